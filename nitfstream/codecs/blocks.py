@@ -1,0 +1,165 @@
+"""The walk over an image's blocks that every block-wise codec shares: order, masks and gaps."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nitfstream.codecs.layout import Layout, Pixels, Slot
+from nitfstream.codecs.splitting import (
+    Cursor,
+    Data,
+    Gap,
+    Note,
+    RowEnd,
+    Steps,
+    Tile,
+    Waiting,
+    strip_height,
+)
+from nitfstream.errors import FormatError
+from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+
+SplitBlock: TypeAlias = Callable[[Slot], Steps]
+"""Yields the steps of the stored block that starts at the cursor."""
+
+
+@dataclass(frozen=True)
+class Fill:
+    """The decoder of an absent block."""
+
+    shape: tuple[int, int, int]
+    value: np.generic
+
+    def __call__(self, data: Data) -> Pixels:
+        return np.broadcast_to(self.value, self.shape)
+
+
+def walk_blocks(
+    cursor: Cursor,
+    layout: Layout,
+    split_block: SplitBlock,
+    *,
+    preamble: Callable[[], Steps] | None = None,
+    absent_value: int = 0,
+) -> Steps:
+    """Split a whole field: the mask table if any, the codec's `preamble`, then the blocks."""
+    layout.check_coverage()
+    mask = None
+    if layout.masked:
+        mask = yield from read_mask(cursor, layout)
+        yield Gap(mask.size)
+    if preamble:
+        yield from preamble()
+    if mask and mask.data_offset > cursor.offset:
+        yield Gap(mask.data_offset - cursor.offset)
+    elif mask and mask.data_offset < cursor.offset:
+        yield Note(
+            "mask-offset",
+            f"IMDATOFF is {mask.data_offset}, but the blocks cannot start before {cursor.offset}",
+        )
+    if mask and mask.blocks:
+        pad = pad_value(mask, layout)
+        fill = layout.dtype.type(absent_value) if pad is None else pad
+        yield from _recorded_blocks(cursor, layout, split_block, mask.blocks, fill)
+    elif layout.rows is None:
+        for first in itertools.count(0, layout.blocks_across):
+            for number in range(first, first + layout.blocks_across):
+                yield from split_block(layout.slot(number))
+            yield RowEnd()
+    else:
+        for number in range(layout.block_count):
+            yield from split_block(layout.slot(number))
+
+
+def read_mask(cursor: Cursor, layout: Layout) -> Waiting[Mask]:
+    yield from cursor.need(HEAD_SIZE)
+    size = Mask.measure(bytes(cursor.peek(0, HEAD_SIZE)), layout.block_count)
+    yield from cursor.need(size)
+    return Mask.parse(bytes(cursor.peek(0, size)), layout.block_count)
+
+
+def pad_value(mask: Mask, layout: Layout) -> Any:
+    """TPXCD as a pixel value, or None."""
+    if not mask.pad_bits:
+        return None
+    dtype = layout.dtype
+    if dtype.kind in "fc":
+        if len(mask.pad_code) != dtype.itemsize:
+            raise FormatError(f"found {mask.pad_bits}, expected {layout.nbpp}", field="TPXCDLNTH")
+        return np.frombuffer(mask.pad_code, dtype.newbyteorder(">"))[0]
+    code = int.from_bytes(mask.pad_code)
+    if layout.pjust == "L":
+        code >>= -mask.pad_bits % 8
+    code &= (1 << layout.nbpp) - 1
+    if dtype.kind == "i" and code >> (layout.nbpp - 1):
+        code -= 1 << layout.nbpp
+    return dtype.type(code)
+
+
+def pad_code(value: Any, layout: Layout) -> bytes:
+    """A pixel value as TPXCD."""
+    if layout.dtype.kind in "fc":
+        return np.array(value, layout.dtype.newbyteorder(">")).tobytes()
+    code = int(value) & ((1 << layout.nbpp) - 1)
+    if layout.pjust == "L":
+        code <<= -layout.nbpp % 8
+    return code.to_bytes((layout.nbpp + 7) // 8)
+
+
+def _recorded_blocks(
+    cursor: Cursor, layout: Layout, split_block: SplitBlock, offsets: Sequence[int], fill: Any
+) -> Steps:
+    """Blocks in the order they are stored. Absent ones come as early as block order allows."""
+    origin = cursor.offset
+    sharers: dict[int, list[int]] = {}
+    for number, offset in enumerate(offsets):
+        sharers.setdefault(offset, []).append(number)
+    absent = deque(sharers.pop(NOT_RECORDED, ()))
+    starts = sorted(sharers)
+    for start, following in itertools.zip_longest(starts, starts[1:]):
+        slot, *others = map(layout.slot, sharers[start])
+        while absent and absent[0] < slot.number:
+            yield from _absent_tiles(layout, layout.slot(absent.popleft()), fill)
+        if origin + start < cursor.offset:
+            raise FormatError(
+                f"block {slot.number} is said to start at {start}, inside the block before it",
+                field="BMRnBNDm",
+            )
+        # The first block may hold what the others rely on, and only a walk finds the last's end.
+        if start != starts[0] and following and _unwanted(cursor, [slot, *others]):
+            continue
+        if origin + start > cursor.offset:
+            yield Gap(origin + start - cursor.offset)
+        for step in split_block(slot):
+            yield step
+            if others and isinstance(step, Tile):
+                yield from (_moved(step, slot, other) for other in others)
+    for number in absent:
+        yield from _absent_tiles(layout, layout.slot(number), fill)
+
+
+def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
+    wanted = cursor.wanted
+    return wanted is not None and not any(wanted.overlap(slot.window) for slot in slots)
+
+
+def _moved(tile: Tile, source: Slot, target: Slot) -> Tile:
+    window = tile.window._replace(
+        row=tile.window.row - source.window.row + target.window.row,
+        col=tile.window.col - source.window.col + target.window.col,
+    )
+    bands = tile.bands if source.bands == target.bands else target.bands
+    return tile._replace(size=0, window=window, bands=bands, repeat=True)
+
+
+def _absent_tiles(layout: Layout, slot: Slot, fill: Any) -> Iterator[Tile]:
+    row, _, height, width = slot.window
+    step = strip_height(height, width * len(slot.bands) * layout.dtype.itemsize, None)
+    for top in range(0, height, step):
+        window = slot.window._replace(row=row + top, height=min(step, height - top))
+        decoder = Fill((len(slot.bands), window.height, width), fill)
+        yield Tile(0, window, slot.bands, decoder, absent=True)

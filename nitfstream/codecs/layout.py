@@ -1,0 +1,163 @@
+"""An image's geometry and pixel type: the part of its subheader that codecs need."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.header import Header
+
+Pixels: TypeAlias = NDArray[Any]
+"""An array of shape (bands, rows, columns)."""
+
+# What all 9s in NROWS means when the image's length is known, so that it is no placeholder.
+_MOST_ROWS = 99_999_999
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels."""
+
+    row: int
+    col: int
+    height: int
+    width: int
+
+    def overlap(self, other: "Window") -> "Window | None":
+        top, left = max(self.row, other.row), max(self.col, other.col)
+        bottom = min(self.row + self.height, other.row + other.height)
+        right = min(self.col + self.width, other.col + other.width)
+        return (
+            Window(top, left, bottom - top, right - left) if bottom > top and right > left else None
+        )
+
+    def within(self, outer: "Window") -> tuple[slice, slice]:
+        """Where this window lies in an array that holds `outer`."""
+        top, left = self.row - outer.row, self.col - outer.col
+        return slice(top, top + self.height), slice(left, left + self.width)
+
+
+class Slot(NamedTuple):
+    """One block's place in the image. `window` includes its fill pixels."""
+
+    number: int
+    window: Window
+    bands: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    rows: int | None
+    """None while a streamed image's height is not known."""
+    cols: int
+    bands: int
+    block_height: int
+    block_width: int
+    blocks_down: int | None
+    blocks_across: int
+    pvtype: str
+    nbpp: int
+    abpp: int
+    pjust: str
+    imode: str
+    irep: str
+    ic: str
+    comrat: str
+    palette_size: int
+    """NELUT of the first band, or 0."""
+
+    @classmethod
+    def of(cls, header: Header, *, may_be_growing: bool = True) -> Self:
+        rows = header.nrows
+        if rows is None and header.stored("nrows").strip(b"9"):
+            _positive(header, "nrows")
+        if rows is None and not may_be_growing:
+            rows = _MOST_ROWS
+        if rows is not None and rows < 1:
+            _positive(header, "nrows")
+        cols = _positive(header, "ncols")
+        if not header.irepband:
+            _positive(header, "xbands")
+        layout = cls(
+            rows=rows,
+            cols=cols,
+            bands=len(header.irepband),
+            block_height=_positive(header, "nppbv", zero_means=rows or _MOST_ROWS),
+            block_width=_positive(header, "nppbh", zero_means=cols),
+            blocks_down=None if rows is None else _positive(header, "nbpc"),
+            blocks_across=_positive(header, "nbpr"),
+            pvtype=header.pvtype or "",
+            nbpp=_positive(header, "nbpp"),
+            abpp=header.abpp or header.nbpp,
+            pjust=header.pjust or "R",
+            imode=header.imode or "",
+            irep=header.irep or "",
+            ic=header.ic or "",
+            comrat=header.comrat or "",
+            palette_size=header.nelut[0] or 0,
+        )
+        if layout.imode not in ("B", "P", "R", "S") and layout.bands > 1:
+            raise FormatError(f"found {header.imode!r}, expected B, P, R or S", field="IMODE")
+        return layout
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The smallest native type that holds a stored value."""
+        if self.pvtype in ("INT", "B", "SI") and self.nbpp <= 64:
+            size = next(size for size in (1, 2, 4, 8) if self.nbpp <= 8 * size)
+            return np.dtype(f"{'i' if self.pvtype == 'SI' else 'u'}{size}")
+        if (self.pvtype, self.nbpp) in (("R", 16), ("R", 32), ("R", 64), ("C", 64)):
+            return np.dtype(f"{'f' if self.pvtype == 'R' else 'c'}{self.nbpp // 8}")
+        raise UnsupportedError(
+            f"no pixel type has PVTYPE {self.pvtype!r} and {self.nbpp} bits", field="NBPP"
+        )
+
+    @property
+    def masked(self) -> bool:
+        return "M" in self.ic
+
+    @cached_property
+    def block_bands(self) -> int:
+        """How many bands one block holds."""
+        return 1 if self.imode == "S" else self.bands
+
+    @cached_property
+    def all_bands(self) -> tuple[int, ...]:
+        return tuple(range(self.bands))
+
+    @property
+    def block_count(self) -> int:
+        """How many blocks the data field has, once the height is known."""
+        assert self.blocks_down is not None
+        return self.blocks_down * self.blocks_across * self.bands // self.block_bands
+
+    def slot(self, number: int) -> Slot:
+        """The block that comes `number`th in the standard's order."""
+        bands, position = self.all_bands, number
+        if self.block_bands != self.bands:
+            band, position = divmod(number, self.block_count // self.bands)
+            bands = (band,)
+        down, across = divmod(position, self.blocks_across)
+        height, width = self.block_height, self.block_width
+        return Slot(number, Window(down * height, across * width, height, width), bands)
+
+    def check_coverage(self) -> None:
+        for name, count, size, extent in (
+            ("NBPR", self.blocks_across, self.block_width, self.cols),
+            ("NBPC", self.blocks_down, self.block_height, self.rows),
+        ):
+            if count is not None and extent is not None and count * size < extent:
+                raise FormatError(
+                    f"{count} blocks of {size} pixels do not cover {extent}", field=name
+                )
+
+
+def _positive(header: Header, name: str, zero_means: int = 0) -> int:
+    value = getattr(header, name)
+    if value is None or value < 0 or not (value or zero_means):
+        raise FormatError(
+            f"found {header.stored(name)!r}, expected a positive number", field=name.upper()
+        )
+    return int(value or zero_means)

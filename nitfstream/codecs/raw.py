@@ -1,0 +1,159 @@
+"""NC and NM: uncompressed pixels (2500C 5.4.3.3.1)."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from nitfstream.codecs import bits
+from nitfstream.codecs.blocks import walk_blocks
+from nitfstream.codecs.encoding import Encoder, Place, Request
+from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
+from nitfstream.codecs.splitting import Cursor, Data, Gap, Steps, Tile, strip_height
+from nitfstream.errors import UsageError
+
+# A window from a seekable source is fetched in strips this thin, so that little else comes along.
+_WINDOW_STRIP_ROWS = 16
+
+
+@dataclass(frozen=True)
+class RawDecoder:
+    shape: tuple[int, int, int]
+    imode: str
+    nbpp: int
+    dtype: np.dtype[Any]
+    aligned_bands: bool = False
+    """Whether each band of packed pixels starts on a byte."""
+
+    @property
+    def size(self) -> int:
+        bands, height, width = self.shape
+        if self.aligned_bands:
+            return bands * bits.packed_size(height * width, self.nbpp)
+        return bits.packed_size(bands * height * width, self.nbpp)
+
+    def __call__(self, data: Data) -> Pixels:
+        bands, height, width = self.shape
+        if self.aligned_bands:
+            plane = RawDecoder((1, height, width), "B", self.nbpp, self.dtype)
+            return np.concatenate([plane(data[band * plane.size :]) for band in range(bands)])
+        values = bits.unpack(data, bands * height * width, self.nbpp, self.dtype)
+        if self.imode == "P":
+            return values.reshape(height, width, bands).transpose(2, 0, 1)
+        if self.imode == "R":
+            return values.reshape(height, bands, width).transpose(1, 0, 2)
+        return values.reshape(self.shape)
+
+
+def split(cursor: Cursor, layout: Layout) -> Steps:
+    return walk_blocks(cursor, layout, _Splitter(cursor, layout).split_block)
+
+
+class _Splitter:
+    def __init__(self, cursor: Cursor, layout: Layout) -> None:
+        self._cursor = cursor
+        self._layout = layout
+        whole = _block_decoder(layout)
+        # The standard packs bands end to end, but files in use start each on a byte.
+        unaligned = replace(whole, aligned_bands=False)
+        fits_only_unaligned = (
+            unaligned.size != whole.size
+            and layout.rows is not None
+            and cursor.length == layout.block_count * unaligned.size
+        )
+        self._whole = unaligned if fits_only_unaligned else whole
+        self._size = self._whole.size
+        self._planar = layout.imode not in ("P", "R")
+        self._strip_bands = 1 if self._planar else layout.block_bands
+        self._row_multiple = _rows_to_a_byte(layout, self._strip_bands)
+        self._strip_decoder = cache(self._new_strip_decoder)
+        self._step = layout.block_height
+        if not fits_only_unaligned:
+            self._step = strip_height(
+                layout.block_height,
+                layout.block_width * layout.block_bands * layout.dtype.itemsize,
+                _WINDOW_STRIP_ROWS if cursor.wanted else cursor.strip_rows,
+                self._row_multiple,
+            )
+
+    def split_block(self, slot: Slot) -> Steps:
+        wanted = self._cursor.wanted
+        if wanted and not self._layout.masked and not wanted.overlap(slot.window):
+            yield Gap(self._size)
+        elif self._step < slot.window.height:
+            for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
+                yield from self._strips(slot.window, bands, self._step)
+        elif self._layout.blocks_across == 1 and not (yield from self._cursor.has(self._size)):
+            yield from self._rows_that_arrived(slot)
+            yield from self._cursor.need(self._size)
+        else:
+            yield Tile(self._size, slot.window, slot.bands, self._whole)
+
+    def _strips(self, block: Window, bands: tuple[int, ...], step: int) -> Steps:
+        for top in range(0, block.height, step):
+            height = min(step, block.height - top)
+            decoder = self._strip_decoder(height)
+            window = Window(block.row + top, block.col, height, block.width)
+            yield Tile(decoder.size, window, bands, decoder)
+
+    def _rows_that_arrived(self, slot: Slot) -> Steps:
+        """A cut block that spans the image still holds whole rows of it."""
+        if self._planar and self._size != len(slot.bands) * self._plane_size():
+            return
+        for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
+            row_bits = slot.window.width * len(bands) * self._layout.nbpp
+            rows = min(slot.window.height, self._cursor.arrived * 8 // row_bits)
+            if rows:
+                yield from self._strips(slot.window._replace(height=rows), bands, rows)
+            if rows < slot.window.height:
+                return
+
+    def _plane_size(self) -> int:
+        return self._strip_decoder(self._layout.block_height).size
+
+    def _new_strip_decoder(self, height: int) -> RawDecoder:
+        shape = (self._strip_bands, height, self._layout.block_width)
+        return replace(self._whole, shape=shape, aligned_bands=False)
+
+
+def _block_decoder(layout: Layout) -> RawDecoder:
+    shape = (layout.block_bands, layout.block_height, layout.block_width)
+    ragged = layout.block_height * layout.block_width * layout.nbpp % 8 != 0
+    aligned_bands = ragged and layout.imode == "B" and layout.bands > 1
+    return RawDecoder(shape, layout.imode, layout.nbpp, layout.dtype, aligned_bands)
+
+
+def _rows_to_a_byte(layout: Layout, bands: int) -> int:
+    """The fewest rows that end on a byte boundary."""
+    return 8 // math.gcd(8, layout.block_width * bands * layout.nbpp)
+
+
+class RawEncoder(Encoder):
+    repeat_edges = False
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._decoder = _block_decoder(layout)
+        self.block_size = self._decoder.size
+        if layout.block_bands == 1 or layout.imode in ("P", "R"):
+            self.strip_multiple = _rows_to_a_byte(layout, layout.block_bands)
+
+    def encode(self, pixels: Pixels, place: Place) -> Data:
+        nbpp = self.layout.nbpp
+        if self._decoder.aligned_bands:
+            return b"".join(bits.pack(plane, nbpp).data for plane in pixels)
+        order = {"P": (1, 2, 0), "R": (1, 0, 2)}.get(self.layout.imode, (0, 1, 2))
+        return bits.pack(pixels.transpose(order), nbpp).data
+
+
+def encoder(request: Request) -> Encoder:
+    natural = 1 if request.dtype.kind == "b" else 8 * request.dtype.itemsize
+    nbpp = request.nbpp or natural
+    if request.dtype.kind in "fcb" and nbpp != natural:
+        raise UsageError(f"got {nbpp}, but {request.dtype} has {natural} bits", field="NBPP")
+    # Only interleaved bands let a block that spans the image go out before it is complete.
+    spans_image = request.block[1] >= request.cols and request.bands > 1
+    interleave = spans_image or (request.irep or request.usual_irep()) == "RGB"
+    return RawEncoder(request.layout(nbpp=nbpp, imode=request.imode or "BP"[interleave]))

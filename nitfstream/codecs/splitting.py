@@ -1,0 +1,107 @@
+"""How a codec cuts an image's data field into pieces, without doing any I/O.
+
+`split(cursor, layout)` is a generator. It looks at the bytes through the cursor, and yields a
+`Tile` or `Gap` for the next bytes in the field, which consumes them. It returns where its structure
+ends. It raises `FormatError` or `UnsupportedError` where it cannot go on; the parser then passes
+the rest of the field through.
+"""
+
+import re
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from nitfstream.codecs.layout import Layout, Pixels, Window
+from nitfstream.limits import WHOLE_BLOCK_BYTES, Limits
+
+T = TypeVar("T")
+Data: TypeAlias = bytes | memoryview
+Waiting: TypeAlias = Generator[int, None, T]
+"""A wait for input: `result = yield from waiting`."""
+
+
+class Decoder(Protocol):
+    """Turns one tile's bytes into pixels. It is immutable and picklable, and holds its tables."""
+
+    def __call__(self, data: Data, /) -> Pixels:
+        """The whole tile, fill included. Any byte order and strides will do: the caller copies."""
+
+
+class Tile(NamedTuple):
+    """The next `size` bytes decode to `window` of `bands`. They need not have arrived yet."""
+
+    size: int
+    window: Window
+    bands: tuple[int, ...]
+    decoder: Decoder
+    absent: bool = False
+    repeat: bool = False
+    """Takes no bytes, but decodes those of the tile before it."""
+    damaged: tuple[range, ...] = ()
+    """Rows of the window, from its top, that hold no true values."""
+    details: Any = None
+    """Offered to the caller as `Block.details`."""
+
+
+class Gap(NamedTuple):
+    """The next `size` bytes are no pixels."""
+
+    size: int
+
+
+class Note(NamedTuple):
+    """Becomes an `Anomaly`."""
+
+    code: str
+    message: str
+
+
+class RowEnd:
+    """In an image of unknown height: a row of blocks is complete, and may have been the last."""
+
+
+Step: TypeAlias = int | Tile | Gap | Note | RowEnd
+Steps: TypeAlias = Generator[Step, None, None]
+
+
+class Cursor(Protocol):
+    """The unconsumed bytes of one data field. Positions count from the first of them."""
+
+    length: int | None
+    """The field's length, if the header gives it."""
+    limits: Limits
+    strip_rows: int | None
+    wanted: Window | None
+    """If set, the source can seek and only this window is needed. Bytes not looked at are free."""
+
+    @property
+    def offset(self) -> int:
+        """How many bytes of the field have been consumed."""
+
+    @property
+    def arrived(self) -> int:
+        """How many bytes can be looked at without waiting."""
+
+    def has(self, count: int) -> Waiting[bool]:
+        """Wait for `count` bytes. False if the field or the input ends first."""
+
+    def need(self, count: int) -> Waiting[None]:
+        """Wait for `count` bytes. Raises if the field or the input ends first."""
+
+    def peek(self, start: int, stop: int) -> Data:
+        """Bytes that have arrived, usually without a copy."""
+
+    def find(self, pair: re.Pattern[bytes], start: int) -> Waiting[int | None]:
+        """Wait for the next match of a two-byte pattern. None if the field or input ends first."""
+
+
+Split: TypeAlias = Callable[[Cursor, Layout], Steps]
+
+
+def strip_height(height: int, row_bytes: int, strip_rows: int | None, multiple: int = 1) -> int:
+    """How many rows of a block to deliver at a time; `height` if it is to arrive whole."""
+    rows = height
+    if height * row_bytes > WHOLE_BLOCK_BYTES:
+        # Strips well under the limit keep every thread busy and little in flight.
+        rows = WHOLE_BLOCK_BYTES // 4 // row_bytes
+    rows = min(rows, strip_rows or rows)
+    return height if rows >= height else min(height, max(multiple, rows - rows % multiple))

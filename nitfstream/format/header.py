@@ -1,0 +1,161 @@
+"""`Header`: a file header or a subheader, of any version."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+from nitfstream.errors import UsageError
+from nitfstream.format import nitf20, nitf21
+from nitfstream.format.build import build
+from nitfstream.format.kinds import Text
+from nitfstream.format.record import Frame, Record, label, read_whole
+from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
+from nitfstream.format.shared_tables import AREAS
+from nitfstream.format.table import Table
+from nitfstream.format.tre import Tre, split_tres
+
+NITF20 = "NITF02.00"
+NITF21 = "NITF02.10"
+VERSIONS = (NITF21, "NSIF01.00", "NSIF01.01", NITF20)
+
+_NEW_TO_OLD = {new: old for old, new in nitf20.RENAMED.items()}
+_SECURITY_PREFIXES = {
+    None: "fs",
+    SegmentKind.IMAGE: "is",
+    SegmentKind.GRAPHIC: "ss",
+    SegmentKind.SYMBOL: "ss",
+    SegmentKind.LABEL: "ls",
+    SegmentKind.TEXT: "ts",
+    SegmentKind.DES: "des",
+    SegmentKind.RES: "re",
+}
+
+
+def tables(version: str) -> dict[SegmentKind | None, Table]:
+    """The version's tables in file order, by kind of segment. None is the file header."""
+    return nitf20.TABLES if version == NITF20 else nitf21.TABLES
+
+
+def security_field(kind: SegmentKind | None, suffix: str) -> str:
+    """The name that a kind of header gives to a field of the security group."""
+    name = _SECURITY_PREFIXES[kind] + suffix
+    return "declas" if name == "desclas" else name
+
+
+class Header(Record):
+    """Fields under the standard's names in lower case. `bytes(header)` is the header as stored."""
+
+    kind: SegmentKind | None
+    version: str
+    _overflow: tuple[Tre, ...]
+
+    def __init__(
+        self,
+        kind: SegmentKind | None,
+        version: str,
+        raw: bytes,
+        frame: Frame,
+        overflow: tuple[Tre, ...] = (),
+    ) -> None:
+        super().__init__(tables(version)[kind], raw, frame)
+        vars(self).update(kind=kind, version=version, _overflow=overflow)
+
+    @classmethod
+    def parse(
+        cls, kind: SegmentKind | None, version: str, data: bytes, overflow: tuple[Tre, ...] = ()
+    ) -> Self:
+        """The header at the start of `data`."""
+        reader = read_whole(tables(version)[kind], data)
+        return cls(kind, version, data[: reader.position], reader.frames[0], overflow)
+
+    @classmethod
+    def create(cls, kind: SegmentKind | None, version: str, values: Mapping[str, Any]) -> Self:
+        if kind not in tables(version):
+            raise UsageError(f"{version} has no {kind} segments")
+        return cls.parse(kind, version, build(tables(version)[kind], _named(values, version)))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. The others keep their bytes."""
+        raw = build(self.table, _named(changes, self.version), self)
+        return self.parse(self.kind, self.version, raw, self._overflow)
+
+    def with_overflow(self, tres: Iterable[Tre]) -> Self:
+        overflow = (*self._overflow, *tres)
+        return type(self)(self.kind, self.version, self.raw, self._frame, overflow)
+
+    @cached_property
+    def tres(self) -> tuple[Tre, ...]:
+        """The TREs in the header, then those from overflow DESs that have arrived."""
+        areas = [area.data for area in AREAS[self.kind]]
+        found = (split_tres(self.stored(area) or b"", area)[0] for area in areas)
+        return (*(tre for tres in found for tre in tres), *self._overflow)
+
+    @cached_property
+    def entries(self) -> tuple[Entry, ...]:
+        """The segments that a file header declares, in file order."""
+        entries = []
+        for kind in filter(None, tables(self.version)):
+            names = LENGTH_FIELDS[kind]
+            pairs = zip(getattr(self, names.subheader), getattr(self, names.data), strict=True)
+            entries += [Entry(kind, number, *pair) for number, pair in enumerate(pairs)]
+        return tuple(entries)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether a file header gives every length."""
+        unknown = (entry.subheader is None or entry.data is None for entry in self.entries)
+        return self.fl is not None and self.hl is not None and not any(unknown)
+
+    def with_entries(self, entries: Iterable[Entry], **changes: Any) -> Self:
+        """A file header for these segments, with FL and HL to match."""
+        entries = list(entries)
+        for kind in filter(None, tables(self.version)):
+            names = LENGTH_FIELDS[kind]
+            changes[names.subheader] = [e.subheader for e in entries if e.kind == kind]
+            changes[names.data] = [e.data for e in entries if e.kind == kind]
+        header = self.replace(**changes)
+        sizes = [len(header.raw), *(size for e in entries for size in (e.subheader, e.data))]
+        total = None if None in sizes else sum(filter(None, sizes))
+        return header.replace(fl=total, hl=sizes[0])
+
+    def offset_of(self, name: str) -> int:
+        """Where a field first occurs, from the start of the header."""
+        return next(start for field, _, start, _ in self.spans() if field.name == name)
+
+    def misspellings(self) -> Iterator[tuple[str, int, str]]:
+        """The label, offset and fault of each number, date or location that is not well formed."""
+        for field, passes, start, stop in self.spans():
+            if field.kind.binary or isinstance(field.kind, Text):
+                continue
+            raw = self.raw[start:stop]
+            if field.is_blank(raw):
+                if field.required:
+                    yield label(field, passes), start, "is blank"
+            elif fault := field.kind.fault(raw):
+                yield label(field, passes), start, f"is {raw!r}: {fault}"
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(name if name.startswith("_") else _name(name, self.version))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Header) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self.raw)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.parse, self._identity()
+
+    def __repr__(self) -> str:
+        return f"<Header {self.version} {self.kind or 'file'}, {len(self.raw)} bytes>"
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.kind, self.version, self.raw, self._overflow
+
+
+def _name(name: str, version: str) -> str:
+    return (_NEW_TO_OLD if version == NITF20 else nitf20.RENAMED).get(name, name)
+
+
+def _named(values: Mapping[str, Any], version: str) -> dict[str, Any]:
+    return {_name(name, version): value for name, value in values.items()}

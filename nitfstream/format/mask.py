@@ -1,0 +1,69 @@
+"""The mask table that opens the data of an image whose IC has an M (2500C table A-3(A))."""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.build import build
+from nitfstream.format.record import read_whole
+from nitfstream.format.table import Field, Table
+
+NOT_RECORDED = 0xFFFFFFFF
+HEAD_SIZE = 10
+_RECORD_SIZE = 4
+
+_HEAD: Table = (
+    Field("imdatoff", 4, "uint"),
+    Field("bmrlnth", 2, "uint"),
+    Field("tmrlnth", 2, "uint"),
+    Field("tpxcdlnth", 2, "uint"),
+)
+
+
+class Mask(NamedTuple):
+    data_offset: int
+    """IMDATOFF: where the blocks start, from the start of the table."""
+    pad_bits: int
+    pad_code: bytes
+    blocks: Sequence[int]
+    """BMRnBNDm: each block's offset from `data_offset`. Empty if all are stored, in order."""
+    padded: Sequence[int]
+    """TMRnBNDm: the same offsets, for the blocks that hold pad pixels."""
+
+    @staticmethod
+    def measure(head: bytes, count: int) -> int:
+        """The size of the table that starts with `head`, for an image of `count` blocks."""
+        fields = read_whole(_HEAD, head)
+        for name in ("bmrlnth", "tmrlnth"):
+            if fields[name] not in (0, _RECORD_SIZE):
+                raise FormatError(f"found {fields[name]}, expected 0 or 4", field=name.upper())
+        records = count * (fields["bmrlnth"] + fields["tmrlnth"])
+        return int(HEAD_SIZE + (fields["tpxcdlnth"] + 7) // 8 + records)
+
+    @classmethod
+    def parse(cls, data: bytes, count: int) -> Self:
+        fields = read_whole(_HEAD, data)
+        start = HEAD_SIZE + (fields["tpxcdlnth"] + 7) // 8
+        records = struct.unpack_from(f">{(len(data) - start) // _RECORD_SIZE}I", data, start)
+        blocks = count if fields["bmrlnth"] else 0
+        pad_code = data[HEAD_SIZE:start]
+        return cls(
+            fields["imdatoff"], fields["tpxcdlnth"], pad_code, records[:blocks], records[blocks:]
+        )
+
+    @property
+    def size(self) -> int:
+        return HEAD_SIZE + len(self.pad_code) + _RECORD_SIZE * (len(self.blocks) + len(self.padded))
+
+    def __bytes__(self) -> bytes:
+        records = (*self.blocks, *self.padded)
+        if max(records, default=0) > NOT_RECORDED:
+            raise UsageError("a masked image holds at most 4 GiB of blocks", field="BMRnBNDm")
+        head = {
+            "imdatoff": self.data_offset,
+            "bmrlnth": _RECORD_SIZE if self.blocks else 0,
+            "tmrlnth": _RECORD_SIZE if self.padded else 0,
+            "tpxcdlnth": self.pad_bits,
+        }
+        return build(_HEAD, head) + self.pad_code + struct.pack(f">{len(records)}I", *records)

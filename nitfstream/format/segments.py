@@ -1,0 +1,63 @@
+"""The kinds of segment, and where the file header keeps the lengths of each."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class SegmentKind(StrEnum):
+    """In file order. Symbols and labels exist only in NITF 2.0, and graphics only after it."""
+
+    IMAGE = "image"
+    GRAPHIC = "graphic"
+    SYMBOL = "symbol"
+    LABEL = "label"
+    TEXT = "text"
+    DES = "des"
+    RES = "res"
+
+
+class LengthFields(NamedTuple):
+    number: str
+    subheader: str
+    data: str
+
+
+LENGTH_FIELDS = {
+    SegmentKind.IMAGE: LengthFields("numi", "lish", "li"),
+    SegmentKind.GRAPHIC: LengthFields("nums", "lssh", "ls"),
+    SegmentKind.SYMBOL: LengthFields("nums", "lssh", "ls"),
+    SegmentKind.LABEL: LengthFields("numl", "llsh", "ll"),
+    SegmentKind.TEXT: LengthFields("numt", "ltsh", "lt"),
+    SegmentKind.DES: LengthFields("numdes", "ldsh", "ld"),
+    SegmentKind.RES: LengthFields("numres", "lresh", "lre"),
+}
+
+TAGS = {
+    SegmentKind.IMAGE: b"IM",
+    SegmentKind.GRAPHIC: b"SY",
+    SegmentKind.SYMBOL: b"SY",
+    SegmentKind.LABEL: b"LA",
+    SegmentKind.TEXT: b"TE",
+    SegmentKind.DES: b"DE",
+    SegmentKind.RES: b"RE",
+}
+
+
+class Entry(NamedTuple):
+    """One segment's line in the file header. An unknown length is None."""
+
+    kind: SegmentKind
+    number: int
+    subheader: int | None
+    data: int | None
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.number}"
+
+    @property
+    def subheader_field(self) -> str:
+        return f"{LENGTH_FIELDS[self.kind].subheader.upper()}{self.number + 1:03}"
+
+    @property
+    def data_field(self) -> str:
+        return f"{LENGTH_FIELDS[self.kind].data.upper()}{self.number + 1:03}"

@@ -1,0 +1,103 @@
+"""The STREAMING_FILE_HEADER DES, which ends a file that began with 9s (2500C 5.8.3.2)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from nitfstream.errors import FormatError
+from nitfstream.format.build import build
+from nitfstream.format.header import Header
+from nitfstream.format.record import Record, read_whole
+from nitfstream.format.segments import Entry, SegmentKind
+from nitfstream.format.table import Field, Table
+
+DESID = "STREAMING_FILE_HEADER"
+OPENING = b"\x0a\x6e\x1d\x97"
+CLOSING = b"\x0e\xca\x14\xbf"
+LENGTH_WIDTH = 7
+EDGE = LENGTH_WIDTH + len(OPENING)
+"""The bytes on each side of the replacement."""
+
+# Table A-8(B)
+_TABLE: Table = (
+    Field("sfh_l1", LENGTH_WIDTH, "int"),
+    Field("sfh_delim1", 4, "bytes", default=OPENING),
+    Field("sfh_dr", "sfh_l1", "bytes"),
+    Field("sfh_delim2", 4, "bytes", default=CLOSING),
+    Field("sfh_l2", LENGTH_WIDTH, "int"),
+)
+
+
+class Trailer(NamedTuple):
+    replacement: bytes
+    header: Header
+    """The file header once the replacement is laid over it."""
+
+
+def is_trailer(subheader: Header) -> bool:
+    return subheader.kind == SegmentKind.DES and subheader.desid == DESID
+
+
+def trailer_entry(header: Header) -> Entry | None:
+    """The segment that would be the trailer: the last DES."""
+    return next((e for e in reversed(header.entries) if e.kind == SegmentKind.DES), None)
+
+
+def wrap(replacement: bytes) -> bytes:
+    return build(_TABLE, {"sfh_dr": replacement, "sfh_l2": len(replacement)})
+
+
+def unwrap(data: bytes) -> bytes:
+    """The replacement in a trailer's data field, if both delimiters and both lengths match."""
+    reader = read_whole(_TABLE, data)
+    record = Record(_TABLE, data, reader.frames[0])
+    if (record.sfh_delim1, record.sfh_delim2) != (OPENING, CLOSING):
+        raise FormatError("its delimiters are wrong")
+    if record.sfh_l1 != record.sfh_l2 or reader.position != len(data):
+        raise FormatError("its lengths disagree")
+    return bytes(record.sfh_dr)
+
+
+def overlay(original: bytes, replacement: bytes, offset: int = 0) -> bytes:
+    """`original`, which lies at `offset` in the file, with the replacement laid over it."""
+    covering = replacement[offset : offset + len(original)]
+    return covering + original[len(covering) :]
+
+
+def replace_header(first: Header, replacement: bytes) -> Header:
+    header = Header.parse(None, first.version, overlay(first.raw, replacement))
+    if not header.raw.startswith(first.version.encode()):
+        raise FormatError("its header is of another version")
+    return header
+
+
+def claimed_end(header: Header) -> int | None:
+    """Where a header's own lengths put the end of its last DES."""
+    sizes = [header.hl]
+    for entry in header.entries:
+        if entry.kind != SegmentKind.RES:
+            sizes += [entry.subheader, entry.data]
+    return None if None in sizes else sum(sizes)
+
+
+def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -> Trailer | None:
+    """The trailer whose last byte is just before file offset `end`, if there is a true one.
+
+    It counts only if its own length table puts it there, which tells it from the trailer of a
+    file inside a DES. `read(start, stop)` gives the file's bytes, or fewer where it has none.
+    """
+    edge = read(max(0, end - EDGE), end)
+    digits = edge[len(CLOSING) :]
+    if not edge.startswith(CLOSING) or len(digits) != LENGTH_WIDTH or not digits.isdigit():
+        return None
+    start = end - int(digits) - 2 * EDGE
+    if start < 0 or read(start, start + EDGE) != digits + OPENING:
+        return None
+    replacement = read(start + EDGE, end - EDGE)
+    try:
+        header = replace_header(first, replacement)
+    except FormatError:
+        return None
+    entry = trailer_entry(header)
+    if entry is None or entry.data != end - start or claimed_end(header) != end:
+        return None
+    return Trailer(replacement, header)

@@ -1,0 +1,37 @@
+"""Every limit on what a file may make us hold, with its default and the reason for it."""
+
+from dataclasses import dataclass
+
+from nitfstream.errors import LimitError
+
+MIB = 1 << 20
+GIB = 1 << 30
+
+# A block with more bytes of pixels than this arrives as strips, where its compression allows.
+WHOLE_BLOCK_BYTES = 8 * MIB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Upper bounds in bytes. A file that needs more raises `LimitError`, which names the limit."""
+
+    block_bytes: int = 2 * GIB
+    """Stored size of a block that cannot be cut into strips, such as one-tile JPEG 2000."""
+
+    decoded_bytes: int = 4 * GIB
+    """Pixels of one block or strip. A 46,000 x 46,000 tile at 16 bits fits."""
+
+    held_bytes: int = 16 * GIB
+    """Bytes spooled until a trailer gives their length. The largest image segment is 10 GB."""
+
+    read_bytes: int = 16 * GIB
+    """The array that `read` returns. Larger images are read by window or by block."""
+
+    metadata_bytes: int = 64 * MIB
+    """Text, XML and overflow TREs kept for one file. SICD's XML runs to a few megabytes."""
+
+    def check(self, name: str, size: int, what: str) -> None:
+        """Raise unless `size` is within the limit called `name`."""
+        limit = getattr(self, name)
+        if size > limit:
+            raise LimitError(f"{what} needs {size:,} bytes, over the limit {name} = {limit:,}")
