@@ -1,0 +1,202 @@
+"""Reading VQ: the codebook, then blocks of codes whose size is a matter of arithmetic."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nitfstream.codecs import bits
+from nitfstream.codecs.blocks import walk_blocks
+from nitfstream.codecs.layout import Layout, Pixels, Slot
+from nitfstream.codecs.raw import RawDecoder
+from nitfstream.codecs.splitting import Cursor, Data, Gap, Steps, Tile, Waiting, strip_height
+from nitfstream.codecs.vq.header import Head, Lookup, read_header
+from nitfstream.errors import FormatError, UnsupportedError
+
+# The count of entries has 32 bits, so no codebook needs a longer code.
+_MOST_CODE_BITS = 32
+_MOST_VALUE_BITS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class VqDecoder:
+    codes: RawDecoder
+    """Codes are packed and interleaved just as uncompressed pixels are (188-199 5.2.3.4)."""
+    tables: NDArray[Any]
+    """The codebook, of shape (kernel rows, entries, kernel columns)."""
+
+    def __call__(self, data: Data) -> Pixels:
+        codes = self.codes(data)
+        bands, down, across = codes.shape
+        height, entries, width = self.tables.shape
+        try:
+            # `take` moves a whole kernel row at a time, and checks the codes as it goes.
+            rows = self.tables.take(codes, axis=1)
+        except IndexError:
+            raise FormatError(
+                f"found the VQ code {codes.max()}, but the codebook has {entries} entries"
+            ) from None
+        return rows.transpose(1, 2, 0, 3, 4).reshape(bands, down * height, across * width)
+
+
+def split(cursor: Cursor, layout: Layout) -> Steps:
+    splitter = _Splitter(cursor, layout)
+    return walk_blocks(
+        cursor,
+        layout,
+        splitter.split_block,
+        preamble=splitter.read_codebook,
+        absent_value=_transparent_index(layout),
+    )
+
+
+def _transparent_index(layout: Layout) -> int:
+    """RPF's index one past the palette; 0 where there is no palette or no index to spare."""
+    fits = layout.dtype.kind in "ui" and layout.palette_size <= np.iinfo(layout.dtype).max
+    return layout.palette_size if fits else 0
+
+
+class _Splitter:
+    def __init__(self, cursor: Cursor, layout: Layout) -> None:
+        self._cursor = cursor
+        self._layout = layout
+        self._planar = layout.imode not in ("P", "R")
+        self._decoder = cache(self._new_decoder)
+
+    def read_codebook(self) -> Steps:
+        cursor, layout = self._cursor, self._layout
+        head, lookups = yield from read_header(cursor)
+        kernel = _kernel_shape(head, layout)
+        row_codes = head.codes_per_row * (1 if self._planar else layout.block_bands)
+        _check_codes(head.code_bits, row_codes)
+        _check_lookups(head, lookups, kernel)
+        self._head = head
+        self._tables = yield from _read_tables(cursor, lookups, kernel, layout.dtype)
+        row_bytes = layout.block_width * layout.block_bands * layout.dtype.itemsize
+        self._step = strip_height(layout.block_height, row_bytes, cursor.strip_rows, kernel[0])
+        yield Gap(max(lookup.extent.stop for lookup in lookups))
+
+    def split_block(self, slot: Slot) -> Steps:
+        block = slot.window
+        if self._step == block.height:
+            yield self._tile(slot)
+            return
+        for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
+            for top in range(0, block.height, self._step):
+                height = min(self._step, block.height - top)
+                yield self._tile(
+                    Slot(slot.number, block._replace(row=block.row + top, height=height), bands)
+                )
+
+    def _tile(self, slot: Slot) -> Tile | Gap:
+        decoder = self._decoder(len(slot.bands), slot.window.height)
+        wanted = self._cursor.wanted
+        # In a masked image, a wanted block may share the bytes of this one.
+        if wanted and not self._layout.masked and not wanted.overlap(slot.window):
+            return Gap(decoder.codes.size)
+        return Tile(decoder.codes.size, slot.window, slot.bands, decoder)
+
+    def _new_decoder(self, bands: int, height: int) -> VqDecoder:
+        head = self._head
+        shape = (bands, height // len(self._tables), head.codes_per_row)
+        codes = RawDecoder(shape, self._layout.imode, head.code_bits, _unsigned(head.code_bits))
+        return VqDecoder(codes, self._tables)
+
+
+def _unsigned(width: int) -> np.dtype[Any]:
+    return np.min_scalar_type((1 << width) - 1)
+
+
+def _kernel_shape(head: Head, layout: Layout) -> tuple[int, int]:
+    """Equation 5 of 188-199."""
+    for name, codes, pixels in (
+        ("IMAGE_ROWS", head.image_rows, layout.block_height),
+        ("CODES_PER_ROW", head.codes_per_row, layout.block_width),
+    ):
+        if pixels % codes:
+            raise FormatError(
+                f"found {codes} in the VQ header, expected a divisor of the block's {pixels}",
+                field=name,
+            )
+    return layout.block_height // head.image_rows, layout.block_width // head.codes_per_row
+
+
+def _check_codes(code_bits: int, row_codes: int) -> None:
+    if code_bits > _MOST_CODE_BITS:
+        raise UnsupportedError(
+            f"found VQ codes of {code_bits} bits, expected at most {_MOST_CODE_BITS}",
+            field="CODE_BITS",
+        )
+    if row_codes * code_bits % 8:
+        raise FormatError(
+            f"a row of {row_codes} VQ codes of {code_bits} bits is not a whole number of bytes",
+            field="CODES_PER_ROW",
+        )
+
+
+def _check_lookups(head: Head, lookups: list[Lookup], kernel: tuple[int, int]) -> None:
+    height, width = kernel
+    if len(lookups) not in (1, height):
+        raise UnsupportedError(
+            f"found {len(lookups)} VQ tables, expected 1, or one for each of {height} kernel rows",
+            field="LOOKUP_TABLES",
+        )
+    for lookup in lookups:
+        for name, expected in (
+            ("values_per_entry", height * width // len(lookups)),
+            ("entries", lookups[0].entries),
+        ):
+            if (found := getattr(lookup, name)) != expected:
+                raise FormatError(
+                    f"found {found} in the VQ header, expected {expected}", field=name.upper()
+                )
+        if not 0 < lookup.value_bits <= _MOST_VALUE_BITS:
+            raise UnsupportedError(
+                f"found VQ values of {lookup.value_bits} bits, expected 1 to {_MOST_VALUE_BITS}",
+                field="VALUE_BITS",
+            )
+    extents = sorted((lookup.extent for lookup in lookups), key=lambda extent: extent.start)
+    for before, extent in itertools.pairwise([range(head.record_starts.stop), *extents]):
+        if extent.start < before.stop:
+            raise FormatError(
+                f"a VQ table starts {extent.start} bytes into the VQ header, "
+                f"expected at least {before.stop}",
+                field="TABLE_OFFSET",
+            )
+
+
+def _read_tables(
+    cursor: Cursor, lookups: list[Lookup], kernel: tuple[int, int], dtype: np.dtype[Any]
+) -> Waiting[NDArray[Any]]:
+    height, width = kernel
+    entries = lookups[0].entries
+    end = max(lookup.extent.stop for lookup in lookups)
+    size = max(end, entries * height * width * dtype.itemsize)
+    cursor.limits.check("block_bytes", size, "the VQ codebook")
+    yield from cursor.need(end)
+    # 5.4 (4): the ids of row tables number the rows, whatever order the tables are in.
+    if sorted(lookup.table_id for lookup in lookups) == list(range(1, len(lookups) + 1)):
+        lookups = sorted(lookups)
+    tables = np.empty((height, entries, width), dtype)
+    for rows, lookup in zip(np.split(tables, len(lookups)), lookups, strict=True):
+        values = _table_values(cursor.peek(lookup.extent.start, lookup.extent.stop), lookup, dtype)
+        rows[:] = values.reshape(entries, -1, width).transpose(1, 0, 2)
+    tables.flags.writeable = False
+    return tables
+
+
+def _table_values(data: Data, lookup: Lookup, dtype: np.dtype[Any]) -> NDArray[Any]:
+    count, width = lookup.entries * lookup.values_per_entry, lookup.value_bits
+    if width == 8 * dtype.itemsize:
+        return bits.unpack(data, count, width, dtype)
+    if dtype.kind in "ui":
+        stored = np.dtype(f"{dtype.kind}{_unsigned(width).itemsize}")
+        values = bits.unpack(data, count, width, stored)
+        if (values.astype(dtype) == values).all():
+            return values
+    raise FormatError(
+        f"the VQ codebook's {width}-bit values do not fit pixels of {dtype}", field="NBPP"
+    )
