@@ -1,13 +1,13 @@
 """Writing bytes by a table. A value that does not fit its field is an error, never cut."""
 
 import difflib
-from collections.abc import Mapping, Sequence, Sized
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from typing import Any, NamedTuple
 
 from nitfstream.errors import UsageError
 from nitfstream.format.kinds import Length
 from nitfstream.format.record import Record, Walk, label
-from nitfstream.format.table import Field, Repeat, Table, When, fields_of, items_of, resolve
+from nitfstream.format.table import Field, Repeat, Table, Tail, When, fields_of, resolve
 
 _MISSING: Any = object()
 
@@ -24,6 +24,14 @@ def build(table: Table, values: Mapping[str, Any], base: Record | None = None) -
     return bytes(builder.output)
 
 
+class _Measured(NamedTuple):
+    """A field whose size another gives: as a loop's count, or else as its width."""
+
+    field: Field
+    depth: int  # How many loops enclose that count or width.
+    is_count: bool
+
+
 class _Builder(Walk):
     def __init__(self, table: Table, values: Mapping[str, Any], base: Record | None) -> None:
         self.output = bytearray()
@@ -32,18 +40,20 @@ class _Builder(Walk):
         self._base = base
         self._stored: dict[str, Any] = {}
         self._used: set[str] = set()
-        self._measures = _measures(table)
+        self._measures: dict[str, list[_Measured]] = {}
+        for name, measured in _measures(table, 0):
+            self._measures.setdefault(name, []).append(measured)
         _refuse_unknown(values, [field.name for field in fields_of(table)])
 
     def write(self, table: Table) -> None:
         for item in table:
             if isinstance(item, Field):
                 start = self.position
-                self.output += self._encode(item, resolve(item.width, self))
+                self.output += self._encode(item, self._width(item))
                 self.position = len(self.output)
                 self.frames[-1][item.name] = (item, start, self.position)
             elif isinstance(item, When):
-                if item.condition(self):
+                if self._includes(item):
                     self.write(item.items)
             else:
                 self._check_lengths(item)
@@ -57,6 +67,17 @@ class _Builder(Walk):
                     "the values of other fields leave this one out", field=name.upper()
                 )
 
+    def _width(self, field: Field) -> int:
+        if field.width is not None:
+            return resolve(field.width, self)
+        value = self._given(field.name)
+        return field.kind.size(value) if isinstance(value, Sized) else 0
+
+    def _includes(self, group: When) -> bool:
+        if isinstance(group, Tail):
+            return any(field.name in self._values for field in fields_of(group.items))
+        return bool(group.condition(self))
+
     def _encode(self, field: Field, width: int) -> bytes:
         self._used.add(field.name)
         value = self._given(field.name)
@@ -66,7 +87,8 @@ class _Builder(Walk):
             kept = self._kept(field.name)
             if isinstance(kept, bytes) and len(kept) == width:
                 return kept
-            value = None
+            counts_nothing = field.name in self._measures and not field.required
+            value = 0 if counts_nothing and field.default is None else None
         try:
             return _encode(field, value, width)
         except (ValueError, TypeError, OverflowError, AttributeError) as error:
@@ -92,9 +114,12 @@ class _Builder(Walk):
         return value
 
     def _measured(self, name: str) -> Any:
-        for measured in self._measures.get(name, ()):
-            if isinstance(value := self._given(measured), Sized):
-                return len(value)
+        for field, depth, is_count in self._measures.get(name, ()):
+            value = self._given(field.name)
+            for _ in range(depth - len(self.index)):  # One size serves every pass of these loops.
+                value = _first(value)
+            if isinstance(value, Sized):
+                return len(value) if is_count else field.kind.size(value)
         return _MISSING
 
     def _check_lengths(self, loop: Repeat) -> None:
@@ -124,15 +149,22 @@ def _encode(field: Field, value: Any, width: int) -> bytes:
     return raw
 
 
-def _measures(table: Table) -> dict[str, list[str]]:
-    """For each field that is a count or a width, the fields whose size it gives."""
-    measures: dict[str, list[str]] = {}
-    for item in items_of(table):
+def _measures(table: Table, depth: int) -> Iterator[tuple[str, _Measured]]:
+    """The name of each field that is a count or a width, with a field whose size it gives."""
+    for item in table:
+        if isinstance(item, Field):
+            if isinstance(item.width, str):
+                yield item.width.lower(), _Measured(item, depth, is_count=False)
+            continue
         if isinstance(item, Repeat) and isinstance(item.count, str):
-            measures.setdefault(item.count.lower(), []).extend(item.names)
-        elif isinstance(item, Field) and isinstance(item.width, str):
-            measures.setdefault(item.width.lower(), []).append(item.name)
-    return measures
+            for field in fields_of(item.items):
+                yield item.count.lower(), _Measured(field, depth, is_count=True)
+        yield from _measures(item.items, depth + isinstance(item, Repeat))
+
+
+def _first(column: Any) -> Any:
+    values = column if isinstance(column, Iterable) else ()
+    return next((value for value in values if value is not None), _MISSING)
 
 
 def _refuse_unknown(values: Mapping[str, Any], names: Sequence[str]) -> None:

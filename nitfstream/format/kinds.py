@@ -4,8 +4,10 @@ import math
 import operator
 import re
 import struct
+from functools import cache
 from typing import Any
 
+from nitfstream.errors import UsageError
 from nitfstream.format import dates
 
 
@@ -19,6 +21,10 @@ class Kind:
 
     def encode(self, value: Any, width: int) -> bytes:
         raise NotImplementedError
+
+    def size(self, value: Any) -> int:
+        """The bytes that a string takes in a field as wide as its value."""
+        return len(value)
 
     def fault(self, raw: bytes) -> str | None:
         """What is wrong with the spelling of a field that is not blank."""
@@ -52,6 +58,22 @@ class Text(Kind):
         return f"the character {stray[0]!a} is not in {self._charset}" if stray else None
 
 
+class Utf8(Kind):
+    def decode(self, raw: bytes) -> str:
+        try:
+            return raw.decode().rstrip(" ")
+        except UnicodeDecodeError:  # Producers put Latin-1 here too, and it must not be lost.
+            return raw.decode("latin-1").rstrip(" ")
+
+    def encode(self, value: Any, width: int) -> bytes:
+        if not isinstance(value, str):
+            raise ValueError("expected a string")
+        return value.encode().ljust(width)
+
+    def size(self, value: Any) -> int:
+        return len(value.encode(errors="replace") if isinstance(value, str) else value)
+
+
 class Integer(Kind):
     _READABLE = re.compile(rb" *[-+]?[0-9]+ *")
 
@@ -79,6 +101,16 @@ class SignedInteger(Integer):
         return Kind.fault(self, raw)
 
 
+class CountOrAll(Integer):
+    """How many images an extension applies to, or the word ALL."""
+
+    def decode(self, raw: bytes) -> Any:
+        return "ALL" if raw == b"ALL" else super().decode(raw)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return b"ALL" if value == "ALL" else super().encode(value, width)
+
+
 class Length(Integer):
     """A size that may be sent as all 9s, for "not known yet" (5.2.1)."""
 
@@ -97,9 +129,9 @@ class Real(Kind):
     _READABLE = re.compile(rb" *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *")
 
     def decode(self, raw: bytes) -> float:
-        if not self._READABLE.fullmatch(raw):
+        if not self._READABLE.fullmatch(raw) or math.isinf(value := float(raw)):
             raise ValueError("expected a decimal number")
-        return float(raw)
+        return value
 
     def encode(self, value: Any, width: int) -> bytes:
         if isinstance(value, str):
@@ -107,8 +139,35 @@ class Real(Kind):
             return value.encode("ascii").ljust(width)
         if not math.isfinite(value):
             raise ValueError("expected a finite number")
+        return self._spell(value, width)
+
+    def _spell(self, value: float, width: int) -> bytes:
         spellings = (b"%0*.*f" % (width, decimals, value) for decimals in range(width, -1, -1))
         return min(spellings, key=len)
+
+
+class Fixed(Real):
+    """A set number of decimals. `sign` is "+" if a positive value carries one."""
+
+    def __init__(self, sign: str, decimals: int) -> None:
+        self._sign = sign
+        self._decimals = decimals
+
+    def _spell(self, value: float, width: int) -> bytes:
+        return f"{float(value):{self._sign}z0{width}.{self._decimals}f}".encode()
+
+
+class Scientific(Fixed):
+    """One digit, the decimals, and an exponent that takes the rest of the width."""
+
+    def _spell(self, value: float, width: int) -> bytes:
+        form = f"{self._sign}z.{self._decimals}"
+        mantissa, exponent = f"{float(value):{form}E}".split("E")
+        room = max(width - len(mantissa) - 1, 2)
+        least = 1 - 10 ** (room - 1)
+        if int(exponent) < least:  # Too small for the exponent: give up leading digits instead.
+            mantissa, exponent = f"{value * 10.0**-least:{form}f}", str(least)
+        return f"{mantissa}E{int(exponent):+0{room}}".encode()
 
 
 class Location(Kind):
@@ -164,18 +223,30 @@ class Unsigned(Bytes):
         return operator.index(value).to_bytes(width)
 
 
+class TwosComplement(Bytes):
+    def decode(self, raw: bytes) -> int:
+        return int.from_bytes(raw, signed=True)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return operator.index(value).to_bytes(width, signed=True)
+
+
 class Float(Bytes):
     def decode(self, raw: bytes) -> Any:
+        if len(raw) not in (4, 8):
+            raise ValueError("expected a float of 4 or 8 bytes")
         return struct.unpack(">f" if len(raw) == 4 else ">d", raw)[0]
 
     def encode(self, value: Any, width: int) -> bytes:
-        return struct.pack(">f" if width == 4 else ">d", value)
+        return struct.pack(">f" if width == 4 else ">d", float(value))
 
 
 KINDS: dict[str, Kind] = {
     "text": Text("BCS-A", r"[^\x20-\x7e]"),
     "latin": Text("ECS-A", r"[^\x20-\x7e\xa0-\xff]"),
+    "utf-8": Utf8(),
     "int": Integer(),
+    "int-or-all": CountOrAll(),
     "signed": SignedInteger(),
     "length": Length(),
     "real": Real(),
@@ -185,5 +256,18 @@ KINDS: dict[str, Kind] = {
     "bytes": Bytes(),
     "colour": Colour(),
     "uint": Unsigned(),
+    "sint": TwosComplement(),
     "float": Float(),
 }
+
+
+@cache
+def kind_named(name: str) -> Kind:
+    """One of `KINDS`, or a real spelt as by a format such as ".2f", "+.4f" or "+.6E"."""
+    if name in KINDS:
+        return KINDS[name]
+    if form := re.fullmatch(r"(\+?)\.([0-9]{1,2})([fE])", name):
+        return (Fixed if form[3] == "f" else Scientific)(form[1], int(form[2]))
+    raise UsageError(
+        f"unknown kind {name!r}; expected a format such as +.4f, or one of {', '.join(KINDS)}"
+    )

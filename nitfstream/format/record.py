@@ -38,12 +38,21 @@ class Walk:
         self.position = 0
         self.frames: list[Frame] = [{}]
         self.index: tuple[int, ...] = ()
+        self._empty_passes = 0
 
     def __getitem__(self, name: str) -> Any:
+        inner = None
         for frame in reversed(self.frames):
-            if name in frame:
+            if (entry := frame.get(name)) is not None:
+                if isinstance(entry, list) and entry and entry[-1] is inner:
+                    return None  # The field belongs to this loop, and this pass lacks it.
                 return gather(frame, name, self._decode)
+            inner = frame
         return None
+
+    @property
+    def remaining(self) -> int:
+        return len(self.data) - self.position
 
     def passes(self, loop: Repeat) -> Iterator[None]:
         """Enter each pass of a loop in turn."""
@@ -57,7 +66,9 @@ class Walk:
             self.index = (*outer, count)
             yield
             self.frames.pop()
-            if self.position == start and count > len(self.data):
+            # Counted over the whole walk, because nested loops would multiply a limit on each.
+            self._empty_passes += self.position == start
+            if self._empty_passes > len(self.data):
                 raise FormatError("a loop repeats more often than there are bytes", offset=start)
         self.index = outer
 

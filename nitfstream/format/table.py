@@ -7,8 +7,7 @@ A table is a sequence of `Field`, `Repeat` and `When`. `record.py` reads bytes b
 from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias
 
-from nitfstream.errors import UsageError
-from nitfstream.format.kinds import KINDS
+from nitfstream.format.kinds import kind_named
 
 
 class Scope(Protocol):
@@ -19,31 +18,36 @@ class Scope(Protocol):
     def index(self) -> tuple[int, ...]:
         """The current pass of each enclosing loop, from 0, outermost first."""
 
+    @property
+    def remaining(self) -> int:
+        """The bytes not read yet. It has a meaning only where all of them are at hand."""
+
 
 Size: TypeAlias = int | str | Callable[[Scope], int]
 """A number, the name of the earlier field that holds it, or a function of earlier fields."""
 
 
 class Field:
-    """One field. `default` is written when no value is given; without one the field is blank."""
+    """One field. A `width` of None takes the rest of the data.
+
+    `default` is written when no value is given; without one the field is blank.
+    """
 
     __slots__ = ("allowed", "default", "kind", "name", "required", "width")
 
     def __init__(
         self,
         name: str,
-        width: Size,
+        width: Size | None,
         kind: str = "text",
         *,
         default: Any = None,
         allowed: Container[Any] | None = None,
         required: bool = False,
     ) -> None:
-        if kind not in KINDS:
-            raise UsageError(f"unknown kind {kind!r}; expected one of {', '.join(KINDS)}")
         self.name = name.lower()
         self.width = width
-        self.kind = KINDS[kind]
+        self.kind = kind_named(kind)
         self.default = default
         self.allowed = allowed
         self.required = required
@@ -87,6 +91,15 @@ class When:
         self.items = items
 
 
+class Tail(When):
+    """Items that may be left off the end: read if bytes remain, written if one has a value."""
+
+    __slots__ = ()
+
+    def __init__(self, *items: "Item") -> None:
+        super().__init__(lambda scope: scope.remaining, *items)
+
+
 Item: TypeAlias = Field | Repeat | When
 Table: TypeAlias = Sequence[Item]
 
@@ -103,7 +116,9 @@ def fields_of(table: Table) -> Iterator[Field]:
     return (item for item in items_of(table) if isinstance(item, Field))
 
 
-def resolve(size: Size, scope: Scope) -> int:
+def resolve(size: Size | None, scope: Scope) -> int:
     if isinstance(size, int):
         return size
+    if size is None:
+        return scope.remaining
     return int(scope[size.lower()] or 0) if isinstance(size, str) else size(scope)

@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 from nitfstream.errors import UsageError
+from nitfstream.format.extensions import registry
 
 _FRAME = re.compile(rb"([\x21-\x7e][\x20-\x7e]{5})([0-9]{5})")
 _MOST_DATA = 99_985
@@ -17,6 +19,25 @@ class Tre:
     data: bytes = field(repr=False)
     area: str | None = field(default=None, compare=False)
 
+    @classmethod
+    def from_fields(cls, tag: str, /, **values: Any) -> Self:
+        """Encode a TRE. Fields left out are blank; counts and lengths are worked out."""
+        layout = registry.TRES.find(tag)
+        if layout is None:
+            raise UsageError(f"no layout is known for {tag!a}; add one with register_tre")
+        return cls(tag.rstrip(), layout.build(values))
+
+    @property
+    def fields(self) -> dict[str, Any] | None:
+        """The values by lower-case name, as far as the data goes. None if the tag is unknown."""
+        # Unlike cached_property, this does not remember None: a layout may be registered later.
+        if "_fields" not in vars(self) and (layout := registry.TRES.find(self.tag)):
+            vars(self)["_fields"] = layout.fields(self.data)
+        return vars(self).get("_fields")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.tag, self.data, self.area)
+
     def __bytes__(self) -> bytes:
         if len(self.data) > _MOST_DATA:
             raise UsageError(
@@ -29,8 +50,11 @@ class Tre:
         return frame + self.data
 
     def fault(self) -> str | None:
-        """What is wrong with the TRE's size, if anything."""
-        return None if self.data else "it is empty"
+        """What is wrong with the TRE's size or its numbers, if anything."""
+        if not self.data:
+            return "it is empty"
+        layout = registry.TRES.find_without_plugins(self.tag)
+        return None if layout is None else layout.fault(self.data)
 
 
 def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:

@@ -1,0 +1,25 @@
+"""Layouts of TREs and DESs: one module for each family, and a registry that finds them."""
+
+from typing import Any
+
+from nitfstream.format.extensions.registry import DESS, register_des, register_tre
+from nitfstream.format.record import Record
+
+__all__ = ["des_fields", "has_des_data_layout", "register_des", "register_tre"]
+
+
+def des_fields(subheader: Record, data: bytes | None = None) -> dict[str, Any] | None:
+    """A DES's user-defined subheader fields, then those of `data`. None if its ID is unknown."""
+    layout = DESS.find(subheader.desid or "")
+    if layout is None:
+        return None
+    fields = layout.subheader.fields(subheader.stored("desshf") or b"")
+    if data is not None and layout.data is not None:
+        fields |= layout.data.fields(data)
+    return fields
+
+
+def has_des_data_layout(desid: str | None) -> bool:
+    """Whether a DES's data is worth keeping for `des_fields`."""
+    layout = DESS.find(desid or "")
+    return layout is not None and layout.data is not None

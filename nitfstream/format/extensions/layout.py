@@ -1,0 +1,82 @@
+"""`Layout`: reads an extension as far as its bytes go, and says what is wrong with them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.build import build
+from nitfstream.format.kinds import Text
+from nitfstream.format.record import Reader, Record, label
+from nitfstream.format.table import Table
+
+# What a table's own functions raise when a field that they compute with is blank or absurd.
+_BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
+
+
+class _Reading(NamedTuple):
+    record: Record
+    misfit: str | None
+
+
+class Layout:
+    """The table of one extension, or several where producers differ. The first that fits wins."""
+
+    def __init__(self, *tables: Table) -> None:
+        self.tables = tables
+
+    def fields(self, data: bytes) -> dict[str, Any]:
+        return self._read(data).record.fields()
+
+    def fault(self, data: bytes) -> str | None:
+        record, misfit = self._read(data)
+        return misfit or _first_misspelling(record)
+
+    def build(self, values: Mapping[str, Any]) -> bytes:
+        refusals = []
+        for table in self.tables:
+            try:
+                return build(table, values)
+            except UsageError as error:
+                refusals.append(error)
+            except (FormatError, *_BAD_OPERAND) as error:
+                refusals.append(UsageError(f"a count, width or flag is missing or wrong: {error}"))
+        raise refusals[0]
+
+    def _read(self, data: bytes) -> _Reading:
+        misfits = []
+        for table in self.tables:
+            reader = Reader(data)
+            misfit = _walk(reader, table)
+            reading = _Reading(Record(table, bytes(data), reader.frames[0]), misfit)
+            if misfit is None:
+                return reading
+            misfits.append(reading)
+        return misfits[0]
+
+
+def _walk(reader: Reader, table: Table) -> str | None:
+    """Read as far as possible. Returns why the data does not fill the table exactly."""
+    size = len(reader.data)
+    try:
+        if next(reader.read(table), None) is not None:
+            return f"its {size} bytes end before field {reader.waiting_for} does"
+    except FormatError as error:
+        return f"{error.field}: {error.message}" if error.field else error.message
+    except _BAD_OPERAND:
+        return f"a blank or impossible count leaves the fields after byte {reader.position} unknown"
+    if reader.remaining:
+        return f"it has {size} bytes, but its fields take {reader.position}"
+    return None
+
+
+def _first_misspelling(record: Record) -> str | None:
+    for field, passes, start, stop in record.spans():
+        if field.kind.binary or isinstance(field.kind, Text):
+            continue
+        raw = record.raw[start:stop]
+        try:
+            field.decode(raw)
+        except ValueError as error:
+            if raw.strip(b" -") not in (b"", b"N/A"):  # Two accepted ways to say "no value".
+                return f"{label(field, passes)}: found {raw!r}, {error}"
+    return None

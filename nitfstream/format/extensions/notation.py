@@ -1,0 +1,72 @@
+"""The shorthand in which the shipped layouts are written.
+
+A string lists fields as `name width [kind]`, with commas between them. A width is a number, the
+name of an earlier field, or `*` for the rest of the data. The kind is one of those in `kinds.py`;
+without one, the field is Latin-1 text.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.table import Field, Item, Repeat, Scope, Size, Tail, When
+
+Part: TypeAlias = str | Item | tuple[Item, ...]
+Condition: TypeAlias = Callable[[Scope], object]
+
+
+def table(*parts: Part) -> tuple[Item, ...]:
+    items: list[Item] = []
+    for part in parts:
+        if isinstance(part, str):
+            items += [_field(*entry.split()) for entry in part.split(",")]
+        else:
+            items += part if isinstance(part, tuple) else [part]
+    return tuple(items)
+
+
+def layout(*parts: Part) -> Layout:
+    return Layout(table(*parts))
+
+
+def repeat(count: Size, *parts: Part) -> Repeat:
+    return Repeat(count, *table(*parts))
+
+
+def counted(name: str, width: int, *parts: Part) -> tuple[Item, ...]:
+    """A count, and the loop that follows it."""
+    return Field(name, width, "int"), repeat(name, *parts)
+
+
+def when(condition: Condition, *parts: Part) -> When:
+    return When(condition, *table(*parts))
+
+
+def tail(*parts: Part) -> Tail:
+    return Tail(*table(*parts))
+
+
+def equals(name: str, *values: object) -> Condition:
+    return lambda scope: scope[name] in values
+
+
+def given(name: str) -> Condition:
+    """Whether a field is neither blank nor zero."""
+    return lambda scope: scope[name]
+
+
+def bit(*numbers: int) -> Condition:
+    """Whether any of these bits of EXISTENCE_MASK is set. Bit 0 is the least significant."""
+    mask = sum(1 << number for number in numbers)
+    return lambda scope: scope["existence_mask"] & mask
+
+
+def reserved(name: str, width: int) -> tuple[Item, ...]:
+    """A length and that many bytes, which later editions of a layout fill with fields."""
+    return table(f"{name}_len {width} int", when(given(f"{name}_len"), f"{name} {name}_len bytes"))
+
+
+def _field(name: str, width: str, kind: str = "latin") -> Field:
+    if width == "*":
+        return Field(name, None, kind)
+    return Field(name, int(width) if width.isdigit() else width, kind)

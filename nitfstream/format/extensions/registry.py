@@ -1,0 +1,95 @@
+"""Finds a layout by name: those registered in code, then those shipped, then entry points."""
+
+import importlib
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from nitfstream.errors import UsageError
+from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.table import Item, Table
+
+# Names by the module that holds them, so that a file pays only for the families that it uses.
+_TRE_FAMILIES: dict[str, str] = {}
+_DES_FAMILIES: dict[str, str] = {}
+
+_Entry = TypeVar("_Entry")
+
+
+class DesLayout(NamedTuple):
+    subheader: Layout
+    data: Layout | None = None
+
+
+class Registry(Generic[_Entry]):
+    """`kind` names the entry-point group and, in upper case, the dict in each family's module."""
+
+    def __init__(
+        self, kind: str, families: Mapping[str, str], adopt: Callable[[Any], _Entry]
+    ) -> None:
+        self.registered: dict[str, _Entry] = {}
+        self.shipped = families
+        self._kind = kind
+        self._adopt = adopt
+        self._entry_points: dict[str, Any] | None = None
+        self._plugins: dict[str, _Entry] = {}
+
+    def find(self, name: str) -> _Entry | None:
+        return self.find_without_plugins(name) or self._plugin(name.rstrip())
+
+    def find_without_plugins(self, name: str) -> _Entry | None:
+        """For the parser, which cannot afford the tens of milliseconds that a scan takes."""
+        name = name.rstrip()
+        if name in self.registered or name not in self.shipped:
+            return self.registered.get(name)
+        family = importlib.import_module(f"{__package__}.{self.shipped[name]}")
+        entry: _Entry = getattr(family, self._kind.upper())[name]
+        return entry
+
+    def _plugin(self, name: str) -> _Entry | None:
+        if self._entry_points is None:
+            from importlib.metadata import entry_points
+
+            found = entry_points(group=f"nitfstream.{self._kind}")
+            self._entry_points = {point.name: point for point in found}
+        if name not in self._plugins and (point := self._entry_points.get(name)):
+            try:
+                self._plugins[name] = self._adopt(point.load())
+            except Exception as error:  # Another package's fault must not make a file unreadable.
+                self._entry_points.pop(name, None)
+                warnings.warn(f"cannot load the layout of {name}: {error}", stacklevel=2)
+        return self._plugins.get(name)
+
+
+def register_tre(tag: str, table: Table) -> None:
+    """Give a TRE a layout, in place of any that it has."""
+    TRES.registered[_checked_name(tag, 6, "CETAG")] = _layout(table)
+
+
+def register_des(desid: str, subheader: Table = (), data: Table | None = None) -> None:
+    """Give layouts to a DES's user-defined subheader and to its data, in place of any it has."""
+    DESS.registered[_checked_name(desid, 25, "DESID")] = _des_layout(subheader, data)
+
+
+def _checked_name(name: str, width: int, field: str) -> str:
+    if not (0 < len(name.rstrip()) <= width and name.isascii() and name.isprintable()):
+        raise UsageError(f"got {name!a}, expected 1 to {width} BCS-A characters", field=field)
+    return name.rstrip()
+
+
+def _layout(table: Table) -> Layout:
+    if not isinstance(table, list | tuple) or not all(isinstance(item, Item) for item in table):
+        raise UsageError("a table is a list of Field, Repeat and When")
+    return Layout(tuple(table))
+
+
+def _des_layout(subheader: Table, data: Table | None) -> DesLayout:
+    return DesLayout(_layout(subheader), None if data is None else _layout(data))
+
+
+def _by_name(families: Mapping[str, str]) -> dict[str, str]:
+    return {name.strip(): family for family, names in families.items() for name in names.split(",")}
+
+
+TRES = Registry("tres", _by_name(_TRE_FAMILIES), _layout)
+DESS = Registry("dess", _by_name(_DES_FAMILIES), lambda tables: _des_layout(*tables))
