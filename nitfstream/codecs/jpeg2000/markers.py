@@ -1,0 +1,207 @@
+"""The syntax of a codestream (15444-1 annex A): marker segments, SIZ and SOT."""
+
+import struct
+from collections.abc import Iterable
+from typing import NamedTuple, Self, SupportsBytes
+
+from nitfstream.codecs.splitting import Cursor, Data, Waiting
+from nitfstream.errors import FormatError
+
+SOC = b"\xff\x4f"
+SIZ = b"\xff\x51"
+COD = b"\xff\x52"
+COC = b"\xff\x53"
+TLM = b"\xff\x55"
+PLM = b"\xff\x57"
+PLT = b"\xff\x58"
+PPM = b"\xff\x60"
+PPT = b"\xff\x61"
+POC = b"\xff\x5f"
+CRG = b"\xff\x63"
+COM = b"\xff\x64"
+SOT = b"\xff\x90"
+SOP = b"\xff\x91"
+SOD = b"\xff\x93"
+EOC = b"\xff\xd9"
+
+MOST_TILES = 65535
+LONGEST_SEGMENT = 65533
+
+_BARE = frozenset(bytes([0xFF, code]) for code in range(0x30, 0x40))
+_DELIMITERS = frozenset({SOC, SOT, SOD, EOC})
+_NOT_CODING = _BARE | {SIZ, TLM, PLM, PLT, PPM, PPT, CRG, COM}
+_SIZ = struct.Struct(">H8IH")
+_SOT = struct.Struct(">2sHHIBB")
+SOT_SIZE = _SOT.size
+
+
+class Segment(NamedTuple):
+    marker: bytes
+    body: bytes
+
+    def __bytes__(self) -> bytes:
+        return self.marker + (len(self.body) + 2).to_bytes(2) + self.body
+
+
+def join(*pieces: SupportsBytes) -> bytes:
+    return b"".join(map(bytes, pieces))
+
+
+def coding_segments(segments: Iterable[Segment]) -> tuple[Segment, ...]:
+    """Those that say how packets are coded, wherever in a codestream they come to lie."""
+    return tuple(segment for segment in segments if segment.marker not in _NOT_CODING)
+
+
+def indexed_bodies(segments: Iterable[Segment], marker: bytes) -> list[bytes]:
+    """The contents of a series such as PPM, whose first byte gives their order."""
+    bodies = [segment.body for segment in segments if segment.marker == marker]
+    return [body[1:] for body in sorted(bodies, key=lambda body: body[:1])]
+
+
+def read_header(data: Data, start: int) -> tuple[list[Segment], int]:
+    """The segments from `start` on, and the position of the delimiter that ends them."""
+    segments = []
+    while (marker := bytes(data[start : start + 2])) not in _DELIMITERS:
+        end = start + _segment_size(bytes(data[start : start + 4]))
+        segments.append(Segment(marker, bytes(data[start + 4 : end])))
+        start = end
+    return segments, start
+
+
+def await_header(cursor: Cursor, start: int) -> Waiting[int]:
+    """Wait for the segments from `start` on and the delimiter after them. Returns its position."""
+    while True:
+        yield from cursor.need(start + 2)
+        if bytes(cursor.peek(start, start + 2)) in _DELIMITERS:
+            return start
+        yield from cursor.need(start + 4)
+        start += _segment_size(bytes(cursor.peek(start, start + 4)))
+        cursor.limits.check("block_bytes", start, "a JPEG 2000 header")
+
+
+def _segment_size(head: bytes) -> int:
+    if head[:2] in _BARE:
+        return 2
+    length = int.from_bytes(head[2:])
+    if len(head) < 4 or head[0] != 0xFF or length < 2:
+        raise unexpected(head, "a marker segment")
+    return 2 + length
+
+
+def unexpected(found: Data, expected: str) -> FormatError:
+    shown = found.hex(" ").upper() or "nothing"
+    return FormatError(f"found {shown} in the JPEG 2000 data, expected {expected}")
+
+
+def ceil_div(value: int, divisor: int) -> int:
+    return -(-value // divisor)
+
+
+class Component(NamedTuple):
+    depth: int
+    signed: bool
+    step_x: int = 1
+    step_y: int = 1
+
+
+class Axis(NamedTuple):
+    """The image and its tiles along one direction of the reference grid (B.2, B.3)."""
+
+    start: int
+    stop: int
+    tile_start: int
+    tile_size: int
+
+    @classmethod
+    def one_tile(cls, start: int, stop: int) -> Self:
+        return cls(start, stop, start, stop - start)
+
+    @property
+    def tiles(self) -> int:
+        return ceil_div(self.stop - self.tile_start, self.tile_size)
+
+    def tile(self, index: int) -> Self:
+        start = self.tile_start + index * self.tile_size
+        return self.one_tile(max(start, self.start), min(start + self.tile_size, self.stop))
+
+    def sampled(self, step: int) -> Self:
+        """The same span in the coordinates of a component with a sample every `step`."""
+        return self.one_tile(ceil_div(self.start, step), ceil_div(self.stop, step))
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+class Frame(NamedTuple):
+    """The SIZ segment (A.5.1)."""
+
+    x: Axis
+    y: Axis
+    components: tuple[Component, ...]
+    capabilities: int = 0
+
+    @classmethod
+    def parse(cls, body: bytes) -> Self:
+        count = int.from_bytes(body[_SIZ.size - 2 : _SIZ.size])
+        if not count or len(body) != _SIZ.size + 3 * count:
+            raise FormatError(f"a JPEG 2000 SIZ of {len(body)} bytes claims {count} components")
+        capabilities, right, bottom, left, top, width, height, x0, y0, _ = _SIZ.unpack_from(body)
+        x, y = Axis(left, right, x0, width), Axis(top, bottom, y0, height)
+        for axis in (x, y):
+            if not axis.tile_start <= axis.start < min(axis.stop, axis.tile_start + axis.tile_size):
+                raise FormatError("the JPEG 2000 SIZ puts no pixels in its first tile")
+        components = tuple(
+            Component((kind & 0x7F) + 1, kind > 0x7F, step_x, step_y)
+            for kind, step_x, step_y in struct.iter_unpack("3B", body[_SIZ.size :])
+        )
+        if not all(component.step_x and component.step_y for component in components):
+            raise FormatError("the JPEG 2000 SIZ subsamples a component by 0")
+        frame = cls(x, y, components, capabilities)
+        if frame.tiles > MOST_TILES:
+            raise FormatError(
+                f"the JPEG 2000 SIZ claims {frame.tiles:,} tiles, expected at most {MOST_TILES:,}"
+            )
+        return frame
+
+    def __bytes__(self) -> bytes:
+        x, y = self.x, self.y
+        area = (x.stop, y.stop, x.start, y.start)
+        tiling = (x.tile_size, y.tile_size, x.tile_start, y.tile_start)
+        body = _SIZ.pack(self.capabilities, *area, *tiling, len(self.components))
+        body += b"".join(
+            bytes([signed << 7 | depth - 1, step_x, step_y])
+            for depth, signed, step_x, step_y in self.components
+        )
+        return bytes(Segment(SIZ, body))
+
+    @property
+    def tiles(self) -> int:
+        return self.x.tiles * self.y.tiles
+
+    def tile(self, index: int) -> Self:
+        """A frame of that tile alone. It keeps its coordinates, on which its coding depends."""
+        down, across = divmod(index, self.x.tiles)
+        return self._replace(x=self.x.tile(across), y=self.y.tile(down))
+
+
+class TilePart(NamedTuple):
+    """The SOT segment (A.4.2)."""
+
+    tile: int
+    size: int
+    """From the start of SOT; 0 if the part runs to EOC."""
+    number: int = 0
+    total: int = 1
+    """How many parts the tile has; 0 if this one does not say."""
+
+    @classmethod
+    def parse(cls, data: Data) -> Self:
+        marker, length, *fields = _SOT.unpack(data)
+        part = cls(*fields)
+        if marker != SOT or length != SOT_SIZE - 2 or 0 < part.size < SOT_SIZE:
+            raise unexpected(data, "a tile-part")
+        return part
+
+    def __bytes__(self) -> bytes:
+        return _SOT.pack(SOT, SOT_SIZE - 2, *self)

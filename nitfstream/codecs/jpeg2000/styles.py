@@ -1,0 +1,114 @@
+"""Coding styles (COD and COC), read only as far as they decide what a tile costs to decode.
+
+OpenJPEG builds every precinct and code-block that a header describes before it reads any data, so
+a few bytes could otherwise claim gigabytes, or billions of packets to step through.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
+
+from nitfstream.codecs.jpeg2000.markers import COC, COD, POC, Axis, Frame, Segment, ceil_div
+from nitfstream.errors import FormatError
+from nitfstream.limits import Limits
+
+# Roughly what OpenJPEG 2.5 allocates for each; a precinct has three subbands with two tag trees.
+_PRECINCT_BYTES = 600
+_CODE_BLOCK_BYTES = 400
+_PACKET_BYTES = 2
+
+# A packet takes a byte at least, but a codestream may leave out its last ones.
+_MOST_PACKETS_LEFT_OUT = 1 << 16
+
+_UNDIVIDED = 0xFF
+_FIRST_POSITIONAL_ORDER = 2
+
+
+class Style(NamedTuple):
+    """SPcod or SPcoc (table A.15). Sizes are exponents of 2."""
+
+    block_width: int
+    block_height: int
+    precincts: bytes
+    """For each resolution from the lowest: the height in the top four bits, the width below."""
+
+    @classmethod
+    def parse(cls, flags: bytes, body: bytes) -> Self:
+        if len(body) < 5:
+            raise FormatError("a JPEG 2000 COD or COC segment is too short")
+        resolutions = body[0] + 1
+        precincts = body[5:] if flags[0] & 1 else bytes([_UNDIVIDED]) * resolutions
+        if len(precincts) != resolutions or resolutions > 33:
+            raise FormatError(f"a JPEG 2000 COD or COC segment cannot have {body[0]} levels")
+        return cls(body[1] + 2, body[2] + 2, precincts)
+
+    def partitions(self, x: Axis, y: Axis) -> Iterator[tuple[int, int]]:
+        """The precincts and, nearly, the code-blocks of each resolution."""
+        for level, sizes in enumerate(reversed(self.precincts)):
+            across, down = x.sampled(1 << level), y.sampled(1 << level)
+            height, width = divmod(sizes, 16)
+            block_width = max(0, min(self.block_width, width - 1))
+            block_height = max(0, min(self.block_height, height - 1))
+            yield (
+                _cells(across, width) * _cells(down, height),
+                _cells(across, block_width) * _cells(down, block_height),
+            )
+
+
+def _cells(axis: Axis, exponent: int) -> int:
+    return ceil_div(axis.stop, 1 << exponent) - (axis.start >> exponent) if axis.size else 0
+
+
+def check_cost(
+    frame: Frame, main: Sequence[Segment], own: Sequence[Segment], stored_size: int, limits: Limits
+) -> None:
+    """Refuse a tile whose main or own header describes more than its bytes or `limits` allow."""
+    layers, styles = _styles_in_force(len(frame.components), main, own)
+    precincts = code_blocks = most_precincts = 0
+    for (component, style), alike in Counter(zip(frame.components, styles, strict=True)).items():
+        x, y = frame.x.sampled(component.step_x), frame.y.sampled(component.step_y)
+        for resolution_precincts, resolution_blocks in style.partitions(x, y):
+            precincts += alike * resolution_precincts
+            code_blocks += alike * resolution_blocks
+            most_precincts = max(most_precincts, resolution_precincts)
+    if layers * precincts > stored_size + _MOST_PACKETS_LEFT_OUT:
+        raise FormatError(
+            f"a JPEG 2000 tile of {stored_size:,} bytes claims {layers * precincts:,} packets"
+        )
+    resolutions = max(len(style.precincts) for style in styles)
+    packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
+    size = precincts * _PRECINCT_BYTES + code_blocks * _CODE_BLOCK_BYTES + packet_table
+    limits.check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
+
+
+def _styles_in_force(components: int, *headers: Sequence[Segment]) -> tuple[int, list[Style]]:
+    """The layers, and each component's style. COC overrides COD, and a tile's both (A.6)."""
+    layers = 0
+    styles: list[Style] = []
+    index_size = 1 if components <= 256 else 2
+    for segments in headers:
+        defaults = [body for marker, body in segments if marker == COD]
+        if len(defaults) > 1 or not (defaults or styles):
+            raise FormatError(f"a JPEG 2000 header has {len(defaults)} COD segments, expected 1")
+        for body in defaults:
+            styles = [Style.parse(body[:1], body[5:])] * components
+            layers = int.from_bytes(body[2:4])
+        for body in (body for marker, body in segments if marker == COC):
+            index = int.from_bytes(body[:index_size])
+            if index >= components:
+                raise FormatError(f"a JPEG 2000 COC is for component {index} of {components}")
+            styles[index] = Style.parse(body[index_size:], body[index_size + 1 :])
+    return layers, styles
+
+
+def orders_by_position(coding: Sequence[Segment]) -> bool:
+    """Whether packets may come in an order that depends on the reference grid (table A.16)."""
+    return any(
+        marker == POC or (marker == COD and body[1] >= _FIRST_POSITIONAL_ORDER)
+        for marker, body in coding
+    )
+
+
+def most_levels(components: int, coding: Sequence[Segment]) -> int:
+    """How many times the wavelet halves the component that it halves most."""
+    return max(len(style.precincts) for style in _styles_in_force(components, coding)[1]) - 1
