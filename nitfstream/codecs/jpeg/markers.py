@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nitfstream.codecs.splitting import Data
 
-SOF0, SOF1, SOF3 = 0xC0, 0xC1, 0xC3
+SOF0, SOF1, SOF2, SOF3 = 0xC0, 0xC1, 0xC2, 0xC3
 DHT = 0xC4
 RST0, RST7 = 0xD0, 0xD7
 SOI, EOI, SOS, DQT, DRI = 0xD8, 0xD9, 0xDA, 0xDB, 0xDD
@@ -14,6 +14,10 @@ COM = 0xFE
 
 START = bytes((0xFF, SOI))
 END = bytes((0xFF, EOI))
+RESTARTS = tuple(bytes((0xFF, code)) for code in range(RST0, RST7 + 1))
+FRAMES = frozenset(range(0xC0, 0xD0)) - {DHT, 0xC8, 0xCC}
+SEGMENTS = frozenset((*range(0xC0, 0xD0), *range(SOS, 0xF0), COM))
+"""The codes that a length and a payload follow."""
 
 
 class Segment(NamedTuple):

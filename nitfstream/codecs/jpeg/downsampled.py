@@ -1,0 +1,78 @@
+"""I1: JPEG of a reduced image, enlarged to the size in the subheader.
+
+The standard's filter is in N-0106-97, which was not to be had. Ours is bicubic.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nitfstream.codecs.jpeg.damage import merged
+from nitfstream.codecs.jpeg.frame import Frame, Scan
+from nitfstream.codecs.jpeg.splitter import Splitter
+from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.splitting import Cursor, Data, Decoder, Steps
+from nitfstream.errors import FormatError
+
+# A bicubic filter reads this many stored rows to each side.
+_FILTER_REACH = 2
+
+
+def split(cursor: Cursor, layout: Layout) -> Steps:
+    if layout.rows is not None and layout.blocks_across == layout.blocks_down == 1:
+        layout = replace(layout, block_height=layout.rows, block_width=layout.cols)
+    pixels = layout.block_height * layout.block_width * layout.block_bands
+    cursor.limits.check("decoded_bytes", pixels * layout.dtype.itemsize, "an enlarged block")
+    yield from _ReducedSplitter(cursor, layout).split()
+
+
+@dataclass(frozen=True)
+class _Enlarger:
+    reduced: Decoder
+    height: int
+    width: int
+    brightest: int
+    damaged: tuple[range, ...]
+
+    def __call__(self, data: Data) -> Pixels:
+        from PIL import Image
+
+        stored = self.reduced(data)
+        pixels = np.empty((len(stored), self.height, self.width), stored.dtype)
+        for source, target in zip(stored, pixels, strict=True):
+            image = Image.fromarray(source if source.dtype == np.uint8 else source.astype(np.int32))
+            enlarged = image.resize((self.width, self.height), Image.Resampling.BICUBIC)
+            target[:] = np.asarray(enlarged).clip(0, self.brightest)
+        for rows in self.damaged:
+            pixels[:, rows.start : rows.stop] = 0
+        return pixels
+
+
+class _ReducedSplitter(Splitter):
+    def check_size(self, frame: Frame) -> None:
+        height, width = self.layout.block_height, self.layout.block_width
+        if not (0 < frame.height <= height and 0 < frame.width <= width):
+            raise FormatError(
+                f"the JPEG frame has {frame.height} x {frame.width} pixels, "
+                f"which is no reduction of {height} x {width}"
+            )
+
+    def strip_step(self, scan: Scan) -> int:
+        return 0
+
+    def block_rows(self, frame: Frame, runs: tuple[range, ...]) -> tuple[range, ...]:
+        scale = self.layout.block_height / frame.height
+        enlarged = (
+            range(
+                math.floor((run.start - _FILTER_REACH) * scale),
+                math.ceil((run.stop + _FILTER_REACH) * scale),
+            )
+            for run in runs
+        )
+        return merged(enlarged, range(self.layout.block_height))
+
+    def block_decoder(self, decoder: Decoder, damaged: tuple[range, ...]) -> Decoder:
+        layout = self.layout
+        brightest = (1 << min(layout.nbpp, 12)) - 1
+        return _Enlarger(decoder, layout.block_height, layout.block_width, brightest, damaged)
