@@ -1,1 +1,89 @@
 """Streaming reader and writer for NITF imagery."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nitfstream.codecs.layout import Window
+from nitfstream.errors import (
+    FormatError,
+    LimitError,
+    NitfError,
+    TruncatedError,
+    UnsupportedError,
+    UsageError,
+)
+from nitfstream.format.contents import Metadata, Segment
+from nitfstream.format.extensions import register_des, register_tre
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.table import Field, Repeat, When
+from nitfstream.format.tre import Tre
+from nitfstream.limits import Limits
+from nitfstream.parser.core import Parser
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    Event,
+    FileEnd,
+    FileStart,
+    HeaderReplaced,
+    SegmentData,
+    SegmentEnd,
+    SegmentStart,
+)
+from nitfstream.streams.parsing import parse
+from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
+
+if TYPE_CHECKING:
+    from nitfstream.streams.aparsing import aparse
+    from nitfstream.streams.areading import aread
+
+# Imported on first use, so that a command pays only for what it needs.
+_DEFERRED = {
+    "aparse": "streams.aparsing",
+    "aread": "streams.areading",
+}
+
+__all__ = [
+    "Anomaly",
+    "Block",
+    "BlockIndex",
+    "Event",
+    "Field",
+    "FileEnd",
+    "FileStart",
+    "FormatError",
+    "Header",
+    "HeaderReplaced",
+    "LimitError",
+    "Limits",
+    "Metadata",
+    "NitfError",
+    "Parser",
+    "Repeat",
+    "Segment",
+    "SegmentData",
+    "SegmentEnd",
+    "SegmentKind",
+    "SegmentStart",
+    "Tre",
+    "TruncatedError",
+    "UnsupportedError",
+    "UsageError",
+    "When",
+    "Window",
+    "aparse",
+    "aread",
+    "index_blocks",
+    "parse",
+    "read",
+    "read_metadata",
+    "register_des",
+    "register_tre",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEFERRED:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_DEFERRED[name]}"), name)

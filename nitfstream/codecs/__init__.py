@@ -31,6 +31,11 @@ def splitter(ic: str) -> Split | None:
     return cast(Split, import_module(_MODULE_OF[ic]).split) if ic in _MODULE_OF else None
 
 
+def splits_without_height(ic: str) -> bool:
+    """Whether blocks stand alone, so that they can be read before NROWS is known."""
+    return ic in ("NC", "C1", "C3", "C4", "C5")
+
+
 def encoder_factory(ic: str) -> EncoderFactory:
     if ic not in WRITTEN:
         raise UsageError(f"got {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")

@@ -30,7 +30,7 @@ def unpack(data: Data, count: int, bits: int, dtype: np.dtype[Any]) -> NDArray[A
         digits[:, -bits:] = np.unpackbits(octets, count=count * bits).reshape(count, bits)
         values = np.packbits(digits).view(f">u{dtype.itemsize}")
     if dtype.kind == "i":
-        return (values << (width - bits)).view(dtype) >> (width - bits)
+        values = (values << (width - bits)).view(dtype) >> (width - bits)
     return values
 
 

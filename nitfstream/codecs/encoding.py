@@ -114,6 +114,9 @@ class Encoder:
     needs_height = False
     """Whether `preamble` depends on the height, so that an image of unknown height is spooled."""
 
+    fills_edges = True
+    """Whether blocks at the right and bottom are filled out to their full size."""
+
     repeat_edges = True
     """Whether fill pixels repeat the edge, which compresses best, or are zeros."""
 

@@ -47,7 +47,7 @@ class Header(Record):
 
     kind: SegmentKind | None
     version: str
-    _overflow: tuple[Tre, ...]
+    overflow: tuple[Tre, ...]
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Header(Record):
         overflow: tuple[Tre, ...] = (),
     ) -> None:
         super().__init__(tables(version)[kind], raw, frame)
-        vars(self).update(kind=kind, version=version, _overflow=overflow)
+        vars(self).update(kind=kind, version=version, overflow=overflow)
 
     @classmethod
     def parse(
@@ -77,10 +77,10 @@ class Header(Record):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The others keep their bytes."""
         raw = build(self.table, _named(changes, self.version), self)
-        return self.parse(self.kind, self.version, raw, self._overflow)
+        return self.parse(self.kind, self.version, raw, self.overflow)
 
     def with_overflow(self, tres: Iterable[Tre]) -> Self:
-        overflow = (*self._overflow, *tres)
+        overflow = (*self.overflow, *tres)
         return type(self)(self.kind, self.version, self.raw, self._frame, overflow)
 
     @cached_property
@@ -88,7 +88,7 @@ class Header(Record):
         """The TREs in the header, then those from overflow DESs that have arrived."""
         areas = [area.data for area in AREAS[self.kind]]
         found = (split_tres(self.stored(area) or b"", area)[0] for area in areas)
-        return (*(tre for tres in found for tre in tres), *self._overflow)
+        return (*(tre for tres in found for tre in tres), *self.overflow)
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:
@@ -150,7 +150,7 @@ class Header(Record):
         return f"<Header {self.version} {self.kind or 'file'}, {len(self.raw)} bytes>"
 
     def _identity(self) -> tuple[Any, ...]:
-        return self.kind, self.version, self.raw, self._overflow
+        return self.kind, self.version, self.raw, self.overflow
 
 
 def _name(name: str, version: str) -> str:

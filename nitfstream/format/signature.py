@@ -34,6 +34,6 @@ def identify(start: bytes) -> str:
         raise UnsupportedError(
             f"this is {name}; only NITF 2.0, NITF 2.1 and NSIF 1.0 are read", field="FVER"
         )
-    known = (name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic))
-    found = f"it looks like {name}" if (name := next(known, None)) else f"it starts with {start!r}"
+    known = [name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)]
+    found = f"it looks like {known[0]}" if known else f"it starts with {start!r}"
     raise FormatError(f"not a NITF file: {found}, expected NITF or NSIF", field="FHDR")

@@ -16,6 +16,7 @@ CLOSING = b"\x0e\xca\x14\xbf"
 LENGTH_WIDTH = 7
 EDGE = LENGTH_WIDTH + len(OPENING)
 """The bytes on each side of the replacement."""
+LONGEST = 10**LENGTH_WIDTH - 1 + 2 * EDGE
 
 # Table A-8(B)
 _TABLE: Table = (

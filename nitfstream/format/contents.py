@@ -1,0 +1,45 @@
+"""What is known of a segment once it has passed."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from nitfstream.format import text
+from nitfstream.format.extensions import des_fields
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+
+
+@dataclass(frozen=True)
+class Segment:
+    """`offset` is that of the subheader in the input, and `length` that of the data field."""
+
+    kind: SegmentKind
+    index: int
+    header: Header
+    offset: int
+    length: int
+    data: bytes | None = field(default=None, repr=False)
+    """The data field of text, a label, XML, or a DES whose layout is known. Otherwise None."""
+
+    @property
+    def text(self) -> str | None:
+        """The content of a text segment, a label or an XML DES."""
+        if self.data is None or not text.holds_text(self.header):
+            return None
+        return text.decode(self.header, self.data)
+
+    @property
+    def fields(self) -> dict[str, Any] | None:
+        """The user-defined fields of a DES whose layout is known."""
+        return des_fields(self.header, self.data) if self.kind == SegmentKind.DES else None
+
+
+class Metadata(NamedTuple):
+    """Everything in a file but its pixels and opaque data, with true lengths and overflow TREs."""
+
+    header: Header
+    segments: tuple[Segment, ...]
+
+
+def is_overflow(subheader: Header) -> bool:
+    return subheader.kind == SegmentKind.DES and subheader.desoflw is not None

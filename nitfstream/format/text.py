@@ -1,0 +1,55 @@
+"""The character encodings of text segments (2500C 5.7), labels and XML DESs."""
+
+import codecs
+import re
+
+from nitfstream.errors import UsageError
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+
+XML_DESID = "XML_DATA_CONTENT"
+
+_BCS = re.compile(r"[^\x20-\x7e\n\f\r]")
+_ECS = re.compile(r"[^\x20-\x7e\xa0-\xff\n\f\r]")
+_UTF8 = re.compile(r"[^\x20-\x7e\xa0-\ud7ff\ue000-\U0010ffff\n\f\r]")
+STRAY_CHARACTER = {"STA": _BCS, "MTF": _BCS, "UT1": _ECS, "U8S": _UTF8}
+
+_XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})")
+
+
+def holds_text(subheader: Header) -> bool:
+    if subheader.kind == SegmentKind.DES:
+        return bool(subheader.desid == XML_DESID)
+    return subheader.kind in (SegmentKind.TEXT, SegmentKind.LABEL)
+
+
+def decode(subheader: Header, data: bytes) -> str:
+    """Bytes that are not valid in the encoding become U+FFFD."""
+    if subheader.kind == SegmentKind.DES:
+        return _decode_xml(data)
+    is_utf8 = subheader.kind == SegmentKind.TEXT and subheader.txtfmt == "U8S"
+    return data.decode("utf-8" if is_utf8 else "latin-1", "replace")
+
+
+def narrowest_format(text: str) -> str:
+    return next((name for name in ("STA", "UT1") if not STRAY_CHARACTER[name].search(text)), "U8S")
+
+
+def encode(text: str, txtfmt: str) -> bytes:
+    if stray := STRAY_CHARACTER[txtfmt].search(text):
+        raise UsageError(
+            f"the character {stray[0]!a} at position {stray.start()} is not allowed in {txtfmt}",
+            field="TXTFMT",
+        )
+    return text.encode("utf-8" if txtfmt == "U8S" else "latin-1")
+
+
+def _decode_xml(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF16_LE)):
+        return data.decode("utf-16", "replace")
+    if declared := _XML_ENCODING.match(data):
+        try:
+            return data.decode(declared[1].decode(), "replace")
+        except (LookupError, UnicodeError):
+            pass
+    return data.decode("utf-8-sig", "replace")

@@ -1,0 +1,1 @@
+"""The sans-I/O reader: bytes in, events out."""

@@ -1,0 +1,190 @@
+"""Where segments end, when the file header may not say (2500C 5.2.1, 5.8.3.2).
+
+The parser never guesses. A length comes from the header, from the data's own structure, or from a
+verified trailer, for which the bytes are held.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import IO
+
+from nitfstream.codecs.splitting import Waiting
+from nitfstream.errors import FormatError, LimitError, TruncatedError
+from nitfstream.format import trailer
+from nitfstream.format.header import Header
+from nitfstream.format.segments import Entry
+from nitfstream.format.trailer import Trailer
+from nitfstream.limits import MIB
+from nitfstream.parser.headers import peek_header
+from nitfstream.parser.inbox import Inbox
+from nitfstream.parser.options import Options
+
+_TRAILER_END = re.compile(re.escape(trailer.CLOSING) + rb"[0-9]{%d}" % trailer.LENGTH_WIDTH)
+
+
+class Contradiction(FormatError):
+    """The trailer disagrees with what has been delivered, so the parse cannot go on."""
+
+
+class HeldTooMuch(LimitError):
+    """The held bytes are back in the inbox, and `size` says how many they are."""
+
+    size = 0
+
+
+class Boundaries:
+    """The lengths of one file's segments, as far as they are known."""
+
+    def __init__(self, inbox: Inbox, options: Options, first: Header, origin: int) -> None:
+        self.first = first
+        self.origin = origin
+        self.truth: Trailer | None = None
+        self.entries = first.entries
+        self.passed: list[Entry] = []
+        """The complete segments, with the lengths that they turned out to have."""
+        self._inbox = inbox
+        self._options = options
+        self._header_size = inbox.position - origin
+        self._subheader_size: int | None = None
+        self._data_start = 0
+
+    @property
+    def current(self) -> Entry:
+        return self.entries[len(self.passed)]
+
+    def start_data(self, subheader_size: int) -> None:
+        self._subheader_size = subheader_size
+        self._data_start = self._inbox.position
+
+    def end_data(self) -> int:
+        length = self._inbox.position - self._data_start
+        self.passed.append(self.current._replace(subheader=self._subheader_size, data=length))
+        self._subheader_size = None
+        return length
+
+    def data_length(self) -> int | None:
+        """The current data field's length: as given, or as what FL leaves for it."""
+        if self.current.data is not None:
+            return int(self.current.data)
+        total = (self.truth.header if self.truth else self.first).fl
+        later = (
+            [size for e in self.entries[len(self.passed) + 1 :] for size in e[2:]] if total else []
+        )
+        if not total or None in later:
+            return None
+        length = self.origin + total - self._data_start - sum(filter(None, later))
+        return length if length >= 0 else None
+
+    def amended(self, subheader: Header, offset: int) -> Header:
+        """A subheader at `offset` in the input, as the trailer has it."""
+        if self.truth is None or len(self.truth.replacement) <= offset - self.origin:
+            return subheader
+        raw = trailer.overlay(subheader.raw, self.truth.replacement, offset - self.origin)
+        try:
+            amended = Header.parse(subheader.kind, subheader.version, raw)
+        except FormatError as error:
+            raise Contradiction(f"the trailer's subheader is broken: {error.message}") from None
+        if len(amended.raw) != len(raw):
+            raise Contradiction("the trailer changes the length of a subheader already read")
+        return amended.with_overflow(subheader.overflow)
+
+    def may_end_here(self) -> Waiting[bool]:
+        """Whether what comes next could be the next subheader, or the input ends."""
+        following = self.entries[len(self.passed) + 1 : len(self.passed) + 2]
+        if not following:
+            return not (yield from self._inbox.wait(1))
+        try:
+            yield from peek_header(self._inbox, following[0].kind, self.first.version)
+        except TruncatedError:
+            return True
+        except FormatError:
+            return False
+        return True
+
+    def ends_with_structure(self) -> Waiting[bool]:
+        """Whether the field stops where its structure did, or has fill that needs the trailer."""
+        return len(self.passed) + 1 == len(self.entries) or (yield from self.may_end_here())
+
+    def settle(self) -> Waiting[int]:
+        """Hold the input until the trailer arrives, then return the current field's length."""
+        if self.truth is None:
+            found = yield from self._look_ahead()
+            if found:
+                self.adopt(found)
+            self.check_amendment()
+        length = self.data_length()
+        if length is None:
+            raise TruncatedError(
+                "the length is all 9s, and the input ends with no trailer to give it",
+                field=self.current.data_field,
+                offset=self._inbox.fed,
+            )
+        return length
+
+    def check_amendment(self) -> None:
+        if self.truth is None and (prefix := self._options.amendment):
+            self._options.amendment = None
+            self.adopt(Trailer(prefix, trailer.replace_header(self.first, prefix)))
+
+    def adopt(self, truth: Trailer) -> None:
+        """Take the true lengths, unless they contradict a boundary already reported."""
+        entries = truth.header.entries
+        if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
+            raise Contradiction("the trailer declares other segments than the first header did")
+        claims = [("HL", truth.header.hl, self._header_size)]
+        for claimed, found in zip(entries, self.passed, strict=False):
+            claims += [(found.subheader_field, claimed.subheader, found.subheader)]
+            claims += [(found.data_field, claimed.data, found.data)]
+        if self._subheader_size is not None:
+            current = entries[len(self.passed)]
+            claims += [(current.subheader_field, current.subheader, self._subheader_size)]
+            read = self._inbox.position - self._data_start
+            if current.data is not None and current.data < read:
+                claims += [(current.data_field, current.data, read)]
+        for name, claim, size in claims:
+            if claim is not None and claim != size:
+                raise Contradiction(
+                    f"the trailer gives {claim}, but {size} bytes were read", field=name
+                )
+        self.truth, self.entries = truth, entries
+
+    def _look_ahead(self) -> Waiting[Trailer | None]:
+        inbox, start = self._inbox, self._inbox.position
+        limit = self._options.limits.held_bytes
+        spool = self._options.spool()
+
+        def read(low: int, high: int) -> bytes:
+            if self.origin + low < start:
+                return b""
+            spool.seek(self.origin + low - start)
+            return spool.read(high - low)
+
+        found, tail = None, b""
+        try:
+            while not found and inbox.position - start < limit and (yield from inbox.wait(1)):
+                chunk = inbox.run(0)[: min(MIB, start + limit - inbox.position)]
+                spool.seek(inbox.position - start)
+                spool.write(chunk)
+                inbox.take(len(chunk))
+                recent = tail + chunk
+                for match in _TRAILER_END.finditer(recent):
+                    end = inbox.position - len(recent) + match.end() - self.origin
+                    found = found or trailer.find_ending_at(end, self.first, read)
+                tail = recent[1 - trailer.EDGE :]
+        except BaseException:
+            spool.close()
+            raise
+        held = inbox.position - start
+        inbox.rewind(start, _replay(spool))
+        if not found and held == limit:
+            error = HeldTooMuch(f"no trailer came within the limit held_bytes = {limit:,}")
+            error.size = held
+            raise error
+        return found
+
+
+def _replay(spool: IO[bytes]) -> Iterator[bytes]:
+    with spool:
+        spool.seek(0)
+        while chunk := spool.read(MIB):
+            yield chunk

@@ -1,0 +1,131 @@
+"""`Parser`: a stream of files, fed in chunks of any size."""
+
+import re
+from collections.abc import Iterator
+
+from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError
+from nitfstream.format.header import VERSIONS
+from nitfstream.format.signature import FAMILIES, SIGNATURE_SIZE, identify
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.events import Anomaly, Event
+from nitfstream.parser.field import Events
+from nitfstream.parser.file import CUT_HEADER, NOT_KEPT, FileWalk
+from nitfstream.parser.image import REMAPPED
+from nitfstream.parser.inbox import Inbox
+from nitfstream.parser.options import Options, Spool, temporary_spool
+
+# These tell the caller something, but no fault that `strict` should raise.
+_ADVISORY = (REMAPPED, NOT_KEPT, CUT_HEADER)
+_PADDING = re.compile(rb"[\0 \r\n]*")
+
+
+class Parser:
+    """Turns the bytes of NITF files into events. It never seeks, blocks or opens a socket.
+
+    With `strict`, an anomaly is raised as a `FormatError`. `strip_rows` asks for blocks in strips
+    of about that many rows. `spool` makes the file that holds bytes until a trailer settles them.
+    """
+
+    def __init__(
+        self,
+        *,
+        limits: Limits | None = None,
+        strict: bool = False,
+        strip_rows: int | None = None,
+        spool: Spool = temporary_spool,
+    ) -> None:
+        if strip_rows is not None and strip_rows < 1:
+            raise UsageError(f"strip_rows is {strip_rows}, expected at least 1")
+        self.options = Options(limits or Limits(), strip_rows, spool)
+        self._strict = strict
+        self._error: NitfError | None = None
+        self._awaited = 0
+        self._inbox = self._new_inbox()
+        self._steps = _files(self._inbox, self.options)
+
+    def feed(self, chunk: bytes | bytearray | memoryview) -> None:
+        """Add input. A buffer that can change is copied, so the caller may reuse it."""
+        if self._error:
+            raise self._error
+        if self._inbox.closed:
+            raise UsageError("the parser is closed")
+        self._inbox.feed(chunk if type(chunk) is bytes else bytes(memoryview(chunk)))
+
+    def close(self) -> None:
+        """Mark the end of the input. Drain `events()` once more afterwards."""
+        self._inbox.closed = True
+
+    def events(self) -> Iterator[Event]:
+        """The events that are complete so far. An error is raised after those before it."""
+        if self._error:
+            raise self._error
+        inbox = self._inbox
+        try:
+            while inbox.fed >= self._awaited or inbox.closed:
+                step = next(self._steps, None)
+                if step is None:
+                    return
+                if isinstance(step, int):
+                    self._awaited = step
+                elif self._strict and isinstance(step, Anomaly) and step.code not in _ADVISORY:
+                    raise FormatError(step.message, offset=step.offset)
+                else:
+                    yield step
+        except NitfError as error:
+            self._error = error
+            self.abandon()
+            raise
+
+    def abandon(self) -> None:
+        """Stop for good, and release the spool without waiting for the garbage collector."""
+        self._steps.close()
+        self._inbox.clear()
+
+    def _new_inbox(self) -> Inbox:
+        return Inbox()
+
+
+def _files(inbox: Inbox, options: Options) -> Events:
+    while True:
+        complete = yield from inbox.wait(SIGNATURE_SIZE)
+        start, offset = bytes(inbox.peek(0, SIGNATURE_SIZE)), inbox.position
+        if not complete and any(version.encode().startswith(start) for version in VERSIONS):
+            if start:
+                yield Anomaly(offset, inbox.take(len(start)), CUT_HEADER, "the start of a header")
+            found = f"ends {len(start)} bytes into a file" if start else "is empty"
+            raise TruncatedError(f"the input {found}", offset=inbox.end, field="FHDR")
+        try:
+            version = identify(start)
+        except NitfError as error:
+            raise error.locate(offset, None) from None
+        yield from FileWalk(inbox, options, version).run()
+        yield from _between_files(inbox)
+        if not (yield from inbox.wait(1)):
+            return
+
+
+def _between_files(inbox: Inbox) -> Events:
+    """Report whatever follows a file, up to the next one. Only padding may come before that."""
+    size = 0
+    while (yield from inbox.wait(size + 1)):
+        run = inbox.run(size)[: MIB - size]
+        padding = _PADDING.match(run)
+        assert padding
+        size += padding.end()
+        if padding.end() < len(run):
+            break
+        if size == MIB:
+            yield _trailing(inbox, size)
+            size = 0
+    yield from inbox.wait(size + len(FAMILIES[0]))
+    if bytes(inbox.peek(size, size + len(FAMILIES[0]))) in FAMILIES:
+        if size:
+            yield _trailing(inbox, size)
+        return
+    while (yield from inbox.wait(MIB)) or inbox.end > inbox.position:
+        yield _trailing(inbox, min(MIB, inbox.end - inbox.position))
+
+
+def _trailing(inbox: Inbox, size: int) -> Anomaly:
+    offset = inbox.position
+    return Anomaly(offset, inbox.take(size), "trailing-bytes", f"{size} bytes follow the file")

@@ -1,0 +1,172 @@
+"""What the parser emits. The `raw` of all events, joined, is the input."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nitfstream.codecs.layout import Pixels, Window
+from nitfstream.codecs.splitting import Data, Decoder
+from nitfstream.errors import NitfError
+from nitfstream.format.contents import Segment
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    """Bytes of a seekable source that have not been fetched. Users never see one."""
+
+    start: int
+    stop: int
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+
+Payload: TypeAlias = Data | Extent
+
+
+@dataclass(frozen=True)
+class _Event:
+    offset: int
+    payload: Payload = field(repr=False)
+
+    @property
+    def raw(self) -> bytes:
+        """The input bytes that this event stands for. It may have none."""
+        assert not isinstance(self.payload, Extent)
+        return bytes(self.payload)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self).items()
+        return {k: bytes(v) if isinstance(v, memoryview) else v for k, v in state if k[0] != "_"}
+
+
+@dataclass(frozen=True)
+class FileStart(_Event):
+    """The file header is complete. A length that is not known yet is None."""
+
+    header: Header
+
+
+@dataclass(frozen=True)
+class SegmentStart(_Event):
+    """A subheader is complete. `index` counts from 0 within the kind."""
+
+    kind: SegmentKind
+    index: int
+    header: Header
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """The decoder of an image whose pixels cannot be had."""
+
+    error: NitfError
+
+    def __call__(self, data: Data) -> Pixels:
+        raise self.error.with_traceback(None)
+
+
+@dataclass(frozen=True)
+class Block(_Event):
+    """A block, or a strip of a large one, has arrived. It needs nothing else to decode."""
+
+    image: int
+    window: Window
+    bands: tuple[int, ...]
+    absent: bool
+    damaged: tuple[range, ...]
+    """The image's rows in this block that damage has left without true values."""
+    details: Any = field(repr=False, compare=False)
+    """What the compression says about the block, such as JPEG's application segments."""
+    coded: Payload = field(repr=False)
+    """What the decoder takes: the payload, unless the block shares another's bytes."""
+    decoder: Decoder = field(repr=False, compare=False)
+    dtype: np.dtype[Any] = field(repr=False)
+
+    @property
+    def pixels(self) -> Pixels:
+        """An array of (bands, rows, columns), decoded on first use."""
+        # Not `cached_property`: in Python 3.11 its lock lets only one block decode at a time.
+        state = vars(self)
+        if "_pixels" not in state:
+            state["_pixels"] = np.require(self.decode(), self.dtype, ("C", "W"))
+        pixels: Pixels = state["_pixels"]
+        return pixels
+
+    @property
+    def refusal(self) -> NitfError | None:
+        """Why the image has no pixels, for a block that only stands in for them."""
+        return self.decoder.error if isinstance(self.decoder, Refusal) else None
+
+    @property
+    def pixel_bytes(self) -> int:
+        return len(self.bands) * self.window.height * self.window.width * self.dtype.itemsize
+
+    def decode(self, fetched: Data | None = None) -> Pixels:
+        """The pixels in whatever byte order and strides cost no copy."""
+        data = self.coded if fetched is None else fetched
+        assert not isinstance(data, Extent)
+        try:
+            return self.decoder(data)[:, : self.window.height, : self.window.width]
+        except NitfError as error:
+            raise error.locate(self.offset, f"image {self.image}") from None
+
+
+@dataclass(frozen=True)
+class SegmentData(_Event):
+    """Bytes of a data field that are no block: text, CGM, DES data, mask table, codebook, fill."""
+
+    kind: SegmentKind
+    index: int
+
+
+@dataclass(frozen=True)
+class Overflow:
+    """A header that has gained TREs from an overflow DES. `kind` is None for the file header."""
+
+    kind: SegmentKind | None
+    index: int
+    header: Header
+
+
+@dataclass(frozen=True)
+class SegmentEnd(_Event):
+    """A data field is complete."""
+
+    kind: SegmentKind
+    index: int
+    length: int
+    segment: Segment = field(repr=False)
+    overflow: Overflow | None = None
+
+
+@dataclass(frozen=True)
+class HeaderReplaced(_Event):
+    """The trailer is verified. `segments` are those whose subheaders it reaches into."""
+
+    header: Header
+    segments: tuple[Segment, ...]
+
+
+@dataclass(frozen=True)
+class Anomaly(_Event):
+    """The file departs from the standard, and the parser can go on."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class FileEnd(_Event):
+    """The last byte has arrived. The header and the segments are in their final form."""
+
+    header: Header
+    segments: tuple[Segment, ...] = field(repr=False)
+
+
+Event: TypeAlias = (
+    FileStart | SegmentStart | Block | SegmentData | SegmentEnd | HeaderReplaced | Anomaly | FileEnd
+)

@@ -1,0 +1,97 @@
+"""One segment's data field in the inbox: what codecs see as their `Cursor`."""
+
+import re
+from collections.abc import Generator
+from typing import TypeAlias
+
+from nitfstream.codecs.splitting import Data, Waiting
+from nitfstream.errors import FormatError, TruncatedError
+from nitfstream.format.segments import Entry
+from nitfstream.parser.events import Event, Payload, SegmentData
+from nitfstream.parser.inbox import Inbox
+from nitfstream.parser.options import Options
+
+Events: TypeAlias = Generator[int | Event, None, None]
+"""Yields events, and between them the input size to wait for."""
+
+
+class DataField:
+    def __init__(self, inbox: Inbox, options: Options, entry: Entry, length: int | None) -> None:
+        self.length = length
+        self.limits = options.limits
+        self.strip_rows = options.strip_rows
+        self.wanted = options.wanted
+        self.entry = entry
+        self.inbox = inbox
+        self._start = inbox.position
+
+    @property
+    def offset(self) -> int:
+        return self.inbox.position - self._start
+
+    @property
+    def arrived(self) -> int:
+        return self._within(self.inbox.end - self.inbox.position)
+
+    def has(self, count: int) -> Waiting[bool]:
+        within = self._within(count)
+        if within > self.limits.block_bytes:
+            self.limits.check("block_bytes", within, "a block")
+        return (yield from self.inbox.wait(within)) and within == count
+
+    def need(self, count: int) -> Waiting[None]:
+        self._check_room(count)
+        if not (yield from self.has(count)):
+            raise self._truncation(count)
+
+    def peek(self, start: int, stop: int) -> Data:
+        return self.inbox.peek(start, self._within(stop))
+
+    def find(self, pair: re.Pattern[bytes], start: int) -> Waiting[int | None]:
+        while (yield from self.has(start + 2)):
+            run = self.inbox.run(start)
+            if len(run) < 2:
+                run = self.inbox.peek(start, start + 2)
+            size = self._within(start + len(run)) - start
+            if match := pair.search(run, 0, size):
+                return start + match.start()
+            start += size - 1
+        return None
+
+    def take(self, count: int) -> Waiting[Payload]:
+        yield from self.need(count)
+        return self.inbox.take(count)
+
+    def pass_through(self, count: int) -> Events:
+        """The next bytes as `SegmentData`, as fast as they arrive."""
+        self._check_room(count)
+        inbox, stop = self.inbox, self.inbox.position + count
+        while inbox.position < stop:
+            if not (yield from inbox.wait(1)):
+                raise self._truncation(stop - inbox.position)
+            offset = inbox.position
+            yield self.data_event(offset, inbox.take_some(stop - offset))
+
+    def data_event(self, offset: int, payload: Payload) -> SegmentData:
+        return SegmentData(offset, payload, self.entry.kind, self.entry.number)
+
+    def _within(self, count: int) -> int:
+        if self.length is None:
+            return count
+        return min(count, self._start + self.length - self.inbox.position)
+
+    def _check_room(self, count: int) -> None:
+        if self._within(count) < count:
+            raise FormatError(
+                f"the data has {self.length} bytes, but needs at least {self.offset + count}",
+                field=self.entry.data_field,
+            )
+
+    def _truncation(self, count: int) -> TruncatedError:
+        expected = f"at least {self.offset + count}" if self.length is None else self.length
+        return TruncatedError(
+            f"the input ends after {self.inbox.end - self._start} bytes of data, "
+            f"expected {expected}",
+            field=self.entry.data_field,
+            offset=self.inbox.end,
+        )

@@ -1,0 +1,68 @@
+"""Reading a header from the inbox, and finding the faults that the parser can live with."""
+
+from collections.abc import Iterable, Iterator
+
+from nitfstream.codecs.splitting import Note, Waiting
+from nitfstream.errors import FormatError, TruncatedError
+from nitfstream.format.header import Header, tables
+from nitfstream.format.record import Reader
+from nitfstream.format.segments import TAGS, SegmentKind
+from nitfstream.format.shared_tables import AREAS
+from nitfstream.format.tre import Tre, split_tres
+from nitfstream.parser.inbox import Inbox
+
+# HL and LISH have six digits, and the other subheader lengths fewer.
+_LONGEST_HEADER = 999_999
+_LOOKAHEAD = 2048
+
+
+def peek_header(inbox: Inbox, kind: SegmentKind | None, version: str) -> Waiting[Header]:
+    """The header that comes next, which delimits itself. Nothing is consumed."""
+    if kind:
+        yield from inbox.wait(2)
+        if not TAGS[kind].startswith(found := bytes(inbox.peek(0, 2))):
+            raise FormatError(
+                f"found {found!r} where the subheader should start with {TAGS[kind].decode()}",
+                field=TAGS[kind].decode(),
+            )
+    data = bytearray()
+    reader = Reader(data)
+    try:
+        for size in reader.read(tables(version)[kind]):
+            if size > _LONGEST_HEADER:
+                raise FormatError(
+                    f"the header would run to {size:,} bytes; the most is {_LONGEST_HEADER:,}",
+                    field=reader.waiting_for,
+                    offset=reader.position,
+                )
+            if not (yield from inbox.wait(size)):
+                raise TruncatedError(
+                    f"the input ends {inbox.end - inbox.position} bytes into the header",
+                    field=reader.waiting_for,
+                    offset=inbox.end,
+                )
+            data += inbox.peek(len(data), size + _LOOKAHEAD)
+    except FormatError as error:
+        error.offset = inbox.position + (error.offset or 0)
+        raise
+    return Header(kind, version, bytes(data[: reader.position]), reader.frames[0])
+
+
+def header_notes(header: Header, offset: int) -> Iterator[Note]:
+    for label, start, fault in header.misspellings():
+        yield Note("bad-field", f"{label} at byte {offset + start} {fault}")
+    for area in AREAS[header.kind]:
+        if data := header.stored(area.data):
+            tres, size = split_tres(data, area.data)
+            yield from tre_notes(tres, data[size:], area.data)
+
+
+def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[Note]:
+    for tre in tres:
+        if fault := tre.fault():
+            yield Note("bad-tre", f"TRE {tre.tag} in {area.upper()}: {fault}")
+    if leftover:
+        yield Note(
+            "bad-tre",
+            f"{area.upper()} ends with {len(leftover)} bytes that are no TRE: {leftover[:24]!r}",
+        )

@@ -1,0 +1,187 @@
+"""Turning a codec's steps into `Block` events."""
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from nitfstream import codecs
+from nitfstream.codecs.layout import Layout, Window
+from nitfstream.codecs.splitting import Gap, Note, Split, Tile
+from nitfstream.errors import FormatError, NitfError, UnsupportedError
+from nitfstream.format.header import Header
+from nitfstream.parser.boundaries import Boundaries, Contradiction
+from nitfstream.parser.events import Anomaly, Block, Event, Payload, Refusal
+from nitfstream.parser.field import DataField, Events
+
+REMAPPED = "remapped-values"
+
+
+class ImageWalk:
+    """The data field of one image."""
+
+    def __init__(self, field: DataField, bounds: Boundaries, header: Header, offset: int) -> None:
+        self._field = field
+        self._bounds = bounds
+        self._header = header
+        self._header_offset = offset
+        self._name = str(field.entry)
+        self._coded: Payload = b""
+        # While the height is unknown, a row of blocks waits here: it may be the last, with fill.
+        self._waiting: list[Event | tuple[int, Payload, Tile]] = []
+        self._waiting_bytes = 0
+        self._rows_delivered = 0
+
+    def run(self) -> Generator[int | Event, None, bool]:
+        """Returns whether the structure was followed to its end."""
+        try:
+            self._layout = self._current_layout()
+            if self._field.length == 0:
+                raise FormatError("the data field is empty", field=self._field.entry.data_field)
+            split = codecs.splitter(self._layout.ic)
+            if split is None:
+                raise UnsupportedError(f"compression {self._layout.ic} is not decoded", field="IC")
+            if any(tre.tag == "IOMAPA" for tre in self._header.tres):
+                yield self._anomaly(Note(REMAPPED, "values are as stored; IOMAPA is not applied"))
+            if self._layout.rows is None and not self._can_grow():
+                yield from self._learn_height()
+            yield from self._follow(split)
+        except NitfError as error:
+            if self._waiting:
+                yield from self._release()
+            fatal = isinstance(error, Contradiction)
+            if fatal or not isinstance(error, FormatError | UnsupportedError):
+                raise
+            yield from self._refuse(error.locate(self._field.inbox.position, self._name))
+            return False
+        return True
+
+    def _follow(self, split: Split) -> Events:
+        field, inbox = self._field, self._field.inbox
+        for step in split(field, self._layout):
+            if isinstance(step, Tile):
+                self._check_size(step)
+                offset = inbox.position
+                if 0 < step.size <= field.arrived:
+                    payload = inbox.take(step.size)
+                else:
+                    payload = (yield from field.take(step.size)) if step.size else b""
+                if self._layout.rows is None:
+                    self._hold((offset, payload, step), step.size)
+                elif event := self._event(offset, payload, step):
+                    yield event
+            elif isinstance(step, int):
+                yield step
+            elif isinstance(step, Gap):
+                yield from self._in_turn(field.pass_through(step.size))
+            elif isinstance(step, Note):
+                yield from self._in_turn(iter([self._anomaly(step)]))
+            elif (yield from self._end_row()):
+                return
+
+    def _check_size(self, tile: Tile) -> None:
+        size = (
+            tile.window.height * tile.window.width * len(tile.bands) * self._layout.dtype.itemsize
+        )
+        limits = self._field.limits
+        if size > limits.decoded_bytes or tile.size > limits.block_bytes:
+            limits.check("decoded_bytes", size, "a decoded block")
+            limits.check("block_bytes", tile.size, "a block")
+
+    def _event(self, offset: int, payload: Payload, tile: Tile) -> Event | None:
+        layout, window = self._layout, tile.window
+        if not tile.repeat:
+            self._coded = payload
+        row, col, height, width = window
+        if col + width > layout.cols or (layout.rows and row + height > layout.rows):
+            significant = window.overlap(Window(0, 0, layout.rows or row + height, layout.cols))
+            if significant is None:
+                return self._field.data_event(offset, payload) if len(payload) else None
+            window = significant
+        damaged = tile.damaged and tuple(
+            range(row + rows.start, row + min(rows.stop, window.height))
+            for rows in tile.damaged
+            if rows.start < window.height
+        )
+        return Block(
+            offset,
+            payload,
+            self._field.entry.number,
+            window,
+            tile.bands,
+            tile.absent,
+            damaged,
+            tile.details,
+            self._coded,
+            tile.decoder,
+            layout.dtype,
+        )
+
+    def _in_turn(self, steps: Iterator[int | Event]) -> Events:
+        """Events that must not overtake the blocks that are waiting."""
+        for step in steps:
+            if isinstance(step, int) or not self._waiting:
+                yield step
+            else:
+                self._hold(step, len(step.payload))
+
+    def _hold(self, item: Event | tuple[int, Payload, Tile], size: int) -> None:
+        self._waiting.append(item)
+        self._waiting_bytes += size
+        self._field.limits.check("block_bytes", self._waiting_bytes, "a row of blocks")
+
+    def _release(self) -> Events:
+        waiting, self._waiting, self._waiting_bytes = self._waiting[::-1], [], 0
+        while waiting:
+            item = waiting.pop()
+            if event := self._event(*item) if isinstance(item, tuple) else item:
+                yield event
+
+    def _end_row(self) -> Generator[int | Event, None, bool]:
+        """Deliver a row of blocks of an image that began with no height. True if it is the last."""
+        if self._layout.rows is None and (yield from self._bounds.may_end_here()):
+            yield from self._learn_height()
+        yield from self._release()
+        self._rows_delivered += self._layout.block_height
+        return self._layout.rows is not None and self._rows_delivered >= self._layout.rows
+
+    def _learn_height(self) -> Events:
+        self._field.length = yield from self._bounds.settle()
+        self._layout = self._current_layout()
+        if self._layout.rows is None or self._layout.rows <= self._rows_delivered:
+            raise Contradiction(
+                f"{self._rows_delivered} rows were delivered before the last row of blocks, "
+                f"but the trailer gives the height as {self._layout.rows or 'all 9s'}",
+                field="NROWS",
+            )
+
+    def _current_layout(self) -> Layout:
+        header = self._bounds.amended(self._header, self._header_offset)
+        declared = self._bounds.first.li[self._field.entry.number]
+        return Layout.of(header, may_be_growing=declared is None)
+
+    def _can_grow(self) -> bool:
+        layout = self._layout
+        in_rows = layout.block_bands == layout.bands and self._header.nppbv
+        return bool(in_rows) and codecs.splits_without_height(layout.ic)
+
+    def _refuse(self, error: NitfError) -> Events:
+        """Stand one block in for the whole image, so that asking for pixels raises."""
+        header, offset = self._header, self._field.inbox.position
+        if isinstance(error, FormatError):
+            yield Anomaly(offset, b"", "bad-image", str(error))
+        yield Block(
+            offset,
+            b"",
+            self._field.entry.number,
+            Window(0, 0, header.nrows or 0, header.ncols or 0),
+            tuple(range(len(header.irepband))),
+            absent=False,
+            damaged=(),
+            details=None,
+            coded=b"",
+            decoder=Refusal(error),
+            dtype=np.dtype(np.uint8),
+        )
+
+    def _anomaly(self, note: Note) -> Anomaly:
+        return Anomaly(self._field.inbox.position, b"", note.code, f"{self._name}: {note.message}")

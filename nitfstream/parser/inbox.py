@@ -1,0 +1,104 @@
+"""The bytes that have been fed and not yet consumed."""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterator
+
+from nitfstream.codecs.splitting import Data, Waiting
+from nitfstream.parser.events import Payload
+
+# Chunks this small are joined as they come, so that a trickle costs no object per byte.
+_SMALL = 256
+
+
+class Inbox:
+    """Keeps chunks as they were fed, so bytes that lie within one are never copied.
+
+    Positions passed to `peek` and `run` count from `position`, the first unconsumed byte.
+    """
+
+    def __init__(self) -> None:
+        self.position = 0
+        self.end = 0
+        self.fed = 0
+        self.closed = False
+        self._chunks: list[memoryview] = []
+        self._stops: list[int] = []
+        self._backlog: deque[Data | Iterator[bytes]] = deque()
+
+    def feed(self, chunk: bytes) -> None:
+        self.fed += len(chunk)
+        backlog = self._backlog
+        last = backlog[-1] if backlog and len(chunk) < _SMALL else None
+        if isinstance(last, bytes) and len(last) < _SMALL:
+            backlog[-1] = last + chunk
+        elif chunk:
+            backlog.append(chunk)
+
+    def wait(self, count: int) -> Waiting[bool]:
+        """Yield the input size to wait for until `count` bytes are here. False if they never are."""
+        target = self.position + count
+        while self.end < target:
+            if self._backlog:
+                self._advance()
+            elif self.closed:
+                return False
+            else:
+                yield target
+        return True
+
+    def run(self, start: int) -> Data:
+        """The bytes from `start` to the end of the chunk that holds it."""
+        at = self.position + start
+        index = bisect_right(self._stops, at)
+        return self._chunks[index][at - self._stops[index] :]
+
+    def peek(self, start: int, stop: int) -> Data:
+        stop = min(stop, self.end - self.position)
+        if start >= stop:
+            return b""
+        first = self.run(start)
+        if len(first) >= stop - start:
+            return first[: stop - start]
+        low = bisect_right(self._stops, self.position + start)
+        high = bisect_right(self._stops, self.position + stop - 1)
+        last = self._chunks[high]
+        last = last[: len(last) - (self._stops[high] - self.position - stop)]
+        return b"".join([first, *self._chunks[low + 1 : high], last])
+
+    def take(self, count: int) -> Payload:
+        data = self.peek(0, count)
+        self.position += count
+        if spent := bisect_right(self._stops, self.position):
+            del self._chunks[:spent], self._stops[:spent]
+        return data
+
+    def take_some(self, most: int) -> Payload:
+        """As much as costs no copy."""
+        return self.take(min(most, len(self.run(0))))
+
+    def rewind(self, position: int, replay: Iterator[bytes]) -> None:
+        """Go back to `position`. `replay` gives the bytes consumed since."""
+        if self.end > self.position:
+            self._backlog.appendleft(self.peek(0, self.end - self.position))
+        self._backlog.appendleft(replay)
+        self._chunks, self._stops = [], []
+        self.position = self.end = position
+
+    def clear(self) -> None:
+        self._backlog.clear()
+        self._chunks, self._stops = [], []
+
+    def _advance(self) -> None:
+        head = self._backlog[0]
+        chunk = head if isinstance(head, bytes | memoryview) else next(head, None)
+        if chunk is head or chunk is None:
+            self._backlog.popleft()
+        if not chunk:
+            return
+        self.end += len(chunk)
+        if len(chunk) < _SMALL and self._chunks and len(self._chunks[-1]) < _SMALL:
+            self._stops.pop()
+            chunk = b"".join((self._chunks.pop(), chunk))
+        self._chunks.append(memoryview(chunk))
+        self._stops.append(self.end)

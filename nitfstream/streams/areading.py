@@ -1,0 +1,51 @@
+"""`aread`: an array from a source, on asyncio or Trio."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import anyio.from_thread
+import anyio.to_thread
+
+from nitfstream.codecs.layout import Pixels
+from nitfstream.limits import Limits
+from nitfstream.parser.core import Parser
+from nitfstream.parser.events import Event, FileEnd
+from nitfstream.streams.aparsing import Job, adrive
+from nitfstream.streams.mosaic import Mosaic
+from nitfstream.streams.ranges import is_local, may_seek
+from nitfstream.streams.reading import BlockIndex, fill, focus
+from nitfstream.streams.sources import Source
+
+
+async def aread(
+    source: Source,
+    image: int = 0,
+    window: Sequence[int] | None = None,
+    *,
+    join: bool = False,
+    iq: bool = False,
+    index: BlockIndex | None = None,
+    limits: Limits | None = None,
+) -> Pixels:
+    """`read`, with the waiting and the decoding kept off the event loop."""
+    mosaic = Mosaic(index.image if index else image, window, join=join, limits=limits)
+    if index or (may_seek(source) and (mosaic.window or is_local(source))):
+        checkpoint = anyio.from_thread.check_cancelled
+        await anyio.to_thread.run_sync(
+            partial(
+                fill, mosaic, source, join=join, index=index, limits=limits, checkpoint=checkpoint
+            )
+        )
+    else:
+
+        def plan(batch: list[Event]) -> Job | None:
+            placements = list(mosaic.place(batch))
+            return partial(mosaic.paint, placements) if placements else None
+
+        parser = Parser(limits=limits)
+        focus(parser, image, join=join)
+        async with adrive(source, parser, plan) as events:
+            async for event in events:
+                if isinstance(event, FileEnd):
+                    break
+    return await anyio.to_thread.run_sync(partial(mosaic.result, iq=iq))

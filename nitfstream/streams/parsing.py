@@ -1,0 +1,100 @@
+"""`parse`: events from a source, blocking."""
+
+import contextlib
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Future
+
+from nitfstream.errors import NitfError
+from nitfstream.limits import Limits
+from nitfstream.parser.core import Parser
+from nitfstream.parser.events import Block, Event
+from nitfstream.streams import workers
+from nitfstream.streams.sources import Amendment, Chunk, Feed, Source, open_feed
+
+
+def parse(
+    source: Source,
+    *,
+    decode: bool = False,
+    limits: Limits | None = None,
+    strict: bool = False,
+    strip_rows: int | None = None,
+) -> Generator[Event, None, None]:
+    """The events of every file in `source`, as its bytes arrive.
+
+    With `decode`, worker threads decode a bounded number of blocks ahead of the caller.
+    """
+    parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
+    return drive(source, parser, decode=decode)
+
+
+def drive(source: Source, parser: Parser, *, decode: bool = False) -> Generator[Event, None, None]:
+    try:
+        with open_feed(source) as feed:
+            yield from _decoded(feed, parser) if decode else _undecoded(feed, parser)
+    finally:
+        parser.abandon()
+
+
+def push(parser: Parser, chunk: Chunk) -> bool:
+    """Give the parser what a feed returned. False once that was the end."""
+    if isinstance(chunk, Amendment):
+        parser.options.amendment = chunk.prefix
+        parser.options.expects_amendment = True
+    elif chunk:
+        parser.feed(chunk)
+    else:
+        parser.close()
+    return bool(chunk)
+
+
+def event_batches(events: Iterable[Event]) -> Iterator[list[Event]]:
+    return workers.batches(events, lambda e: e.pixel_bytes if isinstance(e, Block) else 0)
+
+
+def has_work(batch: list[Event]) -> bool:
+    return any(isinstance(event, Block) for event in batch)
+
+
+def decode_batch(batch: list[Event]) -> list[Event]:
+    for event in batch:
+        if isinstance(event, Block):
+            # The error comes again, in order, when the caller asks for these pixels.
+            with contextlib.suppress(NitfError):
+                _ = event.pixels
+    return batch
+
+
+def _undecoded(feed: Feed, parser: Parser) -> Iterator[Event]:
+    more = True
+    while more:
+        more = push(parser, feed.read())
+        yield from parser.events()
+
+
+def _decoded(feed: Feed, parser: Parser) -> Iterator[Event]:
+    queue: deque[Future[list[Event]] | list[Event]] = deque()
+
+    def oldest() -> list[Event]:
+        batch = queue.popleft()
+        return batch if isinstance(batch, list) else batch.result()
+
+    with workers.Workers() as pool:
+        try:
+            more = True
+            while more:
+                # Events never wait behind a read that may itself be waiting for the sender.
+                while queue and not feed.ready():
+                    yield from oldest()
+                more = push(parser, feed.read())
+                for batch in event_batches(parser.events()):
+                    queue.append(pool.submit(decode_batch, batch) if has_work(batch) else batch)
+                    while len(queue) > workers.AHEAD:
+                        yield from oldest()
+        except Exception:
+            while queue:
+                yield from oldest()
+            raise
+        while queue:
+            yield from oldest()

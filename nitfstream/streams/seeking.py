@@ -1,0 +1,102 @@
+"""The same parser over a source that can seek: bytes that it does not look at are not fetched."""
+
+from collections.abc import Generator, Iterable, Iterator
+
+from nitfstream.codecs.splitting import Data, Waiting
+from nitfstream.format import trailer
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.core import Parser
+from nitfstream.parser.events import Block, Event, Extent, FileEnd, FileStart, Payload
+from nitfstream.parser.inbox import Inbox
+from nitfstream.streams.ranges import Ranges
+
+_FIRST_READ = 4096
+_LONGEST_READ = 2 * MIB
+
+
+class _SeekingInbox(Inbox):
+    """Has every byte from the start, and fetches one only when it is looked at."""
+
+    def __init__(self, ranges: Ranges, keep_fetched: bool) -> None:
+        super().__init__()
+        self.end = self.fed = ranges.size
+        self.closed = True
+        self._ranges = ranges
+        self._keep_fetched = keep_fetched
+        self._cache = memoryview(b"")
+        self._cache_start = self._cache_stop = 0
+        self._read_size = 0
+
+    def wait(self, count: int) -> Waiting[bool]:
+        yield from ()
+        return self.position + count <= self.end
+
+    def run(self, start: int) -> Data:
+        return self._from(self.position + start, 1)
+
+    def peek(self, start: int, stop: int) -> Data:
+        count = min(stop, self.end - self.position) - start
+        return self._from(self.position + start, count)[:count] if count > 0 else b""
+
+    def take(self, count: int) -> Payload:
+        start = self.position
+        stop = self.position = start + count
+        if self._keep_fetched and self._cache_start <= start and stop <= self._cache_stop:
+            return self._cache[start - self._cache_start : stop - self._cache_start]
+        return Extent(start, stop)
+
+    def take_some(self, most: int) -> Payload:
+        return self.take(min(most, self.end - self.position))
+
+    def rewind(self, position: int, replay: Iterator[bytes]) -> None:
+        self.position = position
+
+    def _from(self, start: int, count: int) -> memoryview:
+        if not self._cache_start <= start <= self._cache_stop - count:
+            # Reads double while the parser scans, and shrink again when it jumps.
+            scanning = self._cache_start <= start <= self._cache_stop
+            doubled = min(2 * self._read_size, _LONGEST_READ) if scanning else 0
+            self._read_size = max(_FIRST_READ, doubled)
+            self._cache = memoryview(self._ranges.read(start, start + max(count, self._read_size)))
+            self._cache_start, self._cache_stop = start, start + len(self._cache)
+        return self._cache[start - self._cache_start :]
+
+
+class SeekingParser(Parser):
+    """A block's `coded` may be an `Extent`, to be passed to `fetch_blocks`."""
+
+    def __init__(self, ranges: Ranges, limits: Limits | None, *, keep_fetched: bool = True) -> None:
+        self._ranges = ranges
+        self._keep_fetched = keep_fetched
+        super().__init__(limits=limits)
+
+    def first_file(self) -> Generator[Event, None, None]:
+        for event in self.events():
+            if isinstance(event, FileStart) and not event.header.is_complete:
+                found = trailer.find_ending_at(self._ranges.size, event.header, self._read)
+                self.options.amendment = found.replacement if found else None
+            yield event
+            if isinstance(event, FileEnd):
+                return
+
+    def _read(self, start: int, stop: int) -> bytes:
+        return bytes(self._ranges.read(start, stop))
+
+    def _new_inbox(self) -> Inbox:
+        return _SeekingInbox(self._ranges, self._keep_fetched)
+
+
+def fetch_blocks(ranges: Ranges, blocks: Iterable[Block]) -> list[Data]:
+    """The bytes that each block decodes, with neighbouring ranges fetched as one."""
+    coded = [block.coded for block in blocks]
+    extents = sorted({(item.start, item.stop) for item in coded if isinstance(item, Extent)})
+    fetched: dict[tuple[int, int], Data] = {}
+    first = 0
+    for last, (_, stop) in enumerate(extents):
+        if last + 1 == len(extents) or extents[last + 1][0] > stop + ranges.gap:
+            origin = extents[first][0]
+            data = memoryview(ranges.read(origin, stop))
+            for low, high in extents[first : last + 1]:
+                fetched[low, high] = data[low - origin : high - origin]
+            first = last + 1
+    return [fetched[item.start, item.stop] if isinstance(item, Extent) else item for item in coded]

@@ -1,0 +1,75 @@
+"""Worker threads. The codecs and numpy release the GIL, so threads use every core."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Self, TypeVar
+
+from nitfstream.limits import MIB
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+COUNT = min(
+    16, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+)
+
+AHEAD = 2 * COUNT
+"""How many batches may be under way or waiting for the consumer."""
+
+# Handing a thread one small block costs more than decoding it, so work goes out in batches.
+BATCH_BYTES = MIB
+_BATCH_ITEMS = 256
+
+
+def batches(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
+    """Group items by size. If `items` raises, those before the error still come out."""
+    batch: list[T] = []
+    total = 0
+    try:
+        for item in items:
+            batch.append(item)
+            total += size(item)
+            if total >= BATCH_BYTES or len(batch) == _BATCH_ITEMS:
+                yield batch
+                batch, total = [], 0
+    except Exception:
+        if batch:
+            yield batch
+        raise
+    if batch:
+        yield batch
+
+
+class Workers:
+    """A pool whose threads start on first use and are gone when it is closed."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(COUNT, thread_name_prefix="nitfstream")
+        self.submit = self._pool.submit
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Results in order, a bounded number ahead. A lone item is done without a thread."""
+        running: deque[Future[R]] = deque()
+        latest: list[T] = []
+        for item in items:
+            if latest:
+                running.append(self.submit(work, latest.pop()))
+            latest.append(item)
+            if len(running) >= AHEAD:
+                yield running.popleft().result()
+        if latest and not running:
+            yield work(latest.pop())
+        running.extend(self.submit(work, item) for item in latest)
+        while running:
+            yield running.popleft().result()
