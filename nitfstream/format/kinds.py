@@ -128,6 +128,9 @@ class Length(Integer):
 class Real(Kind):
     _READABLE = re.compile(rb" *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *")
 
+    def __init__(self, sign: str = "") -> None:
+        self._sign = sign  # "+" if a positive value carries one.
+
     def decode(self, raw: bytes) -> float:
         if not self._READABLE.fullmatch(raw) or math.isinf(value := float(raw)):
             raise ValueError("expected a decimal number")
@@ -142,19 +145,25 @@ class Real(Kind):
         return self._spell(value, width)
 
     def _spell(self, value: float, width: int) -> bytes:
-        spellings = (b"%0*.*f" % (width, decimals, value) for decimals in range(width, -1, -1))
+        spellings = (self._fixed(value, width, decimals) for decimals in range(width, -1, -1))
         return min(spellings, key=len)
+
+    def _fixed(self, value: float, width: int, decimals: int) -> bytes:
+        return f"{float(value):{self._sign}z0{width}.{decimals}f}".encode()
 
 
 class Fixed(Real):
-    """A set number of decimals. `sign` is "+" if a positive value carries one."""
+    """A set number of decimals."""
 
     def __init__(self, sign: str, decimals: int) -> None:
-        self._sign = sign
+        super().__init__(sign)
         self._decimals = decimals
 
     def _spell(self, value: float, width: int) -> bytes:
-        return f"{float(value):{self._sign}z0{width}.{self._decimals}f}".encode()
+        raw = self._fixed(value, width, self._decimals)
+        unsigned = raw.removeprefix(b"+")
+        # All 9s means "not available", and takes the place of the sign too.
+        return unsigned if len(unsigned) == width and not unsigned.strip(b"9.") else raw
 
 
 class Scientific(Fixed):
@@ -250,6 +259,7 @@ KINDS: dict[str, Kind] = {
     "signed": SignedInteger(),
     "length": Length(),
     "real": Real(),
+    "+real": Real("+"),
     "location": Location(),
     "date": Date(legacy=False),
     "date-2.0": Date(legacy=True),

@@ -1,6 +1,6 @@
 """Reading bytes by a table. Only the fields that steer the walk are decoded during it."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -31,10 +31,16 @@ def label(field: Field, passes: tuple[int, ...]) -> str:
 
 
 class Walk:
-    """The `Scope` of a walk through a table, over the bytes seen or written so far."""
+    """The `Scope` of a walk through a table, over the bytes seen or written so far.
 
-    def __init__(self, data: bytes | bytearray | memoryview) -> None:
+    `outer` holds values from outside those bytes, as a DES's subheader does for its data.
+    """
+
+    def __init__(
+        self, data: bytes | bytearray | memoryview, outer: Mapping[str, Any] | None = None
+    ) -> None:
         self.data = data
+        self._outer = outer or {}
         self.position = 0
         self.frames: list[Frame] = [{}]
         self.index: tuple[int, ...] = ()
@@ -48,7 +54,7 @@ class Walk:
                     return None  # The field belongs to this loop, and this pass lacks it.
                 return gather(frame, name, self._decode)
             inner = frame
-        return None
+        return self._outer.get(name)
 
     @property
     def remaining(self) -> int:

@@ -15,7 +15,7 @@ def des_fields(subheader: Record, data: bytes | None = None) -> dict[str, Any] |
         return None
     fields = layout.subheader.fields(subheader.stored("desshf") or b"")
     if data is not None and layout.data is not None:
-        fields |= layout.data.fields(data)
+        fields |= layout.data.fields(data, {"desver": subheader.desver, **fields})
     return fields
 
 

@@ -24,8 +24,8 @@ class Layout:
     def __init__(self, *tables: Table) -> None:
         self.tables = tables
 
-    def fields(self, data: bytes) -> dict[str, Any]:
-        return self._read(data).record.fields()
+    def fields(self, data: bytes, outer: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        return self._read(data, outer).record.fields()
 
     def fault(self, data: bytes) -> str | None:
         record, misfit = self._read(data)
@@ -42,16 +42,21 @@ class Layout:
                 refusals.append(UsageError(f"a count, width or flag is missing or wrong: {error}"))
         raise refusals[0]
 
-    def _read(self, data: bytes) -> _Reading:
+    def _read(self, data: bytes, outer: Mapping[str, Any] | None = None) -> _Reading:
         misfits = []
         for table in self.tables:
-            reader = Reader(data)
+            reader = Reader(data, outer)
             misfit = _walk(reader, table)
             reading = _Reading(Record(table, bytes(data), reader.frames[0]), misfit)
             if misfit is None:
                 return reading
             misfits.append(reading)
         return misfits[0]
+
+
+class DesLayout(NamedTuple):
+    subheader: Layout
+    data: Layout | None = None
 
 
 def _walk(reader: Reader, table: Table) -> str | None:

@@ -61,6 +61,11 @@ def bit(*numbers: int) -> Condition:
     return lambda scope: scope["existence_mask"] & mask
 
 
+def triangle(name: str) -> Size:
+    """The number of terms in the upper triangle of a square matrix of this order."""
+    return lambda scope: int(scope[name] * (scope[name] + 1) // 2)
+
+
 def reserved(name: str, width: int) -> tuple[Item, ...]:
     """A length and that many bytes, which later editions of a layout fill with fields."""
     return table(f"{name}_len {width} int", when(given(f"{name}_len"), f"{name} {name}_len bytes"))
@@ -70,3 +75,9 @@ def _field(name: str, width: str, kind: str = "latin") -> Field:
     if width == "*":
         return Field(name, None, kind)
     return Field(name, int(width) if width.isdigit() else width, kind)
+
+
+# The display levels of the images that an extension describes.
+ASSOCIATED_IMAGES = table(
+    "numais 3 int-or-all", when(lambda s: s["numais"] != "ALL", repeat("numais", "aisdlvl 3 int"))
+)

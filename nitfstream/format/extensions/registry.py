@@ -3,22 +3,42 @@
 import importlib
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 from nitfstream.errors import UsageError
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import DesLayout, Layout
 from nitfstream.format.table import Item, Table
 
 # Names by the module that holds them, so that a file pays only for the families that it uses.
-_TRE_FAMILIES: dict[str, str] = {}
-_DES_FAMILIES: dict[str, str] = {}
+_TRE_FAMILIES = {
+    "airborne": (
+        "ACFTA, ACFTB, AIMIDA, AIMIDB, EXOPTA, EXPLTA, EXPLTB, MENSRA, MENSRB, "
+        "MSTGTA, MTIRPB, PATCHA, PATCHB, SECTGA"
+    ),
+    "archive": "PIAEQA, PIAEVA, PIAIMB, PIAIMC, PIAPEA, PIAPEB, PIAPRC, PIAPRD, PIATGA, PIATGB",
+    "commercial": "CSCCGA, CSCRNA, CSDIDA, CSEPHA, CSEXRA, CSPROA, CSSFAA",
+    "general": "CCINFA, MATESA, PIXMTA, PIXQLA, SECURA",
+    "geometry": "BLOCKA, ICHIPB, IMASDA, IMRFCA, RPC00A, RPC00B, STDIDC, STREOB, USE00A",
+    "geospatial": (
+        "ACCHZB, ACCPOB, ACCVTB, BNDPLB, GEOLOB, GEOPSB, GRDPSB, MAPLOB, PRJPSB, "
+        "REGPTB, SNSPSB, SOURCB"
+    ),
+    "glas": "CSEXRB, CSRLSB, CSWRPB",
+    "processing": "BCKGDA, ENGRDA, HISTOA, IOMAPA, J2KLRA",
+    "radar": "CMETAA",
+    "rpf": "RPFHDR, RPFIMG",
+    "rsm": "RSMAPA, RSMDCA, RSMGGA, RSMGIA, RSMIDA, RSMPCA, RSMPIA",
+    "sensor": "SENSRB",
+    "spectral": "BANDSA, BANDSB, ILLUMB",
+}
+_DES_FAMILIES = {
+    "commercial": "CSATTA DES, CSSHPA DES",
+    "covariance": "CSCSDB",
+    "general": "XML_DATA_CONTENT",
+    "glas": "CSATTB, CSEPHB, CSSFAB",
+}
 
 _Entry = TypeVar("_Entry")
-
-
-class DesLayout(NamedTuple):
-    subheader: Layout
-    data: Layout | None = None
 
 
 class Registry(Generic[_Entry]):
