@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from nitfstream.codecs import encoder_factory
 from nitfstream.codecs.encoding import Place, Request
-from nitfstream.codecs.jpeg import encoder as lossy
-from nitfstream.codecs.jpeg import write_lossless as lossless
 from nitfstream.errors import UsageError
 
 SOF0, SOF1, SOF3, DHT, SOI, SOS, DQT, DRI = 0xC0, 0xC1, 0xC3, 0xC4, 0xD8, 0xDA, 0xDB, 0xDD
@@ -44,7 +43,7 @@ def make(pixels, ic="C3", block=None, **options):
         block_chosen=True,
         **asked,
     )
-    return (lossy if "3" in ic else lossless).encoder(request, **options)
+    return encoder_factory(ic)(request, **options)
 
 
 def written(pixels, **options):

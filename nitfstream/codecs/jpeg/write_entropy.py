@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nitfstream.codecs.jpeg.markers import RST0, RST7
 
-PIECE_SAMPLES = 1 << 16
+PIECE_SAMPLES = 1 << 17
 """Samples coded at a time: few enough to stay in cache, enough to outweigh the calls to numpy."""
 
 _LONGEST_CODE = 16

@@ -21,8 +21,9 @@ from nitfstream.codecs.layout import Pixels
 _LEVEL_SHIFT = 2048
 _END_OF_BLOCK, _SIXTEEN_ZEROS = 0x00, 0xF0
 _DC_SIZES, _AC_SIZES = range(16), range(1, 15)
-# Added to DC differences, this keeps them from zero and from AC values, so one table codes both.
-_DC_BIAS = 1 << 16
+# Biased, AC values and DC differences index separate parts of one table. Negative indices would
+# do too, but numpy looks them up several times slower.
+_AC_BIAS, _DC_BIAS = 1 << 14, 1 << 16
 # BLAS starts threads of its own for a larger product, and they would fight with ours.
 _BLOCKS_PER_PRODUCT = 32
 
@@ -32,7 +33,7 @@ class _Code(NamedTuple):
 
     huffman: bytes
     kinds: NDArray[np.uint8]
-    """By value: an AC value's size, or 16 more than a biased DC value's."""
+    """By biased value: an AC value's size, or 16 more than a DC difference's."""
     value_bits: NDArray[np.uint16]
     prefixes: NDArray[np.uint64]
     """By 32 times the distance from the last coded value, plus kind: the Huffman codes."""
@@ -62,12 +63,12 @@ class ExtendedCoder:
         return Scan(self._code.huffman, join_intervals(intervals))
 
     def _intervals(self, coefficients: NDArray[np.int32]) -> list[bytes]:
-        """`coefficients` has the shape (rows of blocks, blocks, 64)."""
+        """`coefficients` are biased, and have the shape (rows of blocks, blocks, 64)."""
         code = self._code
         dc = coefficients[..., 0]
-        dc[:, 1:] = np.diff(dc)
-        dc += _DC_BIAS
-        coded = coefficients != 0
+        dc[:, 1:] += _DC_BIAS - dc[:, :-1]
+        dc[:, 0] += _DC_BIAS - _AC_BIAS
+        coded = coefficients != _AC_BIAS
         coded[..., -1] = True  # A zero in the last place is coded as the end of the block.
         positions = np.flatnonzero(coded)
         values = coefficients.take(positions).astype(np.intp)
@@ -96,7 +97,8 @@ def _quantize(rows: Pixels, transform: NDArray[np.float32]) -> NDArray[np.int32]
     )
     samples.reshape(-1, 64)[: len(blocks)] = blocks
     products = (samples @ transform).reshape(-1, 64)[: len(blocks)]
-    quantized: NDArray[np.int32] = np.rint(products, out=products).astype(np.int32)
+    products += _AC_BIAS + 0.5  # No sum is negative, so truncating it rounds the product.
+    quantized: NDArray[np.int32] = products.astype(np.int32)
     return quantized.reshape(down, across, 64)
 
 
@@ -126,9 +128,8 @@ def _fixed_code() -> _Code:
                 code, length = skip << length | code, length + skip_length
             prefixes[run + 1, size], lengths[run + 1, size] = code << size, length + size
 
-    # Negative values index from the end.
-    half = _DC_BIAS // 2
-    kinds, value_bits = categorize(np.r_[:half, -half:half, -half:0].astype(np.int32))
-    kinds[half:-half] += 16
+    ac_values, dc_values = np.r_[-_AC_BIAS:_AC_BIAS], np.r_[-2 * _AC_BIAS : 2 * _AC_BIAS]
+    kinds, value_bits = categorize(np.concatenate([ac_values, dc_values], dtype=np.int32))
+    kinds[len(ac_values) :] += 16
     huffman = segment(DHT, b"\x00" + dc.to_bytes() + b"\x10" + ac.to_bytes())
     return _Code(huffman, kinds, value_bits, prefixes.ravel(), lengths.ravel())
