@@ -86,8 +86,9 @@ class _Splitter:
             for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
                 yield from self._strips(slot.window, bands, self._step)
         elif self._layout.blocks_across == 1 and not (yield from self._cursor.has(self._size)):
+            end = self._cursor.offset + self._size
             yield from self._rows_that_arrived(slot)
-            yield from self._cursor.need(self._size)
+            yield from self._cursor.need(end - self._cursor.offset)
         else:
             yield Tile(self._size, slot.window, slot.bands, self._whole)
 

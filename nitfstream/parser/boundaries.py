@@ -20,6 +20,8 @@ from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options
 
 _TRAILER_END = re.compile(re.escape(trailer.CLOSING) + rb"[0-9]{%d}" % trailer.LENGTH_WIDTH)
+# Some producers count the overflow field twice, and leave this after a subheader's last field.
+_SUBHEADER_PADDING = b"   "
 
 
 class Contradiction(FormatError):
@@ -88,6 +90,16 @@ class Boundaries:
             raise Contradiction("the trailer changes the length of a subheader already read")
         return amended.with_overflow(subheader.overflow)
 
+    def subheader_length(self) -> Waiting[int | None]:
+        """The length of the subheader just read. None if it simply ends where its fields do."""
+        if self.current.subheader is None and self.truth is None:
+            for count in range(1, len(_SUBHEADER_PADDING) + 1):
+                yield from self._inbox.wait(count)
+                if self._inbox.peek(0, count) != _SUBHEADER_PADDING[:count]:
+                    return None
+            yield from self._await_truth()
+        return self.current.subheader
+
     def may_end_here(self) -> Waiting[bool]:
         """Whether what comes next could be the next subheader, or the input ends."""
         following = self.entries[len(self.passed) + 1 : len(self.passed) + 2]
@@ -108,10 +120,7 @@ class Boundaries:
     def settle(self) -> Waiting[int]:
         """Hold the input until the trailer arrives, then return the current field's length."""
         if self.truth is None:
-            found = yield from self._look_ahead()
-            if found:
-                self.adopt(found)
-            self.check_amendment()
+            yield from self._await_truth()
         length = self.data_length()
         if length is None:
             raise TruncatedError(
@@ -131,7 +140,7 @@ class Boundaries:
         entries = truth.header.entries
         if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
             raise Contradiction("the trailer declares other segments than the first header did")
-        claims = [("HL", truth.header.hl, self._header_size)]
+        claims: list[tuple[str, int | None, int | None]] = [("HL", truth.header.hl, self._header_size)]
         for claimed, found in zip(entries, self.passed, strict=False):
             claims += [(found.subheader_field, claimed.subheader, found.subheader)]
             claims += [(found.data_field, claimed.data, found.data)]
@@ -147,6 +156,11 @@ class Boundaries:
                     f"the trailer gives {claim}, but {size} bytes were read", field=name
                 )
         self.truth, self.entries = truth, entries
+
+    def _await_truth(self) -> Waiting[None]:
+        if found := (yield from self._look_ahead()):
+            self.adopt(found)
+        self.check_amendment()
 
     def _look_ahead(self) -> Waiting[Trailer | None]:
         inbox, start = self._inbox, self._inbox.position

@@ -86,7 +86,8 @@ class FileWalk:
         self._place = str(entry)
         header = yield from peek_header(inbox, entry.kind, self._version)
         yield SegmentStart(offset, inbox.take(len(header.raw)), entry.kind, entry.number, header)
-        yield from self._rest_of_header(header, offset, entry.subheader, entry.subheader_field)
+        size = yield from bounds.subheader_length()
+        yield from self._rest_of_header(header, offset, size, entry.subheader_field)
         bounds.start_data(inbox.position - offset)
         field = self._field = DataField(inbox, self._options, entry, bounds.data_length())
         is_trailer = trailer.is_trailer(header) and entry == self._trailer_entry()
@@ -128,6 +129,8 @@ class FileWalk:
             if digits.isdigit():
                 field.length = int(digits) + 2 * trailer.EDGE
         elif header.kind == SegmentKind.IMAGE:
+            if (yield from self._bounds.may_end_here()):  # The field may be empty.
+                field.length = yield from self._bounds.settle()
             followed = yield from ImageWalk(field, self._bounds, header, offset).run()
             if (
                 followed

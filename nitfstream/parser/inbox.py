@@ -36,7 +36,7 @@ class Inbox:
             backlog.append(chunk)
 
     def wait(self, count: int) -> Waiting[bool]:
-        """Yield the input size to wait for until `count` bytes are here. False if they never are."""
+        """Yield the input size to wait for until `count` bytes come. False if they never do."""
         target = self.position + count
         while self.end < target:
             if self._backlog:
