@@ -20,6 +20,8 @@ from nitfstream.errors import FormatError, UsageError
 _DECIBELS = {1: 30, 2: 35, 3: 40, 4: 45, 5: 50}
 """The peak signal-to-noise ratio that each `quality` aims at."""
 
+_THINNEST_LOSSY = 8  # OpenJPEG falls far short of its target on thinner tiles.
+
 _LEVELS = 5
 _SAMPLE_SIDE = 256  # The smallest tile to which imagecodecs gives all the levels.
 _MOST_BANDS = 4095  # What imagecodecs takes.
@@ -132,7 +134,9 @@ class TileEncoder(Encoder):
     def _code(self, pixels: Pixels, window: Window) -> CodedTile:
         depth, signed, _, _ = self._components[0]
         centred = pixels.astype(np.int32, order="C")
-        decibels = None if self._quality is None else _target(centred, depth, self._quality)
+        decibels = None
+        if self._quality and min(window.height, window.width) >= _THINNEST_LOSSY:
+            decibels = _target(centred, depth, self._quality)
         if not signed:
             centred -= 1 << depth - 1
         if self._movable:
@@ -166,11 +170,13 @@ def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: b
 
     if decibels is None:
         depth += _HEADROOM
+    # Bands go last, because imagecodecs takes planes one pixel wide for the rows of a grey image.
+    samples = centred.transpose(1, 2, 0).astype(np.min_scalar_type(-(1 << depth - 1)), order="C")
     codestream = imagecodecs.jpeg2k_encode(
-        centred.astype(np.min_scalar_type(-(1 << depth - 1)), copy=False),
+        samples,
         level=decibels,
         codecformat="j2k",
-        planar=True,
+        planar=False,
         bitspersample=depth,
         resolutions=_LEVELS + 1,
         reversible=decibels is None,
