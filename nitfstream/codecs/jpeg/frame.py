@@ -129,7 +129,7 @@ class Scan:
         """No sound data for these intervals is shorter: each Huffman code takes a bit or more."""
         _, across, down = self._grid
         mcus = min(stop * self._interval_mcus, across * down) - first * self._interval_mcus
-        return 0 if self.frame.code == SOF2 else mcus * len(self.bands) // 8
+        return 1 if self.frame.code == SOF2 else math.ceil(mcus * len(self.bands) / 8)
 
     def rows_of(self, first: int, stop: int) -> range:
         """The rows of the frame that depend on these intervals."""

@@ -33,7 +33,8 @@ from nitfstream.format.mask import NOT_RECORDED
 T = TypeVar("T")
 Stepping = Generator[Step, None, T]
 
-_RESTART = re.compile(rb"\xff[\xd0-\xd7]")
+# A marker that opens an empty interval does not count, which sends its block to the careful walk.
+_RESTART = re.compile(rb"\xff[\xd0-\xd7](?!\xff[\xd0-\xd9])")
 _NOT_RESTART = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 _CYCLE = b"".join(RESTARTS)
 _LARGEST_FRAME = 65_535
@@ -140,8 +141,10 @@ class Splitter:
             yield from self._split_scans(slot, opening, cursor.offset + len(opening.raw))
 
     def _repeats(self, opening: _Opening) -> bool:
-        size = len(opening.raw)
-        return self._cursor.arrived >= size and bytes(self._cursor.peek(0, size)) == opening.raw
+        cursor, edge, size = self._cursor, self._stream.edge, len(opening.raw)
+        if cursor.arrived < size or (edge is not None and cursor.offset + size > edge):
+            return False
+        return bytes(cursor.peek(0, size)) == opening.raw
 
     def _sound_size(self, scan: Scan, start: int) -> Waiting[int]:
         """The size of a block whose one scan has the right markers, or else 0."""
@@ -150,7 +153,7 @@ class Splitter:
         if end is None or (edge is not None and cursor.offset + end + 2 > edge):
             return 0
         data = cursor.peek(start, end + 2)
-        if data[-1] != EOI or end - start < scan.least_size:
+        if data[-1] != EOI or data[:2] == RESTARTS[0] or end - start < scan.least_size:
             return 0
         cycles, rest = divmod(scan.intervals - 1, 8)
         expected = _CYCLE * cycles + _CYCLE[: 2 * rest]
