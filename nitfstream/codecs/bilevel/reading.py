@@ -1,0 +1,145 @@
+"""Finding a bi-level block's rows and its end by its EOLs alone, without decoding it.
+
+Positions here are in bits from the cursor. Only RTC ends a block: damage can add or remove an EOL,
+so a count of rows would put every later block in the wrong place.
+"""
+
+import re
+
+from nitfstream.codecs.bilevel.codes import EOL_ZEROS, RTC_EOLS
+from nitfstream.codecs.bilevel.decoding import BilevelDecoder
+from nitfstream.codecs.blocks import walk_blocks
+from nitfstream.codecs.layout import Layout, Slot
+from nitfstream.codecs.splitting import Cursor, Gap, Note, Steps, Tile, Waiting, strip_height
+from nitfstream.errors import FormatError, UnsupportedError
+
+# Two bytes in which an EOL may end: four or more zeros end the first, and the rest of the eleven
+# start the second. A first byte of zeros may lean on the byte before it.
+_EOL_END = re.compile(
+    rb"\x00[^\x00]|\x80[\x01-\x0f]|[\x40\xc0][\x01-\x07]"
+    rb"|[\x20\x60\xa0\xe0][\x01-\x03]|[\x10\x30\x50\x70\x90\xb0\xd0\xf0]\x01"
+)
+
+
+def split(cursor: Cursor, layout: Layout) -> Steps:
+    splitter = _Splitter(cursor, layout)
+    yield from walk_blocks(cursor, layout, splitter.split_block)
+    yield from splitter.surplus_eols()
+
+
+class _Splitter:
+    def __init__(self, cursor: Cursor, layout: Layout) -> None:
+        if layout.comrat not in ("1D", "2DS", "2DH"):
+            raise FormatError(f"found {layout.comrat!r}, expected 1D, 2DS or 2DH", field="COMRAT")
+        if layout.block_bands != 1:
+            raise UnsupportedError(
+                f"found {layout.bands} bands in a bi-level block, expected 1", field="NBANDS"
+            )
+        self._cursor = cursor
+        self._tagged = layout.comrat != "1D"
+        self._step = strip_height(layout.block_height, layout.block_width, cursor.strip_rows)
+        self._position = 0
+        """Just past the latest EOL and its tag. Negative if the rest of that byte is consumed."""
+
+    def split_block(self, slot: Slot) -> Steps:
+        height = slot.window.height
+        self._position = 0
+        top = rows = eols = 0
+        while eols < RTC_EOLS or not rows:
+            row_start = self._position
+            one = yield from self._next_eol()
+            if one is None:
+                yield from self._unfinished_block(slot, top, rows, eols)
+                return
+            if eols and self._holds_row(row_start):
+                rows, eols = rows + 1, 0
+            elif not rows:
+                # Whatever precedes the first row's EOL is left over from the block before.
+                yield from self._skip((one - EOL_ZEROS + 7) // 8)
+            eols += 1
+            if rows > height + height // 2:
+                raise _miscounted(slot, f"no end of block after {rows} rows")
+            if rows - top >= self._step and rows < height and self._stands_alone():
+                yield self._tile(slot, top, rows, one // 8)
+                top = rows
+        # A whole block reports a wrong count when it is decoded, and spares the blocks after it.
+        if top and rows != height:
+            raise _miscounted(slot, f"{rows} rows")
+        yield self._tile(slot, top, height, (self._position + 7) // 8)
+
+    def surplus_eols(self) -> Steps:
+        """Real files have a seventh EOL. No subheader starts with the zeros that it would."""
+        size = EOL_ZEROS + 1 + self._tagged
+        while (yield from self._cursor.has(count := (self._position + size + 7) // 8)):
+            start = max(self._position, 0)
+            if self._bits(start, self._position + size - start) != (0b11 if self._tagged else 0b1):
+                break
+            self._position += size
+            yield from self._skip(count)
+
+    def _unfinished_block(self, slot: Slot, top: int, rows: int, eols: int) -> Steps:
+        """The field or the input has ended before RTC."""
+        cursor, height = self._cursor, slot.window.height
+        is_whole_field = cursor.offset + cursor.arrived == cursor.length
+        if is_whole_field and eols and rows == height - 1 and self._holds_row(self._position):
+            rows += 1
+            self._position = 8 * cursor.arrived
+        if rows == height:
+            yield self._tile(slot, top, rows, (self._position + 7) // 8)
+            if is_whole_field:
+                yield Note("bilevel-end", f"block {slot.number} does not end with six EOLs")
+                return
+        elif top < rows < height:
+            yield self._tile(slot, top, rows, (self._position - 1 - self._tagged) // 8)
+        if is_whole_field:
+            raise _miscounted(slot, f"the end of the data after {rows} rows")
+        yield from cursor.need(cursor.arrived + 1)
+
+    def _next_eol(self) -> Waiting[int | None]:
+        """Move past the next EOL and its tag. Returns the position of its 1 bit."""
+        cursor = self._cursor
+        start = max(self._position - 1, 0) // 8
+        while (found := (yield from cursor.find(_EOL_END, start))) is not None:
+            start = found + 1
+            cursor.limits.check("block_bytes", start, "a bi-level block")
+            one = 8 * start + 8 - cursor.peek(start, start + 1)[0].bit_length()
+            if one >= EOL_ZEROS and not self._bits(one - EOL_ZEROS, EOL_ZEROS):
+                end = one + 1 + self._tagged
+                if not (yield from cursor.has((end + 7) // 8)):
+                    break
+                self._position = end
+                return one
+        return None
+
+    def _holds_row(self, start: int) -> bool:
+        """Whether codes follow an EOL, rather than fill or another EOL."""
+        return bool(
+            self._bits(start, min(EOL_ZEROS - self._tagged, 8 * self._cursor.arrived - start))
+        )
+
+    def _stands_alone(self) -> bool:
+        """Whether the row after the latest EOL can be decoded without the one above it."""
+        return not self._tagged or bool(self._bits(self._position - 1, 1))
+
+    def _bits(self, start: int, count: int) -> int:
+        stop = start + count
+        octets = self._cursor.peek(start // 8, (stop + 7) // 8)
+        return int.from_bytes(octets) >> (-stop % 8) & ((1 << count) - 1)
+
+    def _skip(self, size: int) -> Steps:
+        if size:
+            self._position -= 8 * size
+            yield Gap(size)
+
+    def _tile(self, slot: Slot, top: int, bottom: int, size: int) -> Tile:
+        self._position -= 8 * size
+        window = slot.window._replace(row=slot.window.row + top, height=bottom - top)
+        decoder = BilevelDecoder(window.height, window.width, self._tagged, window.row)
+        return Tile(size, window, slot.bands, decoder)
+
+
+def _miscounted(slot: Slot, found: str) -> FormatError:
+    return FormatError(
+        f"bi-level block {slot.number} is damaged: found {found}, "
+        f"expected {slot.window.height} rows and six EOLs"
+    )

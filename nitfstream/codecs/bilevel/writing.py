@@ -1,0 +1,72 @@
+"""Writing bi-level blocks. libtiff, through Pillow, codes the rows; the framing is ours."""
+
+import io
+
+import numpy as np
+
+from nitfstream.codecs.bilevel.codes import EOL_ZEROS, RTC_EOLS
+from nitfstream.codecs.bilevel.decoding import BilevelDecoder
+from nitfstream.codecs.encoding import Encoder, Place, Request
+from nitfstream.codecs.layout import Layout, Pixels, Slot
+from nitfstream.codecs.splitting import Data
+from nitfstream.errors import FormatError, UsageError
+
+# For each COMRAT, K: one row in K is coded without the row above it (2500C table A-3).
+_K = {"1D": 1, "2DS": 2, "2DH": 4}
+# libtiff takes K from the vertical resolution, as a fax machine does.
+_LINES_PER_INCH = {1: 98, 2: 98, 4: 196}
+_STRIP_OFFSETS, _ROWS_PER_STRIP, _STRIP_BYTE_COUNTS, _T4_OPTIONS = 273, 278, 279, 292
+
+
+class BilevelEncoder(Encoder):
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._k = _K[layout.comrat]
+        self._tagged = self._k > 1
+        # The zeros that fill a strip's last byte are legal before the next strip's EOL.
+        self.strip_multiple = self._k
+        eol = [0] * EOL_ZEROS + [1] * (1 + self._tagged)
+        self._rtc = np.packbits(eol * RTC_EOLS).tobytes()
+
+    def encode(self, pixels: Pixels, place: Place) -> Data:
+        is_last = place.top + pixels.shape[1] >= place.slot.window.height
+        return self._code_rows(pixels[0]) + (self._rtc if is_last else b"")
+
+    def adopt(self, data: bytes, slot: Slot) -> Data:
+        _, _, height, width = slot.window
+        if int.from_bytes(data[:2]) >> (16 - EOL_ZEROS):
+            raise UsageError("the block does not start with an EOL")
+        try:
+            _, end = BilevelDecoder(height, width, self._tagged).decode(data)
+        except FormatError as error:
+            raise UsageError(error.message) from None
+        return data[: (end + 7) // 8] + self._rtc
+
+    def _code_rows(self, rows: Pixels) -> bytes:
+        from PIL import Image, TiffImagePlugin
+
+        height, width = rows.shape
+        image = Image.frombytes("1", (width, height), np.packbits(rows, axis=1).tobytes())
+        file = io.BytesIO()
+        tags = {_ROWS_PER_STRIP: height, _T4_OPTIONS: int(self._tagged)}
+        dpi = (_LINES_PER_INCH[self._k],) * 2
+        image.save(file, "TIFF", compression="group3", tiffinfo=tags, dpi=dpi)
+        file.seek(0)
+        written = TiffImagePlugin.TiffImageFile(file).tag_v2
+        [start], [size] = written[_STRIP_OFFSETS], written[_STRIP_BYTE_COUNTS]
+        return file.getvalue()[start : start + size]
+
+
+def encoder(request: Request, *, comrat: str = "2DH") -> Encoder:
+    if comrat not in _K:
+        raise UsageError(f"got {comrat!r}, expected 1D, 2DS or 2DH", field="COMRAT")
+    if request.bands != 1:
+        raise UsageError(f"got {request.bands}, but {request.ic} holds one band", field="NBANDS")
+    if request.dtype.kind not in "bu":
+        raise UsageError(
+            f"got {request.dtype}, but {request.ic} holds booleans, or unsigned 0s and 1s",
+            field="PVTYPE",
+        )
+    # Table A-10 allows a bi-level image one block only.
+    whole = (request.rows, request.cols) if request.rows and not request.block_chosen else None
+    return BilevelEncoder(request.layout(nbpp=1, imode="B", comrat=comrat, block=whole))

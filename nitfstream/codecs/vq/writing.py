@@ -1,0 +1,205 @@
+"""Writing VQ: the header and codebook, then each block as the codes of its nearest kernels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nitfstream.codecs import bits
+from nitfstream.codecs.encoding import Encoder, Place, Request
+from nitfstream.codecs.layout import Layout, Pixels, Slot
+from nitfstream.codecs.splitting import Data
+from nitfstream.codecs.vq import header
+from nitfstream.codecs.vq.training import (
+    TRAINING_KERNELS,
+    Codebook,
+    Colours,
+    Indices,
+    Levels,
+    cut_kernels,
+    train_codebook,
+)
+from nitfstream.errors import UsageError
+
+# The form of 2500C table A-10, in the blocks that RPF frames have.
+_KERNEL = (4, 4)
+_ENTRIES = 4096
+_BLOCK_SIDE = 256
+_MOST_NBPP = 16
+# 188-199 5.4 (4) has an id for a table of whole kernels in these sizes.
+_WHOLE_KERNEL_IDS = {(2, 2): 6}
+
+
+class VqEncoder(Encoder):
+    def __init__(
+        self,
+        layout: Layout,
+        levels: Levels,
+        entries: NDArray[Any] | None,
+        *,
+        trains_palette: bool,
+    ) -> None:
+        self.layout = layout
+        self._levels = levels
+        self._trains_palette = trains_palette
+        self._shape, self._code_bits = _form(entries)
+        height, width = self._shape
+        if entries is None:
+            block_kernels = layout.block_height * layout.block_width // (height * width)
+            self.training_blocks = max(1, TRAINING_KERNELS // block_kernels)
+            entries = np.zeros((_ENTRIES, height, width), levels.dtype)
+        self._codebook = Codebook(entries.reshape(len(entries), -1).astype(levels.dtype), levels)
+        self._head = header.Head(
+            layout.block_height // height, layout.block_width // width, self._code_bits
+        )
+        self._block_codes = layout.block_bands * self._head.image_rows * self._head.codes_per_row
+        self.block_size = bits.packed_size(self._block_codes, self._code_bits)
+        if layout.block_bands == 1 or layout.imode in ("P", "R"):
+            self.strip_multiple = height
+
+    def train(self, blocks: Sequence[Pixels]) -> None:
+        if not blocks:
+            return
+        blocks = [self._without_fill(block, number) for number, block in enumerate(blocks)]
+        colours = self.layout.palette_size if self._trains_palette else 0
+        self._codebook = train_codebook(blocks, self._shape, _ENTRIES, self._levels, colours)
+        self._levels = self._codebook.levels
+
+    def fields(self) -> dict[str, Any]:
+        if not isinstance(self._levels, Colours):
+            return {}
+        tables = [channel.tobytes() for channel in self._levels.palette.T]
+        return {"irepband": ["LU"], "nelut": [self.layout.palette_size], "lutd": [tables]}
+
+    def preamble(self, rows: int | None) -> bytes:
+        entries = self._codebook.entries
+        if self._shape in _WHOLE_KERNEL_IDS:
+            tables = {_WHOLE_KERNEL_IDS[self._shape]: entries}
+        else:
+            tables = dict(enumerate(np.hsplit(entries, self._shape[0]), start=1))
+        head = self._head._replace(lookup_tables=len(tables))
+        value_bits = _round_up(self.layout.nbpp, 4)
+        lookups, offset = [], head.record_starts.stop - header.SUBSECTION_START
+        for table_id, table in tables.items():
+            lookups.append(header.Lookup(table_id, len(table), table.shape[1], value_bits, offset))
+            offset += len(lookups[-1].extent)
+        packed = (bits.pack(table, value_bits).data for table in tables.values())
+        return header.build_header(head, lookups) + b"".join(packed)
+
+    def encode(self, pixels: Pixels, place: Place) -> Data:
+        pixels = pixels.astype(self._levels.dtype, copy=False)
+        codes = self._codebook.codes(cut_kernels(pixels, self._shape, self._levels.channels))
+        codes = codes.reshape(self.layout.block_bands, -1, self._head.codes_per_row)
+        order = {"P": (1, 2, 0), "R": (1, 0, 2)}.get(self.layout.imode, (0, 1, 2))
+        return bits.pack(codes.transpose(order).astype(np.uint32), self._code_bits).data
+
+    def adopt(self, data: bytes, slot: Slot) -> Data:
+        if self.training_blocks:
+            raise UsageError("blocks that are already compressed need their `codebook`")
+        super().adopt(data, slot)
+        most = bits.unpack(data, self._block_codes, self._code_bits, np.dtype(np.uint32)).max()
+        if most >= (entries := len(self._codebook.entries)):
+            raise UsageError(f"the block has the code {most}; the codebook has {entries} entries")
+        return data
+
+    def _without_fill(self, block: Pixels, number: int) -> Pixels:
+        """Kernels that lie wholly outside the image must not take entries from those inside."""
+        layout, (height, width) = self.layout, self._shape
+        row, col, _, _ = layout.slot(number).window
+        rows = None if layout.rows is None else _round_up(layout.rows - row, height)
+        return block[:, :rows, : _round_up(layout.cols - col, width)].astype(
+            self._levels.dtype, copy=False
+        )
+
+
+def encoder(
+    request: Request,
+    *,
+    codebook: ArrayLike | None = None,
+    palette: ArrayLike | None = None,
+    lut: NDArray[np.uint8] | None = None,
+) -> Encoder:
+    """`codebook` is (entries, kernel rows, kernel columns); `palette` is (colours, 3), for RGB."""
+    nbpp = request.nbpp or 8 * request.dtype.itemsize
+    if request.dtype.kind not in "ub" or nbpp > _MOST_NBPP:
+        raise UsageError(
+            f"got {request.dtype}, but {request.ic} holds unsigned values of up to 16 bits",
+            field="PVTYPE",
+        )
+    is_rgb = request.usual_irep() == "RGB" and request.irep in (None, "RGB", "RGB/LUT")
+    levels: Levels
+    if is_rgb:
+        if codebook is not None and palette is None:
+            raise UsageError("a `codebook` for RGB holds indices, so it needs their `palette`")
+        levels = Colours(_palette(palette, request))
+        nbpp = 8
+        request = replace(request, bands=1, irep="RGB/LUT", palette_size=len(levels.palette))
+    elif palette is not None:
+        raise UsageError("`palette` is for RGB input of 8 bits; for indices, give `lut`")
+    else:
+        dtype = np.min_scalar_type((1 << nbpp) - 1)
+        levels = Levels(dtype, nbpp) if lut is None else Indices(dtype, nbpp, lut)
+    entries = None
+    if codebook is not None:
+        entries = _entries(codebook, levels.most if is_rgb else (1 << nbpp) - 1)
+    (height, width), code_bits = _form(entries)
+    layout = replace(request, pvtype=request.pvtype or "INT").layout(
+        nbpp=nbpp,
+        imode=request.imode or "B",
+        comrat=f"{min(code_bits / (height * width), 9.99):.2f}",
+        block=_block(request, (height, width * 8 // math.gcd(8, code_bits))),
+    )
+    return VqEncoder(layout, levels, entries, trains_palette=is_rgb and palette is None)
+
+
+def _form(entries: NDArray[Any] | None) -> tuple[tuple[int, int], int]:
+    """The kernel's shape and the bits of a code."""
+    count, height, width = (_ENTRIES, *_KERNEL) if entries is None else entries.shape
+    return (height, width), _round_up(max(1, (count - 1).bit_length()), 4)
+
+
+def _block(request: Request, multiples: tuple[int, int]) -> tuple[int, int]:
+    """A block holds whole kernels, and a row of its codes whole bytes (188-199 5.4 (9))."""
+    if not request.block_chosen:
+        return _round_up(_BLOCK_SIDE, multiples[0]), _round_up(_BLOCK_SIDE, multiples[1])
+    for name, side, multiple in zip(("NPPBV", "NPPBH"), request.block, multiples, strict=True):
+        if side % multiple:
+            raise UsageError(
+                f"got {side}, but this {request.ic} image needs a multiple of {multiple}",
+                field=name,
+            )
+    return request.block
+
+
+def _palette(palette: ArrayLike | None, request: Request) -> NDArray[np.uint8]:
+    if palette is None:
+        # A masked image keeps the index past its palette for absent blocks.
+        return np.zeros((255 if request.ic == "M4" else 256, 3), np.uint8)
+    colours = _integers("palette", palette, 255)
+    if colours.ndim != 2 or colours.shape[1] != 3 or len(colours) > 256:
+        raise UsageError(f"`palette` has shape {colours.shape}, expected (up to 256, 3)")
+    return colours.astype(np.uint8)
+
+
+def _entries(codebook: ArrayLike, most: int) -> NDArray[Any]:
+    entries = _integers("codebook", codebook, most)
+    # Table ids go no further than the fourth row of a kernel.
+    if entries.ndim != 3 or entries.shape[1] > _KERNEL[0]:
+        raise UsageError(
+            f"`codebook` has shape {entries.shape}, expected (entries, up to 4 rows, columns)"
+        )
+    return entries
+
+
+def _integers(name: str, values: ArrayLike, most: int) -> NDArray[Any]:
+    array = np.asarray(values)
+    if array.dtype.kind not in "ui" or not array.size or array.min() < 0 or array.max() > most:
+        raise UsageError(f"`{name}` must be an array of integers from 0 to {most}")
+    return array
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return value + -value % multiple
