@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from nitfstream.errors import UsageError
 from nitfstream.format import text
 from nitfstream.format.extensions import des_fields
 from nitfstream.format.header import Header
+from nitfstream.format.placement import Position, positions
 from nitfstream.format.segments import SegmentKind
 
 
@@ -39,6 +41,14 @@ class Metadata(NamedTuple):
 
     header: Header
     segments: tuple[Segment, ...]
+
+    def position(self, segment: Segment) -> Position | None:
+        """A segment's row and column in the common coordinate system. None if not displayed."""
+        keys = [(other.kind, other.index) for other in self.segments]
+        if (segment.kind, segment.index) not in keys:
+            raise UsageError(f"the file has no {segment.kind} {segment.index}")
+        places = positions([other.header for other in self.segments])
+        return places[keys.index((segment.kind, segment.index))]
 
 
 def is_overflow(subheader: Header) -> bool:

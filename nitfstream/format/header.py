@@ -7,8 +7,11 @@ from typing import Any, Self
 from nitfstream.errors import UsageError
 from nitfstream.format import nitf20, nitf21
 from nitfstream.format.build import build
+from nitfstream.format.coordinates import Corner, decode_corners
+from nitfstream.format.footprint import footprint
 from nitfstream.format.kinds import Text
 from nitfstream.format.record import Frame, Record, label, read_whole
+from nitfstream.format.rpc import rpc
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
 from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.table import Table
@@ -89,6 +92,26 @@ class Header(Record):
         areas = [area.data for area in AREAS[self.kind]]
         found = (split_tres(self.stored(area) or b"", area)[0] for area in areas)
         return (*(tre for tres in found for tre in tres), *self.overflow)
+
+    @property
+    def corners(self) -> tuple[Corner, ...] | None:
+        """An image's four (latitude, longitude) pairs, clockwise from its first pixel."""
+        if self.kind != SegmentKind.IMAGE or self.igeolo is None:
+            return None
+        try:
+            return decode_corners(self.icords, self.igeolo)
+        except ValueError:
+            return None
+
+    @property
+    def footprint(self) -> dict[str, Any] | None:
+        """The corners as a GeoJSON geometry."""
+        return footprint(corners) if (corners := self.corners) else None
+
+    @property
+    def rpc(self) -> dict[str, Any] | None:
+        """An image's rational polynomial model, as the arguments of `rasterio.rpc.RPC`."""
+        return rpc(self.tres)
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:

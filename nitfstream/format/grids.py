@@ -1,0 +1,99 @@
+"""UTM, UPS and MGRS on WGS 84, from grid to latitude and longitude."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+_RADIUS = 6_378_137.0
+_FLATTENING = 1 / 298.257223563
+ECCENTRICITY = math.sqrt(_FLATTENING * (2 - _FLATTENING))
+
+# Krüger's series in the third flattening. These terms are good to well under a millimetre.
+_N = _FLATTENING / (2 - _FLATTENING)
+_METRES_PER_RADIAN = 0.9996 * _RADIUS / (1 + _N) * (1 + _N**2 / 4 + _N**4 / 64)
+_SERIES = (
+    _N / 2 - 2 * _N**2 / 3 + 37 * _N**3 / 96 - _N**4 / 360,
+    _N**2 / 48 + _N**3 / 15 - 437 * _N**4 / 1440,
+    17 * _N**3 / 480 - 37 * _N**4 / 840,
+)
+
+POLAR_ZONE = 0
+SOUTHERN_FALSE_NORTHING = 10_000_000
+_FALSE_EASTING = 500_000
+_POLE = 2_000_000
+_POLAR_SCALE = 0.994
+
+_SQUARE = 100_000
+_LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
+_BANDS = _LETTERS[2:22]
+_ROWS = _LETTERS[:20]
+_METRES_PER_DEGREE = 110_900
+# Around a pole: the column letters, and the first column and row in squares.
+_WEST, _EAST = "JKLPQRSTUXYZ", "ABCFGHJKLPQR"
+_POLAR_BANDS = {"A": (_WEST, 8, 8), "B": (_EAST, 20, 8), "Y": (_WEST, 8, 13), "Z": (_EAST, 20, 13)}
+
+
+class GridPoint(NamedTuple):
+    """Metres in a UTM zone, or in UPS if the zone is 0."""
+
+    zone: int
+    south: bool
+    easting: float
+    northing: float
+
+    @property
+    def epsg(self) -> int:
+        return (32_700 if self.south else 32_600) + (self.zone or 61)
+
+    def in_hemisphere(self, *, south: bool) -> "GridPoint":
+        """The same place in UTM, with the false northing of that hemisphere."""
+        shift = (south - self.south) * SOUTHERN_FALSE_NORTHING
+        return self._replace(south=south, northing=self.northing + shift)
+
+    def geographic(self) -> tuple[float, float]:
+        conformal, lon = self._from_ups() if self.zone == POLAR_ZONE else self._from_utm()
+        return math.degrees(_geodetic(conformal)), math.remainder(lon, 360)
+
+    def _from_utm(self) -> tuple[float, float]:
+        northing = self.in_hemisphere(south=False).northing
+        grid = complex(northing, self.easting - _FALSE_EASTING) / _METRES_PER_RADIAN
+        sphere = grid - sum(term * cmath.sin(2 * n * grid) for n, term in enumerate(_SERIES, 1))
+        lon = math.degrees(math.atan2(math.sinh(sphere.imag), math.cos(sphere.real)))
+        return math.asin(math.sin(sphere.real) / math.cosh(sphere.imag)), self.zone * 6 - 183 + lon
+
+    def _from_ups(self) -> tuple[float, float]:
+        east, north, e = self.easting - _POLE, self.northing - _POLE, ECCENTRICITY
+        diameter = 2 * _RADIUS * _POLAR_SCALE / math.sqrt((1 + e) ** (1 + e) * (1 - e) ** (1 - e))
+        lat = math.pi / 2 - 2 * math.atan(math.hypot(east, north) / diameter)
+        sign = -1 if self.south else 1
+        return sign * lat, math.degrees(math.atan2(east, -sign * north))
+
+
+def from_mgrs(zone: int, letters: str, easting: int, northing: int) -> GridPoint:
+    """`letters` are the band and the 100 km square. Raises ValueError if there is no such square."""
+    band, column, row = letters
+    if zone == POLAR_ZONE and band in _POLAR_BANDS:
+        columns, first_column, first_row = _POLAR_BANDS[band]
+        if column in columns and row in _LETTERS:
+            easting += (first_column + columns.index(column)) * _SQUARE
+            northing += (first_row + _LETTERS.index(row)) * _SQUARE
+            return GridPoint(zone, band < "N", easting, northing)
+    columns = _LETTERS[(zone - 1) % 3 * 8 :][:8]
+    if zone == POLAR_ZONE or band not in _BANDS or column not in columns or row not in _ROWS:
+        raise ValueError(f"zone {zone} has no square {letters}")
+    easting += (columns.index(column) + 1) * _SQUARE
+    northing += (_ROWS.index(row) - (0 if zone % 2 else 5)) * _SQUARE
+    # Row letters repeat every 2,000 km. The band says which repeat is meant.
+    period = len(_ROWS) * _SQUARE
+    middle = (_BANDS.index(band) * 8 - 76) * _METRES_PER_DEGREE
+    northing += round((middle - northing) / period) * period
+    return GridPoint(zone, False, easting, northing).in_hemisphere(south=northing < 0)
+
+
+def _geodetic(conformal: float) -> float:
+    isometric = math.asinh(math.tan(conformal))
+    lat = conformal
+    for _ in range(6):  # Each pass gains two digits.
+        excess = ECCENTRICITY * math.atanh(ECCENTRICITY * math.sin(lat))
+        lat = math.atan(math.sinh(isometric + excess))
+    return lat
