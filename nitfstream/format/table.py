@@ -7,6 +7,7 @@ A table is a sequence of `Field`, `Repeat` and `When`. `record.py` reads bytes b
 from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias
 
+from nitfstream.errors import UsageError
 from nitfstream.format.kinds import kind_named
 
 
@@ -45,6 +46,8 @@ class Field:
         allowed: Container[Any] | None = None,
         required: bool = False,
     ) -> None:
+        if isinstance(width, int) and width < 0:
+            raise UsageError(f"got a width of {width}", field=name.upper())
         self.name = name.lower()
         self.width = width
         self.kind = kind_named(kind)

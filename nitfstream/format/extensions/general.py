@@ -1,4 +1,4 @@
-"""Extensions that suit any product: related files, country codes, security, pixel metrics, XML."""
+"""Extensions that suit any product: comments, related files, security, pixel metrics, payloads."""
 
 from nitfstream.format.extensions.layout import DesLayout
 from nitfstream.format.extensions.notation import (
@@ -23,6 +23,7 @@ TRES = {
             when(given("detail_len"), "detail_cmpr 1, detail detail_len bytes"),
         )
     ),
+    "COMNTA": layout("comment * utf-8"),
     "MATESA": layout(
         "cur_source 42, cur_mate_type 16, cur_file_id_len 4 int, cur_file_id cur_file_id_len",
         counted(
@@ -57,6 +58,7 @@ TRES = {
 }
 
 DESS = {
+    "LIDARA DES": DesLayout(layout("indes 3 int")),
     "XML_DATA_CONTENT": DesLayout(
         layout(
             tail("descrc 5 int"),

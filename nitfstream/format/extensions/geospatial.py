@@ -8,7 +8,7 @@ _POINT = "lon 15 +real, lat 15 +real"
 _DATUMS = table("dag 80, dcd 4, ell 80, elc 3, dvr 80, vdcdvr 4, sda 80, vdcsda 4")
 _GRID = table("grd 3, grn 80, zna 4 int")
 _PROJECTION = table(
-    "prn 80, pco 2", counted("num_prj", 1, "prj 15 real"), "xor 15 real, yor 15 real"
+    "prn 80, pco 2", counted("num_prj", 1, "prj 15 +real"), "xor 15 real, yor 15 real"
 )
 _POLYGONS = counted("num_bp", 2, counted("num_pts", 3, _POINT))
 
