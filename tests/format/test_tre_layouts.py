@@ -12,6 +12,7 @@ import nitfstream
 from nitfstream.format.build import build
 from nitfstream.format.extensions.layout import Layout
 from nitfstream.format.extensions.registry import DESS, TRES
+from nitfstream.format.kinds import Real
 from nitfstream.format.record import Record, read_whole
 from nitfstream.format.tre import Tre
 from tests.format.test_tre_gdal import GDAL_DESS, GDAL_TRES
@@ -120,8 +121,11 @@ def test_real_tres_fit_and_write_back(tres):
         assert tre.fault() is None, (name, tre)
         written = Tre.from_fields(tre.tag, **tre.fields)
         assert written.fields == tre.fields, (name, tre)
-        # This producer writes the false origin, a real, without a decimal point.
-        assert written.data == tre.data or tre.tag == "SOURCB", (name, tre)
+        table = tables_of(tre.tag)[0]
+        for cell in Record(table, tre.data, read_whole(table, tre.data).frames[0]).cells():
+            # A plain real may have its decimal point anywhere; every other spelling is fixed.
+            if type(cell.field.kind) is not Real:
+                assert written.data.startswith(cell.raw, cell.offset), (name, tre, cell.label)
 
 
 def test_a_real_des(corpus):
