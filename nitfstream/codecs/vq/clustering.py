@@ -1,5 +1,4 @@
-"""k-means and nearest-neighbour search over the rows of an array. The same input gives the same
-result: the generator of random numbers is seeded."""
+"""k-means and nearest-neighbour search over the rows of an array. Random choices are seeded."""
 
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -10,8 +9,9 @@ from numpy.typing import NDArray
 Rows: TypeAlias = NDArray[Any]
 """An array with one point in each row."""
 
-_SEEDING_ROUNDS = 64
-_REFINEMENTS = 6
+_SEEDING_ROUNDS = 32
+_CANDIDATES = 3
+_REFINEMENTS = 4
 # Scores are made this many at a time, so that they stay in the processor's cache.
 _SCORES_AT_ONCE = 1 << 18
 
@@ -75,13 +75,28 @@ def k_means(rows: Rows, count: int) -> Rows:
 
 
 def _seeds(points: Rows, weights: NDArray[np.intp], count: int) -> Rows:
-    """k-means++, a batch at a time: a point far from every seed so far is the likeliest next."""
+    """Greedy k-means++, a batch at a time.
+
+    Points far from every seed so far are the likeliest candidates, and those that would remove the
+    most error become seeds.
+    """
     random = np.random.default_rng(0)
-    errors = np.full(len(points), np.finfo(np.float32).max, np.float64)
-    seeds = []
-    for batch in np.array_split(np.arange(count), min(count, _SEEDING_ROUNDS)):
+    seeds = [points[[weights.argmax()]]]
+    _, errors = _distances(points, seeds[0])
+    for batch in np.array_split(np.arange(1, count), min(count - 1, _SEEDING_ROUNDS)):
         odds = errors * weights
-        seeds.append(points[random.choice(len(points), len(batch), False, odds / odds.sum())])
-        misses = points - seeds[-1][nearest(points, seeds[-1])]
-        np.minimum(errors, np.einsum("ij,ij->i", misses, misses), out=errors)
+        drawn = min(_CANDIDATES * len(batch), np.count_nonzero(odds))
+        candidates = points[random.choice(len(points), drawn, replace=False, p=odds / odds.sum())]
+        owners, distances = _distances(points, candidates)
+        gains = np.bincount(owners, (errors - distances).clip(min=0) * weights, drawn)
+        seeds.append(candidates[gains.argsort(kind="stable")[-len(batch) :]])
+        errors = np.minimum(errors, _distances(points, seeds[-1])[1])
     return np.concatenate(seeds)
+
+
+def _distances(points: Rows, centres: Rows) -> tuple[NDArray[np.intp], NDArray[Any]]:
+    """Each point's closest centre, and the square of the distance to it."""
+    owners = nearest(points, centres)
+    misses = centres.take(owners, axis=0)
+    misses -= points
+    return owners, np.einsum("ij,ij->i", misses, misses)

@@ -25,21 +25,20 @@ _MOST_VALUE_BITS = 64
 class VqDecoder:
     codes: RawDecoder
     """Codes are packed and interleaved just as uncompressed pixels are (188-199 5.2.3.4)."""
-    tables: NDArray[Any]
-    """The codebook, of shape (kernel rows, entries, kernel columns)."""
+    kernels: NDArray[Any]
+    """The codebook. Each row of a kernel is one wide item, which numpy moves in one go."""
+    dtype: np.dtype[Any]
 
     def __call__(self, data: Data) -> Pixels:
         codes = self.codes(data)
-        bands, down, across = codes.shape
-        height, entries, width = self.tables.shape
         try:
-            # `take` moves a whole kernel row at a time, and checks the codes as it goes.
-            rows = self.tables.take(codes, axis=1)
+            kernels = self.kernels.take(codes, axis=0)
         except IndexError:
             raise FormatError(
-                f"found the VQ code {codes.max()}, but the codebook has {entries} entries"
+                f"found the VQ code {codes.max()}, but the codebook has {len(self.kernels)} entries"
             ) from None
-        return rows.transpose(1, 2, 0, 3, 4).reshape(bands, down * height, across * width)
+        bands, down, _, height = kernels.shape
+        return kernels.swapaxes(2, 3).copy().view(self.dtype).reshape(bands, down * height, -1)
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
@@ -74,7 +73,7 @@ class _Splitter:
         _check_codes(head.code_bits, row_codes)
         _check_lookups(head, lookups, kernel)
         self._head = head
-        self._tables = yield from _read_tables(cursor, lookups, kernel, layout.dtype)
+        self._kernels = yield from _read_kernels(cursor, lookups, kernel, layout.dtype)
         row_bytes = layout.block_width * layout.block_bands * layout.dtype.itemsize
         self._step = strip_height(layout.block_height, row_bytes, cursor.strip_rows, kernel[0])
         yield Gap(max(lookup.extent.stop for lookup in lookups))
@@ -101,9 +100,9 @@ class _Splitter:
 
     def _new_decoder(self, bands: int, height: int) -> VqDecoder:
         head = self._head
-        shape = (bands, height // len(self._tables), head.codes_per_row)
+        shape = (bands, height // self._kernels.shape[1], head.codes_per_row)
         codes = RawDecoder(shape, self._layout.imode, head.code_bits, _unsigned(head.code_bits))
-        return VqDecoder(codes, self._tables)
+        return VqDecoder(codes, self._kernels, self._layout.dtype)
 
 
 def _unsigned(width: int) -> np.dtype[Any]:
@@ -168,7 +167,7 @@ def _check_lookups(head: Head, lookups: list[Lookup], kernel: tuple[int, int]) -
             )
 
 
-def _read_tables(
+def _read_kernels(
     cursor: Cursor, lookups: list[Lookup], kernel: tuple[int, int], dtype: np.dtype[Any]
 ) -> Waiting[NDArray[Any]]:
     height, width = kernel
@@ -180,12 +179,13 @@ def _read_tables(
     # 5.4 (4): the ids of row tables number the rows, whatever order the tables are in.
     if sorted(lookup.table_id for lookup in lookups) == list(range(1, len(lookups) + 1)):
         lookups = sorted(lookups)
-    tables = np.empty((height, entries, width), dtype)
-    for rows, lookup in zip(np.split(tables, len(lookups)), lookups, strict=True):
+    row_bytes = width * dtype.itemsize
+    row = f"u{row_bytes}" if row_bytes in (1, 2, 4, 8) else f"V{row_bytes}"
+    tables = []
+    for lookup in lookups:
         values = _table_values(cursor.peek(lookup.extent.start, lookup.extent.stop), lookup, dtype)
-        rows[:] = values.reshape(entries, -1, width).transpose(1, 0, 2)
-    tables.flags.writeable = False
-    return tables
+        tables.append(values.astype(dtype).view(row).reshape(entries, -1))
+    return np.hstack(tables)
 
 
 def _table_values(data: Data, lookup: Lookup, dtype: np.dtype[Any]) -> NDArray[Any]:
