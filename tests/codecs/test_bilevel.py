@@ -158,6 +158,17 @@ def test_a_lost_rtc_does_not_shift_later_blocks():
         _ = refusal.pixels
 
 
+def test_a_window_is_not_shifted_by_damage_in_the_strips_above_it():
+    white, black = "000000011111 00110101", "00110101 000000011111 0000110111"
+    rows = [white, black] * 2000
+    window = (1000, 0, 2, 1)
+    found = nitfstream.read(bilevel_file(stream(rows), 4000, 2560), window=window)
+    assert found.ravel().tolist() == [0, 1]
+    rows[0] = "0111" + EOL + "0111"
+    with pytest.raises(FormatError, match="damaged at row 0"):
+        nitfstream.read(bilevel_file(stream(rows), 4000, 2560), window=window)
+
+
 def test_a_flipped_bit_is_refused_or_stays_within_its_rows():
     """T.4 has no checksum: a flip may leave a legal row, but must not move any other."""
     pixels = np.random.default_rng(2).random((6, 24)) < 0.3

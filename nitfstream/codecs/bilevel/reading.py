@@ -60,7 +60,9 @@ class _Splitter:
             if rows > height + height // 2:
                 raise _miscounted(slot, f"no end of block after {rows} rows")
             if rows - top >= self._step and rows < height and self._stands_alone():
-                yield self._tile(slot, top, rows, one // 8)
+                strip = self._tile(slot, top, rows, one // 8)
+                self._check_if_unwanted(strip, slot)
+                yield strip
                 top = rows
         # A whole block reports a wrong count when it is decoded, and spares the blocks after it.
         if top and rows != height:
@@ -94,6 +96,14 @@ class _Splitter:
         if is_whole_field:
             raise _miscounted(slot, f"the end of the data after {rows} rows")
         yield from cursor.need(cursor.arrived + 1)
+
+    def _check_if_unwanted(self, strip: Tile, slot: Slot) -> None:
+        """Nobody else decodes a strip above the window, yet damage there would shift its rows."""
+        wanted = self._cursor.wanted
+        if wanted and wanted.overlap(slot.window) and not wanted.overlap(strip.window):
+            size = strip.window.height * strip.window.width
+            self._cursor.limits.check("decoded_bytes", size, "a decoded block")
+            strip.decoder(self._cursor.peek(0, strip.size))
 
     def _next_eol(self) -> Waiting[int | None]:
         """Move past the next EOL and its tag. Returns the position of its 1 bit."""

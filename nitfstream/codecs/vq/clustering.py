@@ -85,7 +85,7 @@ def _seeds(points: Rows, weights: NDArray[np.intp], count: int) -> Rows:
     _, errors = _distances(points, seeds[0])
     for batch in np.array_split(np.arange(1, count), min(count - 1, _SEEDING_ROUNDS)):
         odds = errors * weights
-        drawn = min(_CANDIDATES * len(batch), np.count_nonzero(odds))
+        drawn = min(_CANDIDATES * len(batch), int(np.count_nonzero(odds)))
         candidates = points[random.choice(len(points), drawn, replace=False, p=odds / odds.sum())]
         owners, distances = _distances(points, candidates)
         gains = np.bincount(owners, (errors - distances).clip(min=0) * weights, drawn)
