@@ -52,3 +52,7 @@ class UnsupportedError(NitfError):
 
 class UsageError(NitfError, ValueError):
     """The caller asked for something impossible, such as a value that does not fit its field."""
+
+
+class LinkError(NitfError):
+    """A connection or a growing file failed for good. `offset` is how far the transfer got."""
