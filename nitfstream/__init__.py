@@ -7,6 +7,7 @@ from nitfstream.codecs.layout import Window
 from nitfstream.errors import (
     FormatError,
     LimitError,
+    LinkError,
     NitfError,
     TruncatedError,
     UnsupportedError,
@@ -31,6 +32,7 @@ from nitfstream.parser.events import (
     SegmentEnd,
     SegmentStart,
 )
+from nitfstream.streams.links.link import Link
 from nitfstream.streams.parsing import parse
 from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
 
@@ -57,6 +59,8 @@ __all__ = [
     "HeaderReplaced",
     "LimitError",
     "Limits",
+    "Link",
+    "LinkError",
     "Metadata",
     "NitfError",
     "Parser",

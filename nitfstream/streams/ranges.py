@@ -10,7 +10,11 @@ from typing import IO
 
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import TruncatedError
+from nitfstream.streams.links.link import HTTP, TCP, Link, resolve
 from nitfstream.streams.sources import Source, is_async, is_buffer, is_path
+
+# About what a network moves in the time that one more request takes.
+_REMOTE_GAP = 64 * 1024
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,25 @@ def is_local(source: Source) -> bool:
 
 def may_seek(source: Source) -> bool:
     """Whether `open_ranges` is worth a try. This does not wait for a network."""
+    source = resolve(source)
+    if isinstance(source, Link):
+        return not source.follow and source.scheme not in TCP
     if is_path(source):
         return stat.S_ISREG(os.stat(source).st_mode)
-    return is_buffer(source) or _is_seekable_binary(source)
+    return isinstance(source, Ranges) or is_buffer(source) or _is_seekable_binary(source)
 
 
 @contextlib.contextmanager
 def open_ranges(source: Source) -> Iterator[Ranges | None]:
-    """None if the source can only be streamed. It has then not been touched."""
+    """None if the source can only be streamed. None of it has then been consumed."""
+    source = resolve(source)
     if not may_seek(source):
         yield None
+    elif isinstance(source, Ranges):
+        yield source
+    elif isinstance(source, Link):
+        with _remote(source) as ranges:
+            yield ranges
     elif is_path(source):
         with open(source, "rb") as file:
             yield _positional(file) if hasattr(os, "pread") else _seeking(file)
@@ -54,6 +67,34 @@ def open_ranges(source: Source) -> Iterator[Ranges | None]:
         yield Ranges(len(view), lambda start, stop: view[start:stop])
     else:
         yield _seeking(source)
+
+
+async def run_seeking(source: Source, job: Callable[[Source], object]) -> bool:
+    """Run `job` on a thread, giving it what to open. False, with nothing run, without ranges."""
+    import anyio.to_thread
+
+    source = resolve(source)
+    if isinstance(source, Link) and source.scheme in HTTP:
+        from nitfstream.streams.links.ahttp import run_on_ranges
+
+        return await run_on_ranges(source, lambda *found: job(Ranges(*found, _REMOTE_GAP)))
+    if seeks := may_seek(source):
+        await anyio.to_thread.run_sync(job, source)
+    return seeks
+
+
+@contextlib.contextmanager
+def _remote(link: Link) -> Iterator[Ranges | None]:
+    if link.scheme in HTTP:
+        from nitfstream.streams.links import http
+
+        with http.open_ranges(link) as found:
+            yield Ranges(*found, _REMOTE_GAP) if found else None
+    else:
+        from nitfstream.streams.links.storage import StoredObject
+
+        stored = StoredObject(link)
+        yield Ranges(stored.size, stored.fetch, _REMOTE_GAP)
 
 
 def _is_seekable_binary(source: Source) -> bool:

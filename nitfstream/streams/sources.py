@@ -8,17 +8,18 @@ import io
 import os
 import select
 import stat
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
+from nitfstream.streams.links.link import Link, resolve
 
 CHUNK_SIZE = MIB
 
 Source: TypeAlias = Any
-"""A path, URL, bytes, binary file, iterable of bytes or, for async calls, any async stream."""
+"""A path, URL, `Link`, bytes, binary file, iterable of bytes or, for async calls, a stream."""
 
 
 class Amendment(NamedTuple):
@@ -39,12 +40,12 @@ class Feed:
 
 
 class AsyncFeed(Protocol):
-    async def __call__(self) -> Chunk:
+    def __call__(self) -> Awaitable[Chunk]:
         """As `Feed.read`."""
 
 
 def is_path(source: Source) -> bool:
-    return isinstance(source, str | os.PathLike)
+    return isinstance(resolve(source), str | os.PathLike)
 
 
 def is_buffer(source: Source) -> bool:
@@ -60,7 +61,13 @@ def is_async(source: Source) -> bool:
 
 @contextlib.contextmanager
 def open_feed(source: Source) -> Iterator[Feed]:
-    if is_path(source):
+    source = _resolved(source)
+    if isinstance(source, Link):
+        from nitfstream.streams.links import feeds
+
+        with contextlib.closing(feeds.chunks(source)) as chunks:
+            yield Feed(lambda: next(chunks, b""))
+    elif is_path(source):
         with open(source, "rb", buffering=0) as file:
             yield _file_feed(file)
     elif is_buffer(source):
@@ -81,18 +88,28 @@ def open_feed(source: Source) -> Iterator[Feed]:
 async def open_async_feed(source: Source) -> AsyncIterator[AsyncFeed]:
     import anyio.to_thread
 
-    if is_async(source):
-        yield _stream_feed(source)
-        return
-    with open_feed(source) as feed:
+    from nitfstream.streams.links import feeds, pipes
 
-        async def read() -> Chunk:
-            if is_buffer(source):
-                return feed.read()
-            # A read that waits for a sender cannot be interrupted, so cancelling leaves it behind.
-            return await anyio.to_thread.run_sync(feed.read, abandon_on_cancel=not feed.ready())
+    source = _resolved(source)
+    async with contextlib.AsyncExitStack() as stack:
+        if is_path(source) and pipes.is_fifo(source):
+            source = stack.enter_context(pipes.open_fifo(source))
+        if isinstance(source, Link):
+            yield await stack.enter_async_context(feeds.open_async(source))
+        elif is_async(source):
+            yield _stream_feed(source)
+        elif read_pipe := pipes.reader(source):
+            yield read_pipe
+        else:
+            feed = stack.enter_context(open_feed(source))
 
-        yield read
+            async def read() -> Chunk:
+                if is_buffer(source):
+                    return feed.read()
+                # A read that waits for a sender cannot be interrupted, so it is left behind.
+                return await anyio.to_thread.run_sync(feed.read, abandon_on_cancel=not feed.ready())
+
+            yield read
 
 
 def descriptor(file: Any) -> int | None:
@@ -100,6 +117,15 @@ def descriptor(file: Any) -> int | None:
         return int(file.fileno())
     except (AttributeError, OSError, ValueError):
         return None
+
+
+def _resolved(source: Source) -> Source:
+    source = resolve(source)
+    if isinstance(source, Link) and source.follow:
+        with contextlib.suppress(FileNotFoundError):
+            if not stat.S_ISREG(os.stat(source.url).st_mode):
+                return source.url  # A pipe waits for its writer in any case.
+    return source
 
 
 def _file_feed(file: IO[bytes]) -> Feed:

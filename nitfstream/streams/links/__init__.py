@@ -1,0 +1,1 @@
+"""Sources and sinks that can stall or break: HTTP, TCP, fsspec and growing files."""

@@ -1,0 +1,121 @@
+"""`Link`: where a source or sink is, and how to reach it."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from nitfstream.errors import LinkError, UsageError
+
+HTTP = ("http", "https")
+TCP = ("tcp", "tls")
+
+# fsspec chains protocols with "::". One letter is a Windows drive.
+_SCHEME = re.compile(r"([a-z][a-z0-9+.-]+)(::[a-z][a-z0-9+.-]+)*://", re.IGNORECASE)
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_HEADER_VALUE = re.compile(r"[\t -~]*")
+_LONGEST_TIMEOUT = 1e6  # A little more overflows the milliseconds that `poll` takes.
+
+
+@dataclass(frozen=True, repr=False)
+class Link:
+    """A URL or path with its settings. It is picklable, and shows no credentials."""
+
+    url: str | os.PathLike[str]
+    _: KW_ONLY
+    headers: Mapping[str, str] | None = None
+    """HTTP headers. They are not sent on to another origin after a redirect."""
+    timeout: float | None = 60.0
+    """Seconds with no byte moving, after which the link has stalled. None waits for ever."""
+    retries: int = 5
+    """New attempts in a row that may bring no new byte."""
+    follow: bool = False
+    """Read a path while it is being written, up to the end of its NITF file."""
+    ca: str | os.PathLike[str] | None = None
+    """A PEM file of the authorities to trust, in place of the usual ones."""
+    cert: str | os.PathLike[str] | None = None
+    """A PEM file with a client certificate and its key."""
+    storage_options: Mapping[str, Any] | None = None
+    """Arguments for the fsspec file system."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.url, str | os.PathLike):
+            raise UsageError(f"a link needs a URL or a path, not {type(self.url).__name__}")
+        if self.timeout is not None and not 0 < self.timeout <= _LONGEST_TIMEOUT:
+            raise UsageError(f"timeout is {self.timeout}, expected over 0 and at most a million")
+        if self.retries < 0:
+            raise UsageError(f"retries is {self.retries}, expected at least 0")
+        if self.follow and self.scheme:
+            raise UsageError(f"only a path can be followed, not {self}")
+        for name in ("headers", "storage_options"):
+            if (mapping := getattr(self, name)) is not None:
+                object.__setattr__(self, name, dict(mapping))
+        # The HTTP library would quote a bad value in its own error.
+        for name, value in (self.headers or {}).items():
+            if not _HEADER_NAME.fullmatch(name):
+                raise UsageError("a header's name has a character that HTTP does not allow")
+            if not isinstance(value, str) or not _HEADER_VALUE.fullmatch(value):
+                raise UsageError(f"the value of header {name} is not one line of ASCII text")
+
+    @property
+    def scheme(self) -> str | None:
+        """In lower case. None for a path."""
+        match = _SCHEME.match(self.url) if isinstance(self.url, str) else None
+        return match[1].lower() if match else None
+
+    def __hash__(self) -> int:
+        return hash(self.url)
+
+    def __str__(self) -> str:
+        url = os.fspath(self.url)
+        if not self.scheme:
+            return url
+        return "::".join(_without_secrets(part) for part in re.split(r"::(?=\w+://)", url))
+
+    def __repr__(self) -> str:
+        return f"Link({str(self)!r})"
+
+
+class Silence(LinkError):
+    """A stall of a sender that promised no more bytes. Between two files it is only the end."""
+
+
+def resolve(place: Any) -> Any:
+    """A `Link` for a URL or a followed path. Anything else as its plain self."""
+    link = Link(place) if isinstance(place, str) else place
+    if isinstance(link, Link) and not (link.scheme or link.follow):
+        return link.url
+    return link
+
+
+def failure(link: Link, reason: str, done: int = 0, total: int | None = None) -> LinkError:
+    """The error for a transfer that moved `done` bytes."""
+    if not done:
+        return LinkError(f"{link}: {reason}")
+    share = f"{done:,}" if total is None else f"{done:,} of {total:,}"
+    return LinkError(f"{link}: {reason}, after {share} bytes", offset=done)
+
+
+def silence(link: Link, done: int) -> Silence:
+    error = failure(link, stalled(link), done)
+    return Silence(error.message, offset=error.offset)
+
+
+def stalled(link: Link) -> str:
+    return f"stalled for {link.timeout:g} s" if link.timeout else "timed out"
+
+
+def describe(error: BaseException) -> str:
+    """Another library's error as one line, with the URLs that it quotes made safe to show."""
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return " ".join(_without_secrets(word) for word in text.split())
+
+
+def backoff(failures: int) -> float:
+    """Seconds to wait after so many attempts in a row have brought nothing."""
+    return min(0.25 * 2.0 ** min(failures - 1, 8), 10.0) if failures else 0.0
+
+
+def _without_secrets(url: str) -> str:
+    return re.sub(r"://.*@", "://", re.sub(r"[?#].*", "", url, flags=re.DOTALL), flags=re.DOTALL)

@@ -1,0 +1,104 @@
+"""`tcp://host:port` and `tls://host:port`, blocking. A broken connection cannot be resumed."""
+
+import contextlib
+import socket
+import ssl
+import time
+from collections.abc import Generator, Iterator
+from urllib.parse import urlsplit
+
+from nitfstream.errors import LinkError, UsageError
+from nitfstream.limits import MIB
+from nitfstream.streams.links.link import Link, backoff, describe, failure, silence, stalled
+from nitfstream.streams.links.tls import client_context
+
+FAREWELL = 5.0
+"""Seconds that a sender waits for the receiver to close, or to report a fault by a reset."""
+
+
+def address(link: Link) -> tuple[str, int]:
+    with contextlib.suppress(ValueError):
+        url = urlsplit(str(link.url))
+        if url.hostname and url.port and url.path in ("", "/") and url.hostname.encode("idna"):
+            return url.hostname, url.port
+    raise UsageError(f"{link} is not of the form {link.scheme}://host:port")
+
+
+def retry_pause(link: Link, error: Exception, failures: int) -> float:
+    """The seconds before the next attempt to connect. Raises if there is to be none."""
+    if isinstance(error, TimeoutError):
+        raise failure(link, f"cannot connect: {stalled(link)}") from None
+    if failures > link.retries or isinstance(error, ssl.SSLError | socket.gaierror):
+        raise failure(link, f"cannot connect: {describe(error)}") from None
+    return backoff(failures)
+
+
+def broken(link: Link, error: Exception, done: int) -> LinkError:
+    if isinstance(error, TimeoutError):
+        return silence(link, done)
+    detail = f" ({describe(error)})" if isinstance(error, ssl.SSLError) else ""
+    return failure(link, f"the connection was lost{detail}", done)
+
+
+def chunks(link: Link) -> Generator[bytes, None, None]:
+    done = 0
+    with _connect(link) as connection:
+        try:
+            while chunk := connection.recv(MIB):
+                done += len(chunk)
+                yield chunk
+        except OSError as error:
+            raise broken(link, error, done) from None
+
+
+class Sender:
+    """The sending end of a connection."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._socket = _connect(link)
+        self._done = 0
+
+    def write(self, data: bytes | bytearray | memoryview) -> None:
+        view = memoryview(data).cast("B")
+        with self._translating():
+            # Not `sendall`: its timeout covers the whole call, however steadily bytes move.
+            while view:
+                count = self._socket.send(view[: 1 << 16])
+                self._done += count
+                view = view[count:]
+
+    def finish(self) -> None:
+        with self._socket, self._translating():
+            # The plain method, so that a TLS alert can still be read afterwards.
+            socket.socket.shutdown(self._socket, socket.SHUT_WR)
+            deadline = time.monotonic() + min(FAREWELL, self._link.timeout or FAREWELL)
+            with contextlib.suppress(TimeoutError):
+                while (left := deadline - time.monotonic()) > 0:
+                    self._socket.settimeout(left)
+                    if not self._socket.recv(MIB):
+                        break
+
+    def close(self) -> None:
+        self._socket.close()
+
+    @contextlib.contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise broken(self._link, error, self._done) from None
+
+
+def _connect(link: Link) -> socket.socket:
+    host, port = address(link)
+    context = client_context(link) if link.scheme == "tls" else None
+    failures = 0
+    while True:
+        try:
+            connection = socket.create_connection((host, port), link.timeout)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            return context.wrap_socket(connection, server_hostname=host) if context else connection
+        except OSError as error:
+            failures += 1
+            time.sleep(retry_pause(link, error, failures))
