@@ -39,15 +39,21 @@ from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_meta
 if TYPE_CHECKING:
     from nitfstream.streams.aparsing import aparse
     from nitfstream.streams.areading import aread
+    from nitfstream.streams.awriting import AsyncWriter
+    from nitfstream.streams.writing import Writer, write
 
 # Imported on first use, so that a command pays only for what it needs.
 _DEFERRED = {
+    "AsyncWriter": "streams.awriting",
+    "Writer": "streams.writing",
+    "write": "streams.writing",
     "aparse": "streams.aparsing",
     "aread": "streams.areading",
 }
 
 __all__ = [
     "Anomaly",
+    "AsyncWriter",
     "Block",
     "BlockIndex",
     "Event",
@@ -76,6 +82,7 @@ __all__ = [
     "UsageError",
     "When",
     "Window",
+    "Writer",
     "aparse",
     "aread",
     "index_blocks",
@@ -84,6 +91,7 @@ __all__ = [
     "read_metadata",
     "register_des",
     "register_tre",
+    "write",
 ]
 
 

@@ -1,0 +1,3 @@
+from nitfstream.cli import main
+
+main()

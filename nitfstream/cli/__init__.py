@@ -1,0 +1,70 @@
+"""The command line. Each command is the `command` of its own module, imported when it is run."""
+
+import contextlib
+import os
+import signal
+import sys
+from importlib import import_module
+
+import click
+
+from nitfstream.cli.messages import say
+from nitfstream.errors import NitfError
+
+_COMMANDS = (
+    "info",
+    "events",
+    "extract",
+    "preview",
+    "cat",
+    "validate",
+    "pack",
+    "convert",
+    "finalize",
+    "receive",
+    "sample",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = import_module(f"{__name__}.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            super().invoke(ctx)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            # Python flushes stdout once more as it exits, and would complain again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (NitfError, OSError, MemoryError) as error:
+            say(f"error: {_describe(error)}")
+            ctx.exit(1)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or "out of memory"
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="nitfstream")
+def cli() -> None:
+    """Read and write NITF imagery as it streams.
+
+    SRC is a path, - for standard input, or a URL. DEST is a path, - or tcp://HOST:PORT.
+    """
+
+
+def main() -> None:
+    # Ending by an exception removes temporary files.
+    with contextlib.suppress(ValueError):
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    cli(prog_name="nitfstream")

@@ -1,0 +1,71 @@
+"""What commands tell the person who runs them, on standard error."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+
+from nitfstream.parser.events import Anomaly, Event, FileStart
+from nitfstream.parser.file import CUT_HEADER
+
+_BAR_WIDTH = 30
+_SECONDS_BETWEEN_DRAWS = 0.1
+_SECONDS_BEFORE_FIRST_DRAW = 0.5
+_CLEAR_LINE = "\r\x1b[K"
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal, wherever it came from."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def say(text: str) -> None:
+    clear = _CLEAR_LINE if sys.stderr.isatty() else ""
+    print(f"{clear}nitfstream: {printable(text)}", file=sys.stderr, flush=True)
+
+
+class Progress:
+    """A bar for work that takes a while, on a terminal only. Without a total it counts."""
+
+    def __init__(self, total: int | None = None) -> None:
+        self.total = total
+        self._shown = sys.stderr.isatty()
+        self._began = time.monotonic()
+        self._next_draw = self._began + _SECONDS_BEFORE_FIRST_DRAW
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self._draw("")
+
+    def update(self, done: int) -> None:
+        """`done` is in bytes."""
+        if not self._shown or (now := time.monotonic()) < self._next_draw:
+            return
+        self._next_draw = now + _SECONDS_BETWEEN_DRAWS
+        elapsed = now - self._began
+        if self.total:
+            share = min(1, done / self.total)
+            bar, amount = (
+                "#" * round(share * _BAR_WIDTH),
+                f"{share:4.0%} of {self.total / 1e6:,.1f}",
+            )
+        else:
+            bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", f"{done / 1e6:,.1f}"
+        self._draw(f"[{bar:{_BAR_WIDTH}}] {amount} MB, {done / 1e6 / elapsed:,.1f} MB/s")
+
+    def _draw(self, line: str) -> None:
+        if self._shown:
+            print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
+
+
+def watched(events: Iterable[Event]) -> Iterator[Event]:
+    """The same events, with progress shown and anomalies reported on the way."""
+    with Progress() as progress:
+        for event in events:
+            if isinstance(event, FileStart):
+                progress.total = event.header.fl and event.offset + event.header.fl
+            elif isinstance(event, Anomaly) and event.code != CUT_HEADER:
+                say(f"warning: {event.message}")
+            progress.update(event.offset)
+            yield event

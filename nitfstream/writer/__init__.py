@@ -1,0 +1,1 @@
+"""The sans-I/O writer: calls in, bytes and patches out."""

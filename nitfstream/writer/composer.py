@@ -1,0 +1,152 @@
+"""The order of a file's bytes, and how its lengths get settled on each kind of sink."""
+
+from typing import IO
+
+from nitfstream.codecs.splitting import Data
+from nitfstream.errors import UsageError
+from nitfstream.format import trailer
+from nitfstream.format.header import Header
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
+from nitfstream.writer.headers import longest
+from nitfstream.writer.manifest import Manifest, Planned
+from nitfstream.writer.output import Facilities, Output, Patch, replay
+
+
+class Composer:
+    """Takes the manifest's segments one at a time: `admit`, `begin`, any `data`, then `end`."""
+
+    def __init__(self, manifest: Manifest, facilities: Facilities) -> None:
+        self.manifest = manifest
+        self.facilities = facilities
+        self.wants_trailer = False
+        """Whether a pipe gets a trailer even if every length is known, to amend the header."""
+        self._written: set[Planned] = set()
+        self._is_open = False
+        self._sent = 0
+        self._reach = 0
+        # Segments that wait for the file header, or for the trailer, which goes before any RES.
+        self._spools: dict[SegmentKind, IO[bytes]] = {}
+        # A plain file on a pipe keeps back its last byte, so that a failure leaves it short.
+        self._last_offset: int | None = None
+        self._last_byte = b""
+        self._subheader_offset = 0
+        self._length = 0
+        self._most = 0
+
+    def admit(self, kind: SegmentKind) -> None:
+        """Raise unless a segment of this kind may come next."""
+        if kind not in self.manifest.kinds:
+            raise UsageError(f"{self.manifest.version} has no {kind} segments")
+        if self._is_open:
+            raise UsageError("another segment is still open")
+        if self.manifest.is_declared:
+            kinds = self.manifest.kinds
+            self.manifest.check_written(kinds[: kinds.index(kind)], self._written)
+
+    def reserve(self) -> None:
+        """Keep other segments out until `release`."""
+        self._is_open = True
+
+    def release(self) -> None:
+        self._is_open = False
+
+    def begin(self, part: Planned) -> Output:
+        if self.manifest.is_declared:
+            yield from self._send_header(part)
+            if part.kind in (SegmentKind.DES, SegmentKind.RES):
+                yield from self._send_overflows()
+        waits = not self.manifest.is_declared or (
+            part.kind == SegmentKind.RES and self.manifest.trailer
+        )
+        if waits and part.kind not in self._spools:
+            self._spools[part.kind] = self.facilities.spool()
+        self._subheader_offset = self._spools[part.kind].tell() if waits else self._sent
+        self._length = 0
+        self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
+        yield from self._put(part, part.header.raw)
+
+    def data(self, part: Planned, chunk: Data) -> Output:
+        self._length += len(chunk)
+        if self._length > self._most:
+            self._check_length(part)
+        return self._put(part, chunk)
+
+    def end(self, part: Planned, final_header: Header | None = None) -> Output:
+        """`final_header` is the subheader as it should have gone out."""
+        self._check_length(part)
+        part.length = self._length
+        self._written.add(part)
+        if final_header:
+            part.header = final_header
+            if spool := self._spools.get(part.kind):
+                spool.seek(self._subheader_offset)
+                spool.write(final_header.raw)
+                spool.seek(0, 2)
+            elif self.facilities.seekable:
+                yield Patch(self._subheader_offset, final_header.raw)
+
+    def close(self) -> Output:
+        manifest = self.manifest
+        if self._is_open:
+            raise UsageError("a segment is still open")
+        manifest.check_written(manifest.kinds, self._written)
+        yield from self._send_header(None)
+        header = manifest.current_header()
+        for kind in manifest.kinds:
+            if kind == SegmentKind.DES:
+                yield from self._send_overflows()
+            if kind == SegmentKind.RES and manifest.trailer:
+                first = manifest.planned(SegmentKind.IMAGE)[0].header.raw if self._reach else b""
+                yield from self._send(
+                    manifest.trailer.header.raw + trailer.wrap(header.raw + first)
+                )
+            if kind in self._spools:
+                for chunk in replay(self._spools[kind]):
+                    yield from self._send(chunk)
+        if self.facilities.seekable:
+            yield Patch(0, header.raw)
+        elif self._last_byte:
+            yield self._last_byte
+
+    def _send_header(self, first: Planned | None) -> Output:
+        manifest = self.manifest
+        if manifest.is_sealed:
+            return
+        header = manifest.current_header()
+        if self.facilities.seekable:
+            header = header.replace(fl=None)
+        elif header.is_complete and not self.wants_trailer:
+            self._last_offset = header.fl - 1
+        else:
+            if first and first.kind == SegmentKind.IMAGE and first.header.nrows is None:
+                self._reach = len(first.header.raw)
+            manifest.add_trailer(self._reach)
+            header = manifest.current_header().replace(fl=None)
+        manifest.is_sealed = True
+        yield from self._send(header.raw)
+
+    def _send_overflows(self) -> Output:
+        for part in self.manifest.overflows:
+            if part not in self._written:
+                self._written.add(part)
+                yield from self._send(part.header.raw + part.data)
+
+    def _check_length(self, part: Planned) -> None:
+        if part.length not in (None, self._length):
+            raise UsageError(
+                f"got {self._length:,} bytes of data, but {part.length:,} were declared",
+                field=LENGTH_FIELDS[part.kind].data.upper(),
+            )
+        self.manifest.check_length(part.kind, self._length)
+
+    def _put(self, part: Planned, data: Data) -> Output:
+        if spool := self._spools.get(part.kind):
+            spool.write(data)
+            return iter(())
+        return self._send(data)
+
+    def _send(self, data: Data) -> Output:
+        self._sent += len(data)
+        if data and self._last_offset is not None and self._sent > self._last_offset:
+            data, self._last_byte = data[:-1], bytes(data[-1:])
+        return iter((data,) if data else ())

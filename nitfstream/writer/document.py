@@ -1,0 +1,188 @@
+"""A file being written: the calls of `Writer`, without the I/O."""
+
+import codecs
+import inspect
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+from nitfstream.errors import UsageError
+from nitfstream.format import text, trailer
+from nitfstream.format.header import NITF20, Header
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.tre import Tre
+from nitfstream.writer.composer import Composer
+from nitfstream.writer.image import ImageComposer
+from nitfstream.writer.image_plan import Part, plan_image
+from nitfstream.writer.manifest import Manifest, Planned, file_header
+from nitfstream.writer.output import Facilities, Output
+
+Declaration: TypeAlias = int | Sequence[Mapping[str, Any]] | None
+"""How many segments of a kind there will be, or the arguments of each."""
+
+_VERSION_NAMES = {"2.1": "NITF02.10", "2.0": NITF20, "NSIF": "NSIF01.00"}
+
+
+@dataclass
+class DataSegment:
+    """A segment other than an image: `open`, then `write` each chunk of `source`, then `close`."""
+
+    composer: Composer
+    planned: Planned
+    source: Any
+
+    def __post_init__(self) -> None:
+        header = self.planned.header
+        self._txtfmt = header.txtfmt if header.kind == SegmentKind.TEXT else None
+        self._decoder = _text_decoder(self._txtfmt)
+
+    def open(self) -> Output:
+        return self.composer.begin(self.planned)
+
+    def write(self, chunk: bytes) -> Output:
+        self._check(chunk, final=False)
+        return self.composer.data(self.planned, chunk)
+
+    def close(self) -> Output:
+        self._check(b"", final=True)
+        return self.composer.end(self.planned)
+
+    def _check(self, chunk: bytes, *, final: bool) -> None:
+        if self._txtfmt:
+            text.encode(self._decoder.decode(chunk, final), self._txtfmt)
+
+
+class Document:
+    def __init__(self, composer: Composer) -> None:
+        self.composer = composer
+        self.manifest = composer.manifest
+        self._described: dict[SegmentKind, deque[Any]] = {}
+
+    @classmethod
+    def declare(
+        cls,
+        facilities: Facilities,
+        version: str,
+        declared: Mapping[SegmentKind, Declaration],
+        tres: Iterable[Tre],
+        fields: Mapping[str, Any],
+    ) -> Self:
+        header = file_header(_VERSION_NAMES.get(version, version), fields)
+        given = {_in_version(k, header.version): v for k, v in declared.items() if v is not None}
+        counts = {kind: len(v) if isinstance(v, Sequence) else v for kind, v in given.items()}
+        manifest = Manifest(header, counts or None, tres, fixed_level="clevel" in fields)
+        document = cls(Composer(manifest, facilities))
+        for kind, descriptions in given.items():
+            if isinstance(descriptions, Sequence):
+                document._described[kind] = deque(document._plan(kind, d) for d in descriptions)
+        return document
+
+    def image(self, description: Mapping[str, Any], base: Header | None = None) -> ImageComposer:
+        self.composer.admit(SegmentKind.IMAGE)
+        parts = self._next_described(SegmentKind.IMAGE, description)
+        return ImageComposer(self.composer, parts or self._plan_image(description, base))
+
+    def segment(self, kind: SegmentKind, data: Any, description: Mapping[str, Any]) -> DataSegment:
+        kind = _in_version(kind, self.manifest.version)
+        self.composer.admit(kind)
+        if self._described.get(kind) and not description:
+            segment: DataSegment = self._described[kind][0]
+            if data is not None:
+                encoded = _whole_data(segment.planned.header, data)
+                if encoded is not None and segment.planned.length not in (None, len(encoded)):
+                    raise UsageError(
+                        f"got {len(encoded)} bytes, described as {segment.planned.length}"
+                    )
+                segment.source = data if encoded is None else encoded
+            _require(segment.source, kind)
+        else:
+            _require(data, kind)
+        described = self._next_described(kind, description)
+        return described or self._plan_data(kind, **description, data=data)
+
+    def _next_described(self, kind: SegmentKind, description: Mapping[str, Any]) -> Any:
+        if not self._described.get(kind):
+            return None
+        if description:
+            raise UsageError(f"this {kind} was described up front, so it takes no fields now")
+        return self._described[kind].popleft()
+
+    def _plan(self, kind: SegmentKind, description: Mapping[str, Any]) -> Any:
+        if kind == SegmentKind.IMAGE:
+            return self._plan_image(description, None)
+        return self._plan_data(kind, **description)
+
+    def _plan_image(self, description: Mapping[str, Any], base: Header | None) -> list[Part]:
+        try:
+            inspect.signature(plan_image).bind(self.manifest, base, **description)
+        except TypeError as error:
+            raise UsageError(f"the image's description is {error}") from None
+        is_first = not self.manifest.planned(SegmentKind.IMAGE)
+        on_pipe = self.manifest.is_declared and not self.composer.facilities.seekable
+        if description["rows"] is None and on_pipe and not is_first:
+            raise UsageError(
+                "on a pipe only the first image may be of unknown height", field="NROWS"
+            )
+        return plan_image(self.manifest, base, **description)
+
+    def _plan_data(
+        self,
+        kind: SegmentKind,
+        /,
+        *,
+        data: Any = None,
+        length: int | None = None,
+        tres: Iterable[Tre] = (),
+        **fields: Any,
+    ) -> DataSegment:
+        if kind == SegmentKind.TEXT and isinstance(data, str | bytes):
+            fields.setdefault("txtfmt", _usual_text_format(data))
+        header = self.manifest.new_header(kind, fields)
+        if trailer.is_trailer(header):
+            raise UsageError("the writer adds the trailer by itself", field="DESID")
+        if (whole := _whole_data(header, data)) is not None:
+            if length not in (None, len(whole)):
+                raise UsageError(f"got {len(whole)} bytes, but length is {length}")
+            data, length = whole, len(whole)
+        planned = Planned(header, length)
+        self.manifest.add([planned], tres)
+        return DataSegment(self.composer, planned, data)
+
+
+def _in_version(kind: SegmentKind, version: str) -> SegmentKind:
+    return SegmentKind.SYMBOL if kind == SegmentKind.GRAPHIC and version == NITF20 else kind
+
+
+def _require(data: Any, kind: SegmentKind) -> None:
+    if data is None:
+        raise UsageError(f"the {kind} has no data")
+
+
+def _text_decoder(txtfmt: str | None) -> codecs.IncrementalDecoder:
+    # Bytes that are no UTF-8 become surrogates, which no text format allows.
+    return codecs.getincrementaldecoder("utf-8" if txtfmt == "U8S" else "latin-1")(
+        "surrogateescape"
+    )
+
+
+def _usual_text_format(data: str | bytes) -> str:
+    if isinstance(data, str):
+        return text.narrowest_format(data)
+    if data.isascii():
+        return "STA"
+    return "U8S" if data.decode(errors="ignore").encode() == data else "UT1"
+
+
+def _whole_data(header: Header, data: Any) -> bytes | None:
+    """The data field, checked, if the caller gave it whole and not as a stream."""
+    txtfmt = header.txtfmt if header.kind == SegmentKind.TEXT else None
+    if isinstance(data, bytes | bytearray | memoryview):
+        if not txtfmt:
+            return bytes(data)
+        data = _text_decoder(txtfmt).decode(bytes(data), True)
+    if not isinstance(data, str):
+        return None
+    if header.kind == SegmentKind.LABEL:
+        txtfmt = "STA"
+    return text.encode(data, txtfmt) if txtfmt else data.encode()

@@ -1,0 +1,102 @@
+"""Headers from the caller's fields: defaults, and TREs placed in their areas or in overflow."""
+
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+from nitfstream.errors import UsageError
+from nitfstream.format import nitf20, nitf21
+from nitfstream.format.header import NITF20, Header, security_field, tables
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
+from nitfstream.format.shared_tables import AREAS, UDHD, UDID, Area
+from nitfstream.format.table import fields_of
+from nitfstream.format.tre import Tre
+
+_DATE_FIELDS = {None: "fdt", SegmentKind.TEXT: "txtdt"}
+_OVERFLOW_FIELD_WIDTH = 3
+_LONGEST_AREA = 99_999
+
+
+def longest(version: str, name: str) -> int:
+    """The largest value of a length field of the file header. All 9s would mean "unknown"."""
+    width = next(f.width for f in fields_of(tables(version)[None]) if f.name == name)
+    assert isinstance(width, int)
+    return int(10**width - 2)
+
+
+def new_header(
+    kind: SegmentKind | None, version: str, fields: Mapping[str, Any], marked_as: Header | None
+) -> Header:
+    """Without a classification of its own, the header takes the security group of `marked_as`."""
+    refuse_computed(fields, (name for area in AREAS[kind] for name in area))
+    defaults: dict[str, Any] = {}
+    if kind in _DATE_FIELDS:
+        defaults[_DATE_FIELDS[kind]] = datetime.now(UTC)
+    if marked_as and security_field(kind, "clas") not in fields:
+        for suffix in _security_suffixes(version):
+            stored = marked_as.stored(security_field(marked_as.kind, suffix))
+            if stored and stored.strip():
+                defaults[security_field(kind, suffix)] = stored.decode("latin-1")
+    return Header.create(kind, version, defaults | dict(fields))
+
+
+def _security_suffixes(version: str) -> list[str]:
+    names = [field.name for field in fields_of(tables(version)[None])]
+    return [name.removeprefix("fs") for name in names[names.index("fsclas") : names.index("fscop")]]
+
+
+def refuse_computed(fields: Mapping[str, Any], computed: Iterable[str]) -> None:
+    for name in computed:
+        if name in fields:
+            raise UsageError("the writer works this field out", field=name.upper())
+
+
+def area_fields(area: Area, data: bytes, overflow_des: int) -> dict[str, Any]:
+    if not data and not overflow_des:
+        return {area.length: 0}
+    length = _OVERFLOW_FIELD_WIDTH + len(data)
+    return {area.length: length, area.overflow: overflow_des, area.data: data}
+
+
+def place_tres(
+    header: Header, tres: Iterable[Tre], next_des: int
+) -> tuple[Header, list[tuple[Area, bytes]]]:
+    """The header with the TREs that fit, and those left for DESs numbered from `next_des`."""
+    areas = AREAS[header.kind]
+    by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
+    for tre in tres:
+        if not isinstance(tre, Tre):
+            raise UsageError(f"got {type(tre).__name__} among the TREs, expected Tre")
+        name = tre.area.lower() if tre.area else areas[-1].data if areas else ""
+        if name not in by_area:
+            known = " or ".join(by_area) or "none"
+            raise UsageError(
+                f"TRE {tre.tag} cannot go in {name!r}: this header's areas are {known}"
+            )
+        by_area[name].append(bytes(tre))
+    overflows = []
+    for area in areas:
+        if encoded := by_area[area.data]:
+            limit = LENGTH_FIELDS[header.kind].subheader if header.kind else "hl"
+            room = min(_LONGEST_AREA, longest(header.version, limit) - len(header.raw))
+            room -= _OVERFLOW_FIELD_WIDTH
+            # A TRE is never split, and those after the first that overflows follow it, in order.
+            fitting = 0
+            while fitting < len(encoded) and len(encoded[fitting]) <= room:
+                room -= len(encoded[fitting])
+                fitting += 1
+            des = 0
+            if fitting < len(encoded):
+                des = next_des + len(overflows)
+                overflows.append((area, b"".join(encoded[fitting:])))
+            header = header.replace(**area_fields(area, b"".join(encoded[:fitting]), des))
+    return header, overflows
+
+
+def overflow_header(area: Area, item: int, owner: Header) -> Header:
+    """The subheader of the DES for one area. `item` counts from 1, and is 0 for the file header."""
+    desid = nitf21.OVERFLOW_DESID
+    if owner.version == NITF20:
+        desid = nitf20.OVERFLOW_DESTAGS[area not in (UDHD, UDID)]
+    fields = {"desid": desid, "desoflw": area.data.upper(), "desitem": item}
+    return new_header(SegmentKind.DES, owner.version, fields, owner)

@@ -1,0 +1,178 @@
+"""An open image: checking what the caller supplies, and passing it to the segment it belongs in."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nitfstream.codecs.encoding import Place
+from nitfstream.codecs.layout import Pixels, Slot
+from nitfstream.errors import UsageError
+from nitfstream.writer.composer import Composer
+from nitfstream.writer.geometry import MOST_BLOCKS
+from nitfstream.writer.image_field import Coded
+from nitfstream.writer.image_part import PartWriter
+from nitfstream.writer.image_plan import Part
+from nitfstream.writer.output import Output
+
+_ROWS, _BLOCKS, _STORED_BLOCKS = "rows", "blocks", "blocks of one band"
+
+
+class ImageComposer:
+    def __init__(self, composer: Composer, parts: list[Part]) -> None:
+        self._composer = composer
+        self._request = parts[0].request
+        self._writers = [PartWriter(composer, part) for part in parts]
+        self._layout = self._writers[0].layout
+        self._unit: str | None = None
+        # Progress through the first of `_writers`.
+        self._rows = 0
+        self._blocks = 0
+
+    def open(self) -> Output:
+        self._composer.reserve()
+        return self._writers[0].open()
+
+    def checked(self, pixels: ArrayLike) -> Pixels:
+        """`pixels` as (bands, rows, columns) of the image's type, if the codec can hold them."""
+        array, layout, dtype = np.asarray(pixels), self._layout, self._request.dtype
+        if not 1 <= array.ndim <= 3:
+            raise UsageError(f"got shape {array.shape}, expected (bands, rows, columns)")
+        if not np.can_cast(array.dtype, dtype):
+            raise UsageError(f"got {array.dtype}, but the image is {dtype}", field="PVTYPE")
+        array = array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
+        name, bits = ("ABPP", layout.abpp) if layout.pjust == "R" else ("NBPP", layout.nbpp)
+        if dtype.kind in "ui" and bits < 8 * dtype.itemsize and array.size:
+            low = -(1 << bits - 1) if dtype.kind == "i" else 0
+            for value in (array.max(), *([array.min()] if low else [])):
+                if not low <= int(value) < low + (1 << bits):
+                    raise UsageError(
+                        f"the value {value} does not fit the {bits} bits of this {layout.ic} image",
+                        field="NBPP" if bits == layout.nbpp else name,
+                    )
+        return array
+
+    def write_rows(self, strip: Pixels) -> Output:
+        """`strip` has been through `checked`."""
+        bands, count, cols = strip.shape
+        if (bands, cols) != (self._request.bands, self._request.cols):
+            raise UsageError(
+                f"got shape {strip.shape}, expected ({self._request.bands}, rows, {self._request.cols})",
+                field="NCOLS" if bands == self._request.bands else "NBANDS",
+            )
+        self._check_unit(_ROWS)
+        if self._layout.rows is None and self._writers:
+            self._check_growth(self._rows + count)
+        elif count > (left := sum(w.layout.rows or 0 for w in self._writers) - self._rows):
+            raise UsageError(f"got {count} rows, but the image has {left} left", field="NROWS")
+        self._unit = _ROWS
+        return self._distribute(strip)
+
+    def write_block(self, pixels: ArrayLike | None) -> Output:
+        array = None if pixels is None else self.checked(pixels)
+        sequential = self._layout.block_bands < self._layout.bands
+        one_band = self._unit == _STORED_BLOCKS if array is None else sequential and len(array) == 1
+        unit = _STORED_BLOCKS if one_band else _BLOCKS
+        writer, slot = self._next_slot(unit)
+        height = slot.window.height
+        if array is None:
+            masking = writer.masking
+            if not masking or (masking.is_known and slot.number not in masking.absent):
+                why = "is not among those declared absent" if masking else "is not masked"
+                raise UsageError(f"this block cannot be left out, as it {why}", field="IC")
+        else:
+            height = self._check_block(array, slot, 1 if one_band else self._request.bands)
+            significant = array[:, :height, : self._layout.cols - slot.window.col]
+            array = writer.filled(significant, slot.window.height)
+        jobs = [(Place(slot), array)] if one_band else writer.jobs_at(slot.number, array)
+        last = self._advance(unit, slot, height)
+        return self._then_close(writer.encode(jobs, last=last), last)
+
+    def write_encoded(self, data: bytes) -> Output:
+        unit = _STORED_BLOCKS if self._layout.block_bands < self._layout.bands else _BLOCKS
+        writer, slot = self._next_slot(unit)
+        if writer.untrained is not None:
+            raise UsageError("compressed blocks need the codebook that they were made with")
+        if writer.masking and slot.number in writer.masking.absent:
+            raise UsageError("this block was declared absent; give write_block(None)")
+        coded = Coded(Place(slot), writer.encoder.adopt(bytes(memoryview(data)), slot))
+        last = self._advance(unit, slot, slot.window.height)
+
+        def output() -> Output:
+            yield from writer.field.add(coded)
+
+        return self._then_close(output(), last)
+
+    def close(self) -> Output:
+        if self._writers:
+            writer = self._writers[0]
+            if self._layout.rows is not None or not self._rows:
+                done = f"{self._rows} rows" if self._unit == _ROWS else f"{self._blocks} blocks"
+                raise UsageError(f"the image is not complete after {done}", field="NROWS")
+            if self._blocks % self._layout.blocks_across:
+                raise UsageError("the last row of blocks is not complete", field="NBPR")
+            nothing = np.empty((self._request.bands, 0, self._request.cols), self._request.dtype)
+            yield from self._then_close(writer.rows(nothing, last=True), True)
+        self._composer.release()
+
+    def _distribute(self, strip: Pixels) -> Output:
+        while strip.shape[1]:
+            writer = self._writers[0]
+            count = min(strip.shape[1], (writer.layout.rows or 10**8) - self._rows)
+            self._rows += count
+            last = self._rows == writer.layout.rows
+            yield from self._then_close(writer.rows(strip[:, :count], last=last), last)
+            strip = strip[:, count:]
+
+    def _then_close(self, output: Output, last: bool) -> Output:
+        yield from output
+        if last:
+            writer = self._writers.pop(0)
+            yield from writer.field.close(writer.layout.rows or self._rows)
+            self._rows = self._blocks = 0
+            if self._writers:
+                yield from self._writers[0].open()
+
+    def _check_unit(self, unit: str) -> None:
+        if self._unit not in (None, unit):
+            raise UsageError(f"the image was begun in {self._unit}, and cannot go on in {unit}")
+
+    def _check_growth(self, rows: int) -> None:
+        if rows > (most := MOST_BLOCKS * self._layout.block_height):
+            raise UsageError(f"blocks of this height hold at most {most:,} rows", field="NBPC")
+
+    def _next_slot(self, unit: str) -> tuple[PartWriter, Slot]:
+        self._check_unit(unit)
+        if not self._writers:
+            raise UsageError("every block of the image has been written", field="NBPC")
+        writer = self._writers[0]
+        slot = writer.layout.slot(self._blocks)
+        if writer.layout.rows is None:
+            self._check_growth(slot.window.row + 1)
+            if not slot.window.col and self._rows < slot.window.row:
+                raise UsageError("a row of lower blocks has ended the image", field="NROWS")
+        return writer, slot
+
+    def _check_block(self, array: Pixels, slot: Slot, bands: int) -> int:
+        """The rows of the block that are part of the image. Edge blocks may come with fill."""
+        row, col, full_height, full_width = slot.window
+        rows = self._writers[0].layout.rows
+        if rows is None:
+            rows = self._rows if col else row + max(1, array.shape[1])
+        height, width = min(full_height, rows - row), min(full_width, self._layout.cols - col)
+        if array.shape not in ((bands, height, width), (bands, full_height, full_width)):
+            raise UsageError(
+                f"got shape {array.shape} for block {slot.number}, expected {(bands, height, width)}",
+                field="NPPBH" if array.shape[1] == height else "NPPBV",
+            )
+        return height
+
+    def _advance(self, unit: str, slot: Slot, height: int) -> bool:
+        """Count a block. True if it completes its segment."""
+        layout = self._writers[0].layout
+        self._unit = unit
+        self._blocks += 1
+        if not slot.window.col:
+            self._rows = slot.window.row + height
+        if layout.blocks_down is None:
+            return False
+        positions = layout.blocks_down * layout.blocks_across
+        return self._blocks == (layout.block_count if unit == _STORED_BLOCKS else positions)

@@ -1,0 +1,207 @@
+"""From the caller's description of an image to its encoders and subheaders."""
+
+import inspect
+import operator
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from nitfstream import codecs
+from nitfstream.codecs.encoding import Encoder, Request
+from nitfstream.codecs.layout import Layout
+from nitfstream.errors import UsageError
+from nitfstream.format.coordinates import encode_corners
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.tre import Tre
+from nitfstream.writer import geometry
+from nitfstream.writer.headers import refuse_computed
+from nitfstream.writer.manifest import Manifest, Planned
+from nitfstream.writer.masking import Masking
+
+_REQUEST_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
+_COMPUTED = ("nrows", "ncols", "ic", "nbands", "xbands", "nbpr", "nbpc", "nppbh", "nppbv")
+_BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One image segment. An image too large for one is a chain of them, top to bottom."""
+
+    planned: Planned
+    request: Request
+    encoder: Encoder
+    masking: Masking | None
+
+
+def plan_image(
+    manifest: Manifest,
+    base: Header | None,
+    /,
+    *,
+    rows: int | None,
+    cols: int,
+    dtype: DTypeLike,
+    bands: int = 1,
+    compression: str = "NC",
+    block: int | tuple[int, int] | None = None,
+    pad: complex | None = None,
+    absent: Collection[tuple[int, int]] | None = None,
+    lut: ArrayLike | None = None,
+    corners: Sequence[tuple[float, float]] | None = None,
+    tres: Iterable[Tre] = (),
+    **fields: Any,
+) -> list[Part]:
+    """Add an image to the manifest. `base` is a subheader whose other fields are to be kept."""
+    refuse_computed(fields, _COMPUTED)
+    factory = codecs.encoder_factory(compression)
+    accepted = list(inspect.signature(factory).parameters)[1:]
+    options = {name: fields.pop(name) for name in accepted if name in fields}
+    request = _request(compression, rows, cols, bands, dtype, block, fields)
+    if lut is not None:
+        table = _checked_lut(lut, request)
+        is_colour = table.ndim == 2 and table.shape[1] == 3
+        irep = request.irep or ("RGB/LUT" if is_colour else "MONO")
+        request = replace(request, palette_size=len(table), irep=irep)
+        columns = [column.tobytes() for column in table.reshape(len(table), -1).T]
+        fields = {"irepband": ["LU"], "lutd": [columns], **fields}
+        options |= {"lut": table} if "lut" in accepted else {}
+    if "lutd" in fields:
+        fields.setdefault("nelut", [len(luts[0]) if luts else None for luts in fields["lutd"]])
+    if corners is not None:
+        fields |= encode_corners(corners, manifest.version)
+    if (pad is not None or absent) and "M" not in compression:
+        raise UsageError(f"got {compression}, but pad and absent need a mask, as in NM", field="IC")
+
+    encoder = factory(request, **options)
+    geometry.check_blocks(encoder.layout)
+    pieces = geometry.split(request, encoder)
+    if base and len(pieces) > 1:
+        raise UsageError(f"as {compression} the image is too large for one segment", field="LI")
+    parts: list[Part] = []
+    top = 0
+    for piece in pieces:
+        if len(pieces) > 1:
+            encoder = factory(piece, **options)
+        layout = encoder.layout
+        values = _subheader_fields(layout, encoder, fields, base)
+        above = parts[-1].planned.header if parts else None
+        if above:
+            values |= {"idlvl": above.idlvl + 1, "ialvl": above.idlvl, "iloc": (above.nrows, 0)}
+        header = base.replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
+        if len(pieces) > 1 and header.corners and rows and piece.rows:
+            share = geometry.corners_of_rows(header.corners, top, piece.rows, rows)
+            header = header.replace(**encode_corners(share, manifest.version))
+        masking = Masking.plan(encoder, pad, absent, top, rows) if layout.masked else None
+        parts.append(Part(Planned(header, _length(encoder, masking)), piece, encoder, masking))
+        top += piece.rows or 0
+    manifest.add([part.planned for part in parts], tres)
+    return parts
+
+
+def _request(
+    ic: str,
+    rows: int | None,
+    cols: int,
+    bands: int,
+    dtype: DTypeLike,
+    block: int | tuple[int, int] | None,
+    fields: dict[str, Any],
+) -> Request:
+    """Takes out of `fields` those that the codec has a say in."""
+    for name, value, most in (
+        ("NROWS", rows, 99_999_998),
+        ("NCOLS", cols, 99_999_999),
+        ("XBANDS", bands, 99_999),
+    ):
+        unknown = name == "NROWS" and value is None
+        if not unknown and not (isinstance(value, int | np.integer) and 1 <= value <= most):
+            raise UsageError(f"got {value!r}, expected 1 to {most:,}", field=name)
+    try:
+        native = np.dtype(dtype).newbyteorder("=")
+    except TypeError as error:
+        raise UsageError(str(error), field="PVTYPE") from None
+    if native.kind not in "bui" and native.name not in ("float32", "float64", "complex64"):
+        raise UsageError(
+            f"got {native}, expected bool, an integer type, float32, float64 or complex64",
+            field="PVTYPE",
+        )
+    rows, cols, bands = rows and int(rows), int(cols), int(bands)
+    request = Request(
+        ic=ic,
+        rows=rows,
+        cols=cols,
+        bands=bands,
+        dtype=native,
+        block=geometry.block_shape(block, rows, cols, bands * native.itemsize, ic),
+        block_chosen=block is not None,
+        **{name: value for name in _REQUEST_FIELDS if (value := fields.pop(name, None))},
+    )
+    suits = {"b": ("B", "INT"), "u": ("INT", "B"), "i": ("SI",), "f": ("R",), "c": ("C",)}
+    if request.pvtype not in (None, *suits[native.kind]):
+        raise UsageError(f"got {request.pvtype}, which is not {native}", field="PVTYPE")
+    if request.nbpp and not 1 <= operator.index(request.nbpp) <= 8 * native.itemsize:
+        raise UsageError(f"got {request.nbpp}, more than {native} has", field="NBPP")
+    if request.imode == "S" and rows is None and bands > 1:
+        raise UsageError("band-sequential order needs the height to be known", field="IMODE")
+    return request
+
+
+def _checked_lut(lut: ArrayLike, request: Request) -> NDArray[np.uint8]:
+    table = np.asarray(lut)
+    if request.bands != 1 or request.dtype.kind not in "bu":
+        raise UsageError(
+            "lut is for one band of unsigned values; otherwise give lutd", field="LUTD"
+        )
+    shaped = table.ndim in (1, 2) and table.size and table.shape[1:] in ((), (1,), (2,), (3,))
+    if not shaped or table.dtype.kind not in "ui" or table.min() < 0 or table.max() > 255:
+        raise UsageError("expected values of 0 to 255, in shape (n,) or (n, 3)", field="LUTD")
+    return table.astype(np.uint8)
+
+
+def _subheader_fields(
+    layout: Layout, encoder: Encoder, given: Mapping[str, Any], base: Header | None
+) -> dict[str, Any]:
+    values: dict[str, Any] = {
+        "nrows": layout.rows,
+        "ncols": layout.cols,
+        "ic": layout.ic,
+        "nbands": layout.bands if layout.bands < 10 else 0,
+        "xbands": layout.bands if layout.bands >= 10 else None,
+        "nbpr": layout.blocks_across,
+        "nbpc": layout.blocks_down or geometry.MOST_BLOCKS,
+        "nppbh": geometry.block_field(layout.block_width),
+        "nppbv": geometry.block_field(layout.block_height),
+        "comrat": layout.comrat or None,
+        **{name: getattr(layout, name) for name in _REQUEST_FIELDS},
+    }
+    if base is None:
+        values["icat"] = _usual_category(layout)
+    if base is None or base.irep != layout.irep:
+        blank = ["M" if layout.irep in ("MONO", "MULTI") else None] * layout.bands
+        values["irepband"] = _BAND_NAMES.get(layout.irep, blank)
+    if layout.comrat and given.get("comrat", layout.comrat) != layout.comrat:
+        raise UsageError(f"this image's is {layout.comrat}", field="COMRAT")
+    return values | dict(given) | encoder.fields()
+
+
+def _usual_category(layout: Layout) -> str:
+    """A category that table A-2(A) allows for such pixels."""
+    if layout.irep == "MULTI":
+        return "MS"
+    if layout.pvtype == "C":
+        return "SAR"
+    return "MATR" if layout.irep == "NODISPLY" else "VIS"
+
+
+def _length(encoder: Encoder, masking: Masking | None) -> int | None:
+    layout = encoder.layout
+    if encoder.block_size is None or layout.rows is None or (masking and not masking.is_known):
+        return None
+    blocks = layout.block_count - (len(masking.absent) if masking else 0)
+    mask = len(masking.known_table()) if masking else 0
+    ends = len(encoder.preamble(layout.rows)) + len(encoder.postamble())
+    return mask + ends + blocks * encoder.block_size

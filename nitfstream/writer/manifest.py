@@ -1,0 +1,183 @@
+"""The segments that a file is to have, and the file header that declares them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nitfstream.errors import UsageError
+from nitfstream.format import trailer
+from nitfstream.format.clevel import required_level
+from nitfstream.format.header import VERSIONS, Header, tables
+from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
+from nitfstream.format.tre import Tre
+from nitfstream.writer import headers
+
+_DISPLAY_LEVELS = {
+    SegmentKind.IMAGE: "idlvl",
+    SegmentKind.GRAPHIC: "sdlvl",
+    SegmentKind.SYMBOL: "sdlvl",
+    SegmentKind.LABEL: "ldlvl",
+}
+
+
+@dataclass(eq=False)
+class Planned:
+    """One segment. `length` is None until it is known."""
+
+    header: Header
+    length: int | None = None
+    data: bytes = b""
+    """The data of a DES that the writer adds by itself."""
+
+    @property
+    def kind(self) -> SegmentKind:
+        assert self.header.kind is not None
+        return self.header.kind
+
+
+def file_header(version: str, fields: Mapping[str, Any]) -> Header:
+    if version not in VERSIONS:
+        raise UsageError(f"got {version!r}, expected one of {', '.join(VERSIONS)}", field="FVER")
+    lengths = (name for names in LENGTH_FIELDS.values() for name in names)
+    headers.refuse_computed(fields, ("fhdr", "fver", "fl", "hl", *lengths))
+    return headers.new_header(
+        None, version, {"fhdr": version[:4], "fver": version[4:], **fields}, None
+    )
+
+
+class Manifest:
+    """`counts` is how many segments of each kind the caller will write, or None if not told."""
+
+    def __init__(
+        self,
+        header: Header,
+        counts: Mapping[SegmentKind, int] | None,
+        tres: Iterable[Tre] = (),
+        *,
+        fixed_level: bool = False,
+    ) -> None:
+        self.version = header.version
+        self.kinds = [kind for kind in tables(self.version) if kind]
+        self.is_declared = counts is not None
+        self.is_sealed = False
+        """Set once the header has gone out, after which no segment can be added."""
+        self.overflows: list[Planned] = []
+        self.trailer: Planned | None = None
+        self._planned: dict[SegmentKind, list[Planned]] = {kind: [] for kind in self.kinds}
+        self._counts = dict(counts or {})
+        self._unplanned = dict(self._counts)
+        self._fixed_level = fixed_level
+        self._levels: set[int] = set()
+        for kind, count in self._counts.items():
+            if count and kind not in self.kinds:
+                raise UsageError(f"{self.version} has no {kind} segments")
+            if not 0 <= count <= 999:
+                raise UsageError(f"got {count}, expected 0 to 999", field=_number_field(kind))
+        self.header, overflows = self._with_tres(header, tres, 0)
+        self.overflows += overflows
+
+    def new_header(self, kind: SegmentKind, fields: Mapping[str, Any]) -> Header:
+        """A subheader. One that is displayed goes on top of all so far."""
+        if level := _DISPLAY_LEVELS.get(kind):
+            fields = {level: max(self._levels, default=0) + 1, **fields}
+        return headers.new_header(kind, self.version, fields, self.header)
+
+    def add(self, parts: list[Planned], tres: Iterable[Tre] = ()) -> None:
+        """Take one of the caller's segments, which may be several in the file."""
+        kind = parts[0].kind
+        if self.is_declared and not self._unplanned.get(kind):
+            count = self._counts.get(kind, 0)
+            raise UsageError(
+                f"only {count} {kind} segments were declared", field=_number_field(kind)
+            )
+        if len(self._planned[kind]) + len(parts) > 999:
+            raise UsageError("a file holds at most 999 of a kind", field=_number_field(kind))
+        header, overflows = self._with_tres(parts[0].header, tres, len(self._planned[kind]) + 1)
+        if self.is_sealed and (overflows or len(parts) > 1):
+            why = "its TREs overflow into a DES" if overflows else "it must be split into several"
+            raise UsageError(
+                f"the file header has gone out with no room for this {kind}, as {why}; "
+                "describe the segments up front, or declare no counts",
+                field="NUMDES" if overflows else "NUMI",
+            )
+        for part in parts:
+            self.check_length(kind, part.length)
+        self._check_subheader(header)
+        self._claim_levels(parts)
+        parts[0].header = header
+        self.overflows += overflows
+        self._planned[kind] += parts
+        if self.is_declared:
+            self._unplanned[kind] -= 1
+
+    def planned(self, kind: SegmentKind) -> list[Planned]:
+        """In file order. Overflow DESs come first, since their numbers are needed earliest."""
+        if kind != SegmentKind.DES:
+            return self._planned[kind]
+        return [*self.overflows, *self._planned[kind], *([self.trailer] if self.trailer else [])]
+
+    def check_written(self, kinds: Iterable[SegmentKind], written: set[Planned]) -> None:
+        for kind in kinds:
+            missing = self._unplanned.get(kind, 0) + len(set(self._planned[kind]) - written)
+            if missing:
+                raise UsageError(
+                    f"{missing} of the declared {kind} segments have not been written; "
+                    f"they go in the order {', '.join(self.kinds)}",
+                    field=_number_field(kind),
+                )
+
+    def check_length(self, kind: SegmentKind, length: int | None) -> None:
+        name = LENGTH_FIELDS[kind].data
+        most = headers.longest(self.version, name)
+        if length is not None and not 1 <= length <= most:
+            raise UsageError(
+                f"the data has {length:,} bytes, expected 1 to {most:,}", field=name.upper()
+            )
+
+    def add_trailer(self, reach: int) -> None:
+        """Declare a trailer that replaces the header and `reach` bytes more."""
+        self.trailer = Planned(self.new_header(SegmentKind.DES, {"desid": trailer.DESID}))
+        self.trailer.length = len(self.current_header().raw) + reach + 2 * trailer.EDGE
+
+    def current_header(self) -> Header:
+        """The file header, with every length that is known by now."""
+        header = self.header.with_entries(self._entries())
+        if self._fixed_level:
+            return header
+        planned = [part for kind in self.kinds for part in self.planned(kind)]
+        subheaders, lengths = [p.header for p in planned], [p.length for p in planned]
+        return header.replace(clevel=required_level(self.version, subheaders, lengths, header.fl))
+
+    def _entries(self) -> Iterator[Entry]:
+        for kind in self.kinds:
+            sizes: list[tuple[int | None, int | None]]
+            sizes = [(len(part.header.raw), part.length) for part in self.planned(kind)]
+            before = len(sizes) - (kind == SegmentKind.DES and self.trailer is not None)
+            sizes[before:before] = [(None, None)] * self._unplanned.get(kind, 0)
+            yield from (Entry(kind, number, *pair) for number, pair in enumerate(sizes))
+
+    def _with_tres(
+        self, header: Header, tres: Iterable[Tre], item: int
+    ) -> tuple[Header, list[Planned]]:
+        header, rest = headers.place_tres(header, tres, len(self.overflows) + 1)
+        return header, [
+            Planned(headers.overflow_header(area, item, header), len(data), data)
+            for area, data in rest
+        ]
+
+    def _check_subheader(self, header: Header) -> None:
+        assert header.kind is not None
+        name = LENGTH_FIELDS[header.kind].subheader
+        if len(header.raw) > (most := headers.longest(self.version, name)):
+            raise UsageError(
+                f"the subheader has {len(header.raw):,} bytes; at most {most:,} fit",
+                field=name.upper(),
+            )
+
+    def _claim_levels(self, parts: list[Planned]) -> None:
+        if name := _DISPLAY_LEVELS.get(parts[0].kind):
+            self._levels |= {getattr(part.header, name) or 0 for part in parts}
+
+
+def _number_field(kind: SegmentKind) -> str:
+    return LENGTH_FIELDS[kind].number.upper()
