@@ -1,0 +1,121 @@
+"""The directory of a tiled TIFF, written after its tiles (TIFF 6.0, and BigTIFF).
+
+tifffile wants the shape first and the tiles in order, and a stream promises neither.
+"""
+
+import struct
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nitfstream.codecs.layout import Pixels
+from nitfstream.export.grid import Tiling
+
+HEADER_BYTES = 16
+CLASSIC_BYTES = 1 << 32
+
+
+class Tag(IntEnum):
+    WIDTH = 256
+    HEIGHT = 257
+    BITS_PER_SAMPLE = 258
+    COMPRESSION = 259
+    PHOTOMETRIC = 262
+    SAMPLES_PER_PIXEL = 277
+    PLANAR_CONFIGURATION = 284
+    COLOUR_MAP = 320
+    TILE_WIDTH = 322
+    TILE_HEIGHT = 323
+    TILE_OFFSETS = 324
+    TILE_BYTE_COUNTS = 325
+    EXTRA_SAMPLES = 338
+    SAMPLE_FORMAT = 339
+    PIXEL_SCALE = 33550
+    TIE_POINTS = 33922
+    TRANSFORMATION = 34264
+    GEO_KEYS = 34735
+    GEO_DOUBLES = 34736
+    NO_DATA = 42113
+    RPC = 50844
+
+
+Tags: TypeAlias = dict[Tag, NDArray[Any]]
+"""The array's dtype gives the TIFF type."""
+
+_TYPES = {"|S1": 2, "<u2": 3, "<u4": 4, "<f8": 12, "<u8": 16}
+_SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3, "c": 6}
+_GREY, _RGB, _PALETTE = 1, 2, 3
+
+
+def shorts(*values: int) -> NDArray[Any]:
+    return np.array(values, "<u2")
+
+
+def doubles(*values: float) -> NDArray[Any]:
+    return np.array(values, "<f8")
+
+
+def image_tags(tiling: Tiling, rows: int, palette: Pixels | None, no_data: Any) -> Tags:
+    """Everything but the tiles' places. An interleaved tiling is RGB."""
+    bits = 8 * tiling.dtype.itemsize
+    photometric = _RGB if tiling.interleaved else _GREY if palette is None else _PALETTE
+    tags: Tags = {
+        Tag.WIDTH: np.array([tiling.cols], "<u4"),
+        Tag.HEIGHT: np.array([rows], "<u4"),
+        Tag.BITS_PER_SAMPLE: shorts(bits).repeat(tiling.bands),
+        Tag.COMPRESSION: shorts(1),
+        Tag.PHOTOMETRIC: shorts(photometric),
+        Tag.SAMPLES_PER_PIXEL: shorts(tiling.bands),
+        Tag.PLANAR_CONFIGURATION: shorts(1 if tiling.planes == 1 else 2),
+        Tag.TILE_WIDTH: shorts(tiling.tile_width),
+        Tag.TILE_HEIGHT: shorts(tiling.tile_height),
+        Tag.SAMPLE_FORMAT: shorts(_SAMPLE_FORMATS[tiling.dtype.kind]).repeat(tiling.bands),
+    }
+    if tiling.planes > 1:
+        tags[Tag.EXTRA_SAMPLES] = shorts(0).repeat(tiling.planes - 1)
+    if palette is not None:
+        colours = np.zeros((3, 1 << bits), "<u2")
+        colours[:, : len(palette)] = palette[: 1 << bits].T.astype("<u2") * 257
+        tags[Tag.COLOUR_MAP] = colours.ravel()
+    if no_data is not None:
+        text = f"{np.real(no_data).item() if hasattr(no_data, 'item') else no_data}\0"
+        tags[Tag.NO_DATA] = np.frombuffer(text.encode(), "S1")
+    return tags
+
+
+def write_directory(file: IO[bytes], tiling: Tiling, rows: int, tags: Tags) -> None:
+    """Put the directory after the tiles, in place of any earlier one, and then the header."""
+    plane, down, across = np.ogrid[: tiling.planes, : tiling.down(rows), : tiling.across]
+    offsets = tiling.offset(down, plane, across).ravel()
+    start = tiling.end(rows)
+    most = sum(value.nbytes + 16 for value in tags.values()) + 8 * len(offsets) + 64
+    big = start + most >= CLASSIC_BYTES
+    places = {
+        Tag.TILE_OFFSETS: offsets.astype("<u8" if big else "<u4"),
+        Tag.TILE_BYTE_COUNTS: np.full(len(offsets), tiling.tile_bytes, "<u4"),
+    }
+    file.truncate(start)
+    file.seek(start)
+    file.write(_directory(tags | places, start, big))
+    file.seek(0)
+    if big:
+        file.write(struct.pack("<2sHHHQ", b"II", 43, 8, 0, start))
+    else:
+        file.write(struct.pack("<2sHI", b"II", 42, start))
+
+
+def _directory(tags: Mapping[Tag, NDArray[Any]], start: int, big: bool) -> bytes:
+    count, word = (struct.Struct(code) for code in (("<Q", "<Q") if big else ("<H", "<I")))
+    values_start = start + count.size + len(tags) * (4 + 2 * word.size) + word.size
+    entries, values = bytearray(count.pack(len(tags))), bytearray()
+    for tag, value in sorted(tags.items()):
+        entries += struct.pack("<HH", tag, _TYPES[value.dtype.str]) + word.pack(len(value))
+        if value.nbytes <= word.size:
+            entries += value.tobytes().ljust(word.size, b"\0")
+        else:
+            entries += word.pack(values_start + len(values))
+            values += value.tobytes() + bytes(value.nbytes % 2)
+    return bytes(entries + word.pack(0) + values)
