@@ -34,6 +34,9 @@ _WHOLE_KERNEL_IDS = {(2, 2): 6}
 
 
 class VqEncoder(Encoder):
+    # Kernels that lie wholly outside the image must not take entries from those inside.
+    fills_edges = False
+
     def __init__(
         self,
         layout: Layout,
@@ -57,13 +60,11 @@ class VqEncoder(Encoder):
         )
         self._block_codes = layout.block_bands * self._head.image_rows * self._head.codes_per_row
         self.block_size = bits.packed_size(self._block_codes, self._code_bits)
-        if layout.block_bands == 1 or layout.imode in ("P", "R"):
-            self.strip_multiple = height
 
     def train(self, blocks: Sequence[Pixels]) -> None:
         if not blocks:
             return
-        blocks = [self._without_fill(block, number) for number, block in enumerate(blocks)]
+        blocks = [self._whole_kernels(block) for block in blocks]
         colours = self.layout.palette_size if self._trains_palette else 0
         self._codebook = train_codebook(blocks, self._shape, _ENTRIES, self._levels, colours)
         self._levels = self._codebook.levels
@@ -90,11 +91,15 @@ class VqEncoder(Encoder):
         return header.build_header(head, lookups) + b"".join(packed)
 
     def encode(self, pixels: Pixels, place: Place) -> Data:
-        pixels = pixels.astype(self._levels.dtype, copy=False)
-        codes = self._codebook.codes(cut_kernels(pixels, self._shape, self._levels.channels))
-        codes = codes.reshape(self.layout.block_bands, -1, self._head.codes_per_row)
+        pixels = self._whole_kernels(pixels)
+        down, across = pixels.shape[1] // self._shape[0], pixels.shape[2] // self._shape[1]
+        found = self._codebook.codes(cut_kernels(pixels, self._shape, self._levels.channels))
+        codes = np.zeros(
+            (self.layout.block_bands, self._head.image_rows, self._head.codes_per_row), np.uint32
+        )
+        codes[:, :down, :across] = found.reshape(-1, down, across)
         order = {"P": (1, 2, 0), "R": (1, 0, 2)}.get(self.layout.imode, (0, 1, 2))
-        return bits.pack(codes.transpose(order).astype(np.uint32), self._code_bits).data
+        return bits.pack(codes.transpose(order), self._code_bits).data
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
         if self.training_blocks:
@@ -105,13 +110,11 @@ class VqEncoder(Encoder):
             raise UsageError(f"the block has the code {most}; the codebook has {entries} entries")
         return data
 
-    def _without_fill(self, block: Pixels, number: int) -> Pixels:
-        """Kernels that lie wholly outside the image must not take entries from those inside."""
-        layout, (height, width) = self.layout, self._shape
-        row, col, _, _ = layout.slot(number).window
-        rows = None if layout.rows is None else _round_up(layout.rows - row, height)
-        return block[:, :rows, : _round_up(layout.cols - col, width)].astype(
-            self._levels.dtype, copy=False
+    def _whole_kernels(self, pixels: Pixels) -> Pixels:
+        pixels = pixels.astype(self._levels.dtype, copy=False)
+        down, across = -pixels.shape[1] % self._shape[0], -pixels.shape[2] % self._shape[1]
+        return (
+            np.pad(pixels, ((0, 0), (0, down), (0, across)), "edge") if down or across else pixels
         )
 
 
