@@ -37,13 +37,19 @@ from nitfstream.streams.parsing import parse
 from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
 
 if TYPE_CHECKING:
+    from nitfstream.export.display import to_display
     from nitfstream.streams.aparsing import aparse
     from nitfstream.streams.areading import aread
     from nitfstream.streams.awriting import AsyncWriter
     from nitfstream.streams.writing import Writer, write
+    from nitfstream.validation.findings import Finding
+    from nitfstream.validation.run import validate
 
 # Imported on first use, so that a command pays only for what it needs.
 _DEFERRED = {
+    "to_display": "export.display",
+    "Finding": "validation.findings",
+    "validate": "validation.run",
     "AsyncWriter": "streams.awriting",
     "Writer": "streams.writing",
     "write": "streams.writing",
@@ -60,6 +66,7 @@ __all__ = [
     "Field",
     "FileEnd",
     "FileStart",
+    "Finding",
     "FormatError",
     "Header",
     "HeaderReplaced",
@@ -91,6 +98,8 @@ __all__ = [
     "read_metadata",
     "register_des",
     "register_tre",
+    "to_display",
+    "validate",
     "write",
 ]
 

@@ -1,7 +1,6 @@
 """Events to a folder with one file per segment."""
 
 import contextlib
-import errno
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -205,7 +204,7 @@ class _Extraction:
     def _check_free(self, path: Path) -> None:
         for name in (path, _partial(path)):
             if not self._force and os.path.lexists(name):
-                raise FileExistsError(errno.EEXIST, "exists; --force replaces it", str(name))
+                raise FileExistsError(f"{name} exists; --force replaces it")
 
 
 def _partial(path: Path) -> Path:

@@ -31,6 +31,10 @@ class Pole(Enum):
     NORTH = 90.0
     SOUTH = -90.0
 
+    @property
+    def proj(self) -> str:
+        return f"+proj=aeqd +lat_0={self.value:.0f} +lon_0=0 +R={ARC_RADIUS:.0f} +units=m"
+
 
 class Georeference(NamedTuple):
     crs: int | Pole

@@ -1,0 +1,176 @@
+"""A picture of a whole file: its images in their places (2500C 5.3), between security banners."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from PIL import Image, ImageDraw, ImageFont
+
+from nitfstream.export.arrival import Arrival
+from nitfstream.export.display import Display, fit_stretch, to_rgba
+from nitfstream.export.reduction import Reduction
+from nitfstream.format.header import NITF20, Header
+from nitfstream.format.marking import classification, highest_marking, rank
+from nitfstream.format.placement import Position, extent, positions
+from nitfstream.format.segments import SegmentKind
+from nitfstream.limits import MIB
+from nitfstream.parser.events import (
+    Block,
+    Event,
+    FileEnd,
+    FileStart,
+    SegmentData,
+    SegmentEnd,
+    SegmentStart,
+)
+
+# Past this many bytes of finished images, they are kept at half the resolution.
+_KEPT_BYTES = 256 * MIB
+_BANNER_HEIGHT = 22
+_FONT_SIZE = 14
+_BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
+_NOT_DRAWN = {
+    SegmentKind.GRAPHIC: "CGM graphic",
+    SegmentKind.SYMBOL: "symbol",
+    SegmentKind.LABEL: "label",
+}
+
+
+@dataclass
+class _Layer:
+    index: int
+    arrival: Arrival
+    reduction: Reduction | None = None
+
+
+class Preview:
+    """Takes the events of one file. `draw` shows whatever has arrived."""
+
+    def __init__(self, start: FileStart, size: int) -> None:
+        self._start = start
+        self._size = size
+        self._header = start.header
+        self._subheaders: list[Header] = []
+        self._layers: list[_Layer] = []
+        self._factor = 1
+        self._ended = False
+
+    def take(self, event: Event) -> None:
+        match event:
+            case SegmentStart():
+                self._subheaders.append(event.header)
+                if event.kind == SegmentKind.IMAGE:
+                    self._make_room()
+                    self._layers.append(_Layer(event.index, Arrival(self._start, event)))
+            case Block():
+                self._add(self._layers[-1], event)
+            case SegmentData(kind=SegmentKind.IMAGE):
+                self._layers[-1].arrival.note(event)
+            case SegmentEnd(kind=SegmentKind.IMAGE):
+                self._layers[-1].arrival.ended = True
+            case FileEnd():
+                self._header, self._ended = event.header, True
+                self._subheaders = [segment.header for segment in event.segments]
+
+    @property
+    def is_whole(self) -> bool:
+        return self._ended and all(layer.arrival.is_whole for layer in self._layers)
+
+    def remarks(self) -> Iterator[str]:
+        """What the picture leaves out."""
+        shown = {layer.index for layer in self._shown()}
+        for layer in self._layers:
+            arrival = layer.arrival
+            if not arrival.is_whole:
+                cause = f" ({arrival.error})" if arrival.error else ""
+                yield f"image {layer.index}: {arrival.shortfall()}{cause}"
+            elif layer.index not in shown:
+                yield f"image {layer.index} is not drawn: its IREP is NODISPLY"
+        counts = Counter(header.kind for header in self._subheaders)
+        for kind, name in _NOT_DRAWN.items():
+            if count := counts[kind]:
+                yield f"{count} {name}{' is' if count == 1 else 's are'} not drawn"
+
+    def draw(self) -> Image.Image:
+        headers = [self._header, *self._subheaders]
+        marking = highest_marking(headers)
+        colour = _BANNER_COLOURS.get(classification(max(headers, key=rank)) or "", "#555555")
+        footer = marking if self.is_whole else f"{marking} (incomplete image)"
+        return _between_banners(self._scene(), marking, footer, colour)
+
+    def _add(self, layer: _Layer, block: Block) -> None:
+        arrival = layer.arrival
+        if (pixels := arrival.pixels(block)) is None:
+            return
+        if not layer.reduction:
+            display = Display(arrival.header)
+            layer.reduction = Reduction(display, arrival.pad, self._size, self._factor)
+        layer.reduction.add(block, pixels)
+
+    def _make_room(self) -> None:
+        kept = [layer.reduction for layer in self._layers if layer.reduction]
+        if len(kept) > 1 and sum(reduction.nbytes for reduction in kept) > _KEPT_BYTES:
+            self._factor *= 2
+            for reduction in kept:
+                reduction.halve()
+
+    def _shown(self) -> list[_Layer]:
+        """Data marked NODISPLY, such as complex radar, is drawn only if there is nothing else."""
+        layers = [layer for layer in self._layers if layer.reduction]
+        return [layer for layer in layers if layer.arrival.header.irep != "NODISPLY"] or layers
+
+    def _scene(self) -> Image.Image:
+        # Images come first in a file, so an image's index is also its place among the segments.
+        places = [place or (0, 0) for place in positions(self._subheaders)]
+        layers = sorted(self._shown(), key=lambda layer: self._subheaders[layer.index].idlvl or 0)
+        boxes = [_box(layer, places[layer.index]) for layer in layers]
+        rows, cols = (1, 1) if layers else extent(self._subheaders)
+        lefts, tops, rights, bottoms = zip((0, 0, cols or 1, rows or 1), *boxes, strict=True)
+        left, top = min(lefts), min(tops)
+        width, height = max(rights) - left, max(bottoms) - top
+        factor = -(-max(width, height) // self._size)
+        background = None if self._header.version == NITF20 else self._header.fbkgc
+        size = (-(-width // factor), -(-height // factor))
+        scene = Image.new("RGB", size, tuple(background or (0, 0, 0)))
+        for picture, box in zip(_pictures(layers, places), boxes, strict=True):
+            x0, y0, x1, y1 = (
+                -((origin - edge) // factor)
+                for edge, origin in zip(box, (left, top) * 2, strict=True)
+            )
+            if x1 > x0 and y1 > y0:
+                fitted = picture.resize((x1 - x0, y1 - y0), Image.Resampling.BILINEAR)
+                scene.paste(fitted, (x0, y0), fitted)
+        return scene
+
+
+def _box(layer: _Layer, place: Position) -> tuple[int, int, int, int]:
+    row, col = place
+    return col, row, col + layer.arrival.header.ncols, row + layer.arrival.rows
+
+
+def _pictures(layers: list[_Layer], places: list[Position]) -> Iterator[Image.Image]:
+    """Segments of one form in one column are parts of one image, and share their stretch."""
+    parts, alike = [], defaultdict(list)
+    for layer in layers:
+        assert layer.reduction
+        header = layer.arrival.header
+        form = places[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
+        result = layer.reduction.result(layer.arrival.rows)
+        parts.append((result, form, layer.reduction.display.stretch))
+        if not layer.reduction.display.stretch:
+            alike[form].append(result)
+    stretches = {form: fit_stretch(results) for form, results in alike.items()}
+    for result, form, fixed in parts:
+        yield Image.fromarray(to_rgba(*result, fixed or stretches[form]))
+
+
+def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) -> Image.Image:
+    """The picture is widened rather than a marking cut."""
+    font = ImageFont.load_default(_FONT_SIZE)
+    width = max(scene.width, int(font.getlength(footer)) + _BANNER_HEIGHT)
+    picture = Image.new("RGB", (width, scene.height + 2 * _BANNER_HEIGHT), colour)
+    picture.paste(scene, ((width - scene.width) // 2, _BANNER_HEIGHT))
+    pen = ImageDraw.Draw(picture)
+    for text, top in ((header, 0), (footer, picture.height - _BANNER_HEIGHT)):
+        pen.text((width / 2, top + _BANNER_HEIGHT / 2), text, "white", font, anchor="mm")
+    return picture
