@@ -70,8 +70,8 @@ class GridPoint(NamedTuple):
 
 
 def from_mgrs(zone: int, letters: str, easting: int, northing: int) -> GridPoint:
-    """`letters` are the band and the 100 km square. Raises ValueError if there is no such square."""
-    band, column, row = letters
+    """`letters` are the band and the 100 km square. Raises ValueError if there is none such."""
+    band, column, row = letters[0], letters[1], letters[2]
     if zone == POLAR_ZONE and band in _POLAR_BANDS:
         columns, first_column, first_row = _POLAR_BANDS[band]
         if column in columns and row in _LETTERS:

@@ -1,0 +1,1 @@
+"""Events to findings. `run.py` makes the pass, and each other module holds a group of rules."""

@@ -1,0 +1,131 @@
+"""What an image's representation and category allow (2500C tables A-2 and A-2(A))."""
+
+import re
+from typing import NamedTuple
+
+from nitfstream.validation.findings import Findings, Part, mismatch
+
+_DISPLAY = "2500C table A-2"
+_CATEGORY = "2500C table A-2(A)"
+
+_ANY = range(1, 100_000)
+_SEVERAL = range(2, 100_000)
+
+
+class _Representation(NamedTuple):
+    names: tuple[str | None, ...]
+    bands: range | tuple[int, ...]
+    pvtypes: str
+    luts: tuple[int, ...] = (0,)
+
+
+_REPRESENTATIONS = {
+    "MONO": _Representation(("M", "LU", None), (1,), "INT R B", (0, 1, 2)),
+    "RGB": _Representation(("R", "G", "B"), (3,), "INT R"),
+    "RGB/LUT": _Representation(("LU",), (1,), "INT B", (3,)),
+    "MULTI": _Representation(
+        ("M", "R", "G", "B", "LU", None), _SEVERAL, "INT R C B SI", (0, 1, 2, 3)
+    ),
+    "NODISPLY": _Representation((None,), _ANY, "INT R C B SI"),
+    "NVECTOR": _Representation((None,), _ANY, "INT R C"),
+    "POLAR": _Representation(("M", None), (2,), "INT R C"),
+    "VPH": _Representation((None,), (2,), "INT R C"),
+    "YCbCr601": _Representation(("Y", "Cb", "Cr"), (3,), "INT"),
+}
+
+
+class _Category(NamedTuple):
+    bands: range | tuple[int, ...]
+    pvtypes: str
+    integer_bits: tuple[int, ...] = (8, 12, 16, 32, 64)
+    subcategories: tuple[str | None, ...] = ()
+
+
+_CATEGORIES = {
+    name: category
+    for names, category in {
+        "VIS OP": _Category((1, 3), "B INT R"),
+        "SL TI FL RD EO HR BP FP VD CAT MRI XRAY IR": _Category((1,), "INT R"),
+        "CP PAT": _Category((3,), "INT", (8, 32, 64)),
+        "MAP LEG": _Category((1, 3), "INT", (8, 32, 64)),
+        "LOCG": _Category((2,), "INT SI R", subcategories=("CGX", "CGY", "GGX", "GGY")),
+        "MATR": _Category(_ANY, "C INT SI R"),
+        "MS HS": _Category(_SEVERAL, "INT SI R"),
+        "SAR SARIQ": _Category((1, 2), "C INT SI R", subcategories=("I", "Q", "M", "P", None)),
+        "WIND CURRENT": _Category((2,), "INT", (8,), ("SPEED", "DIRECT")),
+        "BARO DEPTH": _Category((1,), "INT", (8, 12, 16)),
+        "DTEM": _Category((1,), "INT SI R"),
+    }.items()
+    for name in names.split()
+}
+_BY_WAVELENGTH = ("MS", "HS", "IR")
+_LEAST_SIGNIFICANT_BITS = {8: 2, 12: 8, 16: 9, 32: 17, 64: 33}
+_NUMBER = re.compile(r" *[0-9]*\.?[0-9]+\.?")
+
+
+def check(image: Part) -> Findings:
+    if not image.is_legacy:
+        yield from _check_representation(image)
+        yield from _check_category(image)
+
+
+def _check_representation(image: Part) -> Findings:
+    header, irep = image.header, image.header.irep
+    if (rule := _REPRESENTATIONS.get(irep)) is None:
+        if irep:
+            yield image.error("irep", mismatch(irep, *_REPRESENTATIONS), _DISPLAY)
+        return
+    if len(header.irepband) not in rule.bands:
+        yield image.error("nbands", f"{_band_count(image, rule.bands)} for {irep}", _DISPLAY)
+    if header.pvtype not in rule.pvtypes.split():
+        message = mismatch(header.pvtype, *rule.pvtypes.split())
+        yield image.warning("pvtype", f"{message} for {irep}", _DISPLAY)
+    seen = set()
+    for band, (name, luts) in enumerate(zip(header.irepband, header.nluts, strict=True), 1):
+        name_field, luts_field = f"irepband{band:03}", f"nluts{band:03}"
+        if name not in rule.names:
+            yield image.error(name_field, f"{mismatch(name, *rule.names)} for {irep}", _DISPLAY)
+        elif name in seen and name not in ("M", "LU", None):
+            yield image.error(name_field, f"{name} names an earlier band too")
+        seen.add(name)
+        if luts not in rule.luts:
+            yield image.error(luts_field, f"{mismatch(luts, *rule.luts)} for {irep}", _DISPLAY)
+        elif luts and header.pvtype not in ("INT", "B"):
+            yield image.error(luts_field, "look-up tables need PVTYPE INT or B")
+        elif name == "LU" and not luts:
+            yield image.error(luts_field, "is 0, but the band is shown through a look-up table")
+
+
+def _check_category(image: Part) -> Findings:
+    """Sound files often pair a category with pixels that the table omits, so that only warns."""
+    header, icat = image.header, image.header.icat
+    if (rule := _CATEGORIES.get(icat)) is None:
+        if icat:
+            yield image.error("icat", f"found {icat!a}, which is no category", _CATEGORY)
+        return
+    if len(header.irepband) not in rule.bands:
+        yield image.warning("nbands", f"{_band_count(image, rule.bands)} for {icat}", _CATEGORY)
+    if header.pvtype not in rule.pvtypes.split():
+        message = mismatch(header.pvtype, *rule.pvtypes.split())
+        yield image.warning("pvtype", f"{message} for {icat}", _CATEGORY)
+    # The NBPP of JPEG 2000 is the precision of its codestream, whatever that is.
+    elif header.pvtype in ("INT", "SI") and header.ic not in ("C8", "M8"):
+        if header.nbpp not in rule.integer_bits:
+            message = mismatch(header.nbpp, *rule.integer_bits)
+            yield image.warning("nbpp", f"{message} for {icat}", _CATEGORY)
+        elif header.abpp and header.abpp < (least := _LEAST_SIGNIFICANT_BITS[header.nbpp]):
+            yield image.warning(
+                "abpp", mismatch(header.abpp, f"{least} to {header.nbpp}"), _CATEGORY
+            )
+    for band, name in enumerate(header.isubcat, 1):
+        if rule.subcategories and name not in rule.subcategories:
+            message = mismatch(name, *rule.subcategories)
+            yield image.error(f"isubcat{band:03}", f"{message} for {icat}", _CATEGORY)
+        elif icat in _BY_WAVELENGTH and name and not _NUMBER.fullmatch(name):
+            message = mismatch(name, "a wavelength in nanometres")
+            yield image.warning(f"isubcat{band:03}", message, _CATEGORY)
+
+
+def _band_count(image: Part, allowed: range | tuple[int, ...]) -> str:
+    expected = [f"at least {allowed.start}"] if isinstance(allowed, range) else allowed
+    return mismatch(len(image.header.irepband), *expected)

@@ -1,0 +1,118 @@
+"""What the rules report, and the view of a header that they report from."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+from nitfstream.format.header import NITF20, Header
+from nitfstream.format.record import label
+from nitfstream.format.segments import SegmentKind
+
+Severity: TypeAlias = Literal["error", "warning"]
+
+FILE_HEADER = "file header"
+MOST_ALIKE = 100
+
+_TABLES = {
+    None: "A-1",
+    SegmentKind.IMAGE: "A-3",
+    SegmentKind.GRAPHIC: "A-5",
+    SegmentKind.TEXT: "A-6",
+    SegmentKind.DES: "A-8",
+    SegmentKind.RES: "A-9",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One departure from the standard. `offset` counts from the start of the input."""
+
+    severity: Severity
+    offset: int
+    segment: str
+    field: str | None
+    message: str
+    clause: str
+
+    def __str__(self) -> str:
+        place = ", ".join(filter(None, (self.segment, self.field, f"byte {self.offset}")))
+        return f"{self.severity}: {place}: {self.message} [{self.clause}]"
+
+
+Findings: TypeAlias = Iterator[Finding]
+
+
+@dataclass(frozen=True)
+class Part:
+    """The file header or a segment. `length` is that of the data field, once it is complete."""
+
+    header: Header
+    offset: int
+    index: int = 0
+    length: int | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.header.kind} {self.index}" if self.header.kind else FILE_HEADER
+
+    @property
+    def is_legacy(self) -> bool:
+        return self.header.version == NITF20
+
+    @property
+    def table(self) -> str:
+        """The clause that defines this header's fields."""
+        return "2500A" if self.is_legacy else f"2500C table {_TABLES[self.header.kind]}"
+
+    @cached_property
+    def offsets(self) -> dict[str, int]:
+        """Where each field lies in the input, by its label."""
+        spans = self.header.spans()
+        return {label(field, passes): self.offset + start for field, passes, start, _ in spans}
+
+    def error(self, field: str, message: str, clause: str | None = None) -> Finding:
+        field = field.upper()
+        offset = self.offsets.get(field, self.offset)
+        return Finding("error", offset, self.name, field, message, clause or self.table)
+
+    def warning(self, field: str, message: str, clause: str | None = None) -> Finding:
+        return replace(self.error(field, message, clause), severity="warning")
+
+
+class Tally:
+    """Collects findings. Beyond `MOST_ALIKE` of one kind it only counts, so memory stays flat."""
+
+    def __init__(self) -> None:
+        self._kept: list[Finding] = []
+        self._counts: Counter[tuple[str, ...]] = Counter()
+        self._first_unlisted: dict[tuple[str, ...], Finding] = {}
+
+    def add(self, findings: Iterable[Finding]) -> None:
+        for each in findings:
+            kind = (
+                each.severity,
+                each.segment,
+                (each.field or "").rstrip("0123456789"),
+                each.clause,
+            )
+            self._counts[kind] += 1
+            if self._counts[kind] <= MOST_ALIKE:
+                self._kept.append(each)
+            else:
+                self._first_unlisted.setdefault(kind, each)
+
+    def in_file_order(self) -> list[Finding]:
+        summaries = [
+            replace(each, message=f"{self._counts[kind] - MOST_ALIKE:,} more like the one before")
+            for kind, each in self._first_unlisted.items()
+        ]
+        return sorted(self._kept + summaries, key=lambda each: each.offset)
+
+
+def mismatch(found: object, *expected: object) -> str:
+    """Such as "found 2, expected 1 or 3". None stands for a blank field."""
+    *others, last = ("blank" if value is None else str(value) for value in expected)
+    choices = f"{', '.join(others)} or {last}" if others else last
+    return f"found {'blank' if found is None else ascii(found)}, expected {choices}"

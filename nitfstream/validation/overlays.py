@@ -1,0 +1,46 @@
+"""Display levels, attachment levels and locations (2500C 4.7, 5.3)."""
+
+from collections.abc import Sequence
+
+from nitfstream.format.placement import PREFIXES, levels, positions
+from nitfstream.format.segments import SegmentKind
+from nitfstream.validation.findings import Findings, Part
+
+_ATTACHMENT = "2500C 5.3.4"
+
+
+def check(segments: Sequence[Part]) -> Findings:
+    owners: dict[int | None, Part] = {}
+    for part in segments:
+        if (own := levels(part.header)) and own.display is not None:
+            first = owners.setdefault(own.display, part)
+            if first is not part:
+                message = f"{own.display} is the level of {first.name} too"
+                yield part.error(f"{PREFIXES[part.header.kind]}dlvl", message, "2500C 5.3.2")
+    places = positions([part.header for part in segments])
+    for part, place in zip(segments, places, strict=True):
+        header = part.header
+        if own := levels(header):
+            prefix = PREFIXES[header.kind]
+            if own.attachment and own.attachment not in owners:
+                yield part.error(f"{prefix}alvl", _dangling(own.attachment), _ATTACHMENT)
+            elif own.display and own.attachment >= own.display:
+                message = f"{own.attachment} is not below the display level, {own.display}"
+                yield part.error(f"{prefix}alvl", message, _ATTACHMENT)
+            if place and min(place) < 0:
+                message = f"puts the segment at {place}, outside the common coordinate system"
+                yield part.error(f"{prefix}loc", message, "2500C 4.7.1")
+        elif (level := getattr(header, "txtalvl", None)) and level not in owners:
+            yield part.error("txtalvl", _dangling(level))
+        if header.kind == SegmentKind.GRAPHIC:
+            yield from _check_bounds(part)
+
+
+def _dangling(level: int) -> str:
+    return f"no segment has the display level {level}"
+
+
+def _check_bounds(graphic: Part) -> Findings:
+    first, second = graphic.header.sbnd1, graphic.header.sbnd2
+    if first and second and (second[0] < first[0] or second[1] < first[1]):
+        yield graphic.error("sbnd2", f"{second} is above or left of SBND1, {first}")

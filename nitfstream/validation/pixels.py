@@ -1,0 +1,39 @@
+"""Which rules apply to an image's data field, and the size of one that is not compressed."""
+
+from nitfstream.codecs.blocks import read_mask
+from nitfstream.codecs.layout import Layout
+from nitfstream.codecs.raw import RawDecoder
+from nitfstream.errors import NitfError
+from nitfstream.validation import jpeg, masks, vq
+from nitfstream.validation.data import Checking, ImageData
+from nitfstream.validation.findings import Findings, Part
+from nitfstream.validation.images import plain_compression
+
+_RULES = {"C3": jpeg.check, "C5": jpeg.check, "I1": jpeg.check, "C4": vq.check}
+
+
+def check_data(data: ImageData) -> Checking:
+    layout = Layout.of(data.image.header)
+    if layout.masked:
+        if layout.rows is None:  # The table's size depends on the height.
+            return
+        mask = yield from read_mask(data, layout)
+        yield from masks.check(data, layout, mask)
+        data.inbox.take(mask.size)
+    if rules := _RULES.get(plain_compression(data.image)):
+        yield from rules(data, layout)
+
+
+def check_size(file: Part, image: Part) -> Findings:
+    """The parser reports data that is too short."""
+    if image.header.ic != "NC" or image.length is None:
+        return
+    try:
+        layout = Layout.of(image.header, may_be_growing=False)
+        shape = layout.block_bands, layout.block_height, layout.block_width
+        size = layout.block_count * RawDecoder(shape, layout.imode, layout.nbpp, layout.dtype).size
+    except NitfError:
+        return
+    if image.length > size:
+        message = f"found {image.length}, but the blocks take {size} bytes"
+        yield file.error(f"li{image.index + 1:03}", message, "2500C 5.4.3.3.1")
