@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+import nitfstream as ns
+from tests.support import events_of, image_file
+
+GREY = [[0, 0, 0, 255], [85, 85, 85, 255], [255, 255, 255, 255]]
+
+
+def header_of(changes=None, **form):
+    start = next(e for e in events_of(image_file(b"", 1, 1, **form)) if hasattr(e, "index"))
+    return start.header.replace(**changes or {})
+
+
+def shown(bands, header, dtype="u1", **options):
+    return ns.to_display(np.array(bands, dtype)[:, None], header, **options)[0].tolist()
+
+
+def test_abpp_and_pjust():
+    assert shown([[0, 5, 15]], header_of(abpp=4)) == GREY
+    assert shown([[0, 0x50, 0xF0]], header_of({"pjust": "L"}, abpp=4)) == GREY
+    assert shown([[0, 1]], header_of(nbpp=1, pvtype="B")) == GREY[::2]
+
+
+def test_a_palette_and_the_transparent_index_past_it():
+    header = header_of(irep="RGB/LUT", luts=[[1, 2], [3, 4], [5, 6]])
+    first, second, past = shown([[0, 1, 2]], header)
+    assert (first, second, past[3]) == ([1, 3, 5, 255], [2, 4, 6, 255], 0)
+
+
+def test_two_luts_are_one_16_bit_grey():
+    assert shown([[2, 1, 0]], header_of(luts=[[255, 85, 0], [9, 9, 9]])) == GREY
+
+
+def test_default_bands():
+    bands = [[1], [2], [3], [4]]
+    assert shown(bands, header_of({"irepband": ["B", "G", "R", None]}, bands=4)) == [[3, 2, 1, 255]]
+    assert shown(bands, header_of({"irepband": [None, "M", None, None]}, bands=4))[0][0] == 2
+
+
+def test_ycbcr_agrees_with_pillow():
+    pixels = np.random.default_rng(3).integers(0, 256, (3, 20, 20), "u1")
+    image = Image.merge("YCbCr", [Image.fromarray(band) for band in pixels])
+    ours = ns.to_display(pixels, header_of(bands=3, irep="YCbCr601"))
+    assert np.abs(ours.astype(int) - np.asarray(image.convert("RGB").convert("RGBA"))).max() <= 1
+
+
+def test_a_pixel_is_pad_only_if_all_its_bands_are():
+    pixels = shown([[0, 9], [0, 0], [0, 0]], header_of(bands=3, irep="RGB"), pad=0)
+    assert [pixel[3] for pixel in pixels] == [0, 255]
+
+
+def test_deep_data_is_stretched_in_spite_of_outliers_and_pad():
+    values = [*[1000] * 300, *[1100] * 300, *[1300] * 300, 65535, *[0] * 500]
+    assert shown([values], header_of(nbpp=16), "u2", pad=0)[:900:300] == GREY
+
+
+def test_complex_data_shows_its_magnitude():
+    header = header_of(pvtype="C", nbpp=64)
+    assert shown([[0, 3 + 4j, -15j]], header, "c8", stretch=(0, 15)) == GREY
+    header = header_of({"isubcat": ["I", "Q"]}, bands=2, pvtype="SI", nbpp=16)
+    assert shown([[0, 3, 0], [0, 4, -15]], header, "i2", stretch=(0, 15)) == GREY
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_that_are_not_finite_are_transparent():
+    pixels = shown([[np.nan, np.inf, 1, 2]], header_of(pvtype="R", nbpp=64), "f8")
+    assert [pixel[3] for pixel in pixels] == [0, 0, 255, 255]
+
+
+def test_the_wrong_shape_is_refused():
+    with pytest.raises(ns.UsageError, match="expected"):
+        ns.to_display(np.zeros((4, 4), "u1"), header_of())

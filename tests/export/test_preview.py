@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+import nitfstream as ns
+from nitfstream.export import preview
+from nitfstream.export.preview import Preview
+from tests.export.test_extraction import blocked, noise, of_unknown_height
+from tests.support import (
+    SECURITY,
+    events_until_error,
+    gdal_read,
+    image_file,
+    image_subheader,
+    mask_table,
+    nitf_file,
+)
+
+BANNER = 22
+
+
+def preview_of(data, size=1600):
+    (start, *events), _ = events_until_error(data)
+    result = Preview(start, size)
+    for event in events:
+        result.take(event)
+    return result
+
+
+def scene(data, size=1600):
+    return np.asarray(preview_of(data, size).draw())[BANNER:-BANNER]
+
+
+def flat(value, rows, cols, **form):
+    return image_subheader(rows, cols, **form), bytes([value]) * (rows * cols)
+
+
+def on_blue(file):
+    return file[:297] + b"\0\0\xff" + file[300:]
+
+
+def test_attachment_display_level_and_background():
+    images = [
+        flat(30, 10, 10, levels=(3, 2), location=(-5, 15)),
+        flat(20, 20, 20, levels=(2, 1), location=(10, 10)),
+        flat(10, 40, 200, levels=(1, 0), location=(2, 4)),
+    ]
+    expected = np.zeros((42, 204, 3))
+    expected[..., 2] = 255
+    expected[2:, 4:], expected[12:32, 14:34], expected[7:17, 29:39] = 10, 20, 30
+    assert np.array_equal(scene(on_blue(nitf_file(images=images))), expected)
+
+
+@pytest.mark.parametrize("imode", "BS")
+def test_pad_pixels_and_absent_blocks_show_what_is_below(imode):
+    array = noise(3, 4, 100)
+    array[:, 0], array[1, 1] = 7, 7
+    offsets = [0, None] if imode == "B" else [0, None, 400, None, 800, None]
+    data = mask_table(offsets, pad=b"\7", pad_bits=8) + array.tobytes()
+    file = image_file(data, 4, 200, bands=3, irep="RGB", imode=imode, ic="NM", block=(4, 100))
+    expected = np.zeros((4, 200, 3)) + np.array([0, 0, 255])
+    expected[1:, :100] = np.moveaxis(array, 0, 2)[1:]
+    assert np.array_equal(scene(on_blue(file)), expected)
+
+
+@pytest.mark.parametrize("imode", "BS")
+def test_reduction_is_the_mean_whatever_the_blocks(imode):
+    array = noise(3, 299, 598)
+    data = blocked(array, 50, 70, imode)
+    file = image_file(data, 299, 598, bands=3, irep="RGB", imode=imode, block=(50, 70))
+    expected = Image.fromarray(np.moveaxis(array, 0, 2)).reduce(3)
+    assert np.abs(scene(file, 200).astype(int) - expected).max() <= 1
+
+
+def test_height_that_comes_last():
+    array = noise(1, 1600, 800)
+    expected = Image.fromarray(array[0]).reduce(4)
+    assert np.abs(scene(of_unknown_height(array), 400)[..., 0].astype(int) - expected).max() <= 1
+
+
+def test_many_images_are_kept_coarser(monkeypatch):
+    monkeypatch.setattr(preview, "_KEPT_BYTES", 10_000)
+    images = [flat(n, 10, 200, levels=(n + 1, 0), location=(10 * n, 0)) for n in range(9)]
+    assert scene(nitf_file(images=images))[::10, 0, 0].tolist() == list(range(9))
+
+
+def test_the_segments_of_one_deep_image_share_a_stretch():
+    images = [
+        (image_subheader(1, 200, nbpp=16, levels=(n + 1, n), location=(min(n, 1), 0)), data * 200)
+        for n, data in enumerate([b"\1\0", b"\2\0", b"\4\0"])
+    ]
+    assert scene(nitf_file(images=images))[:, 0, 0].tolist() == [0, 85, 255]
+
+
+def test_five_overlaid_images(corpus):
+    data = (corpus / "jitc-2.0/U_1122A.NTF").read_bytes()
+    expected = gdal_read(data, 0)[0]
+    for row in (50, 450):
+        for col in (50, 450):
+            expected[row : row + 191, col : col + 231] = gdal_read(data, 1)[0]
+    assert np.array_equal(scene(data)[..., 0], expected)
+    assert "100 symbols are not drawn" in preview_of(data).remarks()
+
+
+def test_the_banner_shows_the_highest_classification():
+    subheader, data = flat(0, 1, 300)
+    plain = preview_of(nitf_file(images=[(subheader, data)])).draw()
+    secret = subheader.replace(SECURITY, b"S" + SECURITY[1:])
+    marked = preview_of(nitf_file(images=[(secret, data)])).draw()
+    assert (plain.getpixel((0, 0)), marked.getpixel((0, 0))) == ((0, 122, 51), (200, 16, 46))
+    lettering = [(np.asarray(image)[:BANNER] > 220).all(axis=2).sum() for image in (plain, marked)]
+    assert lettering[0] > lettering[1] > 0
+
+
+def test_nodisply_is_drawn_only_when_alone():
+    hidden, other = flat(9, 1, 200, irep="NODISPLY", levels=(2, 0)), flat(5, 1, 200)
+    assert scene(nitf_file(images=[hidden]))[0, 0, 0] == 9
+    assert scene(nitf_file(images=[other, hidden]))[0, 0, 0] == 5
+
+
+def test_graphics_alone(corpus):
+    result = preview_of((corpus / "jitc-2.1/i_3051e.ntf").read_bytes())
+    assert list(result.remarks()) == ["1 CGM graphic is not drawn"]
+    background = ns.read_metadata(corpus / "jitc-2.1/i_3051e.ntf").header.fbkgc
+    picture = result.draw()
+    assert picture.getpixel((picture.width // 2, picture.height // 2)) == tuple(background)
