@@ -2,8 +2,6 @@
 
 import io
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,9 +15,20 @@ from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import FormatError, UsageError
 
-_DECIBELS = {1: 30, 2: 35, 3: 40, 4: 45, 5: 50}
-"""The peak signal-to-noise ratio that each `quality` aims at."""
 
+class _Quality(NamedTuple):
+    decibels: int
+    """The peak signal-to-noise ratio to aim at."""
+    comrat: str
+
+
+_QUALITIES = {
+    1: _Quality(30, "0050"),
+    2: _Quality(35, "0100"),
+    3: _Quality(40, "0200"),
+    4: _Quality(45, "0275"),
+    5: _Quality(50, "0350"),
+}
 _THINNEST_LOSSY = 8  # OpenJPEG falls far short of its target on thinner tiles.
 
 _LEVELS = 5
@@ -59,7 +68,6 @@ class CodedTile(NamedTuple):
 class TileEncoder(Encoder):
     fills_edges = False
     needs_height = True
-    training_blocks = 1
 
     def __init__(self, layout: Layout, quality: int | None) -> None:
         self.layout = layout
@@ -69,17 +77,6 @@ class TileEncoder(Encoder):
         side = min(layout.block_height, layout.block_width, _SAMPLE_SIDE)
         blank = np.zeros((layout.bands, side, side), layout.dtype)
         self._main_coding = self._code(blank, Window(0, 0, side, side)).coding
-
-    def train(self, blocks: Sequence[Pixels]) -> None:
-        """COMRAT precedes the pixels, so its nominal rate is that of the first block's corner."""
-        for block in blocks[:1]:
-            sample = block[:, :_SAMPLE_SIDE, :_SAMPLE_SIDE]
-            size = len(self._code(sample, Window(0, 0, *sample.shape[1:])).packets)
-            comrat = _comrat(8 * size / sample.size, self._quality)
-            self.layout = replace(self.layout, comrat=comrat)
-
-    def fields(self) -> dict[str, Any]:
-        return {"comrat": self.layout.comrat}
 
     def preamble(self, rows: int | None) -> bytes:
         layout = self.layout
@@ -135,7 +132,7 @@ class TileEncoder(Encoder):
         depth, signed, _, _ = self._components[0]
         centred = pixels.astype(np.int32, order="C")
         decibels = None
-        if self._quality and min(window.height, window.width) >= _THINNEST_LOSSY:
+        if self._quality and min(pixels.shape[1:]) >= _THINNEST_LOSSY:
             decibels = _target(centred, depth, self._quality)
         if not signed:
             centred -= 1 << depth - 1
@@ -147,7 +144,7 @@ class TileEncoder(Encoder):
 def _target(pixels: Pixels, depth: int, quality: int) -> int:
     """OpenJPEG's peak is the full depth, which would wipe out 11-bit values stored in 16 bits."""
     peak = max(int(pixels.max()), -int(pixels.min()), 255)
-    return _DECIBELS[quality] + max(0, round(20 * math.log10((1 << depth) / peak)))
+    return _QUALITIES[quality].decibels + max(0, round(20 * math.log10((1 << depth) / peak)))
 
 
 def _is_movable(layout: Layout) -> bool:
@@ -214,10 +211,9 @@ def _code_in_place(centred: Pixels, depth: int, decibels: int | None, window: Wi
     return bands[0]._replace(packets=b"".join(band.packets for band in bands))
 
 
-def _comrat(bits_per_sample: float, quality: int | None) -> str:
-    if quality is None:
-        return f"N{min(max(round(10 * bits_per_sample), 1), 999):03}"
-    return f"{min(max(round(100 * bits_per_sample), 1), 9999):04}"
+def _comrat(nbpp: int, quality: int | None) -> str:
+    """COMRAT precedes the pixels, so it is nominal: the bits per sample of a typical scene."""
+    return f"N{10 * nbpp // 2:03}" if quality is None else _QUALITIES[quality].comrat
 
 
 def _check_tile_count(count: int) -> None:
@@ -230,7 +226,7 @@ def _check_tile_count(count: int) -> None:
 
 def encoder(request: Request, *, quality: int | None = None) -> Encoder:
     """Lossless unless `quality` is given, from 1 (smallest) to 5 (closest)."""
-    if quality is not None and quality not in tuple(_DECIBELS):
+    if quality is not None and quality not in tuple(_QUALITIES):
         raise UsageError(f"got quality {quality!r}, expected 1 to 5, or None for lossless")
     if request.dtype.kind not in "bui":
         raise UsageError(f"got {request.dtype}, but JPEG 2000 holds integers", field="PVTYPE")
@@ -239,7 +235,7 @@ def encoder(request: Request, *, quality: int | None = None) -> Encoder:
     if request.bands > _MOST_BANDS:
         raise UsageError(f"got {request.bands}, expected at most {_MOST_BANDS}", field="XBANDS")
     nbpp = request.nbpp or (1 if request.dtype.kind == "b" else 8 * request.dtype.itemsize)
-    layout = request.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp / 2, quality))
+    layout = request.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality))
     if nbpp > (_DEEPEST if _is_movable(layout) else _PILLOW_DEPTH):
         raise UsageError(
             f"got {nbpp}, but JPEG 2000 is written with up to {_PILLOW_DEPTH} bits, "
