@@ -76,7 +76,9 @@ def _check_representation(image: Part) -> Findings:
             yield image.error("irep", mismatch(irep, *_REPRESENTATIONS), _DISPLAY)
         return
     if len(header.irepband) not in rule.bands:
-        yield image.error("nbands", f"{_band_count(image, rule.bands)} for {irep}", _DISPLAY)
+        # Table A-10 contradicts table A-2 here: it lists MULTI in JPEG 2000 from one band up.
+        report = image.warning if irep == "MULTI" and header.ic in ("C8", "M8") else image.error
+        yield report("nbands", f"{_band_count(image, rule.bands)} for {irep}", _DISPLAY)
     if header.pvtype not in rule.pvtypes.split():
         message = mismatch(header.pvtype, *rule.pvtypes.split())
         yield image.warning("pvtype", f"{message} for {irep}", _DISPLAY)

@@ -1,0 +1,93 @@
+"""A file's metadata as plain values that strict JSON can hold."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from nitfstream.format.contents import Segment
+from nitfstream.format.dates import Timestamp
+from nitfstream.format.header import Header
+from nitfstream.format.kinds import Date
+from nitfstream.format.marking import highest_marking, marking
+from nitfstream.format.placement import positions
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.shared_tables import AREAS
+from nitfstream.format.tre import Tre, split_tres
+
+Description = dict[str, Any]
+
+
+def describe(header: Header, segments: Sequence[Segment], *, last_is_cut: bool) -> Description:
+    subheaders = [segment.header for segment in segments]
+    described = [
+        {**_segment(segment), "position": plain(position)}
+        for segment, position in zip(segments, positions(subheaders), strict=True)
+    ]
+    if last_is_cut:
+        described[-1]["length"] = None
+    return {
+        "marking": highest_marking([header, *subheaders]),
+        "version": header.version,
+        **_header(header),
+        "segments": described,
+    }
+
+
+def plain(value: Any) -> Any:
+    match value:
+        case Timestamp():
+            return value.reduced_isoformat()
+        case bytes():
+            return value.hex()
+        case float() if not math.isfinite(value):
+            return str(value)
+        case Mapping():
+            return {name: plain(each) for name, each in value.items()}
+        case tuple() | list():
+            return [plain(each) for each in value]
+    return value
+
+
+def _segment(segment: Segment) -> Description:
+    header = segment.header
+    described = {
+        "kind": str(segment.kind),
+        "index": segment.index,
+        "offset": segment.offset,
+        "length": segment.length,
+        "marking": marking(header),
+        **_header(header),
+    }
+    if segment.kind == SegmentKind.IMAGE:
+        described |= {
+            name: plain(getattr(header, name)) for name in ("corners", "footprint", "rpc")
+        }
+    if segment.kind in (SegmentKind.TEXT, SegmentKind.LABEL, SegmentKind.DES):
+        described["text"] = segment.text
+    if segment.kind == SegmentKind.DES:
+        described["fields"] = plain(segment.fields)
+    return described
+
+
+def _header(header: Header) -> Description:
+    fields = header.fields()
+    for area in AREAS[header.kind]:
+        # Its TREs are listed apart, so the bytes are kept only if some are no TRE.
+        if (data := fields.get(area.data)) is not None and split_tres(data, "")[1] == len(data):
+            del fields[area.data]
+    for field, _, start, stop in header.spans():
+        if isinstance(field.kind, Date) and fields[field.name] is None:
+            stored = header.raw[start:stop].decode("latin-1")
+            fields[field.name] = stored if stored.strip(" -") else None
+    return {"header": plain(fields), "tres": [_tre(tre) for tre in header.tres]}
+
+
+def _tre(tre: Tre) -> Description:
+    fields = tre.fields
+    return {
+        "tag": tre.tag,
+        "area": tre.area,
+        "length": len(tre.data),
+        "fields": plain(fields),
+        "data": tre.data.hex() if fields is None or tre.fault() else None,
+    }
