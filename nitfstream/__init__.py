@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from nitfstream.streams.aparsing import aparse
     from nitfstream.streams.areading import aread
     from nitfstream.streams.awriting import AsyncWriter
+    from nitfstream.streams.links.output import output_of
     from nitfstream.streams.writing import Writer, write
     from nitfstream.validation.findings import Finding
     from nitfstream.validation.run import validate
@@ -55,6 +56,7 @@ _DEFERRED = {
     "write": "streams.writing",
     "aparse": "streams.aparsing",
     "aread": "streams.areading",
+    "output_of": "streams.links.output",
 }
 
 __all__ = [
@@ -93,6 +95,7 @@ __all__ = [
     "aparse",
     "aread",
     "index_blocks",
+    "output_of",
     "parse",
     "read",
     "read_metadata",

@@ -7,12 +7,15 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import IO, Any
 
 import click
 
 from nitfstream import codecs
+from nitfstream.errors import UsageError
 from nitfstream.limits import MIB, Limits
+from nitfstream.streams.links.link import HTTP, Link
 
 Command = Callable[..., None]
 
@@ -25,19 +28,36 @@ def source_options(command: Command) -> Command:
     """SRC and how to read it, which reach the command as `source` and `limits`."""
 
     @click.argument("source", metavar="SRC")
+    @limit_option
+    @click.option("--follow", is_flag=True, help="Read a file that is still being written.")
     @click.option(
+        "--header",
+        "headers",
+        metavar="'NAME: VALUE'",
+        multiple=True,
+        callback=_parse_headers,
+        help="Send an HTTP header. @FILE takes one from each line of a file.",
+    )
+    @_link_options
+    @functools.wraps(command)
+    def with_source(source: str, follow: bool, headers: dict[str, str], **arguments: Any) -> None:
+        if source == "-" and follow:
+            raise click.UsageError("--follow needs a path")
+        place = _place(source, follow=follow, headers=headers)
+        command(source=standard_input() if source == "-" else place, **arguments)
+
+    return with_source
+
+
+def limit_option(command: Command) -> Command:
+    return click.option(
         "--limit",
         "limits",
         metavar="NAME=SIZE",
         multiple=True,
         callback=_parse_limits,
         help=f"Change a limit, as in held_bytes=32G. NAME is one of {', '.join(_LIMIT_NAMES)}.",
-    )
-    @functools.wraps(command)
-    def with_source(source: str, **arguments: Any) -> None:
-        command(source=standard_input() if source == "-" else source, **arguments)
-
-    return with_source
+    )(command)
 
 
 def destination_options(*, required: bool = True) -> Callable[[Command], Command]:
@@ -46,6 +66,7 @@ def destination_options(*, required: bool = True) -> Callable[[Command], Command
     def decorate(command: Command) -> Command:
         @click.option("-o", "--output", metavar="DEST", required=required, help="Where to write.")
         @force_option
+        @_link_options
         @functools.wraps(command)
         def with_target(output: str | None, force: bool, **arguments: Any) -> None:
             command(target=output and _target(output, force), **arguments)
@@ -109,14 +130,77 @@ def _target(output: str, force: bool) -> Any:
         return standard_output()
     if os.path.isfile(output) and not force:
         raise FileExistsError(f"{output} exists; --force replaces it")
-    return output
+    return _place(output)
+
+
+def _link_options(command: Command) -> Command:
+    """Settings for SRC and DEST alike. A command that has both gets them once."""
+    if any(param.name == "retries" for param in getattr(command, "__click_params__", ())):
+        return command
+
+    def keep(ctx: click.Context, param: click.Parameter, value: object) -> None:
+        ctx.meta.setdefault(__name__, {})[param.name] = value
+
+    option = functools.partial(click.option, expose_value=False, callback=keep, show_default=True)
+    pem: dict[str, Any] = {"metavar": "PEM", "type": click.Path(exists=True, dir_okay=False)}
+    for decorate in (
+        option("--cert", **pem, help="A client certificate with its key, for TLS."),
+        option("--ca", **pem, help="The authorities to trust, for TLS."),
+        option(
+            "--retries",
+            type=int,
+            default=Link.retries,
+            metavar="N",
+            help="New attempts in a row after a link fails.",
+        ),
+        option(
+            "--timeout",
+            type=float,
+            default=Link.timeout,
+            metavar="SECONDS",
+            help="Give up on a link or a followed file that stalls this long; 0 for never.",
+        ),
+    ):
+        command = decorate(command)
+    return command
+
+
+def _place(text: str, **settings: Any) -> str | Link:
+    """A plain path stays a string."""
+    settings |= click.get_current_context().meta[__name__]
+    settings["timeout"] = settings["timeout"] or None
+    try:
+        link = Link(text, **settings)
+    except UsageError as error:
+        raise click.UsageError(str(error)) from None
+    if link.headers and link.scheme not in HTTP:
+        raise click.UsageError("--header needs an http:// or https:// source")
+    return link if link.scheme or link.follow else text
+
+
+def _parse_headers(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> dict[str, str]:
+    lines = []
+    for value in values:
+        lines += Path(value[1:]).read_text("latin-1").splitlines() if value[:1] == "@" else [value]
+    fields = [line.partition(":") for line in lines if line.strip()]
+    if not all(colon for _, colon, _ in fields):
+        raise click.BadParameter("expected NAME: VALUE")
+    return {name: value.strip() for name, _, value in fields}
+
+
+def parse_size(text: str) -> int | None:
+    """Bytes, from digits and perhaps K, M, G or T."""
+    match = re.fullmatch(r"(\d+)([KMGT]?)", text)
+    return int(match[1]) * 1024 ** " KMGT".index(match[2] or " ") if match else None
 
 
 def _parse_limits(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Limits:
     sizes = {}
     for value in values:
-        match = re.fullmatch(r"(\w+)=(\d+)([KMGT]?)", value)
-        if not match or match[1] not in _LIMIT_NAMES:
+        name, _, text = value.partition("=")
+        if name not in _LIMIT_NAMES or (size := parse_size(text)) is None:
             raise click.BadParameter(f"expected NAME=SIZE with one of {', '.join(_LIMIT_NAMES)}")
-        sizes[match[1]] = int(match[2]) * 1024 ** " KMGT".index(match[3] or " ")
+        sizes[name] = size
     return Limits(**sizes)

@@ -77,7 +77,7 @@ async def run_seeking(source: Source, job: Callable[[Source], object]) -> bool:
     if isinstance(source, Link) and source.scheme in HTTP:
         from nitfstream.streams.links.ahttp import run_on_ranges
 
-        return await run_on_ranges(source, lambda *found: job(Ranges(*found, _REMOTE_GAP)))
+        return await run_on_ranges(source, lambda size, get: job(Ranges(size, get, _REMOTE_GAP)))
     if seeks := may_seek(source):
         await anyio.to_thread.run_sync(job, source)
     return seeks

@@ -17,10 +17,11 @@ from typing import IO, Any, TypeAlias
 
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import UsageError
+from nitfstream.streams.links.link import TCP, Link, resolve
 from nitfstream.streams.sources import descriptor, is_path
 
 Target: TypeAlias = Any
-"""A path, URL, binary file, socket or, for `AsyncWriter`, any async stream."""
+"""A path, URL, `Link`, binary file, socket or, for `AsyncWriter`, any async stream."""
 
 AsyncSink: TypeAlias = Callable[[bytes], Awaitable[object]]
 """Sends bytes to something that cannot seek."""
@@ -60,7 +61,13 @@ class Sink:
 @contextlib.contextmanager
 def open_sink(target: Target) -> Iterator[Sink]:
     """Leaving the block by an exception leaves a file at the target's path as it was."""
-    if is_path(target):
+    target = _resolved(target)
+    if isinstance(target, Link):
+        from nitfstream.streams.links.tcp import open_sender
+
+        with open_sender(target) as sender:
+            yield Sink(sender)
+    elif is_path(target):
         with open_path(target) as file:
             yield Sink(file)
     elif isinstance(target, io.TextIOBase):
@@ -81,13 +88,20 @@ async def open_async_sink(target: Target) -> AsyncIterator[Sink | AsyncSink]:
     """A `Sink` is for use on a worker thread."""
     import anyio
 
-    if isinstance(target, anyio.AsyncFile):
-        target = target.wrapped
-    if send := async_sink(target):
-        yield send
-    else:
-        with open_sink(target) as sink:
-            yield sink
+    from nitfstream.streams.links import atcp, pipes
+
+    target = _resolved(target.wrapped if isinstance(target, anyio.AsyncFile) else target)
+    async with contextlib.AsyncExitStack() as stack:
+        if is_path(target) and pipes.is_fifo(target):
+            target = stack.enter_context(await pipes.open_fifo(target, "w"))
+        if isinstance(target, Link):
+            connection = await stack.enter_async_context(atcp.connect(target))
+            yield connection.write
+            await connection.finish()
+        else:
+            yield (
+                async_sink(target) or pipes.writer(target) or stack.enter_context(open_sink(target))
+            )
 
 
 def async_sink(target: Target) -> AsyncSink | None:
@@ -104,7 +118,7 @@ def async_sink(target: Target) -> AsyncSink | None:
 
 @contextlib.contextmanager
 def open_path(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A temporary file beside `path`, renamed when complete. A FIFO or a device is used as it is."""
+    """A temporary file beside `path`, renamed when complete. A FIFO or device is used as it is."""
     mode = os.stat(path).st_mode if os.path.exists(path) else None
     if mode is not None and not stat.S_ISREG(mode):
         with open(path, "wb", buffering=0) as device:
@@ -124,6 +138,13 @@ def open_path(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         if isinstance(error, OSError) and error.filename == temporary:
             error.filename = os.fspath(path)
         raise
+
+
+def _resolved(target: Target) -> Target:
+    target = resolve(target)
+    if isinstance(target, Link) and target.scheme not in TCP:
+        raise UsageError(f"cannot write to {target}: expected a path, tcp:// or tls://")
+    return target
 
 
 def _can_patch(file: Any) -> bool:

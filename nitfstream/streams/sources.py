@@ -93,7 +93,7 @@ async def open_async_feed(source: Source) -> AsyncIterator[AsyncFeed]:
     source = _resolved(source)
     async with contextlib.AsyncExitStack() as stack:
         if is_path(source) and pipes.is_fifo(source):
-            source = stack.enter_context(pipes.open_fifo(source))
+            source = stack.enter_context(await pipes.open_fifo(source, "r"))
         if isinstance(source, Link):
             yield await stack.enter_async_context(feeds.open_async(source))
         elif is_async(source):

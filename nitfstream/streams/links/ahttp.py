@@ -11,7 +11,7 @@ import httpx
 
 from nitfstream.streams.links.http import checking_proxies, guard, settings
 from nitfstream.streams.links.link import Link
-from nitfstream.streams.links.transfer import FAULTS, PROBE, Transfer
+from nitfstream.streams.links.transfer import FAULTS, PROBE, Transfer, is_brief
 
 
 @contextlib.asynccontextmanager
@@ -83,7 +83,8 @@ class _Session:
 
     async def close(self) -> None:
         with anyio.CancelScope(shield=True):
-            for closable in (*self._replies, self._client, *self._sockets):
+            closables: list[Any] = [*self._replies, self._client, *self._sockets]
+            for closable in closables:
                 await closable.aclose()
 
     async def _guard(self, request: httpx.Request) -> None:
@@ -144,6 +145,8 @@ async def _probe(session: _Session, link: Link) -> Transfer:
     while not whole.done:
         try:
             reply = await session.get(PROBE)
+            if is_brief(reply):
+                await reply.aread()
             await session.release(reply)
             pause = whole.learn(reply)
         except FAULTS as error:

@@ -10,7 +10,7 @@ from anyio.streams.tls import TLSStream
 
 from nitfstream.limits import MIB
 from nitfstream.streams.links.link import Link
-from nitfstream.streams.links.tcp import FAREWELL, address, broken, retry_pause
+from nitfstream.streams.links.tcp import FAREWELL, PIECE, address, broken, retry_pause
 from nitfstream.streams.links.tls import client_context
 
 BROKEN = (OSError, anyio.BrokenResourceError)
@@ -19,9 +19,8 @@ BROKEN = (OSError, anyio.BrokenResourceError)
 class Connection:
     """One direction of a connection: either `read`, or `write` and then `finish`."""
 
-    def __init__(self, link: Link, plain: anyio.abc.ByteStream, stream: anyio.abc.ByteStream):
+    def __init__(self, link: Link, stream: anyio.abc.ByteStream) -> None:
         self._link = link
-        self._plain = plain
         self._stream = stream
         self._done = 0
 
@@ -33,9 +32,8 @@ class Connection:
 
     async def write(self, data: bytes | bytearray | memoryview) -> None:
         view = memoryview(data).cast("B")
-        # In pieces, so that the timeout measures a stall and not a slow link.
-        for start in range(0, len(view), 1 << 16):
-            piece = bytes(view[start : start + (1 << 16)])
+        for start in range(0, len(view), PIECE):
+            piece = bytes(view[start : start + PIECE])
             with self._translating(), anyio.fail_after(self._link.timeout):
                 await self._stream.send(piece)
             self._done += len(piece)
@@ -43,7 +41,11 @@ class Connection:
     async def finish(self) -> None:
         patience = min(FAREWELL, self._link.timeout or FAREWELL)
         with self._translating(), anyio.move_on_after(patience):
-            await self._plain.send_eof()
+            if isinstance(self._stream, TLSStream):
+                with contextlib.suppress(anyio.EndOfStream):
+                    await self._stream.unwrap()
+                return
+            await self._stream.send_eof()
             while await self._receive():
                 pass
 
@@ -85,4 +87,4 @@ async def connect(link: Link) -> AsyncIterator[Connection]:
                 cause = error.__cause__ if type(error) is OSError else None
                 reason = cause if isinstance(cause, OSError) else error
                 await anyio.sleep(retry_pause(link, reason, failures))
-        yield Connection(link, plain, stream)
+        yield Connection(link, stream)

@@ -21,9 +21,13 @@ def last_events(parser: Parser, error: LinkError) -> Iterator[Event]:
             is_note = isinstance(event, Anomaly) and not event.raw
             if not is_note and not isinstance(event, SegmentEnd | FileEnd):
                 yield event
-            between_files &= isinstance(event, Anomaly) and event.code == "trailing-bytes"
+            between_files &= isinstance(event, Anomaly) and not is_note and is_padding(event.raw)
     except NitfError as cut:
         between_files = False
         error.locate(None, cut.segment)
     if not (between_files and isinstance(error, Silence)):
         raise error
+
+
+def is_padding(data: bytes) -> bool:
+    return not data.lstrip(b"\0 \r\n")

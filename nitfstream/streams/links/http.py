@@ -10,7 +10,7 @@ import httpx
 
 from nitfstream.streams.links.link import Link, describe, failure
 from nitfstream.streams.links.tls import client_context
-from nitfstream.streams.links.transfer import FAULTS, PROBE, Transfer
+from nitfstream.streams.links.transfer import FAULTS, PROBE, Transfer, is_brief
 
 
 def settings(link: Link) -> dict[str, Any]:
@@ -60,6 +60,8 @@ def open_ranges(link: Link) -> Iterator[tuple[int, Callable[[int, int], bytes]] 
         while not whole.done:
             try:
                 with client.stream("GET", str(link.url), headers=PROBE) as response:
+                    if is_brief(response):
+                        response.read()
                     pause = whole.learn(response)
             except FAULTS as error:
                 pause = whole.failed(error)

@@ -1,6 +1,7 @@
-"""Pipes and sockets on asyncio or Trio. Waiting for readability, unlike a read, can be cancelled."""
+"""Pipes and sockets on asyncio or Trio. A wait, unlike a read or a write, can be cancelled."""
 
 import contextlib
+import errno
 import io
 import os
 import socket
@@ -12,51 +13,82 @@ import anyio
 
 from nitfstream.limits import MIB
 
+_POLL_SECONDS = 0.02
+
 
 def is_fifo(path: Any) -> bool:
-    return stat.S_ISFIFO(os.stat(path).st_mode)
+    return os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)
 
 
-@contextlib.contextmanager
-def open_fifo(path: Any) -> Iterator[io.FileIO]:
-    """Open without waiting for a writer."""
-    with io.FileIO(path, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
-        yield file
+async def open_fifo(path: Any, mode: str) -> io.FileIO:
+    while True:
+        try:
+            return io.FileIO(path, mode, opener=lambda at, how: os.open(at, how | os.O_NONBLOCK))
+        except OSError as error:
+            if error.errno != errno.ENXIO:  # That is a FIFO with no reader yet.
+                raise
+        await anyio.sleep(_POLL_SECONDS)
 
 
 def reader(file: Any) -> Callable[[], Awaitable[bytes]] | None:
     """None unless the file's bytes come straight from a descriptor that can be waited for."""
-    raw = file.raw if type(file) is io.BufferedReader else file
-    plain_socket = type(getattr(raw, "_sock", None)) is socket.socket
-    if os.name != "posix" or not (type(raw) is io.FileIO or plain_socket):
+    if (raw := _waitable(file)) is None:
         return None
-    fd = raw.fileno()
-    mode = os.fstat(fd).st_mode
-    if not (stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(fd)):
-        return None
-    may_be_buffered = raw is not file
+    # What the caller's own reads left in a buffer does not make the descriptor readable.
+    may_be_buffered = type(file) is io.BufferedReader
 
     async def read() -> bytes:
         nonlocal may_be_buffered
-        # What the caller's own reads left in the buffer does not make the descriptor readable.
-        if may_be_buffered and (buffered := _without_waiting(file, raw)):
-            return buffered
-        may_be_buffered = False
-        chunk = None
-        while chunk is None:
-            await anyio.wait_readable(fd)
-            chunk = raw.read(MIB)
-        return bytes(chunk)
+        if may_be_buffered:
+            with _not_blocking(raw):
+                if buffered := file.read1(MIB):
+                    return bytes(buffered)
+            may_be_buffered = False
+        while True:
+            await anyio.wait_readable(raw)
+            with contextlib.suppress(BlockingIOError):
+                return os.read(raw.fileno(), MIB)
 
     return read
 
 
-def _without_waiting(file: io.BufferedReader, raw: Any) -> bytes:
+def writer(file: Any) -> Callable[[bytes], Awaitable[None]] | None:
+    """As `reader`."""
+    if (raw := _waitable(file)) is None:
+        return None
+    may_be_buffered = type(file) is io.BufferedWriter
+
+    async def write(data: bytes) -> None:
+        nonlocal may_be_buffered
+        view = memoryview(data)
+        while view:
+            await anyio.wait_writable(raw)
+            with _not_blocking(raw), contextlib.suppress(BlockingIOError):
+                if may_be_buffered:
+                    file.flush()
+                    may_be_buffered = False
+                view = view[os.write(raw.fileno(), view) :]
+
+    return write
+
+
+def _waitable(file: Any) -> io.FileIO | socket.socket | None:
+    """Exact types only: a subclass or wrapper, such as TLS or gzip, may change or hold bytes."""
+    raw: Any = file.raw if type(file) in (io.BufferedReader, io.BufferedWriter) else file
+    raw = getattr(raw, "_sock", None) if type(raw) is socket.SocketIO else raw
+    if os.name != "posix" or type(raw) not in (io.FileIO, socket.socket):
+        return None
+    mode = os.fstat(raw.fileno()).st_mode
+    return raw if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(raw.fileno()) else None
+
+
+@contextlib.contextmanager
+def _not_blocking(raw: io.FileIO | socket.socket) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if type(raw) is not io.FileIO:
-            stack.callback(raw._sock.settimeout, raw._sock.gettimeout())
-            raw._sock.setblocking(False)
+        if isinstance(raw, socket.socket):
+            stack.callback(raw.settimeout, raw.gettimeout())
+            raw.setblocking(False)
         elif os.get_blocking(raw.fileno()):
             stack.callback(os.set_blocking, raw.fileno(), True)
             os.set_blocking(raw.fileno(), False)
-        return file.read1(MIB)
+        yield

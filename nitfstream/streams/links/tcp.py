@@ -1,16 +1,21 @@
 """`tcp://host:port` and `tls://host:port`, blocking. A broken connection cannot be resumed."""
 
 import contextlib
+import io
 import socket
 import ssl
 import time
 from collections.abc import Generator, Iterator
+from typing import Any
 from urllib.parse import urlsplit
 
 from nitfstream.errors import LinkError, UsageError
 from nitfstream.limits import MIB
 from nitfstream.streams.links.link import Link, backoff, describe, failure, silence, stalled
 from nitfstream.streams.links.tls import client_context
+
+PIECE = 64 * 1024
+"""The most that is sent under one timeout, which is to measure a stall and not a slow link."""
 
 FAREWELL = 5.0
 """Seconds that a sender waits for the receiver to close, or to report a fault by a reset."""
@@ -51,43 +56,42 @@ def chunks(link: Link) -> Generator[bytes, None, None]:
             raise broken(link, error, done) from None
 
 
-class Sender:
-    """The sending end of a connection."""
-
-    def __init__(self, link: Link) -> None:
+class _Sender(io.RawIOBase):
+    def __init__(self, link: Link, connection: socket.socket) -> None:
         self._link = link
-        self._socket = _connect(link)
-        self._done = 0
+        self._connection = connection
+        self.done = 0
 
-    def write(self, data: bytes | bytearray | memoryview) -> None:
-        view = memoryview(data).cast("B")
-        with self._translating():
-            # Not `sendall`: its timeout covers the whole call, however steadily bytes move.
-            while view:
-                count = self._socket.send(view[: 1 << 16])
-                self._done += count
-                view = view[count:]
-
-    def finish(self) -> None:
-        with self._socket, self._translating():
-            # The plain method, so that a TLS alert can still be read afterwards.
-            socket.socket.shutdown(self._socket, socket.SHUT_WR)
-            deadline = time.monotonic() + min(FAREWELL, self._link.timeout or FAREWELL)
-            with contextlib.suppress(TimeoutError):
-                while (left := deadline - time.monotonic()) > 0:
-                    self._socket.settimeout(left)
-                    if not self._socket.recv(MIB):
-                        break
-
-    def close(self) -> None:
-        self._socket.close()
-
-    @contextlib.contextmanager
-    def _translating(self) -> Iterator[None]:
+    def write(self, data: Any) -> int:
         try:
-            yield
+            count = self._connection.send(memoryview(data)[:PIECE])
         except OSError as error:
-            raise broken(self._link, error, self._done) from None
+            raise broken(self._link, error, self.done) from None
+        self.done += count
+        return count
+
+
+@contextlib.contextmanager
+def open_sender(link: Link) -> Iterator[io.RawIOBase]:
+    with _connect(link) as connection:
+        sender = _Sender(link, connection)
+        yield sender
+        try:
+            with contextlib.suppress(TimeoutError, ssl.SSLEOFError):
+                _take_leave(connection, min(FAREWELL, link.timeout or FAREWELL))
+        except OSError as error:
+            raise broken(link, error, sender.done) from None
+
+
+def _take_leave(connection: socket.socket, patience: float) -> None:
+    connection.settimeout(patience)
+    if isinstance(connection, ssl.SSLSocket):
+        connection.unwrap()
+        return
+    connection.shutdown(socket.SHUT_WR)
+    deadline = time.monotonic() + patience
+    while connection.recv(MIB) and time.monotonic() < deadline:
+        pass
 
 
 def _connect(link: Link) -> socket.socket:

@@ -24,6 +24,8 @@ def client_context(link: Link) -> ssl.SSLContext:
 def server_context(cert: str, client_ca: str | None) -> ssl.SSLContext:
     """With `client_ca`, only clients with a certificate from that authority get in."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    # Many senders close without a word. The file's own lengths tell whether it was cut.
+    context.options |= getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)
     # A sender that closes with a ticket unread resets the connection, and loses its last bytes.
     context.num_tickets = 0
     try:

@@ -134,7 +134,7 @@ class Transfer:
             raise self.error(_CHANGED)
         if response.status_code not in (200, 203, 206):
             raise self.error(_status(response))
-        if response.headers.get("content-encoding", "").lower() not in ("", "identity"):
+        if not _is_plain(response):
             raise self.error("the server applied a Content-Encoding, though asked not to")
 
     def extent_of(self, response: httpx.Response) -> tuple[int, int | None]:
@@ -212,6 +212,15 @@ class Transfer:
         if self._failures > self.link.retries or not self.link.retries:
             raise self.error(reason) from None
         return backoff(self._failures)
+
+
+def is_brief(response: httpx.Response) -> bool:
+    """Whether a reply is the one byte of `PROBE`. Reading that keeps the connection usable."""
+    return response.headers.get("content-length") == "1" and _is_plain(response)
+
+
+def _is_plain(response: httpx.Response) -> bool:
+    return response.headers.get("content-encoding", "").lower() in ("", "identity")
 
 
 def _age(response: httpx.Response) -> int | None:

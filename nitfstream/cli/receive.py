@@ -1,0 +1,126 @@
+"""`nitfstream receive`"""
+
+import dataclasses
+import json
+import os
+import re
+import signal
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+import click
+
+from nitfstream.cli.messages import say
+from nitfstream.cli.options import limit_option, parse_size
+from nitfstream.limits import Limits
+from nitfstream.streams.links.intake import Receipt, Store
+from nitfstream.streams.links.receiver import Receiver, listen, name_of
+from nitfstream.streams.links.tls import server_context
+
+_LOOPBACK = "127.0.0.1"
+_PEM = click.Path(exists=True, dir_okay=False)
+
+
+def _address(ctx: click.Context, param: click.Parameter, text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:(.*):)?([0-9]{1,5})", text)
+    if not match or int(match[2]) > 65535:
+        raise click.BadParameter("expected HOST:PORT or PORT")
+    return (match[1] or "").strip("[]") or _LOOPBACK, int(match[2])
+
+
+def _size(ctx: click.Context, param: click.Parameter, text: str) -> int:
+    if not (size := parse_size(text)):
+        raise click.BadParameter("expected a size such as 500M or 20G")
+    return size
+
+
+@click.command("receive")
+@click.option(
+    "--listen",
+    "address",
+    default=f"{_LOOPBACK}:0",
+    show_default=True,
+    metavar="HOST:PORT",
+    callback=_address,
+    help="Where to listen. With no HOST, on loopback; with port 0, on a free one.",
+)
+@click.option(
+    "-o",
+    "--output",
+    "folder",
+    required=True,
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder to store files in. It is made if need be.",
+)
+@click.option(
+    "--max-connections",
+    type=click.IntRange(1, 100_000),
+    default=256,
+    show_default=True,
+    metavar="N",
+    help="Senders served at once. Others wait.",
+)
+@click.option(
+    "--max-size",
+    default="64G",
+    show_default=True,
+    metavar="SIZE",
+    callback=_size,
+    help="The largest file to take.",
+)
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0),
+    default=60,
+    show_default=True,
+    metavar="SECONDS",
+    help="Drop a sender that is idle this long; 0 for never.",
+)
+@click.option(
+    "--cert", type=_PEM, metavar="PEM", help="Require TLS, with this certificate and key."
+)
+@click.option(
+    "--ca", type=_PEM, metavar="PEM", help="Require client certificates from these authorities."
+)
+@limit_option
+def command(
+    address: tuple[str, int],
+    folder: Path,
+    max_connections: int,
+    max_size: int,
+    timeout: float,
+    cert: str | None,
+    ca: str | None,
+    limits: Limits,
+) -> None:
+    """Take files from many senders, and print a JSON line for each.
+
+    A whole file is finalized, synced and named *.ntf. A cut one is kept as *.ntf.partial.
+    SIGTERM or Ctrl-C lets transfers end; a second one cuts them.
+    """
+    if ca and not cert:
+        raise click.UsageError("--ca needs --cert")
+    tls = server_context(cert, ca) if cert else None
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()  # Fail now, and not at the first sender.
+    printing = threading.Lock()
+
+    def report(receipt: Receipt) -> None:
+        with printing:
+            try:
+                print(json.dumps(dataclasses.asdict(receipt)), flush=True)
+            except OSError:  # Nobody hears of files any more, so take no new senders.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                receiver.stop()
+
+    store = Store(folder, max_size, limits, report)
+    idle = timeout or float("inf")
+    receiver = Receiver(store, max_connections=max_connections, idle=idle, tls=tls)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: receiver.interrupt())
+    listener = listen(*address)
+    say(f"listening on {name_of(listener.getsockname())}")
+    receiver.serve(listener)
