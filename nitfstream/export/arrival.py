@@ -8,7 +8,7 @@ from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.errors import NitfError
 from nitfstream.format.mask import HEAD_SIZE, Mask
-from nitfstream.parser.events import Block, FileStart, SegmentData, SegmentStart
+from nitfstream.parser.events import Anomaly, Block, FileStart, SegmentData, SegmentStart
 
 # TPXCDLNTH counts up to 65,535 bits.
 _MASK_START_BYTES = HEAD_SIZE + 8192
@@ -29,8 +29,11 @@ class Arrival:
         # By row, the change in how many true samples a row has: one entry per row of blocks.
         self._steps: Counter[int] = Counter()
 
-    def note(self, event: SegmentData) -> None:
-        if not self._bottom and len(self._start) < _MASK_START_BYTES:
+    def note(self, event: SegmentData | Anomaly) -> None:
+        if isinstance(event, Anomaly):
+            for row, _, height, _ in event.spoilt:
+                self._count(range(row, row + height), -1)
+        elif not self._bottom and len(self._start) < _MASK_START_BYTES:
             self._start += event.raw[:_MASK_START_BYTES]
 
     def pixels(self, block: Block) -> Pixels | None:
@@ -65,7 +68,7 @@ class Arrival:
 
     @property
     def good_rows(self) -> list[range]:
-        full = self.header.ncols * len(self.header.irepband)
+        full = (self.header.ncols or 0) * len(self.header.irepband)
         good: list[range] = []
         count = 0
         for top, bottom in itertools.pairwise(sorted(self._steps)):

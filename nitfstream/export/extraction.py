@@ -11,6 +11,7 @@ from nitfstream.export.images import FORMATS, ImageFile, TiffFile
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
 from nitfstream.parser.events import (
+    Anomaly,
     Block,
     Event,
     FileEnd,
@@ -139,6 +140,8 @@ class _Extraction:
         match event:
             case Block() | SegmentData() if self._output:
                 self._output.take(event)
+            case Anomaly() if isinstance(self._output, _ImageOutput):
+                self._output.arrival.note(event)
             case FileStart():
                 self._start_file(event)
             case SegmentStart():
@@ -161,6 +164,11 @@ class _Extraction:
         if isinstance(output, _ImageOutput) and isinstance(output.image, TiffFile):
             path = _partial(output.path) if shortfall else output.path
             self._tiffs[output.path.stem] = path, output.image
+            if output.image.place and output.image.place.straddles_antimeridian:
+                self._report(
+                    f"warning: {path}: longitudes are kept as given, as GDAL keeps them; "
+                    "if the image crosses 180 degrees, it is placed the long way round"
+                )
         self._report(shortfall or f"wrote {output.path}")
 
     def _start_file(self, start: FileStart) -> None:

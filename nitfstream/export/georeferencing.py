@@ -44,6 +44,12 @@ class Georeference(NamedTuple):
     ties: Sequence[tuple[Point, Point]] = ()
     """Pairs of (col, row) and (x, y)."""
 
+    @property
+    def straddles_antimeridian(self) -> bool:
+        """Whether the corners are nearer across 180 degrees than the way their numbers run."""
+        longitudes = [x for _, (x, _) in self.ties] if self.crs == WGS84 else []
+        return bool(longitudes) and 180 < max(longitudes) - min(longitudes) < 360
+
 
 def georeference(file: Header, image: Header, offset: int, rows: int) -> Georeference | None:
     """`offset` is that of the image's subheader in its file."""
@@ -84,7 +90,7 @@ def _fitted(crs: int | Pole, pixels: Sequence[Point], places: Sequence[Point]) -
     if miss > pixel_size / 4 or across[0] * down[1] == across[1] * down[0]:
         return Georeference(crs, None, ties)
     a, b, c, d, e, f = np.stack([across, down, origin], axis=1).ravel().tolist()
-    return Georeference(crs, (a, b, c, d, e, f))
+    return Georeference(crs, (a, b, c, d, e, f), ties)
 
 
 def _from_geolob(file: Header, image: Header) -> Georeference | None:

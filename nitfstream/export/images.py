@@ -12,7 +12,7 @@ from nitfstream.codecs.layout import Layout
 from nitfstream.errors import UnsupportedError
 from nitfstream.export import colours, tiff
 from nitfstream.export.arrival import Arrival
-from nitfstream.export.georeferencing import georeference
+from nitfstream.export.georeferencing import Georeference, georeference
 from nitfstream.export.geotiff import geo_tags, rpc_tags
 from nitfstream.export.grid import WIDEST_TILE, Grid, Tiling
 from nitfstream.export.png import write_png
@@ -111,6 +111,8 @@ class PngFile(ImageFile):
 
 
 class TiffFile(ImageFile):
+    place: Georeference | None = None
+
     def plan(self, limits: Limits) -> Tiling:
         layout = self.layout
         if layout.bands > _MOST_TIFF_BANDS:
@@ -136,8 +138,9 @@ class TiffFile(ImageFile):
         arrival = self.arrival
         palette = colours.palette(arrival.header)
         tags = tiff.image_tags(self.tiling, arrival.rows, palette, arrival.pad)
-        if place := georeference(arrival.file, arrival.header, arrival.offset, arrival.rows):
-            tags |= geo_tags(place)
+        self.place = georeference(arrival.file, arrival.header, arrival.offset, arrival.rows)
+        if self.place:
+            tags |= geo_tags(self.place)
         if rpc := arrival.header.rpc:
             tags |= rpc_tags(rpc)
         tiff.write_directory(file, self.tiling, arrival.rows, tags)

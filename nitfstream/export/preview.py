@@ -15,6 +15,7 @@ from nitfstream.format.placement import Position, extent, positions
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.parser.events import (
+    Anomaly,
     Block,
     Event,
     FileEnd,
@@ -64,7 +65,7 @@ class Preview:
                     self._layers.append(_Layer(event.index, Arrival(self._start, event)))
             case Block():
                 self._add(self._layers[-1], event)
-            case SegmentData(kind=SegmentKind.IMAGE):
+            case SegmentData(kind=SegmentKind.IMAGE) | Anomaly(image=int()):
                 self._layers[-1].arrival.note(event)
             case SegmentEnd(kind=SegmentKind.IMAGE):
                 self._layers[-1].arrival.ended = True

@@ -1,3 +1,4 @@
+
 import numpy as np
 import pytest
 import rasterio
@@ -175,6 +176,15 @@ def test_damaged_jpeg_is_partial_and_its_good_rows_are_good(corpus, tmp_path):
     ]
     assert 900 < len(good) < 1024
     assert not differs[good].any()
+
+
+def test_damage_found_after_its_rows_were_written(tmp_path):
+    *early, segment_end, file_end = ns.parse(image_file(bytes(20), 10, 2))
+    late = ns.Anomaly(0, b"", "damaged-block", "", 0, (ns.Window(3, 0, 2, 1),))
+    events, said = [*early, late, segment_end, file_end], []
+    options = {"image_format": "npy", "force": False, "limits": ns.Limits()}
+    assert not extract(events, tmp_path, report=said.append, **options)
+    assert said[0].endswith("image-0.partial.npy: rows 0-2, 5-9 of 10 are good")
 
 
 @pytest.mark.parametrize(

@@ -117,3 +117,17 @@ def test_a_geotiffs_corners_become_igeolo(tmp_path, where, raster_type, igeolo):
         made.update_tags(AREA_OR_POINT=raster_type)
     with open_raster(path) as raster:
         assert raster.fields == ({"icords": "G", "igeolo": igeolo} if igeolo else {})
+
+
+@pytest.mark.parametrize(
+    ("name", "warned"),
+    [
+        ("jitc-2.1/i_3004g.ntf", True),
+        ("jitc-2.1/ns3004f.nsf", False),
+        ("jitc-2.0/U_3058B.NTF", False),
+    ],
+)
+def test_igeolo_across_the_antimeridian_gets_a_warning(corpus, tmp_path, name, warned):
+    said = []
+    assert unpack((corpus / name).read_bytes(), tmp_path, said=said)
+    assert any("180 degrees" in line for line in said) == warned

@@ -14,14 +14,15 @@ from tests.support import (
     image_subheader,
     mask_table,
     nitf_file,
+    of_type,
 )
 
 BANNER = 22
 
 
 def preview_of(data, size=1600):
-    (start, *events), _ = events_until_error(data)
-    result = Preview(start, size)
+    events, _ = events_until_error(data)
+    result = Preview(of_type(events, ns.FileStart)[0], size)
     for event in events:
         result.take(event)
     return result
@@ -124,3 +125,10 @@ def test_graphics_alone(corpus):
     background = ns.read_metadata(corpus / "jitc-2.1/i_3051e.ntf").header.fbkgc
     picture = result.draw()
     assert picture.getpixel((picture.width // 2, picture.height // 2)) == tuple(background)
+
+
+def test_an_image_with_no_width_is_reported():
+    subheader = image_subheader(7, 9).replace(b"00000009INT", b"        INT")
+    result = preview_of(nitf_file(images=[(subheader, bytes(63))]))
+    assert not result.is_whole
+    assert "NCOLS" in next(result.remarks())
