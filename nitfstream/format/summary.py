@@ -50,7 +50,7 @@ def _section(title: str, length: int | None, rows: Rows) -> Iterator[str]:
     yield f"{title}, {'length not known' if length is None else _count(length, 'byte')}"
     for label, value in rows:
         for number, line in enumerate(value if isinstance(value, list) else filter(None, [value])):
-            yield f"  {'' if number else label:{_LABEL_WIDTH}}{line}".rstrip(" ")
+            yield f"  {'' if number else label:{_LABEL_WIDTH}}{str(line).strip(' ')}"
 
 
 def _file_rows(file: Description) -> Rows:

@@ -12,7 +12,7 @@ from nitfstream.validation.findings import Findings, Part
 TRE_CLAUSE = "2500C table A-7"
 
 # Stands in for unknown parts, so that the known ones can be judged. Its year is a leap year.
-_ANY_DATE = "20000101000000"
+_ANY_DATE = "20040101000000"
 _COLOUR_BYTES = 3
 _TRE_FRAME_BYTES = 11
 

@@ -39,6 +39,8 @@ class _Walk:
         self._remapped = any(tre.tag == "IOMAPA" for tre in data.image.header.tres)
         self._end: int | None = None
         """Where the last block ended, if it was sound."""
+        self._judged: tuple[list[tuple[int, bytes]], BlockRules] | None = None
+        """The headers of the last block of one scan. Most blocks repeat them, which saves time."""
 
     def blocks(self) -> Checking:
         data, is_first = self._data, True
@@ -63,7 +65,12 @@ class _Walk:
                 self._end = data.offset
                 yield from self._check_details(read_details(described), rules, start)
                 return
-            yield from rules.check(segments)
+            headers = [(code, payload) for code, payload, _ in segments]
+            if self._judged and self._judged[0] == headers and not rules.intervals:
+                rules = self._judged[1]
+            else:
+                yield from rules.check(segments)
+                self._judged = (headers, rules) if rules.is_one_scan else None
             if (yield from self._skip_to(_SCAN_END)) in (SOI, None):
                 return
 

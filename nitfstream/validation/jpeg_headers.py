@@ -48,6 +48,10 @@ class BlockRules:
         self._reader: FrameReader | None = None
         self._embedded = Tables(layout)
 
+    @property
+    def is_one_scan(self) -> bool:
+        return len(self.intervals) == 1 and not (self._reader and self._reader.unfinished)
+
     def check(self, segments: list[Segment]) -> Findings:
         """Takes the segments up to each SOS in turn."""
         for each in segments:
