@@ -53,6 +53,8 @@ class Note(NamedTuple):
 
     code: str
     message: str
+    spoilt: tuple[Window, ...] = ()
+    """Pixels that hold no true values, whether their tile comes after this note or came before."""
 
 
 class RowEnd:

@@ -18,6 +18,9 @@ EDGE = LENGTH_WIDTH + len(OPENING)
 """The bytes on each side of the replacement."""
 LONGEST = 10**LENGTH_WIDTH - 1 + 2 * EDGE
 
+# The second is that of NITF 2.0 with a downgrading event.
+_SUBHEADER_SIZES = (200, 240)
+
 # Table A-8(B)
 _TABLE: Table = (
     Field("sfh_l1", LENGTH_WIDTH, "int"),
@@ -41,6 +44,12 @@ def is_trailer(subheader: Header) -> bool:
 def trailer_entry(header: Header) -> Entry | None:
     """The segment that would be the trailer: the last DES."""
     return next((e for e in reversed(header.entries) if e.kind == SegmentKind.DES), None)
+
+
+def may_end_in_trailer(header: Header) -> bool:
+    """Whether the last DES has room for no more in its subheader than a trailer has."""
+    entry = trailer_entry(header)
+    return entry is not None and entry.subheader in (None, *_SUBHEADER_SIZES)
 
 
 def wrap(replacement: bytes) -> bytes:

@@ -5,8 +5,6 @@ verified trailer, for which the bytes are held.
 """
 
 import re
-from collections.abc import Iterator
-from typing import IO
 
 from nitfstream.codecs.splitting import Waiting
 from nitfstream.errors import FormatError, LimitError, TruncatedError
@@ -100,22 +98,23 @@ class Boundaries:
             yield from self._await_truth()
         return self.current.subheader
 
-    def may_end_here(self) -> Waiting[bool]:
+    def may_end_here(self, *, beyond_doubt: bool = False) -> Waiting[bool]:
         """Whether what comes next could be the next subheader, or the input ends."""
         following = self.entries[len(self.passed) + 1 : len(self.passed) + 2]
         if not following:
             return not (yield from self._inbox.wait(1))
         try:
-            yield from peek_header(self._inbox, following[0].kind, self.first.version)
+            header = yield from peek_header(self._inbox, following[0].kind, self.first.version)
         except TruncatedError:
             return True
         except FormatError:
             return False
-        return True
+        return not (beyond_doubt and any(header.misspellings()))
 
     def ends_with_structure(self) -> Waiting[bool]:
         """Whether the field stops where its structure did, or has fill that needs the trailer."""
-        return len(self.passed) + 1 == len(self.entries) or (yield from self.may_end_here())
+        is_last = len(self.passed) + 1 == len(self.entries)
+        return is_last or (yield from self.may_end_here(beyond_doubt=True))
 
     def settle(self) -> Waiting[int]:
         """Hold the input until the trailer arrives, then return the current field's length."""
@@ -140,7 +139,9 @@ class Boundaries:
         entries = truth.header.entries
         if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
             raise Contradiction("the trailer declares other segments than the first header did")
-        claims: list[tuple[str, int | None, int | None]] = [("HL", truth.header.hl, self._header_size)]
+        claims: list[tuple[str, int | None, int | None]] = [
+            ("HL", truth.header.hl, self._header_size)
+        ]
         for claimed, found in zip(entries, self.passed, strict=False):
             claims += [(found.subheader_field, claimed.subheader, found.subheader)]
             claims += [(found.data_field, claimed.data, found.data)]
@@ -189,16 +190,9 @@ class Boundaries:
             spool.close()
             raise
         held = inbox.position - start
-        inbox.rewind(start, _replay(spool))
+        inbox.rewind(start, spool)
         if not found and held == limit:
             error = HeldTooMuch(f"no trailer came within the limit held_bytes = {limit:,}")
             error.size = held
             raise error
         return found
-
-
-def _replay(spool: IO[bytes]) -> Iterator[bytes]:
-    with spool:
-        spool.seek(0)
-        while chunk := spool.read(MIB):
-            yield chunk

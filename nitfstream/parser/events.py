@@ -157,6 +157,10 @@ class Anomaly(_Event):
 
     code: str
     message: str
+    image: int | None = None
+    """The image whose data this concerns, if any."""
+    spoilt: tuple[Window, ...] = ()
+    """Its pixels that hold no true values. Damage may come to light after they were delivered."""
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,13 @@ _LOOKAHEAD = 2048
 
 def peek_header(inbox: Inbox, kind: SegmentKind | None, version: str) -> Waiting[Header]:
     """The header that comes next, which delimits itself. Nothing is consumed."""
-    if kind:
-        yield from inbox.wait(2)
-        if not TAGS[kind].startswith(found := bytes(inbox.peek(0, 2))):
+    tag = TAGS[kind] if kind else b""
+    for count in range(1, len(tag) + 1):
+        yield from inbox.wait(count)
+        if not tag.startswith(found := bytes(inbox.peek(0, count))):
             raise FormatError(
-                f"found {found!r} where the subheader should start with {TAGS[kind].decode()}",
-                field=TAGS[kind].decode(),
+                f"found {found!r} where the subheader should start with {tag.decode()}",
+                field=tag.decode(),
             )
     data = bytearray()
     reader = Reader(data)

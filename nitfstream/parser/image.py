@@ -168,7 +168,7 @@ class ImageWalk:
         """Stand one block in for the whole image, so that asking for pixels raises."""
         header, offset = self._header, self._field.inbox.position
         if isinstance(error, FormatError):
-            yield Anomaly(offset, b"", "bad-image", str(error))
+            yield Anomaly(offset, b"", "bad-image", str(error), self._field.entry.number)
         yield Block(
             offset,
             b"",
@@ -184,4 +184,5 @@ class ImageWalk:
         )
 
     def _anomaly(self, note: Note) -> Anomaly:
-        return Anomaly(self._field.inbox.position, b"", note.code, f"{self._name}: {note.message}")
+        offset, image = self._field.inbox.position, self._field.entry.number
+        return Anomaly(offset, b"", note.code, f"{self._name}: {note.message}", image, note.spoilt)

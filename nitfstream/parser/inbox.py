@@ -2,9 +2,10 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterator
+from typing import IO
 
 from nitfstream.codecs.splitting import Data, Waiting
+from nitfstream.limits import MIB
 from nitfstream.parser.events import Payload
 
 # Chunks this small are joined as they come, so that a trickle costs no object per byte.
@@ -24,7 +25,7 @@ class Inbox:
         self.closed = False
         self._chunks: list[memoryview] = []
         self._stops: list[int] = []
-        self._backlog: deque[Data | Iterator[bytes]] = deque()
+        self._backlog: deque[Data | IO[bytes]] = deque()
 
     def feed(self, chunk: bytes) -> None:
         self.fed += len(chunk)
@@ -77,24 +78,30 @@ class Inbox:
         """As much as costs no copy."""
         return self.take(min(most, len(self.run(0))))
 
-    def rewind(self, position: int, replay: Iterator[bytes]) -> None:
-        """Go back to `position`. `replay` gives the bytes consumed since."""
+    def rewind(self, position: int, spool: IO[bytes]) -> None:
+        """Go back to `position`. `spool` holds the bytes consumed since, and is ours to close."""
+        spool.seek(0)
         if self.end > self.position:
             self._backlog.appendleft(self.peek(0, self.end - self.position))
-        self._backlog.appendleft(replay)
+        self._backlog.appendleft(spool)
         self._chunks, self._stops = [], []
         self.position = self.end = position
 
     def clear(self) -> None:
+        for item in self._backlog:
+            if not isinstance(item, bytes | memoryview):
+                item.close()
         self._backlog.clear()
         self._chunks, self._stops = [], []
 
     def _advance(self) -> None:
-        head = self._backlog[0]
-        chunk = head if isinstance(head, bytes | memoryview) else next(head, None)
-        if chunk is head or chunk is None:
-            self._backlog.popleft()
-        if not chunk:
+        head = self._backlog.popleft()
+        if isinstance(head, bytes | memoryview):
+            chunk = head
+        elif chunk := head.read(MIB):
+            self._backlog.appendleft(head)
+        else:
+            head.close()
             return
         self.end += len(chunk)
         if len(chunk) < _SMALL and self._chunks and len(self._chunks[-1]) < _SMALL:

@@ -15,7 +15,7 @@ from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event
 from nitfstream.streams import workers
-from nitfstream.streams.parsing import decode_batch, event_batches, has_work, push
+from nitfstream.streams.parsing import decode_batch, event_batches, has_work, push, weight
 from nitfstream.streams.sources import AsyncFeed, Source, open_async_feed
 
 Job = Callable[[], object]
@@ -75,7 +75,8 @@ class _Pipeline:
         self._tasks = tasks
         self._plan = plan
         self._threads = anyio.CapacityLimiter(workers.COUNT)
-        self._room = anyio.Semaphore(workers.AHEAD)
+        self._backlog = workers.Backlog()
+        self._taken = anyio.Event()
         self._filled = anyio.Event()
         self._queue: deque[_Batch] = deque()
         self._current: deque[Event] = deque()
@@ -96,7 +97,8 @@ class _Pipeline:
             if batch.last:
                 raise StopAsyncIteration
             self._current.extend(self._queue.popleft().events)
-            self._room.release()
+            self._backlog.remove_oldest()
+            self._taken.set()
         return self._current.popleft()
 
     async def produce(self, feed: AsyncFeed, parser: Parser) -> None:
@@ -107,8 +109,12 @@ class _Pipeline:
                 await anyio.lowlevel.checkpoint()
                 more = push(parser, await feed())
                 for events in event_batches(parser.events()):
-                    await self._room.acquire()
                     self._enqueue(_Batch(events), self._plan(events))
+                    self._backlog.add(sum(map(weight, events)))
+                    await anyio.lowlevel.checkpoint()
+                    while self._backlog.is_full:
+                        self._taken = anyio.Event()
+                        await self._taken.wait()
         except Exception as error:
             end.error = error
         self._enqueue(end, None)

@@ -1,9 +1,10 @@
 """Following one image, or a chain of attached segments that continue it downwards."""
 
+from nitfstream.codecs.layout import Window
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
-from nitfstream.parser.events import Block, Event, FileStart, HeaderReplaced, SegmentStart
+from nitfstream.parser.events import Anomaly, Block, Event, FileStart, HeaderReplaced, SegmentStart
 
 
 class Chain:
@@ -32,7 +33,8 @@ class Chain:
         if isinstance(event, Block):
             top = self._tops.get(event.image)
             if top is not None:
-                self._rows[event.image] = event.window.row + event.window.height
+                bottom = event.window.row + event.window.height
+                self._rows[event.image] = max(bottom, self._rows.get(event.image, 0))
             return top
         if isinstance(event, FileStart):
             count = len(event.header.li)
@@ -45,6 +47,11 @@ class Chain:
                 if segment.kind == SegmentKind.IMAGE and segment.index in self.headers:
                     self.headers[segment.index] = segment.header
         return None
+
+    def spoilt_by(self, anomaly: Anomaly) -> list[Window]:
+        """The parts of the whole image that an anomaly says hold no true values."""
+        top = None if anomaly.image is None else self._tops.get(anomaly.image)
+        return [] if top is None else [w._replace(row=top + w.row) for w in anomaly.spoilt]
 
     def _consider(self, index: int, header: Header) -> None:
         if index == self.image:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import IO
 
 from nitfstream.format import trailer
@@ -13,9 +14,10 @@ from nitfstream.limits import MIB, Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event, FileEnd, FileStart, SegmentEnd, SegmentStart
 from nitfstream.parser.options import temporary_spool
-from nitfstream.streams.reading import skim
-from nitfstream.streams.sinks import Sink, Target, open_path, open_sink
+from nitfstream.streams.reading import skim, until_file_end
+from nitfstream.streams.sinks import Sink, Target, open_sink
 from nitfstream.streams.sources import is_path
+from nitfstream.streams.writing import drain
 from nitfstream.writer.output import replay
 
 
@@ -52,7 +54,8 @@ class Finalizer:
         self._first = start
         header = start.header
         # The last DES is most likely a trailer. Leaving it out now saves moving every byte later.
-        if not header.is_complete and (last := trailer.trailer_entry(header)):
+        if not header.is_complete and trailer.may_end_in_trailer(header):
+            last = trailer.trailer_entry(header)
             kept = [entry for entry in header.entries if entry != last]
             header = header.with_entries(kept).replace(fl=None)
         self._header_size = len(header.raw)
@@ -98,26 +101,35 @@ def copying_parser(limits: Limits | None) -> Parser:
 
 
 def finalize(events: Iterable[Event], target: Target) -> None:
-    """Write the first file among the events. One bound for a pipe is spooled until its end."""
+    """Write the first file among the events. For a pipe, one that is not plain yet is spooled."""
+    stream = until_file_end(events)
+    start = next(stream)
+    assert isinstance(start, FileStart)
     with contextlib.ExitStack() as stack:
-        direct = is_path(target) and (os.path.isfile(target) or not os.path.exists(target))
-        sink = None if direct else stack.enter_context(open_sink(target))
-        file = stack.enter_context(open_path(target) if direct else temporary_spool())
+        sink = stack.enter_context(open_sink(target))
+        if _is_plain(start.header):
+            drain((event.raw for event in chain([start], stream)), sink)
+            return
+        is_ours = is_path(target) and sink.seekable and sink.file.readable()
+        file = sink.file if is_ours else stack.enter_context(temporary_spool())
         finalizer = Finalizer(file)
-        for event in events:
+        for event in chain([start], stream):
             finalizer.take(event)
-            if isinstance(event, FileEnd):
-                break
-        if sink:
-            for chunk in replay(file):
-                sink.write(chunk)
-            sink.flush()
+        if not is_ours:
+            drain(replay(file), sink)
+
+
+def _is_plain(header: Header) -> bool:
+    if not header.is_complete or trailer.may_end_in_trailer(header):
+        return False
+    return header.with_entries(header.entries).raw == header.raw
 
 
 def finalize_in_place(path: str | os.PathLike[str], limits: Limits | None) -> None:
     """Lay the true header over the first. The trailer stays, as taking it out moves every byte."""
     with skim(path, limits) as events:
         start, end = (event for event in events if isinstance(event, FileStart | FileEnd))
+    assert isinstance(start, FileStart) and isinstance(end, FileEnd)
     with open(path, "r+b") as file:
         # The header goes last: until then, the trailer still says what is true.
         for offset, header in [

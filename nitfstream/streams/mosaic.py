@@ -53,9 +53,8 @@ class Mosaic:
             top = self.chain.top_of(event)
             if isinstance(event, Block) and top is not None:
                 yield from self._place(event, top)
-            elif isinstance(event, Anomaly) and event.code == REMAPPED:
-                if event.message.startswith(f"image {self.chain.image}:"):
-                    warnings.warn(event.message, stacklevel=2)
+            elif isinstance(event, Anomaly):
+                self._heed(event)
             elif isinstance(event, FileEnd):
                 self.ended = True
                 if self._early:
@@ -91,8 +90,6 @@ class Mosaic:
             self._allocate(block)
         if self.window and not self.window.overlap(window):
             return
-        if block.damaged:
-            self._refuse_damage(block, top)
         if self._array is None:
             self._early.append(Placement(block, window))
             self._early_bytes += 0 if self.window else block.pixel_bytes
@@ -128,16 +125,13 @@ class Mosaic:
             )
         return self.window or whole
 
-    def _refuse_damage(self, block: Block, top: int) -> None:
-        for rows in block.damaged:
-            spoilt = block.window._replace(row=top + rows.start, height=len(rows))
-            if not self.window or self.window.overlap(spoilt):
-                raise FormatError(
-                    f"rows {rows.start} to {rows.stop - 1} of the block at column "
-                    f"{block.window.col} are damaged; `parse` delivers the rest",
-                    offset=block.offset,
-                    segment=f"image {block.image}",
-                )
+    def _heed(self, anomaly: Anomaly) -> None:
+        if anomaly.code == REMAPPED and anomaly.image in self.chain.headers:
+            warnings.warn(anomaly.message, stacklevel=2)
+        if any(not self.window or self.window.overlap(w) for w in self.chain.spoilt_by(anomaly)):
+            raise FormatError(
+                f"{anomaly.message}; `parse` delivers the rest", offset=anomaly.offset
+            )
 
 
 def _checked(window: Sequence[int]) -> Window:

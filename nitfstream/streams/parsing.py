@@ -49,17 +49,21 @@ def push(parser: Parser, chunk: Chunk) -> bool:
     return bool(chunk)
 
 
+def weight(event: Event) -> int:
+    return event.pixel_bytes if isinstance(event, Block) and not event.absent else 0
+
+
 def event_batches(events: Iterable[Event]) -> Iterator[list[Event]]:
-    return workers.batches(events, lambda e: e.pixel_bytes if isinstance(e, Block) else 0)
+    return workers.batches(events, weight)
 
 
 def has_work(batch: list[Event]) -> bool:
-    return any(isinstance(event, Block) for event in batch)
+    return any(map(weight, batch))
 
 
 def decode_batch(batch: list[Event]) -> list[Event]:
     for event in batch:
-        if isinstance(event, Block):
+        if isinstance(event, Block) and not event.absent:
             # The error comes again, in order, when the caller asks for these pixels.
             with contextlib.suppress(NitfError):
                 _ = event.pixels
@@ -76,7 +80,10 @@ def _undecoded(feed: Feed, parser: Parser) -> Iterator[Event]:
 def _decoded(feed: Feed, parser: Parser) -> Iterator[Event]:
     queue: deque[Future[list[Event]] | list[Event]] = deque()
 
+    backlog = workers.Backlog()
+
     def oldest() -> list[Event]:
+        backlog.remove_oldest()
         batch = queue.popleft()
         return batch if isinstance(batch, list) else batch.result()
 
@@ -90,7 +97,8 @@ def _decoded(feed: Feed, parser: Parser) -> Iterator[Event]:
                 more = push(parser, feed.read())
                 for batch in event_batches(parser.events()):
                     queue.append(pool.submit(decode_batch, batch) if has_work(batch) else batch)
-                    while len(queue) > workers.AHEAD:
+                    backlog.add(sum(map(weight, batch)))
+                    while backlog.is_full:
                         yield from oldest()
         except Exception:
             while queue:

@@ -1,6 +1,7 @@
 """Whole results from a source: an array, the metadata, or an index of blocks."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from nitfstream.format.contents import Metadata
 from nitfstream.format.header import Header
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Block, Event, Extent, FileEnd, FileStart, SegmentStart
+from nitfstream.parser.events import Anomaly, Block, Event, Extent, FileEnd, FileStart, SegmentStart
 from nitfstream.streams import workers
 from nitfstream.streams.chain import Chain
 from nitfstream.streams.mosaic import Mosaic, Placement
@@ -27,6 +28,7 @@ class BlockIndex:
     image: int
     header: Header
     blocks: tuple[Block, ...] = field(repr=False)
+    damage: tuple[Anomaly, ...] = field(repr=False)
     source_size: int
     source_start: bytes = field(repr=False)
 
@@ -36,6 +38,7 @@ class BlockIndex:
             raise UsageError("the index was made from another file")
         assert self.header.kind is not None
         yield SegmentStart(0, b"", self.header.kind, self.image, self.header)
+        yield from self.damage
         yield from self.blocks
 
 
@@ -85,6 +88,8 @@ def fill(
             for placement in mosaic.place(events):
                 yield placement
                 if ranges and mosaic.window and mosaic.is_covered:
+                    # Damage at a block's very end shows only in what follows it.
+                    yield from mosaic.place(itertools.islice(events, 2))
                     return
 
         def paint(batch: list[Placement]) -> None:
@@ -122,26 +127,30 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         ranges = _required(maybe_ranges)
         parser = SeekingParser(ranges, limits, keep_fetched=False)
         focus(parser, image, join=False)
-        chain, blocks, start = Chain(image, join=False), [], b""
+        chain, start = Chain(image, join=False), b""
+        blocks: list[Block] = []
+        damage: list[Anomaly] = []
         for event in parser.first_file():
             if chain.top_of(event) is not None and isinstance(event, Block):
                 if event.refusal:
                     raise event.refusal
                 assert isinstance(event.coded, Extent) or not event.coded
                 blocks.append(event)
+            elif isinstance(event, Anomaly) and chain.spoilt_by(event):
+                damage.append(event)
             elif isinstance(event, FileStart):
                 start = event.header.raw
-        return BlockIndex(image, chain.header, tuple(blocks), ranges.size, start)
+        return BlockIndex(image, chain.header, tuple(blocks), tuple(damage), ranges.size, start)
 
 
 @contextlib.contextmanager
 def _first_file(source: Source, parser: Parser) -> Iterator[Iterator[Event]]:
     events = parser.first_file() if isinstance(parser, SeekingParser) else drive(source, parser)
     with contextlib.closing(events):
-        yield _until_file_end(events)
+        yield until_file_end(events)
 
 
-def _until_file_end(events: Iterable[Event]) -> Iterator[Event]:
+def until_file_end(events: Iterable[Event]) -> Iterator[Event]:
     for event in events:
         yield event
         if isinstance(event, FileEnd):

@@ -1,6 +1,7 @@
 """The same parser over a source that can seek: bytes that it does not look at are not fetched."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
+from typing import IO
 
 from nitfstream.codecs.splitting import Data, Waiting
 from nitfstream.format import trailer
@@ -48,7 +49,8 @@ class _SeekingInbox(Inbox):
     def take_some(self, most: int) -> Payload:
         return self.take(min(most, self.end - self.position))
 
-    def rewind(self, position: int, replay: Iterator[bytes]) -> None:
+    def rewind(self, position: int, spool: IO[bytes]) -> None:
+        spool.close()
         self.position = position
 
     def _from(self, start: int, count: int) -> memoryview:

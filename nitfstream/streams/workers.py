@@ -15,8 +15,9 @@ COUNT = min(
     16, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 )
 
-AHEAD = 2 * COUNT
-"""How many batches may be under way or waiting for the consumer."""
+# How much may be under way or waiting for the consumer, in batches and in bytes of pixels.
+_AHEAD = 2 * COUNT
+_AHEAD_BYTES = 24 * MIB
 
 # Handing a thread one small block costs more than decoding it, so work goes out in batches.
 BATCH_BYTES = MIB
@@ -40,6 +41,25 @@ def batches(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
         raise
     if batch:
         yield batch
+
+
+class Backlog:
+    """The sizes of the batches that the consumer has not taken yet."""
+
+    def __init__(self) -> None:
+        self._sizes: deque[int] = deque()
+
+    def add(self, size: int) -> None:
+        self._sizes.append(size)
+
+    def remove_oldest(self) -> None:
+        self._sizes.popleft()
+
+    @property
+    def is_full(self) -> bool:
+        """One batch always fits, however large."""
+        count = len(self._sizes)
+        return count > _AHEAD or (count > 1 and sum(self._sizes) > _AHEAD_BYTES)
 
 
 class Workers:
@@ -66,7 +86,7 @@ class Workers:
             if latest:
                 running.append(self.submit(work, latest.pop()))
             latest.append(item)
-            if len(running) >= AHEAD:
+            if len(running) >= _AHEAD:
                 yield running.popleft().result()
         if latest and not running:
             yield work(latest.pop())

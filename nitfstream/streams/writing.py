@@ -45,6 +45,8 @@ def drain(output: Output, sink: Sink, checkpoint: Callable[[], None] = lambda: N
             sink.patch(*item)
         else:
             sink.write(item)
+        if not sink.seekable:
+            sink.flush()  # Someone is waiting for these bytes.
     sink.flush()
 
 
@@ -67,7 +69,9 @@ class BaseWriter:
     ) -> None:
         self._target = sink
         kinds = (kind for kind in SegmentKind if kind != SegmentKind.SYMBOL)
-        declared = dict(zip(kinds, (images, graphics, labels, texts, des, res), strict=True))
+        declared: dict[SegmentKind, Declaration] = dict(
+            zip(kinds, (images, graphics, labels, texts, des, res), strict=True)
+        )
         self._arguments = version, declared, tres, fields
         self._document: Document | None = None
         self._is_sound = True

@@ -74,7 +74,7 @@ def place_tres(
                 f"TRE {tre.tag} cannot go in {name!r}: this header's areas are {known}"
             )
         by_area[name].append(bytes(tre))
-    overflows = []
+    overflows: list[tuple[Area, bytes]] = []
     for area in areas:
         if encoded := by_area[area.data]:
             limit = LENGTH_FIELDS[header.kind].subheader if header.kind else "hl"

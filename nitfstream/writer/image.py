@@ -31,7 +31,7 @@ class ImageComposer:
         self._composer.reserve()
         return self._writers[0].open()
 
-    def checked(self, pixels: ArrayLike) -> Pixels:
+    def checked(self, pixels: ArrayLike, *, by_abpp: bool = True) -> Pixels:
         """`pixels` as (bands, rows, columns) of the image's type, if the codec can hold them."""
         array, layout, dtype = np.asarray(pixels), self._layout, self._request.dtype
         if not 1 <= array.ndim <= 3:
@@ -39,14 +39,14 @@ class ImageComposer:
         if not np.can_cast(array.dtype, dtype):
             raise UsageError(f"got {array.dtype}, but the image is {dtype}", field="PVTYPE")
         array = array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
-        name, bits = ("ABPP", layout.abpp) if layout.pjust == "R" else ("NBPP", layout.nbpp)
+        bits = layout.abpp if by_abpp and layout.pjust == "R" else layout.nbpp
         if dtype.kind in "ui" and bits < 8 * dtype.itemsize and array.size:
             low = -(1 << bits - 1) if dtype.kind == "i" else 0
             for value in (array.max(), *([array.min()] if low else [])):
                 if not low <= int(value) < low + (1 << bits):
                     raise UsageError(
                         f"the value {value} does not fit the {bits} bits of this {layout.ic} image",
-                        field="NBPP" if bits == layout.nbpp else name,
+                        field="NBPP" if bits == layout.nbpp else "ABPP",
                     )
         return array
 
@@ -54,8 +54,9 @@ class ImageComposer:
         """`strip` has been through `checked`."""
         bands, count, cols = strip.shape
         if (bands, cols) != (self._request.bands, self._request.cols):
+            expected = f"({self._request.bands}, rows, {self._request.cols})"
             raise UsageError(
-                f"got shape {strip.shape}, expected ({self._request.bands}, rows, {self._request.cols})",
+                f"got shape {strip.shape}, expected {expected}",
                 field="NCOLS" if bands == self._request.bands else "NBANDS",
             )
         self._check_unit(_ROWS)
@@ -160,7 +161,7 @@ class ImageComposer:
         height, width = min(full_height, rows - row), min(full_width, self._layout.cols - col)
         if array.shape not in ((bands, height, width), (bands, full_height, full_width)):
             raise UsageError(
-                f"got shape {array.shape} for block {slot.number}, expected {(bands, height, width)}",
+                f"block {slot.number} has shape {array.shape}, not {(bands, height, width)}",
                 field="NPPBH" if array.shape[1] == height else "NPPBV",
             )
         return height

@@ -69,9 +69,9 @@ class ImageField:
         return self._put(self._encoder.seal(data, place, offset, first=not self._size))
 
     def close(self, rows: int) -> Output:
-        for _, (coded, start, size) in sorted(self._waiting.items()):
+        for _, (coded, offset, size) in sorted(self._waiting.items()):
             assert self._aside is not None
-            self._aside.seek(start)
+            self._aside.seek(offset)
             yield from self.add(
                 coded if coded.data is None else coded._replace(data=self._aside.read(size))
             )

@@ -61,8 +61,11 @@ def plan_image(
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
     request = _request(compression, rows, cols, bands, dtype, block, fields)
+    if lut is None and bands == 1 and len(luts := (fields.get("lutd") or [()])[0]) in (1, 3):
+        lut = np.stack([np.frombuffer(bytes(table), np.uint8) for table in luts], axis=1)
     if lut is not None:
         table = _checked_lut(lut, request)
+        table = table[:, 0] if table.shape[1:] == (1,) else table
         is_colour = table.ndim == 2 and table.shape[1] == 3
         irep = request.irep or ("RGB/LUT" if is_colour else "MONO")
         request = replace(request, palette_size=len(table), irep=irep)
@@ -78,6 +81,8 @@ def plan_image(
 
     encoder = factory(request, **options)
     geometry.check_blocks(encoder.layout)
+    if pad is not None and (encoder.layout.bands != request.bands or options.get("quality")):
+        raise UsageError("this compression would not keep the pad value", field="TPXCD")
     pieces = geometry.split(request, encoder)
     if base and len(pieces) > 1:
         raise UsageError(f"as {compression} the image is too large for one segment", field="LI")

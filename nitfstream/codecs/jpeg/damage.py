@@ -67,4 +67,5 @@ def report(layout: Layout, slot: Slot, top: int, runs: Iterable[range], cause: s
     names = [f"{run.start} to {run.stop - 1}" for run in visible[:_ROWS_NAMED]]
     rows = ", ".join(names + ["and more"] * (len(visible) > _ROWS_NAMED))
     place = f"image rows {rows}" if rows else "its fill rows"
-    return Note("damaged-block", f"block {slot.number} is damaged in {place}: {cause}")
+    spoilt = tuple(slot.window._replace(row=run.start, height=len(run)) for run in visible)
+    return Note("damaged-block", f"block {slot.number} is damaged in {place}: {cause}", spoilt)

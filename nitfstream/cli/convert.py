@@ -1,0 +1,30 @@
+import contextlib
+from typing import Any
+
+import click
+
+from nitfstream.cli.messages import say, watched
+from nitfstream.cli.options import compression_options, destination_options, source_options
+from nitfstream.limits import Limits
+from nitfstream.streams.convert import convert
+from nitfstream.streams.finalize import copying_parser, finalize
+from nitfstream.streams.parsing import drive, parse
+from nitfstream.streams.sinks import Target
+from nitfstream.streams.sources import Source
+
+
+@click.command("convert")
+@source_options
+@destination_options()
+@compression_options
+def command(source: Source, limits: Limits, target: Target, coding: dict[str, Any]) -> None:
+    """Recompress or reblock the images in flight.
+
+    Every other segment, field and TRE is kept. What has to be dropped is reported.
+    """
+    if coding:
+        with contextlib.closing(parse(source, decode=True, limits=limits)) as events:
+            convert(watched(events), target, coding, limits, say)
+    else:
+        with contextlib.closing(drive(source, copying_parser(limits))) as events:
+            finalize(watched(events), target)

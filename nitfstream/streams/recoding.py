@@ -1,0 +1,108 @@
+"""What an image's subheader and mask mean for writing it with another compression or blocking."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nitfstream.codecs.blocks import pad_value
+from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.format.header import Header
+from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.shared_tables import AREAS
+from nitfstream.format.tre import split_tres
+from nitfstream.writer.headers import area_fields
+
+Report = Callable[[str], None]
+
+_STALE_TRES = {
+    "J2KLRA": "it describes the old JPEG 2000 codestream",
+    "RPFHDR": "its file offsets would be untrue",
+    "RPFIMG": "its file offsets would be untrue",
+}
+_JPEG = ("C3", "M3", "C5", "M5")
+_ANY_DEPTH = ("NC", "NM", "C8", "M8")
+_LOSSY = ("C3", "M3", "C4", "M4")
+_WITH_PAD_CODE = ("NM", "M4", "M5")
+_RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
+
+
+def without_stale_tres(header: Header, report: Report) -> Header:
+    for area in AREAS[header.kind]:
+        data = header.stored(area.data) or b""
+        tres, size = split_tres(data, area.data)
+        if stale := [tre for tre in tres if tre.tag in _STALE_TRES]:
+            for tre in stale:
+                report(f"dropped TRE {tre.tag}: {_STALE_TRES[tre.tag]}")
+            kept = b"".join(bytes(tre) for tre in tres if tre.tag not in _STALE_TRES) + data[size:]
+            header = header.replace(**area_fields(area, kept, getattr(header, area.overflow)))
+    return header
+
+
+def describe(
+    header: Header, start: bytes, coding: Mapping[str, Any], report: Report
+) -> dict[str, Any]:
+    """The keywords of `Writer.image`. `start` is the image's data before its first block."""
+    layout = Layout.of(header)
+    ic = coding.get("compression", layout.ic)
+    description: dict[str, Any] = {
+        "rows": layout.rows,
+        "cols": layout.cols,
+        "bands": layout.bands,
+        "dtype": layout.dtype,
+        "compression": ic,
+        "pjust": layout.pjust,
+        **coding,
+    }
+    block = (layout.block_height, layout.block_width)
+    if layout.blocks_across > 1 and not any(side % 32 for side in block):
+        description.setdefault("block", block)
+    if ic in _ANY_DEPTH and (layout.ic not in _JPEG or layout.nbpp == 8):
+        description["nbpp"] = layout.nbpp
+    if ic not in ("C1", "M1") and (layout.abpp <= 12 or ic not in ("C3", "M3")):
+        description["abpp"] = min(layout.abpp, layout.nbpp)
+    # The codec says how it stores 8-bit colour.
+    is_colour = layout.irep in ("RGB", "YCbCr601") and layout.bands == 3
+    if not (is_colour and layout.dtype == np.uint8):
+        description["irep"] = layout.irep
+    if layout.bands == 1 and len(header.lutd[0]) in (1, 3):
+        description |= {"lutd": header.lutd, "irepband": header.irepband}
+    if ic in _LOSSY and ic[1] == layout.ic[1]:
+        report(f"{layout.ic} is decoded and compressed again, which may lose detail")
+    if layout.masked:
+        description |= _masking(layout, start, description, report)
+    return description
+
+
+def stores_ycbcr(layout: Layout) -> bool:
+    """Whether decoded values are still Y, Cb and Cr. Only JPEG turns them into RGB by itself."""
+    is_ycbcr = layout.irep == "YCbCr601" and layout.bands == 3 and layout.dtype == np.uint8
+    return is_ycbcr and (layout.ic not in _JPEG or layout.imode == "S")
+
+
+def to_rgb(ycbcr: Pixels) -> Pixels:
+    centred = ycbcr - np.array([0, 128, 128], np.float32)[:, None, None]
+    rgb: Pixels = np.tensordot(_RGB_FROM_YCBCR, centred, 1).round().clip(0, 255).astype(np.uint8)
+    return rgb
+
+
+def _masking(
+    layout: Layout, start: bytes, description: Mapping[str, Any], report: Report
+) -> dict[str, Any]:
+    size = Mask.measure(start[:HEAD_SIZE], layout.block_count)
+    mask = Mask.parse(start[:size], layout.block_count)
+    absent = [n for n, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
+    pad, ic = pad_value(mask, layout), description["compression"]
+    if pad is None and absent and layout.ic == "M4" and 0 < layout.palette_size < 256:
+        pad = layout.palette_size
+    if pad is not None and ic in _WITH_PAD_CODE:
+        return {"pad": pad}
+    block = description.get("block")
+    same_blocks = (layout.block_height, layout.block_width) in (block, (block, block))
+    if not pad and "M" in ic and same_blocks and layout.block_bands == layout.bands:
+        if pad is not None:
+            report(f"dropped the pad code: {ic} has none")
+        return {"absent": [divmod(number, layout.blocks_across) for number in absent]}
+    if absent or pad is not None:
+        report(f"dropped the mask: absent and pad pixels are stored as the value {pad or 0}")
+    return {}
