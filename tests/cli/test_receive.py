@@ -1,5 +1,6 @@
 import contextlib
 import json
+import resource
 import signal
 import socket
 import subprocess
@@ -224,6 +225,36 @@ def test_tls_admits_only_known_clients(start, tmp_path):
     assert Path(server.stop()[-1]["path"]).read_bytes() == FILE
 
 
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+def test_a_writer_hears_that_its_file_was_not_stored(start, tmp_path, scheme):
+    pems = Certificates(tmp_path)
+    server = start("--max-size", 700, *(("--cert", pems.server) if scheme == "tls" else ()))
+    link = Link(f"{scheme}://{HOST}:{server.port}", ca=pems.ca)
+
+    async def awrite():
+        async with nitfstream.AsyncWriter(link) as writer:
+            await writer.text("x" * 100)
+
+    for _ in range(5):
+        with pytest.raises(LinkError), nitfstream.Writer(link) as writer:
+            writer.text("x" * 100)
+        for backend in ("asyncio", "trio"):
+            with pytest.raises(LinkError):
+                anyio.run(awrite, backend=backend)
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_a_full_disk_fails_one_transfer(start):
+    server = start()
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+    assert not server.send(scene(512)[1])
+    assert server.send(FILE)
+    assert [(r["status"], r["error"]) for r in server.stop()] == [
+        ("partial", "File too large"),
+        ("complete", None),
+    ]
+
+
 def test_a_port_in_use_is_one_clear_line(tmp_path):
     with socket.create_server((HOST, 0)) as taken:
         result = run("receive", "--listen", taken.getsockname()[1], "-o", tmp_path)
@@ -238,7 +269,7 @@ def test_commands_take_the_settings_of_a_link(tmp_path):
     assert result.stdout == PIXELS.tobytes()
     assert (site.requests[-1]["Authorization"], site.requests[-1]["A"]) == ("Bearer secret", "b")
     with sending(FILE[:9000], linger=True) as port:
-        result = run("events", f"tcp://{HOST}:{port}", "--timeout", 0.2)
+        result = run("cat", f"tcp://{HOST}:{port}", "--timeout", 0.2)
     assert result.returncode == 1
     assert result.stderr.endswith(b"stalled for 0.2 s, after 9,000 bytes\n")
     (tmp_path / "a.ntf.0123abcd.part").write_bytes(FILE)

@@ -132,9 +132,11 @@ class Site(ThreadingHTTPServer):
         self.url = f"{'https' if self.tls else 'http'}://{HOST}:{self.port}/scene.ntf"
 
     def finish_request(self, request, address):
-        with contextlib.suppress(OSError):
-            with self.tls.wrap_socket(request, server_side=True) if self.tls else request as peer:
-                super().finish_request(peer, address)
+        with contextlib.suppress(OSError), self._secured(request) as peer:
+            super().finish_request(peer, address)
+
+    def _secured(self, request):
+        return self.tls.wrap_socket(request, server_side=True) if self.tls else request
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
@@ -229,20 +231,20 @@ def sockets_to(port):
     return found
 
 
-async def cancel_after(steps, work, *, native=False):
-    """Cancel `work()` after so many turns of the loop, and wait for it to end."""
+async def cancel_after(pauses, work, *, native=False):
+    """Cancel `work()` after sleeping for each of the pauses, and wait for it to end."""
     if native:
         task = asyncio.ensure_future(work())
-        for _ in range(steps):
-            await anyio.sleep(0)
+        for pause in pauses:
+            await anyio.sleep(pause)
         task.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await task
         return
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(work)
-        for _ in range(steps):
-            await anyio.sleep(0)
+        for pause in pauses:
+            await anyio.sleep(pause)
         tasks.cancel_scope.cancel()
 
 

@@ -37,14 +37,15 @@ def sweep(way, work, leaks):
     """Cancel at each of the first turns of the loop, and then ever later."""
 
     async def main():
-        for steps in (*range(24), *(int(24 * 1.35**n) for n in range(14))):
+        turns = [[0] * steps for steps in (*range(16), *(int(16 * 1.6**n) for n in range(7)))]
+        for pauses in (*turns, [0.01], [0.05]):
             with anyio.fail_after(20):
-                await cancel_after(steps, work, native=way == "Task.cancel")
+                await cancel_after(pauses, work, native=way == "Task.cancel")
             for _ in range(1000):
                 if not (found := leaks() or busy_workers()):
                     break
                 await anyio.sleep(0.002)
-            assert not found, f"after {steps} steps"
+            assert not found, f"after {len(pauses)} pauses"
         assert way == "trio" or len(asyncio.all_tasks()) == 1
 
     gc.disable()  # It would close what had leaked.

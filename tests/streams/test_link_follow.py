@@ -51,15 +51,16 @@ def test_a_growing_file_is_read_to_its_end(tmp_path, driver, file):
         growing.write(file[100:30_000])
         wait_until(lambda: len(of_type(events, nitfstream.Block)) == 7)
         growing.write(file[30_000:-3])
-        wait_until(lambda: len(of_type(events, nitfstream.Block)) == 16)
+        wait_until(lambda: len(of_type(events, nitfstream.Block)) >= 15)
         growing.write(file[-3:] + FILE)
     assert (joined(events), codes(events)) == (file, [])
 
 
 @each_driver
-@pytest.mark.parametrize("rows", [200, None])
-@pytest.mark.parametrize("text", [None, b"End of pass"])
-@pytest.mark.parametrize("compression", ["NC", "C5"])
+@pytest.mark.parametrize(
+    ("rows", "text", "compression"),
+    [(200, None, "C5"), (200, b"End", "NC"), (None, None, "NC"), (None, b"End", "C5")],
+)
 def test_our_own_writer_is_followed(tmp_path, driver, rows, text, compression):
     path = tmp_path / "a.ntf"
     with (

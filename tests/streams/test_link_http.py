@@ -96,9 +96,11 @@ def test_two_versions_are_never_spliced(driver, behaviour):
         if len(site.requests) == 2:
             site.data, site.modified = OTHER, site.modified + 5
 
-    with Site(FILE, before=change, **behaviour) as site:
-        with LinkSimulator(site.port, cuts=[30_000]) as link:
-            events, error = collect(through(link), driver)
+    with (
+        Site(FILE, before=change, **behaviour) as site,
+        LinkSimulator(site.port, cuts=[30_000]) as link,
+    ):
+        events, error = collect(through(link), driver)
     assert isinstance(error, LinkError)
     assert "changed" in str(error)
     assert FILE.startswith(joined(events))
@@ -110,9 +112,11 @@ def test_a_date_within_the_last_second_proves_nothing():
         handler.date_time_string = lambda: "Tue, 14 Nov 2023 22:13:20 GMT"  # Site.modified
         site.data = FILE if len(site.requests) == 1 else OTHER
 
-    with Site(FILE, validator="date", before=change) as site:
-        with LinkSimulator(site.port, cuts=[30_000]) as link:
-            assert "changed" in str(collect(through(link))[1])
+    with (
+        Site(FILE, validator="date", before=change) as site,
+        LinkSimulator(site.port, cuts=[30_000]) as link,
+    ):
+        assert "changed" in str(collect(through(link))[1])
 
 
 def test_losing_only_the_end_mark_of_a_chunked_reply_is_no_fault():
@@ -208,9 +212,11 @@ def test_tls_is_verified_and_never_dropped(driver, tmp_path):
 @each_driver
 def test_bit_errors_under_tls_cost_only_a_reconnection(driver, tmp_path):
     pems, (_, file) = Certificates(tmp_path), scene(512)
-    with Site(file, tls=pems.context()) as site:
-        with LinkSimulator(site.port, bit_errors=3e-6, spare=25_000) as link:
-            events, error = collect(Link(f"https://{HOST}:{link.port}/", ca=pems.ca), driver)
+    with (
+        Site(file, tls=pems.context()) as site,
+        LinkSimulator(site.port, bit_errors=3e-6, spare=25_000) as link,
+    ):
+        events, error = collect(Link(f"https://{HOST}:{link.port}/", ca=pems.ca), driver)
     assert (error, joined(events)) == (None, file)
     assert link.bits_flipped and link.connections > 1
 

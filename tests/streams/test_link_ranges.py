@@ -77,9 +77,11 @@ def test_a_window_comes_from_any_server(driver, behaviour):
 
 
 def test_a_file_just_written_has_ranges_once_its_date_is_strong():
-    with Site(FILE, validator="date", modified=time.time()) as site:
-        with open_ranges(site.url) as ranges:
-            assert ranges.read(5, 500) == FILE[5:500]
+    with (
+        Site(FILE, validator="date", modified=time.time()) as site,
+        open_ranges(site.url) as ranges,
+    ):
+        assert ranges.read(5, 500) == FILE[5:500]
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -97,9 +99,11 @@ def test_ranges_never_mix_two_versions(driver, ignores):
         if len(site.requests) == 3:
             site.data = FILE[:-1] + bytes([FILE[-1] ^ 1])
 
-    with Site(FILE, before=change, ignores_if_range=ignores) as site:
-        with pytest.raises(LinkError, match="changed"):
-            read(site.url, driver, window=WINDOW)
+    with (
+        Site(FILE, before=change, ignores_if_range=ignores) as site,
+        pytest.raises(LinkError, match="changed"),
+    ):
+        read(site.url, driver, window=WINDOW)
 
 
 def test_an_index_serves_windows_over_http():

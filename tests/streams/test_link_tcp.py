@@ -1,5 +1,7 @@
 import io
 import queue
+import socket
+import struct
 
 import anyio
 import numpy as np
@@ -121,6 +123,22 @@ def test_a_writer_sends_a_file_that_gdal_reads(driver, scheme, tmp_path):
     with tcp_server(serve) as port:
         write(Link(f"{scheme}://{HOST}:{port}", ca=pems.ca), driver)
         assert np.array_equal(gdal_read(received.get(timeout=30)), PIXELS)
+
+
+@each_driver
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+def test_a_reset_after_the_last_byte_fails_the_writer(driver, scheme, tmp_path):
+    pems = Certificates(tmp_path)
+
+    def serve(connection, closing):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        if scheme == "tls":
+            connection = pems.context().wrap_socket(connection, server_side=True)
+        with connection:
+            drain(connection)
+
+    with tcp_server(serve) as port, pytest.raises(LinkError, match="lost"):
+        write(Link(f"{scheme}://{HOST}:{port}", ca=pems.ca), driver)
 
 
 @each_driver

@@ -8,6 +8,7 @@ import contextlib
 import glob
 import io
 import os
+import threading
 import time
 from collections.abc import Generator
 from typing import NamedTuple
@@ -44,10 +45,14 @@ class Follower:
         self._amendment: bytes | None = None
         self._unsent = self._tail = b""
         self._last_progress = time.monotonic()
+        # A task that asyncio cancels does not wait for its thread, so `close` can overtake `poll`.
+        self._lock = threading.Lock()
+        self._is_closed = False
 
     def poll(self) -> Chunk | None:
         """As `Feed.read`, but None if there is nothing yet."""
-        chunk = self._next()
+        with self._lock:
+            chunk = b"" if self._is_closed else self._next()
         waited = time.monotonic() - self._last_progress
         if chunk is not None:
             self._last_progress += waited
@@ -57,8 +62,10 @@ class Follower:
         return chunk
 
     def close(self) -> None:
-        if self._file:
-            self._file.close()
+        with self._lock:
+            self._is_closed = True
+            if self._file:
+                self._file.close()
 
     def _next(self) -> Chunk | None:
         self._file = self._file or _open_newest(self._link)

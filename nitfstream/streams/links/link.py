@@ -108,6 +108,8 @@ def stalled(link: Link) -> str:
 
 def describe(error: BaseException) -> str:
     """Another library's error as one line, with the URLs that it quotes made safe to show."""
+    if isinstance(error, ConnectionError) and error.errno:
+        return os.strerror(error.errno)  # Each event loop has its own words for these.
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return " ".join(_without_secrets(word) for word in text.split())
 

@@ -1,5 +1,7 @@
 """TLS settings. A server's certificate and name are always verified."""
 
+import functools
+import os
 import ssl
 
 from nitfstream.errors import UsageError
@@ -9,9 +11,9 @@ from nitfstream.streams.links.link import HTTP, Link, describe
 def client_context(link: Link) -> ssl.SSLContext:
     try:
         if link.scheme in HTTP and not link.ca:
-            import httpx
-
-            context = httpx.create_ssl_context()
+            if not link.cert:
+                return _shared_web_context(os.getenv("SSL_CERT_FILE"), os.getenv("SSL_CERT_DIR"))
+            context = _web_context()
         else:
             context = ssl.create_default_context(cafile=link.ca)
         if link.cert:
@@ -36,6 +38,18 @@ def server_context(cert: str, client_ca: str | None) -> ssl.SSLContext:
     except OSError as error:
         raise _unusable(error, cert, client_ca) from None
     return context
+
+
+def _web_context() -> ssl.SSLContext:
+    import httpx
+
+    return httpx.create_ssl_context()
+
+
+@functools.lru_cache(maxsize=1)
+def _shared_web_context(*environment: str | None) -> ssl.SSLContext:
+    """Loading the authorities takes longer than fetching a block from nearby."""
+    return _web_context()
 
 
 def _unusable(error: OSError, *paths: object) -> UsageError:

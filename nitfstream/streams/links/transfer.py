@@ -196,7 +196,8 @@ class Transfer:
             if isinstance(cause, lasting):
                 raise self.error(describe(cause)) from None
         if isinstance(error, httpx.ConnectError):
-            return self._retry(f"cannot connect: {describe(error)}")
+            root = next((cause for cause in _causes(error) if getattr(cause, "errno", 0)), error)
+            return self._retry(f"cannot connect: {describe(root)}")
         if isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError | OSError):
             return self._retry("the connection was lost")
         raise self.error(describe(error)) from None
