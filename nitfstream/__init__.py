@@ -38,18 +38,18 @@ from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_meta
 
 if TYPE_CHECKING:
     from nitfstream.export.display import to_display
+    from nitfstream.format.rules.findings import Finding
     from nitfstream.streams.aparsing import aparse
     from nitfstream.streams.areading import aread
     from nitfstream.streams.awriting import AsyncWriter
     from nitfstream.streams.links.output import output_of
     from nitfstream.streams.writing import Writer, write
-    from nitfstream.validation.findings import Finding
     from nitfstream.validation.run import validate
 
 # Imported on first use, so that a command pays only for what it needs.
 _DEFERRED = {
     "to_display": "export.display",
-    "Finding": "validation.findings",
+    "Finding": "format.rules.findings",
     "validate": "validation.run",
     "AsyncWriter": "streams.awriting",
     "Writer": "streams.writing",

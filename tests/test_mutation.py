@@ -45,4 +45,7 @@ def test_a_cut_at_any_byte_of_any_codec_delivers_the_complete_blocks(file):
         delivered = []
         with pytest.raises(ns.TruncatedError):
             delivered.extend(e for e in ns.parse(file[:size]) if isinstance(e, ns.Block) and e.raw)
-        assert delivered == [block for block in blocks if block.offset + len(block.raw) <= size]
+        complete = [block for block in blocks if block.offset + len(block.raw) <= size]
+        assert delivered[: len(complete)] == complete
+        for rows in delivered[len(complete) :]:  # What the cut block held in full.
+            assert (rows.pixels == blocks[len(complete)].pixels[:, : rows.window.height]).all()

@@ -11,10 +11,12 @@ import anyio.abc
 import anyio.lowlevel
 import anyio.to_thread
 
+from nitfstream.errors import LinkError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event
 from nitfstream.streams import workers
+from nitfstream.streams.links.ending import last_events
 from nitfstream.streams.parsing import decode_batch, event_batches, has_work, push, weight
 from nitfstream.streams.sources import AsyncFeed, Source, open_async_feed
 
@@ -107,8 +109,11 @@ class _Pipeline:
             more = True
             while more:
                 await anyio.lowlevel.checkpoint()
-                more = push(parser, await feed())
-                for events in event_batches(parser.events()):
+                try:
+                    more, arrived = push(parser, await feed()), parser.events()
+                except LinkError as error:
+                    more, arrived = False, last_events(parser, error)
+                for events in event_batches(arrived):
                     self._enqueue(_Batch(events), self._plan(events))
                     self._backlog.add(sum(map(weight, events)))
                     await anyio.lowlevel.checkpoint()

@@ -7,12 +7,13 @@ import anyio.from_thread
 import anyio.to_thread
 
 from nitfstream.codecs.layout import Pixels
+from nitfstream.errors import UsageError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event, FileEnd
 from nitfstream.streams.aparsing import Job, adrive
 from nitfstream.streams.mosaic import Mosaic
-from nitfstream.streams.ranges import is_local, may_seek
+from nitfstream.streams.ranges import is_local, run_seeking
 from nitfstream.streams.reading import BlockIndex, fill, focus
 from nitfstream.streams.sources import Source
 
@@ -29,14 +30,12 @@ async def aread(
 ) -> Pixels:
     """`read`, with the waiting and the decoding kept off the event loop."""
     mosaic = Mosaic(index.image if index else image, window, join=join, limits=limits)
-    if index or (may_seek(source) and (mosaic.window or is_local(source))):
-        checkpoint = anyio.from_thread.check_cancelled
-        await anyio.to_thread.run_sync(
-            partial(
-                fill, mosaic, source, join=join, index=index, limits=limits, checkpoint=checkpoint
-            )
-        )
-    else:
+    checkpoint = anyio.from_thread.check_cancelled
+    seek = partial(fill, mosaic, join=join, index=index, limits=limits, checkpoint=checkpoint)
+    worth_seeking = index or mosaic.window or is_local(source)
+    if not (worth_seeking and await run_seeking(source, seek)):
+        if index:
+            raise UsageError("a block index needs a source that can seek")
 
         def plan(batch: list[Event]) -> Job | None:
             placements = list(mosaic.place(batch))

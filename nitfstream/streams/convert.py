@@ -66,7 +66,7 @@ class _Conversion:
             counts[SegmentKind.DES] -= 1
             if first.is_complete:  # Only its end will tell, so the output waits for it.
                 counts = None
-        self._manifest = Manifest(recoding.without_stale_tres(first, report), counts)
+        self._manifest = Manifest(recoding.without_stale_tres(first, report), counts, copied=True)
         self._composer = Composer(self._manifest, borrowed)
         self._composer.wants_trailer = not first.is_complete
         self._sent: dict[tuple[SegmentKind, int], Header] = {}

@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future
 
-from nitfstream.errors import NitfError
+from nitfstream.errors import LinkError, NitfError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Block, Event
 from nitfstream.streams import workers
+from nitfstream.streams.links.ending import last_events
 from nitfstream.streams.sources import Amendment, Chunk, Feed, Source, open_feed
 
 
@@ -32,7 +33,10 @@ def parse(
 def drive(source: Source, parser: Parser, *, decode: bool = False) -> Generator[Event, None, None]:
     try:
         with open_feed(source) as feed:
-            yield from _decoded(feed, parser) if decode else _undecoded(feed, parser)
+            try:
+                yield from _decoded(feed, parser) if decode else _undecoded(feed, parser)
+            except LinkError as error:
+                yield from last_events(parser, error)
     finally:
         parser.abandon()
 

@@ -58,7 +58,7 @@ def salvage(events: Iterable[Event], target: Target, report: Callable[[str], Non
                 report(f"{entry}: left out, as it did not arrive whole")
         sink = stack.enter_context(open_sink(target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
-        manifest = Manifest(_unlinked(header, counts[SegmentKind.DES]), counts)
+        manifest = Manifest(_unlinked(header, counts[SegmentKind.DES]), counts, copied=True)
         composer = Composer(manifest, facilities(stack, seekable=sink.seekable))
         drain(_compose(composer, kept, counts[SegmentKind.DES]), sink)
 

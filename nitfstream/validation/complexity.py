@@ -4,8 +4,8 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from nitfstream.format.clevel import LEVELS, UNLIMITED, highest_demand
-from nitfstream.validation.findings import Findings, Part, mismatch
-from nitfstream.validation.images import plain_compression
+from nitfstream.format.rules.findings import Findings, Part, mismatch
+from nitfstream.format.rules.images import plain_compression
 
 _CLAUSE = "2500C table A-10"
 

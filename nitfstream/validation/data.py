@@ -4,11 +4,11 @@ from collections.abc import Callable, Generator
 from typing import TypeAlias
 
 from nitfstream.errors import NitfError
+from nitfstream.format.rules.findings import Finding, Findings, Part, Severity
 from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.parser.field import DataField
 from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options
-from nitfstream.validation.findings import Finding, Findings, Part, Severity
 
 Checking: TypeAlias = Generator[int | Finding, None, None]
 """Yields findings, and between them the size of input to wait for."""

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from nitfstream.errors import NitfError, UnsupportedError
+from nitfstream.format.rules.findings import FILE_HEADER, Finding, Findings, Part, Severity
+from nitfstream.format.rules.images import plain_compression
 from nitfstream.format.segments import SegmentKind
 from nitfstream.parser.events import Anomaly
 from nitfstream.validation.fields import TRE_CLAUSE
-from nitfstream.validation.findings import FILE_HEADER, Finding, Findings, Part, Severity
-from nitfstream.validation.images import plain_compression
 from nitfstream.validation.links import TRAILER_CLAUSE
 from nitfstream.validation.masks import MASK_CLAUSE
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 from nitfstream.format import dates
 from nitfstream.format.kinds import Date, Text
 from nitfstream.format.record import Cell
+from nitfstream.format.rules.findings import Findings, Part
 from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import split_tres
-from nitfstream.validation.findings import Findings, Part
 
 TRE_CLAUSE = "2500C table A-7"
 

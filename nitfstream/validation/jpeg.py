@@ -10,8 +10,8 @@ from nitfstream.codecs.jpeg.stream import Stream
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Waiting
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.rules.findings import Finding, Findings, mismatch
 from nitfstream.validation.data import Checking, ImageData
-from nitfstream.validation.findings import Finding, Findings, mismatch
 from nitfstream.validation.jpeg_headers import BlockRules
 
 _BLOCK_START = re.compile(re.escape(markers.START))

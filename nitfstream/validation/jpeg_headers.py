@@ -20,8 +20,8 @@ from nitfstream.codecs.jpeg.markers import (
 )
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import FormatError
+from nitfstream.format.rules.findings import Findings, Severity, mismatch
 from nitfstream.validation.data import ImageData
-from nitfstream.validation.findings import Findings, Severity, mismatch
 
 _FRAME = "188-198A table V"
 _SCAN = "188-198A table VI"

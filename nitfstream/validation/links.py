@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from nitfstream.format.contents import is_overflow
 from nitfstream.format.kinds import Length
+from nitfstream.format.rules.findings import Findings, Part, mismatch
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.trailer import is_trailer
-from nitfstream.validation.findings import Findings, Part, mismatch
 
 OVERFLOW_CLAUSE = "2500C 5.8.3.1"
 TRAILER_CLAUSE = "2500C 5.8.3.2"

@@ -2,8 +2,8 @@
 
 from nitfstream.codecs.layout import Layout
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.rules.findings import Findings, mismatch
 from nitfstream.validation.data import ImageData
-from nitfstream.validation.findings import Findings, mismatch
 
 MASK_CLAUSE = "2500C table A-3(A)"
 

@@ -4,10 +4,10 @@ from nitfstream.codecs.blocks import read_mask
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.raw import RawDecoder
 from nitfstream.errors import NitfError
+from nitfstream.format.rules.findings import Findings, Part
+from nitfstream.format.rules.images import plain_compression
 from nitfstream.validation import jpeg, masks, vq
 from nitfstream.validation.data import Checking, ImageData
-from nitfstream.validation.findings import Findings, Part
-from nitfstream.validation.images import plain_compression
 
 _RULES = {"C3": jpeg.check, "C5": jpeg.check, "I1": jpeg.check, "C4": vq.check}
 

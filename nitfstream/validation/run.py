@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, TruncatedError, UnsupportedError
 from nitfstream.format.contents import Segment
+from nitfstream.format.rules import bands, images, overlays, security
+from nitfstream.format.rules.findings import Finding, Findings, Part, Tally
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
@@ -21,20 +23,8 @@ from nitfstream.parser.events import (
 from nitfstream.parser.options import Options
 from nitfstream.streams.parsing import drive
 from nitfstream.streams.sources import Source
-from nitfstream.validation import (
-    bands,
-    complexity,
-    faults,
-    fields,
-    images,
-    links,
-    overlays,
-    pixels,
-    security,
-    texts,
-)
+from nitfstream.validation import complexity, faults, fields, links, pixels, texts
 from nitfstream.validation.data import ImageData
-from nitfstream.validation.findings import Finding, Findings, Part, Tally
 
 
 def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:

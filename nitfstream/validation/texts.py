@@ -2,8 +2,8 @@
 
 import re
 
+from nitfstream.format.rules.findings import Finding, Findings, Part, Severity
 from nitfstream.format.text import STRAY_CHARACTER
-from nitfstream.validation.findings import Finding, Findings, Part, Severity
 
 _CLAUSES = {"STA": "5.7.1.1", "MTF": "5.7.1.2", "UT1": "5.7.1.3", "U8S": "5.7.1.4"}
 _LONE_LINE_END = re.compile(r"\r(?!\n)|(?<!\r)\n")

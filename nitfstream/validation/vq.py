@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.vq.header import HEAD, LOOKUP_RECORD, read_header
+from nitfstream.format.rules.findings import Findings, mismatch
 from nitfstream.format.table import Table, fields_of
 from nitfstream.validation.data import Checking, ImageData
-from nitfstream.validation.findings import Findings, mismatch
 
 _CLAUSE = "188-199 5.4"
 _LISTED_KERNEL = 4

@@ -24,7 +24,7 @@ class Composer:
         self._is_open = False
         self._sent = 0
         self._reach = 0
-        # Segments that wait for the file header, or for the trailer, which goes before any RES.
+        # Segments that wait for the file header.
         self._spools: dict[SegmentKind, IO[bytes]] = {}
         # A plain file on a pipe keeps back its last byte, so that a failure leaves it short.
         self._last_offset: int | None = None
@@ -51,16 +51,15 @@ class Composer:
         self._is_open = False
 
     def begin(self, part: Planned) -> Output:
-        if self.manifest.is_declared:
+        if self._spools or self._must_spool():
+            if part.kind not in self._spools:
+                self._spools[part.kind] = self.facilities.spool()
+            self._subheader_offset = self._spools[part.kind].tell()
+        else:
             yield from self._send_header(part)
             if part.kind in (SegmentKind.DES, SegmentKind.RES):
                 yield from self._send_overflows()
-        waits = not self.manifest.is_declared or (
-            part.kind == SegmentKind.RES and self.manifest.trailer
-        )
-        if waits and part.kind not in self._spools:
-            self._spools[part.kind] = self.facilities.spool()
-        self._subheader_offset = self._spools[part.kind].tell() if waits else self._sent
+            self._subheader_offset = self._sent
         self._length = 0
         self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
         yield from self._put(part, part.header.raw)
@@ -90,32 +89,42 @@ class Composer:
         if self._is_open:
             raise UsageError("a segment is still open")
         manifest.check_written(manifest.kinds, self._written)
+        manifest.check_overlays()
         yield from self._send_header(None)
         header = manifest.current_header()
         for kind in manifest.kinds:
             if kind == SegmentKind.DES:
                 yield from self._send_overflows()
-            if kind == SegmentKind.RES and manifest.trailer:
-                first = manifest.planned(SegmentKind.IMAGE)[0].header.raw if self._reach else b""
-                yield from self._send(
-                    manifest.trailer.header.raw + trailer.wrap(header.raw + first)
-                )
             if kind in self._spools:
                 for chunk in replay(self._spools[kind]):
                     yield from self._send(chunk)
-        if self.facilities.seekable:
+        if manifest.trailer:
+            first = manifest.planned(SegmentKind.IMAGE)[0].header.raw if self._reach else b""
+            yield manifest.trailer.header.raw + trailer.wrap(header.raw + first)
+        elif self.facilities.seekable:
             yield Patch(0, header.raw)
         elif self._last_byte:
             yield self._last_byte
+
+    def _must_spool(self) -> bool:
+        manifest = self.manifest
+        if not manifest.is_declared:
+            return True
+        if manifest.is_sealed or self.facilities.seekable:
+            return False
+        # A trailer must end the file (5.8.3.2), but RES come after every DES.
+        header = manifest.current_header()
+        return bool(header.numres) and (self.wants_trailer or not header.is_complete)
 
     def _send_header(self, first: Planned | None) -> Output:
         manifest = self.manifest
         if manifest.is_sealed:
             return
+        manifest.check_overlays()
         header = manifest.current_header()
         if self.facilities.seekable:
             header = header.replace(fl=None)
-        elif header.is_complete and not self.wants_trailer:
+        elif header.is_complete and (self._spools or not self.wants_trailer):
             self._last_offset = header.fl - 1
         else:
             if first and first.kind == SegmentKind.IMAGE and first.header.nrows is None:

@@ -10,7 +10,7 @@ from nitfstream.format.clevel import required_level
 from nitfstream.format.header import VERSIONS, Header, tables
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.writer import headers
+from nitfstream.writer import conformance, headers
 
 _DISPLAY_LEVELS = {
     SegmentKind.IMAGE: "idlvl",
@@ -46,7 +46,10 @@ def file_header(version: str, fields: Mapping[str, Any]) -> Header:
 
 
 class Manifest:
-    """`counts` is how many segments of each kind the caller will write, or None if not told."""
+    """`counts` is how many segments of each kind the caller will write, or None if not told.
+
+    Headers that are `copied` from another file keep their faults; all others must conform.
+    """
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class Manifest:
         tres: Iterable[Tre] = (),
         *,
         fixed_level: bool = False,
+        copied: bool = False,
     ) -> None:
         self.version = header.version
         self.kinds = [kind for kind in tables(self.version) if kind]
@@ -67,7 +71,10 @@ class Manifest:
         self._counts = dict(counts or {})
         self._unplanned = dict(self._counts)
         self._fixed_level = fixed_level
+        self._copied = copied
         self._levels: set[int] = set()
+        if not copied:
+            conformance.check_file_header(header)
         for kind, count in self._counts.items():
             if count and kind not in self.kinds:
                 raise UsageError(f"{self.version} has no {kind} segments")
@@ -103,6 +110,8 @@ class Manifest:
         for part in parts:
             self.check_length(kind, part.length)
         self._check_subheader(header)
+        if not self._copied:
+            conformance.check_subheader(header, len(self._planned[kind]), self.header)
         self._claim_levels(parts)
         parts[0].header = header
         self.overflows += overflows
@@ -125,6 +134,13 @@ class Manifest:
                     f"they go in the order {', '.join(self.kinds)}",
                     field=_number_field(kind),
                 )
+
+    def check_overlays(self) -> None:
+        """Does nothing while a segment is still to be described."""
+        if not self._copied and not any(self._unplanned.values()):
+            conformance.check_overlays(
+                [p.header for p in parts] for parts in self._planned.values()
+            )
 
     def check_length(self, kind: SegmentKind, length: int | None) -> None:
         name = LENGTH_FIELDS[kind].data

@@ -134,6 +134,7 @@ def test_random_files(
     end = events[-1]
     assert (end.header.version, end.header.ftitle, end.header.fl) == (version, title, len(file))
     assert list(end.header.tres) == file_tres
+    assert not [finding for finding in ns.validate(file) if finding.severity == "error"]
     assert not (isinstance(sink, io.BytesIO) and of_type(events, ns.HeaderReplaced))
     for index, ((array, _, _), description) in enumerate(zip(pictures, descriptions, strict=True)):
         np.testing.assert_array_equal(ns.read(chunks(file), index), array)

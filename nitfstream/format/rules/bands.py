@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from nitfstream.validation.findings import Findings, Part, mismatch
+from nitfstream.format.rules.findings import Findings, Part, mismatch
 
 _DISPLAY = "2500C table A-2"
 _CATEGORY = "2500C table A-2(A)"

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from nitfstream.format.placement import PREFIXES, levels, positions
+from nitfstream.format.rules.findings import Findings, Part
 from nitfstream.format.segments import SegmentKind
-from nitfstream.validation.findings import Findings, Part
 
 _ATTACHMENT = "2500C 5.3.4"
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from nitfstream.format.header import security_field
 from nitfstream.format.marking import CLASSIFICATION_NAMES, classification, rank
-from nitfstream.validation.findings import Findings, Part
+from nitfstream.format.rules.findings import Findings, Part
 
 _NEED_A_SYSTEM = (
     *("code", "rel", "dctp", "dcdt", "dcxm", "dg", "dgdt"),

@@ -3,7 +3,7 @@
 import re
 
 from nitfstream.format.coordinates import decode_corners
-from nitfstream.validation.findings import Findings, Part, mismatch
+from nitfstream.format.rules.findings import Findings, Part, mismatch
 
 _COMPRESSIONS = ("NC", "NM", "I1", *(f"{form}{n}" for form in "CM" for n in (1, 3, 4, 5, 6, 7, 8)))
 _JPEG_RATE = (r"0[0-4]\.[0-5]", "XX.Y with a type to 04 and a quality to 5")
