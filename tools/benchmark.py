@@ -74,7 +74,7 @@ def compare(name, floor, contenders, notes=()):
         for who in contenders
         if who != "ours"
     ]
-    row(name, f"{times['ours'] * 1e3:.3g}", *cells, f"{floor}x", "yes" if least >= floor else "NO")
+    row(name, f"{times['ours'] * 1e3:.4g}", *cells, f"{floor}x", "yes" if least >= floor else "NO")
 
 
 def works(work):
@@ -121,7 +121,7 @@ def write(corpus, folder):
             raise SystemExit(f"{case.name}: GDAL does not read what we wrote")
 
         def encode(array=array, bits=case.bits):
-            tiles = [np.moveaxis(t, 0, -1).squeeze() for t in np.split(array, 16, axis=1)]
+            tiles = np.split(np.ascontiguousarray(np.moveaxis(array, 0, -1).squeeze()), 16)
             with ThreadPoolExecutor(CORES) as pool:
                 list(pool.map(lambda t: imagecodecs.jpeg8_encode(t, 75, bitspersample=bits), tiles))
 

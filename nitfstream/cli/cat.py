@@ -36,14 +36,13 @@ def command(source: Source, limits: Limits, image: int, join: bool) -> None:
         contextlib.closing(drive(source, parser, decode=True)) as events,
     ):
         for event in watched(events):
-            top = chain.top_of(event)
-            if isinstance(event, Block) and top is not None:
+            if chain.follow(event) and isinstance(event, Block):
                 if event.refusal:
                     raise event.refusal
                 rows = rows or RowAssembler(
                     chain.header.ncols, len(chain.header.irepband), spool, limits
                 )
-                for run in rows.add(event, top):
+                for run in rows.add(event, chain.window_of(event)):
                     output.write(
                         np.ascontiguousarray(
                             run.transpose(1, 2, 0), run.dtype.newbyteorder("<")

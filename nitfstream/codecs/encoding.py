@@ -108,6 +108,9 @@ class Encoder:
     """If set, `encode` takes a block in strips of a multiple of this many rows (the last may be
     shorter), and the results joined are the block."""
 
+    effort = 4
+    """About how many times as long as a plain copy `encode` takes, to portion work for threads."""
+
     training_blocks = 0
     """How many of a stream's first blocks `train` should see."""
 

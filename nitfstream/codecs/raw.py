@@ -1,8 +1,9 @@
 """NC and NM: uncompressed pixels (2500C 5.4.3.3.1)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from nitfstream.errors import UsageError
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16
+_STACK_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -34,17 +36,27 @@ class RawDecoder:
             return bands * bits.packed_size(height * width, self.nbpp)
         return bits.packed_size(bands * height * width, self.nbpp)
 
+    @cached_property
+    def stack_size(self) -> int:
+        values = math.prod(self.shape)
+        return _STACK_VALUES // values if values * self.nbpp == 8 * self.size else 1
+
     def __call__(self, data: Data) -> Pixels:
         bands, height, width = self.shape
         if self.aligned_bands:
             plane = RawDecoder((1, height, width), "B", self.nbpp, self.dtype)
             return np.concatenate([plane(data[band * plane.size :]) for band in range(bands)])
-        values = bits.unpack(data, bands * height * width, self.nbpp, self.dtype)
+        pixels: Pixels = self.stack(data, [len(data)])[0]
+        return pixels
+
+    def stack(self, data: Data, sizes: Sequence[int]) -> Pixels:
+        count, (bands, height, width) = len(sizes), self.shape
+        values = bits.unpack(data, count * bands * height * width, self.nbpp, self.dtype)
         if self.imode == "P":
-            return values.reshape(height, width, bands).transpose(2, 0, 1)
+            return values.reshape(count, height, width, bands).transpose(0, 3, 1, 2)
         if self.imode == "R":
-            return values.reshape(height, bands, width).transpose(1, 0, 2)
-        return values.reshape(self.shape)
+            return values.reshape(count, height, bands, width).transpose(0, 2, 1, 3)
+        return values.reshape(count, bands, height, width)
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
@@ -132,6 +144,7 @@ def _rows_to_a_byte(layout: Layout, bands: int) -> int:
 
 
 class RawEncoder(Encoder):
+    effort = 2
     repeat_edges = False
 
     def __init__(self, layout: Layout) -> None:

@@ -7,7 +7,7 @@ the rest of the field through.
 """
 
 import re
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from nitfstream.codecs.layout import Layout, Pixels, Window
@@ -20,10 +20,24 @@ Waiting: TypeAlias = Generator[int, None, T]
 
 
 class Decoder(Protocol):
-    """Turns one tile's bytes into pixels. It is immutable and picklable, and holds its tables."""
+    """Turns one tile's bytes into pixels. It is immutable and picklable, and holds its tables.
+
+    It may have an `effort`: about how many times as long as a plain copy it takes for a byte of
+    pixels. Threads get their work in portions of equal effort.
+    """
 
     def __call__(self, data: Data, /) -> Pixels:
         """The whole tile, fill included. Any byte order and strides will do: the caller copies."""
+
+
+class StackingDecoder(Decoder, Protocol):
+    """A decoder that can also take several tiles in one go."""
+
+    stack_size: int
+    """The most tiles that it takes."""
+
+    def stack(self, data: Data, sizes: Sequence[int], /) -> Pixels:
+        """An array of (tiles, bands, rows, columns), from their bytes end to end."""
 
 
 class Tile(NamedTuple):

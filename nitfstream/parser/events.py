@@ -90,11 +90,15 @@ class Block(_Event):
     def pixels(self) -> Pixels:
         """An array of (bands, rows, columns), decoded on first use."""
         # Not `cached_property`: in Python 3.11 its lock lets only one block decode at a time.
-        state = vars(self)
-        if "_pixels" not in state:
-            state["_pixels"] = np.require(self.decode(), self.dtype, ("C", "W"))
-        pixels: Pixels = state["_pixels"]
+        if "_pixels" not in vars(self):
+            self.keep(self.decode())
+        pixels: Pixels = vars(self)["_pixels"]
         return pixels
+
+    def keep(self, decoded: Pixels) -> None:
+        """Make `decoded` this block's `pixels`, copied if it is not fit to hand out."""
+        is_fit = decoded.dtype == self.dtype and decoded.flags.carray
+        vars(self)["_pixels"] = decoded if is_fit else decoded.astype(self.dtype, order="C")
 
     @property
     def refusal(self) -> NitfError | None:
@@ -104,6 +108,11 @@ class Block(_Event):
     @property
     def pixel_bytes(self) -> int:
         return len(self.bands) * self.window.height * self.window.width * self.dtype.itemsize
+
+    @property
+    def effort(self) -> int:
+        """How long decoding takes, as the bytes that could be copied in that time."""
+        return self.pixel_bytes * int(getattr(self.decoder, "effort", 1))
 
     def decode(self, fetched: Data | None = None) -> Pixels:
         """The pixels in whatever byte order and strides cost no copy."""

@@ -38,8 +38,8 @@ async def aread(
             raise UsageError("a block index needs a source that can seek")
 
         def plan(batch: list[Event]) -> Job | None:
-            placements = list(mosaic.place(batch))
-            return partial(mosaic.paint, placements) if placements else None
+            blocks = list(mosaic.place(batch))
+            return partial(mosaic.paint, blocks) if blocks else None
 
         parser = Parser(limits=limits)
         focus(parser, image, join=join)

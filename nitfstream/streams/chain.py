@@ -28,14 +28,18 @@ class Chain:
         heights = [header.nrows for header in self.headers.values()]
         return None if None in heights else sum(heights)
 
-    def top_of(self, event: Event) -> int | None:
-        """For a block of the chain, the row of the whole image where its segment starts."""
+    def window_of(self, block: Block) -> Window:
+        """A block's place in the whole image."""
+        top = self._tops[block.image]
+        return block.window._replace(row=top + block.window.row) if top else block.window
+
+    def follow(self, event: Event) -> bool:
+        """True for a block of the chain."""
         if isinstance(event, Block):
-            top = self._tops.get(event.image)
-            if top is not None:
+            if self._join:
                 bottom = event.window.row + event.window.height
                 self._rows[event.image] = max(bottom, self._rows.get(event.image, 0))
-            return top
+            return event.image in self._tops
         if isinstance(event, FileStart):
             count = len(event.header.li)
             if not 0 <= self.image < count:
@@ -46,7 +50,7 @@ class Chain:
             for segment in event.segments:
                 if segment.kind == SegmentKind.IMAGE and segment.index in self.headers:
                     self.headers[segment.index] = segment.header
-        return None
+        return False
 
     def spoilt_by(self, anomaly: Anomaly) -> list[Window]:
         """The parts of the whole image that an anomaly says hold no true values."""

@@ -134,7 +134,7 @@ class _Conversion:
                     base = recoding.without_stale_tres(header, report)
                     image = Document(self._composer).image(description, base)
                     yield from image.open()
-                for run in rows.add(event):
+                for run in rows.add(event, event.window):
                     run = image.checked(recoding.to_rgb(run) if to_rgb else run, by_abpp=False)
                     yield from image.write_rows(run)
         assert image is not None

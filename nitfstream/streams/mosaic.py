@@ -1,26 +1,24 @@
 """Putting blocks together into the array that `read` returns."""
 
+import math
 import operator
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels, Window
-from nitfstream.codecs.splitting import Data
 from nitfstream.errors import FormatError, LimitError, UsageError
 from nitfstream.format.header import Header
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Anomaly, Block, Event, FileEnd
 from nitfstream.parser.image import REMAPPED
 from nitfstream.streams.chain import Chain
+from nitfstream.streams.ranges import Ranges
+from nitfstream.streams.runs import runs_of
+from nitfstream.streams.seeking import fetch_all
 
-
-class Placement(NamedTuple):
-    block: Block
-    window: Window
-    """The block's place in the whole image, which differs from its own in a joined chain."""
+_NOTHING = Window(0, 0, 0, 0)
 
 
 class Mosaic:
@@ -35,43 +33,47 @@ class Mosaic:
         self._join = join
         self._limits = limits or Limits()
         self._array: Pixels | None = None
-        self._region = Window(0, 0, 0, 0)
-        self._missing = -1
+        self._region = _NOTHING
+        self._covered = 0
         # Blocks that came before the array's size was known.
-        self._early: list[Placement] = []
-        self._early_bytes = 0
+        self._early: list[Block] = []
 
     @property
     def is_covered(self) -> bool:
-        return self._missing == 0
+        return self._array is not None and self._covered == self._array.size
 
-    def place(self, events: Iterable[Event]) -> Iterator[Placement]:
+    def place(self, events: Iterable[Event]) -> Iterator[Block]:
         """The blocks to paint, from the first file among the events."""
         for event in events:
             if self.ended:
                 return
-            top = self.chain.top_of(event)
-            if isinstance(event, Block) and top is not None:
-                yield from self._place(event, top)
+            if self.chain.follow(event) and isinstance(event, Block):
+                yield from self._place(event)
             elif isinstance(event, Anomaly):
                 self._heed(event)
             elif isinstance(event, FileEnd):
                 self.ended = True
                 if self._early:
-                    self._allocate(self._early[0].block)
-                yield from map(self._counted, self._early)
+                    self._allocate(self._early[0])
+                yield from self._early
 
-    def paint(self, placements: list[Placement], fetched: Sequence[Data] | None = None) -> None:
+    def paint(self, blocks: Sequence[Block], ranges: Ranges | None = None) -> None:
+        """`ranges` gives the bytes of blocks that have not been fetched."""
         array, region = self._array, self._region
         assert array is not None
-        for number, (block, window) in enumerate(placements):
+        runs = list(runs_of(blocks))
+        for run, data in zip(runs, fetch_all([run.coded for run in runs], ranges), strict=True):
+            stack, first = run.decode(data), run.blocks[0]
+            count, bands, height, width = stack.shape
+            window = self.chain.window_of(first)._replace(width=count * width)
             part = window.overlap(region)
             assert part is not None
-            pixels = block.decode(fetched[number] if fetched else None)
-            bands = slice(block.bands[0], block.bands[-1] + 1)
-            if part != window:
-                pixels = pixels[:, *part.within(window)]
-            array[bands, *part.within(region)] = pixels
+            target = array[first.bands[0] : first.bands[0] + bands, *part.within(region)]
+            side_by_side = stack.transpose(1, 2, 0, 3)
+            if part == window:
+                target.reshape(bands, height, count, width)[...] = side_by_side
+            else:
+                target[...] = side_by_side.reshape(bands, height, -1)[:, *part.within(window)]
 
     def result(self, *, iq: bool) -> Pixels:
         if self._array is None:
@@ -82,34 +84,29 @@ class Mosaic:
             )
         return _as_complex(self._array, self.chain.header) if iq else self._array
 
-    def _place(self, block: Block, top: int) -> Iterator[Placement]:
+    def _place(self, block: Block) -> Sequence[Block]:
         if block.refusal:
             raise block.refusal
-        window = block.window._replace(row=top + block.window.row) if top else block.window
         if self._array is None and not self._join and self.chain.height is not None:
             self._allocate(block)
-        if self.window and not self.window.overlap(window):
-            return
-        if self._array is None:
-            self._early.append(Placement(block, window))
-            self._early_bytes += 0 if self.window else block.pixel_bytes
-            self._limits.check("read_bytes", self._early_bytes, "the image")
-        else:
-            yield from map(self._counted, (*self._early, Placement(block, window)))
-            self._early.clear()
-
-    def _counted(self, placement: Placement) -> Placement:
-        if part := placement.window.overlap(self._region):
-            self._missing -= part.height * part.width * len(placement.block.bands)
-        return placement
+        part = self.chain.window_of(block)
+        if self.window:
+            part = self.window.overlap(part) or _NOTHING
+            if not part.height:
+                return ()
+        self._covered += part.height * part.width * len(block.bands)
+        if self._array is not None:
+            return (block,)
+        self._early.append(block)
+        self._limits.check("read_bytes", self._covered * block.dtype.itemsize, "the image")
+        return ()
 
     def _allocate(self, block: Block) -> None:
         if self._array is not None:
             return
         self._region = self._check_window()
         shape = (len(self.chain.header.irepband), self._region.height, self._region.width)
-        self._missing = shape[0] * shape[1] * shape[2]
-        size = self._missing * block.dtype.itemsize
+        size = math.prod(shape) * block.dtype.itemsize
         self._limits.check("read_bytes", size, "the image")
         try:
             # Untouched pages cost nothing, so a false claim in the header takes no memory.

@@ -4,13 +4,16 @@ import contextlib
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future
+from typing import cast
 
+from nitfstream.codecs.splitting import Data
 from nitfstream.errors import LinkError, NitfError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Block, Event
 from nitfstream.streams import workers
 from nitfstream.streams.links.ending import last_events
+from nitfstream.streams.runs import runs_of
 from nitfstream.streams.sources import Amendment, Chunk, Feed, Source, open_feed
 
 
@@ -58,7 +61,7 @@ def weight(event: Event) -> int:
 
 
 def event_batches(events: Iterable[Event]) -> Iterator[list[Event]]:
-    return workers.batches(events, weight)
+    return workers.batches(events, lambda event: event.effort if isinstance(event, Block) else 0)
 
 
 def has_work(batch: list[Event]) -> bool:
@@ -66,11 +69,12 @@ def has_work(batch: list[Event]) -> bool:
 
 
 def decode_batch(batch: list[Event]) -> list[Event]:
-    for event in batch:
-        if isinstance(event, Block) and not event.absent:
-            # The error comes again, in order, when the caller asks for these pixels.
-            with contextlib.suppress(NitfError):
-                _ = event.pixels
+    for run in runs_of([e for e in batch if isinstance(e, Block) and not e.absent]):
+        # The error comes again, for the block at fault, when the caller asks for its pixels.
+        with contextlib.suppress(NitfError):
+            stack = run.decode(cast(Data, run.coded))
+            for block, pixels in zip(run.blocks, stack, strict=True):
+                block.keep(pixels)
     return batch
 
 

@@ -14,10 +14,10 @@ from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Anomaly, Block, Event, Extent, FileEnd, FileStart, SegmentStart
 from nitfstream.streams import workers
 from nitfstream.streams.chain import Chain
-from nitfstream.streams.mosaic import Mosaic, Placement
+from nitfstream.streams.mosaic import Mosaic
 from nitfstream.streams.parsing import drive
 from nitfstream.streams.ranges import Ranges, is_local, open_ranges
-from nitfstream.streams.seeking import SeekingParser, fetch_blocks
+from nitfstream.streams.seeking import SeekingParser
 from nitfstream.streams.sources import Source
 
 
@@ -84,19 +84,17 @@ def fill(
             parser.options.wanted = mosaic.window if ranges and not join else None
             events = stack.enter_context(_first_file(source, parser))
 
-        def placements() -> Iterator[Placement]:
-            for placement in mosaic.place(events):
-                yield placement
+        def blocks() -> Iterator[Block]:
+            for block in mosaic.place(events):
+                yield block
                 if ranges and mosaic.window and mosaic.is_covered:
                     # Damage at a block's very end shows only in what follows it.
                     yield from mosaic.place(itertools.islice(events, 2))
                     return
 
-        def paint(batch: list[Placement]) -> None:
-            mosaic.paint(batch, fetch_blocks(ranges, (p.block for p in batch)) if ranges else None)
-
         pool = stack.enter_context(workers.Workers())
-        for _ in pool.map(paint, workers.batches(placements(), lambda p: p.block.pixel_bytes)):
+        batches = workers.batches(blocks(), lambda block: block.effort)
+        for _ in pool.map(lambda batch: mosaic.paint(batch, ranges), batches):
             checkpoint()
 
 
@@ -131,7 +129,7 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         blocks: list[Block] = []
         damage: list[Anomaly] = []
         for event in parser.first_file():
-            if chain.top_of(event) is not None and isinstance(event, Block):
+            if chain.follow(event) and isinstance(event, Block):
                 if event.refusal:
                     raise event.refusal
                 assert isinstance(event.coded, Extent) or not event.coded

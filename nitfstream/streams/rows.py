@@ -37,9 +37,8 @@ class RowAssembler:
         self._early_bytes = 0
         self._arrival = itertools.count()
 
-    def add(self, block: Block, top: int = 0) -> Iterator[Pixels]:
-        """The runs of rows that this block completes. `top` is where its segment starts."""
-        window = block.window._replace(row=top + block.window.row)
+    def add(self, block: Block, window: Window) -> Iterator[Pixels]:
+        """The runs of rows that this block completes. `window` is its place."""
         pixels = block.decode() if block.absent else block.pixels
         self._dtype = pixels.dtype
         piece = _Piece(window, slice(block.bands[0], block.bands[-1] + 1), pixels)

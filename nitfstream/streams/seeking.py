@@ -1,18 +1,18 @@
 """The same parser over a source that can seek: bytes that it does not look at are not fetched."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Sequence
 from typing import IO
 
 from nitfstream.codecs.splitting import Data, Waiting
 from nitfstream.format import trailer
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Block, Event, Extent, FileEnd, FileStart, Payload
+from nitfstream.parser.events import Event, Extent, FileEnd, FileStart, Payload
 from nitfstream.parser.inbox import Inbox
 from nitfstream.streams.ranges import Ranges
 
 _FIRST_READ = 4096
-_LONGEST_READ = 2 * MIB
+_LONGEST_READ = MIB
 
 
 class _SeekingInbox(Inbox):
@@ -55,17 +55,21 @@ class _SeekingInbox(Inbox):
 
     def _from(self, start: int, count: int) -> memoryview:
         if not self._cache_start <= start <= self._cache_stop - count:
-            # Reads double while the parser scans, and shrink again when it jumps.
+            # While the parser scans, reads double and what it has not consumed is kept.
             scanning = self._cache_start <= start <= self._cache_stop
+            origin = max(self.position, self._cache_start) if scanning else start
+            kept = self._cache[origin - self._cache_start :] if scanning else b""
             doubled = min(2 * self._read_size, _LONGEST_READ) if scanning else 0
-            self._read_size = max(_FIRST_READ, doubled)
-            self._cache = memoryview(self._ranges.read(start, start + max(count, self._read_size)))
-            self._cache_start, self._cache_stop = start, start + len(self._cache)
+            self._read_size = max(_FIRST_READ, doubled, len(kept) // 2)
+            missing = origin + len(kept)
+            fresh = self._ranges.read(missing, max(start + count, missing + self._read_size))
+            self._cache = memoryview(b"".join((kept, fresh)) if kept else fresh)
+            self._cache_start, self._cache_stop = origin, origin + len(self._cache)
         return self._cache[start - self._cache_start :]
 
 
 class SeekingParser(Parser):
-    """A block's `coded` may be an `Extent`, to be passed to `fetch_blocks`."""
+    """A block's `coded` may be an `Extent`, to be passed to `fetch_all`."""
 
     def __init__(self, ranges: Ranges, limits: Limits | None, *, keep_fetched: bool = True) -> None:
         self._ranges = ranges
@@ -88,13 +92,13 @@ class SeekingParser(Parser):
         return _SeekingInbox(self._ranges, self._keep_fetched)
 
 
-def fetch_blocks(ranges: Ranges, blocks: Iterable[Block]) -> list[Data]:
-    """The bytes that each block decodes, with neighbouring ranges fetched as one."""
-    coded = [block.coded for block in blocks]
+def fetch_all(coded: Sequence[Payload], ranges: Ranges | None) -> list[Data]:
+    """The bytes of each payload, with neighbouring extents fetched as one."""
     extents = sorted({(item.start, item.stop) for item in coded if isinstance(item, Extent)})
     fetched: dict[tuple[int, int], Data] = {}
     first = 0
     for last, (_, stop) in enumerate(extents):
+        assert ranges is not None
         if last + 1 == len(extents) or extents[last + 1][0] > stop + ranges.gap:
             origin = extents[first][0]
             data = memoryview(ranges.read(origin, stop))

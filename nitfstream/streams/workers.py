@@ -20,19 +20,19 @@ _AHEAD = 2 * COUNT
 _AHEAD_BYTES = 24 * MIB
 
 # Handing a thread one small block costs more than decoding it, so work goes out in batches.
-BATCH_BYTES = MIB
+_BATCH_EFFORT = 4 * MIB
 _BATCH_ITEMS = 256
 
 
-def batches(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
-    """Group items by size. If `items` raises, those before the error still come out."""
+def batches(items: Iterable[T], effort: Callable[[T], int]) -> Iterator[list[T]]:
+    """Group items by effort. If `items` raises, those before the error still come out."""
     batch: list[T] = []
     total = 0
     try:
         for item in items:
             batch.append(item)
-            total += size(item)
-            if total >= BATCH_BYTES or len(batch) == _BATCH_ITEMS:
+            total += effort(item)
+            if total >= _BATCH_EFFORT or len(batch) == _BATCH_ITEMS:
                 yield batch
                 batch, total = [], 0
     except Exception:

@@ -30,9 +30,11 @@ def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
         return stack.enter_context(temporary_spool())
 
     def in_parallel(
-        work: Callable[[Any], Any], items: Iterable[Any], size: Callable[[Any], int]
+        work: Callable[[Any], Any], items: Iterable[Any], effort: Callable[[Any], int]
     ) -> Iterator[Any]:
-        for results in pool.map(lambda batch: list(map(work, batch)), workers.batches(items, size)):
+        for results in pool.map(
+            lambda batch: list(map(work, batch)), workers.batches(items, effort)
+        ):
             yield from results
 
     return Facilities(seekable, spool, in_parallel)

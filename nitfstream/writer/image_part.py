@@ -74,7 +74,7 @@ class PartWriter:
             samples = (px for at, px in jobs if px is not None and not self._is_left_out(at, px))
             self.encoder.train([self.filled(px, self.layout.block_height) for px in samples])
             yield from self.field.open()
-        for coded in self._map(self._encode, jobs, _job_bytes):
+        for coded in self._map(self._encode, jobs, self._effort):
             yield from self.field.add(coded)
 
     def _cut(self, row: int, run: Pixels) -> Iterator[Job]:
@@ -101,6 +101,5 @@ class PartWriter:
             place, self.encoder.encode(self.filled(pixels, pixels.shape[1]), place), has_pad
         )
 
-
-def _job_bytes(job: Job) -> int:
-    return 0 if job[1] is None else job[1].nbytes
+    def _effort(self, job: Job) -> int:
+        return 0 if job[1] is None else job[1].nbytes * self.encoder.effort

@@ -25,7 +25,7 @@ class Facilities:
     spool: Callable[[], IO[bytes]]
     """Makes a temporary file, which the driver closes."""
     map: Callable[[Callable[[Any], Any], Iterable[Any], Callable[[Any], int]], Iterator[Any]]
-    """Applies a function to items, in order, perhaps in parallel. The last argument sizes one."""
+    """Applies a function to items, in order, perhaps in parallel. The last gives one's effort."""
 
 
 def replay(spool: IO[bytes]) -> Iterator[bytes]:

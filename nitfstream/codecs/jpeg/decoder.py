@@ -1,5 +1,7 @@
 """Pixels from scans. The library is handed a stream that we put together from checked parts."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,11 +17,14 @@ from nitfstream.errors import FormatError
 # libjpeg's colour spaces. Given the same one in and out, it converts nothing.
 _AS_STORED = {1: 1, 3: 2, 4: 4}
 _UNKNOWN, _YCBCR = 0, 3
+_TALLEST_STACK = 16_384
 
 
 @dataclass(frozen=True)
 class BlockDecoder:
     """A sound block of one scan. Blocks with the same headers share one of these."""
+
+    effort = 3
 
     scan: Scan
     start: int
@@ -33,6 +38,23 @@ class BlockDecoder:
     def __call__(self, data: Data) -> Pixels:
         stream = self._head + data[self.start :]
         return _decode(stream, self.scan.frame, len(self.scan.bands), self.dtype)
+
+    @property
+    def stack_size(self) -> int:
+        return _TALLEST_STACK // self.scan.frame.height if self.scan.can_be_continued else 1
+
+    def stack(self, data: Data, sizes: Sequence[int]) -> Pixels:
+        """The blocks as one tall frame, with a restart marker where each had its EOI."""
+        frame, bands, view = self.scan.frame, self.scan.bands, memoryview(data)
+        parts: list[Data] = [
+            START,
+            frame.header(bands, len(sizes) * frame.height),
+            self.scan.header,
+        ]
+        for stop, size in zip(itertools.accumulate(sizes), sizes, strict=True):
+            parts += (view[stop - size + self.start : stop - len(END)], RESTARTS[-1])
+        tall = _decode(b"".join([*parts[:-1], END]), frame, len(bands), self.dtype)
+        return tall.reshape(len(bands), len(sizes), frame.height, frame.width).swapaxes(0, 1)
 
 
 class Coded(NamedTuple):
@@ -55,6 +77,8 @@ class Coded(NamedTuple):
 @dataclass(frozen=True)
 class IntervalDecoder:
     """Any run of restart intervals: a strip, a block of several scans, or a damaged block."""
+
+    effort = 3
 
     scans: tuple[Coded, ...]
     height: int

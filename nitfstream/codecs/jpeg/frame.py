@@ -113,6 +113,15 @@ class Scan:
         rows, across, _ = self._grid
         return rows * math.lcm(across, self._interval_mcus) // across
 
+    @cached_property
+    def can_be_continued(self) -> bool:
+        """Whether the same scan of another frame could follow after RST7, and decode unchanged."""
+        rows, across, down = self._grid
+        frame = self.frame
+        ends_a_cycle = bool(self.restart) and across * down % (8 * self.restart) == 0
+        rows_apart = frame.code != SOF2 and not frame.blends_rows and rows * down == frame.height
+        return ends_a_cycle and rows_apart
+
     def intervals_above(self, row: int) -> int:
         """How many intervals precede `row`, which is a multiple of `cut_rows` or the height."""
         rows, across, _ = self._grid

@@ -44,6 +44,8 @@ def thread_count(samples: int, tiles: int) -> int:
 class TileDecoder:
     """Is called with the tile's last part, or with nothing if `earlier_parts` are all of them."""
 
+    effort = 64
+
     frame: Frame
     coding: tuple[Segment, ...]
     earlier_parts: tuple[StoredPart, ...]

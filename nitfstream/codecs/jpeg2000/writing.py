@@ -66,6 +66,8 @@ class CodedTile(NamedTuple):
 
 
 class TileEncoder(Encoder):
+    effort = 64
+
     fills_edges = False
     needs_height = True
 

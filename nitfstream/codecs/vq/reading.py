@@ -1,6 +1,7 @@
 """Reading VQ: the codebook, then blocks of codes whose size is a matter of arithmetic."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -29,16 +30,25 @@ class VqDecoder:
     """The codebook. Each row of a kernel is one wide item, which numpy moves in one go."""
     dtype: np.dtype[Any]
 
+    @property
+    def stack_size(self) -> int:
+        return self.codes.stack_size
+
     def __call__(self, data: Data) -> Pixels:
-        codes = self.codes(data)
+        return self._look_up(self.codes(data))
+
+    def stack(self, data: Data, sizes: Sequence[int]) -> Pixels:
+        return self._look_up(self.codes.stack(data, sizes))
+
+    def _look_up(self, codes: Pixels) -> Pixels:
         try:
             kernels = self.kernels.take(codes, axis=0)
         except IndexError:
             raise FormatError(
                 f"found the VQ code {codes.max()}, but the codebook has {len(self.kernels)} entries"
             ) from None
-        bands, down, _, height = kernels.shape
-        return kernels.swapaxes(2, 3).copy().view(self.dtype).reshape(bands, down * height, -1)
+        *planes, down, _, height = kernels.shape
+        return kernels.swapaxes(-2, -1).copy().view(self.dtype).reshape(*planes, down * height, -1)
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:

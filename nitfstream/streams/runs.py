@@ -1,0 +1,74 @@
+"""Decoding small neighbouring blocks together.
+
+This is fast because each call into numpy or a codec hands the GIL to another thread, and winning
+it back takes longer than a small block does to decode.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
+
+from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.splitting import Data, StackingDecoder
+from nitfstream.errors import NitfError
+from nitfstream.limits import MIB
+from nitfstream.parser.events import Block, Extent, Payload
+
+_LARGEST_BLOCK = MIB // 2
+
+
+class Run(NamedTuple):
+    """Blocks of one size and one decoder that lie side by side, both in the image and the file."""
+
+    blocks: list[Block]
+
+    @property
+    def coded(self) -> Payload:
+        first, last = self.blocks[0].coded, self.blocks[-1].coded
+        if len(self.blocks) == 1:
+            return first
+        if isinstance(first, Extent) and isinstance(last, Extent):
+            return Extent(first.start, last.stop)
+        return b"".join([cast(Data, block.coded) for block in self.blocks])
+
+    def decode(self, data: Data) -> Pixels:
+        """An array of (blocks, bands, rows, columns)."""
+        first = self.blocks[0]
+        if len(self.blocks) == 1:
+            return first.decode(data)[None]
+        sizes = [len(block.coded) for block in self.blocks]
+        try:
+            stack = cast(StackingDecoder, first.decoder).stack(data, sizes)
+        except NitfError as error:
+            raise error.locate(first.offset, f"image {first.image}") from None
+        return stack[:, :, : first.window.height, : first.window.width]
+
+
+def runs_of(blocks: Sequence[Block]) -> Iterator[Run]:
+    run: list[Block] = []
+    most = 1
+    for block in blocks:
+        if run and not (len(run) < most and _continues(run[-1], block)):
+            yield Run(run)
+            run = []
+        if not run:
+            most = (
+                getattr(block.decoder, "stack_size", 1)
+                if block.pixel_bytes <= _LARGEST_BLOCK
+                else 1
+            )
+        run.append(block)
+    if run:
+        yield Run(run)
+
+
+def _continues(left: Block, right: Block) -> bool:
+    row, col, height, width = left.window
+    return (
+        right.decoder is left.decoder
+        and right.window == (row, col + width, height, width)
+        and right.bands == left.bands
+        and right.offset == left.offset + len(left.coded)
+        and right.coded is right.payload
+        and left.coded is left.payload
+        and isinstance(right.coded, Extent) == isinstance(left.coded, Extent)
+    )
