@@ -9,6 +9,7 @@ CORPUS is the folder of sample files that the tests use. With no section named, 
 import argparse
 import contextlib
 import functools
+import logging
 import os
 import sys
 import tempfile
@@ -137,6 +138,8 @@ def write(corpus, folder):
 def headers(corpus, folder):
     import jbpy
     from sarpy.io.general.nitf import NITFDetails
+
+    logging.getLogger("sarpy").setLevel(logging.CRITICAL)
 
     def ours(path):
         metadata = ns.read_metadata(path)
