@@ -7,12 +7,22 @@ FOLDER is seeded with a small file of each compression, and collects what the fu
 """
 
 import contextlib
+import dataclasses
 import io
+import random
 import sys
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
+
+with contextlib.ExitStack() as stack:
+    if __name__ == "__main__":
+        import atheris
+
+        stack.enter_context(atheris.instrument_imports(include=["nitfstream"]))
+    import nitfstream as ns
 
 LIMIT = 4 << 20
 
@@ -24,8 +34,6 @@ class Pipe(io.BytesIO):
 
 def seeds():
     """Small files of each compression, as written to a file and to a pipe."""
-    import nitfstream as ns
-
     grey = (np.add.outer(np.arange(24), np.arange(32)) * 4).astype("u1")[None]
     colour, deep = np.concatenate([grey, grey[:, ::-1], 255 - grey]), grey.astype("u2") * 16
     codebook = np.arange(256, dtype="u1").reshape(16, 4, 4)
@@ -57,36 +65,64 @@ def seeds():
             yield sink.getvalue()
 
 
-def exercise(data):
-    """Raises nothing, whatever the data."""
-    import nitfstream as ns
-
-    names = ("block_bytes", "decoded_bytes", "held_bytes", "read_bytes", "metadata_bytes")
-    limits = ns.Limits(**dict.fromkeys(names, LIMIT))
-    size = 97 + len(data) % 400
-    received, strip_rows = [], 8 if len(data) % 2 else None
-    with contextlib.suppress(ns.NitfError):
-        pieces = (data[at : at + size] for at in range(0, len(data), size))
-        for event in ns.parse(pieces, limits=limits, strip_rows=strip_rows):
+def stream(data, limits):
+    size, received = 400 + len(data) % 400, []
+    pieces = (data[at : at + size] for at in range(0, len(data), size))
+    try:
+        for event in ns.parse(pieces, limits=limits, strip_rows=8 if len(data) % 2 else None):
             received.append(event.raw)
             if isinstance(event, ns.Block) and not event.absent:
                 with contextlib.suppress(ns.NitfError):
                     assert event.pixels.shape == (len(event.bands), *event.window[2:])
-            elif isinstance(event, ns.SegmentEnd):
-                header = event.segment.header
-                _ = header.fields(), header.footprint, header.rpc, event.segment.text
-                _ = [tre.fields for tre in header.tres], event.segment.fields
-    assert data.startswith(b"".join(received))
-    with contextlib.suppress(ns.NitfError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        ns.read(data, window=(3, 5, 16, 16) if strip_rows else None, limits=limits)
-    with contextlib.suppress(ns.NitfError):
-        ns.validate(data, limits=limits)
+    finally:
+        assert data.startswith(b"".join(received))
+
+
+def read_whole(data, limits):
+    ns.read(data, limits=limits)
+
+
+def read_window(data, limits):
+    ns.read(data, window=(3, 5, 16, 16), limits=limits)
+
+
+def describe(data, limits):
+    for segment in ns.read_metadata(data, limits=limits).segments:
+        header = segment.header
+        _ = header.fields(), header.footprint, header.rpc, segment.text, segment.fields
+        _ = [tre.fields for tre in header.tres]
+    ns.validate(data, limits=limits)
+
+
+USES = (stream, read_whole, read_window, describe)
+
+
+def exercise(data, uses=USES):
+    """Raises nothing, whatever the data."""
+    limits = ns.Limits(**{field.name: LIMIT for field in dataclasses.fields(ns.Limits)})
+    for use in uses:
+        with contextlib.suppress(ns.NitfError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            use(data, limits)
+
+
+def exercise_one(data):
+    """One use for each input, chosen by its content, so that a finding repeats."""
+    exercise(data, [USES[zlib.crc32(data) % len(USES)]])
+
+
+def mutate(data, most, seed):
+    """Mostly keeps the length, as a fixed-width header that has shifted is refused at once."""
+    chance = random.Random(seed)
+    if len(data) < 400 or chance.random() < 0.2:
+        return atheris.Mutate(data, most)
+    at = chance.randrange(340, len(data))
+    piece = data[at : at + chance.choice((1, 2, 4, 16))]
+    changed = atheris.Mutate(piece, len(piece))
+    return data[:at] + changed + data[at + len(changed) :]
 
 
 def main():
-    import atheris
-
     with atheris.instrument_imports(include=["nitfstream"]):
         files = list(seeds())
         for file in files:  # Codecs load on first use, which must be while imports are watched.
@@ -95,7 +131,7 @@ def main():
     folder.mkdir(exist_ok=True)
     for number, file in enumerate(files):
         (folder / f"seed-{number}").write_bytes(file)
-    atheris.Setup(sys.argv, exercise)
+    atheris.Setup(sys.argv, exercise_one, custom_mutator=mutate)
     atheris.Fuzz()
 
 
