@@ -164,11 +164,8 @@ class _Extraction:
         if isinstance(output, _ImageOutput) and isinstance(output.image, TiffFile):
             path = _partial(output.path) if shortfall else output.path
             self._tiffs[output.path.stem] = path, output.image
-            if output.image.place and output.image.place.straddles_antimeridian:
-                self._report(
-                    f"warning: {path}: longitudes are kept as given, as GDAL keeps them; "
-                    "if the image crosses 180 degrees, it is placed the long way round"
-                )
+            if output.image.place and output.image.place.doubt:
+                self._report(f"warning: {path}: {output.image.place.doubt}")
         self._report(shortfall or f"wrote {output.path}")
 
     def _start_file(self, start: FileStart) -> None:

@@ -45,10 +45,15 @@ class Georeference(NamedTuple):
     """Pairs of (col, row) and (x, y)."""
 
     @property
-    def straddles_antimeridian(self) -> bool:
-        """Whether the corners are nearer across 180 degrees than the way their numbers run."""
+    def doubt(self) -> str | None:
+        """A warning, if the corners are nearer across 180 degrees than as their numbers run."""
         longitudes = [x for _, (x, _) in self.ties] if self.crs == WGS84 else []
-        return bool(longitudes) and 180 < max(longitudes) - min(longitudes) < 360
+        if longitudes and 180 < max(longitudes) - min(longitudes) < 360:
+            return (
+                "longitudes are kept as given, as GDAL keeps them; "
+                "if the image crosses 180 degrees, it is placed the long way round"
+            )
+        return None
 
 
 def georeference(file: Header, image: Header, offset: int, rows: int) -> Georeference | None:

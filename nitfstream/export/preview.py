@@ -1,17 +1,21 @@
-"""A picture of a whole file: its images in their places (2500C 5.3), between security banners."""
+"""A picture of a whole file: its segments in their places (2500C 5.3), between security banners."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 from PIL import Image, ImageDraw, ImageFont
 
+from nitfstream.codecs.layout import Pixels
 from nitfstream.export.arrival import Arrival
-from nitfstream.export.display import Display, fit_stretch, to_rgba
+from nitfstream.export.display import Display, Stretch, fit_stretch, to_rgba
+from nitfstream.export.overlays import Overlay, overlay_for
 from nitfstream.export.reduction import Reduction
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.marking import classification, highest_marking, rank
-from nitfstream.format.placement import Position, extent, positions
+from nitfstream.format.placement import Position, extent, levels, positions
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.parser.events import (
@@ -44,6 +48,13 @@ class _Layer:
     reduction: Reduction | None = None
 
 
+class _Piece(NamedTuple):
+    at: int
+    """Its place among the file's segments."""
+    size: tuple[int, int]
+    draw: Callable[[], Image.Image]
+
+
 class Preview:
     """Takes the events of one file. `draw` shows whatever has arrived."""
 
@@ -53,6 +64,7 @@ class Preview:
         self._header = start.header
         self._subheaders: list[Header] = []
         self._layers: list[_Layer] = []
+        self._overlays: dict[int, Overlay] = {}
         self._factor = 1
         self._ended = False
 
@@ -63,10 +75,14 @@ class Preview:
                 if event.kind == SegmentKind.IMAGE:
                     self._make_room()
                     self._layers.append(_Layer(event.index, Arrival(self._start, event)))
+                elif overlay := overlay_for(event.header):
+                    self._overlays[len(self._subheaders) - 1] = overlay
             case Block():
                 self._add(self._layers[-1], event)
             case SegmentData(kind=SegmentKind.IMAGE) | Anomaly(image=int()):
                 self._layers[-1].arrival.note(event)
+            case SegmentData() if overlay := self._overlays.get(len(self._subheaders) - 1):
+                overlay.add(event.raw)
             case SegmentEnd(kind=SegmentKind.IMAGE):
                 self._layers[-1].arrival.ended = True
             case FileEnd():
@@ -88,6 +104,7 @@ class Preview:
             elif layer.index not in shown:
                 yield f"image {layer.index} is not drawn: its IREP is NODISPLY"
         counts = Counter(header.kind for header in self._subheaders)
+        counts -= Counter(each.header.kind for each in self._overlays.values() if each.size)
         for kind, name in _NOT_DRAWN.items():
             if count := counts[kind]:
                 yield f"{count} {name}{' is' if count == 1 else 's are'} not drawn"
@@ -96,7 +113,7 @@ class Preview:
         headers = [self._header, *self._subheaders]
         marking = highest_marking(headers)
         colour = _BANNER_COLOURS.get(classification(max(headers, key=rank)) or "", "#555555")
-        footer = marking if self.is_whole else f"{marking} (incomplete image)"
+        footer = marking if self.is_whole else f"{marking} (incomplete or damaged)"
         return _between_banners(self._scene(), marking, footer, colour)
 
     def _add(self, layer: _Layer, block: Block) -> None:
@@ -123,8 +140,11 @@ class Preview:
     def _scene(self) -> Image.Image:
         # Images come first in a file, so an image's index is also its place among the segments.
         places = [place or (0, 0) for place in positions(self._subheaders)]
-        layers = sorted(self._shown(), key=lambda layer: self._subheaders[layer.index].idlvl or 0)
-        boxes = [_box(layer, places[layer.index]) for layer in layers]
+        layers = self._shown()
+        pieces = list(_image_pieces(layers, places))
+        pieces += (_Piece(at, o.size, o.draw) for at, o in self._overlays.items() if o.size)
+        pieces.sort(key=lambda piece: _display_level(self._subheaders[piece.at]))
+        boxes = [_box(piece.size, places[piece.at]) for piece in pieces]
         rows, cols = (1, 1) if layers else extent(self._subheaders)
         lefts, tops, rights, bottoms = zip((0, 0, cols or 1, rows or 1), *boxes, strict=True)
         left, top = min(lefts), min(tops)
@@ -133,23 +153,28 @@ class Preview:
         background = None if self._header.version == NITF20 else self._header.fbkgc
         size = (-(-width // factor), -(-height // factor))
         scene = Image.new("RGB", size, tuple(background or (0, 0, 0)))
-        for picture, box in zip(_pictures(layers, places), boxes, strict=True):
+        for piece, box in zip(pieces, boxes, strict=True):
             x0, y0, x1, y1 = (
                 -((origin - edge) // factor)
                 for edge, origin in zip(box, (left, top) * 2, strict=True)
             )
             if x1 > x0 and y1 > y0:
-                fitted = picture.resize((x1 - x0, y1 - y0), Image.Resampling.BILINEAR)
+                fitted = piece.draw().resize((x1 - x0, y1 - y0), Image.Resampling.BILINEAR)
                 scene.paste(fitted, (x0, y0), fitted)
         return scene
 
 
-def _box(layer: _Layer, place: Position) -> tuple[int, int, int, int]:
-    row, col = place
-    return col, row, col + layer.arrival.header.ncols, row + layer.arrival.rows
+def _display_level(subheader: Header) -> int:
+    own = levels(subheader)
+    return (own.display or 0) if own else 0
 
 
-def _pictures(layers: list[_Layer], places: list[Position]) -> Iterator[Image.Image]:
+def _box(size: tuple[int, int], place: Position) -> tuple[int, int, int, int]:
+    (width, height), (row, col) = size, place
+    return col, row, col + width, row + height
+
+
+def _image_pieces(layers: list[_Layer], places: list[Position]) -> Iterator[_Piece]:
     """Segments of one form in one column are parts of one image, and share their stretch."""
     parts, alike = [], defaultdict(list)
     for layer in layers:
@@ -161,8 +186,13 @@ def _pictures(layers: list[_Layer], places: list[Position]) -> Iterator[Image.Im
         if not layer.reduction.display.stretch:
             alike[form].append(result)
     stretches = {form: fit_stretch(results) for form, results in alike.items()}
-    for result, form, fixed in parts:
-        yield Image.fromarray(to_rgba(*result, fixed or stretches[form]))
+    for layer, (result, form, fixed) in zip(layers, parts, strict=True):
+        size = layer.arrival.header.ncols, layer.arrival.rows
+        yield _Piece(layer.index, size, partial(_picture, *result, fixed or stretches[form]))
+
+
+def _picture(values: Pixels, opacity: Pixels, stretch: Stretch) -> Image.Image:
+    return Image.fromarray(to_rgba(values, opacity, stretch))
 
 
 def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) -> Image.Image:

@@ -151,6 +151,10 @@ def _open_tiff(file: IO[bytes], stack: contextlib.ExitStack) -> Raster:
     stored, lut = page.dtype.newbyteorder(tiff.byteorder), None
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
         lut = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
+    elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.dtype in (bool, np.uint8):
+        # NITF shows 0 as black, so it takes a palette to keep both the values and their look.
+        greys = np.linspace(255, 0, 1 << page.bitspersample).round().astype(np.uint8)
+        lut = np.stack([greys] * 3, axis=1) if planes * samples == 1 else None
 
     def strips() -> Iterator[Pixels]:
         if page.is_final and all(page.databytecounts):

@@ -1,6 +1,7 @@
 """The "nitfstream" engine for xarray: a lazy image whose readers fetch only their own blocks."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -114,6 +115,8 @@ def _georeferencing(
     """Coordinates of pixel centres, unless the image is rotated, and attributes."""
     if place is None or place.transform is None:
         return {}, {}
+    if place.doubt:
+        warnings.warn(place.doubt, stacklevel=2)
     a, b, c, d, e, f = place.transform
     crs = place.crs.proj if isinstance(place.crs, Pole) else f"EPSG:{place.crs}"
     attrs = {"crs": crs, "transform": place.transform}

@@ -99,8 +99,15 @@ def test_five_overlaid_images(corpus):
     for row in (50, 450):
         for col in (50, 450):
             expected[row : row + 191, col : col + 231] = gdal_read(data, 1)[0]
-    assert np.array_equal(scene(data)[..., 0], expected)
-    assert "100 symbols are not drawn" in preview_of(data).remarks()
+    drawn = scene(data)[..., 0].copy()
+    metadata = ns.read_metadata(data)
+    for segment in metadata.segments:
+        if segment.kind in ("symbol", "label"):
+            row, col = metadata.position(segment)
+            for picture in (drawn, expected):
+                picture[row : row + 18, col : col + 35] = 0
+    assert np.array_equal(drawn, expected)
+    assert list(preview_of(data).remarks()) == ["1 symbol is not drawn"]
 
 
 def test_the_banner_shows_the_highest_classification():

@@ -73,3 +73,8 @@ def test_two_worker_processes(corpus, tmp_path):
             assert np.array_equal(
                 opened(corpus / name, chunks={}).compute(), ns.read(corpus / name)
             )
+
+
+def test_longitudes_across_the_antimeridian_get_a_warning(corpus):
+    with pytest.warns(UserWarning, match="180 degrees"):
+        opened(corpus / "jitc-2.1/i_3004g.ntf")
