@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from nitfstream.cli.messages import say
+from nitfstream.cli.options import arrange_help
 from nitfstream.errors import NitfError
 
 _COMMANDS = (
@@ -34,6 +35,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         command: click.Command = import_module(f"{__name__}.{cmd_name}").command
+        arrange_help(command)
         return command
 
     def invoke(self, ctx: click.Context) -> None:
@@ -59,7 +61,7 @@ def _describe(error: Exception) -> str:
 def cli() -> None:
     """Read and write NITF imagery as it streams.
 
-    SRC is a path, - for standard input, or a URL. DEST is a path, - or tcp://HOST:PORT.
+    To try it: nitfstream sample -o - | nitfstream info -
     """
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import click
 
+from nitfstream.cli.messages import with_progress
 from nitfstream.cli.options import source_options
 from nitfstream.cli.report import print_lines
 from nitfstream.errors import NitfError
@@ -39,7 +40,7 @@ def command(source: Source, limits: Limits, as_json: bool) -> None:
     seen = _Seen()
     try:
         with skim(source, limits) as events:
-            for event in events:
+            for event in with_progress(events):
                 seen.take(event)
     except (NitfError, OSError) as error:
         seen.show(as_json, str(error))

@@ -1,5 +1,6 @@
 """What commands tell the person who runs them, on standard error."""
 
+import os
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -8,6 +9,7 @@ from nitfstream.parser.events import Anomaly, Event, FileStart
 from nitfstream.parser.file import CUT_HEADER
 
 _BAR_WIDTH = 30
+_USUAL_COLUMNS = 80
 _SECONDS_BETWEEN_DRAWS = 0.1
 _SECONDS_BEFORE_FIRST_DRAW = 0.5
 _CLEAR_LINE = "\r\x1b[K"
@@ -29,6 +31,7 @@ class Progress:
     def __init__(self, total: int | None = None) -> None:
         self.total = total
         self._shown = sys.stderr.isatty()
+        self._is_drawn = False
         self._began = time.monotonic()
         self._next_draw = self._began + _SECONDS_BEFORE_FIRST_DRAW
 
@@ -52,20 +55,30 @@ class Progress:
             )
         else:
             bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", f"{done / 1e6:,.1f}"
-        self._draw(f"[{bar:{_BAR_WIDTH}}] {amount} MB, {done / 1e6 / elapsed:,.1f} MB/s")
+        figures = f"{amount} MB, {done / 1e6 / elapsed:,.1f} MB/s"
+        line = f"[{bar:{_BAR_WIDTH}}] {figures}"
+        # A line that wraps cannot be drawn over.
+        room = (os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS) - 1
+        self._draw(line if len(line) <= room else figures[:room])
 
     def _draw(self, line: str) -> None:
-        if self._shown:
+        if line or self._is_drawn:
             print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
+        self._is_drawn = bool(line)
 
 
-def watched(events: Iterable[Event]) -> Iterator[Event]:
-    """The same events, with progress shown and anomalies reported on the way."""
+def with_progress(events: Iterable[Event]) -> Iterator[Event]:
     with Progress() as progress:
         for event in events:
             if isinstance(event, FileStart):
                 progress.total = event.header.fl and event.offset + event.header.fl
-            elif isinstance(event, Anomaly) and event.code != CUT_HEADER:
-                say(f"warning: {event.message}")
             progress.update(event.offset)
             yield event
+
+
+def watched(events: Iterable[Event]) -> Iterator[Event]:
+    """The same events, with progress shown and anomalies reported on the way."""
+    for event in with_progress(events):
+        if isinstance(event, Anomaly) and event.code != CUT_HEADER:
+            say(f"warning: {event.message}")
+        yield event

@@ -6,6 +6,7 @@ import functools
 import os
 import re
 import sys
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -21,7 +22,22 @@ Command = Callable[..., None]
 
 _LIMIT_NAMES = [field.name for field in dataclasses.fields(Limits)]
 
+_SETTINGS = ("follow", "headers", "timeout", "retries", "ca", "cert", "limits")
+_PLACES = {
+    "SRC": "SRC is a path, - for standard input, or a URL such as https://HOST/PATH.",
+    "DEST": "DEST is a path, - for standard output, or tcp://HOST:PORT.",
+}
+
 force_option = click.option("--force", is_flag=True, help="Replace output that exists.")
+
+
+def arrange_help(command: click.Command) -> None:
+    """Put the command's own options before the settings that all share, and explain its places."""
+    command.params.sort(
+        key=lambda param: _SETTINGS.index(param.name) if param.name in _SETTINGS else -1
+    )
+    metavars = [param.metavar for param in command.params]
+    command.epilog = " ".join(text for name, text in _PLACES.items() if name in metavars)
 
 
 def source_options(command: Command) -> Command:
@@ -69,6 +85,8 @@ def destination_options(*, required: bool = True) -> Callable[[Command], Command
         @_link_options
         @functools.wraps(command)
         def with_target(output: str | None, force: bool, **arguments: Any) -> None:
+            if output == "":
+                raise click.UsageError("DEST is empty")
             command(target=output and _target(output, force), **arguments)
 
         return with_target
@@ -82,7 +100,9 @@ def compression_options(command: Command) -> Command:
     @click.option(
         "--compression",
         type=click.Choice(codecs.WRITTEN),
-        help="NC raw, C1 bi-level, C3 JPEG, C4 VQ, C5 lossless JPEG, C8 JPEG 2000; M for masked.",
+        metavar="IC",
+        help="NC raw, C1 bi-level, C3 JPEG, C4 VQ, C5 lossless JPEG or C8 JPEG 2000. "
+        "With a mask: NM, M1, M3, M4, M5 or M8.",
     )
     @click.option(
         "--block",
@@ -93,6 +113,7 @@ def compression_options(command: Command) -> Command:
     @click.option(
         "--quality",
         type=click.IntRange(1, 5),
+        metavar="N",
         help="From 1 (smallest) to 5 (best). JPEG defaults to 3, and JPEG 2000 to lossless.",
     )
     @functools.wraps(command)
@@ -128,9 +149,13 @@ def _widened(stream: IO[bytes]) -> IO[bytes]:
 def _target(output: str, force: bool) -> Any:
     if output == "-":
         return standard_output()
-    if os.path.isfile(output) and not force:
-        raise FileExistsError(f"{output} exists; --force replaces it")
+    check_free(output, force)
     return _place(output)
+
+
+def check_free(path: str, force: bool) -> None:
+    if os.path.isfile(path) and not force:
+        raise FileExistsError(f"{path} exists; --force replaces it")
 
 
 def _link_options(command: Command) -> Command:
@@ -148,14 +173,14 @@ def _link_options(command: Command) -> Command:
         option("--ca", **pem, help="The authorities to trust, for TLS."),
         option(
             "--retries",
-            type=int,
+            type=click.IntRange(0),
             default=Link.retries,
             metavar="N",
             help="New attempts in a row after a link fails.",
         ),
         option(
             "--timeout",
-            type=float,
+            type=click.FloatRange(0),
             default=Link.timeout,
             metavar="SECONDS",
             help="Give up on a link or a followed file that stalls this long; 0 for never.",
@@ -181,18 +206,31 @@ def _place(text: str, **settings: Any) -> str | Link:
 def _parse_headers(
     ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
 ) -> dict[str, str]:
-    lines = []
-    for value in values:
-        lines += Path(value[1:]).read_text("latin-1").splitlines() if value[:1] == "@" else [value]
-    fields = [line.partition(":") for line in lines if line.strip()]
-    if not all(colon for _, colon, _ in fields):
-        raise click.BadParameter("expected NAME: VALUE")
-    return {name: value.strip() for name, _, value in fields}
+    """Messages never quote a header, which may be a secret."""
+    headers = {}
+    for given in values:
+        for place, line in _header_lines(given[1:]) if given[:1] == "@" else [("", given)]:
+            name, colon, value = line.partition(":")
+            if not colon:
+                raise click.BadParameter(f"{place}expected NAME: VALUE")
+            headers[name.strip()] = value.strip()
+    return headers
+
+
+def _header_lines(path: str) -> list[tuple[str, str]]:
+    """Each line that is not blank, after the words that say where it is."""
+    data = Path(path).read_bytes()
+    is_wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))  # As Windows PowerShell writes.
+    lines = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").splitlines()
+    found = [(f"{path}, line {n}: ", line) for n, line in enumerate(lines, 1) if line.strip()]
+    if not found:
+        raise click.BadParameter(f"{path} holds no header")
+    return found
 
 
 def parse_size(text: str) -> int | None:
     """Bytes, from digits and perhaps K, M, G or T."""
-    match = re.fullmatch(r"(\d+)([KMGT]?)", text)
+    match = re.fullmatch(r"([0-9]{1,20})([KMGT]?)", text.upper())
     return int(match[1]) * 1024 ** " KMGT".index(match[2] or " ") if match else None
 
 
@@ -200,7 +238,9 @@ def _parse_limits(ctx: click.Context, param: click.Parameter, values: tuple[str,
     sizes = {}
     for value in values:
         name, _, text = value.partition("=")
-        if name not in _LIMIT_NAMES or (size := parse_size(text)) is None:
+        if name not in _LIMIT_NAMES:
             raise click.BadParameter(f"expected NAME=SIZE with one of {', '.join(_LIMIT_NAMES)}")
+        if (size := parse_size(text)) is None:
+            raise click.BadParameter(f"expected a size such as 500M or 20G for {name}")
         sizes[name] = size
     return Limits(**sizes)

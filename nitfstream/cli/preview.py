@@ -6,7 +6,7 @@ import os
 import click
 
 from nitfstream.cli.messages import say, watched
-from nitfstream.cli.options import force_option, source_options, standard_output
+from nitfstream.cli.options import check_free, force_option, source_options, standard_output
 from nitfstream.export.preview import Preview
 from nitfstream.limits import Limits
 from nitfstream.parser.events import FileEnd, FileStart
@@ -38,8 +38,11 @@ def command(source: Source, limits: Limits, output: str, size: int, force: bool)
 
     Of a cut or damaged file, what arrived is drawn, and the exit status is 1.
     """
-    if output != "-" and not force and os.path.lexists(output):
-        raise FileExistsError(f"{output} exists; --force replaces it")
+    if output != "-":
+        check_free(output, force)
+        # A pipe cannot be read again, so fail now and not after it.
+        if not os.path.isdir(folder := os.path.dirname(output) or os.curdir):
+            raise FileNotFoundError(f"there is no folder {folder}")
     target = standard_output() if output == "-" else output
     preview = None
     try:

@@ -7,11 +7,14 @@ import sys
 
 import click
 
+from nitfstream.cli.messages import with_progress
 from nitfstream.cli.options import source_options
 from nitfstream.cli.report import print_lines
 from nitfstream.limits import Limits
+from nitfstream.parser.core import Parser
+from nitfstream.streams.parsing import drive
 from nitfstream.streams.sources import Source
-from nitfstream.validation.run import validate
+from nitfstream.validation.run import judge
 
 
 @click.command()
@@ -19,7 +22,8 @@ from nitfstream.validation.run import validate
 @source_options
 def command(source: Source, limits: Limits, as_json: bool) -> None:
     """List every departure from the standard. Exit 1 on any error."""
-    findings = validate(source, limits=limits)
+    parser = Parser(limits=limits)
+    findings = judge(with_progress(drive(source, parser)), parser.options)
     errors = sum(finding.severity == "error" for finding in findings)
     if as_json:
         lines = json.dumps(list(map(dataclasses.asdict, findings)), indent=2).splitlines()

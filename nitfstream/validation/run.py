@@ -1,5 +1,6 @@
 """`validate`: one pass over a source, which hands events to the rules."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, TruncatedError, UnsupportedError
@@ -33,13 +34,18 @@ def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
     Input that is cut short, or cannot be read past a fault, gives a finding and raises nothing.
     """
     parser = Parser(limits=limits)
+    return judge(drive(source, parser), parser.options)
+
+
+def judge(events: Iterable[Event], options: Options) -> list[Finding]:
+    """`options` are those of the parser that gives the events."""
     findings: list[Finding] = []
     file: _File | None = None
     try:
-        for event in drive(source, parser):
+        for event in events:
             if isinstance(event, FileStart):
                 findings += file.conclude() if file else ()
-                file = _File(event, parser.options)
+                file = _File(event, options)
             elif file:
                 file.take(event)
     except (FormatError, TruncatedError, LimitError, UnsupportedError) as error:

@@ -29,3 +29,9 @@ def test_existing_output_needs_force(tmp_path):
     assert (tmp_path / "a.png").read_bytes() == b"old"
     assert run("preview", "-", "-o", tmp_path / "a.png", "--force", stdin=FILE).returncode == 0
     assert Image.open(tmp_path / "a.png").width == 600
+
+
+def test_a_missing_folder_is_named_before_the_input_is_read(tmp_path):
+    result = run("preview", "-", "-o", tmp_path / "none" / "a.png", stdin=b"not NITF")
+    assert result.returncode == 1
+    assert b"there is no folder" in result.stderr
