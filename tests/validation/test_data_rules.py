@@ -73,8 +73,8 @@ def jpeg(**parts):
     return b"".join((PARTS | parts).values())
 
 
-def directory(*offsets):
-    return segment(0xE7, struct.pack(f">cH{len(offsets)}I", b"R", len(offsets), *offsets))
+def directory(*offsets, kind=b"R"):
+    return segment(0xE7, struct.pack(f">cH{len(offsets)}I", kind, len(offsets), *offsets))
 
 
 def minima(*values):
@@ -108,6 +108,9 @@ SCAN = len(jpeg(extra=directory(0, 0), scan=b"", eoi=b""))
         ({"extra": directory(SCAN, SCAN + 3)}, None),
         ({"extra": directory(SCAN)}, (E, "APP7")),
         ({"extra": directory(SCAN, 9000)}, (E, "APP7")),
+        ({"extra": directory(SCAN - 14, kind=b"S")}, None),
+        ({"extra": directory(SCAN - 10, SCAN, kind=b"S")}, (E, "APP7")),
+        ({"extra": directory(9000, kind=b"S")}, (E, "APP7")),
         ({"extra": minima(7)}, None),
         ({"extra": minima(7, 7)}, (E, "NScan")),
         ({"app6": app6(19, b"\4"), "sof": frame(0xC1)}, (E, "SOF")),
@@ -195,3 +198,7 @@ def test_subsampled_jpeg_names_its_filter():
     data = jpeg(app6=nitf, sof=sof, sos=sos, scan=b"\0\x0f")
     file = image_file(data, 16, 8, ic="C3", bands=3, irep="YCbCr601", imode="P")
     assert found(file) == {(W, "APP6 HORIZONTAL_FILTERING"), (W, "APP6 VERTICAL_FILTERING")}
+
+
+def test_app6_quality_goes_up_to_5():
+    assert (E, "APP6 QUALITY") in found(image_file(jpeg(app6=app6(20, b"\6")), 16, 8, ic="C3"))

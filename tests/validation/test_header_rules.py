@@ -144,8 +144,6 @@ LUT = [range(4)]
         ({"block": (4, 2)}, {"ncols": "00000002"}, (E, "NBPR")),
         ({"block": (4, 2)}, {"nppbh": "0000"}, (E, "NPPBH")),
         ({"ic": "C2"}, {}, (E, "IC")),
-        ({"ic": "C3", "comrat": "00.7"}, {}, (E, "COMRAT")),
-        ({"ic": "C1", "comrat": "3D"}, {}, (E, "COMRAT")),
         ({"ic": "C3", "nbpp": 16}, {}, (E, "NBPP")),
         ({"ic": "C8", "nbpp": 40}, {}, (E, "NBPP")),
         ({"pvtype": "B"}, {}, (E, "NBPP")),
@@ -282,3 +280,20 @@ def test_nothing_follows_the_trailer():
 def test_text_beyond_a_limit_is_said_to_be_unchecked():
     (finding,) = nitfstream.validate(CLEAN, limits=nitfstream.Limits(metadata_bytes=1))
     assert (finding.severity, finding.segment) == (W, "text 0")
+
+
+@pytest.mark.parametrize(
+    ("ics", "sound", "faulty"),
+    [
+        ("C1 M1", ["1D", "2DS", "2DH"], ["3D", "2D"]),
+        ("C3 M3 I1", ["00.0", "04.5"], ["00.7", "05.0", "0.00"]),
+        ("C4 M4", ["0.75"], ["00.7", "1"]),
+        ("C5 M5", ["00.0", "04.0"], ["00.1", "05.0"]),
+        ("C8 M8", ["N045", "1.25"], []),
+    ],
+)
+def test_comrat_has_its_compressions_form(ics, sound, faulty):
+    for ic in ics.split():
+        for comrat in (*sound, *faulty, ""):
+            findings = found(nitf_file(images=[image({"ic": ic, "comrat": comrat})]))
+            assert ((E, "COMRAT") in findings) == (comrat not in sound), (ic, comrat)
