@@ -38,7 +38,7 @@ def test_mutations(number):
         exercise(mutated(SEEDS[number], chance))
 
 
-@pytest.mark.parametrize("file", SEEDS[1::3], ids=lambda file: len(file))
+@pytest.mark.parametrize("file", SEEDS[1::3], ids=len)
 def test_a_cut_at_any_byte_of_any_codec_delivers_the_complete_blocks(file):
     blocks = [e for e in ns.parse(file) if isinstance(e, ns.Block) and e.raw]
     for size in range(blocks[0].offset - 30, blocks[-1].offset + len(blocks[-1].raw) + 3):

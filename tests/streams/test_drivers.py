@@ -69,7 +69,7 @@ def test_aread_takes_every_source(sources, backend):
     anyio.run(main, backend=backend)
 
 
-@pytest.mark.parametrize("source", [io.StringIO("x"), 5, ["text"]], ids=repr)
+@pytest.mark.parametrize("source", [io.StringIO("x"), 5, ["text"]])
 def test_what_is_no_source_is_refused(source):
     with pytest.raises(ns.UsageError):
         ns.read(source)
