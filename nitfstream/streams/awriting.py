@@ -2,8 +2,9 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from functools import partial
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import anyio.from_thread
 import anyio.to_thread
@@ -17,6 +18,8 @@ from nitfstream.streams.writing import BaseWriter, drain
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.output import Output, Patch
 
+_Plan = TypeVar("_Plan")
+
 
 class AsyncWriter(BaseWriter):
     """`Writer` for an `async with` block. Encoding and disk writes run off the event loop."""
@@ -25,7 +28,8 @@ class AsyncWriter(BaseWriter):
         async with contextlib.AsyncExitStack() as stack:
             sink = self._sink = await stack.enter_async_context(open_async_sink(self._target))
             seekable = isinstance(sink, Sink) and sink.seekable
-            self._declare(stack.enter_context(contextlib.ExitStack()), seekable=seekable)
+            resources = stack.enter_context(contextlib.ExitStack())
+            await anyio.to_thread.run_sync(partial(self._declare, resources, seekable=seekable))
             stack.push_async_exit(self._finish)
             self._stack = stack.pop_all()
         return self
@@ -36,15 +40,19 @@ class AsyncWriter(BaseWriter):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        await self._stack.__aexit__(kind, error, traceback)
+        try:
+            await self._stack.__aexit__(kind, error, traceback)
+        finally:
+            self._is_closed = True
 
     @contextlib.asynccontextmanager
     async def image(self, **description: Any) -> AsyncIterator["AsyncImageWriter"]:
         """Open an image: `rows` (None if not known yet), `cols`, `dtype`, and any options."""
-        image = self._open.image(description)
-        await self._run(image.open())
+        with self._call() as document:
+            image = await self._plan(partial(document.image, description))
+            await self._send(image.open)
         yield AsyncImageWriter(image, self._run)
-        await self._run(image.close())
+        await self._run(image.close)
 
     async def graphic(self, data: Source = None, **fields: Any) -> None:
         await self._segment(SegmentKind.GRAPHIC, data, fields)
@@ -62,20 +70,28 @@ class AsyncWriter(BaseWriter):
         await self._segment(SegmentKind.RES, data, fields)
 
     async def _segment(self, kind: SegmentKind, data: Source, fields: Mapping[str, Any]) -> None:
-        segment = self._open.segment(kind, data, fields)
-        with self._step():
-            async with open_async_feed(segment.source) as feed:
-                await self._drain(segment.open())
+        with self._call() as document:
+            async with open_async_feed(document.stream(kind, data)) as feed:
+                segment = await self._plan(partial(document.segment, kind, data, fields))
+                await self._send(segment.open)
                 while chunk := await feed():
                     if isinstance(chunk, bytes):
-                        await self._drain(segment.write(chunk))
-            await self._drain(segment.close())
+                        await self._send(partial(segment.write, chunk))
+            await self._send(segment.close)
 
-    async def _run(self, output: Output) -> None:
-        with self._step():
-            await self._drain(output)
+    async def _plan(self, plan: Callable[[], _Plan]) -> _Plan:
+        """Off the loop, as it may import a codec. A planned segment has to be written."""
+        return await anyio.to_thread.run_sync(lambda: self._commit(plan()))
 
-    async def _drain(self, output: Output) -> None:
+    async def _run(self, prepare: Callable[[], Output]) -> None:
+        with self._call():
+            await self._send(prepare)
+
+    async def _send(self, prepare: Callable[[], Output]) -> None:
+        def steps() -> Output:
+            yield from self._commit(prepare())
+
+        output = steps()
         if isinstance(self._sink, Sink):
             checkpoint = anyio.from_thread.check_cancelled
             await anyio.to_thread.run_sync(drain, output, self._sink, checkpoint)
@@ -85,25 +101,27 @@ class AsyncWriter(BaseWriter):
 
     async def _finish(self, kind: type[BaseException] | None, *exc_info: object) -> None:
         if kind is None:
-            await self._run(self._open.composer.close())
-        self._is_sound = False
+            with self._call() as document:
+                await self._send(document.composer.close)
 
 
 class AsyncImageWriter:
     """`ImageWriter`, awaited."""
 
-    def __init__(self, image: ImageComposer, run: Callable[[Output], Awaitable[None]]) -> None:
+    def __init__(
+        self, image: ImageComposer, run: Callable[[Callable[[], Output]], Awaitable[None]]
+    ) -> None:
         self._image = image
         self._run = run
 
     async def write_rows(self, strip: ArrayLike) -> None:
-        await self._run(self._image.write_rows(self._image.checked(strip)))
+        await self._run(lambda: self._image.write_rows(self._image.checked(strip)))
 
     async def write_block(self, pixels: ArrayLike | None) -> None:
-        await self._run(self._image.write_block(pixels))
+        await self._run(lambda: self._image.write_block(pixels))
 
     async def write_encoded(self, data: bytes) -> None:
-        await self._run(self._image.write_encoded(data))
+        await self._run(lambda: self._image.write_encoded(data))
 
 
 def _gather(output: Output) -> bytes:

@@ -115,7 +115,7 @@ class _Conversion:
         layout = Layout.of(header)
         image: ImageComposer | None = None
         start = bytearray()
-        if to_rgb := recoding.stores_ycbcr(layout):
+        if to_rgb := recoding.needs_rgb(layout, self._coding.get("compression", layout.ic)):
             report("YCbCr601 values were turned into RGB")
         with self._composer.facilities.spool() as spool:
             rows = RowAssembler(layout.cols, layout.bands, spool, self._limits)

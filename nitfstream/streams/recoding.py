@@ -61,10 +61,7 @@ def describe(
         description["nbpp"] = layout.nbpp
     if ic not in ("C1", "M1") and (layout.abpp <= 12 or ic not in ("C3", "M3")):
         description["abpp"] = min(layout.abpp, layout.nbpp)
-    # The codec says how it stores 8-bit colour.
-    is_colour = layout.irep in ("RGB", "YCbCr601") and layout.bands == 3
-    if not (is_colour and layout.dtype == np.uint8):
-        description["irep"] = layout.irep
+    description |= _representation(layout, ic, report)
     if layout.bands == 1 and len(header.lutd[0]) in (1, 3):
         description |= {"lutd": header.lutd, "irepband": header.irepband}
     if ic in _LOSSY and ic[1] == layout.ic[1]:
@@ -74,10 +71,24 @@ def describe(
     return description
 
 
-def stores_ycbcr(layout: Layout) -> bool:
-    """Whether decoded values are still Y, Cb and Cr. Only JPEG turns them into RGB by itself."""
+def decoded_representation(layout: Layout) -> dict[str, Any]:
+    """The fields that change when the decoded values are stored in another way."""
+    if layout.irep == "YCbCr601" and layout.ic in _JPEG and layout.imode != "S":
+        return {"irep": "RGB", "irepband": ["R", "G", "B"]}
+    if layout.irep == "MULTI" and layout.bands == 1:  # Only JPEG 2000 may say so.
+        return {"irep": "MONO"}
+    return {}
+
+
+def needs_rgb(layout: Layout, ic: str) -> bool:
+    """Whether decoded values are still Y, Cb and Cr, and the encoder of `ic` takes only RGB."""
     is_ycbcr = layout.irep == "YCbCr601" and layout.bands == 3 and layout.dtype == np.uint8
-    return is_ycbcr and (layout.ic not in _JPEG or layout.imode == "S")
+    return is_ycbcr and not decoded_representation(layout) and ic not in _ANY_DEPTH
+
+
+def leading_mask(data: bytes, layout: Layout) -> Mask:
+    size = Mask.measure(data[:HEAD_SIZE], layout.block_count)
+    return Mask.parse(data[:size], layout.block_count)
 
 
 def to_rgb(ycbcr: Pixels) -> Pixels:
@@ -86,11 +97,23 @@ def to_rgb(ycbcr: Pixels) -> Pixels:
     return rgb
 
 
+def _representation(layout: Layout, ic: str, report: Report) -> dict[str, Any]:
+    irep = decoded_representation(layout).get("irep", layout.irep)
+    if irep in ("RGB", "YCbCr601") and layout.bands == 3 and ic not in _ANY_DEPTH:
+        if layout.dtype == np.uint8:
+            return {}  # The codec says how it stores 8-bit colour.
+        if irep == "RGB" and ic in _JPEG:
+            report(f"IREP became MULTI, as RGB in {ic} has 8 bits")
+            return {"irep": "MULTI", "irepband": ["R", "G", "B"]}
+    if layout.irep == "MULTI" != irep:
+        report(f"IREP became {irep}, as MULTI needs several bands")
+    return {"irep": irep}
+
+
 def _masking(
     layout: Layout, start: bytes, description: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
-    size = Mask.measure(start[:HEAD_SIZE], layout.block_count)
-    mask = Mask.parse(start[:size], layout.block_count)
+    mask = leading_mask(start, layout)
     absent = [n for n, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
     pad, ic = pad_value(mask, layout), description["compression"]
     if pad is None and absent and layout.ic == "M4" and 0 < layout.palette_size < 256:

@@ -9,8 +9,10 @@ import numpy as np
 from nitfstream.codecs.blocks import pad_code, pad_value
 from nitfstream.codecs.layout import Layout, Window
 from nitfstream.format.header import Header
-from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.limits import WHOLE_BLOCK_BYTES
 from nitfstream.parser.events import Block
+from nitfstream.streams.recoding import decoded_representation, leading_mask
 from nitfstream.writer.geometry import MOST_BLOCKS, block_field
 
 _MASKED = {"NC": "NM", "C1": "M1", "C3": "M3", "C4": "M4", "C5": "M5"}
@@ -27,6 +29,8 @@ class Piece(NamedTuple):
     block: Block
     start: int
     stop: int
+    is_scrap: bool
+    """Whether it is only what had arrived of a stored block when the input ended."""
 
 
 class Remains(NamedTuple):
@@ -56,9 +60,11 @@ def rebuild(
         layout = Layout.of(header)
     mask = Mask(0, 0, b"", (), ())
     if layout.masked:
-        size = Mask.measure(read(origin, origin + HEAD_SIZE), layout.block_count)
-        mask = Mask.parse(read(origin, origin + size), layout.block_count)
-    numbers = [_whole_block(layout, piece.block) for piece in pieces]
+        mask = leading_mask(read(origin, pieces[0].start), layout)
+    if layout.blocks_across > 1 and not pieces[0].is_scrap:
+        # A part of one block is not worth storing all the others uncompressed.
+        pieces = [piece for piece in pieces if not piece.is_scrap]
+    numbers = [None if piece.is_scrap else _whole_block(layout, piece.block) for piece in pieces]
     if layout.ic not in _MASKED or None in numbers:
         return _decoded(header, layout, mask, pieces, read, scratch)
 
@@ -85,6 +91,10 @@ def _whole_block(layout: Layout, block: Block) -> int | None:
         number += block.bands[0] * layout.block_count // layout.bands
     slot = layout.slot(number)
     significant = slot.window.overlap(Window(0, 0, layout.rows or 0, layout.cols))
+    # The strips of fill under the image's last row are no events, and may not have arrived.
+    size = slot.window.height * slot.window.width * len(slot.bands) * layout.dtype.itemsize
+    if size > WHOLE_BLOCK_BYTES and block.window.height < slot.window.height:
+        return None
     return number if (significant, slot.bands) == (block.window, block.bands) else None
 
 
@@ -96,22 +106,23 @@ def _decoded(
     height = max(_LOWEST_BLOCK, -(-old.rows // MOST_BLOCKS))
     if old.blocks_across > 1 and old.block_height % height:
         height = min(old.block_height, old.rows)
-    is_rgb = old.irep == "YCbCr601" and old.ic[1] in "35" and old.imode != "S"
+    across = -(-old.cols // old.block_width)
     header = header.replace(
         ic="NM",
-        imode="S" if old.bands > 1 and (old.rows > height or old.blocks_across > 1) else "B",
+        imode="S" if old.bands > 1 and (old.rows > height or across > 1) else "B",
         nbpp=8 * old.dtype.itemsize,
         pvtype="INT" if old.pvtype == "B" else old.pvtype,
         nbpc=-(-old.rows // height),
+        nbpr=across,
         nppbv=block_field(height),
-        **({"irep": "RGB", "irepband": ["R", "G", "B"]} if is_rgb else {}),
+        **decoded_representation(old),
     )
     layout = Layout.of(header)
     stored = layout.dtype.newbyteorder(">")
     plane = layout.block_height * layout.block_width * stored.itemsize
     starts: dict[int, int] = {}
     covered: Counter[int] = Counter()
-    for block, start, stop in pieces:
+    for block, start, stop, _ in pieces:
         pixels = block.decode(read(start, stop))
         for number, cell in _cells(layout, block.window):
             part = cell.overlap(block.window)

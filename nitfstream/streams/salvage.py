@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import IO
 
@@ -11,7 +11,8 @@ from nitfstream.format import trailer
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.shared_tables import AREAS
-from nitfstream.limits import MIB
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.core import Parser
 from nitfstream.parser.events import (
     Anomaly,
     Block,
@@ -23,23 +24,41 @@ from nitfstream.parser.events import (
     SegmentStart,
 )
 from nitfstream.parser.options import temporary_spool
+from nitfstream.streams.parsing import drive
 from nitfstream.streams.remains import Piece, Remains, rebuild
 from nitfstream.streams.sinks import Target, open_sink
+from nitfstream.streams.sources import Source
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Output
 
 
-def salvage(events: Iterable[Event], target: Target, report: Callable[[str], None]) -> None:
-    """Write what the first file among the events holds. `report` hears of what is missing."""
+class _Parser(Parser):
+    input_has_ended = False
+
+    def close(self) -> None:
+        self.input_has_ended = True
+        super().close()
+
+
+def salvage(
+    source: Source,
+    target: Target,
+    limits: Limits,
+    report: Callable[[str], None],
+    watch: Callable[[Iterable[Event]], Iterator[Event]] = iter,
+) -> None:
+    """Write what the source's first file holds. `report` hears of what is missing."""
     with contextlib.ExitStack() as stack:
+        parser = _Parser(limits=limits)
+        events = stack.enter_context(contextlib.closing(drive(source, parser)))
         received = _Received(stack.enter_context(temporary_spool()))
         try:
-            for event in events:
+            for event in watch(events):
                 if isinstance(event, FileEnd):
                     break
-                received.take(event)
+                received.take(event, after_end=parser.input_has_ended)
         except (TruncatedError, LinkError) as error:
             if received.header is None:
                 raise
@@ -74,7 +93,7 @@ class _Received:
         self.data_start = 0
         self.pieces: list[Piece] = []
 
-    def take(self, event: Event) -> None:
+    def take(self, event: Event, *, after_end: bool) -> None:
         raw = event.raw
         self.file.write(raw)
         if isinstance(event, FileStart | HeaderReplaced):
@@ -87,9 +106,8 @@ class _Received:
         elif isinstance(event, Block) and not (event.absent or event.refusal):
             # A block that shares another's bytes comes right after them.
             stop = event.offset + len(raw)
-            self.pieces.append(
-                Piece(replace(event, payload=b"", coded=b""), stop - len(event.coded), stop)
-            )
+            block = replace(event, payload=b"", coded=b"")
+            self.pieces.append(Piece(block, stop - len(event.coded), stop, is_scrap=after_end))
         elif isinstance(event, SegmentEnd):
             header = event.segment.header
             if header.kind == SegmentKind.IMAGE and header.nrows is None and self.pieces:

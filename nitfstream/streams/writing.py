@@ -2,10 +2,10 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from types import TracebackType
-from typing import IO, Any, Self
+from typing import IO, Any, Self, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from nitfstream.errors import UsageError
@@ -19,7 +19,10 @@ from nitfstream.streams.sinks import Sink, Target, open_sink
 from nitfstream.streams.sources import Source, open_feed
 from nitfstream.writer.document import Declaration, Document
 from nitfstream.writer.image import ImageComposer
+from nitfstream.writer.image_plan import as_array
 from nitfstream.writer.output import Facilities, Output, Patch
+
+_Work = TypeVar("_Work")
 
 
 def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
@@ -76,28 +79,37 @@ class BaseWriter:
         )
         self._arguments = version, declared, tres, fields
         self._document: Document | None = None
-        self._is_sound = True
+        self._obstacle: str | None = None
+        self._is_committed = False
+        self._is_closed = False
 
     def _declare(self, stack: contextlib.ExitStack, *, seekable: bool) -> None:
         if self._document:
             raise UsageError("a writer writes one file")
         self._document = Document.declare(facilities(stack, seekable=seekable), *self._arguments)
 
-    @property
-    def _open(self) -> Document:
-        if self._document is None:
-            raise UsageError("use the writer in a `with` block")
-        if not self._is_sound:
-            raise UsageError("the writer is closed, busy, or broken by an earlier error")
-        return self._document
-
     @contextlib.contextmanager
-    def _step(self) -> Iterator[None]:
-        """Work that leaves the file beyond repair if it stops half way."""
-        _ = self._open
-        self._is_sound = False
-        yield
-        self._is_sound = True
+    def _call(self) -> Iterator[Document]:
+        """Spans each of the caller's calls. One that fails before `_commit` does no harm."""
+        if self._document is None or self._is_closed:
+            raise UsageError("use the writer inside its `with` block")
+        if self._obstacle:
+            raise UsageError(self._obstacle)
+        self._obstacle, self._is_committed = "another call to the writer is under way", False
+        try:
+            yield self._document
+        except BaseException as error:
+            # A cancelled call may have left a thread behind, which can still commit.
+            is_harmless = isinstance(error, Exception) and not self._is_committed
+            broken = f"an earlier call failed half way, with {type(error).__name__}"
+            self._obstacle = None if is_harmless else broken
+            raise
+        self._obstacle = None
+
+    def _commit(self, work: _Work) -> _Work:
+        """From here on, a call that fails leaves the file beyond repair."""
+        self._is_committed = True
+        return work
 
 
 class Writer(BaseWriter):
@@ -121,15 +133,19 @@ class Writer(BaseWriter):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        self._stack.__exit__(kind, error, traceback)
+        try:
+            self._stack.__exit__(kind, error, traceback)
+        finally:
+            self._is_closed = True
 
     @contextlib.contextmanager
     def image(self, **description: Any) -> Iterator["ImageWriter"]:
         """Open an image: `rows` (None if not known yet), `cols`, `dtype`, and any options."""
-        image = self._open.image(description)
-        self._run(image.open())
+        with self._call() as document:
+            image = document.image(description)
+            drain(self._commit(image.open()), self._sink)
         yield ImageWriter(image, self._run)
-        self._run(image.close())
+        self._run(image.close)
 
     def graphic(self, data: Source = None, **fields: Any) -> None:
         """A CGM graphic; in NITF 2.0, a symbol. `data` is bytes, or any source of them."""
@@ -152,42 +168,42 @@ class Writer(BaseWriter):
         self._segment(SegmentKind.RES, data, fields)
 
     def _segment(self, kind: SegmentKind, data: Source, fields: Mapping[str, Any]) -> None:
-        segment = self._open.segment(kind, data, fields)
-        with self._step(), open_feed(segment.source) as feed:
-            drain(segment.open(), self._sink)
+        with self._call() as document, open_feed(document.stream(kind, data)) as feed:
+            segment = document.segment(kind, data, fields)
+            drain(self._commit(segment.open()), self._sink)
             while chunk := feed.read():
                 if isinstance(chunk, bytes):
                     drain(segment.write(chunk), self._sink)
             drain(segment.close(), self._sink)
 
-    def _run(self, output: Output) -> None:
-        with self._step():
-            drain(output, self._sink)
+    def _run(self, prepare: Callable[[], Output]) -> None:
+        with self._call():
+            drain(self._commit(prepare()), self._sink)
 
     def _finish(self, kind: type[BaseException] | None, *exc_info: object) -> None:
         if kind is None:
-            self._run(self._open.composer.close())
-        self._is_sound = False
+            with self._call() as document:
+                drain(document.composer.close(), self._sink)
 
 
 class ImageWriter:
     """An open image. Supply it by rows or by blocks. Arrays may be reused once a call returns."""
 
-    def __init__(self, image: ImageComposer, run: Callable[[Output], None]) -> None:
+    def __init__(self, image: ImageComposer, run: Callable[[Callable[[], Output]], None]) -> None:
         self._image = image
         self._run = run
 
     def write_rows(self, strip: ArrayLike) -> None:
         """The next rows, any number: (bands, rows, cols), or (rows, cols) for one band."""
-        self._run(self._image.write_rows(self._image.checked(strip)))
+        self._run(lambda: self._image.write_rows(self._image.checked(strip)))
 
     def write_block(self, pixels: ArrayLike | None) -> None:
         """The next block, left to right and then down. None leaves it out of a masked image."""
-        self._run(self._image.write_block(pixels))
+        self._run(lambda: self._image.write_block(pixels))
 
     def write_encoded(self, data: bytes) -> None:
         """The next stored block, already compressed."""
-        self._run(self._image.write_encoded(data))
+        self._run(lambda: self._image.write_encoded(data))
 
 
 def write(sink: Target, array: ArrayLike, *, version: str = NITF21, **options: Any) -> None:
@@ -195,16 +211,15 @@ def write(sink: Target, array: ArrayLike, *, version: str = NITF21, **options: A
 
     Takes the keywords of `Writer.image`, and the fields of the file header.
     """
-    pixels = np.asarray(array)
+    pixels = as_array(array)
     if pixels.ndim not in (2, 3):
         raise UsageError(f"got shape {pixels.shape}, expected (bands, rows, cols) or (rows, cols)")
-    bands, rows, cols = (1, *pixels.shape)[-3:]
+    shape = dict(zip(("bands", "rows", "cols"), (1, *pixels.shape)[-3:], strict=True))
+    if given := shape.keys() & options.keys():
+        raise UsageError(f"{min(given)} comes from the array's shape")
     names = {field.name for v in (NITF21, "NITF02.00") for field in fields_of(tables(v)[None])}
     fields = {name: options.pop(name) for name in names & options.keys()}
-    with Writer(sink, version=version, images=1, **fields) as writer:
-        shape = {"bands": bands, "rows": rows, "cols": cols, "dtype": pixels.dtype}
-        image = writer._open.image(options | shape)
+    with Writer(sink, version=version, images=1, **fields) as writer, writer._call() as document:
+        image = document.image({"dtype": pixels.dtype} | options | shape)
         pixels = image.checked(pixels)  # Before the first byte goes out.
-        writer._run(image.open())
-        writer._run(image.write_rows(pixels))
-        writer._run(image.close())
+        drain(chain(image.open(), image.write_rows(pixels), image.close()), writer._sink)

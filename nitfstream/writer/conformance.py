@@ -17,6 +17,7 @@ def check_file_header(header: Header) -> None:
 def check_subheader(header: Header, number: int, file_header: Header) -> None:
     part = Part(header, 0, number)
     _refuse(chain(security.check(part), security.check_file(Part(file_header, 0), [part])))
+    _refuse(overlays.check_alone(part))
     if header.kind == SegmentKind.IMAGE:
         _refuse(chain(images.check(part), bands.check(part)))
 

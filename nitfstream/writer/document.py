@@ -5,12 +5,13 @@ import inspect
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Self, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format import text, trailer
 from nitfstream.format.header import NITF20, Header
-from nitfstream.format.segments import SegmentKind
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.image import ImageComposer
@@ -21,16 +22,18 @@ from nitfstream.writer.output import Facilities, Output
 Declaration: TypeAlias = int | Sequence[Mapping[str, Any]] | None
 """How many segments of a kind there will be, or the arguments of each."""
 
+_WHOLE = bytes | bytearray | memoryview | str
 _VERSION_NAMES = {"2.1": "NITF02.10", "2.0": NITF20, "NSIF": "NSIF01.00"}
 
 
 @dataclass
 class DataSegment:
-    """A segment other than an image: `open`, then `write` each chunk of `source`, then `close`."""
+    """A segment other than an image: `open`, `write` each chunk of its stream, then `close`."""
 
     composer: Composer
     planned: Planned
     source: Any
+    """The whole data as bytes, a stream, or None until the caller gives it."""
 
     def __post_init__(self) -> None:
         header = self.planned.header
@@ -38,7 +41,9 @@ class DataSegment:
         self._decoder = _text_decoder(self._txtfmt)
 
     def open(self) -> Output:
-        return self.composer.begin(self.planned)
+        yield from self.composer.begin(self.planned)
+        if isinstance(self.source, bytes):
+            yield from self.composer.data(self.planned, self.source)
 
     def write(self, chunk: bytes) -> Output:
         self._check(chunk, final=False)
@@ -68,9 +73,9 @@ class Document:
         tres: Iterable[Tre],
         fields: Mapping[str, Any],
     ) -> Self:
-        header = file_header(_VERSION_NAMES.get(version, version), fields)
+        header = file_header(_VERSION_NAMES.get(str(version), version), fields)
         given = {_in_version(k, header.version): v for k, v in declared.items() if v is not None}
-        counts = {kind: len(v) if isinstance(v, Sequence) else v for kind, v in given.items()}
+        counts = {kind: _count(kind, declaration) for kind, declaration in given.items()}
         manifest = Manifest(header, counts or None, tres, fixed_level="clevel" in fields)
         document = cls(Composer(manifest, facilities))
         for kind, descriptions in given.items():
@@ -83,23 +88,31 @@ class Document:
         parts = self._next_described(SegmentKind.IMAGE, description)
         return ImageComposer(self.composer, parts or self._plan_image(description, base))
 
+    def stream(self, kind: SegmentKind, data: Any) -> Any:
+        """What the driver must read for the next segment. Empty if the data is given whole.
+
+        The driver opens it before calling `segment`, so that a bad source changes nothing.
+        """
+        if data is None and (waiting := self._described.get(self._own(kind))):
+            data = waiting[0].source
+        return b"" if data is None or isinstance(data, _WHOLE) else data
+
     def segment(self, kind: SegmentKind, data: Any, description: Mapping[str, Any]) -> DataSegment:
-        kind = _in_version(kind, self.manifest.version)
+        kind = self._own(kind)
         self.composer.admit(kind)
-        if self._described.get(kind) and not description:
-            segment: DataSegment = self._described[kind][0]
-            if data is not None:
-                encoded = _whole_data(segment.planned.header, data)
-                if encoded is not None and segment.planned.length not in (None, len(encoded)):
-                    raise UsageError(
-                        f"got {len(encoded)} bytes, described as {segment.planned.length}"
-                    )
-                segment.source = data if encoded is None else encoded
-            _require(segment.source, kind)
-        else:
-            _require(data, kind)
+        waiting = self._described.get(kind)
+        if data is None and not (waiting and waiting[0].source is not None):
+            raise UsageError(f"the {kind} has no data")
+        if waiting and data is not None and not description:
+            planned = waiting[0].planned
+            source, length = _measured(planned.header, data, planned.length)
+            self.manifest.check_length(kind, length)
+            waiting[0].source, planned.length = source, length
         described = self._next_described(kind, description)
         return described or self._plan_data(kind, **description, data=data)
+
+    def _own(self, kind: SegmentKind) -> SegmentKind:
+        return _in_version(kind, self.manifest.version)
 
     def _next_described(self, kind: SegmentKind, description: Mapping[str, Any]) -> Any:
         if not self._described.get(kind):
@@ -136,15 +149,17 @@ class Document:
         tres: Iterable[Tre] = (),
         **fields: Any,
     ) -> DataSegment:
-        if kind == SegmentKind.TEXT and isinstance(data, str | bytes):
-            fields.setdefault("txtfmt", _usual_text_format(data))
+        if kind == SegmentKind.TEXT and isinstance(data, _WHOLE):
+            whole = data if isinstance(data, str) else bytes(data)
+            fields.setdefault("txtfmt", _usual_text_format(whole))
         header = self.manifest.new_header(kind, fields)
         if trailer.is_trailer(header):
             raise UsageError("the writer adds the trailer by itself", field="DESID")
-        if (whole := _whole_data(header, data)) is not None:
-            if length not in (None, len(whole)):
-                raise UsageError(f"got {len(whole)} bytes, but length is {length}")
-            data, length = whole, len(whole)
+        if "desoflw" in fields:
+            raise UsageError("the writer adds overflow DESs by itself; give tres", field="DESID")
+        if length is not None and not isinstance(length, Integral):
+            raise UsageError(f"got {length!r} as length, expected a number of bytes")
+        data, length = _measured(header, data, length)
         planned = Planned(header, length)
         self.manifest.add([planned], tres)
         return DataSegment(self.composer, planned, data)
@@ -154,9 +169,15 @@ def _in_version(kind: SegmentKind, version: str) -> SegmentKind:
     return SegmentKind.SYMBOL if kind == SegmentKind.GRAPHIC and version == NITF20 else kind
 
 
-def _require(data: Any, kind: SegmentKind) -> None:
-    if data is None:
-        raise UsageError(f"the {kind} has no data")
+def _count(kind: SegmentKind, declaration: Any) -> int:
+    if isinstance(declaration, Integral):
+        return int(declaration)
+    if isinstance(declaration, Sequence) and all(isinstance(d, Mapping) for d in declaration):
+        return len(declaration)
+    raise UsageError(
+        f"expected a count of {kind} segments, or a list with a dict for each",
+        field=LENGTH_FIELDS[kind].number.upper(),
+    )
 
 
 def _text_decoder(txtfmt: str | None) -> codecs.IncrementalDecoder:
@@ -174,15 +195,23 @@ def _usual_text_format(data: str | bytes) -> str:
     return "U8S" if data.decode(errors="ignore").encode() == data else "UT1"
 
 
-def _whole_data(header: Header, data: Any) -> bytes | None:
-    """The data field, checked, if the caller gave it whole and not as a stream."""
-    txtfmt = header.txtfmt if header.kind == SegmentKind.TEXT else None
-    if isinstance(data, bytes | bytearray | memoryview):
-        if not txtfmt:
-            return bytes(data)
-        data = _text_decoder(txtfmt).decode(bytes(data), True)
-    if not isinstance(data, str):
-        return None
-    if header.kind == SegmentKind.LABEL:
-        txtfmt = "STA"
-    return text.encode(data, txtfmt) if txtfmt else data.encode()
+def _measured(header: Header, data: Any, length: int | None) -> tuple[Any, int | None]:
+    """Data given whole, as checked bytes with their length. A stream stays as it is."""
+    if not isinstance(data, _WHOLE):
+        return data, length
+    whole = _encoded(header, data if isinstance(data, str) else bytes(data))
+    if length not in (None, len(whole)):
+        raise UsageError(f"got {len(whole):,} bytes, but length is {length:,}")
+    return whole, len(whole)
+
+
+def _encoded(header: Header, data: str | bytes) -> bytes:
+    if header.kind == SegmentKind.TEXT:
+        if isinstance(data, bytes):
+            data = _text_decoder(header.txtfmt).decode(data, True)
+        return text.encode(data, header.txtfmt)
+    if isinstance(data, bytes):
+        return data
+    if header.kind in (SegmentKind.GRAPHIC, SegmentKind.SYMBOL):
+        raise UsageError("a string is no graphic; give bytes, or a file's name as a pathlib.Path")
+    return text.encode(data, "STA") if header.kind == SegmentKind.LABEL else data.encode()

@@ -4,6 +4,8 @@ import operator
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from nitfstream.codecs.encoding import Encoder, Request
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import UsageError
@@ -25,12 +27,12 @@ def block_shape(
     if block is None:
         return _usual_shape(rows, cols, pixel_bytes, even=ic in ("NC", "NM"))
     try:
-        height, width = map(
-            operator.index, block if isinstance(block, Sequence) else (block, block)
-        )
+        height, width = map(operator.index, np.broadcast_to(block, 2))
     except (TypeError, ValueError):
         raise UsageError(f"got {block!r}, expected (height, width)", field="NPPBV") from None
-    if min(height, width) < 0 or not (height or rows):
+    if not (height or rows):
+        raise UsageError("a block of the whole height needs that height", field="NPPBV")
+    if min(height, width) < 0:
         raise UsageError(f"got {block!r}, expected positive sizes", field="NPPBV")
     return height or rows or 0, width or cols
 

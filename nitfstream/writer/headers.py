@@ -64,6 +64,8 @@ def place_tres(
     """The header with the TREs that fit, and those left for DESs numbered from `next_des`."""
     areas = AREAS[header.kind]
     by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
+    if not isinstance(tres, Iterable):
+        raise UsageError(f"got {type(tres).__name__} as tres, expected a list of Tre")
     for tre in tres:
         if not isinstance(tre, Tre):
             raise UsageError(f"got {type(tre).__name__} among the TREs, expected Tre")

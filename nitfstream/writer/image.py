@@ -10,10 +10,11 @@ from nitfstream.writer.composer import Composer
 from nitfstream.writer.geometry import MOST_BLOCKS
 from nitfstream.writer.image_field import Coded
 from nitfstream.writer.image_part import PartWriter
-from nitfstream.writer.image_plan import Part
+from nitfstream.writer.image_plan import Part, as_array
 from nitfstream.writer.output import Output
 
 _ROWS, _BLOCKS, _STORED_BLOCKS = "rows", "blocks", "blocks of one band"
+_SOURCE_KINDS = {"f": "buif", "c": "buifc"}
 
 
 class ImageComposer:
@@ -33,22 +34,20 @@ class ImageComposer:
 
     def checked(self, pixels: ArrayLike, *, by_abpp: bool = True) -> Pixels:
         """`pixels` as (bands, rows, columns) of the image's type, if the codec can hold them."""
-        array, layout, dtype = np.asarray(pixels), self._layout, self._request.dtype
+        array, layout, dtype = as_array(pixels), self._layout, self._request.dtype
         if not 1 <= array.ndim <= 3:
             raise UsageError(f"got shape {array.shape}, expected (bands, rows, columns)")
-        if not np.can_cast(array.dtype, dtype):
+        if array.dtype.kind not in _SOURCE_KINDS.get(dtype.kind, "bui"):
             raise UsageError(f"got {array.dtype}, but the image is {dtype}", field="PVTYPE")
-        array = array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
-        bits = layout.abpp if by_abpp and layout.pjust == "R" else layout.nbpp
-        if dtype.kind in "ui" and bits < 8 * dtype.itemsize and array.size:
-            low = -(1 << bits - 1) if dtype.kind == "i" else 0
-            for value in (array.max(), *([array.min()] if low else [])):
-                if not low <= int(value) < low + (1 << bits):
-                    raise UsageError(
-                        f"the value {value} does not fit the {bits} bits of this {layout.ic} image",
-                        field="NBPP" if bits == layout.nbpp else "ABPP",
-                    )
-        return array
+        if dtype.kind in "bui":
+            self._check_range(
+                array, layout.abpp if by_abpp and layout.pjust == "R" else layout.nbpp
+            )
+        try:
+            with np.errstate(over="raise"):
+                return array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
+        except FloatingPointError:
+            raise UsageError(f"a value is too large for {dtype}", field="PVTYPE") from None
 
     def write_rows(self, strip: Pixels) -> Output:
         """`strip` has been through `checked`."""
@@ -94,7 +93,13 @@ class ImageComposer:
             raise UsageError("compressed blocks need the codebook that they were made with")
         if writer.masking and slot.number in writer.masking.absent:
             raise UsageError("this block was declared absent; give write_block(None)")
-        coded = Coded(Place(slot), writer.encoder.adopt(bytes(memoryview(data)), slot))
+        try:
+            data = bytes(memoryview(data))
+        except TypeError:
+            raise UsageError(f"got {type(data).__name__}, expected bytes") from None
+        # Without decoding it, we must assume that the block holds pad pixels.
+        may_have_pad = bool(writer.masking and writer.masking.pad is not None)
+        coded = Coded(Place(slot), writer.encoder.adopt(data, slot), may_have_pad)
         last = self._advance(unit, slot, slot.window.height)
 
         def output() -> Output:
@@ -113,6 +118,25 @@ class ImageComposer:
             nothing = np.empty((self._request.bands, 0, self._request.cols), self._request.dtype)
             yield from self._then_close(writer.rows(nothing, last=True), True)
         self._composer.release()
+
+    def _check_range(self, array: Pixels, bits: int) -> None:
+        """Looks at the values only where their type could hold one that does not fit."""
+        dtype, layout = self._request.dtype, self._layout
+        bits = min(bits, 1 if dtype.kind == "b" else 8 * dtype.itemsize)
+        low = -(1 << bits - 1) if dtype.kind == "i" else 0
+        high = low + (1 << bits) - 1
+        if array.dtype.kind == "b" or not array.size:
+            return
+        possible = np.iinfo(array.dtype)
+        for is_in_doubt, extreme in (
+            (possible.max > high, array.max),
+            (possible.min < low, array.min),
+        ):
+            if is_in_doubt and not low <= (value := int(extreme())) <= high:
+                raise UsageError(
+                    f"the value {value} does not fit the {bits} bits of this {layout.ic} image",
+                    field="NBPP" if bits == layout.nbpp else "ABPP",
+                )
 
     def _distribute(self, strip: Pixels) -> Output:
         while strip.shape[1]:

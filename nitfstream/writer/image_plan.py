@@ -37,6 +37,13 @@ class Part:
     masking: Masking | None
 
 
+def as_array(values: ArrayLike) -> NDArray[Any]:
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise UsageError(f"expected an array: {error}") from None
+
+
 def plan_image(
     manifest: Manifest,
     base: Header | None,
@@ -61,8 +68,12 @@ def plan_image(
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
     request = _request(compression, rows, cols, bands, dtype, block, fields)
-    if lut is None and bands == 1 and len(luts := (fields.get("lutd") or [()])[0]) in (1, 3):
-        lut = np.stack([np.frombuffer(bytes(table), np.uint8) for table in luts], axis=1)
+    if isinstance(fields.get("icom"), str):
+        fields["icom"] = [fields["icom"]]
+    if "lutd" in fields:
+        fields["lutd"] = _checked_lutd(fields["lutd"], request)
+    if lut is None and bands == 1 and len(luts := fields.get("lutd", [()])[0]) in (1, 3):
+        lut = np.stack([np.frombuffer(table, np.uint8) for table in luts], axis=1)
     if lut is not None:
         table = _checked_lut(lut, request)
         table = table[:, 0] if table.shape[1:] == (1,) else table
@@ -76,7 +87,8 @@ def plan_image(
         fields.setdefault("nelut", [len(luts[0]) if luts else None for luts in fields["lutd"]])
     if corners is not None:
         fields |= encode_corners(corners, manifest.version)
-    if (pad is not None or absent) and "M" not in compression:
+    positions = None if absent is None else _checked_positions(absent)
+    if (pad is not None or positions) and "M" not in compression:
         raise UsageError(f"got {compression}, but pad and absent need a mask, as in NM", field="IC")
 
     encoder = factory(request, **options)
@@ -100,7 +112,7 @@ def plan_image(
         if len(pieces) > 1 and header.corners and rows and piece.rows:
             share = geometry.corners_of_rows(header.corners, top, piece.rows, rows)
             header = header.replace(**encode_corners(share, manifest.version))
-        masking = Masking.plan(encoder, pad, absent, top, rows) if layout.masked else None
+        masking = Masking.plan(encoder, pad, positions, top, rows) if layout.masked else None
         parts.append(Part(Planned(header, _length(encoder, masking)), piece, encoder, masking))
         top += piece.rows or 0
     manifest.add([part.planned for part in parts], tres)
@@ -148,15 +160,35 @@ def _request(
     suits = {"b": ("B", "INT"), "u": ("INT", "B"), "i": ("SI",), "f": ("R",), "c": ("C",)}
     if request.pvtype not in (None, *suits[native.kind]):
         raise UsageError(f"got {request.pvtype}, which is not {native}", field="PVTYPE")
-    if request.nbpp and not 1 <= operator.index(request.nbpp) <= 8 * native.itemsize:
-        raise UsageError(f"got {request.nbpp}, more than {native} has", field="NBPP")
+    for name, bits, most in ("NBPP", request.nbpp, 8 * native.itemsize), ("ABPP", request.abpp, 64):
+        if bits is not None and not (isinstance(bits, int | np.integer) and 1 <= bits <= most):
+            raise UsageError(f"got {bits!r}, expected 1 to {most}", field=name)
+    if request.imode not in (None, "B", "P", "R", "S"):
+        raise UsageError(f"got {request.imode!r}, expected B, P, R or S", field="IMODE")
     if request.imode == "S" and rows is None and bands > 1:
         raise UsageError("band-sequential order needs the height to be known", field="IMODE")
     return request
 
 
+def _checked_positions(absent: Collection[tuple[int, int]]) -> list[tuple[int, int]]:
+    try:
+        return [(operator.index(down), operator.index(across)) for down, across in absent]
+    except (TypeError, ValueError):
+        raise UsageError("absent takes (row, column) pairs", field="BMRnBNDm") from None
+
+
+def _checked_lutd(lutd: Any, request: Request) -> list[list[bytes]]:
+    try:
+        tables = [[bytes(iter(table)) for table in luts] for luts in lutd]
+    except (TypeError, ValueError):
+        tables = []
+    if len(tables) != request.bands or any(len(set(map(len, luts))) > 1 for luts in tables):
+        raise UsageError("expected, for each band, a list of tables of one size", field="LUTD")
+    return tables
+
+
 def _checked_lut(lut: ArrayLike, request: Request) -> NDArray[np.uint8]:
-    table = np.asarray(lut)
+    table = as_array(lut)
     if request.bands != 1 or request.dtype.kind not in "bu":
         raise UsageError(
             "lut is for one band of unsigned values; otherwise give lutd", field="LUTD"

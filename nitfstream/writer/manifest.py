@@ -192,7 +192,13 @@ class Manifest:
 
     def _claim_levels(self, parts: list[Planned]) -> None:
         if name := _DISPLAY_LEVELS.get(parts[0].kind):
-            self._levels |= {getattr(part.header, name) or 0 for part in parts}
+            levels = {getattr(part.header, name) or 0 for part in parts}
+            if not self._copied and (taken := levels & self._levels):
+                raise UsageError(
+                    f"{min(taken)} is the level of another segment (2500C 5.3.2)",
+                    field=name.upper(),
+                )
+            self._levels |= levels
 
 
 def _number_field(kind: SegmentKind) -> str:

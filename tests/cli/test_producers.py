@@ -214,6 +214,55 @@ def test_salvage_masks_what_is_missing(options):
     assert gdal_read(result.stdout_bytes).shape[2] == 96
 
 
+def errors(file):
+    return [finding.message for finding in ns.validate(file) if finding.severity == "error"]
+
+
+@pytest.mark.parametrize(
+    ("array", "options"),
+    [
+        (ARRAY[:, :40, :16], {"block": 16}),
+        (ARRAY[:1, :16, :16], {"block": 32, "compression": "NM"}),
+        (ARRAY[0, :24, :24] > 99, {"block": 16, "compression": "C1"}),
+        (ARRAY[0, :16, :16] > 99, {"compression": "C1"}),
+        (ARRAY[0, :24, :16], {"block": 16, "compression": "C3"}),
+    ],
+)
+def test_salvage_of_a_cut_in_the_last_blocks_fill_or_end_marker(array, options):
+    sink = Pipe()
+    ns.write(sink, array, **options)
+    whole = call("finalize", "-", "-o", "-", stdin=sink.data).stdout_bytes
+    for missing in 1, 2, 5, 12, 20:
+        file = call("finalize", "-", "-o", "-", "--salvage", stdin=whole[:-missing]).stdout_bytes
+        assert errors(file) == []
+        if missing < 5:
+            assert (ns.read(file)[:, :16] == ns.read(whole)[:, :16]).all()
+
+
+@pytest.mark.parametrize("name", ["p0_03a.ntf", "p1_05b.ntf"])
+def test_salvage_describes_the_blocks_that_it_decodes(corpus, name):
+    whole = (corpus / "jitc-jpeg2000" / name).read_bytes()
+    file = call("finalize", "-", "-o", "-", "--salvage", stdin=whole[:-2000]).stdout_bytes
+    assert ns.read_metadata(file).header.numi == 1
+    assert set(errors(file)) <= set(errors(whole))
+
+
+@pytest.mark.parametrize(
+    ("name", "compression", "irep"),
+    [
+        ("jitc-jpeg2000/p0_03a.ntf", "NC", "MONO"),
+        ("field/rgb16.ntf", "C5", "MULTI"),
+        ("jitc-jpeg2000/053_512x512_s_8_3_ycbcr_j2c.ntf", "NC", "YCbCr601"),
+        ("jitc-jpeg2000/053_512x512_s_8_3_ycbcr_j2c.ntf", "C8", "YCbCr601"),
+    ],
+)
+def test_a_lossless_conversion_keeps_values_under_a_valid_irep(corpus, name, compression, irep):
+    file = call("convert", corpus / name, "-o", "-", "--compression", compression).stdout_bytes
+    assert ns.read_metadata(file).segments[0].header.irep == irep
+    assert set(errors(file)) <= set(errors(corpus / name))
+    assert (ns.read(file) == ns.read(corpus / name)).all()
+
+
 def test_events_prints_a_line_each():
     lines = [json.loads(line) for line in call("events", "-", stdin=streamed()).stdout.splitlines()]
     assert [line["event"] for line in lines[:4]] == [

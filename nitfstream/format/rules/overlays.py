@@ -24,9 +24,8 @@ def check(segments: Sequence[Part]) -> Findings:
             prefix = PREFIXES[header.kind]
             if own.attachment and own.attachment not in owners:
                 yield part.error(f"{prefix}alvl", _dangling(own.attachment), _ATTACHMENT)
-            elif own.display and own.attachment >= own.display:
-                message = f"{own.attachment} is not below the display level, {own.display}"
-                yield part.error(f"{prefix}alvl", message, _ATTACHMENT)
+            else:
+                yield from _check_order(part)
             if place and min(place) < 0:
                 message = f"puts the segment at {place}, outside the common coordinate system"
                 yield part.error(f"{prefix}loc", message, "2500C 4.7.1")
@@ -34,6 +33,18 @@ def check(segments: Sequence[Part]) -> Findings:
             yield part.error("txtalvl", _dangling(level))
         if header.kind == SegmentKind.GRAPHIC:
             yield from _check_bounds(part)
+
+
+def check_alone(part: Part) -> Findings:
+    """What is wrong with a segment, whatever the others turn out to be."""
+    if own := levels(part.header):
+        yield from _check_order(part) if own.attachment else check([part])
+
+
+def _check_order(part: Part) -> Findings:
+    if (own := levels(part.header)) and own.display and own.attachment >= own.display:
+        message = f"{own.attachment} is not below the display level, {own.display}"
+        yield part.error(f"{PREFIXES[part.header.kind]}alvl", message, _ATTACHMENT)
 
 
 def _dangling(level: int) -> str:
