@@ -49,13 +49,10 @@ class Progress:
         elapsed = now - self._began
         if self.total:
             share = min(1, done / self.total)
-            bar, amount = (
-                "#" * round(share * _BAR_WIDTH),
-                f"{share:4.0%} of {self.total / 1e6:,.1f}",
-            )
+            bar, amount = "#" * round(share * _BAR_WIDTH), f"{share:4.0%} of {_size(self.total)}"
         else:
-            bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", f"{done / 1e6:,.1f}"
-        figures = f"{amount} MB, {done / 1e6 / elapsed:,.1f} MB/s"
+            bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", _size(done)
+        figures = f"{amount}, {_size(done / elapsed)}/s"
         line = f"[{bar:{_BAR_WIDTH}}] {figures}"
         # A line that wraps cannot be drawn over.
         room = (os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS) - 1
@@ -65,6 +62,10 @@ class Progress:
         if line or self._is_drawn:
             print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
         self._is_drawn = bool(line)
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
 
 
 def with_progress(events: Iterable[Event]) -> Iterator[Event]:

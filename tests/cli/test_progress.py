@@ -37,14 +37,14 @@ def drawn(columns, file, *arguments):
 @pytest.mark.parametrize("command", ["info", "validate"])
 def test_a_bar_fills_and_is_wiped(command):
     *_, last, after = drawn(80, PLAIN, command, "-")
-    assert last.startswith(f"[{'#' * 30}] 100% of ")
+    assert last.startswith(f"[{'#' * 30}] 100% of 0.9 kB, ")
     assert after == ""
 
 
 def test_without_a_total_it_counts(tmp_path):
     bars = [line for line in drawn(80, UNKNOWN, "extract", "-", "-o", tmp_path) if "###" in line]
     assert bars
-    assert all("MB" in line and "%" not in line for line in bars)
+    assert all("kB" in line and "%" not in line for line in bars)
 
 
 def test_no_line_wraps_on_a_narrow_terminal():
