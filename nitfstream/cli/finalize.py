@@ -6,7 +6,7 @@ from nitfstream.cli.messages import say, watched
 from nitfstream.cli.options import destination_options, source_options
 from nitfstream.limits import Limits
 from nitfstream.streams.finalize import copying_parser, finalize, finalize_in_place
-from nitfstream.streams.parsing import drive
+from nitfstream.streams.parsing import drive, parse
 from nitfstream.streams.salvage import salvage
 from nitfstream.streams.sinks import Target
 from nitfstream.streams.sources import Source
@@ -31,7 +31,8 @@ def command(source: Source, limits: Limits, target: Target, in_place: bool, resc
             raise click.UsageError("--in-place needs a path")
         finalize_in_place(source, limits)
     elif rescue:
-        salvage(source, target, limits, say, watched)
+        with contextlib.closing(parse(source, limits=limits)) as events:
+            salvage(watched(events), target, limits, say)
     else:
         with contextlib.closing(drive(source, copying_parser(limits))) as events:
             finalize(watched(events), target)

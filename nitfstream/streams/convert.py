@@ -90,17 +90,23 @@ class _Conversion:
         self._sent[entry.kind, entry.number] = header
         if trailer.is_trailer(header) and entry == trailer.trailer_entry(self._first):
             return iter(())
-        if entry.kind == SegmentKind.IMAGE and self._changes(entry, header):
-            return self._recode(header, events, lambda text: self._report(f"{entry}: {text}"))
+
+        def report(text: str) -> None:
+            self._report(f"{entry}: {text}")
+
+        if entry.kind == SegmentKind.IMAGE:
+            if self._changes(header, report):
+                return self._recode(header, events, report)
+            header = recoding.without_stale_tres(header, report)
         return self._copy(Planned(header, entry.data), events)
 
-    def _changes(self, entry: Entry, header: Header) -> bool:
+    def _changes(self, header: Header, report: Report) -> bool:
         if self._coding == {"compression": header.ic} and header.nrows:
             return False
         writable = self._coding.get("compression", header.ic) in codecs.WRITTEN
         if codecs.splitter(header.ic or "") and writable:
             return True
-        self._report(f"{entry}: copied as it is, since {header.ic} cannot be recoded")
+        report(f"copied as it is, since {header.ic} cannot be recoded")
         return False
 
     def _copy(self, planned: Planned, events: Iterator[Event]) -> Output:
@@ -131,7 +137,7 @@ class _Conversion:
                     raise event.refusal
                 if image is None:
                     description = recoding.describe(header, bytes(start), self._coding, report)
-                    base = recoding.without_stale_tres(header, report)
+                    base = recoding.without_stale_tres(header, report, recoded=True)
                     image = Document(self._composer).image(description, base)
                     yield from image.open()
                 for run in rows.add(event, event.window):

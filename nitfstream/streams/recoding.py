@@ -15,11 +15,8 @@ from nitfstream.writer.headers import area_fields
 
 Report = Callable[[str], None]
 
-_STALE_TRES = {
-    "J2KLRA": "it describes the old JPEG 2000 codestream",
-    "RPFHDR": "its file offsets would be untrue",
-    "RPFIMG": "its file offsets would be untrue",
-}
+_STALE_IF_MOVED = dict.fromkeys(("RPFHDR", "RPFIMG"), "its file offsets would be untrue")
+_STALE_IF_RECODED = _STALE_IF_MOVED | {"J2KLRA": "it describes the old JPEG 2000 codestream"}
 _JPEG = ("C3", "M3", "C5", "M5")
 _ANY_DEPTH = ("NC", "NM", "C8", "M8")
 _LOSSY = ("C3", "M3", "C4", "M4")
@@ -27,14 +24,15 @@ _WITH_PAD_CODE = ("NM", "M4", "M5")
 _RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 
 
-def without_stale_tres(header: Header, report: Report) -> Header:
+def without_stale_tres(header: Header, report: Report, *, recoded: bool = False) -> Header:
+    reasons = _STALE_IF_RECODED if recoded else _STALE_IF_MOVED
     for area in AREAS[header.kind]:
         data = header.stored(area.data) or b""
         tres, size = split_tres(data, area.data)
-        if stale := [tre for tre in tres if tre.tag in _STALE_TRES]:
+        if stale := [tre for tre in tres if tre.tag in reasons]:
             for tre in stale:
-                report(f"dropped TRE {tre.tag}: {_STALE_TRES[tre.tag]}")
-            kept = b"".join(bytes(tre) for tre in tres if tre.tag not in _STALE_TRES) + data[size:]
+                report(f"dropped TRE {tre.tag}: {reasons[tre.tag]}")
+            kept = b"".join(bytes(tre) for tre in tres if tre.tag not in reasons) + data[size:]
             header = header.replace(**area_fields(area, kept, getattr(header, area.overflow)))
     return header
 
@@ -118,7 +116,8 @@ def _masking(
     pad, ic = pad_value(mask, layout), description["compression"]
     if pad is None and absent and layout.ic == "M4" and 0 < layout.palette_size < 256:
         pad = layout.palette_size
-    if pad is not None and ic in _WITH_PAD_CODE:
+    # VQ turns colours into palette indices, of which none need stand for the pad value.
+    if pad is not None and ic in _WITH_PAD_CODE and (ic != "M4" or layout.bands == 1):
         return {"pad": pad}
     block = description.get("block")
     same_blocks = (layout.block_height, layout.block_width) in (block, (block, block))

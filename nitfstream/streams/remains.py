@@ -29,7 +29,7 @@ class Piece(NamedTuple):
     block: Block
     start: int
     stop: int
-    is_scrap: bool
+    is_scrap: bool = False
     """Whether it is only what had arrived of a stored block when the input ended."""
 
 
@@ -54,10 +54,6 @@ def rebuild(
         return source.read(stop - start)
 
     layout = Layout.of(header)
-    if layout.rows is None:
-        rows = max(piece.block.window.row + piece.block.window.height for piece in pieces)
-        header = header.replace(nrows=rows, nbpc=-(-rows // layout.block_height))
-        layout = Layout.of(header)
     mask = Mask(0, 0, b"", (), ())
     if layout.masked:
         mask = leading_mask(read(origin, pieces[0].start), layout)

@@ -9,6 +9,7 @@ from typing import IO
 from nitfstream.errors import LinkError, TruncatedError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
+from nitfstream.format.placement import PREFIXES, levels
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.shared_tables import AREAS
 from nitfstream.limits import MIB, Limits
@@ -24,41 +25,25 @@ from nitfstream.parser.events import (
     SegmentStart,
 )
 from nitfstream.parser.options import temporary_spool
-from nitfstream.streams.parsing import drive
 from nitfstream.streams.remains import Piece, Remains, rebuild
 from nitfstream.streams.sinks import Target, open_sink
-from nitfstream.streams.sources import Source
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Output
 
 
-class _Parser(Parser):
-    input_has_ended = False
-
-    def close(self) -> None:
-        self.input_has_ended = True
-        super().close()
-
-
 def salvage(
-    source: Source,
-    target: Target,
-    limits: Limits,
-    report: Callable[[str], None],
-    watch: Callable[[Iterable[Event]], Iterator[Event]] = iter,
+    events: Iterable[Event], target: Target, limits: Limits, report: Callable[[str], None]
 ) -> None:
-    """Write what the source's first file holds. `report` hears of what is missing."""
+    """Write what the first file among the events holds. `report` hears of what is missing."""
     with contextlib.ExitStack() as stack:
-        parser = _Parser(limits=limits)
-        events = stack.enter_context(contextlib.closing(drive(source, parser)))
         received = _Received(stack.enter_context(temporary_spool()))
         try:
-            for event in watch(events):
+            for event in events:
                 if isinstance(event, FileEnd):
                     break
-                received.take(event, after_end=parser.input_has_ended)
+                received.take(event)
         except (TruncatedError, LinkError) as error:
             if received.header is None:
                 raise
@@ -67,14 +52,18 @@ def salvage(
         assert header is not None
         if received.start and received.pieces:
             start, scratch = received.start, stack.enter_context(temporary_spool())
-            if remains := rebuild(
-                start.header, received.data_start, received.pieces, received.file, scratch
-            ):
+            subheader = start.header
+            if subheader.nrows is None:
+                subheader = received.with_height(subheader)
+                report(f"image {start.index}: its height is unknown, so it may end in rows of fill")
+            pieces = received.checked_pieces(start.offset, subheader, limits)
+            if remains := rebuild(subheader, received.data_start, pieces, received.file, scratch):
                 report(f"image {start.index}: {remains.summary}")
                 kept.append(remains)
         for entry in header.entries[len(kept) :]:
             if header.is_complete or entry != trailer.trailer_entry(header):
                 report(f"{entry}: left out, as it did not arrive whole")
+        kept = list(_detached(kept, report))
         sink = stack.enter_context(open_sink(target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
         manifest = Manifest(_unlinked(header, counts[SegmentKind.DES]), counts, copied=True)
@@ -93,7 +82,7 @@ class _Received:
         self.data_start = 0
         self.pieces: list[Piece] = []
 
-    def take(self, event: Event, *, after_end: bool) -> None:
+    def take(self, event: Event) -> None:
         raw = event.raw
         self.file.write(raw)
         if isinstance(event, FileStart | HeaderReplaced):
@@ -107,13 +96,11 @@ class _Received:
             # A block that shares another's bytes comes right after them.
             stop = event.offset + len(raw)
             block = replace(event, payload=b"", coded=b"")
-            self.pieces.append(Piece(block, stop - len(event.coded), stop, is_scrap=after_end))
+            self.pieces.append(Piece(block, stop - len(event.coded), stop))
         elif isinstance(event, SegmentEnd):
             header = event.segment.header
             if header.kind == SegmentKind.IMAGE and header.nrows is None and self.pieces:
-                window = self.pieces[-1].block.window
-                rows = window.row + window.height
-                header = header.replace(nrows=rows, nbpc=-(-rows // (header.nppbv or rows)))
+                header = self.with_height(header)
             if not trailer.is_trailer(header):
                 self.kept.append(
                     Remains(header, b"", self.file, event.offset - event.length, event.offset, "")
@@ -121,6 +108,29 @@ class _Received:
             self.start, self.pieces = None, []
         elif self.start and isinstance(event, Anomaly) and raw:
             self.data_start = event.offset + len(raw)  # Padding after the subheader.
+
+    def with_height(self, subheader: Header) -> Header:
+        rows = max(piece.block.window.row + piece.block.window.height for piece in self.pieces)
+        return subheader.replace(nrows=rows, nbpc=-(-rows // (subheader.nppbv or rows)))
+
+    def checked_pieces(self, offset: int, subheader: Header, limits: Limits) -> list[Piece]:
+        """The pieces, with scraps marked. `subheader`, at `offset`, has the height.
+
+        A parser delivers scraps only once it is closed, so one that is left open tells them apart.
+        """
+        self.file.seek(offset)
+        self.file.write(subheader.raw)
+        self.file.seek(0)
+        parser, settled = Parser(limits=limits), 0
+        try:
+            while chunk := self.file.read(MIB):
+                parser.feed(chunk)
+                for event in parser.events():
+                    if isinstance(event, Block):
+                        settled = event.offset + len(event.raw)
+        finally:
+            parser.abandon()
+        return [piece._replace(is_scrap=piece.stop > settled) for piece in self.pieces]
 
 
 def _compose(composer: Composer, kept: list[Remains], des_count: int) -> Output:
@@ -135,6 +145,19 @@ def _compose(composer: Composer, kept: list[Remains], des_count: int) -> Output:
             yield from composer.data(planned, remains.file.read(min(MIB, remains.stop - start)))
         yield from composer.end(planned)
     yield from composer.close()
+
+
+def _detached(kept: list[Remains], report: Callable[[str], None]) -> Iterator[Remains]:
+    """An image may be attached to a graphic, which comes later in the file and may be lost."""
+    present = {0} | {own.display for part in kept if (own := levels(part.header))}
+    for part in kept:
+        if (own := levels(part.header)) and own.attachment not in present:
+            report(f"display level {own.display}: detached, as level {own.attachment} is missing")
+            prefix = PREFIXES[part.header.kind]
+            fields = {f"{prefix}alvl": 0, f"{prefix}loc": (0, 0)}
+            yield part._replace(header=part.header.replace(**fields))
+        else:
+            yield part
 
 
 def _unlinked(header: Header, des_count: int) -> Header:

@@ -67,6 +67,8 @@ def plan_image(
     factory = codecs.encoder_factory(compression)
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
+    if "quality" in fields:
+        raise UsageError(f"got {compression}, which has no quality to set", field="IC")
     request = _request(compression, rows, cols, bands, dtype, block, fields)
     if isinstance(fields.get("icom"), str):
         fields["icom"] = [fields["icom"]]

@@ -1,5 +1,7 @@
 """pack, cat, finalize, convert, events and sample."""
 
+import contextlib
+import io
 import json
 import os
 import subprocess
@@ -261,6 +263,48 @@ def test_a_lossless_conversion_keeps_values_under_a_valid_irep(corpus, name, com
     assert ns.read_metadata(file).segments[0].header.irep == irep
     assert set(errors(file)) <= set(errors(corpus / name))
     assert (ns.read(file) == ns.read(corpus / name)).all()
+
+
+def test_salvage_detaches_an_image_from_a_lost_graphic():
+    sink = Pipe()
+    with ns.Writer(sink) as writer:
+        writer.graphic(b"CGM", sloc=(9, 9))
+        with writer.image(rows=80, cols=96, dtype="u1", ialvl=1, iloc=(-2, -2)) as image:
+            image.write_rows(ARRAY[0])
+    result = call("finalize", "-", "-o", "-", "--salvage", stdin=sink.data[:-1])
+    assert "detached" in result.stderr
+    assert errors(result.stdout_bytes) == []
+
+
+@pytest.mark.parametrize("rows", [None, 80])
+@pytest.mark.parametrize("compression", ["NC", "C5"])
+def test_salvage_of_what_a_failed_writer_left(rows, compression):
+    sink, options = io.BytesIO(), {"rows": rows, "compression": compression, "block": 32}
+    with (
+        contextlib.suppress(KeyError),
+        ns.Writer(sink, images=2, texts=1) as writer,
+        writer.image(cols=96, dtype="u1", **options) as image,
+    ):
+        image.write_rows(ARRAY[0, :70])
+        raise KeyError
+    file = call("finalize", "-", "-o", "-", "--salvage", stdin=sink.getvalue()).stdout_bytes
+    assert errors(file) == []
+    assert (ns.read(file)[0, :64] == ARRAY[0, :64]).all()
+
+
+def test_convert_drops_file_offsets_from_an_image_that_it_copies(corpus):
+    source = corpus / "field/001zc013.on1"
+    ic = ns.read_metadata(source).segments[0].header.ic
+    result = call("convert", source, "-o", "-", "--compression", ic)
+    assert "dropped TRE RPFIMG" in result.stderr
+    assert b"RPFIMG" not in result.stdout_bytes
+
+
+def test_convert_drops_a_pad_code_that_a_palette_would_lose():
+    source = streamed(ARRAY[:, :16, :16], compression="NM", pad=0)
+    result = call("convert", "-", "-o", "-", "--compression", "M4", stdin=source)
+    assert "dropped the" in result.stderr
+    assert errors(result.stdout_bytes) == []
 
 
 def test_events_prints_a_line_each():

@@ -37,6 +37,7 @@ IMAGE = {"rows": 4, "cols": 4, "dtype": "u1"}
         (ARRAY, {"igeolo": "0" * 60}, "IGEOLO"),
         (ARRAY, {"compression": "C2"}, "IC"),
         (ARRAY, {"pad": 0}, "IC"),
+        (ARRAY, {"quality": 3}, "IC"),
         (ARRAY, {"compression": "NM", "pad": 256}, "TPXCD"),
         (ARRAY, {"block": 9000}, "NPPBV"),
         (ARRAY, {"nbpp": 3}, "NBPP"),
