@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nitfstream.codecs.layout import Layout, Pixels, Slot
+from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
 from nitfstream.codecs.splitting import (
     Cursor,
     Data,
@@ -25,6 +25,9 @@ from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
 """Yields the steps of the stored block that starts at the cursor."""
+
+# A blank block is backed by no bytes. Past this many its strips grow, until a limit refuses them.
+_MOST_BLANK_STRIPS = 8192
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ def _recorded_blocks(
     for start, following in itertools.zip_longest(starts, starts[1:]):
         slot, *others = map(layout.slot, sharers[start])
         while absent and absent[0] < slot.number:
-            yield from _absent_tiles(layout, layout.slot(absent.popleft()), fill)
+            yield from _absent_tiles(cursor, layout, absent.popleft(), fill)
         if origin + start < cursor.offset:
             raise FormatError(
                 f"block {slot.number} is said to start at {start}, inside the block before it",
@@ -137,9 +140,11 @@ def _recorded_blocks(
         for step in split_block(slot):
             yield step
             if others and isinstance(step, Tile):
-                yield from (_moved(step, slot, other) for other in others)
+                yield from (_repeated_tile(step, slot, other) for other in others)
+            elif others and isinstance(step, Note) and step.spoilt:
+                yield from (_repeated_note(step, slot, other) for other in others)
     for number in absent:
-        yield from _absent_tiles(layout, layout.slot(number), fill)
+        yield from _absent_tiles(cursor, layout, number, fill)
 
 
 def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
@@ -147,19 +152,39 @@ def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
     return wanted is not None and not any(wanted.overlap(slot.window) for slot in slots)
 
 
-def _moved(tile: Tile, source: Slot, target: Slot) -> Tile:
-    window = tile.window._replace(
-        row=tile.window.row - source.window.row + target.window.row,
-        col=tile.window.col - source.window.col + target.window.col,
-    )
+def _repeated_tile(tile: Tile, source: Slot, target: Slot) -> Tile:
+    window = _moved(tile.window, source, target)
     bands = tile.bands if source.bands == target.bands else target.bands
     return tile._replace(size=0, window=window, bands=bands, repeat=True)
 
 
-def _absent_tiles(layout: Layout, slot: Slot, fill: Any) -> Iterator[Tile]:
-    row, _, height, width = slot.window
-    step = strip_height(height, width * len(slot.bands) * layout.dtype.itemsize, None)
+def _repeated_note(note: Note, source: Slot, target: Slot) -> Note:
+    message = f"block {target.number} shares the bytes of the damaged block {source.number}"
+    return Note(note.code, message, tuple(_moved(each, source, target) for each in note.spoilt))
+
+
+def _moved(window: Window, source: Slot, target: Slot) -> Window:
+    return window._replace(
+        row=window.row - source.window.row + target.window.row,
+        col=window.col - source.window.col + target.window.col,
+    )
+
+
+def _absent_tiles(cursor: Cursor, layout: Layout, number: int, fill: Any) -> Iterator[Tile]:
+    slot = layout.slot(number)
+    needed = layout.without_fill(slot.window)
+    if needed and cursor.wanted:
+        needed = needed.overlap(cursor.wanted)
+    if needed:
+        for window, decoder in blank_strips(needed, len(slot.bands), fill):
+            yield Tile(0, window, slot.bands, decoder, absent=True)
+
+
+def blank_strips(area: Window, bands: int, value: np.generic) -> Iterator[tuple[Window, Fill]]:
+    """An area of one value, cut so that no piece takes much memory once its pixels are made."""
+    row, col, height, width = area
+    step = strip_height(height, width * bands * value.itemsize, None)
+    step = max(step, -(-height // _MOST_BLANK_STRIPS))
     for top in range(0, height, step):
-        window = slot.window._replace(row=row + top, height=min(step, height - top))
-        decoder = Fill((len(slot.bands), window.height, width), fill)
-        yield Tile(0, window, slot.bands, decoder, absent=True)
+        rows = min(step, height - top)
+        yield Window(row + top, col, rows, width), Fill((bands, rows, width), value)

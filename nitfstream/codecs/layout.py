@@ -143,6 +143,10 @@ class Layout:
         height, width = self.block_height, self.block_width
         return Slot(number, Window(down * height, across * width, height, width), bands)
 
+    def without_fill(self, window: Window) -> Window | None:
+        """The part of a window that lies in the image, as far as its height is known."""
+        return window.overlap(Window(0, 0, self.rows or window.row + window.height, self.cols))
+
     def check_coverage(self) -> None:
         for name, count, size, extent in (
             ("NBPR", self.blocks_across, self.block_width, self.cols),

@@ -79,22 +79,17 @@ class _Splitter:
         self._size = self._whole.size
         self._planar = layout.imode not in ("P", "R")
         self._strip_bands = 1 if self._planar else layout.block_bands
-        self._row_multiple = _rows_to_a_byte(layout, self._strip_bands)
         self._strip_decoder = cache(self._new_strip_decoder)
-        self._step = layout.block_height
+        self._step = 0
         if not fits_only_unaligned:
-            self._step = strip_height(
-                layout.block_height,
-                layout.block_width * layout.block_bands * layout.dtype.itemsize,
-                _WINDOW_STRIP_ROWS if cursor.wanted else cursor.strip_rows,
-                self._row_multiple,
-            )
+            strip_rows = _WINDOW_STRIP_ROWS if cursor.wanted else cursor.strip_rows
+            self._step = plane_step(layout, strip_rows, _rows_to_a_byte(layout, self._strip_bands))
 
     def split_block(self, slot: Slot) -> Steps:
         wanted = self._cursor.wanted
         if wanted and not self._layout.masked and not wanted.overlap(slot.window):
             yield Gap(self._size)
-        elif self._step < slot.window.height:
+        elif self._step:
             for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
                 yield from self._strips(slot.window, bands, self._step)
         elif self._layout.blocks_across == 1 and not (yield from self._cursor.has(self._size)):
@@ -129,6 +124,17 @@ class _Splitter:
     def _new_strip_decoder(self, height: int) -> RawDecoder:
         shape = (self._strip_bands, height, self._layout.block_width)
         return replace(self._whole, shape=shape, aligned_bands=False)
+
+
+def plane_step(layout: Layout, strip_rows: int | None, multiple: int) -> int:
+    """Rows in a strip, or 0 if blocks arrive whole. Bands stored in turn are cut one by one."""
+    height, band_row = layout.block_height, layout.block_width * layout.dtype.itemsize
+    step = strip_height(height, band_row * layout.block_bands, strip_rows, multiple)
+    if step == height:
+        return 0
+    if layout.imode in ("P", "R"):
+        return step
+    return strip_height(height, band_row, strip_rows, multiple)
 
 
 def _block_decoder(layout: Layout) -> RawDecoder:

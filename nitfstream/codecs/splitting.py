@@ -106,8 +106,10 @@ class Cursor(Protocol):
     def peek(self, start: int, stop: int) -> Data:
         """Bytes that have arrived, usually without a copy."""
 
-    def find(self, pair: re.Pattern[bytes], start: int) -> Waiting[int | None]:
-        """Wait for the next match of a two-byte pattern. None if the field or input ends first."""
+    def find(
+        self, pair: re.Pattern[bytes], start: int, stop: int | None = None
+    ) -> Waiting[int | None]:
+        """Wait for a match of a two-byte pattern. None at `stop` or the field's or input's end."""
 
 
 Split: TypeAlias = Callable[[Cursor, Layout], Steps]

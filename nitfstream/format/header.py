@@ -129,6 +129,14 @@ class Header(Record):
         unknown = (entry.subheader is None or entry.data is None for entry in self.entries)
         return self.fl is not None and self.hl is not None and not any(unknown)
 
+    @cached_property
+    def last_unknown_length(self) -> int:
+        """The offset of a file header's last length of 9s that lies before its trailer, or -1."""
+        lengths = (names for kind, names in LENGTH_FIELDS.items() if kind != SegmentKind.RES)
+        wanted = {"hl", *(name for names in lengths for name in (names.subheader, names.data))}
+        spans = (span for span in self.spans() if span[0].name in wanted)
+        return max((at for *_, at, stop in spans if not self.raw[at:stop].strip(b"9")), default=-1)
+
     def with_entries(self, entries: Iterable[Entry], **changes: Any) -> Self:
         """A file header for these segments, with FL and HL to match."""
         entries = list(entries)

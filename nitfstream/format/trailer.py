@@ -100,14 +100,17 @@ def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -
     if not edge.startswith(CLOSING) or len(digits) != LENGTH_WIDTH or not digits.isdigit():
         return None
     start = end - int(digits) - 2 * EDGE
-    if start < 0 or read(start, start + EDGE) != digits + OPENING:
+    if start < 0 or int(digits) <= first.last_unknown_length:
         return None
-    replacement = read(start + EDGE, end - EDGE)
+    if read(start, start + EDGE) != digits + OPENING:
+        return None
+    # False trailers may lie within each other, so only a true one is read in full.
+    opening = read(start + EDGE, min(end - EDGE, start + EDGE + len(first.raw)))
     try:
-        header = replace_header(first, replacement)
+        header = replace_header(first, opening)
     except FormatError:
         return None
     entry = trailer_entry(header)
     if entry is None or entry.data != end - start or claimed_end(header) != end:
         return None
-    return Trailer(replacement, header)
+    return Trailer(read(start + EDGE, end - EDGE), header)

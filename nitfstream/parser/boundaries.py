@@ -5,12 +5,14 @@ verified trailer, for which the bytes are held.
 """
 
 import re
+from dataclasses import replace
 
+from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Waiting
 from nitfstream.errors import FormatError, LimitError, TruncatedError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
-from nitfstream.format.segments import Entry
+from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.format.trailer import Trailer
 from nitfstream.limits import MIB
 from nitfstream.parser.headers import peek_header
@@ -39,7 +41,6 @@ class Boundaries:
         self.first = first
         self.origin = origin
         self.truth: Trailer | None = None
-        self.entries = first.entries
         self.passed: list[Entry] = []
         """The complete segments, with the lengths that they turned out to have."""
         self._inbox = inbox
@@ -47,6 +48,16 @@ class Boundaries:
         self._header_size = inbox.position - origin
         self._subheader_size: int | None = None
         self._data_start = 0
+        self._has_looked_ahead = False
+
+    @property
+    def header(self) -> Header:
+        """The file header, as best known."""
+        return self.truth.header if self.truth else self.first
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return self.header.entries
 
     @property
     def current(self) -> Entry:
@@ -66,7 +77,7 @@ class Boundaries:
         """The current data field's length: as given, or as what FL leaves for it."""
         if self.current.data is not None:
             return int(self.current.data)
-        total = (self.truth.header if self.truth else self.first).fl
+        total = self.header.fl
         later = (
             [size for e in self.entries[len(self.passed) + 1 :] for size in e[2:]] if total else []
         )
@@ -86,6 +97,8 @@ class Boundaries:
             raise Contradiction(f"the trailer's subheader is broken: {error.message}") from None
         if len(amended.raw) != len(raw):
             raise Contradiction("the trailer changes the length of a subheader already read")
+        if subheader.kind == SegmentKind.IMAGE and raw != subheader.raw:
+            _check_same_pixels(subheader, amended)
         return amended.with_overflow(subheader.overflow)
 
     def subheader_length(self) -> Waiting[int | None]:
@@ -156,11 +169,13 @@ class Boundaries:
                 raise Contradiction(
                     f"the trailer gives {claim}, but {size} bytes were read", field=name
                 )
-        self.truth, self.entries = truth, entries
+        self.truth = truth
 
     def _await_truth(self) -> Waiting[None]:
-        if found := (yield from self._look_ahead()):
+        # A search that finds nothing has seen all the input, so a second would find nothing too.
+        if not self._has_looked_ahead and (found := (yield from self._look_ahead())):
             self.adopt(found)
+        self._has_looked_ahead = True
         self.check_amendment()
 
     def _look_ahead(self) -> Waiting[Trailer | None]:
@@ -196,3 +211,13 @@ class Boundaries:
             error.size = held
             raise error
         return found
+
+
+def _check_same_pixels(sent: Header, true: Header) -> None:
+    """The trailer may give the height, but not change the meaning of blocks already delivered."""
+    before, after = Layout.of(sent), Layout.of(true)
+    free = {"abpp", "comrat", "pjust"}
+    if before.rows is None:
+        free |= {"rows", "blocks_down"} if sent.nppbv else {"rows", "blocks_down", "block_height"}
+    if replace(before, **{name: getattr(after, name) for name in free}) != after:
+        raise Contradiction("the trailer changes the layout of an image already delivered")

@@ -39,8 +39,11 @@ class _Event:
         return bytes(self.payload)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self).items()
-        return {k: bytes(v) if isinstance(v, memoryview) else v for k, v in state if k[0] != "_"}
+        state = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        # One copy for each view, so that a block's `coded` is still its payload.
+        views = {id(value): value for value in state.values() if isinstance(value, memoryview)}
+        copies = {key: bytes(view) for key, view in views.items()}
+        return {name: copies.get(id(value), value) for name, value in state.items()}
 
 
 @dataclass(frozen=True)

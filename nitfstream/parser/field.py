@@ -47,15 +47,21 @@ class DataField:
     def peek(self, start: int, stop: int) -> Data:
         return self.inbox.peek(start, self._within(stop))
 
-    def find(self, pair: re.Pattern[bytes], start: int) -> Waiting[int | None]:
-        while (yield from self.has(start + 2)):
+    def find(
+        self, pair: re.Pattern[bytes], start: int, stop: int | None = None
+    ) -> Waiting[int | None]:
+        while stop is None or start + 2 <= stop:
+            if not (yield from self.has(start + 2)):
+                return None
             run = self.inbox.run(start)
             if len(run) < 2:
                 run = self.inbox.peek(start, start + 2)
-            size = self._within(start + len(run)) - start
+            end = self._within(start + len(run))
+            size = (end if stop is None else min(end, stop)) - start
             if match := pair.search(run, 0, size):
                 return start + match.start()
             start += size - 1
+        yield from self.has(stop)
         return None
 
     def take(self, count: int) -> Waiting[Payload]:

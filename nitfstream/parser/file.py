@@ -3,7 +3,6 @@
 from collections.abc import Generator, Iterable
 from dataclasses import replace
 
-from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Note
 from nitfstream.errors import FormatError, NitfError, TruncatedError
 from nitfstream.format import text, trailer
@@ -15,7 +14,7 @@ from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
-from nitfstream.parser.boundaries import Boundaries, Contradiction, HeldTooMuch
+from nitfstream.parser.boundaries import Boundaries, HeldTooMuch
 from nitfstream.parser.events import (
     Anomaly,
     Event,
@@ -90,7 +89,7 @@ class FileWalk:
         yield from self._rest_of_header(header, offset, size, entry.subheader_field)
         bounds.start_data(inbox.position - offset)
         field = self._field = DataField(inbox, self._options, entry, bounds.data_length())
-        is_trailer = trailer.is_trailer(header) and entry == self._trailer_entry()
+        is_trailer = trailer.is_trailer(header) and entry == trailer.trailer_entry(bounds.header)
         if field.length is None:
             yield from self._follow_structure(field, header, offset, is_trailer)
         elif entry.kind == SegmentKind.IMAGE and self._wants(entry):
@@ -112,9 +111,6 @@ class FileWalk:
         )
         if is_trailer:
             yield from self._read_trailer(data or b"")
-
-    def _trailer_entry(self) -> Entry | None:
-        return next((e for e in reversed(self._bounds.entries) if e.kind == SegmentKind.DES), None)
 
     def _wants(self, entry: Entry) -> bool:
         return self._options.images is None or entry.number in self._options.images
@@ -223,8 +219,6 @@ class FileWalk:
             if segment.offset >= reach:
                 break
             header = bounds.amended(segment.header, segment.offset)
-            if segment.kind == SegmentKind.IMAGE:
-                _check_same_pixels(segment.header, header)
             replaced.append(replace(segment, header=header))
             self._segments[position] = replaced[-1]
         if replaced and reach > replaced[0].offset + (bounds.passed[0].subheader or 0):
@@ -259,15 +253,3 @@ def _check_lengths(header: Header, origin: int) -> None:
         if passes and not raw.strip().isdigit():
             name = label(field, passes)
             raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)
-
-
-def _check_same_pixels(sent: Header, true: Header) -> None:
-    """The trailer may give the height, but not change the meaning of blocks already delivered."""
-    if sent.raw == true.raw:
-        return
-    before, after = Layout.of(sent), Layout.of(true)
-    free = {"abpp", "comrat", "pjust"}
-    if before.rows is None:
-        free |= {"rows", "blocks_down"} if sent.nppbv else {"rows", "blocks_down", "block_height"}
-    if replace(before, **{name: getattr(after, name) for name in free}) != after:
-        raise Contradiction("the trailer changes the layout of an image already delivered")

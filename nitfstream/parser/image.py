@@ -1,6 +1,7 @@
 """Turning a codec's steps into `Block` events."""
 
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,7 +75,10 @@ class ImageWalk:
             elif isinstance(step, Gap):
                 yield from self._in_turn(field.pass_through(step.size))
             elif isinstance(step, Note):
-                yield from self._in_turn(iter([self._anomaly(step)]))
+                if self._layout.rows is None:
+                    self._hold(self._anomaly(step), 0)
+                else:
+                    yield self._trimmed(self._anomaly(step))
             elif (yield from self._end_row()):
                 return
 
@@ -93,7 +97,7 @@ class ImageWalk:
             self._coded = payload
         row, col, height, width = window
         if col + width > layout.cols or (layout.rows and row + height > layout.rows):
-            significant = window.overlap(Window(0, 0, layout.rows or row + height, layout.cols))
+            significant = layout.without_fill(window)
             if significant is None:
                 return self._field.data_event(offset, payload) if len(payload) else None
             window = significant
@@ -133,8 +137,14 @@ class ImageWalk:
         waiting, self._waiting, self._waiting_bytes = self._waiting[::-1], [], 0
         while waiting:
             item = waiting.pop()
-            if event := self._event(*item) if isinstance(item, tuple) else item:
+            if not isinstance(item, tuple):
+                yield self._trimmed(item) if isinstance(item, Anomaly) else item
+            elif event := self._event(*item):
                 yield event
+
+    def _trimmed(self, anomaly: Anomaly) -> Anomaly:
+        spoilt = filter(None, map(self._layout.without_fill, anomaly.spoilt))
+        return replace(anomaly, spoilt=tuple(spoilt))
 
     def _end_row(self) -> Generator[int | Event, None, bool]:
         """Deliver a row of blocks of an image that began with no height. True if it is the last."""

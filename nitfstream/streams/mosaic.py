@@ -68,12 +68,12 @@ class Mosaic:
             window = self.chain.window_of(first)._replace(width=count * width)
             part = window.overlap(region)
             assert part is not None
-            target = array[first.bands[0] : first.bands[0] + bands, *part.within(region)]
+            target, planes = array[:, *part.within(region)], _selector(first.bands)
             side_by_side = stack.transpose(1, 2, 0, 3)
             if part == window:
-                target.reshape(bands, height, count, width)[...] = side_by_side
+                target.reshape(-1, height, count, width)[planes] = side_by_side
             else:
-                target[...] = side_by_side.reshape(bands, height, -1)[:, *part.within(window)]
+                target[planes] = side_by_side.reshape(bands, height, -1)[:, *part.within(window)]
 
     def result(self, *, iq: bool) -> Pixels:
         if self._array is None:
@@ -129,6 +129,12 @@ class Mosaic:
             raise FormatError(
                 f"{anomaly.message}; `parse` delivers the rest", offset=anomaly.offset
             )
+
+
+def _selector(bands: tuple[int, ...]) -> slice | list[int]:
+    """A slice where one will do, as it is faster. A JPEG scan may hold any of the bands."""
+    first, stop = bands[0], bands[0] + len(bands)
+    return slice(first, stop) if bands == tuple(range(first, stop)) else list(bands)
 
 
 def _checked(window: Sequence[int]) -> Window:

@@ -1,17 +1,25 @@
 """Whole results from a source: an array, the metadata, or an index of blocks."""
 
 import contextlib
-import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import UsageError
+from nitfstream.errors import TruncatedError, UsageError
 from nitfstream.format.contents import Metadata
 from nitfstream.format.header import Header
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Anomaly, Block, Event, Extent, FileEnd, FileStart, SegmentStart
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    Event,
+    Extent,
+    FileEnd,
+    FileStart,
+    SegmentEnd,
+    SegmentStart,
+)
 from nitfstream.streams import workers
 from nitfstream.streams.chain import Chain
 from nitfstream.streams.mosaic import Mosaic
@@ -28,7 +36,7 @@ class BlockIndex:
     image: int
     header: Header
     blocks: tuple[Block, ...] = field(repr=False)
-    damage: tuple[Anomaly, ...] = field(repr=False)
+    anomalies: tuple[Anomaly, ...] = field(repr=False)
     source_size: int
     source_start: bytes = field(repr=False)
 
@@ -38,7 +46,7 @@ class BlockIndex:
             raise UsageError("the index was made from another file")
         assert self.header.kind is not None
         yield SegmentStart(0, b"", self.header.kind, self.image, self.header)
-        yield from self.damage
+        yield from self.anomalies
         yield from self.blocks
 
 
@@ -87,15 +95,23 @@ def fill(
         def blocks() -> Iterator[Block]:
             for block in mosaic.place(events):
                 yield block
-                if ranges and mosaic.window and mosaic.is_covered:
-                    # Damage at a block's very end shows only in what follows it.
-                    yield from mosaic.place(itertools.islice(events, 2))
+                if ranges and mosaic.window and mosaic.is_covered and not mosaic.ended:
+                    yield from mosaic.place(_aftermath(events))
                     return
 
         pool = stack.enter_context(workers.Workers())
         batches = workers.batches(blocks(), lambda block: block.effort)
         for _ in pool.map(lambda batch: mosaic.paint(batch, ranges), batches):
             checkpoint()
+
+
+def _aftermath(events: Iterator[Event]) -> Iterator[Event]:
+    """The events before the next bytes. Damage at a block's very end shows only among them."""
+    with contextlib.suppress(TruncatedError):
+        for event in events:
+            if len(event.payload) or isinstance(event, SegmentEnd):
+                return
+            yield event
 
 
 def focus(parser: Parser, image: int, *, join: bool) -> None:
@@ -127,18 +143,18 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         focus(parser, image, join=False)
         chain, start = Chain(image, join=False), b""
         blocks: list[Block] = []
-        damage: list[Anomaly] = []
+        anomalies: list[Anomaly] = []
         for event in parser.first_file():
             if chain.follow(event) and isinstance(event, Block):
                 if event.refusal:
                     raise event.refusal
                 assert isinstance(event.coded, Extent) or not event.coded
                 blocks.append(event)
-            elif isinstance(event, Anomaly) and chain.spoilt_by(event):
-                damage.append(event)
+            elif isinstance(event, Anomaly) and event.image == image:
+                anomalies.append(event)
             elif isinstance(event, FileStart):
                 start = event.header.raw
-        return BlockIndex(image, chain.header, tuple(blocks), tuple(damage), ranges.size, start)
+        return BlockIndex(image, chain.header, tuple(blocks), tuple(anomalies), ranges.size, start)
 
 
 @contextlib.contextmanager

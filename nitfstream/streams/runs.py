@@ -4,8 +4,11 @@ This is fast because each call into numpy or a codec hands the GIL to another th
 it back takes longer than a small block does to decode.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
+
+import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.splitting import Data, StackingDecoder
@@ -38,8 +41,11 @@ class Run(NamedTuple):
         sizes = [len(block.coded) for block in self.blocks]
         try:
             stack = cast(StackingDecoder, first.decoder).stack(data, sizes)
-        except NitfError as error:
-            raise error.locate(first.offset, f"image {first.image}") from None
+        except NitfError:
+            # One by one, so that the error names the block at fault.
+            spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+            pairs = zip(self.blocks, spans, strict=True)
+            return np.stack([block.decode(data[start:stop]) for block, (start, stop) in pairs])
         return stack[:, :, : first.window.height, : first.window.width]
 
 

@@ -325,3 +325,11 @@ def test_a_frame_that_cannot_be_its_block_is_refused(stream, fields, error, caus
         blocks_of(events_of(file))[-1].pixels.sum()
     with pytest.raises(error):
         nitfstream.read(file)
+
+
+def test_a_scan_out_of_the_frames_order_does_not_swap_bands():
+    (*headers, (_, scan)), coded = take_apart(pillow(scene(3), subsampling=0))
+    swapped = scan[:3] + scan[5:7] + scan[3:5] + scan[7:]
+    file = wrap(put_together([*headers, (SOS, swapped)], coded), (3, 64, 48), imode="P")
+    with pytest.raises(FormatError, match="frame's order"):
+        nitfstream.read(file)

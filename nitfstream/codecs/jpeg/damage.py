@@ -63,9 +63,11 @@ def report(layout: Layout, slot: Slot, top: int, runs: Iterable[range], cause: s
     """`runs` count from row `top` of the block."""
     first = slot.window.row + top
     in_image = [range(first + run.start, first + run.stop) for run in runs]
-    visible = merged(in_image, range(layout.rows or first + slot.window.height))
+    stored = merged(in_image, range(slot.window.row + slot.window.height))
+    visible = merged(stored, range(layout.rows)) if layout.rows else stored
     names = [f"{run.start} to {run.stop - 1}" for run in visible[:_ROWS_NAMED]]
     rows = ", ".join(names + ["and more"] * (len(visible) > _ROWS_NAMED))
     place = f"image rows {rows}" if rows else "its fill rows"
-    spoilt = tuple(slot.window._replace(row=run.start, height=len(run)) for run in visible)
+    # Fill rows count too: a block that shares these bytes may show them.
+    spoilt = tuple(slot.window._replace(row=run.start, height=len(run)) for run in stored)
     return Note("damaged-block", f"block {slot.number} is damaged in {place}: {cause}", spoilt)

@@ -107,7 +107,7 @@ class IntervalDecoder:
     def _decode(self, scans: tuple[Coded, ...], bands: tuple[int, ...], data: Data) -> Pixels:
         frame = scans[0].scan.frame
         parts = [part for coded in scans for part in coded.parts(data)]
-        stream = b"".join([START, frame.header(tuple(sorted(bands)), self.height), *parts, END])
+        stream = b"".join([START, frame.header(bands, self.height), *parts, END])
         return _decode(stream, frame, len(bands), self.dtype)
 
 

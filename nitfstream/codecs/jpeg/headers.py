@@ -129,6 +129,8 @@ class FrameReader:
                     break
             else:
                 raise FormatError(f"a JPEG scan has component {number}, which the frame lacks")
+        if bands != sorted(bands):  # T.81 B.2.3. The library would return them in the scan's order.
+            raise FormatError("a JPEG scan's components are not in the frame's order")
         return tuple(bands)
 
     def _tables(self, bands: tuple[int, ...], selectors: bytes, selection: bytes) -> bytes:

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Generator, Iterable
 from typing import NamedTuple, TypeVar
 
-from nitfstream.codecs.blocks import Fill, read_mask, walk_blocks
+from nitfstream.codecs.blocks import blank_strips, read_mask, walk_blocks
 from nitfstream.codecs.jpeg.application import JpegDetails, read_details
 from nitfstream.codecs.jpeg.damage import Stretch, merged, report, survey
 from nitfstream.codecs.jpeg.decoder import BlockDecoder, Coded, IntervalDecoder
@@ -90,7 +90,8 @@ class Splitter:
         )
         if self._first_error and not self._previous:
             raise self._first_error
-        yield from self._check_tail()
+        if not self._starts:
+            yield from self._check_tail()
 
     def check_size(self, frame: Frame) -> None:
         height, width = self.layout.block_height, self.layout.block_width
@@ -120,7 +121,7 @@ class Splitter:
         self._stream.edge = self._cursor.length if last else self._starts[following]
         self._swallowed = 0
         yield from self._split_block(slot)
-        if not last:
+        if self._previous and self._previous[0] is slot:
             yield from self._check_tail()
 
     def _split_block(self, slot: Slot) -> Steps:
@@ -148,9 +149,9 @@ class Splitter:
 
     def _sound_size(self, scan: Scan, start: int) -> Waiting[int]:
         """The size of a block whose one scan has the right markers, or else 0."""
-        cursor, edge = self._cursor, self._stream.edge
-        end = yield from cursor.find(_NOT_RESTART, start)
-        if end is None or (edge is not None and cursor.offset + end + 2 > edge):
+        cursor = self._cursor
+        end = yield from cursor.find(_NOT_RESTART, start, self._stream.room)
+        if end is None:
             return 0
         data = cursor.peek(start, end + 2)
         if data[-1] != EOI or data[:2] == RESTARTS[0] or end - start < scan.least_size:
@@ -298,15 +299,10 @@ class Splitter:
         yield from self._give_up(slot, slot.bands, end, cause)
 
     def _give_up(self, slot: Slot, bands: tuple[int, ...], end: int, cause: str) -> Steps:
-        dtype = self.layout.dtype
-        row, _, height, width = slot.window
-        yield report(self.layout, slot, 0, [range(height)], cause)
-        step = strip_height(height, width * len(bands) * dtype.itemsize, None)
-        for top in range(0, height, step):
-            rows = min(step, height - top)
-            window = slot.window._replace(row=row + top, height=rows)
-            zeros = Fill((len(bands), rows, width), dtype.type(0))
-            yield Tile(end - self._cursor.offset, window, bands, zeros, damaged=(range(rows),))
+        yield report(self.layout, slot, 0, [range(slot.window.height)], cause)
+        for window, zeros in blank_strips(slot.window, len(bands), self.layout.dtype.type(0)):
+            damaged = (range(window.height),)
+            yield Tile(end - self._cursor.offset, window, bands, zeros, damaged=damaged)
 
     def _check_tail(self) -> Steps:
         """Where the block's end is known, coded data after its EOI shows that EOI to be false."""

@@ -22,6 +22,11 @@ class Stream:
         """Where the current block ends at the latest, if that is known."""
         self._no_segments_before = 0
 
+    @property
+    def room(self) -> int | None:
+        """The bytes from the cursor to the edge."""
+        return None if self.edge is None else self.edge - self.cursor.offset
+
     def peek(self, start: int, stop: int) -> Data:
         offset = self.cursor.offset
         return self.cursor.peek(start - offset, stop - offset)
@@ -30,7 +35,7 @@ class Stream:
         """The position and code of the next marker."""
         cursor = self.cursor
         offset = cursor.offset
-        found = yield from cursor.find(_MARKER, start - offset)
+        found = yield from cursor.find(_MARKER, start - offset, self.room)
         reached = offset + (cursor.arrived if found is None else found + 1)
         if self.edge is not None and reached >= self.edge:
             return self.edge, EDGE

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from nitfstream.codecs import bits
 from nitfstream.codecs.blocks import walk_blocks
 from nitfstream.codecs.layout import Layout, Pixels, Slot
-from nitfstream.codecs.raw import RawDecoder
-from nitfstream.codecs.splitting import Cursor, Data, Gap, Steps, Tile, Waiting, strip_height
+from nitfstream.codecs.raw import RawDecoder, plane_step
+from nitfstream.codecs.splitting import Cursor, Data, Gap, Steps, Tile, Waiting
 from nitfstream.codecs.vq.header import Head, Lookup, read_header
 from nitfstream.errors import FormatError, UnsupportedError
 
@@ -84,13 +84,12 @@ class _Splitter:
         _check_lookups(head, lookups, kernel)
         self._head = head
         self._kernels = yield from _read_kernels(cursor, lookups, kernel, layout.dtype)
-        row_bytes = layout.block_width * layout.block_bands * layout.dtype.itemsize
-        self._step = strip_height(layout.block_height, row_bytes, cursor.strip_rows, kernel[0])
+        self._step = plane_step(layout, cursor.strip_rows, kernel[0])
         yield Gap(max(lookup.extent.stop for lookup in lookups))
 
     def split_block(self, slot: Slot) -> Steps:
         block = slot.window
-        if self._step == block.height:
+        if not self._step:
             yield self._tile(slot)
             return
         for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
