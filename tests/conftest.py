@@ -1,5 +1,8 @@
 import os
 
+# Test processes run side by side, and BLAS threads that spin for a busy core are very slow.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import HealthCheck, settings
 

@@ -49,3 +49,14 @@ def test_a_cut_at_any_byte_of_any_codec_delivers_the_complete_blocks(file):
         assert delivered[: len(complete)] == complete
         for rows in delivered[len(complete) :]:  # What the cut block held in full.
             assert (rows.pixels == blocks[len(complete)].pixels[:, : rows.window.height]).all()
+
+
+@pytest.mark.parametrize("pvtype", [b"SI ", b"XYZ"])
+def test_a_trailer_that_changes_the_pixel_type_loses_no_held_block(pvtype):
+    streamed = SEEDS[2]
+    at = streamed.rindex(b"INTRGB")
+    file, received = streamed[:at] + pvtype + streamed[at + 3 :], []
+    with pytest.raises(ns.FormatError, match="trailer"):
+        received.extend(event.raw for event in ns.parse(file))
+    assert file.startswith(b"".join(received))
+    assert len(b"".join(received)) > streamed.index(b"TETEXT") - 1

@@ -6,7 +6,7 @@ from typing import Any
 import click
 import numpy as np
 
-from nitfstream.cli.messages import Progress
+from nitfstream.cli.messages import Progress, say
 from nitfstream.cli.options import compression_options, destination_options, standard_input
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import TruncatedError
@@ -70,6 +70,8 @@ def command(
                 name: getattr(raster, name) for name in ("rows", "cols", "bands", "dtype", "lut")
             }
             image |= raster.fields
+            if raster.loses_position:
+                say("warning: dropped the georeferencing, which is not geographic or UTM on WGS 84")
         row_bytes = image["cols"] * image["bands"] * np.dtype(image["dtype"]).itemsize
         progress = stack.enter_context(Progress(image["rows"] and image["rows"] * row_bytes))
         with Writer(target, images=1) as writer, writer.image(**image, **coding) as output:

@@ -9,13 +9,12 @@ from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.errors import UsageError
 from nitfstream.export import colours
 from nitfstream.format.header import Header
+from nitfstream.streams.recoding import RGB_FROM_YCBCR
 
 Stretch: TypeAlias = tuple[float, float]
 
 _PERCENTILES = (0.5, 99.5)
 _MOST_SAMPLES = 1 << 20
-# ITU-R BT.601, over the full range of values.
-_YCBCR_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 
 
 def to_display(
@@ -94,7 +93,7 @@ class Display:
         elif self._ycbcr:
             centre = (1 << self._bits - 1) * (self.layout.dtype.kind == "u")
             origin = np.array([0, centre, centre], np.float32)[:, None, None]
-            channels = np.tensordot(_YCBCR_TO_RGB, channels - origin, 1)
+            channels = np.tensordot(RGB_FROM_YCBCR, channels - origin, 1)
         return channels
 
 

@@ -30,6 +30,8 @@ class Raster:
     """ICORDS and IGEOLO, where the file says where it lies."""
     lut: Pixels | None = None
     """The (entries, 3) colours of a paletted image."""
+    loses_position: bool = False
+    """Whether the file says where it lies in a way that `fields` cannot."""
 
     def strips(self) -> Iterator[Pixels]:
         """Arrays of (bands, some rows, columns), from the top."""
@@ -162,7 +164,8 @@ def _open_tiff(file: IO[bytes], stack: contextlib.ExitStack) -> Raster:
         return _decoded_strips(file, page)
 
     fields = corner_fields(page.geotiff_tags or {}, rows, cols)
-    return Raster(planes * samples, rows, cols, page.dtype, strips, fields, lut)
+    loses_position = bool(page.geotiff_tags) and not fields
+    return Raster(planes * samples, rows, cols, page.dtype, strips, fields, lut, loses_position)
 
 
 def _decoded_strips(file: IO[bytes], page: Any) -> Iterator[Pixels]:

@@ -21,7 +21,8 @@ _JPEG = ("C3", "M3", "C5", "M5")
 _ANY_DEPTH = ("NC", "NM", "C8", "M8")
 _LOSSY = ("C3", "M3", "C4", "M4")
 _WITH_PAD_CODE = ("NM", "M4", "M5")
-_RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
+# ITU-R BT.601, over the full range of values.
+RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 
 
 def without_stale_tres(header: Header, report: Report, *, recoded: bool = False) -> Header:
@@ -91,7 +92,7 @@ def leading_mask(data: bytes, layout: Layout) -> Mask:
 
 def to_rgb(ycbcr: Pixels) -> Pixels:
     centred = ycbcr - np.array([0, 128, 128], np.float32)[:, None, None]
-    rgb: Pixels = np.tensordot(_RGB_FROM_YCBCR, centred, 1).round().clip(0, 255).astype(np.uint8)
+    rgb: Pixels = np.tensordot(RGB_FROM_YCBCR, centred, 1).round().clip(0, 255).astype(np.uint8)
     return rgb
 
 

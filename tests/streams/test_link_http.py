@@ -235,7 +235,9 @@ def test_credentials_are_sent_but_never_shown(driver):
 
 
 def test_a_link_and_its_error_survive_pickling():
-    link = Link("https://host/a", headers={"A": "b"}, timeout=3, storage_options={"key": "c"})
+    link = Link(
+        "https://example.org/a", headers={"A": "b"}, timeout=3, storage_options={"key": "c"}
+    )
     assert pickle.loads(pickle.dumps(link)) == link
     assert pickle.loads(pickle.dumps(LinkError("lost", offset=7))).offset == 7
 
@@ -253,5 +255,5 @@ def test_a_link_and_its_error_survive_pickling():
 )
 def test_bad_settings_are_refused(settings):
     with pytest.raises(UsageError) as caught:
-        Link("http://host/", **settings)
+        Link("http://example.org/", **settings)
     assert "secret" not in str(caught.value)

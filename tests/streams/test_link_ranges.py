@@ -184,7 +184,7 @@ def test_a_file_url_is_read(tmp_path):
 def test_an_unknown_scheme_or_a_missing_fsspec_is_explained(monkeypatch):
     assert "not known" in str(collect("nothing://a/b")[1])
     monkeypatch.setitem(sys.modules, "fsspec", None)
-    assert "nitfstream[fsspec]" in str(collect("memory://a")[1])
+    assert "pip install fsspec" in str(collect("memory://a")[1])
 
 
 def test_a_path_loads_no_network_library(tmp_path):

@@ -22,9 +22,7 @@ class StoredObject:
         try:
             import fsspec  # type: ignore[import-untyped]
         except ImportError:
-            raise UnsupportedError(
-                f"{link.scheme}:// needs fsspec: pip install 'nitfstream[fsspec]'"
-            ) from None
+            raise UnsupportedError(f"{link.scheme}:// needs fsspec: pip install fsspec") from None
         with self._translating(None):
             self._files, self._path = fsspec.url_to_fs(link.url, **(link.storage_options or {}))
             self._version = self._current_version()
