@@ -10,6 +10,8 @@ import re
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
+import numpy as np
+
 from nitfstream.codecs.layout import Layout, Pixels, Window
 from nitfstream.limits import WHOLE_BLOCK_BYTES, Limits
 
@@ -17,6 +19,8 @@ T = TypeVar("T")
 Data: TypeAlias = bytes | memoryview
 Waiting: TypeAlias = Generator[int, None, T]
 """A wait for input: `result = yield from waiting`."""
+Skip: TypeAlias = Callable[[Data], int]
+"""Says at how many of the first bytes a search need not look."""
 
 
 class Decoder(Protocol):
@@ -33,11 +37,22 @@ class Decoder(Protocol):
 class StackingDecoder(Decoder, Protocol):
     """A decoder that can also take several tiles in one go."""
 
-    stack_size: int
-    """The most tiles that it takes."""
+    @property
+    def stack_size(self) -> int:
+        """The most tiles that it takes."""
 
     def stack(self, data: Data, sizes: Sequence[int], /) -> Pixels:
         """An array of (tiles, bands, rows, columns), from their bytes end to end."""
+
+
+class Abreast(NamedTuple):
+    """The decoder of blocks that lie side by side, given that of one and their stored sizes."""
+
+    each: StackingDecoder
+    sizes: tuple[int, ...]
+
+    def __call__(self, data: Data) -> Pixels:
+        return np.concatenate(self.each.stack(data, self.sizes), axis=2)
 
 
 class Tile(NamedTuple):
@@ -88,6 +103,8 @@ class Cursor(Protocol):
     strip_rows: int | None
     wanted: Window | None
     """If set, the source can seek and only this window is needed. Bytes not looked at are free."""
+    merge_blocks: bool
+    """Whether a tile may span several blocks, with `Abreast` as its decoder."""
 
     @property
     def offset(self) -> int:
@@ -107,7 +124,7 @@ class Cursor(Protocol):
         """Bytes that have arrived, usually without a copy."""
 
     def find(
-        self, pair: re.Pattern[bytes], start: int, stop: int | None = None
+        self, pair: re.Pattern[bytes], start: int, stop: int | None = None, skip: Skip | None = None
     ) -> Waiting[int | None]:
         """Wait for a match of a two-byte pattern. None at `stop` or the field's or input's end."""
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Generator
 from typing import TypeAlias
 
-from nitfstream.codecs.splitting import Data, Waiting
+from nitfstream.codecs.splitting import Data, Skip, Waiting
 from nitfstream.errors import FormatError, TruncatedError
 from nitfstream.format.segments import Entry
 from nitfstream.parser.events import Event, Payload, SegmentData
@@ -21,6 +21,7 @@ class DataField:
         self.limits = options.limits
         self.strip_rows = options.strip_rows
         self.wanted = options.wanted
+        self.merge_blocks = options.merge_blocks
         self.entry = entry
         self.inbox = inbox
         self._start = inbox.position
@@ -48,19 +49,26 @@ class DataField:
         return self.inbox.peek(start, self._within(stop))
 
     def find(
-        self, pair: re.Pattern[bytes], start: int, stop: int | None = None
+        self, pair: re.Pattern[bytes], start: int, stop: int | None = None, skip: Skip | None = None
     ) -> Waiting[int | None]:
-        while stop is None or start + 2 <= stop:
-            if not (yield from self.has(start + 2)):
+        # Fast on small chunks because each is searched once and in place, and only its last byte
+        # is carried over, for a pair that straddles two.
+        carried: int | None = None
+        needed = start + 2
+        while stop is None or needed <= stop:
+            if not (yield from self.has(needed)):
                 return None
             run = self.inbox.run(start)
-            if len(run) < 2:
-                run = self.inbox.peek(start, start + 2)
-            end = self._within(start + len(run))
-            size = (end if stop is None else min(end, stop)) - start
-            if match := pair.search(run, 0, size):
+            size = self._within(start + len(run)) - start
+            if stop is not None and start + size > stop:
+                size = stop - start
+            if carried is not None and pair.match(bytes((carried, run[0]))):
+                return start - 1
+            if match := pair.search(run, skip(run[:size]) if skip else 0, size):
                 return start + match.start()
-            start += size - 1
+            carried = run[size - 1]
+            start += size
+            needed = start + 1
         yield from self.has(stop)
         return None
 

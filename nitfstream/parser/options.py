@@ -27,6 +27,9 @@ class Options:
     wanted: Window | None = None
     """If set, codecs may pass over what lies outside this window."""
 
+    merge_blocks: bool = False
+    """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
+
     amendment: bytes | None = None
     """The true start of the file, where the driver has it from elsewhere than the stream."""
 

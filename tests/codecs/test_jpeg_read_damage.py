@@ -17,6 +17,7 @@ from tests.codecs.test_jpeg_read import (
     reference,
     scan_per_band,
     scene,
+    take_apart,
     wrap,
 )
 from tests.support import assemble, codes, events_of, mask_table
@@ -104,6 +105,28 @@ def test_only_the_rows_affected_are_lost(fault, block):
     check_loss(events_of(file_of(streams), 7, strip_rows=16), EXPECTED, rows)
     if (fault, block) != ("lost EOI", 2):
         check_loss(events_of(file_of(streams, unknown=True)), EXPECTED, rows)
+
+
+@pytest.mark.parametrize("fault", [None, *FAULTS])
+def test_long_scans_are_checked_as_closely(fault):
+    spoil, first, stop = FAULTS.get(fault, (bytes, 0, 0))
+    streams = [pillow(scene(1, HEIGHT, 4096, seed=seed)) for seed in range(3)]
+    expected = np.concatenate(list(map(reference, streams)), axis=1)
+    streams[1] = spoil(streams[1])
+    file = wrap(b"".join(streams), expected.shape, block=(HEIGHT, 4096))
+    for size in (len(file), 50_000):
+        check_loss(events_of(file, size), expected, range(HEIGHT + 8 * first, HEIGHT + 8 * stop))
+
+
+@pytest.mark.parametrize("shift", range(-2, 2))
+def test_the_end_of_a_long_scan_is_found_at_any_seam(shift):
+    stream = pillow(scene(1, 1024, 512), quality=50)
+    scan_size = len(take_apart(stream)[1])
+    fill = b"\xff" * ((shift - scan_size) % (1 << 17))
+    padded = stream[:-2] + fill + EOI
+    file = wrap(padded + stream, (1, 2048, 512), block=(1024, 512))
+    for size in (len(file), file.index(padded) + len(padded) + shift):
+        check_loss(events_of(file, size), np.tile(reference(stream), (1, 2, 1)), ())
 
 
 @pytest.mark.parametrize(

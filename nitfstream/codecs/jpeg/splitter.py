@@ -1,6 +1,5 @@
 """An image's data field as JPEG blocks, each a stream from SOI to EOI (188-198A 5.2.3.3)."""
 
-import re
 from bisect import bisect_right
 from collections.abc import Generator, Iterable
 from typing import NamedTuple, TypeVar
@@ -12,7 +11,8 @@ from nitfstream.codecs.jpeg.decoder import BlockDecoder, Coded, IntervalDecoder
 from nitfstream.codecs.jpeg.frame import Frame, Scan
 from nitfstream.codecs.jpeg.headers import FrameReader, Tables
 from nitfstream.codecs.jpeg.intervals import IntervalWalk
-from nitfstream.codecs.jpeg.markers import APP6, APP7, EOI, RESTARTS, SOF3, SOI, SOS, Segment
+from nitfstream.codecs.jpeg.markers import APP6, APP7, EOI, SOF3, SOI, SOS, Segment
+from nitfstream.codecs.jpeg.soundness import sound_size
 from nitfstream.codecs.jpeg.stream import Stream
 from nitfstream.codecs.jpeg.strips import OUT_OF_ORDER, TOO_LATE, split_strips
 from nitfstream.codecs.layout import Layout, Slot
@@ -24,7 +24,6 @@ from nitfstream.codecs.splitting import (
     Step,
     Steps,
     Tile,
-    Waiting,
     strip_height,
 )
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
@@ -33,10 +32,6 @@ from nitfstream.format.mask import NOT_RECORDED
 T = TypeVar("T")
 Stepping = Generator[Step, None, T]
 
-# A marker that opens an empty interval does not count, which sends its block to the careful walk.
-_RESTART = re.compile(rb"\xff[\xd0-\xd7](?!\xff[\xd0-\xd9])")
-_NOT_RESTART = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
-_CYCLE = b"".join(RESTARTS)
 _LARGEST_FRAME = 65_535
 
 
@@ -126,39 +121,27 @@ class Splitter:
 
     def _split_block(self, slot: Slot) -> Steps:
         # Fast because blocks nearly always repeat their headers: one comparison replaces the
-        # parse, and two regular expressions replace the walk from marker to marker.
+        # parse, and two searches replace the walk from marker to marker.
         cursor, opening = self._cursor, self._opening
         if self._swallowed or not (opening and self._repeats(opening)):
             opening = yield from self._open(slot)
             if not opening:
                 return
         scan = opening.reader.first_scan
-        size = opening.decoder and (yield from self._sound_size(scan, len(opening.raw)))
+        start = len(opening.raw)
+        size = opening.decoder and (yield from sound_size(cursor, scan, start, self._stream.room))
         if opening.decoder and size:
             decoder = self.block_decoder(opening.decoder, ())
             self._previous = slot, scan
             yield Tile(size, slot.window, slot.bands, decoder, details=opening.details)
         else:
-            yield from self._split_scans(slot, opening, cursor.offset + len(opening.raw))
+            yield from self._split_scans(slot, opening, cursor.offset + start)
 
     def _repeats(self, opening: _Opening) -> bool:
         cursor, edge, size = self._cursor, self._stream.edge, len(opening.raw)
         if cursor.arrived < size or (edge is not None and cursor.offset + size > edge):
             return False
         return bytes(cursor.peek(0, size)) == opening.raw
-
-    def _sound_size(self, scan: Scan, start: int) -> Waiting[int]:
-        """The size of a block whose one scan has the right markers, or else 0."""
-        cursor = self._cursor
-        end = yield from cursor.find(_NOT_RESTART, start, self._stream.room)
-        if end is None:
-            return 0
-        data = cursor.peek(start, end + 2)
-        if data[-1] != EOI or data[:2] == RESTARTS[0] or end - start < scan.least_size:
-            return 0
-        cycles, rest = divmod(scan.intervals - 1, 8)
-        expected = _CYCLE * cycles + _CYCLE[: 2 * rest]
-        return end + 2 if b"".join(_RESTART.findall(data)) == expected else 0
 
     def _open(self, slot: Slot) -> Stepping[_Opening | None]:
         """Read up to the block's coded data. If that cannot be done, give the block up."""
