@@ -12,12 +12,13 @@ from nitfstream.codecs import bits
 from nitfstream.codecs.blocks import walk_blocks
 from nitfstream.codecs.encoding import Encoder, Place, Request
 from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
-from nitfstream.codecs.splitting import Cursor, Data, Gap, Steps, Tile, strip_height
+from nitfstream.codecs.splitting import Abreast, Cursor, Data, Gap, Steps, Tile, strip_height
 from nitfstream.errors import UsageError
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16
 _STACK_VALUES = 1 << 22
+_MERGED_BYTES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class RawDecoder:
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
-    return walk_blocks(cursor, layout, _Splitter(cursor, layout).split_block)
+    return _Splitter(cursor, layout).split()
 
 
 class _Splitter:
@@ -85,7 +86,31 @@ class _Splitter:
             strip_rows = _WINDOW_STRIP_ROWS if cursor.wanted else cursor.strip_rows
             self._step = plane_step(layout, strip_rows, _rows_to_a_byte(layout, self._strip_bands))
 
-    def split_block(self, slot: Slot) -> Steps:
+    def split(self) -> Steps:
+        cursor, layout = self._cursor, self._layout
+        if cursor.merge_blocks and layout.rows and not (layout.masked or self._step):
+            room = min(_MERGED_BYTES, cursor.limits.block_bytes, cursor.limits.decoded_bytes)
+            decoded_size = math.prod(self._whole.shape) * layout.dtype.itemsize
+            most = min(room // decoded_size, self._whole.stack_size)
+            if min(most, layout.cols // layout.block_width) > 1:
+                return self._split_merged(most)
+        return walk_blocks(cursor, layout, self._split_block)
+
+    def _split_merged(self, most: int) -> Steps:
+        """Fast because an event for each small block would cost more than copying its pixels."""
+        layout = self._layout
+        layout.check_coverage()
+        unfilled = layout.cols // layout.block_width
+        for first in range(0, layout.block_count, layout.blocks_across):
+            for across in range(0, unfilled, most):
+                slot, count = layout.slot(first + across), min(most, unfilled - across)
+                window = slot.window._replace(width=count * layout.block_width)
+                decoder = Abreast(self._whole, (self._size,) * count)
+                yield Tile(count * self._size, window, slot.bands, decoder)
+            for number in range(first + unfilled, first + layout.blocks_across):
+                yield from self._split_block(layout.slot(number))
+
+    def _split_block(self, slot: Slot) -> Steps:
         wanted = self._cursor.wanted
         if wanted and not self._layout.masked and not wanted.overlap(slot.window):
             yield Gap(self._size)
@@ -175,5 +200,7 @@ def encoder(request: Request) -> Encoder:
         raise UsageError(f"got {nbpp}, but {request.dtype} has {natural} bits", field="NBPP")
     # Only interleaved bands let a block that spans the image go out before it is complete.
     spans_image = request.block[1] >= request.cols and request.bands > 1
-    interleave = spans_image or (request.irep or request.usual_irep()) == "RGB"
+    # GDAL fails on an absent block of several bands in IMODE B.
+    masked_bands = "M" in request.ic and request.bands > 1
+    interleave = spans_image or masked_bands or (request.irep or request.usual_irep()) == "RGB"
     return RawEncoder(request.layout(nbpp=nbpp, imode=request.imode or "BP"[interleave]))

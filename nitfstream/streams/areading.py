@@ -43,6 +43,7 @@ async def aread(
 
         parser = Parser(limits=limits)
         focus(parser, image, join=join)
+        parser.options.merge_blocks = mosaic.window is None
         async with adrive(source, parser, plan) as events:
             async for event in events:
                 if isinstance(event, FileEnd):

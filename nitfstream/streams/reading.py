@@ -90,6 +90,7 @@ def fill(
             parser = SeekingParser(ranges, limits) if ranges else Parser(limits=limits)
             focus(parser, mosaic.chain.image, join=join)
             parser.options.wanted = mosaic.window if ranges and not join else None
+            parser.options.merge_blocks = mosaic.window is None
             events = stack.enter_context(_first_file(source, parser))
 
         def blocks() -> Iterator[Block]:

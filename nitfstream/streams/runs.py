@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.codecs.splitting import Data, StackingDecoder
+from nitfstream.codecs.splitting import Abreast, Data, StackingDecoder
 from nitfstream.errors import NitfError
 from nitfstream.limits import MIB
 from nitfstream.parser.events import Block, Extent, Payload
@@ -36,9 +36,12 @@ class Run(NamedTuple):
     def decode(self, data: Data) -> Pixels:
         """An array of (blocks, bands, rows, columns)."""
         first = self.blocks[0]
+        if isinstance(first.decoder, Abreast):
+            each, sizes = first.decoder
+            return each.stack(data, sizes)[:, :, : first.window.height]
         if len(self.blocks) == 1:
             return first.decode(data)[None]
-        sizes = [len(block.coded) for block in self.blocks]
+        sizes = tuple(len(block.coded) for block in self.blocks)
         try:
             stack = cast(StackingDecoder, first.decoder).stack(data, sizes)
         except NitfError:

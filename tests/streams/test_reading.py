@@ -200,6 +200,26 @@ def test_neighbours_are_decoded_together(form):
     np.testing.assert_array_equal(np.block(list(run.decode(run.coded))), expected)
 
 
+@pytest.mark.parametrize("imode", ["B", "S"])
+@pytest.mark.parametrize("room", [1 << 30, 512, 384, 128])
+def test_small_raw_blocks_are_merged_within_the_limits(imode, room):
+    padded = scene(2, 24, 64)
+    order = {"B": (1, 3, 0, 2, 4), "S": (0, 1, 3, 2, 4)}[imode]
+    data = padded.reshape(2, 3, 8, 8, 8).transpose(order).tobytes()
+    file = image_file(data, 20, 59, block=(8, 8), bands=2, imode=imode)
+    limits = nitfstream.Limits(block_bytes=room, decoded_bytes=room)
+    for source in (file, chunks(file, 100)):
+        pixels = nitfstream.read(source, limits=limits)
+        np.testing.assert_array_equal(pixels, padded[:, :20, :59], strict=True)
+
+    parser = nitfstream.Parser()
+    parser.options.merge_blocks = True
+    parser.feed(file)
+    events = list(parser.events())
+    assert [block.window.width for block in of_type(events, Block)][:2] == [56, 3]
+    np.testing.assert_array_equal(assemble(events), padded[:, :20, :59])
+
+
 def test_a_window_of_joined_segments():
     fields, data, pixels = image_of("grey")
     upper = image_subheader(ROWS, COLS, **fields)

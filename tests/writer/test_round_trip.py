@@ -170,6 +170,13 @@ def test_gdal_reads_raw(sink, dtype):
     np.testing.assert_array_equal(gdal_read(contents(sink)), array, strict=True)
 
 
+def test_gdal_reads_several_bands_with_an_absent_block():
+    sink, array = io.BytesIO(), random_pixels((4, 64, 64), "uint16")
+    ns.write(sink, array, compression="NM", block=32, absent=[(0, 1)])
+    array[:, :32, 32:] = 0
+    np.testing.assert_array_equal(gdal_read(contents(sink)), array, strict=True)
+
+
 @pytest.mark.parametrize("sink", [io.BytesIO, Pipe])
 @pytest.mark.parametrize("form", [(1, "uint8", 255), (3, "uint8", 255), (1, "uint16", 4095)])
 def test_gdal_reads_jpeg(sink, form):
