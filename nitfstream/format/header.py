@@ -149,10 +149,6 @@ class Header(Record):
         total = None if None in sizes else sum(filter(None, sizes))
         return header.replace(fl=total, hl=sizes[0])
 
-    def offset_of(self, name: str) -> int:
-        """Where a field first occurs, from the start of the header."""
-        return next(start for field, _, start, _ in self.spans() if field.name == name)
-
     def misspellings(self) -> Iterator[tuple[str, int, str]]:
         """The label, offset and fault of each number, date or location that is not well formed."""
         for field, passes, start, stop in self.spans():

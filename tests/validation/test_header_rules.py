@@ -130,7 +130,7 @@ LUT = [range(4)]
         ({"irep": "RGB/LUT", "luts": LUT}, {}, (E, "NLUTS001")),
         ({"pvtype": "R", "nbpp": 32, "luts": LUT}, {}, (E, "NLUTS001")),
         ({}, {"irepband001": "LU"}, (E, "NLUTS001")),
-        ({}, {"icat": "SELFIE"}, (E, "ICAT")),
+        ({}, {"icat": "PIXMET"}, (W, "ICAT")),
         ({}, {"icat": "MS"}, (W, "NBANDS")),
         ({"pvtype": "R", "nbpp": 32}, {"icat": "MAP"}, (W, "PVTYPE")),
         ({"nbpp": 16}, {"icat": "MAP"}, (W, "NBPP")),

@@ -103,7 +103,8 @@ def _check_category(image: Part) -> Findings:
     header, icat = image.header, image.header.icat
     if (rule := _CATEGORIES.get(icat)) is None:
         if icat:
-            yield image.error("icat", f"found {icat!a}, which is no category", _CATEGORY)
+            # Later profiles add categories, and a producer must be able to write those.
+            yield image.warning("icat", f"found {icat!a}, which the table lacks", _CATEGORY)
         return
     if len(header.irepband) not in rule.bands:
         yield image.warning("nbands", f"{_band_count(image, rule.bands)} for {icat}", _CATEGORY)
