@@ -1,4 +1,4 @@
-"""Every layout that GDAL knows gives GDAL's values on the same bytes."""
+"""Every layout that GDAL 3.10 knows gives GDAL's values on the same bytes."""
 
 import re
 from pathlib import Path
@@ -13,9 +13,11 @@ from nitfstream.format.record import Record, read_whole
 from nitfstream.format.tre import Tre
 from tests.format.tre_samples import STEERING, des_subheader, nitf_with, samples, tables_of
 
-_SPEC = ElementTree.parse(Path(rasterio.__file__).parent / "gdal_data" / "nitf_spec.xml")
-GDAL_TRES = sorted({tre.get("name") for tre in _SPEC.iter("tre")} & TRES.shipped.keys())
-GDAL_DESS = sorted({des.get("name") for des in _SPEC.iter("des")} & DESS.shipped.keys())
+MANUAL = (Path(__file__).parents[2] / "docs" / "tres.md").read_text("utf-8")
+_ROWS = re.findall(r"^\| (.+?) \| (`.+`) \|$", MANUAL.split("## Shipped layouts")[1], re.M)
+CHECKED_AGAINST = {check: re.findall("`(.+?)`", names) for check, names in _ROWS}
+# The manual picks the layouts, as each release of GDAL knows more of them, some only in part.
+IN_GDAL = {name for check, names in CHECKED_AGAINST.items() if "GDAL" in check for name in names}
 
 # Branches where GDAL has no table, or one that other implementations contradict.
 _COMPARABLE = STEERING | {
@@ -67,7 +69,7 @@ def assert_same(ours, elements):
         assert value == as_ours(text, value), name
 
 
-@pytest.mark.parametrize("tag", GDAL_TRES)
+@pytest.mark.parametrize("tag", sorted(IN_GDAL & TRES.shipped.keys()))
 def test_tre(tag):
     table = tables_of(tag)[-1]  # Where readings differ, the last is the one that GDAL has.
     for data in samples(table, _UNITS_GIVEN.get(tag, _COMPARABLE), attempts=300)[0]:
@@ -76,7 +78,7 @@ def test_tre(tag):
         assert_same(values_in_order(table, data, tre.fields), decoded.iter("field"))
 
 
-@pytest.mark.parametrize("desid", GDAL_DESS)
+@pytest.mark.parametrize("desid", sorted(IN_GDAL & DESS.shipped.keys()))
 def test_des(desid):
     (table,) = tables_of(desid)
     for sample in samples(table, _COMPARABLE, attempts=300)[0]:

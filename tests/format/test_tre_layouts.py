@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import random
-import re
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,7 @@ from nitfstream.format.extensions.registry import DESS, TRES
 from nitfstream.format.kinds import Real
 from nitfstream.format.record import Record, read_whole
 from nitfstream.format.tre import Tre
-from tests.format.test_tre_gdal import GDAL_DESS, GDAL_TRES
+from tests.format.test_tre_gdal import CHECKED_AGAINST, IN_GDAL, MANUAL
 from tests.format.tre_samples import samples, tables_of
 
 NAMES = [*TRES.shipped, *DESS.shipped]
@@ -146,16 +145,12 @@ def test_both_editions_of_a_scene_agree(tres):
 
 
 def test_the_manual_says_how_each_layout_was_checked(headers, tres):
-    manual = (Path(__file__).parents[2] / "docs" / "tres.md").read_text()
-    rows = re.findall(r"^\| (.+?) \| (`.+`) \|$", manual.split("## Shipped layouts")[1], re.M)
-    listed = {check: re.findall("`(.+?)`", names) for check, names in rows}
     in_files = {tre.tag for _, tre in tres}
     in_files |= {header.desid for _, header in headers if header.kind == "des"} & {*DESS.shipped}
-    in_gdal = {*GDAL_TRES, *GDAL_DESS}
-    assert listed == {
-        "A real file and GDAL": sorted(in_files & in_gdal),
-        "A real file": sorted(in_files - in_gdal),
-        "GDAL": sorted(in_gdal - in_files),
-        "Neither": sorted({*NAMES} - in_files - in_gdal),
-    }
-    assert f"{len(TRES.shipped)} TREs and {len(DESS.shipped)} DESs" in manual
+    assert {
+        "A real file and GDAL": sorted(in_files & IN_GDAL),
+        "A real file": sorted(in_files - IN_GDAL),
+        "GDAL": sorted(IN_GDAL - in_files),
+        "Neither": sorted({*NAMES} - in_files - IN_GDAL),
+    } == CHECKED_AGAINST
+    assert f"{len(TRES.shipped)} TREs and {len(DESS.shipped)} DESs" in MANUAL
