@@ -152,7 +152,7 @@ class Header(Record):
     def misspellings(self) -> Iterator[tuple[str, int, str]]:
         """The label, offset and fault of each number, date or location that is not well formed."""
         for field, passes, start, stop in self.spans():
-            if field.kind.binary or isinstance(field.kind, Text):
+            if isinstance(field.kind, Text) or field.kind.binary:
                 continue
             raw = self.raw[start:stop]
             if field.is_blank(raw):

@@ -186,7 +186,11 @@ class Record:
 
     def fields(self) -> dict[str, Any]:
         """The fields that are present, by name, in file order."""
-        return {name: gather(self._frame, name, self._decode) for name in self._frame}
+        frame, decode = self._frame, self._decode
+        return {
+            name: gather(frame, name, decode) if isinstance(entry, list) else decode(*entry)
+            for name, entry in frame.items()
+        }
 
     def stored(self, name: str) -> Any:
         """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
