@@ -39,6 +39,12 @@ class Window(NamedTuple):
         return slice(top, top + self.height), slice(left, left + self.width)
 
 
+def band_selector(bands: tuple[int, ...]) -> slice | list[int]:
+    """A slice where one will do, as it is faster. A JPEG scan may hold any of the bands."""
+    first, stop = bands[0], bands[0] + len(bands)
+    return slice(first, stop) if bands == tuple(range(first, stop)) else list(bands)
+
+
 class Slot(NamedTuple):
     """One block's place in the image. `window` includes its fill pixels."""
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from nitfstream.codecs.layout import Pixels, Window
+from nitfstream.codecs.layout import Pixels, Window, band_selector
 from nitfstream.errors import FormatError, LimitError, UsageError
 from nitfstream.format.header import Header
 from nitfstream.limits import Limits
@@ -68,7 +68,7 @@ class Mosaic:
             window = self.chain.window_of(first)._replace(width=count * width)
             part = window.overlap(region)
             assert part is not None
-            target, planes = array[:, *part.within(region)], _selector(first.bands)
+            target, planes = array[:, *part.within(region)], band_selector(first.bands)
             side_by_side = stack.transpose(1, 2, 0, 3)
             if part == window:
                 target.reshape(-1, height, count, width)[planes] = side_by_side
@@ -129,12 +129,6 @@ class Mosaic:
             raise FormatError(
                 f"{anomaly.message}; `parse` delivers the rest", offset=anomaly.offset
             )
-
-
-def _selector(bands: tuple[int, ...]) -> slice | list[int]:
-    """A slice where one will do, as it is faster. A JPEG scan may hold any of the bands."""
-    first, stop = bands[0], bands[0] + len(bands)
-    return slice(first, stop) if bands == tuple(range(first, stop)) else list(bands)
 
 
 def _checked(window: Sequence[int]) -> Window:

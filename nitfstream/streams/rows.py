@@ -7,7 +7,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from nitfstream.codecs.layout import Pixels, Window
+from nitfstream.codecs.layout import Pixels, Window, band_selector
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.events import Block
 
@@ -19,7 +19,7 @@ _EARLY_BYTES = 32 * MIB
 
 class _Piece(NamedTuple):
     window: Window
-    bands: slice
+    bands: tuple[int, ...]
     pixels: Pixels | int
     """The pixels, or where they are in the spool."""
 
@@ -31,7 +31,7 @@ class RowAssembler:
         self._cols, self._bands = cols, bands
         self._spool = spool
         self._limits = limits
-        self._current: list[tuple[Window, slice, Pixels]] = []
+        self._current: list[tuple[Window, tuple[int, ...], Pixels]] = []
         self._covered = 0
         self._early: list[tuple[int, int, _Piece]] = []
         self._early_bytes = 0
@@ -41,7 +41,7 @@ class RowAssembler:
         """The runs of rows that this block completes. `window` is its place."""
         pixels = block.decode() if block.absent else block.pixels
         self._dtype = pixels.dtype
-        piece = _Piece(window, slice(block.bands[0], block.bands[-1] + 1), pixels)
+        piece = _Piece(window, block.bands, pixels)
         if window.row > self.row and not block.absent:
             piece = self._stowed(piece, pixels)
         heapq.heappush(self._early, (window.row, next(self._arrival), piece))
@@ -61,7 +61,7 @@ class RowAssembler:
         """Take up the pieces that hold the next row. True if they cover it."""
         while self._early and self._early[0][0] <= self.row:
             window, bands, pixels = heapq.heappop(self._early)[2]
-            shape = (bands.stop - bands.start, window.height, window.width)
+            shape = (len(bands), window.height, window.width)
             if isinstance(pixels, int):
                 self._spool.seek(pixels)
                 data = self._spool.read(int(np.prod(shape)) * self._dtype.itemsize)
@@ -80,7 +80,9 @@ class RowAssembler:
             count = min(bottom - self.row, max(1, _RUN_BYTES // row_bytes))
             run = np.empty((self._bands, count, self._cols), self._dtype)
             for (row, col, _, width), bands, pixels in self._current:
-                run[bands, :, col : col + width] = pixels[:, self.row - row :][:, :count]
+                run[band_selector(bands), :, col : col + width] = pixels[:, self.row - row :][
+                    :, :count
+                ]
             self.row += count
             yield run
         self._current = [item for item in self._current if item[0].row + item[0].height > bottom]

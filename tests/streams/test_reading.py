@@ -7,10 +7,12 @@ import anyio
 import imagecodecs
 import numpy as np
 import pytest
+import rasterio
 
 import nitfstream
 from nitfstream import Anomaly, Block, FormatError
 from nitfstream.streams.runs import runs_of
+from tests.cli.test_producers import call
 from tests.codecs.test_bilevel import coded_by_libtiff
 from tests.codecs.test_jpeg_read import (
     DHT,
@@ -32,6 +34,7 @@ from tests.support import (
     assemble,
     chunks,
     events_of,
+    gdal_read,
     image_file,
     image_subheader,
     mask_table,
@@ -295,7 +298,7 @@ def test_a_bad_code_among_neighbours_is_blamed_on_its_own_block():
     assert caught.value.offset == blocks[2].offset
 
 
-def test_a_scan_may_hold_bands_that_are_not_adjacent(monkeypatch):
+def test_a_scan_may_hold_bands_that_are_not_adjacent(monkeypatch, tmp_path):
     monkeypatch.setattr("nitfstream.codecs.splitting.WHOLE_BLOCK_BYTES", 2048)
     rows = scene(4, 8, 16)
     components = b"".join(bytes((band, 0x11, 0)) for band in range(4))
@@ -308,7 +311,16 @@ def test_a_scan_may_hold_bands_that_are_not_adjacent(monkeypatch):
         parts += [segment(SOS, bytes([len(group)]) + ids + scan[-3:]), coded]
     file = image_file(b"".join(parts) + EOI, 64, 16, bands=4, ic="C5")
     assert {block.bands for block in of_type(events_of(file), Block)} == {(0, 2, 3), (1,)}
-    np.testing.assert_array_equal(nitfstream.read(file), np.tile(rows, (8, 1)))
+    expected = np.tile(rows, (8, 1))
+    np.testing.assert_array_equal(nitfstream.read(file), expected)
+    for form in ("npy", "tif"):
+        call("extract", "-", "-o", tmp_path / form, "--format", form, stdin=file)
+    np.testing.assert_array_equal(np.load(tmp_path / "npy/image-0.npy"), expected)
+    with rasterio.open(tmp_path / "tif/image-0.tif") as tiff:
+        np.testing.assert_array_equal(tiff.read(), expected)
+    assert call("cat", "-", stdin=file).stdout_bytes == expected.transpose(1, 2, 0).tobytes()
+    converted = call("convert", "-", "-o", "-", "--compression", "NC", stdin=file).stdout_bytes
+    np.testing.assert_array_equal(gdal_read(converted), expected)
 
 
 def test_an_index_warns_of_remapped_values_too():
