@@ -61,7 +61,7 @@ class Arrival:
         """The stored value that stands for no pixel, or None."""
         layout = Layout.of(self.header)
         if layout.masked:
-            mask = Mask.parse(self._start[: Mask.measure(self._start[:HEAD_SIZE], 0)], 0)
+            mask = Mask.parse(self._start, 0)
             if mask.pad_bits:
                 return pad_value(mask, layout)
         return _spare_index(layout)

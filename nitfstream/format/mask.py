@@ -43,6 +43,8 @@ class Mask(NamedTuple):
 
     @classmethod
     def parse(cls, data: bytes, count: int) -> Self:
+        """The table that `data` starts with."""
+        data = data[: cls.measure(data[:HEAD_SIZE], count)]
         fields = read_whole(_HEAD, data)
         start = HEAD_SIZE + (fields["tpxcdlnth"] + 7) // 8
         records = struct.unpack_from(f">{(len(data) - start) // _RECORD_SIZE}I", data, start)

@@ -8,7 +8,7 @@ import numpy as np
 from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.format.header import Header
-from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import split_tres
 from nitfstream.writer.headers import area_fields
@@ -85,11 +85,6 @@ def needs_rgb(layout: Layout, ic: str) -> bool:
     return is_ycbcr and not decoded_representation(layout) and ic not in _ANY_DEPTH
 
 
-def leading_mask(data: bytes, layout: Layout) -> Mask:
-    size = Mask.measure(data[:HEAD_SIZE], layout.block_count)
-    return Mask.parse(data[:size], layout.block_count)
-
-
 def to_rgb(ycbcr: Pixels) -> Pixels:
     centred = ycbcr - np.array([0, 128, 128], np.float32)[:, None, None]
     rgb: Pixels = np.tensordot(RGB_FROM_YCBCR, centred, 1).round().clip(0, 255).astype(np.uint8)
@@ -112,7 +107,7 @@ def _representation(layout: Layout, ic: str, report: Report) -> dict[str, Any]:
 def _masking(
     layout: Layout, start: bytes, description: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
-    mask = leading_mask(start, layout)
+    mask = Mask.parse(start, layout.block_count)
     absent = [n for n, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
     pad, ic = pad_value(mask, layout), description["compression"]
     if pad is None and absent and layout.ic == "M4" and 0 < layout.palette_size < 256:

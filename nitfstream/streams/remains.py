@@ -12,7 +12,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.limits import WHOLE_BLOCK_BYTES
 from nitfstream.parser.events import Block
-from nitfstream.streams.recoding import decoded_representation, leading_mask
+from nitfstream.streams.recoding import decoded_representation
 from nitfstream.writer.geometry import MOST_BLOCKS, block_field
 
 _MASKED = {"NC": "NM", "C1": "M1", "C3": "M3", "C4": "M4", "C5": "M5"}
@@ -56,7 +56,7 @@ def rebuild(
     layout = Layout.of(header)
     mask = Mask(0, 0, b"", (), ())
     if layout.masked:
-        mask = leading_mask(read(origin, pieces[0].start), layout)
+        mask = Mask.parse(read(origin, pieces[0].start), layout.block_count)
     if layout.blocks_across > 1 and not pieces[0].is_scrap:
         # A part of one block is not worth storing all the others uncompressed.
         pieces = [piece for piece in pieces if not piece.is_scrap]
@@ -86,7 +86,7 @@ def _whole_block(layout: Layout, block: Block) -> int | None:
     if layout.block_bands != layout.bands:
         number += block.bands[0] * layout.block_count // layout.bands
     slot = layout.slot(number)
-    significant = slot.window.overlap(Window(0, 0, layout.rows or 0, layout.cols))
+    significant = layout.without_fill(slot.window)
     # The strips of fill under the image's last row are no events, and may not have arrived.
     size = slot.window.height * slot.window.width * len(slot.bands) * layout.dtype.itemsize
     if size > WHOLE_BLOCK_BYTES and block.window.height < slot.window.height:
@@ -142,7 +142,7 @@ def _decoded(
                 covered[slot] += part.height * part.width
 
     def is_complete(number: int) -> bool:
-        cell = layout.slot(number).window.overlap(Window(0, 0, layout.rows or 0, layout.cols))
+        cell = layout.without_fill(layout.slot(number).window)
         return cell is not None and covered[number] == cell.height * cell.width * layout.block_bands
 
     offsets = [starts[n] if is_complete(n) else NOT_RECORDED for n in range(layout.block_count)]

@@ -5,7 +5,7 @@ import re
 
 from nitfstream.codecs.jpeg import markers
 from nitfstream.codecs.jpeg.application import JpegDetails, read_details
-from nitfstream.codecs.jpeg.markers import APP6, APP7, SOI, SOS, Segment
+from nitfstream.codecs.jpeg.markers import APP6, APP7, SCAN_END, SOI, SOS, Segment
 from nitfstream.codecs.jpeg.stream import Stream
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Waiting
@@ -15,7 +15,6 @@ from nitfstream.validation.data import Checking, ImageData
 from nitfstream.validation.jpeg_headers import BlockRules
 
 _BLOCK_START = re.compile(re.escape(markers.START))
-_SCAN_END = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 _DIRECTORY = "188-198A table XVI"
 _MINIMA = "188-198A 5.2.3.3.6.5.3"
 
@@ -71,7 +70,7 @@ class _Walk:
             else:
                 yield from rules.check(segments)
                 self._judged = (headers, rules) if rules.is_one_scan else None
-            if (yield from self._skip_to(_SCAN_END)) in (SOI, None):
+            if (yield from self._skip_to(SCAN_END)) in (SOI, None):
                 return
 
     def _skip_to(self, marker: re.Pattern[bytes]) -> Waiting[int | None]:

@@ -1,5 +1,6 @@
 """Marker codes and marker segments (T.81 B.1.1). A code is the byte after the 0xFF."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ RESTARTS = tuple(bytes((0xFF, code)) for code in range(RST0, RST7 + 1))
 FRAMES = frozenset(range(0xC0, 0xD0)) - {DHT, 0xC8, 0xCC}
 SEGMENTS = frozenset((*range(0xC0, 0xD0), *range(SOS, 0xF0), COM))
 """The codes that a length and a payload follow."""
+SCAN_END = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
+"""Any marker but a restart."""
 
 
 class Segment(NamedTuple):

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.jpeg.frame import Scan
-from nitfstream.codecs.jpeg.markers import EOI, RESTARTS
+from nitfstream.codecs.jpeg.markers import EOI, RESTARTS, SCAN_END
 from nitfstream.codecs.splitting import Cursor, Data, Waiting
 
 _RESTART = re.compile(rb"\xff[\xd0-\xd7](?!\xff[\xd0-\xd9])")
-_NOT_RESTART = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
-_ENDS_SCAN = np.array([bool(_NOT_RESTART.match(bytes((0xFF, code)))) for code in range(256)])
+_ENDS_SCAN = np.array([bool(SCAN_END.match(bytes((0xFF, code)))) for code in range(256)])
 _CYCLE = b"".join(RESTARTS)
 _LARGE_FRAME = 1 << 19
 _LONG = 1 << 15
@@ -25,7 +24,7 @@ _PIECE = 1 << 17
 def sound_size(cursor: Cursor, scan: Scan, start: int, stop: int | None) -> Waiting[int]:
     """The size of the block whose coded data begins at `start`, or 0 if it needs a careful walk."""
     large = scan.frame.height * scan.frame.width >= _LARGE_FRAME
-    end = yield from cursor.find(_NOT_RESTART, start, stop, _within_scan if large else None)
+    end = yield from cursor.find(SCAN_END, start, stop, _within_scan if large else None)
     if end is None:
         return 0
     data = cursor.peek(start, end + 2)

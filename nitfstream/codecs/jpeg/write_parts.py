@@ -3,13 +3,12 @@
 import re
 from typing import NamedTuple
 
-from nitfstream.codecs.jpeg.markers import END, EOI, SOS, START, segment
+from nitfstream.codecs.jpeg.markers import END, EOI, SCAN_END, SOS, START, segment
 from nitfstream.errors import UsageError
 
 RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 
 _FILL = re.compile(rb"\xff+")
-_END_OF_SCAN = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 
 
 class Part(NamedTuple):
@@ -34,7 +33,7 @@ def take_apart(stream: bytes) -> list[Part]:
             break
         end = after = position + int.from_bytes(stream[position : position + 2])
         if code == SOS:
-            found = _END_OF_SCAN.search(stream, end)
+            found = SCAN_END.search(stream, end)
             after = found.start() if found else len(stream)
         parts.append(Part(code, stream[position + 2 : end], stream[end:after].rstrip(b"\xff")))
         position = after

@@ -20,7 +20,6 @@ POC = b"\xff\x5f"
 CRG = b"\xff\x63"
 COM = b"\xff\x64"
 SOT = b"\xff\x90"
-SOP = b"\xff\x91"
 SOD = b"\xff\x93"
 EOC = b"\xff\xd9"
 
