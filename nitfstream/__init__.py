@@ -15,9 +15,9 @@ from nitfstream.errors import (
 )
 from nitfstream.format.contents import Metadata, Segment
 from nitfstream.format.extensions import register_des, register_tre
+from nitfstream.format.fields.table import Field, Repeat, When
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.table import Field, Repeat, When
 from nitfstream.format.tre import Tre
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
@@ -32,23 +32,23 @@ from nitfstream.parser.events import (
     SegmentEnd,
     SegmentStart,
 )
-from nitfstream.streams.links.link import Link
 from nitfstream.streams.parsing import parse
 from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
+from nitfstream.transport.link import Link
 
 if TYPE_CHECKING:
-    from nitfstream.export.display import to_display
     from nitfstream.format.rules.findings import Finding
+    from nitfstream.raster.display import to_display
     from nitfstream.streams.aparsing import aparse
     from nitfstream.streams.areading import aread
     from nitfstream.streams.awriting import AsyncWriter
-    from nitfstream.streams.links.output import output_of
     from nitfstream.streams.writing import Writer, write
+    from nitfstream.transport.output import output_of
     from nitfstream.validation.run import validate
 
 # Imported on first use, so that a command pays only for what it needs.
 _DEFERRED = {
-    "to_display": "export.display",
+    "to_display": "raster.display",
     "Finding": "format.rules.findings",
     "validate": "validation.run",
     "AsyncWriter": "streams.awriting",
@@ -56,7 +56,7 @@ _DEFERRED = {
     "write": "streams.writing",
     "aparse": "streams.aparsing",
     "aread": "streams.areading",
-    "output_of": "streams.links.output",
+    "output_of": "transport.output",
 }
 
 __all__ = [

@@ -10,11 +10,11 @@ from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Anomaly, Block, FileEnd
 from nitfstream.parser.options import temporary_spool
-from nitfstream.streams.chain import Chain
+from nitfstream.raster.chain import Chain
+from nitfstream.raster.rows import RowAssembler
 from nitfstream.streams.parsing import drive
 from nitfstream.streams.reading import focus
-from nitfstream.streams.rows import RowAssembler
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 
 
 @click.command("cat")

@@ -6,11 +6,11 @@ import click
 from nitfstream.cli.messages import say, watched
 from nitfstream.cli.options import compression_options, destination_options, source_options
 from nitfstream.limits import Limits
-from nitfstream.streams.convert import convert
-from nitfstream.streams.finalize import copying_parser, finalize
+from nitfstream.rewrite.conversion import convert
+from nitfstream.rewrite.finalizing import copying_parser, finalize
 from nitfstream.streams.parsing import drive, parse
-from nitfstream.streams.sinks import Target
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sinks import Target
+from nitfstream.transport.sources import Source
 
 
 @click.command("convert")

@@ -18,7 +18,7 @@ from nitfstream.parser.events import (
     SegmentStart,
 )
 from nitfstream.streams.parsing import parse
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 
 
 @click.command("events")

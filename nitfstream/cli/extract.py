@@ -11,7 +11,7 @@ from nitfstream.export.extraction import extract
 from nitfstream.export.images import FORMATS
 from nitfstream.limits import Limits
 from nitfstream.streams.parsing import parse
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 
 
 @click.command("extract")

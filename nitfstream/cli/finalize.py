@@ -5,11 +5,11 @@ import click
 from nitfstream.cli.messages import say, watched
 from nitfstream.cli.options import destination_options, source_options
 from nitfstream.limits import Limits
-from nitfstream.streams.finalize import copying_parser, finalize, finalize_in_place
+from nitfstream.rewrite.finalizing import copying_parser, finalize, finalize_in_place
+from nitfstream.rewrite.salvage import salvage
 from nitfstream.streams.parsing import drive, parse
-from nitfstream.streams.salvage import salvage
-from nitfstream.streams.sinks import Target
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sinks import Target
+from nitfstream.transport.sources import Source
 
 
 @click.command("finalize")

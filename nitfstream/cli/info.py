@@ -27,7 +27,7 @@ from nitfstream.parser.events import (
 )
 from nitfstream.parser.file import CUT_HEADER
 from nitfstream.streams.reading import skim
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 
 _MOST_ANOMALIES_SHOWN = 20
 

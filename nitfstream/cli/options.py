@@ -16,7 +16,7 @@ import click
 from nitfstream import codecs
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB, Limits
-from nitfstream.streams.links.link import HTTP, Link
+from nitfstream.transport.link import HTTP, Link
 
 Command = Callable[..., None]
 

@@ -10,10 +10,10 @@ from nitfstream.cli.messages import Progress, say
 from nitfstream.cli.options import compression_options, destination_options, standard_input
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import TruncatedError
-from nitfstream.export.rasters import open_raster
-from nitfstream.streams.sinks import Target
-from nitfstream.streams.sources import Feed, open_feed
+from nitfstream.importing.rasters import open_raster
 from nitfstream.streams.writing import Writer
+from nitfstream.transport.sinks import Target
+from nitfstream.transport.sources import Feed, open_feed
 
 _DTYPES = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
 _DTYPES += ["float32", "float64", "complex64"]

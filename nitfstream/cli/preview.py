@@ -11,7 +11,7 @@ from nitfstream.export.preview import Preview
 from nitfstream.limits import Limits
 from nitfstream.parser.events import FileEnd, FileStart
 from nitfstream.streams.parsing import parse
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 
 
 @click.command("preview")

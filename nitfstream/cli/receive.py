@@ -14,10 +14,10 @@ import click
 
 from nitfstream.cli.messages import say
 from nitfstream.cli.options import limit_option, parse_size
+from nitfstream.jobs.intake import Receipt, Store
+from nitfstream.jobs.receiver import Receiver, listen, name_of
 from nitfstream.limits import Limits
-from nitfstream.streams.links.intake import Receipt, Store
-from nitfstream.streams.links.receiver import Receiver, listen, name_of
-from nitfstream.streams.links.tls import server_context
+from nitfstream.transport.tls import server_context
 
 _LOOPBACK = "127.0.0.1"
 _PEM = click.Path(exists=True, dir_okay=False)

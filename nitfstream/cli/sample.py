@@ -5,8 +5,8 @@ import numpy as np
 
 from nitfstream.cli.options import compression_options, destination_options
 from nitfstream.codecs.layout import Pixels
-from nitfstream.streams.sinks import Target
 from nitfstream.streams.writing import Writer
+from nitfstream.transport.sinks import Target
 
 _ROWS, _COLS, _STRIP_ROWS = 1024, 1536, 64
 _CORNERS = [(-20.0, 60.0), (-20.0, 60.3), (-20.2, 60.3), (-20.2, 60.0)]  # Open ocean.

@@ -13,7 +13,7 @@ from nitfstream.cli.report import print_lines
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.streams.parsing import drive
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 from nitfstream.validation.run import judge
 
 

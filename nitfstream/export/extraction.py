@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from nitfstream.errors import NitfError
-from nitfstream.export.arrival import Arrival
 from nitfstream.export.images import FORMATS, ImageFile, TiffFile
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
@@ -20,6 +19,7 @@ from nitfstream.parser.events import (
     SegmentEnd,
     SegmentStart,
 )
+from nitfstream.raster.arrival import Arrival
 
 _SUFFIXES = {
     SegmentKind.GRAPHIC: "cgm",

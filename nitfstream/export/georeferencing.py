@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from nitfstream.format.coordinates import decode_grid
+from nitfstream.format.geo.coordinates import decode_grid
 from nitfstream.format.header import Header
 
 WGS84 = 4326

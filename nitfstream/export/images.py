@@ -10,13 +10,14 @@ import numpy as np
 
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import UnsupportedError
-from nitfstream.export import colours, tiff
-from nitfstream.export.arrival import Arrival
+from nitfstream.export import tiff
 from nitfstream.export.georeferencing import Georeference, georeference
 from nitfstream.export.geotiff import geo_tags, rpc_tags
-from nitfstream.export.grid import WIDEST_TILE, Grid, Tiling
 from nitfstream.export.png import write_png
 from nitfstream.limits import Limits
+from nitfstream.raster import colours
+from nitfstream.raster.arrival import Arrival
+from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
 
 _NPY_HEADER_BYTES = 128
 _USUAL_TILE = 512

@@ -9,10 +9,6 @@ from typing import NamedTuple
 from PIL import Image, ImageDraw, ImageFont
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.export.arrival import Arrival
-from nitfstream.export.display import Display, Stretch, fit_stretch, to_rgba
-from nitfstream.export.overlays import Overlay, overlay_for
-from nitfstream.export.reduction import Reduction
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.marking import classification, highest_marking, rank
 from nitfstream.format.placement import Position, extent, levels, positions
@@ -28,6 +24,10 @@ from nitfstream.parser.events import (
     SegmentEnd,
     SegmentStart,
 )
+from nitfstream.raster.arrival import Arrival
+from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
+from nitfstream.raster.overlays import Overlay, overlay_for
+from nitfstream.raster.reduction import Reduction
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB

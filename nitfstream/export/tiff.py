@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.export.grid import Tiling
+from nitfstream.raster.grid import Tiling
 
 HEADER_BYTES = 16
 CLASSIC_BYTES = 1 << 32

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from nitfstream.format.contents import Segment
-from nitfstream.format.dates import Timestamp
+from nitfstream.format.fields.dates import Timestamp
+from nitfstream.format.fields.kinds import Date
+from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
-from nitfstream.format.kinds import Date
 from nitfstream.format.marking import highest_marking, marking
 from nitfstream.format.placement import positions
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import Tre, split_tres
 
 Description = dict[str, Any]

@@ -5,16 +5,16 @@ from functools import cached_property
 from typing import Any, Self
 
 from nitfstream.errors import UsageError
-from nitfstream.format import nitf20, nitf21
-from nitfstream.format.build import build
-from nitfstream.format.coordinates import Corner, decode_corners
-from nitfstream.format.footprint import footprint
-from nitfstream.format.kinds import Text
-from nitfstream.format.record import Frame, Record, label, read_whole
-from nitfstream.format.rpc import rpc
+from nitfstream.format.fields import nitf20, nitf21
+from nitfstream.format.fields.build import build
+from nitfstream.format.fields.kinds import Text
+from nitfstream.format.fields.record import Frame, Record, label, read_whole
+from nitfstream.format.fields.shared_tables import AREAS
+from nitfstream.format.fields.table import Table
+from nitfstream.format.geo.coordinates import Corner, decode_corners
+from nitfstream.format.geo.footprint import footprint
+from nitfstream.format.geo.rpc import rpc
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
-from nitfstream.format.shared_tables import AREAS
-from nitfstream.format.table import Table
 from nitfstream.format.tre import Tre, split_tres
 
 NITF20 = "NITF02.00"

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from nitfstream.errors import FormatError, UsageError
-from nitfstream.format.build import build
-from nitfstream.format.record import read_whole
-from nitfstream.format.table import Field, Table
+from nitfstream.format.fields.build import build
+from nitfstream.format.fields.record import read_whole
+from nitfstream.format.fields.table import Field, Table
 
 NOT_RECORDED = 0xFFFFFFFF
 HEAD_SIZE = 10

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from nitfstream.errors import FormatError
-from nitfstream.format.build import build
+from nitfstream.format.fields.build import build
+from nitfstream.format.fields.record import Record, read_whole
+from nitfstream.format.fields.table import Field, Table
 from nitfstream.format.header import Header
-from nitfstream.format.record import Record, read_whole
 from nitfstream.format.segments import Entry, SegmentKind
-from nitfstream.format.table import Field, Table
 
 DESID = "STREAMING_FILE_HEADER"
 OPENING = b"\x0a\x6e\x1d\x97"

@@ -8,10 +8,10 @@ from nitfstream.errors import FormatError, NitfError, TruncatedError
 from nitfstream.format import text, trailer
 from nitfstream.format.contents import Segment, is_overflow
 from nitfstream.format.extensions import has_des_data_layout
+from nitfstream.format.fields.record import label
+from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
-from nitfstream.format.record import label
 from nitfstream.format.segments import Entry, SegmentKind
-from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
 from nitfstream.parser.boundaries import Boundaries, HeldTooMuch

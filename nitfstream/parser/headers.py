@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from nitfstream.codecs.splitting import Note, Waiting
 from nitfstream.errors import FormatError, TruncatedError
+from nitfstream.format.fields.record import Reader
+from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header, tables
-from nitfstream.format.record import Reader
 from nitfstream.format.segments import TAGS, SegmentKind
-from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import Tre, split_tres
 from nitfstream.parser.inbox import Inbox
 

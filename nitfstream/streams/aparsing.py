@@ -16,9 +16,9 @@ from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event
 from nitfstream.streams import workers
-from nitfstream.streams.links.ending import last_events
+from nitfstream.streams.ending import last_events
 from nitfstream.streams.parsing import decode_batch, event_batches, has_work, push, weight
-from nitfstream.streams.sources import AsyncFeed, Source, open_async_feed
+from nitfstream.transport.sources import AsyncFeed, Source, open_async_feed
 
 Job = Callable[[], object]
 

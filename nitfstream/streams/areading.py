@@ -11,11 +11,11 @@ from nitfstream.errors import UsageError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event, FileEnd
+from nitfstream.raster.mosaic import Mosaic
 from nitfstream.streams.aparsing import Job, adrive
-from nitfstream.streams.mosaic import Mosaic
-from nitfstream.streams.ranges import is_local, run_seeking
 from nitfstream.streams.reading import BlockIndex, fill, focus
-from nitfstream.streams.sources import Source
+from nitfstream.transport.ranges import is_local, run_seeking
+from nitfstream.transport.sources import Source
 
 
 async def aread(

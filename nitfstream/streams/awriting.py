@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
-from nitfstream.streams.sinks import Sink, open_async_sink
-from nitfstream.streams.sources import Source, open_async_feed
 from nitfstream.streams.writing import BaseWriter, drain
+from nitfstream.transport.sinks import Sink, open_async_sink
+from nitfstream.transport.sources import Source, open_async_feed
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.output import Output, Patch
 

@@ -11,10 +11,10 @@ from nitfstream.errors import LinkError, NitfError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Block, Event
+from nitfstream.raster.runs import runs_of
 from nitfstream.streams import workers
-from nitfstream.streams.links.ending import last_events
-from nitfstream.streams.runs import runs_of
-from nitfstream.streams.sources import Amendment, Chunk, Feed, Source, open_feed
+from nitfstream.streams.ending import last_events
+from nitfstream.transport.sources import Amendment, Chunk, Feed, Source, open_feed
 
 
 def parse(

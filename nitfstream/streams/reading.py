@@ -20,13 +20,13 @@ from nitfstream.parser.events import (
     SegmentEnd,
     SegmentStart,
 )
+from nitfstream.raster.chain import Chain
+from nitfstream.raster.mosaic import Mosaic
 from nitfstream.streams import workers
-from nitfstream.streams.chain import Chain
-from nitfstream.streams.mosaic import Mosaic
 from nitfstream.streams.parsing import drive
-from nitfstream.streams.ranges import Ranges, is_local, open_ranges
 from nitfstream.streams.seeking import SeekingParser
-from nitfstream.streams.sources import Source
+from nitfstream.transport.ranges import Ranges, is_local, open_ranges
+from nitfstream.transport.sources import Source
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from nitfstream.limits import MIB, Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event, Extent, FileEnd, FileStart, Payload
 from nitfstream.parser.inbox import Inbox
-from nitfstream.streams.ranges import Ranges
+from nitfstream.transport.ranges import Ranges
 
 _FIRST_READ = 4096
 _LONGEST_READ = MIB

@@ -9,14 +9,14 @@ from typing import IO, Any, Self, TypeVar
 from numpy.typing import ArrayLike
 
 from nitfstream.errors import UsageError
+from nitfstream.format.fields.table import fields_of
 from nitfstream.format.header import NITF21, tables
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.table import fields_of
 from nitfstream.format.tre import Tre
 from nitfstream.parser.options import temporary_spool
 from nitfstream.streams import workers
-from nitfstream.streams.sinks import Sink, Target, open_sink
-from nitfstream.streams.sources import Source, open_feed
+from nitfstream.transport.sinks import Sink, Target, open_sink
+from nitfstream.transport.sources import Source, open_feed
 from nitfstream.writer.document import Declaration, Document
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.image_plan import as_array

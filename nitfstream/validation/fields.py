@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from nitfstream.format import dates
-from nitfstream.format.kinds import Date, Text
-from nitfstream.format.record import Cell
+from nitfstream.format.fields import dates
+from nitfstream.format.fields.kinds import Date, Text
+from nitfstream.format.fields.record import Cell
+from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.rules.findings import Findings, Part
-from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.tre import split_tres
 
 TRE_CLAUSE = "2500C table A-7"

@@ -6,7 +6,7 @@ import re
 from nitfstream.codecs.jpeg import markers
 from nitfstream.codecs.jpeg.application import JpegDetails, read_details
 from nitfstream.codecs.jpeg.markers import APP6, APP7, SCAN_END, SOI, SOS, Segment
-from nitfstream.codecs.jpeg.stream import Stream
+from nitfstream.codecs.jpeg.reading.stream import Stream
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Waiting
 from nitfstream.errors import FormatError, UnsupportedError

@@ -6,7 +6,6 @@ from dataclasses import replace
 from nitfstream.codecs.jpeg import application
 from nitfstream.codecs.jpeg.application import NitfSegment
 from nitfstream.codecs.jpeg.frame import Frame, Scan
-from nitfstream.codecs.jpeg.headers import FrameReader, Tables
 from nitfstream.codecs.jpeg.markers import (
     APP0,
     APP6,
@@ -18,6 +17,7 @@ from nitfstream.codecs.jpeg.markers import (
     SOF3,
     Segment,
 )
+from nitfstream.codecs.jpeg.reading.headers import FrameReader, Tables
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import FormatError
 from nitfstream.format.rules.findings import Findings, Severity, mismatch

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from nitfstream.format.contents import is_overflow
-from nitfstream.format.kinds import Length
+from nitfstream.format.fields.kinds import Length
+from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.rules.findings import Findings, Part, mismatch
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.shared_tables import AREAS
 from nitfstream.format.trailer import is_trailer
 
 OVERFLOW_CLAUSE = "2500C 5.8.3.1"

@@ -23,7 +23,7 @@ from nitfstream.parser.events import (
 )
 from nitfstream.parser.options import Options
 from nitfstream.streams.parsing import drive
-from nitfstream.streams.sources import Source
+from nitfstream.transport.sources import Source
 from nitfstream.validation import complexity, faults, fields, links, pixels, texts
 from nitfstream.validation.data import ImageData
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.vq.header import HEAD, LOOKUP_RECORD, read_header
+from nitfstream.format.fields.table import Table, fields_of
 from nitfstream.format.rules.findings import Findings, mismatch
-from nitfstream.format.table import Table, fields_of
 from nitfstream.validation.data import Checking, ImageData
 
 _CLAUSE = "188-199 5.4"

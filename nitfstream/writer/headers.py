@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 from nitfstream.errors import UsageError
-from nitfstream.format import nitf20, nitf21
+from nitfstream.format.fields import nitf20, nitf21
+from nitfstream.format.fields.shared_tables import AREAS, UDHD, UDID, Area
+from nitfstream.format.fields.table import fields_of
 from nitfstream.format.header import NITF20, Header, security_field, tables
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
-from nitfstream.format.shared_tables import AREAS, UDHD, UDID, Area
-from nitfstream.format.table import fields_of
 from nitfstream.format.tre import Tre
 
 _DATE_FIELDS = {None: "fdt", SegmentKind.TEXT: "txtdt"}

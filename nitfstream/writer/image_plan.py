@@ -13,7 +13,7 @@ from nitfstream import codecs
 from nitfstream.codecs.encoding import Encoder, Request
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import UsageError
-from nitfstream.format.coordinates import encode_corners
+from nitfstream.format.geo.coordinates import encode_corners
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre

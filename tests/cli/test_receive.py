@@ -13,8 +13,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError
-from tests.streams.link_support import HOST, Certificates, Site, drain, scene, sending, wait_until
 from tests.support import COMMAND, ROOT, Pipe, gdal_read, restream, run
+from tests.support.links import HOST, Certificates, Site, drain, scene, sending, wait_until
 from tools.linksim import LinkSimulator
 
 PIXELS, FILE = scene()

@@ -4,7 +4,7 @@ import rasterio
 from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine
 
-from nitfstream.export.rasters import open_raster
+from nitfstream.importing.rasters import open_raster
 from tests.export.test_extraction import unpack
 from tests.support import des_subheader, image_subheader, nitf_file
 

@@ -15,9 +15,9 @@ from nitfstream.format.extensions import (
     register_tre,
     registry,
 )
-from nitfstream.format.table import Field, Repeat, When
+from nitfstream.format.fields.table import Field, Repeat, When
 from nitfstream.format.tre import Tre, split_tres
-from tests.format.tre_samples import des_subheader
+from tests.support.tre_samples import des_subheader
 
 GEOLOB = b"000360000000180000-084.5000000000+039.2500000000"
 
@@ -233,7 +233,7 @@ def test_a_fault_check_loads_one_family_and_no_entry_points(pytestconfig):
 
 def test_entry_points(tmp_path, monkeypatch):
     (tmp_path / "acme_layouts.py").write_text(
-        "from nitfstream.format.table import Field\n"
+        "from nitfstream.format.fields.table import Field\n"
         "TRE = [Field('n', 2, 'int')]\n"
         "DES = ([Field('a', 1)], [Field('b', 1)])\n"
     )

@@ -9,9 +9,9 @@ import rasterio
 
 from nitfstream.format.extensions import des_fields
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.record import Record, read_whole
+from nitfstream.format.fields.record import Record, read_whole
 from nitfstream.format.tre import Tre
-from tests.format.tre_samples import STEERING, des_subheader, nitf_with, samples, tables_of
+from tests.support.tre_samples import STEERING, des_subheader, nitf_with, samples, tables_of
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "tres.md").read_text("utf-8")
 _ROWS = re.findall(r"^\| (.+?) \| (`.+`) \|$", MANUAL.split("## Shipped layouts")[1], re.M)

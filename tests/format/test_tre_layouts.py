@@ -8,14 +8,14 @@ from pathlib import Path
 import pytest
 
 import nitfstream
-from nitfstream.format.build import build
 from nitfstream.format.extensions.layout import Layout
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.kinds import Real
-from nitfstream.format.record import Record, read_whole
+from nitfstream.format.fields.build import build
+from nitfstream.format.fields.kinds import Real
+from nitfstream.format.fields.record import Record, read_whole
 from nitfstream.format.tre import Tre
 from tests.format.test_tre_gdal import CHECKED_AGAINST, IN_GDAL, MANUAL
-from tests.format.tre_samples import samples, tables_of
+from tests.support.tre_samples import samples, tables_of
 
 NAMES = [*TRES.shipped, *DESS.shipped]
 

@@ -11,7 +11,7 @@ import rasterio
 
 import nitfstream
 from nitfstream import Anomaly, Block, FormatError
-from nitfstream.streams.runs import runs_of
+from nitfstream.raster.runs import runs_of
 from tests.cli.test_producers import call
 from tests.codecs.test_bilevel import coded_by_libtiff
 from tests.codecs.test_jpeg_read import (

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nitfstream.codecs.jpeg.damage import merged
 from nitfstream.codecs.jpeg.frame import Frame, Scan
-from nitfstream.codecs.jpeg.splitter import Splitter
+from nitfstream.codecs.jpeg.reading.damage import merged
+from nitfstream.codecs.jpeg.reading.splitter import Splitter
 from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.codecs.splitting import Cursor, Data, Decoder, Steps
 from nitfstream.errors import FormatError

@@ -4,7 +4,7 @@ OpenJPEG takes and gives whole codestreams only. So each tile is read as a codes
 and written by lifting it out of one.
 """
 
-from nitfstream.codecs.jpeg2000.reading import split
-from nitfstream.codecs.jpeg2000.writing import encoder
+from nitfstream.codecs.jpeg2000.reading.splitter import split
+from nitfstream.codecs.jpeg2000.writing.encoder import encoder
 
 __all__ = ["encoder", "split"]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from nitfstream.codecs.bits import packed_size
 from nitfstream.codecs.splitting import Cursor, Waiting
 from nitfstream.errors import FormatError
-from nitfstream.format.build import build
-from nitfstream.format.record import read_whole
-from nitfstream.format.table import Field, Table, fields_of
+from nitfstream.format.fields.build import build
+from nitfstream.format.fields.record import read_whole
+from nitfstream.format.fields.table import Field, Table, fields_of
 
 HEAD_SIZE = 21
 LOOKUP_RECORD_SIZE = 14

@@ -5,7 +5,7 @@ The A editions changed size over the years, so some have more than one table.
 
 from nitfstream.format.extensions.layout import Layout
 from nitfstream.format.extensions.notation import counted, layout, table
-from nitfstream.format.table import Item
+from nitfstream.format.fields.table import Item
 
 _AIMIDB = table(
     "acquisition_date 14, mission_no 4, mission_identification 10, flight_no 2, op_num 3 int",

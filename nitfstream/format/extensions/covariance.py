@@ -13,7 +13,7 @@ from nitfstream.format.extensions.notation import (
     triangle,
     when,
 )
-from nitfstream.format.table import Item
+from nitfstream.format.fields.table import Item
 
 
 def _flagged(flag: str, *parts: Part) -> tuple[Item, ...]:

@@ -2,7 +2,7 @@
 
 from nitfstream.format.extensions.layout import Layout
 from nitfstream.format.extensions.notation import counted, equals, given, layout, table, when
-from nitfstream.format.table import Item
+from nitfstream.format.fields.table import Item
 
 _POINT = "lon 15 +real, lat 15 +real"
 _DATUMS = table("dag 80, dcd 4, ell 80, elc 3, dvr 80, vdcdvr 4, sda 80, vdcsda 4")

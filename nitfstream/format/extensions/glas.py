@@ -11,7 +11,7 @@ from nitfstream.format.extensions.notation import (
     table,
     when,
 )
-from nitfstream.format.table import Item, Size
+from nitfstream.format.fields.table import Item, Size
 
 SUBHEADER = layout(
     "uuid 36",

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from nitfstream.errors import FormatError, UsageError
-from nitfstream.format.build import build
-from nitfstream.format.kinds import Text
-from nitfstream.format.record import Reader, Record, label
-from nitfstream.format.table import Table
+from nitfstream.format.fields.build import build
+from nitfstream.format.fields.kinds import Text
+from nitfstream.format.fields.record import Reader, Record, label
+from nitfstream.format.fields.table import Table
 
 # What a table's own functions raise when a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from nitfstream.format.extensions.layout import Layout
-from nitfstream.format.table import Field, Item, Repeat, Scope, Size, Tail, When
+from nitfstream.format.fields.table import Field, Item, Repeat, Scope, Size, Tail, When
 
 Part: TypeAlias = str | Item | tuple[Item, ...]
 Condition: TypeAlias = Callable[[Scope], object]

@@ -10,7 +10,7 @@ from nitfstream.format.extensions.notation import (
     table,
     when,
 )
-from nitfstream.format.table import Field, Item, Size
+from nitfstream.format.fields.table import Field, Item, Size
 
 
 def _flagged(flag: str, fields: str) -> tuple[Item, ...]:

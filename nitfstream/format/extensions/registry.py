@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from nitfstream.errors import UsageError
 from nitfstream.format.extensions.layout import DesLayout, Layout
-from nitfstream.format.table import Item, Table
+from nitfstream.format.fields.table import Item, Table
 
 # Names by the module that holds them, so that a file pays only for the families that it uses.
 _TRE_FAMILIES = {

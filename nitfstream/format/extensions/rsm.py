@@ -2,7 +2,7 @@
 
 from nitfstream.format.extensions.layout import Layout
 from nitfstream.format.extensions.notation import counted, layout, repeat, table, triangle
-from nitfstream.format.table import Item
+from nitfstream.format.fields.table import Item
 
 _TERMS = ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
 _IMAGE = "iid 80, edition 40"

@@ -11,8 +11,8 @@ from nitfstream.format.extensions.notation import (
     table,
     when,
 )
-from nitfstream.format.kinds import kind_named
-from nitfstream.format.table import Field, Item, Scope, fields_of, resolve
+from nitfstream.format.fields.kinds import kind_named
+from nitfstream.format.fields.table import Field, Item, Scope, fields_of, resolve
 
 _GENERAL = table(
     "sensor 25, sensor_uri 32, platform 25, platform_uri 32, operation_domain 10",

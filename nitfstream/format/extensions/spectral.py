@@ -11,7 +11,7 @@ from nitfstream.format.extensions.notation import (
     table,
     when,
 )
-from nitfstream.format.table import Item
+from nitfstream.format.fields.table import Item
 
 _BAND = table(
     when(bit(28), "bandid 50"),

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
+from nitfstream.format.fields.record import label
 from nitfstream.format.header import NITF20, Header
-from nitfstream.format.record import label
 from nitfstream.format.segments import SegmentKind
 
 Severity: TypeAlias = Literal["error", "warning"]

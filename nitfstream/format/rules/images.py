@@ -2,7 +2,7 @@
 
 import re
 
-from nitfstream.format.coordinates import decode_corners
+from nitfstream.format.geo.coordinates import decode_corners
 from nitfstream.format.rules.findings import Findings, Part, mismatch
 
 _COMPRESSIONS = ("NC", "NM", "I1", *(f"{form}{n}" for form in "CM" for n in (1, 3, 4, 5, 6, 7, 8)))

@@ -1,0 +1,1 @@
+"""Finding JPEG blocks in a stream, and decoding them."""

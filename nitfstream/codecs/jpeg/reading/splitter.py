@@ -1,0 +1,306 @@
+"""An image's data field as JPEG blocks, each a stream from SOI to EOI (188-198A 5.2.3.3)."""
+
+from bisect import bisect_right
+from collections.abc import Generator, Iterable
+from typing import NamedTuple, TypeVar
+
+from nitfstream.codecs.blocks import blank_strips, read_mask, walk_blocks
+from nitfstream.codecs.jpeg.application import JpegDetails, read_details
+from nitfstream.codecs.jpeg.frame import Frame, Scan
+from nitfstream.codecs.jpeg.markers import APP6, APP7, EOI, SOF3, SOI, SOS, Segment
+from nitfstream.codecs.jpeg.reading.damage import Stretch, merged, report, survey
+from nitfstream.codecs.jpeg.reading.decoder import BlockDecoder, Coded, IntervalDecoder
+from nitfstream.codecs.jpeg.reading.headers import FrameReader, Tables
+from nitfstream.codecs.jpeg.reading.intervals import IntervalWalk
+from nitfstream.codecs.jpeg.reading.soundness import sound_size
+from nitfstream.codecs.jpeg.reading.stream import Stream
+from nitfstream.codecs.jpeg.reading.strips import OUT_OF_ORDER, TOO_LATE, split_strips
+from nitfstream.codecs.layout import Layout, Slot
+from nitfstream.codecs.splitting import (
+    Cursor,
+    Decoder,
+    Gap,
+    Note,
+    Step,
+    Steps,
+    Tile,
+    strip_height,
+)
+from nitfstream.errors import FormatError, NitfError, UnsupportedError
+from nitfstream.format.mask import NOT_RECORDED
+
+T = TypeVar("T")
+Stepping = Generator[Step, None, T]
+
+_LARGEST_FRAME = 65_535
+
+
+class _Opening(NamedTuple):
+    """A block's bytes before its coded data, and what they say."""
+
+    raw: bytes
+    reader: FrameReader
+    segments: list[Segment]
+    details: JpegDetails | None
+    step: int
+    """Rows in a strip, or 0 if the block arrives whole."""
+    decoder: BlockDecoder | None
+    """For a block that arrives whole and has one scan."""
+
+
+def split(cursor: Cursor, layout: Layout) -> Steps:
+    if max(layout.block_height, layout.block_width) > _LARGEST_FRAME:
+        raise FormatError(
+            f"a block of {layout.block_height} x {layout.block_width} pixels is larger than "
+            f"any JPEG frame, which has at most {_LARGEST_FRAME} a side"
+        )
+    yield from Splitter(cursor, layout).split()
+
+
+class Splitter:
+    def __init__(self, cursor: Cursor, layout: Layout) -> None:
+        self.layout = layout
+        self._cursor = cursor
+        self._stream = Stream(cursor)
+        self._tables = Tables(layout)
+        self._starts: list[int] = []
+        """Where the mask table says that blocks start."""
+        self._opening: _Opening | None = None
+        self._previous: tuple[Slot, Scan] | None = None
+        """The last block whose headers could be read, and its last scan."""
+        self._first_error: NitfError | None = None
+        self._swallowed = 0
+        """Blocks whose start was lost, so that they passed as part of the one before."""
+
+    def split(self) -> Steps:
+        layout = self.layout
+        if layout.dtype.kind not in "ui" or layout.dtype.itemsize > 2:
+            raise UnsupportedError(f"JPEG cannot hold {layout.dtype} pixels", field="NBPP")
+        if layout.masked:
+            mask = yield from read_mask(self._cursor, layout)
+            origin = max(mask.size, mask.data_offset)
+            self._starts = sorted({origin + at for at in mask.blocks or () if at != NOT_RECORDED})
+        yield from walk_blocks(
+            self._cursor, layout, self._split_masked if self._starts else self._split_block
+        )
+        if self._first_error and not self._previous:
+            raise self._first_error
+        if not self._starts:
+            yield from self._check_tail()
+
+    def check_size(self, frame: Frame) -> None:
+        height, width = self.layout.block_height, self.layout.block_width
+        if (frame.height, frame.width) != (height, width):
+            raise FormatError(
+                f"the JPEG frame has {frame.height} x {frame.width} pixels, "
+                f"but its block has {height} x {width}"
+            )
+
+    def strip_step(self, scan: Scan) -> int:
+        layout = self.layout
+        row_bytes = layout.block_width * layout.block_bands * layout.dtype.itemsize
+        step = strip_height(layout.block_height, row_bytes, self._cursor.strip_rows, scan.cut_rows)
+        return step if step < layout.block_height else 0
+
+    def block_rows(self, frame: Frame, runs: tuple[range, ...]) -> tuple[range, ...]:
+        """The rows of a block that depend on these rows of its frame."""
+        return runs
+
+    def block_decoder(self, decoder: Decoder, damaged: tuple[range, ...]) -> Decoder:
+        """The decoder of a block, given that of its frame."""
+        return decoder
+
+    def _split_masked(self, slot: Slot) -> Steps:
+        following = bisect_right(self._starts, self._cursor.offset)
+        last = following == len(self._starts)
+        self._stream.edge = self._cursor.length if last else self._starts[following]
+        self._swallowed = 0
+        yield from self._split_block(slot)
+        if self._previous and self._previous[0] is slot:
+            yield from self._check_tail()
+
+    def _split_block(self, slot: Slot) -> Steps:
+        # Fast because blocks nearly always repeat their headers: one comparison replaces the
+        # parse, and two searches replace the walk from marker to marker.
+        cursor, opening = self._cursor, self._opening
+        if self._swallowed or not (opening and self._repeats(opening)):
+            opening = yield from self._open(slot)
+            if not opening:
+                return
+        scan = opening.reader.first_scan
+        start = len(opening.raw)
+        size = opening.decoder and (yield from sound_size(cursor, scan, start, self._stream.room))
+        if opening.decoder and size:
+            decoder = self.block_decoder(opening.decoder, ())
+            self._previous = slot, scan
+            yield Tile(size, slot.window, slot.bands, decoder, details=opening.details)
+        else:
+            yield from self._split_scans(slot, opening, cursor.offset + start)
+
+    def _repeats(self, opening: _Opening) -> bool:
+        cursor, edge, size = self._cursor, self._stream.edge, len(opening.raw)
+        if cursor.arrived < size or (edge is not None and cursor.offset + size > edge):
+            return False
+        return bytes(cursor.peek(0, size)) == opening.raw
+
+    def _open(self, slot: Slot) -> Stepping[_Opening | None]:
+        """Read up to the block's coded data. If that cannot be done, give the block up."""
+        cursor, stream = self._cursor, self._stream
+        if self._swallowed:
+            self._swallowed -= 1
+            yield from self._give_up(slot, slot.bands, cursor.offset, "its start is lost")
+            return None
+        soi = yield from self._find_start(slot)
+        if soi is None:
+            return None
+        segments = yield from stream.segments(soi + 2)
+        try:
+            if not segments:
+                raise FormatError("its JPEG headers are broken")
+            if not (self._opening and self._repeats(self._opening)):
+                self._opening = None
+                return self._read_opening(segments)
+        except (FormatError, UnsupportedError) as error:
+            end, _ = yield from survey(stream, soi + 2, in_block=True)
+            yield from self._refuse(slot, end, error)
+            return None
+        return self._opening
+
+    def _find_start(self, slot: Slot) -> Stepping[int | None]:
+        cursor, stream = self._cursor, self._stream
+        while True:
+            start = cursor.offset
+            at, code = yield from stream.marker(start)
+            if code == SOI and not bytes(stream.peek(start, at)).strip(b"\xff"):
+                return at
+            end, stretch = yield from survey(stream, start, in_block=False)
+            if stretch is Stretch.PADDING:
+                yield Note(
+                    "block-padding", f"{end - start} stray bytes precede block {slot.number}"
+                )
+            elif stretch is Stretch.TAIL and self._previous and not self._starts:
+                yield self._false_end(*self._previous)
+            else:
+                yield from self._refuse(slot, end, FormatError("it has no JPEG SOI marker"))
+                return None
+            yield Gap(end - start)
+
+    def _read_opening(self, segments: list[Segment]) -> _Opening:
+        reader = FrameReader(self._tables, segments)
+        frame, scan = reader.frame, reader.first_scan
+        self._check(frame)
+        raw = bytes(self._stream.peek(self._cursor.offset, segments[-1].end))
+        step = self.strip_step(scan) if frame.separable or not reader.unfinished else 0
+        simple = not (step or reader.unfinished)
+        decoder = BlockDecoder(scan, len(raw), self.layout.dtype) if simple else None
+        opening = _Opening(raw, reader, segments, read_details(segments), step, decoder)
+        # Later scans may redefine tables, so only a block of one scan can stand for the next.
+        self._opening = None if reader.unfinished else opening
+        return opening
+
+    def _check(self, frame: Frame) -> None:
+        layout = self.layout
+        self.check_size(frame)
+        if len(frame.components) != layout.block_bands:
+            raise FormatError(
+                f"the JPEG frame has {len(frame.components)} components, "
+                f"but its block has {layout.block_bands} bands"
+            )
+        bits = 8 * layout.dtype.itemsize
+        if frame.precision > bits or frame.precision < min(layout.abpp, bits - 7):
+            raise FormatError(
+                f"the JPEG frame has {frame.precision}-bit samples, but NBPP is {layout.nbpp}"
+            )
+        if layout.dtype.kind == "i" and frame.code != SOF3:
+            raise UnsupportedError("lossy JPEG cannot hold signed pixels", field="PVTYPE")
+
+    def _split_scans(self, slot: Slot, opening: _Opening, start: int) -> Steps:
+        stream, reader, details = self._stream, opening.reader, opening.details
+        scan, step = reader.first_scan, opening.step
+        described = [each for each in opening.segments if each.code in (APP6, APP7)]
+        walks: list[IntervalWalk] = []
+        cause = "one of its JPEG scans is missing"
+        while True:
+            walk = IntervalWalk(stream, scan, start, last_scan=not reader.unfinished)
+            walks.append(walk)
+            if step:
+                rows = self.strip_step(scan) or slot.window.height
+                yield from split_strips(stream, self.layout, slot, walk, rows, details)
+            yield from walk.advance(scan.intervals)
+            start = walk.position
+            if more := [each for each in walk.following if each.code in (APP6, APP7)]:
+                described += more
+                details = read_details(described)
+            if not walk.following or walk.following[-1].code != SOS:
+                break
+            try:
+                scan = reader.next_scan(walk.following)
+            except FormatError as error:
+                start, _ = yield from survey(stream, start, in_block=True)
+                cause = error.message
+                break
+        if len(walks) == 1 and not reader.unfinished:
+            self._count_swallowed(walk)
+        self._previous = slot, scan
+        if reader.unfinished:
+            bands = tuple(slot.bands[band] for band in reader.unfinished) if step else slot.bands
+            yield from self._give_up(slot, bands, start, cause)
+        elif not step:
+            yield from self._whole(slot, walks, details)
+
+    def _whole(self, slot: Slot, walks: list[IntervalWalk], details: JpegDetails | None) -> Steps:
+        offset, frame = self._cursor.offset, walks[0].scan.frame
+        rows = range(frame.height)
+        lost = merged((run for walk in walks for run in walk.lost(0, walk.scan.intervals)), rows)
+        if lost == (rows,):
+            yield from self._give_up(slot, slot.bands, walks[-1].position, OUT_OF_ORDER)
+            return
+        scans = tuple(Coded(walk.scan, tuple(_slices(walk, offset))) for walk in walks)
+        damaged = self.block_rows(frame, lost)
+        decoder = self.block_decoder(
+            IntervalDecoder(scans, frame.height, rows, lost, self.layout.dtype), damaged
+        )
+        if damaged:
+            yield report(self.layout, slot, 0, damaged, OUT_OF_ORDER)
+        size = walks[-1].position - offset
+        yield Tile(size, slot.window, slot.bands, decoder, damaged=damaged, details=details)
+
+    def _count_swallowed(self, walk: IntervalWalk) -> None:
+        """Too many intervals are those of later blocks, unless DRI itself may be what is wrong."""
+        scan = walk.scan
+        usual = self._previous is not None and self._previous[1].restart == scan.restart
+        if scan.restart and walk.count > scan.intervals + 1 and (usual or walk.broke_order):
+            self._swallowed = (walk.count - 1) // scan.intervals
+
+    def _refuse(self, slot: Slot, end: int, error: NitfError) -> Steps:
+        """Where no block at all can be read, that is an error, not damage."""
+        cause = error.message
+        error.message = f"block {slot.number}: {cause}"
+        self._first_error = self._first_error or error
+        if self.layout.rows is not None and self.layout.block_count == 1:
+            raise error
+        yield from self._give_up(slot, slot.bands, end, cause)
+
+    def _give_up(self, slot: Slot, bands: tuple[int, ...], end: int, cause: str) -> Steps:
+        yield report(self.layout, slot, 0, [range(slot.window.height)], cause)
+        for window, zeros in blank_strips(slot.window, len(bands), self.layout.dtype.type(0)):
+            damaged = (range(window.height),)
+            yield Tile(end - self._cursor.offset, window, bands, zeros, damaged=damaged)
+
+    def _check_tail(self) -> Steps:
+        """Where the block's end is known, coded data after its EOI shows that EOI to be false."""
+        start, edge = self._cursor.offset, self._stream.edge
+        if self._previous and edge is not None and start < edge:
+            at, code = yield from self._stream.marker(start)
+            if code == EOI and at > start:
+                yield self._false_end(*self._previous)
+
+    def _false_end(self, slot: Slot, scan: Scan) -> Note:
+        rows = (scan.rows_of(scan.intervals - 1, scan.intervals),)
+        return report(self.layout, slot, 0, self.block_rows(scan.frame, rows), TOO_LATE)
+
+
+def _slices(walk: IntervalWalk, offset: int) -> Iterable[slice | bytes]:
+    for number in range(walk.scan.intervals):
+        span = walk.sound.get(number)
+        yield slice(span[0] - offset, span[1] - offset) if span else b""

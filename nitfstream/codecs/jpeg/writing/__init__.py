@@ -1,0 +1,1 @@
+"""Encoding JPEG blocks."""

@@ -1,0 +1,217 @@
+"""A block that the caller compressed: checked against the subheader, and fitted to 188-198A."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nitfstream.codecs.jpeg.application import RGB, YCBCR, BlockMinima, NitfSegment
+from nitfstream.codecs.jpeg.markers import (
+    APP0,
+    APP6,
+    APP14,
+    COM,
+    DHT,
+    DQT,
+    DRI,
+    RST0,
+    SOF0,
+    SOF1,
+    SOF3,
+    SOS,
+)
+from nitfstream.codecs.jpeg.tables import DEFAULT_QUANTIZATION
+from nitfstream.codecs.jpeg.writing.form import SAMPLINGS, Form, component_id
+from nitfstream.codecs.jpeg.writing.parts import RESTART, Part, put_together, take_apart
+from nitfstream.codecs.layout import Slot
+from nitfstream.errors import UsageError
+
+_FRAME = struct.Struct(">BHHB")
+_FRAME_CODES = (SOF0, SOF1, SOF3)
+_APPLICATION_CODES = range(APP0, APP0 + 16)
+_ADOBE_TRANSFORM = slice(11, 12)
+
+
+class _Component(NamedTuple):
+    id: int
+    sampling: tuple[int, int]
+    selector: int
+
+
+def conform(stream: bytes, form: Form, slot: Slot, *, needs_minima: bool) -> bytes:
+    """The coded data stays as it is; what would make the subheader untrue is refused."""
+    parts = take_apart(bytes(stream))
+    frame = _only_frame(parts, form)
+    components = _components(frame, form)
+    _check_color(parts, components, form)
+    _check_scans(parts, components, form)
+    # IOMAPA's mapping cannot be undone without the minima, so they alone are kept.
+    kept = [part for part in parts if part.code == APP6 and BlockMinima.parse(part.payload)]
+    if needs_minima and not kept:
+        raise UsageError('minima were asked for, but the block has no APP6 "NITF0001.A"')
+    ids = {old.id: component_id(band) for old, band in zip(components, slot.bands, strict=True)}
+    for part in parts:
+        if part is frame:
+            kept.append(Part(form.frame_code, _renumbered(part.payload, _FRAME.size, 3, ids)))
+        elif part.code == SOS:
+            kept.append(part._replace(payload=_renumbered(part.payload, 1, 2, ids)))
+        elif part.code not in _APPLICATION_CODES:
+            kept.append(part)
+    return put_together(kept)
+
+
+def _renumbered(header: bytes, start: int, step: int, ids: dict[int, int]) -> bytes:
+    """Frame and scan headers both list their components right after a count."""
+    fields = bytearray(header)
+    listed = slice(start, start + step * header[start - 1], step)
+    fields[listed] = bytes(ids[old] for old in header[listed])
+    return bytes(fields)
+
+
+def _only_frame(parts: list[Part], form: Form) -> Part:
+    known = (form.frame_code, DHT, DQT, DRI, SOS, COM, *_APPLICATION_CODES)
+    frames = [part for part in parts if part.code in _FRAME_CODES]
+    for part in parts:
+        # A DCT frame of the other precision gets the clearer message about NBPP.
+        if part.code not in known and (form.lossless or part.code not in (SOF0, SOF1)):
+            raise UsageError(
+                f"the block has marker FF{part.code:02X}, but {form.layout.ic} is "
+                f"{'lossless' if form.lossless else 'sequential DCT'} JPEG with Huffman coding",
+                field="IC",
+            )
+    if len(frames) != 1 or parts.index(frames[0]) > _first_scan(parts):
+        raise UsageError("the block needs exactly one frame header, before its scans")
+    return frames[0]
+
+
+def _first_scan(parts: list[Part]) -> int:
+    return next((at for at, part in enumerate(parts) if part.code == SOS), len(parts))
+
+
+def _components(frame: Part, form: Form) -> list[_Component]:
+    layout, listed = form.layout, frame.payload[_FRAME.size :]
+    if not listed or len(listed) != 3 * frame.payload[_FRAME.size - 1]:
+        raise UsageError("the block's frame header has the wrong length")
+    for name, unit, found, expected in zip(
+        ("NBPP", "NPPBV", "NPPBH", "NBANDS"),
+        ("bits", "rows", "columns", "components"),
+        _FRAME.unpack_from(frame.payload),
+        (layout.nbpp, layout.block_height, layout.block_width, layout.block_bands),
+        strict=True,
+    ):
+        if found != expected:
+            raise UsageError(f"the block has {found} {unit}, expected {expected}", field=name)
+    components = [
+        _Component(id_, divmod(sampling, 16), selector)
+        for id_, sampling, selector in struct.iter_unpack("3B", listed)
+    ]
+    for at, component in enumerate(components):
+        if component.sampling not in (SAMPLINGS if form.color == YCBCR and not at else [(1, 1)]):
+            across, down = component.sampling
+            raise UsageError(
+                f"component {at} of the block is sampled {across}x{down}, "
+                f"which {layout.irep} does not allow",
+                field="IREP",
+            )
+    return components
+
+
+def _check_color(parts: list[Part], components: list[_Component], form: Form) -> None:
+    """Once its segments and ids are gone, only IREP says whether the block holds YCbCr."""
+    if len(components) < 3:
+        return
+    converted = _is_converted(parts, bytes(component.id for component in components), form)
+    if converted != (form.color == YCBCR):
+        found = "YCbCr601" if converted else "unconverted bands"
+        raise UsageError(f"the block holds {found}, expected {form.layout.irep}", field="IREP")
+
+
+def _is_converted(parts: list[Part], ids: bytes, form: Form) -> bool:
+    for code, payload, _ in parts:
+        if code == APP6 and (nitf := NitfSegment.parse(payload)):
+            return nitf.stream_color == YCBCR
+    # From here on, libjpeg's reading of an ordinary JPEG file.
+    if len(ids) == 3 and any(p.code == APP0 and p.payload.startswith(b"JFIF\0") for p in parts):
+        return True
+    for code, payload, _ in parts:
+        if code == APP14 and payload.startswith(b"Adobe"):
+            return payload[_ADOBE_TRANSFORM] != b"\0"
+    if len(ids) != 3 or ids == b"RGB" or form.lossless:
+        return False
+    # A later block of another NITF image has no sign of its own, so the caller's word stands.
+    return form.color == YCBCR or (ids == b"\1\2\3" and form.color == RGB)
+
+
+def _check_scans(parts: list[Part], components: list[_Component], form: Form) -> None:
+    quantization: dict[int, bytes] = {}
+    huffman: dict[int, bytes] = {}
+    interval, waiting = 0, components
+    for part in parts:
+        if part.code in (DQT, DHT):
+            (quantization if part.code == DQT else huffman).update(_tables(part, form))
+        elif part.code == DRI:
+            interval = int.from_bytes(part.payload)
+        elif part.code == SOS:
+            scanned, waiting = waiting[: form.scan_bands], waiting[form.scan_bands :]
+            _check_scan_header(part.payload, scanned, huffman, form)
+            if not form.lossless:
+                _check_quantization([quantization.get(each.selector) for each in scanned], form)
+            _check_restarts(part.coded, interval, components[0].sampling, form)
+    if waiting:
+        raise UsageError(f"the block has no scan for component {waiting[0].id}")
+
+
+def _tables(part: Part, form: Form) -> Iterator[tuple[int, bytes]]:
+    """Each table with its selector; a Huffman table's includes its class."""
+    rest = part.payload
+    while rest:
+        is_wide = part.code == DQT and rest[0] > 15
+        size = 16 + sum(rest[1:17]) if part.code == DHT else 128 if is_wide else 64
+        if len(rest) <= size:
+            raise UsageError("a table of the block is cut short")
+        is_baseline = not (is_wide or (part.code == DHT and rest[0] & 15 > 1))
+        if form.frame_code == SOF0 and not is_baseline:
+            raise UsageError("the block has tables that baseline JPEG does not allow", field="IC")
+        yield rest[0] & (15 if part.code == DQT else 255), rest[1 : 1 + size]
+        rest = rest[1 + size :]
+
+
+def _check_scan_header(
+    header: bytes, scanned: list[_Component], huffman: dict[int, bytes], form: Form
+) -> None:
+    ids = bytes(component.id for component in scanned)
+    if (
+        not ids
+        or len(header) != 4 + 2 * len(ids)
+        or header[:1] + header[1:-3:2] != bytes([len(ids)]) + ids
+    ):
+        wanted = "one scan for all bands" if form.scan_bands > 1 else "a scan for each band in turn"
+        raise UsageError(
+            f"the block's scans do not fit IMODE {form.layout.imode}, which has {wanted}",
+            field="IMODE",
+        )
+    for selectors in header[2:-3:2]:
+        dc, ac = divmod(selectors, 16)
+        if dc not in huffman or not (form.lossless or 0x10 | ac in huffman):
+            raise UsageError("the block does not embed its Huffman tables")
+
+
+def _check_quantization(tables: list[bytes | None], form: Form) -> None:
+    if None in tables:
+        raise UsageError("the block does not embed its quantization tables")
+    if form.quality and set(tables) != {DEFAULT_QUANTIZATION[form.quality]}:
+        raise UsageError(
+            f"the block's quantization tables are not those of level {form.quality}; "
+            "quality=0 declares custom tables",
+            field="COMRAT",
+        )
+
+
+def _check_restarts(coded: bytes, interval: int, sampling: tuple[int, int], form: Form) -> None:
+    """A block with no restart interval passes: only coding it anew could give it one."""
+    unit = 1 if form.lossless else 8
+    across = -(-form.layout.block_width // (unit * sampling[0]))
+    down = -(-form.layout.block_height // (unit * sampling[1]))
+    count = (across * down - 1) // interval if interval else 0
+    found = [marker[1] - RST0 for marker in RESTART.findall(coded)]
+    if len(found) != count or any(number != at % 8 for at, number in enumerate(found)):
+        raise UsageError(f"the block has {len(found)} restart markers, expected {count} in order")

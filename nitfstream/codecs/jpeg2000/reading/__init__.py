@@ -1,0 +1,1 @@
+"""Finding a codestream's tiles in a stream, and decoding them."""

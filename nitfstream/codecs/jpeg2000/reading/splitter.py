@@ -1,0 +1,250 @@
+"""The walk over a codestream's tile-parts, which finds each tile and the end without seeking."""
+
+import re
+from collections import Counter, deque
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from nitfstream.codecs.blocks import Fill, pad_value, read_mask, walk_blocks
+from nitfstream.codecs.jpeg2000 import header, markers
+from nitfstream.codecs.jpeg2000.header import MainHeader
+from nitfstream.codecs.jpeg2000.markers import EOC, SOT_SIZE, TilePart
+from nitfstream.codecs.jpeg2000.reading.decoding import StoredPart, TileDecoder, thread_count
+from nitfstream.codecs.layout import Layout, Slot, Window
+from nitfstream.codecs.splitting import Cursor, Gap, Note, Steps, Tile, Waiting
+from nitfstream.errors import FormatError
+from nitfstream.format.mask import NOT_RECORDED, Mask
+
+_SOP_OR_EOC = re.compile(rb"\xff[\x91\xd9]")
+_SOP_SIZE = 6
+
+
+def split(cursor: Cursor, layout: Layout) -> Steps:
+    assert layout.rows is not None
+    image = Window(0, 0, layout.rows, layout.cols)
+    if layout.masked:
+        yield from _split_masked(cursor, layout, image)
+    else:
+        main = yield from header.peek_main_header(cursor)
+        yield from _Codestream(cursor, layout, main, image, layout.all_bands).split()
+
+
+def _split_masked(cursor: Cursor, layout: Layout, image: Window) -> Steps:
+    """M8 has two forms in use: one codestream without the absent tiles, or one for each block."""
+    mask = yield from read_mask(cursor, layout)
+    main = yield from _first_header(cursor, mask)
+    if main and header.covers(main.frame, layout, image, layout.bands):
+        codestream = _Codestream(cursor, layout, main, image, layout.all_bands)
+        absent = [number for number, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
+        if absent:
+            pad = pad_value(mask, layout)
+            codestream.leave_out(absent, layout.dtype.type(0) if pad is None else pad)
+        yield from codestream.split()
+    else:
+        yield from _split_separate_blocks(cursor, layout, image, mask)
+
+
+def _split_separate_blocks(cursor: Cursor, layout: Layout, image: Window, mask: Mask) -> Steps:
+    """A block at the edge may leave out its fill, unless a fuller one shares its codestream."""
+    needed: dict[int, tuple[int, int]] = {}
+    for number, offset in enumerate(mask.blocks):
+        if inside := layout.slot(number).window.overlap(image):
+            height, width = needed.get(offset, (0, 0))
+            needed[offset] = max(height, inside.height), max(width, inside.width)
+
+    def split_block(slot: Slot) -> Steps:
+        area = slot.window.overlap(image) or slot.window
+        if mask.blocks:
+            area = Window(area.row, area.col, *needed.get(mask.blocks[slot.number], area[2:]))
+        main = yield from header.peek_main_header(cursor)
+        yield from _Codestream(cursor, layout, main, area, slot.bands, whole_field=False).split()
+
+    yield from walk_blocks(cursor, layout, split_block)
+
+
+def _first_header(cursor: Cursor, mask: Mask) -> Waiting[MainHeader | None]:
+    """It may follow the mask table, lie at IMDATOFF, or open the first recorded block."""
+    first = min(mask.blocks, default=0)
+    starts = {mask.size, mask.data_offset, mask.data_offset + first % NOT_RECORDED}
+    for start in sorted(start for start in starts if start >= mask.size):
+        if (yield from header.opens_codestream(cursor, start)):
+            return (yield from header.peek_main_header(cursor, start))
+    return None
+
+
+@dataclass
+class _OpenTile:
+    """A tile that is needed and not yet complete."""
+
+    window: Window
+    parts: list[StoredPart] = field(default_factory=list)
+    total: int = 0
+
+
+class _Codestream:
+    """Splits the codestream that holds `bands` of `area`."""
+
+    def __init__(
+        self,
+        cursor: Cursor,
+        layout: Layout,
+        main: MainHeader,
+        area: Window,
+        bands: tuple[int, ...],
+        *,
+        whole_field: bool = True,
+    ) -> None:
+        header.check_frame(main.frame, layout, area, len(bands))
+        self._cursor = cursor
+        self._layout = layout
+        self._main = main
+        self._bands = bands
+        self._may_stop_early = bool(whole_field and cursor.wanted and cursor.length)
+        self._coding = markers.coding_segments(main.segments)
+        self._packed_headers = header.packed_headers(main.segments)
+        self._listed = deque(header.listed_parts(main.segments))
+        self._listed_totals = Counter(tile for tile, _ in self._listed)
+        self._windows = [
+            Window(area.row + row, area.col + col, height, width)
+            for row, col, height, width in header.tile_windows(main.frame)
+        ]
+        needed = area.overlap(cursor.wanted) if cursor.wanted and whole_field else area
+        self._open = {
+            index: _OpenTile(window)
+            for index, window in enumerate(self._windows)
+            if needed and window.overlap(needed)
+        }
+        self._tiles_needed = len(self._open)
+        self._delivered: set[int] = set()
+        self._absent: deque[tuple[int, Tile]] = deque()
+        self._held_bytes = 0
+
+    def leave_out(self, blocks: Collection[int], fill: Any) -> None:
+        """Deliver these as absent, whatever the codestream has for them."""
+        layout = self._layout
+        for number in blocks:
+            block = layout.slot(number).window
+            if len(self._windows) != layout.block_count or self._windows[number][:2] != block[:2]:
+                raise FormatError("the mask's blocks are not the JPEG 2000 tiles", field="BMRnBNDm")
+            if tile := self._open.pop(number, None):
+                decoder = Fill((len(self._bands), tile.window.height, tile.window.width), fill)
+                self._absent.append((number, Tile(0, tile.window, self._bands, decoder, True)))
+
+    def split(self) -> Steps:
+        cursor = self._cursor
+        yield Gap(self._main.end)
+        while cursor.offset != cursor.length:
+            if self._may_stop_early and not self._open:
+                assert cursor.length is not None
+                yield from self._finish()
+                yield Gap(cursor.length - cursor.offset)
+                return
+            yield from self._skip_listed_parts()
+            yield from cursor.need(len(EOC))
+            if bytes(cursor.peek(0, len(EOC))) == EOC:
+                yield from self._finish()
+                yield Gap(len(EOC))
+                return
+            yield from self._split_part()
+        yield from self._finish()
+        yield Note("jpeg2000-end", "the JPEG 2000 codestream ends without an EOC marker")
+
+    def _skip_listed_parts(self) -> Steps:
+        """TLM lets a seekable source jump to the next tile needed, if that is where it says."""
+        if not self._cursor.wanted or not self._listed or self._listed[0][0] in self._open:
+            return
+        count = distance = 0
+        while len(self._listed) > 1 and self._listed[0][0] not in self._open:
+            if distance + self._listed[0][1] + SOT_SIZE > self._cursor.limits.block_bytes:
+                break
+            count, distance = count + 1, distance + self._listed.popleft()[1]
+        opening = bytes(TilePart(*self._listed[0]))[:-2]
+        arrived = yield from self._cursor.has(distance + len(opening))
+        if not arrived or bytes(self._cursor.peek(distance, distance + len(opening))) != opening:
+            self._distrust_list()
+        elif distance:
+            for _ in range(count):
+                next(self._packed_headers)
+            yield Gap(distance)
+
+    def _distrust_list(self) -> None:
+        self._listed.clear()
+        self._listed_totals.clear()
+
+    def _split_part(self) -> Steps:
+        cursor = self._cursor
+        yield from cursor.need(SOT_SIZE)
+        part = TilePart.parse(cursor.peek(0, SOT_SIZE))
+        size = part.size or (yield from self._distance_to_eoc())
+        if not self._listed or self._listed.popleft() != (part.tile, size):
+            self._distrust_list()
+        packed_headers = next(self._packed_headers)
+        yield from self._absent_before(part.tile)
+        if part.tile >= len(self._windows) or part.tile in self._delivered:
+            raise FormatError(
+                f"found part {part.number} of JPEG 2000 tile {part.tile}, which "
+                + ("is already complete" if part.tile in self._delivered else "does not exist")
+            )
+        tile = self._open.get(part.tile)
+        if tile is None:
+            yield Gap(size)
+            return
+        if part.number != len(tile.parts):
+            raise FormatError(
+                f"found part {part.number} of JPEG 2000 tile {part.tile}, "
+                f"expected part {len(tile.parts)}"
+            )
+        cursor.limits.check("block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles")
+        tile.total = part.total or tile.total
+        if part.number + 1 == (tile.total or self._listed_totals[part.tile]):
+            yield self._deliver(part.tile, size, packed_headers)
+        else:
+            yield from cursor.need(size)
+            tile.parts.append(StoredPart(bytes(cursor.peek(0, size)), packed_headers))
+            self._held_bytes += size
+            yield Gap(size)
+
+    def _distance_to_eoc(self) -> Waiting[int]:
+        """Coded data never holds a marker, but headers and SOP's counter can look like one."""
+        cursor = self._cursor
+        start = yield from markers.await_header(cursor, SOT_SIZE)
+        while (found := (yield from cursor.find(_SOP_OR_EOC, start))) is not None:
+            if bytes(cursor.peek(found, found + 2)) == EOC:
+                return found
+            start = found + _SOP_SIZE
+        yield from cursor.need(cursor.arrived + 1)
+        raise FormatError("the last JPEG 2000 tile-part has no length and no EOC marker")
+
+    def _deliver(self, index: int, size: int = 0, packed_headers: bytes = b"") -> Tile:
+        tile = self._open.pop(index)
+        self._delivered.add(index)
+        self._held_bytes -= sum(len(part.data) for part in tile.parts)
+        limits = self._cursor.limits
+        samples = len(self._bands) * tile.window.height * tile.window.width
+        limits.check("decoded_bytes", samples * self._layout.dtype.itemsize, "a JPEG 2000 tile")
+        decoder = TileDecoder(
+            frame=self._main.frame.tile(index),
+            coding=self._coding,
+            earlier_parts=tuple(tile.parts),
+            packed_headers=packed_headers,
+            threads=thread_count(samples, self._tiles_needed),
+            limits=limits,
+        )
+        return Tile(size, tile.window, self._bands, decoder)
+
+    def _absent_before(self, index: int) -> Steps:
+        while self._absent and self._absent[0][0] < index:
+            yield self._absent.popleft()[1]
+
+    def _finish(self) -> Steps:
+        """Only the end shows that a tile which never gave its number of parts is complete."""
+        for index in [index for index, tile in self._open.items() if tile.parts and not tile.total]:
+            yield self._deliver(index)
+        yield from self._absent_before(len(self._windows))
+        if self._open:
+            index, tile = next(iter(self._open.items()))
+            raise FormatError(
+                f"the JPEG 2000 codestream ends without part {len(tile.parts)} of tile {index}; "
+                f"{len(self._open)} of {len(self._windows)} tiles are missing or incomplete"
+            )

@@ -1,0 +1,283 @@
+"""How each kind of field turns bytes into a value, and a value into bytes (2500C 5.1.7)."""
+
+import math
+import operator
+import re
+import struct
+from functools import cache
+from typing import Any
+
+from nitfstream.errors import UsageError
+from nitfstream.format.fields import dates
+
+
+class Kind:
+    """`decode` and `encode` raise ValueError with what they expected."""
+
+    binary = False
+
+    def decode(self, raw: bytes) -> Any:
+        raise NotImplementedError
+
+    def encode(self, value: Any, width: int) -> bytes:
+        raise NotImplementedError
+
+    def size(self, value: Any) -> int:
+        """The bytes that a string takes in a field as wide as its value."""
+        return len(value)
+
+    def fault(self, raw: bytes) -> str | None:
+        """What is wrong with the spelling of a field that is not blank."""
+        try:
+            self.decode(raw)
+        except ValueError as error:
+            return str(error)
+        return None
+
+
+class Text(Kind):
+    def __init__(self, charset: str, outside: str) -> None:
+        self._charset = charset
+        self._outside = re.compile(outside)
+
+    def decode(self, raw: bytes) -> str:
+        return raw.decode("latin-1").rstrip(" ")
+
+    def encode(self, value: Any, width: int) -> bytes:
+        if not isinstance(value, str):
+            raise ValueError("expected a string")
+        if problem := self._stray_character(value):
+            raise ValueError(problem)
+        return value.encode("latin-1").ljust(width)
+
+    def fault(self, raw: bytes) -> str | None:
+        return self._stray_character(raw.decode("latin-1"))
+
+    def _stray_character(self, text: str) -> str | None:
+        stray = self._outside.search(text)
+        return f"the character {stray[0]!a} is not in {self._charset}" if stray else None
+
+
+class Utf8(Kind):
+    def decode(self, raw: bytes) -> str:
+        try:
+            return raw.decode().rstrip(" ")
+        except UnicodeDecodeError:  # Producers put Latin-1 here too, and it must not be lost.
+            return raw.decode("latin-1").rstrip(" ")
+
+    def encode(self, value: Any, width: int) -> bytes:
+        if not isinstance(value, str):
+            raise ValueError("expected a string")
+        return value.encode().ljust(width)
+
+    def size(self, value: Any) -> int:
+        return len(value.encode(errors="replace") if isinstance(value, str) else value)
+
+
+class Integer(Kind):
+    _READABLE = re.compile(rb" *[-+]?[0-9]+ *")
+
+    def decode(self, raw: bytes) -> int | None:
+        if not raw.isdigit() and not self._READABLE.fullmatch(raw):
+            raise ValueError("expected digits")
+        return int(raw)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        if isinstance(value, str):
+            value = self.decode(value.encode("ascii"))
+        return b"%0*d" % (width, operator.index(value))
+
+    def fault(self, raw: bytes) -> str | None:
+        return None if raw.isdigit() else "expected digits only, with leading zeros"
+
+
+class SignedInteger(Integer):
+    """Digits after a sign that is always written."""
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return b"%+0*d" % (width, operator.index(value))
+
+    def fault(self, raw: bytes) -> str | None:
+        return Kind.fault(self, raw)
+
+
+class CountOrAll(Integer):
+    """How many images an extension applies to, or the word ALL."""
+
+    def decode(self, raw: bytes) -> Any:
+        return "ALL" if raw == b"ALL" else super().decode(raw)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return b"ALL" if value == "ALL" else super().encode(value, width)
+
+
+class Length(Integer):
+    """A size that may be sent as all 9s, for "not known yet" (5.2.1)."""
+
+    def decode(self, raw: bytes) -> int | None:
+        return super().decode(raw) if raw.strip(b"9") else None
+
+    def encode(self, value: Any, width: int) -> bytes:
+        if value is None:
+            return b"9" * width
+        if not 0 <= value < 10**width - 1:
+            raise ValueError(f"expected at most {10**width - 2:,}")
+        return super().encode(value, width)
+
+
+class Real(Kind):
+    _READABLE = re.compile(rb" *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *")
+
+    def __init__(self, sign: str = "") -> None:
+        self._sign = sign  # "+" if a positive value carries one.
+
+    def decode(self, raw: bytes) -> float:
+        if not self._READABLE.fullmatch(raw) or math.isinf(value := float(raw)):
+            raise ValueError("expected a decimal number")
+        return value
+
+    def encode(self, value: Any, width: int) -> bytes:
+        if isinstance(value, str):
+            self.decode(value.encode("ascii"))
+            return value.encode("ascii").ljust(width)
+        if not math.isfinite(value):
+            raise ValueError("expected a finite number")
+        return self._spell(value, width)
+
+    def _spell(self, value: float, width: int) -> bytes:
+        spellings = (self._fixed(value, width, decimals) for decimals in range(width, -1, -1))
+        return min(spellings, key=len)
+
+    def _fixed(self, value: float, width: int, decimals: int) -> bytes:
+        return f"{float(value):{self._sign}z0{width}.{decimals}f}".encode()
+
+
+class Fixed(Real):
+    """A set number of decimals."""
+
+    def __init__(self, sign: str, decimals: int) -> None:
+        super().__init__(sign)
+        self._decimals = decimals
+
+    def _spell(self, value: float, width: int) -> bytes:
+        raw = self._fixed(value, width, self._decimals)
+        unsigned = raw.removeprefix(b"+")
+        # All 9s means "not available", and takes the place of the sign too.
+        return unsigned if len(unsigned) == width and not unsigned.strip(b"9.") else raw
+
+
+class Scientific(Fixed):
+    """One digit, the decimals, and an exponent that takes the rest of the width."""
+
+    def _spell(self, value: float, width: int) -> bytes:
+        form = f"{self._sign}z.{self._decimals}"
+        mantissa, exponent = f"{float(value):{form}E}".split("E")
+        room = max(width - len(mantissa) - 1, 2)
+        least = 1 - 10 ** (room - 1)
+        if int(exponent) < least:  # Too small for the exponent: give up leading digits instead.
+            mantissa, exponent = f"{value * 10.0**-least:{form}f}", str(least)
+        return f"{mantissa}E{int(exponent):+0{room}}".encode()
+
+
+class Location(Kind):
+    """A row and a column of five characters each."""
+
+    def decode(self, raw: bytes) -> tuple[int, int]:
+        if not re.fullmatch(rb"([-+0-9][0-9]{4}){2}", raw):
+            raise ValueError("expected a row and a column of five digits each")
+        return int(raw[:5]), int(raw[5:])
+
+    def encode(self, value: Any, width: int) -> bytes:
+        row, col = map(operator.index, value)
+        return b"%05d%05d" % (row, col)
+
+
+class Date(Kind):
+    def __init__(self, *, legacy: bool) -> None:
+        self._parse = dates.parse_legacy if legacy else dates.parse
+        self._spell = dates.spell_legacy if legacy else dates.spell
+
+    def decode(self, raw: bytes) -> dates.Timestamp | None:
+        return self._parse(raw.decode("latin-1"))
+
+    def encode(self, value: Any, width: int) -> bytes:
+        text = value if isinstance(value, str) else self._spell(value)[:width]
+        self._parse(text.ljust(width))
+        return text.encode("ascii")
+
+
+class Bytes(Kind):
+    binary = True
+
+    def decode(self, raw: bytes) -> Any:
+        return raw
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return value.encode("ascii") if isinstance(value, str) else bytes(memoryview(value))
+
+
+class Colour(Bytes):
+    def decode(self, raw: bytes) -> tuple[int, ...]:
+        return tuple(raw)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return bytes(tuple(value))
+
+
+class Unsigned(Bytes):
+    def decode(self, raw: bytes) -> int:
+        return int.from_bytes(raw)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return operator.index(value).to_bytes(width)
+
+
+class TwosComplement(Bytes):
+    def decode(self, raw: bytes) -> int:
+        return int.from_bytes(raw, signed=True)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return operator.index(value).to_bytes(width, signed=True)
+
+
+class Float(Bytes):
+    def decode(self, raw: bytes) -> Any:
+        if len(raw) not in (4, 8):
+            raise ValueError("expected a float of 4 or 8 bytes")
+        return struct.unpack(">f" if len(raw) == 4 else ">d", raw)[0]
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return struct.pack(">f" if width == 4 else ">d", float(value))
+
+
+KINDS: dict[str, Kind] = {
+    "text": Text("BCS-A", r"[^\x20-\x7e]"),
+    "latin": Text("ECS-A", r"[^\x20-\x7e\xa0-\xff]"),
+    "utf-8": Utf8(),
+    "int": Integer(),
+    "int-or-all": CountOrAll(),
+    "signed": SignedInteger(),
+    "length": Length(),
+    "real": Real(),
+    "+real": Real("+"),
+    "location": Location(),
+    "date": Date(legacy=False),
+    "date-2.0": Date(legacy=True),
+    "bytes": Bytes(),
+    "colour": Colour(),
+    "uint": Unsigned(),
+    "sint": TwosComplement(),
+    "float": Float(),
+}
+
+
+@cache
+def kind_named(name: str) -> Kind:
+    """One of `KINDS`, or a real spelt as by a format such as ".2f", "+.4f" or "+.6E"."""
+    if name in KINDS:
+        return KINDS[name]
+    if form := re.fullmatch(r"(\+?)\.([0-9]{1,2})([fE])", name):
+        return (Fixed if form[3] == "f" else Scientific)(form[1], int(form[2]))
+    raise UsageError(
+        f"unknown kind {name!r}; expected a format such as +.4f, or one of {', '.join(KINDS)}"
+    )

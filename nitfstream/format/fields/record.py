@@ -1,0 +1,224 @@
+"""Reading bytes by a table. Only the fields that steer the walk are decoded during it."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+from nitfstream.errors import FormatError
+from nitfstream.format.fields.table import Field, Repeat, Table, When, fields_of, resolve
+
+Span: TypeAlias = tuple[Field, int, int]
+Frame: TypeAlias = dict[str, "Span | list[Frame]"]
+"""Where the fields of one pass lie. A name inside a loop maps to the frames of that loop."""
+
+
+class Cell(NamedTuple):
+    """One occurrence of a field."""
+
+    field: Field
+    passes: tuple[int, ...]
+    offset: int
+    raw: bytes
+
+    @property
+    def label(self) -> str:
+        return label(self.field, self.passes)
+
+
+def label(field: Field, passes: tuple[int, ...]) -> str:
+    """The standard's name for a field, with loops counted from 1: LI001."""
+    return field.name.upper() + ".".join(f"{count + 1:03}" for count in passes)
+
+
+class Walk:
+    """The `Scope` of a walk through a table, over the bytes seen or written so far.
+
+    `outer` holds values from outside those bytes, as a DES's subheader does for its data.
+    """
+
+    def __init__(
+        self, data: bytes | bytearray | memoryview, outer: Mapping[str, Any] | None = None
+    ) -> None:
+        self.data = data
+        self._outer = outer or {}
+        self.position = 0
+        self.frames: list[Frame] = [{}]
+        self.index: tuple[int, ...] = ()
+        self._empty_passes = 0
+
+    def __getitem__(self, name: str) -> Any:
+        inner = None
+        for frame in reversed(self.frames):
+            if (entry := frame.get(name)) is not None:
+                if isinstance(entry, list) and entry and entry[-1] is inner:
+                    return None  # The field belongs to this loop, and this pass lacks it.
+                return gather(frame, name, self._decode)
+            inner = frame
+        return self._outer.get(name)
+
+    @property
+    def remaining(self) -> int:
+        return len(self.data) - self.position
+
+    def passes(self, loop: Repeat) -> Iterator[None]:
+        """Enter each pass of a loop in turn."""
+        frames: list[Frame] = []
+        self.frames[-1].update(dict.fromkeys(loop.names, frames))
+        outer = self.index
+        for count in range(resolve(loop.count, self)):
+            start = self.position
+            frames.append({})
+            self.frames.append(frames[-1])
+            self.index = (*outer, count)
+            yield
+            self.frames.pop()
+            # Counted over the whole walk, because nested loops would multiply a limit on each.
+            self._empty_passes += self.position == start
+            if self._empty_passes > len(self.data):
+                raise FormatError("a loop repeats more often than there are bytes", offset=start)
+        self.index = outer
+
+    def _decode(self, field: Field, start: int, stop: int) -> Any:
+        raw = bytes(self.data[start:stop])
+        try:
+            return field.decode(raw)
+        except ValueError as error:
+            name = field.name.upper()
+            raise FormatError(f"found {raw!r}, {error}", field=name, offset=start) from None
+
+
+class Reader(Walk):
+    """Walks a table over bytes that may still be arriving.
+
+    `read` yields the size that `data` must reach, and goes on once `data` has been replaced by a
+    longer one. It never restarts, so the work is linear however the bytes are cut.
+    """
+
+    waiting_for = ""
+
+    def read(self, table: Table) -> Generator[int, None, None]:
+        frame = self.frames[-1]
+        for item in table:
+            if isinstance(item, Field):
+                width = item.width
+                if not isinstance(width, int):
+                    width = self._computed_width(item)
+                start = self.position
+                stop = start + width
+                while stop > len(self.data):
+                    self.waiting_for = label(item, self.index)
+                    yield stop
+                frame[item.name] = (item, start, stop)
+                self.position = stop
+            elif isinstance(item, When):
+                if item.condition(self):
+                    yield from self.read(item.items)
+            else:
+                for _ in self.passes(item):
+                    yield from self.read(item.items)
+
+    def _computed_width(self, field: Field) -> int:
+        width = resolve(field.width, self)
+        if width < 0:
+            raise FormatError(
+                f"an earlier length leaves {width} bytes for this field",
+                field=field.name.upper(),
+                offset=self.position,
+            )
+        return width
+
+
+def read_whole(table: Table, data: bytes) -> Reader:
+    """Walk bytes that are all at hand. `position` then says how many the table took."""
+    reader = Reader(data)
+    for _ in reader.read(table):
+        raise FormatError(
+            f"the data ends after {len(data)} bytes",
+            field=reader.waiting_for,
+            offset=reader.position,
+        )
+    return reader
+
+
+def gather(frame: Frame, name: str, convert: Callable[[Field, int, int], Any]) -> Any:
+    entry = frame.get(name)
+    if isinstance(entry, list):
+        return tuple([gather(inner, name, convert) for inner in entry])
+    return None if entry is None else convert(*entry)
+
+
+@cache
+def _names(table: tuple[Any, ...]) -> dict[str, None]:
+    return dict.fromkeys(field.name for field in fields_of(table))
+
+
+class Record:
+    """Bytes seen through a table. Fields are attributes, decoded on first use.
+
+    A field that is blank, absent or not of its kind is None; `stored` has its bytes.
+    """
+
+    raw: bytes
+    table: Table
+    _frame: Frame
+
+    def __init__(self, table: Table, raw: bytes, frame: Frame) -> None:
+        vars(self).update(table=table, raw=raw, _frame=frame)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or (name not in self._frame and name not in self.names()):
+            raise AttributeError(f"{type(self).__name__} has no field {name!r}")
+        value = vars(self)[name] = gather(self._frame, name, self._decode)
+        return value
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __bytes__(self) -> bytes:
+        return self.raw
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.names()]
+
+    def names(self) -> dict[str, None]:
+        """Every name in the table, in file order."""
+        return _names(tuple(self.table))
+
+    def fields(self) -> dict[str, Any]:
+        """The fields that are present, by name, in file order."""
+        frame, decode = self._frame, self._decode
+        return {
+            name: gather(frame, name, decode) if isinstance(entry, list) else decode(*entry)
+            for name, entry in frame.items()
+        }
+
+    def stored(self, name: str) -> Any:
+        """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
+        return gather(self._frame, name, lambda _, start, stop: self.raw[start:stop])
+
+    def cells(self) -> Iterator[Cell]:
+        """Every occurrence of every field, in file order."""
+        for field, passes, start, stop in self.spans():
+            yield Cell(field, passes, start, self.raw[start:stop])
+
+    def spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        return _spans(self._frame, ())
+
+    def _decode(self, field: Field, start: int, stop: int) -> Any:
+        try:
+            return field.decode(self.raw[start:stop])
+        except ValueError:
+            return None
+
+
+def _spans(
+    frame: Frame, passes: tuple[int, ...]
+) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+    loop = None
+    for entry in frame.values():
+        if not isinstance(entry, list):
+            yield entry[0], passes, entry[1], entry[2]
+        elif entry is not loop:  # The names of one loop are adjacent and share its list.
+            loop = entry
+            for count, inner in enumerate(loop):
+                yield from _spans(inner, (*passes, count))

@@ -1,0 +1,127 @@
+"""The declarative form of every header, TRE and DES layout.
+
+A table is a sequence of `Field`, `Repeat` and `When`. `record.py` reads bytes by it and
+`build.py` writes them. Counts, widths and conditions see earlier fields through a `Scope`.
+"""
+
+from collections.abc import Callable, Container, Iterator, Sequence
+from typing import Any, Protocol, TypeAlias
+
+from nitfstream.errors import UsageError
+from nitfstream.format.fields.kinds import kind_named
+
+
+class Scope(Protocol):
+    def __getitem__(self, name: str) -> Any:
+        """The latest value of an earlier field, looking outwards from the innermost loop."""
+
+    @property
+    def index(self) -> tuple[int, ...]:
+        """The current pass of each enclosing loop, from 0, outermost first."""
+
+    @property
+    def remaining(self) -> int:
+        """The bytes not read yet. It has a meaning only where all of them are at hand."""
+
+
+Size: TypeAlias = int | str | Callable[[Scope], int]
+"""A number, the name of the earlier field that holds it, or a function of earlier fields."""
+
+
+class Field:
+    """One field. A `width` of None takes the rest of the data.
+
+    `default` is written when no value is given; without one the field is blank.
+    """
+
+    __slots__ = ("allowed", "default", "kind", "name", "required", "width")
+
+    def __init__(
+        self,
+        name: str,
+        width: Size | None,
+        kind: str = "text",
+        *,
+        default: Any = None,
+        allowed: Container[Any] | None = None,
+        required: bool = False,
+    ) -> None:
+        if isinstance(width, int) and width < 0:
+            raise UsageError(f"got a width of {width}", field=name.upper())
+        self.name = name.lower()
+        self.width = width
+        self.kind = kind_named(kind)
+        self.default = default
+        self.allowed = allowed
+        self.required = required
+
+    def decode(self, raw: bytes) -> Any:
+        """The value, or None if blank. Raises ValueError if the bytes are not of this kind."""
+        return None if self.is_blank(raw) else self.kind.decode(raw)
+
+    def is_blank(self, raw: bytes) -> bool:
+        return not self.kind.binary and not raw.strip(b" ")
+
+    def refusal(self, value: Any) -> str | None:
+        """Why the standard does not allow this value, if it does not."""
+        if value is None or self.allowed is None or value in self.allowed:
+            return None
+        if isinstance(self.allowed, range):
+            return f"expected {self.allowed.start} to {self.allowed.stop - 1}"
+        if isinstance(self.allowed, tuple):
+            return f"expected one of {', '.join(map(str, self.allowed))}"
+        return "the value is not allowed here"
+
+
+class Repeat:
+    """Items that occur `count` times. Each of their fields reads as a tuple, a value per pass."""
+
+    __slots__ = ("count", "items", "names")
+
+    def __init__(self, count: Size, *items: "Item") -> None:
+        self.count = count
+        self.items = items
+        self.names = tuple(dict.fromkeys(field.name for field in fields_of(items)))
+
+
+class When:
+    """Items that are present only if `condition` holds. Absent fields read as None."""
+
+    __slots__ = ("condition", "items")
+
+    def __init__(self, condition: Callable[[Scope], object], *items: "Item") -> None:
+        self.condition = condition
+        self.items = items
+
+
+class Tail(When):
+    """Items that may be left off the end: read if bytes remain, written if one has a value."""
+
+    __slots__ = ()
+
+    def __init__(self, *items: "Item") -> None:
+        super().__init__(lambda scope: scope.remaining, *items)
+
+
+Item: TypeAlias = Field | Repeat | When
+Table: TypeAlias = Sequence[Item]
+
+
+def items_of(table: Table) -> Iterator[Item]:
+    """Every item, nested ones included, in file order."""
+    for item in table:
+        yield item
+        if not isinstance(item, Field):
+            yield from items_of(item.items)
+
+
+def fields_of(table: Table) -> Iterator[Field]:
+    return (item for item in items_of(table) if isinstance(item, Field))
+
+
+def resolve(size: Size | None, scope: Scope) -> int:
+    if isinstance(size, int):
+        return size
+    if size is None:
+        return scope.remaining
+    return int(scope[size.lower()] or 0) if isinstance(size, str) else size(scope)

@@ -1,0 +1,138 @@
+"""The corners of an image: ICORDS and IGEOLO (2500C table A-3, B.4.12)."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from nitfstream.errors import UsageError
+from nitfstream.format.geo import grids
+from nitfstream.format.geo.grids import GridPoint
+
+Corner = tuple[float, float]
+"""Latitude and longitude in degrees, on WGS 84."""
+
+_CORNER_WIDTH = 15
+_MOST_ZONES = 60
+_GREATEST_SPREAD = 5_000_000
+
+_DMS = re.compile(r"([0-9]{2}[0-9 ]{4})([NS])([0-9]{3}[0-9 ]{4})([EW])")
+_FORMS = {
+    "G": (_DMS, "ddmmssXdddmmssY"),
+    "C": (_DMS, "ddmmssXdddmmssY"),
+    "D": (re.compile(r"([-+][0-9]{2}[. ][0-9 ]{3})([-+][0-9]{3}[. ][0-9 ]{3})"), "+dd.ddd+ddd.ddd"),
+    "U": (re.compile(r"([0-9 ]{2})([A-Z]{3})([0-9 ]{5})([0-9 ]{5})"), "zzBJKeeeeennnnn"),
+    **dict.fromkeys(
+        "NS", (re.compile(r"([0-9 ][0-9])([0-9][0-9 ]{5})([0-9][0-9 ]{6})"), "zzeeeeeennnnnnn")
+    ),
+}
+
+
+class Grid(NamedTuple):
+    """Corners as (easting, northing), all in the projection that `epsg` names."""
+
+    epsg: int
+    zone: int
+    south: bool
+    corners: tuple[tuple[float, float], ...]
+
+
+def decode_corners(icords: str, igeolo: str) -> tuple[Corner, ...]:
+    """Raises ValueError with what is wrong. Blanked digits count as zeros."""
+    if icords in "NSU":
+        return tuple(point.geographic() for point in _grid_points(icords, igeolo))
+    if icords == "D":
+        corners = [(_decimal(lat), _decimal(lon)) for lat, lon in _split(icords, igeolo)]
+    else:
+        corners = [(_dms(*part[:2]), _dms(*part[2:])) for part in _split(icords, igeolo)]
+    if any(abs(lat) > 90 or abs(lon) > 180 for lat, lon in corners):
+        raise ValueError("expected latitudes up to 90 and longitudes up to 180 degrees")
+    return tuple((_from_geocentric(lat) if icords == "C" else lat, lon) for lat, lon in corners)
+
+
+def decode_grid(icords: str | None, igeolo: str | None) -> Grid | None:
+    """The corners in metres, if they are sound and given in one zone of UTM, UPS or MGRS."""
+    if icords not in ("N", "S", "U") or igeolo is None:
+        return None
+    try:
+        points = _grid_points(icords, igeolo)
+    except ValueError:
+        return None
+    if points[0].zone != grids.POLAR_ZONE:
+        south = all(point.south for point in points)
+        points = [point.in_hemisphere(south=south) for point in points]
+    if len({point.epsg for point in points}) > 1:
+        return None
+    first = points[0]
+    return Grid(first.epsg, first.zone, first.south, tuple(point[2:] for point in points))
+
+
+def encode_corners(corners: Iterable[Iterable[float]], version: str) -> dict[str, str]:
+    """ICORDS and IGEOLO for four (lat, lon) pairs, in whichever of G and D comes closer."""
+    try:
+        given = [(float(lat), float(lon)) for lat, lon in corners]
+    except (TypeError, ValueError, OverflowError):
+        given = []
+    if len(given) != 4 or not all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in given):
+        raise UsageError("expected four pairs of latitude and longitude in degrees", field="IGEOLO")
+    given = [(lat, math.remainder(lon, 360)) for lat, lon in given]
+    forms = {
+        "G": "".join(_spell_dms(lat, 2, "NS") + _spell_dms(lon, 3, "EW") for lat, lon in given)
+    }
+    if version != "NITF02.00":
+        forms["D"] = "".join(f"{lat:+z07.3f}{lon:+z08.3f}" for lat, lon in given)
+
+    def error(icords: str) -> float:
+        return round(max(map(math.dist, given, decode_corners(icords, forms[icords]))), 9)
+
+    best = min(forms, key=error)
+    return {"icords": best, "igeolo": forms[best]}
+
+
+def _split(icords: str, igeolo: str) -> Iterator[tuple[str, ...]]:
+    if icords not in _FORMS:
+        raise ValueError(f"ICORDS {icords!a} names no form")
+    pattern, form = _FORMS[icords]
+    for start in range(0, 4 * _CORNER_WIDTH, _CORNER_WIDTH):
+        match = pattern.fullmatch(igeolo[start : start + _CORNER_WIDTH].ljust(_CORNER_WIDTH))
+        if not match:
+            raise ValueError(f"expected {form} four times")
+        yield match.groups()
+
+
+def _grid_points(icords: str, igeolo: str) -> list[GridPoint]:
+    parts = list(_split(icords, igeolo))
+    if any(_digits(zone) > _MOST_ZONES for zone, *_ in parts):
+        raise ValueError(f"expected zones up to {_MOST_ZONES}")
+    if icords == "U":
+        return [grids.from_mgrs(_digits(z), sq, _digits(e), _digits(n)) for z, sq, e, n in parts]
+    points = [GridPoint(_digits(z), icords == "S", _digits(e), _digits(n)) for z, e, n in parts]
+    # B.4.12.1: N holds for the northernmost corner, and others may lie across the equator.
+    edge = min(point.northing for point in points) + _GREATEST_SPREAD
+    return [point._replace(south=point.south or point.northing > edge) for point in points]
+
+
+def _digits(text: str) -> int:
+    return int(text.replace(" ", "0"))
+
+
+def _decimal(text: str) -> float:
+    return _digits(text[:-4] + text[-3:]) / 1000
+
+
+def _dms(digits: str, hemisphere: str) -> float:
+    degrees, minutes, seconds = _digits(digits[:-4]), _digits(digits[-4:-2]), _digits(digits[-2:])
+    if max(minutes, seconds) > 60:  # Producers that round write 60, and the meaning is plain.
+        raise ValueError("expected minutes and seconds below 60")
+    total = degrees * 3600 + minutes * 60 + seconds
+    return (-total if hemisphere in "SW" else total) / 3600
+
+
+def _spell_dms(angle: float, width: int, hemispheres: str) -> str:
+    total = round(angle * 3600)
+    minutes, seconds = divmod(abs(total), 60)
+    return f"{minutes // 60:0{width}}{minutes % 60:02}{seconds:02}{hemispheres[total < 0]}"
+
+
+def _from_geocentric(lat: float) -> float:
+    return math.degrees(math.atan(math.tan(math.radians(lat)) / (1 - grids.ECCENTRICITY**2)))

@@ -1,0 +1,1 @@
+"""Other image formats, as a description and rows for the writer."""

@@ -1,0 +1,125 @@
+"""From stored values to display values (2500C table A-3)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.errors import UsageError
+from nitfstream.format.header import Header
+from nitfstream.raster import colours
+from nitfstream.rewrite.recoding import RGB_FROM_YCBCR
+
+Stretch: TypeAlias = tuple[float, float]
+
+_PERCENTILES = (0.5, 99.5)
+_MOST_SAMPLES = 1 << 20
+
+
+def to_display(
+    pixels: Pixels, header: Header, *, pad: complex | None = None, stretch: Stretch | None = None
+) -> Pixels:
+    """An image's stored values as RGBA: a `uint8` array of (rows, columns, 4).
+
+    Pixels equal to `pad` are transparent. `stretch` gives the values shown as black and as white;
+    without it, data deeper than 8 bits is stretched to what `pixels` holds.
+    """
+    display = Display(header)
+    if pixels.ndim != 3 or len(pixels) != display.layout.bands:
+        raise UsageError(
+            f"got an array of shape {pixels.shape}, "
+            f"expected ({display.layout.bands}, rows, columns)"
+        )
+    parts = list(display.channels(pixels, range(len(pixels)), pad))
+    values = display.combine(np.stack([levels for _, levels, _ in parts]).astype(np.float32))
+    opaque = np.any([shown for _, _, shown in parts], axis=0)
+    return to_rgba(values, opaque, stretch or display.stretch or fit_stretch([(values, opaque)]))
+
+
+class Display:
+    """The step in two halves, between which pixels may be averaged: `channels`, then `combine`."""
+
+    def __init__(self, header: Header) -> None:
+        self.layout = layout = Layout.of(header)
+        self._in_quadrature = tuple(header.isubcat[:2]) == ("I", "Q")
+        self._bands = (0, 1) if self._in_quadrature else colours.default_bands(header)
+        self._tables = [colours.lookup_table(header, band) for band in self._bands]
+        if len(self._bands) > 1:
+            self._tables = [None if table is None else table[:, :1] for table in self._tables]
+        self._ycbcr = len(self._bands) == 3 and colours.holds_ycbcr(header)
+        self._bits = min(max(layout.abpp, 1), layout.nbpp)
+        is_left = layout.pjust == "L" and layout.dtype.kind in "ui"
+        self._shift = layout.nbpp - self._bits if is_left else 0
+        self.channel_count = sum(1 if t is None else t.shape[1] for t in self._tables)
+
+    @property
+    def stretch(self) -> Stretch | None:
+        """Black and white, where the image's form fixes them."""
+        if all(table is not None for table in self._tables):
+            return 0, 255
+        shallow = self.layout.dtype.kind == "u" and self._bits <= 8
+        return (0, (1 << self._bits) - 1) if shallow and not self._in_quadrature else None
+
+    def channels(
+        self, pixels: Pixels, bands: Sequence[int], pad: Any
+    ) -> Iterator[tuple[int, Pixels, Pixels]]:
+        """For each channel that these bands feed: its number, its levels, and where they show."""
+        present = {at: pixels[bands.index(b)] for at, b in enumerate(self._bands) if b in bands}
+        unpadded = np.full(pixels.shape[1:], pad is None)
+        if pad is not None:
+            for stored in present.values():
+                unpadded |= stored != pad
+        for at, stored in present.items():
+            values = stored >> self._shift if self._shift else stored
+            table = self._tables[at]
+            if table is not None:
+                shown = unpadded & (values < len(table))
+                for offset, column in enumerate(table.T):
+                    yield at + offset, column.take(values, mode="clip"), shown
+            elif values.dtype.kind in "ui" and not self._in_quadrature:
+                yield at, values, unpadded
+            else:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    levels = (abs(values) if values.dtype.kind == "c" else values).astype("f4")
+                    levels = levels**2 if self._in_quadrature else levels
+                finite = np.isfinite(levels)
+                yield at, np.where(finite, levels, 0), unpadded & finite
+
+    def combine(self, channels: Pixels) -> Pixels:
+        """Grey, or red, green and blue, before the stretch."""
+        if self._in_quadrature:
+            channels = np.sqrt(channels.sum(axis=0, keepdims=True))
+        elif self._ycbcr:
+            centre = (1 << self._bits - 1) * (self.layout.dtype.kind == "u")
+            origin = np.array([0, centre, centre], np.float32)[:, None, None]
+            channels = np.tensordot(RGB_FROM_YCBCR, channels - origin, 1)
+        return channels
+
+
+def fit_stretch(images: Sequence[tuple[Pixels, Pixels]]) -> Stretch:
+    """One stretch for pairs of values and opacity. It gives up the extremes for contrast."""
+    samples = []
+    for values, opacity in images:
+        step = 1 + int((opacity.size / _MOST_SAMPLES) ** 0.5)
+        samples.append(values[:, ::step, ::step][:, opacity[::step, ::step] > 0].ravel())
+    sample = np.concatenate(samples).astype(float)
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return 0, 1
+    low, high = np.percentile(sample, _PERCENTILES)
+    if low == high:
+        low, high = sample.min(), sample.max()
+    return (float(low), float(high)) if low < high else (low - 1, high + 1)
+
+
+def to_rgba(values: Pixels, opacity: Pixels, stretch: Stretch) -> Pixels:
+    low, high = stretch
+    if low == high:
+        raise UsageError(f"the stretch from {low} to {high} is empty")
+    rgba = np.empty((*opacity.shape, 4), np.uint8)
+    with np.errstate(all="ignore"):
+        for channel, band in enumerate(np.broadcast_to(values, (3, *opacity.shape))):
+            rgba[..., channel] = np.rint(np.clip((band - low) / (high - low), 0, 1) * 255)
+    rgba[..., 3] = np.rint(opacity * np.float32(255))
+    return rgba

@@ -1,0 +1,1 @@
+"""Consumers that make another NITF file of the events: convert, finalize and salvage."""

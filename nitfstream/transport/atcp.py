@@ -1,0 +1,90 @@
+"""`tcp://host:port` and `tls://host:port` on asyncio or Trio."""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+
+import anyio
+import anyio.abc
+import anyio.to_thread
+from anyio.streams.tls import TLSStream
+
+from nitfstream.limits import MIB
+from nitfstream.transport.link import Link
+from nitfstream.transport.tcp import FAREWELL, PIECE, address, broken, retry_pause
+from nitfstream.transport.tls import client_context
+
+BROKEN = (OSError, anyio.BrokenResourceError)
+
+
+class Connection:
+    """One direction of a connection: either `read`, or `write` and then `finish`."""
+
+    def __init__(self, link: Link, stream: anyio.abc.ByteStream) -> None:
+        self._link = link
+        self._stream = stream
+        self._done = 0
+
+    async def read(self) -> bytes:
+        with self._translating(), anyio.fail_after(self._link.timeout):
+            chunk = await self._receive()
+        self._done += len(chunk)
+        return chunk
+
+    async def write(self, data: bytes | bytearray | memoryview) -> None:
+        view = memoryview(data).cast("B")
+        for start in range(0, len(view), PIECE):
+            piece = bytes(view[start : start + PIECE])
+            with self._translating(), anyio.fail_after(self._link.timeout):
+                await self._stream.send(piece)
+            self._done += len(piece)
+
+    async def finish(self) -> None:
+        patience = min(FAREWELL, self._link.timeout or FAREWELL)
+        with self._translating(), anyio.move_on_after(patience):
+            if isinstance(self._stream, TLSStream):
+                with contextlib.suppress(anyio.EndOfStream):
+                    await self._stream.unwrap()
+                return
+            await self._stream.send_eof()
+            while await self._receive():
+                pass
+
+    async def _receive(self) -> bytes:
+        try:
+            return await self._stream.receive(MIB)
+        except anyio.EndOfStream:
+            return b""
+
+    @contextlib.contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
+        except BROKEN as error:
+            raise broken(self._link, error, self._done) from None
+
+
+@contextlib.asynccontextmanager
+async def connect(link: Link) -> AsyncIterator[Connection]:
+    host, port = address(link)
+    secure = link.scheme == "tls"
+    context = await anyio.to_thread.run_sync(client_context, link) if secure else None
+    failures = 0
+    async with contextlib.AsyncExitStack() as stack:
+        while True:
+            try:
+                with anyio.fail_after(link.timeout):
+                    plain = await anyio.connect_tcp(host, port)
+                    stack.push_async_callback(anyio.aclose_forcefully, plain)
+                    stream: anyio.abc.ByteStream = plain
+                    if context:
+                        stream = await TLSStream.wrap(
+                            plain, hostname=host, ssl_context=context, standard_compatible=False
+                        )
+                break
+            except (*BROKEN, anyio.EndOfStream) as error:
+                failures += 1
+                # anyio says only that all attempts failed. The cause has the reason.
+                cause = error.__cause__ if type(error) is OSError else None
+                reason = cause if isinstance(cause, OSError) else error
+                await anyio.sleep(retry_pause(link, reason, failures))
+        yield Connection(link, stream)

@@ -1,0 +1,1 @@
+"""HTTP sources: one core that makes the decisions, and a blocking and an async driver for it."""

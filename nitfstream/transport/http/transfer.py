@@ -1,0 +1,249 @@
+"""One HTTP download across any number of connections, with no I/O of its own (RFC 9110).
+
+Bytes of two replies are joined only if a strong validator says that the object is the same, or if
+the later reply starts over and its first bytes hash to those already delivered.
+"""
+
+import hashlib
+import re
+import socket
+import ssl
+from collections.abc import Iterator
+from email.utils import mktime_tz, parsedate_tz
+from typing import NamedTuple, Self
+
+import httpx
+
+from nitfstream.errors import LinkError
+from nitfstream.transport.link import Link, backoff, describe, failure, silence, stalled
+
+_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)")
+_BUSY = (408, 429, 500, 502, 503, 504)
+_LONGEST_RETRY_AFTER = 30
+_CHANGED = "the object changed on the server"
+
+PROBE = {"range": "bytes=0-0"}
+
+
+class Busy(Exception):
+    """The server asks us to come back later."""
+
+    def __init__(self, response: httpx.Response) -> None:
+        super().__init__(_status(response))
+        wait = _number(response.headers.get("retry-after"))
+        self.wait = min(wait or 0, _LONGEST_RETRY_AFTER)
+
+
+# httpx lets some TLS errors, and a host name that IDNA cannot encode, through as they are.
+FAULTS = (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError, Busy)
+
+
+class Validator(NamedTuple):
+    header: str
+    value: str
+
+    @classmethod
+    def of(cls, response: httpx.Response) -> Self | None:
+        """What tells this version from any other, if the reply has such a thing (8.8.1)."""
+        etag = response.headers.get("etag", "")
+        if etag and etag.isascii() and not etag.startswith("W/"):
+            return cls("etag", etag)
+        # Within the second of its last change, an object can change again under the same date.
+        if (_age(response) or 0) >= 1:
+            return cls("last-modified", response.headers["last-modified"])
+        return None
+
+
+class Transfer:
+    """Call `headers`, `accept`, `take` for each chunk, then `ended` or `failed`, until `done`."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        self.position = 0
+        self.size: int | None = None
+        self.validator: Validator | None = None
+        self.done = False
+        self._stop: int | None = None
+        self._reply_position = 0
+        self._reply_is_partial = False
+        self._delivered = hashlib.sha256()
+        self._repeated = hashlib.sha256()
+        self._failures = 0
+        self._progressed = False
+        self._waited = False
+
+    def learn(self, response: httpx.Response) -> float:
+        """Take the size and version from a reply to `PROBE`, if it shows that ranges are safe.
+
+        Returns the seconds after which to probe again, unless `done`.
+        """
+        if response.status_code != 416:  # That is an empty object.
+            self.check(response)
+        if response.status_code == 206:
+            self.validator, self.size = Validator.of(response), self.extent_of(response)[1]
+            if not self.validator and _age(response) == 0 and not self._waited:
+                self._waited = True  # In a second, its date will be a strong validator.
+                return 1.0
+        self.done = True
+        return 0.0
+
+    @property
+    def has_ranges(self) -> bool:
+        return bool(self.validator and self.size)
+
+    def part(self, start: int, stop: int) -> "Transfer":
+        """A transfer of one range of the same version."""
+        part = Transfer(self.link)
+        part.position, part._stop = start, stop
+        part.size, part.validator = self.size, self.validator
+        return part
+
+    def headers(self) -> dict[str, str]:
+        if not self.validator or not (self.position or self._stop):
+            return {}
+        last = "" if self._stop is None else self._stop - 1
+        return {"range": f"bytes={self.position}-{last}", "if-range": self.validator.value}
+
+    def accept(self, response: httpx.Response) -> bool:
+        """Check a reply's status and headers. False if it has no bytes for us."""
+        if response.headers.get("content-range") == f"bytes */{self.position}" and not self._stop:
+            self.done = True  # Only the end mark of a chunked reply was lost.
+            return False
+        self.check(response)
+        self._reply_is_partial = response.status_code == 206
+        start, size = self.extent_of(response)
+        if self.position or self._stop:
+            header, value = self.validator or ("", "")
+            # A server may ignore If-Range, so the reply has to show its version too.
+            if self.validator and response.headers.get(header) != value:
+                raise self.error(_CHANGED)
+            if None not in (size, self.size) and size != self.size:
+                raise self.error(_CHANGED)
+            self.size = self.size if size is None else size
+        else:
+            self.validator, self.size = Validator.of(response), size
+        if start > (self.position if self.validator else 0):
+            raise self.error("the server sent another range than was asked for")
+        self._reply_position, self._repeated = start, hashlib.sha256()
+        return True
+
+    def check(self, response: httpx.Response) -> None:
+        if response.status_code in _BUSY:
+            raise Busy(response)
+        if response.status_code in (412, 416) and self.validator:
+            raise self.error(_CHANGED)
+        if response.status_code not in (200, 203, 206):
+            raise self.error(_status(response))
+        if not _is_plain(response):
+            raise self.error("the server applied a Content-Encoding, though asked not to")
+
+    def extent_of(self, response: httpx.Response) -> tuple[int, int | None]:
+        """Where the reply starts in the object, and the size of the whole."""
+        if response.status_code != 206:
+            chunked = "transfer-encoding" in response.headers
+            return 0, None if chunked else _number(response.headers.get("content-length"))
+        if match := _CONTENT_RANGE.fullmatch(response.headers.get("content-range", "")):
+            return int(match[1]), _number(match[3])
+        raise self.error("the server sent a range with no usable Content-Range")
+
+    def take(self, chunk: bytes) -> bytes:
+        """The part of a reply's chunk that is new."""
+        repeated = min(self.position - self._reply_position, len(chunk))
+        self._reply_position += len(chunk)
+        if repeated and not self.validator:
+            self._repeated.update(chunk[:repeated])
+            caught_up = self._reply_position >= self.position
+            if caught_up and self._repeated.digest() != self._delivered.digest():
+                raise self.error(_CHANGED)
+        room = len(chunk) if self._stop is None else self._stop - self.position
+        new = chunk[repeated : repeated + room]
+        if not self.validator:
+            self._delivered.update(new)
+        self.position += len(new)
+        self._progressed |= bool(new)
+        # A range's own reply is read to its end, so that the connection can serve the next.
+        self.done = self._stop is not None and self._reply_position > self._stop
+        return new
+
+    def ended(self) -> float:
+        """The reply's body ended in order. Returns the seconds to wait if more is needed."""
+        goal = self._stop or self.size
+        if goal is None:
+            # A range may be shorter than was asked for, and then only a 416 marks the end.
+            self.done = self._reply_position >= self.position and not self._reply_is_partial
+        else:
+            self.done = self.position >= goal
+        return 0.0 if self.done else self._retry("the server sent too few bytes")
+
+    def failed(self, error: Exception) -> float:
+        """Returns the seconds to wait before the next attempt, or raises if there is none."""
+        if self.position == (self._stop or self.size):
+            self.done = True
+            return 0.0
+        if isinstance(error, httpx.TimeoutException):
+            if self.size is None and not self.validator:  # A live stream cannot be had again.
+                raise silence(self.link, self.position) from None
+            if not self._progressed:
+                raise self.error(stalled(self.link)) from None
+            return self._retry(stalled(self.link))
+        if isinstance(error, Busy):
+            return max(self._retry(str(error)), error.wait)
+        if isinstance(error, httpx.InvalidURL | UnicodeError):
+            raise self.error("the URL is not valid") from None
+        # Once bytes have come, a name that does not resolve or a broken record is a passing fault.
+        lasting = ssl.SSLCertVerificationError if self.position else (ssl.SSLError, socket.gaierror)
+        for cause in _causes(error):
+            if isinstance(cause, lasting):
+                raise self.error(describe(cause)) from None
+        if isinstance(error, httpx.ConnectError):
+            root = next((cause for cause in _causes(error) if getattr(cause, "errno", 0)), error)
+            return self._retry(f"cannot connect: {describe(root)}")
+        if isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError | OSError):
+            return self._retry("the connection was lost")
+        raise self.error(describe(error)) from None
+
+    def error(self, reason: str) -> LinkError:
+        if self._stop is None:
+            return failure(self.link, reason, self.position, self.size)
+        return LinkError(f"{self.link}: {reason}", offset=self.position)
+
+    def _retry(self, reason: str) -> float:
+        self._failures = 0 if self._progressed else self._failures + 1
+        self._progressed = False
+        if self._failures > self.link.retries or not self.link.retries:
+            raise self.error(reason) from None
+        return backoff(self._failures)
+
+
+def is_brief(response: httpx.Response) -> bool:
+    """Whether a reply is the one byte of `PROBE`. Reading that keeps the connection usable."""
+    return response.headers.get("content-length") == "1" and _is_plain(response)
+
+
+def _is_plain(response: httpx.Response) -> bool:
+    return response.headers.get("content-encoding", "").lower() in ("", "identity")
+
+
+def _age(response: httpx.Response) -> int | None:
+    """Seconds from the object's last change to the reply, by the server's clock."""
+    texts = [response.headers.get(name, "") for name in ("last-modified", "date")]
+    modified, now = (parsedate_tz(text) if text.isascii() else None for text in texts)
+    try:
+        return mktime_tz(now) - mktime_tz(modified) if modified and now else None
+    except (OverflowError, ValueError):
+        return None
+
+
+def _status(response: httpx.Response) -> str:
+    code = response.status_code
+    return f"the server answered {code} {httpx.codes.get_reason_phrase(code)}".rstrip()
+
+
+def _number(text: str | None) -> int | None:
+    return int(text) if text and re.fullmatch(r"[0-9]{1,19}", text) else None
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__ or error.__context__

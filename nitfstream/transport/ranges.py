@@ -1,0 +1,133 @@
+"""Sources that can give any range of their bytes."""
+
+import contextlib
+import os
+import stat
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import IO
+
+from nitfstream.codecs.splitting import Data
+from nitfstream.errors import TruncatedError
+from nitfstream.transport.link import HTTP, TCP, Link, resolve
+from nitfstream.transport.sources import Source, is_async, is_buffer, is_path
+
+# About what a network moves in the time that one more request takes.
+_REMOTE_GAP = 64 * 1024
+
+
+@dataclass(frozen=True)
+class Ranges:
+    size: int
+    fetch: Callable[[int, int], Data]
+    """The bytes from `start` to `stop`. Called from several threads at once."""
+    gap: int = 4096
+    """Two ranges this close together cost less as one."""
+
+    def read(self, start: int, stop: int) -> Data:
+        stop = min(stop, self.size)
+        data = self.fetch(start, stop) if stop > start else b""
+        if len(data) < stop - start:
+            raise TruncatedError("the source shrank while it was read", offset=start + len(data))
+        return data
+
+
+def is_local(source: Source) -> bool:
+    """Whether ranges cost so little that they beat streaming even for a whole image."""
+    return is_path(source) or is_buffer(source)
+
+
+def may_seek(source: Source) -> bool:
+    """Whether `open_ranges` is worth a try. This does not wait for a network."""
+    source = resolve(source)
+    if isinstance(source, Link):
+        return not source.follow and source.scheme not in TCP
+    if is_path(source):
+        return stat.S_ISREG(os.stat(source).st_mode)
+    return isinstance(source, Ranges) or is_buffer(source) or _is_seekable_binary(source)
+
+
+@contextlib.contextmanager
+def open_ranges(source: Source) -> Iterator[Ranges | None]:
+    """None if the source can only be streamed. None of it has then been consumed."""
+    source = resolve(source)
+    if not may_seek(source):
+        yield None
+    elif isinstance(source, Ranges):
+        yield source
+    elif isinstance(source, Link):
+        with _remote(source) as ranges:
+            yield ranges
+    elif is_path(source):
+        with open(source, "rb") as file:
+            yield _positional(file) if hasattr(os, "pread") else _seeking(file)
+    elif is_buffer(source):
+        view = memoryview(source).cast("B")
+        yield Ranges(len(view), lambda start, stop: view[start:stop])
+    else:
+        yield _seeking(source)
+
+
+async def run_seeking(source: Source, job: Callable[[Source], object]) -> bool:
+    """Run `job` on a thread, giving it what to open. False, with nothing run, without ranges."""
+    import anyio.to_thread
+
+    source = resolve(source)
+    if isinstance(source, Link) and source.scheme in HTTP:
+        from nitfstream.transport.http.asynchronous import run_on_ranges
+
+        return await run_on_ranges(source, lambda size, get: job(Ranges(size, get, _REMOTE_GAP)))
+    if seeks := may_seek(source):
+        await anyio.to_thread.run_sync(job, source)
+    return seeks
+
+
+@contextlib.contextmanager
+def _remote(link: Link) -> Iterator[Ranges | None]:
+    if link.scheme in HTTP:
+        from nitfstream.transport.http import blocking as http
+
+        with http.open_ranges(link) as found:
+            yield Ranges(*found, _REMOTE_GAP) if found else None
+    else:
+        from nitfstream.transport.storage import StoredObject
+
+        stored = StoredObject(link)
+        yield Ranges(stored.size, stored.fetch, _REMOTE_GAP)
+
+
+def _is_seekable_binary(source: Source) -> bool:
+    if is_async(source) or hasattr(source, "encoding"):
+        return False
+    return bool(hasattr(source, "seekable") and source.seekable())
+
+
+def _positional(file: IO[bytes]) -> Ranges:
+    fd = file.fileno()
+
+    def fetch(start: int, stop: int) -> bytes:
+        return _in_full(lambda at: os.pread(fd, stop - at, at), start, stop)
+
+    return Ranges(os.fstat(fd).st_size, fetch)
+
+
+def _seeking(file: IO[bytes]) -> Ranges:
+    origin = file.tell()
+    lock = threading.Lock()
+
+    def fetch(start: int, stop: int) -> bytes:
+        with lock:
+            file.seek(origin + start)
+            return _in_full(lambda at: file.read(stop - at), start, stop)
+
+    file.seek(0, os.SEEK_END)
+    return Ranges(file.tell() - origin, fetch)
+
+
+def _in_full(read_from: Callable[[int], bytes], start: int, stop: int) -> bytes:
+    parts = []
+    while start < stop and (part := read_from(start)):
+        parts.append(part)
+        start += len(part)
+    return b"".join(parts)

@@ -1,0 +1,197 @@
+"""Everything that can be read from, as one `Feed` or `AsyncFeed`.
+
+What we open, we close. A file object or stream that the caller gave stays open.
+"""
+
+import contextlib
+import io
+import os
+import select
+import stat
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple, Protocol, TypeAlias
+
+from nitfstream.errors import UsageError
+from nitfstream.limits import MIB
+from nitfstream.transport.link import Link, resolve
+
+CHUNK_SIZE = MIB
+
+Source: TypeAlias = Any
+"""A path, URL, `Link`, bytes, binary file, iterable of bytes or, for async calls, a stream."""
+
+
+class Amendment(NamedTuple):
+    """From a feed that follows a growing file: its patched start, or None for "one will come"."""
+
+    prefix: bytes | None
+
+
+Chunk: TypeAlias = bytes | Amendment
+
+
+@dataclass(frozen=True)
+class Feed:
+    read: Callable[[], Chunk]
+    """Returns what has arrived, waiting for at least one byte. Empty at the end."""
+    ready: Callable[[], bool] = lambda: False
+    """Whether `read` is known to return without waiting for a sender."""
+
+
+class AsyncFeed(Protocol):
+    def __call__(self) -> Awaitable[Chunk]:
+        """As `Feed.read`."""
+
+
+def is_path(source: Source) -> bool:
+    return isinstance(resolve(source), str | os.PathLike)
+
+
+def is_buffer(source: Source) -> bool:
+    return isinstance(source, bytes | bytearray | memoryview)
+
+
+def is_async(source: Source) -> bool:
+    import inspect
+
+    awaits = inspect.iscoroutinefunction(getattr(source, "read", None))
+    return awaits or isinstance(source, AsyncIterable)
+
+
+@contextlib.contextmanager
+def open_feed(source: Source) -> Iterator[Feed]:
+    source = _resolved(source)
+    if isinstance(source, Link):
+        from nitfstream.transport import feeds
+
+        with contextlib.closing(feeds.chunks(source)) as chunks:
+            yield Feed(lambda: next(chunks, b""))
+    elif is_path(source):
+        with open(source, "rb", buffering=0) as file:
+            yield _file_feed(file)
+    elif is_buffer(source):
+        yield Feed(_next_of(_slices(source)), lambda: True)
+    elif isinstance(source, io.TextIOBase):
+        raise UsageError("the file is open in text mode; open it with 'rb'")
+    elif is_async(source):
+        raise UsageError("the source is asynchronous; use aparse or aread")
+    elif hasattr(source, "read"):
+        yield _file_feed(source)
+    elif isinstance(source, Iterable):
+        yield Feed(_next_of(source))
+    else:
+        raise UsageError(f"cannot read from {type(source).__name__}")
+
+
+@contextlib.asynccontextmanager
+async def open_async_feed(source: Source) -> AsyncIterator[AsyncFeed]:
+    import anyio.to_thread
+
+    from nitfstream.transport import feeds, pipes
+
+    source = _resolved(source)
+    async with contextlib.AsyncExitStack() as stack:
+        if is_path(source) and pipes.is_fifo(source):
+            source = stack.enter_context(await pipes.open_fifo(source, "r"))
+        if isinstance(source, Link):
+            yield await stack.enter_async_context(feeds.open_async(source))
+        elif is_async(source):
+            yield _stream_feed(source)
+        elif read_pipe := pipes.reader(source):
+            yield read_pipe
+        else:
+            feed = stack.enter_context(open_feed(source))
+
+            async def read() -> Chunk:
+                if is_buffer(source):
+                    return feed.read()
+                # A read that waits for a sender cannot be interrupted, so it is left behind.
+                return await anyio.to_thread.run_sync(feed.read, abandon_on_cancel=not feed.ready())
+
+            yield read
+
+
+def descriptor(file: Any) -> int | None:
+    try:
+        return int(file.fileno())
+    except (AttributeError, OSError, ValueError):
+        return None
+
+
+def _resolved(source: Source) -> Source:
+    source = resolve(source)
+    if isinstance(source, Link) and source.follow:
+        with contextlib.suppress(FileNotFoundError):
+            if not stat.S_ISREG(os.stat(source.url).st_mode):
+                return source.url  # A pipe waits for its writer in any case.
+    return source
+
+
+def _file_feed(file: IO[bytes]) -> Feed:
+    # `read1` returns what has arrived, where a buffered `read` waits for the full count.
+    read_some = getattr(file, "read1", None) if _has_read1(file) else None
+    fd = descriptor(file)
+    on_disk = isinstance(file, io.BytesIO) or (
+        fd is not None and stat.S_ISREG(os.fstat(fd).st_mode)
+    )
+    selectable = fd is not None and not on_disk and hasattr(select, "poll")
+
+    def wait(milliseconds: int | None) -> bool:
+        assert fd is not None
+        poll = select.poll()
+        poll.register(fd, select.POLLIN)
+        return bool(poll.poll(milliseconds))
+
+    def read() -> bytes:
+        chunk = (read_some or file.read)(CHUNK_SIZE)
+        while chunk is None and selectable and wait(None):  # A non-blocking file had nothing yet.
+            chunk = file.read(CHUNK_SIZE)
+        return _checked(chunk)
+
+    return Feed(read, lambda: on_disk or (selectable and wait(0)))
+
+
+def _has_read1(file: IO[bytes]) -> bool:
+    """`BufferedIOBase.read1` is only a placeholder that raises."""
+    return getattr(type(file), "read1", None) is not io.BufferedIOBase.read1
+
+
+def _stream_feed(source: Any) -> AsyncFeed:
+    import anyio.abc
+
+    chunks = aiter(source) if isinstance(source, AsyncIterable) else None
+
+    async def read() -> bytes:
+        if isinstance(source, anyio.abc.ByteReceiveStream):
+            try:
+                return await source.receive(CHUNK_SIZE)
+            except anyio.EndOfStream:
+                return b""
+        # Iterating over a stream that has `read` would cut it into lines.
+        if hasattr(source, "read") or chunks is None:
+            return _checked(await source.read(CHUNK_SIZE))
+        while (chunk := await anext(chunks, None)) is not None:
+            if len(chunk):
+                return _checked(chunk)
+        return b""
+
+    return read
+
+
+def _slices(data: bytes | bytearray | memoryview) -> Iterator[bytes]:
+    view = memoryview(data).cast("B")
+    for start in range(0, len(view), CHUNK_SIZE):
+        yield bytes(view[start : start + CHUNK_SIZE])
+
+
+def _next_of(chunks: Iterable[Any]) -> Callable[[], bytes]:
+    filled = filter(None, map(_checked, chunks))
+    return lambda: next(filled, b"")
+
+
+def _checked(chunk: Any) -> bytes:
+    try:
+        return chunk if type(chunk) is bytes else bytes(memoryview(chunk))
+    except TypeError:
+        raise UsageError(f"the source gave {type(chunk).__name__}, expected bytes") from None

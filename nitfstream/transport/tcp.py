@@ -1,0 +1,108 @@
+"""`tcp://host:port` and `tls://host:port`, blocking. A broken connection cannot be resumed."""
+
+import contextlib
+import io
+import socket
+import ssl
+import time
+from collections.abc import Generator, Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+from nitfstream.errors import LinkError, UsageError
+from nitfstream.limits import MIB
+from nitfstream.transport.link import Link, backoff, describe, failure, silence, stalled
+from nitfstream.transport.tls import client_context
+
+PIECE = 64 * 1024
+"""The most that is sent under one timeout, which is to measure a stall and not a slow link."""
+
+FAREWELL = 5.0
+"""Seconds that a sender waits for the receiver to close, or to report a fault by a reset."""
+
+
+def address(link: Link) -> tuple[str, int]:
+    with contextlib.suppress(ValueError):
+        url = urlsplit(str(link.url))
+        if url.hostname and url.port and url.path in ("", "/") and url.hostname.encode("idna"):
+            return url.hostname, url.port
+    raise UsageError(f"{link} is not of the form {link.scheme}://host:port")
+
+
+def retry_pause(link: Link, error: Exception, failures: int) -> float:
+    """The seconds before the next attempt to connect. Raises if there is to be none."""
+    if isinstance(error, TimeoutError):
+        raise failure(link, f"cannot connect: {stalled(link)}") from None
+    if failures > link.retries or isinstance(error, ssl.SSLError | socket.gaierror):
+        raise failure(link, f"cannot connect: {describe(error)}") from None
+    return backoff(failures)
+
+
+def broken(link: Link, error: Exception, done: int) -> LinkError:
+    if isinstance(error, TimeoutError):
+        return silence(link, done)
+    detail = f" ({describe(error)})" if isinstance(error, ssl.SSLError) else ""
+    return failure(link, f"the connection was lost{detail}", done)
+
+
+def chunks(link: Link) -> Generator[bytes, None, None]:
+    done = 0
+    with _connect(link) as connection:
+        try:
+            while chunk := connection.recv(MIB):
+                done += len(chunk)
+                yield chunk
+        except OSError as error:
+            raise broken(link, error, done) from None
+
+
+class _Sender(io.RawIOBase):
+    def __init__(self, link: Link, connection: socket.socket) -> None:
+        self._link = link
+        self._connection = connection
+        self.done = 0
+
+    def write(self, data: Any) -> int:
+        try:
+            count = self._connection.send(memoryview(data)[:PIECE])
+        except OSError as error:
+            raise broken(self._link, error, self.done) from None
+        self.done += count
+        return count
+
+
+@contextlib.contextmanager
+def open_sender(link: Link) -> Iterator[io.RawIOBase]:
+    with _connect(link) as connection:
+        sender = _Sender(link, connection)
+        yield sender
+        try:
+            with contextlib.suppress(TimeoutError, ssl.SSLEOFError):
+                _take_leave(connection, min(FAREWELL, link.timeout or FAREWELL))
+        except OSError as error:
+            raise broken(link, error, sender.done) from None
+
+
+def _take_leave(connection: socket.socket, patience: float) -> None:
+    connection.settimeout(patience)
+    if isinstance(connection, ssl.SSLSocket):
+        connection.unwrap()
+        return
+    connection.shutdown(socket.SHUT_WR)
+    deadline = time.monotonic() + patience
+    while connection.recv(MIB) and time.monotonic() < deadline:
+        pass
+
+
+def _connect(link: Link) -> socket.socket:
+    host, port = address(link)
+    context = client_context(link) if link.scheme == "tls" else None
+    failures = 0
+    while True:
+        try:
+            connection = socket.create_connection((host, port), link.timeout)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            return context.wrap_socket(connection, server_hostname=host) if context else connection
+        except OSError as error:
+            failures += 1
+            time.sleep(retry_pause(link, error, failures))

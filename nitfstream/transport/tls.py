@@ -1,0 +1,57 @@
+"""TLS settings. A server's certificate and name are always verified."""
+
+import functools
+import os
+import ssl
+
+from nitfstream.errors import UsageError
+from nitfstream.transport.link import HTTP, Link, describe
+
+
+def client_context(link: Link) -> ssl.SSLContext:
+    try:
+        if link.scheme in HTTP and not link.ca:
+            if not link.cert:
+                return _shared_web_context(os.getenv("SSL_CERT_FILE"), os.getenv("SSL_CERT_DIR"))
+            context = _web_context()
+        else:
+            context = ssl.create_default_context(cafile=link.ca)
+        if link.cert:
+            context.load_cert_chain(link.cert)
+    except OSError as error:
+        raise _unusable(error, link.ca, link.cert) from None
+    return context
+
+
+def server_context(cert: str, client_ca: str | None) -> ssl.SSLContext:
+    """With `client_ca`, only clients with a certificate from that authority get in."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    # Many senders close without a word. The file's own lengths tell whether it was cut.
+    context.options |= getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)
+    # A sender that closes with a ticket unread resets the connection, and loses its last bytes.
+    context.num_tickets = 0
+    try:
+        context.load_cert_chain(cert)
+        if client_ca:
+            context.load_verify_locations(client_ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+    except OSError as error:
+        raise _unusable(error, cert, client_ca) from None
+    return context
+
+
+def _web_context() -> ssl.SSLContext:
+    import httpx
+
+    return httpx.create_ssl_context()
+
+
+@functools.lru_cache(maxsize=1)
+def _shared_web_context(*environment: str | None) -> ssl.SSLContext:
+    """Loading the authorities takes longer than fetching a block from nearby."""
+    return _web_context()
+
+
+def _unusable(error: OSError, *paths: object) -> UsageError:
+    names = " and ".join(str(path) for path in paths if path) or "the trusted authorities"
+    return UsageError(f"cannot load {names} for TLS: {describe(error)}")
