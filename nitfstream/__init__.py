@@ -3,12 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from nitfstream.codecs.layout import Window
 from nitfstream.errors import (
     FormatError,
     LimitError,
     LinkError,
     NitfError,
+    NitfWarning,
     TruncatedError,
     UnsupportedError,
     UsageError,
@@ -19,6 +19,7 @@ from nitfstream.format.fields.table import Field, Repeat, When
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.format.window import Window
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import (
@@ -78,6 +79,7 @@ __all__ = [
     "LinkError",
     "Metadata",
     "NitfError",
+    "NitfWarning",
     "Parser",
     "Repeat",
     "Segment",

@@ -56,3 +56,7 @@ class UsageError(NitfError, ValueError):
 
 class LinkError(NitfError):
     """A connection or a growing file failed for good. `offset` is how far the transfer got."""
+
+
+class NitfWarning(UserWarning):
+    """The call went on, but the file has a fault, or the output lacks something that it had."""

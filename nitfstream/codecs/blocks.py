@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
+from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import (
     Cursor,
     Data,
@@ -22,6 +22,7 @@ from nitfstream.codecs.splitting import (
 )
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.window import Window
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
 """Yields the steps of the stored block that starts at the cursor."""

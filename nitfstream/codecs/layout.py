@@ -9,34 +9,13 @@ from numpy.typing import NDArray
 
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.header import Header
+from nitfstream.format.window import Window
 
 Pixels: TypeAlias = NDArray[Any]
 """An array of shape (bands, rows, columns)."""
 
 # What all 9s in NROWS means when the image's length is known, so that it is no placeholder.
 _MOST_ROWS = 99_999_999
-
-
-class Window(NamedTuple):
-    """A rectangle of pixels."""
-
-    row: int
-    col: int
-    height: int
-    width: int
-
-    def overlap(self, other: "Window") -> "Window | None":
-        top, left = max(self.row, other.row), max(self.col, other.col)
-        bottom = min(self.row + self.height, other.row + other.height)
-        right = min(self.col + self.width, other.col + other.width)
-        return (
-            Window(top, left, bottom - top, right - left) if bottom > top and right > left else None
-        )
-
-    def within(self, outer: "Window") -> tuple[slice, slice]:
-        """Where this window lies in an array that holds `outer`."""
-        top, left = self.row - outer.row, self.col - outer.col
-        return slice(top, top + self.height), slice(left, left + self.width)
 
 
 def band_selector(bands: tuple[int, ...]) -> slice | list[int]:

@@ -11,9 +11,10 @@ import numpy as np
 from nitfstream.codecs import bits
 from nitfstream.codecs.blocks import walk_blocks
 from nitfstream.codecs.encoding import Encoder, Place, Request
-from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
+from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import Abreast, Cursor, Data, Gap, Steps, Tile, strip_height
 from nitfstream.errors import UsageError
+from nitfstream.format.window import Window
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16

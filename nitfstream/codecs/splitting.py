@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from nitfstream.codecs.layout import Layout, Pixels, Window
+from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.format.window import Window
 from nitfstream.limits import WHOLE_BLOCK_BYTES, Limits
 
 T = TypeVar("T")

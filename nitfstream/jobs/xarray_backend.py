@@ -11,11 +11,12 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from nitfstream.codecs.layout import Layout, Pixels, Window
+from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.errors import UsageError
 from nitfstream.export.georeferencing import Georeference, Pole, georeference
 from nitfstream.format.marking import highest_marking
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.window import Window
 from nitfstream.limits import Limits
 from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
 

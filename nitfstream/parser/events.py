@@ -5,12 +5,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nitfstream.codecs.layout import Pixels, Window
+from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.splitting import Data, Decoder
 from nitfstream.errors import NitfError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.window import Window
 
 
 @dataclass(frozen=True, slots=True)

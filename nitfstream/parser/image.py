@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from nitfstream import codecs
-from nitfstream.codecs.layout import Layout, Window
+from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Gap, Note, Split, Tile
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.header import Header
+from nitfstream.format.window import Window
 from nitfstream.parser.boundaries import Boundaries, Contradiction
 from nitfstream.parser.events import Anomaly, Block, Event, Payload, Refusal
 from nitfstream.parser.field import DataField, Events

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import IO, TypeAlias
 
-from nitfstream.codecs.layout import Window
+from nitfstream.format.window import Window
 from nitfstream.limits import MIB, Limits
 
 Spool: TypeAlias = Callable[[], IO[bytes]]

@@ -1,9 +1,9 @@
 """Following one image, or a chain of attached segments that continue it downwards."""
 
-from nitfstream.codecs.layout import Window
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.window import Window
 from nitfstream.parser.events import Anomaly, Block, Event, FileStart, HeaderReplaced, SegmentStart
 
 

@@ -6,7 +6,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from nitfstream.codecs.layout import Pixels, Window
+from nitfstream.codecs.layout import Pixels
+from nitfstream.format.window import Window
 from nitfstream.limits import MIB
 
 # Part of a tile up to this wide is changed by rewriting its rows whole: few, large transfers.

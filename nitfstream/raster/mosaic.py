@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from nitfstream.codecs.layout import Pixels, Window, band_selector
+from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.errors import FormatError, LimitError, UsageError
 from nitfstream.format.header import Header
+from nitfstream.format.window import Window
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Anomaly, Block, Event, FileEnd
 from nitfstream.parser.image import REMAPPED

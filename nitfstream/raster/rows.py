@@ -7,7 +7,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from nitfstream.codecs.layout import Pixels, Window, band_selector
+from nitfstream.codecs.layout import Pixels, band_selector
+from nitfstream.format.window import Window
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.events import Block
 

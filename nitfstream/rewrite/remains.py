@@ -7,9 +7,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from nitfstream.codecs.blocks import pad_code, pad_value
-from nitfstream.codecs.layout import Layout, Window
+from nitfstream.codecs.layout import Layout
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.format.window import Window
 from nitfstream.limits import WHOLE_BLOCK_BYTES
 from nitfstream.parser.events import Block
 from nitfstream.rewrite.recoding import decoded_representation

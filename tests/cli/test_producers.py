@@ -9,11 +9,9 @@ import threading
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from PIL import Image
 
 import nitfstream as ns
-from nitfstream.cli import cli
 from tests.support import (
     COMMAND,
     EXPECTED,
@@ -28,16 +26,9 @@ from tests.support import (
     restream,
     run,
 )
+from tests.support.commands import call
 
 ARRAY = np.random.default_rng(0).integers(1, 255, (3, 80, 96), dtype="u1")
-
-
-def call(*arguments, stdin=b"", status=0):
-    result = CliRunner().invoke(
-        cli, list(map(str, arguments)), input=bytes(stdin), catch_exceptions=False
-    )
-    assert result.exit_code == status, result.stderr
-    return result
 
 
 def streamed(array=ARRAY, *, known_height=True, **options):

@@ -1,17 +1,14 @@
 """Reading bi-level data. The inputs are spelt out from T.4, coded by libtiff, or real files."""
 
-import io
-
 import numpy as np
 import pytest
-from PIL import Image
 
 import nitfstream
 from nitfstream import Block, FormatError, NitfError, TruncatedError
 from tests import support
 from tests.support import assemble, events_of, image_file, of_type, outline, restream
+from tests.support.bilevel import EOL, coded_by_libtiff, stream
 
-EOL = "000000000001"
 # Rows of 8 pixels: white 2, black 3, white 3; then white 0, black 8.
 ROWS = ["0111 10 1000", "00110101 000101"]
 PIXELS = np.array([[[0, 0, 1, 1, 1, 0, 0, 0], [1] * 8]])
@@ -23,22 +20,8 @@ SAMPLES = [
 ]
 
 
-def stream(rows, eols=6, tag="", fill=0):
-    digits = ("".join("0" * fill + EOL + row for row in rows) + (EOL + tag) * eols).replace(" ", "")
-    digits += "0" * (-len(digits) % 8)
-    return int(digits, 2).to_bytes(len(digits) // 8)
-
-
 def bilevel_file(data, rows=2, cols=8, comrat="1D", ic="C1", **subheader):
     return image_file(data, rows, cols, ic=ic, comrat=comrat, nbpp=1, pvtype="B", **subheader)
-
-
-def coded_by_libtiff(pixels, comrat):
-    file, tagged = io.BytesIO(), comrat != "1D"
-    tags = {278: len(pixels), 292: int(tagged)}
-    Image.fromarray(pixels).save(file, "TIFF", compression="group3", tiffinfo=tags)
-    written = Image.open(file).tag_v2
-    return file.getvalue()[written[273][0] :][: written[279][0]] + stream([], tag="1" * tagged)
 
 
 @pytest.mark.parametrize("strip_rows", [None, 50])

@@ -1,6 +1,5 @@
 """Each form of JPEG, built by hand, by GDAL or from the libraries' output, never by our encoder."""
 
-import io
 import itertools
 import pickle
 import struct
@@ -10,50 +9,32 @@ import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
-from PIL import Image
 
 import nitfstream
-from nitfstream import Block, FormatError, Parser, UnsupportedError
+from nitfstream import FormatError, Parser, UnsupportedError
 from nitfstream.codecs.jpeg import tables
-from tests.support import assemble, codes, events_of, image_file, of_type, restream
-
-SOI, EOI = b"\xff\xd8", b"\xff\xd9"
-SOF0, SOF1, SOF3, DHT, SOS, DQT, DRI, APP6, APP7 = b"\xc0\xc1\xc3\xc4\xda\xdb\xdd\xe6\xe7"
-
-
-def scene(bands=1, rows=64, cols=48, bits=8, seed=0):
-    values = np.random.default_rng(seed).integers(1, 1 << bits, (bands, rows, cols))
-    return values.astype(np.uint8 if bits <= 8 else np.uint16)
-
-
-def pillow(pixels, **options):
-    out = io.BytesIO()
-    image = Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
-    image.save(out, "JPEG", **({"restart_marker_rows": 1} | options))
-    return out.getvalue()
-
-
-def reference(stream):
-    pixels = imagecodecs.jpeg8_decode(stream)
-    return pixels[None] if pixels.ndim == 2 else pixels.transpose(2, 0, 1)
-
-
-def segment(code, payload):
-    return bytes((0xFF, code)) + struct.pack(">H", len(payload) + 2) + payload
-
-
-def take_apart(stream):
-    """The (code, payload) of each header, and the coded data."""
-    headers, at = [], 2
-    while not headers or headers[-1][0] != SOS:
-        end = at + 2 + int.from_bytes(stream[at + 2 : at + 4])
-        headers.append((stream[at + 1], stream[at + 4 : end]))
-        at = end
-    return headers, stream[at:-2]
-
-
-def put_together(headers, coded):
-    return SOI + b"".join(segment(*header) for header in headers) + coded + EOI
+from tests.support import assemble, codes, events_of
+from tests.support.jpeg import (
+    APP6,
+    APP7,
+    DHT,
+    DQT,
+    DRI,
+    EOI,
+    SOF0,
+    SOF3,
+    SOI,
+    SOS,
+    blocks_of,
+    pillow,
+    put_together,
+    reference,
+    scan_per_band,
+    scene,
+    segment,
+    take_apart,
+    wrap,
+)
 
 
 def without(stream, *codes):
@@ -68,29 +49,6 @@ def app6(color=0, quality=0):
 
 def after_soi(stream, *segments):
     return SOI + b"".join(segments) + stream[2:]
-
-
-def scan_per_band(streams, ids=None):
-    """Grey streams spliced into one frame. Each scan redefines table 0."""
-    ids = ids or range(len(streams))
-    code, size = next((c, p[:5]) for c, p in take_apart(streams[0])[0] if c in (SOF0, SOF1, SOF3))
-    components = b"".join(bytes((number, 0x11, 0)) for number in ids)
-    parts = [SOI, segment(code, size + bytes([len(streams)]) + components)]
-    for number, stream in zip(ids, streams, strict=True):
-        (*headers, (_, scan)), coded = take_apart(stream)
-        parts += [segment(*header) for header in headers if header[0] in (DQT, DHT, DRI)]
-        parts += [segment(SOS, bytes((1, number)) + scan[2:]), coded]
-    return b"".join(parts) + EOI
-
-
-def wrap(data, shape, *, ic="C3", unknown=False, **fields):
-    bands, rows, cols = shape
-    file = image_file(data, rows, cols, bands=bands, ic=ic, **fields)
-    return restream(file) if unknown else file
-
-
-def blocks_of(events):
-    return of_type(events, Block)
 
 
 def check(data, expected, **fields):

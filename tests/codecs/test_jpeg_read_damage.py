@@ -1,7 +1,6 @@
 """Damaged JPEG: the rows affected are named and blank, and everything else is in its place."""
 
 import contextlib
-import itertools
 import random
 import re
 
@@ -9,7 +8,8 @@ import numpy as np
 import pytest
 
 from nitfstream import Anomaly, NitfError, Parser, TruncatedError
-from tests.codecs.test_jpeg_read import (
+from tests.support import assemble, codes, events_of, mask_table
+from tests.support.jpeg import (
     EOI,
     SOI,
     blocks_of,
@@ -20,36 +20,20 @@ from tests.codecs.test_jpeg_read import (
     take_apart,
     wrap,
 )
-from tests.support import assemble, codes, events_of, mask_table
-
-HEIGHT, WIDTH = 160, 16
-STREAMS = [pillow(scene(1, HEIGHT, WIDTH, seed=seed), quality=30) for seed in range(3)]
-EXPECTED = np.concatenate(list(map(reference, STREAMS)), axis=1)
-
-
-def restart(stream, number):
-    """Where the marker that closes this interval is."""
-    return [match.start() for match in re.finditer(rb"\xff[\xd0-\xd7]", stream)][number]
-
-
-def overwrite(stream, at, data):
-    return stream[:at] + data + stream[at + len(data) :]
-
-
-def at_marker(number, data, shift=0):
-    return lambda stream: overwrite(stream, restart(stream, number) + shift, data)
+from tests.support.jpeg_damage import (
+    EXPECTED,
+    HEIGHT,
+    STREAMS,
+    WIDTH,
+    at_marker,
+    file_of,
+    overwrite,
+    restart,
+)
 
 
 def drop(first, last):
     return lambda s: s[: restart(s, first) - 5] + s[restart(s, last) + 7 :]
-
-
-def file_of(streams, masked=False, **fields):
-    data = b"".join(streams)
-    if masked:
-        starts = itertools.accumulate(map(len, streams[:-1]), initial=0)
-        data = mask_table(list(starts)) + data
-    return wrap(data, EXPECTED.shape, block=(HEIGHT, WIDTH), ic="M3" if masked else "C3", **fields)
 
 
 def named_rows(events):

@@ -5,8 +5,8 @@ from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine
 
 from nitfstream.importing.rasters import open_raster
-from tests.export.test_extraction import unpack
 from tests.support import des_subheader, image_subheader, nitf_file
+from tests.support.extraction import unpack
 
 GEOREFERENCED = [
     "jitc-2.0/U_1001A.NTF",

@@ -5,10 +5,11 @@ import pytest
 import xarray
 
 import nitfstream as ns
-from tests.codecs.test_jpeg_read_damage import EOI, EXPECTED, STREAMS, at_marker, file_of
-from tests.export.test_extraction import names, unpack
-from tests.export.test_preview import preview_of
 from tests.support import events_of, of_type
+from tests.support.extraction import names, unpack
+from tests.support.jpeg import EOI
+from tests.support.jpeg_damage import EXPECTED, STREAMS, at_marker, file_of
+from tests.support.previews import preview_of
 
 GOOD = {0: "rows 0-151, 160-479 of 480 are good", 2: "rows 0-471 of 480 are good"}
 

@@ -4,32 +4,16 @@ from PIL import Image
 
 import nitfstream as ns
 from nitfstream.export import preview
-from nitfstream.export.preview import Preview
-from tests.export.test_extraction import blocked, noise, of_unknown_height
 from tests.support import (
     SECURITY,
-    events_until_error,
     gdal_read,
     image_file,
     image_subheader,
     mask_table,
     nitf_file,
-    of_type,
 )
-
-BANNER = 22
-
-
-def preview_of(data, size=1600):
-    events, _ = events_until_error(data)
-    result = Preview(of_type(events, ns.FileStart)[0], size)
-    for event in events:
-        result.take(event)
-    return result
-
-
-def scene(data, size=1600):
-    return np.asarray(preview_of(data, size).draw())[BANNER:-BANNER]
+from tests.support.extraction import blocked, noise, of_unknown_height
+from tests.support.previews import BANNER, preview_of, scene
 
 
 def flat(value, rows, cols, **form):

@@ -1,7 +1,6 @@
 """Every layout that GDAL 3.10 knows gives GDAL's values on the same bytes."""
 
 import re
-from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -11,13 +10,8 @@ from nitfstream.format.extensions import des_fields
 from nitfstream.format.extensions.registry import DESS, TRES
 from nitfstream.format.fields.record import Record, read_whole
 from nitfstream.format.tre import Tre
+from tests.support.tre_manual import IN_GDAL
 from tests.support.tre_samples import STEERING, des_subheader, nitf_with, samples, tables_of
-
-MANUAL = (Path(__file__).parents[2] / "docs" / "tres.md").read_text("utf-8")
-_ROWS = re.findall(r"^\| (.+?) \| (`.+`) \|$", MANUAL.split("## Shipped layouts")[1], re.M)
-CHECKED_AGAINST = {check: re.findall("`(.+?)`", names) for check, names in _ROWS}
-# The manual picks the layouts, as each release of GDAL knows more of them, some only in part.
-IN_GDAL = {name for check, names in CHECKED_AGAINST.items() if "GDAL" in check for name in names}
 
 # Branches where GDAL has no table, or one that other implementations contradict.
 _COMPARABLE = STEERING | {

@@ -14,7 +14,7 @@ from nitfstream.format.fields.build import build
 from nitfstream.format.fields.kinds import Real
 from nitfstream.format.fields.record import Record, read_whole
 from nitfstream.format.tre import Tre
-from tests.format.test_tre_gdal import CHECKED_AGAINST, IN_GDAL, MANUAL
+from tests.support.tre_manual import CHECKED_AGAINST, IN_GDAL, MANUAL
 from tests.support.tre_samples import samples, tables_of
 
 NAMES = [*TRES.shipped, *DESS.shipped]

@@ -5,8 +5,8 @@ import xarray
 from distributed import Client, LocalCluster
 
 import nitfstream as ns
-from tests.export.test_extraction import blocked, noise, of_unknown_height
 from tests.support import image_file
+from tests.support.extraction import blocked, noise, of_unknown_height
 
 ARRAY = noise(3, 50, 70, dtype="u2")
 

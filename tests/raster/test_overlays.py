@@ -3,8 +3,8 @@ import pytest
 
 import nitfstream as ns
 from nitfstream.raster.overlays import overlay_for
-from tests.export.test_preview import preview_of, scene
-from tests.validation.test_header_rules import plant
+from tests.support.faults import plant
+from tests.support.previews import preview_of, scene
 
 
 @pytest.fixture

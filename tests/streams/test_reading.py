@@ -12,9 +12,21 @@ import rasterio
 import nitfstream
 from nitfstream import Anomaly, Block, FormatError
 from nitfstream.raster.runs import runs_of
-from tests.cli.test_producers import call
-from tests.codecs.test_bilevel import coded_by_libtiff
-from tests.codecs.test_jpeg_read import (
+from tests.support import (
+    assemble,
+    chunks,
+    events_of,
+    gdal_read,
+    image_file,
+    image_subheader,
+    mask_table,
+    nitf_file,
+    of_type,
+    restream,
+)
+from tests.support.bilevel import coded_by_libtiff
+from tests.support.commands import call
+from tests.support.jpeg import (
     DHT,
     DRI,
     EOI,
@@ -29,19 +41,7 @@ from tests.codecs.test_jpeg_read import (
     segment,
     take_apart,
 )
-from tests.codecs.test_vq import expand, packed, vq_header
-from tests.support import (
-    assemble,
-    chunks,
-    events_of,
-    gdal_read,
-    image_file,
-    image_subheader,
-    mask_table,
-    nitf_file,
-    of_type,
-    restream,
-)
+from tests.support.vq import expand, packed, vq_header
 
 # Eight restart intervals to a JPEG block, so that blocks can be stacked. Both edges have fill.
 BLOCK, DOWN, ACROSS, ROWS, COLS = (64, 16), 3, 4, 150, 55

@@ -13,6 +13,7 @@ from tests.support import (
     restream,
     text_subheader,
 )
+from tests.support.faults import plant
 
 E, W = "error", "warning"
 TRE = b"NOSUCH00004data"
@@ -20,18 +21,6 @@ TRE = b"NOSUCH00004data"
 
 def found(file):
     return {(each.severity, each.field) for each in nitfstream.validate(file)}
-
-
-def plant(header, **stored):
-    """A header's bytes with fields overwritten, whatever the tables would say to that."""
-    raw = bytearray(header.raw)
-    for cell in header.cells():
-        if (value := stored.pop(cell.label.lower(), None)) is not None:
-            raw[cell.offset : cell.offset + len(cell.raw)] = value.encode("latin-1").ljust(
-                len(cell.raw)
-            )
-    assert not stored
-    return bytes(raw)
 
 
 def image(options=None, size=None, **stored):

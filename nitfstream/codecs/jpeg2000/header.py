@@ -8,9 +8,10 @@ import numpy as np
 
 from nitfstream.codecs.jpeg2000 import markers
 from nitfstream.codecs.jpeg2000.markers import Axis, Frame, Segment, unexpected
-from nitfstream.codecs.layout import Layout, Window
+from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Cursor, Waiting
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.window import Window
 
 JP2_SIGNATURE = b"\x00\x00\x00\x0cjP  \r\n\x87\n"
 OPENING = markers.SOC + markers.SIZ

@@ -11,10 +11,11 @@ from nitfstream.codecs.jpeg2000 import header, markers
 from nitfstream.codecs.jpeg2000.header import MainHeader
 from nitfstream.codecs.jpeg2000.markers import EOC, SOT_SIZE, TilePart
 from nitfstream.codecs.jpeg2000.reading.decoding import StoredPart, TileDecoder, thread_count
-from nitfstream.codecs.layout import Layout, Slot, Window
+from nitfstream.codecs.layout import Layout, Slot
 from nitfstream.codecs.splitting import Cursor, Gap, Note, Steps, Tile, Waiting
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.format.window import Window
 
 _SOP_OR_EOC = re.compile(rb"\xff[\x91\xd9]")
 _SOP_SIZE = 6

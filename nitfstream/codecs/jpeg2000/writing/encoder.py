@@ -11,9 +11,10 @@ from nitfstream.codecs.jpeg2000 import markers
 from nitfstream.codecs.jpeg2000.header import OPENING
 from nitfstream.codecs.jpeg2000.markers import Axis, Component, Frame, Segment, TilePart
 from nitfstream.codecs.jpeg2000.styles import most_levels
-from nitfstream.codecs.layout import Layout, Pixels, Slot, Window
+from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.window import Window
 
 
 class _Quality(NamedTuple):

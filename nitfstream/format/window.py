@@ -1,0 +1,25 @@
+"""`Window`: a rectangle of an image's pixels."""
+
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels."""
+
+    row: int
+    col: int
+    height: int
+    width: int
+
+    def overlap(self, other: "Window") -> "Window | None":
+        top, left = max(self.row, other.row), max(self.col, other.col)
+        bottom = min(self.row + self.height, other.row + other.height)
+        right = min(self.col + self.width, other.col + other.width)
+        return (
+            Window(top, left, bottom - top, right - left) if bottom > top and right > left else None
+        )
+
+    def within(self, outer: "Window") -> tuple[slice, slice]:
+        """Where this window lies in an array that holds `outer`."""
+        top, left = self.row - outer.row, self.col - outer.col
+        return slice(top, top + self.height), slice(left, left + self.width)

@@ -1,0 +1,46 @@
+"""Small images, and the folders that they are extracted to."""
+
+import numpy as np
+
+import nitfstream as ns
+from nitfstream.export.extraction import extract
+from tests.support import (
+    chunks,
+    image_file,
+    image_subheader,
+    restream,
+)
+
+
+def unpack(data, folder, image_format="tif", *, force=False, said=None, **options):
+    return extract(
+        ns.parse(chunks(data), **options),
+        folder,
+        image_format=image_format,
+        force=force,
+        limits=ns.Limits(),
+        report=([] if said is None else said).append,
+    )
+
+
+def names(folder):
+    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
+def noise(*shape, dtype="u1"):
+    return np.random.default_rng(1).integers(1, 250, shape).astype(dtype)
+
+
+def blocked(array, height, width, imode="B"):
+    bands, rows, cols = array.shape
+    padded = np.pad(array, ((0, 0), (0, -rows % height), (0, -cols % width)))
+    blocks = padded.reshape(bands, -1, height, padded.shape[2] // width, width)
+    order = (0, 1, 3, 2, 4) if imode == "S" else (1, 3, 0, 2, 4)
+    return blocks.transpose(order).astype(array.dtype.newbyteorder(">")).tobytes()
+
+
+def of_unknown_height(array):
+    bands, rows, cols = array.shape
+    form = {"bands": bands, "block": (64, 16)}
+    file = image_file(blocked(array, 64, 16), rows, cols, **form)
+    return restream(file, first_subheader=image_subheader(None, cols, **form))

@@ -1,0 +1,24 @@
+"""The preview of a file, and the scene between its banners."""
+
+import numpy as np
+
+import nitfstream as ns
+from nitfstream.export.preview import Preview
+from tests.support import (
+    events_until_error,
+    of_type,
+)
+
+BANNER = 22
+
+
+def preview_of(data, size=1600):
+    events, _ = events_until_error(data)
+    result = Preview(of_type(events, ns.FileStart)[0], size)
+    for event in events:
+        result.take(event)
+    return result
+
+
+def scene(data, size=1600):
+    return np.asarray(preview_of(data, size).draw())[BANNER:-BANNER]
