@@ -13,6 +13,12 @@ CLASSIFICATION_NAMES = {
     "T": "TOP SECRET",
 }
 
+# Those of 2.1 and NSIF (2500C table A-1), then the two that only 2.0 has.
+_SECURITY_SUFFIXES = (
+    *("clas", "clsy", "code", "ctlh", "rel", "dctp", "dcdt", "dcxm", "dg", "dgdt"),
+    *("cltx", "catp", "caut", "crsn", "srdt", "ctln", "dwng", "devt"),
+)
+
 
 def classification(header: Header) -> str | None:
     code: str | None = getattr(header, security_field(header.kind, "clas"))
@@ -39,3 +45,9 @@ def marking(header: Header) -> str:
 def highest_marking(headers: Iterable[Header]) -> str:
     """The marking of the first header with the highest classification. Give the file's first."""
     return marking(max(headers, key=rank))
+
+
+def security_changes(first: Header, second: Header) -> list[str]:
+    """The upper-case names of the security fields that differ in two headers of one kind."""
+    names = (security_field(first.kind, suffix) for suffix in _SECURITY_SUFFIXES)
+    return [name.upper() for name in names if first.stored(name) != second.stored(name)]
