@@ -13,6 +13,7 @@ from nitfstream.codecs.splitting import (
     Cursor,
     Data,
     Gap,
+    Masked,
     Note,
     RowEnd,
     Steps,
@@ -65,6 +66,8 @@ def walk_blocks(
             "mask-offset",
             f"IMDATOFF is {mask.data_offset}, but the blocks cannot start before {cursor.offset}",
         )
+    if mask:
+        yield Masked(mask._replace(data_offset=cursor.offset))
     if mask and mask.blocks:
         pad = pad_value(mask, layout)
         fill = layout.dtype.type(absent_value) if pad is None else pad

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format import rpf
 from nitfstream.format.header import Header
 from nitfstream.format.window import Window
 
@@ -52,6 +53,8 @@ class Layout:
     comrat: str
     palette_size: int
     """NELUT of the first band, or 0."""
+    rpf_locations: tuple[rpf.Location, ...] = ()
+    """Where the parts of a vector-quantized RPF frame are said to lie in the file."""
 
     @classmethod
     def of(cls, header: Header, *, may_be_growing: bool = True) -> Self:
@@ -65,6 +68,7 @@ class Layout:
         cols = _positive(header, "ncols")
         if not header.irepband:
             _positive(header, "xbands")
+        is_vq = header.ic in ("C4", "M4")
         layout = cls(
             rows=rows,
             cols=cols,
@@ -82,6 +86,7 @@ class Layout:
             ic=header.ic or "",
             comrat=header.comrat or "",
             palette_size=header.nelut[0] or 0,
+            rpf_locations=tuple(rpf.locations(header.tres if is_vq else ()).values()),
         )
         if layout.imode not in ("B", "P", "R", "S") and layout.bands > 1:
             raise FormatError(f"found {header.imode!r}, expected B, P, R or S", field="IMODE")

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.format.mask import Mask
 from nitfstream.format.window import Window
 from nitfstream.limits import WHOLE_BLOCK_BYTES, Limits
 
@@ -87,11 +88,21 @@ class Note(NamedTuple):
     """Pixels that hold no true values, whether their tile comes after this note or came before."""
 
 
+class Masked(NamedTuple):
+    """The image has this mask, whether IC or an RPF location table announced it.
+
+    It comes once, before any tile, and consumes nothing. `data_offset` is where the blocks truly
+    start, and `blocks.pad_value` turns the pad code into a pixel value.
+    """
+
+    mask: Mask
+
+
 class RowEnd:
     """In an image of unknown height: a row of blocks is complete, and may have been the last."""
 
 
-Step: TypeAlias = int | Tile | Gap | Note | RowEnd
+Step: TypeAlias = int | Tile | Gap | Note | Masked | RowEnd
 Steps: TypeAlias = Generator[Step, None, None]
 
 
@@ -100,6 +111,8 @@ class Cursor(Protocol):
 
     length: int | None
     """The field's length, if the header gives it."""
+    file_offset: int
+    """Where the field starts in its file."""
     limits: Limits
     strip_rows: int | None
     wanted: Window | None

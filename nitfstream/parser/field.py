@@ -18,6 +18,7 @@ Events: TypeAlias = Generator[int | Event, None, None]
 class DataField:
     def __init__(self, inbox: Inbox, options: Options, entry: Entry, length: int | None) -> None:
         self.length = length
+        self.file_offset = 0
         self.limits = options.limits
         self.strip_rows = options.strip_rows
         self.wanted = options.wanted

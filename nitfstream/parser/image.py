@@ -7,9 +7,10 @@ import numpy as np
 
 from nitfstream import codecs
 from nitfstream.codecs.layout import Layout
-from nitfstream.codecs.splitting import Gap, Note, Split, Tile
+from nitfstream.codecs.splitting import Gap, Masked, Note, Split, Tile
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.header import Header
+from nitfstream.format.mask import Mask
 from nitfstream.format.window import Window
 from nitfstream.parser.boundaries import Boundaries, Contradiction
 from nitfstream.parser.events import Anomaly, Block, Event, Payload, Refusal
@@ -22,6 +23,8 @@ class ImageWalk:
     """The data field of one image."""
 
     def __init__(self, field: DataField, bounds: Boundaries, header: Header, offset: int) -> None:
+        self.mask: Mask | None = None
+        field.file_offset = field.inbox.position - field.offset - bounds.origin
         self._field = field
         self._bounds = bounds
         self._header = header
@@ -80,6 +83,8 @@ class ImageWalk:
                     self._hold(self._anomaly(step), 0)
                 else:
                     yield self._trimmed(self._anomaly(step))
+            elif isinstance(step, Masked):
+                self.mask = step.mask
             elif (yield from self._end_row()):
                 return
 
