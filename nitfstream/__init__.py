@@ -1,115 +1,116 @@
 """Streaming reader and writer for NITF imagery."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+# Each public name appears twice: as an import that only type checkers see, and in `_NAMES`, which
+# loads it on first use so that a program pays only for what it needs. A test compares the two.
 
-from nitfstream.errors import (
-    FormatError,
-    LimitError,
-    LinkError,
-    NitfError,
-    NitfWarning,
-    TruncatedError,
-    UnsupportedError,
-    UsageError,
-)
-from nitfstream.format.contents import Metadata, Segment
-from nitfstream.format.extensions import register_des, register_tre
-from nitfstream.format.fields.table import Field, Repeat, When
-from nitfstream.format.header import Header
-from nitfstream.format.segments import SegmentKind
-from nitfstream.format.tre import Tre
-from nitfstream.format.window import Window
-from nitfstream.limits import Limits
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import (
-    Anomaly,
-    Block,
-    Event,
-    FileEnd,
-    FileStart,
-    HeaderReplaced,
-    SegmentData,
-    SegmentEnd,
-    SegmentStart,
-)
-from nitfstream.streams.parsing import parse
-from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
-from nitfstream.transport.link import Link
+__version__ = "0.1.0"
+
+TYPE_CHECKING = False  # Type checkers take this name as true, and `typing` stays unloaded.
 
 if TYPE_CHECKING:
-    from nitfstream.format.rules.findings import Finding
-    from nitfstream.raster.display import to_display
-    from nitfstream.streams.aparsing import aparse
-    from nitfstream.streams.areading import aread
-    from nitfstream.streams.awriting import AsyncWriter
-    from nitfstream.streams.writing import Writer, write
-    from nitfstream.transport.output import output_of
-    from nitfstream.validation.run import validate
+    from nitfstream.errors import FormatError as FormatError
+    from nitfstream.errors import LimitError as LimitError
+    from nitfstream.errors import LinkError as LinkError
+    from nitfstream.errors import NitfError as NitfError
+    from nitfstream.errors import NitfWarning as NitfWarning
+    from nitfstream.errors import TruncatedError as TruncatedError
+    from nitfstream.errors import UnsupportedError as UnsupportedError
+    from nitfstream.errors import UsageError as UsageError
+    from nitfstream.format.contents import Metadata as Metadata
+    from nitfstream.format.contents import Segment as Segment
+    from nitfstream.format.extensions import register_des as register_des
+    from nitfstream.format.extensions import register_tre as register_tre
+    from nitfstream.format.fields.table import Field as Field
+    from nitfstream.format.fields.table import Repeat as Repeat
+    from nitfstream.format.fields.table import When as When
+    from nitfstream.format.header import Header as Header
+    from nitfstream.format.rules.findings import Finding as Finding
+    from nitfstream.format.segments import SegmentKind as SegmentKind
+    from nitfstream.format.tre import Tre as Tre
+    from nitfstream.format.window import Window as Window
+    from nitfstream.limits import Limits as Limits
+    from nitfstream.parser.core import Parser as Parser
+    from nitfstream.parser.events import Anomaly as Anomaly
+    from nitfstream.parser.events import Block as Block
+    from nitfstream.parser.events import Event as Event
+    from nitfstream.parser.events import FileEnd as FileEnd
+    from nitfstream.parser.events import FileStart as FileStart
+    from nitfstream.parser.events import HeaderReplaced as HeaderReplaced
+    from nitfstream.parser.events import SegmentData as SegmentData
+    from nitfstream.parser.events import SegmentEnd as SegmentEnd
+    from nitfstream.parser.events import SegmentStart as SegmentStart
+    from nitfstream.raster.display import to_display as to_display
+    from nitfstream.streams.aparsing import aparse as aparse
+    from nitfstream.streams.areading import aread as aread
+    from nitfstream.streams.awriting import AsyncImageWriter as AsyncImageWriter
+    from nitfstream.streams.awriting import AsyncWriter as AsyncWriter
+    from nitfstream.streams.parsing import parse as parse
+    from nitfstream.streams.reading import BlockIndex as BlockIndex
+    from nitfstream.streams.reading import index_blocks as index_blocks
+    from nitfstream.streams.reading import read as read
+    from nitfstream.streams.reading import read_metadata as read_metadata
+    from nitfstream.streams.writing import ImageWriter as ImageWriter
+    from nitfstream.streams.writing import Writer as Writer
+    from nitfstream.streams.writing import write as write
+    from nitfstream.transport.link import Link as Link
+    from nitfstream.transport.output import output_of as output_of
+    from nitfstream.validation.run import validate as validate
+else:
+    _NAMES = {
+        "errors": [
+            "FormatError",
+            "LimitError",
+            "LinkError",
+            "NitfError",
+            "NitfWarning",
+            "TruncatedError",
+            "UnsupportedError",
+            "UsageError",
+        ],
+        "format.contents": ["Metadata", "Segment"],
+        "format.extensions": ["register_des", "register_tre"],
+        "format.fields.table": ["Field", "Repeat", "When"],
+        "format.header": ["Header"],
+        "format.rules.findings": ["Finding"],
+        "format.segments": ["SegmentKind"],
+        "format.tre": ["Tre"],
+        "format.window": ["Window"],
+        "limits": ["Limits"],
+        "parser.core": ["Parser"],
+        "parser.events": [
+            "Anomaly",
+            "Block",
+            "Event",
+            "FileEnd",
+            "FileStart",
+            "HeaderReplaced",
+            "SegmentData",
+            "SegmentEnd",
+            "SegmentStart",
+        ],
+        "raster.display": ["to_display"],
+        "streams.aparsing": ["aparse"],
+        "streams.areading": ["aread"],
+        "streams.awriting": ["AsyncImageWriter", "AsyncWriter"],
+        "streams.parsing": ["parse"],
+        "streams.reading": ["BlockIndex", "index_blocks", "read", "read_metadata"],
+        "streams.writing": ["ImageWriter", "Writer", "write"],
+        "transport.link": ["Link"],
+        "transport.output": ["output_of"],
+        "validation.run": ["validate"],
+    }
+    _HOMES = {name: module for module, names in _NAMES.items() for name in names}
+    __all__ = sorted(_HOMES)
 
-# Imported on first use, so that a command pays only for what it needs.
-_DEFERRED = {
-    "to_display": "raster.display",
-    "Finding": "format.rules.findings",
-    "validate": "validation.run",
-    "AsyncWriter": "streams.awriting",
-    "Writer": "streams.writing",
-    "write": "streams.writing",
-    "aparse": "streams.aparsing",
-    "aread": "streams.areading",
-    "output_of": "transport.output",
-}
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = __import__(f"{__name__}.{_HOMES[name]}", fromlist=[name])
+        value = globals()[name] = getattr(module, name)
+        return value
 
-__all__ = [
-    "Anomaly",
-    "AsyncWriter",
-    "Block",
-    "BlockIndex",
-    "Event",
-    "Field",
-    "FileEnd",
-    "FileStart",
-    "Finding",
-    "FormatError",
-    "Header",
-    "HeaderReplaced",
-    "LimitError",
-    "Limits",
-    "Link",
-    "LinkError",
-    "Metadata",
-    "NitfError",
-    "NitfWarning",
-    "Parser",
-    "Repeat",
-    "Segment",
-    "SegmentData",
-    "SegmentEnd",
-    "SegmentKind",
-    "SegmentStart",
-    "Tre",
-    "TruncatedError",
-    "UnsupportedError",
-    "UsageError",
-    "When",
-    "Window",
-    "Writer",
-    "aparse",
-    "aread",
-    "index_blocks",
-    "output_of",
-    "parse",
-    "read",
-    "read_metadata",
-    "register_des",
-    "register_tre",
-    "to_display",
-    "validate",
-    "write",
-]
+    def __dir__():
+        return [*__all__, *(name for name in globals() if name.startswith("__"))]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _DEFERRED:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_DEFERRED[name]}"), name)
+del TYPE_CHECKING
