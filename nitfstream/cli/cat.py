@@ -9,12 +9,12 @@ from nitfstream.errors import FormatError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Anomaly, Block, FileEnd
-from nitfstream.parser.options import temporary_spool
 from nitfstream.raster.chain import Chain
 from nitfstream.raster.rows import RowAssembler
 from nitfstream.streams.parsing import drive
 from nitfstream.streams.reading import focus
 from nitfstream.transport.sources import Source
+from nitfstream.transport.spool import open_spool
 
 
 @click.command("cat")
@@ -32,7 +32,7 @@ def command(source: Source, limits: Limits, image: int, join: bool) -> None:
     focus(parser, image, join=join)
     rows, damaged = None, False
     with (
-        temporary_spool() as spool,
+        open_spool() as spool,
         contextlib.closing(drive(source, parser, decode=True)) as events,
     ):
         for event in watched(events):

@@ -9,7 +9,7 @@ from nitfstream.limits import Limits
 from nitfstream.rewrite.conversion import convert
 from nitfstream.rewrite.finalizing import copying_parser, finalize
 from nitfstream.streams.parsing import drive, parse
-from nitfstream.transport.sinks import Target
+from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
 
 
@@ -17,7 +17,7 @@ from nitfstream.transport.sources import Source
 @source_options
 @destination_options()
 @compression_options
-def command(source: Source, limits: Limits, target: Target, coding: dict[str, Any]) -> None:
+def command(source: Source, limits: Limits, target: Sink, coding: dict[str, Any]) -> None:
     """Recompress or reblock the images in flight.
 
     Every other segment, field and TRE is kept. What has to be dropped is reported.

@@ -8,7 +8,7 @@ from nitfstream.limits import Limits
 from nitfstream.rewrite.finalizing import copying_parser, finalize, finalize_in_place
 from nitfstream.rewrite.salvage import salvage
 from nitfstream.streams.parsing import drive, parse
-from nitfstream.transport.sinks import Target
+from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
 
 
@@ -19,7 +19,7 @@ from nitfstream.transport.sources import Source
 @click.option(
     "--salvage", "rescue", is_flag=True, help="Make a cut file valid, with missing blocks masked."
 )
-def command(source: Source, limits: Limits, target: Target, in_place: bool, rescue: bool) -> None:
+def command(source: Source, limits: Limits, target: Sink, in_place: bool, rescue: bool) -> None:
     """Turn a streamed file into a plain one.
 
     The result has true lengths and no trailer.

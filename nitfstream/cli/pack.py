@@ -12,7 +12,7 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import TruncatedError
 from nitfstream.importing.rasters import open_raster
 from nitfstream.streams.writing import Writer
-from nitfstream.transport.sinks import Target
+from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Feed, open_feed
 
 _DTYPES = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
@@ -33,7 +33,7 @@ _DTYPES += ["float32", "float64", "complex64"]
 )
 def command(
     path: str,
-    target: Target,
+    target: Sink,
     coding: dict[str, Any],
     cols: int | None,
     dtype: str | None,

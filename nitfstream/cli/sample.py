@@ -6,7 +6,7 @@ import numpy as np
 from nitfstream.cli.options import compression_options, destination_options
 from nitfstream.codecs.layout import Pixels
 from nitfstream.streams.writing import Writer
-from nitfstream.transport.sinks import Target
+from nitfstream.transport.sinks import Sink
 
 _ROWS, _COLS, _STRIP_ROWS = 1024, 1536, 64
 _CORNERS = [(-20.0, 60.0), (-20.0, 60.3), (-20.2, 60.3), (-20.2, 60.0)]  # Open ocean.
@@ -29,7 +29,7 @@ _COLOURS = (
 @click.command("sample")
 @destination_options()
 @compression_options
-def command(target: Target, coding: dict[str, Any]) -> None:
+def command(target: Sink, coding: dict[str, Any]) -> None:
     """Write a synthetic scene, row by row, to try the rest with.
 
     It is a JPEG image, so on a pipe it goes out with an all-9s header.

@@ -27,7 +27,7 @@ from nitfstream.raster.rows import RowAssembler
 from nitfstream.rewrite import recoding
 from nitfstream.rewrite.recoding import Report
 from nitfstream.streams.writing import drain, facilities
-from nitfstream.transport.sinks import Target, open_sink
+from nitfstream.transport.sinks import Sink, open_sink
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.document import Document
 from nitfstream.writer.image import ImageComposer
@@ -37,7 +37,7 @@ from nitfstream.writer.output import Facilities, Output
 
 def convert(
     events: Iterable[Event],
-    target: Target,
+    target: Sink,
     coding: Mapping[str, Any],
     limits: Limits,
     report: Report,

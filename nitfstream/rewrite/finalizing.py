@@ -13,11 +13,11 @@ from nitfstream.format.segments import Entry
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event, FileEnd, FileStart, SegmentEnd, SegmentStart
-from nitfstream.parser.options import temporary_spool
 from nitfstream.streams.reading import skim, until_file_end
 from nitfstream.streams.writing import drain
-from nitfstream.transport.sinks import Sink, Target, open_sink
+from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.sources import is_path
+from nitfstream.transport.spool import open_spool
 from nitfstream.writer.output import replay
 
 
@@ -30,7 +30,7 @@ class Finalizer:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._sink = Sink(file)
+        self._sink = Outlet(file)
         self._in_trailer = False
         self._dropped: Segment | None = None
 
@@ -100,7 +100,7 @@ def copying_parser(limits: Limits | None) -> Parser:
     return parser
 
 
-def finalize(events: Iterable[Event], target: Target) -> None:
+def finalize(events: Iterable[Event], target: Sink) -> None:
     """Write the first file among the events. For a pipe, one that is not plain yet is spooled."""
     stream = until_file_end(events)
     start = next(stream)
@@ -111,7 +111,7 @@ def finalize(events: Iterable[Event], target: Target) -> None:
             drain((event.raw for event in chain([start], stream)), sink)
             return
         is_ours = is_path(target) and sink.seekable and sink.file.readable()
-        file = sink.file if is_ours else stack.enter_context(temporary_spool())
+        file = sink.file if is_ours else stack.enter_context(open_spool())
         finalizer = Finalizer(file)
         for event in chain([start], stream):
             finalizer.take(event)
@@ -146,7 +146,7 @@ def finalize_in_place(path: str | os.PathLike[str], limits: Limits | None) -> No
 
 def _move(file: IO[bytes], source: int, target: int) -> None:
     """Move everything from `source` to the file's end, so that it starts at `target`."""
-    sink, end = Sink(file), file.seek(0, os.SEEK_END)
+    sink, end = Outlet(file), file.seek(0, os.SEEK_END)
     starts = range(source, end, MIB)
     for start in starts if target < source else reversed(starts):
         file.seek(start)

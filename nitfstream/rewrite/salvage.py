@@ -24,21 +24,21 @@ from nitfstream.parser.events import (
     SegmentEnd,
     SegmentStart,
 )
-from nitfstream.parser.options import temporary_spool
 from nitfstream.rewrite.remains import Piece, Remains, rebuild
 from nitfstream.streams.writing import drain, facilities
-from nitfstream.transport.sinks import Target, open_sink
+from nitfstream.transport.sinks import Sink, open_sink
+from nitfstream.transport.spool import open_spool
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Output
 
 
 def salvage(
-    events: Iterable[Event], target: Target, limits: Limits, report: Callable[[str], None]
+    events: Iterable[Event], target: Sink, limits: Limits, report: Callable[[str], None]
 ) -> None:
     """Write what the first file among the events holds. `report` hears of what is missing."""
     with contextlib.ExitStack() as stack:
-        received = _Received(stack.enter_context(temporary_spool()))
+        received = _Received(stack.enter_context(open_spool()))
         try:
             for event in events:
                 if isinstance(event, FileEnd):
@@ -51,7 +51,7 @@ def salvage(
         header, kept = received.header, received.kept
         assert header is not None
         if received.start and received.pieces:
-            start, scratch = received.start, stack.enter_context(temporary_spool())
+            start, scratch = received.start, stack.enter_context(open_spool())
             subheader = start.header
             if subheader.nrows is None:
                 subheader = received.with_height(subheader)

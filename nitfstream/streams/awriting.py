@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.streams.writing import BaseWriter, drain
-from nitfstream.transport.sinks import Sink, open_async_sink
+from nitfstream.transport.sinks import Outlet, open_async_sink
 from nitfstream.transport.sources import Source, open_async_feed
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.output import Output, Patch
@@ -27,7 +27,7 @@ class AsyncWriter(BaseWriter):
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
             sink = self._sink = await stack.enter_async_context(open_async_sink(self._target))
-            seekable = isinstance(sink, Sink) and sink.seekable
+            seekable = isinstance(sink, Outlet) and sink.seekable
             resources = stack.enter_context(contextlib.ExitStack())
             await anyio.to_thread.run_sync(partial(self._declare, resources, seekable=seekable))
             stack.push_async_exit(self._finish)
@@ -54,22 +54,24 @@ class AsyncWriter(BaseWriter):
         yield AsyncImageWriter(image, self._run)
         await self._run(image.close)
 
-    async def graphic(self, data: Source = None, **fields: Any) -> None:
+    async def graphic(self, data: Source | None = None, **fields: Any) -> None:
         await self._segment(SegmentKind.GRAPHIC, data, fields)
 
-    async def label(self, data: Source = None, **fields: Any) -> None:
+    async def label(self, data: Source | None = None, **fields: Any) -> None:
         await self._segment(SegmentKind.LABEL, data, fields)
 
-    async def text(self, data: Source = None, **fields: Any) -> None:
+    async def text(self, data: Source | None = None, **fields: Any) -> None:
         await self._segment(SegmentKind.TEXT, data, fields)
 
-    async def des(self, data: Source = None, **fields: Any) -> None:
+    async def des(self, data: Source | None = None, **fields: Any) -> None:
         await self._segment(SegmentKind.DES, data, fields)
 
-    async def res(self, data: Source = None, **fields: Any) -> None:
+    async def res(self, data: Source | None = None, **fields: Any) -> None:
         await self._segment(SegmentKind.RES, data, fields)
 
-    async def _segment(self, kind: SegmentKind, data: Source, fields: Mapping[str, Any]) -> None:
+    async def _segment(
+        self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]
+    ) -> None:
         with self._call() as document:
             async with open_async_feed(document.stream(kind, data)) as feed:
                 segment = await self._plan(partial(document.segment, kind, data, fields))
@@ -92,7 +94,7 @@ class AsyncWriter(BaseWriter):
             yield from self._commit(prepare())
 
         output = steps()
-        if isinstance(self._sink, Sink):
+        if isinstance(self._sink, Outlet):
             checkpoint = anyio.from_thread.check_cancelled
             await anyio.to_thread.run_sync(drain, output, self._sink, checkpoint)
             return

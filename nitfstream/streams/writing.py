@@ -13,10 +13,10 @@ from nitfstream.format.fields.table import fields_of
 from nitfstream.format.header import NITF21, tables
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.parser.options import temporary_spool
 from nitfstream.streams import workers
-from nitfstream.transport.sinks import Sink, Target, open_sink
+from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.sources import Source, open_feed
+from nitfstream.transport.spool import open_spool
 from nitfstream.writer.document import Declaration, Document
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.image_plan import as_array
@@ -30,7 +30,7 @@ def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
     pool = stack.enter_context(workers.Workers())
 
     def spool() -> IO[bytes]:
-        return stack.enter_context(temporary_spool())
+        return stack.enter_context(open_spool())
 
     def in_parallel(
         work: Callable[[Any], Any], items: Iterable[Any], effort: Callable[[Any], int]
@@ -43,7 +43,7 @@ def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
     return Facilities(seekable, spool, in_parallel)
 
 
-def drain(output: Output, sink: Sink, checkpoint: Callable[[], None] = lambda: None) -> None:
+def drain(output: Output, sink: Outlet, checkpoint: Callable[[], None] = lambda: None) -> None:
     for item in output:
         checkpoint()
         if isinstance(item, Patch):
@@ -60,7 +60,7 @@ class BaseWriter:
 
     def __init__(
         self,
-        sink: Target,
+        sink: Sink,
         *,
         version: str = NITF21,
         images: Declaration = None,
@@ -147,27 +147,27 @@ class Writer(BaseWriter):
         yield ImageWriter(image, self._run)
         self._run(image.close)
 
-    def graphic(self, data: Source = None, **fields: Any) -> None:
+    def graphic(self, data: Source | None = None, **fields: Any) -> None:
         """A CGM graphic; in NITF 2.0, a symbol. `data` is bytes, or any source of them."""
         self._segment(SegmentKind.GRAPHIC, data, fields)
 
-    def label(self, data: Source = None, **fields: Any) -> None:
+    def label(self, data: Source | None = None, **fields: Any) -> None:
         """A label of NITF 2.0."""
         self._segment(SegmentKind.LABEL, data, fields)
 
-    def text(self, data: Source = None, **fields: Any) -> None:
+    def text(self, data: Source | None = None, **fields: Any) -> None:
         """A text segment, from a string, bytes, or any source of bytes."""
         self._segment(SegmentKind.TEXT, data, fields)
 
-    def des(self, data: Source = None, **fields: Any) -> None:
+    def des(self, data: Source | None = None, **fields: Any) -> None:
         """A data extension segment. It needs `desid`."""
         self._segment(SegmentKind.DES, data, fields)
 
-    def res(self, data: Source = None, **fields: Any) -> None:
+    def res(self, data: Source | None = None, **fields: Any) -> None:
         """A reserved extension segment. It needs `resid`."""
         self._segment(SegmentKind.RES, data, fields)
 
-    def _segment(self, kind: SegmentKind, data: Source, fields: Mapping[str, Any]) -> None:
+    def _segment(self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]) -> None:
         with self._call() as document, open_feed(document.stream(kind, data)) as feed:
             segment = document.segment(kind, data, fields)
             drain(self._commit(segment.open()), self._sink)
@@ -206,7 +206,7 @@ class ImageWriter:
         self._run(lambda: self._image.write_encoded(data))
 
 
-def write(sink: Target, array: ArrayLike, *, version: str = NITF21, **options: Any) -> None:
+def write(sink: Sink, array: ArrayLike, *, version: str = NITF21, **options: Any) -> None:
     """A file of one image, from (bands, rows, cols) or (rows, cols).
 
     Takes the keywords of `Writer.image`, and the fields of the file header.

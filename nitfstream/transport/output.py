@@ -7,6 +7,8 @@ from typing import Self
 import anyio
 from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
+from nitfstream.transport.tasks import background_tasks
+
 
 @contextlib.asynccontextmanager
 async def output_of(
@@ -27,17 +29,10 @@ async def output_of(
             except Exception as error:
                 output.error = error
 
-    failure: Exception | None = None
     with sink, source:
-        async with anyio.create_task_group() as tasks:
+        async with background_tasks() as tasks:
             tasks.start_soon(produce)
-            try:
-                yield output
-            except Exception as error:
-                failure = error  # Raised outside the task group, which would wrap it.
-            tasks.cancel_scope.cancel()
-    if failure:
-        raise failure
+            yield output
 
 
 class _Output:

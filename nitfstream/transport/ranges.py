@@ -6,12 +6,11 @@ import stat
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
-from nitfstream.codecs.splitting import Data
 from nitfstream.errors import TruncatedError
 from nitfstream.transport.link import HTTP, TCP, Link, resolve
-from nitfstream.transport.sources import Source, is_async, is_buffer, is_path
+from nitfstream.transport.sources import Data, Source, is_async, is_buffer, is_path
 
 # About what a network moves in the time that one more request takes.
 _REMOTE_GAP = 64 * 1024
@@ -33,14 +32,14 @@ class Ranges:
         return data
 
 
-def is_local(source: Source) -> bool:
+def is_local(source: Source | Ranges) -> bool:
     """Whether ranges cost so little that they beat streaming even for a whole image."""
     return is_path(source) or is_buffer(source)
 
 
-def may_seek(source: Source) -> bool:
+def may_seek(given: Source | Ranges) -> bool:
     """Whether `open_ranges` is worth a try. This does not wait for a network."""
-    source = resolve(source)
+    source = resolve(given)
     if isinstance(source, Link):
         return not source.follow and source.scheme not in TCP
     if is_path(source):
@@ -49,9 +48,9 @@ def may_seek(source: Source) -> bool:
 
 
 @contextlib.contextmanager
-def open_ranges(source: Source) -> Iterator[Ranges | None]:
+def open_ranges(given: Source | Ranges) -> Iterator[Ranges | None]:
     """None if the source can only be streamed. None of it has then been consumed."""
-    source = resolve(source)
+    source = resolve(given)
     if not may_seek(source):
         yield None
     elif isinstance(source, Ranges):
@@ -69,11 +68,11 @@ def open_ranges(source: Source) -> Iterator[Ranges | None]:
         yield _seeking(source)
 
 
-async def run_seeking(source: Source, job: Callable[[Source], object]) -> bool:
+async def run_seeking(given: Source | Ranges, job: Callable[[Any], object]) -> bool:
     """Run `job` on a thread, giving it what to open. False, with nothing run, without ranges."""
     import anyio.to_thread
 
-    source = resolve(source)
+    source = resolve(given)
     if isinstance(source, Link) and source.scheme in HTTP:
         from nitfstream.transport.http.asynchronous import run_on_ranges
 

@@ -1,4 +1,4 @@
-"""Everything that can be written to, as one `Sink` or `AsyncSink`.
+"""Everything that can be written to, as one `Outlet` or `AsyncOutlet`.
 
 What we open, we close. A file object or stream that the caller gave stays open.
 """
@@ -8,26 +8,44 @@ import gzip
 import inspect
 import io
 import os
-import secrets
 import select
 import stat
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, Protocol, TypeAlias
 
-from nitfstream.codecs.splitting import Data
 from nitfstream.errors import UsageError
 from nitfstream.transport.link import TCP, Link, resolve
-from nitfstream.transport.sources import descriptor, is_path
+from nitfstream.transport.sources import Data, FilePath, descriptor, is_path
+from nitfstream.transport.staging import StagedFile
 
-Target: TypeAlias = Any
+
+class Writable(Protocol):
+    """A binary file, an async file or an `asyncio.StreamWriter`."""
+
+    def write(self, data: bytes, /) -> object: ...
+
+
+class Socket(Protocol):
+    def sendall(self, data: bytes, /) -> object: ...
+
+
+class AnyioStream(Protocol):
+    def send(self, data: bytes, /) -> Awaitable[object]: ...
+
+
+class TrioStream(Protocol):
+    def send_all(self, data: bytes, /) -> Awaitable[object]: ...
+
+
+Sink: TypeAlias = FilePath | Link | Writable | Socket | AnyioStream | TrioStream
 """A path, URL, `Link`, binary file, socket or, for `AsyncWriter`, any async stream."""
 
-AsyncSink: TypeAlias = Callable[[bytes], Awaitable[object]]
+AsyncOutlet: TypeAlias = Callable[[bytes], Awaitable[object]]
 """Sends bytes to something that cannot seek."""
 
 
-class Sink:
+class Outlet:
     """A binary file. Offsets count from where it stood when we got it."""
 
     def __init__(self, file: Any) -> None:
@@ -59,38 +77,43 @@ class Sink:
 
 
 @contextlib.contextmanager
-def open_sink(target: Target) -> Iterator[Sink]:
-    """Leaving the block by an exception leaves a file at the target's path as it was."""
-    target = _resolved(target)
+def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[Outlet]:
+    """Leaving the block by an exception leaves a file at the sink's path as it was.
+
+    With `keep_partial`, what was written for a path is then kept as NAME.partial.
+    """
+    target = _resolved(sink)
     if isinstance(target, Link):
         from nitfstream.transport.tcp import open_sender
 
         with open_sender(target) as sender:
-            yield Sink(sender)
+            yield Outlet(sender)
     elif is_path(target):
-        with open_path(target) as file:
-            yield Sink(file)
+        with open_path(target, keep_partial=keep_partial) as file:
+            yield Outlet(file)
     elif isinstance(target, io.TextIOBase):
         raise UsageError("the file is open in text mode; open it with 'wb'")
     elif async_sink(target):
         raise UsageError("the sink is asynchronous; use AsyncWriter")
     elif hasattr(target, "sendall"):
         with target.makefile("wb", buffering=0) as file:
-            yield Sink(file)
+            yield Outlet(file)
     elif hasattr(target, "write"):
-        yield Sink(target)
+        yield Outlet(target)
     else:
         raise UsageError(f"cannot write to {type(target).__name__}")
 
 
 @contextlib.asynccontextmanager
-async def open_async_sink(target: Target) -> AsyncIterator[Sink | AsyncSink]:
-    """A `Sink` is for use on a worker thread."""
+async def open_async_sink(
+    sink: Sink, *, keep_partial: bool = False
+) -> AsyncIterator[Outlet | AsyncOutlet]:
+    """An `Outlet` is for use on a worker thread."""
     import anyio
 
     from nitfstream.transport import atcp, pipes
 
-    target = _resolved(target.wrapped if isinstance(target, anyio.AsyncFile) else target)
+    target = _resolved(sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink)
     async with contextlib.AsyncExitStack() as stack:
         if is_path(target) and pipes.is_fifo(target):
             target = stack.enter_context(await pipes.open_fifo(target, "w"))
@@ -100,11 +123,13 @@ async def open_async_sink(target: Target) -> AsyncIterator[Sink | AsyncSink]:
             await connection.finish()
         else:
             yield (
-                async_sink(target) or pipes.writer(target) or stack.enter_context(open_sink(target))
+                async_sink(target)
+                or pipes.writer(target)
+                or stack.enter_context(open_sink(target, keep_partial=keep_partial))
             )
 
 
-def async_sink(target: Target) -> AsyncSink | None:
+def async_sink(target: Any) -> AsyncOutlet | None:
     if hasattr(target, "drain"):
 
         async def write_and_drain(data: bytes) -> None:
@@ -117,31 +142,24 @@ def async_sink(target: Target) -> AsyncSink | None:
 
 
 @contextlib.contextmanager
-def open_path(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+def open_path(path: FilePath, *, keep_partial: bool = False) -> Iterator[IO[bytes]]:
     """A temporary file beside `path`, renamed when complete. A FIFO or device is used as it is."""
-    mode = os.stat(path).st_mode if os.path.exists(path) else None
-    if mode is not None and not stat.S_ISREG(mode):
+    if os.path.exists(path) and not stat.S_ISREG(os.stat(path).st_mode):
         with open(path, "wb", buffering=0) as device:
             yield device
         return
-    final = os.path.realpath(path)
-    temporary = f"{final}.{secrets.token_hex(4)}.part"
-    try:
-        with open(temporary, "x+b", buffering=0) as file:
-            if mode is not None:
-                os.chmod(temporary, stat.S_IMODE(mode))
-            yield file
-        os.replace(temporary, final)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            os.unlink(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
-            error.filename = os.fspath(path)
-        raise
+    with StagedFile(path) as staged:
+        try:
+            yield staged.file
+        except BaseException:
+            if keep_partial and staged.temporary.stat().st_size:
+                staged.keep_partial()
+            raise
+        staged.commit()
 
 
-def _resolved(target: Target) -> Target:
-    target = resolve(target)
+def _resolved(sink: Sink) -> Any:
+    target = resolve(sink)
     if isinstance(target, Link) and target.scheme not in TCP:
         raise UsageError(f"cannot write to {target}: expected a path, tcp:// or tls://")
     return target

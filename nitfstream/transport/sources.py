@@ -10,7 +10,7 @@ import select
 import stat
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import IO, Any, NamedTuple, Protocol, TypeAlias
+from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
@@ -18,7 +18,26 @@ from nitfstream.transport.link import Link, resolve
 
 CHUNK_SIZE = MIB
 
-Source: TypeAlias = Any
+Bytes: TypeAlias = bytes | bytearray | memoryview
+Data: TypeAlias = bytes | memoryview
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+class Readable(Protocol):
+    """A binary file. One that does not block returns None while it has nothing."""
+
+    def read(self, size: int, /) -> Bytes | None: ...
+
+
+class AsyncReadable(Protocol):
+    """An `asyncio.StreamReader`, or an async file."""
+
+    def read(self, size: int, /) -> Awaitable[Bytes]: ...
+
+
+Source: TypeAlias = (
+    FilePath | Link | Bytes | Readable | Iterable[Bytes] | AsyncReadable | AsyncIterable[Bytes]
+)
 """A path, URL, `Link`, bytes, binary file, iterable of bytes or, for async calls, a stream."""
 
 
@@ -44,15 +63,15 @@ class AsyncFeed(Protocol):
         """As `Feed.read`."""
 
 
-def is_path(source: Source) -> bool:
+def is_path(source: object) -> bool:
     return isinstance(resolve(source), str | os.PathLike)
 
 
-def is_buffer(source: Source) -> bool:
+def is_buffer(source: object) -> TypeGuard[Bytes]:
     return isinstance(source, bytes | bytearray | memoryview)
 
 
-def is_async(source: Source) -> bool:
+def is_async(source: object) -> bool:
     import inspect
 
     awaits = inspect.iscoroutinefunction(getattr(source, "read", None))
@@ -60,8 +79,8 @@ def is_async(source: Source) -> bool:
 
 
 @contextlib.contextmanager
-def open_feed(source: Source) -> Iterator[Feed]:
-    source = _resolved(source)
+def open_feed(given: Source) -> Iterator[Feed]:
+    source = _resolved(given)
     if isinstance(source, Link):
         from nitfstream.transport import feeds
 
@@ -85,12 +104,12 @@ def open_feed(source: Source) -> Iterator[Feed]:
 
 
 @contextlib.asynccontextmanager
-async def open_async_feed(source: Source) -> AsyncIterator[AsyncFeed]:
+async def open_async_feed(given: Source) -> AsyncIterator[AsyncFeed]:
     import anyio.to_thread
 
     from nitfstream.transport import feeds, pipes
 
-    source = _resolved(source)
+    source = _resolved(given)
     async with contextlib.AsyncExitStack() as stack:
         if is_path(source) and pipes.is_fifo(source):
             source = stack.enter_context(await pipes.open_fifo(source, "r"))
@@ -119,8 +138,8 @@ def descriptor(file: Any) -> int | None:
         return None
 
 
-def _resolved(source: Source) -> Source:
-    source = resolve(source)
+def _resolved(given: Source) -> Any:
+    source = resolve(given)
     if isinstance(source, Link) and source.follow:
         with contextlib.suppress(FileNotFoundError):
             if not stat.S_ISREG(os.stat(source.url).st_mode):
@@ -179,7 +198,7 @@ def _stream_feed(source: Any) -> AsyncFeed:
     return read
 
 
-def _slices(data: bytes | bytearray | memoryview) -> Iterator[bytes]:
+def _slices(data: Bytes) -> Iterator[bytes]:
     view = memoryview(data).cast("B")
     for start in range(0, len(view), CHUNK_SIZE):
         yield bytes(view[start : start + CHUNK_SIZE])

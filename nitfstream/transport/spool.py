@@ -1,0 +1,18 @@
+"""Spools: nameless files for bytes that have to wait."""
+
+import os
+import tempfile
+from typing import IO
+
+from nitfstream.limits import MIB
+
+
+def open_spool(folder: str | os.PathLike[str] | None = None, *, memory: int = 4 * MIB) -> IO[bytes]:
+    """A seekable file that is gone once it is closed, or its process dies.
+
+    Up to `memory` bytes stay in memory. More go to `folder`, or else to the system's temporary one.
+    """
+    place = None if folder is None else os.fspath(folder)
+    if not memory:  # To `SpooledTemporaryFile`, 0 means that there is no limit.
+        return tempfile.TemporaryFile(dir=place)
+    return tempfile.SpooledTemporaryFile(memory, dir=place)
