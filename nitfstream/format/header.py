@@ -121,6 +121,9 @@ class Header(Record):
             names = LENGTH_FIELDS[kind]
             pairs = zip(getattr(self, names.subheader), getattr(self, names.data), strict=True)
             entries += [Entry(kind, number, *pair) for number, pair in enumerate(pairs)]
+        sizes = (size for entry in entries for size in (entry.subheader, entry.data))
+        if None in (self.fl, self.hl, *sizes):
+            return tuple(map(_with_nines_unknown, entries))
         return tuple(entries)
 
     @property
@@ -178,6 +181,15 @@ class Header(Record):
 
     def _identity(self) -> tuple[Any, ...]:
         return self.kind, self.version, self.raw, self.overflow
+
+
+def _with_nines_unknown(entry: Entry) -> Entry:
+    """In a header that is incomplete anyway, the 9s of a RES may stand in for a length too."""
+    if entry.kind != SegmentKind.RES:
+        return entry
+    subheader = None if entry.subheader == 9_999 else entry.subheader
+    data = None if entry.data == 9_999_999 else entry.data
+    return Entry(entry.kind, entry.number, subheader, data)
 
 
 def _name(name: str, version: str) -> str:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nitfstream.format.header import Header
+from nitfstream.format.fields.kinds import LegacyOriginator
+from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import SegmentKind
 
 Position = tuple[int, int]
@@ -65,6 +66,13 @@ def extent(subheaders: Sequence[Header]) -> Position:
             height, width = _reach(subheader)
             rows, cols = max(rows, position[0] + height), max(cols, position[1] + width)
     return rows, cols
+
+
+def background(file_header: Header) -> tuple[int, ...]:
+    """The red, green and blue of the CCS where no segment lies. It is black if none is given."""
+    if file_header.version == NITF20:
+        return tuple(LegacyOriginator.colour(file_header.stored("oname")) or bytes(3))
+    return tuple(file_header.fbkgc)
 
 
 def _reach(subheader: Header) -> Position:

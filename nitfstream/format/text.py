@@ -7,7 +7,8 @@ from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 
-XML_DESID = "XML_DATA_CONTENT"
+# The last two are what SICD and SIDD radar products used before version 1.0.
+XML_DESIDS = ("XML_DATA_CONTENT", "SICD_XML", "SIDD_XML")
 
 _BCS = re.compile(r"[^\x20-\x7e\n\f\r]")
 _ECS = re.compile(r"[^\x20-\x7e\xa0-\xff\n\f\r]")
@@ -19,7 +20,7 @@ _XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})
 
 def holds_text(subheader: Header) -> bool:
     if subheader.kind == SegmentKind.DES:
-        return bool(subheader.desid == XML_DESID)
+        return subheader.desid in XML_DESIDS
     return subheader.kind in (SegmentKind.TEXT, SegmentKind.LABEL)
 
 

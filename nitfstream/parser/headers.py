@@ -6,6 +6,7 @@ from nitfstream.codecs.splitting import Note, Waiting
 from nitfstream.errors import FormatError, TruncatedError
 from nitfstream.format.fields.record import Reader
 from nitfstream.format.fields.shared_tables import AREAS
+from nitfstream.format.geo.coordinates import corners_fault
 from nitfstream.format.header import Header, tables
 from nitfstream.format.segments import TAGS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
@@ -52,10 +53,21 @@ def peek_header(inbox: Inbox, kind: SegmentKind | None, version: str) -> Waiting
 def header_notes(header: Header, offset: int) -> Iterator[Note]:
     for label, start, fault in header.misspellings():
         yield Note("bad-field", f"{label} at byte {offset + start} {fault}")
+    if header.kind == SegmentKind.IMAGE:
+        yield from _corner_notes(header)
     for area in AREAS[header.kind]:
         if data := header.stored(area.data):
             tres, size = split_tres(data, area.data)
             yield from tre_notes(tres, data[size:], area.data)
+
+
+def _corner_notes(image: Header) -> Iterator[Note]:
+    if (stored := image.stored("igeolo")) is None:
+        return
+    igeolo = stored.decode("latin-1")
+    if fault := corners_fault(image.icords, igeolo):
+        outcome = "the corners are read all the same" if image.corners else "it gives no corners"
+        yield Note("bad-field", f"IGEOLO is {igeolo.rstrip(' ')!a}: {fault}; {outcome}")
 
 
 def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[Note]:

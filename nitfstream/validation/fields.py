@@ -13,7 +13,6 @@ TRE_CLAUSE = "2500C table A-7"
 
 # Stands in for unknown parts, so that the known ones can be judged. Its year is a leap year.
 _ANY_DATE = "20040101000000"
-_COLOUR_BYTES = 3
 _TRE_FRAME_BYTES = 11
 
 
@@ -26,8 +25,6 @@ def check(part: Part) -> Findings:
 
 def _check_cell(part: Part, cell: Cell) -> Findings:
     field, raw = cell.field, cell.raw
-    if part.is_legacy and field.name == "oname":
-        raw = raw[_COLOUR_BYTES:]  # Late 2.0 files keep the background colour here.
     if field.is_blank(raw):
         if field.required:
             yield part.error(cell.label, "is blank, but must be filled in")

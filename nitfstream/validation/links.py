@@ -71,5 +71,5 @@ def check_lengths(file: Part, size: int | None) -> Findings:
     if header.fl not in (None, size):
         yield file.error("fl", mismatch(header.fl, size))
     for cell in header.cells():
-        if isinstance(cell.field.kind, Length) and not cell.raw.strip(b"9"):
+        if type(cell.field.kind) is Length and not cell.raw.strip(b"9"):
             yield file.error(cell.label, "is all 9s, and no trailer gives it", "2500C 5.2.1")

@@ -58,6 +58,26 @@ class Text(Kind):
         return f"the character {stray[0]!a} is not in {self._charset}" if stray else None
 
 
+class LegacyOriginator(Text):
+    """ONAME of NITF 2.0. Late producers keep a background colour in its first bytes, as in 2.1."""
+
+    # No flag says so. These are three bytes that no name starts with, and no NUL padding follows.
+    _COLOUR = re.compile(
+        rb"(?:(?=.{0,2}[\x00-\x1f\x7f-\x9f\xff])...|[\xa0-\xff]{3}|~~~)(?!\x00)", re.DOTALL
+    )
+
+    @classmethod
+    def colour(cls, raw: bytes) -> bytes:
+        """The red, green and blue before the name, or no bytes."""
+        return found[0] if (found := cls._COLOUR.match(raw)) else b""
+
+    def decode(self, raw: bytes) -> Any:
+        return super().decode(raw.removeprefix(self.colour(raw))) or None
+
+    def fault(self, raw: bytes) -> str | None:
+        return super().fault(raw.removeprefix(self.colour(raw)))
+
+
 class Utf8(Kind):
     def decode(self, raw: bytes) -> str:
         try:
@@ -123,6 +143,16 @@ class Length(Integer):
         if not 0 <= value < 10**width - 1:
             raise ValueError(f"expected at most {10**width - 2:,}")
         return super().encode(value, width)
+
+
+class FullRangeLength(Length):
+    """LRESH and LRE, for which table A-1 gives all 9s as a length like any other."""
+
+    def decode(self, raw: bytes) -> int | None:
+        return Integer.decode(self, raw)
+
+    def encode(self, value: Any, width: int) -> bytes:
+        return super().encode(None if value == 10**width - 1 else value, width)
 
 
 class Real(Kind):
@@ -250,14 +280,18 @@ class Float(Bytes):
         return struct.pack(">f" if width == 4 else ">d", float(value))
 
 
+_OUTSIDE_ECS = r"[^\x20-\x7e\xa0-\xff]"
+
 KINDS: dict[str, Kind] = {
     "text": Text("BCS-A", r"[^\x20-\x7e]"),
-    "latin": Text("ECS-A", r"[^\x20-\x7e\xa0-\xff]"),
+    "latin": Text("ECS-A", _OUTSIDE_ECS),
+    "originator-2.0": LegacyOriginator("ECS-A", _OUTSIDE_ECS),
     "utf-8": Utf8(),
     "int": Integer(),
     "int-or-all": CountOrAll(),
     "signed": SignedInteger(),
     "length": Length(),
+    "full-range-length": FullRangeLength(),
     "real": Real(),
     "+real": Real("+"),
     "location": Location(),

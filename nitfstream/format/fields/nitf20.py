@@ -43,7 +43,7 @@ FILE: Table = (
     Field("fscop", 5, "int", default=0),
     Field("fscpys", 5, "int", default=0),
     shared.ENCRYP,
-    Field("oname", 27, "latin"),
+    Field("oname", 27, "originator-2.0"),
     Field("ophone", 18, "latin"),
     Field("fl", 12, "length", required=True),
     Field("hl", 6, "length", required=True),

@@ -79,12 +79,13 @@ def extensions(area: Area) -> tuple[Item, ...]:
 
 def lengths(kind: SegmentKind, subheader_width: int, data_width: int) -> tuple[Item, ...]:
     names = LENGTH_FIELDS[kind]
+    length = "full-range-length" if kind == SegmentKind.RES else "length"
     return (
         number(names.number, 3),
         Repeat(
             names.number,
-            Field(names.subheader, subheader_width, "length", required=True),
-            Field(names.data, data_width, "length", required=True),
+            Field(names.subheader, subheader_width, length, required=True),
+            Field(names.data, data_width, length, required=True),
         ),
     )
 

@@ -17,14 +17,14 @@ _MOST_ZONES = 60
 _GREATEST_SPREAD = 5_000_000
 
 _DMS = re.compile(r"([0-9]{2}[0-9 ]{4})([NS])([0-9]{3}[0-9 ]{4})([EW])")
+# GDAL writes a minus sign for a corner that lies south of the equator or far west of its zone.
+_UTM = re.compile(r"([0-9 ][0-9])([-0-9][0-9 ]{5})([-0-9][0-9 ]{6})")
 _FORMS = {
     "G": (_DMS, "ddmmssXdddmmssY"),
     "C": (_DMS, "ddmmssXdddmmssY"),
     "D": (re.compile(r"([-+][0-9]{2}[. ][0-9 ]{3})([-+][0-9]{3}[. ][0-9 ]{3})"), "+dd.ddd+ddd.ddd"),
     "U": (re.compile(r"([0-9 ]{2})([A-Z]{3})([0-9 ]{5})([0-9 ]{5})"), "zzBJKeeeeennnnn"),
-    **dict.fromkeys(
-        "NS", (re.compile(r"([0-9 ][0-9])([0-9][0-9 ]{5})([0-9][0-9 ]{6})"), "zzeeeeeennnnnnn")
-    ),
+    **dict.fromkeys("NS", (_UTM, "zzeeeeeennnnnnn")),
 }
 
 
@@ -48,6 +48,15 @@ def decode_corners(icords: str, igeolo: str) -> tuple[Corner, ...]:
     if any(abs(lat) > 90 or abs(lon) > 180 for lat, lon in corners):
         raise ValueError("expected latitudes up to 90 and longitudes up to 180 degrees")
     return tuple((_from_geocentric(lat) if icords == "C" else lat, lon) for lat, lon in corners)
+
+
+def corners_fault(icords: str, igeolo: str) -> str | None:
+    """How IGEOLO departs from the standard, whether or not its corners can still be read."""
+    try:
+        decode_corners(icords, igeolo)
+    except ValueError as error:
+        return str(error)
+    return "expected metres without a sign" if icords in "NS" and "-" in igeolo else None
 
 
 def decode_grid(icords: str | None, igeolo: str | None) -> Grid | None:

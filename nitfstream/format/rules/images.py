@@ -2,7 +2,7 @@
 
 import re
 
-from nitfstream.format.geo.coordinates import decode_corners
+from nitfstream.format.geo.coordinates import corners_fault
 from nitfstream.format.rules.findings import Findings, Part, mismatch
 
 _COMPRESSIONS = ("NC", "NM", "I1", *(f"{form}{n}" for form in "CM" for n in (1, 3, 4, 5, 6, 7, 8)))
@@ -51,12 +51,9 @@ def _check_corners(image: Part) -> Findings:
     icords, igeolo = image.header.icords, image.header.igeolo
     if igeolo is None:
         return
-    try:
-        decode_corners(icords, igeolo)
-    except ValueError as error:
-        yield image.error("igeolo", f"found {igeolo!a}, {error}")
-        return
-    if icords in "GC" and _SIXTY.search(igeolo):
+    if fault := corners_fault(icords, igeolo):
+        yield image.error("igeolo", f"found {igeolo!a}, {fault}")
+    elif icords in "GC" and _SIXTY.search(igeolo):
         yield image.warning("igeolo", f"found {igeolo!a}, expected minutes and seconds below 60")
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from nitfstream.format.placement import PREFIXES, levels, positions
+from nitfstream.format.placement import PREFIXES, Position, levels, positions
 from nitfstream.format.rules.findings import Findings, Part
 from nitfstream.format.segments import SegmentKind
 
 _ATTACHMENT = "2500C 5.3.4"
+_COORDINATES = "2500C 4.7.1"
 
 
 def check(segments: Sequence[Part]) -> Findings:
@@ -28,11 +29,11 @@ def check(segments: Sequence[Part]) -> Findings:
                 yield from _check_order(part)
             if place and min(place) < 0:
                 message = f"puts the segment at {place}, outside the common coordinate system"
-                yield part.error(f"{prefix}loc", message, "2500C 4.7.1")
+                yield part.error(f"{prefix}loc", message, _COORDINATES)
         elif (level := getattr(header, "txtalvl", None)) and level not in owners:
             yield part.error("txtalvl", _dangling(level))
         if header.kind == SegmentKind.GRAPHIC:
-            yield from _check_bounds(part)
+            yield from _check_bounds(part, place)
 
 
 def check_alone(part: Part) -> Findings:
@@ -51,7 +52,13 @@ def _dangling(level: int) -> str:
     return f"no segment has the display level {level}"
 
 
-def _check_bounds(graphic: Part) -> Findings:
-    first, second = graphic.header.sbnd1, graphic.header.sbnd2
+def _check_bounds(graphic: Part, place: Position | None) -> Findings:
+    first, second, own = graphic.header.sbnd1, graphic.header.sbnd2, graphic.header.sloc
+    if first and own and place and min(place) >= 0:
+        # SBND1 and SLOC have the same origin (5.5.2.1).
+        corner = (place[0] - own[0] + first[0], place[1] - own[1] + first[1])
+        if min(corner) < 0:
+            message = f"puts the graphic's corner at {corner}, outside the common coordinate system"
+            yield graphic.error("sbnd1", message, _COORDINATES)
     if first and second and (second[0] < first[0] or second[1] < first[1]):
         yield graphic.error("sbnd2", f"{second} is above or left of SBND1, {first}")
