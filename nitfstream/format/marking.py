@@ -1,6 +1,10 @@
-"""Security markings as text for a banner."""
+"""Security markings as text for a banner.
 
-from collections.abc import Iterable
+A banner never allows more than the fields do. Every code is shown as it is stored, and the words
+"REL TO" are added only before a list that can mean nothing but countries.
+"""
+
+from collections.abc import Iterable, Sequence
 
 from nitfstream.format.header import Header, security_field
 
@@ -19,6 +23,26 @@ _SECURITY_SUFFIXES = (
     *("cltx", "catp", "caut", "crsn", "srdt", "ctln", "dwng", "devt"),
 )
 
+# The digraphs of table A-4, then the usual short forms of NOFORN, IMCON, RSEN and TALENT KEYHOLE.
+_CONTROLS = """
+    AT CN CR CS DS FO GS HA HB HC HD IN LU NC NS NT OR PI PX RD RF SA SC SE SH SI SK SL TX UO WI WN
+    NF IM RS TK
+"""
+# FIPS 10-4, which table A-1 names for the release field, then XN for NATO and the longer codes
+# that later guidance uses most. A country that is missing here only loses the words "REL TO".
+_COUNTRIES = """
+    AC AE AF AG AJ AL AM AN AO AR AS AU BA BB BC BD BE BF BG BH BK BL BM BN BO BP BR BT BU BX BY
+    CA CB CD CE CF CG CH CI CM CN CO CS CT CU CV CY DA DJ DO DR EC EG EI EK EN ER ES ET EZ FI FJ
+    FM FO FR GA GB GG GH GJ GL GM GR GT GV GY HA HK HO HR HU IC ID IM IN IR IS IT IV IZ JA JM JO
+    KE KG KN KR KS KU KV KZ LA LE LG LH LI LO LS LT LU LY MA MD MG MI MJ MK ML MN MO MP MR MT MU
+    MV MX MY MZ NC NF NG NH NI NL NO NP NR NS NU NZ OD PA PE PK PL PM PO PP PS PU QA RI RM RO RP
+    RS RW SA SC SE SF SG SH SI SL SM SN SO SP ST SU SW SY SZ TD TH TI TK TN TO TP TS TT TU TV TW
+    TX TZ UG UK UP US UV UY UZ VC VE VM VT WA WI WS WZ YM ZA ZI
+    XN USA AUS CAN GBR NZL FVEY
+"""
+# A code with both meanings, such as IN for India and for personal data, may be a restriction.
+_RECIPIENTS = frozenset(_COUNTRIES.split()) - frozenset(_CONTROLS.split())
+
 
 def classification(header: Header) -> str | None:
     code: str | None = getattr(header, security_field(header.kind, "clas"))
@@ -32,22 +56,59 @@ def rank(header: Header) -> int:
 
 
 def marking(header: Header) -> str:
-    """Such as "SECRET//FO//REL TO US UK", in printable ASCII. Codes are shown as stored."""
-    code = classification(header) or ""
-    codewords, handling, release = (
-        getattr(header, security_field(header.kind, suffix)) for suffix in ("code", "ctlh", "rel")
-    )
-    name = CLASSIFICATION_NAMES.get(code, f"UNKNOWN CLASSIFICATION {code}".rstrip())
-    parts = (name, codewords, handling, release and f"REL TO {release}")
-    return "//".join(filter(None, parts)).encode("unicode_escape").decode()
+    """Such as "SECRET//FO//REL TO US UK", in printable ASCII."""
+    return highest_marking([header])
 
 
 def highest_marking(headers: Iterable[Header]) -> str:
-    """The marking of the first header with the highest classification. Give the file's first."""
-    return marking(max(headers, key=rank))
+    """One banner for several headers, the file's first.
+
+    It has the highest classification, the controls of every header, and only a release that all
+    of them allow.
+    """
+    headers = list(headers)
+    code = classification(max(headers, key=rank)) or ""
+    name = CLASSIFICATION_NAMES.get(code, f"UNKNOWN CLASSIFICATION {code}".rstrip())
+    unclear = [_text(header, "rel") for header in headers if not _recipients(header)]
+    parts = (
+        name,
+        _each_once(_text(header, "code") for header in headers),
+        _each_once(_text(header, "ctlh") for header in headers),
+        _each_once(unclear),
+        _release(headers),
+    )
+    return "//".join(filter(None, parts)).encode("unicode_escape").decode()
 
 
 def security_changes(first: Header, second: Header) -> list[str]:
     """The upper-case names of the security fields that differ in two headers of one kind."""
     names = (security_field(first.kind, suffix) for suffix in _SECURITY_SUFFIXES)
     return [name.upper() for name in names if first.stored(name) != second.stored(name)]
+
+
+def _text(header: Header, suffix: str) -> str:
+    return getattr(header, security_field(header.kind, suffix)) or ""
+
+
+def _each_once(texts: Iterable[str]) -> str:
+    return "/".join(dict.fromkeys(filter(None, texts)))
+
+
+def _recipients(header: Header) -> list[str]:
+    """The countries in the release field, or none if it holds anything else."""
+    codes = _text(header, "rel").split()
+    return codes if _RECIPIENTS.issuperset(codes) else []
+
+
+def _release(headers: Sequence[Header]) -> str:
+    lists = list(filter(None, map(_recipients, headers)))
+    if not lists:
+        return ""
+    if any(_text(header, "rel") and not _recipients(header) for header in headers):
+        return ""  # What is not understood may forbid the release.
+    # The file's list stands for a segment that has none, up to the file's own classification.
+    covered = rank(headers[0]) if _recipients(headers[0]) else 0
+    if any(rank(header) > covered and not _recipients(header) for header in headers):
+        return ""
+    common = [code for code in lists[0] if all(code in other for other in lists)]
+    return f"REL TO {' '.join(common)}" if common else "CONFLICTING RELEASE LISTS"

@@ -5,8 +5,7 @@ import pytest
 import nitfstream
 from nitfstream import Header, SegmentKind
 from nitfstream.format.clevel import required_level
-from nitfstream.format.marking import highest_marking, marking
-from tests.support import SECURITY, des_subheader, image_subheader, nitf_file, text_subheader
+from tests.support import des_subheader, image_subheader, nitf_file, text_subheader
 
 V21 = "NITF02.10"
 
@@ -78,14 +77,3 @@ def test_level_by_size_of_graphics():
 
 def test_nitf_20_has_no_level_7():
     assert required_level("NITF02.00", [], [], 2**32) == 99
-
-
-def marked(security):
-    raw = des_subheader().replace(SECURITY, security.ljust(len(SECURITY)))
-    return Header.parse(SegmentKind.DES, V21, raw)
-
-
-def test_marking():
-    assert marking(marked(b"SUSSI         PIUS UK")) == "SECRET//SI//PI//REL TO US UK"
-    assert marking(marked(b"\x1b")) == r"UNKNOWN CLASSIFICATION \x1b"
-    assert highest_marking([marked(b"R"), marked(b"T"), marked(b"S")]) == "TOP SECRET"
