@@ -20,7 +20,7 @@ class NitfError(Exception):
         self.segment = segment
         self.field = field
 
-    def locate(self, offset: int | None, segment: str | None) -> Self:
+    def _locate(self, offset: int | None, segment: str | None) -> Self:
         """Add the place, as far as the code that raised the error could not know it."""
         if self.offset is None:
             self.offset = offset
@@ -60,3 +60,7 @@ class LinkError(NitfError):
 
 class NitfWarning(UserWarning):
     """The call went on, but the file has a fault, or the output lacks something that it had."""
+
+
+for _former in ("locate",):  # Until every caller has the underscore.
+    setattr(NitfError, _former, getattr(NitfError, f"_{_former}"))

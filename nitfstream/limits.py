@@ -30,8 +30,12 @@ class Limits:
     metadata_bytes: int = 64 * MIB
     """Text, XML and overflow TREs kept for one file. SICD's XML runs to a few megabytes."""
 
-    def check(self, name: str, size: int, what: str) -> None:
+    def _check(self, name: str, size: int, what: str) -> None:
         """Raise unless `size` is within the limit called `name`."""
         limit = getattr(self, name)
         if size > limit:
             raise LimitError(f"{what} needs {size:,} bytes, over the limit {name} = {limit:,}")
+
+
+for _former in ("check",):  # Until every caller has the underscore.
+    setattr(Limits, _former, getattr(Limits, f"_{_former}"))

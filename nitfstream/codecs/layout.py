@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.errors import FormatError
 from nitfstream.format import rpf
 from nitfstream.format.header import Header
+from nitfstream.format.pixel_type import type_code
 from nitfstream.format.window import Window
 
 Pixels: TypeAlias = NDArray[Any]
@@ -95,14 +96,7 @@ class Layout:
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The smallest native type that holds a stored value."""
-        if self.pvtype in ("INT", "B", "SI") and self.nbpp <= 64:
-            size = next(size for size in (1, 2, 4, 8) if self.nbpp <= 8 * size)
-            return np.dtype(f"{'i' if self.pvtype == 'SI' else 'u'}{size}")
-        if (self.pvtype, self.nbpp) in (("R", 16), ("R", 32), ("R", 64), ("C", 64)):
-            return np.dtype(f"{'f' if self.pvtype == 'R' else 'c'}{self.nbpp // 8}")
-        raise UnsupportedError(
-            f"no pixel type has PVTYPE {self.pvtype!r} and {self.nbpp} bits", field="NBPP"
-        )
+        return np.dtype(type_code(self.pvtype, self.nbpp))
 
     @property
     def masked(self) -> bool:
@@ -135,7 +129,7 @@ class Layout:
 
     def without_fill(self, window: Window) -> Window | None:
         """The part of a window that lies in the image, as far as its height is known."""
-        return window.overlap(Window(0, 0, self.rows or window.row + window.height, self.cols))
+        return window._overlap(Window(0, 0, self.rows or window.row + window.height, self.cols))
 
     def check_coverage(self) -> None:
         for name, count, size, extent in (

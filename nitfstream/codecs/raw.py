@@ -113,7 +113,7 @@ class _Splitter:
 
     def _split_block(self, slot: Slot) -> Steps:
         wanted = self._cursor.wanted
-        if wanted and not self._layout.masked and not wanted.overlap(slot.window):
+        if wanted and not self._layout.masked and not wanted._overlap(slot.window):
             yield Gap(self._size)
         elif self._step:
             for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:

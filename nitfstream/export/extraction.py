@@ -174,7 +174,7 @@ class _Extraction:
         self._files += 1
         self._tiffs = {}
         # Refusing now leaves the folder as it was, rather than half old and half new.
-        for entry in start.header.entries:
+        for entry in start.header._entries:
             self._check_free(self._path(entry.kind, entry.number))
         self._folder.mkdir(parents=True, exist_ok=True)
 

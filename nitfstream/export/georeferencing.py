@@ -135,7 +135,7 @@ def _from_rpf(file: Header, image: Header, offset: int, rows: int) -> Georeferen
     tre = next((tre for tre in image.tres if tre.tag == "RPFIMG"), None)
     rpf, table = _fields(file, "RPFHDR"), _fields(image, "RPFIMG")
     # Its offsets count from the file's start, so they show whether the frame was rewritten.
-    if tre is None or rpf.get("location_offset") != offset + image.raw.find(tre.data):
+    if tre is None or rpf.get("location_offset") != offset + bytes(image).find(tre.data):
         return None
     ids, starts = table.get("component_id", ()), table.get("component_offset", ())
     at = dict(zip(ids, starts, strict=False)).get(_COVERAGE_COMPONENT, 0) - rpf["location_offset"]

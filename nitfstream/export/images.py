@@ -99,7 +99,7 @@ class PngFile(ImageFile):
                 f"{layout.dtype}; use tif or npy"
             )
         tiling = self._whole_rows(0, _USUAL_TILE)
-        limits.check("read_bytes", tiling.end(self.arrival.rows), "a PNG")
+        limits._check("read_bytes", tiling.end(self.arrival.rows), "a PNG")
         return tiling
 
     def finish(self) -> None:
@@ -128,7 +128,7 @@ class TiffFile(ImageFile):
             interleaved=colours.is_rgb(self.arrival.header),
         )
         tiles = tiling.down(self.arrival.rows) * tiling.planes * tiling.across
-        limits.check("metadata_bytes", 12 * tiles, "the TIFF's table of tiles")
+        limits._check("metadata_bytes", 12 * tiles, "the TIFF's table of tiles")
         return tiling
 
     def finish(self) -> None:

@@ -70,7 +70,7 @@ def _level(feature: str, amount: int) -> int:
 def _features(
     subheaders: Sequence[Header], lengths: Sequence[int | None], file_length: int | None
 ) -> Iterator[tuple[str, int]]:
-    known = sum(len(subheader.raw) for subheader in subheaders) + sum(filter(None, lengths))
+    known = sum(len(bytes(subheader)) for subheader in subheaders) + sum(filter(None, lengths))
     yield "bytes in the file", file_length or known
     for image in subheaders:
         if image.kind == SegmentKind.IMAGE:

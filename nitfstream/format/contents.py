@@ -42,6 +42,11 @@ class Metadata(NamedTuple):
     header: Header
     segments: tuple[Segment, ...]
 
+    @property
+    def images(self) -> tuple[Segment, ...]:
+        """The image segments, in the order by which `read` numbers them."""
+        return tuple(segment for segment in self.segments if segment.kind == SegmentKind.IMAGE)
+
     def position(self, segment: Segment) -> Position | None:
         """A segment's row and column in the common coordinate system. None if not displayed."""
         keys = [(other.kind, other.index) for other in self.segments]

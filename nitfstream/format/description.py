@@ -75,9 +75,9 @@ def _header(header: Header) -> Description:
         # Its TREs are listed apart, so the bytes are kept only if some are no TRE.
         if (data := fields.get(area.data)) is not None and split_tres(data, "")[1] == len(data):
             del fields[area.data]
-    for field, _, start, stop in header.spans():
+    for field, _, start, stop in header._spans():
         if isinstance(field.kind, Date) and fields[field.name] is None:
-            stored = header.raw[start:stop].decode("latin-1")
+            stored = bytes(header)[start:stop].decode("latin-1")
             fields[field.name] = stored if stored.strip(" -") else None
     return {"header": plain(fields), "tres": [_tre(tre) for tre in header.tres]}
 
@@ -89,5 +89,5 @@ def _tre(tre: Tre) -> Description:
         "area": tre.area,
         "length": len(tre.data),
         "fields": plain(fields),
-        "data": tre.data.hex() if fields is None or tre.fault() else None,
+        "data": tre.data.hex() if fields is None or tre._fault() else None,
     }

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from nitfstream.errors import UsageError
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.build import build
+from nitfstream.format.fields.declared import HeaderFields
 from nitfstream.format.fields.kinds import Text
 from nitfstream.format.fields.record import Frame, Record, label, read_whole
 from nitfstream.format.fields.shared_tables import AREAS
@@ -14,24 +15,21 @@ from nitfstream.format.fields.table import Table
 from nitfstream.format.geo.coordinates import Corner, decode_corners
 from nitfstream.format.geo.footprint import footprint
 from nitfstream.format.geo.rpc import rpc
+from nitfstream.format.marking import marking
+from nitfstream.format.pixel_type import type_code
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from nitfstream.format.fields.declared import MaybeNone
 
 NITF20 = "NITF02.00"
 NITF21 = "NITF02.10"
 VERSIONS = (NITF21, "NSIF01.00", "NSIF01.01", NITF20)
 
 _NEW_TO_OLD = {new: old for old, new in nitf20.RENAMED.items()}
-_SECURITY_PREFIXES = {
-    None: "fs",
-    SegmentKind.IMAGE: "is",
-    SegmentKind.GRAPHIC: "ss",
-    SegmentKind.SYMBOL: "ss",
-    SegmentKind.LABEL: "ls",
-    SegmentKind.TEXT: "ts",
-    SegmentKind.DES: "des",
-    SegmentKind.RES: "re",
-}
 
 
 def tables(version: str) -> dict[SegmentKind | None, Table]:
@@ -39,18 +37,27 @@ def tables(version: str) -> dict[SegmentKind | None, Table]:
     return nitf20.TABLES if version == NITF20 else nitf21.TABLES
 
 
-def security_field(kind: SegmentKind | None, suffix: str) -> str:
-    """The name that a kind of header gives to a field of the security group."""
-    name = _SECURITY_PREFIXES[kind] + suffix
-    return "declas" if name == "desclas" else name
+class Header(Record, HeaderFields):
+    """The header of a file or of a segment. It is immutable.
 
+    Each field is an attribute, under the standard's name in lower case. One that is blank, absent
+    or malformed is None, and a repeated one is a tuple. `bytes(header)` is the header as stored.
 
-class Header(Record):
-    """Fields under the standard's names in lower case. `bytes(header)` is the header as stored."""
+    Attributes:
+        kind: The kind of the segment, or None for the file header.
+        version: The version of the file, such as "NITF02.10".
+
+    Example:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0, 3.0]], iid2="Harbour")
+        >>> header = nitfstream.read_metadata(file.getvalue()).images[0].header
+        >>> header.iid2, header.shape, header.dtype.name, header.marking
+        ('Harbour', (1, 1, 3), 'float64', 'UNCLASSIFIED')
+    """
 
     kind: SegmentKind | None
     version: str
-    overflow: tuple[Tre, ...]
+    _overflow: tuple[Tre, ...]
 
     def __init__(
         self,
@@ -61,10 +68,10 @@ class Header(Record):
         overflow: tuple[Tre, ...] = (),
     ) -> None:
         super().__init__(tables(version)[kind], raw, frame)
-        vars(self).update(kind=kind, version=version, overflow=overflow)
+        vars(self).update(kind=kind, version=version, _overflow=overflow)
 
     @classmethod
-    def parse(
+    def _parse(
         cls, kind: SegmentKind | None, version: str, data: bytes, overflow: tuple[Tre, ...] = ()
     ) -> Self:
         """The header at the start of `data`."""
@@ -72,26 +79,47 @@ class Header(Record):
         return cls(kind, version, data[: reader.position], reader.frames[0], overflow)
 
     @classmethod
-    def create(cls, kind: SegmentKind | None, version: str, values: Mapping[str, Any]) -> Self:
+    def _create(cls, kind: SegmentKind | None, version: str, values: Mapping[str, Any]) -> Self:
         if kind not in tables(version):
             raise UsageError(f"{version} has no {kind} segments")
-        return cls.parse(kind, version, build(tables(version)[kind], _named(values, version)))
+        return cls._parse(kind, version, build(tables(version)[kind], _named(values, version)))
 
-    def replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The others keep their bytes."""
-        raw = build(self.table, _named(changes, self.version), self)
-        return self.parse(self.kind, self.version, raw, self.overflow)
+        raw = build(self._table, _named(changes, self.version), self)
+        return self._parse(self.kind, self.version, raw, self._overflow)
 
-    def with_overflow(self, tres: Iterable[Tre]) -> Self:
-        overflow = (*self.overflow, *tres)
-        return type(self)(self.kind, self.version, self.raw, self._frame, overflow)
+    def _with_overflow(self, tres: Iterable[Tre]) -> Self:
+        overflow = (*self._overflow, *tres)
+        return type(self)(self.kind, self.version, self._raw, self._frame, overflow)
 
     @cached_property
     def tres(self) -> tuple[Tre, ...]:
         """The TREs in the header, then those from overflow DESs that have arrived."""
         areas = [area.data for area in AREAS[self.kind]]
         found = (split_tres(self.stored(area) or b"", area)[0] for area in areas)
-        return (*(tre for tres in found for tre in tres), *self.overflow)
+        return (*(tre for tres in found for tre in tres), *self._overflow)
+
+    @property
+    def marking(self) -> str:
+        """This header's security fields as one line, such as "SECRET//REL TO US UK"."""
+        return marking(self)
+
+    @property
+    def shape(self) -> "tuple[int, int | MaybeNone, int] | MaybeNone":
+        """An image's (bands, rows, columns). The rows are None until a streamed file gives them."""
+        if self.kind != SegmentKind.IMAGE:
+            return None
+        return len(self.irepband), self.nrows, self.ncols
+
+    @property
+    def dtype(self) -> "np.dtype[Any] | MaybeNone":
+        """The type of an image's pixels. Raises `UnsupportedError` if no type holds them."""
+        if self.kind != SegmentKind.IMAGE:
+            return None
+        import numpy as np
+
+        return np.dtype(type_code(self.pvtype, self.nbpp))
 
     @property
     def corners(self) -> tuple[Corner, ...] | None:
@@ -99,7 +127,7 @@ class Header(Record):
         if self.kind != SegmentKind.IMAGE or self.igeolo is None:
             return None
         try:
-            return decode_corners(self.icords, self.igeolo)
+            return decode_corners(self.icords or "", self.igeolo)
         except ValueError:
             return None
 
@@ -114,7 +142,7 @@ class Header(Record):
         return rpc(self.tres)
 
     @cached_property
-    def entries(self) -> tuple[Entry, ...]:
+    def _entries(self) -> tuple[Entry, ...]:
         """The segments that a file header declares, in file order."""
         entries = []
         for kind in filter(None, tables(self.version)):
@@ -127,60 +155,60 @@ class Header(Record):
         return tuple(entries)
 
     @property
-    def is_complete(self) -> bool:
+    def _is_complete(self) -> bool:
         """Whether a file header gives every length."""
-        unknown = (entry.subheader is None or entry.data is None for entry in self.entries)
+        unknown = (entry.subheader is None or entry.data is None for entry in self._entries)
         return self.fl is not None and self.hl is not None and not any(unknown)
 
     @cached_property
-    def last_unknown_length(self) -> int:
+    def _last_unknown_length(self) -> int:
         """The offset of a file header's last length of 9s that lies before its trailer, or -1."""
         lengths = (names for kind, names in LENGTH_FIELDS.items() if kind != SegmentKind.RES)
         wanted = {"hl", *(name for names in lengths for name in (names.subheader, names.data))}
-        spans = (span for span in self.spans() if span[0].name in wanted)
-        return max((at for *_, at, stop in spans if not self.raw[at:stop].strip(b"9")), default=-1)
+        spans = (span for span in self._spans() if span[0].name in wanted)
+        return max((at for *_, at, stop in spans if not self._raw[at:stop].strip(b"9")), default=-1)
 
-    def with_entries(self, entries: Iterable[Entry], **changes: Any) -> Self:
+    def _with_entries(self, entries: Iterable[Entry], **changes: Any) -> Self:
         """A file header for these segments, with FL and HL to match."""
         entries = list(entries)
         for kind in filter(None, tables(self.version)):
             names = LENGTH_FIELDS[kind]
             changes[names.subheader] = [e.subheader for e in entries if e.kind == kind]
             changes[names.data] = [e.data for e in entries if e.kind == kind]
-        header = self.replace(**changes)
-        sizes = [len(header.raw), *(size for e in entries for size in (e.subheader, e.data))]
+        header = self._replace(**changes)
+        sizes = [len(header._raw), *(size for e in entries for size in (e.subheader, e.data))]
         total = None if None in sizes else sum(filter(None, sizes))
-        return header.replace(fl=total, hl=sizes[0])
+        return header._replace(fl=total, hl=sizes[0])
 
-    def misspellings(self) -> Iterator[tuple[str, int, str]]:
+    def _misspellings(self) -> Iterator[tuple[str, int, str]]:
         """The label, offset and fault of each number, date or location that is not well formed."""
-        for field, passes, start, stop in self.spans():
+        for field, passes, start, stop in self._spans():
             if isinstance(field.kind, Text) or field.kind.binary:
                 continue
-            raw = self.raw[start:stop]
-            if field.is_blank(raw):
-                if field.required:
+            raw = self._raw[start:stop]
+            if field._is_blank(raw):
+                if field._required:
                     yield label(field, passes), start, "is blank"
             elif fault := field.kind.fault(raw):
                 yield label(field, passes), start, f"is {raw!r}: {fault}"
 
-    def __getattr__(self, name: str) -> Any:
-        return super().__getattr__(name if name.startswith("_") else _name(name, self.version))
+    def _value(self, name: str) -> Any:
+        return super()._value(name if name.startswith("_") else _name(name, self.version))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Header) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(self.raw)
+        return hash(self._raw)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.parse, self._identity()
+        return self._parse, self._identity()
 
     def __repr__(self) -> str:
-        return f"<Header {self.version} {self.kind or 'file'}, {len(self.raw)} bytes>"
+        return f"<Header {self.version} {self.kind or 'file'}, {len(self._raw)} bytes>"
 
     def _identity(self) -> tuple[Any, ...]:
-        return self.kind, self.version, self.raw, self.overflow
+        return self.kind, self.version, self._raw, self._overflow
 
 
 def _with_nines_unknown(entry: Entry) -> Entry:
@@ -198,3 +226,17 @@ def _name(name: str, version: str) -> str:
 
 def _named(values: Mapping[str, Any], version: str) -> dict[str, Any]:
     return {_name(name, version): value for name, value in values.items()}
+
+
+for _former in (
+    "parse",
+    "create",
+    "replace",
+    "with_overflow",
+    "entries",
+    "is_complete",
+    "last_unknown_length",
+    "with_entries",
+    "misspellings",
+):  # Until every caller has the underscore.
+    setattr(Header, _former, getattr(Header, f"_{_former}"))

@@ -5,8 +5,20 @@ A banner never allows more than the fields do. Every code is shown as it is stor
 """
 
 from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
 
-from nitfstream.format.header import Header, security_field
+from nitfstream.format.segments import SegmentKind
+
+_SECURITY_PREFIXES = {
+    None: "fs",
+    SegmentKind.IMAGE: "is",
+    SegmentKind.GRAPHIC: "ss",
+    SegmentKind.SYMBOL: "ss",
+    SegmentKind.LABEL: "ls",
+    SegmentKind.TEXT: "ts",
+    SegmentKind.DES: "des",
+    SegmentKind.RES: "re",
+}
 
 # From the lowest to the highest.
 CLASSIFICATION_NAMES = {
@@ -44,23 +56,37 @@ _COUNTRIES = """
 _RECIPIENTS = frozenset(_COUNTRIES.split()) - frozenset(_CONTROLS.split())
 
 
-def classification(header: Header) -> str | None:
+class Marked(Protocol):
+    """A `Header`, which cannot be named here because it asks this module for its marking."""
+
+    kind: SegmentKind | None
+
+    def stored(self, name: str) -> Any: ...
+
+
+def security_field(kind: SegmentKind | None, suffix: str) -> str:
+    """The name that a kind of header gives to a field of the security group."""
+    name = _SECURITY_PREFIXES[kind] + suffix
+    return "declas" if name == "desclas" else name
+
+
+def classification(header: Marked) -> str | None:
     code: str | None = getattr(header, security_field(header.kind, "clas"))
     return code
 
 
-def rank(header: Header) -> int:
+def rank(header: Marked) -> int:
     """A code that is not known ranks above all others, so that it is never hidden."""
     codes = [*CLASSIFICATION_NAMES, classification(header)]
     return codes.index(codes[-1])
 
 
-def marking(header: Header) -> str:
+def marking(header: Marked) -> str:
     """Such as "SECRET//FO//REL TO US UK", in printable ASCII."""
     return highest_marking([header])
 
 
-def highest_marking(headers: Iterable[Header]) -> str:
+def highest_marking(headers: Iterable[Marked]) -> str:
     """One banner for several headers, the file's first.
 
     It has the highest classification, the controls of every header, and only a release that all
@@ -80,13 +106,13 @@ def highest_marking(headers: Iterable[Header]) -> str:
     return "//".join(filter(None, parts)).encode("unicode_escape").decode()
 
 
-def security_changes(first: Header, second: Header) -> list[str]:
+def security_changes(first: Marked, second: Marked) -> list[str]:
     """The upper-case names of the security fields that differ in two headers of one kind."""
     names = (security_field(first.kind, suffix) for suffix in _SECURITY_SUFFIXES)
     return [name.upper() for name in names if first.stored(name) != second.stored(name)]
 
 
-def _text(header: Header, suffix: str) -> str:
+def _text(header: Marked, suffix: str) -> str:
     return getattr(header, security_field(header.kind, suffix)) or ""
 
 
@@ -94,13 +120,13 @@ def _each_once(texts: Iterable[str]) -> str:
     return "/".join(dict.fromkeys(filter(None, texts)))
 
 
-def _recipients(header: Header) -> list[str]:
+def _recipients(header: Marked) -> list[str]:
     """The countries in the release field, or none if it holds anything else."""
     codes = _text(header, "rel").split()
     return codes if _RECIPIENTS.issuperset(codes) else []
 
 
-def _release(headers: Sequence[Header]) -> str:
+def _release(headers: Sequence[Marked]) -> str:
     lists = list(filter(None, map(_recipients, headers)))
     if not lists:
         return ""

@@ -49,7 +49,7 @@ class Tre:
             raise UsageError(f"got {self.tag!a}, expected 1 to 6 BCS-A characters", field="CETAG")
         return frame + self.data
 
-    def fault(self) -> str | None:
+    def _fault(self) -> str | None:
         """What is wrong with the TRE's size or its numbers, if anything."""
         if not self.data:
             return "it is empty"
@@ -68,3 +68,7 @@ def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:
         tres.append(Tre(frame[1].decode().rstrip(), data[frame.end() : stop], area))
         position = stop
     return tres, position
+
+
+for _former in ("fault",):  # Until every caller has the underscore.
+    setattr(Tre, _former, getattr(Tre, f"_{_former}"))

@@ -11,7 +11,7 @@ class Window(NamedTuple):
     height: int
     width: int
 
-    def overlap(self, other: "Window") -> "Window | None":
+    def _overlap(self, other: "Window") -> "Window | None":
         top, left = max(self.row, other.row), max(self.col, other.col)
         bottom = min(self.row + self.height, other.row + other.height)
         right = min(self.col + self.width, other.col + other.width)
@@ -19,7 +19,11 @@ class Window(NamedTuple):
             Window(top, left, bottom - top, right - left) if bottom > top and right > left else None
         )
 
-    def within(self, outer: "Window") -> tuple[slice, slice]:
+    def _within(self, outer: "Window") -> tuple[slice, slice]:
         """Where this window lies in an array that holds `outer`."""
         top, left = self.row - outer.row, self.col - outer.col
         return slice(top, top + self.height), slice(left, left + self.width)
+
+
+for _former in ("overlap", "within"):  # Until every caller has the underscore.
+    setattr(Window, _former, getattr(Window, f"_{_former}"))

@@ -51,7 +51,7 @@ def peek_header(inbox: Inbox, kind: SegmentKind | None, version: str) -> Waiting
 
 
 def header_notes(header: Header, offset: int) -> Iterator[Note]:
-    for label, start, fault in header.misspellings():
+    for label, start, fault in header._misspellings():
         yield Note("bad-field", f"{label} at byte {offset + start} {fault}")
     if header.kind == SegmentKind.IMAGE:
         yield from _corner_notes(header)
@@ -65,14 +65,14 @@ def _corner_notes(image: Header) -> Iterator[Note]:
     if (stored := image.stored("igeolo")) is None:
         return
     igeolo = stored.decode("latin-1")
-    if fault := corners_fault(image.icords, igeolo):
+    if fault := corners_fault(image.icords or "", igeolo):
         outcome = "the corners are read all the same" if image.corners else "it gives no corners"
         yield Note("bad-field", f"IGEOLO is {igeolo.rstrip(' ')!a}: {fault}; {outcome}")
 
 
 def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[Note]:
     for tre in tres:
-        if fault := tre.fault():
+        if fault := tre._fault():
             yield Note("bad-tre", f"TRE {tre.tag} in {area.upper()}: {fault}")
     if leftover:
         yield Note(

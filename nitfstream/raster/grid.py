@@ -96,9 +96,9 @@ class Grid:
             return
         pixels = run[0] if len(run) == 1 else np.concatenate(run, axis=2)
         for tile in self.tiling.tiles(self._run_window):
-            part = tile.overlap(self._run_window)
+            part = tile._overlap(self._run_window)
             assert part is not None
-            values = pixels[:, *part.within(self._run_window)]
+            values = pixels[:, *part._within(self._run_window)]
             if self.tiling.interleaved:
                 self._store(tile, part, 0, self._run_bands, values)
             else:

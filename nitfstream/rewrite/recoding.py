@@ -34,7 +34,7 @@ def without_stale_tres(header: Header, report: Report, *, recoded: bool = False)
             for tre in stale:
                 report(f"dropped TRE {tre.tag}: {reasons[tre.tag]}")
             kept = b"".join(bytes(tre) for tre in tres if tre.tag not in reasons) + data[size:]
-            header = header.replace(**area_fields(area, kept, getattr(header, area.overflow)))
+            header = header._replace(**area_fields(area, kept, getattr(header, area.overflow)))
     return header
 
 

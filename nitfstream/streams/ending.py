@@ -24,7 +24,7 @@ def last_events(parser: Parser, error: LinkError) -> Iterator[Event]:
             between_files &= isinstance(event, Anomaly) and not is_note and is_padding(event.raw)
     except NitfError as cut:
         between_files = False
-        error.locate(None, cut.segment)
+        error._locate(None, cut.segment)
     if not (between_files and isinstance(error, Silence)):
         raise error
 

@@ -78,7 +78,7 @@ class SeekingParser(Parser):
 
     def first_file(self) -> Generator[Event, None, None]:
         for event in self.events():
-            if isinstance(event, FileStart) and not event.header.is_complete:
+            if isinstance(event, FileStart) and not event.header._is_complete:
                 found = trailer.find_ending_at(self._ranges.size, event.header, self._read)
                 self.options.amendment = found.replacement if found else None
             yield event

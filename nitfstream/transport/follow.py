@@ -115,10 +115,10 @@ class Follower:
     def _find_patch(self) -> bool:
         """Whether the writer has put the true lengths in."""
         assert self._first
-        if self._read(0, len(self._first.raw)) == self._first.raw:
+        if self._read(0, len(bytes(self._first))) == bytes(self._first):
             return False
         start = self._start()
-        if not start.header or not start.header.is_complete or not _has_height(start.subheader):
+        if not start.header or not start.header._is_complete or not _has_height(start.subheader):
             return False
         # A read can overlap a write, so the patch counts once two reads agree.
         if self._read(0, len(start.prefix)) != start.prefix:
@@ -140,13 +140,13 @@ class Follower:
                     elif isinstance(event, SegmentStart):
                         prefix = seen[: event.offset + len(event.raw)]
                         return _Start(header, event.header, prefix, False)
-                if header and not header.entries:
+                if header and not header._entries:
                     break
         except NitfError:
             is_broken = True
         finally:
             parser.abandon()
-        return _Start(header, None, header.raw if header else b"", is_broken)
+        return _Start(header, None, bytes(header) if header else b"", is_broken)
 
     def _read(self, start: int, stop: int) -> bytes:
         assert self._file
@@ -189,10 +189,10 @@ def _open_newest(link: Link) -> io.FileIO | None:
 
 
 def _length(header: Header) -> int | None:
-    if not header.is_complete:
+    if not header._is_complete:
         return int(header.fl) if header.fl else None
-    segments = sum((entry.subheader or 0) + (entry.data or 0) for entry in header.entries)
-    return max(int(header.hl), len(header.raw)) + segments
+    segments = sum((entry.subheader or 0) + (entry.data or 0) for entry in header._entries)
+    return max(int(header.hl), len(bytes(header))) + segments
 
 
 def _has_height(subheader: Header | None) -> bool:

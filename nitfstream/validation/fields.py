@@ -17,7 +17,7 @@ _TRE_FRAME_BYTES = 11
 
 
 def check(part: Part) -> Findings:
-    for cell in part.header.cells():
+    for cell in part.header._cells():
         if not cell.field.kind.binary:
             yield from _check_cell(part, cell)
     yield from _check_tres(part)
@@ -25,8 +25,8 @@ def check(part: Part) -> Findings:
 
 def _check_cell(part: Part, cell: Cell) -> Findings:
     field, raw = cell.field, cell.raw
-    if field.is_blank(raw):
-        if field.required:
+    if field._is_blank(raw):
+        if field._required:
             yield part.error(cell.label, "is blank, but must be filled in")
         return
     is_date = isinstance(field.kind, Date)
@@ -34,7 +34,7 @@ def _check_cell(part: Part, cell: Cell) -> Findings:
     if fault := field.kind.fault(raw) or (is_date and _partial_date_fault(raw)):
         clause = "2500C 5.1.7d" if is_date else "2500C 5.1.7a"
         yield part.error(cell.label, f"{found}: {fault}", None if part.is_legacy else clause)
-    elif refusal := field.refusal(field.decode(raw)):
+    elif refusal := field._refusal(field._decode(raw)):
         yield part.error(cell.label, f"{found}, {refusal}")
     elif isinstance(field.kind, Text) and raw.startswith(b" ") and not part.is_legacy:
         yield part.warning(cell.label, "is not left justified", "2500C 5.1.7b")
@@ -59,7 +59,7 @@ def _check_tres(part: Part) -> Findings:
         offset = start = part.offsets[area.data.upper()]
         for tre in tres:
             # Only a warning, because a tag may have versions that its layout does not cover.
-            if fault := tre.fault():
+            if fault := tre._fault():
                 yield replace(part.warning(tre.tag, fault, TRE_CLAUSE), offset=offset)
             offset += len(tre.data) + _TRE_FRAME_BYTES
         if size < len(data):

@@ -21,7 +21,7 @@ def check_overflow(file: Part, segments: Sequence[Part]) -> Findings:
         for area in AREAS[part.header.kind]
     }
     dess = {part.index + 1: part for part in segments if is_overflow(part.header)}
-    targets = {number: (des.header.desoflw, des.header.desitem) for number, des in dess.items()}
+    targets = {n: (des.header.desoflw or "", des.header.desitem or 0) for n, des in dess.items()}
     for target, (part, field) in areas.items():
         if (number := getattr(part.header, field)) and targets.get(number) != target:
             message = f"DES number {number} is not the overflow of this {target[0]}"
@@ -63,13 +63,13 @@ def check_trailer(file: Part, segments: Sequence[Part], *, began_complete: bool)
 def check_lengths(file: Part, size: int | None) -> Findings:
     """`size` is that of the file, or None if it was cut short."""
     header = file.header
-    for entry in header.entries:
+    for entry in header._entries:
         if entry.data == 0:
             yield file.error(entry.data_field, mismatch(0, "at least 1"))
     if size is None:
         return
     if header.fl not in (None, size):
         yield file.error("fl", mismatch(header.fl, size))
-    for cell in header.cells():
+    for cell in header._cells():
         if type(cell.field.kind) is Length and not cell.raw.strip(b"9"):
             yield file.error(cell.label, "is all 9s, and no trailer gives it", "2500C 5.2.1")

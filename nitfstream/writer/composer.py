@@ -62,7 +62,7 @@ class Composer:
             self._subheader_offset = self._sent
         self._length = 0
         self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
-        yield from self._put(part, part.header.raw)
+        yield from self._put(part, bytes(part.header))
 
     def data(self, part: Planned, chunk: Data) -> Output:
         self._length += len(chunk)
@@ -79,10 +79,10 @@ class Composer:
             part.header = final_header
             if spool := self._spools.get(part.kind):
                 spool.seek(self._subheader_offset)
-                spool.write(final_header.raw)
+                spool.write(bytes(final_header))
                 spool.seek(0, 2)
             elif self.facilities.seekable:
-                yield Patch(self._subheader_offset, final_header.raw)
+                yield Patch(self._subheader_offset, bytes(final_header))
 
     def close(self) -> Output:
         manifest = self.manifest
@@ -99,10 +99,10 @@ class Composer:
                 for chunk in replay(self._spools[kind]):
                     yield from self._send(chunk)
         if manifest.trailer:
-            first = manifest.planned(SegmentKind.IMAGE)[0].header.raw if self._reach else b""
-            yield manifest.trailer.header.raw + trailer.wrap(header.raw + first)
+            first = bytes(manifest.planned(SegmentKind.IMAGE)[0].header) if self._reach else b""
+            yield bytes(manifest.trailer.header) + trailer.wrap(bytes(header) + first)
         elif self.facilities.seekable:
-            yield Patch(0, header.raw)
+            yield Patch(0, bytes(header))
         elif self._last_byte:
             yield self._last_byte
 
@@ -114,7 +114,7 @@ class Composer:
             return False
         # A trailer must end the file (5.8.3.2), but RES come after every DES.
         header = manifest.current_header()
-        return bool(header.numres) and (self.wants_trailer or not header.is_complete)
+        return bool(header.numres) and (self.wants_trailer or not header._is_complete)
 
     def _send_header(self, first: Planned | None) -> Output:
         manifest = self.manifest
@@ -123,22 +123,22 @@ class Composer:
         manifest.check_overlays()
         header = manifest.current_header()
         if self.facilities.seekable:
-            header = header.replace(fl=None)
-        elif header.is_complete and (self._spools or not self.wants_trailer):
+            header = header._replace(fl=None)
+        elif header._is_complete and (self._spools or not self.wants_trailer):
             self._last_offset = header.fl - 1
         else:
             if first and first.kind == SegmentKind.IMAGE and first.header.nrows is None:
-                self._reach = len(first.header.raw)
+                self._reach = len(bytes(first.header))
             manifest.add_trailer(self._reach)
-            header = manifest.current_header().replace(fl=None)
+            header = manifest.current_header()._replace(fl=None)
         manifest.is_sealed = True
-        yield from self._send(header.raw)
+        yield from self._send(bytes(header))
 
     def _send_overflows(self) -> Output:
         for part in self.manifest.overflows:
             if part not in self._written:
                 self._written.add(part)
-                yield from self._send(part.header.raw + part.data)
+                yield from self._send(bytes(part.header) + part.data)
 
     def _check_length(self, part: Planned) -> None:
         if part.length not in (None, self._length):

@@ -14,6 +14,7 @@ from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer.composer import Composer
+from nitfstream.writer.headers import refuse_computed
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.image_plan import Part, plan_image
 from nitfstream.writer.manifest import Manifest, Planned, file_header
@@ -152,6 +153,7 @@ class Document:
         if kind == SegmentKind.TEXT and isinstance(data, _WHOLE):
             whole = data if isinstance(data, str) else bytes(data)
             fields.setdefault("txtfmt", _usual_text_format(whole))
+        refuse_computed(fields, kind)
         header = self.manifest.new_header(kind, fields)
         if trailer.is_trailer(header):
             raise UsageError("the writer adds the trailer by itself", field="DESID")

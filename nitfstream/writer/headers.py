@@ -8,7 +8,8 @@ from nitfstream.errors import UsageError
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.shared_tables import AREAS, UDHD, UDID, Area
 from nitfstream.format.fields.table import fields_of
-from nitfstream.format.header import NITF20, Header, security_field, tables
+from nitfstream.format.header import NITF20, Header, tables
+from nitfstream.format.marking import security_field
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 
@@ -28,7 +29,6 @@ def new_header(
     kind: SegmentKind | None, version: str, fields: Mapping[str, Any], marked_as: Header | None
 ) -> Header:
     """Without a classification of its own, the header takes the security group of `marked_as`."""
-    refuse_computed(fields, (name for area in AREAS[kind] for name in area))
     defaults: dict[str, Any] = {}
     if kind in _DATE_FIELDS:
         defaults[_DATE_FIELDS[kind]] = datetime.now(UTC)
@@ -37,7 +37,7 @@ def new_header(
             stored = marked_as.stored(security_field(marked_as.kind, suffix))
             if stored and stored.strip():
                 defaults[security_field(kind, suffix)] = stored.decode("latin-1")
-    return Header.create(kind, version, defaults | dict(fields))
+    return Header._create(kind, version, defaults | dict(fields))
 
 
 def _security_suffixes(version: str) -> list[str]:
@@ -45,8 +45,19 @@ def _security_suffixes(version: str) -> list[str]:
     return [name.removeprefix("fs") for name in names[names.index("fsclas") : names.index("fscop")]]
 
 
-def refuse_computed(fields: Mapping[str, Any], computed: Iterable[str]) -> None:
-    for name in computed:
+def computed_fields(kind: SegmentKind | None) -> list[str]:
+    """The fields that the writer works out, and so does not take from its caller."""
+    names = [name for area in AREAS[kind] for name in area]
+    if kind is None:
+        lengths = (name for fields in LENGTH_FIELDS.values() for name in fields)
+        names += ["fhdr", "fver", "fl", "hl", *lengths]
+    elif kind == SegmentKind.IMAGE:
+        names += ["nrows", "ncols", "ic", "nbands", "xbands", "nbpr", "nbpc", "nppbh", "nppbv"]
+    return names
+
+
+def refuse_computed(fields: Mapping[str, Any], kind: SegmentKind | None) -> None:
+    for name in computed_fields(kind):
         if name in fields:
             raise UsageError("the writer works this field out", field=name.upper())
 
@@ -80,7 +91,7 @@ def place_tres(
     for area in areas:
         if encoded := by_area[area.data]:
             limit = LENGTH_FIELDS[header.kind].subheader if header.kind else "hl"
-            room = min(_LONGEST_AREA, longest(header.version, limit) - len(header.raw))
+            room = min(_LONGEST_AREA, longest(header.version, limit) - len(bytes(header)))
             room -= _OVERFLOW_FIELD_WIDTH
             # A TRE is never split, and those after the first that overflows follow it, in order.
             fitting = 0
@@ -91,7 +102,7 @@ def place_tres(
             if fitting < len(encoded):
                 des = next_des + len(overflows)
                 overflows.append((area, b"".join(encoded[fitting:])))
-            header = header.replace(**area_fields(area, b"".join(encoded[:fitting]), des))
+            header = header._replace(**area_fields(area, b"".join(encoded[:fitting]), des))
     return header, overflows
 
 

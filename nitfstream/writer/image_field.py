@@ -46,7 +46,7 @@ class ImageField:
         if self._is_late:
             self._body = self._composer.facilities.spool()
             return
-        self._planned.header = self._planned.header.replace(**self._encoder.fields())
+        self._planned.header = self._planned.header._replace(**self._encoder.fields())
         yield from self._composer.begin(self._planned)
         table = self._masking.known_table() if self._masking else b""
         yield from self._composer.data(self._planned, table + self._encoder.preamble(layout.rows))
@@ -80,11 +80,11 @@ class ImageField:
         height = {} if layout.rows else {"nrows": rows, "nbpc": -(-rows // layout.block_height)}
         if self._body is None:
             yield from self._composer.end(
-                planned, planned.header.replace(**height) if height else None
+                planned, planned.header._replace(**height) if height else None
             )
             return
         start = self._start(rows, self._offsets)
-        planned.header = planned.header.replace(**self._encoder.fields(), **height)
+        planned.header = planned.header._replace(**self._encoder.fields(), **height)
         planned.length = len(start) + self._size
         self._composer.manifest.check_length(planned.kind, planned.length)
         yield from self._composer.begin(planned)

@@ -23,7 +23,6 @@ from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.masking import Masking
 
 _REQUEST_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
-_COMPUTED = ("nrows", "ncols", "ic", "nbands", "xbands", "nbpr", "nbpc", "nppbh", "nppbv")
 _BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
 
 
@@ -63,7 +62,7 @@ def plan_image(
     **fields: Any,
 ) -> list[Part]:
     """Add an image to the manifest. `base` is a subheader whose other fields are to be kept."""
-    refuse_computed(fields, _COMPUTED)
+    refuse_computed(fields, SegmentKind.IMAGE)
     factory = codecs.encoder_factory(compression)
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
@@ -110,10 +109,10 @@ def plan_image(
         above = parts[-1].planned.header if parts else None
         if above:
             values |= {"idlvl": above.idlvl + 1, "ialvl": above.idlvl, "iloc": (above.nrows, 0)}
-        header = base.replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
+        header = base._replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
         if len(pieces) > 1 and header.corners and rows and piece.rows:
             share = geometry.corners_of_rows(header.corners, top, piece.rows, rows)
-            header = header.replace(**encode_corners(share, manifest.version))
+            header = header._replace(**encode_corners(share, manifest.version))
         masking = Masking.plan(encoder, pad, positions, top, rows) if layout.masked else None
         parts.append(Part(Planned(header, _length(encoder, masking)), piece, encoder, masking))
         top += piece.rows or 0

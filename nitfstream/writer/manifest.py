@@ -38,8 +38,7 @@ class Planned:
 def file_header(version: str, fields: Mapping[str, Any]) -> Header:
     if version not in VERSIONS:
         raise UsageError(f"got {version!r}, expected one of {', '.join(VERSIONS)}", field="FVER")
-    lengths = (name for names in LENGTH_FIELDS.values() for name in names)
-    headers.refuse_computed(fields, ("fhdr", "fver", "fl", "hl", *lengths))
+    headers.refuse_computed(fields, None)
     return headers.new_header(
         None, version, {"fhdr": version[:4], "fver": version[4:], **fields}, None
     )
@@ -153,21 +152,21 @@ class Manifest:
     def add_trailer(self, reach: int) -> None:
         """Declare a trailer that replaces the header and `reach` bytes more."""
         self.trailer = Planned(self.new_header(SegmentKind.DES, {"desid": trailer.DESID}))
-        self.trailer.length = len(self.current_header().raw) + reach + 2 * trailer.EDGE
+        self.trailer.length = len(bytes(self.current_header())) + reach + 2 * trailer.EDGE
 
     def current_header(self) -> Header:
         """The file header, with every length that is known by now."""
-        header = self.header.with_entries(self._entries())
+        header = self.header._with_entries(self._entries())
         if self._fixed_level:
             return header
         planned = [part for kind in self.kinds for part in self.planned(kind)]
         subheaders, lengths = [p.header for p in planned], [p.length for p in planned]
-        return header.replace(clevel=required_level(self.version, subheaders, lengths, header.fl))
+        return header._replace(clevel=required_level(self.version, subheaders, lengths, header.fl))
 
     def _entries(self) -> Iterator[Entry]:
         for kind in self.kinds:
             sizes: list[tuple[int | None, int | None]]
-            sizes = [(len(part.header.raw), part.length) for part in self.planned(kind)]
+            sizes = [(len(bytes(part.header)), part.length) for part in self.planned(kind)]
             before = len(sizes) - (kind == SegmentKind.DES and self.trailer is not None)
             sizes[before:before] = [(None, None)] * self._unplanned.get(kind, 0)
             yield from (Entry(kind, number, *pair) for number, pair in enumerate(sizes))
@@ -184,9 +183,9 @@ class Manifest:
     def _check_subheader(self, header: Header) -> None:
         assert header.kind is not None
         name = LENGTH_FIELDS[header.kind].subheader
-        if len(header.raw) > (most := headers.longest(self.version, name)):
+        if len(bytes(header)) > (most := headers.longest(self.version, name)):
             raise UsageError(
-                f"the subheader has {len(header.raw):,} bytes; at most {most:,} fit",
+                f"the subheader has {len(bytes(header)):,} bytes; at most {most:,} fit",
                 field=name.upper(),
             )
 

@@ -145,7 +145,7 @@ def test_convert_keeps_pixels_segments_and_tres(corpus, name):
     result = call("convert", corpus / name, "-o", "-", "--compression", "NM", "--block", 128)
     before, after = (ns.read_metadata(file) for file in (corpus / name, result.stdout_bytes))
     assert after.header.ostaid == before.header.ostaid
-    kept = [s for s in before.segments if b"STREAMING_FILE_HEADER" not in s.header.raw]
+    kept = [s for s in before.segments if b"STREAMING_FILE_HEADER" not in bytes(s.header)]
     for old, new, expected in zip(
         kept, after.segments, EXPECTED[name]["segments"][: len(kept)], strict=True
     ):
@@ -160,7 +160,7 @@ def test_convert_keeps_pixels_segments_and_tres(corpus, name):
             )
             assert digest(ns.read(result.stdout_bytes, old.index)) == expected["pixels"]["sha256"]
         else:
-            assert (new.header.raw, new.length) == (old.header.raw, old.length)
+            assert (bytes(new.header), new.length) == (bytes(old.header), old.length)
 
 
 def test_convert_an_image_of_unknown_height():

@@ -13,12 +13,12 @@ NO_COUNTRIES = [*TABLE_A4.split(), "UO", "WN", "WI", "US DS", "NF", "NOFORN", "U
 
 def marked(clas, code="", ctlh="", rel=""):
     security = f"{clas}US{code:11}{ctlh:2}{rel}".encode().ljust(len(SECURITY))
-    return Header.parse(SegmentKind.DES, "NITF02.10", des_subheader().replace(SECURITY, security))
+    return Header._parse(SegmentKind.DES, "NITF02.10", des_subheader().replace(SECURITY, security))
 
 
 def file_header(version, **fields):
     date = "01000000ZJAN20" if version == "NITF02.00" else "20200101000000"
-    return Header.create(
+    return Header._create(
         None, version, dict(fhdr=version[:4], fver=version[4:], fdt=date, **fields)
     )
 

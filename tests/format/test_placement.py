@@ -26,11 +26,11 @@ def test_positions(chain, expected):
 
 
 def image(rows=1, cols=1, **options):
-    return Header.parse(SegmentKind.IMAGE, V21, image_subheader(rows, cols, **options))
+    return Header._parse(SegmentKind.IMAGE, V21, image_subheader(rows, cols, **options))
 
 
-DES = Header.parse(SegmentKind.DES, V21, des_subheader())
-GRAPHIC = Header.create(SegmentKind.GRAPHIC, V21, {})
+DES = Header._parse(SegmentKind.DES, V21, des_subheader())
+GRAPHIC = Header._create(SegmentKind.GRAPHIC, V21, {})
 TILED = {"block": (512, 512)}
 
 

@@ -38,7 +38,7 @@ def gdal_xml(file, domain):
 def values_in_order(table, data, fields):
     """The names and values of `fields`, with its loops unrolled into file order."""
     record = Record(table, data, read_whole(table, data).frames[0])
-    for cell in record.cells():
+    for cell in record._cells():
         value = fields[cell.field.name]
         for count in cell.passes:
             value = value[count]

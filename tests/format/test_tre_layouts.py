@@ -52,7 +52,7 @@ def test_every_field_round_trips(name):
             reader = read_whole(table, data)
             record = Record(table, data, reader.frames[0])
             # A name used twice in one pass would hide the first field.
-            assert b"".join(cell.raw for cell in record.cells()) == data
+            assert b"".join(cell.raw for cell in record._cells()) == data
             assert build(table, record.fields()) == data
 
 
@@ -121,7 +121,7 @@ def test_real_tres_fit_and_write_back(tres):
         written = Tre.from_fields(tre.tag, **tre.fields)
         assert written.fields == tre.fields, (name, tre)
         table = tables_of(tre.tag)[0]
-        for cell in Record(table, tre.data, read_whole(table, tre.data).frames[0]).cells():
+        for cell in Record(table, tre.data, read_whole(table, tre.data).frames[0])._cells():
             # A plain real may have its decimal point anywhere; every other spelling is fixed.
             if type(cell.field.kind) is not Real:
                 assert written.data.startswith(cell.raw, cell.offset), (name, tre, cell.label)

@@ -61,10 +61,10 @@ def test_corners_that_cannot_be_read(icords, igeolo):
     ],
 )
 def test_a_colour_before_the_originator_of_nitf_20(stored, name, colour):
-    raw = Header.create(None, "NITF02.00", {"fdt": "01000000ZJAN20", "oname": "#" * 27}).raw
-    header = Header.parse(None, "NITF02.00", raw.replace(b"#" * 27, stored.ljust(27)))
+    raw = Header._create(None, "NITF02.00", {"fdt": "01000000ZJAN20", "oname": "#" * 27}).raw
+    header = Header._parse(None, "NITF02.00", raw.replace(b"#" * 27, stored.ljust(27)))
     assert (header.oname, background(header)) == (name, colour)
-    assert header.replace(ftitle="Other").stored("oname") == stored.ljust(27)
+    assert header._replace(ftitle="Other").stored("oname") == stored.ljust(27)
 
 
 @pytest.mark.parametrize("desid", ["SICD_XML", "SIDD_XML"])
@@ -79,7 +79,7 @@ def test_all_nines_is_a_length_of_a_res():
     for sent in (file, restream(file)):
         header = nitfstream.read_metadata(chunks(sent)).header
         assert header.lresh == (9999,)
-        assert header.is_complete
+        assert header._is_complete
         assert "LRESH001" not in faulty_fields(sent)
 
 

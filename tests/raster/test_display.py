@@ -10,7 +10,7 @@ GREY = [[0, 0, 0, 255], [85, 85, 85, 255], [255, 255, 255, 255]]
 
 def header_of(changes=None, **form):
     start = next(e for e in events_of(image_file(b"", 1, 1, **form)) if hasattr(e, "index"))
-    return start.header.replace(**changes or {})
+    return start.header._replace(**changes or {})
 
 
 def shown(bands, header, dtype="u1", **options):

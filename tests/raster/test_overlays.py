@@ -21,7 +21,7 @@ def first(data, kind, **fields):
 
 
 def overlay(segment, content, **stored):
-    made = overlay_for(ns.Header.parse(segment.kind, "NITF02.00", plant(segment.header, **stored)))
+    made = overlay_for(ns.Header._parse(segment.kind, "NITF02.00", plant(segment.header, **stored)))
     if made:
         made.add(content)
     return made
@@ -29,7 +29,7 @@ def overlay(segment, content, **stored):
 
 def test_a_bitmap_lies_at_its_place_with_rows_not_padded(data):
     symbol = first(data, "symbol", nlips=18)
-    start = symbol.offset + len(symbol.header.raw)
+    start = symbol.offset + len(bytes(symbol.header))
     bits = "".join(f"{byte:08b}" for byte in data[start : start + 79])
     expected = np.array([255 * int(bit) for bit in bits[: 18 * 35]]).reshape(18, 35)
     row, col = ns.read_metadata(data).position(symbol)
@@ -48,7 +48,7 @@ def test_other_bitmaps_are_left_out(data, stored):
 
 def test_a_cut_bitmap_is_counted_as_not_drawn(data):
     symbol = first(data, "symbol", nlips=7)
-    preview = preview_of(data[: symbol.offset + len(symbol.header.raw) + 3])
+    preview = preview_of(data[: symbol.offset + len(bytes(symbol.header)) + 3])
     assert "2 symbols are not drawn" in preview.remarks()
     assert preview.draw().width > 0
 

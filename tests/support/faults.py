@@ -3,8 +3,8 @@
 
 def plant(header, **stored):
     """A header's bytes with fields overwritten, whatever the tables would say to that."""
-    raw = bytearray(header.raw)
-    for cell in header.cells():
+    raw = bytearray(bytes(header))
+    for cell in header._cells():
         if (value := stored.pop(cell.label.lower(), None)) is not None:
             raw[cell.offset : cell.offset + len(cell.raw)] = value.encode("latin-1").ljust(
                 len(cell.raw)

@@ -131,7 +131,7 @@ class _Sample(Walk):
 
 def des_subheader(desid, user_fields=b"", version=1):
     values = {"desid": desid, "desver": version, "desshf": user_fields or None}
-    return Header.create(SegmentKind.DES, NITF21, {**values, "desshl": len(user_fields)})
+    return Header._create(SegmentKind.DES, NITF21, {**values, "desshl": len(user_fields)})
 
 
 def nitf_with(tres=b"", des=None):
@@ -140,7 +140,7 @@ def nitf_with(tres=b"", des=None):
     values = {**sizes, "abpp": 8, "nbpp": 8, "irep": "MONO"}
     if tres:
         values |= {"ixshdl": len(tres) + 3, "ixshd": tres}
-    segments = [(Header.create(SegmentKind.IMAGE, NITF21, values), b"\0"), *([des] if des else [])]
-    entries = [Entry(header.kind, 0, len(header.raw), len(data)) for header, data in segments]
-    start = Header.create(None, NITF21, {}).with_entries(entries)
-    return start.raw + b"".join(header.raw + data for header, data in segments)
+    segments = [(Header._create(SegmentKind.IMAGE, NITF21, values), b"\0"), *([des] if des else [])]
+    entries = [Entry(header.kind, 0, len(bytes(header)), len(data)) for header, data in segments]
+    start = Header._create(None, NITF21, {})._with_entries(entries)
+    return start.raw + b"".join(bytes(header) + data for header, data in segments)

@@ -25,7 +25,7 @@ def found(file):
 
 def image(options=None, size=None, **stored):
     options = {"rows": 4, "cols": 4, **(options or {})}
-    header = Header.parse(SegmentKind.IMAGE, "NITF02.10", image_subheader(**options))
+    header = Header._parse(SegmentKind.IMAGE, "NITF02.10", image_subheader(**options))
     if size is None:
         size = (
             options["rows"]
@@ -38,7 +38,7 @@ def image(options=None, size=None, **stored):
 
 
 def with_header(file, **stored):
-    raw = plant(Header.parse(None, "NITF02.10", file), **stored)
+    raw = plant(Header._parse(None, "NITF02.10", file), **stored)
     return raw + file[len(raw) :]
 
 
@@ -170,7 +170,7 @@ def test_image_subheader(options, stored, expected):
 )
 def test_corners(igeolo, expected):
     subheader, data = image()
-    subheader = subheader.replace(b"R 0NC", b"RG" + igeolo.encode() * 4 + b"0NC")
+    subheader = subheader._replace(b"R 0NC", b"RG" + igeolo.encode() * 4 + b"0NC")
     assert found(nitf_file(images=[(subheader, data)])) == expected
 
 

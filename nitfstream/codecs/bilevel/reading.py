@@ -100,9 +100,9 @@ class _Splitter:
     def _check_if_unwanted(self, strip: Tile, slot: Slot) -> None:
         """Nobody else decodes a strip above the window, yet damage there would shift its rows."""
         wanted = self._cursor.wanted
-        if wanted and wanted.overlap(slot.window) and not wanted.overlap(strip.window):
+        if wanted and wanted._overlap(slot.window) and not wanted._overlap(strip.window):
             size = strip.window.height * strip.window.width
-            self._cursor.limits.check("decoded_bytes", size, "a decoded block")
+            self._cursor.limits._check("decoded_bytes", size, "a decoded block")
             strip.decoder(self._cursor.peek(0, strip.size))
 
     def _next_eol(self) -> Waiting[int | None]:
@@ -111,7 +111,7 @@ class _Splitter:
         start = max(self._position - 1, 0) // 8
         while (found := (yield from cursor.find(_EOL_END, start))) is not None:
             start = found + 1
-            cursor.limits.check("block_bytes", start, "a bi-level block")
+            cursor.limits._check("block_bytes", start, "a bi-level block")
             one = 8 * start + 8 - cursor.peek(start, start + 1)[0].bit_length()
             if one >= EOL_ZEROS and not self._bits(one - EOL_ZEROS, EOL_ZEROS):
                 end = one + 1 + self._tagged

@@ -23,7 +23,7 @@ def split(cursor: Cursor, layout: Layout) -> Steps:
     if layout.rows is not None and layout.blocks_across == layout.blocks_down == 1:
         layout = replace(layout, block_height=layout.rows, block_width=layout.cols)
     pixels = layout.block_height * layout.block_width * layout.block_bands
-    cursor.limits.check("decoded_bytes", pixels * layout.dtype.itemsize, "an enlarged block")
+    cursor.limits._check("decoded_bytes", pixels * layout.dtype.itemsize, "an enlarged block")
     yield from _ReducedSplitter(cursor, layout).split()
 
 

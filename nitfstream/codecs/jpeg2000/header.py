@@ -58,7 +58,7 @@ def _skip_boxes(cursor: Cursor, start: int) -> Waiting[int]:
         if length < content:
             raise unexpected(head[:content], "a JP2 box that ends before the codestream")
         start += length
-        cursor.limits.check("block_bytes", start, "a JP2 wrapper")
+        cursor.limits._check("block_bytes", start, "a JP2 wrapper")
 
 
 def tile_windows(frame: Frame) -> Iterator[Window]:

@@ -75,7 +75,7 @@ def await_header(cursor: Cursor, start: int) -> Waiting[int]:
             return start
         yield from cursor.need(start + 4)
         start += _segment_size(bytes(cursor.peek(start, start + 4)))
-        cursor.limits.check("block_bytes", start, "a JPEG 2000 header")
+        cursor.limits._check("block_bytes", start, "a JPEG 2000 header")
 
 
 def _segment_size(head: bytes) -> int:

@@ -78,7 +78,7 @@ def check_cost(
     resolutions = max(len(style.precincts) for style in styles)
     packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
     size = precincts * _PRECINCT_BYTES + code_blocks * _CODE_BLOCK_BYTES + packet_table
-    limits.check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
+    limits._check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
 
 
 def _styles_in_force(components: int, *headers: Sequence[Segment]) -> tuple[int, list[Style]]:

@@ -10,12 +10,12 @@ __all__ = ["des_fields", "has_des_data_layout", "register_des", "register_tre"]
 
 def des_fields(subheader: Record, data: bytes | None = None) -> dict[str, Any] | None:
     """A DES's user-defined subheader fields, then those of `data`. None if its ID is unknown."""
-    layout = DESS.find(subheader.desid or "")
+    layout = DESS.find(subheader._value("desid") or "")
     if layout is None:
         return None
     fields = layout.subheader.fields(subheader.stored("desshf") or b"")
     if data is not None and layout.data is not None:
-        fields |= layout.data.fields(data, {"desver": subheader.desver, **fields})
+        fields |= layout.data.fields(data, {"desver": subheader._value("desver"), **fields})
     return fields
 
 

@@ -75,12 +75,12 @@ def _walk(reader: Reader, table: Table) -> str | None:
 
 
 def _first_misspelling(record: Record) -> str | None:
-    for field, passes, start, stop in record.spans():
+    for field, passes, start, stop in record._spans():
         if field.kind.binary or isinstance(field.kind, Text):
             continue
-        raw = record.raw[start:stop]
+        raw = bytes(record)[start:stop]
         try:
-            field.decode(raw)
+            field._decode(raw)
         except ValueError as error:
             if raw.strip(b" -") not in (b"", b"N/A"):  # Two accepted ways to say "no value".
                 return f"{label(field, passes)}: found {raw!r}, {error}"

@@ -87,7 +87,7 @@ class _Builder(Walk):
             kept = self._kept(field.name)
             if isinstance(kept, bytes) and len(kept) == width:
                 return kept
-            counts_nothing = field.name in self._measures and not field.required
+            counts_nothing = field.name in self._measures and not field._required
             value = 0 if counts_nothing and field.default is None else None
         try:
             return _encode(field, value, width)
@@ -124,7 +124,7 @@ class _Builder(Walk):
 
     def _check_lengths(self, loop: Repeat) -> None:
         count = resolve(loop.count, self)
-        for name in loop.names:
+        for name in loop._names:
             column = self._given(name)
             if column is _MISSING or column is None:
                 continue
@@ -135,16 +135,16 @@ class _Builder(Walk):
 def _encode(field: Field, value: Any, width: int) -> bytes:
     if value is None and not isinstance(field.kind, Length):
         value = field.default
-        if value is None and not field.required:
+        if value is None and not field._required:
             return bytes(width) if field.kind.binary else b" " * width
         if value is None:
             raise ValueError("but the field needs a value")
     raw = field.kind.encode(value, width)
     if len(raw) != width:
         raise ValueError(f"which takes {len(raw)} bytes; the field has {width}")
-    if field.required and field.is_blank(raw):
+    if field._required and field._is_blank(raw):
         raise ValueError("but the field may not be blank")
-    if refusal := field.refusal(field.decode(raw)):
+    if refusal := field._refusal(field._decode(raw)):
         raise ValueError(refusal)
     return raw
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError
 from nitfstream.format.fields.table import Field, Repeat, Table, When, fields_of, resolve
@@ -63,7 +64,7 @@ class Walk:
     def passes(self, loop: Repeat) -> Iterator[None]:
         """Enter each pass of a loop in turn."""
         frames: list[Frame] = []
-        self.frames[-1].update(dict.fromkeys(loop.names, frames))
+        self.frames[-1].update(dict.fromkeys(loop._names, frames))
         outer = self.index
         for count in range(resolve(loop.count, self)):
             start = self.position
@@ -81,7 +82,7 @@ class Walk:
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         raw = bytes(self.data[start:stop])
         try:
-            return field.decode(raw)
+            return field._decode(raw)
         except ValueError as error:
             name = field.name.upper()
             raise FormatError(f"found {raw!r}, {error}", field=name, offset=start) from None
@@ -158,31 +159,36 @@ class Record:
     A field that is blank, absent or not of its kind is None; `stored` has its bytes.
     """
 
-    raw: bytes
-    table: Table
+    _raw: bytes
+    _table: Table
     _frame: Frame
 
     def __init__(self, table: Table, raw: bytes, frame: Frame) -> None:
-        vars(self).update(table=table, raw=raw, _frame=frame)
+        vars(self).update(_table=table, _raw=raw, _frame=frame)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or (name not in self._frame and name not in self.names()):
+    def _value(self, name: str) -> Any:
+        if name.startswith("_") or (name not in self._frame and name not in self._names()):
             raise AttributeError(f"{type(self).__name__} has no field {name!r}")
         value = vars(self)[name] = gather(self._frame, name, self._decode)
         return value
 
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"{type(self).__name__} is immutable")
+    if not TYPE_CHECKING:  # A type checker that saw these would accept any misspelt name.
+
+        def __getattr__(self, name):
+            return self._value(name)
+
+        def __setattr__(self, name, value):
+            raise AttributeError(f"{type(self).__name__} is immutable")
 
     def __bytes__(self) -> bytes:
-        return self.raw
+        return self._raw
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.names()]
+        return [*super().__dir__(), *self._names()]
 
-    def names(self) -> dict[str, None]:
+    def _names(self) -> dict[str, None]:
         """Every name in the table, in file order."""
-        return _names(tuple(self.table))
+        return _names(tuple(self._table))
 
     def fields(self) -> dict[str, Any]:
         """The fields that are present, by name, in file order."""
@@ -194,19 +200,19 @@ class Record:
 
     def stored(self, name: str) -> Any:
         """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
-        return gather(self._frame, name, lambda _, start, stop: self.raw[start:stop])
+        return gather(self._frame, name, lambda _, start, stop: self._raw[start:stop])
 
-    def cells(self) -> Iterator[Cell]:
+    def _cells(self) -> Iterator[Cell]:
         """Every occurrence of every field, in file order."""
-        for field, passes, start, stop in self.spans():
-            yield Cell(field, passes, start, self.raw[start:stop])
+        for field, passes, start, stop in self._spans():
+            yield Cell(field, passes, start, self._raw[start:stop])
 
-    def spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+    def _spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
         return _spans(self._frame, ())
 
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         try:
-            return field.decode(self.raw[start:stop])
+            return field._decode(self._raw[start:stop])
         except ValueError:
             return None
 
@@ -222,3 +228,9 @@ def _spans(
             loop = entry
             for count, inner in enumerate(loop):
                 yield from _spans(inner, (*passes, count))
+
+
+for _former in ("names", "cells", "spans"):  # Until every caller has the underscore.
+    setattr(Record, _former, getattr(Record, f"_{_former}"))
+for _former in ("raw", "table", "overflow"):
+    setattr(Record, _former, property(attrgetter(f"_{_former}")))

@@ -34,7 +34,7 @@ class Field:
     `default` is written when no value is given; without one the field is blank.
     """
 
-    __slots__ = ("allowed", "default", "kind", "name", "required", "width")
+    __slots__ = ("_allowed", "_required", "default", "kind", "name", "width")
 
     def __init__(
         self,
@@ -52,36 +52,36 @@ class Field:
         self.width = width
         self.kind = kind_named(kind)
         self.default = default
-        self.allowed = allowed
-        self.required = required
+        self._allowed = allowed
+        self._required = required
 
-    def decode(self, raw: bytes) -> Any:
+    def _decode(self, raw: bytes) -> Any:
         """The value, or None if blank. Raises ValueError if the bytes are not of this kind."""
-        return None if self.is_blank(raw) else self.kind.decode(raw)
+        return None if self._is_blank(raw) else self.kind.decode(raw)
 
-    def is_blank(self, raw: bytes) -> bool:
+    def _is_blank(self, raw: bytes) -> bool:
         return not self.kind.binary and not raw.strip(b" ")
 
-    def refusal(self, value: Any) -> str | None:
+    def _refusal(self, value: Any) -> str | None:
         """Why the standard does not allow this value, if it does not."""
-        if value is None or self.allowed is None or value in self.allowed:
+        if value is None or self._allowed is None or value in self._allowed:
             return None
-        if isinstance(self.allowed, range):
-            return f"expected {self.allowed.start} to {self.allowed.stop - 1}"
-        if isinstance(self.allowed, tuple):
-            return f"expected one of {', '.join(map(str, self.allowed))}"
+        if isinstance(self._allowed, range):
+            return f"expected {self._allowed.start} to {self._allowed.stop - 1}"
+        if isinstance(self._allowed, tuple):
+            return f"expected one of {', '.join(map(str, self._allowed))}"
         return "the value is not allowed here"
 
 
 class Repeat:
     """Items that occur `count` times. Each of their fields reads as a tuple, a value per pass."""
 
-    __slots__ = ("count", "items", "names")
+    __slots__ = ("_names", "count", "items")
 
     def __init__(self, count: Size, *items: "Item") -> None:
         self.count = count
         self.items = items
-        self.names = tuple(dict.fromkeys(field.name for field in fields_of(items)))
+        self._names = tuple(dict.fromkeys(field.name for field in fields_of(items)))
 
 
 class When:
@@ -125,3 +125,17 @@ def resolve(size: Size | None, scope: Scope) -> int:
     if size is None:
         return scope.remaining
     return int(scope[size.lower()] or 0) if isinstance(size, str) else size(scope)
+
+
+for _former in (
+    "allowed",
+    "required",
+    "decode",
+    "is_blank",
+    "refusal",
+):  # Until every caller has the underscore.
+    setattr(Field, _former, getattr(Field, f"_{_former}"))
+
+
+for _former in ("names",):  # Until every caller has the underscore.
+    setattr(Repeat, _former, getattr(Repeat, f"_{_former}"))

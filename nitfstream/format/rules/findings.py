@@ -69,7 +69,7 @@ class Part:
     @cached_property
     def offsets(self) -> dict[str, int]:
         """Where each field lies in the input, by its label."""
-        spans = self.header.spans()
+        spans = self.header._spans()
         return {label(field, passes): self.offset + start for field, passes, start, _ in spans}
 
     def error(self, field: str, message: str, clause: str | None = None) -> Finding:

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from nitfstream.format.header import security_field
-from nitfstream.format.marking import CLASSIFICATION_NAMES, classification, rank
+from nitfstream.format.marking import CLASSIFICATION_NAMES, classification, rank, security_field
 from nitfstream.format.rules.findings import Findings, Part
 
 _NEED_A_SYSTEM = (
