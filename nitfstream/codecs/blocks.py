@@ -1,4 +1,16 @@
-"""The walk over an image's blocks that every block-wise codec shares: order, masks and gaps."""
+"""The walk over an image's blocks that every block-wise codec shares: order, masks and gaps.
+
+    data field:   [mask table] [a codec's own header] block  gap  block  block ...
+                  ^ 0                                 ^ IMDATOFF; block offsets count from here
+
+A codec only says where the block at the cursor ends. This module keeps the rest true:
+
+- The cursor never goes back. Blocks are visited in the order in which they are stored, whatever
+  their numbers, and a block that starts inside another is an error.
+- Every pixel is covered exactly once. An absent block becomes a tile of no bytes, and blocks that
+  share an offset repeat the tiles of the first of them.
+- What is made of no bytes comes in strips, so that a header's claim alone takes no memory.
+"""
 
 import itertools
 from collections import deque
@@ -44,28 +56,27 @@ class Fill:
 
 
 def walk_blocks(
+    cursor: Cursor, layout: Layout, split_block: SplitBlock, mask: Mask | None = None
+) -> Steps:
+    """Split a whole field. A codec that has already read the mask, or mended it, passes it in."""
+    layout.check_coverage()
+    if layout.masked:
+        mask = mask or (yield from read_mask(cursor, layout))
+        yield Gap(max(mask.size, mask.data_offset))
+        if mask.data_offset < mask.size:
+            message = f"IMDATOFF is {mask.data_offset}, but the blocks cannot start before"
+            yield Note("mask-offset", f"{message} {mask.size}")
+    yield from walk_stored_blocks(cursor, layout, split_block, mask)
+
+
+def walk_stored_blocks(
     cursor: Cursor,
     layout: Layout,
     split_block: SplitBlock,
-    *,
-    preamble: Callable[[], Steps] | None = None,
+    mask: Mask | None,
     absent_value: int = 0,
 ) -> Steps:
-    """Split a whole field: the mask table if any, the codec's `preamble`, then the blocks."""
-    layout.check_coverage()
-    mask = None
-    if layout.masked:
-        mask = yield from read_mask(cursor, layout)
-        yield Gap(mask.size)
-    if preamble:
-        yield from preamble()
-    if mask and mask.data_offset > cursor.offset:
-        yield Gap(mask.data_offset - cursor.offset)
-    elif mask and mask.data_offset < cursor.offset:
-        yield Note(
-            "mask-offset",
-            f"IMDATOFF is {mask.data_offset}, but the blocks cannot start before {cursor.offset}",
-        )
+    """Split the blocks, which start at the cursor. A pad code overrides `absent_value`."""
     if mask:
         yield Masked(mask._replace(data_offset=cursor.offset))
     if mask and mask.blocks:
@@ -82,11 +93,21 @@ def walk_blocks(
             yield from split_block(layout.slot(number))
 
 
-def read_mask(cursor: Cursor, layout: Layout) -> Waiting[Mask]:
-    yield from cursor.need(HEAD_SIZE)
-    size = Mask.measure(bytes(cursor.peek(0, HEAD_SIZE)), layout.block_count)
-    yield from cursor.need(size)
-    return Mask.parse(bytes(cursor.peek(0, size)), layout.block_count)
+def read_mask(cursor: Cursor, layout: Layout, start: int = 0, slack: int = 0) -> Waiting[Mask]:
+    """Look at the table at `start`, which has `slack` stray bytes before its block offsets.
+
+    An RPF mask has no IMDATOFF, so `start` may be negative; what lies before the cursor reads as 0.
+    """
+    missing, first = bytes(max(0, -start)), max(0, start)
+    yield from cursor.need(start + HEAD_SIZE)
+    head = missing + cursor.peek(first, start + HEAD_SIZE)
+    if layout.rows is None:
+        raise FormatError("a mask table cannot be read until the height is known", field="NROWS")
+    records = start + Mask.measure(head, 0)
+    stop = start + Mask.measure(head, layout.block_count) + slack
+    yield from cursor.need(stop)
+    table = missing + cursor.peek(first, records) + cursor.peek(records + slack, stop)
+    return Mask.parse(table, layout.block_count)
 
 
 def pad_value(mask: Mask, layout: Layout) -> Any:

@@ -22,7 +22,7 @@ class ImageData(DataField):
     ) -> None:
         super().__init__(Inbox(), options, Entry(SegmentKind.IMAGE, image.index, None, None), None)
         self.image = image
-        self.origin = origin
+        self.origin = self.file_offset = origin
         self._steps: Checking | None = rules(self)
         self._awaited = 0
 

@@ -30,8 +30,10 @@ _IGNORED = (
 _MEANINGS: dict[str, tuple[Severity, str | None, str]] = {
     "bad-trailer": ("error", "SFH_DR", TRAILER_CLAUSE),
     "header-length": ("error", None, "2500C table A-1"),
+    "mask-layout": ("error", "BMRnBNDm", MASK_CLAUSE),
     "mask-offset": ("error", "IMDATOFF", MASK_CLAUSE),
     "metadata-limit": ("warning", None, _STRUCTURE),
+    "rpf-locations": ("error", "RPFIMG", "MIL-STD-2411"),
     "trailing-bytes": ("error", "FL", "2500C table A-1"),
 }
 

@@ -9,14 +9,16 @@ from nitfstream.format.rules.images import plain_compression
 from nitfstream.validation import jpeg, masks, vq
 from nitfstream.validation.data import Checking, ImageData
 
-_RULES = {"C3": jpeg.check, "C5": jpeg.check, "I1": jpeg.check, "C4": vq.check}
+_RULES = {"C3": jpeg.check, "C5": jpeg.check, "I1": jpeg.check}
 
 
 def check_data(data: ImageData) -> Checking:
     layout = Layout.of(data.image.header)
-    if layout.masked:
-        if layout.rows is None:  # The table's size depends on the height.
-            return
+    if layout.masked and layout.rows is None:  # The table's size depends on the height.
+        return
+    if plain_compression(data.image) == "C4":
+        yield from vq.check(data, layout)
+    elif layout.masked:
         mask = yield from read_mask(data, layout)
         yield from masks.check(data, layout, mask)
         data.inbox.take(mask.size)

@@ -139,3 +139,24 @@ def test_values_too_wide_for_the_pixels_are_not_cut():
 def test_the_codebook_counts_against_the_limit():
     with pytest.raises(LimitError, match="VQ codebook"):
         events_of(image_file(small_image(), 8, 8, ic="C4"), limits=Limits(block_bytes=100))
+
+
+@pytest.mark.parametrize(
+    ("ids", "pvtype", "field"),
+    [
+        ([1, 2, 3, 4], "SI", "PVTYPE"),
+        ([5] * 4, "INT", "TABLE_ID"),
+        ([1, 2, 3, 3], "INT", "TABLE_ID"),
+    ],
+)
+def test_validate_checks_the_pixel_type_and_the_table_ids(ids, pvtype, field):
+    def faulted(data, pvtype):
+        return [
+            each.field
+            for each in nitfstream.validate(image_file(data, 8, 8, ic="C4", pvtype=pvtype))
+        ]
+
+    data = small_image()
+    assert field not in faulted(data, "INT")
+    data[22:77:14] = ids
+    assert field in faulted(data, pvtype)

@@ -1,7 +1,7 @@
 """The VQ header that precedes the blocks (188-199 figure 7), as tables and as values."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from nitfstream.codecs.bits import packed_size
 from nitfstream.codecs.splitting import Cursor, Waiting
@@ -10,23 +10,27 @@ from nitfstream.format.fields.build import build
 from nitfstream.format.fields.record import read_whole
 from nitfstream.format.fields.table import Field, Table, fields_of
 
-HEAD_SIZE = 21
 LOOKUP_RECORD_SIZE = 14
-SUBSECTION_START = 15
-"""Where the compression lookup subsection starts. The header's offsets count from here."""
+_DISPLAY_SIZE, _COMPRESSION_SIZE, _SUBSECTION_SIZE = 9, 6, 6
 
 _POSITIVE = range(1, 1 << 32)
 
-HEAD: Table = (
+_DISPLAY: Table = (
     Field("image_rows", 4, "uint", allowed=_POSITIVE),
     Field("codes_per_row", 4, "uint", allowed=_POSITIVE),
     Field("code_bits", 1, "uint", allowed=range(1, 256)),
+)
+_COMPRESSION: Table = (
     Field("algorithm", 2, "uint", allowed=(1,)),
     Field("lookup_tables", 2, "uint", allowed=range(1, 1 << 16)),
     Field("parameter_records", 2, "uint", allowed=(0,)),
-    Field("records_offset", 4, "uint", allowed=range(HEAD_SIZE - SUBSECTION_START, 1 << 32)),
+)
+_SUBSECTION: Table = (
+    Field("records_offset", 4, "uint", allowed=range(_SUBSECTION_SIZE, 1 << 32)),
     Field("record_length", 2, "uint", allowed=range(LOOKUP_RECORD_SIZE, 1 << 16)),
 )
+PARTS = (_DISPLAY, _COMPRESSION, _SUBSECTION)
+"""The tables of the parts that `Places` locates."""
 
 LOOKUP_RECORD: Table = (
     Field("table_id", 2, "uint", allowed=range(1, 7)),
@@ -40,22 +44,38 @@ LOOKUP_RECORD: Table = (
 _HARMLESS = ("parameter_records", "table_id", "value_bits")
 
 
-class Head(NamedTuple):
-    """The fields of `HEAD`. Rows and codes are those of one band of one block."""
+class Places(NamedTuple):
+    """Where the header's parts start in the data field. None stands for the values of RPF."""
 
-    image_rows: int
-    codes_per_row: int
-    code_bits: int
+    display: int | None
+    compression: int | None
+    lookup: int
+    """The lookup subsection. The header's offsets count from here."""
+
+    @classmethod
+    def together(cls, start: int) -> Self:
+        return cls(start, start + _DISPLAY_SIZE, start + _DISPLAY_SIZE + _COMPRESSION_SIZE)
+
+
+class Head(NamedTuple):
+    """The fields of `PARTS`. Rows and codes are those of one band of one block.
+
+    The defaults are the values that every RPF frame has.
+    """
+
+    image_rows: int = 64
+    codes_per_row: int = 64
+    code_bits: int = 12
     algorithm: int = 1
-    lookup_tables: int = 1
+    lookup_tables: int = 4
     parameter_records: int = 0
-    records_offset: int = HEAD_SIZE - SUBSECTION_START
+    records_offset: int = _SUBSECTION_SIZE
     record_length: int = LOOKUP_RECORD_SIZE
 
     @property
     def record_starts(self) -> range:
-        """Where each lookup record lies, from the start of the VQ header."""
-        first = SUBSECTION_START + self.records_offset
+        """Where each lookup record lies in the lookup subsection."""
+        first = self.records_offset
         return range(first, first + self.lookup_tables * self.record_length, self.record_length)
 
 
@@ -70,25 +90,36 @@ class Lookup(NamedTuple):
 
     @property
     def extent(self) -> range:
-        """Where the table lies, from the start of the VQ header."""
-        start = SUBSECTION_START + self.table_offset
+        """Where the table lies in the lookup subsection."""
         size = packed_size(self.entries * self.values_per_entry, self.value_bits)
-        return range(start, start + size)
+        return range(self.table_offset, self.table_offset + size)
 
 
-def read_header(cursor: Cursor) -> Waiting[tuple[Head, list[Lookup]]]:
-    """Look at the header at the cursor, without consuming it."""
-    yield from cursor.need(HEAD_SIZE)
-    head = Head(**_values(HEAD, cursor, 0, HEAD_SIZE))
-    starts = head.record_starts
-    cursor.limits.check("block_bytes", starts.stop, "the VQ header")
-    yield from cursor.need(starts.stop)
-    return head, [Lookup(**_values(LOOKUP_RECORD, cursor, at, LOOKUP_RECORD_SIZE)) for at in starts]
+def read_header(
+    cursor: Cursor, places: Places, farthest: int | None = None
+) -> Waiting[tuple[Head, list[Lookup]]]:
+    """Look at the header without consuming it. Its records must end before `farthest`."""
+    values: dict[str, int] = {}
+    sizes = _DISPLAY_SIZE, _COMPRESSION_SIZE, _SUBSECTION_SIZE
+    for table, start, size in zip(PARTS, places, sizes, strict=True):
+        if start is not None:
+            yield from cursor.need(start + size)
+            values |= _values(table, cursor, start, size)
+    head = Head(**values)
+    end = places.lookup + head.record_starts.stop
+    if farthest is not None and end > farthest:
+        raise FormatError(f"the VQ header claims {end} bytes", field="RECORDS_OFFSET")
+    cursor.limits.check("block_bytes", end, "the VQ header")
+    yield from cursor.need(end)
+    return head, [
+        Lookup(**_values(LOOKUP_RECORD, cursor, places.lookup + start, LOOKUP_RECORD_SIZE))
+        for start in head.record_starts
+    ]
 
 
 def build_header(head: Head, lookups: Sequence[Lookup]) -> bytes:
     records = (build(LOOKUP_RECORD, lookup._asdict()) for lookup in lookups)
-    return build(HEAD, head._asdict()) + b"".join(records)
+    return build((*_DISPLAY, *_COMPRESSION, *_SUBSECTION), head._asdict()) + b"".join(records)
 
 
 def _values(table: Table, cursor: Cursor, start: int, size: int) -> dict[str, int]:

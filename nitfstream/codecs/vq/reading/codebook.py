@@ -1,20 +1,19 @@
-"""Reading VQ: the codebook, then blocks of codes whose size is a matter of arithmetic."""
+"""The codebook of a VQ image, and the decoder that looks codes up in it."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs import bits
-from nitfstream.codecs.blocks import walk_blocks
-from nitfstream.codecs.layout import Layout, Pixels, Slot
-from nitfstream.codecs.raw import RawDecoder, plane_step
-from nitfstream.codecs.splitting import Cursor, Data, Gap, Steps, Tile, Waiting
-from nitfstream.codecs.vq.header import Head, Lookup, read_header
+from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.raw import RawDecoder
+from nitfstream.codecs.splitting import Cursor, Data, Waiting
+from nitfstream.codecs.vq.header import Head, Lookup
+from nitfstream.codecs.vq.reading.sections import Sections
 from nitfstream.errors import FormatError, UnsupportedError
 
 # The count of entries has 32 bits, so no codebook needs a longer code.
@@ -51,70 +50,33 @@ class VqDecoder:
         return kernels.swapaxes(-2, -1).copy().view(self.dtype).reshape(*planes, down * height, -1)
 
 
-def split(cursor: Cursor, layout: Layout) -> Steps:
-    splitter = _Splitter(cursor, layout)
-    return walk_blocks(
-        cursor,
-        layout,
-        splitter.split_block,
-        preamble=splitter.read_codebook,
-        absent_value=_transparent_index(layout),
-    )
+def read_kernels(cursor: Cursor, layout: Layout, sections: Sections) -> Waiting[NDArray[Any]]:
+    """Look at the codebook without consuming it. The result is `VqDecoder.kernels`."""
+    head, lookups, dtype = sections.head, sections.lookups, layout.dtype
+    height, width = kernel = _kernel_shape(head, layout)
+    interleaved_bands = layout.block_bands if layout.imode in ("P", "R") else 1
+    _check_codes(head.code_bits, head.codes_per_row * interleaved_bands)
+    _check_lookups(head, lookups, kernel)
+    origin = sections.places.lookup
+    entries = lookups[0].entries
+    end = origin + max(lookup.extent.stop for lookup in lookups)
+    size = max(end, entries * height * width * dtype.itemsize)
+    cursor.limits.check("block_bytes", size, "the VQ codebook")
+    yield from cursor.need(end)
+    # 5.4 (4): the ids of row tables number the rows, whatever order the tables are in.
+    if sorted(lookup.table_id for lookup in lookups) == list(range(1, len(lookups) + 1)):
+        lookups = sorted(lookups)
+    row_bytes = width * dtype.itemsize
+    row = f"u{row_bytes}" if row_bytes in (1, 2, 4, 8) else f"V{row_bytes}"
+    tables = []
+    for lookup in lookups:
+        stored = cursor.peek(origin + lookup.extent.start, origin + lookup.extent.stop)
+        values = _table_values(stored, lookup, dtype)
+        tables.append(values.astype(dtype).view(row).reshape(entries, -1))
+    return np.hstack(tables)
 
 
-def _transparent_index(layout: Layout) -> int:
-    """RPF's index one past the palette; 0 where there is no palette or no index to spare."""
-    fits = layout.dtype.kind in "ui" and layout.palette_size <= np.iinfo(layout.dtype).max
-    return layout.palette_size if fits else 0
-
-
-class _Splitter:
-    def __init__(self, cursor: Cursor, layout: Layout) -> None:
-        self._cursor = cursor
-        self._layout = layout
-        self._planar = layout.imode not in ("P", "R")
-        self._decoder = cache(self._new_decoder)
-
-    def read_codebook(self) -> Steps:
-        cursor, layout = self._cursor, self._layout
-        head, lookups = yield from read_header(cursor)
-        kernel = _kernel_shape(head, layout)
-        row_codes = head.codes_per_row * (1 if self._planar else layout.block_bands)
-        _check_codes(head.code_bits, row_codes)
-        _check_lookups(head, lookups, kernel)
-        self._head = head
-        self._kernels = yield from _read_kernels(cursor, lookups, kernel, layout.dtype)
-        self._step = plane_step(layout, cursor.strip_rows, kernel[0])
-        yield Gap(max(lookup.extent.stop for lookup in lookups))
-
-    def split_block(self, slot: Slot) -> Steps:
-        block = slot.window
-        if not self._step:
-            yield self._tile(slot)
-            return
-        for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
-            for top in range(0, block.height, self._step):
-                height = min(self._step, block.height - top)
-                yield self._tile(
-                    Slot(slot.number, block._replace(row=block.row + top, height=height), bands)
-                )
-
-    def _tile(self, slot: Slot) -> Tile | Gap:
-        decoder = self._decoder(len(slot.bands), slot.window.height)
-        wanted = self._cursor.wanted
-        # In a masked image, a wanted block may share the bytes of this one.
-        if wanted and not self._layout.masked and not wanted.overlap(slot.window):
-            return Gap(decoder.codes.size)
-        return Tile(decoder.codes.size, slot.window, slot.bands, decoder)
-
-    def _new_decoder(self, bands: int, height: int) -> VqDecoder:
-        head = self._head
-        shape = (bands, height // self._kernels.shape[1], head.codes_per_row)
-        codes = RawDecoder(shape, self._layout.imode, head.code_bits, _unsigned(head.code_bits))
-        return VqDecoder(codes, self._kernels, self._layout.dtype)
-
-
-def _unsigned(width: int) -> np.dtype[Any]:
+def unsigned(width: int) -> np.dtype[Any]:
     return np.min_scalar_type((1 << width) - 1)
 
 
@@ -170,31 +132,10 @@ def _check_lookups(head: Head, lookups: list[Lookup], kernel: tuple[int, int]) -
     for before, extent in itertools.pairwise([range(head.record_starts.stop), *extents]):
         if extent.start < before.stop:
             raise FormatError(
-                f"a VQ table starts {extent.start} bytes into the VQ header, "
+                f"a VQ table starts {extent.start} bytes into the lookup subsection, "
                 f"expected at least {before.stop}",
                 field="TABLE_OFFSET",
             )
-
-
-def _read_kernels(
-    cursor: Cursor, lookups: list[Lookup], kernel: tuple[int, int], dtype: np.dtype[Any]
-) -> Waiting[NDArray[Any]]:
-    height, width = kernel
-    entries = lookups[0].entries
-    end = max(lookup.extent.stop for lookup in lookups)
-    size = max(end, entries * height * width * dtype.itemsize)
-    cursor.limits.check("block_bytes", size, "the VQ codebook")
-    yield from cursor.need(end)
-    # 5.4 (4): the ids of row tables number the rows, whatever order the tables are in.
-    if sorted(lookup.table_id for lookup in lookups) == list(range(1, len(lookups) + 1)):
-        lookups = sorted(lookups)
-    row_bytes = width * dtype.itemsize
-    row = f"u{row_bytes}" if row_bytes in (1, 2, 4, 8) else f"V{row_bytes}"
-    tables = []
-    for lookup in lookups:
-        values = _table_values(cursor.peek(lookup.extent.start, lookup.extent.stop), lookup, dtype)
-        tables.append(values.astype(dtype).view(row).reshape(entries, -1))
-    return np.hstack(tables)
 
 
 def _table_values(data: Data, lookup: Lookup, dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -202,7 +143,7 @@ def _table_values(data: Data, lookup: Lookup, dtype: np.dtype[Any]) -> NDArray[A
     if width == 8 * dtype.itemsize:
         return bits.unpack(data, count, width, dtype)
     if dtype.kind in "ui":
-        stored = np.dtype(f"{dtype.kind}{_unsigned(width).itemsize}")
+        stored = np.dtype(f"{dtype.kind}{unsigned(width).itemsize}")
         values = bits.unpack(data, count, width, stored)
         if (values.astype(dtype) == values).all():
             return values

@@ -13,7 +13,7 @@ from nitfstream.codecs.encoding import Encoder, Place, Request
 from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import Data
 from nitfstream.codecs.vq import header
-from nitfstream.codecs.vq.training import (
+from nitfstream.codecs.vq.writing.training import (
     TRAINING_KERNELS,
     Codebook,
     Colours,
@@ -83,7 +83,7 @@ class VqEncoder(Encoder):
             tables = dict(enumerate(np.hsplit(entries, self._shape[0]), start=1))
         head = self._head._replace(lookup_tables=len(tables))
         value_bits = _round_up(self.layout.nbpp, 4)
-        lookups, offset = [], head.record_starts.stop - header.SUBSECTION_START
+        lookups, offset = [], head.record_starts.stop
         for table_id, table in tables.items():
             lookups.append(header.Lookup(table_id, len(table), table.shape[1], value_bits, offset))
             offset += len(lookups[-1].extent)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.codecs.vq.clustering import Rows, distinct, k_means, keys, nearest, sample
+from nitfstream.codecs.vq.writing.clustering import Rows, distinct, k_means, keys, nearest, sample
 
 # 64 kernels for each of 4096 entries. More cost time and gain little.
 TRAINING_KERNELS = 1 << 18

@@ -1,0 +1,1 @@
+"""From the data field of a VQ image to pixels."""
