@@ -23,12 +23,14 @@ NAMES = [*TRES.shipped, *DESS.shipped]
 SIZES = {
     "ACFTA": {154, 132},
     "AIMIDA": {73, 69, 89},
+    "ASTORA": {711},
     "BCKGDA": {56},
     "CMETAA": {1572},
     "EXOPTA": {107},
     "EXPLTA": {87},
     "IOMAPA": {6, 8202, 16, 91},
     "MENSRA": {174, 155},
+    "MIMCSA": {121},
     "PATCHA": {115, 74},
     "PIAEQA": {130},
     "PIAEVA": {46},
@@ -36,6 +38,7 @@ SIZES = {
     "PIATGA": {96},
     "RPFHDR": {48},
     "SECTGA": {28},
+    "SENSRA": {132},
 }
 
 
@@ -120,7 +123,7 @@ def test_real_tres_fit_and_write_back(tres):
         assert tre.fault() is None, (name, tre)
         written = Tre.from_fields(tre.tag, **tre.fields)
         assert written.fields == tre.fields, (name, tre)
-        table = tables_of(tre.tag)[0]
+        table = next(t for t in tables_of(tre.tag) if Layout(t).fault(tre.data) is None)
         for cell in Record(table, tre.data, read_whole(table, tre.data).frames[0])._cells():
             # A plain real may have its decimal point anywhere; every other spelling is fixed.
             if type(cell.field.kind) is not Real:

@@ -9,6 +9,7 @@ from nitfstream.format.extensions.notation import (
     layout,
     repeat,
     reserved,
+    sized,
     tail,
     when,
 )
@@ -35,6 +36,7 @@ TRES = {
             ),
         ),
     ),
+    "MTXFIL": layout("text * utf-8"),
     "PIXMTA": layout(
         ASSOCIATED_IMAGES,
         "origin_x 14 +.7E, origin_y 14 +.7E, scale_x 14 +.7E, scale_y 14 +.7E, sample_mode 1",
@@ -50,6 +52,17 @@ TRES = {
         ASSOCIATED_IMAGES,
         "npixqual 4 int, pq_bit_value 1 int",
         repeat("npixqual", "pq_condition 40"),
+    ),
+    "RELCCA": layout(
+        "reldate 8",
+        sized("relslnth", 4, "relsours", "utf-8"),
+        sized("relccslnth", 4, "relccstd", "utf-8"),
+        sized("rcolslnth", 4, "rcolstd", "utf-8"),
+        sized("rorgslnth", 4, "rorgstd", "utf-8"),
+        sized("coidlnth", 4, "coalid", "utf-8"),
+        when(given("coidlnth"), sized("coallnth", 4, "coalcc", "utf-8")),
+        sized("relclnth", 4, "relccodes", "utf-8"),
+        sized("rlorglnth", 4, "relorg", "utf-8"),
     ),
     "SECURA": layout(
         "fdattim 14, nitfver 9, nfsecflds 207 bytes, secstd 8, seccomp 8, seclen 5 int",

@@ -82,6 +82,6 @@ def _first_misspelling(record: Record) -> str | None:
         try:
             field._decode(raw)
         except ValueError as error:
-            if raw.strip(b" -") not in (b"", b"N/A"):  # Two accepted ways to say "no value".
+            if raw.strip(b" -") not in (b"", b"N/A", b"NaN"):  # Accepted ways to say "no value".
                 return f"{label(field, passes)}: found {raw!r}, {error}"
     return None

@@ -46,6 +46,17 @@ def tail(*parts: Part) -> Tail:
     return Tail(*table(*parts))
 
 
+def provided(condition: Condition) -> When:
+    """Rules a table out for data that fails the condition, so that the layout tries its next."""
+
+    def check(scope: Scope) -> bool:
+        if not condition(scope):
+            raise ValueError("the data has another form")
+        return False
+
+    return When(check)
+
+
 def equals(name: str, *values: object) -> Condition:
     return lambda scope: scope[name] in values
 
@@ -66,9 +77,14 @@ def triangle(name: str) -> Size:
     return lambda scope: int(scope[name] * (scope[name] + 1) // 2)
 
 
+def sized(length: str, width: int, name: str, kind: str = "latin") -> tuple[Item, ...]:
+    """A length, and a field of that many bytes unless it is zero."""
+    return table(f"{length} {width} int", when(given(length), f"{name} {length} {kind}"))
+
+
 def reserved(name: str, width: int) -> tuple[Item, ...]:
     """A length and that many bytes, which later editions of a layout fill with fields."""
-    return table(f"{name}_len {width} int", when(given(f"{name}_len"), f"{name} {name}_len bytes"))
+    return sized(f"{name}_len", width, name, "bytes")
 
 
 def _field(name: str, width: str, kind: str = "latin") -> Field:

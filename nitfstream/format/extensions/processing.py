@@ -45,6 +45,9 @@ _EVENT = table(
     "devlut_flag 1, obpp 2 int, opvtype 3, outbwc 10",
 )
 
+# An odd ORIG marks a codestream cut down from the original.
+_CUT_DOWN = when(equals("orig", 1, 3, 5, 7, 9), "nlevels_i 2 int, nbands_i 5 int, nlayers_i 3 int")
+
 TRES = {
     "BCKGDA": layout(
         "bgwidth 8 int, bgheight 8 int, bgred 8 int, bggreen 8 int, bgblue 8 int, pixsize 8 int",
@@ -72,7 +75,15 @@ TRES = {
     "J2KLRA": layout(
         "orig 1 int, nlevels_o 2 int, nbands_o 5 int",
         counted("nlayers_o", 3, "layer_id 3 int, bitrate 9 .6f"),
-        # An odd ORIG marks a codestream cut down from the original.
-        when(equals("orig", 1, 3, 5, 7, 9), "nlevels_i 2 int, nbands_i 5 int, nlayers_i 3 int"),
+        _CUT_DOWN,
+    ),
+    "J2KLRB": layout(
+        "orig 1 int, cstream 10, nlevels_o 2 int, nbands_o 5 int",
+        counted("nlayers_o", 3, "layer_id 3 int, bitrate 9 .6f, placehold 1"),
+        _CUT_DOWN,
+    ),
+    "NBLOCA": layout(
+        "frame_1_offset 4 uint, number_of_frames 4 uint",
+        repeat(lambda s: s["number_of_frames"] - 1, "frame_offset 4 uint"),
     ),
 }

@@ -1,7 +1,15 @@
 """The Replacement Sensor Model: polynomials and grids that stand in for a physical model."""
 
 from nitfstream.format.extensions.layout import Layout
-from nitfstream.format.extensions.notation import counted, layout, repeat, table, triangle
+from nitfstream.format.extensions.notation import (
+    counted,
+    equals,
+    layout,
+    repeat,
+    table,
+    triangle,
+    when,
+)
 from nitfstream.format.fields.table import Item
 
 _TERMS = ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
@@ -27,9 +35,20 @@ def _polynomial(name: str) -> tuple[Item, ...]:
     return table(*powers, counted(f"{name}trms", 3, _reals(f"{name}pcf")))
 
 
-# A local coordinate system, then the place of each adjustable parameter in the list of active ones.
+def _powers(count: str, axis: str) -> tuple[Item, ...]:
+    return counted(count, 2, *(f"{ground}pwr{axis} 1 int" for ground in "xyz"))
+
+
+def _correlation(count: str, names: str) -> tuple[Item, ...]:
+    """A correlation that falls off in straight segments."""
+    return counted(count, 1, _reals(names))
+
+
+_LOCAL_SYSTEM = _reals("xuol yuol zuol xuxl xuyl xuzl yuxl yuyl yuzl zuxl zuyl zuzl")
+
+# The A editions give the place of each adjustable parameter in the list of active ones.
 _PARAMETERS = table(
-    _reals("xuol yuol zuol xuxl xuyl xuzl yuxl yuyl yuzl zuxl zuyl zuzl"),
+    _LOCAL_SYSTEM,
     "iro 2 int, irx 2 int, iry 2 int, irz 2 int, irxx 2 int, irxy 2 int, irxz 2 int, iryy 2 int",
     "iryz 2 int, irzz 2 int, ic0 2 int, icx 2 int, icy 2 int, icz 2 int, icxx 2 int, icxy 2 int",
     "icxz 2 int, icyy 2 int, icyz 2 int, iczz 2 int, gxo 2 int, gyo 2 int, gzo 2 int, gxr 2 int",
@@ -37,14 +56,78 @@ _PARAMETERS = table(
     "gyz 2 int, gzx 2 int, gzy 2 int, gzz 2 int",
 )
 
+# The B editions list the active ones: terms in image space, or named ones in ground space.
+_LISTED_PARAMETERS = table(
+    "npar 2 int, aptyp 1, loctyp 1",
+    _reals("nsfx nsfy nsfz noffx noffy noffz"),
+    when(equals("loctyp", "R"), _LOCAL_SYSTEM),
+    "apbase 1",
+    when(equals("aptyp", "I"), "nisap 2 int", _powers("nisapr", "r"), _powers("nisapc", "c")),
+    when(equals("aptyp", "G"), counted("ngsap", 2, "gsapid 4")),
+    when(equals("apbase", "Y"), "nbasis 2 int", repeat("npar", repeat("nbasis", _reals("ael")))),
+)
+
+_ERROR_GROUP = table("numopg 2 int", repeat(triangle("numopg"), _reals("errcvg")), "tcdf 1 int")
+_GROUP_CORRELATION = _correlation("ncseg", "corseg tauseg")
+_UNMODELLED_CORRELATION = table(
+    _correlation("uncsr", "ucorsr utausr"), _correlation("uncsc", "ucorsc utausc")
+)
+
 TRES = {
     "RSMAPA": layout(_IMAGE, "tid 40, npar 2 int", _PARAMETERS, repeat("npar", _reals("parval"))),
+    "RSMAPB": layout(_IMAGE, "tid 40", _LISTED_PARAMETERS, repeat("npar", _reals("parval"))),
     "RSMDCA": layout(
         _IMAGE,
         "tid 40, npar 2 int, nimge 3 int, npart 5 int",
         repeat("nimge", "iidi 80, npari 2 int"),
         _PARAMETERS,
         repeat(triangle("npart"), _reals("dercov")),
+    ),
+    "RSMDCB": layout(
+        _IMAGE,
+        "tid 40, nrowcb 2 int",
+        counted("nimge", 3, "iidi 80, ncolcb 2 int"),
+        "incapd 1",
+        when(equals("incapd", "Y"), _LISTED_PARAMETERS),
+        repeat(
+            "nimge", repeat("nrowcb", repeat(lambda s: s["ncolcb"][s.index[0]], _reals("crscov")))
+        ),
+    ),
+    "RSMECA": layout(
+        _IMAGE,
+        "tid 40, inclic 1, incluc 1",
+        when(
+            equals("inclic", "Y"),
+            "npar 2 int, nparo 2 int, ign 2 int, cvdate 8",
+            _PARAMETERS,
+            repeat("ign", _ERROR_GROUP, _GROUP_CORRELATION),
+            repeat(lambda s: s["npar"] * s["nparo"], _reals("map")),
+        ),
+        when(equals("incluc", "Y"), _reals("urr urc ucc"), _UNMODELLED_CORRELATION),
+    ),
+    "RSMECB": layout(
+        _IMAGE,
+        "tid 40, inclic 1, incluc 1",
+        when(
+            equals("inclic", "Y"),
+            "nparo 2 int, ign 2 int, cvdate 8",
+            _LISTED_PARAMETERS,
+            repeat(
+                "ign",
+                _ERROR_GROUP,
+                "acsmc 1",
+                when(equals("acsmc", "N"), _GROUP_CORRELATION),
+                when(equals("acsmc", "Y"), _reals("ac alpc betc tc")),
+            ),
+            repeat("npar", repeat("nparo", _reals("map"))),
+        ),
+        when(
+            equals("incluc", "Y"),
+            _reals("urr urc ucc"),
+            "uacsmc 1",
+            when(equals("uacsmc", "N"), _UNMODELLED_CORRELATION),
+            when(equals("uacsmc", "Y"), _reals("uacr ualpcr ubetcr utcr uacc ualpcc ubetcc utcc")),
+        ),
     ),
     "RSMGGA": layout(
         _IMAGE,

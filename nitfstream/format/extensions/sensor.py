@@ -91,6 +91,14 @@ def _varying(index: str, name: str) -> tuple[Item, ...]:
 
 
 TRES = {
+    "SENSRA": layout(
+        "ref_row 8 int, ref_col 8 int, sensor_model 6, sensor_mount 3, sensor_loc 21",
+        "sensor_alt_source 1, sensor_alt 6 signed, sensor_alt_unit 1, sensor_agl 5 int",
+        "sensor_pitch 7 +.3f, sensor_roll 8 +.3f, sensor_yaw 8 +.3f, platform_pitch 7 +.3f",
+        "platform_roll 8 +.3f, platform_hdg 5 .1f, ground_spd_source 1, ground_spd 6 .1f",
+        "ground_spd_unit 1, ground_track 5 .1f, vert_vel 5 signed, vert_vel_unit 1",
+        "swath_frames 4 int, n_swaths 4 int, spot_num 3 int",
+    ),
     "SENSRB": layout(
         _module("general_data", _GENERAL),
         _module("sensor_array_data", _ARRAY),

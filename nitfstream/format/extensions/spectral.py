@@ -6,8 +6,10 @@ from nitfstream.format.extensions.notation import (
     bit,
     counted,
     equals,
+    given,
     layout,
     repeat,
+    sized,
     table,
     when,
 )
@@ -98,6 +100,29 @@ _ILLUMINATION = table(
     when(bit(8, 9, 10, 11, 12), repeat("num_bands", _BAND_ILLUMINATION)),
 )
 
+_ORIGINAL_BAND = table(
+    "orig_band_number 5 int, irepband_orig 2, isubcat_orig 8, ifc_orig 1, imflt_orig 3",
+    "nluts_orig 1 int",
+    when(
+        given("nluts_orig"), "nelut_orig 5 int", repeat("nluts_orig", "lutd_orig nelut_orig bytes")
+    ),
+)
+
+_CURRENT_BAND = table(
+    "curr_band_number 5 int",
+    sized("semantic_size", 4, "semantic_meaning"),
+    "num_orig_bands 5 int, mapping_type 15",
+    repeat(
+        "num_orig_bands",
+        "orig_bnd_num 5 int",
+        when(equals("mapping_type", "WEIGHTED"), "weight 21 +.14E"),
+    ),
+    when(
+        lambda s: s["num_orig_bands"] and s["mapping_type"] == "FORMULAIC",
+        sized("formula_size", 3, "formula"),
+    ),
+)
+
 TRES = {
     "BANDSA": layout(
         "row_spacing 7 real, row_spacing_units 1, col_spacing 7 real, col_spacing_units 1",
@@ -121,4 +146,18 @@ TRES = {
         when(bit(23), "rad_quantity 40, radq_unit 40"),
         counted("num_illum_sets", 3, _ILLUMINATION),
     ),
+    "BCHIPA": layout(
+        "sde_uuid 36, num_insts 5 int, instance 5 int, include_a 1",
+        when(
+            equals("include_a", "Y"),
+            "tot_orig_bands 5 int, tot_curr_bands 5 int",
+            counted("num_bwp_is", 3, "bwp_is 3 int"),
+            counted("num_rlvnt_sde", 3, "sde_name 32, sde_status 1"),
+        ),
+        "include_b 1",
+        when(equals("include_b", "Y"), counted("num_original_bands", 5, _ORIGINAL_BAND)),
+        "include_c 1",
+        when(equals("include_c", "Y"), counted("num_curr_bands", 5, _CURRENT_BAND)),
+    ),
+    "ILLUMA": layout("xml_content * utf-8"),
 }
