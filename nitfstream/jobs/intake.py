@@ -132,13 +132,13 @@ class _Upload:
         assert isinstance(event.payload, bytes | memoryview)
         self.size += self._file.write(event.payload)
         if isinstance(event, FileStart):
-            self._is_plain = event.header.is_complete
+            self._is_plain = event.header._is_complete
         elif isinstance(event, HeaderReplaced):
             self._is_plain = False
 
     def complete(self, end: FileEnd) -> Path:
         images = (each.header for each in end.segments if each.kind == SegmentKind.IMAGE)
-        if not end.header.is_complete and any(image.nrows is None for image in images):
+        if not end.header._is_complete and any(image.nrows is None for image in images):
             raise TruncatedError("the input ends with no trailer to give the image's height")
         if self._is_plain:
             _publish(self._file, self._name)

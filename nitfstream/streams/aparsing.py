@@ -17,6 +17,7 @@ from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event
 from nitfstream.streams import workers
 from nitfstream.streams.ending import last_events
+from nitfstream.streams.following import NitfTracker
 from nitfstream.streams.parsing import decode_batch, event_batches, has_work, push, weight
 from nitfstream.transport.sources import AsyncFeed, Source, open_async_feed
 
@@ -50,7 +51,7 @@ async def adrive(
     """Events in order, each once the job that `plan` gave for its batch has run on a thread."""
     failure: Exception | None = None
     try:
-        async with open_async_feed(source) as feed, anyio.create_task_group() as tasks:
+        async with open_async_feed(source, NitfTracker) as feed, anyio.create_task_group() as tasks:
             pipeline = _Pipeline(tasks, plan)
             tasks.start_soon(pipeline.produce, feed, parser)
             try:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
+from nitfstream.streams.following import NitfTracker
 from nitfstream.streams.writing import BaseWriter, drain
 from nitfstream.transport.sinks import Outlet, open_async_sink
 from nitfstream.transport.sources import Source, open_async_feed
@@ -73,7 +74,7 @@ class AsyncWriter(BaseWriter):
         self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]
     ) -> None:
         with self._call() as document:
-            async with open_async_feed(document.stream(kind, data)) as feed:
+            async with open_async_feed(document.stream(kind, data), NitfTracker) as feed:
                 segment = await self._plan(partial(document.segment, kind, data, fields))
                 await self._send(segment.open)
                 while chunk := await feed():

@@ -14,6 +14,7 @@ from nitfstream.parser.events import Block, Event
 from nitfstream.raster.runs import runs_of
 from nitfstream.streams import workers
 from nitfstream.streams.ending import last_events
+from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sources import Amendment, Chunk, Feed, Source, open_feed
 
 
@@ -35,7 +36,7 @@ def parse(
 
 def drive(source: Source, parser: Parser, *, decode: bool = False) -> Generator[Event, None, None]:
     try:
-        with open_feed(source) as feed:
+        with open_feed(source, NitfTracker) as feed:
             try:
                 yield from _decoded(feed, parser) if decode else _undecoded(feed, parser)
             except LinkError as error:

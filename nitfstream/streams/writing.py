@@ -14,6 +14,7 @@ from nitfstream.format.header import NITF21, tables
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.streams import workers
+from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.sources import Source, open_feed
 from nitfstream.transport.spool import open_spool
@@ -168,7 +169,7 @@ class Writer(BaseWriter):
         self._segment(SegmentKind.RES, data, fields)
 
     def _segment(self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]) -> None:
-        with self._call() as document, open_feed(document.stream(kind, data)) as feed:
+        with self._call() as document, open_feed(document.stream(kind, data), NitfTracker) as feed:
             segment = document.segment(kind, data, fields)
             drain(self._commit(segment.open()), self._sink)
             while chunk := feed.read():

@@ -1,7 +1,6 @@
 """A file that is still being written.
 
-Its end is known from its header's lengths, from its trailer, or from the lengths that the writer
-patches in when it closes.
+No file says that it is finished, so the caller gives a `Tracker` that can tell from its contents.
 """
 
 import contextlib
@@ -10,55 +9,50 @@ import io
 import os
 import threading
 import time
-from collections.abc import Generator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
-from nitfstream.errors import LinkError, NitfError
-from nitfstream.format import trailer
-from nitfstream.format.header import Header
-from nitfstream.format.segments import SegmentKind
-from nitfstream.limits import MIB
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import FileStart, SegmentStart
+from nitfstream.errors import LinkError
 from nitfstream.transport.link import Link, failure, stalled
-from nitfstream.transport.sources import Amendment, Chunk
 
-POLL_SECONDS = 0.02
-_HEADER_READ = 4096
+T_co = TypeVar("T_co", covariant=True)
 
+ReadRange: TypeAlias = Callable[[int, int], bytes]
+"""The bytes from `start` to `stop`, as far as they have been written."""
 
-class _Start(NamedTuple):
-    header: Header | None
-    subheader: Header | None
-    prefix: bytes
-    """The file through its first subheader, as far as whole headers are there."""
-    is_broken: bool
+_POLL_SECONDS = 0.02
 
 
-class Follower:
-    def __init__(self, link: Link) -> None:
+class Tracker(Protocol[T_co]):
+    position: int
+    """How many bytes have gone out."""
+    end: int | None
+    """The size of the finished file, once that is known."""
+
+    def advance(self, size: int) -> T_co | None:
+        """The next chunk of a file that now has `size` bytes, or None if there is none yet."""
+
+
+class Follower(Generic[T_co]):
+    def __init__(self, link: Link, track: Callable[[ReadRange], Tracker[T_co]]) -> None:
         self._link = link
+        self._tracker = track(self._read_range)
         self._file: io.FileIO | None = None
-        self._first: Header | None = None
-        self._position = 0
-        self._end: int | None = None
-        self._amendment: bytes | None = None
-        self._unsent = self._tail = b""
         self._last_progress = time.monotonic()
-        # A task that asyncio cancels does not wait for its thread, so `close` can overtake `poll`.
+        # A task that asyncio cancels does not wait for its thread, so `close` can overtake `_poll`.
         self._lock = threading.Lock()
         self._is_closed = False
 
-    def poll(self) -> Chunk | None:
-        """As `Feed.read`, but None if there is nothing yet."""
-        with self._lock:
-            chunk = b"" if self._is_closed else self._next()
-        waited = time.monotonic() - self._last_progress
-        if chunk is not None:
-            self._last_progress += waited
-        elif self._link.timeout and waited > self._link.timeout:
-            missing = f"no such file appeared in {self._link.timeout:g} s"
-            raise self._error(stalled(self._link) if self._file else missing)
+    def read(self) -> T_co:
+        while (chunk := self._poll()) is None:
+            time.sleep(_POLL_SECONDS)
+        return chunk
+
+    async def aread(self) -> T_co:
+        import anyio.to_thread
+
+        while (chunk := await anyio.to_thread.run_sync(self._poll)) is None:
+            await anyio.sleep(_POLL_SECONDS)
         return chunk
 
     def close(self) -> None:
@@ -67,110 +61,39 @@ class Follower:
             if self._file:
                 self._file.close()
 
-    def _next(self) -> Chunk | None:
+    def _poll(self) -> T_co | None:
+        with self._lock:
+            if self._is_closed:
+                raise self._error("the file is no longer followed")
+            chunk = self._advance()
+        waited = time.monotonic() - self._last_progress
+        if chunk is not None:
+            self._last_progress += waited
+        elif self._link.timeout and waited > self._link.timeout:
+            missing = f"no such file appeared in {self._link.timeout:g} s"
+            raise self._error(stalled(self._link) if self._file else missing)
+        return chunk
+
+    def _advance(self) -> T_co | None:
         self._file = self._file or _open_newest(self._link)
         if not self._file:
             return None
+        # This comes before the read, so that a file that is finished and then removed is whole.
         status = os.fstat(self._file.fileno())
-        if self._first is None and self._end is None:
-            # Nothing goes out before the header is whole, or a patch could land in its middle.
-            start = self._start()
-            if start.header:
-                self._first, self._end = start.header, _length(start.header)
-                if self._end is None:
-                    self._unsent = start.prefix
-                    return Amendment(None)
-            elif start.is_broken:
-                self._end = status.st_size  # The parser will say what is wrong.
-            else:
-                self._check_alive(status)
-                return None
-        if self._position == self._end:
-            amendment, self._amendment = self._amendment, None
-            return Amendment(amendment) if amendment else b""
-        if chunk := self._read_on():
-            return chunk
-        if self._end is None and self._find_patch():
-            return self._next()
-        self._check_alive(status)
-        return None
-
-    def _read_on(self) -> bytes:
-        start = self._position
-        # The headers go out as they were judged, even if they have been patched since.
-        chunk = self._unsent or self._read(start, min(start + MIB, self._end or start + MIB))
-        self._unsent = b""
-        if self._end is None and self._first:
-            recent = self._tail + chunk
-            at, origin = -1, start - len(self._tail)
-            while self._end is None and (at := recent.find(trailer.CLOSING, at + 1)) >= 0:
-                end = origin + at + trailer.EDGE
-                if found := trailer.find_ending_at(end, self._first, self._read):
-                    self._end = max(end, _length(found.header) or 0)
-                    chunk = chunk[: self._end - start]
-            self._tail = recent[-trailer.EDGE :]
-        self._position += len(chunk)
+        chunk = self._tracker.advance(status.st_size)
+        if chunk is None and status.st_size < self._tracker.position:
+            raise self._error("the file shrank")
+        if chunk is None and not status.st_nlink:
+            raise self._error("the file was removed before it was complete")
         return chunk
 
-    def _find_patch(self) -> bool:
-        """Whether the writer has put the true lengths in."""
-        assert self._first
-        if self._read(0, len(bytes(self._first))) == bytes(self._first):
-            return False
-        start = self._start()
-        if not start.header or not start.header._is_complete or not _has_height(start.subheader):
-            return False
-        # A read can overlap a write, so the patch counts once two reads agree.
-        if self._read(0, len(start.prefix)) != start.prefix:
-            return False
-        self._end = max(self._position, _length(start.header) or 0)
-        self._amendment = start.prefix
-        return True
-
-    def _start(self) -> _Start:
-        parser, seen = Parser(), b""
-        header, is_broken = None, False
-        try:
-            while chunk := self._read(len(seen), 2 * len(seen) + _HEADER_READ):
-                seen += chunk
-                parser.feed(chunk)
-                for event in parser.events():
-                    if isinstance(event, FileStart):
-                        header = event.header
-                    elif isinstance(event, SegmentStart):
-                        prefix = seen[: event.offset + len(event.raw)]
-                        return _Start(header, event.header, prefix, False)
-                if header and not header._entries:
-                    break
-        except NitfError:
-            is_broken = True
-        finally:
-            parser.abandon()
-        return _Start(header, None, bytes(header) if header else b"", is_broken)
-
-    def _read(self, start: int, stop: int) -> bytes:
+    def _read_range(self, start: int, stop: int) -> bytes:
         assert self._file
         self._file.seek(start)
         return self._file.read(stop - start)
 
-    def _check_alive(self, status: os.stat_result) -> None:
-        """Raise if no more can come. `status` is from before the last read."""
-        if status.st_size < self._position:
-            raise self._error("the file shrank")
-        if not status.st_nlink:
-            raise self._error("the file was removed before it was complete")
-
     def _error(self, reason: str) -> LinkError:
-        return failure(self._link, reason, self._position, self._end)
-
-
-def chunks(link: Link) -> Generator[Chunk, None, None]:
-    with contextlib.closing(Follower(link)) as follower:
-        while (chunk := follower.poll()) != b"":
-            if chunk is None:
-                time.sleep(POLL_SECONDS)
-            else:
-                yield chunk
+        return failure(self._link, reason, self._tracker.position, self._tracker.end)
 
 
 def _open_newest(link: Link) -> io.FileIO | None:
@@ -186,14 +109,3 @@ def _open_newest(link: Link) -> io.FileIO | None:
     with contextlib.suppress(FileNotFoundError):
         return io.FileIO(max(found)[1]) if found else None
     return None
-
-
-def _length(header: Header) -> int | None:
-    if not header._is_complete:
-        return int(header.fl) if header.fl else None
-    segments = sum((entry.subheader or 0) + (entry.data or 0) for entry in header._entries)
-    return max(int(header.hl), len(bytes(header))) + segments
-
-
-def _has_height(subheader: Header | None) -> bool:
-    return not subheader or subheader.kind != SegmentKind.IMAGE or subheader.nrows is not None

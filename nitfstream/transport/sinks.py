@@ -84,7 +84,7 @@ def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[Outlet]:
     """
     target = _resolved(sink)
     if isinstance(target, Link):
-        from nitfstream.transport.tcp import open_sender
+        from nitfstream.transport.tcp.blocking import open_sender
 
         with open_sender(target) as sender:
             yield Outlet(sender)
@@ -111,14 +111,15 @@ async def open_async_sink(
     """An `Outlet` is for use on a worker thread."""
     import anyio
 
-    from nitfstream.transport import atcp, pipes
+    from nitfstream.transport import pipes
+    from nitfstream.transport.tcp.asynchronous import connect
 
     target = _resolved(sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink)
     async with contextlib.AsyncExitStack() as stack:
         if is_path(target) and pipes.is_fifo(target):
             target = stack.enter_context(await pipes.open_fifo(target, "w"))
         if isinstance(target, Link):
-            connection = await stack.enter_async_context(atcp.connect(target))
+            connection = await stack.enter_async_context(connect(target))
             yield connection.write
             await connection.finish()
         else:

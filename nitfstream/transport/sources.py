@@ -14,6 +14,8 @@ from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
+from nitfstream.transport import schemes
+from nitfstream.transport.follow import Follower, ReadRange, Tracker
 from nitfstream.transport.link import Link, resolve
 
 CHUNK_SIZE = MIB
@@ -49,6 +51,9 @@ class Amendment(NamedTuple):
 
 Chunk: TypeAlias = bytes | Amendment
 
+Track: TypeAlias = Callable[[ReadRange], Tracker[Chunk]]
+"""Makes what tells where a followed file ends."""
+
 
 @dataclass(frozen=True)
 class Feed:
@@ -79,12 +84,13 @@ def is_async(source: object) -> bool:
 
 
 @contextlib.contextmanager
-def open_feed(given: Source) -> Iterator[Feed]:
+def open_feed(given: Source, track: Track | None = None) -> Iterator[Feed]:
     source = _resolved(given)
-    if isinstance(source, Link):
-        from nitfstream.transport import feeds
-
-        with contextlib.closing(feeds.chunks(source)) as chunks:
+    if isinstance(source, Link) and source.follow:
+        with _following(source, track) as follower:
+            yield Feed(follower.read)
+    elif isinstance(source, Link):
+        with contextlib.closing(schemes.chunks(source)) as chunks:
             yield Feed(lambda: next(chunks, b""))
     elif is_path(source):
         with open(source, "rb", buffering=0) as file:
@@ -104,17 +110,19 @@ def open_feed(given: Source) -> Iterator[Feed]:
 
 
 @contextlib.asynccontextmanager
-async def open_async_feed(given: Source) -> AsyncIterator[AsyncFeed]:
+async def open_async_feed(given: Source, track: Track | None = None) -> AsyncIterator[AsyncFeed]:
     import anyio.to_thread
 
-    from nitfstream.transport import feeds, pipes
+    from nitfstream.transport import pipes
 
     source = _resolved(given)
     async with contextlib.AsyncExitStack() as stack:
         if is_path(source) and pipes.is_fifo(source):
             source = stack.enter_context(await pipes.open_fifo(source, "r"))
-        if isinstance(source, Link):
-            yield await stack.enter_async_context(feeds.open_async(source))
+        if isinstance(source, Link) and source.follow:
+            yield stack.enter_context(_following(source, track)).aread
+        elif isinstance(source, Link):
+            yield await stack.enter_async_context(schemes.open_reader(source))
         elif is_async(source):
             yield _stream_feed(source)
         elif read_pipe := pipes.reader(source):
@@ -145,6 +153,12 @@ def _resolved(given: Source) -> Any:
             if not stat.S_ISREG(os.stat(source.url).st_mode):
                 return source.url  # A pipe waits for its writer in any case.
     return source
+
+
+def _following(link: Link, track: Track | None) -> contextlib.closing[Follower[Chunk]]:
+    if track is None:
+        raise UsageError(f"{link} cannot be followed here, because nothing tells where it ends")
+    return contextlib.closing(Follower(link, track))
 
 
 def _file_feed(file: IO[bytes]) -> Feed:

@@ -97,7 +97,7 @@ def test_bit_errors_reach_the_pixels_as_sent():
 @each_driver
 def test_a_refused_connection_is_tried_again_and_then_reported(driver, monkeypatch):
     pauses = []
-    monkeypatch.setattr("nitfstream.transport.tcp.backoff", lambda n: pauses.append(n) or 0)
+    monkeypatch.setattr("nitfstream.transport.tcp.rules.backoff", lambda n: pauses.append(n) or 0)
     with refusing_port() as port:
         _, error = collect(Link(f"tcp://{HOST}:{port}", retries=2), driver)
     assert "cannot connect: Connection refused" in str(error)

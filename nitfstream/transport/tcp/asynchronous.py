@@ -10,7 +10,7 @@ from anyio.streams.tls import TLSStream
 
 from nitfstream.limits import MIB
 from nitfstream.transport.link import Link
-from nitfstream.transport.tcp import FAREWELL, PIECE, address, broken, retry_pause
+from nitfstream.transport.tcp.rules import FAREWELL, PIECE, address, broken, retry_pause
 from nitfstream.transport.tls import client_context
 
 BROKEN = (OSError, anyio.BrokenResourceError)
