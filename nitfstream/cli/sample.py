@@ -34,7 +34,7 @@ def command(target: Sink, coding: dict[str, Any]) -> None:
 
     It is a JPEG image, so on a pipe it goes out with an all-9s header.
     """
-    options = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
+    options: dict[str, Any] = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
     with Writer(target, images=1, texts=1, ftitle="Synthetic islands") as writer:
         with writer.image(rows=_ROWS, cols=_COLS, bands=3, dtype="uint8", **options) as image:
             for top in range(0, _ROWS, _STRIP_ROWS):

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from functools import partial
 from types import TracebackType
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, Unpack
 
 import anyio.from_thread
 import anyio.to_thread
@@ -16,6 +16,7 @@ from nitfstream.streams.following import NitfTracker
 from nitfstream.streams.writing import BaseWriter, drain
 from nitfstream.transport.sinks import Outlet, open_async_sink
 from nitfstream.transport.sources import Source, open_async_feed
+from nitfstream.writer import options
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.output import Output, Patch
 
@@ -23,7 +24,22 @@ _Plan = TypeVar("_Plan")
 
 
 class AsyncWriter(BaseWriter):
-    """`Writer` for an `async with` block. Encoding and disk writes run off the event loop."""
+    """`Writer` for an `async with` block. Encoding and disk writes run off the event loop.
+
+    It has the same arguments and errors. The sink may also be an anyio or Trio stream, or an
+    `asyncio.StreamWriter`.
+
+    Example:
+        >>> import io, anyio, nitfstream
+        >>> async def note(sink):
+        ...     async with nitfstream.AsyncWriter(sink, texts=1) as writer:
+        ...         await writer.text("Calm sea")
+        >>> anyio.run(note, file := io.BytesIO())
+        >>> nitfstream.read_metadata(file.getvalue()).segments[0].text
+        'Calm sea'
+    """
+
+    __slots__ = ("_sink", "_stack")
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
@@ -47,7 +63,9 @@ class AsyncWriter(BaseWriter):
             self._is_closed = True
 
     @contextlib.asynccontextmanager
-    async def image(self, **description: Any) -> AsyncIterator["AsyncImageWriter"]:
+    async def image(
+        self, **description: Unpack[options.ImageDescription]
+    ) -> AsyncIterator["AsyncImageWriter"]:
         """Open an image: `rows` (None if not known yet), `cols`, `dtype`, and any options."""
         with self._call() as document:
             image = await self._plan(partial(document.image, description))
@@ -55,19 +73,23 @@ class AsyncWriter(BaseWriter):
         yield AsyncImageWriter(image, self._run)
         await self._run(image.close)
 
-    async def graphic(self, data: Source | None = None, **fields: Any) -> None:
+    async def graphic(
+        self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]
+    ) -> None:
         await self._segment(SegmentKind.GRAPHIC, data, fields)
 
-    async def label(self, data: Source | None = None, **fields: Any) -> None:
+    async def label(
+        self, data: Source | None = None, **fields: Unpack[options.LabelOptions]
+    ) -> None:
         await self._segment(SegmentKind.LABEL, data, fields)
 
-    async def text(self, data: Source | None = None, **fields: Any) -> None:
+    async def text(self, data: Source | None = None, **fields: Unpack[options.TextOptions]) -> None:
         await self._segment(SegmentKind.TEXT, data, fields)
 
-    async def des(self, data: Source | None = None, **fields: Any) -> None:
+    async def des(self, data: Source | None = None, **fields: Unpack[options.DesOptions]) -> None:
         await self._segment(SegmentKind.DES, data, fields)
 
-    async def res(self, data: Source | None = None, **fields: Any) -> None:
+    async def res(self, data: Source | None = None, **fields: Unpack[options.ResOptions]) -> None:
         await self._segment(SegmentKind.RES, data, fields)
 
     async def _segment(
@@ -109,7 +131,20 @@ class AsyncWriter(BaseWriter):
 
 
 class AsyncImageWriter:
-    """`ImageWriter`, awaited."""
+    """An open image, as `AsyncWriter.image` yields it. It is `ImageWriter` with awaited writes.
+
+    Example:
+        >>> import io, anyio, nitfstream
+        >>> async def scan(sink):
+        ...     async with nitfstream.AsyncWriter(sink, images=1) as writer:
+        ...         async with writer.image(rows=None, cols=3, dtype="uint8") as image:
+        ...             await image.write_rows([[1, 2, 3]])
+        >>> anyio.run(scan, file := io.BytesIO())
+        >>> nitfstream.read(file.getvalue()).tolist()
+        [[[1, 2, 3]]]
+    """
+
+    __slots__ = ("__weakref__", "_image", "_run")
 
     def __init__(
         self, image: ImageComposer, run: Callable[[Callable[[], Output]], Awaitable[None]]

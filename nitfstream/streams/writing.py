@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from types import TracebackType
-from typing import IO, Any, Self, TypeVar
+from typing import IO, Any, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -18,6 +18,8 @@ from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.sources import Source, open_feed
 from nitfstream.transport.spool import open_spool
+from nitfstream.writer import options
+from nitfstream.writer.declared import FileFields
 from nitfstream.writer.document import Declaration, Document
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.image_plan import as_array
@@ -59,6 +61,16 @@ def drain(output: Output, sink: Outlet, checkpoint: Callable[[], None] = lambda:
 class BaseWriter:
     """The arguments and the state that `Writer` and `AsyncWriter` share."""
 
+    __slots__ = (
+        "__weakref__",
+        "_arguments",
+        "_document",
+        "_is_closed",
+        "_is_committed",
+        "_obstacle",
+        "_target",
+    )
+
     def __init__(
         self,
         sink: Sink,
@@ -71,7 +83,7 @@ class BaseWriter:
         des: Declaration = None,
         res: Declaration = None,
         tres: Iterable[Tre] = (),
-        **fields: Any,
+        **fields: Unpack[FileFields],
     ) -> None:
         self._target = sink
         kinds = (kind for kind in SegmentKind if kind != SegmentKind.SYMBOL)
@@ -114,11 +126,30 @@ class BaseWriter:
 
 
 class Writer(BaseWriter):
-    """Writes one file in a `with` block. Keywords beyond those named are file header fields.
+    """Writes one file, segment by segment, in a `with` block.
 
-    Each of `images` to `res` is a count, or a list with the arguments of each segment. With none
-    of them, the file is spooled until the block ends.
+    Args:
+        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        version: "NITF02.10", "NSIF01.00", "NSIF01.01" or "NITF02.00".
+        images, graphics, labels, texts, des, res: How many segments of each kind will come, or a
+            list with the arguments of each. With none of them, the file waits in a temporary file
+            until the block ends.
+        tres: The TREs of the file header.
+        **fields: The fields of the file header, under the standard's names in lower case.
+
+    Raises:
+        UsageError: A value does not fit its field, or the segments are not those declared.
+        LinkError: The connection failed.
+
+    Example:
+        >>> import io, nitfstream
+        >>> with nitfstream.Writer(file := io.BytesIO(), texts=1, ftitle="Notes") as writer:
+        ...     writer.text("Calm sea")
+        >>> nitfstream.read_metadata(file.getvalue()).header.ftitle
+        'Notes'
     """
+
+    __slots__ = ("_sink", "_stack")
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -140,7 +171,7 @@ class Writer(BaseWriter):
             self._is_closed = True
 
     @contextlib.contextmanager
-    def image(self, **description: Any) -> Iterator["ImageWriter"]:
+    def image(self, **description: Unpack[options.ImageDescription]) -> Iterator["ImageWriter"]:
         """Open an image: `rows` (None if not known yet), `cols`, `dtype`, and any options."""
         with self._call() as document:
             image = document.image(description)
@@ -148,23 +179,23 @@ class Writer(BaseWriter):
         yield ImageWriter(image, self._run)
         self._run(image.close)
 
-    def graphic(self, data: Source | None = None, **fields: Any) -> None:
+    def graphic(self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]) -> None:
         """A CGM graphic; in NITF 2.0, a symbol. `data` is bytes, or any source of them."""
         self._segment(SegmentKind.GRAPHIC, data, fields)
 
-    def label(self, data: Source | None = None, **fields: Any) -> None:
+    def label(self, data: Source | None = None, **fields: Unpack[options.LabelOptions]) -> None:
         """A label of NITF 2.0."""
         self._segment(SegmentKind.LABEL, data, fields)
 
-    def text(self, data: Source | None = None, **fields: Any) -> None:
+    def text(self, data: Source | None = None, **fields: Unpack[options.TextOptions]) -> None:
         """A text segment, from a string, bytes, or any source of bytes."""
         self._segment(SegmentKind.TEXT, data, fields)
 
-    def des(self, data: Source | None = None, **fields: Any) -> None:
+    def des(self, data: Source | None = None, **fields: Unpack[options.DesOptions]) -> None:
         """A data extension segment. It needs `desid`."""
         self._segment(SegmentKind.DES, data, fields)
 
-    def res(self, data: Source | None = None, **fields: Any) -> None:
+    def res(self, data: Source | None = None, **fields: Unpack[options.ResOptions]) -> None:
         """A reserved extension segment. It needs `resid`."""
         self._segment(SegmentKind.RES, data, fields)
 
@@ -188,7 +219,21 @@ class Writer(BaseWriter):
 
 
 class ImageWriter:
-    """An open image. Supply it by rows or by blocks. Arrays may be reused once a call returns."""
+    """An open image, as `Writer.image` yields it. Supply its pixels by rows or by blocks.
+
+    An array may be reused once the call returns. A wrong shape, or a value that does not fit,
+    raises `UsageError`; nothing of that call is written, and the image can go on.
+
+    Example:
+        >>> import io, nitfstream
+        >>> with nitfstream.Writer(file := io.BytesIO(), images=1) as writer:
+        ...     with writer.image(rows=None, cols=3, dtype="uint8") as image:
+        ...         image.write_rows([[1, 2, 3]])
+        >>> nitfstream.read(file.getvalue()).tolist()
+        [[[1, 2, 3]]]
+    """
+
+    __slots__ = ("__weakref__", "_image", "_run")
 
     def __init__(self, image: ImageComposer, run: Callable[[Callable[[], Output]], None]) -> None:
         self._image = image
@@ -207,20 +252,37 @@ class ImageWriter:
         self._run(lambda: self._image.write_encoded(data))
 
 
-def write(sink: Sink, array: ArrayLike, *, version: str = NITF21, **options: Any) -> None:
-    """A file of one image, from (bands, rows, cols) or (rows, cols).
+def write(
+    sink: Sink, array: ArrayLike, *, version: str = NITF21, **keywords: Unpack[options.WriteOptions]
+) -> None:
+    """Write a file of one image.
 
-    Takes the keywords of `Writer.image`, and the fields of the file header.
+    Args:
+        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        array: The pixels, as (bands, rows, columns) or (rows, columns).
+        version: "NITF02.10", "NSIF01.00", "NSIF01.01" or "NITF02.00".
+        **keywords: The options and fields of `Writer.image`, and the fields of the file header.
+
+    Raises:
+        UsageError: The array or a value does not fit. Nothing has been written.
+        LinkError: The connection failed.
+
+    Example:
+        >>> import io, numpy, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), numpy.eye(2, dtype="uint8"), ftitle="Two dots")
+        >>> nitfstream.read(file.getvalue()).tolist()
+        [[[1, 0], [0, 1]]]
     """
+    rest: dict[str, Any] = dict(keywords)
     pixels = as_array(array)
     if pixels.ndim not in (2, 3):
         raise UsageError(f"got shape {pixels.shape}, expected (bands, rows, cols) or (rows, cols)")
     shape = dict(zip(("bands", "rows", "cols"), (1, *pixels.shape)[-3:], strict=True))
-    if given := shape.keys() & options.keys():
+    if given := shape.keys() & rest.keys():
         raise UsageError(f"{min(given)} comes from the array's shape")
     names = {field.name for v in (NITF21, "NITF02.00") for field in fields_of(tables(v)[None])}
-    fields = {name: options.pop(name) for name in names & options.keys()}
+    fields = {name: rest.pop(name) for name in names & rest.keys()}
     with Writer(sink, version=version, images=1, **fields) as writer, writer._call() as document:
-        image = document.image({"dtype": pixels.dtype} | options | shape)
+        image = document.image({"dtype": pixels.dtype} | rest | shape)
         pixels = image.checked(pixels)  # Before the first byte goes out.
         drain(chain(image.open(), image.write_rows(pixels), image.close()), writer._sink)

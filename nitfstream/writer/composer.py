@@ -1,4 +1,21 @@
-"""The order of a file's bytes, and how its lengths get settled on each kind of sink."""
+"""The order of a file's bytes, and how its lengths get settled on each kind of sink.
+
+The file header comes first but holds every length, so it is settled in one of four ways:
+
+    spooled     segments -> temporary files           at the close: header, then the segments
+    seekable    header with 9s, segments              at the close: the header is patched
+    trailer     header with 9s, segments, trailer     on a pipe, when something is not known yet
+    plain       true header, segments                 on a pipe, when everything is
+
+Invariants:
+
+- A header never changes its size once it has gone out, so a patch or a trailer moves nothing.
+- Until `close` has finished, the output cannot pass for a whole file: it is still spooled, has 9s
+  for FL, or lacks its last byte.
+- A trailer replaces the file header and at most the first subheader, which follows it directly.
+  To reach further it would have to repeat the first segment's data (2500C 5.8.3.2).
+- Overflow DESs come before the caller's, and the trailer comes last.
+"""
 
 from typing import IO
 

@@ -1,4 +1,16 @@
-"""An open image: checking what the caller supplies, and passing it to the segment it belongs in."""
+"""An open image: checking what the caller supplies, and passing it to the segment it belongs in.
+
+    ImageComposer -> PartWriter -> ImageField -> Composer
+    checks, counts   cuts, encodes  orders blocks  orders segments
+
+Invariants:
+
+- A `write_` method checks its argument before it returns its output, and changes nothing if it
+  raises. So a refused call leaves the image as it was.
+- An image is supplied in one unit from start to end: rows, blocks, or blocks of one band.
+- Only the first of `_writers` is open. It is dropped as soon as its segment has its last pixel.
+- An image of unknown height is one segment, and only `close` ends it.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

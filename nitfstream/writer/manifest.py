@@ -1,4 +1,12 @@
-"""The segments that a file is to have, and the file header that declares them."""
+"""The segments that a file is to have, and the file header that declares them.
+
+Invariants:
+
+- A declared segment is either planned, with a subheader, or still to be described. Both kinds have
+  a line in the file header, so describing one never changes the header's size.
+- Only an overflow DES or a split image adds a line, and both are refused once `is_sealed`.
+- `add` makes all its checks before it changes anything, so a refused segment leaves no trace.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
