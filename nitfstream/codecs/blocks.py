@@ -13,6 +13,7 @@ A codec only says where the block at the cursor ends. This module keeps the rest
 """
 
 import itertools
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -53,6 +54,32 @@ class Fill:
 
     def __call__(self, data: Data) -> Pixels:
         return np.broadcast_to(self.value, self.shape)
+
+
+class BlockEdges:
+    """How far each stored block can reach: to the next one in the mask, or the field's end."""
+
+    def __init__(self, cursor: Cursor, mask: Mask) -> None:
+        self._cursor = cursor
+        self._origin = max(mask.size, mask.data_offset)
+        self._starts = sorted(set(mask.blocks) - {NOT_RECORDED})
+
+    def of(self, offset: int) -> int | None:
+        """The edge of the block with this offset in the mask, as a position in the field."""
+        following = bisect_right(self._starts, offset)
+        if following == len(self._starts):
+            return self._cursor.length
+        return self._origin + self._starts[following]
+
+    def room(self, offset: int) -> int | None:
+        """The bytes from that block's start to its edge."""
+        edge = self.of(offset)
+        return None if edge is None else edge - self._origin - offset
+
+
+def unpadded_note(slot: Slot) -> Note:
+    """Given once for an image, at the first such block."""
+    return Note("unpadded-block", f"block {slot.number} is stored without its fill pixels")
 
 
 def walk_blocks(

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from nitfstream.codecs import bits
-from nitfstream.codecs.blocks import walk_blocks
+from nitfstream.codecs.blocks import BlockEdges, read_mask, unpadded_note, walk_blocks
 from nitfstream.codecs.encoding import Encoder, Place, Request
 from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import Abreast, Cursor, Data, Gap, Steps, Tile, strip_height
-from nitfstream.errors import UsageError
+from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
@@ -31,7 +32,7 @@ class RawDecoder:
     aligned_bands: bool = False
     """Whether each band of packed pixels starts on a byte."""
 
-    @property
+    @cached_property
     def size(self) -> int:
         bands, height, width = self.shape
         if self.aligned_bands:
@@ -62,21 +63,24 @@ class RawDecoder:
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
-    return _Splitter(cursor, layout).split()
+    layout.check_coverage()
+    mask = (yield from read_mask(cursor, layout)) if layout.masked else None
+    yield from _Splitter(cursor, layout, mask).split()
 
 
 class _Splitter:
-    def __init__(self, cursor: Cursor, layout: Layout) -> None:
+    """Raw blocks state no size, so the room that they are given shows how they are stored."""
+
+    def __init__(self, cursor: Cursor, layout: Layout, mask: Mask | None) -> None:
         self._cursor = cursor
         self._layout = layout
+        self._mask = mask
+        self._rooms = _rooms(cursor, layout, mask)
+        self._is_unpadded = False
         whole = _block_decoder(layout)
         # The standard packs bands end to end, but files in use start each on a byte.
         unaligned = replace(whole, aligned_bands=False)
-        fits_only_unaligned = (
-            unaligned.size != whole.size
-            and layout.rows is not None
-            and cursor.length == layout.block_count * unaligned.size
-        )
+        fits_only_unaligned = unaligned.size != whole.size and unaligned.size in self._rooms
         self._whole = unaligned if fits_only_unaligned else whole
         self._size = self._whole.size
         self._planar = layout.imode not in ("P", "R")
@@ -95,12 +99,23 @@ class _Splitter:
             most = min(room // decoded_size, self._whole.stack_size)
             if min(most, layout.cols // layout.block_width) > 1:
                 return self._split_merged(most)
-        return walk_blocks(cursor, layout, self._split_block)
+        if self._mask and self._mask.blocks:
+            self._check_bands_are_listed(self._mask.blocks)
+            return walk_blocks(cursor, layout, self._split_listed, self._mask)
+        return walk_blocks(cursor, layout, self._split_block, self._mask)
+
+    def _check_bands_are_listed(self, offsets: Sequence[int]) -> None:
+        """osml-imagery-io stores IMODE S as B, and leaves zeros in the later bands' offsets."""
+        layout = self._layout
+        later = set(offsets[layout.block_count * layout.block_bands // layout.bands :])
+        if later - {NOT_RECORDED} == {0} and layout.bands * self._size in self._rooms:
+            raise FormatError(
+                "IMODE is S, but the mask lists blocks that each hold every band", field="BMRnBNDm"
+            )
 
     def _split_merged(self, most: int) -> Steps:
         """Fast because an event for each small block would cost more than copying its pixels."""
         layout = self._layout
-        layout.check_coverage()
         unfilled = layout.cols // layout.block_width
         for first in range(0, layout.block_count, layout.blocks_across):
             for across in range(0, unfilled, most):
@@ -111,30 +126,53 @@ class _Splitter:
             for number in range(first + unfilled, first + layout.blocks_across):
                 yield from self._split_block(layout.slot(number))
 
+    def _split_listed(self, slot: Slot) -> Steps:
+        """An edge block that has room for its significant pixels alone was stored without fill."""
+        room, window = self._rooms[slot.number], self._layout.without_fill(slot.window)
+        if window and window != slot.window:
+            decoder = replace(self._whole, shape=(len(slot.bands), window.height, window.width))
+            # In a streamed file the last block has no known room, and follows the others.
+            if self._is_unpadded if room is None else decoder.size == room < self._size:
+                if not self._is_unpadded:
+                    self._is_unpadded = True
+                    yield unpadded_note(slot)
+                yield from self._split_stored(slot._replace(window=window), decoder)
+                return
+        yield from self._split_block(slot)
+
     def _split_block(self, slot: Slot) -> Steps:
         wanted = self._cursor.wanted
         if wanted and not self._layout.masked and not wanted._overlap(slot.window):
             yield Gap(self._size)
-        elif self._step:
+        else:
+            yield from self._split_stored(slot, self._whole)
+
+    def _split_stored(self, slot: Slot, decoder: RawDecoder) -> Steps:
+        size = decoder.size
+        if (
+            self._step
+            and self._step * slot.window.width * self._strip_bands * decoder.nbpp % 8 == 0
+        ):
             for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
                 yield from self._strips(slot.window, bands, self._step)
-        elif self._layout.blocks_across == 1 and not (yield from self._cursor.has(self._size)):
-            end = self._cursor.offset + self._size
-            yield from self._rows_that_arrived(slot)
+        elif self._layout.blocks_across == 1 and not (yield from self._cursor.has(size)):
+            end = self._cursor.offset + size
+            yield from self._rows_that_arrived(slot, size)
             yield from self._cursor.need(end - self._cursor.offset)
         else:
-            yield Tile(self._size, slot.window, slot.bands, self._whole)
+            yield Tile(size, slot.window, slot.bands, decoder)
 
     def _strips(self, block: Window, bands: tuple[int, ...], step: int) -> Steps:
         for top in range(0, block.height, step):
             height = min(step, block.height - top)
-            decoder = self._strip_decoder(height)
+            decoder = self._strip_decoder(height, block.width)
             window = Window(block.row + top, block.col, height, block.width)
             yield Tile(decoder.size, window, bands, decoder)
 
-    def _rows_that_arrived(self, slot: Slot) -> Steps:
+    def _rows_that_arrived(self, slot: Slot, size: int) -> Steps:
         """A cut block that spans the image still holds whole rows of it."""
-        if self._planar and self._size != len(slot.bands) * self._plane_size():
+        plane = self._strip_decoder(slot.window.height, slot.window.width)
+        if self._planar and size != len(slot.bands) * plane.size:
             return
         for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
             row_bits = slot.window.width * len(bands) * self._layout.nbpp
@@ -144,12 +182,20 @@ class _Splitter:
             if rows < slot.window.height:
                 return
 
-    def _plane_size(self) -> int:
-        return self._strip_decoder(self._layout.block_height).size
+    def _new_strip_decoder(self, height: int, width: int) -> RawDecoder:
+        return replace(self._whole, shape=(self._strip_bands, height, width), aligned_bands=False)
 
-    def _new_strip_decoder(self, height: int) -> RawDecoder:
-        shape = (self._strip_bands, height, self._layout.block_width)
-        return replace(self._whole, shape=shape, aligned_bands=False)
+
+def _rooms(cursor: Cursor, layout: Layout, mask: Mask | None) -> list[int | None]:
+    """The bytes that each listed block has to itself. With no list, those that all blocks have."""
+    if mask and mask.blocks:
+        edges = BlockEdges(cursor, mask)
+        return [None if at == NOT_RECORDED else edges.room(at) for at in mask.blocks]
+    if cursor.length is None or layout.rows is None:
+        return []
+    start = max(mask.size, mask.data_offset) if mask else 0
+    each, rest = divmod(cursor.length - start, layout.block_count)
+    return [] if rest else [each]
 
 
 def plane_step(layout: Layout, strip_rows: int | None, multiple: int) -> int:

@@ -11,9 +11,10 @@ import numpy as np
 from nitfstream.codecs.jpeg.frame import Frame, Scan
 from nitfstream.codecs.jpeg.reading.damage import merged
 from nitfstream.codecs.jpeg.reading.splitter import Splitter
-from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import Cursor, Data, Decoder, Steps
 from nitfstream.errors import FormatError
+from nitfstream.format.window import Window
 
 # A bicubic filter reads this many stored rows to each side.
 _FILTER_REACH = 2
@@ -50,13 +51,14 @@ class _Enlarger:
 
 
 class _ReducedSplitter(Splitter):
-    def check_size(self, frame: Frame) -> None:
+    def frame_window(self, frame: Frame, slot: Slot) -> Window:
         height, width = self.layout.block_height, self.layout.block_width
         if not (0 < frame.height <= height and 0 < frame.width <= width):
             raise FormatError(
                 f"the JPEG frame has {frame.height} x {frame.width} pixels, "
                 f"which is no reduction of {height} x {width}"
             )
+        return slot.window
 
     def strip_step(self, scan: Scan) -> int:
         return 0

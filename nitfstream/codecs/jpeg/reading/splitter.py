@@ -1,10 +1,25 @@
-"""An image's data field as JPEG blocks, each a stream from SOI to EOI (188-198A 5.2.3.3)."""
+"""An image's data field as JPEG blocks, each a stream from SOI to EOI (188-198A 5.2.3.3).
 
-from bisect import bisect_right
+    block:   SOI  tables, frame header  SOS  coded RST0 coded RST1 ...  [tables SOS coded ...]  EOI
+             '-------- the opening -------'  '-------- a scan -------'
+
+Nothing states a block's length, so its end is found from its markers. These things stay true:
+
+- Every block gives tiles for all of its pixels, whatever its bytes are. Rows that cannot be
+  trusted are zeros, and a `damaged-block` note names them.
+- Damage does not move later blocks. The bytes of a broken block are consumed up to the next
+  believable SOI, and blocks whose own SOI was lost are counted and given up in their turn.
+- No search passes `Stream.edge`, which is where a mask or a stated length puts the next block.
+- A sound block of one scan takes the quick way (`soundness`). Any other is walked from marker to
+  marker (`intervals`), which would reach the same verdict on the sound one.
+- An image in which no block at all can be read is an error, not damage.
+"""
+
 from collections.abc import Generator, Iterable
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
-from nitfstream.codecs.blocks import blank_strips, read_mask, walk_blocks
+from nitfstream.codecs.blocks import BlockEdges, blank_strips, read_mask, unpadded_note, walk_blocks
 from nitfstream.codecs.jpeg.application import JpegDetails, read_details
 from nitfstream.codecs.jpeg.frame import Frame, Scan
 from nitfstream.codecs.jpeg.markers import APP6, APP7, EOI, SOF3, SOI, SOS, Segment
@@ -12,6 +27,7 @@ from nitfstream.codecs.jpeg.reading.damage import Stretch, merged, report, surve
 from nitfstream.codecs.jpeg.reading.decoder import BlockDecoder, Coded, IntervalDecoder
 from nitfstream.codecs.jpeg.reading.headers import FrameReader, Tables
 from nitfstream.codecs.jpeg.reading.intervals import IntervalWalk
+from nitfstream.codecs.jpeg.reading.prefixed import LENGTH_SIZE, frame_length, has_lengths
 from nitfstream.codecs.jpeg.reading.soundness import sound_size
 from nitfstream.codecs.jpeg.reading.stream import Stream
 from nitfstream.codecs.jpeg.reading.strips import OUT_OF_ORDER, TOO_LATE, split_strips
@@ -27,7 +43,8 @@ from nitfstream.codecs.splitting import (
     strip_height,
 )
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
-from nitfstream.format.mask import NOT_RECORDED
+from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.format.window import Window
 
 T = TypeVar("T")
 Stepping = Generator[Step, None, T]
@@ -46,6 +63,8 @@ class _Opening(NamedTuple):
     """Rows in a strip, or 0 if the block arrives whole."""
     decoder: BlockDecoder | None
     """For a block that arrives whole and has one scan."""
+    unpadded: Window | None
+    """The block without its fill, if the frame holds no more."""
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
@@ -63,8 +82,9 @@ class Splitter:
         self._cursor = cursor
         self._stream = Stream(cursor)
         self._tables = Tables(layout)
-        self._starts: list[int] = []
-        """Where the mask table says that blocks start."""
+        self._has_edges = False
+        """Whether a mask or a length says where each block ends."""
+        self._is_unpadded = False
         self._opening: _Opening | None = None
         self._previous: tuple[Slot, Scan] | None = None
         """The last block whose headers could be read, and its last scan."""
@@ -76,25 +96,34 @@ class Splitter:
         layout = self.layout
         if layout.dtype.kind not in "ui" or layout.dtype.itemsize > 2:
             raise UnsupportedError(f"JPEG cannot hold {layout.dtype} pixels", field="NBPP")
-        if layout.masked:
-            mask = yield from read_mask(self._cursor, layout)
-            origin = max(mask.size, mask.data_offset)
-            self._starts = sorted({origin + at for at in mask.blocks or () if at != NOT_RECORDED})
-        yield from walk_blocks(
-            self._cursor, layout, self._split_masked if self._starts else self._split_block
-        )
+        mask = (yield from read_mask(self._cursor, layout)) if layout.masked else None
+        first = _first_start(mask)
+        if first is not None and (yield from has_lengths(self._cursor, layout, first)):
+            yield from self._split_prefixed(mask)
+        elif mask and mask.blocks:
+            edges, offsets = BlockEdges(self._cursor, mask), mask.blocks
+
+            def split_listed(slot: Slot) -> Steps:
+                return self._split_within(slot, edges.of(offsets[slot.number]))
+
+            yield from walk_blocks(self._cursor, layout, split_listed, mask)
+        else:
+            yield from walk_blocks(self._cursor, layout, self._split_block, mask)
+            yield from self._check_tail()
         if self._first_error and not self._previous:
             raise self._first_error
-        if not self._starts:
-            yield from self._check_tail()
 
-    def check_size(self, frame: Frame) -> None:
-        height, width = self.layout.block_height, self.layout.block_width
-        if (frame.height, frame.width) != (height, width):
+    def frame_window(self, frame: Frame, slot: Slot) -> Window:
+        """What the frame holds of its block: all of it, or all but the fill at the image's edge."""
+        block = slot.window
+        significant = self.layout.without_fill(block) or block
+        heights, widths = (block.height, significant.height), (block.width, significant.width)
+        if frame.height not in heights or frame.width not in widths:
             raise FormatError(
                 f"the JPEG frame has {frame.height} x {frame.width} pixels, "
-                f"but its block has {height} x {width}"
+                f"but its block has {block.height} x {block.width}"
             )
+        return block._replace(height=frame.height, width=frame.width)
 
     def strip_step(self, scan: Scan) -> int:
         layout = self.layout
@@ -110,13 +139,30 @@ class Splitter:
         """The decoder of a block, given that of its frame."""
         return decoder
 
-    def _split_masked(self, slot: Slot) -> Steps:
-        following = bisect_right(self._starts, self._cursor.offset)
-        last = following == len(self._starts)
-        self._stream.edge = self._cursor.length if last else self._starts[following]
-        self._swallowed = 0
+    def _split_prefixed(self, mask: Mask | None) -> Steps:
+        """Blocks lie as in IMODE B whatever the subheader says, and frames are as in IMODE S."""
+        cursor, stated = self._cursor, self.layout
+        if stated.imode == "S" and mask and mask.blocks:
+            message = "IMODE is S, but the mask lists blocks that each hold every band"
+            raise FormatError(message, field="BMRnBNDm")
+        self.layout = replace(stated, imode="S")
+        yield Note("jpeg-lengths", "each block holds a length and a grey JPEG frame for each band")
+
+        def split_bands(slot: Slot) -> Steps:
+            for band in slot.bands:
+                length = yield from frame_length(cursor, slot.number, band)
+                yield Gap(LENGTH_SIZE)
+                edge = cursor.offset + length
+                yield from self._split_within(slot._replace(bands=(band,)), edge)
+                yield Gap(edge - cursor.offset)
+
+        yield from walk_blocks(cursor, replace(stated, imode="B"), split_bands, mask)
+
+    def _split_within(self, slot: Slot, edge: int | None) -> Steps:
+        self._has_edges, self._stream.edge, self._swallowed = True, edge, 0
+        previous = self._previous
         yield from self._split_block(slot)
-        if self._previous and self._previous[0] is slot:
+        if self._previous is not previous:
             yield from self._check_tail()
 
     def _split_block(self, slot: Slot) -> Steps:
@@ -127,6 +173,11 @@ class Splitter:
             opening = yield from self._open(slot)
             if not opening:
                 return
+            if opening.unpadded:
+                if not self._is_unpadded:
+                    self._is_unpadded = True
+                    yield unpadded_note(slot)
+                slot = slot._replace(window=opening.unpadded)
         scan = opening.reader.first_scan
         start = len(opening.raw)
         size = opening.decoder and (yield from sound_size(cursor, scan, start, self._stream.room))
@@ -159,7 +210,7 @@ class Splitter:
                 raise FormatError("its JPEG headers are broken")
             if not (self._opening and self._repeats(self._opening)):
                 self._opening = None
-                return self._read_opening(segments)
+                return self._read_opening(segments, slot)
         except (FormatError, UnsupportedError) as error:
             end, _ = yield from survey(stream, soi + 2, in_block=True)
             yield from self._refuse(slot, end, error)
@@ -178,29 +229,30 @@ class Splitter:
                 yield Note(
                     "block-padding", f"{end - start} stray bytes precede block {slot.number}"
                 )
-            elif stretch is Stretch.TAIL and self._previous and not self._starts:
+            elif stretch is Stretch.TAIL and self._previous and not self._has_edges:
                 yield self._false_end(*self._previous)
             else:
                 yield from self._refuse(slot, end, FormatError("it has no JPEG SOI marker"))
                 return None
             yield Gap(end - start)
 
-    def _read_opening(self, segments: list[Segment]) -> _Opening:
+    def _read_opening(self, segments: list[Segment], slot: Slot) -> _Opening:
         reader = FrameReader(self._tables, segments)
         frame, scan = reader.frame, reader.first_scan
+        window = self.frame_window(frame, slot)
         self._check(frame)
         raw = bytes(self._stream.peek(self._cursor.offset, segments[-1].end))
         step = self.strip_step(scan) if frame.separable or not reader.unfinished else 0
         simple = not (step or reader.unfinished)
         decoder = BlockDecoder(scan, len(raw), self.layout.dtype) if simple else None
-        opening = _Opening(raw, reader, segments, read_details(segments), step, decoder)
-        # Later scans may redefine tables, so only a block of one scan can stand for the next.
-        self._opening = None if reader.unfinished else opening
+        unpadded = None if window == slot.window else window
+        opening = _Opening(raw, reader, segments, read_details(segments), step, decoder, unpadded)
+        # Later scans may redefine tables, so only a whole block of one scan can stand for the next.
+        self._opening = None if reader.unfinished or unpadded else opening
         return opening
 
     def _check(self, frame: Frame) -> None:
         layout = self.layout
-        self.check_size(frame)
         if len(frame.components) != layout.block_bands:
             raise FormatError(
                 f"the JPEG frame has {len(frame.components)} components, "
@@ -298,6 +350,14 @@ class Splitter:
     def _false_end(self, slot: Slot, scan: Scan) -> Note:
         rows = (scan.rows_of(scan.intervals - 1, scan.intervals),)
         return report(self.layout, slot, 0, self.block_rows(scan.frame, rows), TOO_LATE)
+
+
+def _first_start(mask: Mask | None) -> int | None:
+    """Where the first stored block lies in the field, or None if every block is absent."""
+    if mask is None:
+        return 0
+    first = min(mask.blocks, default=0)
+    return None if first == NOT_RECORDED else max(mask.size, mask.data_offset) + first
 
 
 def _slices(walk: IntervalWalk, offset: int) -> Iterable[slice | bytes]:
