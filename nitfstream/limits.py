@@ -10,6 +10,15 @@ GIB = 1 << 30
 # A block with more bytes of pixels than this arrives as strips, where its compression allows.
 WHOLE_BLOCK_BYTES = 8 * MIB
 
+# As much of a CGM graphic as is read. Its length has six digits, so only a stream can bring more.
+METAFILE_BYTES = MIB
+
+# The work that the graphics of one preview may ask for, counted in pixels painted: enough to cover
+# the usual picture a hundred times, and more for each byte, so that a detailed map is drawn whole.
+DRAWING_PASSES = 100
+DRAWING_LEAST_AREA = 1600 * 1600
+DRAWING_PER_BYTE = 2000
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:

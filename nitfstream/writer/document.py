@@ -4,15 +4,17 @@ import codecs
 import inspect
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Self, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format import text, trailer
+from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.writer import graphic
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.headers import refuse_computed
 from nitfstream.writer.image import ImageComposer
@@ -57,6 +59,32 @@ class DataSegment:
     def _check(self, chunk: bytes, *, final: bool) -> None:
         if self._txtfmt:
             text.encode(self._decoder.decode(chunk, final), self._txtfmt)
+
+
+@dataclass
+class MetafileSegment(DataSegment):
+    """A graphic whose data comes after its fields. Nothing goes out until all of it is here."""
+
+    needs_bounds: bool
+    _held: bytearray = field(default_factory=bytearray)
+
+    def open(self) -> Output:
+        return self.write(self.source if isinstance(self.source, bytes) else b"")
+
+    def write(self, chunk: bytes) -> Output:
+        self._held += chunk
+        if self._held:
+            self.composer.manifest.check_length(self.planned.kind, len(self._held))
+        return iter(())
+
+    def close(self) -> Output:
+        data, composer = bytes(self._held), self.composer
+        if self.needs_bounds:
+            graphic.bound_late(self.planned, data, composer)
+        graphic.warn_of_faults(self.planned.header, data)
+        yield from composer.begin(self.planned)
+        yield from composer.data(self.planned, data)
+        yield from composer.end(self.planned)
 
 
 class Document:
@@ -162,8 +190,16 @@ class Document:
         if length is not None and not isinstance(length, Integral):
             raise UsageError(f"got {length!r} as length, expected a number of bytes")
         data, length = _measured(header, data, length)
+        needs_bounds = kind == SegmentKind.GRAPHIC and not fields.keys() & {"sbnd1", "sbnd2"}
+        if needs_bounds:
+            known = data if isinstance(data, bytes) else b""
+            header = graphic.with_bounds(header, known, self.manifest)
         planned = Planned(header, length)
         self.manifest.add([planned], tres)
+        if holds_metafile(header) and isinstance(data, bytes):
+            graphic.warn_of_faults(header, data)
+        elif holds_metafile(header):
+            return MetafileSegment(self.composer, planned, data, needs_bounds)
         return DataSegment(self.composer, planned, data)
 
 

@@ -1,0 +1,197 @@
+"""What a metafile paints: the one geometry behind the preview, the SVG and the bounding box.
+
+Coordinates are pixels from the corner of the pixel at SLOC, with x to the right and y down, so that
+pixel's centre is (0.5, 0.5). Curves stay exact here, and only a picture cuts them into lines. A
+colour of None is the foreground of whatever shows the graphic.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
+
+from nitfstream.format.cgm.fonts import DESCENT, Font
+
+Colour: TypeAlias = tuple[int, ...]
+Point: TypeAlias = tuple[float, float]
+
+# The profile gives no sizes for dashes and hatches, so these are ours.
+DASHES = {1: (), 2: (4, 2), 3: (1, 2), 4: (4, 2, 1, 2), 5: (4, 2, 1, 2, 1, 2)}
+"""By line type, the lengths of ink and gap in turn, in line widths."""
+
+HATCH_SPACING = 8
+HATCHES = {
+    1: ((0, 1),),
+    2: ((1, 0),),
+    3: ((1, 1),),
+    4: ((1, -1),),
+    5: ((0, 1), (1, 0)),
+    6: ((1, 1), (1, -1)),
+}
+"""By hatch index, each (a, b) for which a line runs where a column + b row is a whole spacing."""
+
+_GROUND_ABOVE_CAPITALS = 0.15
+_ROUNDING = 1e-6
+
+
+class Box(NamedTuple):
+    """Whole pixels. `right` and `bottom` are the first that lie outside."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    @property
+    def corners(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The row and column of its first and last pixels, as SBND1 and SBND2 give them."""
+        return (self.top, self.left), (self.bottom - 1, self.right - 1)
+
+    def moved(self, row: int, col: int) -> "Box":
+        return Box(self.left + col, self.top + row, self.right + col, self.bottom + row)
+
+    def holds(self, other: "Box", slack: int = 0) -> bool:
+        before = max(self.left - other.left, self.top - other.top)
+        return max(before, other.right - self.right, other.bottom - self.bottom) <= slack
+
+
+class Arc(NamedTuple):
+    """The points centre + first cos t + second sin t, for t from `start` to `start + sweep`."""
+
+    centre: Point
+    first: Point
+    second: Point
+    start: float = 0
+    sweep: float = math.tau
+
+    def at(self, t: float) -> Point:
+        (x, y), (ax, ay), (bx, by) = self.centre, self.first, self.second
+        cos, sin = math.cos(t), math.sin(t)
+        return x + ax * cos + bx * sin, y + ay * cos + by * sin
+
+    def outermost(self) -> Iterator[Point]:
+        """Its ends, and the points between them where x or y turns back."""
+        yield self.at(self.start)
+        for a, b in zip(self.first, self.second, strict=True):
+            for t in (math.atan2(b, a), math.atan2(-b, -a)):
+                if (t - self.start) % math.tau < self.sweep:
+                    yield self.at(t)
+        yield self.at(self.start + self.sweep)
+
+
+class Path(NamedTuple):
+    """A line along the arc, if there is one, and then straight through the points."""
+
+    points: tuple[Point, ...] = ()
+    arc: Arc | None = None
+    is_closed: bool = False
+
+    def outermost(self) -> Iterator[Point]:
+        yield from self.arc.outermost() if self.arc else ()
+        yield from self.points
+
+    @property
+    def is_dot(self) -> bool:
+        return len(set(self.outermost())) == 1
+
+    @property
+    def has_square_corners(self) -> bool:
+        """Corners are round, unless every side is level or upright."""
+        sides = pairwise(self.points + self.points[: self.is_closed])
+        return not self.arc and all(a[0] == b[0] or a[1] == b[1] for a, b in sides)
+
+
+class Area(NamedTuple):
+    """What lies inside an odd number of the rings. It is solid if `hatch` is empty."""
+
+    rings: tuple[Path, ...]
+    colour: Colour | None
+    hatch: tuple[tuple[int, int], ...] = ()
+
+
+class Line(NamedTuple):
+    """Ink centred on a path, and cut off flat at its ends. It is solid if `dashes` is empty."""
+
+    path: Path
+    colour: Colour | None
+    width: int
+    dashes: tuple[int, ...] = ()
+
+
+class Text(NamedTuple):
+    """Upright letters. `start` is the left end of the baseline, and `height` that of a capital."""
+
+    start: Point
+    letters: str
+    colour: Colour | None
+    height: int
+    font: Font
+
+    @property
+    def length(self) -> float:
+        return self.height * sum(map(self.font.advance, self.letters))
+
+    def ground(self) -> Path:
+        """The box behind the letters."""
+        x, y = self.start
+        top, bottom = y - self.height * (1 + _GROUND_ABOVE_CAPITALS), y + self.height * DESCENT
+        left, right = x + 0.5, x + self.length - 0.5
+        corners = (left, top), (right, top), (right, bottom - 0.5), (left, bottom - 0.5)
+        return Path(corners, is_closed=True)
+
+
+Shape: TypeAlias = Area | Line | Text
+
+
+def foreground(background: Colour) -> Colour:
+    """For shapes that have no colour of their own: black or white, whichever stands out."""
+    return (255, 255, 255) if sum(background) < 3 * 128 else (0, 0, 0)
+
+
+def bounds(shapes: Iterable[Shape], *, widths: bool = True) -> Box | None:
+    """The pixels that the shapes reach. Without `widths`, every line counts as one pixel wide."""
+    return box_around(point for shape in shapes for point in _outermost(shape, widths))
+
+
+def box_around(points: Iterable[Point]) -> Box | None:
+    """The box that holds a pixel centred on each point. None if there are no points."""
+    left = top = math.inf
+    right = bottom = -math.inf
+    for x, y in points:
+        left, top, right, bottom = min(left, x), min(top, y), max(right, x), max(bottom, y)
+    if left > right:
+        return None
+    half = 0.5 - _ROUNDING
+    low, high = math.floor, math.ceil
+    return Box(low(left - half), low(top - half), high(right + half), high(bottom + half))
+
+
+def union(boxes: Iterable[Box]) -> Box:
+    lefts, tops, rights, bottoms = zip(*boxes, strict=True)
+    return Box(min(lefts), min(tops), max(rights), max(bottoms))
+
+
+def _outermost(shape: Shape, widths: bool) -> Iterator[Point]:
+    match shape:
+        case Area():
+            for ring in shape.rings:
+                yield from ring.outermost()
+        case Line():
+            yield from _widened(shape.path, (shape.width - 1) / 2 if widths else 0)
+        case Text(start=(x, y)):
+            yield x + 0.5, y - shape.height + 0.5
+            yield x + shape.length - 0.5, y + shape.height * DESCENT - 0.5
+
+
+def _widened(path: Path, reach: float) -> Iterator[Point]:
+    points = list(dict.fromkeys(path.outermost()))
+    if len(points) == len(path.points) > 1 and not (path.is_closed or path.arc):
+        # A flat end reaches out to the sides only.
+        for (x, y), (to_x, to_y) in (points[:2], points[:-3:-1]):
+            scale = reach / math.hypot(to_x - x, to_y - y)
+            yield x + (to_y - y) * scale, y - (to_x - x) * scale
+            yield x - (to_y - y) * scale, y + (to_x - x) * scale
+        points = points[1:-1]
+    for x, y in points:
+        yield x - reach, y - reach
+        yield x + reach, y + reach

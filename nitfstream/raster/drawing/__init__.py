@@ -1,0 +1,1 @@
+"""Antialiased drawing of a metafile's shapes, at any scale and with bounded work."""
