@@ -25,6 +25,7 @@ _COMPRESSIONS = {
     "C4": "vector quantization",
     "C5": "lossless JPEG",
     "C8": "JPEG 2000",
+    "CD": "High-Throughput JPEG 2000",
     "I1": "downsampled JPEG",
 }
 _PIXEL_TYPES = {"INT": "unsigned", "SI": "signed", "R": "float", "C": "complex", "B": "bi-level"}

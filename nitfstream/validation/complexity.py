@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nitfstream.format.clevel import LEVELS, UNLIMITED, highest_demand
 from nitfstream.format.rules.findings import Findings, Part, mismatch
-from nitfstream.format.rules.images import plain_compression
+from nitfstream.format.rules.images import JPEG2000, plain_compression
 
 _CLAUSE = "2500C table A-10"
 
@@ -35,7 +35,11 @@ _FORMS = {
     ("C5", "MONO"): _Form((8, 12, 16)),
     ("C5", "RGB"): _Form((8,), "P"),
     ("C6", "MULTI"): _Form((8, 12), "BPS", allows_luts=False),
-    **{("C8", irep): _Form(_UP_TO_32) for irep in ("MONO", "RGB/LUT", "RGB", "YCbCr601", "MULTI")},
+    **{
+        (ic, irep): _Form(_UP_TO_32)
+        for ic in JPEG2000
+        for irep in ("MONO", "RGB/LUT", "RGB", "YCbCr601", "MULTI")
+    },
     ("I1", "MONO"): _Form((8,), allows_luts=False),
 }
 # The most rows and columns, for the compressions that are listed only as one block.

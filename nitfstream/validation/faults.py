@@ -18,6 +18,7 @@ _DATA_CLAUSES = {
     "C4": "188-199 5.4",
     "C5": "188-198A 5.2.3.3",
     "C8": "ISO 15444-1",
+    "CD": "ISO 15444-15",
     "I1": "188-198A 5.2.3.3",
 }
 _MASK_FIELDS = ("IMDATOFF", "BMRLNTH", "TMRLNTH", "TPXCDLNTH", "BMRnBNDm")

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from nitfstream.format.rules.findings import Findings, Part, mismatch
+from nitfstream.format.rules.images import JPEG2000, plain_compression
 
 _DISPLAY = "2500C table A-2"
 _CATEGORY = "2500C table A-2(A)"
@@ -77,7 +78,8 @@ def _check_representation(image: Part) -> Findings:
         return
     if len(header.irepband) not in rule.bands:
         # Table A-10 contradicts table A-2 here: it lists MULTI in JPEG 2000 from one band up.
-        report = image.warning if irep == "MULTI" and header.ic in ("C8", "M8") else image.error
+        is_allowed = irep == "MULTI" and plain_compression(image) in JPEG2000
+        report = image.warning if is_allowed else image.error
         yield report("nbands", f"{_band_count(image, rule.bands)} for {irep}", _DISPLAY)
     if header.pvtype not in rule.pvtypes.split():
         message = mismatch(header.pvtype, *rule.pvtypes.split())
@@ -112,7 +114,7 @@ def _check_category(image: Part) -> Findings:
         message = mismatch(header.pvtype, *rule.pvtypes.split())
         yield image.warning("pvtype", f"{message} for {icat}", _CATEGORY)
     # The NBPP of JPEG 2000 is the precision of its codestream, whatever that is.
-    elif header.pvtype in ("INT", "SI") and header.ic not in ("C8", "M8"):
+    elif header.pvtype in ("INT", "SI") and plain_compression(image) not in JPEG2000:
         if header.nbpp not in rule.integer_bits:
             message = mismatch(header.nbpp, *rule.integer_bits)
             yield image.warning("nbpp", f"{message} for {icat}", _CATEGORY)

@@ -5,7 +5,9 @@ import re
 from nitfstream.format.geo.coordinates import corners_fault
 from nitfstream.format.rules.findings import Findings, Part, mismatch
 
-_COMPRESSIONS = ("NC", "NM", "I1", *(f"{form}{n}" for form in "CM" for n in (1, 3, 4, 5, 6, 7, 8)))
+# CD and MD, for High-Throughput JPEG 2000, were registered after 2500C. They follow C8's rules.
+_COMPRESSIONS = ("NC", "NM", "I1", *(form + method for form in "CM" for method in "1345678D"))
+JPEG2000 = ("C8", "CD")
 _JPEG_RATE = (r"0[0-4]\.[0-5]", "XX.Y with a type to 04 and a quality to 5")
 # By the plain IC: a pattern for COMRAT, and the same in words.
 _RATES = {
@@ -14,9 +16,9 @@ _RATES = {
     "I1": _JPEG_RATE,
     "C4": (r"[0-9]\.[0-9]{2}", "n.nn"),
     "C5": (r"0[0-4]\.0", "XX.0 with a type to 04"),
-    "C8": (".+", "a rate"),
+    **dict.fromkeys(JPEG2000, (".+", "a rate")),
 }
-_MODES = {"C1": "B", "C3": "BPS", "C5": "BPS", "C8": "B", "I1": "B"}
+_MODES = {"C1": "B", "C3": "BPS", "C5": "BPS", "C8": "B", "CD": "B", "I1": "B"}
 _CODED_BITS = {"C1": (1,), "C3": (8, 12), "I1": (8, 12)}
 _MOST_JPEG2000_BITS = 38
 _TYPE_BITS = {"B": (1,), "R": (32, 64), "C": (64,)}
@@ -69,7 +71,7 @@ def _check_blocks(image: Part, *names: str) -> Findings:
     elif (count - 1) * size >= extent:
         message = f"found {count}, but {-(-extent // size)} blocks of {size} cover {extent} pixels"
         # JPEG 2000 may start its tiles before the image, and so need one more.
-        report = image.warning if plain_compression(image) == "C8" else image.error
+        report = image.warning if plain_compression(image) in JPEG2000 else image.error
         yield report(names[0], message, "2500C 5.4.2.2")
 
 
@@ -91,8 +93,8 @@ def _check_bits(image: Part) -> Findings:
         yield image.error("nbpp", f"{mismatch(bits, *allowed)} for PVTYPE {header.pvtype}")
     elif bits not in (allowed := _CODED_BITS.get(ic, (bits,))):
         yield image.error("nbpp", f"{mismatch(bits, *allowed)} for {header.ic}")
-    elif ic == "C8" and bits > _MOST_JPEG2000_BITS:
-        yield image.error("nbpp", f"{mismatch(bits, f'at most {_MOST_JPEG2000_BITS}')} for C8")
+    elif ic in JPEG2000 and bits > _MOST_JPEG2000_BITS:
+        yield image.error("nbpp", f"{mismatch(bits, f'at most {_MOST_JPEG2000_BITS}')} for {ic}")
 
 
 def _check_mode(image: Part) -> Findings:

@@ -12,7 +12,7 @@ from nitfstream.codecs.jpeg2000.header import MainHeader
 from nitfstream.codecs.jpeg2000.markers import EOC, SOT_SIZE, TilePart
 from nitfstream.codecs.jpeg2000.reading.decoding import StoredPart, TileDecoder, thread_count
 from nitfstream.codecs.layout import Layout, Slot
-from nitfstream.codecs.splitting import Cursor, Gap, Note, Steps, Tile, Waiting
+from nitfstream.codecs.splitting import Cursor, Gap, Masked, Note, Steps, Tile, Waiting
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
@@ -37,6 +37,7 @@ def _split_masked(cursor: Cursor, layout: Layout, image: Window) -> Steps:
     main = yield from _first_header(cursor, mask)
     if main and header.covers(main.frame, layout, image, layout.bands):
         codestream = _Codestream(cursor, layout, main, image, layout.all_bands)
+        yield Masked(mask)
         absent = [number for number, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
         if absent:
             pad = pad_value(mask, layout)
