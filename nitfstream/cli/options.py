@@ -101,8 +101,8 @@ def compression_options(command: Command) -> Command:
         "--compression",
         type=click.Choice(codecs.WRITTEN),
         metavar="IC",
-        help="NC raw, C1 bi-level, C3 JPEG, C4 VQ, C5 lossless JPEG or C8 JPEG 2000. "
-        "With a mask: NM, M1, M3, M4, M5 or M8.",
+        help="NC raw, C1 bi-level, C3 JPEG, C4 VQ, C5 lossless JPEG, C8 JPEG 2000 "
+        "or CD High-Throughput JPEG 2000. With a mask: NM, M1, M3, M4, M5, M8 or MD.",
     )
     @click.option(
         "--block",

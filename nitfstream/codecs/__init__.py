@@ -18,8 +18,7 @@ _MODULES = {
     ("C4", "M4"): "vq",
     ("C5", "M5"): "jpeg.lossless",
     ("C8", "M8"): "jpeg2000",
-    ("CD",): "jpeg2000",
-    ("MD",): "jpeg2000",
+    ("CD", "MD"): "jpeg2000",
     ("I1",): "jpeg.downsampled",
 }
 _MODULE_OF = {ic: f"{__name__}.{name}" for codes, name in _MODULES.items() for ic in codes}

@@ -127,6 +127,21 @@ def test_codestreams_by_gdal(options):
     assert_reads(by_gdal(**options))
 
 
+@pytest.mark.parametrize("ic", ["CD", "C8"])
+@pytest.mark.parametrize("parts", [None, 1])
+def test_high_throughput_is_read_by_openjph(no_openjpeg, ic, parts):
+    data = imagecodecs.htj2k_encode(SCENE.transpose(1, 2, 0), tile=(32, 32), tilepart=parts)
+    assert_reads(data, ic=ic)
+
+
+def test_high_throughput_with_a_style_that_openjph_would_ignore():
+    main, parts = cut(imagecodecs.htj2k_encode(GREY[0], resolutions=2))
+    other, _ = cut(imagecodecs.htj2k_encode(GREY[0], resolutions=3))
+    own = main[main.index(COD) : main.index(b"\xff\x64")]
+    part = patch(parts[0][:12], 6, "I", len(parts[0]) + len(own)) + own + parts[0][12:]
+    assert_reads(join(other, [part]), GREY, block=(80, 70), ic="CD")
+
+
 @pytest.mark.parametrize(("dtype", "pvtype"), [("uint16", "INT"), ("int16", "SI")])
 def test_sixteen_bits(dtype, pvtype):
     pixels = (GREY.astype(np.uint16) * 257).astype(dtype)

@@ -5,6 +5,7 @@ import io
 import imagecodecs
 import numpy as np
 import pytest
+import rasterio
 
 import nitfstream
 from nitfstream import UsageError
@@ -63,12 +64,66 @@ def test_lossless(block, bands, bits, signed):
         np.testing.assert_array_equal(found, pixels)
 
 
-@pytest.mark.parametrize("block", [(16, 16), (15, 17), (1, 2)])
+@pytest.mark.parametrize(
+    ("ic", "block"), [("C8", (16, 16)), ("C8", (15, 17)), ("C8", (1, 2)), ("CD", (32, 2))]
+)
 @pytest.mark.parametrize("over", [1, 2, 3])
 @pytest.mark.parametrize("bands", [1, 3])
-def test_thin_edge_tiles(block, over, bands):
+def test_thin_edge_tiles(ic, block, over, bands):
     pixels = noise((bands, 2 * block[0] + over, 3 * block[1] + over))
-    np.testing.assert_array_equal(by_openjpeg(written(pixels, block=block), pixels.shape), pixels)
+    file = written(pixels, ic, block=block)
+    np.testing.assert_array_equal(by_openjpeg(file, pixels.shape), pixels)
+    np.testing.assert_array_equal(nitfstream.read(file), pixels)
+
+
+@pytest.mark.parametrize("quality", [None, 3])
+@pytest.mark.parametrize(
+    ("shape", "block", "bits"),
+    [((1, 1080, 530), 512, 8), ((3, 513, 300), 256, 8), ((1, 610, 601), 200, 16)],
+)
+def test_gdal_zooms_out_over_narrow_edge_tiles(shape, block, bits, quality):
+    pixels = np.full(shape, 200, f"u{bits // 8}")
+    with (
+        rasterio.Env(GDAL_NUM_THREADS="1"),
+        rasterio.MemoryFile(written(pixels, block=block, quality=quality)) as file,
+        file.open() as image,
+    ):
+        assert len(image.overviews(1)) >= 2
+        small = image.read(out_shape=(shape[0], shape[1] // 16, shape[2] // 16))
+    np.testing.assert_allclose(small, 200, atol=8 if quality else 0)
+
+
+@pytest.mark.parametrize(("bits", "block", "levels"), [(8, 256, 5), (20, 256, 1), (8, 139, 1)])
+def test_no_tile_has_fewer_levels_than_the_main_header(bits, block, levels):
+    file = written(noise((1, 300, 280), bits), block=block, nbpp=bits)
+    main, *own = (rest[5] for rest in file.split(b"\xff\x52\x00\x0c")[1:])
+    assert main == min(own) == levels
+
+
+@pytest.mark.parametrize("block", [(64, 128), (16, 16), (201, 226)])
+@pytest.mark.parametrize(
+    ("bands", "bits", "signed"),
+    [(1, 8, False), (3, 8, False), (5, 16, False), (1, 11, False), (2, 12, True), (1, 7, False)],
+)
+def test_high_throughput_lossless(block, bands, bits, signed):
+    pixels = noise((bands, 201, 226), bits, signed)
+    pixels[:, :50] = np.where(pixels[:, :50] & 1, pixels.max(), pixels.min())
+    file = written(pixels, "CD", block=block, nbpp=bits)
+    by_openjph = imagecodecs.htj2k_decode(file[file.index(b"\xff\x4f\xff\x51") :], planar=True)
+    for found in (by_openjph, by_openjpeg(file, pixels.shape), nitfstream.read(file)):
+        assert found.dtype == pixels.dtype
+        np.testing.assert_array_equal(found.reshape(pixels.shape), pixels)
+    assert not [f for f in nitfstream.validate(file) if f.severity == "error"]
+
+
+@pytest.mark.parametrize(("factor", "bits"), [(1, 8), (8, 11), (8, 16)])
+def test_high_throughput_quality(photograph, factor, bits):
+    pixels = photograph.astype(noise((1,), bits).dtype) * factor
+    for quality, decibels in enumerate((30, 35, 40, 45, 50), 1):
+        file = written(pixels, "CD", block=128, quality=quality, nbpp=bits)
+        found = by_openjpeg(file, pixels.shape)
+        assert psnr(found, pixels, 255 * factor) == pytest.approx(decibels, abs=3.5)
+        np.testing.assert_allclose(nitfstream.read(file), found, atol=1)
 
 
 @pytest.mark.parametrize("block", [(16, 512), (16, 1000)])
@@ -113,10 +168,11 @@ def test_comrat_is_near_the_rate_of_a_photograph(photograph, quality):
 
 
 @pytest.mark.parametrize("blank", [np.s_[:64, :64], np.s_[128:], np.s_[:]])
-def test_masked_blocks_are_tiles_left_out(blank):
+@pytest.mark.parametrize("ic", ["M8", "MD"])
+def test_masked_blocks_are_tiles_left_out(ic, blank):
     pixels = noise((1, 150, 100))
     pixels[0][blank] = 0
-    file = written(pixels, "M8", block=(64, 64), pad=0)
+    file = written(pixels, ic, block=(64, 64), pad=0)
     events = events_of(restream(file))
     np.testing.assert_array_equal(assemble(events), pixels)
     assert not codes(events)
@@ -125,28 +181,30 @@ def test_masked_blocks_are_tiles_left_out(blank):
         np.testing.assert_array_equal(by_openjpeg(file, pixels.shape), pixels)
 
 
-def test_tiles_go_down_a_pipe_as_their_rows_come():
+@pytest.mark.parametrize("ic", ["C8", "CD"])
+def test_tiles_go_down_a_pipe_as_their_rows_come(ic):
     pixels, pipe = noise((1, 128, 100)), Pipe()
     with (
         nitfstream.Writer(pipe, images=1) as writer,
-        writer.image(rows=128, cols=100, dtype="uint8", compression="C8", block=(64, 64)) as image,
+        writer.image(rows=128, cols=100, dtype="uint8", compression=ic, block=(64, 64)) as image,
     ):
         image.write_rows(pixels[:, :64])
         events, _ = events_until_error(bytes(pipe.data))
         np.testing.assert_array_equal(assemble(events), pixels[:, :64])
         image.write_rows(pixels[:, 64:])
-    np.testing.assert_array_equal(gdal_read(pipe.data), pixels)
+    np.testing.assert_array_equal(by_openjpeg(bytes(pipe.data), pixels.shape), pixels)
 
 
-def test_unknown_height():
+@pytest.mark.parametrize("ic", ["C8", "CD"])
+def test_unknown_height(ic):
     pixels, sink = noise((1, 150, 100)), io.BytesIO()
     with (
         nitfstream.Writer(sink, images=1) as writer,
-        writer.image(rows=None, cols=100, dtype="uint8", compression="C8", block=(64, 64)) as image,
+        writer.image(rows=None, cols=100, dtype="uint8", compression=ic, block=(64, 64)) as image,
     ):
         for top in range(0, 150, 25):
             image.write_rows(pixels[:, top : top + 25])
-    np.testing.assert_array_equal(gdal_read(sink.getvalue()), pixels)
+    np.testing.assert_array_equal(by_openjpeg(sink.getvalue(), pixels.shape), pixels)
 
 
 def from_blocks(blocks, shape, block):
@@ -166,6 +224,19 @@ def test_blocks_that_the_caller_compressed():
     [pixels] = noise((1, 64, 150))
     file = from_blocks(np.hsplit(pixels, [64, 128]), pixels.shape, (64, 64))
     np.testing.assert_array_equal(gdal_read(file)[0], pixels)
+
+
+def test_blocks_that_openjph_compressed():
+    [pixels], sink = noise((1, 64, 100)), io.BytesIO()
+    with (
+        nitfstream.Writer(sink, images=1) as writer,
+        writer.image(rows=64, cols=100, dtype="uint8", compression="CD", block=64) as image,
+    ):
+        with pytest.raises(UsageError, match="OpenJPH's defaults"):
+            image.write_encoded(imagecodecs.jpeg2k_encode(pixels[:, :64], codecformat="j2k"))
+        for block in np.hsplit(pixels, [64]):
+            image.write_encoded(imagecodecs.htj2k_encode(block))
+    np.testing.assert_array_equal(by_openjpeg(sink.getvalue(), pixels.shape), pixels)
 
 
 @pytest.mark.parametrize(
@@ -191,6 +262,8 @@ def test_compressed_blocks_that_do_not_fit(block, width, message):
         (np.ones((1, 8, 8), np.float32), {}, "holds integers"),
         (noise((1, 8, 8), 32), {}, "NBPP: got 32"),
         (noise((1, 8, 8), 20), {"nbpp": 20, "block": (3, 3)}, "powers of two"),
+        (noise((1, 8, 8), 20), {"nbpp": 20, "compression": "CD"}, "up to 16 bits"),
+        (noise((1, 8, 8)), {"block": 3, "compression": "CD"}, "powers of two"),
         (noise((1, 256, 256)), {"block": (1, 1)}, "at most 65,535 blocks"),
     ],
 )

@@ -1,7 +1,8 @@
-"""C8 and M8: JPEG 2000 (ISO 15444-1). One codestream holds the image, and its tiles are blocks.
+"""JPEG 2000: C8 and M8 (ISO 15444-1), and the High-Throughput CD and MD (ISO 15444-15).
 
-OpenJPEG takes and gives whole codestreams only. So each tile is read as a codestream of its own,
-and written by lifting it out of one.
+One codestream holds the image, and its tiles are blocks. OpenJPEG and OpenJPH take and give whole
+codestreams only. So each tile is read as a codestream of its own, and written by lifting it out
+of one.
 """
 
 from nitfstream.codecs.jpeg2000.reading.splitter import split

@@ -8,12 +8,16 @@ from nitfstream.codecs.splitting import Cursor, Data, Waiting
 from nitfstream.errors import FormatError
 
 SOC = b"\xff\x4f"
+CAP = b"\xff\x50"
 SIZ = b"\xff\x51"
 COD = b"\xff\x52"
 COC = b"\xff\x53"
 TLM = b"\xff\x55"
 PLM = b"\xff\x57"
 PLT = b"\xff\x58"
+CPF = b"\xff\x59"
+QCD = b"\xff\x5c"
+QCC = b"\xff\x5d"
 PPM = b"\xff\x60"
 PPT = b"\xff\x61"
 POC = b"\xff\x5f"

@@ -20,6 +20,7 @@ _PACKET_BYTES = 2
 # A packet takes a byte at least, but a codestream may leave out its last ones.
 _MOST_PACKETS_LEFT_OUT = 1 << 16
 
+_HIGH_THROUGHPUT = 0x40
 _UNDIVIDED = 0xFF
 _FIRST_POSITIONAL_ORDER = 2
 
@@ -29,6 +30,8 @@ class Style(NamedTuple):
 
     block_width: int
     block_height: int
+    block_style: int
+    is_reversible: bool
     precincts: bytes
     """For each resolution from the lowest: the height in the top four bits, the width below."""
 
@@ -40,7 +43,15 @@ class Style(NamedTuple):
         precincts = body[5:] if flags[0] & 1 else bytes([_UNDIVIDED]) * resolutions
         if len(precincts) != resolutions or resolutions > 33:
             raise FormatError(f"a JPEG 2000 COD or COC segment cannot have {body[0]} levels")
-        return cls(body[1] + 2, body[2] + 2, precincts)
+        return cls(body[1] + 2, body[2] + 2, body[3], body[4] == 1, precincts)
+
+    @property
+    def levels(self) -> int:
+        return len(self.precincts) - 1
+
+    @property
+    def is_high_throughput(self) -> bool:
+        return bool(self.block_style & _HIGH_THROUGHPUT)
 
     def partitions(self, x: Axis, y: Axis) -> Iterator[tuple[int, int]]:
         """The precincts and, nearly, the code-blocks of each resolution."""
@@ -55,6 +66,43 @@ class Style(NamedTuple):
             )
 
 
+class Coding(NamedTuple):
+    """What COD and COC say of one tile."""
+
+    flags: int
+    """Scod (table A.13)."""
+    order: int
+    layers: int
+    styles: tuple[Style, ...]
+    """For each component."""
+
+    @classmethod
+    def in_force(cls, components: int, *headers: Sequence[Segment]) -> Self:
+        """COC overrides COD, and a tile's header the main one (A.6)."""
+        general = b""
+        styles: list[Style] = []
+        size = index_size(components)
+        for segments in headers:
+            defaults = [body for marker, body in segments if marker == COD]
+            if len(defaults) > 1 or not (defaults or styles):
+                raise FormatError(
+                    f"a JPEG 2000 header has {len(defaults)} COD segments, expected 1"
+                )
+            for general in defaults:
+                styles = [Style.parse(general[:1], general[5:])] * components
+            for body in (body for marker, body in segments if marker == COC):
+                index = int.from_bytes(body[:size])
+                if index >= components:
+                    raise FormatError(f"a JPEG 2000 COC is for component {index} of {components}")
+                styles[index] = Style.parse(body[size:], body[size + 1 :])
+        return cls(general[0], general[1], int.from_bytes(general[2:4]), tuple(styles))
+
+
+def index_size(components: int) -> int:
+    """How many bytes a component's number takes in a segment."""
+    return 1 if components <= 256 else 2
+
+
 def _cells(axis: Axis, exponent: int) -> int:
     return ceil_div(axis.stop, 1 << exponent) - (axis.start >> exponent) if axis.size else 0
 
@@ -63,7 +111,7 @@ def check_cost(
     frame: Frame, main: Sequence[Segment], own: Sequence[Segment], stored_size: int, limits: Limits
 ) -> None:
     """Refuse a tile whose main or own header describes more than its bytes or `limits` allow."""
-    layers, styles = _styles_in_force(len(frame.components), main, own)
+    _, _, layers, styles = Coding.in_force(len(frame.components), main, own)
     precincts = code_blocks = most_precincts = 0
     for (component, style), alike in Counter(zip(frame.components, styles, strict=True)).items():
         x, y = frame.x.sampled(component.step_x), frame.y.sampled(component.step_y)
@@ -81,26 +129,6 @@ def check_cost(
     limits._check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
 
 
-def _styles_in_force(components: int, *headers: Sequence[Segment]) -> tuple[int, list[Style]]:
-    """The layers, and each component's style. COC overrides COD, and a tile's both (A.6)."""
-    layers = 0
-    styles: list[Style] = []
-    index_size = 1 if components <= 256 else 2
-    for segments in headers:
-        defaults = [body for marker, body in segments if marker == COD]
-        if len(defaults) > 1 or not (defaults or styles):
-            raise FormatError(f"a JPEG 2000 header has {len(defaults)} COD segments, expected 1")
-        for body in defaults:
-            styles = [Style.parse(body[:1], body[5:])] * components
-            layers = int.from_bytes(body[2:4])
-        for body in (body for marker, body in segments if marker == COC):
-            index = int.from_bytes(body[:index_size])
-            if index >= components:
-                raise FormatError(f"a JPEG 2000 COC is for component {index} of {components}")
-            styles[index] = Style.parse(body[index_size:], body[index_size + 1 :])
-    return layers, styles
-
-
 def orders_by_position(coding: Sequence[Segment]) -> bool:
     """Whether packets may come in an order that depends on the reference grid (table A.16)."""
     return any(
@@ -111,4 +139,4 @@ def orders_by_position(coding: Sequence[Segment]) -> bool:
 
 def most_levels(components: int, coding: Sequence[Segment]) -> int:
     """How many times the wavelet halves the component that it halves most."""
-    return max(len(style.precincts) for style in _styles_in_force(components, coding)[1]) - 1
+    return max(style.levels for style in Coding.in_force(components, coding).styles)

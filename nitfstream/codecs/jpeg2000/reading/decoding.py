@@ -1,28 +1,23 @@
-"""One tile's parts, rebuilt as a codestream of their own and decoded by OpenJPEG."""
+"""One tile's parts, rebuilt as a codestream of their own and decoded."""
 
-import io
 import os
-import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from nitfstream.codecs.jpeg2000 import markers
-from nitfstream.codecs.jpeg2000.header import JP2_SIGNATURE
-from nitfstream.codecs.jpeg2000.markers import Component, Frame, Segment, TilePart
+from nitfstream.codecs.jpeg2000.markers import Component, Frame, Segment
+from nitfstream.codecs.jpeg2000.reading.libraries import LoneTile, decode
 from nitfstream.codecs.jpeg2000.styles import check_cost, orders_by_position
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.splitting import Data
-from nitfstream.errors import FormatError, LimitError, UnsupportedError
+from nitfstream.errors import UnsupportedError
 from nitfstream.limits import Limits
 
 _SAMPLES_PER_THREAD = 1 << 16
 _LARGE_TILE_SAMPLES = 1 << 23
 _PPT_CAPACITY = markers.LONGEST_SEGMENT - 1
 _MOST_PPT_SEGMENTS = 256
-_SRGB = 16
 
 
 class StoredPart(NamedTuple):
@@ -59,15 +54,8 @@ class TileDecoder:
         stored_size = len(packed_headers) + sum(map(len, bodies))
         check_cost(self.frame, self.coding, own, stored_size, self.limits)
         frame = _without_common_subsampling(self.frame, [*self.coding, *own])
-        # A length of 0 spares the one merged part the 4 GiB bound of Psot.
-        headers = markers.join(frame, *self.coding, TilePart(0, 0), *own, *_as_ppt(packed_headers))
-        codestream = b"".join([markers.SOC, headers, markers.SOD, *bodies, markers.EOC])
-        try:
-            return _decode(codestream, frame, self.threads)
-        except MemoryError as error:
-            raise LimitError("there is not enough memory to decode a JPEG 2000 tile") from error
-        except (RuntimeError, ValueError, OSError, SyntaxError) as error:
-            raise FormatError(f"OpenJPEG cannot decode the JPEG 2000 tile: {error}") from error
+        tile = LoneTile(frame, self.coding, [*own, *_as_ppt(packed_headers)], bodies)
+        return decode(tile, self.threads)
 
 
 def _merge(parts: Sequence[StoredPart]) -> tuple[list[Segment], bytes, list[Data]]:
@@ -109,45 +97,3 @@ def _without_common_subsampling(frame: Frame, coding: Sequence[Segment]) -> Fram
         raise UnsupportedError("a subsampled JPEG 2000 tile starts between two samples")
     components = tuple(Component(depth, signed) for depth, signed, _, _ in frame.components)
     return Frame(frame.x.sampled(step_x), frame.y.sampled(step_y), components, frame.capabilities)
-
-
-def _decode(codestream: bytes, frame: Frame, threads: int) -> Pixels:
-    kinds = set(frame.components)
-    if len({(kind.depth, kind.signed) for kind in kinds}) > 1:
-        raise UnsupportedError("the JPEG 2000 components differ in depth or sign")
-    if len(kinds) > 1:
-        return _decode_subsampled_colour(codestream, frame)
-    import imagecodecs
-
-    pixels = imagecodecs.jpeg2k_decode(codestream, planar=True, numthreads=threads)
-    return pixels.reshape(len(frame.components), frame.y.size, frame.x.size)
-
-
-def _decode_subsampled_colour(codestream: bytes, frame: Frame) -> Pixels:
-    """Pillow repeats the coarser samples, which imagecodecs cannot, but only in whole groups."""
-    x, y, components, _ = frame
-    if (
-        len(components) != 3
-        or components[0] != Component(8, signed=False)
-        or any(
-            x.start % step_x or x.stop % step_x or y.start % step_y or y.stop % step_y
-            for _, _, step_x, step_y in components
-        )
-    ):
-        raise UnsupportedError(
-            "JPEG 2000 components subsampled unequally are read only as three 8-bit bands, "
-            "in tiles that hold a whole number of the coarser samples"
-        )
-    from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
-
-    # Told that the bands are sRGB already, Pillow leaves their values as stored.
-    size = _box(b"ihdr", struct.pack(">IIH4B", y.size, x.size, 3, 7, 7, 0, 0))
-    colour = _box(b"colr", struct.pack(">3BI", 1, 0, 0, _SRGB))
-    wrapper = JP2_SIGNATURE + _box(b"ftyp", b"jp2 \0\0\0\0jp2 ") + _box(b"jp2h", size + colour)
-    with Jpeg2KImageFile(io.BytesIO(wrapper + b"\0\0\0\0jp2c" + codestream)) as image:
-        image.load()
-        return np.asarray(image).transpose(2, 0, 1)
-
-
-def _box(kind: bytes, content: bytes) -> bytes:
-    return (8 + len(content)).to_bytes(4) + kind + content

@@ -51,12 +51,12 @@ def _split_separate_blocks(cursor: Cursor, layout: Layout, image: Window, mask: 
     """A block at the edge may leave out its fill, unless a fuller one shares its codestream."""
     needed: dict[int, tuple[int, int]] = {}
     for number, offset in enumerate(mask.blocks):
-        if inside := layout.slot(number).window.overlap(image):
+        if inside := layout.slot(number).window._overlap(image):
             height, width = needed.get(offset, (0, 0))
             needed[offset] = max(height, inside.height), max(width, inside.width)
 
     def split_block(slot: Slot) -> Steps:
-        area = slot.window.overlap(image) or slot.window
+        area = slot.window._overlap(image) or slot.window
         if mask.blocks:
             area = Window(area.row, area.col, *needed.get(mask.blocks[slot.number], area[2:]))
         main = yield from header.peek_main_header(cursor)
@@ -111,11 +111,11 @@ class _Codestream:
             Window(area.row + row, area.col + col, height, width)
             for row, col, height, width in header.tile_windows(main.frame)
         ]
-        needed = area.overlap(cursor.wanted) if cursor.wanted and whole_field else area
+        needed = area._overlap(cursor.wanted) if cursor.wanted and whole_field else area
         self._open = {
             index: _OpenTile(window)
             for index, window in enumerate(self._windows)
-            if needed and window.overlap(needed)
+            if needed and window._overlap(needed)
         }
         self._tiles_needed = len(self._open)
         self._delivered: set[int] = set()
@@ -197,7 +197,7 @@ class _Codestream:
                 f"found part {part.number} of JPEG 2000 tile {part.tile}, "
                 f"expected part {len(tile.parts)}"
             )
-        cursor.limits.check("block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles")
+        cursor.limits._check("block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles")
         tile.total = part.total or tile.total
         if part.number + 1 == (tile.total or self._listed_totals[part.tile]):
             yield self._deliver(part.tile, size, packed_headers)
@@ -224,7 +224,7 @@ class _Codestream:
         self._held_bytes -= sum(len(part.data) for part in tile.parts)
         limits = self._cursor.limits
         samples = len(self._bands) * tile.window.height * tile.window.width
-        limits.check("decoded_bytes", samples * self._layout.dtype.itemsize, "a JPEG 2000 tile")
+        limits._check("decoded_bytes", samples * self._layout.dtype.itemsize, "a JPEG 2000 tile")
         decoder = TileDecoder(
             frame=self._main.frame.tile(index),
             coding=self._coding,

@@ -1,0 +1,96 @@
+"""Tiles of High-Throughput JPEG 2000 (ISO 15444-15), coded by OpenJPH through imagecodecs.
+
+Every tile is coded alike, because OpenJPH reads no coding style in a tile's own header. So one
+quantization step serves the whole image, and is chosen from its first blocks.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nitfstream.codecs.jpeg2000.markers import Segment
+from nitfstream.codecs.jpeg2000.writing.tiles import (
+    LEVELS,
+    CodedTile,
+    TileEncoder,
+    decibels_of_full_scale,
+    is_movable,
+    tiled_sides,
+)
+from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.errors import UsageError
+from nitfstream.format.window import Window
+
+_DEEPEST = 16  # imagecodecs codes deeper samples as 32 bits, which OpenJPEG cannot read.
+
+# Rounding to a step errs by the step over the root of 12. Values near 0 get twice the step.
+_STEP_PER_ERROR = 3
+
+
+class HighThroughputEncoder(TileEncoder):
+    effort = 16
+
+    def __init__(self, layout: Layout, decibels: int | None) -> None:
+        super().__init__(layout, decibels)
+        if layout.nbpp > _DEEPEST:
+            raise UsageError(
+                f"got {layout.nbpp}, but {layout.ic} is written with up to {_DEEPEST} bits",
+                field="NBPP",
+            )
+        self._levels = min([LEVELS, *(side.bit_length() - 1 for side in tiled_sides(layout))])
+        if not (is_movable(layout) and self._levels):
+            raise UsageError(
+                f"got blocks of {layout.block_height} x {layout.block_width}, but {layout.ic} is "
+                "written in blocks whose sides are powers of two, such as 1024",
+                field="NPPBH",
+            )
+        self.training_blocks = 1 if decibels else 0
+        self.train([])
+
+    def train(self, blocks: Sequence[Pixels]) -> None:
+        self._step = None
+        if self.decibels:
+            decibels = decibels_of_full_scale(self.decibels, blocks, self.layout.nbpp)
+            self._step = _STEP_PER_ERROR * 10 ** (-decibels / 20)
+        blank = np.zeros((self.layout.bands, 2, 2), self.layout.dtype)
+        self._model = self.code(blank, Window(0, 0, 2, 2))
+
+    def model(self, rows: int) -> CodedTile:
+        return self._model
+
+    def own_coding(self, tile: CodedTile) -> tuple[Segment, ...]:
+        if tile.coding != self._model.coding:
+            raise UsageError(
+                f"the block is not coded as this {self.layout.ic} image is: by OpenJPH's defaults, "
+                f"with {self._levels} levels"
+            )
+        return ()
+
+    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+        import imagecodecs
+
+        is_colour = self.layout.irep == "RGB"
+        samples = self._in_whole_bytes(pixels)
+        # The colour transform needs the bands last, and a lone band is best given as a plane.
+        planar = not is_colour and len(samples) > 1
+        codestream = imagecodecs.htj2k_encode(
+            samples if planar else samples.transpose(1, 2, 0) if is_colour else samples[0],
+            level=self._step,
+            rgb=is_colour,
+            planar=planar,
+            resolutions=self._levels,
+            reversible=self._step is None,
+        )
+        return CodedTile.lift(bytes(codestream))
+
+    def _in_whole_bytes(self, pixels: Pixels) -> Pixels:
+        """Samples of 8 or 16 bits whose coding means `pixels` once SIZ gives the true depth."""
+        depth, signed, _, _ = self.components[0]
+        size = (depth + 7) // 8
+        if depth == 8 * size:
+            return pixels.astype(f"{'i' if signed else 'u'}{size}", copy=False)
+        centred = pixels.astype(f"i{size}")
+        if not signed:
+            centred -= 1 << depth - 1
+        # Quantization steps are fractions of the depth, so they scale back when SIZ gives less.
+        return centred << 8 * size - depth if self._step else centred
