@@ -170,7 +170,7 @@ def test_image_subheader(options, stored, expected):
 )
 def test_corners(igeolo, expected):
     subheader, data = image()
-    subheader = subheader._replace(b"R 0NC", b"RG" + igeolo.encode() * 4 + b"0NC")
+    subheader = subheader.replace(b"R 0NC", b"RG" + igeolo.encode() * 4 + b"0NC")
     assert found(nitf_file(images=[(subheader, data)])) == expected
 
 

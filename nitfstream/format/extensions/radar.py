@@ -78,7 +78,7 @@ _WAVEFORM = table(
 )
 
 
-def _vector(name: str, form: str = "16 +.13f") -> str:
+def _xyz(name: str, form: str = "16 +.13f") -> str:
     return ", ".join(f"{name}_{axis} {form}" for axis in "xyz")
 
 
@@ -88,15 +88,15 @@ TRES = {
         "geoid_offset 7 +.2f, alpha_0 16 +.13f, k_l 2 int, c_m 15 .5f, ac_roll 16 +.13f",
         "ac_pitch 16 +.13f, ac_yaw 16 +.13f, ac_track_heading 16 +.13f",
         # Spot mode. These are blank in a swath.
-        _vector("ap_origin", "13 +.3f"),
-        _vector("ap_dir"),
+        _xyz("ap_origin", "13 +.3f"),
+        _xyz("ap_dir"),
         "x_ap_start 12 +.5f, x_ap_end 12 +.5f, ss_row_shift 4 int, ss_col_shift 4 int",
         # Swath mode. These are blank in a spot.
-        *map(_vector, ("u_hat", "v_hat", "n_hat")),
+        *map(_xyz, ("u_hat", "v_hat", "n_hat")),
         "eta_0 16 +.13f, sigma_sm 13 +.3f, sigma_sn 13 +.3f, s_off 10 +.4f, rn_offset 12 +.4f",
         "r_scl 16 .8f, r_nav 16 .8f, r_sc_exact 16 .9f",
-        _vector("c_sc", "16 +real"),
-        *map(_vector, ("k_hat", "l_hat")),
+        _xyz("c_sc", "16 +real"),
+        *map(_xyz, ("k_hat", "l_hat")),
         "p_z 16 +real, theta_c 16 +.13f, alpha_sl 16 .14f, sigma_tc 16 .14f",
     ),
     "CMETAA": layout(
