@@ -5,11 +5,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from nitfstream.codecs.fitting import rgb_levels
 from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
-from nitfstream.raster import colours
-from nitfstream.rewrite.recoding import RGB_FROM_YCBCR
 
 Stretch: TypeAlias = tuple[float, float]
 
@@ -40,26 +40,25 @@ def to_display(
 class Display:
     """The step in two halves, between which pixels may be averaged: `channels`, then `combine`."""
 
-    def __init__(self, header: Header) -> None:
-        self.layout = layout = Layout.of(header)
-        self._in_quadrature = tuple(header.isubcat[:2]) == ("I", "Q")
-        self._bands = (0, 1) if self._in_quadrature else colours.default_bands(header)
-        self._tables = [colours.lookup_table(header, band) for band in self._bands]
+    def __init__(self, header: Header, meaning: Meaning | None = None) -> None:
+        self.layout = Layout.of(header)
+        self.meaning = meaning = meaning or Meaning.of(header)
+        self._bands = meaning.shown
+        self._in_quadrature = self._bands == meaning.quadrature
+        self._tables = [meaning.bands[band].lut for band in self._bands]
         if len(self._bands) > 1:
             self._tables = [None if table is None else table[:, :1] for table in self._tables]
-        self._ycbcr = len(self._bands) == 3 and colours.holds_ycbcr(header)
-        self._bits = min(max(layout.abpp, 1), layout.nbpp)
-        is_left = layout.pjust == "L" and layout.dtype.kind in "ui"
-        self._shift = layout.nbpp - self._bits if is_left else 0
+        self._shift = meaning.shift
         self.channel_count = sum(1 if t is None else t.shape[1] for t in self._tables)
 
     @property
     def stretch(self) -> Stretch | None:
         """Black and white, where the image's form fixes them."""
+        meaning = self.meaning
         if all(table is not None for table in self._tables):
-            return 0, 255
-        shallow = self.layout.dtype.kind == "u" and self._bits <= 8
-        return (0, (1 << self._bits) - 1) if shallow and not self._in_quadrature else None
+            return 0, (1 << max(meaning.bands[band].lut_bits for band in self._bands)) - 1
+        shallow = meaning.dtype.kind == "u" and meaning.bits <= 8
+        return (0, (1 << meaning.bits) - 1) if shallow and not self._in_quadrature else None
 
     def channels(
         self, pixels: Pixels, bands: Sequence[int], pad: Any
@@ -90,10 +89,9 @@ class Display:
         """Grey, or red, green and blue, before the stretch."""
         if self._in_quadrature:
             channels = np.sqrt(channels.sum(axis=0, keepdims=True))
-        elif self._ycbcr:
-            centre = (1 << self._bits - 1) * (self.layout.dtype.kind == "u")
-            origin = np.array([0, centre, centre], np.float32)[:, None, None]
-            channels = np.tensordot(RGB_FROM_YCBCR, channels - origin, 1)
+        elif self._bands == self.meaning.ycbcr:
+            is_unsigned = self.meaning.dtype.kind == "u"
+            channels = rgb_levels(channels, (1 << self.meaning.bits - 1) * is_unsigned)
         return channels
 
 
