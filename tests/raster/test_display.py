@@ -30,7 +30,11 @@ def test_a_palette_and_the_transparent_index_past_it():
 
 
 def test_two_luts_are_one_16_bit_grey():
-    assert shown([[2, 1, 0]], header_of(luts=[[255, 85, 0], [9, 9, 9]])) == GREY
+    assert shown([[2, 1, 0]], header_of(luts=[[255, 85, 0], [255, 85, 0]])) == GREY
+
+
+def test_two_luts_may_fill_only_nine_bits():
+    assert shown([[0, 1, 2]], header_of(luts=[[0, 0, 1], [0, 170, 255]])) == GREY
 
 
 def test_default_bands():
