@@ -2,7 +2,7 @@
 
 `fit` changes the description and the pixels together, one step at a time, so that the pixels
 always mean what the description says. A step that changes stored values, or gives something up,
-leaves a remark for the user. Pad pixels stay pad pixels through every step, and no others become so.
+leaves a remark for the user. Pad pixels stay so through every step, and no others become pad.
 """
 
 from collections.abc import Callable, Mapping
@@ -30,7 +30,8 @@ def unmasked(ic: str) -> str:
 
 def rgb_levels(ycbcr: Pixels, centre: float) -> Pixels:
     """Red, green and blue, neither rounded nor clipped. Chroma at `centre` is no colour."""
-    return np.tensordot(_RGB_FROM_YCBCR, ycbcr - np.float32([0, centre, centre])[:, None, None], 1)
+    origin = np.array([0, centre, centre], np.float32)[:, None, None]
+    return np.tensordot(_RGB_FROM_YCBCR, ycbcr - origin, 1)
 
 
 @dataclass
@@ -220,9 +221,9 @@ def _fit_rgb(fitted: Fitted, ic: str) -> None:
     elif codec != _LOSSLESS_JPEG and meaning.rgb and meaning.rgb != (0, 1, 2):
         fitted.reorder(meaning.rgb)
         fitted.remarks.append(f"the bands were put in the order red, green, blue, as {ic} needs")
-    if codec == _VQ and fitted.meaning.representation == "RGB":
-        if any(band.label for band in meaning.bands):
-            fitted.remarks.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
+    has_labels = any(band.label for band in meaning.bands)
+    if codec == _VQ and fitted.meaning.representation == "RGB" and has_labels:
+        fitted.remarks.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
 
 
 def _fit_pad(fitted: Fitted, ic: str, *, blurs: bool, had_pad: bool) -> None:

@@ -193,8 +193,7 @@ class Meaning:
     def is_pad(self, pixels: Pixels) -> Pixels:
         """For each row and column, whether every band of `pixels` has the pad value."""
         matches = np.isnan(pixels) if self.pad != self.pad else pixels == self.pad
-        found: Pixels = matches.all(axis=0)
-        return found
+        return np.asarray(matches.all(axis=0))
 
     @property
     def representation(self) -> str:
