@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from nitfstream.errors import UsageError
+from nitfstream.format import rpf
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.build import build
 from nitfstream.format.fields.declared import HeaderFields
@@ -14,7 +15,8 @@ from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.fields.table import Table
 from nitfstream.format.geo.coordinates import Corner, decode_corners
 from nitfstream.format.geo.footprint import footprint
-from nitfstream.format.geo.rpc import rpc
+from nitfstream.format.geo.rpc import Rpc, rpc
+from nitfstream.format.geo.statement import Setting, Statement
 from nitfstream.format.marking import marking
 from nitfstream.format.pixel_type import type_code
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from nitfstream.format.fields.declared import MaybeNone
+    from nitfstream.format.geo.place import Place
+    from nitfstream.format.geo.plane import Affine
 
 NITF20 = "NITF02.00"
 NITF21 = "NITF02.10"
@@ -58,6 +62,7 @@ class Header(Record, HeaderFields):
     kind: SegmentKind | None
     version: str
     _overflow: tuple[Tre, ...]
+    _setting: Setting = Setting()
 
     def __init__(
         self,
@@ -87,11 +92,26 @@ class Header(Record, HeaderFields):
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The others keep their bytes."""
         raw = build(self._table, _named(changes, self.version), self)
-        return self._parse(self.kind, self.version, raw, self._overflow)
+        return self._parse(self.kind, self.version, raw, self._overflow)._set_in(self._setting)
 
     def _with_overflow(self, tres: Iterable[Tre]) -> Self:
         overflow = (*self._overflow, *tres)
-        return type(self)(self.kind, self.version, self._raw, self._frame, overflow)
+        copy = type(self)(self.kind, self.version, self._raw, self._frame, overflow)
+        return copy._set_in(self._setting)
+
+    def _in_file(self, file: "Header", offset: int | None) -> Self:
+        """A subheader that knows its file, in which it starts at `offset`.
+
+        An image needs that to say where it lies: the file header names the system of its grid.
+        """
+        if self.kind != SegmentKind.IMAGE:
+            return self
+        return self._with_overflow(())._set_in(Setting.of(file.tres, offset))
+
+    def _set_in(self, setting: Setting) -> Self:
+        """Only for a header that has just been made."""
+        vars(self)["_setting"] = setting
+        return self
 
     @cached_property
     def tres(self) -> tuple[Tre, ...]:
@@ -137,9 +157,42 @@ class Header(Record, HeaderFields):
         return footprint(corners) if (corners := self.corners) else None
 
     @property
-    def rpc(self) -> dict[str, Any] | None:
+    def rpc(self) -> Rpc | None:
         """An image's rational polynomial model, as the arguments of `rasterio.rpc.RPC`."""
         return rpc(self.tres)
+
+    @property
+    def pixel_rpc(self) -> Rpc | None:
+        """`rpc` in this image's own pixels. It differs for a chip, whose ICHIPB is applied."""
+        return self._place().rpc
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system of `transform`, such as "EPSG:4326"."""
+        place = self._place()
+        return place.crs_name if place.transform else None
+
+    @property
+    def transform(self) -> "Affine | None":
+        """From an image's (column, row) to its `crs`, in the order of rasterio's `Affine`."""
+        return self._place().transform
+
+    def _place(self, rows: int | None = None) -> "Place":
+        """Where an image lies. `rows` stands in for a height that the subheader does not give."""
+        from nitfstream.format.geo import place, reading
+
+        if self.kind != SegmentKind.IMAGE or not self.ncols:
+            return place.Place()
+        return reading.read(self._statement(rows))
+
+    def _statement(self, rows: int | None = None) -> Statement:
+        """What an image's subheader and its file say of where it lies."""
+        file_tres, start = self._setting
+        frame = next((tre for tre in self.tres if tre.tag == rpf.TAG), None)
+        within = self._raw.find(frame.data) if frame else -1
+        offset = None if start is None or within < 0 else start + within
+        rows = self.nrows or rows
+        return Statement(rows, self.ncols, self.icords, self.igeolo, self.tres, file_tres, offset)
 
     @cached_property
     def _entries(self) -> tuple[Entry, ...]:
@@ -202,7 +255,7 @@ class Header(Record, HeaderFields):
         return hash(self._raw)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._parse, self._identity()
+        return self._parse, self._identity(), {"_setting": self._setting}
 
     def __repr__(self) -> str:
         return f"<Header {self.version} {self.kind or 'file'}, {len(self._raw)} bytes>"

@@ -1,9 +1,11 @@
 """How pixels relate to the ground and to the full image: rational polynomials, chips, blocks."""
 
 from nitfstream.format.extensions.notation import layout, repeat
+from nitfstream.format.fields.table import Field
 
 _RPC = layout(
-    "success 1 int, err_bias 7 .2f, err_rand 7 .2f, line_off 6 int, samp_off 5 int, lat_off 8 +.4f",
+    Field("success", 1, "int", default=1),
+    "err_bias 7 .2f, err_rand 7 .2f, line_off 6 int, samp_off 5 int, lat_off 8 +.4f",
     "long_off 9 +.4f, height_off 5 signed, line_scale 6 int, samp_scale 5 int, lat_scale 8 +.4f",
     "long_scale 9 +.4f, height_scale 5 signed",
     repeat(20, "line_num_coeff 12 +.6E"),

@@ -94,6 +94,11 @@ class Utf8(Kind):
         return len(value.encode(errors="replace") if isinstance(value, str) else value)
 
 
+def _whole(value: Any) -> int:
+    """A float counts if it has no fraction, as the offsets in `header.rpc` have none."""
+    return int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+
+
 class Integer(Kind):
     _READABLE = re.compile(rb" *[-+]?[0-9]+ *")
 
@@ -105,7 +110,7 @@ class Integer(Kind):
     def encode(self, value: Any, width: int) -> bytes:
         if isinstance(value, str):
             value = self.decode(value.encode("ascii"))
-        return b"%0*d" % (width, operator.index(value))
+        return b"%0*d" % (width, _whole(value))
 
     def fault(self, raw: bytes) -> str | None:
         return None if raw.isdigit() else "expected digits only, with leading zeros"
@@ -115,7 +120,7 @@ class SignedInteger(Integer):
     """Digits after a sign that is always written."""
 
     def encode(self, value: Any, width: int) -> bytes:
-        return b"%+0*d" % (width, operator.index(value))
+        return b"%+0*d" % (width, _whole(value))
 
     def fault(self, raw: bytes) -> str | None:
         return Kind.fault(self, raw)

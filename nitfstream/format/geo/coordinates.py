@@ -1,8 +1,9 @@
 """The corners of an image: ICORDS and IGEOLO (2500C table A-3, B.4.12)."""
 
+import contextlib
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from nitfstream.errors import UsageError
@@ -76,26 +77,75 @@ def decode_grid(icords: str | None, igeolo: str | None) -> Grid | None:
     return Grid(first.epsg, first.zone, first.south, tuple(point[2:] for point in points))
 
 
-def encode_corners(corners: Iterable[Iterable[float]], version: str) -> dict[str, str]:
-    """ICORDS and IGEOLO for four (lat, lon) pairs, in whichever of G and D comes closer."""
+def checked_corners(corners: Iterable[Iterable[float]]) -> list[Corner]:
+    """A caller's corners as plain numbers. Raises UsageError unless they are four places."""
     try:
         given = [(float(lat), float(lon)) for lat, lon in corners]
     except (TypeError, ValueError, OverflowError):
         given = []
     if len(given) != 4 or not all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in given):
         raise UsageError("expected four pairs of latitude and longitude in degrees", field="IGEOLO")
-    given = [(lat, math.remainder(lon, 360)) for lat, lon in given]
-    forms = {
-        "G": "".join(_spell_dms(lat, 2, "NS") + _spell_dms(lon, 3, "EW") for lat, lon in given)
-    }
-    if version != "NITF02.00":
-        forms["D"] = "".join(f"{lat:+z07.3f}{lon:+z08.3f}" for lat, lon in given)
+    return [(lat, math.remainder(lon, 360)) for lat, lon in given]
 
-    def error(icords: str) -> float:
-        return round(max(map(math.dist, given, decode_corners(icords, forms[icords]))), 9)
 
-    best = min(forms, key=error)
+def encode_corners(
+    corners: Iterable[Iterable[float]],
+    version: str,
+    icords: str | None = None,
+    zone: tuple[int, bool] | None = None,
+) -> dict[str, str]:
+    """ICORDS and IGEOLO for four (lat, lon) pairs, in the form that `icords` asks for.
+
+    Without a wish, an image on the grid of a `zone` is given in UTM if that can be, and any other
+    in whichever of G and D comes closer.
+    """
+    given = checked_corners(corners)
+    allowed = "GUC" if version == "NITF02.00" else "GDNSU"
+    if icords:
+        if icords not in tuple(allowed):
+            raise UsageError(
+                f"got {icords!a}, but corners in {version} take one of {', '.join(allowed)}",
+                field="ICORDS",
+            )
+        try:
+            return {"icords": icords, "igeolo": _spell(icords, given, zone)}
+        except ValueError as error:
+            raise UsageError(f"got {icords!a}, but {error}", field="ICORDS") from None
+    if zone and zone[0] != grids.POLAR_ZONE and (form := "NS"[zone[1]]) in allowed:
+        with contextlib.suppress(ValueError):
+            if len({lat < 0 for lat, _ in given} | {zone[1]}) == 1:
+                return {"icords": form, "igeolo": _spell(form, given, zone)}
+    forms = {form: _spell(form, given, zone) for form in "GD" if form in allowed}
+
+    def distance(form: str) -> float:
+        return round(max(map(math.dist, given, decode_corners(form, forms[form]))), 9)
+
+    best = min(forms, key=distance)
     return {"icords": best, "igeolo": forms[best]}
+
+
+def _spell(icords: str, corners: Sequence[Corner], zone: tuple[int, bool] | None) -> str:
+    """Raises ValueError if the form cannot hold the corners."""
+    if icords == "D":
+        return "".join(f"{lat:+z07.3f}{lon:+z08.3f}" for lat, lon in corners)
+    if icords in "GC":
+        angles = ((_to_geocentric(lat) if icords == "C" else lat, lon) for lat, lon in corners)
+        return "".join(_spell_dms(lat, 2, "NS") + _spell_dms(lon, 3, "EW") for lat, lon in angles)
+    if icords != "U" and (max(lat for lat, _ in corners) < 0) != (icords == "S"):
+        raise ValueError("the northernmost corner lies in the other hemisphere")
+    spell = grids.to_mgrs if icords == "U" else _spell_utm
+    with contextlib.suppress(ValueError):  # One zone for all keeps the image a parallelogram.
+        shared = zone[0] if zone else grids.zone_at(*corners[0])
+        return "".join(spell(grids.project(*at, shared, south=at[0] < 0)) for at in corners)
+    own = (grids.project(*at, grids.zone_at(*at), south=at[0] < 0) for at in corners)
+    return "".join(map(spell, own))
+
+
+def _spell_utm(point: GridPoint) -> str:
+    easting, northing = round(point.easting), round(point.northing)
+    if not (0 <= easting < 1_000_000 and 0 <= northing < 10_000_000):
+        raise ValueError(f"a corner lies outside the metres of UTM zone {point.zone}")
+    return f"{point.zone:02}{easting:06}{northing:07}"
 
 
 def _split(icords: str, igeolo: str) -> Iterator[tuple[str, ...]]:
@@ -141,6 +191,10 @@ def _spell_dms(angle: float, width: int, hemispheres: str) -> str:
     total = round(angle * 3600)
     minutes, seconds = divmod(abs(total), 60)
     return f"{minutes // 60:0{width}}{minutes % 60:02}{seconds:02}{hemispheres[total < 0]}"
+
+
+def _to_geocentric(lat: float) -> float:
+    return math.degrees(math.atan(math.tan(math.radians(lat)) * (1 - grids.ECCENTRICITY**2)))
 
 
 def _from_geocentric(lat: float) -> float:

@@ -11,9 +11,7 @@ Ring = list[tuple[float, float]]
 
 def footprint(corners: Sequence[tuple[float, float]]) -> dict[str, Any]:
     """A counter-clockwise Polygon, or a MultiPolygon cut at the antimeridian."""
-    ring = [(lon, lat) for lat, lon in (*corners, corners[0])]
-    if not _is_north_up(ring):
-        ring = _unwrapped(ring)
+    ring = outline(corners)
     if ring[-1] != ring[0]:  # It went once round the Earth, so it holds a pole.
         pole = math.copysign(90, sum(lat for _, lat in ring))
         ring += [(ring[-1][0], pole), (ring[0][0], pole), ring[0]]
@@ -27,13 +25,19 @@ def footprint(corners: Sequence[tuple[float, float]]) -> dict[str, Any]:
     return {"type": "MultiPolygon", "coordinates": polygons}
 
 
+def outline(corners: Sequence[tuple[float, float]]) -> Ring:
+    """The ring of four (latitude, longitude) corners, whose longitudes go on past 180 degrees."""
+    ring = [(lon, lat) for lat, lon in (*corners, corners[0])]
+    return ring if _is_north_up(ring) else unwrapped(ring)
+
+
 def _is_north_up(ring: Ring) -> bool:
     """Such a rectangle runs eastwards, even where the other way round is shorter."""
     (west, north), (east, south) = ring[0], ring[2]
     return west < east and ring[1] == (east, north) and ring[3] == (west, south)
 
 
-def _unwrapped(ring: Ring) -> Ring:
+def unwrapped(ring: Ring) -> Ring:
     """Longitudes continued past 180, so that each edge goes the short way."""
     result = ring[:1]
     for lon, lat in ring[1:]:

@@ -1,27 +1,36 @@
-"""UTM, UPS and MGRS on WGS 84, from grid to latitude and longitude."""
+"""UTM, UPS and MGRS on WGS 84, to and from latitude and longitude."""
 
 import cmath
 import math
 from typing import NamedTuple
 
-_RADIUS = 6_378_137.0
+RADIUS = 6_378_137.0
 _FLATTENING = 1 / 298.257223563
 ECCENTRICITY = math.sqrt(_FLATTENING * (2 - _FLATTENING))
 
 # Krüger's series in the third flattening. These terms are good to well under a millimetre.
 _N = _FLATTENING / (2 - _FLATTENING)
-_METRES_PER_RADIAN = 0.9996 * _RADIUS / (1 + _N) * (1 + _N**2 / 4 + _N**4 / 64)
+UTM_SCALE = 0.9996
+_METRES_PER_RADIAN = UTM_SCALE * RADIUS / (1 + _N) * (1 + _N**2 / 4 + _N**4 / 64)
 _SERIES = (
     _N / 2 - 2 * _N**2 / 3 + 37 * _N**3 / 96 - _N**4 / 360,
     _N**2 / 48 + _N**3 / 15 - 437 * _N**4 / 1440,
     17 * _N**3 / 480 - 37 * _N**4 / 840,
 )
+_FORWARD_SERIES = (
+    _N / 2 - 2 * _N**2 / 3 + 5 * _N**3 / 16 + 41 * _N**4 / 180,
+    13 * _N**2 / 48 - 3 * _N**3 / 5 + 557 * _N**4 / 1440,
+    61 * _N**3 / 240 - 103 * _N**4 / 140,
+)
 
 POLAR_ZONE = 0
 SOUTHERN_FALSE_NORTHING = 10_000_000
-_FALSE_EASTING = 500_000
+FALSE_EASTING = 500_000
 _POLE = 2_000_000
 _POLAR_SCALE = 0.994
+_POLAR_DIAMETER = (2 * RADIUS * _POLAR_SCALE) / math.sqrt(
+    (1 + ECCENTRICITY) ** (1 + ECCENTRICITY) * (1 - ECCENTRICITY) ** (1 - ECCENTRICITY)
+)
 
 _SQUARE = 100_000
 _LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
@@ -56,17 +65,67 @@ class GridPoint(NamedTuple):
 
     def _from_utm(self) -> tuple[float, float]:
         northing = self.in_hemisphere(south=False).northing
-        grid = complex(northing, self.easting - _FALSE_EASTING) / _METRES_PER_RADIAN
+        grid = complex(northing, self.easting - FALSE_EASTING) / _METRES_PER_RADIAN
         sphere = grid - sum(term * cmath.sin(2 * n * grid) for n, term in enumerate(_SERIES, 1))
         lon = math.degrees(math.atan2(math.sinh(sphere.imag), math.cos(sphere.real)))
-        return math.asin(math.sin(sphere.real) / math.cosh(sphere.imag)), self.zone * 6 - 183 + lon
+        return math.asin(math.sin(sphere.real) / math.cosh(sphere.imag)), central_meridian(
+            self.zone
+        ) + lon
 
     def _from_ups(self) -> tuple[float, float]:
-        east, north, e = self.easting - _POLE, self.northing - _POLE, ECCENTRICITY
-        diameter = 2 * _RADIUS * _POLAR_SCALE / math.sqrt((1 + e) ** (1 + e) * (1 - e) ** (1 - e))
-        lat = math.pi / 2 - 2 * math.atan(math.hypot(east, north) / diameter)
+        east, north = self.easting - _POLE, self.northing - _POLE
+        lat = math.pi / 2 - 2 * math.atan(math.hypot(east, north) / _POLAR_DIAMETER)
         sign = -1 if self.south else 1
         return sign * lat, math.degrees(math.atan2(east, -sign * north))
+
+
+def central_meridian(zone: int) -> int:
+    return zone * 6 - 183
+
+
+def zone_at(lat: float, lon: float) -> int:
+    """The UTM zone of a place, or 0 beyond 84 degrees north and 80 degrees south."""
+    return int((lon + 180) // 6) % 60 + 1 if -80 <= lat <= 84 else POLAR_ZONE
+
+
+def project(lat: float, lon: float, zone: int, *, south: bool) -> GridPoint:
+    """A place on the grid of one zone, within which it need not lie."""
+    conformal = _conformal(math.radians(lat))
+    if zone == POLAR_ZONE:
+        sign, turn = -1 if south else 1, math.radians(lon)
+        distance = _POLAR_DIAMETER * math.tan(math.pi / 4 - sign * conformal / 2)
+        east, north = distance * math.sin(turn), -sign * distance * math.cos(turn)
+        return GridPoint(zone, south, _POLE + east, _POLE + north)
+    turn, slope = math.radians(lon - central_meridian(zone)), math.tan(conformal)
+    across = math.asinh(math.sin(turn) / math.hypot(slope, math.cos(turn)))
+    sphere = complex(math.atan2(slope, math.cos(turn)), min(max(across, -3), 3))
+    grid = sphere + sum(t * cmath.sin(2 * n * sphere) for n, t in enumerate(_FORWARD_SERIES, 1))
+    grid *= _METRES_PER_RADIAN
+    return GridPoint(zone, False, FALSE_EASTING + grid.imag, grid.real).in_hemisphere(south=south)
+
+
+def meridian_arc(angle: float) -> float:
+    """The metres from a pole to a place that is `angle` radians of latitude away from it."""
+    waves = (3 * _N / 2 - 9 * _N**3 / 16, 15 * _N**2 / 16, 35 * _N**3 / 48)
+    rectified = angle + sum(wave * math.sin(2 * n * angle) for n, wave in enumerate(waves, 1))
+    return rectified * _METRES_PER_RADIAN / UTM_SCALE
+
+
+def to_mgrs(point: GridPoint) -> str:
+    """The zone, the letters and whole metres. Raises ValueError for a place off the zone's grid."""
+    column, easting = divmod(round(point.easting), _SQUARE)
+    row, northing = divmod(round(point.northing), _SQUARE)
+    if point.zone == POLAR_ZONE:
+        band = ("AB" if point.south else "YZ")[column * _SQUARE >= _POLE]
+        columns, first_column, first_row = _POLAR_BANDS[band]
+        column, row, rows = column - first_column, row - first_row, _LETTERS
+    else:
+        band = _BANDS[min(max(int((point.geographic()[0] + 80) // 8), 0), len(_BANDS) - 1)]
+        column, columns = column - 1, _zone_columns(point.zone)
+        row, rows = (row + (0 if point.zone % 2 else 5)) % len(_ROWS), _ROWS
+    if not (0 <= column < len(columns) and 0 <= row < len(rows)):
+        raise ValueError(f"a corner lies outside the squares of zone {point.zone}")
+    return f"{point.zone:02}{band}{columns[column]}{rows[row]}{easting:05}{northing:05}"
 
 
 def from_mgrs(zone: int, letters: str, easting: int, northing: int) -> GridPoint:
@@ -78,7 +137,7 @@ def from_mgrs(zone: int, letters: str, easting: int, northing: int) -> GridPoint
             easting += (first_column + columns.index(column)) * _SQUARE
             northing += (first_row + _LETTERS.index(row)) * _SQUARE
             return GridPoint(zone, band < "N", easting, northing)
-    columns = _LETTERS[(zone - 1) % 3 * 8 :][:8]
+    columns = _zone_columns(zone)
     if zone == POLAR_ZONE or band not in _BANDS or column not in columns or row not in _ROWS:
         raise ValueError(f"zone {zone} has no square {letters}")
     easting += (columns.index(column) + 1) * _SQUARE
@@ -88,6 +147,15 @@ def from_mgrs(zone: int, letters: str, easting: int, northing: int) -> GridPoint
     middle = (_BANDS.index(band) * 8 - 76) * _METRES_PER_DEGREE
     northing += round((middle - northing) / period) * period
     return GridPoint(zone, False, easting, northing).in_hemisphere(south=northing < 0)
+
+
+def _zone_columns(zone: int) -> str:
+    return _LETTERS[(zone - 1) % 3 * 8 :][:8]
+
+
+def _conformal(lat: float) -> float:
+    excess = ECCENTRICITY * math.atanh(ECCENTRICITY * math.sin(lat))
+    return math.atan(math.sinh(math.asinh(math.tan(lat)) - excess))
 
 
 def _geodetic(conformal: float) -> float:

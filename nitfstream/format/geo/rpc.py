@@ -1,39 +1,185 @@
-"""Rational polynomial coefficients, from an RPC00B or RPC00A TRE."""
+"""Rational polynomial coefficients: reading RPC00B and RPC00A, changing pixels, and writing RPC00B.
 
-from collections.abc import Sequence
-from typing import Any
+A model gives the row as LINE_OFF + LINE_SCALE * numerator / denominator, and the column likewise.
+The four polynomials are cubics in longitude, latitude and height, each less its offset and over
+its scale. Row 0, column 0 is the centre of the first pixel.
+"""
 
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from nitfstream.errors import UsageError
+from nitfstream.format.geo import plane
+from nitfstream.format.geo.plane import Affine
 from nitfstream.format.tre import Tre
 
-_NORMALISERS = [
+Rpc: TypeAlias = dict[str, Any]
+"""The arguments of `rasterio.rpc.RPC`."""
+
+_Cubic: TypeAlias = Sequence[float]
+
+ERRORS = ("err_bias", "err_rand")
+NORMALISERS = tuple(
     f"{axis}_{part}"
     for part in ("off", "scale")
     for axis in ("line", "samp", "lat", "long", "height")
-]
-_POLYNOMIALS = ("line_num_coeff", "line_den_coeff", "samp_num_coeff", "samp_den_coeff")
+)
+POLYNOMIALS = ("line_num_coeff", "line_den_coeff", "samp_num_coeff", "samp_den_coeff")
 
 # The term that each coefficient multiplies: L is longitude, P latitude and H height.
 _TERMS = {
     "RPC00B": "1 L P H LP LH PH LL PP HH LPH LLL LPP LHH LLP PPP PHH LLH PPH HHH",
     "RPC00A": "1 L P H LP LH PH LPH LL PP HH LLL LLP LLH LPP PPP PPH LHH PHH HHH",
 }
+TAGS = tuple(_TERMS)
+_POWERS = [tuple(map(term.count, "LPH")) for term in _TERMS["RPC00B"].split()]
+
+# What RPC00B can spell: the decimals, the least and greatest offset, and the greatest scale.
+_SPELLING = {
+    "long": (4, -180, 180, 180),
+    "lat": (4, -90, 90, 90),
+    "height": (0, -9999, 9999, 9999),
+    "line": (0, 0, 999_999, 999_999),
+    "samp": (0, 0, 99_999, 99_999),
+}
+_GREATEST_ERROR = 9999.99
+_WORST_REFIT = 0.25  # In pixels, anywhere in the model's range.
 
 
-def rpc(tres: Sequence[Tre]) -> dict[str, Any] | None:
+def rpc(tres: Sequence[Tre]) -> Rpc | None:
     """The first whole and successful model, with its terms in the order of RPC00B."""
-    models = (_model(tre) for tag in _TERMS for tre in tres if tre.tag == tag)
+    models = (_model(tre) for tag in TAGS for tre in tres if tre.tag == tag)
     return next(filter(None, models), None)
 
 
-def _model(tre: Tre) -> dict[str, Any] | None:
+def _model(tre: Tre) -> Rpc | None:
     fields = tre.fields or {}
     order = [_TERMS[tre.tag].split().index(term) for term in _TERMS["RPC00B"].split()]
-    if not fields.get("success") or any(fields.get(name) is None for name in _NORMALISERS):
+    if not fields.get("success") or any(fields.get(name) is None for name in NORMALISERS):
         return None
-    model: dict[str, Any] = {name: float(fields[name]) for name in _NORMALISERS}
-    for name in _POLYNOMIALS:
+    model: Rpc = {name: float(fields[name]) for name in NORMALISERS}
+    for name in POLYNOMIALS:
         coefficients = fields.get(name) or ()
         if len(coefficients) != len(order) or None in coefficients:
             return None
         model[name] = [coefficients[at] for at in order]
-    return model | {name: fields.get(name) for name in ("err_bias", "err_rand")}
+    return model | {name: fields.get(name) for name in ERRORS}
+
+
+def checked(given: Mapping[str, Any]) -> Rpc:
+    """A caller's model as plain numbers. Raises UsageError if it is not whole."""
+    if not isinstance(given, Mapping):
+        raise UsageError(f"got {type(given).__name__} as rpc, expected a dict like header.rpc")
+    model: Rpc = {}
+    for name in (*NORMALISERS, *POLYNOMIALS, *ERRORS):
+        value, is_list = given.get(name), name in POLYNOMIALS
+        if name in ERRORS and value is None:
+            model[name] = None
+            continue
+        try:
+            numbers = [float(number) for number in (given[name] if is_list else [value])]
+        except (KeyError, TypeError, ValueError):
+            numbers = []
+        if len(numbers) != (len(_POWERS) if is_list else 1) or not math.isfinite(sum(numbers)):
+            wanted = f"{len(_POWERS)} finite numbers" if is_list else "a finite number"
+            raise UsageError(f"the RPC needs {wanted} here", field=name.upper())
+        if name.endswith(("_scale", "_den_coeff")) and not any(numbers):
+            raise UsageError("the RPC would divide by zero", field=name.upper())
+        model[name] = numbers if is_list else numbers[0]
+    return model
+
+
+def in_other_pixels(model: Rpc, mapping: Affine) -> Rpc | None:
+    """The model for the image to whose pixels `mapping` takes those of the model's own.
+
+    It is exact unless the mapping turns the image by other than right angles. Then it is fitted
+    anew, and None if no cubic comes close enough.
+    """
+    centre = plane.apply(mapping, (model["samp_off"] + 0.5, model["line_off"] + 0.5))
+    result = dict(model)
+    for axis, offset, row in zip(
+        ("samp", "line"), centre, (mapping[:2], mapping[3:5]), strict=True
+    ):
+        weights = {"samp": row[0] * model["samp_scale"], "line": row[1] * model["line_scale"]}
+        lesser, main = sorted(weights, key=lambda name: abs(weights[name]))
+        scale = abs(weights[main])
+        if not scale:
+            return None
+        numerator = [value * (weights[main] / scale) for value in model[f"{main}_num_coeff"]]
+        denominator = model[f"{main}_den_coeff"]
+        if weights[lesser]:
+            ratio = model[f"{lesser}_num_coeff"], model[f"{lesser}_den_coeff"]
+            extra = _over(denominator, *ratio, within=_WORST_REFIT / abs(weights[lesser]))
+            if extra is None:
+                return None
+            numerator = _sum(numerator, extra, weights[lesser] / scale)
+        result |= {
+            f"{axis}_off": offset - 0.5,
+            f"{axis}_scale": scale,
+            f"{axis}_num_coeff": numerator,
+            f"{axis}_den_coeff": list(denominator),
+        }
+    return result
+
+
+def _over(wanted: _Cubic, numerator: _Cubic, denominator: _Cubic, within: float) -> _Cubic | None:
+    """The numerator that gives the same ratio over the `wanted` denominator."""
+    steps = (-1, -0.6, 0, 0.6, 1)
+    terms = [
+        [math.prod(map(pow, point, powers)) for powers in _POWERS]
+        for point in itertools.product(steps, repeat=3)
+    ]
+    values = [[plane.dot(cubic, at) for cubic in (wanted, numerator, denominator)] for at in terms]
+    if not all(new and old for new, _, old in values):
+        return None
+    found = plane.least_squares(terms, [new * above / old for new, above, old in values])
+    misses = (
+        abs(plane.dot(found, at) / new - above / old)
+        for at, (new, above, old) in zip(terms, values, strict=True)
+    )
+    return found if max(misses) <= within else None
+
+
+def _sum(first: _Cubic, second: _Cubic, weight: float) -> list[float]:
+    return [a + weight * b for a, b in zip(first, second, strict=True)]
+
+
+def to_tre(model: Rpc) -> Tre:
+    """RPC00B for any model.
+
+    Its offsets and scales have few digits and a narrow range, and rounding a latitude's alone would
+    move the image by metres. So the polynomials take up whatever those fields cannot spell.
+    """
+    model = model | {"long_off": math.remainder(model["long_off"], 360)}
+    fields: dict[str, Any] = {}
+    changes = {}
+    for axis, (decimals, least, most, widest) in _SPELLING.items():
+        offset, scale = model[f"{axis}_off"], model[f"{axis}_scale"]
+        new_offset = min(max(round(offset, decimals), least), most)
+        new_scale = min(max(round(abs(scale), decimals), 10**-decimals), widest)
+        fields |= {f"{axis}_off": new_offset, f"{axis}_scale": new_scale}
+        changes[axis] = new_scale / scale, (new_offset - offset) / scale
+    ground = [changes[axis] for axis in ("long", "lat", "height")]
+    for axis in ("line", "samp"):
+        above, below = (_substituted(model[f"{axis}_{x}_coeff"], ground) for x in ("num", "den"))
+        stretch, shift = changes[axis]
+        unit = below[0] or 1.0
+        fields[f"{axis}_num_coeff"] = [x / stretch / unit for x in _sum(above, below, -shift)]
+        fields[f"{axis}_den_coeff"] = [x / unit for x in below]
+    # A GeoTIFF says -1 for an error that is not known, and RPC00B has no sign there.
+    fields |= {name: min(max(model[name] or 0, 0), _GREATEST_ERROR) for name in ERRORS}
+    return Tre.from_fields("RPC00B", **fields)
+
+
+def _substituted(cubic: _Cubic, changes: Sequence[tuple[float, float]]) -> list[float]:
+    """The cubic in new variables, where each old one is stretch * new + shift."""
+    result = dict.fromkeys(_POWERS, 0.0)
+    for coefficient, powers in zip(cubic, _POWERS, strict=True):
+        for kept in itertools.product(*(range(power + 1) for power in powers)):
+            result[kept] += coefficient * math.prod(
+                math.comb(power, count) * stretch**count * shift ** (power - count)
+                for power, count, (stretch, shift) in zip(powers, kept, changes, strict=True)
+            )
+    return list(result.values())

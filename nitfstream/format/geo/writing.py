@@ -1,0 +1,230 @@
+"""Saying where an image lies, in as few fields and TREs as keep it within a quarter of a pixel.
+
+IGEOLO is always written, but it holds only whole seconds or metres. Each more exact form is tried
+in turn, read back with the reader itself and measured against the place that was meant, so a form
+is never trusted to fit. What no form can keep comes back as a sentence for the caller to issue.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from nitfstream.errors import UsageError
+from nitfstream.format.geo import blocka, lattice, plane, rpc
+from nitfstream.format.geo import crs as systems
+from nitfstream.format.geo.coordinates import Corner, checked_corners, encode_corners
+from nitfstream.format.geo.crs import WGS84, Crs, CrsLike, Projection
+from nitfstream.format.geo.footprint import outline
+from nitfstream.format.geo.place import TOLERANCE, Place
+from nitfstream.format.geo.plane import Affine, Point
+from nitfstream.format.geo.reading import read_corners, read_position
+from nitfstream.format.geo.statement import Statement
+from nitfstream.format.tre import Tre
+
+_DATUM_SHIFT = 2.0  # Metres, at most, between WGS 84 and a datum that we let pass for it.
+_METRES_PER_DEGREE = 111_000
+_WORTH_A_WARNING = 2 * TOLERANCE
+
+
+class Stated(NamedTuple):
+    statement: Statement
+    losses: tuple[str, ...] = ()
+    """What could not be kept, as warnings."""
+
+
+def given_place(
+    rows: int | None,
+    cols: int,
+    *,
+    corners: Iterable[Iterable[float]] | None = None,
+    crs: CrsLike | None = None,
+    transform: Iterable[float] | None = None,
+    model: dict[str, Any] | None = None,
+) -> Place:
+    """The place that a caller's arguments give. Raises UsageError if they are not sound."""
+    if (crs is None) != (transform is None):
+        raise UsageError("crs and transform mean nothing apart, so give both", field="IGEOLO")
+    if corners is not None and crs is not None:
+        raise UsageError("give corners, or crs with transform, but not both", field="IGEOLO")
+    place = Place(rpc=None if model is None else rpc.checked(model))
+    if corners is not None:
+        # Without a height the corners have no pixels, and any two rows keep them apart.
+        pixels = plane.corner_pixels(rows or 2, cols)
+        points = tuple(zip(pixels, outline(checked_corners(corners)), strict=False))
+        return replace(place, crs=WGS84, points=points)
+    if crs is not None and transform is not None:
+        return replace(place, crs=systems.parse(crs), transform=_checked_transform(transform))
+    return place
+
+
+def state(
+    place: Place,
+    base: Statement,
+    version: str,
+    *,
+    icords: str | None = None,
+    may_add_file_tres: bool = False,
+) -> Stated:
+    """`base` with the fields and TREs that say `place`. What `place` leaves out stays as it is.
+
+    The TREs of `base` that already say the same are kept. `icords` is the form of IGEOLO, if the
+    caller has a wish. Raises UsageError if the place is not on the Earth, or not in that form.
+    """
+    if place.rpc:
+        base = base.without("RPC00A").with_tre(rpc.to_tre(place.rpc))
+    if place.crs is None:
+        return Stated(base)
+    if not systems.is_known(place.crs):
+        loss = (
+            f"dropped the georeferencing, which is in {place.crs_name} "
+            "and not geographic or UTM on WGS 84"
+        )
+        return Stated(base, (loss,))
+    if base.rows is None and place.transform:
+        raise UsageError("a transform gives no corners until the height is known", field="IGEOLO")
+    corners = corners_of(place, base.rows or 2, base.cols)
+    fields = encode_corners(corners, version, icords, systems.zone_of(systems.twin(place.crs)))
+    base = base._replace(icords=fields["icords"], igeolo=fields["igeolo"])
+    if base.rows is None:
+        return Stated(base)
+
+    tried: list[tuple[float, Statement]] = []
+    for form in _forms(place, corners, base, base.rows, may_add_file_tres=may_add_file_tres):
+        tried.append((miss(form, place), form))
+        if tried[-1][0] <= TOLERANCE:
+            break
+    least, best = min(tried, key=lambda pair: round(pair[0], 2))
+    return Stated(best, tuple(_losses(place, least)))
+
+
+def corners_of(place: Place, rows: int, cols: int) -> list[Corner]:
+    """The (latitude, longitude) of the corner pixels' centres, which may run past 180 degrees."""
+    assert place.crs is not None
+    pixels = plane.corner_pixels(rows, cols)
+    if [pixel for pixel, _ in place.points] == pixels:
+        points = [point for _, point in place.points]
+    else:
+        points = [place.ground(pixel) for pixel in pixels]
+    try:
+        corners = [systems.convert(point, place.crs, WGS84)[::-1] for point in points]
+    except (ArithmeticError, ValueError):
+        corners = []
+    if not corners or not all(abs(lat) <= 90 + 1e-9 and abs(lon) <= 720 for lat, lon in corners):
+        raise UsageError("the corners of the image would not lie on the Earth", field="IGEOLO")
+    return [(min(max(lat, -90), 90), math.remainder(lon, 360)) for lat, lon in corners]
+
+
+def miss(statement: Statement, place: Place) -> float:
+    """How many pixels from `place` a reader of the statement puts the image, at the worst."""
+    found = read_position(statement)
+    if found.crs is not None and not systems.is_known(found.crs):
+        found = read_corners(statement)
+    if found.crs is None or place.crs is None or statement.rows is None:
+        return math.inf
+    rows, cols = statement.rows, statement.cols
+    # Control points say nothing sure of what lies between them.
+    pixels = [pixel for pixel, _ in place.points] or [
+        (cols * across, rows * down) for across in (0, 0.5, 1) for down in (0, 0.5, 1)
+    ]
+    worst = 0.0
+    for at, pixel in enumerate(pixels):
+        meant = place.points[at][1] if place.points else place.ground(pixel)
+        x, y = systems.convert(found.ground(pixel), found.crs, place.crs)
+        if systems.twin(place.crs) == WGS84:
+            x = meant[0] + math.remainder(x - meant[0], 360)
+        if to_pixels := plane.inverse(_steps(place, pixel)):
+            worst = max(worst, math.hypot(*plane.apply(to_pixels, (x - meant[0], y - meant[1]))))
+    return worst
+
+
+def _steps(place: Place, pixel: Point) -> Affine:
+    """How far the ground moves for one column and for one row from here."""
+    col, row = pixel
+    (x, y), right, below = map(place.ground, (pixel, (col + 1, row), (col, row + 1)))
+    return right[0] - x, below[0] - x, 0.0, right[1] - y, below[1] - y, 0.0
+
+
+def _forms(
+    place: Place, corners: Sequence[Corner], base: Statement, rows: int, *, may_add_file_tres: bool
+) -> Iterator[Statement]:
+    """The ways to say the place, the plainest first."""
+    has_grid = any(map(base.find, lattice.TAGS))
+    found = lattice.read(base)
+    # A grid on another datum, or in a projection that we cannot work in, is not ours to replace.
+    is_foreign = has_grid and not (found and found.crs and systems.is_known(found.crs))
+    bare = base if is_foreign else base.without(*lattice.TAGS)
+    grids = [] if is_foreign else [*_grids(place, bare, rows, may_add_file_tres=may_add_file_tres)]
+    # Other readers take an IGEOLO that crosses 180 degrees the long way round the Earth.
+    if not has_grid and any(abs(lon) > 180 for lon, _ in outline(corners)):
+        yield from grids
+    yield base
+    exact = []
+    if rows <= blocka.MOST_ROWS:
+        exact = [bare.with_tre(blocka.to_tre(corners, rows, base.find(blocka.TAG)))]
+    # Other readers look for a grid's system in the file header alone.
+    yield from (*grids, *exact) if may_add_file_tres or base.find("GEOPSB") else (*exact, *grids)
+
+
+def _grids(
+    place: Place, base: Statement, rows: int, *, may_add_file_tres: bool
+) -> Iterator[Statement]:
+    """GEOLOB or MAPLOB, with the TREs that name its system unless the file names one already."""
+    assert place.crs is not None
+    crs = _nameable(place.crs)
+    edges = plane.corner_pixels(rows, base.cols, inset=0)
+    ties = [(pixel, systems.convert(place.ground(pixel), place.crs, crs)) for pixel in edges]
+    tre = lattice.to_tre(
+        "GEOLOB" if crs == WGS84 else "MAPLOB", plane.fit_affine(ties), rows, base.cols
+    )
+    system: tuple[Tre, ...] = lattice.system_tres(crs)
+    if tre is None or not system:
+        return
+    if base.find("GEOPSB"):
+        form = base.with_tre(tre)
+    elif may_add_file_tres:
+        form = base.with_tre(tre)._replace(file_tres=(*base.file_tres, *system))
+    else:
+        form = base._replace(tres=(*base.tres, *system)).with_tre(tre)
+    if (found := lattice.read(form)) and found.crs == crs:
+        yield form
+
+
+def _nameable(crs: Crs) -> Crs:
+    """The nearest system that GEOPSB and PRJPSB can name."""
+    if isinstance(crs, Projection):
+        return crs._replace(on_sphere=False)
+    return WGS84 if crs == systems.WEB_MERCATOR else systems.twin(crs)
+
+
+def _losses(place: Place, pixels: float) -> Iterator[str]:
+    if pixels > _WORTH_A_WARNING:
+        amount = f"by up to {pixels:,.1f} pixels" if math.isfinite(pixels) else "entirely"
+        yield f"NITF cannot hold this georeferencing exactly, so the position is off {amount}"
+    if place.crs in systems.NEAR_WGS84:
+        a, b, _, d, e, _ = _steps(place, (0, 0))
+        size = math.sqrt(abs(a * e - b * d))
+        size *= _METRES_PER_DEGREE if systems.twin(place.crs) == WGS84 else 1
+        if size * _WORTH_A_WARNING < _DATUM_SHIFT:
+            yield (
+                f"the georeferencing in {place.crs_name} is written as if on WGS 84, "
+                f"which may move the pixels by up to {_DATUM_SHIFT:.0f} metres"
+            )
+
+
+def _checked_transform(transform: Iterable[float]) -> Affine:
+    try:
+        values = [float(value) for value in transform]
+    except (TypeError, ValueError):
+        values = []
+    if values[6:] == [0, 0, 1]:  # The last row of an `affine.Affine`.
+        del values[6:]
+    if len(values) == 6 and math.isfinite(sum(values)):
+        a, b, c, d, e, f = values
+        if plane.inverse((a, b, c, d, e, f)):
+            return a, b, c, d, e, f
+    raise UsageError(
+        "expected as transform six finite numbers, in the order of rasterio's Affine, "
+        "that give each pixel an area",
+        field="IGEOLO",
+    )
