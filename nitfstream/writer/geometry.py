@@ -1,7 +1,6 @@
 """Choosing block sizes, and cutting an image that is too large for one segment."""
 
 import operator
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -101,21 +100,3 @@ def split(request: Request, encoder: Encoder) -> list[Request]:
         )
         for rows in heights
     ]
-
-
-def corners_of_rows(
-    corners: Sequence[tuple[float, float]], top: int, count: int, rows: int
-) -> list[tuple[float, float]]:
-    """The corners of some rows of an image, interpolated along its sides."""
-
-    def along(
-        start: tuple[float, float], end: tuple[float, float], row: int
-    ) -> tuple[float, float]:
-        share = row / (rows - 1)
-        eastwards = (end[1] - start[1] + 180) % 360 - 180
-        return start[0] + share * (end[0] - start[0]), (
-            start[1] + share * eastwards + 180
-        ) % 360 - 180
-
-    left, right, bottom = (corners[0], corners[3]), (corners[1], corners[2]), top + count - 1
-    return [along(*left, top), along(*right, top), along(*right, bottom), along(*left, bottom)]

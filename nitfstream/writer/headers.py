@@ -69,17 +69,23 @@ def area_fields(area: Area, data: bytes, overflow_des: int) -> dict[str, Any]:
     return {area.length: length, area.overflow: overflow_des, area.data: data}
 
 
+def checked_tres(tres: Iterable[Tre]) -> list[Tre]:
+    if not isinstance(tres, Iterable):
+        raise UsageError(f"got {type(tres).__name__} as tres, expected a list of Tre")
+    given = list(tres)
+    for tre in given:
+        if not isinstance(tre, Tre):
+            raise UsageError(f"got {type(tre).__name__} among the TREs, expected Tre")
+    return given
+
+
 def place_tres(
     header: Header, tres: Iterable[Tre], next_des: int
 ) -> tuple[Header, list[tuple[Area, bytes]]]:
     """The header with the TREs that fit, and those left for DESs numbered from `next_des`."""
     areas = AREAS[header.kind]
     by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
-    if not isinstance(tres, Iterable):
-        raise UsageError(f"got {type(tres).__name__} as tres, expected a list of Tre")
-    for tre in tres:
-        if not isinstance(tre, Tre):
-            raise UsageError(f"got {type(tre).__name__} among the TREs, expected Tre")
+    for tre in checked_tres(tres):
         name = tre.area.lower() if tre.area else areas[-1].data if areas else ""
         if name not in by_area:
             known = " or ".join(by_area) or "none"

@@ -13,7 +13,8 @@ from nitfstream import codecs
 from nitfstream.codecs.encoding import Encoder, Request
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import UsageError
-from nitfstream.format.geo.coordinates import encode_corners
+from nitfstream.format.geo.crs import CrsLike
+from nitfstream.format.geo.writing import given_place
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
@@ -21,6 +22,7 @@ from nitfstream.writer import geometry
 from nitfstream.writer.headers import refuse_computed
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.masking import Masking
+from nitfstream.writer.placing import Placing
 
 _REQUEST_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
 _BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
@@ -58,6 +60,9 @@ def plan_image(
     absent: Collection[tuple[int, int]] | None = None,
     lut: ArrayLike | None = None,
     corners: Sequence[tuple[float, float]] | None = None,
+    crs: CrsLike | None = None,
+    transform: Iterable[float] | None = None,
+    rpc: Mapping[str, Any] | None = None,
     tres: Iterable[Tre] = (),
     **fields: Any,
 ) -> list[Part]:
@@ -86,8 +91,10 @@ def plan_image(
         options |= {"lut": table} if "lut" in accepted else {}
     if "lutd" in fields:
         fields.setdefault("nelut", [len(luts[0]) if luts else None for luts in fields["lutd"]])
-    if corners is not None:
-        fields |= encode_corners(corners, manifest.version)
+    place = given_place(rows, cols, corners=corners, crs=crs, transform=transform, model=rpc)
+    placing = Placing(manifest, place, fields, tres, rows)
+    if place.crs is not None:
+        fields = {name: fields[name] for name in fields.keys() - {"icords", "igeolo"}}
     positions = None if absent is None else _checked_positions(absent)
     if (pad is not None or positions) and "M" not in compression:
         raise UsageError(f"got {compression}, but pad and absent need a mask, as in NM", field="IC")
@@ -110,13 +117,12 @@ def plan_image(
         if above:
             values |= {"idlvl": above.idlvl + 1, "ialvl": above.idlvl, "iloc": (above.nrows, 0)}
         header = base._replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
-        if len(pieces) > 1 and header.corners and rows and piece.rows:
-            share = geometry.corners_of_rows(header.corners, top, piece.rows, rows)
-            header = header._replace(**encode_corners(share, manifest.version))
+        header = placing.placed(header, top, piece.rows)
         masking = Masking.plan(encoder, pad, positions, top, rows) if layout.masked else None
         parts.append(Part(Planned(header, _length(encoder, masking)), piece, encoder, masking))
         top += piece.rows or 0
-    manifest.add([part.planned for part in parts], tres)
+    manifest.add([part.planned for part in parts], placing.tres)
+    placing.finish()
     return parts
 
 

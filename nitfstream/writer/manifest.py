@@ -126,6 +126,11 @@ class Manifest:
         if self.is_declared:
             self._unplanned[kind] -= 1
 
+    def set_tres(self, tres: Iterable[Tre]) -> None:
+        """Give the file header other TREs. It must not be sealed, nor have any in a DES."""
+        self.header, overflows = self._with_tres(self.header, tres, 0)
+        self.overflows += overflows
+
     def planned(self, kind: SegmentKind) -> list[Planned]:
         """In file order. Overflow DESs come first, since their numbers are needed earliest."""
         if kind != SegmentKind.DES:

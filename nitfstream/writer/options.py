@@ -4,11 +4,12 @@ The header fields among them come from `declared.py`, which is generated. A test
 with the functions that take them.
 """
 
-from collections.abc import Collection, Iterable, Sequence
-from typing import TypedDict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from nitfstream.format.geo.crs import CrsLike
 from nitfstream.format.tre import Tre
 from nitfstream.writer import declared
 
@@ -43,6 +44,12 @@ class ImageOptions(declared.ImageFields, CodecOptions, total=False):
     """For one band, a table of (n,) greys or (n, 3) colours."""
     corners: Sequence[Sequence[float]] | None
     """Four (latitude, longitude) pairs, clockwise from the first pixel."""
+    crs: CrsLike | None
+    """The coordinate reference system of `transform`, such as "EPSG:32633"."""
+    transform: Iterable[float] | None
+    """From (column, row) to `crs`: rasterio's `Affine`, or six numbers in its order."""
+    rpc: Mapping[str, Any] | None
+    """A rational polynomial model, in the form of `header.rpc`."""
     tres: Iterable[Tre]
     """The image's TREs."""
 

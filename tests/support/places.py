@@ -40,14 +40,24 @@ def ichipb(points, scale=1, flag=0):
 
 def model(seed=0, **changes):
     """A gently curved RPC of a scene of 6,000 by 8,000 pixels."""
-    noise = np.random.default_rng(seed).normal(0, 0.002, (4, 20)).round(7)
+    noise = np.random.default_rng(seed).normal(0, 0.002, (4, 20))
+    noise = (noise * np.repeat([1, 0.01, 0.001], [4, 6, 10])).round(9)
     noise[[1, 3], 0] = 1
     noise[0, 2], noise[2, 1] = -1, 1
     names = ("line_num_coeff", "line_den_coeff", "samp_num_coeff", "samp_den_coeff")
     return {
-        **{"line_off": 3000.0, "samp_off": 4000.0, "line_scale": 3000.0, "samp_scale": 4000.0},
-        **{"lat_off": 48.25, "long_off": 11.5, "lat_scale": 0.0138, "long_scale": 0.024},
-        **{"height_off": 100.0, "height_scale": 500.0, "err_bias": 3.5, "err_rand": 0.25},
+        "line_off": 3000.0,
+        "samp_off": 4000.0,
+        "line_scale": 3000.0,
+        "samp_scale": 4000.0,
+        "lat_off": 48.25,
+        "long_off": 11.5,
+        "lat_scale": 0.0138,
+        "long_scale": 0.024,
+        "height_off": 100.0,
+        "height_scale": 500.0,
+        "err_bias": 3.5,
+        "err_rand": 0.25,
         **dict(zip(names, noise.tolist(), strict=True)),
     } | changes
 

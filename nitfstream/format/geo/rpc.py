@@ -74,12 +74,12 @@ def checked(given: Mapping[str, Any]) -> Rpc:
         raise UsageError(f"got {type(given).__name__} as rpc, expected a dict like header.rpc")
     model: Rpc = {}
     for name in (*NORMALISERS, *POLYNOMIALS, *ERRORS):
-        value, is_list = given.get(name), name in POLYNOMIALS
-        if name in ERRORS and value is None:
+        is_list = name in POLYNOMIALS
+        if name in ERRORS and given.get(name) is None:
             model[name] = None
             continue
         try:
-            numbers = [float(number) for number in (given[name] if is_list else [value])]
+            numbers = [float(number) for number in (given[name] if is_list else [given[name]])]
         except (KeyError, TypeError, ValueError):
             numbers = []
         if len(numbers) != (len(_POWERS) if is_list else 1) or not math.isfinite(sum(numbers)):

@@ -6,7 +6,7 @@ is never trusted to fit. What no form can keep comes back as a sentence for the 
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ def given_place(
     corners: Iterable[Iterable[float]] | None = None,
     crs: CrsLike | None = None,
     transform: Iterable[float] | None = None,
-    model: dict[str, Any] | None = None,
+    model: Mapping[str, Any] | None = None,
 ) -> Place:
     """The place that a caller's arguments give. Raises UsageError if they are not sound."""
     if (crs is None) != (transform is None):
@@ -65,11 +65,12 @@ def state(
     *,
     icords: str | None = None,
     may_add_file_tres: bool = False,
+    igeolo_only: bool = False,
 ) -> Stated:
     """`base` with the fields and TREs that say `place`. What `place` leaves out stays as it is.
 
     The TREs of `base` that already say the same are kept. `icords` is the form of IGEOLO, if the
-    caller has a wish. Raises UsageError if the place is not on the Earth, or not in that form.
+    caller has a wish. Raises UsageError if the place is not on the Earth.
     """
     if place.rpc:
         base = base.without("RPC00A").with_tre(rpc.to_tre(place.rpc))
@@ -84,10 +85,16 @@ def state(
     if base.rows is None and place.transform:
         raise UsageError("a transform gives no corners until the height is known", field="IGEOLO")
     corners = corners_of(place, base.rows or 2, base.cols)
-    fields = encode_corners(corners, version, icords, systems.zone_of(systems.twin(place.crs)))
+    zone = systems.zone_of(systems.twin(place.crs))
+    losses = []
+    try:
+        fields = encode_corners(corners, version, icords, zone)
+    except UsageError as error:
+        fields = encode_corners(corners, version, None, zone)
+        losses.append(f"ICORDS is written as {fields['icords']}: {error.message}")
     base = base._replace(icords=fields["icords"], igeolo=fields["igeolo"])
-    if base.rows is None:
-        return Stated(base)
+    if base.rows is None or igeolo_only:
+        return Stated(base, tuple(losses))
 
     tried: list[tuple[float, Statement]] = []
     for form in _forms(place, corners, base, base.rows, may_add_file_tres=may_add_file_tres):
@@ -95,7 +102,7 @@ def state(
         if tried[-1][0] <= TOLERANCE:
             break
     least, best = min(tried, key=lambda pair: round(pair[0], 2))
-    return Stated(best, tuple(_losses(place, least)))
+    return Stated(best, (*losses, *_losses(place, least)))
 
 
 def corners_of(place: Place, rows: int, cols: int) -> list[Corner]:
@@ -124,12 +131,13 @@ def miss(statement: Statement, place: Place) -> float:
         return math.inf
     rows, cols = statement.rows, statement.cols
     # Control points say nothing sure of what lies between them.
-    pixels = [pixel for pixel, _ in place.points] or [
-        (cols * across, rows * down) for across in (0, 0.5, 1) for down in (0, 0.5, 1)
-    ]
+    pixels = plane.corner_pixels(rows, cols)
+    if place.transform:
+        pixels = [(cols * across, rows * down) for across in (0, 0.5, 1) for down in (0, 0.5, 1)]
+    ties = [(pixel, place.ground(pixel)) for pixel in pixels]
+    ties += [tie for tie in place.points if 0 <= tie[0][0] <= cols and 0 <= tie[0][1] <= rows]
     worst = 0.0
-    for at, pixel in enumerate(pixels):
-        meant = place.points[at][1] if place.points else place.ground(pixel)
+    for pixel, meant in ties:
         x, y = systems.convert(found.ground(pixel), found.crs, place.crs)
         if systems.twin(place.crs) == WGS84:
             x = meant[0] + math.remainder(x - meant[0], 360)
