@@ -5,7 +5,17 @@ import re
 
 from nitfstream.codecs.jpeg import markers
 from nitfstream.codecs.jpeg.application import JpegDetails, read_details
-from nitfstream.codecs.jpeg.markers import APP6, APP7, SCAN_END, SOI, SOS, Segment
+from nitfstream.codecs.jpeg.markers import (
+    APP6,
+    APP7,
+    MARKER,
+    RST0,
+    RST7,
+    SCAN_END,
+    SOI,
+    SOS,
+    Segment,
+)
 from nitfstream.codecs.jpeg.reading.stream import Stream
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Waiting
@@ -57,12 +67,15 @@ class _Walk:
         data, start = self._data, self._data.offset
         rules = BlockRules(data, self._layout, is_first=is_first)
         described: list[Segment] = []
+        # Where a directory of each kind may point. The standard does not say whether an element
+        # begins at its marker or after it, nor whether a scan begins at its tables.
+        starts: dict[str, set[int]] = {"R": set(), "S": set()}
         while segments := (yield from self._stream.segments(data.offset)):
             described += [each for each in segments if each.code in (APP6, APP7)]
             data.inbox.take(segments[-1].end - data.offset)
             if segments[-1].code != SOS:
                 self._end = data.offset
-                yield from self._check_details(read_details(described), rules, start)
+                yield from self._check_details(read_details(described), rules, start, starts)
                 return
             headers = [(code, payload) for code, payload, _ in segments]
             if self._judged and self._judged[0] == headers and not rules.intervals:
@@ -70,8 +83,25 @@ class _Walk:
             else:
                 yield from rules.check(segments)
                 self._judged = (headers, rules) if rules.is_one_scan else None
-            if (yield from self._skip_to(SCAN_END)) in (SOI, None):
+            starts["S"] |= {*(each.start for each in segments), segments[-1].end}
+            starts["R"] |= {segments[-1].start, segments[-1].end}
+            if any(each.code == APP7 for each in described):
+                code = yield from self._skip_intervals(starts["R"], rules.intervals[-1])
+            else:
+                code = yield from self._skip_to(SCAN_END)
+            if code in (SOI, None):
                 return
+
+    def _skip_intervals(self, starts: set[int], count: int) -> Waiting[int | None]:
+        """Consume a scan of `count` intervals, noting each one's start. Returns the next code."""
+        data = self._data
+        for _ in range(count):
+            code = yield from self._skip_to(MARKER)
+            if code is None or not RST0 <= code <= RST7:
+                return code
+            starts |= {data.offset, data.offset + 2}
+            data.inbox.take(2)
+        return (yield from self._skip_to(SCAN_END))
 
     def _skip_to(self, marker: re.Pattern[bytes]) -> Waiting[int | None]:
         """Consume up to the next such marker, and return its code."""
@@ -87,7 +117,11 @@ class _Walk:
         return None
 
     def _check_details(
-        self, details: JpegDetails | None, rules: BlockRules, start: int
+        self,
+        details: JpegDetails | None,
+        rules: BlockRules,
+        start: int,
+        starts: dict[str, set[int]],
     ) -> Findings:
         data, scans = self._data, len(rules.intervals)
         minima = details.minima if details else None
@@ -103,4 +137,8 @@ class _Walk:
                 yield data.error(start, "APP7", message, _DIRECTORY)
             elif list(offsets) != sorted({at for at in offsets if start <= at < data.offset}):
                 message = f"its offsets do not rise within the block, {start} to {data.offset}"
+                yield data.error(start, "APP7", message, _DIRECTORY)
+            elif stray := set(offsets) - starts[directory.kind]:
+                element = "restart interval" if directory.kind == "R" else "scan"
+                message = f"it lists the offset {min(stray)}, where no {element} starts"
                 yield data.error(start, "APP7", message, _DIRECTORY)

@@ -18,6 +18,7 @@ from nitfstream.codecs.jpeg.markers import (
     Segment,
 )
 from nitfstream.codecs.jpeg.reading.headers import FrameReader, Tables
+from nitfstream.codecs.jpeg.tables import AC
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import FormatError
 from nitfstream.format.rules.findings import Findings, Severity, mismatch
@@ -32,7 +33,7 @@ _FOREIGN_SEGMENTS = frozenset(range(APP0, APP0 + 16)) - {APP6, APP7}
 _PROCESSES = {SOF0: application.BASELINE, SOF1: application.EXTENDED, SOF3: application.LOSSLESS}
 _SEQUENTIAL = bytes((0, 63, 0))
 _UNKNOWN_COUNT = 9999
-_AC = 0x10
+_LAST_QUANTIZATION = {"MONO": 0, "YCbCr601": 1, "RGB": 2}
 # `Tables` has no defaults at this precision, so asking with it tells whether a table is there.
 _NO_DEFAULTS = 12
 
@@ -58,7 +59,7 @@ class BlockRules:
             self._embedded.define(each.code, each.payload)
             if each.code in _FOREIGN_SEGMENTS:
                 name, message = f"APP{each.code - APP0}", "only APP6 and APP7 are allowed"
-                yield self._data.error(_start(each), name, message, _APPLICATION)
+                yield self._data.error(each.start, name, message, _APPLICATION)
         if self._reader is None:
             header = next((each for each in segments if each.code in FRAMES), None)
             if header is None:
@@ -66,7 +67,8 @@ class BlockRules:
             frame = Frame.parse(header.code, header.payload)
             if self._is_first:
                 yield from self._check_nitf(segments[0], frame)
-            yield from self._check_frame(frame, _start(header))
+            frame = replace(frame, ycbcr=self._embedded.is_ycbcr(frame, segments))
+            yield from self._check_frame(frame, header.start)
             self._reader = FrameReader(_AnyTables(self._layout), segments)
             scan = self._reader.first_scan
         else:
@@ -87,7 +89,7 @@ class BlockRules:
                     [f"{allowed[0]} to {allowed[-1]}"] if isinstance(allowed, range) else allowed
                 )
                 field, message = f"APP6 {name.upper()}", mismatch(found, *expected)
-                yield self._data.finding(severity, _start(first), field, message, _APP6)
+                yield self._data.finding(severity, first.start, field, message, _APP6)
 
     def _nitf_values(
         self, nitf: NitfSegment, frame: Frame
@@ -133,17 +135,28 @@ class BlockRules:
         if layout.imode != "S" and ids != list(range(len(ids))):
             yield data.error(at, "Cn", f"found the components {ids}, expected them from 0", _FRAME)
         for number, component in enumerate(frame.components):
-            most = 2 if number == 0 and len(ids) == 3 and layout.irep != "MULTI" else 1
+            most = 2 if number == 0 and frame.ycbcr and layout.irep != "MULTI" else 1
             if max(component.across, component.down) > most:
                 message = f"component {number} is sampled {component.across} x {component.down}"
                 yield data.error(at, "HnVn", f"{message}, expected at most {most}", _FRAME)
+        found = max(component.quantization for component in frame.components)
+        if found > (most := 1 if frame.ycbcr else _LAST_QUANTIZATION.get(layout.irep, 3)):
+            message = f"a component uses quantization table {found}, expected at most {most}"
+            yield data.warning(at, "TQn", message, _FRAME)
 
     def _check_scan(self, scan: Scan, header: Segment) -> Findings:
-        data, at, frame = self._data, _start(header), scan.frame
+        data, at, frame = self._data, header.start, scan.frame
         selection = header.payload[-3:]
         if frame.code in (SOF0, SOF1) and selection != _SEQUENTIAL:
             message = f"found Ss, Se and AhAl {tuple(selection)}, expected {tuple(_SEQUENTIAL)}"
             yield data.error(at, "SOS", message, _SCAN)
+        last = max(max(divmod(selectors, 16)) for selectors in header.payload[2:-3:2])
+        most = 0 if self._layout.bands == 1 else 1 if frame.code == SOF0 else 3
+        if last > most:
+            # Table X has only two of each class for a baseline frame, so a decoder may refuse it.
+            report = data.error if frame.code == SOF0 and last > 1 else data.warning
+            message = f"the scan uses Huffman table {last}, expected at most {most}"
+            yield report(at, "TdnTan", message, "188-198A table VII")
         across = replace(scan, frame=replace(frame, height=1), restart=1).intervals
         if (scan.restart or replace(scan, restart=1).intervals) > across:
             found = f"found {scan.restart} MCUs" if scan.restart else "found no restart interval"
@@ -153,9 +166,9 @@ class BlockRules:
 
     def _check_tables(self, scan: Scan, header: Segment) -> Findings:
         """NITF 2.0 has default tables. Later versions embed them all (table XV)."""
-        data, at, frame = self._data, _start(header), scan.frame
+        data, at, frame = self._data, header.start, scan.frame
         for band, selector in zip(scan.bands, header.payload[2:-3:2], strict=True):
-            slots = [selector >> 4] if frame.code == SOF3 else [selector >> 4, _AC | selector & 15]
+            slots = [selector >> 4] if frame.code == SOF3 else [selector >> 4, AC | selector & 15]
             try:
                 for slot in slots if frame.code != SOF2 else ():
                     self._embedded.huffman(slot, _NO_DEFAULTS)
@@ -188,8 +201,3 @@ class _AnyTables(Tables):
 
     def huffman(self, slot: int, precision: int) -> bytes:
         return b""
-
-
-def _start(segment: Segment) -> int:
-    """The position of its marker."""
-    return segment.end - len(segment.payload) - 4

@@ -419,7 +419,8 @@ UNFIT = {
     "restart markers": (GREY.replace(b"\xff\xd1", b""), scene(), {}),
     "ends before": (GREY[:-9], scene(), {}),
     "after JPEG's EOI": (GREY + GREY, scene(), {}),
-    "no JPEG marker": (b"\x89PNG", scene(), {}),
+    "does not start with": (b"\x89PNG", scene(), {}),
+    "no JPEG marker segment at its byte 2": (GREY[:2] + b"\0" + GREY[2:], scene(), {}),
     "minima": (GREY, scene(), {"minima": True}),
 }
 

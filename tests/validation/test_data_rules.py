@@ -1,11 +1,13 @@
 """Faults planted in mask tables, JPEG streams and VQ headers."""
 
+import io
 import struct
 
 import pytest
 
 import nitfstream
 from tests.support import chunks, image_file, mask_table
+from tests.support.jpeg import blocks_of, scene
 
 E, W = "error", "warning"
 
@@ -111,6 +113,14 @@ SCAN = len(jpeg(extra=directory(0, 0), scan=b"", eoi=b""))
         ({"extra": directory(SCAN - 14, kind=b"S")}, None),
         ({"extra": directory(SCAN - 10, SCAN, kind=b"S")}, (E, "APP7")),
         ({"extra": directory(9000, kind=b"S")}, (E, "APP7")),
+        ({"extra": directory(SCAN, SCAN + 1)}, None),
+        ({"extra": directory(5, SCAN + 3)}, (E, "APP7")),
+        ({"extra": directory(SCAN, SCAN + 2)}, (E, "APP7")),
+        ({"extra": directory(SCAN - 13, kind=b"S")}, (E, "APP7")),
+        (
+            {"sof": frame(component=b"\0\x11\3"), "dqt": segment(0xDB, b"\3" + b"\1" * 64)},
+            (W, "TQn"),
+        ),
         ({"extra": minima(7)}, None),
         ({"extra": minima(7, 7)}, (E, "NScan")),
         ({"app6": app6(19, b"\4"), "sof": frame(0xC1)}, (E, "SOF")),
@@ -198,6 +208,30 @@ def test_subsampled_jpeg_names_its_filter():
     data = jpeg(app6=nitf, sof=sof, sos=sos, scan=b"\0\x0f")
     file = image_file(data, 16, 8, ic="C3", bands=3, irep="YCbCr601", imode="P")
     assert found(file) == {(W, "APP6 HORIZONTAL_FILTERING"), (W, "APP6 VERTICAL_FILTERING")}
+
+
+def test_rgb_jpeg_is_not_subsampled():
+    sof = segment(0xC0, struct.pack(">BHHB", 8, 16, 8, 3) + b"\0\x22\0\1\x11\0\2\x11\0")
+    sos = segment(0xDA, b"\3\0\0\1\0\2\0\0\x3f\0")
+    nitf = app6(11, b"P\0\1\0\1" + bytes((1, 8, 0, 1, 0, 1, 8, 1, 1)))
+    data = jpeg(app6=nitf, sof=sof, sos=sos, scan=b"\0\x0f")
+    assert found(image_file(data, 16, 8, ic="C3", bands=3, irep="RGB", imode="P")) == {(E, "HnVn")}
+
+
+@pytest.mark.parametrize(("slot", "severity"), [(1, W), (3, E)])
+def test_huffman_selectors_of_a_grey_baseline_frame(slot, severity):
+    dht = segment(0xC4, bytes([slot]) + ONE_CODE + bytes([0x10 + slot]) + ONE_CODE)
+    data = jpeg(dht=dht, sos=segment(0xDA, bytes((1, 0, 0x11 * slot, 0, 63, 0))))
+    assert found(image_file(data, 16, 8, ic="C3")) == {(severity, "TdnTan")}
+
+
+def test_each_scan_has_a_directory_of_its_own():
+    file = io.BytesIO()
+    nitfstream.write(file, scene(4, 32, 32), compression="C3", directories=True)
+    assert not found(file.getvalue())
+    (block,) = blocks_of(nitfstream.parse(file.getvalue()))
+    listed = [(each.kind, len(each.offsets)) for each in block.details.directories]
+    assert listed == [("S", 4), *[("R", 4)] * 4]
 
 
 def test_app6_quality_goes_up_to_5():

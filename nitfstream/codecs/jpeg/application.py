@@ -114,16 +114,18 @@ def read_details(segments: Iterable[Segment]) -> JpegDetails | None:
     nitf, minima = None, None
     directories: list[tuple[str, list[int]]] = []
     continued = None
-    for code, payload, _ in segments:
+    for each in segments:
+        code, payload, end = each
         part = Directory.parse(payload) if code == APP7 else None
         if code == APP6:
             nitf = nitf or NitfSegment.parse(payload)
             minima = minima or BlockMinima.parse(payload)
-        elif part and part.kind == continued:
+        elif part and (part.kind, each.start) == continued:
             directories[-1][1].extend(part.offsets)
         elif part:
             directories.append((part.kind, list(part.offsets)))
-        continued = part.kind if part else None
+        # The parts of a long directory follow one another with nothing between them.
+        continued = (part.kind, end) if part else None
     if not (nitf or minima or directories):
         return None
     return JpegDetails(nitf, minima, tuple(Directory(kind, tuple(at)) for kind, at in directories))

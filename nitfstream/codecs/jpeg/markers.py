@@ -1,10 +1,11 @@
 """Marker codes and marker segments (T.81 B.1.1). A code is the byte after the 0xFF."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nitfstream.codecs.splitting import Data
+from nitfstream.errors import FormatError
 
 SOF0, SOF1, SOF2, SOF3 = 0xC0, 0xC1, 0xC2, 0xC3
 DHT = 0xC4
@@ -21,6 +22,10 @@ SEGMENTS = frozenset((*range(0xC0, 0xD0), *range(SOS, 0xF0), COM))
 """The codes that a length and a payload follow."""
 SCAN_END = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 """Any marker but a restart."""
+MARKER = re.compile(rb"\xff[^\x00\xff]")
+RESTART = re.compile(rb"\xff[\xd0-\xd7]")
+
+_FILL = 0xFF
 
 
 class Segment(NamedTuple):
@@ -29,20 +34,56 @@ class Segment(NamedTuple):
     end: int
     """The position after the segment. After SOS, that is where the coded data starts."""
 
+    @property
+    def start(self) -> int:
+        """The position of its marker."""
+        return self.end - (len(END) if self.code == EOI else 4 + len(self.payload))
+
 
 def segment(code: int, payload: bytes) -> bytes:
     return bytes((0xFF, code)) + (len(payload) + 2).to_bytes(2) + payload
 
 
-def header_segments(stream: Data) -> Iterator[Segment]:
-    """The segments after SOI, through the first SOS, of a stream that is known to be sound."""
-    position, code = 0, SOI
-    while code != SOS:
-        while stream[position] == 0xFF:
-            position += 1
-        code = stream[position]
-        position += 1
-        if code != SOI:
-            end = position + int.from_bytes(stream[position : position + 2])
-            yield Segment(code, bytes(stream[position + 2 : end]), end)
-            position = end
+class SegmentWalk:
+    """The unbroken run of segments from `start` through SOS or EOI.
+
+    It does no waiting of its own, so it serves bytes at hand and bytes that are still arriving.
+    """
+
+    def __init__(self, peek: Callable[[int, int], Data], start: int) -> None:
+        self.position = start
+        """The marker that the walk has come to."""
+        self.segments: list[Segment] = []
+        """Empty unless the walk reached its end."""
+        self._peek = peek
+
+    def needs(self) -> Iterator[int]:
+        """Yields how far the bytes must reach for the next step. Stop if they never will."""
+        found: list[tuple[int, int, int]] = []
+        code = 0
+        while code not in (SOS, EOI):
+            at = self.position
+            yield at + 2
+            prefix, code = self._peek(at, at + 2)
+            if prefix != _FILL or not (code in SEGMENTS or code in (_FILL, EOI)):
+                return
+            start = end = at + (1 if code == _FILL else 2)
+            if code in SEGMENTS:
+                yield (start := at + 4)
+                if (end := at + 2 + int.from_bytes(self._peek(at + 2, start))) < start:
+                    return
+                yield end
+            if code != _FILL:
+                found.append((code, start, end))
+            self.position = end
+        self.segments = [Segment(code, bytes(self._peek(at, end)), end) for code, at, end in found]
+
+
+def segments_at(stream: Data, start: int) -> list[Segment]:
+    """The run of segments in a stream that is all at hand. Raises if it is broken."""
+    walk = SegmentWalk(lambda first, stop: stream[first:stop], start)
+    if not all(stop <= len(stream) for stop in walk.needs()):
+        raise FormatError("the block ends before JPEG's EOI marker")
+    if not walk.segments:
+        raise FormatError(f"the block has no JPEG marker segment at its byte {walk.position}")
+    return walk.segments

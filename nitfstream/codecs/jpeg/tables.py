@@ -1,4 +1,9 @@
-"""The default tables of 188-198A for 8-bit, general-purpose imagery."""
+"""Tables as segments hold them, and the defaults of 188-198A for 8-bit, general-purpose imagery."""
+
+from nitfstream.errors import FormatError
+
+AC = 0x10
+"""Added to a Huffman table's slot if the table is for AC coefficients."""
 
 ZIGZAG = tuple(
     8 * row + diagonal - row
@@ -67,3 +72,28 @@ AC_CHROMINANCE = bytes.fromhex(
     "a2 a3 a4 a5 a6 a7 a8 a9 aa b2 b3 b4 b5 b6 b7 b8 b9 ba c2 c3 c4 c5 c6 c7 c8 c9 ca"
     "d2 d3 d4 d5 d6 d7 d8 d9 da e2 e3 e4 e5 e6 e7 e8 e9 ea f2 f3 f4 f5 f6 f7 f8 f9 fa"
 )
+
+
+def quantization_tables(payload: bytes) -> dict[int, bytes]:
+    """The tables of a DQT segment by slot, each with the byte that opens it."""
+    found, start = {}, 0
+    while start < len(payload):
+        wide, slot = divmod(payload[start], 16)
+        stop = start + 1 + 64 * (1 + wide)
+        if wide > 1 or slot > 3 or stop > len(payload):
+            raise FormatError("a JPEG quantization table is malformed")
+        found[slot], start = payload[start:stop], stop
+    return found
+
+
+def huffman_tables(payload: bytes) -> dict[int, bytes]:
+    """The tables of a DHT segment by class and slot, each with the byte that opens it."""
+    found, start = {}, 0
+    while start < len(payload):
+        slot, counts = payload[start], payload[start + 1 : start + 17]
+        stop = start + 17 + sum(counts)
+        code_space = sum(count << (15 - bits) for bits, count in enumerate(counts))
+        if slot & ~AC > 3 or stop > len(payload) or sum(counts) > 256 or code_space > 1 << 16:
+            raise FormatError("a JPEG Huffman table is malformed")
+        found[slot], start = payload[start:stop], stop
+    return found

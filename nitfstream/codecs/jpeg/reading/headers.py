@@ -19,11 +19,11 @@ from nitfstream.codecs.jpeg.markers import (
     Segment,
     segment,
 )
+from nitfstream.codecs.jpeg.tables import AC
 from nitfstream.codecs.layout import Layout
 from nitfstream.errors import FormatError
 
-_AC = 0x10
-_DEFAULT_HUFFMAN = {0: tables.DC_LUMINANCE, _AC: tables.AC_LUMINANCE}
+_DEFAULT_HUFFMAN = {0: tables.DC_LUMINANCE, AC: tables.AC_LUMINANCE}
 _MOST_SCANS = 255
 
 
@@ -38,9 +38,9 @@ class Tables:
 
     def define(self, code: int, payload: bytes) -> None:
         if code == DQT:
-            self._quantization.update(_quantization_tables(payload))
+            self._quantization.update(tables.quantization_tables(payload))
         elif code == DHT:
-            self._huffman.update(_huffman_tables(payload))
+            self._huffman.update(tables.huffman_tables(payload))
         elif code == APP6:
             self._nitf = NitfSegment.parse(payload) or self._nitf
 
@@ -59,7 +59,7 @@ class Tables:
             return self._huffman[slot]
         if precision > 8 or slot & 15 > 3:
             raise FormatError(f"JPEG Huffman table {slot & 15} is missing, and no default applies")
-        return bytes((slot,)) + _DEFAULT_HUFFMAN[slot & _AC]
+        return bytes((slot,)) + _DEFAULT_HUFFMAN[slot & AC]
 
     def is_ycbcr(self, frame: Frame, segments: list[Segment]) -> bool:
         """Component ids are 0, 1, 2 for RGB and YCbCr alike (table V), so other signs decide."""
@@ -141,7 +141,7 @@ class FrameReader:
         if lossless or (first == 0 and approximation >> 4 == 0):
             huffman |= {selector >> 4 for selector in selectors}
         if not lossless and last > 0:
-            huffman |= {_AC | selector & 15 for selector in selectors}
+            huffman |= {AC | selector & 15 for selector in selectors}
         if not lossless:
             quantization = {frame.components[band].quantization for band in bands}
         return b"".join(
@@ -157,26 +157,3 @@ class FrameReader:
                 self.unfinished[band] -= set(range(first, last + 1))
             if self.frame.code != SOF2 or not self.unfinished[band]:
                 del self.unfinished[band]
-
-
-def _quantization_tables(payload: bytes) -> dict[int, bytes]:
-    found, start = {}, 0
-    while start < len(payload):
-        wide, slot = divmod(payload[start], 16)
-        stop = start + 1 + 64 * (1 + wide)
-        if wide > 1 or slot > 3 or stop > len(payload):
-            raise FormatError("a JPEG quantization table is malformed")
-        found[slot], start = payload[start:stop], stop
-    return found
-
-
-def _huffman_tables(payload: bytes) -> dict[int, bytes]:
-    found, start = {}, 0
-    while start < len(payload):
-        slot, counts = payload[start], payload[start + 1 : start + 17]
-        stop = start + 17 + sum(counts)
-        code_space = sum(count << (15 - bits) for bits, count in enumerate(counts))
-        if slot & ~_AC > 3 or stop > len(payload) or sum(counts) > 256 or code_space > 1 << 16:
-            raise FormatError("a JPEG Huffman table is malformed")
-        found[slot], start = payload[start:stop], stop
-    return found

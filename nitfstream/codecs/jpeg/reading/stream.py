@@ -1,9 +1,8 @@
 """Markers in an image's data field. Positions count from the field's start, so they stay valid."""
 
-import re
 from typing import NoReturn
 
-from nitfstream.codecs.jpeg.markers import EOI, SEGMENTS, SOS, Segment
+from nitfstream.codecs.jpeg.markers import MARKER, SEGMENTS, Segment, SegmentWalk
 from nitfstream.codecs.splitting import Cursor, Data, Waiting
 
 # In place of a marker's code:
@@ -11,8 +10,6 @@ EDGE = -1
 """The field ends here, or the mask table starts another block here."""
 CUT = -2
 """The input ends here."""
-
-_MARKER = re.compile(rb"\xff[^\x00\xff]")
 
 
 class Stream:
@@ -35,7 +32,7 @@ class Stream:
         """The position and code of the next marker."""
         cursor = self.cursor
         offset = cursor.offset
-        found = yield from cursor.find(_MARKER, start - offset, self.room)
+        found = yield from cursor.find(MARKER, start - offset, self.room)
         reached = offset + (cursor.arrived if found is None else found + 1)
         if self.edge is not None and reached >= self.edge:
             return self.edge, EDGE
@@ -52,30 +49,13 @@ class Stream:
         """The unbroken run of segments from here through SOS or EOI, or None if there is none."""
         if start < self._no_segments_before:
             return None
-        found: list[tuple[int, int, int]] = []
-        position, code = start, 0
-        while code not in (SOS, EOI):
-            if not (yield from self._has(position + 2)):
-                return None
-            prefix, code = self.peek(position, position + 2)
-            if prefix != 0xFF:
-                return None
-            # Were this run to break off, trying again from within it would take quadratic time.
-            self._no_segments_before = position
-            if code == 0xFF:
-                position += 1
-            elif code == EOI:
-                found.append((code, position + 2, position + 2))
-            elif code in SEGMENTS and (yield from self._has(position + 4)):
-                end = position + 2 + int.from_bytes(self.peek(position + 2, position + 4))
-                if end < position + 4 or not (yield from self._has(end)):
-                    return None
-                found.append((code, position + 4, end))
-                position = end
-            else:
-                return None
-        self._no_segments_before = 0
-        return [Segment(code, bytes(self.peek(at, end)), end) for code, at, end in found]
+        walk = SegmentWalk(self.peek, start)
+        for stop in walk.needs():
+            if not (yield from self._has(stop)):
+                break
+        # Trying again from within a run that broke off would take quadratic time.
+        self._no_segments_before = 0 if walk.segments else walk.position
+        return walk.segments or None
 
     def ran_out(self) -> Waiting[NoReturn]:
         """Raise the cursor's error for a field or input that ends too soon."""

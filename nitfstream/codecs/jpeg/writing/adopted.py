@@ -1,7 +1,6 @@
 """A block that the caller compressed: checked against the subheader, and fitted to 188-198A."""
 
 import struct
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from nitfstream.codecs.jpeg.application import RGB, YCBCR, BlockMinima, NitfSegment
@@ -13,17 +12,23 @@ from nitfstream.codecs.jpeg.markers import (
     DHT,
     DQT,
     DRI,
+    RESTART,
     RST0,
     SOF0,
     SOF1,
     SOF3,
     SOS,
 )
-from nitfstream.codecs.jpeg.tables import DEFAULT_QUANTIZATION
+from nitfstream.codecs.jpeg.tables import (
+    AC,
+    DEFAULT_QUANTIZATION,
+    huffman_tables,
+    quantization_tables,
+)
 from nitfstream.codecs.jpeg.writing.form import SAMPLINGS, Form, component_id
-from nitfstream.codecs.jpeg.writing.parts import RESTART, Part, put_together, take_apart
+from nitfstream.codecs.jpeg.writing.parts import Part, put_together, take_apart
 from nitfstream.codecs.layout import Slot
-from nitfstream.errors import UsageError
+from nitfstream.errors import FormatError, UsageError
 
 _FRAME = struct.Struct(">BHHB")
 _FRAME_CODES = (SOF0, SOF1, SOF3)
@@ -39,11 +44,14 @@ class _Component(NamedTuple):
 
 def conform(stream: bytes, form: Form, slot: Slot, *, needs_minima: bool) -> bytes:
     """The coded data stays as it is; what would make the subheader untrue is refused."""
-    parts = take_apart(bytes(stream))
-    frame = _only_frame(parts, form)
-    components = _components(frame, form)
-    _check_color(parts, components, form)
-    _check_scans(parts, components, form)
+    try:
+        parts = take_apart(bytes(stream))
+        frame = _only_frame(parts, form)
+        components = _components(frame, form)
+        _check_color(parts, components, form)
+        _check_scans(parts, components, form)
+    except FormatError as error:  # These bytes come from the caller, not from a file.
+        raise UsageError(error.message) from None
     # IOMAPA's mapping cannot be undone without the minima, so they alone are kept.
     kept = [part for part in parts if part.code == APP6 and BlockMinima.parse(part.payload)]
     if needs_minima and not kept:
@@ -160,19 +168,14 @@ def _check_scans(parts: list[Part], components: list[_Component], form: Form) ->
         raise UsageError(f"the block has no scan for component {waiting[0].id}")
 
 
-def _tables(part: Part, form: Form) -> Iterator[tuple[int, bytes]]:
-    """Each table with its selector; a Huffman table's includes its class."""
-    rest = part.payload
-    while rest:
-        is_wide = part.code == DQT and rest[0] > 15
-        size = 16 + sum(rest[1:17]) if part.code == DHT else 128 if is_wide else 64
-        if len(rest) <= size:
-            raise UsageError("a table of the block is cut short")
-        is_baseline = not (is_wide or (part.code == DHT and rest[0] & 15 > 1))
+def _tables(part: Part, form: Form) -> dict[int, bytes]:
+    """Each table's values by its selector; a Huffman table's includes its class."""
+    found = (quantization_tables if part.code == DQT else huffman_tables)(part.payload)
+    for table in found.values():
+        is_baseline = table[0] < 16 if part.code == DQT else table[0] & 15 < 2
         if form.frame_code == SOF0 and not is_baseline:
             raise UsageError("the block has tables that baseline JPEG does not allow", field="IC")
-        yield rest[0] & (15 if part.code == DQT else 255), rest[1 : 1 + size]
-        rest = rest[1 + size :]
+    return {selector: table[1:] for selector, table in found.items()}
 
 
 def _check_scan_header(
@@ -191,7 +194,7 @@ def _check_scan_header(
         )
     for selectors in header[2:-3:2]:
         dc, ac = divmod(selectors, 16)
-        if dc not in huffman or not (form.lossless or 0x10 | ac in huffman):
+        if dc not in huffman or not (form.lossless or AC | ac in huffman):
             raise UsageError("the block does not embed its Huffman tables")
 
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from nitfstream.codecs.jpeg import tables
 from nitfstream.codecs.jpeg.application import YCBCR
-from nitfstream.codecs.jpeg.markers import DHT, END, header_segments, segment
+from nitfstream.codecs.jpeg.markers import DHT, END, START, segment, segments_at
 from nitfstream.codecs.jpeg.writing.form import Form
 from nitfstream.codecs.jpeg.writing.frames import Scan
 from nitfstream.codecs.layout import Pixels
@@ -44,7 +44,7 @@ class BaselineCoder:
             image = _image("RGB", planes)
         steps = self._steps[min(band, len(self._steps) - 1) :][: len(planes)]
         stream = _compress(image, qtables=steps, **self._options)
-        *_, scan_header = header_segments(stream)
+        *_, scan_header = segments_at(stream, len(START))
         return Scan(self._huffman, memoryview(stream)[scan_header.end : -len(END)])
 
 

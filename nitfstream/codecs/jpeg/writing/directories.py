@@ -1,8 +1,8 @@
 """APP7 directories (188-198A 5.2.3.3.6.5.2), added once a block's place in the data is known."""
 
 from nitfstream.codecs.jpeg.application import Directory
-from nitfstream.codecs.jpeg.markers import APP6, END, SOS, START
-from nitfstream.codecs.jpeg.writing.parts import RESTART, take_apart
+from nitfstream.codecs.jpeg.markers import APP6, END, RESTART, SOS, START
+from nitfstream.codecs.jpeg.writing.parts import take_apart
 from nitfstream.errors import UsageError
 
 _LARGEST_OFFSET = 0xFFFF_FFFF
