@@ -234,8 +234,12 @@ class Header(Record, HeaderFields):
         return header._replace(fl=total, hl=sizes[0])
 
     def _misspellings(self) -> Iterator[tuple[str, int, str]]:
-        """The label, offset and fault of each number, date or location that is not well formed."""
+        """The label, offset and fault of each field that is ill formed or out of place."""
         for field, passes, start, stop in self._spans():
+            if field.name == "desoflw" and self._has_stray_link:
+                yield "DESOFLW", start, f"has no place in a DES named {self.desid!a}"
+            if field.name == "abpp" and self.abpp == 0:
+                yield "ABPP", start, "is 0, so NBPP is taken for it"
             if isinstance(field.kind, Text) or field.kind.binary:
                 continue
             raw = self._raw[start:stop]
@@ -244,6 +248,12 @@ class Header(Record, HeaderFields):
                     yield label(field, passes), start, "is blank"
             elif fault := field.kind.fault(raw):
                 yield label(field, passes), start, f"is {raw!r}: {fault}"
+
+    @property
+    def _has_stray_link(self) -> bool:
+        """Whether a DES has DESOFLW and DESITEM, though its name is not that of an overflow."""
+        names = nitf20.READ_AS_OVERFLOW if self.version == NITF20 else (nitf21.OVERFLOW_DESID,)
+        return self.stored("desoflw") is not None and self.desid not in names
 
     def _value(self, name: str) -> Any:
         return super()._value(name if name.startswith("_") else _name(name, self.version))

@@ -8,6 +8,7 @@ from nitfstream.errors import UsageError
 from nitfstream.format.extensions import registry
 
 _FRAME = re.compile(rb"([\x21-\x7e][\x20-\x7e]{5})([0-9]{5})")
+_PADDED_FRAME = re.compile(rb"([0-9A-Z][0-9A-Z_ ]{5})([ 0-9]{5})")
 _MOST_DATA = 99_985
 
 
@@ -18,6 +19,8 @@ class Tre:
     tag: str
     data: bytes = field(repr=False)
     area: str | None = field(default=None, compare=False)
+
+    _cel_fault = ""  # What was wrong with the stored length. Only `split_tres` sets it.
 
     @classmethod
     def from_fields(cls, tag: str, /, **values: Any) -> Self:
@@ -51,6 +54,8 @@ class Tre:
 
     def _fault(self) -> str | None:
         """What is wrong with the TRE's size or its numbers, if anything."""
+        if self._cel_fault:
+            return self._cel_fault
         if not self.data:
             return "it is empty"
         layout = registry.TRES.find_without_plugins(self.tag)
@@ -61,12 +66,17 @@ def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:
     """The TREs in an extension area, and how many of its bytes they account for."""
     tres = []
     position = 0
-    while frame := _FRAME.match(data, position):
-        stop = frame.end() + int(frame[2])
-        if stop > len(data):
+    while frame := _FRAME.match(data, position) or _PADDED_FRAME.match(data, position):
+        tag, cel, room = frame[1].decode().rstrip(), frame[2], len(data) - frame.end()
+        # Some map frames overstate RPFIMG, whose own location table says where its parts end.
+        if not cel.strip().isdigit() or (int(cel) > room and tag != "RPFIMG"):
             break
-        tres.append(Tre(frame[1].decode().rstrip(), data[frame.end() : stop], area))
-        position = stop
+        position = frame.end() + min(int(cel), room)
+        tres.append(tre := Tre(tag, data[frame.end() : position], area))
+        if int(cel) > room:
+            vars(tre)["_cel_fault"] = f"its length is {int(cel)}, but only {room} bytes are left"
+        elif not cel.isdigit():
+            vars(tre)["_cel_fault"] = f"its length is {cel!r}, expected leading zeros"
     return tres, position
 
 

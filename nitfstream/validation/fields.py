@@ -58,9 +58,10 @@ def _check_tres(part: Part) -> Findings:
         tres, size = split_tres(data, area.data)
         offset = start = part.offsets[area.data.upper()]
         for tre in tres:
-            # Only a warning, because a tag may have versions that its layout does not cover.
+            # A misfit only warns, because a tag may have versions that its layout does not cover.
+            report = part.error if tre._cel_fault else part.warning
             if fault := tre._fault():
-                yield replace(part.warning(tre.tag, fault, TRE_CLAUSE), offset=offset)
+                yield replace(report(tre.tag, fault, TRE_CLAUSE), offset=offset)
             offset += len(tre.data) + _TRE_FRAME_BYTES
         if size < len(data):
             message = f"ends with {len(data) - size} bytes that are no TRE"

@@ -39,6 +39,8 @@ def check_overflow(file: Part, segments: Sequence[Part]) -> Findings:
 
 def check_defined_des(des: Part) -> Findings:
     header = des.header
+    if header._has_stray_link:
+        yield des.error("desoflw", "belongs only in a DES that holds overflow TREs")
     if des.is_legacy or not (is_overflow(header) or is_trailer(header)):
         return
     clause = "2500C table A-8(B)" if is_trailer(header) else "2500C table A-8(A)"

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 from nitfstream.errors import UsageError
 from nitfstream.format.fields.kinds import Length
 from nitfstream.format.fields.record import Record, Walk, label
-from nitfstream.format.fields.table import Field, Repeat, Table, Tail, When, fields_of, resolve
+from nitfstream.format.fields.table import (
+    Field,
+    Repeat,
+    Stray,
+    Table,
+    Tail,
+    When,
+    fields_of,
+    resolve,
+)
 
 _MISSING: Any = object()
 
@@ -76,6 +85,9 @@ class _Builder(Walk):
     def _includes(self, group: When) -> bool:
         if isinstance(group, Tail):
             return any(field.name in self._values for field in fields_of(group.items))
+        if isinstance(group, Stray):
+            was_there = isinstance(self._kept(next(fields_of(group.items)).name), bytes)
+            return was_there and bool(group.condition(self))
         return bool(group.condition(self))
 
     def _encode(self, field: Field, width: int) -> bytes:

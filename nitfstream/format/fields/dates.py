@@ -55,6 +55,13 @@ def parse_legacy(text: str) -> Timestamp:
     return Timestamp(year, _MONTHS.index(match[5]) + 1, day, hour, minute, second, tzinfo=UTC)
 
 
+def parse_loosely(text: str) -> Timestamp | None:
+    """A date of either version, in upper or lower case, or with blanks for its unknown parts."""
+    if _LEGACY_DATE.fullmatch(text.upper()):
+        return parse_legacy(text.upper())
+    return parse(text.rstrip(" ").ljust(len(text), "-"))
+
+
 def spell(moment: date) -> str:
     if not isinstance(moment, datetime):
         return f"{moment.year:04}{moment:%m%d}------"

@@ -10,6 +10,8 @@ from typing import Any
 from nitfstream.errors import UsageError
 from nitfstream.format.fields import dates
 
+_PADDED_NUMBER = re.compile(rb" *[-+]?[0-9]+ *")
+
 
 class Kind:
     """`decode` and `encode` raise ValueError with what they expected."""
@@ -100,10 +102,8 @@ def _whole(value: Any) -> int:
 
 
 class Integer(Kind):
-    _READABLE = re.compile(rb" *[-+]?[0-9]+ *")
-
     def decode(self, raw: bytes) -> int | None:
-        if not raw.isdigit() and not self._READABLE.fullmatch(raw):
+        if not raw.isdigit() and not _PADDED_NUMBER.fullmatch(raw):
             raise ValueError("expected digits")
         return int(raw)
 
@@ -217,10 +217,16 @@ class Scientific(Fixed):
 class Location(Kind):
     """A row and a column of five characters each."""
 
+    _EXPECTED = "expected a row and a column of five digits each"
+
     def decode(self, raw: bytes) -> tuple[int, int]:
-        if not re.fullmatch(rb"([-+0-9][0-9]{4}){2}", raw):
-            raise ValueError("expected a row and a column of five digits each")
-        return int(raw[:5]), int(raw[5:])
+        row, col = raw[:5], raw[5:]
+        if not (_PADDED_NUMBER.fullmatch(row) and _PADDED_NUMBER.fullmatch(col)):
+            raise ValueError(self._EXPECTED)
+        return int(row), int(col)
+
+    def fault(self, raw: bytes) -> str | None:
+        return None if re.fullmatch(rb"([-+0-9][0-9]{4}){2}", raw) else self._EXPECTED
 
     def encode(self, value: Any, width: int) -> bytes:
         row, col = map(operator.index, value)
@@ -233,7 +239,14 @@ class Date(Kind):
         self._spell = dates.spell_legacy if legacy else dates.spell
 
     def decode(self, raw: bytes) -> dates.Timestamp | None:
-        return self._parse(raw.decode("latin-1"))
+        return dates.parse_loosely(raw.decode("latin-1"))
+
+    def fault(self, raw: bytes) -> str | None:
+        try:
+            self._parse(raw.decode("latin-1"))
+        except ValueError as error:
+            return str(error)
+        return None
 
     def encode(self, value: Any, width: int) -> bytes:
         text = value if isinstance(value, str) else self._spell(value)[:width]

@@ -7,6 +7,7 @@ from nitfstream.format.segments import SegmentKind
 
 # The first holds the overflow of UDHD and UDID, the second that of the extended areas.
 OVERFLOW_DESTAGS = ("Registered Extensions", "Controlled Extensions")
+READ_AS_OVERFLOW = (*OVERFLOW_DESTAGS, "TRE_OVERFLOW")
 
 _DOWNGRADE_ON_EVENT = "999998"
 
@@ -124,7 +125,7 @@ DES: Table = (
     Field("destag", 25, required=True),
     number("desver", 2, 1, range(1, 100)),
     *_security("des", "declas"),
-    When(lambda s: s["destag"] in (*OVERFLOW_DESTAGS, "TRE_OVERFLOW"), *shared.OVERFLOW_LINK),
+    *shared.overflow_link(lambda s: s["destag"] in READ_AS_OVERFLOW),
     *shared.user_fields("des"),
 )
 

@@ -115,7 +115,7 @@ DES: Table = (
     Field("desid", 25, required=True),
     number("desver", 2, 1, range(1, 100)),
     *_security("des", "declas"),
-    When(lambda s: s["desid"] == OVERFLOW_DESID, *shared.OVERFLOW_LINK),
+    *shared.overflow_link(lambda s: s["desid"] == OVERFLOW_DESID),
     *shared.user_fields("des"),
 )
 

@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError
-from nitfstream.format.fields.table import Field, Repeat, Table, When, fields_of, resolve
+from nitfstream.format.fields.table import Field, Repeat, Stray, Table, When, fields_of, resolve
 
 Span: TypeAlias = tuple[Field, int, int]
 Frame: TypeAlias = dict[str, "Span | list[Frame]"]
@@ -96,6 +96,7 @@ class Reader(Walk):
     """
 
     waiting_for = ""
+    has_all = False
 
     def read(self, table: Table) -> Generator[int, None, None]:
         frame = self.frames[-1]
@@ -112,11 +113,23 @@ class Reader(Walk):
                 frame[item.name] = (item, start, stop)
                 self.position = stop
             elif isinstance(item, When):
-                if item.condition(self):
+                if item.condition(self) and (
+                    not isinstance(item, Stray) or (yield from self._shows(item))
+                ):
                     yield from self.read(item.items)
             else:
                 for _ in self.passes(item):
                     yield from self.read(item.items)
+
+    def _shows(self, stray: Stray) -> Generator[int, None, bool]:
+        for sign in stray.signs:
+            stop = self.position + sign.size
+            while stop > len(self.data) and not self.has_all:
+                self.waiting_for = sign.field
+                yield stop
+            if not sign.pattern.fullmatch(self.data[self.position : stop]):
+                return False
+        return True
 
     def _computed_width(self, field: Field) -> int:
         width = resolve(field.width, self)
@@ -132,6 +145,7 @@ class Reader(Walk):
 def read_whole(table: Table, data: bytes) -> Reader:
     """Walk bytes that are all at hand. `position` then says how many the table took."""
     reader = Reader(data)
+    reader.has_all = True
     for _ in reader.read(table):
         raise FormatError(
             f"the data ends after {len(data)} bytes",

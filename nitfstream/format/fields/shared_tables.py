@@ -1,8 +1,10 @@
 """Groups of fields that NITF 2.0 and 2.1 have in common."""
 
+import re
+from collections.abc import Callable
 from typing import NamedTuple
 
-from nitfstream.format.fields.table import Field, Item, Repeat, When
+from nitfstream.format.fields.table import Field, Item, Repeat, Scope, Sign, Stray, When
 from nitfstream.format.segments import LENGTH_FIELDS, TAGS, SegmentKind
 
 CLASSIFICATIONS = ("T", "S", "C", "R", "U")
@@ -144,12 +146,15 @@ IMAGE_STRUCTURE: tuple[Item, ...] = (
     *extensions(IXSHD),
 )
 
-OVERFLOW_LINK: tuple[Item, ...] = (
-    Field(
-        "desoflw",
-        6,
-        allowed=("UDHD", "XHD", "UDID", "IXSHD", "SXSHD", "LXSHD", "TXSHD"),
-        required=True,
-    ),
-    number("desitem", 3),
+_AREA_NAMES = ("UDHD", "XHD", "UDID", "IXSHD", "SXSHD", "LXSHD", "TXSHD")
+_LINK = (Field("desoflw", 6, allowed=_AREA_NAMES, required=True), number("desitem", 3))
+_NAMED_LINK = "(" + "|".join(f"{name:6}" for name in _AREA_NAMES) + ")[0-9]{3}"
+_LINK_SIGNS = (
+    Sign(4, re.compile(rb"[A-Z ]{4}"), "DESSHL"),
+    Sign(13, re.compile(f"({_NAMED_LINK}| {{9}})[0-9]{{4}}".encode()), "DESOFLW"),
 )
+
+
+def overflow_link(is_overflow: Callable[[Scope], bool]) -> tuple[Item, ...]:
+    """DESOFLW and DESITEM. Some producers write them in other DESs too, blank or filled in."""
+    return When(is_overflow, *_LINK), Stray(lambda s: not is_overflow(s), _LINK_SIGNS, *_LINK)

@@ -4,8 +4,9 @@ A table is a sequence of `Field`, `Repeat` and `When`. `record.py` reads bytes b
 `build.py` writes them. Counts, widths and conditions see earlier fields through a `Scope`.
 """
 
+import re
 from collections.abc import Callable, Container, Iterator, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format.fields.kinds import kind_named
@@ -101,6 +102,30 @@ class Tail(When):
 
     def __init__(self, *items: "Item") -> None:
         super().__init__(lambda scope: scope.remaining, *items)
+
+
+class Sign(NamedTuple):
+    """What the next `size` bytes must look like. They would otherwise end in the named field."""
+
+    size: int
+    pattern: re.Pattern[bytes]
+    field: str
+
+
+class Stray(When):
+    """Items that some producers write where the standard has none.
+
+    They are read if the bytes ahead show all the `signs`, and are never written afresh. The signs
+    are tried in turn, so that a sound header is not kept waiting for bytes beyond its end.
+    """
+
+    __slots__ = ("signs",)
+
+    def __init__(
+        self, condition: Callable[[Scope], object], signs: Sequence[Sign], *items: "Item"
+    ) -> None:
+        super().__init__(condition, *items)
+        self.signs = signs
 
 
 Item: TypeAlias = Field | Repeat | When

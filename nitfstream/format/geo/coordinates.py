@@ -57,6 +57,8 @@ def corners_fault(icords: str, igeolo: str) -> str | None:
         decode_corners(icords, igeolo)
     except ValueError as error:
         return str(error)
+    if igeolo != igeolo.upper():
+        return "expected upper-case letters"
     return "expected metres without a sign" if icords in "NS" and "-" in igeolo else None
 
 
@@ -153,7 +155,8 @@ def _split(icords: str, igeolo: str) -> Iterator[tuple[str, ...]]:
         raise ValueError(f"ICORDS {icords!a} names no form")
     pattern, form = _FORMS[icords]
     for start in range(0, 4 * _CORNER_WIDTH, _CORNER_WIDTH):
-        match = pattern.fullmatch(igeolo[start : start + _CORNER_WIDTH].ljust(_CORNER_WIDTH))
+        corner = igeolo[start : start + _CORNER_WIDTH].ljust(_CORNER_WIDTH)
+        match = pattern.fullmatch(corner.upper())
         if not match:
             raise ValueError(f"expected {form} four times")
         yield match.groups()
