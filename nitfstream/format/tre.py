@@ -8,7 +8,8 @@ from nitfstream.errors import UsageError
 from nitfstream.format.extensions import registry
 
 _FRAME = re.compile(rb"([\x21-\x7e][\x20-\x7e]{5})([0-9]{5})")
-_PADDED_FRAME = re.compile(rb"([0-9A-Z][0-9A-Z_ ]{5})([ 0-9]{5})")
+# Only after a tag as registered ones are spelt, so that free text does not pass for a TRE.
+_PADDED_FRAME = re.compile(rb"([A-Z][0-9A-Z_]{4}[0-9A-Z_ ])([ 0-9]{5})")
 _MOST_DATA = 99_985
 
 

@@ -90,7 +90,9 @@ def test_a_tre_length_padded_with_spaces(length):
     assert tres == (nitfstream.Tre("FIRST", b"abc"), nitfstream.Tre("SECOND", b"d"))
 
 
-@pytest.mark.parametrize("area", [b"FIRST 1  1 abcdefghijkl", b"FIRST      abc", b"frame  3   abc"])
+@pytest.mark.parametrize(
+    "area", [b"FIRST 1  1 abcdefghijkl", b"FIRST      abc", b"frame  3   abc", b"ROW 12 3   abc"]
+)
 def test_text_is_not_taken_for_a_tre(area):
     assert not read_with(image_file(bytes(4), 2, 2, tres=area), "bad-tre").images[0].header.tres
 
