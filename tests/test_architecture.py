@@ -20,7 +20,7 @@ LAYERS = [
     ["parser", "writer"],
     ["codecs"],
     ["format"],
-    ["limits"],
+    ["limits", "notices"],
     ["errors"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}

@@ -32,6 +32,8 @@ def fill(image: nitfstream.ImageWriter) -> None:
 with nitfstream.Writer(io.BytesIO(), images=1, fdt=datetime.datetime.now()) as writer:
     with writer.image(rows=None, cols=2, dtype="uint8", block=(8, 2), iid2="x") as image:
         fill(image)
+        image.update(idatim=datetime.date.today(), corners=[(0, 0), (0, 1), (1, 1), (1, 0)])
+    writer.update(ftitle="x")
     writer.text("x", txtitl="Title", tres=[nitfstream.Tre("ABCDEF", b"x")])
     writer.des(pathlib.Path("a.xml"), desid="XML_DATA_CONTENT", length=5)
 
@@ -54,6 +56,7 @@ MISTAKES = {
     "writer.image(rows='many')": "arg-type",
     "writer.image(nrows=1)": "call-arg",
     "writer.text('x', iid2='x')": "call-arg",
+    "image.update(isclas='S')": "call-arg",
     "image.corners = []": "attr-defined",
 }
 OPENING = (
@@ -86,7 +89,7 @@ def test_the_typed_options_of_an_image_are_those_that_the_writer_takes():
     parameters = (p for taker in takers for p in inspect.signature(taker).parameters.values())
     taken = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY}
     fields = declared.ImageFields.__annotations__.keys()
-    assert options.ImageDescription.__annotations__.keys() - fields == taken - fields
+    assert options.ImageDescription.__annotations__.keys() - fields == {*taken, "late"} - fields
 
 
 def public_classes():

@@ -106,9 +106,14 @@ def highest_marking(headers: Iterable[Marked]) -> str:
     return "//".join(filter(None, parts)).encode("unicode_escape").decode()
 
 
+def security_names(kind: SegmentKind | None) -> list[str]:
+    """The fields of the security group, in any version."""
+    return [security_field(kind, suffix) for suffix in _SECURITY_SUFFIXES]
+
+
 def security_changes(first: Marked, second: Marked) -> list[str]:
     """The upper-case names of the security fields that differ in two headers of one kind."""
-    names = (security_field(first.kind, suffix) for suffix in _SECURITY_SUFFIXES)
+    names = security_names(first.kind)
     return [name.upper() for name in names if first.stored(name) != second.stored(name)]
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.streams.following import NitfTracker
-from nitfstream.streams.writing import BaseWriter, drain
+from nitfstream.streams.writing import BaseImageWriter, BaseWriter
 from nitfstream.transport.sinks import Outlet, open_async_sink
 from nitfstream.transport.sources import Source, open_async_feed
 from nitfstream.writer import options
@@ -43,7 +43,8 @@ class AsyncWriter(BaseWriter):
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
-            sink = self._sink = await stack.enter_async_context(open_async_sink(self._target))
+            opening = open_async_sink(self._target, keep_partial=self._keep_partial)
+            sink = self._sink = await stack.enter_async_context(opening)
             seekable = isinstance(sink, Outlet) and sink.seekable
             resources = stack.enter_context(contextlib.ExitStack())
             await anyio.to_thread.run_sync(partial(self._declare, resources, seekable=seekable))
@@ -70,7 +71,7 @@ class AsyncWriter(BaseWriter):
         with self._call() as document:
             image = await self._plan(partial(document.image, description))
             await self._send(image.open)
-        yield AsyncImageWriter(image, self._run)
+        yield AsyncImageWriter(image, self._run, self._open_document)
         await self._run(image.close)
 
     async def graphic(
@@ -96,6 +97,7 @@ class AsyncWriter(BaseWriter):
         self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]
     ) -> None:
         with self._call() as document:
+            data = await anyio.to_thread.run_sync(self._whole_text, kind, data)
             async with open_async_feed(document.stream(kind, data), NitfTracker) as feed:
                 segment = await self._plan(partial(document.segment, kind, data, fields))
                 await self._send(segment.open)
@@ -118,19 +120,28 @@ class AsyncWriter(BaseWriter):
 
         output = steps()
         if isinstance(self._sink, Outlet):
-            checkpoint = anyio.from_thread.check_cancelled
-            await anyio.to_thread.run_sync(drain, output, self._sink, checkpoint)
+            # What is to be kept is written to its end, even if the call is cancelled meanwhile.
+            runs_on = self._keep_partial and self._sink.seekable
+            checks = () if runs_on else (anyio.from_thread.check_cancelled,)
+            await anyio.to_thread.run_sync(partial(self._drain, output, self._sink, *checks))
             return
         while data := await anyio.to_thread.run_sync(_gather, output):
             await self._sink(data)
 
     async def _finish(self, kind: type[BaseException] | None, *exc_info: object) -> None:
-        if kind is None:
-            with self._call() as document:
-                await self._send(document.composer.close)
+        is_whole = False
+        try:
+            if kind is None:
+                with self._call() as document:
+                    await self._send(document.composer.close)
+                is_whole = True
+        finally:
+            if not is_whole and self._keep_partial and isinstance(self._sink, Outlet):
+                with anyio.CancelScope(shield=True):
+                    await anyio.to_thread.run_sync(self._abandon, self._sink)
 
 
-class AsyncImageWriter:
+class AsyncImageWriter(BaseImageWriter):
     """An open image, as `AsyncWriter.image` yields it. It is `ImageWriter` with awaited writes.
 
     Example:
@@ -144,12 +155,15 @@ class AsyncImageWriter:
         [[[1, 2, 3]]]
     """
 
-    __slots__ = ("__weakref__", "_image", "_run")
+    __slots__ = ("_run",)
 
     def __init__(
-        self, image: ImageComposer, run: Callable[[Callable[[], Output]], Awaitable[None]]
+        self,
+        image: ImageComposer,
+        run: Callable[[Callable[[], Output]], Awaitable[None]],
+        check_open: Callable[[], object],
     ) -> None:
-        self._image = image
+        super().__init__(image, check_open)
         self._run = run
 
     async def write_rows(self, strip: ArrayLike) -> None:

@@ -1,6 +1,8 @@
 """`Writer` and `write`: a file to any sink, blocking."""
 
 import contextlib
+import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from types import TracebackType
@@ -8,11 +10,12 @@ from typing import IO, Any, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
-from nitfstream.errors import UsageError
+from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.fields.table import fields_of
 from nitfstream.format.header import NITF21, tables
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.limits import MIB
 from nitfstream.streams import workers
 from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sinks import Outlet, Sink, open_sink
@@ -67,6 +70,9 @@ class BaseWriter:
         "_document",
         "_is_closed",
         "_is_committed",
+        "_is_intact",
+        "_keep_partial",
+        "_lock",
         "_obstacle",
         "_target",
     )
@@ -83,6 +89,8 @@ class BaseWriter:
         des: Declaration = None,
         res: Declaration = None,
         tres: Iterable[Tre] = (),
+        late: Iterable[str] = (),
+        keep_partial: bool = False,
         **fields: Unpack[FileFields],
     ) -> None:
         self._target = sink
@@ -90,11 +98,27 @@ class BaseWriter:
         declared: dict[SegmentKind, Declaration] = dict(
             zip(kinds, (images, graphics, labels, texts, des, res), strict=True)
         )
-        self._arguments = version, declared, tres, fields
+        self._arguments = version, declared, tres, late, fields
+        self._keep_partial = keep_partial
         self._document: Document | None = None
         self._obstacle: str | None = None
         self._is_committed = False
         self._is_closed = False
+        self._is_intact = True
+        self._lock = threading.Lock()
+
+    def update(self, **values: Unpack[options.LateFileValues]) -> None:
+        """Change fields of the file header, or give the TREs that `late` kept room for.
+
+        It is never awaited. It raises `UsageError`, and changes nothing, if a value does not fit,
+        or if it was not named in `late` and a pipe has had the header for good.
+        """
+        self._open_document().update(values)
+
+    def _open_document(self) -> Document:
+        if self._document is None or self._is_closed:
+            raise UsageError("use the writer inside its `with` block")
+        return self._document
 
     def _declare(self, stack: contextlib.ExitStack, *, seekable: bool) -> None:
         if self._document:
@@ -104,13 +128,12 @@ class BaseWriter:
     @contextlib.contextmanager
     def _call(self) -> Iterator[Document]:
         """Spans each of the caller's calls. One that fails before `_commit` does no harm."""
-        if self._document is None or self._is_closed:
-            raise UsageError("use the writer inside its `with` block")
+        document = self._open_document()
         if self._obstacle:
             raise UsageError(self._obstacle)
         self._obstacle, self._is_committed = "another call to the writer is under way", False
         try:
-            yield self._document
+            yield document
         except BaseException as error:
             # A cancelled call may have left a thread behind, which can still commit.
             is_harmless = isinstance(error, Exception) and not self._is_committed
@@ -124,6 +147,29 @@ class BaseWriter:
         self._is_committed = True
         return work
 
+    def _whole_text(self, kind: SegmentKind, data: Source | None) -> Source | None:
+        """A text file is read first, as its subheader names its encoding. A segment is small."""
+        path = self._open_document().stream(kind, data)
+        if kind == SegmentKind.TEXT and isinstance(path, os.PathLike) and os.path.isfile(path):
+            with open(path, "rb") as file:
+                if len(whole := file.read(MIB)) < MIB:
+                    return whole
+        return data
+
+    def _drain(
+        self, output: Output, sink: Outlet, checkpoint: Callable[[], None] = lambda: None
+    ) -> None:
+        with self._lock:  # A cancelled call may have left a thread behind, which ends first.
+            self._is_intact = False
+            drain(output, sink, checkpoint)
+            self._is_intact = True
+
+    def _abandon(self, sink: Outlet) -> None:
+        """After a failure, write what is held back, as far as the sink still takes it."""
+        if self._keep_partial and sink.seekable and self._document:
+            with self._lock, contextlib.suppress(NitfError, OSError):
+                drain(self._document.abandon(is_intact=self._is_intact), sink)
+
 
 class Writer(BaseWriter):
     """Writes one file, segment by segment, in a `with` block.
@@ -135,6 +181,9 @@ class Writer(BaseWriter):
             list with the arguments of each. With none of them, the file waits in a temporary file
             until the block ends.
         tres: The TREs of the file header.
+        late: The names of the file header's values that `update` will give.
+        keep_partial: If writing to a path fails or is cancelled, keep what has come as
+            NAME.partial, which `finalize` can salvage.
         **fields: The fields of the file header, under the standard's names in lower case.
 
     Raises:
@@ -153,7 +202,9 @@ class Writer(BaseWriter):
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
-            self._sink = stack.enter_context(open_sink(self._target))
+            self._sink = stack.enter_context(
+                open_sink(self._target, keep_partial=self._keep_partial)
+            )
             self._declare(stack, seekable=self._sink.seekable)
             stack.push(self._finish)
             self._stack = stack.pop_all()
@@ -176,7 +227,7 @@ class Writer(BaseWriter):
         with self._call() as document:
             image = document.image(description)
             drain(self._commit(image.open()), self._sink)
-        yield ImageWriter(image, self._run)
+        yield ImageWriter(image, self._run, self._open_document)
         self._run(image.close)
 
     def graphic(self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]) -> None:
@@ -200,6 +251,7 @@ class Writer(BaseWriter):
         self._segment(SegmentKind.RES, data, fields)
 
     def _segment(self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]) -> None:
+        data = self._whole_text(kind, data)
         with self._call() as document, open_feed(document.stream(kind, data), NitfTracker) as feed:
             segment = document.segment(kind, data, fields)
             drain(self._commit(segment.open()), self._sink)
@@ -210,15 +262,38 @@ class Writer(BaseWriter):
 
     def _run(self, prepare: Callable[[], Output]) -> None:
         with self._call():
-            drain(self._commit(prepare()), self._sink)
+            self._drain(self._commit(prepare()), self._sink)
 
     def _finish(self, kind: type[BaseException] | None, *exc_info: object) -> None:
-        if kind is None:
-            with self._call() as document:
-                drain(document.composer.close(), self._sink)
+        is_whole = False
+        try:
+            if kind is None:
+                with self._call() as document:
+                    drain(document.composer.close(), self._sink)
+                is_whole = True
+        finally:
+            if not is_whole:
+                self._abandon(self._sink)
 
 
-class ImageWriter:
+class BaseImageWriter:
+    __slots__ = ("__weakref__", "_check_open", "_image")
+
+    def __init__(self, image: ImageComposer, check_open: Callable[[], object]) -> None:
+        self._image = image
+        self._check_open = check_open
+
+    def update(self, **values: Unpack[options.LateImageValues]) -> None:
+        """Give values that were named in `late`, at any time before the writer closes.
+
+        It is never awaited. A later call replaces a value, but adds to `tres`. It raises
+        `UsageError`, and changes nothing, if a value was not named or does not fit.
+        """
+        self._check_open()
+        self._image.late.update(values)
+
+
+class ImageWriter(BaseImageWriter):
     """An open image, as `Writer.image` yields it. Supply its pixels by rows or by blocks.
 
     An array may be reused once the call returns. A wrong shape, or a value that does not fit,
@@ -233,10 +308,15 @@ class ImageWriter:
         [[[1, 2, 3]]]
     """
 
-    __slots__ = ("__weakref__", "_image", "_run")
+    __slots__ = ("_run",)
 
-    def __init__(self, image: ImageComposer, run: Callable[[Callable[[], Output]], None]) -> None:
-        self._image = image
+    def __init__(
+        self,
+        image: ImageComposer,
+        run: Callable[[Callable[[], Output]], None],
+        check_open: Callable[[], object],
+    ) -> None:
+        super().__init__(image, check_open)
         self._run = run
 
     def write_rows(self, strip: ArrayLike) -> None:
@@ -280,6 +360,8 @@ def write(
     shape = dict(zip(("bands", "rows", "cols"), (1, *pixels.shape)[-3:], strict=True))
     if given := shape.keys() & rest.keys():
         raise UsageError(f"{min(given)} comes from the array's shape")
+    if "late" in rest:
+        raise UsageError("write has no way to take late values; use Writer")
     names = {field.name for v in (NITF21, "NITF02.00") for field in fields_of(tables(v)[None])}
     fields = {name: rest.pop(name) for name in names & rest.keys()}
     with Writer(sink, version=version, images=1, **fields) as writer, writer._call() as document:

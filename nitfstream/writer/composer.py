@@ -17,16 +17,21 @@ Invariants:
 - Overflow DESs come before the caller's, and the trailer comes last.
 """
 
+from itertools import chain
 from typing import IO
 
+from nitfstream import notices
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import UsageError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.writer.headers import longest
+from nitfstream.writer.late import LateValues
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Facilities, Output, Patch, replay
+
+_AFTER_OVERFLOWS = (SegmentKind.DES, SegmentKind.RES)
 
 
 class Composer:
@@ -37,6 +42,8 @@ class Composer:
         self.facilities = facilities
         self.wants_trailer = False
         """Whether a pipe gets a trailer even if every length is known, to amend the header."""
+        self._late: tuple[LateValues, ...] = ()
+        self._is_closing = False
         self._written: set[Planned] = set()
         self._is_open = False
         self._sent = 0
@@ -46,9 +53,22 @@ class Composer:
         # A plain file on a pipe keeps back its last byte, so that a failure leaves it short.
         self._last_offset: int | None = None
         self._last_byte = b""
-        self._subheader_offset = 0
+        # Where each subheader that has gone out lies, in its spool or in the file.
+        self._offsets: dict[Planned, int] = {}
         self._length = 0
         self._most = 0
+
+    @property
+    def can_amend_header(self) -> bool:
+        return (
+            self.facilities.seekable or not self.manifest.is_sealed or bool(self.manifest.trailer)
+        )
+
+    def expect(self, late: LateValues) -> None:
+        """Have these values settled along with the output."""
+        if late not in self._late:
+            self._late += (late,)
+        self.wants_trailer |= bool(late.names)
 
     def admit(self, kind: SegmentKind) -> None:
         """Raise unless a segment of this kind may come next."""
@@ -59,6 +79,8 @@ class Composer:
         if self.manifest.is_declared:
             kinds = self.manifest.kinds
             self.manifest.check_written(kinds[: kinds.index(kind)], self._written)
+            for late in self._late if kind in _AFTER_OVERFLOWS else ():
+                late.require_tres()
 
     def reserve(self) -> None:
         """Keep other segments out until `release`."""
@@ -68,15 +90,16 @@ class Composer:
         self._is_open = False
 
     def begin(self, part: Planned) -> Output:
+        yield from self._settle()
         if self._spools or self._must_spool():
             if part.kind not in self._spools:
                 self._spools[part.kind] = self.facilities.spool()
-            self._subheader_offset = self._spools[part.kind].tell()
+            self._offsets[part] = self._spools[part.kind].tell()
         else:
             yield from self._send_header(part)
-            if part.kind in (SegmentKind.DES, SegmentKind.RES):
+            if part.kind in _AFTER_OVERFLOWS:
                 yield from self._send_overflows()
-            self._subheader_offset = self._sent
+            self._offsets[part] = self._sent
         self._length = 0
         self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
         yield from self._put(part, bytes(part.header))
@@ -85,7 +108,7 @@ class Composer:
         self._length += len(chunk)
         if self._length > self._most:
             self._check_length(part)
-        return self._put(part, chunk)
+        return chain(self._settle(), self._put(part, chunk))
 
     def end(self, part: Planned, final_header: Header | None = None) -> Output:
         """`final_header` is the subheader as it should have gone out."""
@@ -94,12 +117,8 @@ class Composer:
         self._written.add(part)
         if final_header:
             part.header = final_header
-            if spool := self._spools.get(part.kind):
-                spool.seek(self._subheader_offset)
-                spool.write(bytes(final_header))
-                spool.seek(0, 2)
-            elif self.facilities.seekable:
-                yield Patch(self._subheader_offset, bytes(final_header))
+            yield from self._amend(part)
+        yield from self._settle(part)
 
     def close(self) -> Output:
         manifest = self.manifest
@@ -107,14 +126,20 @@ class Composer:
             raise UsageError("a segment is still open")
         manifest.check_written(manifest.kinds, self._written)
         manifest.check_overlays()
+        for late in self._late:
+            late.require_all()
+        yield from self._settle()
+        self._close_overflows()
+        for warning in dict.fromkeys(text for late in self._late for text in late.warnings()):
+            notices.warn(warning)
+        self._is_closing = True
         yield from self._send_header(None)
         header = manifest.current_header()
+        manifest.check_level(header)
         for kind in manifest.kinds:
             if kind == SegmentKind.DES:
                 yield from self._send_overflows()
-            if kind in self._spools:
-                for chunk in replay(self._spools[kind]):
-                    yield from self._send(chunk)
+            yield from self._replay(kind)
         if manifest.trailer:
             first = bytes(manifest.planned(SegmentKind.IMAGE)[0].header) if self._reach else b""
             yield bytes(manifest.trailer.header) + trailer.wrap(bytes(header) + first)
@@ -122,6 +147,56 @@ class Composer:
             yield Patch(0, bytes(header))
         elif self._last_byte:
             yield self._last_byte
+
+    def abandon(self) -> Output:
+        """After a failure, put all that has come into a seekable file. Its FL stays 9s."""
+        manifest = self.manifest
+        if self._is_closing or not self._offsets:
+            return
+        yield from self._settle()
+        self._close_overflows()
+        header = bytes(manifest.current_header()._replace(fl=None))
+        if manifest.is_sealed:
+            yield Patch(0, header)
+        else:
+            yield from self._send(header)
+        # Nothing can follow a segment that is not whole.
+        for kind in manifest.kinds:
+            if kind == SegmentKind.DES:
+                if not all(part.length for part in manifest.overflows):
+                    return
+                yield from self._send_overflows()
+            yield from self._replay(kind)
+            if manifest.unwritten(kind, self._written):
+                return
+
+    def _settle(self, ended: Planned | None = None) -> Output:
+        """Take in the late values that have come, and those that waited for an image's height."""
+        for late in self._late:
+            if not late.is_settled or ended in late.parts:
+                late.settle()
+                for part in late.parts:
+                    yield from self._amend(part)
+
+    def _amend(self, part: Planned) -> Output:
+        """Write a subheader again, if it has gone out. On a pipe, that is left to the trailer."""
+        if (offset := self._offsets.get(part)) is None:
+            return
+        if spool := self._spools.get(part.kind):
+            spool.seek(offset)
+            spool.write(bytes(part.header))
+            spool.seek(0, 2)
+        elif self.facilities.seekable:
+            yield Patch(offset, bytes(part.header))
+
+    def _close_overflows(self) -> None:
+        for late in self._late:
+            late.close_overflow()
+
+    def _replay(self, kind: SegmentKind) -> Output:
+        if kind in self._spools:
+            for chunk in replay(self._spools[kind]):
+                yield from self._send(chunk)
 
     def _must_spool(self) -> bool:
         manifest = self.manifest
@@ -144,7 +219,11 @@ class Composer:
         elif header._is_complete and (self._spools or not self.wants_trailer):
             self._last_offset = header.fl - 1
         else:
-            if first and first.kind == SegmentKind.IMAGE and first.header.nrows is None:
+            if (
+                first
+                and first.kind == SegmentKind.IMAGE
+                and (first.is_provisional or first.header.nrows is None)
+            ):
                 self._reach = len(bytes(first.header))
             manifest.add_trailer(self._reach)
             header = manifest.current_header()._replace(fl=None)
@@ -152,6 +231,7 @@ class Composer:
         yield from self._send(bytes(header))
 
     def _send_overflows(self) -> Output:
+        self._close_overflows()
         for part in self.manifest.overflows:
             if part not in self._written:
                 self._written.add(part)

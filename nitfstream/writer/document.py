@@ -16,9 +16,12 @@ from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer import graphic
 from nitfstream.writer.composer import Composer
-from nitfstream.writer.headers import refuse_computed
+from nitfstream.writer.doubts import check_remapping
+from nitfstream.writer.headers import checked_tres, refuse_computed
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.image_plan import Part, plan_image
+from nitfstream.writer.late import LateFile, late_names
+from nitfstream.writer.late_image import LateImage, keep_room
 from nitfstream.writer.manifest import Manifest, Planned, file_header
 from nitfstream.writer.output import Facilities, Output
 
@@ -37,13 +40,21 @@ class DataSegment:
     planned: Planned
     source: Any
     """The whole data as bytes, a stream, or None until the caller gives it."""
+    chooses_format: bool = field(default=False, kw_only=True)
+    """Whether this is a text whose TXTFMT follows from its data."""
 
-    def __post_init__(self) -> None:
+    def supply(self, data: Any) -> None:
+        """Take the data, or change nothing if it does not fit."""
+        header = self.planned.header
+        header = _in_usual_format(header, data) if self.chooses_format else header
+        source, length = _measured(header, data, self.planned.length)
+        self.composer.manifest.check_length(self.planned.kind, length)
+        self.source, self.planned.header, self.planned.length = source, header, length
+
+    def open(self) -> Output:
         header = self.planned.header
         self._txtfmt = header.txtfmt if header.kind == SegmentKind.TEXT else None
         self._decoder = _text_decoder(self._txtfmt)
-
-    def open(self) -> Output:
         yield from self.composer.begin(self.planned)
         if isinstance(self.source, bytes):
             yield from self.composer.data(self.planned, self.source)
@@ -88,10 +99,14 @@ class MetafileSegment(DataSegment):
 
 
 class Document:
-    def __init__(self, composer: Composer) -> None:
+    def __init__(self, composer: Composer, late: Iterable[str] = ()) -> None:
         self.composer = composer
         self.manifest = composer.manifest
         self._described: dict[SegmentKind, deque[Any]] = {}
+        self._late = LateFile(self.manifest, late_names(late, None))
+        if self._late.names:
+            composer.expect(self._late)
+        self._image: ImageComposer | None = None
 
     @classmethod
     def declare(
@@ -100,13 +115,19 @@ class Document:
         version: str,
         declared: Mapping[SegmentKind, Declaration],
         tres: Iterable[Tre],
+        late: Iterable[str],
         fields: Mapping[str, Any],
     ) -> Self:
+        late = late_names(late, None)
+        if "fdt" in late and _VERSION_NAMES.get(str(version), version) != NITF20:
+            fields = {"fdt": None, **fields}  # NITF 2.0 has no way to say that it is not known.
         header = file_header(_VERSION_NAMES.get(str(version), version), fields)
         given = {_in_version(k, header.version): v for k, v in declared.items() if v is not None}
         counts = {kind: _count(kind, declaration) for kind, declaration in given.items()}
-        manifest = Manifest(header, counts or None, tres, fixed_level="clevel" in fields)
-        document = cls(Composer(manifest, facilities))
+        manifest = Manifest(
+            header, counts or None, tres, fixed_level=fields.get("clevel") is not None
+        )
+        document = cls(Composer(manifest, facilities), late)
         for kind, descriptions in given.items():
             if isinstance(descriptions, Sequence):
                 document._described[kind] = deque(document._plan(kind, d) for d in descriptions)
@@ -114,8 +135,21 @@ class Document:
 
     def image(self, description: Mapping[str, Any], base: Header | None = None) -> ImageComposer:
         self.composer.admit(SegmentKind.IMAGE)
-        parts = self._next_described(SegmentKind.IMAGE, description)
-        return ImageComposer(self.composer, parts or self._plan_image(description, base))
+        planned = self._next_described(SegmentKind.IMAGE, description)
+        self._image = ImageComposer(
+            self.composer, *(planned or self._plan_image(description, base))
+        )
+        return self._image
+
+    def update(self, values: Mapping[str, Any]) -> None:
+        self._late.update(values, can_amend=self.composer.can_amend_header)
+        self.composer.expect(self._late)
+
+    def abandon(self, *, is_intact: bool) -> Output:
+        """After a failure, send all that has come, for salvage. The sink must be seekable."""
+        if self._image:
+            yield from self._image.abandon(is_intact=is_intact)
+        yield from self.composer.abandon()
 
     def stream(self, kind: SegmentKind, data: Any) -> Any:
         """What the driver must read for the next segment. Empty if the data is given whole.
@@ -133,10 +167,7 @@ class Document:
         if data is None and not (waiting and waiting[0].source is not None):
             raise UsageError(f"the {kind} has no data")
         if waiting and data is not None and not description:
-            planned = waiting[0].planned
-            source, length = _measured(planned.header, data, planned.length)
-            self.manifest.check_length(kind, length)
-            waiting[0].source, planned.length = source, length
+            waiting[0].supply(data)
         described = self._next_described(kind, description)
         return described or self._plan_data(kind, **description, data=data)
 
@@ -155,18 +186,30 @@ class Document:
             return self._plan_image(description, None)
         return self._plan_data(kind, **description)
 
-    def _plan_image(self, description: Mapping[str, Any], base: Header | None) -> list[Part]:
+    def _plan_image(
+        self, description: Mapping[str, Any], base: Header | None
+    ) -> tuple[list[Part], LateImage]:
         try:
-            inspect.signature(plan_image).bind(self.manifest, base, **description)
+            inspect.signature(plan_image).bind(self.manifest, base, True, **description)
         except TypeError as error:
             raise UsageError(f"the image's description is {error}") from None
         is_first = not self.manifest.planned(SegmentKind.IMAGE)
         on_pipe = self.manifest.is_declared and not self.composer.facilities.seekable
-        if description["rows"] is None and on_pipe and not is_first:
+        is_amendable = is_first or not on_pipe
+        if description["rows"] is None and not is_amendable:
             raise UsageError(
                 "on a pipe only the first image may be of unknown height", field="NROWS"
             )
-        return plan_image(self.manifest, base, **description)
+        early = dict(description)
+        early["tres"] = checked_tres(early.get("tres", ()))
+        check_remapping(early)
+        room = keep_room(early, self.manifest, is_amendable=is_amendable)
+        may_split = not (on_pipe and room.names - room.in_overflow - {"rpc"})
+        parts = plan_image(self.manifest, base, may_split, **early)
+        late = LateImage(self.manifest, room, [part.planned for part in parts])
+        if late.names:
+            self.composer.expect(late)
+        return parts, late
 
     def _plan_data(
         self,
@@ -178,9 +221,6 @@ class Document:
         tres: Iterable[Tre] = (),
         **fields: Any,
     ) -> DataSegment:
-        if kind == SegmentKind.TEXT and isinstance(data, _WHOLE):
-            whole = data if isinstance(data, str) else bytes(data)
-            fields.setdefault("txtfmt", _usual_text_format(whole))
         refuse_computed(fields, kind)
         header = self.manifest.new_header(kind, fields)
         if trailer.is_trailer(header):
@@ -189,6 +229,8 @@ class Document:
             raise UsageError("the writer adds overflow DESs by itself; give tres", field="DESID")
         if length is not None and not isinstance(length, Integral):
             raise UsageError(f"got {length!r} as length, expected a number of bytes")
+        chooses_format = kind == SegmentKind.TEXT and "txtfmt" not in fields
+        header = _in_usual_format(header, data) if chooses_format else header
         data, length = _measured(header, data, length)
         needs_bounds = kind == SegmentKind.GRAPHIC and not fields.keys() & {"sbnd1", "sbnd2"}
         if needs_bounds:
@@ -200,7 +242,7 @@ class Document:
             graphic.warn_of_faults(header, data)
         elif holds_metafile(header):
             return MetafileSegment(self.composer, planned, data, needs_bounds)
-        return DataSegment(self.composer, planned, data)
+        return DataSegment(self.composer, planned, data, chooses_format=chooses_format)
 
 
 def _in_version(kind: SegmentKind, version: str) -> SegmentKind:
@@ -222,6 +264,14 @@ def _text_decoder(txtfmt: str | None) -> codecs.IncrementalDecoder:
     # Bytes that are no UTF-8 become surrogates, which no text format allows.
     return codecs.getincrementaldecoder("utf-8" if txtfmt == "U8S" else "latin-1")(
         "surrogateescape"
+    )
+
+
+def _in_usual_format(header: Header, data: Any) -> Header:
+    if not isinstance(data, _WHOLE):
+        return header
+    return header._replace(
+        txtfmt=_usual_text_format(data if isinstance(data, str) else bytes(data))
     )
 
 

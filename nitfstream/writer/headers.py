@@ -1,9 +1,10 @@
 """Headers from the caller's fields: defaults, and TREs placed in their areas or in overflow."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from nitfstream import notices
 from nitfstream.errors import UsageError
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.shared_tables import AREAS, UDHD, UDID, Area
@@ -72,11 +73,27 @@ def area_fields(area: Area, data: bytes, overflow_des: int) -> dict[str, Any]:
 def checked_tres(tres: Iterable[Tre]) -> list[Tre]:
     if not isinstance(tres, Iterable):
         raise UsageError(f"got {type(tres).__name__} as tres, expected a list of Tre")
-    given = list(tres)
-    for tre in given:
+    listed = list(tres)
+    for tre in listed:
         if not isinstance(tre, Tre):
             raise UsageError(f"got {type(tre).__name__} among the TREs, expected Tre")
-    return given
+    return listed
+
+
+def encoded_tres(tres: Iterable[Tre], areas: Sequence[Area]) -> dict[str, list[bytes]]:
+    """By the name of the area that each is for."""
+    by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
+    for tre in checked_tres(tres):
+        name = tre.area.lower() if tre.area else areas[-1].data if areas else ""
+        if name not in by_area:
+            known = " or ".join(by_area) or "none"
+            raise UsageError(
+                f"TRE {tre.tag} cannot go in {name!r}: the areas open to it are {known}"
+            )
+        if not tre.data:
+            notices.warn(f"TRE {tre.tag} is empty, which the standard forbids (2500C table A-7)")
+        by_area[name].append(bytes(tre))
+    return by_area
 
 
 def place_tres(
@@ -84,15 +101,7 @@ def place_tres(
 ) -> tuple[Header, list[tuple[Area, bytes]]]:
     """The header with the TREs that fit, and those left for DESs numbered from `next_des`."""
     areas = AREAS[header.kind]
-    by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
-    for tre in checked_tres(tres):
-        name = tre.area.lower() if tre.area else areas[-1].data if areas else ""
-        if name not in by_area:
-            known = " or ".join(by_area) or "none"
-            raise UsageError(
-                f"TRE {tre.tag} cannot go in {name!r}: this header's areas are {known}"
-            )
-        by_area[name].append(bytes(tre))
+    by_area = encoded_tres(tres, areas)
     overflows: list[tuple[Area, bytes]] = []
     for area in areas:
         if encoded := by_area[area.data]:

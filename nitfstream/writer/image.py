@@ -19,10 +19,12 @@ from nitfstream.codecs.encoding import Place
 from nitfstream.codecs.layout import Pixels, Slot
 from nitfstream.errors import UsageError
 from nitfstream.writer.composer import Composer
+from nitfstream.writer.doubts import PixelDoubts
 from nitfstream.writer.geometry import MOST_BLOCKS
 from nitfstream.writer.image_field import Coded
 from nitfstream.writer.image_part import PartWriter
 from nitfstream.writer.image_plan import Part, as_array
+from nitfstream.writer.late_image import LateImage
 from nitfstream.writer.output import Output
 
 _ROWS, _BLOCKS, _STORED_BLOCKS = "rows", "blocks", "blocks of one band"
@@ -30,11 +32,13 @@ _SOURCE_KINDS = {"f": "buif", "c": "buifc"}
 
 
 class ImageComposer:
-    def __init__(self, composer: Composer, parts: list[Part]) -> None:
+    def __init__(self, composer: Composer, parts: list[Part], late: LateImage) -> None:
+        self.late = late
         self._composer = composer
         self._request = parts[0].request
         self._writers = [PartWriter(composer, part) for part in parts]
         self._layout = self._writers[0].layout
+        self._doubts = None if composer.manifest.is_copied else PixelDoubts(parts[0])
         self._unit: str | None = None
         # Progress through the first of `_writers`.
         self._rows = 0
@@ -55,6 +59,8 @@ class ImageComposer:
             self._check_range(
                 array, layout.abpp if by_abpp and layout.pjust == "R" else layout.nbpp
             )
+            if self._doubts:
+                self._doubts.check(array[(None,) * (3 - array.ndim)])
         try:
             with np.errstate(over="raise"):
                 return array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
@@ -130,6 +136,15 @@ class ImageComposer:
             nothing = np.empty((self._request.bands, 0, self._request.cols), self._request.dtype)
             yield from self._then_close(writer.rows(nothing, last=True), True)
         self._composer.release()
+
+    def abandon(self, *, is_intact: bool) -> Output:
+        """After a failure, send what is held back. `is_intact` says that no call was cut short."""
+        if not self._writers:
+            return iter(())
+        has_whole_rows = self._rows and not self._blocks % self._layout.blocks_across
+        if is_intact and self._layout.rows is None and has_whole_rows:
+            return self.close()
+        return self._writers[0].field.abandon()
 
     def _check_range(self, array: Pixels, bits: int) -> None:
         """Looks at the values only where their type could hold one that does not fit."""

@@ -29,6 +29,7 @@ class ImageField:
         self._body: IO[bytes] | None = None
         self._origin: int | None = None
         self._size = 0
+        self._is_closing = False
         self._offsets: list[int | None] = []
         self._padded: set[int] = set()
         # In band-sequential order, the later bands of each row wait for the first to finish.
@@ -68,7 +69,27 @@ class ImageField:
         offset = None if self._origin is None else self._origin + self._size
         return self._put(self._encoder.seal(data, place, offset, first=not self._size))
 
+    def abandon(self) -> Output:
+        """After a failure, send the blocks that wait in the spool as an image of their own."""
+        layout = self._encoder.layout
+        if self._body is None or self._is_closing:
+            return
+        self._waiting.clear()
+        if layout.rows:
+            rows = layout.rows if self._offsets else 0
+            self._offsets += [None] * (layout.block_count - len(self._offsets))
+        else:
+            down = len(self._offsets) // layout.blocks_across
+            rows, count = down * layout.block_height, down * layout.blocks_across
+            self._size = next((at for at in self._offsets[count:] if at is not None), self._size)
+            del self._offsets[count:]
+        if rows:
+            self._body.truncate(self._size)
+            self._body.seek(self._size)
+            yield from self.close(rows)
+
     def close(self, rows: int) -> Output:
+        self._is_closing = True
         for _, (coded, offset, size) in sorted(self._waiting.items()):
             assert self._aside is not None
             self._aside.seek(offset)

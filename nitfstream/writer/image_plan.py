@@ -48,6 +48,7 @@ def as_array(values: ArrayLike) -> NDArray[Any]:
 def plan_image(
     manifest: Manifest,
     base: Header | None,
+    may_split: bool,
     /,
     *,
     rows: int | None,
@@ -106,6 +107,11 @@ def plan_image(
     pieces = geometry.split(request, encoder)
     if base and len(pieces) > 1:
         raise UsageError(f"as {compression} the image is too large for one segment", field="LI")
+    if not may_split and len(pieces) > 1:
+        raise UsageError(
+            "the image needs several segments, and on a pipe only the first can have late fields",
+            field="LI",
+        )
     parts: list[Part] = []
     top = 0
     for piece in pieces:

@@ -12,9 +12,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from nitfstream import notices
 from nitfstream.errors import UsageError
 from nitfstream.format import trailer
 from nitfstream.format.clevel import required_level
+from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import VERSIONS, Header, tables
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
 from nitfstream.format.tre import Tre
@@ -36,6 +38,8 @@ class Planned:
     length: int | None = None
     data: bytes = b""
     """The data of a DES that the writer adds by itself."""
+    is_provisional: bool = False
+    """Whether the subheader has late values, and so may change after it has gone out."""
 
     @property
     def kind(self) -> SegmentKind:
@@ -78,7 +82,7 @@ class Manifest:
         self._counts = dict(counts or {})
         self._unplanned = dict(self._counts)
         self._fixed_level = fixed_level
-        self._copied = copied
+        self.is_copied = copied
         self._levels: set[int] = set()
         if not copied:
             conformance.check_file_header(header)
@@ -107,17 +111,14 @@ class Manifest:
         if len(self._planned[kind]) + len(parts) > 999:
             raise UsageError("a file holds at most 999 of a kind", field=_number_field(kind))
         header, overflows = self._with_tres(parts[0].header, tres, len(self._planned[kind]) + 1)
-        if self.is_sealed and (overflows or len(parts) > 1):
-            why = "its TREs overflow into a DES" if overflows else "it must be split into several"
-            raise UsageError(
-                f"the file header has gone out with no room for this {kind}, as {why}; "
-                "describe the segments up front, or declare no counts",
-                field="NUMDES" if overflows else "NUMI",
-            )
+        if overflows:
+            self.check_room_for_overflow(kind)
+        if len(parts) > 1:
+            self._check_unsealed(kind, "it must be split into several", "NUMI")
         for part in parts:
             self.check_length(kind, part.length)
         self._check_subheader(header)
-        if not self._copied:
+        if not self.is_copied:
             conformance.check_subheader(header, len(self._planned[kind]), self.header)
         self._claim_levels(parts)
         parts[0].header = header
@@ -131,16 +132,33 @@ class Manifest:
         self.header, overflows = self._with_tres(self.header, tres, 0)
         self.overflows += overflows
 
+    def check_room_for_overflow(self, kind: SegmentKind) -> None:
+        self._check_unsealed(kind, "its TREs overflow into a DES", "NUMDES")
+
+    def reserve_overflow(self, header: Header, item: int) -> tuple[Header, Planned]:
+        """The header, linked to a DES of unknown length that goes on from its extended area."""
+        area = AREAS[header.kind][-1]
+        if not (number := getattr(header, area.overflow)):
+            self.overflows.append(Planned(headers.overflow_header(area, item, header)))
+            number = len(self.overflows)
+            fields = headers.area_fields(area, header.stored(area.data) or b"", number)
+            header = header._replace(**fields)
+        des = self.overflows[number - 1]
+        des.length = None
+        return header, des
+
     def planned(self, kind: SegmentKind) -> list[Planned]:
         """In file order. Overflow DESs come first, since their numbers are needed earliest."""
         if kind != SegmentKind.DES:
             return self._planned[kind]
         return [*self.overflows, *self._planned[kind], *([self.trailer] if self.trailer else [])]
 
+    def unwritten(self, kind: SegmentKind, written: set[Planned]) -> int:
+        return self._unplanned.get(kind, 0) + len(set(self._planned[kind]) - written)
+
     def check_written(self, kinds: Iterable[SegmentKind], written: set[Planned]) -> None:
         for kind in kinds:
-            missing = self._unplanned.get(kind, 0) + len(set(self._planned[kind]) - written)
-            if missing:
+            if missing := self.unwritten(kind, written):
                 raise UsageError(
                     f"{missing} of the declared {kind} segments have not been written; "
                     f"they go in the order {', '.join(self.kinds)}",
@@ -149,7 +167,7 @@ class Manifest:
 
     def check_overlays(self) -> None:
         """Does nothing while a segment is still to be described."""
-        if not self._copied and not any(self._unplanned.values()):
+        if not self.is_copied and not any(self._unplanned.values()):
             conformance.check_overlays(
                 [p.header for p in parts] for parts in self._planned.values()
             )
@@ -172,9 +190,25 @@ class Manifest:
         header = self.header._with_entries(self._entries())
         if self._fixed_level:
             return header
+        return header._replace(clevel=self._needed_level(header))
+
+    def check_level(self, header: Header) -> None:
+        """Warn if the caller's CLEVEL is too low for the finished file."""
+        if not self.is_copied and header.clevel < (needed := self._needed_level(header)):
+            notices.warn(f"CLEVEL is {header.clevel}, but this file needs {needed} (2500C 5.9)")
+
+    def _needed_level(self, header: Header) -> int:
         planned = [part for kind in self.kinds for part in self.planned(kind)]
         subheaders, lengths = [p.header for p in planned], [p.length for p in planned]
-        return header._replace(clevel=required_level(self.version, subheaders, lengths, header.fl))
+        return required_level(self.version, subheaders, lengths, header.fl)
+
+    def _check_unsealed(self, kind: SegmentKind, why: str, field: str) -> None:
+        if self.is_sealed:
+            raise UsageError(
+                f"the file header has gone out with no room for this {kind}, as {why}; "
+                "describe the segments up front, or declare no counts",
+                field=field,
+            )
 
     def _entries(self) -> Iterator[Entry]:
         for kind in self.kinds:
@@ -205,7 +239,7 @@ class Manifest:
     def _claim_levels(self, parts: list[Planned]) -> None:
         if name := _DISPLAY_LEVELS.get(parts[0].kind):
             levels = {getattr(part.header, name) or 0 for part in parts}
-            if not self._copied and (taken := levels & self._levels):
+            if not self.is_copied and (taken := levels & self._levels):
                 raise UsageError(
                     f"{min(taken)} is the level of another segment (2500C 5.3.2)",
                     field=name.upper(),

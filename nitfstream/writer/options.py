@@ -5,6 +5,7 @@ with the functions that take them.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import date
 from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike, DTypeLike
@@ -12,6 +13,28 @@ from numpy.typing import ArrayLike, DTypeLike
 from nitfstream.format.geo.crs import CrsLike
 from nitfstream.format.tre import Tre
 from nitfstream.writer import declared
+
+
+class LateFileValues(TypedDict, total=False):
+    ftitle: str | None
+    fdt: date | str | None
+    ostaid: str | None
+    oname: str | None
+    ophone: str | None
+    tres: Iterable[Tre]
+
+
+class LateImageValues(TypedDict, total=False):
+    corners: Sequence[Sequence[float]]
+    crs: CrsLike
+    transform: Iterable[float]
+    rpc: Mapping[str, Any]
+    idatim: date | str | None
+    iid1: str | None
+    iid2: str | None
+    tgtid: str | None
+    isorce: str | None
+    tres: Iterable[Tre]
 
 
 class CodecOptions(TypedDict, total=False):
@@ -61,6 +84,8 @@ class ImageDescription(ImageOptions, total=False):
     """The width."""
     bands: int
     """The number of bands. The default is 1."""
+    late: Iterable[str]
+    """The names of the values that `update` will give."""
 
 
 class WriteOptions(ImageOptions, declared.FileFields, total=False):

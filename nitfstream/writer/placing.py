@@ -1,11 +1,10 @@
 """Where a new image lies, as the fields and TREs of each of its segments."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from nitfstream.errors import NitfWarning
+from nitfstream import notices
 from nitfstream.format.geo import blocka, lattice
 from nitfstream.format.geo.place import Place
 from nitfstream.format.geo.statement import Statement
@@ -72,4 +71,4 @@ class Placing:
         if self._file_tres != manifest.header.tres:
             manifest.set_tres(self._file_tres)
         for loss in dict.fromkeys(self._losses):
-            warnings.warn(loss, NitfWarning, stacklevel=2)
+            notices.warn(loss)

@@ -1,0 +1,52 @@
+"""What a call has to say while it works: warnings for its caller, and progress for a listener.
+
+The listener lives in a context variable, so that a command can show progress while it makes the
+same public call as any program does.
+"""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Protocol
+
+from nitfstream.errors import NitfWarning
+
+
+class Listener(Protocol):
+    def advance(self, done: int, total: int | None) -> None:
+        """So many bytes of the input are done, of a total that may be unknown."""
+
+    def tell(self, text: str) -> None:
+        """Something that is neither a warning nor an error, such as a file that was written."""
+
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextlib.contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def advance(done: int, total: int | None) -> None:
+    if listener := _listener.get():
+        listener.advance(done, total)
+
+
+def tell(text: str) -> None:
+    if listener := _listener.get():
+        listener.tell(text)
+
+
+def warn(text: str) -> None:
+    """Issue a `NitfWarning`, as coming from the line that called into the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and str(frame.f_globals.get("__package__")).split(".")[0] == __package__:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, NitfWarning, stacklevel=level)
