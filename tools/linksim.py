@@ -26,8 +26,10 @@ class LinkSimulator:
 
     With `upload`, it harms those that go to the target instead. `rate` is in bytes a second and
     `delay` in seconds, each way. Each connection takes the next of `cuts`, and is closed after so
-    many bytes: with a reset if `reset`, or left open and silent if `stall`. `bit_errors` is the
-    chance that a bit flips, past each connection's first `spare` bytes.
+    many bytes: with a reset if `reset`, or left open and silent if `stall`. None is no cut.
+    `bit_errors` is the chance that a bit flips, past each connection's first `spare` bytes.
+
+    The end that sends sees an orderly close only if the other end made one.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class LinkSimulator:
         upload: bool = False,
         rate: float | None = None,
         delay: float = 0.0,
-        cuts: Iterable[int] = (),
+        cuts: Iterable[int | None] = (),
         reset: bool = False,
         stall: bool = False,
         bit_errors: float = 0.0,
@@ -80,6 +82,7 @@ class LinkSimulator:
             try:
                 server = socket.create_connection((HOST, self.target))
             except OSError:
+                _reset(client)
                 client.close()
                 continue
             self.connections += 1
@@ -94,33 +97,51 @@ class LinkSimulator:
         self, sender: socket.socket, receiver: socket.socket, cut: int | None, noise: random.Random
     ) -> None:
         def carry_back() -> None:
-            with contextlib.suppress(OSError):
+            try:
                 for piece in self._delayed(receiver):
                     sender.sendall(piece)
-            if not was_cut.is_set():
-                _shut(sender, socket.SHUT_WR)
+                if not has_ended.is_set():
+                    receiver.getpeername()  # This fails after a reset that `sendall` saw first.
+            except OSError:
+                if not was_cut.is_set():
+                    _reset(sender)
+            else:
+                if not was_cut.is_set():
+                    _shut(sender, socket.SHUT_WR)
 
-        was_cut = threading.Event()
+        was_cut, has_ended = threading.Event(), threading.Event()
         for each in (sender, receiver):
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         back = _start(carry_back)
-        with contextlib.suppress(OSError):
-            if self._carry(sender, receiver, cut, noise):
-                was_cut.set()
-                with self._lock:
-                    self.cuts_made += 1
-                if self.stall:
-                    self._closing.wait()
-        if was_cut.is_set() and self.reset:
-            receiver.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            _shut(receiver, socket.SHUT_RD)
+        try:
+            reached_cut = self._carry(sender, receiver, cut, noise)
+        except OSError:
+            was_cut.set()
+            _reset(sender)
+            _reset(receiver)
         else:
-            _shut(receiver, socket.SHUT_RDWR if was_cut.is_set() else socket.SHUT_WR)
+            if reached_cut:
+                was_cut.set()
+                self._cut(sender, receiver)
+            else:
+                has_ended.set()
+                _shut(receiver, socket.SHUT_WR)
         back.join()
         with self._lock:
             self._sockets -= {sender, receiver}
             sender.close()
             receiver.close()
+
+    def _cut(self, sender: socket.socket, receiver: socket.socket) -> None:
+        with self._lock:
+            self.cuts_made += 1
+        if self.stall:
+            self._closing.wait()
+        _reset(sender)
+        if self.reset:
+            _reset(receiver)
+        else:
+            _shut(receiver, socket.SHUT_RDWR)
 
     def _carry(
         self, sender: socket.socket, receiver: socket.socket, cut: int | None, noise: random.Random
@@ -159,14 +180,16 @@ class LinkSimulator:
         line: queue.Queue[tuple[float, bytes]] = queue.Queue(_PIECES_IN_FLIGHT)
 
         def fill() -> None:
-            with contextlib.suppress(OSError):
+            try:
                 for piece in pieces:
                     line.put((time.monotonic() + self.delay, piece))
                     if abandoned.is_set():
                         break
+            except OSError as error:
+                errors.append(error)
             line.put((0.0, b""))
 
-        abandoned = threading.Event()
+        abandoned, errors = threading.Event(), []
         _start(fill)
         piece = b"start"
         try:
@@ -175,6 +198,8 @@ class LinkSimulator:
                 self._closing.wait(max(0.0, due - time.monotonic()))
                 if piece:
                     yield piece
+            if errors:
+                raise errors[0]
         finally:
             abandoned.set()
             _shut(sender, socket.SHUT_RD)
@@ -186,6 +211,13 @@ def _start(work, *arguments) -> threading.Thread:
     thread = threading.Thread(target=work, args=arguments, daemon=True)
     thread.start()
     return thread
+
+
+def _reset(connection: socket.socket) -> None:
+    """Wake whoever reads from the connection, and make its close a reset."""
+    with contextlib.suppress(OSError):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    _shut(connection, socket.SHUT_RD)
 
 
 def _shut(connection: socket.socket, how: int) -> None:

@@ -119,8 +119,14 @@ def command(
     store = Store(folder, max_size, limits, report)
     idle = timeout or float("inf")
     receiver = Receiver(store, max_connections=max_connections, idle=idle, tls=tls)
-    for number in (signal.SIGTERM, signal.SIGINT):
+    # On Windows no other process can send SIGTERM, but it can send Ctrl-Break.
+    for number in (signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(number, lambda *_: receiver.interrupt())
     listener = listen(*address)
     say(f"listening on {name_of(listener.getsockname())}")
+    if receiver.max_connections < max_connections:
+        say(
+            f"serving {receiver.max_connections} senders at once, not {max_connections}, "
+            "because of the limit on open files"
+        )
     receiver.serve(listener)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import secrets
-import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -19,6 +18,8 @@ from nitfstream.parser.events import Anomaly, Event, FileEnd, FileStart, HeaderR
 from nitfstream.rewrite.finalizing import Finalizer
 from nitfstream.streams.ending import is_padding, last_events
 from nitfstream.streams.parsing import drive, push
+from nitfstream.transport.spool import open_spool
+from nitfstream.transport.staging import StagedFile
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Store:
     report: Callable[[Receipt], None]
     """Called from the connections' threads."""
 
+    @property
+    def descriptors_per_connection(self) -> int:
+        """The socket, the file and a spool, and then two files and a spool to finalize it."""
+        return 6
+
     def parser(self) -> Parser:
         """One that decodes and keeps nothing, and holds bytes on the disk meant for them."""
         parser = Parser(
@@ -48,7 +54,7 @@ class Store:
         return parser
 
     def _spool(self) -> IO[bytes]:
-        return tempfile.SpooledTemporaryFile(MIB, dir=str(self.folder))
+        return open_spool(self.folder, memory=MIB)
 
 
 class Intake:
@@ -62,6 +68,7 @@ class Intake:
         self._received = 0
         self._file_offset = 0
         self._has_content = False
+        self.has_stored = False
 
     @property
     def is_between_files(self) -> bool:
@@ -87,11 +94,12 @@ class Intake:
         with contextlib.suppress(NitfError, OSError):
             self._keep(last_events(self._parser, LinkError(reason)))
         upload, self._upload = self._upload, None
+        receipt = Receipt("rejected", None, 0, self._peer, reason)
         if upload:
-            path = upload.keep_as_partial()
-            self._store.report(Receipt("partial", str(path), upload.size, self._peer, reason))
-        else:
-            self._store.report(Receipt("rejected", None, 0, self._peer, reason))
+            with contextlib.suppress(OSError):  # Somebody has removed the file.
+                path = upload.keep_as_partial()
+                receipt = Receipt("partial", str(path), path.stat().st_size, self._peer, reason)
+        self._store.report(receipt)
 
     def close(self) -> None:
         self._parser.abandon()
@@ -106,10 +114,9 @@ class Intake:
             if isinstance(event, FileStart):
                 self._check_size(event.header.fl or 0)
             elif isinstance(event, FileEnd):
-                path = self._upload.complete(event)
-                self._upload, self._file_offset = None, event.offset
-                receipt = Receipt("complete", str(path), path.stat().st_size, self._peer, None)
-                self._store.report(receipt)
+                path, size = self._upload.complete(event)
+                self._upload, self._file_offset, self.has_stored = None, event.offset, True
+                self._store.report(Receipt("complete", str(path), size, self._peer, None))
 
     def _check_size(self, size: int) -> None:
         if size > self._store.max_size:
@@ -123,59 +130,40 @@ class _Upload:
         self._store = store
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         self._name = store.folder / f"{stamp}-{secrets.token_hex(8)}.ntf"
-        self._sent = Path(f"{self._name}.part")
-        self._file = self._sent.open("xb")
+        self._sent = StagedFile(self._name, buffered=True)
         self._is_plain = True
+        self._failure: OSError | None = None
         self.size = 0
 
     def take(self, event: Event) -> None:
-        assert isinstance(event.payload, bytes | memoryview)
-        self.size += self._file.write(event.payload)
+        if self._failure:  # Bytes written now would follow a gap.
+            raise self._failure
+        try:
+            self.size += self._sent.file.write(event.raw)
+        except OSError as error:
+            self._failure = error
+            raise
         if isinstance(event, FileStart):
             self._is_plain = event.header._is_complete
         elif isinstance(event, HeaderReplaced):
             self._is_plain = False
 
-    def complete(self, end: FileEnd) -> Path:
+    def complete(self, end: FileEnd) -> tuple[Path, int]:
+        """Give the file its name. Returns that, and the size."""
         images = (each.header for each in end.segments if each.kind == SegmentKind.IMAGE)
         if not end.header._is_complete and any(image.nrows is None for image in images):
             raise TruncatedError("the input ends with no trailer to give the image's height")
         if self._is_plain:
-            _publish(self._file, self._name)
-            return self._name
-        self._file.flush()
-        final = Path(f"{self._name}.final.part")
-        try:
-            with final.open("x+b") as file:
-                finalizer = Finalizer(file)
-                for event in drive(self._sent, self._store.parser()):
-                    finalizer.take(event)
-                _publish(file, self._name)
-        finally:
-            final.unlink(missing_ok=True)
-        self._file.close()
-        self._sent.unlink()
-        return self._name
+            return self._sent.commit(sync=True), self.size
+        self._sent.file.flush()
+        with StagedFile(self._name, buffered=True) as final:
+            finalizer = Finalizer(final.file)
+            for event in drive(self._sent.temporary, self._store.parser()):
+                finalizer.take(event)
+            size = final.file.seek(0, os.SEEK_END)
+            final.commit(sync=True)
+        self._sent.discard()
+        return self._name, size
 
     def keep_as_partial(self) -> Path:
-        partial = Path(f"{self._name}.partial")
-        try:
-            _publish(self._file, partial)
-        except (OSError, ValueError):  # The disk has failed, or had closed the file by failing.
-            with contextlib.suppress(OSError):
-                self._file.close()
-            return self._sent
-        return partial
-
-
-def _publish(file: IO[bytes], name: Path) -> None:
-    with file:
-        file.flush()
-        os.fsync(file.fileno())
-    os.rename(file.name, name)
-    if os.name == "posix":
-        folder = os.open(name.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        return self._sent.keep_partial(sync=True)

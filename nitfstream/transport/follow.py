@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
 from nitfstream.errors import LinkError
+from nitfstream.transport.descriptors import open_without_holding
 from nitfstream.transport.link import Link, failure, stalled
 
 T_co = TypeVar("T_co", covariant=True)
@@ -107,5 +108,5 @@ def _open_newest(link: Link) -> io.FileIO | None:
             if name == path or not abandoned:
                 found.append((modified, name))
     with contextlib.suppress(FileNotFoundError):
-        return io.FileIO(max(found)[1]) if found else None
+        return open_without_holding(max(found)[1]) if found else None
     return None

@@ -2,9 +2,10 @@
 
 import os
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from nitfstream.errors import LinkError, UsageError
 
@@ -13,6 +14,12 @@ TCP = ("tcp", "tls")
 
 # fsspec chains protocols with "::". One letter is a Windows drive.
 _SCHEME = re.compile(r"([a-z][a-z0-9+.-]+)(::[a-z][a-z0-9+.-]+)*://", re.IGNORECASE)
+_QUERY = re.compile(r"[?#].*", re.DOTALL)
+_HOST = r"(?:[\w.-]*|\[[^]/@]*\])(?::[0-9]*)?"
+_NO_USER = re.compile(rf"{_HOST}/|[^@]*$")
+_PLAIN_USER = re.compile(r"[^/?#]*@(?=[^/?#@]*/[^?#@]*(?:[?#]|$))")
+# A password with a / ? # or @ in it ends at the last @ that a host could follow.
+_ANY_USER = re.compile(rf".*@(?={_HOST}(?:[/?#]|$))", re.DOTALL)
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _HEADER_VALUE = re.compile(r"[\t -~]*")
 _LONGEST_TIMEOUT = 1e6  # A little more overflows the milliseconds that `poll` takes.
@@ -29,7 +36,7 @@ class Link:
     timeout: float | None = 60.0
     """Seconds with no byte moving, after which the link has stalled. None waits for ever."""
     retries: int = 5
-    """New attempts in a row that may bring no new byte."""
+    """How many times to reconnect without receiving anything before giving up."""
     follow: bool = False
     """Read a path while it is being written, up to the end of its NITF file."""
     ca: str | os.PathLike[str] | None = None
@@ -77,8 +84,18 @@ class Link:
         return f"Link({str(self)!r})"
 
 
+class Version(NamedTuple):
+    """One state of a file or object. Stamps can be compared only if the places are the same."""
+
+    place: str
+    stamp: str
+
+    def has_changed_since(self, earlier: "Version") -> bool:
+        return self.place == earlier.place and self.stamp != earlier.stamp
+
+
 class Silence(LinkError):
-    """A stall of a sender that promised no more bytes. Between two files it is only the end."""
+    """A failure of a sender that promised no more bytes. Between two files it is only the end."""
 
 
 def resolve(place: Any) -> Any:
@@ -97,8 +114,8 @@ def failure(link: Link, reason: str, done: int = 0, total: int | None = None) ->
     return LinkError(f"{link}: {reason}, after {share} bytes", offset=done)
 
 
-def silence(link: Link, done: int) -> Silence:
-    error = failure(link, stalled(link), done)
+def silence(link: Link, done: int, reason: str | None = None) -> Silence:
+    error = failure(link, reason or stalled(link), done)
     return Silence(error.message, offset=error.offset)
 
 
@@ -108,7 +125,7 @@ def stalled(link: Link) -> str:
 
 def describe(error: BaseException) -> str:
     """Another library's error as one line, with the URLs that it quotes made safe to show."""
-    if isinstance(error, ConnectionError) and error.errno:
+    if isinstance(error, ConnectionError) and error.errno and sys.platform != "win32":
         return os.strerror(error.errno)  # Each event loop has its own words for these.
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return " ".join(_without_secrets(word) for word in text.split())
@@ -120,4 +137,11 @@ def backoff(failures: int) -> float:
 
 
 def _without_secrets(url: str) -> str:
-    return re.sub(r"://.*@", "://", re.sub(r"[?#].*", "", url, flags=re.DOTALL), flags=re.DOTALL)
+    """Without user, password, query and fragment, even if a password is not percent-encoded."""
+    scheme, separator, rest = url.partition("://")
+    if not separator or _QUERY.search(scheme):
+        return _QUERY.sub("", url)
+    if not _NO_USER.match(rest):
+        user = _PLAIN_USER.match(rest) or _ANY_USER.match(rest) or re.match(r".*@|", rest, re.S)
+        rest = rest[user.end() :] if user else ""
+    return scheme + separator + _QUERY.sub("", rest)

@@ -12,12 +12,13 @@ from typing import Any
 import anyio
 
 from nitfstream.limits import MIB
+from nitfstream.transport.descriptors import is_conduit
 
 _POLL_SECONDS = 0.02
 
 
 def is_fifo(path: Any) -> bool:
-    return os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)
+    return os.name == "posix" and os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)
 
 
 async def open_fifo(path: Any, mode: str) -> io.FileIO:
@@ -78,8 +79,7 @@ def _waitable(file: Any) -> io.FileIO | socket.socket | None:
     raw = getattr(raw, "_sock", None) if type(raw) is socket.SocketIO else raw
     if os.name != "posix" or type(raw) not in (io.FileIO, socket.socket):
         return None
-    mode = os.fstat(raw.fileno()).st_mode
-    return raw if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(raw.fileno()) else None
+    return raw if is_conduit(raw.fileno()) else None
 
 
 @contextlib.contextmanager

@@ -5,15 +5,22 @@ import os
 import stat
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import IO, Any
+from dataclasses import dataclass, replace
+from typing import IO, TYPE_CHECKING, Any
 
 from nitfstream.errors import TruncatedError
-from nitfstream.transport.link import HTTP, TCP, Link, resolve
+from nitfstream.limits import MIB
+from nitfstream.transport.descriptors import can_seek
+from nitfstream.transport.link import HTTP, TCP, Link, Version, resolve
 from nitfstream.transport.sources import Data, Source, is_async, is_buffer, is_path
+
+if TYPE_CHECKING:
+    from nitfstream.transport.http.transfer import Transfer
 
 # About what a network moves in the time that one more request takes.
 _REMOTE_GAP = 64 * 1024
+# macOS refuses to read 2 GiB in one call.
+_LONGEST_READ = 1024 * MIB
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,10 @@ class Ranges:
     """The bytes from `start` to `stop`. Called from several threads at once."""
     gap: int = 4096
     """Two ranges this close together cost less as one."""
+    version: Version | None = None
+    """What the bytes are a version of, if the source can say."""
+    is_sequential: bool = False
+    """Whether a range costs as much as all the bytes before it, so that streaming is cheaper."""
 
     def read(self, start: int, stop: int) -> Data:
         stop = min(stop, self.size)
@@ -60,7 +71,9 @@ def open_ranges(given: Source | Ranges) -> Iterator[Ranges | None]:
             yield ranges
     elif is_path(source):
         with open(source, "rb") as file:
-            yield _positional(file) if hasattr(os, "pread") else _seeking(file)
+            ranges = _positional(file) if hasattr(os, "pread") else _seeking(file)
+            stamp = str(os.fstat(file.fileno()).st_mtime_ns)
+            yield replace(ranges, version=Version(os.path.realpath(source), stamp))
     elif is_buffer(source):
         view = memoryview(source).cast("B")
         yield Ranges(len(view), lambda start, stop: view[start:stop])
@@ -73,12 +86,17 @@ async def run_seeking(given: Source | Ranges, job: Callable[[Any], object]) -> b
     import anyio.to_thread
 
     source = resolve(given)
+
+    async def on_thread(origin: Source | Ranges) -> None:
+        # The job holds its thread while it waits for requests, which may need the shared pool.
+        await anyio.to_thread.run_sync(job, origin, limiter=anyio.CapacityLimiter(1))
+
     if isinstance(source, Link) and source.scheme in HTTP:
         from nitfstream.transport.http.asynchronous import run_on_ranges
 
-        return await run_on_ranges(source, lambda size, get: job(Ranges(size, get, _REMOTE_GAP)))
+        return await run_on_ranges(source, lambda *found: on_thread(_over_http(*found)))
     if seeks := may_seek(source):
-        await anyio.to_thread.run_sync(job, source)
+        await on_thread(source)
     return seeks
 
 
@@ -88,25 +106,36 @@ def _remote(link: Link) -> Iterator[Ranges | None]:
         from nitfstream.transport.http import blocking as http
 
         with http.open_ranges(link) as found:
-            yield Ranges(*found, _REMOTE_GAP) if found else None
+            yield _over_http(*found) if found else None
     else:
         from nitfstream.transport.storage import StoredObject
 
-        stored = StoredObject(link)
-        yield Ranges(stored.size, stored.fetch, _REMOTE_GAP)
+        with contextlib.closing(StoredObject(link)) as stored:
+            yield Ranges(
+                stored.size, stored.fetch, _REMOTE_GAP, stored.version, stored.is_sequential
+            )
+
+
+def _over_http(whole: "Transfer", download: Callable[[int, int], bytes]) -> Ranges:
+    head = whole.head
+
+    def fetch(start: int, stop: int) -> bytes:
+        if stop <= len(head):
+            return head[start:stop]
+        return head[start:] + download(max(start, len(head)), stop)
+
+    return Ranges(whole.size or 0, fetch, _REMOTE_GAP, whole.version)
 
 
 def _is_seekable_binary(source: Source) -> bool:
-    if is_async(source) or hasattr(source, "encoding"):
-        return False
-    return bool(hasattr(source, "seekable") and source.seekable())
+    return not is_async(source) and not hasattr(source, "encoding") and can_seek(source)
 
 
 def _positional(file: IO[bytes]) -> Ranges:
     fd = file.fileno()
 
     def fetch(start: int, stop: int) -> bytes:
-        return _in_full(lambda at: os.pread(fd, stop - at, at), start, stop)
+        return _in_full(lambda at: os.pread(fd, min(stop - at, _LONGEST_READ), at), start, stop)
 
     return Ranges(os.fstat(fd).st_size, fetch)
 

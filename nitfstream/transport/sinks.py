@@ -8,15 +8,16 @@ import gzip
 import inspect
 import io
 import os
-import select
 import stat
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import IO, Any, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.transport.link import TCP, Link, resolve
-from nitfstream.transport.sources import Data, FilePath, descriptor, is_path
+from nitfstream.transport import storage
+from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
+from nitfstream.transport.link import HTTP, TCP, Link, resolve
+from nitfstream.transport.sources import Data, FilePath, is_path
 from nitfstream.transport.staging import StagedFile
 
 
@@ -62,7 +63,7 @@ class Outlet:
         view = memoryview(data)
         while view:  # An unbuffered file may take only a part, or nothing if it is non-blocking.
             if (count := self.file.write(view)) is None:
-                select.select([], [self.file], [])
+                wait_for(descriptor(self.file), writing=True)
             view = view[count or 0 :]
 
     def patch(self, offset: int, data: bytes) -> None:
@@ -83,7 +84,15 @@ def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[Outlet]:
     With `keep_partial`, what was written for a path is then kept as NAME.partial.
     """
     target = _resolved(sink)
-    if isinstance(target, Link):
+    if isinstance(target, Link) and target.scheme not in TCP:
+        upload = storage.Upload(target)
+        try:
+            yield Outlet(upload)
+        except BaseException:
+            upload.discard()
+            raise
+        upload.commit()
+    elif isinstance(target, Link):
         from nitfstream.transport.tcp.blocking import open_sender
 
         with open_sender(target) as sender:
@@ -118,7 +127,9 @@ async def open_async_sink(
     async with contextlib.AsyncExitStack() as stack:
         if is_path(target) and pipes.is_fifo(target):
             target = stack.enter_context(await pipes.open_fifo(target, "w"))
-        if isinstance(target, Link):
+        if isinstance(target, Link) and target.scheme not in TCP:
+            yield Outlet(await stack.enter_async_context(_uploading(target)))
+        elif isinstance(target, Link):
             connection = await stack.enter_async_context(connect(target))
             yield connection.write
             await connection.finish()
@@ -128,6 +139,28 @@ async def open_async_sink(
                 or pipes.writer(target)
                 or stack.enter_context(open_sink(target, keep_partial=keep_partial))
             )
+
+
+@contextlib.asynccontextmanager
+async def _uploading(link: Link) -> AsyncIterator[storage.Upload]:
+    import anyio.to_thread
+
+    upload = await anyio.to_thread.run_sync(storage.Upload, link)
+    try:
+        yield upload
+        await anyio.to_thread.run_sync(upload.commit)
+    except BaseException:
+        with anyio.CancelScope(shield=True):
+            await anyio.to_thread.run_sync(upload.discard)
+        raise
+
+
+def is_taken(sink: object) -> bool:
+    """Whether writing to the sink would replace a file or an object."""
+    target = _resolved(sink)
+    if isinstance(target, Link):
+        return target.scheme not in TCP and storage.exists(target)
+    return is_path(target) and os.path.isfile(target)
 
 
 def async_sink(target: Any) -> AsyncOutlet | None:
@@ -159,16 +192,20 @@ def open_path(path: FilePath, *, keep_partial: bool = False) -> Iterator[IO[byte
         staged.commit()
 
 
-def _resolved(sink: Sink) -> Any:
+def _resolved(sink: object) -> Any:
     target = resolve(sink)
-    if isinstance(target, Link) and target.scheme not in TCP:
-        raise UsageError(f"cannot write to {target}: expected a path, tcp:// or tls://")
-    return target
+    if not isinstance(target, Link):
+        return target
+    if target.follow:
+        raise UsageError(f"cannot write to {target}: only a source can be followed")
+    if target.scheme in HTTP:
+        raise UsageError(f"cannot write to {target}: an HTTP upload is made with output_of")
+    return storage.local_path(target) or target
 
 
 def _can_patch(file: Any) -> bool:
     # gzip says that it can seek, but only does so forwards.
-    if not hasattr(file, "seekable") or not file.seekable() or isinstance(file, gzip.GzipFile):
+    if not can_seek(file) or isinstance(file, gzip.GzipFile):
         return False
     if "a" in str(getattr(file, "mode", "")):
         return False

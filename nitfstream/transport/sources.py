@@ -6,8 +6,8 @@ What we open, we close. A file object or stream that the caller gave stays open.
 import contextlib
 import io
 import os
-import select
 import stat
+import tempfile
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
@@ -15,6 +15,7 @@ from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
 from nitfstream.transport import schemes
+from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
 from nitfstream.transport.link import Link, resolve
 
@@ -139,13 +140,6 @@ async def open_async_feed(given: Source, track: Track | None = None) -> AsyncIte
             yield read
 
 
-def descriptor(file: Any) -> int | None:
-    try:
-        return int(file.fileno())
-    except (AttributeError, OSError, ValueError):
-        return None
-
-
 def _resolved(given: Source) -> Any:
     source = resolve(given)
     if isinstance(source, Link) and source.follow:
@@ -165,24 +159,18 @@ def _file_feed(file: IO[bytes]) -> Feed:
     # `read1` returns what has arrived, where a buffered `read` waits for the full count.
     read_some = getattr(file, "read1", None) if _has_read1(file) else None
     fd = descriptor(file)
-    on_disk = isinstance(file, io.BytesIO) or (
+    on_disk = isinstance(file, io.BytesIO | tempfile.SpooledTemporaryFile) or (
         fd is not None and stat.S_ISREG(os.fstat(fd).st_mode)
     )
-    selectable = fd is not None and not on_disk and hasattr(select, "poll")
-
-    def wait(milliseconds: int | None) -> bool:
-        assert fd is not None
-        poll = select.poll()
-        poll.register(fd, select.POLLIN)
-        return bool(poll.poll(milliseconds))
 
     def read() -> bytes:
         chunk = (read_some or file.read)(CHUNK_SIZE)
-        while chunk is None and selectable and wait(None):  # A non-blocking file had nothing yet.
+        while chunk is None and fd is not None:  # A non-blocking file had nothing yet.
+            wait_for(fd)
             chunk = file.read(CHUNK_SIZE)
         return _checked(chunk)
 
-    return Feed(read, lambda: on_disk or (selectable and wait(0)))
+    return Feed(read, lambda: on_disk or is_ready(fd))
 
 
 def _has_read1(file: IO[bytes]) -> bool:

@@ -3,12 +3,33 @@
 import functools
 import os
 import ssl
+from typing import Any
 
 from nitfstream.errors import UsageError
 from nitfstream.transport.link import HTTP, Link, describe
 
 
 def client_context(link: Link) -> ssl.SSLContext:
+    if link.scheme == "http" and not (link.ca or link.cert):
+        deferred = _Deferred(ssl.PROTOCOL_TLS_CLIENT)
+        deferred.link = link
+        return deferred
+    return _loaded_context(link)
+
+
+class _Deferred(ssl.SSLContext):
+    """For plain HTTP, which needs the authorities only if it is redirected to HTTPS."""
+
+    link: Link
+
+    def wrap_socket(self, *arguments: Any, **options: Any) -> ssl.SSLSocket:
+        return _loaded_context(self.link).wrap_socket(*arguments, **options)
+
+    def wrap_bio(self, *arguments: Any, **options: Any) -> ssl.SSLObject:
+        return _loaded_context(self.link).wrap_bio(*arguments, **options)
+
+
+def _loaded_context(link: Link) -> ssl.SSLContext:
     try:
         if link.scheme in HTTP and not link.ca:
             if not link.cert:

@@ -21,11 +21,11 @@ PIXELS, FILE = scene()
 
 
 class Server:
-    def __init__(self, folder, *options):
+    def __init__(self, folder, *options, **settings):
         self.folder = folder
         command = [*COMMAND, "receive", "-o", folder, *map(str, options)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        self.process = subprocess.Popen(command, cwd=ROOT, text=True, **pipes)
+        self.process = subprocess.Popen(command, cwd=ROOT, text=True, **pipes, **settings)
         self.host, port = self.process.stderr.readline().split()[-1].split(":")
         self.port = int(port)
 
@@ -65,8 +65,8 @@ class Server:
 def start(tmp_path):
     with contextlib.ExitStack() as stack:
 
-        def start(*options):
-            server = Server(tmp_path / "inbox", *options)
+        def start(*options, **settings):
+            server = Server(tmp_path / "inbox", *options, **settings)
             stack.enter_context(server.process)
             stack.callback(server.process.kill)
             return server
@@ -174,6 +174,41 @@ def test_sigterm_lets_transfers_end(start):
     assert server.files("ntf") == [FILE]
 
 
+def test_a_stop_serves_the_senders_that_are_waiting(start):
+    server = start("--max-connections", 1)
+    with server.connect(FILE[:30_000]) as busy, contextlib.ExitStack() as stack:
+        server.wait_for_parts(1)
+        waiting = [stack.enter_context(server.connect(FILE)) for _ in range(3)]
+        for connection in waiting:
+            connection.shutdown(socket.SHUT_WR)
+        server.process.terminate()
+        wait_until(lambda: refuses(server))
+        busy.sendall(FILE[30_000:])
+        busy.shutdown(socket.SHUT_WR)
+        assert [drain(connection) for connection in waiting] == [b""] * 3
+    assert [receipt["status"] for receipt in server.wait()] == ["complete"] * 4
+
+
+def test_a_sender_dropped_before_its_first_byte_gets_no_confirmation(start):
+    with start("--timeout", 0.1).connect() as silent, pytest.raises(ConnectionResetError):
+        silent.recv(1)
+
+
+def test_senders_beyond_the_limit_on_descriptors_wait(start):
+    server = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64)))
+    assert "because of the limit on open files" in server.process.stderr.readline()
+    streamed = restream(FILE)
+    connections = [server.connect(streamed[:5000]) for _ in range(70)]
+    server.process.terminate()
+    for connection in connections:
+        with connection:
+            connection.sendall(streamed[5000:])
+            connection.shutdown(socket.SHUT_WR)
+            assert drain(connection) == b""
+    assert len(server.wait()) == 70
+    assert server.files("ntf") == [FILE] * 70
+
+
 def test_a_second_signal_cuts_them(start):
     server = start()
     with server.connect(FILE[:30_000]):
@@ -249,10 +284,11 @@ def test_a_full_disk_fails_one_transfer(start):
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
     assert not server.send(scene(512)[1])
     assert server.send(FILE)
-    assert [(r["status"], r["error"]) for r in server.stop()] == [
-        ("partial", "File too large"),
-        ("complete", None),
-    ]
+    cut, whole = server.stop()
+    assert (cut["status"], cut["error"], cut["bytes"]) == ("partial", "File too large", 100_000)
+    assert cut["path"].endswith(".ntf.partial")
+    assert Path(cut["path"]).read_bytes() == scene(512)[1][:100_000]
+    assert whole["status"] == "complete"
 
 
 def test_a_port_in_use_is_one_clear_line(tmp_path):

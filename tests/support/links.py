@@ -58,6 +58,20 @@ def read(source, driver, **options):
     return anyio.run(lambda: nitfstream.aread(source, **options), backend=driver)
 
 
+def write(target, driver, pixels):
+    async def awrite():
+        async with (
+            nitfstream.AsyncWriter(target, images=1) as writer,
+            writer.image(rows=pixels.shape[1], cols=pixels.shape[2], dtype="uint8") as image,
+        ):
+            await image.write_rows(pixels)
+
+    if driver == "blocking":
+        nitfstream.write(target, pixels)
+    else:
+        anyio.run(awrite, backend=driver)
+
+
 def joined(events):
     return b"".join(event.raw for event in events)
 
@@ -85,6 +99,9 @@ class Handler(BaseHTTPRequestHandler):
         data, fields = site.data, {}
         if site.validator == "etag":
             fields["ETag"] = site.etag or f'"{hashlib.sha256(data).hexdigest()}"'
+        elif site.validator == "weak and date":
+            fields["ETag"] = 'W/"same"'
+            fields["Last-Modified"] = formatdate(site.modified, usegmt=True)
         elif site.validator == "weak":
             fields["ETag"] = 'W/"same"'
         elif site.validator == "date":

@@ -45,7 +45,7 @@ def test_silence_after_a_file_is_its_end(driver):
 
 
 @pytest.mark.parametrize("way", [*BACKENDS, "Task.cancel"])
-@pytest.mark.parametrize("stalled_request", [1, 2, 3])
+@pytest.mark.parametrize("stalled_request", [1, 2])
 def test_cancelling_a_window_interrupts_its_requests(way, stalled_request):
     reached, released = threading.Event(), threading.Event()
     waited_out = []

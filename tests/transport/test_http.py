@@ -1,12 +1,15 @@
 import pickle
+import ssl
 import traceback
 from itertools import repeat
 
+import httpx
 import numpy as np
 import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError, UsageError
+from nitfstream.transport.http.transfer import Busy, Transfer
 from nitfstream.transport.link import backoff
 from tests.support import assemble, of_type
 from tests.support.links import (
@@ -16,6 +19,7 @@ from tests.support.links import (
     Site,
     collect,
     joined,
+    read,
     refusing_port,
     scene,
 )
@@ -88,7 +92,7 @@ def test_a_server_that_starts_over_is_caught_up_with(driver, behaviour):
 @pytest.mark.parametrize(
     "behaviour",
     [{}, {"ignores_if_range": True}, {"ranges": False}, {"validator": None}]
-    + [{"validator": kind} for kind in ("weak", "date")],
+    + [{"validator": kind} for kind in ("weak", "date", "weak and date")],
     ids=str,
 )
 def test_two_versions_are_never_spliced(driver, behaviour):
@@ -180,6 +184,123 @@ def test_headers_follow_a_redirect_only_within_the_origin(driver):
     assert (error, joined(events)) == (None, FILE)
     assert [request["X-Api-Key"] for request in site.requests] == ["secret"] * 2
     assert "secret" not in str(other.requests[0])
+
+
+@each_driver
+def test_a_cookie_follows_a_redirect_only_within_the_origin(driver):
+    def redirect(handler):
+        if handler.path == "/moved":
+            return handler.answer(302, {"Location": other.url})
+        return handler.answer(302, {"Location": "/moved", "Set-Cookie": "b=new"})
+
+    with Site(FILE) as other, Site(b"", before=redirect) as site:
+        read(Link(site.url, headers={"Cookie": "a=secret; b=old"}), driver, window=(200, 0, 9, 9))
+    assert [each["Cookie"] for each in site.requests] == ["a=secret; b=old", "a=secret; b=new"]
+    assert len(other.requests) == 2
+    assert not any("secret" in str(request) for request in other.requests)
+
+
+@each_driver
+@pytest.mark.parametrize(
+    ("second", "expires", "is_whole"),
+    [("/b", False, True), ("/b", True, False), ("/a?signature=2", True, True)],
+)
+def test_a_resume_stays_with_the_object_that_a_redirect_led_to(driver, second, expires, is_whole):
+    def route(handler):
+        is_later = len(site.requests) > 2
+        if handler.path == "/scene.ntf":
+            return handler.answer(302, {"Location": second if is_later else "/a?signature=1"})
+        site.data = OTHER if handler.path == "/b" else FILE
+        return expires and is_later and handler.path.endswith("=1") and handler.answer(403)
+
+    with (
+        Site(FILE, etag='"size-and-time"', before=route) as site,
+        LinkSimulator(site.port, cuts=[30_000]) as link,
+    ):
+        events, error = collect(through(link), driver)
+    assert FILE.startswith(joined(events))
+    assert (joined(events), error) == (FILE, None) if is_whole else "changed" in str(error)
+
+
+@each_driver
+def test_a_range_need_not_repeat_the_date(driver):
+    def omit_date(handler):
+        vars(handler).pop("send_header", None)
+        if "If-Range" in handler.headers:
+            send = handler.send_header
+            handler.send_header = lambda name, value: name == "Last-Modified" or send(name, value)
+
+    with (
+        Site(FILE, validator="date", before=omit_date) as site,
+        LinkSimulator(site.port, cuts=[30_000]) as link,
+    ):
+        assert np.array_equal(read(through(link), driver), PIXELS)
+        assert np.array_equal(read(site.url, driver, window=(200, 0, 9, 9)), PIXELS[:, 200:209, :9])
+
+
+def test_if_range_carries_no_date_beside_a_weak_tag():
+    with (
+        Site(FILE, validator="weak and date") as site,
+        LinkSimulator(site.port, cuts=[30_000]) as link,
+    ):
+        assert joined(collect(through(link))[0]) == FILE
+    assert "If-Range" not in site.requests[1]
+    assert site.requests[1]["Range"] and site.requests[1]["If-Unmodified-Since"]
+
+
+@each_driver
+@pytest.mark.parametrize("ranges", [True, False])
+@pytest.mark.parametrize("sent", [30_000, len(FILE)])
+def test_a_reply_that_ends_by_closing_is_checked_for_more(driver, ranges, sent):
+    def first_has_no_length(handler):
+        if is_first := len(site.requests) == 1:
+            handler.wfile.write(b'HTTP/1.0 200 OK\r\nETag: "1"\r\n\r\n' + FILE[:sent])
+            handler.close_connection = True
+        return is_first
+
+    with Site(FILE, etag='"1"', ranges=ranges, before=first_has_no_length) as site:
+        events, error = collect(site.url, driver)
+    assert (joined(events), error, len(site.requests)) == (FILE, None, 2)
+
+
+@pytest.mark.parametrize(
+    ("after", "seconds"),
+    [("12", 12), ("Mon, 01 Jan 2024 00:00:12 GMT", 12), ("Mon, 01 Jan 2035 00:00:00 GMT", 30)],
+)
+def test_retry_after_is_seconds_or_a_date_by_the_servers_clock(after, seconds):
+    headers = {"Retry-After": after, "Date": "Mon, 01 Jan 2024 00:00:00 GMT"}
+    busy = Busy(httpx.Response(503, headers=headers))
+    assert Transfer(Link("http://example.org/")).failed(busy) == seconds
+
+
+@each_driver
+def test_plain_http_loads_the_authorities_only_if_redirected_to_tls(driver, tmp_path, monkeypatch):
+    pems, loads, load = Certificates(tmp_path), [], ssl.create_default_context
+    monkeypatch.setenv("SSL_CERT_FILE", str(pems.ca))
+    monkeypatch.setattr(ssl, "create_default_context", lambda **k: loads.append(k) or load(**k))
+    with Site(FILE) as plain, Site(FILE, tls=pems.context()) as secure:
+        assert (joined(collect(plain.url, driver)[0]), loads) == (FILE, [])
+        plain.before = lambda handler: handler.answer(302, {"Location": secure.url})
+        assert joined(collect(plain.url, driver)[0]) == FILE
+        secure.tls = pems.context(pems.stranger)
+        assert "certificate verify failed" in str(collect(plain.url, driver)[1])
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("http://host/a@2x.ntf", "http://host/a@2x.ntf"),
+        ("http://host:80/a?to=me@secret.org", "http://host:80/a"),
+        ("http://me:secret@host/a?to=me@secret.org", "http://host/a"),
+        ("http://me:secret@[::1]:80/a#secret", "http://[::1]:80/a"),
+        ("zip://a.ntf::s3://key:sec/ret@bucket/b.zip", "zip://a.ntf::s3://bucket/b.zip"),
+        *((f"ftp://me:sec{odd}ret@host/a?secret", "ftp://host/a") for odd in "#?/@: "),
+        ("ftp://me:12#34@host/a", "ftp://host/a"),
+        ("ftp://me:s@ec/ret@host/a", "ftp://host/a"),
+    ],
+)
+def test_a_link_shows_its_place_and_no_secret(url, shown):
+    assert str(Link(url)) == shown
 
 
 def test_a_redirect_loop_ends():

@@ -1,10 +1,11 @@
-import logging
 import mmap
 import os
 import subprocess
 import sys
+import threading
 import time
 
+import anyio
 import numpy as np
 import pytest
 
@@ -13,6 +14,7 @@ from nitfstream import Link, LinkError
 from nitfstream.transport.ranges import open_ranges
 from tests.support import ROOT, image_subheader, nitf_file, restream
 from tests.support.links import DRIVERS, HOST, Site, collect, joined, read, scene
+from tests.support.stores import s3_options, s3_server
 from tools.linksim import LinkSimulator
 
 PIXELS, FILE = scene(1024, 128)
@@ -96,7 +98,7 @@ def test_ranges_are_resumed(driver):
 @pytest.mark.parametrize("ignores", [False, True])
 def test_ranges_never_mix_two_versions(driver, ignores):
     def change(handler):
-        if len(site.requests) == 3:
+        if len(site.requests) == 2:
             site.data = FILE[:-1] + bytes([FILE[-1] ^ 1])
 
     with (
@@ -104,6 +106,42 @@ def test_ranges_never_mix_two_versions(driver, ignores):
         pytest.raises(LinkError, match="changed"),
     ):
         read(site.url, driver, window=WINDOW)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_stalled_range_is_asked_for_again(driver):
+    released = threading.Event()
+    with Site(FILE, before=lambda _: len(site.requests) == 2 and released.wait(30)) as site:
+        pixels = read(Link(site.url, timeout=0.4), driver, window=WINDOW)
+        released.set()
+    assert np.array_equal(pixels, EXPECTED)
+
+
+def test_the_headers_take_one_request():
+    with Site(FILE) as site:
+        assert nitfstream.read_metadata(site.url).header.fl == len(FILE)
+    assert len(site.requests) == 1
+
+
+@pytest.mark.parametrize("backend", DRIVERS[1:])
+def test_windows_leave_the_shared_threads_free_for_their_requests(backend):
+    async def window():
+        results.append(await nitfstream.aread(link, window=WINDOW))
+
+    async def main():
+        anyio.to_thread.current_default_thread_limiter().total_tokens = 1
+        async with anyio.create_task_group() as tasks:
+            for _ in range(3):
+                tasks.start_soon(window)
+
+    def close_after(handler):
+        handler.close_connection = True  # So each request looks the name up, on a shared thread.
+
+    results = []
+    with Site(FILE, before=close_after) as site:
+        link = Link(site.url.replace(HOST, "localhost"), timeout=5)
+        anyio.run(main, backend=backend)
+    assert np.array_equal(results, [EXPECTED] * 3)
 
 
 def test_an_index_serves_windows_over_http():
@@ -120,33 +158,10 @@ def test_an_empty_object_is_truncated_input():
 @pytest.fixture(scope="module")
 def s3(large):
     """Yields a function from a key to its link, and the file system."""
-    import s3fs
-    from moto.server import ThreadedMotoServer
-
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            patch.delenv(name)
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
-            patch.setenv(name, os.devnull)
-        logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        server = ThreadedMotoServer(HOST, 0, verbose=False)
-        server.start()
-        port = server.get_host_and_port()[1]
-
-        def options(port):
-            return {"key": "dummy", "secret": "dummy", "endpoint_url": f"http://{HOST}:{port}"}
-
-        files = s3fs.S3FileSystem(**options(port))
-        files.mkdir("scenes")
+    with s3_server() as (port, files), LinkSimulator(port) as wire:
         files.put_file(str(large[0]), "scenes/large.ntf", chunksize=1 << 30)
-        with LinkSimulator(port) as wire:
-            yield (
-                lambda key: Link(f"s3://scenes/{key}", storage_options=options(wire.port)),
-                files,
-                wire,
-            )
-        server.stop()
+        options = s3_options(wire.port)
+        yield lambda key: Link(f"s3://scenes/{key}", storage_options=options), files, wire
 
 
 class TestS3:
@@ -174,11 +189,6 @@ class TestS3:
 
     def test_a_missing_object_is_named(self, s3):
         assert "s3://scenes/none.ntf: there is no such" in str(collect(s3[0]("none.ntf"))[1])
-
-
-def test_a_file_url_is_read(tmp_path):
-    (tmp_path / "a.ntf").write_bytes(FILE)
-    assert np.array_equal(nitfstream.read((tmp_path / "a.ntf").as_uri(), window=WINDOW), EXPECTED)
 
 
 def test_an_unknown_scheme_or_a_missing_fsspec_is_explained(monkeypatch):

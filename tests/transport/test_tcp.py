@@ -2,8 +2,8 @@ import io
 import queue
 import socket
 import struct
+import sys
 
-import anyio
 import numpy as np
 import pytest
 
@@ -24,25 +24,13 @@ from tests.support.links import (
     scene,
     sending,
     tcp_server,
+    write,
 )
 from tools.linksim import LinkSimulator
 
 PIXELS, FILE = scene()
+pytestmark = pytest.mark.filterwarnings("error:.*never confirmed")
 each_driver = pytest.mark.parametrize("driver", DRIVERS)
-
-
-def write(target, driver, pixels=PIXELS):
-    async def awrite():
-        async with (
-            nitfstream.AsyncWriter(target, images=1) as writer,
-            writer.image(rows=pixels.shape[1], cols=pixels.shape[2], dtype="uint8") as image,
-        ):
-            await image.write_rows(pixels)
-
-    if driver == "blocking":
-        nitfstream.write(target, pixels)
-    else:
-        anyio.run(awrite, backend=driver)
 
 
 @each_driver
@@ -121,7 +109,7 @@ def test_a_writer_sends_a_file_that_gdal_reads(driver, scheme, tmp_path):
             received.put(drain(connection))
 
     with tcp_server(serve) as port:
-        write(Link(f"{scheme}://{HOST}:{port}", ca=pems.ca), driver)
+        write(Link(f"{scheme}://{HOST}:{port}", ca=pems.ca), driver, PIXELS)
         assert np.array_equal(gdal_read(received.get(timeout=30)), PIXELS)
 
 
@@ -138,7 +126,7 @@ def test_a_reset_after_the_last_byte_fails_the_writer(driver, scheme, tmp_path):
             drain(connection)
 
     with tcp_server(serve) as port, pytest.raises(LinkError, match="lost"):
-        write(Link(f"{scheme}://{HOST}:{port}", ca=pems.ca), driver)
+        write(Link(f"{scheme}://{HOST}:{port}", ca=pems.ca), driver, PIXELS)
 
 
 @each_driver
@@ -165,9 +153,32 @@ def test_a_receiver_that_stops_reading_stalls_the_writer(driver):
 
 
 @each_driver
-def test_only_tcp_urls_can_be_written(driver):
-    with pytest.raises(UsageError, match="cannot write to memory://a"):
-        write("memory://a", driver)
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+def test_a_receiver_that_never_closes_has_confirmed_nothing(driver, scheme, tmp_path):
+    pems = Certificates(tmp_path)
+
+    def serve(connection, closing):
+        if scheme == "tls":
+            connection = pems.context().wrap_socket(connection, server_side=True)
+        with connection:
+            closing.wait(60)
+
+    with tcp_server(serve) as port, pytest.warns(nitfstream.NitfWarning, match="never confirmed"):
+        link = Link(f"{scheme}://{HOST}:{port}", ca=pems.ca, timeout=0.3)
+        write(link, driver, PIXELS[:, :8, :8])
+
+
+@each_driver
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the count of unacknowledged bytes")
+def test_a_close_before_the_last_byte_confirms_nothing(driver):
+    def serve(connection, closing):
+        connection.shutdown(socket.SHUT_WR)
+        closing.wait(60)
+
+    # This fits in the sender's buffer on loopback, and not in the receiver's.
+    pixels = np.zeros((1, 512, 1024), np.uint8)
+    with tcp_server(serve) as port, pytest.warns(nitfstream.NitfWarning, match="never confirmed"):
+        write(Link(f"tcp://{HOST}:{port}", timeout=0.3), driver, pixels)
 
 
 def after_failure(data, error):

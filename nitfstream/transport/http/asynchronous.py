@@ -9,9 +9,10 @@ import anyio.from_thread
 import anyio.to_thread
 import httpx
 
-from nitfstream.transport.http.blocking import checking_proxies, guard, settings
-from nitfstream.transport.http.transfer import FAULTS, PROBE, Transfer, is_brief
+from nitfstream.transport.http.client import checking_proxies, guard, settings
+from nitfstream.transport.http.transfer import FAULTS, PROBE, Transfer
 from nitfstream.transport.link import Link
+from nitfstream.transport.tasks import background_tasks
 
 
 @contextlib.asynccontextmanager
@@ -21,9 +22,9 @@ async def open_reader(link: Link) -> AsyncIterator[Callable[[], Awaitable[bytes]
 
 
 async def run_on_ranges(
-    link: Link, job: Callable[[int, Callable[[int, int], bytes]], object]
+    link: Link, job: Callable[[Transfer, Callable[[int, int], bytes]], Awaitable[object]]
 ) -> bool:
-    """Run `job(size, fetch)` on a thread. False, with nothing run, if there are no ranges.
+    """Await `job(whole, fetch)`, whose threads call `fetch`. False if there are no ranges.
 
     The requests are made on the event loop, where cancelling interrupts them and so ends the job.
     """
@@ -42,14 +43,12 @@ async def run_on_ranges(
 
         async def work() -> None:
             try:
-                await anyio.to_thread.run_sync(
-                    job, whole.size or 0, lambda start, stop: portal.call(fetch, start, stop)
-                )
+                await job(whole, lambda start, stop: portal.call(fetch, start, stop))
             except Exception as error:
                 errors.append(error)  # Raised outside the task group, which would wrap it.
             finished.set()
 
-        async with anyio.from_thread.BlockingPortal() as portal, anyio.create_task_group() as tasks:
+        async with anyio.from_thread.BlockingPortal() as portal, background_tasks() as tasks:
             tasks.start_soon(work)
             try:
                 await finished.wait()
@@ -69,9 +68,9 @@ class _Session:
             self._client = httpx.AsyncClient(**arguments, event_hooks={"request": [self._guard]})
         self._replies: set[httpx.Response] = set()
 
-    async def get(self, headers: dict[str, str]) -> httpx.Response:
+    async def get(self, url: httpx.URL, headers: dict[str, str]) -> httpx.Response:
         request = self._client.build_request(
-            "GET", str(self._link.url), headers=headers, extensions={"trace": self._trace}
+            "GET", url, headers=headers, extensions={"trace": self._trace}
         )
         reply = await self._client.send(request, stream=True)
         self._replies.add(reply)
@@ -109,7 +108,7 @@ class _Download:
         while not transfer.done:
             try:
                 if self._body is None:
-                    self._reply = await self._session.get(transfer.headers())
+                    self._reply = await self._session.get(transfer.url, transfer.headers())
                     if not transfer.accept(self._reply):
                         break
                     self._body = self._reply.aiter_raw()
@@ -144,11 +143,16 @@ async def _probe(session: _Session, link: Link) -> Transfer:
     whole = Transfer(link)
     while not whole.done:
         try:
-            reply = await session.get(PROBE)
-            if is_brief(reply):
-                await reply.aread()
-            await session.release(reply)
-            pause = whole.learn(reply)
+            reply = await session.get(httpx.URL(str(link.url)), PROBE)
+            try:
+                pause = whole.learn(reply)
+                if whole.wants_head(reply):
+                    with contextlib.suppress(*FAULTS):  # What is missing is fetched later.
+                        async for chunk in reply.aiter_raw():
+                            if not whole.add_to_head(chunk):
+                                break
+            finally:
+                await session.release(reply)
         except FAULTS as error:
             pause = whole.failed(error)
         await anyio.sleep(pause)

@@ -2,12 +2,16 @@
 
 Bytes of two replies are joined only if a strong validator says that the object is the same, or if
 the later reply starts over and its first bytes hash to those already delivered.
+
+A validator tells apart the versions of one URL, and no more (8.8.1). So once a redirect has led to
+an object, later requests go straight to it, and a reply from anywhere else is another object.
 """
 
 import hashlib
 import re
 import socket
 import ssl
+import time
 from collections.abc import Iterator
 from email.utils import mktime_tz, parsedate_tz
 from typing import NamedTuple, Self
@@ -15,14 +19,18 @@ from typing import NamedTuple, Self
 import httpx
 
 from nitfstream.errors import LinkError
-from nitfstream.transport.link import Link, backoff, describe, failure, silence, stalled
+from nitfstream.transport.link import Link, Version, backoff, describe, failure, silence, stalled
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)")
 _BUSY = (408, 429, 500, 502, 503, 504)
+# What stores answer to a signed URL that has expired.
+_EXPIRED = (400, 401, 403, 410)
 _LONGEST_RETRY_AFTER = 30
 _CHANGED = "the object changed on the server"
 
-PROBE = {"range": "bytes=0-0"}
+# The request that finds out about ranges also brings the start, where most files have all headers.
+_HEAD_SIZE = 16 * 1024
+PROBE = {"range": f"bytes=0-{_HEAD_SIZE - 1}"}
 
 
 class Busy(Exception):
@@ -30,17 +38,24 @@ class Busy(Exception):
 
     def __init__(self, response: httpx.Response) -> None:
         super().__init__(_status(response))
-        wait = _number(response.headers.get("retry-after"))
+        wait: float | None = _number(response.headers.get("retry-after"))
+        if wait is None and (then := _time(response, "retry-after")):
+            wait = then - (_time(response, "date") or time.time())
         self.wait = min(wait or 0, _LONGEST_RETRY_AFTER)
 
 
+class Expired(Exception):
+    """The URL that a redirect gave no longer works, so the first one has to be asked again."""
+
+
 # httpx lets some TLS errors, and a host name that IDNA cannot encode, through as they are.
-FAULTS = (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError, Busy)
+FAULTS = (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError, Busy, Expired)
 
 
 class Validator(NamedTuple):
     header: str
     value: str
+    condition: str = "if-range"
 
     @classmethod
     def of(cls, response: httpx.Response) -> Self | None:
@@ -50,12 +65,25 @@ class Validator(NamedTuple):
             return cls("etag", etag)
         # Within the second of its last change, an object can change again under the same date.
         if (_age(response) or 0) >= 1:
-            return cls("last-modified", response.headers["last-modified"])
+            # If-Range may carry a date only if there is no entity tag at all (13.1.5).
+            condition = "if-unmodified-since" if etag else "if-range"
+            return cls("last-modified", response.headers["last-modified"], condition)
         return None
+
+    def holds_for(self, response: httpx.Response) -> bool:
+        """A server may ignore the condition, so the reply has to show its version too."""
+        if self.header in response.headers:
+            return response.headers[self.header] == self.value
+        # A range that answers If-Range need not repeat the date (15.3.7).
+        is_excused = (self.header, self.condition) == ("last-modified", "if-range")
+        return is_excused and response.status_code == 206
 
 
 class Transfer:
-    """Call `headers`, `accept`, `take` for each chunk, then `ended` or `failed`, until `done`."""
+    """Request `url` with `headers`. Call `accept`, `take` for each chunk, then `ended` or `failed`.
+
+    Repeat that until `done`.
+    """
 
     def __init__(self, link: Link) -> None:
         self.link = link
@@ -63,6 +91,13 @@ class Transfer:
         self.size: int | None = None
         self.validator: Validator | None = None
         self.done = False
+        self.head = b""
+        """The first bytes of the object, as far as the reply to `PROBE` brought them."""
+        self._location: httpx.URL | None = None
+        self._whole = self
+        self._has_expired = False
+        self._may_be_whole = False
+        self._reply_ends_by_closing = False
         self._stop: int | None = None
         self._reply_position = 0
         self._reply_is_partial = False
@@ -80,12 +115,36 @@ class Transfer:
         if response.status_code != 416:  # That is an empty object.
             self.check(response)
         if response.status_code == 206:
-            self.validator, self.size = Validator.of(response), self.extent_of(response)[1]
+            self._adopt(response, self.extent_of(response)[1])
             if not self.validator and _age(response) == 0 and not self._waited:
                 self._waited = True  # In a second, its date will be a strong validator.
                 return 1.0
         self.done = True
         return 0.0
+
+    def wants_head(self, response: httpx.Response) -> bool:
+        """Whether to pass the body of the reply that `learn` was given to `add_to_head`."""
+        return self.done and self.has_ranges and self.extent_of(response)[0] == 0
+
+    def add_to_head(self, chunk: bytes) -> bool:
+        """False if the reply is longer than was asked for, and is not worth reading on."""
+        self.head += chunk
+        return len(self.head) <= _HEAD_SIZE
+
+    @property
+    def url(self) -> httpx.URL:
+        first = httpx.URL(str(self.link.url))
+        if self._location is None or self._has_expired:
+            return first
+        if is_same_origin(first, self._location) and first.userinfo:
+            return self._location.copy_with(userinfo=first.userinfo)
+        return self._location
+
+    @property
+    def version(self) -> Version | None:
+        if not (self.validator and self._location):
+            return None
+        return Version(str(self.link), f"{self._location.path} {self.validator.value}")
 
     @property
     def has_ranges(self) -> bool:
@@ -94,34 +153,36 @@ class Transfer:
     def part(self, start: int, stop: int) -> "Transfer":
         """A transfer of one range of the same version."""
         part = Transfer(self.link)
-        part.position, part._stop = start, stop
-        part.size, part.validator = self.size, self.validator
+        part.position, part._stop, part._whole = start, stop, self
+        part.size, part.validator, part._location = self.size, self.validator, self._location
         return part
 
     def headers(self) -> dict[str, str]:
         if not self.validator or not (self.position or self._stop):
             return {}
         last = "" if self._stop is None else self._stop - 1
-        return {"range": f"bytes={self.position}-{last}", "if-range": self.validator.value}
+        _, value, condition = self.validator
+        return {"range": f"bytes={self.position}-{last}", condition: value}
 
     def accept(self, response: httpx.Response) -> bool:
         """Check a reply's status and headers. False if it has no bytes for us."""
         if response.headers.get("content-range") == f"bytes */{self.position}" and not self._stop:
-            self.done = True  # Only the end mark of a chunked reply was lost.
+            self.done = True  # The last reply had brought everything, though it did not say so.
             return False
         self.check(response)
         self._reply_is_partial = response.status_code == 206
         start, size = self.extent_of(response)
+        self._reply_ends_by_closing = size is None and "transfer-encoding" not in response.headers
         if self.position or self._stop:
-            header, value = self.validator or ("", "")
-            # A server may ignore If-Range, so the reply has to show its version too.
-            if self.validator and response.headers.get(header) != value:
+            if self.validator and not (
+                self._is_here(response) and self.validator.holds_for(response)
+            ):
                 raise self.error(_CHANGED)
             if None not in (size, self.size) and size != self.size:
                 raise self.error(_CHANGED)
             self.size = self.size if size is None else size
         else:
-            self.validator, self.size = Validator.of(response), size
+            self._adopt(response, size)
         if start > (self.position if self.validator else 0):
             raise self.error("the server sent another range than was asked for")
         self._reply_position, self._repeated = start, hashlib.sha256()
@@ -130,6 +191,9 @@ class Transfer:
     def check(self, response: httpx.Response) -> None:
         if response.status_code in _BUSY:
             raise Busy(response)
+        if response.status_code in _EXPIRED and self.url != httpx.URL(str(self.link.url)):
+            self._has_expired = True
+            raise Expired
         if response.status_code in (412, 416) and self.validator:
             raise self.error(_CHANGED)
         if response.status_code not in (200, 203, 206):
@@ -160,7 +224,8 @@ class Transfer:
         if not self.validator:
             self._delivered.update(new)
         self.position += len(new)
-        self._progressed |= bool(new)
+        if new:
+            self._progressed, self._may_be_whole = True, False
         # A range's own reply is read to its end, so that the connection can serve the next.
         self.done = self._stop is not None and self._reply_position > self._stop
         return new
@@ -171,6 +236,9 @@ class Transfer:
         if goal is None:
             # A range may be shorter than was asked for, and then only a 416 marks the end.
             self.done = self._reply_position >= self.position and not self._reply_is_partial
+            if self.done and self._reply_ends_by_closing and self.validator and self._progressed:
+                # A cut looks the same as this end (RFC 9112 6.3), so ask whether there is more.
+                self.done, self._may_be_whole = not self.link.retries, True
         else:
             self.done = self.position >= goal
         return 0.0 if self.done else self._retry("the server sent too few bytes")
@@ -183,9 +251,12 @@ class Transfer:
         if isinstance(error, httpx.TimeoutException):
             if self.size is None and not self.validator:  # A live stream cannot be had again.
                 raise silence(self.link, self.position) from None
-            if not self._progressed:
+            # A range goes over a connection that was kept open, and may have died meanwhile.
+            if not self._progressed and self._stop is None:
                 raise self.error(stalled(self.link)) from None
             return self._retry(stalled(self.link))
+        if isinstance(error, Expired):
+            return 0.0
         if isinstance(error, Busy):
             return max(self._retry(str(error)), error.wait)
         if isinstance(error, httpx.InvalidURL | UnicodeError):
@@ -203,9 +274,26 @@ class Transfer:
         raise self.error(describe(error)) from None
 
     def error(self, reason: str) -> LinkError:
+        if self._may_be_whole:
+            return silence(self.link, self.position, reason)
         if self._stop is None:
             return failure(self.link, reason, self.position, self.size)
         return LinkError(f"{self.link}: {reason}", offset=self.position)
+
+    def _adopt(self, response: httpx.Response, size: int | None) -> None:
+        self.validator, self.size = Validator.of(response), size
+        self._location, self._has_expired = response.url if self.validator else None, False
+
+    def _is_here(self, response: httpx.Response) -> bool:
+        """Whether the reply is from the object's URL, or from that URL with a new signature."""
+        assert self._location
+        known, found = (url.copy_with(userinfo=b"") for url in (self._location, response.url))
+        if self._has_expired:
+            known, found = (url.copy_with(query=None) for url in (known, found))
+            if known == found:
+                self._location = self._whole._location = response.url
+                self._has_expired = False
+        return known == found
 
     def _retry(self, reason: str) -> float:
         self._failures = 0 if self._progressed else self._failures + 1
@@ -215,9 +303,10 @@ class Transfer:
         return backoff(self._failures)
 
 
-def is_brief(response: httpx.Response) -> bool:
-    """Whether a reply is the one byte of `PROBE`. Reading that keeps the connection usable."""
-    return response.headers.get("content-length") == "1" and _is_plain(response)
+def is_same_origin(first: httpx.URL, url: httpx.URL) -> bool:
+    """A step up from HTTP to HTTPS, on their usual ports, stays within the origin."""
+    upgraded = (first.host, first.port, url.port, url.scheme) == (url.host, None, None, "https")
+    return upgraded or (first.scheme, first.netloc) == (url.scheme, url.netloc)
 
 
 def _is_plain(response: httpx.Response) -> bool:
@@ -226,10 +315,15 @@ def _is_plain(response: httpx.Response) -> bool:
 
 def _age(response: httpx.Response) -> int | None:
     """Seconds from the object's last change to the reply, by the server's clock."""
-    texts = [response.headers.get(name, "") for name in ("last-modified", "date")]
-    modified, now = (parsedate_tz(text) if text.isascii() else None for text in texts)
+    modified, now = _time(response, "last-modified"), _time(response, "date")
+    return None if modified is None or now is None else now - modified
+
+
+def _time(response: httpx.Response, header: str) -> int | None:
+    text = response.headers.get(header, "")
     try:
-        return mktime_tz(now) - mktime_tz(modified) if modified and now else None
+        parts = parsedate_tz(text) if text.isascii() else None
+        return mktime_tz(parts) if parts else None
     except (OverflowError, ValueError):
         return None
 

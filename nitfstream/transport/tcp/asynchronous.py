@@ -10,7 +10,8 @@ from anyio.streams.tls import TLSStream
 
 from nitfstream.limits import MIB
 from nitfstream.transport.link import Link
-from nitfstream.transport.tcp.rules import FAREWELL, PIECE, address, broken, retry_pause
+from nitfstream.transport.tcp import rules
+from nitfstream.transport.tcp.rules import PIECE, address, broken, retry_pause
 from nitfstream.transport.tls import client_context
 
 BROKEN = (OSError, anyio.BrokenResourceError)
@@ -39,15 +40,19 @@ class Connection:
             self._done += len(piece)
 
     async def finish(self) -> None:
-        patience = min(FAREWELL, self._link.timeout or FAREWELL)
-        with self._translating(), anyio.move_on_after(patience):
+        connection, taken = self._stream.extra(anyio.abc.SocketAttribute.raw_socket), None
+        with self._translating(), anyio.move_on_after(rules.farewell_seconds(self._link)):
             if isinstance(self._stream, TLSStream):
                 with contextlib.suppress(anyio.EndOfStream):
                     await self._stream.unwrap()
-                return
-            await self._stream.send_eof()
-            while await self._receive():
-                pass
+            else:
+                await self._stream.send_eof()
+                while await self._receive():
+                    pass
+            while (taken := rules.was_all_taken(connection)) is None:
+                await anyio.sleep(rules.SETTLING_PAUSE)
+        if not taken:
+            rules.warn_unconfirmed(self._link)
 
     async def _receive(self) -> bytes:
         try:

@@ -10,7 +10,8 @@ from typing import Any
 
 from nitfstream.limits import MIB
 from nitfstream.transport.link import Link
-from nitfstream.transport.tcp.rules import FAREWELL, PIECE, address, broken, retry_pause
+from nitfstream.transport.tcp import rules
+from nitfstream.transport.tcp.rules import PIECE, address, broken, retry_pause
 from nitfstream.transport.tls import client_context
 
 
@@ -46,21 +47,30 @@ def open_sender(link: Link) -> Iterator[io.RawIOBase]:
         sender = _Sender(link, connection)
         yield sender
         try:
-            with contextlib.suppress(TimeoutError, ssl.SSLEOFError):
-                _take_leave(connection, min(FAREWELL, link.timeout or FAREWELL))
+            is_confirmed = _take_leave(connection, rules.farewell_seconds(link))
+        except TimeoutError:
+            is_confirmed = False
         except OSError as error:
             raise broken(link, error, sender.done) from None
+        if not is_confirmed:
+            rules.warn_unconfirmed(link)
 
 
-def _take_leave(connection: socket.socket, patience: float) -> None:
+def _take_leave(connection: socket.socket, patience: float) -> bool:
+    """Whether the receiver confirmed the delivery."""
+    deadline = time.monotonic() + patience
     connection.settimeout(patience)
     if isinstance(connection, ssl.SSLSocket):
-        connection.unwrap()
-        return
-    connection.shutdown(socket.SHUT_WR)
-    deadline = time.monotonic() + patience
-    while connection.recv(MIB) and time.monotonic() < deadline:
-        pass
+        with contextlib.suppress(ssl.SSLEOFError):
+            connection.unwrap()
+    else:
+        connection.shutdown(socket.SHUT_WR)
+        while connection.recv(MIB):
+            if time.monotonic() > deadline:
+                return False
+    while (taken := rules.was_all_taken(connection)) is None and time.monotonic() < deadline:
+        time.sleep(rules.SETTLING_PAUSE)
+    return bool(taken)
 
 
 def _connect(link: Link) -> socket.socket:
