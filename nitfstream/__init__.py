@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from nitfstream.errors import TruncatedError as TruncatedError
     from nitfstream.errors import UnsupportedError as UnsupportedError
     from nitfstream.errors import UsageError as UsageError
+    from nitfstream.export.extraction import Extractor as Extractor
+    from nitfstream.export.previewer import Previewer as Previewer
     from nitfstream.format.contents import Metadata as Metadata
     from nitfstream.format.contents import Segment as Segment
     from nitfstream.format.extensions import register_des as register_des
@@ -28,6 +30,16 @@ if TYPE_CHECKING:
     from nitfstream.format.segments import SegmentKind as SegmentKind
     from nitfstream.format.tre import Tre as Tre
     from nitfstream.format.window import Window as Window
+    from nitfstream.jobs.converting import convert as convert
+    from nitfstream.jobs.extracting import extract as extract
+    from nitfstream.jobs.finalizing import finalize as finalize
+    from nitfstream.jobs.previewing import preview as preview
+    from nitfstream.jobs.running import arun as arun
+    from nitfstream.jobs.running import run as run
+    from nitfstream.jobs.tiling import atiles as atiles
+    from nitfstream.jobs.tiling import tiles as tiles
+    from nitfstream.jobs.validating import avalidate as avalidate
+    from nitfstream.jobs.validating import validate as validate
     from nitfstream.limits import Limits as Limits
     from nitfstream.parser.core import Parser as Parser
     from nitfstream.parser.events import Anomaly as Anomaly
@@ -40,21 +52,28 @@ if TYPE_CHECKING:
     from nitfstream.parser.events import SegmentEnd as SegmentEnd
     from nitfstream.parser.events import SegmentStart as SegmentStart
     from nitfstream.raster.display import to_display as to_display
+    from nitfstream.raster.tiling import Tile as Tile
+    from nitfstream.rewrite.converter import Converter as Converter
+    from nitfstream.rewrite.finalizing import Finalizer as Finalizer
     from nitfstream.streams.aparsing import aparse as aparse
     from nitfstream.streams.areading import aread as aread
+    from nitfstream.streams.areading import aread_metadata as aread_metadata
     from nitfstream.streams.awriting import AsyncImageWriter as AsyncImageWriter
     from nitfstream.streams.awriting import AsyncWriter as AsyncWriter
+    from nitfstream.streams.consumers import Consumer as Consumer
+    from nitfstream.streams.indexing import BlockIndex as BlockIndex
+    from nitfstream.streams.indexing import index_blocks as index_blocks
+    from nitfstream.streams.metadata import read_metadata as read_metadata
     from nitfstream.streams.parsing import parse as parse
-    from nitfstream.streams.reading import BlockIndex as BlockIndex
-    from nitfstream.streams.reading import index_blocks as index_blocks
     from nitfstream.streams.reading import read as read
-    from nitfstream.streams.reading import read_metadata as read_metadata
     from nitfstream.streams.writing import ImageWriter as ImageWriter
     from nitfstream.streams.writing import Writer as Writer
     from nitfstream.streams.writing import write as write
     from nitfstream.transport.link import Link as Link
     from nitfstream.transport.output import output_of as output_of
-    from nitfstream.validation.run import validate as validate
+    from nitfstream.transport.sinks import Sink as Sink
+    from nitfstream.transport.sources import Source as Source
+    from nitfstream.validation.validator import Validator as Validator
 else:
     _NAMES = {
         "errors": [
@@ -67,6 +86,8 @@ else:
             "UnsupportedError",
             "UsageError",
         ],
+        "export.extraction": ["Extractor"],
+        "export.previewer": ["Previewer"],
         "format.contents": ["Metadata", "Segment"],
         "format.extensions": ["register_des", "register_tre"],
         "format.fields.table": ["Field", "Repeat", "When"],
@@ -75,6 +96,13 @@ else:
         "format.segments": ["SegmentKind"],
         "format.tre": ["Tre"],
         "format.window": ["Window"],
+        "jobs.converting": ["convert"],
+        "jobs.extracting": ["extract"],
+        "jobs.finalizing": ["finalize"],
+        "jobs.previewing": ["preview"],
+        "jobs.running": ["arun", "run"],
+        "jobs.tiling": ["atiles", "tiles"],
+        "jobs.validating": ["avalidate", "validate"],
         "limits": ["Limits"],
         "parser.core": ["Parser"],
         "parser.events": [
@@ -89,15 +117,23 @@ else:
             "SegmentStart",
         ],
         "raster.display": ["to_display"],
+        "raster.tiling": ["Tile"],
+        "rewrite.converter": ["Converter"],
+        "rewrite.finalizing": ["Finalizer"],
         "streams.aparsing": ["aparse"],
-        "streams.areading": ["aread"],
+        "streams.areading": ["aread", "aread_metadata"],
         "streams.awriting": ["AsyncImageWriter", "AsyncWriter"],
+        "streams.consumers": ["Consumer"],
+        "streams.indexing": ["BlockIndex", "index_blocks"],
+        "streams.metadata": ["read_metadata"],
         "streams.parsing": ["parse"],
-        "streams.reading": ["BlockIndex", "index_blocks", "read", "read_metadata"],
+        "streams.reading": ["read"],
         "streams.writing": ["ImageWriter", "Writer", "write"],
         "transport.link": ["Link"],
         "transport.output": ["output_of"],
-        "validation.run": ["validate"],
+        "transport.sinks": ["Sink"],
+        "transport.sources": ["Source"],
+        "validation.validator": ["Validator"],
     }
     _HOMES = {name: module for module, names in _NAMES.items() for name in names}
     __all__ = sorted(_HOMES)

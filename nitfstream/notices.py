@@ -18,6 +18,9 @@ class Listener(Protocol):
     def advance(self, done: int, total: int | None) -> None:
         """So many bytes of the input are done, of a total that may be unknown."""
 
+    def done(self) -> None:
+        """No more progress will come, and a result is about to be shown."""
+
     def tell(self, text: str) -> None:
         """Something that is neither a warning nor an error, such as a file that was written."""
 
@@ -37,6 +40,11 @@ def listening(listener: Listener) -> Iterator[None]:
 def advance(done: int, total: int | None) -> None:
     if listener := _listener.get():
         listener.advance(done, total)
+
+
+def done() -> None:
+    if listener := _listener.get():
+        listener.done()
 
 
 def tell(text: str) -> None:

@@ -1,14 +1,13 @@
 """The command line. Each command is the `command` of its own module, imported when it is run."""
 
 import contextlib
-import os
 import signal
 import sys
 from importlib import import_module
 
 import click
 
-from nitfstream.cli.messages import say
+from nitfstream.cli.messages import reporting, say, silence
 from nitfstream.cli.options import arrange_help
 from nitfstream.errors import NitfError
 
@@ -40,13 +39,15 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> None:
         try:
-            super().invoke(ctx)
+            with reporting():
+                super().invoke(ctx)
             sys.stdout.flush()
         except BrokenPipeError:
-            # Python flushes stdout once more as it exits, and would complain again.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            silence(sys.stdout)
         except (NitfError, OSError, MemoryError) as error:
             say(f"error: {_describe(error)}")
+            for note in getattr(error, "__notes__", ()):
+                say(note)
             ctx.exit(1)
 
 

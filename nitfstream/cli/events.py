@@ -32,7 +32,7 @@ from nitfstream.transport.sources import Source
 def command(source: Source, limits: Limits, strip_rows: int | None) -> None:
     """Print one JSON line per event, as it happens."""
     for event in parse(source, limits=limits, strip_rows=strip_rows):
-        line = {"event": type(event).__name__, "offset": event.offset, "size": len(event.payload)}
+        line = {"event": type(event).__name__, "offset": event.offset, "size": len(event._payload)}
         print(json.dumps(line | _particulars(event)), flush=True)
 
 

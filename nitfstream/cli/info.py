@@ -2,31 +2,19 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import replace
 
 import click
 
-from nitfstream.cli.messages import with_progress
+from nitfstream import notices
 from nitfstream.cli.options import source_options
 from nitfstream.cli.report import print_lines
 from nitfstream.errors import NitfError
-from nitfstream.format.contents import Segment
 from nitfstream.format.description import Description, describe
-from nitfstream.format.header import Header
 from nitfstream.format.summary import summary
 from nitfstream.limits import Limits
-from nitfstream.parser.events import (
-    Anomaly,
-    Event,
-    FileEnd,
-    FileStart,
-    HeaderReplaced,
-    Overflow,
-    SegmentEnd,
-    SegmentStart,
-)
-from nitfstream.parser.file import CUT_HEADER
-from nitfstream.streams.reading import skim
+from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, so_far
+from nitfstream.parser.state import FileSoFar
+from nitfstream.streams.metadata import skim
 from nitfstream.transport.sources import Source
 
 _MOST_ANOMALIES_SHOWN = 20
@@ -40,7 +28,7 @@ def command(source: Source, limits: Limits, as_json: bool) -> None:
     seen = _Seen()
     try:
         with skim(source, limits) as events:
-            for event in with_progress(events):
+            for event in events:
                 seen.take(event)
     except (NitfError, OSError) as error:
         seen.show(as_json, str(error))
@@ -52,48 +40,27 @@ class _Seen:
     """The metadata so far, which is worth showing even if the rest never comes."""
 
     def __init__(self) -> None:
-        self._header: Header | None = None
-        self._segments: list[Segment] = []
-        self._inside_segment = False
+        self._file: FileSoFar | None = None
         self._anomalies: list[Description] = []
 
     def take(self, event: Event) -> None:
-        match event:
-            case FileStart():
-                self._header = event.header
-            case SegmentStart():
-                self._segments.append(
-                    Segment(event.kind, event.index, event.header, event.offset, 0)
-                )
-                self._inside_segment = True
-            case SegmentEnd():
-                self._segments[-1] = event.segment
-                self._inside_segment = False
-                if event.overflow:
-                    self._take_overflow(event.overflow)
-            case HeaderReplaced() | FileEnd():
-                self._header = event.header
-                self._segments[: len(event.segments)] = event.segments
-            case Anomaly() if event.code != CUT_HEADER:
-                names = ("offset", "code", "message")
-                self._anomalies.append({name: getattr(event, name) for name in names})
+        if isinstance(event, Anomaly):
+            if event.code == CUT_HEADER:
+                return
+            names = ("offset", "code", "message")
+            self._anomalies.append({name: getattr(event, name) for name in names})
+        self._file = so_far(event)
+        notices.advance(event.offset, self._file.header.fl)
 
     def show(self, as_json: bool, error: str | None) -> None:
-        if self._header is None:
+        if (known := self._file) is None:
             return
-        file = describe(self._header, self._segments, last_is_cut=self._inside_segment)
+        file = describe(known.header, known.begun, last_is_cut=known.current is not None)
         if as_json:
             file |= {"anomalies": self._anomalies, "error": error}
-            click.echo(json.dumps(file, indent=2, allow_nan=False))
+            print_lines(json.dumps(file, indent=2, allow_nan=False).splitlines())
         else:
             print_lines([*summary(file), *self._anomaly_lines()])
-
-    def _take_overflow(self, overflow: Overflow) -> None:
-        if overflow.kind is None:
-            self._header = overflow.header
-        for at, segment in enumerate(self._segments):
-            if (segment.kind, segment.index) == (overflow.kind, overflow.index):
-                self._segments[at] = replace(segment, header=overflow.header)
 
     def _anomaly_lines(self) -> Iterator[str]:
         if self._anomalies:

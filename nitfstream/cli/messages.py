@@ -1,12 +1,15 @@
 """What commands tell the person who runs them, on standard error."""
 
+import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterator
+from typing import TextIO
 
-from nitfstream.parser.events import Anomaly, Event, FileStart
-from nitfstream.parser.file import CUT_HEADER
+from nitfstream import notices
+from nitfstream.errors import NitfWarning
 
 _BAR_WIDTH = 30
 _USUAL_COLUMNS = 80
@@ -21,8 +24,34 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    clear = _CLEAR_LINE if sys.stderr.isatty() else ""
-    print(f"{clear}nitfstream: {printable(text)}", file=sys.stderr, flush=True)
+    """The work goes on even if nobody listens, and the exit status still tells how it ended."""
+    if sys.stderr is None:
+        return
+    try:
+        clear = _CLEAR_LINE if sys.stderr.isatty() else ""
+        print(f"{clear}nitfstream: {printable(text)}", file=sys.stderr, flush=True)
+    except OSError:
+        silence(sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Python flushes a broken stream once more as it exits, and would then fail."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Show the progress and the warnings of the calls in the block."""
+
+    def show(message: Warning | str, category: type[Warning], *place: object) -> None:
+        # Those of other libraries speak of code that the user of a command has never seen.
+        if issubclass(category, NitfWarning):
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings(), Progress() as progress, notices.listening(progress):
+        warnings.simplefilter("always", NitfWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 class Progress:
@@ -30,7 +59,7 @@ class Progress:
 
     def __init__(self, total: int | None = None) -> None:
         self.total = total
-        self._shown = sys.stderr.isatty()
+        self._shown = sys.stderr is not None and sys.stderr.isatty()
         self._is_drawn = False
         self._began = time.monotonic()
         self._next_draw = self._began + _SECONDS_BEFORE_FIRST_DRAW
@@ -39,6 +68,16 @@ class Progress:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
+        self._draw("")
+
+    def tell(self, text: str) -> None:
+        say(text)
+
+    def advance(self, done: int, total: int | None) -> None:
+        self.total = total
+        self.update(done)
+
+    def done(self) -> None:
         self._draw("")
 
     def update(self, done: int) -> None:
@@ -66,20 +105,3 @@ class Progress:
 
 def _size(count: float) -> str:
     return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
-
-
-def with_progress(events: Iterable[Event]) -> Iterator[Event]:
-    with Progress() as progress:
-        for event in events:
-            if isinstance(event, FileStart):
-                progress.total = event.header.fl and event.offset + event.header.fl
-            progress.update(event.offset)
-            yield event
-
-
-def watched(events: Iterable[Event]) -> Iterator[Event]:
-    """The same events, with progress shown and anomalies reported on the way."""
-    for event in with_progress(events):
-        if isinstance(event, Anomaly) and event.code != CUT_HEADER:
-            say(f"warning: {event.message}")
-        yield event

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import os
 import re
 import sys
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
@@ -17,6 +16,7 @@ from nitfstream import codecs
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB, Limits
 from nitfstream.transport.link import HTTP, Link
+from nitfstream.transport.staging import check_free
 
 Command = Callable[..., None]
 
@@ -151,11 +151,6 @@ def _target(output: str, force: bool) -> Any:
         return standard_output()
     check_free(output, force)
     return _place(output)
-
-
-def check_free(path: str, force: bool) -> None:
-    if os.path.isfile(path) and not force:
-        raise FileExistsError(f"{path} exists; --force replaces it")
 
 
 def _link_options(command: Command) -> Command:

@@ -7,14 +7,11 @@ import sys
 
 import click
 
-from nitfstream.cli.messages import with_progress
 from nitfstream.cli.options import source_options
 from nitfstream.cli.report import print_lines
+from nitfstream.jobs.validating import validate
 from nitfstream.limits import Limits
-from nitfstream.parser.core import Parser
-from nitfstream.streams.parsing import drive
 from nitfstream.transport.sources import Source
-from nitfstream.validation.run import judge
 
 
 @click.command()
@@ -22,8 +19,7 @@ from nitfstream.validation.run import judge
 @source_options
 def command(source: Source, limits: Limits, as_json: bool) -> None:
     """List every departure from the standard. Exit 1 on any error."""
-    parser = Parser(limits=limits)
-    findings = judge(with_progress(drive(source, parser)), parser.options)
+    findings = validate(source, limits=limits)
     errors = sum(finding.severity == "error" for finding in findings)
     if as_json:
         lines = json.dumps(list(map(dataclasses.asdict, findings)), indent=2).splitlines()

@@ -201,7 +201,7 @@ def _recorded_blocks(
 
 def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
     wanted = cursor.wanted
-    return wanted is not None and not any(wanted.overlap(slot.window) for slot in slots)
+    return wanted is not None and not any(wanted._overlap(slot.window) for slot in slots)
 
 
 def _repeated_tile(tile: Tile, source: Slot, target: Slot) -> Tile:
@@ -226,7 +226,7 @@ def _absent_tiles(cursor: Cursor, layout: Layout, number: int, fill: Any) -> Ite
     slot = layout.slot(number)
     needed = layout.without_fill(slot.window)
     if needed and cursor.wanted:
-        needed = needed.overlap(cursor.wanted)
+        needed = needed._overlap(cursor.wanted)
     if needed:
         for window, decoder in blank_strips(needed, len(slot.bands), fill):
             yield Tile(0, window, slot.bands, decoder, absent=True)

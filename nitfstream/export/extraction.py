@@ -1,25 +1,36 @@
-"""Events to a folder with one file per segment."""
+"""`Extractor`: events to a folder with one file per segment.
 
-import contextlib
+    image-0.partial.tif --all its pixels are good--> image-0.tif
+                        <--a trailer proves them untrue, or a consumer stops the run--
+
+A segment gets its final name as soon as it is whole, so that other programs can start on it.
+"""
+
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
-from nitfstream.errors import NitfError
-from nitfstream.export.images import FORMATS, ImageFile, TiffFile
+from nitfstream import notices
+from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
+from nitfstream.export.images import FORMATS, ImageFormat
+from nitfstream.export.outputs import DataOutput, ImageOutput, Output, partial_name
+from nitfstream.format.contents import Segment
 from nitfstream.format.segments import SegmentKind
-from nitfstream.limits import Limits
 from nitfstream.parser.events import (
-    Anomaly,
     Block,
     Event,
     FileEnd,
     FileStart,
+    HeaderReplaced,
     SegmentData,
     SegmentEnd,
     SegmentStart,
+    so_far,
 )
-from nitfstream.raster.arrival import Arrival
+from nitfstream.parser.selection import Selection
+from nitfstream.parser.state import FileSoFar
+from nitfstream.raster.view import View, bears_on_ended_images, check_image_exists
+from nitfstream.streams.consumers import BuiltIn, Spools, Want, is_fault_of_input, pixels_of
 
 _SUFFIXES = {
     SegmentKind.GRAPHIC: "cgm",
@@ -29,188 +40,196 @@ _SUFFIXES = {
 }
 
 
-def extract(
-    events: Iterable[Event],
-    folder: Path,
-    *,
-    image_format: str,
-    force: bool,
-    limits: Limits,
-    report: Callable[[str], None],
-) -> bool:
-    """Write every segment, and tell `report` of each. Returns whether all came out whole.
+class Extractor(BuiltIn):
+    """A consumer for `run` and `arun` that writes each segment to a file as it arrives.
 
-    A file has "partial" in its name until it is whole, and keeps it if it never is.
+    The arguments and errors are those of `extract`. If another consumer stops the run, what has
+    been written of the current file gets "partial" in its name.
+
+    Attributes:
+        paths: The files written so far, in the order of their segments.
+
+    Example:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> _ = nitfstream.run(file.getvalue(), extractor := nitfstream.Extractor("out"))
+        >>> [path.name for path in extractor.paths]
+        ['image-0.tif']
     """
-    extraction = _Extraction(folder, image_format, force, limits, report)
-    try:
-        for event in events:
-            extraction.take(event)
-    finally:
-        extraction.close_output(ended=False)
-    return extraction.all_whole
 
+    _takes_every_byte = False
+    _takes_every_file = True
 
-class _Output:
-    """A segment's data field, as it is stored."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.stack = contextlib.ExitStack()
-        self.begin()
-
-    def begin(self) -> None:
-        self._file = self.stack.enter_context(_partial(self.path).open("wb"))
-
-    def take(self, event: SegmentData | Block) -> None:
-        self._file.write(event.raw)
-        self._file.flush()
-
-    def finish(self, ended: bool) -> str | None:
-        """Returns what is missing, if anything."""
-        return None if ended else f"{_partial(self.path)}: only {self._file.tell():,} bytes arrived"
-
-
-class _ImageOutput(_Output):
-    """An image's pixels. The file is made when the first of them arrive."""
-
-    def __init__(self, path: Path, arrival: Arrival, limits: Limits) -> None:
-        self.arrival = arrival
-        self.image: ImageFile | None = None
-        self._limits = limits
-        self._unfit: NitfError | None = None
-        super().__init__(path)
-
-    def begin(self) -> None:
-        pass
-
-    def take(self, event: SegmentData | Block) -> None:
-        if isinstance(event, SegmentData):
-            self.arrival.note(event)
-        elif not self._unfit and (pixels := self.arrival.pixels(event)) is not None:
-            image = self.image or self._open()
-            # What is never written reads as 0, and takes no room on most file systems.
-            if image and not (event.absent and pixels[0, 0, 0] == 0):
-                image.grid.put(event.window, event.bands, pixels)
-
-    def finish(self, ended: bool) -> str | None:
-        arrival = self.arrival
-        arrival.ended = ended
-        if not self.image:
-            cause = self._unfit or arrival.error or "no block arrived"
-            return f"{self.path} was not written: {cause}"
-        self.image.grid.flush()
-        self.image.finish()
-        if arrival.is_whole:
-            return None
-        cause = f" ({arrival.error})" if arrival.error else ""
-        return f"{_partial(self.path)}: {arrival.shortfall()}{cause}"
-
-    def _open(self) -> ImageFile | None:
-        try:
-            image = FORMATS[self.path.suffix[1:]](self.arrival, self._limits)
-        except NitfError as error:
-            self._unfit = error
-            return None
-        image.open(_partial(self.path), self.stack)
-        self.image = image
-        return image
-
-
-class _Extraction:
     def __init__(
         self,
-        folder: Path,
-        image_format: str,
-        force: bool,
-        limits: Limits,
-        report: Callable[[str], None],
+        folder: str | os.PathLike[str],
+        *,
+        format: ImageFormat = "tif",
+        image: int | None = None,
+        window: Sequence[int] | None = None,
+        bands: Sequence[int] | None = None,
+        reduce: int = 1,
+        join: bool = False,
+        force: bool = False,
     ) -> None:
-        self.all_whole = True
-        self._root = self._folder = folder
-        self._suffixes = _SUFFIXES | {SegmentKind.IMAGE: image_format}
-        self._force = force
-        self._limits = limits
-        self._report = report
+        if format not in FORMATS:
+            raise UsageError(f"format is {format!r}, expected one of {', '.join(FORMATS)}")
+        if image is None and not (window is None and bands is None):
+            image = 0
+        self._selection = Selection.of(image, window, bands, reduce, join=join)
+        self._root, self._format, self._force = Path(folder), format, force
         self._files = 0
-        self._output: _Output | None = None
-        self._tiffs: dict[str, tuple[Path, TiffFile]] = {}
+        self._folder: _Folder | None = None
+        self._earlier: list[Path] = []
+        self._faults: list[NitfError] = []
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*self._earlier, *(self._folder.paths if self._folder else ())]
+
+    def take(self, event: Event, /) -> None:
+        if isinstance(event, FileStart):
+            self._earlier, self._folder = self.paths, None
+            path = self._root / f"file-{self._files}" if self._files else self._root
+            self._folder = _Folder(path, so_far(event), self._selection, self._format, self._force)
+            self._files += 1
+        elif self._folder:
+            self._folder.take(event)
+            if isinstance(event, FileEnd):
+                self._faults += self._folder.conclude()
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if error is None:
+            if faults := self._faults:
+                raise type(faults[0])("; ".join(map(str, faults)))
+            return
+        if folder := self._folder:
+            if not folder.file.has_ended:
+                self._faults += folder.conclude()
+            # An interrupt between two files says nothing against the one that has ended.
+            is_between = folder.file.has_ended and not isinstance(error, Exception)
+            if not (is_between or is_fault_of_input(error)):
+                folder.demote()
+        if isinstance(error, NitfError | OSError | KeyboardInterrupt | SystemExit):
+            for fault in self._faults:
+                notices.warn(str(fault))
+
+    def _wants(self, event: Event) -> Want:
+        if isinstance(event, SegmentData):
+            is_written = event.kind != SegmentKind.IMAGE and self._selection.image is None
+            return Want.BYTES if is_written else Want.NOTHING
+        return pixels_of(self._selection, event)
+
+
+class _Folder:
+    """The outputs of one NITF file."""
+
+    def __init__(
+        self, path: Path, file: FileSoFar, selection: Selection, image_format: str, force: bool
+    ) -> None:
+        self.file = file
+        self._path, self._selection, self._force = path, selection, force
+        self._suffixes = _SUFFIXES | {SegmentKind.IMAGE: image_format}
+        self._outputs: dict[tuple[SegmentKind, int], Output] = {}
+        self._receiving: list[Output] = []
+        if selection.image is not None:
+            check_image_exists(file, selection.image)
+        # Refusing now leaves the folder as it was, rather than half old and half new.
+        for entry in file.header._entries:
+            if self._is_chosen(entry.kind, entry.number):
+                self._check_free(self._name(entry.kind, entry.number))
+        path.mkdir(parents=True, exist_ok=True)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [output.path for output in self._outputs.values() if output.path]
 
     def take(self, event: Event) -> None:
-        match event:
-            case Block() | SegmentData() if self._output:
-                self._output.take(event)
-            case Anomaly() if isinstance(self._output, _ImageOutput):
-                self._output.arrival.note(event)
-            case FileStart():
-                self._start_file(event)
-            case SegmentStart():
-                self._start_segment(event)
-            case SegmentEnd():
-                self.close_output(ended=True)
-            case FileEnd():
-                self._redescribe(event)
-
-    def close_output(self, *, ended: bool) -> None:
-        output, self._output = self._output, None
-        if output is None:
+        file = self.file = so_far(event)
+        for output in self._outputs.values() if bears_on_ended_images(event) else self._receiving:
+            output.take(event)
+        if isinstance(event, Block):
             return
-        with output.stack:
-            shortfall = output.finish(ended)
-        if shortfall:
-            self.all_whole = False
-        else:
-            _partial(output.path).replace(output.path)
-        if isinstance(output, _ImageOutput) and isinstance(output.image, TiffFile):
-            path = _partial(output.path) if shortfall else output.path
-            self._tiffs[output.path.stem] = path, output.image
-            if output.image.place and output.image.place.doubt:
-                self._report(f"warning: {path}: {output.image.place.doubt}")
-        self._report(shortfall or f"wrote {output.path}")
+        if isinstance(event, SegmentStart):
+            assert file.current is not None
+            self._start(file.current, event)
+        elif isinstance(event, SegmentEnd):
+            if isinstance(ended := self._outputs.get((event.kind, event.index)), DataOutput):
+                ended.has_ended = True
+        elif isinstance(event, HeaderReplaced) and not file.foreseen:
+            for segment, data in file.late_data():
+                if isinstance(late := self._outputs.get((segment.kind, segment.index)), DataOutput):
+                    late.overwrite(data)
+        for output in [each for each in self._receiving if self._is_done(each)]:
+            self._close(output)
 
-    def _start_file(self, start: FileStart) -> None:
-        self._file = start
-        self._folder = self._root / f"file-{self._files}" if self._files else self._root
-        self._files += 1
-        self._tiffs = {}
-        # Refusing now leaves the folder as it was, rather than half old and half new.
-        for entry in start.header._entries:
-            self._check_free(self._path(entry.kind, entry.number))
-        self._folder.mkdir(parents=True, exist_ok=True)
+    def conclude(self) -> list[NitfError]:
+        """Close every output, and return what is wrong with them."""
+        faults: list[NitfError] = []
+        for output in self._receiving[:]:
+            self._close(output)
+        for output in self._outputs.values():
+            cause = None
+            if isinstance(output, ImageOutput):
+                output.revise()
+                cause = output.fault or output.view.error
+                for remark in output.image.remarks() if output.image else ():
+                    notices.warn(f"{output.path}: {remark}")
+            if shortfall := output.shortfall():
+                output.rename(is_whole=False)
+                is_unsupported = isinstance(cause, UnsupportedError)
+                faults.append((UnsupportedError if is_unsupported else FormatError)(shortfall))
+        return faults
 
-    def _start_segment(self, event: SegmentStart) -> None:
-        header, path = event.header, self._path(event.kind, event.index)
-        if event.kind == SegmentKind.DES and header.desid == "STREAMING_FILE_HEADER":
+    def demote(self) -> None:
+        for output in self._outputs.values():
+            output.rename(is_whole=False)
+
+    def _start(self, segment: Segment, event: Event) -> None:
+        kind, index = segment.kind, segment.index
+        is_joined = kind == SegmentKind.IMAGE and any(
+            isinstance(each, ImageOutput) and index in each.view.chain.tops
+            for each in self._receiving
+        )
+        if is_joined or self.file.is_trailer(segment) or not self._is_chosen(kind, index):
             return
-        if event.kind == SegmentKind.SYMBOL and header.stype != "C":
+        path = self._name(kind, index)
+        if kind == SegmentKind.SYMBOL and segment.header.stype != "C":
             path = path.with_suffix(".bin")
         self._check_free(path)
-        # Unlinking first means that nothing is written through a link left under that name.
-        _partial(path).unlink(missing_ok=True)
-        if event.kind == SegmentKind.IMAGE:
-            self._output = _ImageOutput(path, Arrival(self._file, event), self._limits)
+        output: Output
+        if kind == SegmentKind.IMAGE:
+            spools = Spools()
+            output = ImageOutput(path, View(self._selection, index, spools))
+            output.stack.enter_context(spools)
         else:
-            self._output = _Output(path)
+            output = DataOutput(path)
+        self._outputs[kind, index] = output
+        self._receiving.append(output)
+        output.take(event)
 
-    def _redescribe(self, end: FileEnd) -> None:
-        """The trailer and overflow DESs come after the pixels, and may change the tags."""
-        for segment in end.segments:
-            if found := self._tiffs.get(f"{segment.kind}-{segment.index}"):
-                path, image = found
-                arrival = image.arrival
-                if (segment.header, end.header.tres) != (arrival.header, arrival.file.tres):
-                    arrival.file, arrival.header = end.header, segment.header
-                    with path.open("r+b") as file:
-                        image.describe(file)
+    def _is_done(self, output: Output) -> bool:
+        if isinstance(output, DataOutput):
+            return output.has_ended
+        assert isinstance(output, ImageOutput)
+        is_final = self.file.is_settled or not output.image or output.image.can_revise
+        return is_final and output.view.chain.has_ended(self.file)
 
-    def _path(self, kind: SegmentKind, index: int) -> Path:
-        return self._folder / f"{kind}-{index}.{self._suffixes.get(kind, 'bin')}"
+    def _close(self, output: Output) -> None:
+        self._receiving.remove(output)
+        output.close()
+        if not output.shortfall():
+            output.rename(is_whole=True)
+            notices.tell(f"wrote {output.path}")
+
+    def _is_chosen(self, kind: SegmentKind, index: int) -> bool:
+        chosen = self._selection.image
+        return chosen is None or (kind, index) == (SegmentKind.IMAGE, chosen)
+
+    def _name(self, kind: SegmentKind, index: int) -> Path:
+        return self._path / f"{kind}-{index}.{self._suffixes.get(kind, 'bin')}"
 
     def _check_free(self, path: Path) -> None:
-        for name in (path, _partial(path)):
+        for name in (path, partial_name(path)):
             if not self._force and os.path.lexists(name):
-                raise FileExistsError(f"{name} exists; --force replaces it")
-
-
-def _partial(path: Path) -> Path:
-    return path.with_suffix(f".partial{path.suffix}")
+                raise FileExistsError(f"{name} exists; force=True or --force replaces it")

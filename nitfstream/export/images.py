@@ -1,14 +1,13 @@
 """One image's output file, in each format. Blocks go in as they come; the header is last."""
 
 import contextlib
-import tempfile
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal, TypeAlias
 
 import numpy as np
 
-from nitfstream.codecs.layout import Layout
 from nitfstream.errors import UnsupportedError
 from nitfstream.export import tiff
 from nitfstream.export.georeferencing import Georeference, georeference
@@ -16,8 +15,11 @@ from nitfstream.export.geotiff import geo_tags, rpc_tags
 from nitfstream.export.png import write_png
 from nitfstream.limits import Limits
 from nitfstream.raster import colours
-from nitfstream.raster.arrival import Arrival
 from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
+from nitfstream.raster.view import View
+from nitfstream.transport.spool import open_spool
+
+ImageFormat: TypeAlias = Literal["tif", "npy", "png"]
 
 _NPY_HEADER_BYTES = 128
 _USUAL_TILE = 512
@@ -32,19 +34,21 @@ class ImageFile(ABC):
     grid: Grid
     spools = False
     """Whether the pixels wait in a temporary file, because their place is not known yet."""
+    can_revise = True
+    """If false, the file is not finished until no trailer can change what describes it."""
 
-    def __init__(self, arrival: Arrival, limits: Limits) -> None:
-        self.arrival = arrival
-        self.layout = Layout.of(arrival.header)
-        self.tiling = self.plan(limits)
-        if self.tiling.end(arrival.rows) > _LARGEST_FILE:
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self.layout = view.layout
+        self.tiling = self.plan(view.file.limits)
+        if self.tiling.end(view.rows) > _LARGEST_FILE:
             raise UnsupportedError("the image is said to be larger than any file", field="NROWS")
 
     def open(self, path: Path, stack: contextlib.ExitStack) -> None:
         self.file: IO[bytes] = stack.enter_context(path.open("w+b"))
-        store = self.file
+        store: IO[bytes] = self.file
         if self.spools:
-            store = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))  # noqa: SIM115
+            store = stack.enter_context(open_spool(path.parent, memory=0))
         self.grid = Grid(store, self.tiling)
 
     @abstractmethod
@@ -53,6 +57,13 @@ class ImageFile(ABC):
     @abstractmethod
     def finish(self) -> None:
         """Make a readable file of what the grid holds."""
+
+    def revise(self, path: Path) -> None:  # noqa: B027
+        """Bring the finished file at `path` up to date with the view's headers."""
+
+    def remarks(self) -> Iterator[str]:
+        """What the file lacks of the image's meaning, or has doubtfully."""
+        return iter(())
 
     def _whole_rows(self, start: int, height: int) -> Tiling:
         layout = self.layout
@@ -72,7 +83,7 @@ class NpyFile(ImageFile):
         return self._whole_rows(_NPY_HEADER_BYTES, self.layout.rows or _USUAL_TILE)
 
     def finish(self) -> None:
-        layout, rows = self.layout, self.arrival.rows
+        layout, rows = self.layout, self.view.rows
         if self.spools:
             self.file.seek(_NPY_HEADER_BYTES)
             for band in range(layout.bands):
@@ -89,6 +100,7 @@ class NpyFile(ImageFile):
 
 class PngFile(ImageFile):
     spools = True
+    can_revise = False
 
     def plan(self, limits: Limits) -> Tiling:
         layout = self.layout
@@ -99,16 +111,16 @@ class PngFile(ImageFile):
                 f"{layout.dtype}; use tif or npy"
             )
         tiling = self._whole_rows(0, _USUAL_TILE)
-        limits._check("read_bytes", tiling.end(self.arrival.rows), "a PNG")
+        limits._check("read_bytes", tiling.end(self.view.rows), "a PNG")
         return tiling
 
     def finish(self) -> None:
-        layout, arrival = self.layout, self.arrival
-        planes = [self.grid.lines(band, arrival.rows) for band in range(layout.bands)]
+        layout, view = self.layout, self.view
+        planes = [self.grid.lines(band, view.rows) for band in range(layout.bands)]
         runs = (np.concatenate(parts, axis=2) for parts in zip(*planes, strict=True))
-        shape = (layout.bands, arrival.rows, layout.cols)
-        palette = colours.palette(arrival.header)
-        write_png(self.file, shape, layout.dtype, runs, palette, arrival.pad)
+        shape = (layout.bands, view.rows, layout.cols)
+        palette = colours.palette(view.header)
+        write_png(self.file, shape, layout.dtype, runs, palette, view.pad)
 
 
 class TiffFile(ImageFile):
@@ -125,26 +137,37 @@ class TiffFile(ImageFile):
             dtype=layout.dtype,
             tile_height=_tile_size(layout.block_height, layout.rows),
             tile_width=_tile_size(layout.block_width, layout.cols),
-            interleaved=colours.is_rgb(self.arrival.header),
+            interleaved=colours.is_rgb(self.view.header) and not self.view.selection.bands,
         )
-        tiles = tiling.down(self.arrival.rows) * tiling.planes * tiling.across
+        tiles = tiling.down(self.view.rows) * tiling.planes * tiling.across
         limits._check("metadata_bytes", 12 * tiles, "the TIFF's table of tiles")
         return tiling
 
     def finish(self) -> None:
-        self.describe(self.file)
+        self._describe(self.file)
 
-    def describe(self, file: IO[bytes]) -> None:
-        """Write the directory. It can be written again when late TREs change it."""
-        arrival = self.arrival
-        palette = colours.palette(arrival.header)
-        tags = tiff.image_tags(self.tiling, arrival.rows, palette, arrival.pad)
-        self.place = georeference(arrival.file, arrival.header, arrival.offset, arrival.rows)
+    def revise(self, path: Path) -> None:
+        if self._described != (self.view.file.header, self.view.header):
+            with path.open("r+b") as file:
+                self._describe(file)
+
+    def remarks(self) -> Iterator[str]:
+        if self.place and self.place.doubt:
+            yield self.place.doubt
+
+    def _describe(self, file: IO[bytes]) -> None:
+        view = self.view
+        self._described = view.file.header, view.header
+        palette = colours.palette(view.header)
+        tags = tiff.image_tags(self.tiling, view.rows, palette, view.pad)
+        self.place = georeference(
+            view.file.header, view.header, view.segment.offset - view.file.origin, view.rows
+        )
         if self.place:
             tags |= geo_tags(self.place)
-        if rpc := arrival.header.rpc:
+        if rpc := view.header.rpc:
             tags |= rpc_tags(rpc)
-        tiff.write_directory(file, self.tiling, arrival.rows, tags)
+        tiff.write_directory(file, self.tiling, view.rows, tags)
 
 
 def _tile_size(block: int, extent: int | None) -> int:

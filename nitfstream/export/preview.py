@@ -15,19 +15,19 @@ from nitfstream.format.placement import Position, extent, levels, positions
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.parser.events import (
-    Anomaly,
-    Block,
     Event,
-    FileEnd,
-    FileStart,
     SegmentData,
-    SegmentEnd,
     SegmentStart,
+    so_far,
 )
-from nitfstream.raster.arrival import Arrival
+from nitfstream.parser.options import temporary_spool
+from nitfstream.parser.selection import EVERYTHING
+from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
 from nitfstream.raster.overlays import Overlay, overlay_for
+from nitfstream.raster.piece import Piece
 from nitfstream.raster.reduction import Reduction
+from nitfstream.raster.view import View, bears_on_ended_images
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
@@ -44,7 +44,7 @@ _NOT_DRAWN = {
 @dataclass
 class _Layer:
     index: int
-    arrival: Arrival
+    view: View
     reduction: Reduction | None = None
 
 
@@ -58,50 +58,52 @@ class _Piece(NamedTuple):
 class Preview:
     """Takes the events of one file. `draw` shows whatever has arrived."""
 
-    def __init__(self, start: FileStart, size: int) -> None:
-        self._start = start
+    def __init__(self, file: FileSoFar, size: int) -> None:
+        self._file = file
         self._size = size
-        self._header = start.header
-        self._subheaders: list[Header] = []
         self._layers: list[_Layer] = []
         self._overlays: dict[int, Overlay] = {}
         self._factor = 1
-        self._ended = False
 
     def take(self, event: Event) -> None:
+        file = self._file = so_far(event)
         match event:
-            case SegmentStart():
-                self._subheaders.append(event.header)
-                if event.kind == SegmentKind.IMAGE:
-                    self._make_room()
-                    self._layers.append(_Layer(event.index, Arrival(self._start, event)))
-                elif overlay := overlay_for(event.header):
-                    self._overlays[len(self._subheaders) - 1] = overlay
-            case Block():
-                self._add(self._layers[-1], event)
-            case SegmentData(kind=SegmentKind.IMAGE) | Anomaly(image=int()):
-                self._layers[-1].arrival.note(event)
-            case SegmentData() if overlay := self._overlays.get(len(self._subheaders) - 1):
+            case SegmentStart(kind=SegmentKind.IMAGE):
+                self._make_room()
+                self._layers.append(
+                    _Layer(event.index, View(EVERYTHING, event.index, temporary_spool))
+                )
+            case SegmentStart() if overlay := overlay_for(event.header):
+                self._overlays[len(file.segments)] = overlay
+            case SegmentData() if overlay := self._overlays.get(len(file.segments)):
                 overlay.add(event.raw)
-            case SegmentEnd(kind=SegmentKind.IMAGE):
-                self._layers[-1].arrival.ended = True
-            case FileEnd():
-                self._header, self._ended = event.header, True
-                self._subheaders = [segment.header for segment in event.segments]
+        for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
+            for piece in layer.view.pieces(event):
+                self._add(layer, piece)
 
     @property
     def is_whole(self) -> bool:
-        return self._ended and all(layer.arrival.is_whole for layer in self._layers)
+        return self._file.has_ended and not any(self.faults())
+
+    def faults(self) -> Iterator[str]:
+        """The images that are cut or damaged."""
+        for layer in self._layers:
+            if not layer.view.is_whole:
+                yield f"image {layer.index}: {layer.view.shortfall()}"
+
+    @property
+    def _header(self) -> Header:
+        return self._file.header
+
+    @property
+    def _subheaders(self) -> list[Header]:
+        return [segment.header for segment in self._file.begun]
 
     def remarks(self) -> Iterator[str]:
-        """What the picture leaves out."""
+        """What the picture leaves out of a sound file."""
         shown = {layer.index for layer in self._shown()}
         for layer in self._layers:
-            arrival = layer.arrival
-            if not arrival.is_whole:
-                cause = f" ({arrival.error})" if arrival.error else ""
-                yield f"image {layer.index}: {arrival.shortfall()}{cause}"
-            elif layer.index not in shown:
+            if layer.view.is_whole and layer.index not in shown:
                 yield f"image {layer.index} is not drawn: its IREP is NODISPLY"
         counts = Counter(header.kind for header in self._subheaders)
         counts -= Counter(each.header.kind for each in self._overlays.values() if each.size)
@@ -116,14 +118,11 @@ class Preview:
         footer = marking if self.is_whole else f"{marking} (incomplete or damaged)"
         return _between_banners(self._scene(), marking, footer, colour)
 
-    def _add(self, layer: _Layer, block: Block) -> None:
-        arrival = layer.arrival
-        if (pixels := arrival.pixels(block)) is None:
-            return
+    def _add(self, layer: _Layer, piece: Piece) -> None:
         if not layer.reduction:
-            display = Display(arrival.header)
-            layer.reduction = Reduction(display, arrival.pad, self._size, self._factor)
-        layer.reduction.add(block, pixels)
+            display = Display(layer.view.header)
+            layer.reduction = Reduction(display, layer.view.pad, self._size, self._factor)
+        layer.reduction.add(piece)
 
     def _make_room(self) -> None:
         kept = [layer.reduction for layer in self._layers if layer.reduction]
@@ -135,7 +134,7 @@ class Preview:
     def _shown(self) -> list[_Layer]:
         """Data marked NODISPLY, such as complex radar, is drawn only if there is nothing else."""
         layers = [layer for layer in self._layers if layer.reduction]
-        return [layer for layer in layers if layer.arrival.header.irep != "NODISPLY"] or layers
+        return [layer for layer in layers if layer.view.header.irep != "NODISPLY"] or layers
 
     def _scene(self) -> Image.Image:
         # Images come first in a file, so an image's index is also its place among the segments.
@@ -179,15 +178,15 @@ def _image_pieces(layers: list[_Layer], places: list[Position]) -> Iterator[_Pie
     parts, alike = [], defaultdict(list)
     for layer in layers:
         assert layer.reduction
-        header = layer.arrival.header
+        header = layer.view.header
         form = places[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
-        result = layer.reduction.result(layer.arrival.rows)
+        result = layer.reduction.result(layer.view.rows)
         parts.append((result, form, layer.reduction.display.stretch))
         if not layer.reduction.display.stretch:
             alike[form].append(result)
     stretches = {form: fit_stretch(results) for form, results in alike.items()}
     for layer, (result, form, fixed) in zip(layers, parts, strict=True):
-        size = layer.arrival.header.ncols, layer.arrival.rows
+        size = layer.view.header.ncols, layer.view.rows
         yield _Piece(layer.index, size, partial(_picture, *result, fixed or stretches[form]))
 
 

@@ -1,7 +1,7 @@
 """The STREAMING_FILE_HEADER DES, which ends a file that began with 9s (2500C 5.8.3.2)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nitfstream.errors import FormatError
 from nitfstream.format.fields.build import build
@@ -20,6 +20,7 @@ LONGEST = 10**LENGTH_WIDTH - 1 + 2 * EDGE
 
 # The second is that of NITF 2.0 with a downgrading event.
 _SUBHEADER_SIZES = (200, 240)
+_THROUGH_FL = 354
 
 # Table A-8(B)
 _TABLE: Table = (
@@ -43,13 +44,36 @@ def is_trailer(subheader: Header) -> bool:
 
 def trailer_entry(header: Header) -> Entry | None:
     """The segment that would be the trailer: the last DES."""
-    return next((e for e in reversed(header.entries) if e.kind == SegmentKind.DES), None)
+    return next((e for e in reversed(header._entries) if e.kind == SegmentKind.DES), None)
 
 
-def may_end_in_trailer(header: Header) -> bool:
-    """Whether the last DES has room for no more in its subheader than a trailer has."""
-    entry = trailer_entry(header)
+def is_possible(first: Header) -> bool:
+    """Whether the file's last DES could be a trailer at all."""
+    entry = trailer_entry(first)
     return entry is not None and entry.subheader in (None, *_SUBHEADER_SIZES)
+
+
+def expected_entry(first: Header) -> Entry | None:
+    """The DES that a file header's lengths suggest is a trailer. Its subheader will tell.
+
+    A file that gives every length has a trailer only if it was completed in place. Such a
+    replacement is the header or a part of it, or ends with the first subheader.
+    """
+    entry = trailer_entry(first)
+    if entry is None or not is_possible(first):
+        return None
+    if entry.data is None:
+        return entry
+    size = entry.data - 2 * EDGE
+    if not first._is_complete:
+        return entry if first._last_unknown_length < size <= LONGEST - 2 * EDGE else None
+    through_subheader = len(bytes(first)) + (first._entries[0].subheader or 0)
+    return entry if _THROUGH_FL <= size <= len(bytes(first)) or size == through_subheader else None
+
+
+def reach(entry: Entry) -> int:
+    """How many of the file's first bytes a trailer with this entry may replace."""
+    return min(LONGEST, entry.data or LONGEST) - 2 * EDGE
 
 
 def wrap(replacement: bytes) -> bytes:
@@ -59,7 +83,7 @@ def wrap(replacement: bytes) -> bytes:
 def unwrap(data: bytes) -> bytes:
     """The replacement in a trailer's data field, if both delimiters and both lengths match."""
     reader = read_whole(_TABLE, data)
-    record = Record(_TABLE, data, reader.frames[0])
+    record: Any = Record(_TABLE, data, reader.frames[0])
     if (record.sfh_delim1, record.sfh_delim2) != (OPENING, CLOSING):
         raise FormatError("its delimiters are wrong")
     if record.sfh_l1 != record.sfh_l2 or reader.position != len(data):
@@ -74,8 +98,8 @@ def overlay(original: bytes, replacement: bytes, offset: int = 0) -> bytes:
 
 
 def replace_header(first: Header, replacement: bytes) -> Header:
-    header = Header.parse(None, first.version, overlay(first.raw, replacement))
-    if not header.raw.startswith(first.version.encode()):
+    header = Header._parse(None, first.version, overlay(bytes(first), replacement))
+    if not bytes(header).startswith(first.version.encode()):
         raise FormatError("its header is of another version")
     return header
 
@@ -83,7 +107,7 @@ def replace_header(first: Header, replacement: bytes) -> Header:
 def claimed_end(header: Header) -> int | None:
     """Where a header's own lengths put the end of its last DES."""
     sizes = [header.hl]
-    for entry in header.entries:
+    for entry in header._entries:
         if entry.kind != SegmentKind.RES:
             sizes += [entry.subheader, entry.data]
     return None if None in sizes else sum(sizes)
@@ -100,12 +124,12 @@ def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -
     if not edge.startswith(CLOSING) or len(digits) != LENGTH_WIDTH or not digits.isdigit():
         return None
     start = end - int(digits) - 2 * EDGE
-    if start < 0 or int(digits) <= first.last_unknown_length:
+    if start < 0 or int(digits) <= first._last_unknown_length:
         return None
     if read(start, start + EDGE) != digits + OPENING:
         return None
     # False trailers may lie within each other, so only a true one is read in full.
-    opening = read(start + EDGE, min(end - EDGE, start + EDGE + len(first.raw)))
+    opening = read(start + EDGE, min(end - EDGE, start + EDGE + len(bytes(first))))
     try:
         header = replace_header(first, opening)
     except FormatError:

@@ -15,7 +15,9 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Anomaly, Event, FileEnd, FileStart, HeaderReplaced
-from nitfstream.rewrite.finalizing import Finalizer
+from nitfstream.parser.options import Options
+from nitfstream.parser.selection import NO_PIXELS
+from nitfstream.rewrite.finalizing import PlainFile
 from nitfstream.streams.ending import is_padding, last_events
 from nitfstream.streams.parsing import drive, push
 from nitfstream.transport.spool import open_spool
@@ -46,12 +48,8 @@ class Store:
 
     def parser(self) -> Parser:
         """One that decodes and keeps nothing, and holds bytes on the disk meant for them."""
-        parser = Parser(
-            limits=dataclasses.replace(self.limits, metadata_bytes=0),
-            spool=self._spool,
-        )
-        parser.options.images = ()
-        return parser
+        limits = dataclasses.replace(self.limits, metadata_bytes=0)
+        return Parser._of(Options(limits=limits, selection=NO_PIXELS, spool=self._spool))
 
     def _spool(self) -> IO[bytes]:
         return open_spool(self.folder, memory=MIB)
@@ -102,7 +100,7 @@ class Intake:
         self._store.report(receipt)
 
     def close(self) -> None:
-        self._parser.abandon()
+        self._parser._abandon()
 
     def _keep(self, events: Iterable[Event]) -> None:
         for event in events:
@@ -157,7 +155,7 @@ class _Upload:
             return self._sent.commit(sync=True), self.size
         self._sent.file.flush()
         with StagedFile(self._name, buffered=True) as final:
-            finalizer = Finalizer(final.file)
+            finalizer = PlainFile(final.file)
             for event in drive(self._sent.temporary, self._store.parser()):
                 finalizer.take(event)
             size = final.file.seek(0, os.SEEK_END)

@@ -18,7 +18,9 @@ from nitfstream.format.marking import highest_marking
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.window import Window
 from nitfstream.limits import Limits
-from nitfstream.streams.reading import BlockIndex, index_blocks, read, read_metadata
+from nitfstream.streams.indexing import BlockIndex, index_blocks
+from nitfstream.streams.metadata import read_metadata
+from nitfstream.streams.reading import read
 
 _SUFFIXES = (".ntf", ".nitf", ".nsf", ".nsif")
 
@@ -65,7 +67,7 @@ class _LazyImage(BackendArray):
 
     def __init__(self, source: Any, index: BlockIndex, limits: Limits | None) -> None:
         self._source, self._index, self._limits = source, index, limits
-        self._windows = np.array([block.window for block in index.blocks])
+        self._windows = np.array([block.window for block in index._blocks])
         layout = Layout.of(index.header, may_be_growing=False)
         self.shape = (layout.bands, index.header.nrows or self._bottom(), layout.cols)
         self.dtype = layout.dtype
@@ -101,8 +103,8 @@ class _LazyImage(BackendArray):
         """The index of just the window's blocks: without it, every chunk would walk them all."""
         starts, sizes = self._windows[:, :2], self._windows[:, 2:]
         touch = (starts < np.add(window[:2], window[2:])) & (starts + sizes > window[:2])
-        blocks = tuple(self._index.blocks[at] for at in np.flatnonzero(touch.all(axis=1)))
-        return replace(self._index, blocks=blocks)
+        blocks = tuple(self._index._blocks[at] for at in np.flatnonzero(touch.all(axis=1)))
+        return replace(self._index, _blocks=blocks)
 
 
 def _span(part: int | slice, size: int) -> range:

@@ -1,23 +1,38 @@
 """Where segments end, when the file header may not say (2500C 5.2.1, 5.8.3.2).
 
-The parser never guesses. A length comes from the header, from the data's own structure, or from a
-verified trailer, for which the bytes are held.
+The parser never guesses. The length of a data field comes from the first of these that has it:
+
+    the header, or what FL leaves over ---------------------------------> known at once
+    the data's own structure, if the next subheader follows right there -> known at its end
+    the trailer: bytes go to a spool until it comes, and are then reread -> known at the file's end
+
+Invariants:
+
+- `passed` has the segments that have ended, with the lengths that they really had. A boundary
+  that has been reported never moves: a trailer that disagrees is a `Contradiction`.
+- `truth` is set only by `adopt`, and only to a trailer whose delimiters, two lengths and own length
+  table all agree. It may be set long before the trailer's segment is reached.
+- Looking ahead consumes nothing, as the inbox is rewound to where it stood. It happens at most
+  once for a file, so the work stays linear.
+- What is decided here depends on the bytes alone, never on how they were cut into chunks.
 """
 
+import math
 import re
 from dataclasses import replace
+from typing import Any
 
-from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Waiting
 from nitfstream.errors import FormatError, LimitError, TruncatedError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
-from nitfstream.format.segments import Entry, SegmentKind
+from nitfstream.format.segments import Entry
 from nitfstream.format.trailer import Trailer
 from nitfstream.limits import MIB
 from nitfstream.parser.headers import peek_header
 from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options
+from nitfstream.parser.state import FileSoFar, Knowledge
 
 _TRAILER_END = re.compile(re.escape(trailer.CLOSING) + rb"[0-9]{%d}" % trailer.LENGTH_WIDTH)
 # Some producers count the overflow field twice, and leave this after a subheader's last field.
@@ -26,6 +41,9 @@ _SUBHEADER_PADDING = b"   "
 
 class Contradiction(FormatError):
     """The trailer disagrees with what has been delivered, so the parse cannot go on."""
+
+    size = 0
+    """How many bytes had been held to find the trailer. They are back in the inbox."""
 
 
 class HeldTooMuch(LimitError):
@@ -37,9 +55,10 @@ class HeldTooMuch(LimitError):
 class Boundaries:
     """The lengths of one file's segments, as far as they are known."""
 
-    def __init__(self, inbox: Inbox, options: Options, first: Header, origin: int) -> None:
-        self.first = first
-        self.origin = origin
+    def __init__(self, inbox: Inbox, options: Options, knowledge: Knowledge) -> None:
+        self._knowledge = knowledge
+        self.first = self.file.first
+        self.origin = origin = self.file.origin
         self.truth: Trailer | None = None
         self.passed: list[Entry] = []
         """The complete segments, with the lengths that they turned out to have."""
@@ -51,13 +70,21 @@ class Boundaries:
         self._has_looked_ahead = False
 
     @property
+    def file(self) -> FileSoFar:
+        assert self._knowledge.file is not None
+        return self._knowledge.file
+
+    def learn(self, **changes: Any) -> None:
+        self._knowledge.file = replace(self.file, **changes)
+
+    @property
     def header(self) -> Header:
         """The file header, as best known."""
         return self.truth.header if self.truth else self.first
 
     @property
     def entries(self) -> tuple[Entry, ...]:
-        return self.header.entries
+        return self.header._entries
 
     @property
     def current(self) -> Entry:
@@ -90,16 +117,15 @@ class Boundaries:
         """A subheader at `offset` in the input, as the trailer has it."""
         if self.truth is None or len(self.truth.replacement) <= offset - self.origin:
             return subheader
-        raw = trailer.overlay(subheader.raw, self.truth.replacement, offset - self.origin)
+        raw = trailer.overlay(bytes(subheader), self.truth.replacement, offset - self.origin)
         try:
-            amended = Header.parse(subheader.kind, subheader.version, raw)
+            amended = Header._parse(subheader.kind, subheader.version, raw)
         except FormatError as error:
             raise Contradiction(f"the trailer's subheader is broken: {error.message}") from None
-        if len(amended.raw) != len(raw):
+        if len(bytes(amended)) != len(raw):
             raise Contradiction("the trailer changes the length of a subheader already read")
-        if subheader.kind == SegmentKind.IMAGE and raw != subheader.raw:
-            _check_same_pixels(subheader, amended)
-        return amended.with_overflow(subheader.overflow)
+        amended = amended._in_file(self.truth.header, offset - self.origin)
+        return amended._with_overflow(subheader._overflow)
 
     def subheader_length(self) -> Waiting[int | None]:
         """The length of the subheader just read. None if it simply ends where its fields do."""
@@ -122,18 +148,22 @@ class Boundaries:
             return True
         except FormatError:
             return False
-        return not (beyond_doubt and any(header.misspellings()))
+        return not (beyond_doubt and any(header._misspellings()))
 
     def ends_with_structure(self) -> Waiting[bool]:
         """Whether the field stops where its structure did, or has fill that needs the trailer."""
         is_last = len(self.passed) + 1 == len(self.entries)
         return is_last or (yield from self.may_end_here(beyond_doubt=True))
 
-    def settle(self) -> Waiting[int]:
+    def length_by_trailer(self) -> Waiting[int | None]:
         """Hold the input until the trailer arrives, then return the current field's length."""
         if self.truth is None:
             yield from self._await_truth()
-        length = self.data_length()
+        return self.data_length()
+
+    def settle(self) -> Waiting[int]:
+        """As `length_by_trailer`, for a field that has no other way to end."""
+        length = yield from self.length_by_trailer()
         if length is None:
             raise TruncatedError(
                 "the length is all 9s, and the input ends with no trailer to give it",
@@ -143,13 +173,13 @@ class Boundaries:
         return length
 
     def check_amendment(self) -> None:
-        if self.truth is None and (prefix := self._options.amendment):
-            self._options.amendment = None
+        if self.truth is None and (prefix := self._knowledge.amendment):
+            self._knowledge.amendment = None
             self.adopt(Trailer(prefix, trailer.replace_header(self.first, prefix)))
 
     def adopt(self, truth: Trailer) -> None:
         """Take the true lengths, unless they contradict a boundary already reported."""
-        entries = truth.header.entries
+        entries = truth.header._entries
         if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
             raise Contradiction("the trailer declares other segments than the first header did")
         claims: list[tuple[str, int | None, int | None]] = [
@@ -172,9 +202,14 @@ class Boundaries:
         self.truth = truth
 
     def _await_truth(self) -> Waiting[None]:
+        start = self._inbox.position
         # A search that finds nothing has seen all the input, so a second would find nothing too.
         if not self._has_looked_ahead and (found := (yield from self._look_ahead())):
-            self.adopt(found)
+            try:
+                self.adopt(found)
+            except Contradiction as error:
+                error.size = self.origin + (trailer.claimed_end(found.header) or 0) - start
+                raise
         self._has_looked_ahead = True
         self.check_amendment()
 
@@ -213,8 +248,27 @@ class Boundaries:
         return found
 
 
-def _check_same_pixels(sent: Header, true: Header) -> None:
+def may_overstate(file: Header, image: Header, length: int) -> bool:
+    """Whether the headers themselves hint that an image's data is shorter than its `length`."""
+    if file.fl and file._is_complete and file.hl < file.fl < file.hl + _body_size(file._entries):
+        return True
+    sides = (image.nppbv or image.nrows, image.nppbh or image.ncols, image.nbpp)
+    counts = (image.nbpr, image.nbpc, len(image.irepband))
+    if image.ic != "NC" or None in (*sides, *counts):
+        return False
+    return length > -(-math.prod(filter(None, sides)) // 8) * math.prod(filter(None, counts))
+
+
+def _body_size(entries: tuple[Entry, ...]) -> int:
+    return sum((entry.subheader or 0) + (entry.data or 0) for entry in entries)
+
+
+def check_same_pixels(sent: Header, true: Header) -> None:
     """The trailer may give the height, but not change the meaning of blocks already delivered."""
+    if bytes(sent) == bytes(true):
+        return
+    from nitfstream.codecs.layout import Layout
+
     before, after = Layout.of(sent), Layout.of(true)
     free = {"abpp", "comrat", "pjust"}
     if before.rows is None:

@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from typing import Self
 
 from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError
 from nitfstream.format.header import VERSIONS
 from nitfstream.format.signature import FAMILIES, SIGNATURE_SIZE, identify
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.events import Anomaly, Event
+from nitfstream.parser.events import CUT_HEADER, NOT_KEPT, REMAPPED, Anomaly, Event, in_file
 from nitfstream.parser.field import Events
-from nitfstream.parser.file import CUT_HEADER, NOT_KEPT, FileWalk
-from nitfstream.parser.image import REMAPPED
+from nitfstream.parser.file import FileWalk
 from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options, Spool, temporary_spool
+from nitfstream.parser.state import Knowledge
 
 # These tell the caller something, but no fault that `strict` should raise.
 _ADVISORY = (REMAPPED, NOT_KEPT, CUT_HEADER)
@@ -36,12 +37,25 @@ class Parser:
     ) -> None:
         if strip_rows is not None and strip_rows < 1:
             raise UsageError(f"strip_rows is {strip_rows}, expected at least 1")
-        self.options = Options(limits or Limits(), strip_rows, spool)
-        self._strict = strict
+        self._begin(
+            Options(limits=limits or Limits(), strict=strict, strip_rows=strip_rows, spool=spool),
+            Inbox(),
+        )
+
+    @classmethod
+    def _of(cls, options: Options, inbox: Inbox | None = None) -> Self:
+        """A parser with the options, or the inbox, that only the package's own drivers give."""
+        parser = cls.__new__(cls)
+        parser._begin(options, inbox or Inbox())
+        return parser
+
+    def _begin(self, options: Options, inbox: Inbox) -> None:
+        self._options = options
+        self._inbox = inbox
+        self._knowledge = Knowledge()
         self._error: NitfError | None = None
         self._awaited = 0
-        self._inbox = self._new_inbox()
-        self._steps = _files(self._inbox, self.options)
+        self._steps = _files(inbox, options, self._knowledge)
 
     def feed(self, chunk: bytes | bytearray | memoryview) -> None:
         """Add input. A buffer that can change is copied, so the caller may reuse it."""
@@ -59,7 +73,7 @@ class Parser:
         """The events that are complete so far. An error is raised after those before it."""
         if self._error:
             raise self._error
-        inbox = self._inbox
+        inbox, knowledge = self._inbox, self._knowledge
         try:
             while inbox.fed >= self._awaited or inbox.closed:
                 step = next(self._steps, None)
@@ -67,25 +81,30 @@ class Parser:
                     return
                 if isinstance(step, int):
                     self._awaited = step
-                elif self._strict and isinstance(step, Anomaly) and step.code not in _ADVISORY:
+                elif (
+                    self._options.strict
+                    and isinstance(step, Anomaly)
+                    and step.code not in _ADVISORY
+                ):
                     raise FormatError(step.message, offset=step.offset)
                 else:
-                    yield step
+                    yield in_file(step, knowledge.file)
         except NitfError as error:
             self._error = error
-            self.abandon()
+            self._abandon()
             raise
 
-    def abandon(self) -> None:
+    def _abandon(self) -> None:
         """Stop for good, and release the spool without waiting for the garbage collector."""
         self._steps.close()
         self._inbox.clear()
 
-    def _new_inbox(self) -> Inbox:
-        return Inbox()
+    def _amend(self, prefix: bytes | None) -> None:
+        """Take the patched start of a growing file, or None for the news that one will come."""
+        self._knowledge.amendment, self._knowledge.expects_amendment = prefix, True
 
 
-def _files(inbox: Inbox, options: Options) -> Events:
+def _files(inbox: Inbox, options: Options, knowledge: Knowledge) -> Events:
     while True:
         complete = yield from inbox.wait(SIGNATURE_SIZE)
         start, offset = bytes(inbox.peek(0, SIGNATURE_SIZE)), inbox.position
@@ -97,8 +116,8 @@ def _files(inbox: Inbox, options: Options) -> Events:
         try:
             version = identify(start)
         except NitfError as error:
-            raise error.locate(offset, None) from None
-        yield from FileWalk(inbox, options, version).run()
+            raise error._locate(offset, None) from None
+        yield from FileWalk(inbox, options, knowledge, version).run()
         yield from _between_files(inbox)
         if not (yield from inbox.wait(1)):
             return

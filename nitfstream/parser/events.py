@@ -1,17 +1,21 @@
-"""What the parser emits. The `raw` of all events, joined, is the input."""
+"""What the parser emits. The `raw` of all events, joined, is the input.
+
+Attributes with an underscore are for the rest of the package, and no part of the public surface.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.splitting import Data, Decoder
-from nitfstream.errors import NitfError
+from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.window import Window
+from nitfstream.parser.state import FileSoFar
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,21 +31,32 @@ class Extent:
 
 Payload: TypeAlias = Data | Extent
 
+# The codes of anomalies that other parts of the package act on.
+CUT_HEADER = "cut-header"
+LONG_LENGTH = "data-length"
+LONG_REPLACEMENT = "long-replacement"
+MARKING_CHANGED = "marking-changed"
+SHORT_HEADER = "short-header"
+NOT_KEPT = "metadata-limit"
+REMAPPED = "remapped-values"
+
+_NOT_PICKLED = ("_pixels", "_file")
+
 
 @dataclass(frozen=True)
 class _Event:
     offset: int
-    payload: Payload = field(repr=False)
+    _payload: Payload = field(repr=False)
 
     @property
     def raw(self) -> bytes:
         """The input bytes that this event stands for. It may have none."""
-        assert not isinstance(self.payload, Extent)
-        return bytes(self.payload)
+        assert not isinstance(self._payload, Extent)
+        return bytes(self._payload)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name[0] != "_"}
-        # One copy for each view, so that a block's `coded` is still its payload.
+        state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
+        # One copy for each view, so that a block's `_coded` is still its payload.
         views = {id(value): value for value in state.values() if isinstance(value, memoryview)}
         copies = {key: bytes(view) for key, view in views.items()}
         return {name: copies.get(id(value), value) for name, value in state.items()}
@@ -85,47 +100,47 @@ class Block(_Event):
     """The image's rows in this block that damage has left without true values."""
     details: Any = field(repr=False, compare=False)
     """What the compression says about the block, such as JPEG's application segments."""
-    coded: Payload = field(repr=False)
+    _coded: Payload = field(repr=False)
     """What the decoder takes: the payload, unless the block shares another's bytes."""
-    decoder: Decoder = field(repr=False, compare=False)
-    dtype: np.dtype[Any] = field(repr=False)
+    _decoder: Decoder = field(repr=False, compare=False)
+    _dtype: np.dtype[Any] = field(repr=False)
 
     @property
     def pixels(self) -> Pixels:
         """An array of (bands, rows, columns), decoded on first use."""
         # Not `cached_property`: in Python 3.11 its lock lets only one block decode at a time.
         if "_pixels" not in vars(self):
-            self.keep(self.decode())
+            self._keep(self._decode())
         pixels: Pixels = vars(self)["_pixels"]
         return pixels
 
-    def keep(self, decoded: Pixels) -> None:
+    def _keep(self, decoded: Pixels) -> None:
         """Make `decoded` this block's `pixels`, copied if it is not fit to hand out."""
-        is_fit = decoded.dtype == self.dtype and decoded.flags.carray
-        vars(self)["_pixels"] = decoded if is_fit else decoded.astype(self.dtype, order="C")
+        is_fit = decoded.dtype == self._dtype and decoded.flags.carray
+        vars(self)["_pixels"] = decoded if is_fit else decoded.astype(self._dtype, order="C")
 
     @property
-    def refusal(self) -> NitfError | None:
+    def _refusal(self) -> NitfError | None:
         """Why the image has no pixels, for a block that only stands in for them."""
-        return self.decoder.error if isinstance(self.decoder, Refusal) else None
+        return self._decoder.error if isinstance(self._decoder, Refusal) else None
 
     @property
-    def pixel_bytes(self) -> int:
-        return len(self.bands) * self.window.height * self.window.width * self.dtype.itemsize
+    def _pixel_bytes(self) -> int:
+        return len(self.bands) * self.window.height * self.window.width * self._dtype.itemsize
 
     @property
-    def effort(self) -> int:
+    def _effort(self) -> int:
         """How long decoding takes, as the bytes that could be copied in that time."""
-        return self.pixel_bytes * int(getattr(self.decoder, "effort", 1))
+        return self._pixel_bytes * int(getattr(self._decoder, "effort", 1))
 
-    def decode(self, fetched: Data | None = None) -> Pixels:
+    def _decode(self, fetched: Data | None = None) -> Pixels:
         """The pixels in whatever byte order and strides cost no copy."""
-        data = self.coded if fetched is None else fetched
+        data = self._coded if fetched is None else fetched
         assert not isinstance(data, Extent)
         try:
-            return self.decoder(data)[:, : self.window.height, : self.window.width]
+            return self._decoder(data)[:, : self.window.height, : self.window.width]
         except NitfError as error:
-            raise error.locate(self.offset, f"image {self.image}") from None
+            raise error._locate(self.offset, f"image {self.image}") from None
 
 
 @dataclass(frozen=True)
@@ -187,3 +202,18 @@ class FileEnd(_Event):
 Event: TypeAlias = (
     FileStart | SegmentStart | Block | SegmentData | SegmentEnd | HeaderReplaced | Anomaly | FileEnd
 )
+AnyEvent = TypeVar("AnyEvent", bound=Event)
+
+
+def in_file(event: AnyEvent, file: FileSoFar | None) -> AnyEvent:
+    """Make `file` what `so_far` gives for this event."""
+    vars(event)["_file"] = file
+    return event
+
+
+def so_far(event: Event) -> FileSoFar:
+    """The file that an event belongs to, or follows, as it stood with that event."""
+    file: FileSoFar | None = vars(event).get("_file")
+    if file is None:
+        raise UsageError("the event belongs to no file, or has lost it by being pickled")
+    return file

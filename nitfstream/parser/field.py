@@ -17,11 +17,13 @@ Events: TypeAlias = Generator[int | Event, None, None]
 
 class DataField:
     def __init__(self, inbox: Inbox, options: Options, entry: Entry, length: int | None) -> None:
+        # The window of a joined image does not count from the top of this segment.
+        is_narrow = inbox.can_seek and not options.selection.join
         self.length = length
         self.file_offset = 0
         self.limits = options.limits
         self.strip_rows = options.strip_rows
-        self.wanted = options.wanted
+        self.wanted = options.selection.window if is_narrow else None
         self.merge_blocks = options.merge_blocks
         self.entry = entry
         self.inbox = inbox
@@ -38,7 +40,7 @@ class DataField:
     def has(self, count: int) -> Waiting[bool]:
         within = self._within(count)
         if within > self.limits.block_bytes:
-            self.limits.check("block_bytes", within, "a block")
+            self.limits._check("block_bytes", within, "a block")
         return (yield from self.inbox.wait(within)) and within == count
 
     def need(self, count: int) -> Waiting[None]:

@@ -1,4 +1,14 @@
-"""One file, from its header to its last segment."""
+"""One file, from its header to its last segment.
+
+    FileStart  (SegmentStart  (Block | SegmentData)*  SegmentEnd)*  HeaderReplaced?  FileEnd
+
+An `Anomaly` may come between any two of these. Invariants:
+
+- Each byte leaves the inbox in exactly one event, in order. When the walk fails for want of bytes,
+  or on a trailer that it cannot follow, the bytes that it holds go out before the error does.
+- The file so far is brought up to date before the event that reports the change.
+- A fault inside a data field costs that field at most, as long as the lengths say where it ends.
+"""
 
 from collections.abc import Generator, Iterable
 from dataclasses import replace
@@ -14,86 +24,119 @@ from nitfstream.format.header import Header
 from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
-from nitfstream.parser.boundaries import Boundaries, HeldTooMuch
+from nitfstream.parser.boundaries import Boundaries, Contradiction, HeldTooMuch, may_overstate
 from nitfstream.parser.events import (
+    CUT_HEADER,
+    LONG_LENGTH,
+    NOT_KEPT,
+    SHORT_HEADER,
     Anomaly,
     Event,
     FileEnd,
     FileStart,
-    HeaderReplaced,
     Overflow,
     SegmentEnd,
     SegmentStart,
 )
 from nitfstream.parser.field import DataField, Events
-from nitfstream.parser.headers import header_notes, peek_header, tre_notes
-from nitfstream.parser.image import ImageWalk
+from nitfstream.parser.headers import header_notes, left_off, peek_header, tre_notes
 from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options
-
-NOT_KEPT = "metadata-limit"
-CUT_HEADER = "cut-header"
+from nitfstream.parser.provisional import Provisional
+from nitfstream.parser.replacing import replace_start
+from nitfstream.parser.state import FileSoFar, Knowledge
 
 
 class FileWalk:
-    def __init__(self, inbox: Inbox, options: Options, version: str) -> None:
+    def __init__(self, inbox: Inbox, options: Options, knowledge: Knowledge, version: str) -> None:
         self._inbox = inbox
         self._options = options
+        self._knowledge = knowledge
         self._version = version
         self._place = "file header"
         self._field: DataField | None = None
-        self._segments: list[Segment] = []
+        self._provisional: Provisional | None = None
         self._kept_bytes = 0
-        self._replaced = False
 
     def run(self) -> Events:
         try:
             yield from self._file()
         except NitfError as error:
-            error.locate(self._inbox.position, self._place)
+            error._locate(self._inbox.position, self._place)
             if isinstance(error, TruncatedError):
                 yield from self._leftover(self._inbox.fed - self._inbox.position)
-            elif isinstance(error, HeldTooMuch):
+            elif isinstance(error, HeldTooMuch | Contradiction):
                 yield from self._leftover(error.size)
             raise
+        finally:
+            if self._provisional:
+                self._provisional.close()
 
     def _file(self) -> Events:
-        inbox, origin = self._inbox, self._inbox.position
-        first = self._header = yield from peek_header(inbox, None, self._version)
+        inbox, knowledge, origin = self._inbox, self._knowledge, self._inbox.position
+        first = yield from peek_header(inbox, None, self._version)
         _check_lengths(first, origin)
-        yield FileStart(origin, inbox.take(len(first.raw)), first)
+        expected = trailer.expected_entry(first)
+        knowledge.file = FileSoFar(
+            origin=origin, first=first, header=first, trailer=expected, limits=self._options.limits
+        )
+        replacement = self._foresee(knowledge.file)
+        yield FileStart(origin, inbox.take(len(bytes(first))), first)
         yield from self._rest_of_header(first, origin, first.hl, "HL")
-        bounds = self._bounds = Boundaries(inbox, self._options, first, origin)
-        for _ in first.entries:
+        bounds = self._bounds = Boundaries(inbox, self._options, knowledge)
+        if entry := bounds.file.trailer:
+            reach = len(replacement) if replacement else trailer.reach(entry)
+            if origin + reach > inbox.position:
+                self._provisional = Provisional(inbox, origin, reach, replacement)
+        for _ in first._entries:
             bounds.check_amendment()
             yield from self._segment(bounds.current)
         self._place = "file header"
-        if not first.is_complete and not bounds.truth and self._options.expects_amendment:
+        if not first._is_complete and not bounds.truth and knowledge.expects_amendment:
             yield from inbox.wait(1)
             bounds.check_amendment()
-        if bounds.truth and not self._replaced:
-            yield from self._replace_header()
-        header, size = self._header, inbox.position - origin
-        if not header.is_complete and not bounds.truth:
+        if bounds.truth and not bounds.file.replacement:
+            yield from self._replace_start()
+        header, size = bounds.file.header, inbox.position - origin
+        if not header._is_complete and not bounds.truth:
             yield self._anomaly(Note("no-trailer", "lengths are all 9s and no trailer gives them"))
         if header.fl not in (None, size):
             yield self._anomaly(Note("file-length", f"FL is {header.fl}, expected {size}"))
-        yield FileEnd(inbox.position, b"", header, tuple(self._segments))
+        bounds.learn(has_ended=True)
+        yield FileEnd(inbox.position, b"", header, bounds.file.segments)
+
+    def _foresee(self, file: FileSoFar) -> bytes | None:
+        """The trailer's replacement, if the driver can fetch it ahead of its turn."""
+        foresight = self._options.foresight
+        if not (foresight and (replacement := foresight(file.first, file.origin))):
+            return None
+        true = trailer.replace_header(file.first, replacement)
+        self._knowledge.amendment = replacement
+        self._knowledge.file = replace(file, foreseen=true, trailer=trailer.trailer_entry(true))
+        return replacement
 
     def _segment(self, entry: Entry) -> Events:
         inbox, bounds, offset = self._inbox, self._bounds, self._inbox.position
         self._place = str(entry)
-        header = yield from peek_header(inbox, entry.kind, self._version)
-        yield SegmentStart(offset, inbox.take(len(header.raw)), entry.kind, entry.number, header)
-        size = yield from bounds.subheader_length()
-        yield from self._rest_of_header(header, offset, size, entry.subheader_field)
+        header = yield from peek_header(inbox, entry.kind, self._version, entry.subheader)
+        header = header._in_file(bounds.file.header, offset - bounds.origin)
+        bounds.learn(current=Segment(entry.kind, entry.number, header, offset, 0))
+        if entry.kind == SegmentKind.IMAGE:
+            bounds.learn(mask=None)
+        elif entry.kind == SegmentKind.DES and entry == trailer.trailer_entry(bounds.header):
+            bounds.learn(trailer=entry if trailer.is_trailer(header) else None)
+        yield from self._subheader(entry, header)
         bounds.start_data(inbox.position - offset)
+        bounds.learn(data_starts=(*bounds.file.data_starts, inbox.position))
+
         field = self._field = DataField(inbox, self._options, entry, bounds.data_length())
-        is_trailer = trailer.is_trailer(header) and entry == trailer.trailer_entry(bounds.header)
-        if field.length is None:
-            yield from self._follow_structure(field, header, offset, is_trailer)
-        elif entry.kind == SegmentKind.IMAGE and self._wants(entry):
-            yield from ImageWalk(field, bounds, header, offset).run()
+        is_trailer = bounds.file.is_trailer(entry)
+        if entry.kind == SegmentKind.IMAGE:
+            yield from self._image(field, header, offset)
+        elif is_trailer and field.length is None:
+            yield from field.need(trailer.LENGTH_WIDTH)
+            if (digits := bytes(field.peek(0, trailer.LENGTH_WIDTH))).isdigit():
+                field.length = int(digits) + 2 * trailer.EDGE
         if field.length is None:
             field.length = yield from bounds.settle()
         data = yield from self._keep(field, header, is_trailer)
@@ -105,42 +148,60 @@ class FileWalk:
             overflow = yield from self._route_overflow(header, data)
         kept = None if is_trailer or is_overflow(header) else data
         segment = Segment(entry.kind, entry.number, header, offset, bounds.end_data(), kept)
-        self._segments.append(segment)
+        bounds.learn(current=None, segments=(*bounds.file.segments, segment))
         yield SegmentEnd(
             inbox.position, b"", entry.kind, entry.number, segment.length, segment, overflow
         )
         if is_trailer:
             yield from self._read_trailer(data or b"")
 
-    def _wants(self, entry: Entry) -> bool:
-        return self._options.images is None or entry.number in self._options.images
+    def _subheader(self, entry: Entry, header: Header) -> Events:
+        inbox, offset, name = self._inbox, self._inbox.position, entry.subheader_field
+        missing = left_off(header, entry.subheader, inbox)
+        size = entry.subheader if missing and entry.subheader else len(bytes(header))
+        yield SegmentStart(offset, inbox.take(size), entry.kind, entry.number, header)
+        if missing:
+            message = f"{name} leaves no room for {' and '.join(missing)}, which is read as 0"
+            yield self._anomaly(Note(SHORT_HEADER, message))
+        length = len(bytes(header)) if missing else (yield from self._bounds.subheader_length())
+        yield from self._rest_of_header(header, offset, length, name)
 
-    def _follow_structure(
-        self, field: DataField, header: Header, offset: int, is_trailer: bool
-    ) -> Events:
-        """Give the field its length where its own structure tells."""
-        if is_trailer:
-            yield from field.need(trailer.LENGTH_WIDTH)
-            digits = bytes(field.peek(0, trailer.LENGTH_WIDTH))
-            if digits.isdigit():
-                field.length = int(digits) + 2 * trailer.EDGE
-        elif header.kind == SegmentKind.IMAGE:
-            if (yield from self._bounds.may_end_here()):  # The field may be empty.
-                field.length = yield from self._bounds.settle()
-            followed = yield from ImageWalk(field, self._bounds, header, offset).run()
-            if (
-                followed
-                and field.length is None
-                and (yield from self._bounds.ends_with_structure())
-            ):
+    def _image(self, field: DataField, header: Header, offset: int) -> Events:
+        """Split the image, if it is wanted or only its structure can tell where it ends."""
+        bounds, declared = self._bounds, field.length
+        is_wanted = self._options.selection.includes(field.entry.number)
+        if not is_wanted and declared is None and self._height_may_change(header, offset):
+            field.length = declared = yield from bounds.length_by_trailer()
+        if not (is_wanted or declared is None or may_overstate(bounds.header, header, declared)):
+            return
+        from nitfstream.parser.image import ImageWalk  # It brings numpy and the codecs.
+
+        if declared is None and (yield from bounds.may_end_here()):  # The field may be empty.
+            field.length = yield from bounds.settle()
+        if not (yield from ImageWalk(field, bounds, header, offset).run()):
+            return
+        if field.length is None:
+            if (yield from bounds.ends_with_structure()):
                 field.length = field.offset
+            return
+        has_rest = field.offset < field.length and bounds.truth is None
+        if has_rest and (yield from bounds.may_end_here(beyond_doubt=True)):
+            field.length, name = field.offset, field.entry.data_field
+            message = f"{name} is {declared}, but the image ends after {field.offset} bytes"
+            yield self._anomaly(Note(LONG_LENGTH, message))
+
+    def _height_may_change(self, image: Header, offset: int) -> bool:
+        """Whether raw pixels, which have no markers, may be counted by a provisional NROWS."""
+        file = self._bounds.file
+        is_reached = file.trailer and file.origin + trailer.reach(file.trailer) > offset
+        return bool(is_reached and image.ic == "NC" and image.nrows)
 
     def _rest_of_header(self, header: Header, offset: int, length: int | None, name: str) -> Events:
         yield from self._anomalies(header_notes(header, offset))
-        extra = 0 if length is None else length - len(header.raw)
+        extra = 0 if length is None else length - len(bytes(header))
         if extra < 0:
             raise FormatError(
-                f"found {length}, but the header's fields take {len(header.raw)} bytes",
+                f"found {length}, but the header's fields take {len(bytes(header))} bytes",
                 field=name,
                 offset=offset,
             )
@@ -178,17 +239,19 @@ class FileWalk:
     def _route_overflow(
         self, des: Header, data: bytes
     ) -> Generator[int | Event, None, Overflow | None]:
-        area = des.desoflw.lower()
+        area = (des.desoflw or "").lower()
         tres, size = split_tres(data, area)
         yield from self._anomalies(tre_notes(tres, data[size:], area))
         kinds = [kind for kind, areas in AREAS.items() if area in (a.data for a in areas)]
+        file = self._bounds.file
         if None in kinds:
-            self._header = self._header.with_overflow(tres)
-            return Overflow(None, 0, self._header)
-        for position, owner in enumerate(self._segments):
+            header = file.header._with_overflow(tres)
+            self._bounds.learn(header=header)
+            return Overflow(None, 0, header)
+        for position, owner in enumerate(file.segments):
             if owner.kind in kinds and owner.index + 1 == des.desitem:
-                header = owner.header.with_overflow(tres)
-                self._segments[position] = replace(owner, header=header)
+                header = owner.header._with_overflow(tres)
+                self._knowledge.file = file.with_segment(position, replace(owner, header=header))
                 return Overflow(owner.kind, owner.index, header)
         message = f"DESOFLW {area.upper()!a} and DESITEM {des.desitem} name no segment"
         yield self._anomaly(Note("bad-overflow", message))
@@ -208,25 +271,11 @@ class FileWalk:
                 bounds.truth = None
                 yield self._anomaly(Note("bad-trailer", "the trailer's own lengths are all 9s"))
                 return
-        yield from self._replace_header()
+        yield from self._replace_start()
 
-    def _replace_header(self) -> Events:
-        bounds = self._bounds
-        assert bounds.truth is not None
-        reach = bounds.origin + len(bounds.truth.replacement)
-        replaced = []
-        for position, segment in enumerate(self._segments):
-            if segment.offset >= reach:
-                break
-            header = bounds.amended(segment.header, segment.offset)
-            replaced.append(replace(segment, header=header))
-            self._segments[position] = replaced[-1]
-        if replaced and reach > replaced[0].offset + (bounds.passed[0].subheader or 0):
-            message = "the replacement reaches into segment data, which was delivered as first sent"
-            yield self._anomaly(Note("long-replacement", message))
-        self._header = bounds.truth.header.with_overflow(self._header.overflow)
-        self._replaced = True
-        yield HeaderReplaced(self._inbox.position, b"", self._header, tuple(replaced))
+    def _replace_start(self) -> Events:
+        selection, offset = self._options.selection, self._inbox.position
+        yield from replace_start(self._bounds, self._provisional, selection, offset)
 
     def _leftover(self, count: int) -> Events:
         """What was received and fits no other event, so that nothing is lost."""
@@ -248,8 +297,8 @@ class FileWalk:
 
 def _check_lengths(header: Header, origin: int) -> None:
     """A length that is no number must not pass for an unknown one."""
-    for field, passes, start, stop in header.spans():
-        raw = header.raw[start:stop]
+    for field, passes, start, stop in header._spans():
+        raw = bytes(header)[start:stop]
         if passes and not raw.strip().isdigit():
             name = label(field, passes)
             raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)

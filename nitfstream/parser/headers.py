@@ -15,10 +15,17 @@ from nitfstream.parser.inbox import Inbox
 # HL and LISH have six digits, and the other subheader lengths fewer.
 _LONGEST_HEADER = 999_999
 _LOOKAHEAD = 2048
+_OMISSIBLE = ("UDIDL", "IXSHDL", "SXSHDL", "LXSHDL", "TXSHDL", "DESSHL", "RESSHL")
 
 
-def peek_header(inbox: Inbox, kind: SegmentKind | None, version: str) -> Waiting[Header]:
-    """The header that comes next, which delimits itself. Nothing is consumed."""
+def peek_header(
+    inbox: Inbox, kind: SegmentKind | None, version: str, length: int | None = None
+) -> Waiting[Header]:
+    """The header that comes next, which delimits itself. Nothing is consumed.
+
+    Some producers end a subheader before the lengths of its empty extension areas. If it is
+    `length` that stops there, the header is completed with zeros.
+    """
     tag = TAGS[kind] if kind else b""
     for count in range(1, len(tag) + 1):
         yield from inbox.wait(count)
@@ -37,17 +44,38 @@ def peek_header(inbox: Inbox, kind: SegmentKind | None, version: str) -> Waiting
                     field=reader.waiting_for,
                     offset=reader.position,
                 )
+            if length and reader.position >= length and reader.waiting_for in _OMISSIBLE:
+                width = size - reader.position
+                yield from inbox.wait(length + width)
+                if _is_left_off(kind, bytes(inbox.peek(length, length + width)), width):
+                    data += b"0" * width
+                    continue
             if not (yield from inbox.wait(size)):
                 raise TruncatedError(
                     f"the input ends {inbox.end - inbox.position} bytes into the header",
                     field=reader.waiting_for,
                     offset=inbox.end,
                 )
-            data += inbox.peek(len(data), size + _LOOKAHEAD)
+            stop = size + _LOOKAHEAD
+            data += inbox.peek(len(data), min(stop, length) if length and size <= length else stop)
     except FormatError as error:
         error.offset = inbox.position + (error.offset or 0)
         raise
     return Header(kind, version, bytes(data[: reader.position]), reader.frames[0])
+
+
+def _is_left_off(kind: SegmentKind | None, following: bytes, width: int) -> bool:
+    """False where the field is there after all, so that it is the stated length that is wrong."""
+    if len(following) < width:
+        return True
+    return not following.isdigit() if kind == SegmentKind.IMAGE else following != b"0" * width
+
+
+def left_off(header: Header, length: int | None, inbox: Inbox) -> list[str]:
+    """The fields that `peek_header` supplied for the subheader at the inbox's position."""
+    if length is None or inbox.peek(length, len(bytes(header))) == bytes(header)[length:]:
+        return []
+    return [field.name.upper() for field, _, start, _ in header._spans() if start >= length]
 
 
 def header_notes(header: Header, offset: int) -> Iterator[Note]:

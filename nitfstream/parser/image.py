@@ -10,20 +10,16 @@ from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Gap, Masked, Note, Split, Tile
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.header import Header
-from nitfstream.format.mask import Mask
 from nitfstream.format.window import Window
-from nitfstream.parser.boundaries import Boundaries, Contradiction
-from nitfstream.parser.events import Anomaly, Block, Event, Payload, Refusal
+from nitfstream.parser.boundaries import Boundaries, Contradiction, check_same_pixels
+from nitfstream.parser.events import REMAPPED, Anomaly, Block, Event, Payload, Refusal
 from nitfstream.parser.field import DataField, Events
-
-REMAPPED = "remapped-values"
 
 
 class ImageWalk:
     """The data field of one image."""
 
     def __init__(self, field: DataField, bounds: Boundaries, header: Header, offset: int) -> None:
-        self.mask: Mask | None = None
         field.file_offset = field.inbox.position - field.offset - bounds.origin
         self._field = field
         self._bounds = bounds
@@ -56,7 +52,7 @@ class ImageWalk:
             fatal = isinstance(error, Contradiction)
             if fatal or not isinstance(error, FormatError | UnsupportedError):
                 raise
-            yield from self._refuse(error.locate(self._field.inbox.position, self._name))
+            yield from self._refuse(error._locate(self._field.inbox.position, self._name))
             return False
         return True
 
@@ -84,7 +80,7 @@ class ImageWalk:
                 else:
                     yield self._trimmed(self._anomaly(step))
             elif isinstance(step, Masked):
-                self.mask = step.mask
+                self._bounds.learn(mask=step.mask)
             elif (yield from self._end_row()):
                 return
 
@@ -94,8 +90,8 @@ class ImageWalk:
         )
         limits = self._field.limits
         if size > limits.decoded_bytes or tile.size > limits.block_bytes:
-            limits.check("decoded_bytes", size, "a decoded block")
-            limits.check("block_bytes", tile.size, "a block")
+            limits._check("decoded_bytes", size, "a decoded block")
+            limits._check("block_bytes", tile.size, "a block")
 
     def _event(self, offset: int, payload: Payload, tile: Tile) -> Event | None:
         layout, window = self._layout, tile.window
@@ -132,12 +128,12 @@ class ImageWalk:
             if isinstance(step, int) or not self._waiting:
                 yield step
             else:
-                self._hold(step, len(step.payload))
+                self._hold(step, len(step._payload))
 
     def _hold(self, item: Event | tuple[int, Payload, Tile], size: int) -> None:
         self._waiting.append(item)
         self._waiting_bytes += size
-        self._field.limits.check("block_bytes", self._waiting_bytes, "a row of blocks")
+        self._field.limits._check("block_bytes", self._waiting_bytes, "a row of blocks")
 
     def _release(self) -> Events:
         waiting, self._waiting, self._waiting_bytes = self._waiting[::-1], [], 0
@@ -172,6 +168,7 @@ class ImageWalk:
 
     def _current_layout(self) -> Layout:
         header = self._bounds.amended(self._header, self._header_offset)
+        check_same_pixels(self._header, header)
         declared = self._bounds.first.li[self._field.entry.number]
         return Layout.of(header, may_be_growing=declared is None)
 
@@ -194,9 +191,9 @@ class ImageWalk:
             absent=False,
             damaged=(),
             details=None,
-            coded=b"",
-            decoder=Refusal(error),
-            dtype=np.dtype(np.uint8),
+            _coded=b"",
+            _decoder=Refusal(error),
+            _dtype=np.dtype(np.uint8),
         )
 
     def _anomaly(self, note: Note) -> Anomaly:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Callable
 from typing import IO
 
 from nitfstream.codecs.splitting import Data, Waiting
@@ -18,6 +19,9 @@ class Inbox:
     Positions passed to `peek` and `run` count from `position`, the first unconsumed byte.
     """
 
+    can_seek = False
+    """Whether bytes that are not looked at cost nothing."""
+
     def __init__(self) -> None:
         self.position = 0
         self.end = 0
@@ -26,6 +30,8 @@ class Inbox:
         self._chunks: list[memoryview] = []
         self._stops: list[int] = []
         self._backlog: deque[Data | IO[bytes]] = deque()
+        self._intercepted = 0
+        self._interceptor: Callable[[int, Data], Data] = lambda _, chunk: chunk
 
     def feed(self, chunk: bytes) -> None:
         self.fed += len(chunk)
@@ -81,11 +87,14 @@ class Inbox:
     def rewind(self, position: int, spool: IO[bytes]) -> None:
         """Go back to `position`. `spool` holds the bytes consumed since, and is ours to close."""
         spool.seek(0)
-        if self.end > self.position:
-            self._backlog.appendleft(self.peek(0, self.end - self.position))
+        self._return_to_backlog()
         self._backlog.appendleft(spool)
-        self._chunks, self._stops = [], []
         self.position = self.end = position
+
+    def intercept(self, stop: int, interceptor: Callable[[int, Data], Data]) -> None:
+        """Pass each unconsumed chunk that starts before `stop` through a function of its offset."""
+        self._return_to_backlog()
+        self._intercepted, self._interceptor = stop, interceptor
 
     def clear(self) -> None:
         for item in self._backlog:
@@ -93,6 +102,13 @@ class Inbox:
                 item.close()
         self._backlog.clear()
         self._chunks, self._stops = [], []
+
+    def _return_to_backlog(self) -> None:
+        if self.end > self.position:
+            rest = [self.run(0), *self._chunks[bisect_right(self._stops, self.position) + 1 :]]
+            self._backlog.extendleft(reversed(rest))
+        self._chunks, self._stops = [], []
+        self.end = self.position
 
     def _advance(self) -> None:
         head = self._backlog.popleft()
@@ -103,6 +119,8 @@ class Inbox:
         else:
             head.close()
             return
+        if self.end < self._intercepted:
+            chunk = self._interceptor(self.end, chunk)
         self.end += len(chunk)
         if len(chunk) < _SMALL and self._chunks and len(self._chunks[-1]) < _SMALL:
             self._stops.pop()

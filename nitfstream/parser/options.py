@@ -1,37 +1,31 @@
 """The settings of one parse."""
 
 import tempfile
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, TypeAlias
 
-from nitfstream.format.window import Window
+from nitfstream.format.header import Header
 from nitfstream.limits import MIB, Limits
+from nitfstream.parser.selection import EVERYTHING, Selection
 
 Spool: TypeAlias = Callable[[], IO[bytes]]
+Foresight: TypeAlias = Callable[[Header, int], bytes | None]
+"""Given a file's header and offset, the replacement in its trailer, if that can be had now."""
 
 
 def temporary_spool() -> IO[bytes]:
     return tempfile.SpooledTemporaryFile(max_size=4 * MIB)
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Options:
     limits: Limits
-    strip_rows: int | None
-    spool: Spool
-
-    images: Container[int] | None = None
-    """If set, other images pass as `SegmentData` wherever their length is known."""
-
-    wanted: Window | None = None
-    """If set, codecs may pass over what lies outside this window."""
-
+    selection: Selection = EVERYTHING
+    strip_rows: int | None = None
+    strict: bool = False
+    spool: Spool = temporary_spool
     merge_blocks: bool = False
     """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
-
-    amendment: bytes | None = None
-    """The true start of the file, where the driver has it from elsewhere than the stream."""
-
-    expects_amendment: bool = False
-    """Whether a file with 9s and no trailer is still being written, and will be patched."""
+    foresight: Foresight | None = None
+    """Lent by a driver whose source can seek. Events then have the bytes as replaced."""

@@ -1,73 +1,107 @@
-"""Following one image, or a chain of attached segments that continue it downwards."""
+"""The segments that make up one image: itself, and with `join` those that continue it downwards.
 
-from nitfstream.errors import UsageError
+A later segment belongs to the image if it has the same form and lies in the same columns of the
+common coordinate system, further down. How it is attached does not matter, with one exception: a
+file may hold several products, each at the origin, and what hangs from another product is not ours.
+"""
+
+from nitfstream import notices
+from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
-from nitfstream.format.segments import SegmentKind
-from nitfstream.format.window import Window
-from nitfstream.parser.events import Anomaly, Block, Event, FileStart, HeaderReplaced, SegmentStart
+from nitfstream.format.placement import positions
+from nitfstream.parser.state import FileSoFar
 
 
 class Chain:
-    """Sees the events of one file, and says where each of the image's blocks belongs."""
-
     def __init__(self, image: int, *, join: bool) -> None:
         self.image = image
-        self.headers: dict[int, Header] = {}
+        self.tops = {image: 0}
+        """By the number of each segment, its first row in the whole image."""
         self._join = join
-        self._rows: dict[int, int] = {}
-        self._tops: dict[int, int] = {}
+        self._next = image + 1
+        self._rows_seen: dict[int, int] = {}
+        self._rival_levels: set[int | None] = set()
 
-    @property
-    def header(self) -> Header:
-        """The subheader of the first segment."""
-        return self.headers[self.image]
+    def saw(self, image: int, bottom: int) -> None:
+        """A block reached this far down its segment, whose height may not be known yet."""
+        self._rows_seen[image] = max(bottom, self._rows_seen.get(image, 0))
 
-    @property
-    def height(self) -> int | None:
-        """The rows of the segments so far, if they are known."""
-        heights = [header.nrows for header in self.headers.values()]
-        return None if None in heights else sum(heights)
+    def update(self, file: FileSoFar) -> None:
+        while self._join and (segment := file.image(self._next)):
+            self._consider(segment, file)
+            self._next += 1
 
-    def window_of(self, block: Block) -> Window:
-        """A block's place in the whole image."""
-        top = self._tops[block.image]
-        return block.window._replace(row=top + block.window.row) if top else block.window
+    def is_closed(self, file: FileSoFar) -> bool:
+        """Whether every segment of the image has begun."""
+        last = len(file.header.li) - 1 if self._join else self.image
+        return file.image(last) is not None
 
-    def follow(self, event: Event) -> bool:
-        """True for a block of the chain."""
-        if isinstance(event, Block):
-            if self._join:
-                bottom = event.window.row + event.window.height
-                self._rows[event.image] = max(bottom, self._rows.get(event.image, 0))
-            return event.image in self._tops
-        if isinstance(event, FileStart):
-            count = len(event.header.li)
-            if not 0 <= self.image < count:
-                raise UsageError(f"there is no image {self.image}: the file has {count} images")
-        elif isinstance(event, SegmentStart) and event.kind == SegmentKind.IMAGE:
-            self._consider(event.index, event.header)
-        elif isinstance(event, HeaderReplaced):
-            for segment in event.segments:
-                if segment.kind == SegmentKind.IMAGE and segment.index in self.headers:
-                    self.headers[segment.index] = segment.header
-        return False
+    def has_ended(self, file: FileSoFar) -> bool:
+        return self.is_closed(file) and max(self.tops) < len(file.segments)
 
-    def spoilt_by(self, anomaly: Anomaly) -> list[Window]:
-        """The parts of the whole image that an anomaly says hold no true values."""
-        top = None if anomaly.image is None else self._tops.get(anomaly.image)
-        return [] if top is None else [w._replace(row=top + w.row) for w in anomaly.spoilt]
+    def height(self, file: FileSoFar) -> int | None:
+        """None while it is not known."""
+        if not self.is_closed(file):
+            return None
+        last = max(self.tops, key=self.tops.__getitem__)
+        rows = _header(file, last).nrows
+        if rows is None and last < len(file.segments):
+            rows = self._rows_seen.get(last)
+        return rows and self.tops[last] + rows
 
-    def _consider(self, index: int, header: Header) -> None:
-        if index == self.image:
-            self.headers[index], self._tops[index] = header, 0
-        elif self._join and self.headers:
-            last = max(self.headers)
-            above = self.headers[last]
-            rows = above.nrows or self._rows.get(last, 0)
-            attached = header.ialvl == above.idlvl and header.iloc == (rows, 0)
-            if attached and _form(header) == _form(above):
-                self.headers[index], self._tops[index] = header, self._tops[last] + rows
+    def check(self, file: FileSoFar) -> None:
+        """Raise if rows of a joined image are in no segment."""
+        if not self._join:
+            return
+        from nitfstream.format.radar import stated_rows
+
+        spans = sorted((self._span(file, image) for image in self.tops), key=lambda s: s.start)
+        end = stated_rows(file.segments, _header(file, self.image)) or 0
+        for above, top in zip(spans, [*(span.start for span in spans[1:]), end], strict=True):
+            if above.stop < top:
+                raise FormatError(
+                    f"rows {above.stop} to {top - 1} of the joined image are missing, "
+                    "as no segment after it holds them",
+                    segment=f"image {self.image}",
+                )
+
+    def _span(self, file: FileSoFar, image: int) -> range:
+        rows = _header(file, image).nrows or self._rows_seen.get(image, 0)
+        return range(self.tops[image], self.tops[image] + rows)
+
+    def _consider(self, segment: Segment, file: FileSoFar) -> None:
+        header, index = segment.header, segment.index
+        if _form(header) != _form(_header(file, self.image)):
+            return
+        places = positions([other.header for other in file.begun[: index + 1]])
+        (row, col), (first_row, first_col) = places[index] or (0, 0), places[self.image] or (0, 0)
+        top = row - first_row
+        is_rival = header.ialvl in self._rival_levels or (self._rival_levels and not header.ialvl)
+        if col != first_col:
+            return
+        if is_rival or top == 0:
+            self._rival_levels.add(header.idlvl)
+            return
+        bottom = top + (header.nrows or 1)
+        if bottom == 0:
+            raise UnsupportedError(
+                f"image {index} continues it upwards, and only segments that come after the top "
+                "one in the file are joined",
+                segment=f"image {self.image}",
+            )
+        spans = (self._span(file, image) for image in self.tops)
+        if any(top < span.stop and span.start < bottom for span in spans):
+            notices.warn(f"image {index} is not joined to image {self.image}, as they overlap")
+        elif top > 0:
+            self.tops[index] = top
+
+
+def _header(file: FileSoFar, image: int) -> Header:
+    segment = file.image(image)
+    assert segment is not None
+    return segment.header
 
 
 def _form(header: Header) -> tuple[object, ...]:
-    return header.ncols, len(header.irepband), header.pvtype, header.nbpp
+    return header.ncols, len(header.irepband), header.pvtype, header.nbpp, header.icat == "LEG"

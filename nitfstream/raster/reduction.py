@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.parser.events import Block
 from nitfstream.raster.display import Display
+from nitfstream.raster.piece import Piece
 
 _STEP_PIXELS = 1 << 20
 
@@ -28,13 +28,13 @@ class Reduction:
     def nbytes(self) -> int:
         return 2 * self._sums.nbytes
 
-    def add(self, block: Block, pixels: Pixels) -> None:
-        row, col, height, width = block.window
+    def add(self, piece: Piece) -> None:
+        row, col, height, width = piece.window
         self._reach(row + height)
         step = max(1, _STEP_PIXELS // width)
         for top in range(0, height, step):
-            part = pixels[:, top : top + step]
-            for channel, levels, shown in self.display.channels(part, block.bands, self._pad):
+            part = piece.pixels[:, top : top + step]
+            for channel, levels, shown in self.display.channels(part, piece.bands, self._pad):
                 down, heights = self._spans(row + top, len(levels))
                 across, widths = self._spans(col, width)
                 if shown.all():

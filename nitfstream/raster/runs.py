@@ -26,29 +26,29 @@ class Run(NamedTuple):
 
     @property
     def coded(self) -> Payload:
-        first, last = self.blocks[0].coded, self.blocks[-1].coded
+        first, last = self.blocks[0]._coded, self.blocks[-1]._coded
         if len(self.blocks) == 1:
             return first
         if isinstance(first, Extent) and isinstance(last, Extent):
             return Extent(first.start, last.stop)
-        return b"".join([cast(Data, block.coded) for block in self.blocks])
+        return b"".join([cast(Data, block._coded) for block in self.blocks])
 
     def decode(self, data: Data) -> Pixels:
         """An array of (blocks, bands, rows, columns)."""
         first = self.blocks[0]
-        if isinstance(first.decoder, Abreast):
-            each, sizes = first.decoder
+        if isinstance(first._decoder, Abreast):
+            each, sizes = first._decoder
             return each.stack(data, sizes)[:, :, : first.window.height]
         if len(self.blocks) == 1:
-            return first.decode(data)[None]
-        sizes = tuple(len(block.coded) for block in self.blocks)
+            return first._decode(data)[None]
+        sizes = tuple(len(block._coded) for block in self.blocks)
         try:
-            stack = cast(StackingDecoder, first.decoder).stack(data, sizes)
+            stack = cast(StackingDecoder, first._decoder).stack(data, sizes)
         except NitfError:
             # One by one, so that the error names the block at fault.
             spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
             pairs = zip(self.blocks, spans, strict=True)
-            return np.stack([block.decode(data[start:stop]) for block, (start, stop) in pairs])
+            return np.stack([block._decode(data[start:stop]) for block, (start, stop) in pairs])
         return stack[:, :, : first.window.height, : first.window.width]
 
 
@@ -61,8 +61,8 @@ def runs_of(blocks: Sequence[Block]) -> Iterator[Run]:
             run = []
         if not run:
             most = (
-                getattr(block.decoder, "stack_size", 1)
-                if block.pixel_bytes <= _LARGEST_BLOCK
+                getattr(block._decoder, "stack_size", 1)
+                if block._pixel_bytes <= _LARGEST_BLOCK
                 else 1
             )
         run.append(block)
@@ -73,11 +73,11 @@ def runs_of(blocks: Sequence[Block]) -> Iterator[Run]:
 def _continues(left: Block, right: Block) -> bool:
     row, col, height, width = left.window
     return (
-        right.decoder is left.decoder
+        right._decoder is left._decoder
         and right.window == (row, col + width, height, width)
         and right.bands == left.bands
-        and right.offset == left.offset + len(left.coded)
-        and right.coded is right.payload
-        and left.coded is left.payload
-        and isinstance(right.coded, Extent) == isinstance(left.coded, Extent)
+        and right.offset == left.offset + len(left._coded)
+        and right._coded is right._payload
+        and left._coded is left._payload
+        and isinstance(right._coded, Extent) == isinstance(left._coded, Extent)
     )

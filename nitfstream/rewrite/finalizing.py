@@ -1,27 +1,107 @@
-"""A streamed file as a plain one: true lengths, and no trailer (2500C 5.2.1)."""
+"""A streamed file as a plain one: true lengths, and no trailer (2500C 5.2.1).
 
-import contextlib
+    as sent:    header with 9s | segments, perhaps with provisional bytes | trailer
+    finalized:  true header    | segments, with the replacement laid over them
+
+The true header is shorter by the trailer's entry, so it is written at its final size first. Only
+where that guess was wrong does every byte have to move.
+"""
+
 import os
-from collections.abc import Iterable, Sequence
-from itertools import chain
+from collections.abc import Sequence
 from typing import IO
 
-from nitfstream.format import trailer
+from nitfstream import notices
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.segments import Entry
-from nitfstream.limits import MIB, Limits
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Event, FileEnd, FileStart, SegmentEnd, SegmentStart
-from nitfstream.streams.reading import skim, until_file_end
-from nitfstream.streams.writing import drain
-from nitfstream.transport.sinks import Outlet, Sink, open_sink
+from nitfstream.limits import MIB
+from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced, so_far
+from nitfstream.parser.selection import NO_PIXELS
+from nitfstream.parser.state import FileSoFar
+from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
+from nitfstream.transport.sinks import Outlet, Sink
 from nitfstream.transport.sources import is_path
-from nitfstream.transport.spool import open_spool
-from nitfstream.writer.output import replay
+from nitfstream.transport.staging import check_free, sync_to_disk
 
 
-class Finalizer:
+class Finalizer(BuiltIn):
+    """A consumer for `run` and `arun` that stores the first file as a plain one.
+
+    The result has true lengths and no trailer, so that any program can read it. A path gets its
+    name only when the run has ended well. For any other sink, a file that is not plain yet waits
+    in a temporary file, within `Limits.held_bytes`.
+
+    Args:
+        sink: A path, URL, `Link`, binary file or socket.
+        force: Whether to replace a file that exists.
+        keep_partial: Whether a failed run leaves what arrived for a path as NAME.partial.
+
+    Raises:
+        FileExistsError: The path exists, and `force` is not given.
+
+    Example:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> _ = nitfstream.run(file.getvalue(), nitfstream.Finalizer("stored.ntf"))
+        >>> nitfstream.read("stored.ntf").tolist()
+        [[[1.0, 2.0]]]
+    """
+
+    _selection = NO_PIXELS
+
+    def __init__(self, sink: Sink, *, force: bool = False, keep_partial: bool = False) -> None:
+        check_free(sink, force)
+        self._target, self._keep_partial = sink, keep_partial
+        self._stack = Spools()
+        self._plain: PlainFile | None = None
+        self._spool: IO[bytes] | None = None
+        # The output is one byte short until the run has ended well.
+        self._last_byte = b""
+
+    def take(self, event: Event, /) -> None:
+        if isinstance(event, FileStart):
+            self._begin(so_far(event))
+        if self._plain:
+            if self._spool:
+                held = event.offset + len(event._payload) - so_far(event).origin
+                so_far(event).limits._check(
+                    "held_bytes", held, "finalizing for a sink that cannot seek"
+                )
+            self._plain.take(event)
+        elif isinstance(event, HeaderReplaced):
+            notices.warn("the file ends with a trailer that its header gave no sign of; it is kept")
+        elif data := event._payload:
+            assert isinstance(data, bytes | memoryview)
+            self._sink.write(self._last_byte)
+            self._sink.write(data[:-1])
+            self._sink.flush()
+            self._last_byte = bytes(data[-1:])
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if error:
+            unwind(self._stack, error)
+            return
+        with self._stack:
+            if self._spool:
+                self._spool.seek(0)
+                while chunk := self._spool.read(MIB):
+                    self._sink.write(chunk)
+            elif self._last_byte:
+                self._sink.write(self._last_byte)
+            self._sink.flush()
+
+    def _begin(self, file: FileSoFar) -> None:
+        output = open_output(self._target, keep_partial=self._keep_partial)
+        sink = self._sink = self._stack.enter_context(output)
+        if is_path(self._target) and sink.seekable and sink.file.readable():
+            self._plain = PlainFile(sink.file)
+        elif not _is_plain(file):
+            self._spool = self._stack()
+            self._plain = PlainFile(self._spool)
+
+
+class PlainFile:
     """Takes the events of one file. After `FileEnd`, `file` holds it finalized.
 
     `file` is empty, and open to read and write. Until the end its header has the lengths that
@@ -31,61 +111,79 @@ class Finalizer:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._sink = Outlet(file)
-        self._in_trailer = False
-        self._dropped: Segment | None = None
 
     def take(self, event: Event) -> None:
+        file = so_far(event)
         if isinstance(event, FileStart):
-            self._begin(event)
+            self._begin(file)
         elif isinstance(event, FileEnd):
-            self._finish(event)
-        elif isinstance(event, SegmentStart) and self._is_trailer(event):
-            self._in_trailer = True
-        elif isinstance(event, SegmentEnd) and self._in_trailer:
-            self._in_trailer, self._dropped = False, event.segment
-        elif not self._in_trailer:
-            assert isinstance(event.payload, bytes | memoryview)
-            self._sink.write(event.payload)
+            self._finish(file, event.offset)
+        elif not (file.current and file.is_trailer(file.current)):
+            assert isinstance(event._payload, bytes | memoryview)
+            self._sink.write(event._payload)
 
-    def _is_trailer(self, event: SegmentStart) -> bool:
-        return trailer.is_trailer(event.header) and event.index + 1 == self._first.header.numdes
+    def _begin(self, file: FileSoFar) -> None:
+        header = file.first
+        if file.trailer and (file.foreseen or not header._is_complete):
+            kept = [entry for entry in header._entries if not file.is_trailer(entry)]
+            header = header._with_entries(kept)._replace(fl=None)
+        self._header_size = len(bytes(header))
+        self._sink.write(bytes(header))
 
-    def _begin(self, start: FileStart) -> None:
-        self._first = start
-        header = start.header
-        # The last DES is most likely a trailer. Leaving it out now saves moving every byte later.
-        if not header.is_complete and trailer.may_end_in_trailer(header):
-            last = trailer.trailer_entry(header)
-            kept = [entry for entry in header.entries if entry != last]
-            header = header.with_entries(kept).replace(fl=None)
-        self._header_size = len(header.raw)
-        self._sink.write(header.raw)
-
-    def _finish(self, end: FileEnd) -> None:
-        header = true_header(self._first, end, self._dropped)
-        if len(header.raw) != self._header_size:
-            _move(self._file, self._header_size, len(header.raw))
-        shift = len(header.raw) - len(self._first.header.raw) - self._first.offset
-        for segment in end.segments:
-            if self._dropped and segment.offset == self._dropped.offset:
-                break
-            self._sink.patch(segment.offset + shift, segment.header.raw)
-        self._sink.patch(0, header.raw)
+    def _finish(self, file: FileSoFar, end: int) -> None:
+        header = bytes(true_header(file, end, without_trailer=True))
+        if len(header) != self._header_size:
+            _move(self._file, self._header_size, len(header))
+        dropped = next((s.offset for s in file.segments if file.is_trailer(s)), end)
+        self._sink.patch(
+            0, header + file.replacement[len(bytes(file.first)) : dropped - file.origin]
+        )
         self._sink.flush()
 
 
-def true_header(start: FileStart, end: FileEnd, without: Segment | None = None) -> Header:
-    """The final header with the lengths that were found, and perhaps one segment left out."""
-    entries = measured(end.segments, end.offset)
-    if without:
-        entries = [entry for entry in entries if entry[:2] != (without.kind, without.index)]
-    body = end.segments[0].offset if end.segments else end.offset
-    padding = body - start.offset - len(start.header.raw)
-    header = end.header.with_entries(entries)
-    return header.replace(hl=header.hl + padding, fl=header.fl + padding)
+class InPlaceFinalizer(BuiltIn):
+    """Lays the truth over a file's own start. The trailer stays, so that no byte has to move."""
+
+    _selection = NO_PIXELS
+    _takes_every_byte = False
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = path
+
+    def take(self, event: Event, /) -> None:
+        self._last = event
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if error:
+            return
+        state = so_far(self._last)
+        header = bytes(true_header(state, self._last.offset, without_trailer=False))
+        with open(self._path, "r+b") as file:
+            # The header goes last: until then, the trailer still says what is true.
+            for offset, data in ((len(header), state.replacement[len(header) :]), (0, header)):
+                file.seek(offset)
+                if file.read(len(data)) != data:
+                    file.seek(offset)
+                    file.write(data)
+                    file.flush()
+                    sync_to_disk(file.fileno())
+
+    def _wants(self, event: Event) -> Want:
+        return Want.NOTHING
 
 
-def measured(segments: Sequence[Segment], end: int) -> list[Entry]:
+def true_header(file: FileSoFar, end: int, *, without_trailer: bool) -> Header:
+    """The final header with the lengths that were found. `end` is the file's, in the input."""
+    entries = _measured(file.segments, end)
+    if without_trailer:
+        entries = [entry for entry in entries if not file.is_trailer(entry)]
+    body = file.segments[0].offset if file.segments else end
+    padding = body - file.origin - len(bytes(file.first))
+    header = file.header._with_entries(entries)
+    return header._replace(hl=header.hl + padding, fl=header.fl + padding)
+
+
+def _measured(segments: Sequence[Segment], end: int) -> list[Entry]:
     stops = [*(segment.offset for segment in segments[1:]), end]
     return [
         Entry(segment.kind, segment.index, stop - segment.offset - segment.length, segment.length)
@@ -93,55 +191,11 @@ def measured(segments: Sequence[Segment], end: int) -> list[Entry]:
     ]
 
 
-def copying_parser(limits: Limits | None) -> Parser:
-    """Splits images only where nothing else gives their length."""
-    parser = Parser(limits=limits)
-    parser.options.images = ()
-    return parser
-
-
-def finalize(events: Iterable[Event], target: Sink) -> None:
-    """Write the first file among the events. For a pipe, one that is not plain yet is spooled."""
-    stream = until_file_end(events)
-    start = next(stream)
-    assert isinstance(start, FileStart)
-    with contextlib.ExitStack() as stack:
-        sink = stack.enter_context(open_sink(target))
-        if _is_plain(start.header):
-            drain((event.raw for event in chain([start], stream)), sink)
-            return
-        is_ours = is_path(target) and sink.seekable and sink.file.readable()
-        file = sink.file if is_ours else stack.enter_context(open_spool())
-        finalizer = Finalizer(file)
-        for event in chain([start], stream):
-            finalizer.take(event)
-        if not is_ours:
-            drain(replay(file), sink)
-
-
-def _is_plain(header: Header) -> bool:
-    if not header.is_complete or trailer.may_end_in_trailer(header):
+def _is_plain(file: FileSoFar) -> bool:
+    header = file.first
+    if file.trailer or not header._is_complete:
         return False
-    return header.with_entries(header.entries).raw == header.raw
-
-
-def finalize_in_place(path: str | os.PathLike[str], limits: Limits | None) -> None:
-    """Lay the true header over the first. The trailer stays, as taking it out moves every byte."""
-    with skim(path, limits) as events:
-        start, end = (event for event in events if isinstance(event, FileStart | FileEnd))
-    assert isinstance(start, FileStart) and isinstance(end, FileEnd)
-    with open(path, "r+b") as file:
-        # The header goes last: until then, the trailer still says what is true.
-        for offset, header in [
-            *((s.offset, s.header) for s in end.segments),
-            (0, true_header(start, end)),
-        ]:
-            file.seek(offset)
-            if file.read(len(header.raw)) != header.raw:
-                file.seek(offset)
-                file.write(header.raw)
-                file.flush()
-                os.fsync(file.fileno())
+    return bytes(header._with_entries(header._entries)) == bytes(header)
 
 
 def _move(file: IO[bytes], source: int, target: int) -> None:

@@ -39,9 +39,9 @@ def without_stale_tres(header: Header, report: Report, *, recoded: bool = False)
 
 
 def describe(
-    header: Header, start: bytes, coding: Mapping[str, Any], report: Report
+    header: Header, mask: Mask | None, coding: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
-    """The keywords of `Writer.image`. `start` is the image's data before its first block."""
+    """The keywords of `Writer.image`."""
     layout = Layout.of(header)
     ic = coding.get("compression", layout.ic)
     description: dict[str, Any] = {
@@ -65,8 +65,8 @@ def describe(
         description |= {"lutd": header.lutd, "irepband": header.irepband}
     if ic in _LOSSY and ic[1] == layout.ic[1]:
         report(f"{layout.ic} is decoded and compressed again, which may lose detail")
-    if layout.masked:
-        description |= _masking(layout, start, description, report)
+    if mask:
+        description |= _masking(layout, mask, description, report)
     return description
 
 
@@ -105,9 +105,8 @@ def _representation(layout: Layout, ic: str, report: Report) -> dict[str, Any]:
 
 
 def _masking(
-    layout: Layout, start: bytes, description: Mapping[str, Any], report: Report
+    layout: Layout, mask: Mask, description: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
-    mask = Mask.parse(start, layout.block_count)
     absent = [n for n, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
     pad, ic = pad_value(mask, layout), description["compression"]
     if pad is None and absent and layout.ic == "M4" and 0 < layout.palette_size < 256:

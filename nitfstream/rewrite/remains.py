@@ -76,7 +76,7 @@ def rebuild(
     table = bytes(mask._replace(data_offset=mask.size + first - start))
     summary = f"kept {len(pieces)} of {layout.block_count} blocks, and masked the rest"
     return Remains(
-        header.replace(ic=_MASKED[layout.ic]), table, source, start, pieces[-1].stop, summary
+        header._replace(ic=_MASKED[layout.ic]), table, source, start, pieces[-1].stop, summary
     )
 
 
@@ -104,7 +104,7 @@ def _decoded(
     if old.blocks_across > 1 and old.block_height % height:
         height = min(old.block_height, old.rows)
     across = -(-old.cols // old.block_width)
-    header = header.replace(
+    header = header._replace(
         ic="NM",
         imode="S" if old.bands > 1 and (old.rows > height or across > 1) else "B",
         nbpp=8 * old.dtype.itemsize,
@@ -120,9 +120,9 @@ def _decoded(
     starts: dict[int, int] = {}
     covered: Counter[int] = Counter()
     for block, start, stop, _ in pieces:
-        pixels = block.decode(read(start, stop))
+        pixels = block._decode(read(start, stop))
         for number, cell in _cells(layout, block.window):
-            part = cell.overlap(block.window)
+            part = cell._overlap(block.window)
             assert part is not None
             for band, values in zip(block.bands, pixels, strict=True):
                 slot, within = (
@@ -137,7 +137,7 @@ def _decoded(
                 scratch.seek(at)
                 data = bytearray(scratch.read(plane).ljust(plane, b"\0"))
                 grid = np.frombuffer(data, stored).reshape(cell.height, cell.width)
-                grid[part.within(cell)] = values[part.within(block.window)]
+                grid[part._within(cell)] = values[part._within(block.window)]
                 scratch.seek(at)
                 scratch.write(data)
                 covered[slot] += part.height * part.width

@@ -16,53 +16,48 @@ from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Event
 from nitfstream.streams import workers
+from nitfstream.streams.ahead import Wants, all_pixels, batches
+from nitfstream.streams.consumers import Want
 from nitfstream.streams.ending import last_events
 from nitfstream.streams.following import NitfTracker
-from nitfstream.streams.parsing import decode_batch, event_batches, has_work, push, weight
+from nitfstream.streams.parsing import push
 from nitfstream.transport.sources import AsyncFeed, Source, open_async_feed
+from nitfstream.transport.tasks import background_tasks
 
 Job = Callable[[], object]
 
 
-def aparse(
+@contextlib.asynccontextmanager
+async def aparse(
     source: Source,
     *,
     decode: bool = False,
     limits: Limits | None = None,
     strict: bool = False,
     strip_rows: int | None = None,
-) -> contextlib.AbstractAsyncContextManager[AsyncIterator[Event]]:
-    """Use as `async with aparse(source) as events: async for event in events: ...`.
-
-    With `decode`, worker threads decode a bounded number of blocks ahead, off the event loop.
-    A slow consumer slows the source.
-    """
-
-    def plan(batch: list[Event]) -> Job | None:
-        return (lambda: decode_batch(batch)) if decode and has_work(batch) else None
-
-    return adrive(source, Parser(limits=limits, strict=strict, strip_rows=strip_rows), plan)
-
-
-@contextlib.asynccontextmanager
-async def adrive(
-    source: Source, parser: Parser, plan: Callable[[list[Event]], Job | None]
 ) -> AsyncIterator[AsyncIterator[Event]]:
-    """Events in order, each once the job that `plan` gave for its batch has run on a thread."""
-    failure: Exception | None = None
+    """`parse` for asyncio and Trio, as a context manager that gives an async iterator.
+
+    The arguments and errors are those of `parse`, and the source may also be an async stream. A
+    slow consumer slows the source. With `decode`, blocks are decoded off the event loop.
+
+    Example:
+        >>> import asyncio, io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"), block=32)
+        >>> async def count(source):
+        ...     async with nitfstream.aparse(source) as events:
+        ...         return sum([isinstance(event, nitfstream.Block) async for event in events])
+        >>> asyncio.run(count(file.getvalue()))
+        4
+    """
+    parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
     try:
-        async with open_async_feed(source, NitfTracker) as feed, anyio.create_task_group() as tasks:
-            pipeline = _Pipeline(tasks, plan)
+        async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
+            pipeline = _Pipeline(tasks, all_pixels if decode else lambda _: Want.NOTHING)
             tasks.start_soon(pipeline.produce, feed, parser)
-            try:
-                yield pipeline
-            except Exception as error:
-                failure = error  # Raised outside the task group, which would wrap it.
-            tasks.cancel_scope.cancel()
+            yield pipeline
     finally:
-        parser.abandon()
-    if failure:
-        raise failure
+        parser._abandon()
 
 
 @dataclass
@@ -74,9 +69,9 @@ class _Batch:
 
 
 class _Pipeline:
-    def __init__(self, tasks: anyio.abc.TaskGroup, plan: Callable[[list[Event]], Job | None]):
+    def __init__(self, tasks: anyio.abc.TaskGroup, wants: Wants) -> None:
         self._tasks = tasks
-        self._plan = plan
+        self._wants = wants
         self._threads = anyio.CapacityLimiter(workers.COUNT)
         self._backlog = workers.Backlog()
         self._taken = anyio.Event()
@@ -114,9 +109,10 @@ class _Pipeline:
                     more, arrived = push(parser, await feed()), parser.events()
                 except LinkError as error:
                     more, arrived = False, last_events(parser, error)
-                for events in event_batches(arrived):
-                    self._enqueue(_Batch(events), self._plan(events))
-                    self._backlog.add(sum(map(weight, events)))
+                for batch in batches(arrived, self._wants):
+                    weight = batch.weight
+                    self._enqueue(_Batch(batch.events), batch.prepare if weight else None)
+                    self._backlog.add(weight)
                     await anyio.lowlevel.checkpoint()
                     while self._backlog.is_full:
                         self._taken = anyio.Event()

@@ -1,51 +1,50 @@
-"""`aread`: an array from a source, on asyncio or Trio."""
+"""`aread` and `aread_metadata`: whole results from a source, on asyncio or Trio."""
 
 from collections.abc import Sequence
-from functools import partial
-
-import anyio.from_thread
-import anyio.to_thread
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import UsageError
+from nitfstream.format.contents import Metadata
 from nitfstream.limits import Limits
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Event, FileEnd
-from nitfstream.raster.mosaic import Mosaic
-from nitfstream.streams.aparsing import Job, adrive
-from nitfstream.streams.reading import BlockIndex, fill, focus
-from nitfstream.transport.ranges import is_local, run_seeking
+from nitfstream.streams.bridging import with_source
+from nitfstream.streams.indexing import BlockIndex
+from nitfstream.streams.metadata import metadata_of
+from nitfstream.streams.reading import Reading
 from nitfstream.transport.sources import Source
 
 
 async def aread(
     source: Source,
-    image: int = 0,
+    image: int | None = None,
     window: Sequence[int] | None = None,
     *,
+    bands: Sequence[int] | None = None,
+    reduce: int = 1,
     join: bool = False,
     iq: bool = False,
     index: BlockIndex | None = None,
     limits: Limits | None = None,
 ) -> Pixels:
-    """`read`, with the waiting and the decoding kept off the event loop."""
-    mosaic = Mosaic(index.image if index else image, window, join=join, limits=limits)
-    checkpoint = anyio.from_thread.check_cancelled
-    seek = partial(fill, mosaic, join=join, index=index, limits=limits, checkpoint=checkpoint)
-    worth_seeking = index or mosaic.window or is_local(source)
-    if not (worth_seeking and await run_seeking(source, seek)):
-        if index:
-            raise UsageError("a block index needs a source that can seek")
+    """`read` for asyncio and Trio, with the parsing and decoding kept off the event loop.
 
-        def plan(batch: list[Event]) -> Job | None:
-            blocks = list(mosaic.place(batch))
-            return partial(mosaic.paint, blocks) if blocks else None
+    The arguments and errors are those of `read`, and the source may also be an async stream.
 
-        parser = Parser(limits=limits)
-        focus(parser, image, join=join)
-        parser.options.merge_blocks = mosaic.window is None
-        async with adrive(source, parser, plan) as events:
-            async for event in events:
-                if isinstance(event, FileEnd):
-                    break
-    return await anyio.to_thread.run_sync(partial(mosaic.result, iq=iq))
+    Example:
+        >>> import asyncio, io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> asyncio.run(nitfstream.aread(file.getvalue())).tolist()
+        [[[1.0, 2.0]]]
+    """
+    reading = Reading(image, window, bands, reduce, join, iq, index, limits)
+    return await with_source(source, reading.run, seek=reading.gains_by_seeking)
+
+
+async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
+    """`read_metadata` for asyncio and Trio. The source may also be an async stream.
+
+    Example:
+        >>> import asyncio, io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> asyncio.run(nitfstream.aread_metadata(file.getvalue())).header.marking
+        'UNCLASSIFIED'
+    """
+    return await with_source(source, lambda origin: metadata_of(origin, limits), seek=True)

@@ -108,7 +108,7 @@ class NitfTracker:
         except NitfError:
             is_broken = True
         finally:
-            parser.abandon()
+            parser._abandon()
         return _Start(header, None, bytes(header) if header else b"", is_broken)
 
 

@@ -1,21 +1,25 @@
 """`parse`: events from a source, blocking."""
 
 import contextlib
-from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import Future
-from typing import cast
+from typing import NamedTuple
 
-from nitfstream.codecs.splitting import Data
-from nitfstream.errors import LinkError, NitfError
+from nitfstream.errors import LinkError
 from nitfstream.limits import Limits
 from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Block, Event
-from nitfstream.raster.runs import runs_of
-from nitfstream.streams import workers
+from nitfstream.parser.events import Event
+from nitfstream.streams import stopping
+from nitfstream.streams.ahead import Wants, all_pixels, prepared
 from nitfstream.streams.ending import last_events
 from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sources import Amendment, Chunk, Feed, Source, open_feed
+
+
+class Pumped(NamedTuple):
+    """A source that an event loop reads, on behalf of the thread that parses it."""
+
+    feed: Feed
+    source: Source
 
 
 def parse(
@@ -26,30 +30,49 @@ def parse(
     strict: bool = False,
     strip_rows: int | None = None,
 ) -> Generator[Event, None, None]:
-    """The events of every file in `source`, as its bytes arrive.
+    """Yield the events of every file in a source, as its bytes arrive.
 
-    With `decode`, worker threads decode a bounded number of blocks ahead of the caller.
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        decode: Whether worker threads decode a bounded number of blocks ahead of the caller.
+        limits: Bounds on the memory and disk that a file may ask for.
+        strict: Whether an anomaly is raised as a `FormatError`.
+        strip_rows: Deliver blocks in strips of about this many rows, where the codec allows.
+
+    Raises:
+        NitfError: After the events of every byte that came before the fault.
+
+    Example:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((8, 8), "uint8"))
+        >>> [type(event).__name__ for event in nitfstream.parse(file.getvalue())]
+        ['FileStart', 'SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
     """
     parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
-    return drive(source, parser, decode=decode)
+    return drive(source, parser, all_pixels if decode else None)
 
 
-def drive(source: Source, parser: Parser, *, decode: bool = False) -> Generator[Event, None, None]:
-    try:
-        with open_feed(source, NitfTracker) as feed:
-            try:
-                yield from _decoded(feed, parser) if decode else _undecoded(feed, parser)
-            except LinkError as error:
-                yield from last_events(parser, error)
-    finally:
-        parser.abandon()
+def drive(
+    source: Source | Pumped, parser: Parser, wants: Wants | None = None
+) -> Generator[Event, None, None]:
+    """With `wants`, the blocks whose pixels are wanted are decoded ahead."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(parser._abandon)
+        if isinstance(source, Pumped):
+            feed = source.feed
+        else:
+            feed = stack.enter_context(open_feed(source, NitfTracker))
+        if wants:
+            yield from prepared(_rounds(feed, parser), feed.ready, wants)
+        else:
+            for events in _rounds(feed, parser):
+                yield from events
 
 
 def push(parser: Parser, chunk: Chunk) -> bool:
     """Give the parser what a feed returned. False once that was the end."""
     if isinstance(chunk, Amendment):
-        parser.options.amendment = chunk.prefix
-        parser.options.expects_amendment = True
+        parser._amend(chunk.prefix)
     elif chunk:
         parser.feed(chunk)
     else:
@@ -57,61 +80,13 @@ def push(parser: Parser, chunk: Chunk) -> bool:
     return bool(chunk)
 
 
-def weight(event: Event) -> int:
-    return event.pixel_bytes if isinstance(event, Block) and not event.absent else 0
-
-
-def event_batches(events: Iterable[Event]) -> Iterator[list[Event]]:
-    return workers.batches(events, lambda event: event.effort if isinstance(event, Block) else 0)
-
-
-def has_work(batch: list[Event]) -> bool:
-    return any(map(weight, batch))
-
-
-def decode_batch(batch: list[Event]) -> list[Event]:
-    for run in runs_of([e for e in batch if isinstance(e, Block) and not e.absent]):
-        # The error comes again, for the block at fault, when the caller asks for its pixels.
-        with contextlib.suppress(NitfError):
-            stack = run.decode(cast(Data, run.coded))
-            for block, pixels in zip(run.blocks, stack, strict=True):
-                block.keep(pixels)
-    return batch
-
-
-def _undecoded(feed: Feed, parser: Parser) -> Iterator[Event]:
+def _rounds(feed: Feed, parser: Parser) -> Iterator[Iterable[Event]]:
+    """The events that each read completes."""
     more = True
     while more:
-        more = push(parser, feed.read())
-        yield from parser.events()
-
-
-def _decoded(feed: Feed, parser: Parser) -> Iterator[Event]:
-    queue: deque[Future[list[Event]] | list[Event]] = deque()
-
-    backlog = workers.Backlog()
-
-    def oldest() -> list[Event]:
-        backlog.remove_oldest()
-        batch = queue.popleft()
-        return batch if isinstance(batch, list) else batch.result()
-
-    with workers.Workers() as pool:
+        stopping.checkpoint()
         try:
-            more = True
-            while more:
-                # Events never wait behind a read that may itself be waiting for the sender.
-                while queue and not feed.ready():
-                    yield from oldest()
-                more = push(parser, feed.read())
-                for batch in event_batches(parser.events()):
-                    queue.append(pool.submit(decode_batch, batch) if has_work(batch) else batch)
-                    backlog.add(sum(map(weight, batch)))
-                    while backlog.is_full:
-                        yield from oldest()
-        except Exception:
-            while queue:
-                yield from oldest()
-            raise
-        while queue:
-            yield from oldest()
+            more, arrived = push(parser, feed.read()), parser.events()
+        except LinkError as error:
+            more, arrived = False, last_events(parser, error)
+        yield arrived

@@ -1,178 +1,178 @@
-"""Whole results from a source: an array, the metadata, or an index of blocks."""
+"""Whole results from a source: an array, or the metadata."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
+from nitfstream import notices
 from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import TruncatedError, UsageError
-from nitfstream.format.contents import Metadata
-from nitfstream.format.header import Header
+from nitfstream.errors import FormatError, LinkError, TruncatedError, UsageError
+from nitfstream.format import trailer
 from nitfstream.limits import Limits
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import (
-    Anomaly,
-    Block,
-    Event,
-    Extent,
-    FileEnd,
-    FileStart,
-    SegmentEnd,
-    SegmentStart,
-)
-from nitfstream.raster.chain import Chain
+from nitfstream.parser import events as codes
+from nitfstream.parser.boundaries import Contradiction
+from nitfstream.parser.events import Anomaly, Event, SegmentEnd
+from nitfstream.parser.selection import Selection
 from nitfstream.raster.mosaic import Mosaic
+from nitfstream.raster.radar import as_complex, may_need_table
+from nitfstream.raster.view import View
 from nitfstream.streams import workers
-from nitfstream.streams.parsing import drive
-from nitfstream.streams.seeking import SeekingParser
-from nitfstream.transport.ranges import Ranges, is_local, open_ranges
+from nitfstream.streams.ahead import prepared
+from nitfstream.streams.consumers import Spools, pixels_of
+from nitfstream.streams.indexing import BlockIndex, required
+from nitfstream.streams.opening import Opened, Origin, open_events, options_for
+from nitfstream.streams.parsing import Pumped
+from nitfstream.streams.seeking import fetch_all
+from nitfstream.transport.ranges import open_ranges
 from nitfstream.transport.sources import Source
 
-
-@dataclass(frozen=True)
-class BlockIndex:
-    """Where one image's blocks lie, so that `read` can go straight to them. It is picklable."""
-
-    image: int
-    header: Header
-    blocks: tuple[Block, ...] = field(repr=False)
-    anomalies: tuple[Anomaly, ...] = field(repr=False)
-    source_size: int
-    source_start: bytes = field(repr=False)
-
-    def events(self, ranges: Ranges) -> Iterator[Event]:
-        start = ranges.read(0, len(self.source_start))
-        if (ranges.size, start) != (self.source_size, self.source_start):
-            raise UsageError("the index was made from another file")
-        assert self.header.kind is not None
-        yield SegmentStart(0, b"", self.header.kind, self.image, self.header)
-        yield from self.anomalies
-        yield from self.blocks
+# `read` says nothing of faults in fields and TREs, which have no bearing on an array.
+_WARNED = (codes.REMAPPED, codes.LONG_LENGTH, codes.SHORT_HEADER, codes.MARKING_CHANGED)
 
 
 def read(
     source: Source,
-    image: int = 0,
+    image: int | None = None,
     window: Sequence[int] | None = None,
     *,
+    bands: Sequence[int] | None = None,
+    reduce: int = 1,
     join: bool = False,
     iq: bool = False,
     index: BlockIndex | None = None,
     limits: Limits | None = None,
 ) -> Pixels:
-    """One image's stored values, as an array of (bands, rows, columns).
+    """Return one image's stored values, as an array of (bands, rows, columns).
 
-    `window` is (row, col, height, width); from a source that can seek, only its bytes are fetched.
-    `join` adds the attached segments that continue the image. `iq` makes I and Q bands complex.
+    From a source that can seek, only the bytes of the chosen pixels are fetched.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        image: The image's number, from 0. The default is the first, or that of `index`.
+        window: The (row, col, height, width) to read, in full-size pixels.
+        bands: The bands to read, numbered from 0, in the order wanted.
+        reduce: A power of two by which to divide the height and the width, rounding up.
+        join: Whether to add the segments that continue the image downwards.
+        iq: Whether to make pairs of radar bands, I and Q or M and P, into complex values.
+        index: The result of `index_blocks` for the same file.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        UsageError: The file has no such image, band or window.
+        FormatError: The file is not NITF, or the chosen pixels are damaged.
+        TruncatedError: The input ends before the last chosen pixel. A fault that comes after it
+            gives a `NitfWarning` instead.
+
+    Example:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.arange(16, dtype="uint8").reshape(4, 4))
+        >>> nitfstream.read(file.getvalue(), window=(1, 2, 2, 2)).tolist()
+        [[[6, 7], [10, 11]]]
     """
-    mosaic = Mosaic(index.image if index else image, window, join=join, limits=limits)
-    fill(mosaic, source, join=join, index=index, limits=limits)
-    return mosaic.result(iq=iq)
+    return Reading(image, window, bands, reduce, join, iq, index, limits).run(source)
 
 
-def fill(
-    mosaic: Mosaic,
-    source: Source,
-    *,
-    join: bool,
-    index: BlockIndex | None,
-    limits: Limits | None,
-    checkpoint: Callable[[], None] = lambda: None,
-) -> None:
-    if index and join:
-        raise UsageError("an index covers one segment, so it cannot be used with join")
-    seek = bool(index or mosaic.window or is_local(source))
-    with contextlib.ExitStack() as stack:
-        ranges = stack.enter_context(open_ranges(source)) if seek else None
-        if index:
-            events = index.events(_required(ranges))
-        else:
-            parser = SeekingParser(ranges, limits) if ranges else Parser(limits=limits)
-            focus(parser, mosaic.chain.image, join=join)
-            parser.options.wanted = mosaic.window if ranges and not join else None
-            parser.options.merge_blocks = mosaic.window is None
-            events = stack.enter_context(_first_file(source, parser))
+class Reading:
+    """The arguments of one `read` or `aread`, checked before the source is touched."""
 
-        def blocks() -> Iterator[Block]:
-            for block in mosaic.place(events):
-                yield block
-                if ranges and mosaic.window and mosaic.is_covered and not mosaic.ended:
-                    yield from mosaic.place(_aftermath(events))
-                    return
+    def __init__(
+        self,
+        image: int | None,
+        window: Sequence[int] | None,
+        bands: Sequence[int] | None,
+        reduce: int,
+        join: bool,
+        iq: bool,
+        index: BlockIndex | None,
+        limits: Limits | None,
+    ) -> None:
+        if index and join:
+            raise UsageError("an index covers one segment, so it cannot be used with join")
+        if index and image not in (None, index.image):
+            notices.warn(
+                f"the index is of image {index.image}, so image {image} is read without it"
+            )
+            index = None
+        number = (index.image if index else 0) if image is None else image
+        selection = Selection.of(number, window, bands, reduce, join=join)
+        self.gains_by_seeking = bool(index) or selection.is_partial
+        self._options = replace(
+            options_for(selection, limits), merge_blocks=not selection.is_partial
+        )
+        self._iq, self._index = iq, index
+        self._spools = Spools()
+        self._view = View(selection, selection.image or 0, self._spools)
 
-        pool = stack.enter_context(workers.Workers())
-        batches = workers.batches(blocks(), lambda block: block.effort)
-        for _ in pool.map(lambda batch: mosaic.paint(batch, ranges), batches):
-            checkpoint()
+    def run(self, source: Origin) -> Pixels:
+        view = self._view
+        mosaic = Mosaic(view, self._options.limits)
+        with self._spools, self._open(source) as (all_events, ranges):
+            events = bearing_on(view, all_events)
+            if ranges and view.selection.window:
+                events = self._until_covered(events)
+            if view.selection.reduce > 1:
+                mosaic.collect(events)
+            else:
+                fetch = functools.partial(fetch_all, ranges=ranges)
+                batches = workers.batches(mosaic.place(events), lambda block: block._effort)
+                with workers.Workers() as pool:
+                    for _ in pool.map(lambda batch: mosaic.paint(batch, fetch), batches):
+                        pass
+        array = mosaic.result()
+        return as_complex(array, view.header, view.bands, view.file) if self._iq else array
 
+    @contextlib.contextmanager
+    def _open(self, source: Origin) -> Iterator[Opened]:
+        selection, limits = self._view.selection, self._options.limits
+        wants = functools.partial(pixels_of, selection) if selection.reduce > 1 else None
+        if not self._index:
+            with open_events(source, self._options, wants) as opened:
+                yield opened
+            return
+        with (
+            contextlib.nullcontext() if isinstance(source, Pumped) else open_ranges(source) as found
+        ):
+            ranges = required(found)
+            events = self._index._events(ranges, selection, limits)
+            if wants:
+                events = prepared(iter([events]), lambda: True, wants, ranges)
+            yield Opened(events, ranges)
 
-def _aftermath(events: Iterator[Event]) -> Iterator[Event]:
-    """The events before the next bytes. Damage at a block's very end shows only among them."""
-    with contextlib.suppress(TruncatedError):
+    def _until_covered(self, events: Iterable[Event]) -> Iterator[Event]:
+        view = self._view
         for event in events:
-            if len(event.payload) or isinstance(event, SegmentEnd):
+            # Damage at a block's very end shows in an event that has no bytes, right after it.
+            is_further = len(event._payload) or isinstance(event, SegmentEnd)
+            is_done = is_further and view.is_covered and view.file.is_settled
+            if is_done and not (self._iq and may_need_table(view.header)):
                 return
             yield event
 
 
-def focus(parser: Parser, image: int, *, join: bool) -> None:
-    parser.options.images = range(image, 1000 if join else image + 1)
+def bearing_on(view: View, events: Iterable[Event]) -> Iterator[Event]:
+    """The events, for a caller that makes the view follow each and wants only its pixels.
+
+    A fault that comes after the last of them is a warning.
+    """
+    try:
+        for event in events:
+            if isinstance(event, Anomaly):
+                if event.code == codes.CUT_HEADER:
+                    continue
+                is_relevant = event.image is None or view.selection.includes(event.image)
+                if is_relevant and event.code in _WARNED:
+                    notices.warn(event.message)
+            yield event
+    except (FormatError, TruncatedError, LinkError) as error:
+        if isinstance(error, Contradiction) or not view.is_whole or _may_be_provisional(view):
+            raise
+        notices.warn(f"the pixels are whole, but the file has a fault after them: {error}")
 
 
-def read_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
-    """The headers, TREs and text of the first file. From a source that can seek, nothing else."""
-    with skim(source, limits) as events:
-        end = next(event for event in events if isinstance(event, FileEnd))
-    return Metadata(end.header, end.segments)
-
-
-@contextlib.contextmanager
-def skim(source: Source, limits: Limits | None) -> Iterator[Iterator[Event]]:
-    """The first file's events, with no blocks where lengths are known. `raw` may be unfetched."""
-    with open_ranges(source) as ranges:
-        parser = SeekingParser(ranges, limits) if ranges else Parser(limits=limits)
-        parser.options.images = ()
-        with _first_file(source, parser) as events:
-            yield events
-
-
-def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None) -> BlockIndex:
-    """Find an image's blocks in one pass. Unmasked JPEG has no other way to give a window."""
-    with open_ranges(source) as maybe_ranges:
-        ranges = _required(maybe_ranges)
-        parser = SeekingParser(ranges, limits, keep_fetched=False)
-        focus(parser, image, join=False)
-        chain, start = Chain(image, join=False), b""
-        blocks: list[Block] = []
-        anomalies: list[Anomaly] = []
-        for event in parser.first_file():
-            if chain.follow(event) and isinstance(event, Block):
-                if event.refusal:
-                    raise event.refusal
-                assert isinstance(event.coded, Extent) or not event.coded
-                blocks.append(event)
-            elif isinstance(event, Anomaly) and event.image == image:
-                anomalies.append(event)
-            elif isinstance(event, FileStart):
-                start = event.header.raw
-        return BlockIndex(image, chain.header, tuple(blocks), tuple(anomalies), ranges.size, start)
-
-
-@contextlib.contextmanager
-def _first_file(source: Source, parser: Parser) -> Iterator[Iterator[Event]]:
-    events = parser.first_file() if isinstance(parser, SeekingParser) else drive(source, parser)
-    with contextlib.closing(events):
-        yield until_file_end(events)
-
-
-def until_file_end(events: Iterable[Event]) -> Iterator[Event]:
-    for event in events:
-        yield event
-        if isinstance(event, FileEnd):
-            return
-
-
-def _required(ranges: Ranges | None) -> Ranges:
-    if ranges is None:
-        raise UsageError("a block index needs a source that can seek")
-    return ranges
+def _may_be_provisional(view: View) -> bool:
+    """Whether a trailer that never came might have corrected the image."""
+    file = view.file
+    if file.is_settled or file.trailer is None:
+        return False
+    return file.origin + trailer.reach(file.trailer) > view.segment.offset

@@ -1,14 +1,18 @@
 """The same parser over a source that can seek: bytes that it does not look at are not fetched."""
 
-from collections.abc import Generator, Sequence
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import IO
 
 from nitfstream.codecs.splitting import Data, Waiting
 from nitfstream.format import trailer
-from nitfstream.limits import MIB, Limits
+from nitfstream.limits import MIB
 from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Event, Extent, FileEnd, FileStart, Payload
+from nitfstream.parser.events import Extent, Payload
 from nitfstream.parser.inbox import Inbox
+from nitfstream.parser.options import Options
+from nitfstream.streams.foresight import foresee
 from nitfstream.transport.ranges import Ranges
 
 _FIRST_READ = 4096
@@ -17,6 +21,8 @@ _LONGEST_READ = MIB
 
 class _SeekingInbox(Inbox):
     """Has every byte from the start, and fetches one only when it is looked at."""
+
+    can_seek = True
 
     def __init__(self, ranges: Ranges, keep_fetched: bool) -> None:
         super().__init__()
@@ -27,6 +33,9 @@ class _SeekingInbox(Inbox):
         self._cache = memoryview(b"")
         self._cache_start = self._cache_stop = 0
         self._read_size = 0
+        # Bytes that a trailer has replaced. They differ from the source's, so no extent has them.
+        self._true = b""
+        self._true_start = self._true_stop = 0
 
     def wait(self, count: int) -> Waiting[bool]:
         yield from ()
@@ -42,12 +51,22 @@ class _SeekingInbox(Inbox):
     def take(self, count: int) -> Payload:
         start = self.position
         stop = self.position = start + count
-        if self._keep_fetched and self._cache_start <= start and stop <= self._cache_stop:
-            return self._cache[start - self._cache_start : stop - self._cache_start]
+        is_at_hand = self._keep_fetched and self._cache_start <= start and stop <= self._cache_stop
+        if is_at_hand or start < self._true_stop:
+            return self._from(start, count)[:count]
         return Extent(start, stop)
 
     def take_some(self, most: int) -> Payload:
-        return self.take(min(most, self.end - self.position))
+        stop = self._true_stop if self.position < self._true_stop else self.end
+        return self.take(min(most, stop - self.position))
+
+    def intercept(self, stop: int, interceptor: Callable[[int, Data], Data]) -> None:
+        sent = bytes(self.peek(0, stop - self.position))
+        if (true := bytes(interceptor(self.position, sent))) != sent:
+            self._true, self._true_start = true, self.position
+            self._true_stop = self.position + len(true)
+            self._cache = memoryview(true)
+            self._cache_start, self._cache_stop = self._true_start, self._true_stop
 
     def rewind(self, position: int, spool: IO[bytes]) -> None:
         spool.close()
@@ -63,33 +82,20 @@ class _SeekingInbox(Inbox):
             self._read_size = max(_FIRST_READ, doubled, len(kept) // 2)
             missing = origin + len(kept)
             fresh = self._ranges.read(missing, max(start + count, missing + self._read_size))
+            if missing < self._true_stop:
+                fresh = trailer.overlay(bytes(fresh), self._true, missing - self._true_start)
             self._cache = memoryview(b"".join((kept, fresh)) if kept else fresh)
             self._cache_start, self._cache_stop = origin, origin + len(self._cache)
         return self._cache[start - self._cache_start :]
 
 
-class SeekingParser(Parser):
-    """A block's `coded` may be an `Extent`, to be passed to `fetch_all`."""
+def seeking_parser(ranges: Ranges, options: Options, *, keep_fetched: bool = True) -> Parser:
+    """The payload of its events may be an `Extent`, to be passed to `fetch_all`."""
+    return Parser._of(options, _SeekingInbox(ranges, keep_fetched))
 
-    def __init__(self, ranges: Ranges, limits: Limits | None, *, keep_fetched: bool = True) -> None:
-        self._ranges = ranges
-        self._keep_fetched = keep_fetched
-        super().__init__(limits=limits)
 
-    def first_file(self) -> Generator[Event, None, None]:
-        for event in self.events():
-            if isinstance(event, FileStart) and not event.header._is_complete:
-                found = trailer.find_ending_at(self._ranges.size, event.header, self._read)
-                self.options.amendment = found.replacement if found else None
-            yield event
-            if isinstance(event, FileEnd):
-                return
-
-    def _read(self, start: int, stop: int) -> bytes:
-        return bytes(self._ranges.read(start, stop))
-
-    def _new_inbox(self) -> Inbox:
-        return _SeekingInbox(self._ranges, self._keep_fetched)
+def foreseeing(options: Options, ranges: Ranges) -> Options:
+    return replace(options, foresight=functools.partial(foresee, ranges))
 
 
 def fetch_all(coded: Sequence[Payload], ranges: Ranges | None) -> list[Data]:

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
 from nitfstream.limits import MIB
+from nitfstream.streams.stopping import checkpoint
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -83,6 +84,7 @@ class Workers:
         running: deque[Future[R]] = deque()
         latest: list[T] = []
         for item in items:
+            checkpoint()
             if latest:
                 running.append(self.submit(work, latest.pop()))
             latest.append(item)

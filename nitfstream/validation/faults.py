@@ -30,7 +30,10 @@ _IGNORED = (
 )
 _MEANINGS: dict[str, tuple[Severity, str | None, str]] = {
     "bad-trailer": ("error", "SFH_DR", TRAILER_CLAUSE),
+    "data-length": ("error", None, "2500C table A-1"),
     "header-length": ("error", None, "2500C table A-1"),
+    "marking-changed": ("error", "SFH_DR", TRAILER_CLAUSE),
+    "short-header": ("error", None, "2500C table A-1"),
     "mask-layout": ("error", "BMRnBNDm", MASK_CLAUSE),
     "mask-offset": ("error", "IMDATOFF", MASK_CLAUSE),
     "metadata-limit": ("warning", None, _STRUCTURE),
@@ -49,7 +52,7 @@ def from_anomaly(anomaly: Anomaly, part: Part) -> Findings:
         # As in a header: one TRE's content warns, and broken framing is an error.
         severity = "warning" if message.startswith("TRE ") else "error"
         field, clause = "DESDATA", TRE_CLAUSE
-    elif code == "header-length":
+    elif code in ("header-length", "data-length", "short-header"):
         field = message.split()[0]
     yield Finding(severity, anomaly.offset, part.name, field, message, clause)
 

@@ -6,7 +6,7 @@ from PIL import Image
 
 import nitfstream as ns
 from nitfstream.export import tiff
-from nitfstream.export.extraction import extract
+from nitfstream.parser.events import in_file, so_far
 from tests.support import (
     EXPECTED,
     corpus_names,
@@ -65,7 +65,10 @@ def test_any_blocking(tmp_path, image_format, irep, imode, block, strip_rows):
     array = noise(3, 530, 1100, dtype="u2") * 200
     data = blocked(array, *block, imode)
     file = image_file(data, 530, 1100, bands=3, nbpp=16, irep=irep, imode=imode, block=block)
-    assert unpack(file, tmp_path, image_format, strip_rows=strip_rows)
+    extractor = ns.Extractor(tmp_path, format=image_format)
+    for event in ns.parse(file, strip_rows=strip_rows):
+        extractor.take(event)
+    extractor.finish(None)
     assert np.array_equal(load(tmp_path / f"image-0.{image_format}"), array)
 
 
@@ -135,7 +138,7 @@ def test_damaged_jpeg_is_partial_and_its_good_rows_are_good(corpus, tmp_path):
     at, said = data.index(b"\xff\xd3", len(data) // 2), []
     assert not unpack(data[:at] + b"\0\0" + data[at + 2 :], tmp_path, "npy", said=said)
     differs = (load(tmp_path / "image-0.partial.npy") != ns.read(data)).any(axis=(0, 2))
-    spans = said[0].split("rows ")[1].split(" of")[0].split(", ")
+    spans = said[-1].split("rows ")[1].split(" of")[0].split(", ")
     good = [
         row for span in spans for a, b in [span.split("-")] for row in range(int(a), int(b) + 1)
     ]
@@ -146,10 +149,11 @@ def test_damaged_jpeg_is_partial_and_its_good_rows_are_good(corpus, tmp_path):
 def test_damage_found_after_its_rows_were_written(tmp_path):
     *early, segment_end, file_end = ns.parse(image_file(bytes(20), 10, 2))
     late = ns.Anomaly(0, b"", "damaged-block", "", 0, (ns.Window(3, 0, 2, 1),))
-    events, said = [*early, late, segment_end, file_end], []
-    options = {"image_format": "npy", "force": False, "limits": ns.Limits()}
-    assert not extract(events, tmp_path, report=said.append, **options)
-    assert said[0].endswith("image-0.partial.npy: rows 0-2, 5-9 of 10 are good")
+    extractor = ns.Extractor(tmp_path, format="npy")
+    for event in [*early, in_file(late, so_far(early[-1])), segment_end, file_end]:
+        extractor.take(event)
+    with pytest.raises(ns.FormatError, match=r"partial.npy: rows 0-2, 5-9 of 10 are good$"):
+        extractor.finish(None)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ GEOREFERENCED = [
 
 def placed(icords, igeolo, **form):
     subheader = image_subheader(100, 200, **form)
-    return subheader._replace(b"08R 0NC", f"08R{icords}{igeolo}0NC".encode())
+    return subheader.replace(b"08R 0NC", f"08R{icords}{igeolo}0NC".encode())
 
 
 def assert_gdal_agrees(source, folder):

@@ -35,7 +35,7 @@ def test_extract(file, block, tmp_path):
 def test_preview(file, block):
     preview = preview_of(file)
     assert not preview.is_whole
-    assert list(preview.remarks()) == [f"image 0: {GOOD[block]}"]
+    assert list(preview.faults()) == [f"image 0: {GOOD[block]}"]
 
 
 def test_xarray(file, block, tmp_path):

@@ -97,7 +97,7 @@ def test_five_overlaid_images(corpus):
 def test_the_banner_shows_the_highest_classification():
     subheader, data = flat(0, 1, 300)
     plain = preview_of(nitf_file(images=[(subheader, data)])).draw()
-    secret = subheader._replace(SECURITY, b"S" + SECURITY[1:])
+    secret = subheader.replace(SECURITY, b"S" + SECURITY[1:])
     marked = preview_of(nitf_file(images=[(secret, data)])).draw()
     assert (plain.getpixel((0, 0)), marked.getpixel((0, 0))) == ((0, 122, 51), (200, 16, 46))
     lettering = [(np.asarray(image)[:BANNER] > 220).all(axis=2).sum() for image in (plain, marked)]
@@ -122,4 +122,4 @@ def test_an_image_with_no_width_is_reported():
     subheader = image_subheader(7, 9).replace(b"00000009INT", b"        INT")
     result = preview_of(nitf_file(images=[(subheader, bytes(63))]))
     assert not result.is_whole
-    assert "NCOLS" in next(result.remarks())
+    assert "NCOLS" in next(result.faults())

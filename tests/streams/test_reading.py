@@ -11,6 +11,7 @@ import rasterio
 
 import nitfstream
 from nitfstream import Anomaly, Block, FormatError
+from nitfstream.parser.options import Options
 from nitfstream.raster.runs import runs_of
 from tests.support import (
     assemble,
@@ -215,8 +216,7 @@ def test_small_raw_blocks_are_merged_within_the_limits(imode, room):
         pixels = nitfstream.read(source, limits=limits)
         np.testing.assert_array_equal(pixels, padded[:, :20, :59], strict=True)
 
-    parser = nitfstream.Parser()
-    parser.options.merge_blocks = True
+    parser = nitfstream.Parser._of(Options(limits=nitfstream.Limits(), merge_blocks=True))
     parser.feed(file)
     events = list(parser.events())
     assert [block.window.width for block in of_type(events, Block)][:2] == [56, 3]
@@ -333,4 +333,5 @@ def test_a_trailer_that_changes_the_size_is_refused_before_a_block_is_painted():
     file = image_file(bytes(512 * 512), 512, 512, block=(4, 4))
     sent = image_subheader(4, 512, block=(4, 4))
     with pytest.raises(FormatError, match="changes the layout"):
-        nitfstream.read(restream(file, first_subheader=sent))
+        nitfstream.read(chunks(restream(file, first_subheader=sent)))
+    assert nitfstream.read(restream(file, first_subheader=sent)).shape == (1, 512, 512)

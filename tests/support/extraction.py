@@ -1,9 +1,10 @@
 """Small images, and the folders that they are extracted to."""
 
+import warnings
+
 import numpy as np
 
 import nitfstream as ns
-from nitfstream.export.extraction import extract
 from tests.support import (
     chunks,
     image_file,
@@ -12,15 +13,22 @@ from tests.support import (
 )
 
 
-def unpack(data, folder, image_format="tif", *, force=False, said=None, **options):
-    return extract(
-        ns.parse(chunks(data), **options),
-        folder,
-        image_format=image_format,
-        force=force,
-        limits=ns.Limits(),
-        report=([] if said is None else said).append,
-    )
+def unpack(data, folder, image_format="tif", *, force=False, said=None):
+    """Whether every segment came out whole. An error of the input itself is raised."""
+    extractor, ended = ns.Extractor(folder, format=image_format, force=force), []
+    said = [] if said is None else said
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ns.NitfWarning)
+        try:
+            ns.run(chunks(data), extractor, ended.append)
+        except ns.NitfError as error:
+            if not (ended and isinstance(ended[-1], ns.FileEnd)):
+                raise
+            said += str(error).split("; " + str(folder))
+            return False
+        finally:
+            said[:0] = [f"warning: {each.message}" for each in caught]
+    return True
 
 
 def names(folder):

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-import nitfstream as ns
 from nitfstream.export.preview import Preview
+from nitfstream.parser.events import so_far
 from tests.support import (
     events_until_error,
-    of_type,
 )
 
 BANNER = 22
@@ -14,7 +13,7 @@ BANNER = 22
 
 def preview_of(data, size=1600):
     events, _ = events_until_error(data)
-    result = Preview(of_type(events, ns.FileStart)[0], size)
+    result = Preview(so_far(events[0]), size)
     for event in events:
         result.take(event)
     return result

@@ -109,7 +109,7 @@ def read_header(
     end = places.lookup + head.record_starts.stop
     if farthest is not None and end > farthest:
         raise FormatError(f"the VQ header claims {end} bytes", field="RECORDS_OFFSET")
-    cursor.limits.check("block_bytes", end, "the VQ header")
+    cursor.limits._check("block_bytes", end, "the VQ header")
     yield from cursor.need(end)
     return head, [
         Lookup(**_values(LOOKUP_RECORD, cursor, places.lookup + start, LOOKUP_RECORD_SIZE))

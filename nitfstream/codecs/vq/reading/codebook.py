@@ -61,7 +61,7 @@ def read_kernels(cursor: Cursor, layout: Layout, sections: Sections) -> Waiting[
     entries = lookups[0].entries
     end = origin + max(lookup.extent.stop for lookup in lookups)
     size = max(end, entries * height * width * dtype.itemsize)
-    cursor.limits.check("block_bytes", size, "the VQ codebook")
+    cursor.limits._check("block_bytes", size, "the VQ codebook")
     yield from cursor.need(end)
     # 5.4 (4): the ids of row tables number the rows, whatever order the tables are in.
     if sorted(lookup.table_id for lookup in lookups) == list(range(1, len(lookups) + 1)):

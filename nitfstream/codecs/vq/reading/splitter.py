@@ -64,7 +64,7 @@ class _Splitter:
         decoder = self._decoder(len(slot.bands), slot.window.height)
         wanted = self._cursor.wanted
         # In a masked image, a wanted block may share the bytes of this one.
-        if wanted and not self._masked and not wanted.overlap(slot.window):
+        if wanted and not self._masked and not wanted._overlap(slot.window):
             return Gap(decoder.codes.size)
         return Tile(decoder.codes.size, slot.window, slot.bands, decoder)
 

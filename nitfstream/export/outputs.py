@@ -1,0 +1,122 @@
+"""The file of one extracted segment. It has "partial" in its name until it is whole."""
+
+import contextlib
+from pathlib import Path
+
+from nitfstream.errors import NitfError
+from nitfstream.export.images import FORMATS, ImageFile
+from nitfstream.parser.events import Event, SegmentData
+from nitfstream.raster.view import View
+
+
+def partial_name(path: Path) -> Path:
+    return path.with_suffix(f".partial{path.suffix}")
+
+
+class Output:
+    def __init__(self, path: Path) -> None:
+        self.final = path
+        self.path: Path | None = None
+        """Where the file is now, if there is one."""
+        self.is_open = True
+        self.stack = contextlib.ExitStack()
+        # Unlinking first means that nothing is written through a link left under that name.
+        partial_name(path).unlink(missing_ok=True)
+
+    def take(self, event: Event) -> None:
+        raise NotImplementedError
+
+    def complete(self) -> None:
+        """Make a readable file of what has arrived."""
+
+    def shortfall(self) -> str | None:
+        """What is missing or untrue, if anything."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        if self.is_open:
+            self.is_open = False
+            with self.stack:
+                self.complete()
+
+    def rename(self, *, is_whole: bool) -> None:
+        if self.path:
+            self.path = self.path.replace(self.final if is_whole else partial_name(self.final))
+
+
+class DataOutput(Output):
+    """A segment's data field, as it is stored."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.has_ended = False
+        self.path = partial_name(path)
+        self._file = self.stack.enter_context(self.path.open("wb"))
+        self._size = 0
+
+    def take(self, event: Event) -> None:
+        if isinstance(event, SegmentData):
+            self._size += self._file.write(event.raw)
+            self._file.flush()
+
+    def shortfall(self) -> str | None:
+        return None if self.has_ended else f"{self.path}: only {self._size:,} bytes arrived"
+
+    def overwrite(self, start: bytes) -> None:
+        """Put in the true start of the data, which a trailer has brought."""
+        assert self.path is not None
+        with self.path.open("r+b") as file:
+            file.write(start)
+
+
+class ImageOutput(Output):
+    """An image's selected pixels. The file is made when the first of them arrive."""
+
+    def __init__(self, path: Path, view: View) -> None:
+        super().__init__(path)
+        self.view = view
+        self.image: ImageFile | None = None
+        self.fault: NitfError | None = None
+        """Why the format cannot hold the image, or why its segments do not add up to it."""
+
+    def take(self, event: Event) -> None:
+        if self.fault or not self.is_open:
+            self.view.follow(event)
+            return
+        for piece in self.view.pieces(event):
+            image = self.image or self._open()
+            # What is never written reads as 0, and takes no room on most file systems.
+            if image and not (piece.absent and piece.pixels[0, 0, 0] == 0):
+                image.grid.put(piece.window, piece.bands, piece.pixels)
+
+    def complete(self) -> None:
+        if self.image:
+            self.image.grid.flush()
+            self.image.finish()
+
+    def shortfall(self) -> str | None:
+        view = self.view
+        if not self.image:
+            return f"{self.final} was not written: {self.fault or view.error or 'no block arrived'}"
+        try:
+            view.chain.check(view.file)
+        except NitfError as error:
+            self.fault = error
+            return f"{partial_name(self.final)}: {error}"
+        return None if view.is_whole else f"{partial_name(self.final)}: {view.shortfall()}"
+
+    def revise(self) -> None:
+        """A trailer and overflow DESs come after the pixels, and may change what describes them."""
+        if self.image and self.path and not self.is_open:
+            self.image.revise(self.path)
+
+    def _open(self) -> ImageFile | None:
+        try:
+            image = FORMATS[self.final.suffix[1:]](self.view)
+        except NitfError as error:
+            self.fault = error
+            return None
+        self.path = partial_name(self.final)
+        image.open(self.path, self.stack)
+        self.image = image
+        return image

@@ -1,0 +1,53 @@
+"""An image's rows as raw bytes, for a pipe into another program."""
+
+import numpy as np
+
+from nitfstream.errors import FormatError
+from nitfstream.parser.events import Event, FileStart
+from nitfstream.parser.selection import Selection
+from nitfstream.raster.rows import RowAssembler
+from nitfstream.raster.view import View
+from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, pixels_of, unwind
+from nitfstream.transport.sinks import Sink
+
+
+class RowSender(BuiltIn):
+    """Little-endian values, interleaved by pixel. Rows go out as soon as they are complete."""
+
+    _takes_every_byte = False
+
+    def __init__(self, sink: Sink, selection: Selection) -> None:
+        self._target, self._selection = sink, selection
+        self._stack = Spools()
+        self._view = View(selection, selection.image or 0, self._stack)
+        self._rows: RowAssembler | None = None
+
+    def take(self, event: Event, /) -> None:
+        view = self._view
+        if isinstance(event, FileStart):
+            self._sink = self._stack.enter_context(open_output(self._target))
+        for piece in view.pieces(event):
+            if self._rows is None:
+                self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
+            for run in self._rows.add(piece):
+                values = np.ascontiguousarray(run.transpose(1, 2, 0), run.dtype.newbyteorder("<"))
+                self._sink.write(
+                    values.data.cast("B") if values.dtype.kind != "c" else values.tobytes()
+                )
+                self._sink.flush()
+        if view.error:
+            raise view.error
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if error:
+            unwind(self._stack, error)
+            return
+        with self._stack:
+            view = self._view
+            if view.damage:
+                message = f"some of its rows hold no true values; {view.shortfall()}"
+                raise FormatError(message, segment=f"image {view.image}")
+            view.check_covered()
+
+    def _wants(self, event: Event) -> Want:
+        return pixels_of(self._selection, event)

@@ -1,0 +1,53 @@
+"""Which pixels are good: those that have arrived, and that no damage has spoilt since."""
+
+import itertools
+from collections import Counter
+
+from nitfstream.format.window import Window
+
+_MOST_RUNS_NAMED = 20
+
+
+class Coverage:
+    """Blocks never overlap, so counting them is enough. Memory follows the rows of blocks."""
+
+    def __init__(self) -> None:
+        self.samples = 0
+        """How many values have arrived, good or not."""
+        self.bottom = 0
+        """The row below the lowest that has arrived."""
+        self.is_spoilt = False
+        # By row, the change in how many good values a row has.
+        self._steps: Counter[int] = Counter()
+
+    def add(self, window: Window, bands: int) -> None:
+        self.samples += window.height * window.width * bands
+        self.bottom = max(self.bottom, window.row + window.height)
+        self._count(window, window.width * bands)
+
+    def spoil(self, window: Window) -> None:
+        """The window's rows are no longer good, whether they have arrived or are still to come."""
+        self.is_spoilt = True
+        self._count(window, -1)
+
+    def good_rows(self, row_samples: int) -> list[range]:
+        good: list[range] = []
+        count = 0
+        for top, bottom in itertools.pairwise(sorted(self._steps)):
+            count += self._steps[top]
+            if count == row_samples:
+                start = good.pop().start if good and good[-1].stop == top else top
+                good.append(range(start, bottom))
+        return good
+
+    def in_words(self, row_samples: int, height: int | None) -> str:
+        good = self.good_rows(row_samples)
+        spans = ", ".join(f"{rows.start}-{rows.stop - 1}" for rows in good[:_MOST_RUNS_NAMED])
+        if more := len(good[_MOST_RUNS_NAMED:]):
+            spans += f" and {more} more runs"
+        total = f"of {height}" if height else "of an unknown number"
+        return f"rows {spans} {total} are good" if good else "no row is complete"
+
+    def _count(self, window: Window, samples: int) -> None:
+        self._steps[window.row] += samples
+        self._steps[window.row + window.height] -= samples

@@ -1,0 +1,278 @@
+"""The selected pixels of one image, as its blocks arrive. Every consumer of pixels has one.
+
+    a block's window --(+ its segment's top)--> whole image --(cut to the window)--> selection
+    selection --(reduced)--> result
+
+Pieces, `cols` and `height` count in the result. `place` and `Coverage` count in the selection, at
+full size, so damage outside it does not matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from nitfstream.codecs.blocks import pad_value
+from nitfstream.codecs.layout import Layout, band_selector
+from nitfstream.errors import FormatError, NitfError, UsageError
+from nitfstream.format.contents import Segment
+from nitfstream.format.geo.place import Place
+from nitfstream.format.header import Header
+from nitfstream.format.mask import Mask
+from nitfstream.format.window import Window
+from nitfstream.parser.events import Anomaly, Block, Event, FileEnd, HeaderReplaced, so_far
+from nitfstream.parser.options import Spool
+from nitfstream.parser.selection import Selection
+from nitfstream.parser.state import FileSoFar
+from nitfstream.raster.chain import Chain
+from nitfstream.raster.coverage import Coverage
+from nitfstream.raster.piece import Piece
+from nitfstream.raster.rows import RowAssembler
+from nitfstream.raster.shrinking import Shrinker
+
+
+def bears_on_ended_images(event: Event) -> bool:
+    """Whether the views of earlier images should follow this event too."""
+    is_damage = isinstance(event, Anomaly) and bool(event.spoilt)
+    return is_damage or isinstance(event, HeaderReplaced | FileEnd)
+
+
+def check_image_exists(file: FileSoFar, image: int) -> None:
+    if not 0 <= image < (count := len(file.header.li)):
+        raise UsageError(f"there is no image {image}: the file has {count} images")
+
+
+class View:
+    def __init__(self, selection: Selection, image: int, spool: Spool) -> None:
+        """The caller closes whatever `spool` makes."""
+        self.selection = selection
+        self.spool = spool
+        self.image = image
+        self.chain = Chain(image, join=selection.join)
+        self.coverage = Coverage()
+        self.mask: Mask | None = None
+        """That of the image's first segment, from its first block on."""
+        self.error: NitfError | None = None
+        """Why the first block that gave no pixels did not."""
+        self.damage: Anomaly | None = None
+        """The first anomaly that spoilt selected pixels."""
+        self._file: FileSoFar | None = None
+        self._shrinker: Shrinker | None = None
+
+    @property
+    def file(self) -> FileSoFar:
+        assert self._file is not None
+        return self._file
+
+    @property
+    def has_begun(self) -> bool:
+        return self._file is not None and self._file.image(self.image) is not None
+
+    @property
+    def segment(self) -> Segment:
+        """The image's first segment, with whatever a trailer or an overflow DES has added."""
+        segment = self.file.image(self.image)
+        assert segment is not None
+        return segment
+
+    @property
+    def header(self) -> Header:
+        return self.segment.header
+
+    @property
+    def bands(self) -> tuple[int, ...]:
+        """The image's bands that the result has, in its order."""
+        return self.selection.bands or tuple(range(len(self.header.irepband)))
+
+    @property
+    def window(self) -> Window:
+        """The selection in the whole image's full-size pixels, as far as its height is known."""
+        rows = self._full_height or self.coverage.bottom
+        return self.selection.window or Window(0, 0, rows, self.header.ncols or 0)
+
+    @property
+    def cols(self) -> int:
+        return self._reduced(self.window.width)
+
+    @property
+    def height(self) -> int | None:
+        """The result's height, or None while that is not known."""
+        return self._full_height and self._reduced(self._full_height)
+
+    @property
+    def rows(self) -> int:
+        """The result's height, or as much of it as has arrived."""
+        return self._reduced(self.window.height)
+
+    @property
+    def layout(self) -> Layout:
+        """The image's layout, with the result's size and count of bands."""
+        stored = Layout.of(self.header)
+        return replace(stored, rows=self.height, cols=self.cols, bands=len(self.bands))
+
+    @property
+    def pad(self) -> Any:
+        """The stored value that stands for no pixel, or None."""
+        layout = Layout.of(self.header)
+        if self.mask and self.mask.pad_bits:
+            return pad_value(self.mask, layout)
+        # RPF makes the index one past a palette transparent.
+        has_room = layout.bands == 1 and 0 < layout.palette_size < 1 << layout.nbpp
+        return layout.palette_size if has_room else None
+
+    @property
+    def geolocation(self) -> Place:
+        """Where the result lies, by what the headers have said so far."""
+        first_rows = self.header.nrows or self.chain.height(self.file) or self.coverage.bottom
+        return self.header._place(first_rows).window(self.window).reduced(self.selection.reduce)
+
+    def follow(self, event: Event) -> bool:
+        """Take any event. True for a block that has selected pixels, or refuses them."""
+        file = so_far(event)
+        if file is not self._file:
+            self._update(file)
+        if isinstance(event, Block):
+            return event.image in self.chain.tops and self._admit(event)
+        if isinstance(event, Anomaly) and event.image in self.chain.tops:
+            for window in event.spoilt:
+                if part := self.place(window, event.image):
+                    self.damage = self.damage or event
+                    self.coverage.spoil(part)
+        return False
+
+    def place(self, window: Window, image: int) -> Window | None:
+        """Where the selected part of a segment's window lies in the selection."""
+        moved, wanted = self.in_whole_image(window, image), self.selection.window
+        if wanted is None:
+            return moved
+        part = wanted._overlap(moved)
+        return part and part._replace(row=part.row - wanted.row, col=part.col - wanted.col)
+
+    def in_whole_image(self, window: Window, image: int) -> Window:
+        top = self.chain.tops[image]
+        return window._replace(row=top + window.row) if top else window
+
+    def picks(self, bands: tuple[int, ...]) -> tuple[tuple[int, ...], slice | list[int]]:
+        """The result's bands that a block with `bands` gives, and where they are in the block."""
+        if self.selection.bands is None:
+            return bands, slice(None)
+        found = {at: bands.index(b) for at, b in enumerate(self.selection.bands) if b in bands}
+        return tuple(found), band_selector(tuple(found.values())) if found else []
+
+    def pieces(self, event: Event) -> Iterator[Piece]:
+        """Follow any event, and give the pixels of the result that it completes.
+
+        A block whose pixels cannot be had sets `error`, and gives none.
+        """
+        piece = self._cut(event) if self.follow(event) and isinstance(event, Block) else None
+        if self.selection.reduce == 1:
+            if piece:
+                yield piece
+            return
+        if piece:
+            self._shrinker = self._shrinker or self._new_shrinker()
+            yield from self._shrinker.add(piece)
+        if self._shrinker and self.is_covered:
+            yield from self._shrinker.finish()
+
+    def sound_pieces(self, event: Event) -> Iterator[Piece]:
+        """As `pieces`, for a caller that cannot go on without every pixel being true."""
+        for piece in self.pieces(event):
+            self.check_sound()
+            yield piece
+        self.check_sound()
+
+    def _cut(self, block: Block) -> Piece | None:
+        part = self.place(block.window, block.image)
+        try:
+            # An absent block is one value many times over, which takes no memory until copied.
+            pixels = block._decode() if block.absent else block.pixels
+        except NitfError as error:
+            self.error = self.error or error
+            if part:
+                self.coverage.spoil(part)
+            return None
+        assert part is not None
+        bands, picked = self.picks(block.bands)
+        if wanted := self.selection.window:
+            whole = self.in_whole_image(block.window, block.image)
+            pixels = pixels[:, *(wanted._overlap(whole) or whole)._within(whole)]
+        return Piece(part, bands, pixels[picked], block.absent)
+
+    def _new_shrinker(self) -> Shrinker:
+        is_palette = Layout.of(self.header).palette_size and self.header.irep == "RGB/LUT"
+        return Shrinker(
+            RowAssembler(self.window.width, len(self.bands), self.spool, self.file.limits),
+            self.selection.reduce,
+            self.pad,
+            sample=bool(is_palette),
+        )
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether every selected pixel has arrived, good or not."""
+        height = self._full_height if self.has_begun else None
+        return height is not None and self.coverage.samples == height * self._row_samples
+
+    @property
+    def is_whole(self) -> bool:
+        return self.is_covered and not (self.coverage.is_spoilt or self.error)
+
+    def shortfall(self) -> str:
+        """Which rows are good, in words."""
+        cause = f" ({self.error})" if self.error else ""
+        return self.coverage.in_words(self._row_samples, self._full_height) + cause
+
+    def check_sound(self) -> None:
+        if self.error:
+            raise self.error
+        if damage := self.damage:
+            raise FormatError(f"{damage.message}; `parse` delivers the rest", offset=damage.offset)
+
+    def check_covered(self) -> None:
+        """Raise unless every selected pixel has arrived. For use when no more can."""
+        self.chain.check(self.file)
+        if not self.is_covered:
+            raise FormatError("the blocks do not cover the image", segment=f"image {self.image}")
+
+    @property
+    def _row_samples(self) -> int:
+        return self.window.width * len(self.bands)
+
+    @property
+    def _full_height(self) -> int | None:
+        window = self.selection.window
+        return window.height if window else self.chain.height(self.file)
+
+    def _reduced(self, pixels: int) -> int:
+        return -(-pixels // self.selection.reduce)
+
+    def _update(self, file: FileSoFar) -> None:
+        self._file = file
+        check_image_exists(file, self.image)
+        if not self.has_begun:
+            return
+        if not file.image(self.image + 1):
+            self.mask = file.mask
+        self.chain.update(file)
+        count, window = len(self.header.irepband), self.selection.window
+        if (band := max(self.selection.bands or (0,))) >= count > 0:
+            raise UsageError(f"there is no band {band}: image {self.image} has {count} bands")
+        if window:
+            rows, cols = self.chain.height(file), self.header.ncols
+            whole = Window(0, 0, rows or window.row + window.height, cols or 0)
+            if cols and window._overlap(whole) != window:
+                raise UsageError(f"{window} reaches outside the image of {rows or '?'} x {cols}")
+
+    def _admit(self, block: Block) -> bool:
+        if block._refusal:
+            return True
+        self.chain.saw(block.image, block.window.row + block.window.height)
+        part, bands = self.place(block.window, block.image), self.picks(block.bands)[0]
+        if not (part and bands):
+            return False
+        self.coverage.add(part, len(bands))
+        for rows in block.damaged:
+            damaged = block.window._replace(row=rows.start, height=len(rows))
+            if spoilt := self.place(damaged, block.image):
+                self.coverage.spoil(spoilt)
+        return True

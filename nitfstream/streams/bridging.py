@@ -1,0 +1,222 @@
+"""Blocking work on a thread of its own, for a task on asyncio or Trio.
+
+    event loop:  source --await--> pump --> mailbox (bounded)
+    thread:                                 mailbox --> parser --> consumers
+
+The loop only moves bytes, so no parsing, decoding or consumer can block it. A full mailbox stops
+the pump, and so slows the sender. Cancelling the task, by a scope or by asyncio's own means, asks
+the thread to stop and then waits for it: nothing is still at work once the call has ended.
+"""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from typing import Any, Generic, Self, TypeVar
+
+import anyio
+import anyio.from_thread
+import anyio.lowlevel
+import anyio.to_thread
+from anyio.streams.memory import MemoryObjectReceiveStream
+
+from nitfstream.limits import MIB
+from nitfstream.streams import stopping
+from nitfstream.streams.following import NitfTracker
+from nitfstream.streams.opening import Origin
+from nitfstream.streams.parsing import Pumped
+from nitfstream.transport.link import Link, resolve
+from nitfstream.transport.ranges import may_seek, run_seeking
+from nitfstream.transport.sinks import Sink, async_sink
+from nitfstream.transport.sources import AsyncFeed, Chunk, Feed, Source, open_async_feed
+from nitfstream.transport.tasks import background_tasks
+
+T = TypeVar("T")
+
+_MAILBOX_BYTES = 2 * MIB
+
+
+async def with_source(source: Source, job: Callable[[Origin], T], *, seek: bool) -> T:
+    """The result of `job`, given the source in a form that a thread can read."""
+    if not isinstance(resolve(source), Link) and may_seek(source):
+        return await on_thread(lambda: job(source))
+    work = _Work(job)
+    if seek and await work.supervise(lambda: run_seeking(source, work)):
+        result: T = work.result()
+        return result
+    mailbox = _Mailbox()
+    async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
+        tasks.start_soon(mailbox.pump, feed)
+        pumped = Pumped(Feed(mailbox.read, mailbox.is_ready), source)
+        return await on_thread(lambda: job(pumped), mailbox.interrupt)
+
+
+async def on_thread(job: Callable[[], T], interrupt: Callable[[], None] = lambda: None) -> T:
+    """`interrupt` wakes the thread if it is waiting when the task is cancelled."""
+    work = _Work(job)
+    # The thread may be held for a whole transfer, so it must not count against the shared pool.
+    limiter = anyio.CapacityLimiter(1)
+    await work.supervise(lambda: anyio.to_thread.run_sync(work, limiter=limiter), interrupt)
+    result: T = work.result()
+    return result
+
+
+@contextlib.asynccontextmanager
+async def items_of(
+    source: Source, generate: Callable[[Origin], Generator[T, None, None]], *, seek: bool
+) -> AsyncIterator[AsyncIterator[T]]:
+    """What a generator yields on its thread. It runs one item ahead of the task at most."""
+    send, receive = anyio.create_memory_object_stream[T]()
+    items = _Items(receive)
+
+    def hand_over(origin: Origin) -> None:
+        with contextlib.closing(generate(origin)) as generated:
+            for item in generated:
+                anyio.from_thread.run(send.send, item)
+
+    async def produce() -> None:
+        with send:
+            try:
+                await with_source(source, hand_over, seek=seek)
+            except Exception as error:
+                items.error = error
+
+    with send:
+        async with background_tasks() as tasks:
+            with receive:  # Closing it wakes the thread.
+                tasks.start_soon(produce)
+                yield items
+
+
+def wait_for(awaitable: Awaitable[T]) -> T:
+    """From a thread that works for a task, await something on that task's loop."""
+
+    async def wait() -> T:
+        return await awaitable
+
+    try:
+        return anyio.from_thread.run(wait)
+    except BaseException:
+        stopping.checkpoint()
+        raise
+
+
+def for_thread(sink: Sink) -> Sink:
+    """A sink that a thread can write to, where the given one may be asynchronous."""
+    if isinstance(sink, anyio.AsyncFile):
+        file: Sink = sink.wrapped
+        return file
+    send = async_sink(sink)
+    return _ThreadSink(send) if send else sink
+
+
+class _ThreadSink:
+    def __init__(self, send: Callable[[bytes], Awaitable[object]]) -> None:
+        self._send = send
+
+    def write(self, data: bytes) -> None:
+        wait_for(self._send(data))
+
+
+class _Items(Generic[T]):
+    def __init__(self, receive: MemoryObjectReceiveStream[T]) -> None:
+        self._receive = receive
+        self.error: Exception | None = None
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        with contextlib.suppress(anyio.EndOfStream):
+            return await self._receive.receive()
+        raise self.error or StopAsyncIteration
+
+
+class _Work:
+    """A job that can be stopped, and whose outcome passes through no task group."""
+
+    def __init__(self, job: Callable[..., Any]) -> None:
+        self._job = job
+        self._stop = threading.Event()
+        self._value: Any = None
+        self._error: BaseException | None = None
+
+    def __call__(self, *arguments: object) -> None:
+        stopping.request.set(self._stop)
+        try:
+            self._value = self._job(*arguments)
+        except BaseException as error:
+            self._error = error
+
+    async def supervise(
+        self, start: Callable[[], Awaitable[T]], interrupt: Callable[[], None] = lambda: None
+    ) -> T:
+        """A child task waits for the thread, since asyncio's cancellation pierces a shield."""
+        done, outcome = anyio.Event(), []
+
+        async def wait() -> None:
+            outcome.append(await start())
+            done.set()
+
+        async with background_tasks() as tasks:
+            tasks.start_soon(wait)
+            try:
+                await done.wait()
+            except BaseException:
+                self._stop.set()
+                interrupt()
+                raise
+        return outcome[0]
+
+    def result(self) -> Any:
+        if self._error:
+            raise self._error
+        return self._value
+
+
+class _Mailbox:
+    def __init__(self) -> None:
+        self._items: deque[Chunk | BaseException] = deque()
+        self._size = 0
+        self._changed = threading.Condition()
+        self._room: anyio.Event | None = None
+
+    async def pump(self, feed: AsyncFeed) -> None:
+        try:
+            while self._put(await feed()):
+                room = self._room  # The thread may clear it at any moment.
+                await (room.wait() if room else anyio.lowlevel.checkpoint())
+        except Exception as error:
+            self._put(error)
+
+    def interrupt(self) -> None:
+        self._put(stopping.Stopped())
+
+    def is_ready(self) -> bool:
+        return bool(self._items)
+
+    def read(self) -> Chunk:
+        stopping.checkpoint()
+        with self._changed:
+            self._changed.wait_for(self.is_ready)
+            item = self._items.popleft()
+            self._size -= len(item) if isinstance(item, bytes | memoryview) else 0
+            room = self._room if self._size <= _MAILBOX_BYTES // 2 else None
+            if room:
+                self._room = None
+        if isinstance(item, BaseException):
+            raise item
+        if room:
+            with contextlib.suppress(RuntimeError):  # The loop has ended, and nobody waits.
+                anyio.from_thread.run_sync(room.set)
+        return item
+
+    def _put(self, item: Chunk | BaseException) -> bool:
+        """False for the end of the input."""
+        with self._changed:
+            self._items.append(item)
+            self._size += len(item) if isinstance(item, bytes | memoryview) else 0
+            if self._size >= _MAILBOX_BYTES and self._room is None:
+                self._room = anyio.Event()
+            self._changed.notify()
+        return bool(item)

@@ -1,0 +1,140 @@
+"""One parse for many consumers.
+
+    source -> parser -> workers (fetch, decode) -> consumer 1, consumer 2, ... for each event
+
+Invariants:
+
+- A block is decoded once at most. The workers decode those that a built-in consumer wants, and any
+  other when its `pixels` are first asked for.
+- Every consumer is finished exactly once, in order, however the run ends.
+- A built-in consumer gives its output a final name only when it is finished with None. Its verdict
+  on the file, such as damage in an image, is raised afterwards and does not fail the others.
+"""
+
+import inspect
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from nitfstream import notices
+from nitfstream.errors import NitfError, UsageError
+from nitfstream.format.contents import Metadata
+from nitfstream.limits import Limits
+from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, FileEnd, FileStart
+from nitfstream.parser.selection import EVERYTHING, NO_PIXELS
+from nitfstream.streams import stopping
+from nitfstream.streams.consumers import BuiltIn, Consumer, Want
+from nitfstream.streams.opening import Origin, open_events, options_for
+
+
+class Fan:
+    def __init__(
+        self, consumers: Sequence[Consumer | Callable[[Event], object]], limits: Limits | None
+    ) -> None:
+        self._all = [each if isinstance(each, BuiltIn) else _Foreign(each) for each in consumers]
+        self._unfinished = deque(self._all)
+        selections = {each._selection for each in self._all} - {NO_PIXELS} or {NO_PIXELS}
+        self._options = options_for(
+            selections.pop() if len(selections) == 1 else EVERYTHING, limits
+        )
+        self._every_byte = any(each._takes_every_byte for each in self._all)
+
+    @property
+    def gains_by_seeking(self) -> bool:
+        return self._options.selection.is_partial and not self._every_byte
+
+    def feed(self, source: Origin) -> Metadata:
+        """Give the consumers every event, and return the first file's metadata."""
+        takers, first, total = self._all, None, None
+        has_begun = False
+        warns = not takers or not all(each._hears_anomalies for each in takers)
+        with open_events(
+            source,
+            self._options,
+            self._wants,
+            every_file=any(each._takes_every_file for each in takers),
+            every_byte=self._every_byte,
+            # A caller's own consumer may rely on the events' bytes being those of the input.
+            as_sent=any(isinstance(each, _Foreign) for each in takers),
+        ) as opened:
+            for event in opened.events:
+                stopping.checkpoint()
+                if isinstance(event, FileStart):
+                    total = event.header.fl and event.offset + event.header.fl
+                elif warns and isinstance(event, Anomaly) and event.code != CUT_HEADER:
+                    notices.warn(event.message)
+                notices.advance(event.offset, total)
+                has_begun = has_begun or isinstance(event, FileStart)
+                for consumer in takers:
+                    # The bytes of a cut first header belong to no file that could be worked on.
+                    if has_begun or isinstance(consumer, _Foreign):
+                        consumer.take(event)
+                if isinstance(event, FileEnd) and first is None:
+                    first = Metadata(event.header, event.segments)
+                    takers = [each for each in takers if each._takes_every_file]
+        assert first is not None
+        return first
+
+    def finish(self) -> None:
+        """After a run that went well. If this raises, `fail` finishes those that are left."""
+        verdict: NitfError | None = None
+        while self._unfinished:
+            consumer = self._unfinished.popleft()
+            try:
+                consumer.finish(None)
+            except NitfError as error:
+                if isinstance(consumer, _Foreign):
+                    raise
+                verdict = verdict or error
+        if verdict:
+            raise verdict
+
+    def fail(self, error: BaseException) -> None:
+        """What stopped the run is what its caller hears of, so further errors are notes on it."""
+        while self._unfinished:
+            try:
+                self._unfinished.popleft().finish(error)
+            except Exception as further:
+                error.add_note(f"A consumer then failed to finish, with {further!r}.")
+
+    def _wants(self, event: Event) -> Want:
+        return max((each._wants(event) for each in self._all), default=Want.NOTHING)
+
+
+class _Foreign(BuiltIn):
+    """A caller's consumer or callable, which gets everything."""
+
+    _takes_every_file = True
+    _hears_anomalies = True
+
+    def __init__(self, given: Consumer | Callable[[Event], object]) -> None:
+        self._take: Callable[[Event], object]
+        self._finish: Callable[[BaseException | None], object] = lambda _: None
+        if isinstance(given, type):
+            raise UsageError(f"{given.__name__} is a class; a consumer is an instance of it")
+        if isinstance(given, Consumer):
+            self._take, self._finish = given.take, given.finish
+        elif callable(given):
+            self._take = given
+        else:
+            raise UsageError(
+                f"a {type(given).__name__} is no consumer: "
+                "expected a callable, or an object with take and finish"
+            )
+
+    def take(self, event: Event, /) -> None:
+        _complete(self._take(event))
+
+    def finish(self, error: BaseException | None, /) -> None:
+        _complete(self._finish(error))
+
+
+def _complete(result: object) -> None:
+    """An async gate that nobody awaited would let everything through."""
+    if result is None or not inspect.isawaitable(result):
+        return
+    if not stopping.works_for_task():
+        getattr(result, "close", lambda: None)()
+        raise UsageError("a consumer is asynchronous; use arun")
+    from nitfstream.streams.bridging import wait_for
+
+    wait_for(result)
