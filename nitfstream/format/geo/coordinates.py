@@ -90,6 +90,11 @@ def checked_corners(corners: Iterable[Iterable[float]]) -> list[Corner]:
     return [(lat, math.remainder(lon, 360)) for lat, lon in given]
 
 
+def icords_forms(version: str) -> str:
+    """The values of ICORDS with which a version gives corners."""
+    return "GUC" if version == "NITF02.00" else "GDNSU"
+
+
 def encode_corners(
     corners: Iterable[Iterable[float]],
     version: str,
@@ -102,7 +107,7 @@ def encode_corners(
     in whichever of G and D comes closer.
     """
     given = checked_corners(corners)
-    allowed = "GUC" if version == "NITF02.00" else "GDNSU"
+    allowed = icords_forms(version)
     if icords:
         if icords not in tuple(allowed):
             raise UsageError(

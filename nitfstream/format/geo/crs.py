@@ -45,6 +45,12 @@ class Projection(NamedTuple):
         """The pole's latitude, if this is the azimuthal equidistant projection about one."""
         return next((lat for lat in (90.0, -90.0) if self[:4] == polar(lat)[:4]), None)
 
+    def simplified(self) -> "Crs":
+        """The EPSG code, if this is a zone of UTM."""
+        zone = grids.zone_at(0, self.parameters[0])
+        codes = {utm(zone, south=False): _NORTH + zone, utm(zone, south=True): _SOUTH + zone}
+        return codes.get(self, self)
+
 
 Crs: TypeAlias = int | Projection
 """An EPSG code, where there is one."""
@@ -63,6 +69,11 @@ CrsLike: TypeAlias = str | int | HasEpsg
 def polar(latitude: float, *, on_sphere: bool = True) -> Projection:
     """On the sphere, this is the projection of the polar zones of RPF."""
     return Projection("AL", (0.0, latitude), on_sphere=on_sphere)
+
+
+def utm(zone: int, *, south: bool) -> Projection:
+    parameters = (float(grids.central_meridian(zone)), grids.UTM_SCALE, 0.0)
+    return Projection("TC", parameters, grids.FALSE_EASTING, south * grids.SOUTHERN_FALSE_NORTHING)
 
 
 def _zones(first_code: int, first_zone: int, last_zone: int, base: int = _NORTH) -> dict[int, int]:

@@ -7,7 +7,6 @@ the projection, and both belong in the file header, where they hold for all its 
 import math
 
 from nitfstream.format.geo import crs as systems
-from nitfstream.format.geo import grids
 from nitfstream.format.geo.crs import METHODS, WGS84, Crs, Projection
 from nitfstream.format.geo.place import Place
 from nitfstream.format.geo.plane import Affine
@@ -83,7 +82,7 @@ def system_tres(crs: Crs) -> tuple[Tre, ...]:
     if zone:
         datum |= {"grd": "UT", "grn": "Universal Transverse Mercator"}
         datum |= {"zna": -zone if south else zone}
-        title, crs = "Transverse Mercator", _utm(zone, south=south)
+        title, crs = "Transverse Mercator", systems.utm(zone, south=south)
     elif isinstance(crs, Projection) and crs.pole and not crs.on_sphere:
         title = "Azimuthal Equidistant"
     else:
@@ -120,11 +119,6 @@ def _metres(value: float) -> str:
     return f"{value:+z015.{decimals}f}"
 
 
-def _utm(zone: int, *, south: bool) -> Projection:
-    parameters = (float(grids.central_meridian(zone)), grids.UTM_SCALE, 0.0)
-    return Projection("TC", parameters, grids.FALSE_EASTING, south * grids.SOUTHERN_FALSE_NORTHING)
-
-
 def _projection(statement: Statement) -> Crs | None:
     fields = statement.fields("PRJPSB")
     if (code := fields.get("pco")) not in METHODS:
@@ -134,9 +128,4 @@ def _projection(statement: Statement) -> Crs | None:
     origin = fields.get("xor"), fields.get("yor")
     if None in parameters or origin[0] is None or origin[1] is None:
         return None
-    found = Projection(code, parameters, origin[0], origin[1])
-    zone = grids.zone_at(0, parameters[0])
-    for south in (False, True):
-        if found == _utm(zone, south=south):
-            return grids.GridPoint(zone, south, 0, 0).epsg
-    return found
+    return Projection(code, parameters, origin[0], origin[1]).simplified()

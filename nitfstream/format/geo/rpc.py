@@ -21,11 +21,8 @@ Rpc: TypeAlias = dict[str, Any]
 _Cubic: TypeAlias = Sequence[float]
 
 ERRORS = ("err_bias", "err_rand")
-NORMALISERS = tuple(
-    f"{axis}_{part}"
-    for part in ("off", "scale")
-    for axis in ("line", "samp", "lat", "long", "height")
-)
+AXES = ("line", "samp", "lat", "long", "height")
+NORMALISERS = tuple(f"{axis}_{part}" for part in ("off", "scale") for axis in AXES)
 POLYNOMIALS = ("line_num_coeff", "line_den_coeff", "samp_num_coeff", "samp_den_coeff")
 
 # The term that each coefficient multiplies: L is longitude, P latitude and H height.
@@ -89,6 +86,28 @@ def checked(given: Mapping[str, Any]) -> Rpc:
             raise UsageError("the RPC would divide by zero", field=name.upper())
         model[name] = numbers if is_list else numbers[0]
     return model
+
+
+def to_numbers(model: Rpc) -> list[float]:
+    """The model in the order of a GeoTIFF's tag, where -1 is an error that is not known."""
+    errors = (-1 if model[name] is None else model[name] for name in ERRORS)
+    terms = (term for name in POLYNOMIALS for term in model[name])
+    return [*errors, *(model[name] for name in NORMALISERS), *terms]
+
+
+def from_numbers(numbers: Sequence[float]) -> Rpc:
+    """The reverse of `to_numbers`. Raises UsageError if the model is not whole."""
+    single, size = (*ERRORS, *NORMALISERS), len(_POWERS)
+    model: Rpc = dict(zip(single, numbers, strict=False))
+    for count, name in enumerate(POLYNOMIALS):
+        model[name] = numbers[len(single) + count * size :][:size]
+    return checked(model)
+
+
+def is_same(first: Rpc, second: Rpc | None) -> bool:
+    """Whether two models differ by no more than a decimal copy of one would."""
+    pairs = zip(to_numbers(first), to_numbers(second or first), strict=True)
+    return second is not None and all(math.isclose(a, b, rel_tol=1e-12) for a, b in pairs)
 
 
 def in_other_pixels(model: Rpc, mapping: Affine) -> Rpc | None:
