@@ -141,4 +141,5 @@ class _Walk:
             elif stray := set(offsets) - starts[directory.kind]:
                 element = "restart interval" if directory.kind == "R" else "scan"
                 message = f"it lists the offset {min(stray)}, where no {element} starts"
-                yield data.error(start, "APP7", message, _DIRECTORY)
+                # Only a warning, because a conformance file has such a directory.
+                yield data.warning(start, "APP7", message, _DIRECTORY)

@@ -5,6 +5,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Block, FormatError, NitfError, TruncatedError
+from nitfstream.codecs.bilevel.checked import decode_checked
+from nitfstream.codecs.bilevel.decoding import BilevelDecoder
 from tests import support
 from tests.support import assemble, events_of, image_file, of_type, outline, restream
 from tests.support.bilevel import EOL, coded_by_libtiff, stream
@@ -170,3 +172,37 @@ def test_a_flipped_bit_is_refused_or_stays_within_its_rows():
 def test_an_unknown_comrat_is_refused():
     with pytest.raises(FormatError, match=r"COMRAT.*expected 1D, 2DS or 2DH"):
         nitfstream.read(bilevel_file(stream(ROWS), comrat="2D"))
+
+
+@pytest.mark.parametrize("fill", [0, 3, 700])
+@pytest.mark.parametrize("tag", ["", "1"])
+def test_many_rows_come_out_alike_however_much_has_arrived(tag, fill):
+    rows = [tag + row for row in ROWS * 300]
+    file = bilevel_file(
+        stream(rows, tag=tag, fill=fill) * 2, 1200, 8, "2DS" if tag else "1D", block=(600, 8)
+    )
+    for strip_rows in (None, 250):
+        events = events_of(file, strip_rows=strip_rows)
+        assert np.array_equal(assemble(events), np.tile(PIXELS, (600, 1)))
+        assert outline(events) == outline(events_of(file, 90, strip_rows=strip_rows))
+
+
+@pytest.mark.parametrize("comrat", ["1D", "2DS"])
+def test_libtiff_is_believed_only_about_sound_data(comrat, capfd):
+    def outcome(decode, data):
+        try:
+            found, end = decode(data)
+        except FormatError as error:
+            return str(error)
+        return found.tobytes(), end
+
+    random = np.random.default_rng(3)
+    pixels = random.random((40, 150)) < 0.3
+    data, decoder = coded_by_libtiff(pixels, comrat), BilevelDecoder(40, 150, comrat != "1D")
+    assert len(data) > 1024
+    assert np.array_equal(decode_checked(data, 40, 150, decoder.tagged)[0][0], pixels)
+    bits = [*random.integers(8 * len(data), size=100).tolist(), *range(60, 110)]
+    flipped = [(int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)) for bit in bits]
+    for damaged in [*flipped, *(data[:-cut] for cut in range(1, 16))]:
+        assert outcome(decoder.decode, damaged) == outcome(decoder.decode_slowly, damaged)
+    assert capfd.readouterr().err == ""

@@ -114,9 +114,9 @@ SCAN = len(jpeg(extra=directory(0, 0), scan=b"", eoi=b""))
         ({"extra": directory(SCAN - 10, SCAN, kind=b"S")}, (E, "APP7")),
         ({"extra": directory(9000, kind=b"S")}, (E, "APP7")),
         ({"extra": directory(SCAN, SCAN + 1)}, None),
-        ({"extra": directory(5, SCAN + 3)}, (E, "APP7")),
-        ({"extra": directory(SCAN, SCAN + 2)}, (E, "APP7")),
-        ({"extra": directory(SCAN - 13, kind=b"S")}, (E, "APP7")),
+        ({"extra": directory(5, SCAN + 3)}, (W, "APP7")),
+        ({"extra": directory(SCAN, SCAN + 2)}, (W, "APP7")),
+        ({"extra": directory(SCAN - 13, kind=b"S")}, (W, "APP7")),
         (
             {"sof": frame(component=b"\0\x11\3"), "dqt": segment(0xDB, b"\3" + b"\1" * 64)},
             (W, "TQn"),

@@ -1,7 +1,8 @@
 """T.4 rows to pixels.
 
-The decoder is ours because the libraries are made for fax pages: they patch a damaged row and go
-on, where we must say so. Here a row has to end at its width exactly, and at an EOL.
+A row has to end at its width exactly, and at an EOL. The libraries patch a damaged row and go on,
+where we must say so. So the decoder here has the last word, and names the fault. It is slow, and
+gets only small data and data that the quick way (`checked`) could not prove sound.
 """
 
 import re
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nitfstream.codecs.bilevel.checked import decode_checked
 from nitfstream.codecs.bilevel.codes import (
     EOL_ZEROS,
     FIRST_MAKE_UP,
@@ -25,6 +27,8 @@ from nitfstream.codecs.splitting import Data
 from nitfstream.errors import FormatError
 
 _NONZERO = re.compile(rb"[^\x00]")
+# With fewer bytes, the calls into libtiff take longer than our own decoder.
+_WORTH_LIBTIFF = 1024
 _WORD_BYTES = 3
 _PEEK_SHIFT = 8 * _WORD_BYTES - PEEK_BITS
 _PEEK_MASK = (1 << PEEK_BITS) - 1
@@ -38,6 +42,8 @@ class _DamageError(Exception):
 class BilevelDecoder:
     """Decodes data whose first 1 bit ends the EOL before its first row."""
 
+    effort = 4
+
     height: int
     width: int
     tagged: bool
@@ -50,6 +56,17 @@ class BilevelDecoder:
 
     def decode(self, data: Data) -> tuple[Pixels, int]:
         """The pixels, and how many bits lie before the end of the last row."""
+        if len(data) >= _WORTH_LIBTIFF and (
+            checked := decode_checked(data, self.height, self.width, self.tagged)
+        ):
+            first, skipped = divmod(checked[1], 8)
+            rest = _RowReader(data[first:], self.width)
+            rest.position = skipped
+            if not rest.find_row(self.tagged):
+                return checked
+        return self.decode_slowly(data)
+
+    def decode_slowly(self, data: Data) -> tuple[Pixels, int]:
         reader = _RowReader(data, self.width)
         edges = array("i")
         row: list[int] = []

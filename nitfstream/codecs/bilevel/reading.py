@@ -1,13 +1,24 @@
 """Finding a bi-level block's rows and its end by its EOLs alone, without decoding it.
 
-Positions here are in bits from the cursor. Only RTC ends a block: damage can add or remove an EOL,
-so a count of rows would put every later block in the wrong place.
+    [fill] EOL row [fill] EOL row ... EOL EOL EOL EOL EOL EOL     EOL = eleven zeros and a 1;
+                                      '-------- RTC --------'     in 2DS and 2DH a tag bit follows
+
+- Nothing is aligned to a byte, so positions here are in bits from the cursor. A tile ends with a
+  whole byte, and `_position` is moved back by as much as each tile consumes.
+- Only RTC ends a block. Damage can add or remove an EOL, so a count of rows would put every later
+  block in the wrong place.
+- A strip starts only at a row that is coded without the row above it.
+- `_pass_rows` steps over many rows at once, but only where the walk from EOL to EOL would do
+  nothing but count them. So the result does not depend on how much has arrived.
 """
 
 import re
 
+import numpy as np
+
 from nitfstream.codecs.bilevel.codes import EOL_ZEROS, RTC_EOLS
 from nitfstream.codecs.bilevel.decoding import BilevelDecoder
+from nitfstream.codecs.bilevel.eols import bits_at, find_eols, read_bits
 from nitfstream.codecs.blocks import walk_blocks
 from nitfstream.codecs.layout import Layout, Slot
 from nitfstream.codecs.splitting import Cursor, Gap, Note, Steps, Tile, Waiting, strip_height
@@ -19,6 +30,8 @@ _EOL_END = re.compile(
     rb"\x00[^\x00]|\x80[\x01-\x0f]|[\x40\xc0][\x01-\x07]"
     rb"|[\x20\x60\xa0\xe0][\x01-\x03]|[\x10\x30\x50\x70\x90\xb0\xd0\xf0]\x01"
 )
+# Searching with numpy pays only for this many rows and bytes, and takes no more bytes at a time.
+_MANY_ROWS, _MANY_BYTES, _MOST_BYTES = 16, 256, 1 << 16
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
@@ -45,7 +58,10 @@ class _Splitter:
         height = slot.window.height
         self._position = 0
         top = rows = eols = 0
+        is_regular = True
         while eols < RTC_EOLS or not rows:
+            if is_regular and rows and eols == 1:
+                rows += self._pass_rows(min(top + self._step, height) - 1 - rows)
             row_start = self._position
             one = yield from self._next_eol()
             if one is None:
@@ -53,7 +69,9 @@ class _Splitter:
                 return
             if eols and self._holds_row(row_start):
                 rows, eols = rows + 1, 0
-            elif not rows:
+            elif rows:
+                is_regular = False
+            else:
                 # Whatever precedes the first row's EOL is left over from the block before.
                 yield from self._skip((one - EOL_ZEROS + 7) // 8)
             eols += 1
@@ -105,6 +123,22 @@ class _Splitter:
             self._cursor.limits._check("decoded_bytes", size, "a decoded block")
             strip.decoder(self._cursor.peek(0, strip.size))
 
+    def _pass_rows(self, most: int) -> int:
+        """Move past up to `most` rows that have arrived with their EOLs. Returns how many."""
+        cursor = self._cursor
+        first = max(self._position - 1, 0) // 8
+        stop = min(cursor.arrived, first + _MOST_BYTES, cursor.limits.block_bytes)
+        if most < _MANY_ROWS or stop - first < _MANY_BYTES:
+            return 0
+        data = cursor.peek(first, stop)
+        # The last byte is left out, so that the tag of each EOL found has arrived.
+        ends = find_eols(data[:-1])[:most] + 1 + self._tagged
+        starts = np.concatenate([[self._position - 8 * first], ends])
+        holds_row = bits_at(data, starts[:-1], EOL_ZEROS - self._tagged) != 0
+        count = len(ends) if holds_row.all() else int(holds_row.argmin())
+        self._position = 8 * first + int(starts[count])
+        return count
+
     def _next_eol(self) -> Waiting[int | None]:
         """Move past the next EOL and its tag. Returns the position of its 1 bit."""
         cursor = self._cursor
@@ -132,9 +166,7 @@ class _Splitter:
         return not self._tagged or bool(self._bits(self._position - 1, 1))
 
     def _bits(self, start: int, count: int) -> int:
-        stop = start + count
-        octets = self._cursor.peek(start // 8, (stop + 7) // 8)
-        return int.from_bytes(octets) >> (-stop % 8) & ((1 << count) - 1)
+        return read_bits(self._cursor.peek(start // 8, (start + count + 7) // 8), start % 8, count)
 
     def _skip(self, size: int) -> Steps:
         if size:

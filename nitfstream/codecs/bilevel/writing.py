@@ -1,9 +1,8 @@
-"""Writing bi-level blocks. libtiff, through Pillow, codes the rows; the framing is ours."""
-
-import io
+"""Writing bi-level blocks. libtiff codes the rows; the framing is ours."""
 
 import numpy as np
 
+from nitfstream.codecs.bilevel import libtiff
 from nitfstream.codecs.bilevel.codes import EOL_ZEROS, RTC_EOLS
 from nitfstream.codecs.bilevel.decoding import BilevelDecoder
 from nitfstream.codecs.encoding import Encoder, Place, Request
@@ -13,9 +12,6 @@ from nitfstream.errors import FormatError, UsageError
 
 # For each COMRAT, K: one row in K is coded without the row above it (2500C table A-3).
 _K = {"1D": 1, "2DS": 2, "2DH": 4}
-# libtiff takes K from the vertical resolution, as a fax machine does.
-_LINES_PER_INCH = {1: 98, 2: 98, 4: 196}
-_STRIP_OFFSETS, _ROWS_PER_STRIP, _STRIP_BYTE_COUNTS, _T4_OPTIONS = 273, 278, 279, 292
 
 
 class BilevelEncoder(Encoder):
@@ -30,7 +26,7 @@ class BilevelEncoder(Encoder):
 
     def encode(self, pixels: Pixels, place: Place) -> Data:
         is_last = place.top + pixels.shape[1] >= place.slot.window.height
-        return self._code_rows(pixels[0]) + (self._rtc if is_last else b"")
+        return libtiff.encode(pixels[0], self._k) + (self._rtc if is_last else b"")
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
         _, _, height, width = slot.window
@@ -41,20 +37,6 @@ class BilevelEncoder(Encoder):
         except FormatError as error:
             raise UsageError(error.message) from None
         return data[: (end + 7) // 8] + self._rtc
-
-    def _code_rows(self, rows: Pixels) -> bytes:
-        from PIL import Image, TiffImagePlugin
-
-        height, width = rows.shape
-        image = Image.frombytes("1", (width, height), np.packbits(rows, axis=1).tobytes())
-        file = io.BytesIO()
-        tags = {_ROWS_PER_STRIP: height, _T4_OPTIONS: int(self._tagged)}
-        dpi = (_LINES_PER_INCH[self._k],) * 2
-        image.save(file, "TIFF", compression="group3", tiffinfo=tags, dpi=dpi)
-        file.seek(0)
-        written = TiffImagePlugin.TiffImageFile(file).tag_v2
-        [start], [size] = written[_STRIP_OFFSETS], written[_STRIP_BYTE_COUNTS]
-        return file.getvalue()[start : start + size]
 
 
 def encoder(request: Request, *, comrat: str = "2DH") -> Encoder:
