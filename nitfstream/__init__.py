@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from nitfstream.jobs.converting import convert as convert
     from nitfstream.jobs.extracting import extract as extract
     from nitfstream.jobs.finalizing import finalize as finalize
+    from nitfstream.jobs.packing import pack as pack
     from nitfstream.jobs.previewing import preview as preview
     from nitfstream.jobs.running import arun as arun
     from nitfstream.jobs.running import run as run
@@ -103,6 +104,7 @@ else:
         "jobs.running": ["arun", "run"],
         "jobs.tiling": ["atiles", "tiles"],
         "jobs.validating": ["avalidate", "validate"],
+        "jobs.packing": ["pack"],
         "limits": ["Limits"],
         "parser.core": ["Parser"],
         "parser.events": [

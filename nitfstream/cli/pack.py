@@ -1,28 +1,31 @@
-import contextlib
-import os
-from collections.abc import Iterable, Iterator
+import warnings
 from typing import Any
 
 import click
-import numpy as np
 
+from nitfstream import notices
 from nitfstream.cli.messages import Progress, say
 from nitfstream.cli.options import compression_options, destination_options, standard_input
-from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import TruncatedError
-from nitfstream.importing.rasters import open_raster
-from nitfstream.streams.writing import Writer
+from nitfstream.errors import UsageError
+from nitfstream.format.assignments import split_settings
+from nitfstream.jobs.packing import pack
 from nitfstream.transport.sinks import Sink
-from nitfstream.transport.sources import Feed, open_feed
 
 _DTYPES = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
-_DTYPES += ["float32", "float64", "complex64"]
+_DTYPES += ["float16", "float32", "float64", "complex64"]
 
 
 @click.command("pack")
 @click.argument("path", metavar="INPUT")
 @destination_options()
 @compression_options
+@click.option(
+    "--set",
+    "settings",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Set a field of the file or of its image, as in ftitle=Harbour or abpp=11.",
+)
 @click.option("--cols", type=click.IntRange(min=1), metavar="N", help="Raw input: pixels in a row.")
 @click.option("--dtype", type=click.Choice(_DTYPES), help="Raw input: the type of a value.")
 @click.option(
@@ -32,66 +35,29 @@ _DTYPES += ["float32", "float64", "complex64"]
     "--rows", type=click.IntRange(min=1), metavar="N", help="Raw input: the height, if known."
 )
 def command(
-    path: str,
-    target: Sink,
-    coding: dict[str, Any],
-    cols: int | None,
-    dtype: str | None,
-    bands: int | None,
-    rows: int | None,
+    path: str, target: Sink, coding: dict[str, Any], settings: tuple[str, ...], **raw: Any
 ) -> None:
-    """Make a NITF file from npy, TIFF or PNG, or from raw rows.
+    """Make a NITF file from TIFF, PNG, JPEG or npy, or from raw rows.
 
-    Raw rows, from - or a path, are little-endian and interleaved by pixel, as cat writes them.
+    INPUT is a path, or - for standard input. Raw rows are little-endian and interleaved by pixel,
+    as cat writes them.
     """
-    with contextlib.ExitStack() as stack:
-        strips: Iterable[Pixels]
-        if path == "-" or cols or dtype or bands or rows:
-            if not (cols and dtype):
-                raise click.UsageError("raw rows need --cols and --dtype")
-            row = np.dtype((np.dtype(dtype).newbyteorder("<"), (cols, bands or 1)))
-            if path != "-" and os.path.isfile(path):
-                rows = rows or os.path.getsize(path) // row.itemsize or None
-            if coding.get("block") == 0 and not rows:
-                raise click.UsageError("a single block needs --rows")
-            strips = _raw_strips(
-                stack.enter_context(open_feed(standard_input() if path == "-" else path)), row
-            )
-            image: dict[str, Any] = {
-                "rows": rows,
-                "cols": cols,
-                "bands": bands or 1,
-                "dtype": dtype,
-            }
-        else:
-            raster = stack.enter_context(open_raster(path))
-            strips = raster.strips()
-            image = {
-                name: getattr(raster, name) for name in ("rows", "cols", "bands", "dtype", "lut")
-            }
-            image |= raster.fields
-            if raster.loses_position:
-                say("warning: dropped the georeferencing, which is not geographic or UTM on WGS 84")
-        row_bytes = image["cols"] * image["bands"] * np.dtype(image["dtype"]).itemsize
-        progress = stack.enter_context(Progress(image["rows"] and image["rows"] * row_bytes))
-        with Writer(target, images=1) as writer, writer.image(**image, **coding) as output:
-            done = 0
-            for strip in strips:
-                output.write_rows(strip)
-                done += strip.nbytes
-                progress.update(done)
+    if any(raw.values()) and not (raw["cols"] and raw["dtype"]):
+        raise click.UsageError("raw rows need --cols and --dtype")
+    if path == "-" and raw["cols"] and coding.get("block") == 0 and not raw["rows"]:
+        raise click.UsageError("a single block needs --rows")
+    try:
+        fields = split_settings(settings)
+    except UsageError as error:
+        raise click.BadParameter(str(error), param_hint="--set") from None
+    source = standard_input() if path == "-" else path
+    with warnings.catch_warnings(), _Bar() as bar, notices.listening(bar):  # type: ignore[arg-type]
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+        pack(source, target, set=fields, force=True, **coding, **raw)
 
 
-def _raw_strips(feed: Feed, row: np.dtype[Any]) -> Iterator[Pixels]:
-    pending, total = bytearray(), 0
-    while isinstance(chunk := feed.read(), bytes) and chunk:
-        pending += chunk
-        total += len(chunk)
-        if whole := len(pending) - len(pending) % row.itemsize:
-            data, pending = pending, pending[whole:]
-            yield np.frombuffer(data, row, whole // row.itemsize).transpose(2, 0, 1)
-    if pending or not total:
-        raise TruncatedError(
-            f"the input has {total:,} bytes, expected whole rows of {row.itemsize:,}; "
-            "check --cols, --dtype and --bands"
-        )
+class _Bar(Progress):
+    def advance(self, done: int, total: int | None) -> None:
+        self.total = total
+        self.update(done)

@@ -24,8 +24,8 @@ Step = Callable[[Pixels], Pixels]
 
 
 def unmasked(ic: str) -> str:
-    """The code of the same compression without a mask."""
-    return "NC" if ic == "NM" else ic.replace("M", "C")
+    """The code of the same compression without a mask. High-throughput JPEG 2000 counts as C8."""
+    return "NC" if ic == "NM" else ic.replace("M", "C").replace("D", "8")
 
 
 def rgb_levels(ycbcr: Pixels, centre: float) -> Pixels:

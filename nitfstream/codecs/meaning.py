@@ -38,6 +38,14 @@ class Colour(StrEnum):
 
 RGB = (Colour.RED, Colour.GREEN, Colour.BLUE)
 YCBCR = (Colour.LUMA, Colour.BLUE_CHROMA, Colour.RED_CHROMA)
+GDAL_COLOURS = dict(
+    zip(
+        Colour,
+        ("Gray", "Palette", "Red", "Green", "Blue", "YCbCr_Y", "YCbCr_Cb", "YCbCr_Cr"),
+        strict=True,
+    )
+)
+"""How the metadata of a TIFF names each colour."""
 NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
 
 _COLOUR_NAMED = {colour.upper(): colour for colour in Colour}
@@ -194,6 +202,14 @@ class Meaning:
         """For each row and column, whether every band of `pixels` has the pad value."""
         matches = np.isnan(pixels) if self.pad != self.pad else pixels == self.pad
         return np.asarray(matches.all(axis=0))
+
+    def holds(self, pixels: Pixels) -> bool:
+        """Whether integer pixels, apart from pad pixels, use only the significant bits."""
+        values = pixels if self.pad is None else pixels[:, ~self.is_pad(pixels)]
+        if self.shift or not values.size:
+            return not (values & (1 << self.shift) - 1).any()
+        low = -(1 << self.bits - 1) if self.dtype.kind == "i" else 0
+        return low <= int(values.min()) and int(values.max()) < low + (1 << self.bits)
 
     @property
     def representation(self) -> str:

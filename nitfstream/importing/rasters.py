@@ -1,188 +1,122 @@
-"""Reading npy, TIFF and PNG files in strips, as input for the writer."""
+"""`Raster`: an image of another format, as a description and rows."""
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import IO, Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, Self, TypeAlias
 
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import FormatError, NitfError, TruncatedError, UnsupportedError
-from nitfstream.export import png
-from nitfstream.importing.tiff_corners import corner_fields
+from nitfstream.codecs.meaning import Meaning
+from nitfstream.errors import FormatError, NitfError, TruncatedError
 from nitfstream.limits import MIB
 
 _STRIP_BYTES = 4 * MIB
-_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+Strips: TypeAlias = Callable[[], Iterator[Pixels]]
+"""Each call starts at the top, and gives arrays of (bands, some rows, columns)."""
+
+Metadata: TypeAlias = Mapping[str, Mapping[str, str]]
+"""Named texts, by the domain in which GDAL lists them. The usual domain is ""."""
 
 
 @dataclass(frozen=True)
 class Raster:
-    bands: int
-    rows: int
+    rows: int | None
+    """None while the height of raw rows is not known."""
     cols: int
-    dtype: np.dtype[Any]
-    """In native byte order."""
-    source: Callable[[], Iterator[Pixels]] = field(repr=False)
-    fields: dict[str, str] = field(default_factory=dict)
+    meaning: Meaning
+    source: Strips = field(repr=False)
+    alpha: int | None = None
+    """The number of the band that gives each pixel's opacity."""
+    mask: Strips | None = field(default=None, repr=False)
+    """One band beside the image, which is 0 where a pixel is no part of it."""
+    metadata: Metadata = field(default_factory=dict)
+    fields: Mapping[str, str] = field(default_factory=dict)
     """ICORDS and IGEOLO, where the file says where it lies."""
-    lut: Pixels | None = None
-    """The (entries, 3) colours of a paletted image."""
-    loses_position: bool = False
-    """Whether the file says where it lies in a way that `fields` cannot."""
+    jpeg: bytes | None = field(default=None, repr=False)
+    """The whole image as one JPEG stream, if it came as one."""
+    is_passing: bool = False
+    """Whether the rows come from a pipe, and so can be read only once."""
+    remarks: tuple[str, ...] = ()
+    """What the user should know of how the image was taken."""
+
+    @property
+    def row_bytes(self) -> int:
+        return self.cols * len(self.meaning.bands) * self.meaning.dtype.itemsize
 
     def strips(self) -> Iterator[Pixels]:
-        """Arrays of (bands, some rows, columns), from the top."""
-        with _blaming_the_input():
+        with blaming_the_input():
             for strip in self.source():
-                yield strip.astype(self.dtype, copy=False)
+                yield strip.astype(self.meaning.dtype, copy=False)
+
+    def remarking(self, *remarks: str) -> Self:
+        return replace(self, remarks=(*self.remarks, *remarks))
+
+    def changed(self, meaning: Meaning, step: Callable[[Pixels], Pixels]) -> Self:
+        """The image that `step` makes of each strip."""
+        return replace(self, meaning=meaning, source=lambda: map(step, self.strips()), jpeg=None)
 
 
 @contextlib.contextmanager
-def open_raster(path: str | os.PathLike[str]) -> Iterator[Raster]:
-    """An npy array is (rows, columns) or (bands, rows, columns). Of a TIFF, the first page."""
-    with contextlib.ExitStack() as stack:
-        file = stack.enter_context(open(path, "rb"))
-        start = file.read(8)
-        file.seek(0)
-        with _blaming_the_input():
-            if start.startswith(np.lib.format.MAGIC_PREFIX):
-                raster = _open_npy(file)
-            elif start.startswith(_TIFF_SIGNATURES):
-                raster = _open_tiff(file, stack)
-            elif start == png.SIGNATURE:
-                raster = _open_png(file)
-            else:
-                raise FormatError(f"the input starts with {start!r}, expected npy, TIFF or PNG")
-        yield raster
-
-
-@contextlib.contextmanager
-def _blaming_the_input() -> Iterator[None]:
+def blaming_the_input() -> Iterator[None]:
     """The libraries raise errors of many types for a damaged file."""
     try:
         yield
-    except NitfError:
+    except (NitfError, MemoryError):
         raise
     except Exception as error:
         raise FormatError(f"the input image cannot be read: {error}") from error
 
 
-def _runs(rows: int, row_bytes: int) -> Iterator[range]:
-    step = max(1, _STRIP_BYTES // max(1, row_bytes))
-    return (range(top, min(rows, top + step)) for top in range(0, rows, step))
+def held_type(stored: np.dtype[Any]) -> np.dtype[Any]:
+    """The native type for such values. A float32 holds every float16 exactly."""
+    is_half = stored.kind == "f" and stored.itemsize == 2
+    return np.dtype(np.float32) if is_half else stored.newbyteorder("=")
 
 
-def _read(file: IO[bytes], offset: int, size: int) -> bytes:
+def read_at(file: IO[bytes], offset: int, size: int) -> bytes:
     if offset + size > (end := file.seek(0, os.SEEK_END)):
         raise TruncatedError(f"the input image has {end:,} bytes, but needs {offset + size:,}")
     file.seek(offset)
     return file.read(size)
 
 
-def _plain_strips(
-    file: IO[bytes], start: int, shape: tuple[int, int, int, int], dtype: np.dtype[Any]
+def plain_strips(
+    file: IO[bytes], start: int, shape: Sequence[int], dtype: np.dtype[Any], sharers: int = 1
 ) -> Iterator[Pixels]:
-    """From values stored as (planes, rows, columns, samples)."""
+    """From (planes, rows, columns, samples). So many `sharers` are being read side by side."""
     planes, rows, cols, samples = shape
     line = cols * samples * dtype.itemsize
-    for run in _runs(rows, planes * line):
+    for run in _runs(rows, sharers * planes * line):
         offsets = (start + (plane * rows + run.start) * line for plane in range(planes))
-        data = b"".join(_read(file, offset, len(run) * line) for offset in offsets)
-        yield _by_band(np.frombuffer(data, dtype).reshape(planes, len(run), cols, samples))
+        data = b"".join(read_at(file, offset, len(run) * line) for offset in offsets)
+        yield by_band(np.frombuffer(data, dtype).reshape(planes, len(run), cols, samples))
 
 
-def _by_band(values: Pixels) -> Pixels:
+def array_strips(values: Pixels) -> Iterator[Pixels]:
+    return (values[:, r.start : r.stop] for r in _runs(values.shape[1], values[:, :1].nbytes))
+
+
+def by_band(values: Pixels) -> Pixels:
+    """From (planes, rows, columns, samples)."""
     return np.moveaxis(values, 3, 1).reshape(-1, *values.shape[1:3])
 
 
-def _in_memory(values: Pixels, lut: Pixels | None = None) -> Raster:
-    bands, rows, cols = values.shape
-
-    def strips() -> Iterator[Pixels]:
-        return (values[:, run.start : run.stop] for run in _runs(rows, values[:, :1].nbytes))
-
-    return Raster(bands, rows, cols, values.dtype.newbyteorder("="), strips, lut=lut)
-
-
-def _open_npy(file: IO[bytes]) -> Raster:
-    npy = np.lib.format
-    first_version = npy.read_magic(file) == (1, 0)
-    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-    shape, by_column, dtype = read_header(file)
-    if len(shape) not in (2, 3) or dtype.kind not in "buifc":
-        raise UnsupportedError(
-            f"the array is {dtype} of shape {shape}, "
-            "expected numbers of shape (rows, columns) or (bands, rows, columns)"
-        )
-    bands, rows, cols = (1, *shape)[-3:]
-    start = file.tell()
-    if by_column:
-        data = _read(file, start, bands * rows * cols * dtype.itemsize)
-        return _in_memory(np.frombuffer(data, dtype).reshape(cols, rows, bands).T)
-    layout = (bands, rows, cols, 1)
-    native = dtype.newbyteorder("=")
-    return Raster(bands, rows, cols, native, lambda: _plain_strips(file, start, layout, dtype))
+def side_by_side(images: Sequence[Iterator[Pixels]]) -> Iterator[list[Pixels]]:
+    """The same rows of several images of one height, however each is cut into strips."""
+    waiting = [next(image, None) for image in images]
+    while len(strips := [strip for strip in waiting if strip is not None]) == len(images):
+        count = min(strip.shape[1] for strip in strips)
+        yield [strip[:, :count] for strip in strips]
+        waiting = [
+            strip[:, count:] if strip.shape[1] > count else next(image, None)
+            for strip, image in zip(strips, images, strict=True)
+        ]
 
 
-def _open_png(file: IO[bytes]) -> Raster:
-    import imagecodecs
-    from PIL import PngImagePlugin
-
-    image = PngImagePlugin.PngImageFile(file)
-    if image.mode == "P":
-        colours = np.array(image.getpalette(), np.uint8).reshape(-1, 3)
-        return _in_memory(np.asarray(image)[None], colours)
-    # Pillow would cut 16-bit colour to 8 bits. libpng turns a colour key into one more band.
-    file.seek(0)
-    values = np.atleast_3d(imagecodecs.png_decode(file.read()))
-    keyed = "transparency" in image.info
-    return _in_memory(np.moveaxis(values, 2, 0)[: len(image.getbands()) if keyed else None])
-
-
-def _open_tiff(file: IO[bytes], stack: contextlib.ExitStack) -> Raster:
-    import tifffile
-
-    tiff = stack.enter_context(tifffile.TiffFile(file))
-    page = tiff.pages.first
-    planes, depth, rows, cols, samples = page.shaped
-    if page.dtype is None or depth != 1:
-        raise UnsupportedError("the TIFF is not a flat image of a known pixel type")
-    stored, lut = page.dtype.newbyteorder(tiff.byteorder), None
-    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
-        lut = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-    elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.dtype in (bool, np.uint8):
-        # NITF shows 0 as black, so it takes a palette to keep both the values and their look.
-        greys = np.linspace(255, 0, 1 << page.bitspersample).round().astype(np.uint8)
-        lut = np.stack([greys] * 3, axis=1) if planes * samples == 1 else None
-
-    def strips() -> Iterator[Pixels]:
-        if page.is_final and all(page.databytecounts):
-            return _plain_strips(file, page.dataoffsets[0], (planes, rows, cols, samples), stored)
-        return _decoded_strips(file, page)
-
-    fields = corner_fields(page.geotiff_tags or {}, rows, cols)
-    loses_position = bool(page.geotiff_tags) and not fields
-    return Raster(planes * samples, rows, cols, page.dtype, strips, fields, lut, loses_position)
-
-
-def _decoded_strips(file: IO[bytes], page: Any) -> Iterator[Pixels]:
-    """One row of the TIFF's tiles, or one of its strips, at a time."""
-    planes, _, rows, cols, samples = page.shaped
-    height, width = (
-        (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, cols)
-    )
-    down, across = -(-rows // height), -(-cols // width)
-    for number in range(down):
-        count = min(height, rows - number * height)
-        values = np.full((planes, count, cols, samples), page.nodata, page.dtype)
-        for plane, column in np.ndindex(planes, across):
-            index = (plane * down + number) * across + column
-            if size := page.databytecounts[index]:
-                data = _read(file, page.dataoffsets[index], size)
-                tile = page.decode(data, index, jpegtables=page.jpegtables)[0][0]
-                left = column * width
-                values[plane, :, left : left + width] = tile[:count, : cols - left]
-        yield _by_band(values)
+def _runs(rows: int, row_bytes: int) -> Iterator[range]:
+    step = max(1, _STRIP_BYTES // max(1, row_bytes))
+    return (range(top, min(rows, top + step)) for top in range(0, rows, step))

@@ -10,6 +10,8 @@ from typing import IO, Any, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
+from nitfstream import notices
+from nitfstream.codecs.meaning import has_bands_last
 from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.fields.table import fields_of
 from nitfstream.format.header import NITF21, tables
@@ -357,6 +359,11 @@ def write(
     pixels = as_array(array)
     if pixels.ndim not in (2, 3):
         raise UsageError(f"got shape {pixels.shape}, expected (bands, rows, cols) or (rows, cols)")
+    if has_bands_last(pixels.shape):
+        notices.warn(
+            f"took the array of shape {pixels.shape} as (bands, rows, columns); "
+            "if its bands are last, pass numpy.moveaxis(array, -1, 0)"
+        )
     shape = dict(zip(("bands", "rows", "cols"), (1, *pixels.shape)[-3:], strict=True))
     if given := shape.keys() & rest.keys():
         raise UsageError(f"{min(given)} comes from the array's shape")

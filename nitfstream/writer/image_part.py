@@ -86,7 +86,7 @@ class PartWriter:
 
     def _is_left_out(self, place: Place, pixels: Pixels) -> bool:
         masking = self.masking
-        if masking is None:
+        if masking is None or masking.stores_all:
             return False
         all_pad = masking.pad is not None and bool(masking.pad_pixels(pixels).all())
         return all_pad or place.slot.number in masking.absent

@@ -21,6 +21,8 @@ class Masking:
     """The numbers of the blocks that the caller declared absent."""
     is_known: bool
     """Whether the table can go out before the blocks."""
+    stores_all: bool = False
+    """Whether even a block of nothing but pad pixels is stored."""
 
     @classmethod
     def plan(
@@ -46,7 +48,7 @@ class Masking:
                     first + n * (layout.blocks_down or 0) * layout.blocks_across for n in planes
                 }
         is_known = absent is not None and pad is None and bool(encoder.block_size and layout.rows)
-        masking = cls(encoder, pad, frozenset(numbers), is_known)
+        masking = cls(encoder, pad, frozenset(numbers), is_known, absent is not None and not absent)
         if pad is not None:
             masking._check_pad()
         return masking

@@ -62,7 +62,7 @@ class ImageOptions(declared.ImageFields, CodecOptions, total=False):
     pad: complex | None
     """The no-data value of a masked image. A block that holds only this value is not stored."""
     absent: Collection[tuple[int, int]] | None
-    """In a masked image, the (row, column) of each block to leave out."""
+    """In a masked image, the (row, column) of each block to leave out. If empty, none is."""
     lut: ArrayLike | None
     """For one band, a table of (n,) greys or (n, 3) colours."""
     corners: Sequence[Sequence[float]] | None

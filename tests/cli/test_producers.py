@@ -318,7 +318,8 @@ def test_events_prints_a_line_each():
         (["cat", "-", "--image", "3"], streamed(), 1, "no image 3"),
         (["cat", "-", "--limit", "decoded_bytes=1K"], streamed(), 1, "decoded_bytes = 1,024"),
         (["cat", "-", "--limit", "size=1"], b"", 2, "NAME=SIZE"),
-        (["pack", "-", "-o", "-"], b"", 2, "--cols"),
+        (["pack", "-", "-o", "-"], b"1234", 1, "--cols"),
+        (["pack", "-", "-o", "-", "--rows", "3"], b"", 2, "--cols"),
         (
             ["pack", "-", "-o", "-", "--cols", "3", "--dtype", "uint8"],
             b"1234",
@@ -327,7 +328,7 @@ def test_events_prints_a_line_each():
         ),
         (["sample", "-o", __file__], b"", 1, "--force"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_failures_are_one_line(arguments, stdin, status, words):
     assert words in call(*arguments, stdin=stdin, status=status).stderr.splitlines()[-1]

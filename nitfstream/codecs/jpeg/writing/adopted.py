@@ -1,7 +1,7 @@
 """A block that the caller compressed: checked against the subheader, and fitted to 188-198A."""
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nitfstream.codecs.jpeg.application import RGB, YCBCR, BlockMinima, NitfSegment
 from nitfstream.codecs.jpeg.markers import (
@@ -65,6 +65,16 @@ def conform(stream: bytes, form: Form, slot: Slot, *, needs_minima: bool) -> byt
         elif part.code not in _APPLICATION_CODES:
             kept.append(part)
     return put_together(kept)
+
+
+def options_for(stream: bytes) -> dict[str, Any]:
+    """The options of the encoder that admit the stream of an ordinary JPEG file."""
+    frames = [part.payload for part in take_apart(stream) if part.code in _FRAME_CODES]
+    if not frames:
+        raise UsageError("it is progressive or arithmetic, not sequential with Huffman coding")
+    listed = frames[0][_FRAME.size :]
+    across, down = divmod(listed[1], 16) if len(listed) > 3 else (1, 1)
+    return {"quality": 0, "subsampling": f"{across}x{down}"}
 
 
 def _renumbered(header: bytes, start: int, step: int, ids: dict[int, int]) -> bytes:

@@ -1,0 +1,102 @@
+"""The metadata that GDAL and `extract` leave in a TIFF or a PNG, and what it adds to the meaning.
+
+GDAL copies these items along when it rescales an image or picks its bands, so they may be stale.
+Each is believed only as far as the pixels bear it out.
+"""
+
+import contextlib
+import html
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from xml.etree import ElementTree
+
+from nitfstream.codecs.meaning import GDAL_COLOURS, NOT_PICTURES, Band, Colour, Meaning
+from nitfstream.importing.rasters import Raster
+
+_COLOUR_NAMED = {name.lower(): colour for colour, name in GDAL_COLOURS.items()}
+_NANOMETRES_IN = {"nm": 1, "nanometers": 1, "um": 1000, "micrometers": 1000}
+
+
+def described_by_xml(raster: Raster, xml: str | None) -> Raster:
+    """From the text of a TIFF's GDAL_METADATA tag."""
+    if not xml:
+        return raster
+    domains: dict[str, dict[str, str]] = defaultdict(dict)
+    bands: dict[int, dict[str, str]] = defaultdict(dict)
+    try:
+        if "<!ENTITY" in xml:
+            raise ValueError("it declares entities")
+        for item in ElementTree.fromstring(xml).iter("Item"):
+            # GDAL escapes each value once more than XML asks.
+            name, text = item.get("name", ""), html.unescape(item.text or "")
+            if (sample := item.get("sample")) is None:
+                domains[item.get("domain", "")][name] = text
+            else:
+                bands[int(sample)][name.upper()] = text
+    except (ElementTree.ParseError, ValueError) as error:
+        lost = "the TIFF's metadata, and any security marking in it"
+        return raster.remarking(f"dropped {lost}, as it cannot be read: {error}")
+    return described(replace(raster, metadata=dict(domains)), bands)
+
+
+def described(raster: Raster, band_items: Mapping[int, Mapping[str, str]]) -> Raster:
+    meaning, items = raster.meaning, raster.metadata.get("", {})
+    bands = [_band(band, band_items.get(at, {})) for at, band in enumerate(meaning.bands)]
+    meaning = _represented(replace(meaning, bands=tuple(bands)), items.get("NITF_IREP"))
+    # A colour without the other two becomes grey.
+    raster = replace(raster, meaning=meaning.subset(range(len(bands))))
+    for at, found in band_items.items():
+        if found.get("COLORINTERP", "").lower() == "alpha" and 0 < at < len(bands):
+            raster = replace(raster, alpha=at)
+    if any(map(_is_scaled, band_items.values())):
+        raster = raster.remarking("dropped the bands' scale and offset; the values are as stored")
+    bits = items.get("NITF_ABPP", "")
+    if bits.isascii() and bits.isdigit():
+        raster = _with_bits(raster, int(bits), is_left=items.get("NITF_PJUST") == "L")
+    return raster
+
+
+def _band(band: Band, items: Mapping[str, str]) -> Band:
+    if (name := items.get("COLORINTERP")) and not band.tables:
+        band = replace(band, colour=_COLOUR_NAMED.get(name.lower()))
+    if label := items.get("NITF_ISUBCAT"):
+        return replace(band, label=label)
+    with contextlib.suppress(KeyError, ValueError):
+        if micrometres := items.get("CENTRAL_WAVELENGTH_UM"):
+            return band.at_wavelength(1000 * float(micrometres))
+        unit = _NANOMETRES_IN[items["WAVELENGTH_UNITS"].lower()]
+        return band.at_wavelength(unit * float(items["WAVELENGTH"]))
+    return band
+
+
+def _represented(meaning: Meaning, declared: str | None) -> Meaning:
+    first, count = meaning.bands[0], len(meaning.bands)
+    if declared == "MONO" and count == 1:
+        tables = first.tables[:1] if len(set(first.tables)) == 1 else first.tables
+        return replace(meaning, bands=(replace(first, tables=tables),), declared=declared)
+    is_plain = all(band.colour in (None, Colour.GREY) for band in meaning.bands)
+    if declared in NOT_PICTURES and is_plain:
+        return replace(meaning.recoloured([None] * count), declared=declared)
+    return replace(meaning, declared=declared) if declared == "MULTI" and count > 1 else meaning
+
+
+def _is_scaled(items: Mapping[str, str]) -> bool:
+    with contextlib.suppress(ValueError):
+        return (float(items.get("SCALE", 1)), float(items.get("OFFSET", 0))) != (1, 0)
+    return False
+
+
+def _with_bits(raster: Raster, bits: int, *, is_left: bool) -> Raster:
+    old = raster.meaning
+    if old.dtype.kind not in "ui" or not 0 < bits < old.bits:
+        return raster
+    new = replace(old, bits=bits, left_justified=is_left)
+    if not all(new.holds(strip) for strip in raster.strips()):
+        return raster.remarking(f"the values do not fit the {bits} bits that the metadata states")
+    first = new.bands[0]
+    # A TIFF's palette has an entry for every stored value, and a LUT for every significant one.
+    tables = tuple(table[:: 1 << new.shift][: 1 << bits] for table in first.tables)
+    return replace(
+        raster, meaning=replace(new, bands=(replace(first, tables=tables), *new.bands[1:]))
+    )

@@ -1,0 +1,39 @@
+"""JPEG files. Their pixels are decoded only if they are asked for."""
+
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.meaning import Meaning
+from nitfstream.importing.rasters import Raster, array_strips
+
+SIGNATURES = (b"\xff\xd8\xff",)
+ORIENTATION_TAG = 274
+
+
+def read(file: IO[bytes], path: str | None) -> Raster:
+    from PIL import JpegImagePlugin
+
+    data = file.read()
+    file.seek(0)
+    image = JpegImagePlugin.JpegImageFile(file)
+    is_cmyk = image.mode == "CMYK"
+
+    def strips() -> Iterator[Pixels]:
+        values = np.atleast_3d(np.asarray(image.convert("RGB") if is_cmyk else image))
+        return array_strips(np.moveaxis(values, 2, 0))
+
+    meaning = Meaning.usual(1 if image.mode == "L" else 3, np.dtype(np.uint8))
+    raster = Raster(image.height, image.width, meaning, strips, jpeg=None if is_cmyk else data)
+    if is_cmyk:
+        raster = raster.remarking("turned CMYK into RGB, without a colour profile")
+    return raster.remarking(*orientation_remarks(image.getexif().get(ORIENTATION_TAG)))
+
+
+def orientation_remarks(orientation: object) -> list[str]:
+    """For the tag that EXIF took over from TIFF."""
+    if orientation not in range(2, 9):
+        return []
+    return ["kept the rows as they are stored, though the input asks viewers to turn or flip them"]

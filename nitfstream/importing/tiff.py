@@ -1,0 +1,181 @@
+"""TIFF files: which pages make the image, and what their tags say that its values mean."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+
+from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.meaning import RGB, Band, Colour, Meaning
+from nitfstream.errors import UnsupportedError
+from nitfstream.importing import gdal
+from nitfstream.importing.jpeg import ORIENTATION_TAG, orientation_remarks
+from nitfstream.importing.rasters import Raster, held_type, side_by_side
+from nitfstream.importing.tiff_corners import corner_fields
+from nitfstream.importing.tiff_pixels import YCBCR, decodes_to_rgb, page_strips
+
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _MASK, _CMYK = range(6)
+_INK_SET, _LUMA_WEIGHTS, _BLACK_AND_WHITE, _GDAL_METADATA, _GDAL_NO_DATA = (
+    332,
+    529,
+    532,
+    42112,
+    42113,
+)
+_ALPHAS = (1, 2)
+_BT_601 = (0.299, 0.587, 0.114)
+
+
+def read(file: IO[bytes], path: str | None) -> Raster:
+    import tifffile
+
+    # The file stays ours, so this object has nothing to close.
+    every_page: list[Any] = list(tifffile.TiffFile(file, name="input").pages)
+    if not every_page:
+        raise UnsupportedError("the input is a TIFF that holds no image")
+    full_size = [page for page in every_page if not page.is_reduced]
+    pictures = [page for page in full_size if not page.is_mask] or every_page[:1]
+    page = pictures[0]
+    if page.dtype is None or page.imagedepth != 1:
+        raise UnsupportedError("the TIFF is not a flat image of a known pixel type")
+    raster = _coloured(_stacked(file, pictures), page)
+    for other in full_size:
+        if other.is_mask and other is not page and other.shaped[2:4] == page.shaped[2:4]:
+            raster = replace(raster, mask=lambda mask=other: page_strips(file, mask))  # type: ignore[misc]
+            break
+    raster = raster.remarking(*orientation_remarks(page.tags.valueof(ORIENTATION_TAG)))
+    keys = page.geotiff_tags or {}
+    raster = replace(raster, fields=corner_fields(keys, page.imagelength, page.imagewidth))
+    if keys and not raster.fields:
+        raster = raster.remarking(
+            "dropped the georeferencing, which is not geographic or UTM on WGS 84"
+        )
+    return gdal.described_by_xml(raster, page.tags.valueof(_GDAL_METADATA))
+
+
+def _stacked(file: IO[bytes], pages: list[Any]) -> Raster:
+    """Pages of one size that are each plain grey are the bands of one image."""
+    first, remarks = pages[0], []
+    if len(pages) > 1:
+        forms = {(page.shaped, page.dtype, page.photometric) for page in pages}
+        is_grey = first.samplesperpixel == 1 and first.photometric == _BLACK_IS_ZERO
+        if len(forms) == 1 and is_grey and first.bitspersample != 1:
+            remarks.append(f"took the TIFF's {len(pages)} pages as bands")
+        else:
+            remarks.append(f"took only the first of the TIFF's {len(pages)} pages")
+            pages = pages[:1]
+
+    def strips() -> Iterator[Pixels]:
+        images = [page_strips(file, page, len(pages)) for page in pages]
+        return images[0] if len(pages) == 1 else map(np.concatenate, side_by_side(images))
+
+    dtype, bits = held_type(first.dtype), np.max(first.bitspersample)
+    bands = [Band(Colour.GREY)] * (first.samplesperpixel * len(pages))
+    meaning = Meaning.plain(bands, dtype, int(bits) if dtype.kind in "ui" else None)
+    meaning = replace(meaning, pad=_no_data(first.tags.valueof(_GDAL_NO_DATA), dtype))
+    return Raster(first.imagelength, first.imagewidth, meaning, strips).remarking(*remarks)
+
+
+def _no_data(text: str | None, dtype: np.dtype[Any]) -> Any:
+    """None also where no pixel can have the value."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError), np.errstate(over="ignore"):
+        text = str(text).replace(",", ".")
+        number = int(text) if text.strip().lstrip("-").isdigit() else float(text)
+        value = np.array(number, dtype).item()
+        if dtype.kind in "fc" or value == number:
+            return int(value) if dtype.kind == "b" else value
+    return None
+
+
+def _coloured(raster: Raster, page: Any) -> Raster:
+    meaning, photometric = raster.meaning, page.photometric
+    count = len(meaning.bands)
+    first_extra = count - len(page.extrasamples)
+    alphas = (at for at, kind in enumerate(page.extrasamples, first_extra) if kind in _ALPHAS)
+    raster = replace(raster, alpha=next(alphas, None))
+    is_unsigned = meaning.dtype.kind in "bu"
+    if photometric == YCBCR and count >= 3 and is_unsigned and not decodes_to_rgb(page):
+        return _from_ycbcr(raster, page)
+    if photometric in (_RGB, YCBCR) and count >= 3 and (photometric == _RGB or is_unsigned):
+        return replace(raster, meaning=meaning.recoloured([*RGB, *[None] * (count - 3)]))
+    if photometric == _CMYK and count >= 4 and is_unsigned and page.tags.valueof(_INK_SET, 1) == 1:
+        return _from_cmyk(raster)
+    # rasterio leaves a colour map beside "black is zero", and GDAL shows it.
+    if photometric in (_PALETTE, _BLACK_IS_ZERO) and page.colormap is not None and is_unsigned:
+        return _with_first_band(raster, _indexed(page.colormap.T))
+    if photometric == _WHITE_IS_ZERO and is_unsigned and count == 1:
+        return _from_white_is_zero(raster)
+    if photometric in (_BLACK_IS_ZERO, _MASK) or "PhotometricInterpretation" not in page.tags:
+        return raster
+    name = getattr(photometric, "name", photometric)
+    return raster.remarking(f"dropped the TIFF's colour space {name}; the values are kept as grey")
+
+
+def _with_first_band(raster: Raster, band: Band) -> Raster:
+    return replace(raster, meaning=replace(raster.meaning, bands=(band, *raster.meaning.bands[1:])))
+
+
+def _indexed(colours: Pixels) -> Band:
+    """Levels have 16 bits, though some writers put 8 there. Only a grey LUT can keep all 16."""
+    is_grey = (colours == colours[:, :1]).all()
+    if colours.max() <= 255:
+        return Band.indexing(colours.astype(np.uint8))
+    if is_grey and (colours % 257).any() and (colours % 256).any():
+        return Band.indexing(colours[:, :1].astype(">u2").view(np.uint8))
+    return Band.indexing((colours >> 8).astype(np.uint8))
+
+
+def _from_white_is_zero(raster: Raster) -> Raster:
+    """NITF shows 0 as black. A palette keeps both the values and their look, up to 8 bits."""
+    meaning = raster.meaning
+    if meaning.bits <= 8:
+        greys = np.linspace(255, 0, 1 << meaning.bits).round().astype(np.uint8)
+        return _with_first_band(raster, Band.indexing(np.stack([greys] * 3, axis=1)))
+    white = (1 << meaning.bits) - 1
+    inverted = replace(meaning, pad=None if meaning.pad is None else white - meaning.pad)
+    remark = "inverted the values, as the TIFF shows 0 as white"
+    return raster.changed(inverted, lambda pixels: white - pixels).remarking(remark)
+
+
+def _from_ycbcr(raster: Raster, page: Any) -> Raster:
+    """TIFF has its own weights and ranges for these (section 21), which NITF could not state."""
+    most = (1 << raster.meaning.bits) - 1
+    half = most // 2
+    red, green, blue = _ratios(page.tags.valueof(_LUMA_WEIGHTS)) or _BT_601
+    limits = _ratios(page.tags.valueof(_BLACK_AND_WHITE)) or [0, most, *[half + 1, most] * 2]
+    black, white = np.reshape(limits, (3, 2, 1, 1)).swapaxes(0, 1)
+    gain = np.reshape([most, half, half], (3, 1, 1)) / (white - black)
+
+    def levels(pixels: Pixels) -> Pixels:
+        luma, blue_chroma, red_chroma = (pixels - black) * gain
+        r, b = luma + (2 - 2 * red) * red_chroma, luma + (2 - 2 * blue) * blue_chroma
+        return np.stack([r, (luma - red * r - blue * b) / green, b])
+
+    return _as_rgb(raster, "YCbCr", 3, lambda pixels: levels(pixels).clip(0, most))
+
+
+def _from_cmyk(raster: Raster) -> Raster:
+    most = float((1 << raster.meaning.bits) - 1)
+    return _as_rgb(raster, "CMYK", 4, lambda inks: (most - inks[:3]) * (most - inks[3]) / most)
+
+
+def _as_rgb(raster: Raster, name: str, count: int, levels: Any) -> Raster:
+    """`levels` turns the first `count` bands into red, green and blue."""
+    old = raster.meaning
+    bands = (*map(Band, RGB), *[Band()] * (len(old.bands) - count))
+
+    def step(pixels: Pixels) -> Pixels:
+        return np.concatenate([levels(pixels[:count]).round().astype(old.dtype), pixels[count:]])
+
+    lost = "" if old.pad is None else ", and dropped the no-data value"
+    raster = raster.changed(replace(old, bands=bands, pad=None), step)
+    alpha = raster.alpha and raster.alpha - count + 3
+    return replace(raster, alpha=alpha).remarking(f"turned {name} into RGB{lost}")
+
+
+def _ratios(terms: tuple[int, ...] | None) -> list[float]:
+    return [a / b for a, b in zip(terms[::2], terms[1::2], strict=True)] if terms else []

@@ -1,0 +1,183 @@
+"""`pack`: a NITF file from an image of another format."""
+
+import contextlib
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from numpy.typing import DTypeLike
+
+from nitfstream import notices
+from nitfstream.codecs.fitting import Fitted, fit, image_keywords
+from nitfstream.codecs.jpeg.writing.adopted import options_for
+from nitfstream.errors import NitfError, UsageError
+from nitfstream.format.assignments import assigned, parse_assignments
+from nitfstream.format.header import NITF21
+from nitfstream.format.segments import SegmentKind
+from nitfstream.importing.opening import file_path, open_raster
+from nitfstream.importing.rasters import Raster
+from nitfstream.importing.raw import open_raw
+from nitfstream.importing.transparency import with_pad
+from nitfstream.streams.writing import Writer
+from nitfstream.transport.sinks import Sink
+from nitfstream.transport.sources import Source
+from nitfstream.validation.run import validate
+
+
+def pack(
+    input: Source,
+    sink: Sink,
+    *,
+    compression: str | None = None,
+    block: int | tuple[int, int] | None = None,
+    quality: int | None = None,
+    set: Mapping[str, object] | None = None,
+    cols: int | None = None,
+    dtype: DTypeLike | None = None,
+    bands: int | None = None,
+    rows: int | None = None,
+    force: bool = False,
+) -> None:
+    """Make a NITF file from a TIFF, PNG, JPEG or npy file, or from raw rows.
+
+    The image keeps its colours, bit depth, no-data value, position and security marking. Whatever
+    NITF cannot hold is named in a `NitfWarning`.
+
+    Args:
+        input: Any source. Its format is told by its first bytes.
+        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        compression: A code for IC. The default is "NC", or "NM" for an image with no-data pixels,
+            or "C3" for a JPEG file that NITF can hold as it is.
+        block: The height and width of a block, or one number for both. 0 is the whole image.
+        quality: From 1 (smallest) to 5 (best), for JPEG and JPEG 2000.
+        set: Fields of the file header or of the image, such as `{"ftitle": "Harbour"}`.
+        cols: For raw rows, the pixels in a row.
+        dtype: For raw rows, the type of a value. Values are little-endian.
+        bands: For raw rows, the values in a pixel. The default is 1.
+        rows: For raw rows, the height, if it is known.
+        force: Whether to replace a file that exists.
+
+    Raises:
+        FileExistsError: The sink is an existing file, and `force` is false.
+        FormatError: The input is damaged, or is of no format named above.
+        TruncatedError: The input ends early.
+        UnsupportedError: The input is of a form that is not read.
+        UsageError: A field or an option does not suit the image.
+
+    Example:
+        >>> import io, nitfstream
+        >>> file, fields = io.BytesIO(), {"ftitle": "Steps"}
+        >>> nitfstream.pack(bytes([1, 2, 3, 4]), file, cols=2, dtype="uint8", set=fields)
+        >>> nitfstream.read(file.getvalue()).tolist()
+        [[[1, 2], [3, 4]]]
+    """
+    if not force and isinstance(sink, str | os.PathLike) and os.path.isfile(sink):
+        raise FileExistsError(f"{os.fspath(sink)} exists; force=True or --force replaces it")
+    given = {"compression": compression, "block": block, "quality": quality}
+    coding = {name: value for name, value in given.items() if value is not None}
+    fields = _Fields.of(set or {})
+    with _open(input, cols, dtype, bands, rows) as opened:
+        if block == 0 and not opened.rows:
+            raise UsageError("a single block needs --rows")
+        raster = with_pad(opened, may_pad="M" in (compression or "NM"))
+        for remark in raster.remarks:
+            notices.warn(remark)
+        if not (raster.jpeg and _wrap(raster, sink, coding, fields)):
+            _encode(raster, sink, coding, fields)
+
+
+def _open(
+    source: Source, cols: int | None, dtype: DTypeLike | None, bands: int | None, rows: int | None
+) -> contextlib.AbstractContextManager[Raster]:
+    if cols and dtype is not None:
+        path = file_path(source)
+        return open_raw(source, path, cols=cols, dtype=dtype, bands=bands or 1, rows=rows)
+    if cols or dtype is not None or bands or rows:
+        raise UsageError("raw rows need --cols and --dtype")
+    return open_raster(source)
+
+
+@dataclass(frozen=True)
+class _Fields:
+    """What the caller set. It wins over what the input says."""
+
+    file: dict[str, Any]
+    image: dict[str, Any]
+
+    @classmethod
+    def of(cls, settings: Mapping[str, object]) -> Self:
+        image = SegmentKind.IMAGE
+        assignments = parse_assignments(settings, NITF21, bare=image)
+        for segments, _, _ in assignments:
+            if segments.kind and not segments.includes(image, 0):
+                raise UsageError(f"pack writes one image, so there is no {segments}")
+        return cls(assigned(assignments, None), assigned(assignments, image, 0))
+
+    def writer(self, sink: Sink, raster: Raster) -> Writer:
+        # Rows from a pipe may be the only copy of a recording.
+        return Writer(sink, images=1, keep_partial=raster.is_passing, **self.file)
+
+    def description(self, raster: Raster, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        keywords = {"rows": raster.rows, "cols": raster.cols, **raster.fields, **keywords}
+        if "irep" in self.image:  # The writer names the bands to suit it.
+            keywords.pop("irepband", None)
+        if "abpp" in keywords and isinstance(depth := self.image.get("nbpp"), int):
+            keywords["abpp"] = min(keywords["abpp"], depth)
+        return keywords | self.image
+
+
+def _wrap(raster: Raster, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> bool:
+    """Store a JPEG's own stream as one block, if no other coding was asked for and it conforms."""
+    if coding.get("compression", "C3") != "C3" or coding.get("block") or "quality" in coding:
+        return False
+    assert raster.jpeg
+    stream, meaning = raster.jpeg, raster.meaning
+
+    def write(target: Sink, given: _Fields, image: Raster) -> None:
+        keywords = options_for(stream) | {"bands": len(meaning.bands), "dtype": meaning.dtype}
+        with given.writer(target, image) as writer:
+            description = given.description(image, keywords | {"compression": "C3", "block": 0})
+            with writer.image(**description) as output:
+                output.write_encoded(stream)
+
+    try:
+        write(trial := io.BytesIO(), _Fields({}, {}), replace(raster, fields={}))
+        faults = [each.message for each in validate(trial.getvalue()) if each.severity == "error"]
+    except NitfError as error:
+        faults = [error.message]
+    if faults:
+        notices.warn(f"decoded the JPEG, as NITF cannot hold its stream as it is: {faults[0]}")
+    else:
+        write(sink, fields, raster)
+    return not faults
+
+
+def _encode(raster: Raster, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> None:
+    coding = {"compression": "NC" if raster.meaning.pad is None else "NM", **coding}
+    fitted = fit(raster.meaning, coding)
+    keywords = image_keywords(fitted.meaning, coding["compression"]) | coding
+    if fitted.meaning.pad:
+        keywords["absent"] = ()  # GDAL may show a block that is left out as zeros.
+    total, done = raster.rows and raster.rows * raster.row_bytes, 0
+    with (
+        fields.writer(sink, raster) as writer,
+        writer.image(**fields.description(raster, keywords)) as image,
+    ):
+        for remark in (*fitted.remarks, *_what_gdal_misses(fitted)):
+            notices.warn(remark)
+        for strip in raster.strips():
+            image.write_rows(fitted(strip))
+            notices.advance(done := done + strip.nbytes, total)
+
+
+def _what_gdal_misses(fitted: Fitted) -> list[str]:
+    meaning, remarks = fitted.meaning, []
+    if meaning.pad is not None and meaning.depth > 8:
+        remarks.append(
+            f"the no-data value {meaning.pad} is kept, but GDAL ignores one of more than 8 bits"
+        )
+    if meaning.dtype.kind in "ui" and meaning.depth > 32:
+        remarks.append(f"the values are kept as {meaning.dtype}, which GDAL cannot read from NITF")
+    return remarks
