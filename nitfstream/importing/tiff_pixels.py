@@ -50,9 +50,12 @@ def _decode(page: Any, data: bytes, index: int, width: int) -> Pixels:
     tile: Pixels
     if page.compression == _LERC:
         tile, valid = imagecodecs.lerc_decode(data, masks=True)
-        tile = tile.reshape(-1, width, samples)
+        # Where NaN gives each sample a mask of its own, the samples come as planes.
+        if valid is not None and valid.ndim == 3:
+            tile, valid = np.moveaxis(tile, 0, 2), np.moveaxis(valid, 0, 2)
         if valid is not None and tile.dtype.kind == "f":  # libtiff stores NaN as "not valid".
-            tile[~valid.reshape(-1, *tile.shape[:2]).all(axis=0)] = np.nan
+            tile[~valid] = np.nan
+        tile = tile.reshape(-1, width, samples)
     elif page.compression == _JPEG and samples == 1:
         tile = imagecodecs.jpeg_decode(data, tables=page.jpegtables)[..., None]
         if page.photometric == YCBCR and tile.shape[1] < width:  # A plane of chroma.

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -21,7 +20,7 @@ from nitfstream.importing.rasters import Raster
 from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
 from nitfstream.streams.writing import Writer
-from nitfstream.transport.sinks import Sink
+from nitfstream.transport.sinks import Sink, is_taken
 from nitfstream.transport.sources import Source
 from nitfstream.validation.run import validate
 
@@ -73,8 +72,8 @@ def pack(
         >>> nitfstream.read(file.getvalue()).tolist()
         [[[1, 2], [3, 4]]]
     """
-    if not force and isinstance(sink, str | os.PathLike) and os.path.isfile(sink):
-        raise FileExistsError(f"{os.fspath(sink)} exists; force=True or --force replaces it")
+    if not force and is_taken(sink):
+        raise FileExistsError(f"{sink} exists; force=True or --force replaces it")
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}
     fields = _Fields.of(set or {})

@@ -31,7 +31,7 @@ def header_of(file):
 
 def pad_of(file):
     image = ns.read_metadata(file).images[0]
-    table = file[image.data_offset :]
+    table = file[image.offset + len(bytes(image.header)) :]
     code = table[10 : 10 + int.from_bytes(table[8:10]) // 8]
     return np.frombuffer(code, image.header.dtype.newbyteorder(">")).item()
 
