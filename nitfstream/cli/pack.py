@@ -1,10 +1,9 @@
-import warnings
+"""`nitfstream pack`"""
+
 from typing import Any
 
 import click
 
-from nitfstream import notices
-from nitfstream.cli.messages import Progress, say
 from nitfstream.cli.options import compression_options, destination_options, standard_input
 from nitfstream.errors import UsageError
 from nitfstream.format.assignments import split_settings
@@ -51,13 +50,4 @@ def command(
     except UsageError as error:
         raise click.BadParameter(str(error), param_hint="--set") from None
     source = standard_input() if path == "-" else path
-    with warnings.catch_warnings(), _Bar() as bar, notices.listening(bar):  # type: ignore[arg-type]
-        warnings.simplefilter("always")
-        warnings.showwarning = lambda message, *_: say(f"warning: {message}")
-        pack(source, target, set=fields, force=True, **coding, **raw)
-
-
-class _Bar(Progress):
-    def advance(self, done: int, total: int | None) -> None:
-        self.total = total
-        self.update(done)
+    pack(source, target, set=fields, force=True, **coding, **raw)  # DEST has been checked.

@@ -19,10 +19,11 @@ from nitfstream.importing.opening import file_path, open_raster
 from nitfstream.importing.rasters import Raster
 from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
+from nitfstream.jobs.validating import validate
+from nitfstream.streams.consumers import check_free
 from nitfstream.streams.writing import Writer
-from nitfstream.transport.sinks import Sink, is_taken
+from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
-from nitfstream.validation.run import validate
 
 
 def pack(
@@ -72,8 +73,7 @@ def pack(
         >>> nitfstream.read(file.getvalue()).tolist()
         [[[1, 2], [3, 4]]]
     """
-    if not force and is_taken(sink):
-        raise FileExistsError(f"{sink} exists; force=True or --force replaces it")
+    check_free(sink, force)
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}
     fields = _Fields.of(set or {})
