@@ -100,11 +100,11 @@ else:
         "jobs.converting": ["convert"],
         "jobs.extracting": ["extract"],
         "jobs.finalizing": ["finalize"],
+        "jobs.packing": ["pack"],
         "jobs.previewing": ["preview"],
         "jobs.running": ["arun", "run"],
         "jobs.tiling": ["atiles", "tiles"],
         "jobs.validating": ["avalidate", "validate"],
-        "jobs.packing": ["pack"],
         "limits": ["Limits"],
         "parser.core": ["Parser"],
         "parser.events": [

@@ -7,6 +7,7 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
+from nitfstream.importing.positions import place_of
 from nitfstream.importing.rasters import Raster, array_strips
 
 SIGNATURES = (b"\xff\xd8\xff",)
@@ -29,6 +30,7 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     raster = Raster(image.height, image.width, meaning, strips, jpeg=None if is_cmyk else data)
     if is_cmyk:
         raster = raster.remarking("turned CMYK into RGB, without a colour profile")
+    raster = raster.placed(*place_of(None, path))
     return raster.remarking(*orientation_remarks(image.getexif().get(ORIENTATION_TAG)))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import RGB, Band, Colour, Meaning
 from nitfstream.importing import gdal
+from nitfstream.importing.positions import place_of
 from nitfstream.importing.rasters import Raster, array_strips, read_at
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def read(file: IO[bytes], path: str | None) -> Raster:
         raster = _with_key(raster, _key(image, file))
     if image.n_frames > 1:
         raster = raster.remarking(f"took the first of the PNG's {image.n_frames} frames")
-    return gdal.described(raster, {})
+    return gdal.described(raster.placed(*place_of(None, path)), {})
 
 
 def _values(image: "PngImageFile", file: IO[bytes]) -> Pixels:

@@ -11,6 +11,7 @@ import numpy as np
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import FormatError, NitfError, TruncatedError
+from nitfstream.format.geo.place import Place
 from nitfstream.limits import MIB
 
 _STRIP_BYTES = 4 * MIB
@@ -34,8 +35,7 @@ class Raster:
     mask: Strips | None = field(default=None, repr=False)
     """One band beside the image, which is 0 where a pixel is no part of it."""
     metadata: Metadata = field(default_factory=dict)
-    fields: Mapping[str, str] = field(default_factory=dict)
-    """ICORDS and IGEOLO, where the file says where it lies."""
+    place: Place = field(default_factory=Place)
     jpeg: bytes | None = field(default=None, repr=False)
     """The whole image as one JPEG stream, if it came as one."""
     is_passing: bool = False
@@ -54,6 +54,9 @@ class Raster:
 
     def remarking(self, *remarks: str) -> Self:
         return replace(self, remarks=(*self.remarks, *remarks))
+
+    def placed(self, place: Place, remarks: Sequence[str]) -> Self:
+        return replace(self, place=place).remarking(*remarks)
 
     def changed(self, meaning: Meaning, step: Callable[[Pixels], Pixels]) -> Self:
         """The image that `step` makes of each strip."""

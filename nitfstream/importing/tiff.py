@@ -12,8 +12,8 @@ from nitfstream.codecs.meaning import RGB, Band, Colour, Meaning
 from nitfstream.errors import UnsupportedError
 from nitfstream.importing import gdal
 from nitfstream.importing.jpeg import ORIENTATION_TAG, orientation_remarks
+from nitfstream.importing.positions import place_of
 from nitfstream.importing.rasters import Raster, held_type, side_by_side
-from nitfstream.importing.tiff_corners import corner_fields
 from nitfstream.importing.tiff_pixels import YCBCR, decodes_to_rgb, page_strips
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -48,12 +48,7 @@ def read(file: IO[bytes], path: str | None) -> Raster:
             raster = replace(raster, mask=lambda mask=other: page_strips(file, mask))  # type: ignore[misc]
             break
     raster = raster.remarking(*orientation_remarks(page.tags.valueof(ORIENTATION_TAG)))
-    keys = page.geotiff_tags or {}
-    raster = replace(raster, fields=corner_fields(keys, page.imagelength, page.imagewidth))
-    if keys and not raster.fields:
-        raster = raster.remarking(
-            "dropped the georeferencing, which is not geographic or UTM on WGS 84"
-        )
+    raster = raster.placed(*place_of(page.tags.valueof, path))
     return gdal.described_by_xml(raster, page.tags.valueof(_GDAL_METADATA))
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import io
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from numpy.typing import DTypeLike
@@ -13,6 +13,7 @@ from nitfstream.codecs.fitting import Fitted, fit, image_keywords
 from nitfstream.codecs.jpeg.writing.adopted import options_for
 from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.assignments import assigned, parse_assignments
+from nitfstream.format.carrying import from_items
 from nitfstream.format.header import NITF21
 from nitfstream.format.segments import SegmentKind
 from nitfstream.importing.opening import file_path, open_raster
@@ -20,10 +21,10 @@ from nitfstream.importing.rasters import Raster
 from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
 from nitfstream.jobs.validating import validate
-from nitfstream.streams.consumers import check_free
 from nitfstream.streams.writing import Writer
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
+from nitfstream.transport.staging import check_free
 
 
 def pack(
@@ -76,11 +77,11 @@ def pack(
     check_free(sink, force)
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}
-    fields = _Fields.of(set or {})
     with _open(input, cols, dtype, bands, rows) as opened:
         if block == 0 and not opened.rows:
             raise UsageError("a single block needs --rows")
         raster = with_pad(opened, may_pad="M" in (compression or "NM"))
+        fields = _Fields.of(raster, set or {})
         for remark in raster.remarks:
             notices.warn(remark)
         if not (raster.jpeg and _wrap(raster, sink, coding, fields)):
@@ -100,26 +101,32 @@ def _open(
 
 @dataclass(frozen=True)
 class _Fields:
-    """What the caller set. It wins over what the input says."""
+    """The keywords for the file and its image that do not depend on the compression."""
 
     file: dict[str, Any]
     image: dict[str, Any]
 
     @classmethod
-    def of(cls, settings: Mapping[str, object]) -> Self:
-        image = SegmentKind.IMAGE
-        assignments = parse_assignments(settings, NITF21, bare=image)
+    def of(cls, raster: Raster, settings: Mapping[str, object]) -> Self:
+        """What the caller sets wins over what the input says."""
+        file, image, losses = from_items(raster.metadata, raster.place, raster.rows, raster.cols)
+        kind = SegmentKind.IMAGE
+        assignments = parse_assignments(settings, file.get("version", NITF21), bare=kind)
         for segments, _, _ in assignments:
-            if segments.kind and not segments.includes(image, 0):
+            if segments.kind and not segments.includes(kind, 0):
                 raise UsageError(f"pack writes one image, so there is no {segments}")
-        return cls(assigned(assignments, None), assigned(assignments, image, 0))
+        for loss in losses:
+            notices.warn(loss)
+        if image.get("isclas") == "U" and file.get("fsclas") == "U":
+            del image["isclas"]  # The image then takes whatever marking the file is given.
+        return cls(file | assigned(assignments, None), image | assigned(assignments, kind, 0))
 
     def writer(self, sink: Sink, raster: Raster) -> Writer:
         # Rows from a pipe may be the only copy of a recording.
         return Writer(sink, images=1, keep_partial=raster.is_passing, **self.file)
 
     def description(self, raster: Raster, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        keywords = {"rows": raster.rows, "cols": raster.cols, **raster.fields, **keywords}
+        keywords = {"rows": raster.rows, "cols": raster.cols, **keywords}
         if "irep" in self.image:  # The writer names the bands to suit it.
             keywords.pop("irepband", None)
         if "abpp" in keywords and isinstance(depth := self.image.get("nbpp"), int):
@@ -134,22 +141,22 @@ def _wrap(raster: Raster, sink: Sink, coding: Mapping[str, Any], fields: _Fields
     assert raster.jpeg
     stream, meaning = raster.jpeg, raster.meaning
 
-    def write(target: Sink, given: _Fields, image: Raster) -> None:
+    def write(target: Sink, given: _Fields) -> None:
         keywords = options_for(stream) | {"bands": len(meaning.bands), "dtype": meaning.dtype}
-        with given.writer(target, image) as writer:
-            description = given.description(image, keywords | {"compression": "C3", "block": 0})
+        with given.writer(target, raster) as writer:
+            description = given.description(raster, keywords | {"compression": "C3", "block": 0})
             with writer.image(**description) as output:
                 output.write_encoded(stream)
 
     try:
-        write(trial := io.BytesIO(), _Fields({}, {}), replace(raster, fields={}))
+        write(trial := io.BytesIO(), _Fields({}, {}))
         faults = [each.message for each in validate(trial.getvalue()) if each.severity == "error"]
     except NitfError as error:
         faults = [error.message]
     if faults:
         notices.warn(f"decoded the JPEG, as NITF cannot hold its stream as it is: {faults[0]}")
     else:
-        write(sink, fields, raster)
+        write(sink, fields)
     return not faults
 
 
