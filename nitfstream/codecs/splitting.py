@@ -71,6 +71,8 @@ class Tile(NamedTuple):
     """Rows of the window, from its top, that hold no true values."""
     details: Any = None
     """Offered to the caller as `Block.details`."""
+    scale: int = 1
+    """A decoded sample stands for this many pixels each way. `window` starts on its multiples."""
 
 
 class Gap(NamedTuple):
@@ -117,6 +119,12 @@ class Cursor(Protocol):
     strip_rows: int | None
     wanted: Window | None
     """If set, the source can seek and only this window is needed. Bytes not looked at are free."""
+    reduce: int
+    """A power of two. A codec that can decode smaller may give tiles a `scale` of up to this."""
+    draft: bool
+    """Whether reduced tiles may also be coarser than they are stored, as a preview allows."""
+    gather: Callable[[list[range]], list[Data]] | None
+    """If the source can seek: fetches these bytes together, and gives fewer where the input ends."""
     merge_blocks: bool
     """Whether a tile may span several blocks, with `Abreast` as its decoder."""
 

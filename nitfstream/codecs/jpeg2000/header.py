@@ -2,12 +2,13 @@
 
 import struct
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from nitfstream.codecs.jpeg2000 import markers
-from nitfstream.codecs.jpeg2000.markers import Axis, Frame, Segment, unexpected
+from nitfstream.codecs.jpeg2000.markers import Frame, Segment, unexpected
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.splitting import Cursor, Waiting
 from nitfstream.errors import FormatError, UnsupportedError
@@ -61,22 +62,18 @@ def _skip_boxes(cursor: Cursor, start: int) -> Waiting[int]:
         cursor.limits._check("block_bytes", start, "a JP2 wrapper")
 
 
-def tile_windows(frame: Frame) -> Iterator[Window]:
-    """Where each tile lies, in samples of the finest component, as the subheader counts."""
-    columns = _spans(frame.x, min(component.step_x for component in frame.components))
-    for top, height in _spans(frame.y, min(component.step_y for component in frame.components)):
-        for left, width in columns:
-            yield Window(top, left, height, width)
-
-
-def _spans(axis: Axis, step: int) -> list[tuple[int, int]]:
-    origin = axis.sampled(step).start
-    tiles = (axis.tile(index).sampled(step) for index in range(axis.tiles))
-    return [(tile.start - origin, tile.size) for tile in tiles]
+def tile_corners(frame: Frame) -> list[tuple[int, int]]:
+    """Where each tile starts, in samples of the finest component, as the subheader counts."""
+    tops, lefts = (
+        [axis.tile(n).sampled(step).start - axis.sampled(step).start for n in range(axis.tiles)]
+        for axis, step in zip((frame.y, frame.x), frame.finest_steps, strict=True)
+    )
+    return list(product(tops, lefts))
 
 
 def _extent(frame: Frame) -> Window:
-    return next(tile_windows(frame._replace(x=frame.x.sampled(1), y=frame.y.sampled(1))))
+    step_y, step_x = frame.finest_steps
+    return Window(0, 0, frame.y.sampled(step_y).size, frame.x.sampled(step_x).size)
 
 
 def covers(frame: Frame, layout: Layout, area: Window, bands: int) -> bool:

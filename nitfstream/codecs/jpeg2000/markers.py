@@ -1,7 +1,7 @@
 """The syntax of a codestream (15444-1 annex A): marker segments, SIZ and SOT."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self, SupportsBytes
 
 from nitfstream.codecs.splitting import Cursor, Data, Waiting
@@ -18,15 +18,19 @@ PLT = b"\xff\x58"
 CPF = b"\xff\x59"
 QCD = b"\xff\x5c"
 QCC = b"\xff\x5d"
+RGN = b"\xff\x5e"
 PPM = b"\xff\x60"
 PPT = b"\xff\x61"
 POC = b"\xff\x5f"
 CRG = b"\xff\x63"
 COM = b"\xff\x64"
 SOT = b"\xff\x90"
+SOP = b"\xff\x91"
+EPH = b"\xff\x92"
 SOD = b"\xff\x93"
 EOC = b"\xff\xd9"
 
+SOP_SIZE = 6
 MOST_TILES = 65535
 LONGEST_SEGMENT = 65533
 
@@ -69,6 +73,15 @@ def read_header(data: Data, start: int) -> tuple[list[Segment], int]:
         segments.append(Segment(marker, bytes(data[start + 4 : end])))
         start = end
     return segments, start
+
+
+def header_size(data: Data, start: int) -> int:
+    """Where the segments from `start` on and SOD end. Past `data`, the least that it can be."""
+    while start + 2 <= len(data) and data[start : start + 2] != SOD:
+        if start + 4 > len(data):
+            return start + 4
+        start += _segment_size(bytes(data[start : start + 4]))
+    return start + 2
 
 
 def await_header(cursor: Cursor, start: int) -> Waiting[int]:
@@ -182,6 +195,12 @@ class Frame(NamedTuple):
     def tiles(self) -> int:
         return self.x.tiles * self.y.tiles
 
+    @property
+    def finest_steps(self) -> tuple[int, int]:
+        """Down and across. The subheader counts the samples of the finest component."""
+        kinds = self.components
+        return min(kind.step_y for kind in kinds), min(kind.step_x for kind in kinds)
+
     def tile(self, index: int) -> Self:
         """A frame of that tile alone. It keeps its coordinates, on which its coding depends."""
         down, across = divmod(index, self.x.tiles)
@@ -208,3 +227,23 @@ class TilePart(NamedTuple):
 
     def __bytes__(self) -> bytes:
         return _SOT.pack(SOT, SOT_SIZE - 2, *self)
+
+
+class LoneTile(NamedTuple):
+    """A tile as a codestream of its own."""
+
+    frame: Frame
+    main: Sequence[Segment]
+    own: Sequence[Segment]
+    packets: Sequence[Data]
+
+    def __bytes__(self) -> bytes:
+        own = join(*self.own, SOD)
+        size = SOT_SIZE + len(own) + sum(map(len, self.packets))
+        # A length of 0 spares a tile of many parts the 4 GiB bound of Psot.
+        main = join(self.frame, *self.main, TilePart(0, 0 if size >> 32 else size))
+        return b"".join([SOC, main, own, *self.packets, EOC])
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.frame.components), self.frame.y.size, self.frame.x.size

@@ -1,14 +1,15 @@
-"""Coding styles (COD and COC), read only as far as they decide what a tile costs to decode.
+"""Coding styles (COD and COC), and what they make a tile cost to decode.
 
 OpenJPEG builds every precinct and code-block that a header describes before it reads any data, so
 a few bytes could otherwise claim gigabytes, or billions of packets to step through.
 """
 
+import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
-from nitfstream.codecs.jpeg2000.markers import COC, COD, POC, Axis, Frame, Segment, ceil_div
+from nitfstream.codecs.jpeg2000.markers import COC, COD, Axis, Frame, Segment, ceil_div
 from nitfstream.errors import FormatError
 from nitfstream.limits import Limits
 
@@ -22,7 +23,6 @@ _MOST_PACKETS_LEFT_OUT = 1 << 16
 
 _HIGH_THROUGHPUT = 0x40
 _UNDIVIDED = 0xFF
-_FIRST_POSITIONAL_ORDER = 2
 
 
 class Style(NamedTuple):
@@ -31,7 +31,7 @@ class Style(NamedTuple):
     block_width: int
     block_height: int
     block_style: int
-    is_reversible: bool
+    wavelet: int
     precincts: bytes
     """For each resolution from the lowest: the height in the top four bits, the width below."""
 
@@ -43,11 +43,27 @@ class Style(NamedTuple):
         precincts = body[5:] if flags[0] & 1 else bytes([_UNDIVIDED]) * resolutions
         if len(precincts) != resolutions or resolutions > 33:
             raise FormatError(f"a JPEG 2000 COD or COC segment cannot have {body[0]} levels")
-        return cls(body[1] + 2, body[2] + 2, body[3], body[4] == 1, precincts)
+        return cls(body[1] + 2, body[2] + 2, body[3], body[4], precincts)
 
     @property
     def levels(self) -> int:
         return len(self.precincts) - 1
+
+    def __bytes__(self) -> bytes:
+        sizes = (self.block_width - 2, self.block_height - 2)
+        return bytes([self.levels, *sizes, self.block_style, self.wavelet]) + self.precincts
+
+    def halved(self, times: int) -> Self:
+        """The style of what remains without so many of the highest resolutions."""
+        return self._replace(precincts=self.precincts[: len(self.precincts) - times])
+
+    def precinct_size(self, resolution: int) -> tuple[int, int]:
+        """Height and width."""
+        return divmod(self.precincts[resolution], 16)
+
+    @property
+    def is_reversible(self) -> bool:
+        return self.wavelet == 1
 
     @property
     def is_high_throughput(self) -> bool:
@@ -61,8 +77,8 @@ class Style(NamedTuple):
             block_width = max(0, min(self.block_width, width - 1))
             block_height = max(0, min(self.block_height, height - 1))
             yield (
-                _cells(across, width) * _cells(down, height),
-                _cells(across, block_width) * _cells(down, block_height),
+                len(cells(across, width)) * len(cells(down, height)),
+                len(cells(across, block_width)) * len(cells(down, block_height)),
             )
 
 
@@ -73,6 +89,7 @@ class Coding(NamedTuple):
     """Scod (table A.13)."""
     order: int
     layers: int
+    transforms_colour: bool
     styles: tuple[Style, ...]
     """For each component."""
 
@@ -95,7 +112,8 @@ class Coding(NamedTuple):
                 if index >= components:
                     raise FormatError(f"a JPEG 2000 COC is for component {index} of {components}")
                 styles[index] = Style.parse(body[size:], body[size + 1 :])
-        return cls(general[0], general[1], int.from_bytes(general[2:4]), tuple(styles))
+        flags, order, layers, colour = struct.unpack_from(">BBH?", general)
+        return cls(flags, order, layers, colour, tuple(styles))
 
 
 def index_size(components: int) -> int:
@@ -103,15 +121,17 @@ def index_size(components: int) -> int:
     return 1 if components <= 256 else 2
 
 
-def _cells(axis: Axis, exponent: int) -> int:
-    return ceil_div(axis.stop, 1 << exponent) - (axis.start >> exponent) if axis.size else 0
+def cells(axis: Axis, exponent: int) -> range:
+    """Those of a grid from the origin that the span touches."""
+    stop = ceil_div(axis.stop, 1 << exponent)
+    return range(axis.start >> exponent, stop) if axis.size > 0 else range(0)
 
 
 def check_cost(
     frame: Frame, main: Sequence[Segment], own: Sequence[Segment], stored_size: int, limits: Limits
 ) -> None:
     """Refuse a tile whose main or own header describes more than its bytes or `limits` allow."""
-    _, _, layers, styles = Coding.in_force(len(frame.components), main, own)
+    _, _, layers, _, styles = Coding.in_force(len(frame.components), main, own)
     precincts = code_blocks = most_precincts = 0
     for (component, style), alike in Counter(zip(frame.components, styles, strict=True)).items():
         x, y = frame.x.sampled(component.step_x), frame.y.sampled(component.step_y)
@@ -127,14 +147,6 @@ def check_cost(
     packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
     size = precincts * _PRECINCT_BYTES + code_blocks * _CODE_BLOCK_BYTES + packet_table
     limits._check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
-
-
-def orders_by_position(coding: Sequence[Segment]) -> bool:
-    """Whether packets may come in an order that depends on the reference grid (table A.16)."""
-    return any(
-        marker == POC or (marker == COD and body[1] >= _FIRST_POSITIONAL_ORDER)
-        for marker, body in coding
-    )
 
 
 def most_levels(components: int, coding: Sequence[Segment]) -> int:

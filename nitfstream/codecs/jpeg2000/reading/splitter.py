@@ -10,15 +10,22 @@ from nitfstream.codecs.blocks import Fill, pad_value, read_mask, walk_blocks
 from nitfstream.codecs.jpeg2000 import header, markers
 from nitfstream.codecs.jpeg2000.header import MainHeader
 from nitfstream.codecs.jpeg2000.markers import EOC, SOT_SIZE, TilePart
-from nitfstream.codecs.jpeg2000.reading.decoding import StoredPart, TileDecoder, thread_count
+from nitfstream.codecs.jpeg2000.reading.decoding import (
+    PacketDecoder,
+    StoredPart,
+    Target,
+    TileDecoder,
+    thread_count,
+)
+from nitfstream.codecs.jpeg2000.reading.gathering import Gatherer
+from nitfstream.codecs.jpeg2000.reading.placing import choose_detail, place_tiles
 from nitfstream.codecs.layout import Layout, Slot
-from nitfstream.codecs.splitting import Cursor, Gap, Masked, Note, Steps, Tile, Waiting
+from nitfstream.codecs.splitting import Cursor, Decoder, Gap, Masked, Note, Steps, Tile, Waiting
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
 
 _SOP_OR_EOC = re.compile(rb"\xff[\x91\xd9]")
-_SOP_SIZE = 6
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
@@ -80,6 +87,7 @@ class _OpenTile:
     """A tile that is needed and not yet complete."""
 
     window: Window
+    target: Target
     parts: list[StoredPart] = field(default_factory=list)
     total: int = 0
 
@@ -102,21 +110,18 @@ class _Codestream:
         self._layout = layout
         self._main = main
         self._bands = bands
-        self._may_stop_early = bool(whole_field and cursor.wanted and cursor.length)
+        self._may_stop_early = bool(whole_field and cursor.gather and cursor.length)
+        self._may_stop_early &= bool(cursor.wanted or cursor.reduce > 1)
         self._coding = markers.coding_segments(main.segments)
         self._packed_headers = header.packed_headers(main.segments)
         self._listed = deque(header.listed_parts(main.segments))
         self._listed_totals = Counter(tile for tile, _ in self._listed)
-        self._windows = [
-            Window(area.row + row, area.col + col, height, width)
-            for row, col, height, width in header.tile_windows(main.frame)
-        ]
-        needed = area._overlap(cursor.wanted) if cursor.wanted and whole_field else area
-        self._open = {
-            index: _OpenTile(window)
-            for index, window in enumerate(self._windows)
-            if needed and window._overlap(needed)
-        }
+        self._tile_count = main.frame.tiles
+        detail = choose_detail(cursor, layout, main, whole_field=whole_field)
+        self._scale = 1 << detail.halvings
+        needed = cursor.wanted if whole_field else None
+        placed = place_tiles(main.frame, area, needed, detail)
+        self._open = {index: _OpenTile(*place) for index, place in placed.items()}
         self._tiles_needed = len(self._open)
         self._delivered: set[int] = set()
         self._absent: deque[tuple[int, Tile]] = deque()
@@ -124,17 +129,18 @@ class _Codestream:
 
     def leave_out(self, blocks: Collection[int], fill: Any) -> None:
         """Deliver these as absent, whatever the codestream has for them."""
-        layout = self._layout
+        layout, corners = self._layout, header.tile_corners(self._main.frame)
         for number in blocks:
             block = layout.slot(number).window
-            if len(self._windows) != layout.block_count or self._windows[number][:2] != block[:2]:
+            if len(corners) != layout.block_count or corners[number] != block[:2]:
                 raise FormatError("the mask's blocks are not the JPEG 2000 tiles", field="BMRnBNDm")
             if tile := self._open.pop(number, None):
-                decoder = Fill((len(self._bands), tile.window.height, tile.window.width), fill)
-                self._absent.append((number, Tile(0, tile.window, self._bands, decoder, True)))
+                decoder = Fill((len(self._bands), *tile.target.samples[2:]), fill)
+                self._absent.append((number, self._tile(0, tile, decoder)._replace(absent=True)))
 
     def split(self) -> Steps:
         cursor = self._cursor
+        yield from self._deliver_gathered()
         yield Gap(self._main.end)
         while cursor.offset != cursor.length:
             if self._may_stop_early and not self._open:
@@ -151,6 +157,17 @@ class _Codestream:
             yield from self._split_part()
         yield from self._finish()
         yield Note("jpeg2000-end", "the JPEG 2000 codestream ends without an EOC marker")
+
+    def _deliver_gathered(self) -> Steps:
+        """The tiles of which only some packets are needed, where those can be had alone."""
+        if (gather := self._cursor.gather) is None:
+            return
+        details = {index: tile.target.detail for index, tile in self._open.items()}
+        wanted = {index: it for index, it in details.items() if it.halvings or it.part}
+        for index, picked in Gatherer(self._cursor, gather, self._main).tiles(wanted):
+            yield from self._absent_before(index)
+            tile = self._open.pop(index)
+            yield self._tile(0, tile, PacketDecoder(picked, tile.target, self._threads(tile)))
 
     def _skip_listed_parts(self) -> Steps:
         """TLM lets a seekable source jump to the next tile needed, if that is where it says."""
@@ -183,7 +200,7 @@ class _Codestream:
             self._distrust_list()
         packed_headers = next(self._packed_headers)
         yield from self._absent_before(part.tile)
-        if part.tile >= len(self._windows) or part.tile in self._delivered:
+        if part.tile >= self._tile_count or part.tile in self._delivered:
             raise FormatError(
                 f"found part {part.number} of JPEG 2000 tile {part.tile}, which "
                 + ("is already complete" if part.tile in self._delivered else "does not exist")
@@ -214,7 +231,7 @@ class _Codestream:
         while (found := (yield from cursor.find(_SOP_OR_EOC, start))) is not None:
             if bytes(cursor.peek(found, found + 2)) == EOC:
                 return found
-            start = found + _SOP_SIZE
+            start = found + markers.SOP_SIZE
         yield from cursor.need(cursor.arrived + 1)
         raise FormatError("the last JPEG 2000 tile-part has no length and no EOC marker")
 
@@ -222,18 +239,26 @@ class _Codestream:
         tile = self._open.pop(index)
         self._delivered.add(index)
         self._held_bytes -= sum(len(part.data) for part in tile.parts)
-        limits = self._cursor.limits
-        samples = len(self._bands) * tile.window.height * tile.window.width
-        limits._check("decoded_bytes", samples * self._layout.dtype.itemsize, "a JPEG 2000 tile")
         decoder = TileDecoder(
             frame=self._main.frame.tile(index),
             coding=self._coding,
             earlier_parts=tuple(tile.parts),
             packed_headers=packed_headers,
-            threads=thread_count(samples, self._tiles_needed),
-            limits=limits,
+            target=tile.target,
+            threads=self._threads(tile),
+            limits=self._cursor.limits,
         )
-        return Tile(size, tile.window, self._bands, decoder)
+        return self._tile(size, tile, decoder)
+
+    def _tile(self, size: int, tile: _OpenTile, decoder: Decoder) -> Tile:
+        return Tile(size, tile.window, self._bands, decoder, scale=self._scale)
+
+    def _threads(self, tile: _OpenTile) -> int:
+        """How many to decode it with, unless it is too large to decode at all."""
+        samples = len(self._bands) * tile.target.decoded_samples
+        size = samples * self._layout.dtype.itemsize
+        self._cursor.limits._check("decoded_bytes", size, "a JPEG 2000 tile")
+        return thread_count(samples, self._tiles_needed)
 
     def _absent_before(self, index: int) -> Steps:
         while self._absent and self._absent[0][0] < index:
@@ -243,10 +268,10 @@ class _Codestream:
         """Only the end shows that a tile which never gave its number of parts is complete."""
         for index in [index for index, tile in self._open.items() if tile.parts and not tile.total]:
             yield self._deliver(index)
-        yield from self._absent_before(len(self._windows))
+        yield from self._absent_before(self._tile_count)
         if self._open:
             index, tile = next(iter(self._open.items()))
             raise FormatError(
                 f"the JPEG 2000 codestream ends without part {len(tile.parts)} of tile {index}; "
-                f"{len(self._open)} of {len(self._windows)} tiles are missing or incomplete"
+                f"{len(self._open)} of {self._tile_count} tiles are missing or incomplete"
             )
