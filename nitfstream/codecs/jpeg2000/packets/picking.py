@@ -1,10 +1,11 @@
 """Which of a tile's packets are needed, decided as they go by."""
 
 from collections.abc import Sequence
+from math import lcm
 from typing import NamedTuple
 
 from nitfstream.codecs.jpeg2000 import markers
-from nitfstream.codecs.jpeg2000.markers import Axis, Frame, Segment
+from nitfstream.codecs.jpeg2000.markers import Axis, Frame, Segment, ceil_div
 from nitfstream.codecs.jpeg2000.packets import order
 from nitfstream.codecs.jpeg2000.packets.lengths import HeaderReader
 from nitfstream.codecs.jpeg2000.packets.order import Packet, Precinct
@@ -56,8 +57,10 @@ class Picker:
         """Fewer than were asked for, if the tile has too few levels."""
         self.layers = coding.layers
         every, plan = order.precincts(frame, coding), order.progressions(coding, main, own)
-        self.precincts = [p for p in every if self._levels_above(p) >= self.halvings]
-        """Those of the reduced tile."""
+        self.cropped = _cropped(frame, coding, detail.part) if detail.part else frame
+        inside = every if self.cropped == frame else order.precincts(self.cropped, coding)
+        self.precincts = [p for p in inside if self._levels_above(p) >= self.halvings]
+        """Those of the cropped and reduced tile."""
         self._needed = {p for p in self.precincts if self._touches(p, detail.part)}
         self._packets_left = len(self._needed) * coding.layers
         self._order = order.stored_order(frame, coding, every, plan)
@@ -97,6 +100,26 @@ class Picker:
             if index not in cells(Axis.one_tile(span.start - _REACH, span.stop + _REACH), size):
                 return False
         return True
+
+
+def _cropped(frame: Frame, coding: Coding, part: Window) -> Frame:
+    """A tile can be cut wherever the precincts of all its resolutions have an edge."""
+    heights, widths, reach = [], [], 0
+    for component, style in zip(frame.components, coding.styles, strict=True):
+        reach = max(reach, _REACH * max(component.step_x, component.step_y) << style.levels)
+        for resolution in range(style.levels + 1):
+            height, width = style.precinct_size(resolution)
+            heights.append(component.step_y << height + style.levels - resolution)
+            widths.append(component.step_x << width + style.levels - resolution)
+
+    def cut(axis: Axis, start: int, length: int, unit: int) -> Axis:
+        first, stop = (start - reach) // unit, ceil_div(start + length + reach, unit)
+        return Axis.one_tile(max(axis.start, first * unit), min(axis.stop, stop * unit))
+
+    return frame._replace(
+        y=cut(frame.y, part.row, part.height, lcm(*heights)),
+        x=cut(frame.x, part.col, part.width, lcm(*widths)),
+    )
 
 
 def pick_by_headers(picker: Picker, stored: Data, packed_headers: bytes) -> dict[Packet, Data]:

@@ -36,7 +36,7 @@ class Picked:
         cls, picker: Picker, packets: Mapping[Packet, Data], *headers: Sequence[Segment]
     ) -> Self:
         return cls(
-            frame=picker.frame,
+            frame=picker.cropped,
             headers=headers,
             coding=picker.coding._replace(layers=picker.layers),
             halvings=picker.halvings,

@@ -9,12 +9,14 @@ import numpy as np
 
 from nitfstream.codecs.jpeg2000 import markers
 from nitfstream.codecs.jpeg2000.markers import Axis, Component, Frame, LoneTile, Segment
-from nitfstream.codecs.jpeg2000.packets.lengths import has_readable_headers
+from nitfstream.codecs.jpeg2000.packets.lengths import has_readable_headers, listed_lengths
+from nitfstream.codecs.jpeg2000.packets.order import Packet
 from nitfstream.codecs.jpeg2000.packets.picking import (
     Detail,
     Picker,
     is_understood,
     pick_by_headers,
+    pick_by_lengths,
 )
 from nitfstream.codecs.jpeg2000.packets.rebuilding import Picked
 from nitfstream.codecs.jpeg2000.reading.libraries import decode
@@ -73,7 +75,7 @@ class TileDecoder:
     def __call__(self, data: Data) -> Pixels:
         frame, main, detail = self.frame, self.coding, self.target.detail
         last = [StoredPart(data, self.packed_headers)] if len(data) else []
-        own, packed_headers, bodies = _merge([*self.earlier_parts, *last])
+        own, packed_headers, bodies, lengths = _merge([*self.earlier_parts, *last])
         check_cost(frame, main, own, len(packed_headers) + sum(map(len, bodies)), self.limits)
         _check_alike(frame)
         # Neither library gives subsampled components as they are stored.
@@ -83,8 +85,7 @@ class TileDecoder:
             if is_understood(main, own) and has_readable_headers(coding):
                 picker = Picker(frame, main, own, detail)
                 self._check_size(picker.halvings)
-                stored = bodies[0] if len(bodies) == 1 else b"".join(bodies)
-                packets = pick_by_headers(picker, stored, packed_headers)
+                packets = _pick(picker, bodies, lengths, packed_headers)
                 picked = Picked.by(picker, packets, main, own)
                 return PacketDecoder(picked, self.target, self.threads)(b"")
         if is_subsampled:
@@ -154,11 +155,26 @@ def _fitted(pixels: Pixels, y: Axis, x: Axis, halvings: int, target: Target) -> 
     return pixels if pixels.shape[1:] == (height, width) else np.pad(pixels, beyond, "edge")
 
 
-def _merge(parts: Sequence[StoredPart]) -> tuple[list[Segment], bytes, list[Data]]:
-    """A tile's own coding segments, its packet headers if they are kept apart, and its packets."""
+def _pick(
+    picker: Picker, bodies: list[Data], lengths: list[list[int]], packed_headers: bytes
+) -> dict[Packet, Data]:
+    """By PLT where it accounts for every byte, as that is much faster than reading headers."""
+    if packed_headers or list(map(sum, lengths)) != list(map(len, bodies)):
+        stored = bodies[0] if len(bodies) == 1 else b"".join(bodies)
+        return pick_by_headers(picker, stored, packed_headers)
+    return {
+        packet: body[span.start : span.stop]
+        for body, listed in zip(bodies, lengths, strict=True)
+        for packet, span in pick_by_lengths(picker, listed, 0).items()
+    }
+
+
+def _merge(parts: Sequence[StoredPart]) -> tuple[list[Segment], bytes, list[Data], list[list[int]]]:
+    """A tile's coding segments and packed packet headers, and each part's packets and PLT."""
     coding: list[Segment] = []
     packed_headers: list[bytes] = []
     bodies: list[Data] = []
+    lengths: list[list[int]] = []
     for data, from_main_header in parts:
         packed_headers.append(from_main_header)
         if len(data) == markers.SOT_SIZE:
@@ -169,7 +185,8 @@ def _merge(parts: Sequence[StoredPart]) -> tuple[list[Segment], bytes, list[Data
         coding += markers.coding_segments(segments)
         packed_headers += markers.indexed_bodies(segments, markers.PPT)
         bodies.append(memoryview(data)[end + 2 :])
-    return coding, b"".join(packed_headers), bodies
+        lengths.append(listed_lengths(segments))
+    return coding, b"".join(packed_headers), bodies, lengths
 
 
 def _as_ppt(packed_headers: bytes) -> list[Segment]:
