@@ -8,7 +8,6 @@ import struct
 import imagecodecs
 import numpy as np
 import pytest
-import rasterio
 from PIL import Image
 
 import nitfstream
@@ -18,22 +17,26 @@ from tests.support import (
     codes,
     events_of,
     events_until_error,
-    image_file,
     mask_table,
     of_type,
     outline,
-    restream,
 )
-
-COD, TLM, SOT, SOD, EOC = b"\xff\x52", b"\xff\x55", b"\xff\x90", b"\xff\x93", b"\xff\xd9"
-SCENE = np.random.default_rng(8).integers(0, 256, (3, 80, 70), np.uint8)
-GREY = SCENE[:1]
-
-
-def wrap(data, shape=SCENE.shape, *, block=(32, 32), ic="C8", nines=False, **fields):
-    bands, rows, cols = shape
-    file = image_file(data, rows, cols, bands=bands, block=block, ic=ic, comrat="N080", **fields)
-    return restream(file) if nines else file
+from tests.support.jpeg2000 import (
+    COD,
+    EOC,
+    GREY,
+    SCENE,
+    SOD,
+    SOT,
+    TLM,
+    by_gdal,
+    by_pillow,
+    cut,
+    join,
+    patch,
+    segment,
+    wrap,
+)
 
 
 def mask(offsets, preamble=0):
@@ -58,55 +61,6 @@ def assert_reads(data, expected=SCENE, **fields):
 def assert_refused(file, error, message, **options):
     with pytest.raises(error, match=message):
         assemble(events_of(file, **options))
-
-
-def by_gdal(pixels=SCENE, block=32, **options):
-    bands, rows, cols = pixels.shape
-    options = {"codec": "J2K", "reversible": "YES", "quality": 100, "resolutions": 3} | options
-    with rasterio.MemoryFile() as file:
-        with file.open(
-            "JP2OpenJPEG",
-            cols,
-            rows,
-            bands,
-            dtype=pixels.dtype,
-            blockxsize=block,
-            blockysize=block,
-            **options,
-        ) as dataset:
-            dataset.write(pixels)
-        return file.read()
-
-
-def by_pillow(band, **options):
-    stream = io.BytesIO()
-    Image.fromarray(band).save(stream, "JPEG2000", no_jp2=True, **options)
-    return stream.getvalue()
-
-
-def cut(codestream):
-    """The main header and the tile-parts."""
-    start = 2
-    while codestream[start : start + 2] != SOT:
-        start += 2 + int.from_bytes(codestream[start + 2 : start + 4])
-    main, parts = codestream[:start], []
-    while codestream[start : start + 2] == SOT:
-        parts.append(codestream[start : start + int.from_bytes(codestream[start + 6 : start + 10])])
-        start += len(parts[-1])
-    return main, parts
-
-
-def join(main, parts):
-    return main + b"".join(parts) + EOC
-
-
-def patch(data, start, layout, *values):
-    new = struct.pack(">" + layout, *values)
-    return data[:start] + new + data[start + len(new) :]
-
-
-def segment(marker, body):
-    return marker + (len(body) + 2).to_bytes(2) + body
 
 
 @pytest.fixture
@@ -370,8 +324,13 @@ def test_subsampled_samples_of_the_corpus(corpus):
     # The same picture, at full resolution and with its bands stored as Cr, Cb, Y.
     full = nitfstream.read(folder / "file2_j2c.ntf")[::-1].astype(int)
     assert np.abs(nitfstream.read(folder / "file3_jp2.ntf") - full).mean() < 3
-    for name in ("p0_06a.ntf", "p1_07a.ntf"):
-        assert_refused((folder / name).read_bytes(), UnsupportedError, "subsampled")
+    assert_refused((folder / "p1_07a.ntf").read_bytes(), UnsupportedError, "subsampled")
+
+
+def test_any_components_may_be_subsampled_and_end_within_a_sample():
+    planes = [SCENE[0, :79:2, :69], SCENE[1, :79, :69:3]]
+    expected = np.stack([planes[0].repeat(2, 0)[:79], planes[1].repeat(3, 1)])
+    assert_reads(subsampled(planes, [(1, 2), (3, 1)], (69, 79)), expected, block=(79, 69))
 
 
 def without_blocks(*numbers):

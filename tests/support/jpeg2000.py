@@ -1,0 +1,79 @@
+"""JPEG 2000 codestreams made by GDAL or Pillow, and ways to take them apart and wrap them."""
+
+import io
+import struct
+
+import numpy as np
+import rasterio
+from PIL import Image
+
+from tests.support import image_file, restream
+
+COD, TLM, SOT, SOD, EOC = b"\xff\x52", b"\xff\x55", b"\xff\x90", b"\xff\x93", b"\xff\xd9"
+SCENE = np.random.default_rng(8).integers(0, 256, (3, 80, 70), np.uint8)
+GREY = SCENE[:1]
+
+
+def wrap(data, shape=SCENE.shape, *, block=(32, 32), ic="C8", nines=False, **fields):
+    bands, rows, cols = shape
+    file = image_file(data, rows, cols, bands=bands, block=block, ic=ic, comrat="N080", **fields)
+    return restream(file) if nines else file
+
+
+def by_gdal(pixels=SCENE, block=32, **options):
+    bands, rows, cols = pixels.shape
+    options = {"codec": "J2K", "reversible": "YES", "quality": 100, "resolutions": 3} | options
+    with rasterio.MemoryFile() as file:
+        with file.open(
+            "JP2OpenJPEG",
+            cols,
+            rows,
+            bands,
+            dtype=pixels.dtype,
+            blockxsize=block,
+            blockysize=block,
+            **options,
+        ) as dataset:
+            dataset.write(pixels)
+        return file.read()
+
+
+def by_pillow(band, **options):
+    stream = io.BytesIO()
+    Image.fromarray(band).save(stream, "JPEG2000", no_jp2=True, **options)
+    return stream.getvalue()
+
+
+def cut(codestream):
+    """The main header and the tile-parts."""
+    start = 2
+    while codestream[start : start + 2] != SOT:
+        start += 2 + int.from_bytes(codestream[start + 2 : start + 4])
+    main, parts = codestream[:start], []
+    while codestream[start : start + 2] == SOT:
+        parts.append(codestream[start : start + int.from_bytes(codestream[start + 6 : start + 10])])
+        start += len(parts[-1])
+    return main, parts
+
+
+def join(main, parts):
+    return main + b"".join(parts) + EOC
+
+
+def patch(data, start, layout, *values):
+    new = struct.pack(">" + layout, *values)
+    return data[:start] + new + data[start + len(new) :]
+
+
+def segment(marker, body):
+    return marker + (len(body) + 2).to_bytes(2) + body
+
+
+def reduced_by_openjpeg(file, factor):
+    """Its own decoding of a lower resolution, through Pillow. For up to four bands of 8 bits."""
+    with Image.open(io.BytesIO(file[file.index(b"\xff\x4f\xff\x51") :])) as image:
+        # Pillow rounds the reduced size to the nearest, and OpenJPEG rounds it up.
+        image._size = tuple(side + -side % factor for side in image.size)
+        image.reduce = factor.bit_length() - 1
+        image.load()
+        return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
