@@ -104,6 +104,8 @@ class Block(_Event):
     """What the decoder takes: the payload, unless the block shares another's bytes."""
     _decoder: Decoder = field(repr=False, compare=False)
     _dtype: np.dtype[Any] = field(repr=False)
+    _scale: int = field(default=1, repr=False)
+    """How many pixels of `window` each of `pixels` spans. It is 1 unless a selection reduces."""
 
     @property
     def pixels(self) -> Pixels:
@@ -126,7 +128,12 @@ class Block(_Event):
 
     @property
     def _pixel_bytes(self) -> int:
-        return len(self.bands) * self.window.height * self.window.width * self._dtype.itemsize
+        height, width = self._shape
+        return len(self.bands) * height * width * self._dtype.itemsize
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return -(-self.window.height // self._scale), -(-self.window.width // self._scale)
 
     @property
     def _effort(self) -> int:
@@ -137,8 +144,9 @@ class Block(_Event):
         """The pixels in whatever byte order and strides cost no copy."""
         data = self._coded if fetched is None else fetched
         assert not isinstance(data, Extent)
+        height, width = self._shape
         try:
-            return self._decoder(data)[:, : self.window.height, : self.window.width]
+            return self._decoder(data)[:, :height, :width]
         except NitfError as error:
             raise error._locate(self.offset, f"image {self.image}") from None
 

@@ -24,7 +24,11 @@ class DataField:
         self.limits = options.limits
         self.strip_rows = options.strip_rows
         self.wanted = options.selection.window if is_narrow else None
+        self.reduce = 1
+        self.draft = options.selection.fit is not None
+        self.gather = self._gather if inbox.can_seek else None
         self.merge_blocks = options.merge_blocks
+        self.selection = options.selection
         self.entry = entry
         self.inbox = inbox
         self._start = inbox.position
@@ -91,6 +95,9 @@ class DataField:
 
     def data_event(self, offset: int, payload: Payload) -> SegmentData:
         return SegmentData(offset, payload, self.entry.kind, self.entry.number)
+
+    def _gather(self, spans: list[range]) -> list[Data]:
+        return self.inbox.gather([range(span.start, self._within(span.stop)) for span in spans])
 
     def _within(self, count: int) -> int:
         if self.length is None:

@@ -58,6 +58,7 @@ class ImageWalk:
 
     def _follow(self, split: Split) -> Events:
         field, inbox = self._field, self._field.inbox
+        field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
         for step in split(field, self._layout):
             if isinstance(step, Tile):
                 self._check_size(step)
@@ -88,6 +89,7 @@ class ImageWalk:
         size = (
             tile.window.height * tile.window.width * len(tile.bands) * self._layout.dtype.itemsize
         )
+        size //= tile.scale**2
         limits = self._field.limits
         if size > limits.decoded_bytes or tile.size > limits.block_bytes:
             limits._check("decoded_bytes", size, "a decoded block")
@@ -120,6 +122,7 @@ class ImageWalk:
             self._coded,
             tile.decoder,
             layout.dtype,
+            tile.scale,
         )
 
     def _in_turn(self, steps: Iterator[int | Event]) -> Events:

@@ -33,6 +33,10 @@ class Inbox:
         self._intercepted = 0
         self._interceptor: Callable[[int, Data], Data] = lambda _, chunk: chunk
 
+    def gather(self, spans: list[range]) -> list[Data]:
+        """The bytes of each span, as far as the input has them. Only for an inbox that can seek."""
+        raise NotImplementedError
+
     def feed(self, chunk: bytes) -> None:
         self.fed += len(chunk)
         backlog = self._backlog

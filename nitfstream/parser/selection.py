@@ -22,6 +22,8 @@ class Selection:
     window: Window | None = None
     bands: tuple[int, ...] | None = None
     reduce: int = 1
+    fit: int | None = None
+    """For a preview: an image may come as a draft, with its longer side halved down to this."""
 
     @classmethod
     def of(
@@ -48,6 +50,12 @@ class Selection:
             return False
         return self.image is None or image == self.image or (self.join and image > self.image)
 
+    def reduction_of(self, rows: int, cols: int) -> int:
+        """The most by which a codec may reduce an image of this size."""
+        if self.fit is None:
+            return self.reduce
+        return 1 << max(1, max(rows, cols) // self.fit).bit_length() - 1
+
     def touches(self, image: int, window: Window, bands: tuple[int, ...]) -> bool:
         """Whether a block may hold selected pixels, as far as the block alone can tell."""
         if not self.includes(image) or (self.bands and set(self.bands).isdisjoint(bands)):
@@ -57,7 +65,7 @@ class Selection:
     @property
     def is_partial(self) -> bool:
         """Whether it leaves out enough of an image that seeking pays, even over a network."""
-        return bool(not self.pixels or self.window or self.bands or self.reduce > 1)
+        return bool(not self.pixels or self.window or self.bands or self.reduce > 1 or self.fit)
 
 
 EVERYTHING = Selection()

@@ -70,7 +70,7 @@ class Mosaic:
                 target[planes] = joined[:, *part._within(window)]
 
     def collect(self, events: Iterable[Event]) -> None:
-        """In place of `place` and `paint`, for a reduced image, whose pieces come in order."""
+        """In place of `place` and `paint`, for a reduced image."""
         view = self._view
         for event in events:
             for piece in view.sound_pieces(event):

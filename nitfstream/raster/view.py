@@ -1,15 +1,18 @@
 """The selected pixels of one image, as its blocks arrive. Every consumer of pixels has one.
 
     a block's window --(+ its segment's top)--> whole image --(cut to the window)--> selection
-    selection --(reduced)--> result
+    selection --(every `scale`th pixel, as a codec gives them)--> samples --(averaged)--> result
 
 Pieces, `cols` and `height` count in the result. `place` and `Coverage` count in the selection, at
-full size, so damage outside it does not matter.
+full size, so damage outside it does not matter. A sample comes from the block that holds its first
+pixel, so samples cover the selection exactly when blocks do, whatever scale each block has.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import Layout, band_selector
@@ -55,6 +58,8 @@ class View:
         """Why the first block that gave no pixels did not."""
         self.damage: Anomaly | None = None
         """The first anomaly that spoilt selected pixels."""
+        self._scale: int | None = None
+        """That of the first block."""
         self._file: FileSoFar | None = None
         self._shrinker: Shrinker | None = None
 
@@ -90,6 +95,11 @@ class View:
         return self.selection.window or Window(0, 0, rows, self.header.ncols or 0)
 
     @property
+    def reduce(self) -> int:
+        """A selection that only has to fit takes whatever reduction the codec gives."""
+        return (self._scale or 1) if self.selection.fit else self.selection.reduce
+
+    @property
     def cols(self) -> int:
         return self._reduced(self.window.width)
 
@@ -123,7 +133,7 @@ class View:
     def geolocation(self) -> Place:
         """Where the result lies, by what the headers have said so far."""
         first_rows = self.header.nrows or self.chain.height(self.file) or self.coverage.bottom
-        return self.header._place(first_rows).window(self.window).reduced(self.selection.reduce)
+        return self.header._place(first_rows).window(self.window).reduced(self.reduce)
 
     def follow(self, event: Event) -> bool:
         """Take any event. True for a block that has selected pixels, or refuses them."""
@@ -164,7 +174,7 @@ class View:
         A block whose pixels cannot be had sets `error`, and gives none.
         """
         piece = self._cut(event) if self.follow(event) and isinstance(event, Block) else None
-        if self.selection.reduce == 1:
+        if self.reduce == (self._scale or 1):
             if piece:
                 yield piece
             return
@@ -193,16 +203,36 @@ class View:
             return None
         assert part is not None
         bands, picked = self.picks(block.bands)
+        self._scale = self._scale or block._scale
+        if self._scale > 1 or block._scale > 1:
+            return self._sampled(block, Piece(part, bands, pixels[picked], block.absent))
         if wanted := self.selection.window:
             whole = self.in_whole_image(block.window, block.image)
             pixels = pixels[:, *(wanted._overlap(whole) or whole)._within(whole)]
         return Piece(part, bands, pixels[picked], block.absent)
 
+    def _sampled(self, block: Block, piece: Piece) -> Piece | None:
+        """From the block's own pixels and its place in the selection, to the samples in it."""
+        scale, whole = self._scale or 1, self.in_whole_image(block.window, block.image)
+        pixels, corner = piece.pixels, []
+        for axis in (0, 1):
+            start, length = piece.window[axis], piece.window[axis + 2]
+            first, stop = -(-start // scale), -(-(start + length) // scale)
+            inside = self.window[axis] + np.arange(first, stop) * scale - whole[axis]
+            if scale != block._scale or len(inside) != pixels.shape[axis + 1]:
+                pixels = pixels.take(inside // block._scale, axis + 1)
+            corner.append(first)
+        window = Window(corner[0], corner[1], *pixels.shape[1:])
+        return piece._replace(window=window, pixels=pixels) if pixels.size else None
+
     def _new_shrinker(self) -> Shrinker:
+        scale = self._scale or 1
         is_palette = Layout.of(self.header).palette_size and self.header.irep == "RGB/LUT"
         return Shrinker(
-            RowAssembler(self.window.width, len(self.bands), self.spool, self.file.limits),
-            self.selection.reduce,
+            RowAssembler(
+                -(-self.window.width // scale), len(self.bands), self.spool, self.file.limits
+            ),
+            self.reduce // scale,
             self.pad,
             sample=bool(is_palette),
         )
@@ -244,7 +274,7 @@ class View:
         return window.height if window else self.chain.height(self.file)
 
     def _reduced(self, pixels: int) -> int:
-        return -(-pixels // self.selection.reduce)
+        return -(-pixels // self.reduce)
 
     def _update(self, file: FileSoFar) -> None:
         self._file = file

@@ -1,9 +1,11 @@
 """The same parser over a source that can seek: bytes that it does not look at are not fetched."""
 
 import functools
-from collections.abc import Callable, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import IO
+from typing import IO, cast
 
 from nitfstream.codecs.splitting import Data, Waiting
 from nitfstream.format import trailer
@@ -17,6 +19,7 @@ from nitfstream.transport.ranges import Ranges
 
 _FIRST_READ = 4096
 _LONGEST_READ = MIB
+_IN_FLIGHT = 16
 
 
 class _SeekingInbox(Inbox):
@@ -47,6 +50,16 @@ class _SeekingInbox(Inbox):
     def peek(self, start: int, stop: int) -> Data:
         count = min(stop, self.end - self.position) - start
         return self._from(self.position + start, count)[:count] if count > 0 else b""
+
+    def gather(self, spans: list[range]) -> list[Data]:
+        here, end = self.position, self.end
+        return fetch_together(
+            [
+                Extent(min(here + span.start, end), min(here + max(span.start, span.stop), end))
+                for span in spans
+            ],
+            self._ranges,
+        )
 
     def take(self, count: int) -> Payload:
         start = self.position
@@ -100,15 +113,40 @@ def foreseeing(options: Options, ranges: Ranges) -> Options:
 
 def fetch_all(coded: Sequence[Payload], ranges: Ranges | None) -> list[Data]:
     """The bytes of each payload, with neighbouring extents fetched as one."""
-    extents = sorted({(item.start, item.stop) for item in coded if isinstance(item, Extent)})
-    fetched: dict[tuple[int, int], Data] = {}
-    first = 0
-    for last, (_, stop) in enumerate(extents):
-        assert ranges is not None
-        if last + 1 == len(extents) or extents[last + 1][0] > stop + ranges.gap:
-            origin = extents[first][0]
-            data = memoryview(ranges.read(origin, stop))
-            for low, high in extents[first : last + 1]:
-                fetched[low, high] = data[low - origin : high - origin]
-            first = last + 1
-    return [fetched[item.start, item.stop] if isinstance(item, Extent) else item for item in coded]
+    extents = [item for item in coded if isinstance(item, Extent)]
+    if not extents:
+        return cast(list[Data], list(coded))
+    assert ranges is not None
+    fetched = iter(_fetch_merged(extents, ranges, ranges.gap, map))
+    return [next(fetched) if isinstance(item, Extent) else item for item in coded]
+
+
+def fetch_together(extents: Sequence[Extent], ranges: Ranges) -> list[Data]:
+    """For many small extents. With several requests in flight, fewer gaps are worth bridging."""
+    gap = ranges.gap // _IN_FLIGHT
+    if not ranges.is_remote:
+        return _fetch_merged(extents, ranges, gap, map)
+    pool = ThreadPoolExecutor(_IN_FLIGHT, thread_name_prefix="nitfstream")
+    try:
+        return _fetch_merged(extents, ranges, gap, pool.map)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _fetch_merged(
+    extents: Sequence[Extent], ranges: Ranges, gap: int, each: Callable[..., Iterator[Data]]
+) -> list[Data]:
+    starts: list[int] = []
+    stops: list[int] = []
+    for start, stop in sorted((extent.start, extent.stop) for extent in extents):
+        if stops and start <= stops[-1] + gap:
+            stops[-1] = max(stops[-1], stop)
+        else:
+            starts.append(start)
+            stops.append(stop)
+    runs = [memoryview(run) for run in each(ranges.read, starts, stops)]
+    found = [bisect_right(starts, extent.start) - 1 for extent in extents]
+    return [
+        runs[at][extent.start - starts[at] : extent.stop - starts[at]]
+        for at, extent in zip(found, extents, strict=True)
+    ]

@@ -35,6 +35,11 @@ class Ranges:
     is_sequential: bool = False
     """Whether a range costs as much as all the bytes before it, so that streaming is cheaper."""
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether a request mostly waits, so that several at once are faster."""
+        return self.gap >= _REMOTE_GAP
+
     def read(self, start: int, stop: int) -> Data:
         stop = min(stop, self.size)
         data = self.fetch(start, stop) if stop > start else b""
