@@ -23,6 +23,8 @@ Waiting: TypeAlias = Generator[int, None, T]
 """A wait for input: `result = yield from waiting`."""
 Skip: TypeAlias = Callable[[Data], int]
 """Says at how many of the first bytes a search need not look."""
+Gather: TypeAlias = Callable[[list[range]], list[Data]]
+"""Fetches the bytes at these positions together, and gives fewer where the input ends."""
 
 
 class Decoder(Protocol):
@@ -123,8 +125,8 @@ class Cursor(Protocol):
     """A power of two. A codec that can decode smaller may give tiles a `scale` of up to this."""
     draft: bool
     """Whether reduced tiles may also be coarser than they are stored, as a preview allows."""
-    gather: Callable[[list[range]], list[Data]] | None
-    """If the source can seek: fetches these bytes together, and gives fewer where the input ends."""
+    gather: Gather | None
+    """Set if the source can seek."""
     merge_blocks: bool
     """Whether a tile may span several blocks, with `Abreast` as its decoder."""
 

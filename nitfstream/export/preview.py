@@ -21,7 +21,7 @@ from nitfstream.parser.events import (
     so_far,
 )
 from nitfstream.parser.options import temporary_spool
-from nitfstream.parser.selection import EVERYTHING
+from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
 from nitfstream.raster.overlays import Overlay, overlay_for
@@ -31,6 +31,7 @@ from nitfstream.raster.view import View, bears_on_ended_images
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
+_LARGEST_LEVEL = 4096
 _BANNER_HEIGHT = 22
 _FONT_SIZE = 14
 _BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
@@ -71,7 +72,9 @@ class Preview:
             case SegmentStart(kind=SegmentKind.IMAGE):
                 self._make_room()
                 self._layers.append(
-                    _Layer(event.index, View(EVERYTHING, event.index, temporary_spool))
+                    _Layer(
+                        event.index, View(Selection(fit=self._size), event.index, temporary_spool)
+                    )
                 )
             case SegmentStart() if overlay := overlay_for(event.header):
                 self._overlays[len(file.segments)] = overlay
@@ -121,7 +124,13 @@ class Preview:
     def _add(self, layer: _Layer, piece: Piece) -> None:
         if not layer.reduction:
             display = Display(layer.view.header)
-            layer.reduction = Reduction(display, layer.view.pad, self._size, self._factor)
+            view, size = layer.view, self._size
+            if view.reduce > 1:
+                # A codec's level is up to twice too large. Halving it would lose detail, so it is
+                # kept for the final resizing, as far as memory allows.
+                size = min(2 * size, max(size, _LARGEST_LEVEL))
+            shape = (view.height or 0, view.cols)
+            layer.reduction = Reduction(display, view.pad, shape, size, self._factor)
         layer.reduction.add(piece)
 
     def _make_room(self) -> None:
@@ -186,7 +195,7 @@ def _image_pieces(layers: list[_Layer], places: list[Position]) -> Iterator[_Pie
             alike[form].append(result)
     stretches = {form: fit_stretch(results) for form, results in alike.items()}
     for layer, (result, form, fixed) in zip(layers, parts, strict=True):
-        size = layer.view.header.ncols, layer.view.rows
+        size = layer.view.header.ncols, layer.view.window.height
         yield _Piece(layer.index, size, partial(_picture, *result, fixed or stretches[form]))
 
 

@@ -9,6 +9,7 @@ from nitfstream.errors import FormatError, UsageError
 from nitfstream.export.outputs import partial_name
 from nitfstream.export.preview import Preview
 from nitfstream.parser.events import Event, FileStart, SegmentData, so_far
+from nitfstream.parser.selection import Selection
 from nitfstream.streams.consumers import (
     BuiltIn,
     Want,
@@ -51,6 +52,7 @@ class Previewer(BuiltIn):
         if self._path and not os.path.isdir(self._path.parent):
             raise FileNotFoundError(f"there is no folder {self._path.parent}")
         self._target, self._size = target, size
+        self._selection = Selection(fit=size)
         self._preview: Preview | None = None
 
     def take(self, event: Event, /) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Generator
 from typing import TypeAlias
 
-from nitfstream.codecs.splitting import Data, Skip, Waiting
+from nitfstream.codecs.splitting import Data, Gather, Skip, Waiting
 from nitfstream.errors import FormatError, TruncatedError
 from nitfstream.format.segments import Entry
 from nitfstream.parser.events import Event, Payload, SegmentData
@@ -26,7 +26,7 @@ class DataField:
         self.wanted = options.selection.window if is_narrow else None
         self.reduce = 1
         self.draft = options.selection.fit is not None
-        self.gather = self._gather if inbox.can_seek else None
+        self.gather: Gather | None = self._gather if inbox.can_seek else None
         self.merge_blocks = options.merge_blocks
         self.selection = options.selection
         self.entry = entry

@@ -14,14 +14,17 @@ _STEP_PIXELS = 1 << 20
 class Reduction:
     """Sums over cells of `factor` pixels square, with at most `size` cells on a side."""
 
-    def __init__(self, display: Display, pad: Any, size: int, least_factor: int) -> None:
-        layout = display.layout
+    def __init__(
+        self, display: Display, pad: Any, shape: tuple[int, int], size: int, least_factor: int
+    ) -> None:
+        """`shape` has the rows, or 0 while they are not known, and the columns."""
+        rows, self._cols = shape
         self.display = display
-        self.factor = max(least_factor, -(-max(layout.rows or 0, layout.cols) // size))
+        self.factor = max(least_factor, -(-max(shape) // size))
         self._pad = pad
         self._size = size
-        shape = (self._cells(layout.rows or 0), self._cells(layout.cols))
-        self._sums = np.zeros((display.channel_count, *shape), np.float32)
+        cells = (self._cells(rows), self._cells(self._cols))
+        self._sums = np.zeros((display.channel_count, *cells), np.float32)
         self._counts = np.zeros_like(self._sums)
 
     @property
@@ -53,7 +56,7 @@ class Reduction:
         """The mean display values of each cell, and the share of it that is opaque."""
         self._reach(rows)
         down, heights = self._spans(0, rows)
-        _, widths = self._spans(0, self.display.layout.cols)
+        _, widths = self._spans(0, self._cols)
         sums, counts = self._sums[:, down], self._counts[:, down]
         most = counts.max(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -10,6 +10,7 @@ from PIL import Image
 from tests.support import image_file, restream
 
 COD, TLM, SOT, SOD, EOC = b"\xff\x52", b"\xff\x55", b"\xff\x90", b"\xff\x93", b"\xff\xd9"
+SIZ = b"\xff\x51"
 SCENE = np.random.default_rng(8).integers(0, 256, (3, 80, 70), np.uint8)
 GREY = SCENE[:1]
 

@@ -9,7 +9,7 @@ Nothing is consumed. A tile whose indexes are missing or untrue is passed over, 
 whole like any other.
 """
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple, TypeAlias
@@ -27,7 +27,7 @@ from nitfstream.codecs.jpeg2000.packets.picking import (
 )
 from nitfstream.codecs.jpeg2000.packets.rebuilding import Picked
 from nitfstream.codecs.jpeg2000.styles import check_cost
-from nitfstream.codecs.splitting import Cursor, Data
+from nitfstream.codecs.splitting import Cursor, Data, Gather
 from nitfstream.errors import FormatError, NitfError
 from nitfstream.limits import MIB
 
@@ -50,9 +50,7 @@ _Search: TypeAlias = Generator[range, Data, _Found | None]
 class Gatherer:
     """Works on the codestream whose main header the cursor stands before."""
 
-    def __init__(
-        self, cursor: Cursor, gather: Callable[[list[range]], list[Data]], main: MainHeader
-    ) -> None:
+    def __init__(self, cursor: Cursor, gather: Gather, main: MainHeader) -> None:
         self._cursor = cursor
         self._gather = gather
         self._main = main
