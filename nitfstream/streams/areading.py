@@ -8,13 +8,13 @@ from nitfstream.limits import Limits
 from nitfstream.streams.bridging import with_source
 from nitfstream.streams.indexing import BlockIndex
 from nitfstream.streams.metadata import metadata_of
-from nitfstream.streams.reading import Reading
+from nitfstream.streams.reading import UNSTATED, Reading
 from nitfstream.transport.sources import Source
 
 
 async def aread(
     source: Source,
-    image: int | None = None,
+    image: int = UNSTATED,
     window: Sequence[int] | None = None,
     *,
     bands: Sequence[int] | None = None,

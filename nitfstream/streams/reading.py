@@ -31,9 +31,16 @@ from nitfstream.transport.sources import Source
 _WARNED = (codes.REMAPPED, codes.LONG_LENGTH, codes.SHORT_HEADER, codes.MARKING_CHANGED)
 
 
+class _Unstated(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+UNSTATED = _Unstated(0)
+
+
 def read(
     source: Source,
-    image: int | None = None,
+    image: int = UNSTATED,
     window: Sequence[int] | None = None,
     *,
     bands: Sequence[int] | None = None,
@@ -78,7 +85,7 @@ class Reading:
 
     def __init__(
         self,
-        image: int | None,
+        image: int,
         window: Sequence[int] | None,
         bands: Sequence[int] | None,
         reduce: int,
@@ -89,13 +96,14 @@ class Reading:
     ) -> None:
         if index and join:
             raise UsageError("an index covers one segment, so it cannot be used with join")
-        if index and image not in (None, index.image):
+        if index and image is UNSTATED:
+            image = index.image
+        if index and image != index.image:
             notices.warn(
                 f"the index is of image {index.image}, so image {image} is read without it"
             )
             index = None
-        number = (index.image if index else 0) if image is None else image
-        selection = Selection.of(number, window, bands, reduce, join=join)
+        selection = Selection.of(image, window, bands, reduce, join=join)
         self.gains_by_seeking = bool(index) or selection.is_partial
         self._options = replace(
             options_for(selection, limits), merge_blocks=not selection.is_partial

@@ -62,12 +62,13 @@ class _SeekingInbox(Inbox):
         )
 
     def take(self, count: int) -> Payload:
-        start = self.position
-        stop = self.position = start + count
+        start, stop = self.position, self.position + count
         is_at_hand = self._keep_fetched and self._cache_start <= start and stop <= self._cache_stop
-        if is_at_hand or start < self._true_stop:
-            return self._from(start, count)[:count]
-        return Extent(start, stop)
+        taken = (
+            self.peek(0, count) if is_at_hand or start < self._true_stop else Extent(start, stop)
+        )
+        self.position = stop
+        return taken
 
     def take_some(self, most: int) -> Payload:
         stop = self._true_stop if self.position < self._true_stop else self.end
