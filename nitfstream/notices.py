@@ -55,6 +55,8 @@ def tell(text: str) -> None:
 def warn(text: str) -> None:
     """Issue a `NitfWarning`, as coming from the line that called into the package."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and str(frame.f_globals.get("__package__")).split(".")[0] == __package__:
+    # A `with` block enters the package through contextlib.
+    inside = (__package__, "contextlib")
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in inside:
         level, frame = level + 1, frame.f_back
     warnings.warn(text, NitfWarning, stacklevel=level)

@@ -46,6 +46,7 @@ async def record() -> None:
 # Each line, with the code of the error that it must give.
 MISTAKES = {
     "nitfstream.raed": "attr-defined",
+    "nitfstream.read(3.5)": "arg-type",
     "header.nrowz": "attr-defined",
     "header.nrows = 3": "misc",
     "nitfstream.Writer('a.ntf', ftitel='x')": "call-arg",
@@ -95,7 +96,7 @@ def test_the_typed_options_of_an_image_are_those_that_the_writer_takes():
 def public_classes():
     """Python itself sets attributes on exceptions and on the members of an enumeration."""
     for kind in filter(inspect.isclass, (getattr(nitfstream, n) for n in nitfstream.__all__)):
-        is_exempt = issubclass(kind, BaseException | nitfstream.SegmentKind | nitfstream.Parser)
+        is_exempt = issubclass(kind, BaseException | nitfstream.SegmentKind)
         if not is_exempt and not getattr(kind, "_is_protocol", False):
             yield kind
 

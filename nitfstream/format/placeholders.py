@@ -42,9 +42,20 @@ def with_pending_corners(image: Header) -> Header:
     )
 
 
+def with_height(image: Header, rows: int) -> Header:
+    """A subheader that went out with 9s for its height, once the rows have been counted."""
+    return image._replace(nrows=rows, nbpc=-(-rows // (image.nppbv or rows)))
+
+
 def awaits_corners(image: Header) -> bool:
     stored = image.stored("igeolo")
     return stored is not None and not stored.strip(b" ")
+
+
+def awaited(image: Header) -> list[str]:
+    """What the subheader has only a placeholder for, in words."""
+    found = {"corners": awaits_corners(image), "RPC": pending_rpc() in image.tres}
+    return [name for name, is_awaited in found.items() if is_awaited]
 
 
 def without_placeholders(image: Header) -> Header:

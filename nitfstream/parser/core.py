@@ -27,6 +27,8 @@ class Parser:
     of about that many rows. `spool` makes the file that holds bytes until a trailer settles them.
     """
 
+    __slots__ = ("__weakref__", "_awaited", "_error", "_inbox", "_knowledge", "_options", "_steps")
+
     def __init__(
         self,
         *,

@@ -21,6 +21,7 @@ from nitfstream.format.extensions import has_des_data_layout
 from nitfstream.format.fields.record import label
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
+from nitfstream.format.placeholders import awaits_corners
 from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
@@ -39,7 +40,7 @@ from nitfstream.parser.events import (
     SegmentStart,
 )
 from nitfstream.parser.field import DataField, Events
-from nitfstream.parser.headers import header_notes, left_off, peek_header, tre_notes
+from nitfstream.parser.headers import corner_notes, header_notes, left_off, peek_header, tre_notes
 from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options
 from nitfstream.parser.provisional import Provisional
@@ -100,10 +101,19 @@ class FileWalk:
         header, size = bounds.file.header, inbox.position - origin
         if not header._is_complete and not bounds.truth:
             yield self._anomaly(Note("no-trailer", "lengths are all 9s and no trailer gives them"))
+        if not first._is_complete or expected:
+            yield from self._corners_that_never_came()
         if header.fl not in (None, size):
             yield self._anomaly(Note("file-length", f"FL is {header.fl}, expected {size}"))
         bounds.learn(has_ended=True)
         yield FileEnd(inbox.position, b"", header, bounds.file.segments)
+
+    def _corners_that_never_came(self) -> Events:
+        for image in self._bounds.file.segments:
+            if image.kind == SegmentKind.IMAGE and awaits_corners(image.header):
+                self._place = f"image {image.index}"
+                yield from self._anomalies(corner_notes(image.header))
+        self._place = "file header"
 
     def _foresee(self, file: FileSoFar) -> bytes | None:
         """The trailer's replacement, if the driver can fetch it ahead of its turn."""
@@ -197,7 +207,10 @@ class FileWalk:
         return bool(is_reached and image.ic == "NC" and image.nrows)
 
     def _rest_of_header(self, header: Header, offset: int, length: int | None, name: str) -> Events:
-        yield from self._anomalies(header_notes(header, offset))
+        file = self._knowledge.file
+        assert file is not None
+        is_final = file.first._is_complete and not file.trailer
+        yield from self._anomalies(header_notes(header, offset, is_final=is_final))
         extra = 0 if length is None else length - len(bytes(header))
         if extra < 0:
             raise FormatError(

@@ -8,6 +8,7 @@ from nitfstream.format.fields.record import Reader
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.geo.coordinates import corners_fault
 from nitfstream.format.header import Header, tables
+from nitfstream.format.placeholders import awaits_corners
 from nitfstream.format.segments import TAGS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
 from nitfstream.parser.inbox import Inbox
@@ -78,18 +79,19 @@ def left_off(header: Header, length: int | None, inbox: Inbox) -> list[str]:
     return [field.name.upper() for field, _, start, _ in header._spans() if start >= length]
 
 
-def header_notes(header: Header, offset: int) -> Iterator[Note]:
+def header_notes(header: Header, offset: int, *, is_final: bool) -> Iterator[Note]:
+    """In a header that is not final, blank corners are only late."""
     for label, start, fault in header._misspellings():
         yield Note("bad-field", f"{label} at byte {offset + start} {fault}")
-    if header.kind == SegmentKind.IMAGE:
-        yield from _corner_notes(header)
+    if header.kind == SegmentKind.IMAGE and (is_final or not awaits_corners(header)):
+        yield from corner_notes(header)
     for area in AREAS[header.kind]:
         if data := header.stored(area.data):
             tres, size = split_tres(data, area.data)
             yield from tre_notes(tres, data[size:], area.data)
 
 
-def _corner_notes(image: Header) -> Iterator[Note]:
+def corner_notes(image: Header) -> Iterator[Note]:
     if (stored := image.stored("igeolo")) is None:
         return
     igeolo = stored.decode("latin-1")

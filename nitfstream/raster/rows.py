@@ -1,6 +1,8 @@
 """Whole rows from top to bottom, out of pieces that come in any order."""
 
+import math
 from collections.abc import Iterable, Iterator
+from typing import IO
 
 import numpy as np
 
@@ -22,6 +24,29 @@ def assembled(pieces: list[Piece], window: Window, bands: int) -> Pixels:
             values = piece.pixels[:, *part._within(piece.window)]
             result[band_selector(piece.bands), *part._within(window)] = values
     return result
+
+
+class HeldRows:
+    """Runs of rows that wait in a temporary file, and come out again in the same order."""
+
+    def __init__(self, file: IO[bytes], limits: Limits) -> None:
+        self.count = 0
+        self._file, self._limits = file, limits
+        self._shapes: list[tuple[int, ...]] = []
+
+    def add(self, run: Pixels) -> None:
+        held = self._file.tell() + run.nbytes
+        self._limits._check("held_bytes", held, "waiting for the height of an image")
+        self._file.write(run.tobytes())
+        self._shapes.append(run.shape)
+        self._dtype = run.dtype
+        self.count += run.shape[1]
+
+    def __iter__(self) -> Iterator[Pixels]:
+        self._file.seek(0)
+        for shape in self._shapes:
+            data = self._file.read(math.prod(shape) * self._dtype.itemsize)
+            yield np.frombuffer(data, self._dtype).reshape(shape)
 
 
 class RowAssembler:

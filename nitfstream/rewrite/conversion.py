@@ -6,6 +6,7 @@ from typing import Any
 
 from nitfstream import codecs, notices
 from nitfstream.errors import NitfError, UnsupportedError
+from nitfstream.format import trailer
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
@@ -15,6 +16,7 @@ from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.view import View
 from nitfstream.rewrite import recoding
+from nitfstream.rewrite.late_values import with_late_values
 from nitfstream.rewrite.segments import Copy, Recode
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
@@ -34,6 +36,9 @@ class Conversion:
         self._composer.wants_trailer = not (file.foreseen or file.first._is_complete)
         self._expected_trailer = file.trailer
         self._sent: dict[tuple[SegmentKind, int], Header] = {}
+        # A trailer that reaches past the file header may bring the first image's late values.
+        if not file.is_settled and file.trailer and file.trailer.data:
+            self._composer.repeats_subheader = trailer.reach(file.trailer) > len(bytes(file.first))
         self._segment: Copy | Recode | None = None
 
     def take(self, event: Event) -> Output:
@@ -50,7 +55,7 @@ class Conversion:
         if isinstance(event, SegmentEnd):
             self._segment = None
         elif isinstance(event, HeaderReplaced):
-            self._adopt(event, file)
+            yield from self._adopt(event)
 
     def close(self) -> Output:
         return self._composer.close()
@@ -80,16 +85,14 @@ class Conversion:
             header = recoding.without_stale_tres(header, report)
         return Copy(self._composer, Planned(header, length))
 
-    def _adopt(self, replaced: HeaderReplaced, file: FileSoFar) -> None:
+    def _adopt(self, replaced: HeaderReplaced) -> Output:
         self._manifest.header = recoding.without_stale_tres(replaced.header, lambda _: None)
         for segment in replaced.segments:
-            sent, true = self._sent[segment.kind, segment.index].fields(), segment.header.fields()
-            changed = [name for name in true if true[name] != sent.get(name)]
-            if others := [name for name in changed if name not in ("nrows", "nbpc")]:
-                raise UnsupportedError(
-                    "the trailer changes a subheader that has gone out; finalize the file first",
-                    field=others[0].upper(),
-                )
+            part = self._manifest.planned(segment.kind)[segment.index]
+            sent = self._sent[segment.kind, segment.index]
+            yield from self._composer.revise(
+                part, with_late_values(part.header, sent, segment.header)
+            )
 
 
 def is_recoded(image: Header, coding: Mapping[str, Any]) -> bool:

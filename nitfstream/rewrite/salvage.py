@@ -7,6 +7,7 @@ from typing import IO, Self
 
 from nitfstream import notices
 from nitfstream.errors import LinkError, NitfError, TruncatedError
+from nitfstream.format import placeholders
 from nitfstream.format.contents import Segment
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
@@ -67,7 +68,7 @@ class Salvager(BuiltIn):
         for entry in file.header._entries[len(kept) :]:
             if not file.is_trailer(entry):
                 notices.warn(f"{entry}: left out, as it did not arrive whole")
-        kept = list(_detached(kept))
+        kept = list(_detached([*map(_without_placeholders, kept)]))
         sink = self._stack.enter_context(open_output(self._target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
         manifest = Manifest(_unlinked(file.header, counts[SegmentKind.DES]), counts, copied=True)
@@ -125,7 +126,7 @@ class _Received:
 
     def with_height(self, subheader: Header) -> Header:
         rows = max(piece.block.window.row + piece.block.window.height for piece in self.pieces)
-        return subheader._replace(nrows=rows, nbpc=-(-rows // (subheader.nppbv or rows)))
+        return placeholders.with_height(subheader, rows)
 
     def checked_pieces(self, offset: int, subheader: Header) -> list[Piece]:
         """The pieces, with scraps marked. `subheader`, at `offset`, has the height.
@@ -159,6 +160,14 @@ def _compose(composer: Composer, kept: list[Remains], des_count: int) -> Output:
             yield from composer.data(planned, remains.file.read(min(MIB, remains.stop - start)))
         yield from composer.end(planned)
     yield from composer.close()
+
+
+def _without_placeholders(part: Remains) -> Remains:
+    is_image = part.header.kind == SegmentKind.IMAGE
+    if not (names := is_image and placeholders.awaited(part.header)):
+        return part
+    notices.warn(f"an image's {' and '.join(names)} never came, so it is kept without")
+    return part._replace(header=placeholders.without_placeholders(part.header))
 
 
 def _detached(kept: list[Remains]) -> Iterator[Remains]:

@@ -1,12 +1,14 @@
 """The two ways in which a segment gets into a converted file. Each takes its events in turn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nitfstream.codecs.layout import Layout
+from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.errors import FormatError
+from nitfstream.format.header import Header
+from nitfstream.format.placeholders import with_height
 from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd, SegmentStart
-from nitfstream.raster.rows import RowAssembler
+from nitfstream.raster.rows import HeldRows, RowAssembler
 from nitfstream.raster.view import View
 from nitfstream.rewrite import recoding
 from nitfstream.rewrite.recoding import Report
@@ -42,32 +44,53 @@ class Recode:
     ) -> None:
         self._composer, self._view, self._coding, self._report = composer, view, coding, report
         self._image: ImageComposer | None = None
+        self._rows: RowAssembler | None = None
+        self._held: HeldRows | None = None
 
     def take(self, event: Event) -> Output:
         view = self._view
         for piece in view.pieces(event):
-            if self._image is None:
-                self._image = self._describe()
-                yield from self._image.open()
+            if self._rows is None:
+                self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
+                # A block of the whole height cannot begin until that height is known.
+                if view.header.nrows is None and _is_whole_height(self._coding.get("block")):
+                    self._held = HeldRows(view.spool(), view.file.limits)
+                else:
+                    yield from self._open(view.header)
             for run in self._rows.add(piece):
-                rows = recoding.to_rgb(run) if self._to_rgb else run
-                yield from self._image.write_rows(self._image.checked(rows, by_abpp=False))
+                if self._held:
+                    self._held.add(run)
+                else:
+                    yield from self._write(run)
         if isinstance(event, Anomaly) and view.damage:
             raise FormatError(f"damaged pixels are not converted: {event.message}")
         view.check_sound()
         if isinstance(event, SegmentEnd):
             view.check_covered()
+            if self._held:
+                yield from self._open(with_height(view.header, self._held.count))
+                for run in self._held:
+                    yield from self._write(run)
             assert self._image is not None
             yield from self._image.close()
 
-    def _describe(self) -> ImageComposer:
+    def _write(self, run: Pixels) -> Output:
+        assert self._image is not None
+        rows = recoding.to_rgb(run) if self._to_rgb else run
+        return self._image.write_rows(self._image.checked(rows, by_abpp=False))
+
+    def _open(self, header: Header) -> Output:
         """It waits for the first pixels, as the mask table comes just before them."""
         view, report = self._view, self._report
-        layout = Layout.of(view.header)
+        layout = Layout.of(header)
         self._to_rgb = recoding.needs_rgb(layout, self._coding.get("compression", layout.ic))
         if self._to_rgb:
             report("YCbCr601 values were turned into RGB")
-        self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
-        description = recoding.describe(view.header, view.mask, self._coding, report)
-        base = recoding.without_stale_tres(view.header, report, recoded=True)
-        return Document(self._composer).image(description, base)
+        description = recoding.describe(header, view.mask, self._coding, report)
+        base = recoding.without_stale_tres(header, report, recoded=True)
+        self._image = Document(self._composer).image(description, base)
+        return self._image.open()
+
+
+def _is_whole_height(block: Any) -> bool:
+    return bool((block[0] if isinstance(block, Sequence) and block else block) == 0)

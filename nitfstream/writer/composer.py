@@ -22,7 +22,7 @@ from typing import IO
 
 from nitfstream import notices
 from nitfstream.codecs.splitting import Data
-from nitfstream.errors import UsageError
+from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
@@ -42,6 +42,8 @@ class Composer:
         self.facilities = facilities
         self.wants_trailer = False
         """Whether a pipe gets a trailer even if every length is known, to amend the header."""
+        self.repeats_subheader = False
+        """Whether that trailer also carries the first image's subheader, whatever it holds."""
         self._late: tuple[LateValues, ...] = ()
         self._is_closing = False
         self._written: set[Planned] = set()
@@ -119,6 +121,19 @@ class Composer:
             part.header = final_header
             yield from self._amend(part)
         yield from self._settle(part)
+
+    def revise(self, part: Planned, header: Header) -> Output:
+        """Change a subheader that has gone out, to one of the same size."""
+        if header == part.header:
+            return iter(())
+        is_reached = self._reach and part is self.manifest.planned(SegmentKind.IMAGE)[0]
+        can_amend = self.facilities.seekable or part.kind in self._spools or is_reached
+        if not can_amend or len(bytes(header)) != len(bytes(part.header)):
+            raise UnsupportedError(
+                "the trailer changes a subheader that has gone out; finalize the file first"
+            )
+        part.header = header
+        return self._amend(part)
 
     def close(self) -> Output:
         manifest = self.manifest
@@ -222,7 +237,7 @@ class Composer:
             if (
                 first
                 and first.kind == SegmentKind.IMAGE
-                and (first.is_provisional or first.header.nrows is None)
+                and (self.repeats_subheader or first.is_provisional or first.header.nrows is None)
             ):
                 self._reach = len(bytes(first.header))
             manifest.add_trailer(self._reach)

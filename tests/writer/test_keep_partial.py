@@ -9,7 +9,8 @@ import pytest
 
 import nitfstream
 from nitfstream import AsyncWriter, UsageError, Writer
-from tests.support import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
 
 PIXELS = np.random.default_rng(0).integers(1, 255, (1, 40, 64), "u1")
 IMAGE = {"rows": None, "cols": 64, "dtype": "u1", "block": (16, 32)}
@@ -18,8 +19,7 @@ END = datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC)
 
 def salvaged(path):
     assert [file.name for file in path.parent.iterdir()] == [f"{path.name}.partial"]
-    result = run("finalize", f"{path}.partial", "-o", path, "--salvage")
-    assert path.exists(), result.stderr
+    nitfstream.finalize(f"{path}.partial", path, salvage=True)
     assert [str(f) for f in nitfstream.validate(path) if f.severity == "error"] == []
     return nitfstream.read(path)
 

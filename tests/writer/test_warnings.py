@@ -27,7 +27,7 @@ def said(value, dtype, cols=8, **options):
             for _ in range(8):
                 image.write_rows(np.full(cols, value, dtype))
     assert (nitfstream.read(file.getvalue()) == value).all()
-    assert all(w.category is nitfstream.NitfWarning for w in caught)
+    assert all(w.category is nitfstream.NitfWarning and w.filename == __file__ for w in caught)
     return [str(w.message) for w in caught]
 
 
