@@ -26,6 +26,7 @@ class Listener(Protocol):
 
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 @contextlib.contextmanager
@@ -35,6 +36,17 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """This thread's warnings go to the list. Python's own way to catch them is for all threads."""
+    texts: list[str] = []
+    token = _collected.set(texts)
+    try:
+        yield texts
+    finally:
+        _collected.reset(token)
 
 
 def advance(done: int, total: int | None) -> None:
@@ -54,6 +66,9 @@ def tell(text: str) -> None:
 
 def warn(text: str) -> None:
     """Issue a `NitfWarning`, as coming from the line that called into the package."""
+    if (texts := _collected.get()) is not None:
+        texts.append(text)
+        return
     level, frame = 1, sys._getframe()
     # A `with` block enters the package through contextlib.
     inside = (__package__, "contextlib")

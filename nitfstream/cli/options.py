@@ -16,7 +16,7 @@ from nitfstream import codecs
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB, Limits
 from nitfstream.transport.link import HTTP, Link
-from nitfstream.transport.staging import check_free
+from nitfstream.transport.sinks import check_free
 
 Command = Callable[..., None]
 

@@ -1,8 +1,6 @@
 """`nitfstream receive`"""
 
-import dataclasses
 import json
-import os
 import re
 import signal
 import sys
@@ -12,9 +10,9 @@ from pathlib import Path
 
 import click
 
-from nitfstream.cli.messages import say
+from nitfstream.cli.messages import say, silence
 from nitfstream.cli.options import limit_option, parse_size
-from nitfstream.jobs.intake import Receipt, Store
+from nitfstream.jobs.intake import Store
 from nitfstream.jobs.receiver import Receiver, listen, name_of
 from nitfstream.limits import Limits
 from nitfstream.transport.tls import server_context
@@ -85,6 +83,9 @@ def _size(ctx: click.Context, param: click.Parameter, text: str) -> int:
 @click.option(
     "--ca", type=_PEM, metavar="PEM", help="Require client certificates from these authorities."
 )
+@click.option("--extract", is_flag=True, help="Extract each file into a folder of the same name.")
+@click.option("--preview", is_flag=True, help="Draw each file as a PNG of the same name.")
+@click.option("--validate", is_flag=True, help="Put each file's findings in its receipt.")
 @limit_option
 def command(
     address: tuple[str, int],
@@ -94,6 +95,9 @@ def command(
     timeout: float,
     cert: str | None,
     ca: str | None,
+    extract: bool,
+    preview: bool,
+    validate: bool,
     limits: Limits,
 ) -> None:
     """Take files from many senders, and print a JSON line for each.
@@ -108,15 +112,20 @@ def command(
     tempfile.TemporaryFile(dir=folder).close()  # Fail now, and not at the first sender.
     printing = threading.Lock()
 
-    def report(receipt: Receipt) -> None:
+    def report(receipt: dict[str, object]) -> None:
         with printing:
             try:
-                print(json.dumps(dataclasses.asdict(receipt)), flush=True)
+                print(json.dumps(receipt), flush=True)
             except OSError:  # Nobody hears of files any more, so take no new senders.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                silence(sys.stdout)
                 receiver.stop()
 
-    store = Store(folder, max_size, limits, report)
+    products = None
+    if extract or preview or validate:
+        from nitfstream.jobs.products import Products
+
+        products = Products(extract, preview, validate)
+    store = Store(folder, max_size, limits, report, products)
     idle = timeout or float("inf")
     receiver = Receiver(store, max_connections=max_connections, idle=idle, tls=tls)
     # On Windows no other process can send SIGTERM, but it can send Ctrl-Break.

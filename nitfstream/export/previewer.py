@@ -18,9 +18,8 @@ from nitfstream.streams.consumers import (
     pixels_of,
 )
 from nitfstream.transport.link import resolve
-from nitfstream.transport.sinks import Sink
+from nitfstream.transport.sinks import Sink, check_free
 from nitfstream.transport.sources import is_path
-from nitfstream.transport.staging import check_free
 
 USUAL_SIZE = 1600
 SIZES = range(16, 8193)

@@ -22,9 +22,8 @@ from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
 from nitfstream.jobs.validating import validate
 from nitfstream.streams.writing import Writer
-from nitfstream.transport.sinks import Sink
+from nitfstream.transport.sinks import Sink, check_free
 from nitfstream.transport.sources import Source
-from nitfstream.transport.staging import check_free
 
 
 def pack(

@@ -82,7 +82,8 @@ class Receiver:
     def _wait_for_room(self) -> None:
         # On Windows, no signal is handled during a wait that has no timeout.
         while not self._room.acquire(timeout=_TICK):
-            pass
+            if self._is_cutting:
+                self._store.abandon_products.set()
 
     def _start(self, sender: _Sender | None) -> None:
         """Give the place that has been acquired to the sender, or give it back."""
@@ -96,8 +97,8 @@ class Receiver:
     def _attend(self, connection: socket.socket, peer: str) -> None:
         with contextlib.ExitStack() as stack:
             stack.callback(self._room.release)
-            stack.enter_context(connection)
             intake = stack.enter_context(contextlib.closing(Intake(self._store, peer)))
+            stack.enter_context(connection)  # It closes first: a sender waits for no products.
             try:
                 connection.settimeout(_TICK)
                 if self._tls:

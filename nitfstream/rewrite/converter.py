@@ -6,8 +6,7 @@ from nitfstream.rewrite.conversion import Conversion, is_recoded
 from nitfstream.rewrite.finalizing import Finalizer
 from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
 from nitfstream.streams.writing import drain, facilities
-from nitfstream.transport.sinks import Sink
-from nitfstream.transport.staging import check_free
+from nitfstream.transport.sinks import Sink, check_free
 
 
 class Converter(BuiltIn):

@@ -20,9 +20,9 @@ from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced, 
 from nitfstream.parser.selection import NO_PIXELS
 from nitfstream.parser.state import FileSoFar
 from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
-from nitfstream.transport.sinks import Outlet, Sink
+from nitfstream.transport.sinks import Outlet, Sink, check_free
 from nitfstream.transport.sources import is_path
-from nitfstream.transport.staging import check_free, sync_to_disk
+from nitfstream.transport.staging import sync_to_disk
 
 
 class Finalizer(BuiltIn):

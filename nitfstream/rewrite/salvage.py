@@ -20,8 +20,7 @@ from nitfstream.parser.state import FileSoFar
 from nitfstream.rewrite.remains import Piece, Remains, rebuild
 from nitfstream.streams.consumers import BuiltIn, Spools, open_output, unwind
 from nitfstream.streams.writing import drain, facilities
-from nitfstream.transport.sinks import Sink
-from nitfstream.transport.staging import check_free
+from nitfstream.transport.sinks import Sink, check_free
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Output

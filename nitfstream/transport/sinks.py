@@ -155,12 +155,17 @@ async def _uploading(link: Link) -> AsyncIterator[storage.Upload]:
         raise
 
 
-def is_taken(sink: object) -> bool:
-    """Whether writing to the sink would replace a file or an object."""
+def check_free(sink: object, force: bool) -> None:
+    """Raise if writing to the sink would replace a file or an object, unless that is forced."""
+    if force:
+        return
     target = _resolved(sink)
     if isinstance(target, Link):
-        return target.scheme not in TCP and storage.exists(target)
-    return is_path(target) and os.path.isfile(target)
+        is_taken = target.scheme not in TCP and storage.exists(target)
+    else:
+        is_taken = is_path(target) and os.path.isfile(target)
+    if is_taken:
+        raise FileExistsError(f"{target} exists; force=True or --force replaces it")
 
 
 def async_sink(target: Any) -> AsyncOutlet | None:

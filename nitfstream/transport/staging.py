@@ -101,12 +101,6 @@ class StagedFile:
             raise OSError(error.errno, error.strerror, os.fspath(self.path)) from None
 
 
-def check_free(target: object, force: bool) -> None:
-    """Raise if the target is the path of a file that must not be replaced."""
-    if not force and isinstance(target, str | os.PathLike) and os.path.isfile(target):
-        raise FileExistsError(f"{os.fspath(target)} exists; force=True or --force replaces it")
-
-
 def sync_to_disk(descriptor: int) -> None:
     """Return once the file's bytes would survive a power cut."""
     if sys.platform == "darwin":

@@ -10,10 +10,11 @@ from pathlib import Path
 import anyio
 import numpy as np
 import pytest
+import tifffile
 
 import nitfstream
 from nitfstream import Link, LinkError
-from tests.support import COMMAND, ROOT, Pipe, gdal_read, restream, run
+from tests.support import COMMAND, ROOT, Pipe, gdal_read, image_file, restream, run
 from tests.support.links import HOST, Certificates, Site, drain, scene, sending, wait_until
 from tools.linksim import LinkSimulator
 
@@ -289,6 +290,64 @@ def test_a_full_disk_fails_one_transfer(start):
     assert cut["path"].endswith(".ntf.partial")
     assert Path(cut["path"]).read_bytes() == scene(512)[1][:100_000]
     assert whole["status"] == "complete"
+
+
+PRODUCTS = ("--extract", "--preview", "--validate")
+
+
+def test_the_receipt_names_what_was_made_and_found(start):
+    server = start(*PRODUCTS)
+    faulty = FILE[:25] + b"20241399" + FILE[33:]  # FDT has a 13th month.
+    assert server.send(FILE + restream(FILE) + faulty)
+    receipts = server.stop()
+    assert [Path(each["path"]).read_bytes() for each in receipts] == [FILE, FILE, faulty]
+    for receipt in receipts:
+        stem = receipt["path"].removesuffix(".ntf")
+        assert (receipt["status"], receipt["failures"]) == ("complete", {})
+        assert (receipt["extracted"], receipt["preview"]) == (
+            [f"{stem}/image-0.tif"],
+            f"{stem}.png",
+        )
+        assert np.array_equal(tifffile.imread(receipt["extracted"][0]), PIXELS[0])
+        assert Path(receipt["preview"]).read_bytes().startswith(b"\x89PNG")
+    faulted = [{finding["field"] for finding in each["findings"]} for each in receipts]
+    assert ["FDT" in fields for fields in faulted] == [False, False, True]
+    assert server.files("part") == []
+
+
+def test_products_begin_while_the_file_arrives_and_keep_a_part(start):
+    server = start(*PRODUCTS)
+    with server.connect(FILE[:40_000]):
+        wait_until(lambda: list(server.folder.glob("*/image-0*")))
+    receipt = server.receipt()
+    assert (receipt["status"], receipt["bytes"]) == ("partial", 40_000)
+    assert receipt["preview"].endswith(".partial.png")
+    assert np.array_equal(tifffile.imread(receipt["extracted"][0])[:128], PIXELS[0, :128])
+    assert "partial" in Path(receipt["extracted"][0]).name
+    assert {"extract", "preview"} <= set(receipt["failures"])
+
+
+def test_a_failed_product_costs_neither_the_file_nor_the_other_products(start):
+    server = start(*PRODUCTS)
+    with server.connect(FILE[:420]) as connection:  # The file header, and little more.
+        folder = wait_until(lambda: [each for each in server.folder.iterdir() if each.is_dir()])[0]
+        (folder / "image-0.tif").write_bytes(b"in the way")
+        connection.sendall(FILE[420:])
+        connection.shutdown(socket.SHUT_WR)
+        assert drain(connection) == b""
+    receipt = server.receipt()
+    assert (Path(receipt["path"]).read_bytes(), receipt["extracted"]) == (FILE, [])
+    assert list(receipt["failures"]) == ["extract"]
+    assert receipt["preview"] == f"{folder}.png"
+
+
+def test_a_file_that_cannot_be_decoded_is_stored(start):
+    server, file = start(*PRODUCTS), image_file(b"no JPEG at all", 8, 8, ic="C3")
+    assert server.send(file)
+    receipt = server.receipt()
+    assert (receipt["status"], Path(receipt["path"]).read_bytes()) == ("complete", file)
+    assert set(receipt["failures"]) == {"extract", "preview"}
+    assert any(finding["severity"] == "error" for finding in receipt["findings"])
 
 
 def test_a_port_in_use_is_one_clear_line(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import nitfstream
 from nitfstream import Link, LinkError, UsageError
 from nitfstream.transport.ranges import open_ranges
-from nitfstream.transport.sinks import is_taken, open_async_sink, open_sink
+from nitfstream.transport.sinks import check_free, open_async_sink, open_sink
 from tests.support import gdal_read
 from tests.support.links import DRIVERS, HOST, collect, joined, read, scene, write
 from tests.support.stores import s3_options, s3_server
@@ -89,12 +89,15 @@ def listed(files, folder):
 @each_driver
 def test_an_object_is_written(driver, store):
     link, files, folder = store
-    assert not is_taken(link)
+    check_free(link, force=False)
     write(link, driver, PIXELS[:, :99, :99])
     (name,) = listed(files, folder)
     assert np.array_equal(gdal_read(files.cat_file(name)), PIXELS[:, :99, :99])
     assert np.array_equal(read(link, driver), PIXELS[:, :99, :99])
-    assert is_taken(link)
+    with pytest.raises(FileExistsError, match=r"sinks/a\.ntf exists"):
+        nitfstream.finalize(FILE, link)
+    nitfstream.finalize(FILE, link, force=True)
+    assert files.cat_file(name) == FILE
 
 
 @each_driver
