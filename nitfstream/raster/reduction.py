@@ -86,9 +86,9 @@ class Reduction:
 
 def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
     # Adding whole rows is vectorised, and many times faster than `reduceat` down the columns.
-    bands = np.split(values, np.cumsum(heights)[:-1])
     lines = values
-    if len(bands) < len(values):
+    if len(heights) < len(values):
+        bands = np.split(values, np.cumsum(heights)[:-1])
         lines = np.stack([band.sum(axis=0, dtype=np.float32) for band in bands])
     return np.add.reduceat(lines, np.cumsum(widths) - widths, axis=1, dtype=np.float32)
 

@@ -124,7 +124,7 @@ def fetch_all(coded: Sequence[Payload], ranges: Ranges | None) -> list[Data]:
 
 def fetch_together(extents: Sequence[Extent], ranges: Ranges) -> list[Data]:
     """For many small extents. With several requests in flight, fewer gaps are worth bridging."""
-    gap = ranges.gap // _IN_FLIGHT
+    gap = ranges.gap // 8
     if not ranges.is_remote:
         return _fetch_merged(extents, ranges, gap, map)
     pool = ThreadPoolExecutor(_IN_FLIGHT, thread_name_prefix="nitfstream")

@@ -31,7 +31,8 @@ from nitfstream.codecs.splitting import Cursor, Data, Gather
 from nitfstream.errors import FormatError, NitfError
 from nitfstream.limits import MIB
 
-_MOST_TILES_IN_STEP = 128
+# Enough to keep a network busy, and few enough that decoding starts while more are being found.
+_MOST_TILES_IN_STEP = 16
 _MOST_BYTES_AT_ONCE = 32 * MIB
 _USUAL_HEADER_SIZE = 1024
 
