@@ -79,7 +79,7 @@ class BlockEdges:
 
 def unpadded_note(slot: Slot) -> Note:
     """Given once for an image, at the first such block."""
-    return Note("unpadded-block", f"block {slot.number} is stored without its fill pixels")
+    return Note("unpadded-block", f"block {slot.number} is not filled out to NPPBV by NPPBH")
 
 
 def walk_blocks(

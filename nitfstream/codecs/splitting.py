@@ -27,6 +27,19 @@ Gather: TypeAlias = Callable[[list[range]], list[Data]]
 """Fetches the bytes at these positions together, and gives fewer where the input ends."""
 
 
+class Doubt(Exception):
+    """A decoder has a tile's pixels, but has seen signs of damage in some rows.
+
+    It never reaches a caller: the block keeps the pixels, and the message becomes a warning.
+    """
+
+    def __init__(self, message: str, rows: tuple[range, ...], pixels: Pixels) -> None:
+        super().__init__(message)
+        self.rows = rows
+        """Counted from the tile's top."""
+        self.pixels = pixels
+
+
 class Decoder(Protocol):
     """Turns one tile's bytes into pixels. It is immutable and picklable, and holds its tables.
 

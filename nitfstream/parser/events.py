@@ -3,17 +3,20 @@
 Attributes with an underscore are for the rest of the package, and no part of the public surface.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from nitfstream import notices
 from nitfstream.codecs.layout import Pixels
-from nitfstream.codecs.splitting import Data, Decoder
-from nitfstream.errors import NitfError, UsageError
+from nitfstream.codecs.splitting import Data, Decoder, Doubt
+from nitfstream.errors import FormatError, NitfError, UsageError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window
 from nitfstream.parser.state import FileSoFar
 
@@ -109,12 +112,33 @@ class Block(_Event):
 
     @property
     def pixels(self) -> Pixels:
-        """An array of (bands, rows, columns), decoded on first use."""
+        """An array of (bands, rows, columns), decoded on first use.
+
+        Damage that only decoding shows gives a `NitfWarning`, which names the rows.
+        """
+        pixels = self._quiet_pixels
+        self._warn()
+        return pixels
+
+    @property
+    def _quiet_pixels(self) -> Pixels:
         # Not `cached_property`: in Python 3.11 its lock lets only one block decode at a time.
         if "_pixels" not in vars(self):
             self._keep(self._decode())
         pixels: Pixels = vars(self)["_pixels"]
         return pixels
+
+    @property
+    def _doubt(self) -> FormatError | None:
+        """The damage that decoding has shown, if the block has been decoded."""
+        message = vars(self).get("_doubt_message")
+        return message and FormatError(message, offset=self.offset, segment=f"image {self.image}")
+
+    def _warn(self) -> None:
+        """Tell of `_doubt`, once. Blocks are decoded on worker threads, so this is a step apart."""
+        if (doubt := self._doubt) and "_has_warned" not in vars(self):
+            vars(self)["_has_warned"] = True
+            notices.warn(str(doubt))
 
     def _keep(self, decoded: Pixels) -> None:
         """Make `decoded` this block's `pixels`, copied if it is not fit to hand out."""
@@ -146,9 +170,21 @@ class Block(_Event):
         assert not isinstance(data, Extent)
         height, width = self._shape
         try:
-            return self._decoder(data)[:, :height, :width]
+            pixels = self._decoder(data)
+        except Doubt as doubt:
+            pixels = doubt.pixels
+            self._note(doubt)
         except NitfError as error:
             raise error._locate(self.offset, f"image {self.image}") from None
+        return pixels[:, :height, :width]
+
+    def _note(self, doubt: Doubt) -> None:
+        row, col, height, width = self.window
+        if runs := [run for run in doubt.rows if run.start < height]:
+            vars(self)["_doubt_message"] = (
+                f"rows {row + runs[0].start} to {row + min(runs[-1].stop, height) - 1} of columns "
+                f"{col} to {col + width - 1} may be wrong: {doubt}"
+            )
 
 
 @dataclass(frozen=True)
@@ -217,6 +253,13 @@ def in_file(event: AnyEvent, file: FileSoFar | None) -> AnyEvent:
     """Make `file` what `so_far` gives for this event."""
     vars(event)["_file"] = file
     return event
+
+
+def remapping(tres: Iterable[Tre], offset: int, image: int) -> Iterator[Anomaly]:
+    """The anomaly for an image that has an IOMAPA among these TREs (188-198A 5.2.3.3.6.5.3)."""
+    if any(tre.tag == "IOMAPA" for tre in tres):
+        message = f"image {image}: values are as stored; IOMAPA is not applied"
+        yield Anomaly(offset, b"", REMAPPED, message, image)
 
 
 def so_far(event: Event) -> FileSoFar:

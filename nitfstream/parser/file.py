@@ -38,6 +38,7 @@ from nitfstream.parser.events import (
     Overflow,
     SegmentEnd,
     SegmentStart,
+    remapping,
 )
 from nitfstream.parser.field import DataField, Events
 from nitfstream.parser.headers import corner_notes, header_notes, left_off, peek_header, tre_notes
@@ -265,6 +266,8 @@ class FileWalk:
             if owner.kind in kinds and owner.index + 1 == des.desitem:
                 header = owner.header._with_overflow(tres)
                 self._knowledge.file = file.with_segment(position, replace(owner, header=header))
+                if owner.kind == SegmentKind.IMAGE:
+                    yield from remapping(tres, self._inbox.position, owner.index)
                 return Overflow(owner.kind, owner.index, header)
         message = f"DESOFLW {area.upper()!a} and DESITEM {des.desitem} name no segment"
         yield self._anomaly(Note("bad-overflow", message))

@@ -12,7 +12,7 @@ from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.header import Header
 from nitfstream.format.window import Window
 from nitfstream.parser.boundaries import Boundaries, Contradiction, check_same_pixels
-from nitfstream.parser.events import REMAPPED, Anomaly, Block, Event, Payload, Refusal
+from nitfstream.parser.events import Anomaly, Block, Event, Payload, Refusal, remapping
 from nitfstream.parser.field import DataField, Events
 
 
@@ -41,8 +41,8 @@ class ImageWalk:
             split = codecs.splitter(self._layout.ic)
             if split is None:
                 raise UnsupportedError(f"compression {self._layout.ic} is not decoded", field="IC")
-            if any(tre.tag == "IOMAPA" for tre in self._header.tres):
-                yield self._anomaly(Note(REMAPPED, "values are as stored; IOMAPA is not applied"))
+            field = self._field
+            yield from remapping(self._header.tres, field.inbox.position, field.entry.number)
             if self._layout.rows is None and not self._can_grow():
                 yield from self._learn_height()
             yield from self._follow(split)

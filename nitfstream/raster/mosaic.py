@@ -27,6 +27,7 @@ class Mosaic:
         self._view = view
         self._limits = limits
         self._array: Pixels | None = None
+        self._doubted: list[Block] = []
         self._pieces: list[Piece] = []
 
     def place(self, events: Iterable[Event]) -> Iterator[Block]:
@@ -56,6 +57,7 @@ class Mosaic:
         runs = list(runs_of(blocks))
         for run, data in zip(runs, fetch([run.coded for run in runs]), strict=True):
             stack, first = run.decode(data), run.blocks[0]
+            self._doubted += [block for block in run.blocks if block._doubt]
             count, _, height, width = stack.shape
             window = view.in_whole_image(first.window, first.image)._replace(width=count * width)
             part = window._overlap(region)
@@ -80,6 +82,8 @@ class Mosaic:
 
     def result(self) -> Pixels:
         self._view.check_covered()
+        for block in sorted(self._doubted, key=lambda block: block.offset):
+            block._warn()
         if self._array is None:
             view = self._view
             return assembled(self._pieces, Window(0, 0, view.rows, view.cols), len(view.bands))

@@ -121,6 +121,7 @@ def _decoded(
     covered: Counter[int] = Counter()
     for block, start, stop, _ in pieces:
         pixels = block._decode(read(start, stop))
+        block._warn()
         for number, cell in _cells(layout, block.window):
             part = cell._overlap(block.window)
             assert part is not None

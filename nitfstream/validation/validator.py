@@ -125,7 +125,9 @@ class _File:
             self._tally.add(self._data.feed(event.raw))
         if isinstance(event, Block) and _is_decoded(event):
             try:
-                _ = event.pixels
+                _ = event._quiet_pixels
+                if event._doubt:
+                    raise event._doubt
             except NitfError as error:
                 self._refusals.append(faults.from_refusal(error, self._file, self._latest))
 

@@ -129,3 +129,13 @@ def test_four_stray_bytes_are_not_a_length():
     events = events_of(file)
     assert codes(events) == ["block-padding"]
     np.testing.assert_array_equal(assemble(events), reference(stream))
+
+
+@pytest.mark.parametrize("block", [(30, 26), (64, 64)])
+def test_a_lone_frame_that_is_rounded_up_to_whole_mcus(block):
+    stream = pillow(scene(1, 32, 32))
+    file = image_file(stream, 30, 26, block=block, ic="C3")
+    for strip_rows in (None, 8):
+        events = events_of(file, strip_rows=strip_rows)
+        assert codes(events) == ["unpadded-block"]
+        np.testing.assert_array_equal(assemble(events), reference(stream)[:, :30, :26])

@@ -31,6 +31,9 @@ from tests.support.jpeg_damage import (
     restart,
 )
 
+# These tests are about the markers. libjpeg often sees the same damage, which gives a warning.
+pytestmark = pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
+
 
 def drop(first, last):
     return lambda s: s[: restart(s, first) - 5] + s[restart(s, last) + 7 :]

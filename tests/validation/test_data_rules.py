@@ -129,7 +129,7 @@ SCAN = len(jpeg(extra=directory(0, 0), scan=b"", eoi=b""))
         ({"sos": segment(0xDA, b"\1\0\0\0\0\0")}, (E, "SOS")),
         ({"dri": b"", "scan": b"\x0f"}, (E, "DRI")),
         ({"dri": segment(0xDD, b"\0\2"), "scan": b"\x0f"}, (E, "DRI")),
-        ({"dht": b""}, (E, "DHT")),
+        ({"dht": b"", "scan": b"\x2b\xff\xd0\x2b"}, (E, "DHT")),
         ({"dqt": segment(0xDB, b"\x10" + b"\0\1" * 64)}, (E, "Pq")),
         ({"dqt": segment(0xDB, bytes(65))}, (E, "Qk")),
         ({"scan": b"\x3f\xff\xd3\x3f"}, (E, None)),

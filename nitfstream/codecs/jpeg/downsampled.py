@@ -12,7 +12,7 @@ from nitfstream.codecs.jpeg.frame import Frame, Scan
 from nitfstream.codecs.jpeg.reading.damage import merged
 from nitfstream.codecs.jpeg.reading.splitter import Splitter
 from nitfstream.codecs.layout import Layout, Pixels, Slot
-from nitfstream.codecs.splitting import Cursor, Data, Decoder, Steps
+from nitfstream.codecs.splitting import Cursor, Data, Decoder, Doubt, Steps
 from nitfstream.errors import FormatError
 from nitfstream.format.window import Window
 
@@ -37,9 +37,15 @@ class _Enlarger:
     damaged: tuple[range, ...]
 
     def __call__(self, data: Data) -> Pixels:
+        try:
+            return self._enlarge(self.reduced(data))
+        except Doubt as doubt:
+            rows = _enlarged_rows(doubt.rows, doubt.pixels.shape[1], self.height)
+            raise Doubt(str(doubt), rows, self._enlarge(doubt.pixels)) from None
+
+    def _enlarge(self, stored: Pixels) -> Pixels:
         from PIL import Image
 
-        stored = self.reduced(data)
         pixels = np.empty((len(stored), self.height, self.width), stored.dtype)
         for source, target in zip(stored, pixels, strict=True):
             image = Image.fromarray(source if source.dtype == np.uint8 else source.astype(np.int32))
@@ -48,6 +54,19 @@ class _Enlarger:
         for rows in self.damaged:
             pixels[:, rows.start : rows.stop] = 0
         return pixels
+
+
+def _enlarged_rows(runs: tuple[range, ...], stored: int, height: int) -> tuple[range, ...]:
+    """The rows of the result that depend on these of the `stored` rows."""
+    scale = height / stored
+    enlarged = (
+        range(
+            math.floor((run.start - _FILTER_REACH) * scale),
+            math.ceil((run.stop + _FILTER_REACH) * scale),
+        )
+        for run in runs
+    )
+    return merged(enlarged, range(height))
 
 
 class _ReducedSplitter(Splitter):
@@ -64,15 +83,7 @@ class _ReducedSplitter(Splitter):
         return 0
 
     def block_rows(self, frame: Frame, runs: tuple[range, ...]) -> tuple[range, ...]:
-        scale = self.layout.block_height / frame.height
-        enlarged = (
-            range(
-                math.floor((run.start - _FILTER_REACH) * scale),
-                math.ceil((run.stop + _FILTER_REACH) * scale),
-            )
-            for run in runs
-        )
-        return merged(enlarged, range(self.layout.block_height))
+        return _enlarged_rows(runs, frame.height, self.layout.block_height)
 
     def block_decoder(self, decoder: Decoder, damaged: tuple[range, ...]) -> Decoder:
         layout = self.layout

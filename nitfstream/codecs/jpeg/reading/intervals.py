@@ -1,8 +1,15 @@
 """The walk over a scan's restart intervals, which finds those that damage has left sound.
 
-The library decodes anything without complaint, so the markers are the only evidence. They count
-modulo 8: a marker out of turn is believed only if the next one agrees with it, and the total at
-the scan's end shows whether a multiple of 8 went missing.
+    interval 0  RST0  interval 1  RST1  ...  interval 7  RST7  interval 8  RST0  ...  EOI
+
+Nothing is decoded here, so the markers are the only evidence, and they count modulo 8.
+
+- `count` is the number of the open interval, and `position` is where it starts. Neither goes back.
+- An interval is sound if the markers on both sides are in turn, no other marker lies between them,
+  and it is no shorter than its MCUs can be.
+- A marker out of turn is believed only if the next one agrees with it. So is an early EOI.
+- The total at the scan's end shows whether a multiple of 8 went missing. Intervals that it puts in
+  doubt leave `sound` and join `retracted`, because their strips may have been delivered already.
 """
 
 from collections.abc import Iterator

@@ -50,6 +50,7 @@ T = TypeVar("T")
 Stepping = Generator[Step, None, T]
 
 _LARGEST_FRAME = 65_535
+_MCU_SIDES = (8, 16)
 
 
 class _Opening(NamedTuple):
@@ -64,7 +65,7 @@ class _Opening(NamedTuple):
     decoder: BlockDecoder | None
     """For a block that arrives whole and has one scan."""
     unpadded: Window | None
-    """The block without its fill, if the frame holds no more."""
+    """What the frame holds, if that is not the block with its fill."""
 
 
 def split(cursor: Cursor, layout: Layout) -> Steps:
@@ -114,11 +115,14 @@ class Splitter:
             raise self._first_error
 
     def frame_window(self, frame: Frame, slot: Slot) -> Window:
-        """What the frame holds of its block: all of it, or all but the fill at the image's edge."""
-        block = slot.window
-        significant = self.layout.without_fill(block) or block
-        heights, widths = (block.height, significant.height), (block.width, significant.width)
-        if frame.height not in heights or frame.width not in widths:
+        """What the frame holds: its block, or the same significant pixels with other fill."""
+        layout, block = self.layout, slot.window
+        significant = layout.without_fill(block) or block
+        is_alone = layout.blocks_across == layout.blocks_down == 1
+        if not (
+            _fits(frame.height, significant.height, block.height, is_alone=is_alone)
+            and _fits(frame.width, significant.width, block.width, is_alone=is_alone)
+        ):
             raise FormatError(
                 f"the JPEG frame has {frame.height} x {frame.width} pixels, "
                 f"but its block has {block.height} x {block.width}"
@@ -350,6 +354,12 @@ class Splitter:
     def _false_end(self, slot: Slot, scan: Scan) -> Note:
         rows = (scan.rows_of(scan.intervals - 1, scan.intervals),)
         return report(self.layout, slot, 0, self.block_rows(scan.frame, rows), TOO_LATE)
+
+
+def _fits(frame: int, significant: int, block: int, *, is_alone: bool) -> bool:
+    """One side of a frame. Any size that this lets pass is one that damage may produce unseen."""
+    whole_mcus = [significant + -significant % side for side in _MCU_SIDES if is_alone]
+    return frame in (block, significant, *whole_mcus)
 
 
 def _first_start(mask: Mask | None) -> int | None:
