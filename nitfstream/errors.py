@@ -60,7 +60,3 @@ class LinkError(NitfError):
 
 class NitfWarning(UserWarning):
     """The call went on, but the file has a fault, or the output lacks something that it had."""
-
-
-for _former in ("locate",):  # Until every caller has the underscore.
-    setattr(NitfError, _former, getattr(NitfError, f"_{_former}"))

@@ -44,7 +44,3 @@ class Limits:
         limit = getattr(self, name)
         if size > limit:
             raise LimitError(f"{what} needs {size:,} bytes, over the limit {name} = {limit:,}")
-
-
-for _former in ("check",):  # Until every caller has the underscore.
-    setattr(Limits, _former, getattr(Limits, f"_{_former}"))

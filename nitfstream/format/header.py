@@ -289,17 +289,3 @@ def _name(name: str, version: str) -> str:
 
 def _named(values: Mapping[str, Any], version: str) -> dict[str, Any]:
     return {_name(name, version): value for name, value in values.items()}
-
-
-for _former in (
-    "parse",
-    "create",
-    "replace",
-    "with_overflow",
-    "entries",
-    "is_complete",
-    "last_unknown_length",
-    "with_entries",
-    "misspellings",
-):  # Until every caller has the underscore.
-    setattr(Header, _former, getattr(Header, f"_{_former}"))

@@ -79,7 +79,3 @@ def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:
         elif not cel.isdigit():
             vars(tre)["_cel_fault"] = f"its length is {cel!r}, expected leading zeros"
     return tres, position
-
-
-for _former in ("fault",):  # Until every caller has the underscore.
-    setattr(Tre, _former, getattr(Tre, f"_{_former}"))

@@ -23,7 +23,3 @@ class Window(NamedTuple):
         """Where this window lies in an array that holds `outer`."""
         top, left = self.row - outer.row, self.col - outer.col
         return slice(top, top + self.height), slice(left, left + self.width)
-
-
-for _former in ("overlap", "within"):  # Until every caller has the underscore.
-    setattr(Window, _former, getattr(Window, f"_{_former}"))

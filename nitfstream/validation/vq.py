@@ -40,8 +40,8 @@ def check(data: ImageData, layout: Layout) -> Checking:
 
 def _check_ranges(data: ImageData, at: int, table: Table, values: Mapping[str, int]) -> Findings:
     for field in fields_of(table):
-        if refusal := field.refusal(value := values[field.name]):
-            steps = getattr(field.allowed, "step", 1)
+        if refusal := field._refusal(value := values[field.name]):
+            steps = getattr(field._allowed, "step", 1)
             message = f"found {value}, {refusal}" + (f" in steps of {steps}" if steps > 1 else "")
             yield data.error(at, field.name.upper(), message, _CLAUSE)
         assert isinstance(field.width, int)

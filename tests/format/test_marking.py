@@ -57,7 +57,7 @@ def test_a_banner_allows_no_more_than_any_header(headers, banner):
 
 def test_security_changes():
     new, old = file_header("NITF02.10"), file_header("NITF02.00")
-    assert security_changes(new, new.replace(ftitle="Other")) == []
-    assert security_changes(new, new.replace(fsclas="S", fsctln="7")) == ["FSCLAS", "FSCTLN"]
-    assert security_changes(old, old.replace(fsdwng="999998", fsdevt="X")) == ["FSDWNG", "FSDEVT"]
+    assert security_changes(new, new._replace(ftitle="Other")) == []
+    assert security_changes(new, new._replace(fsclas="S", fsctln="7")) == ["FSCLAS", "FSCTLN"]
+    assert security_changes(old, old._replace(fsdwng="999998", fsdevt="X")) == ["FSDWNG", "FSDEVT"]
     assert security_changes(marked("U"), marked("S", rel="US")) == ["DECLAS", "DESREL"]

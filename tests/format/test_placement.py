@@ -54,8 +54,8 @@ TILED = {"block": (512, 512)}
         ([DES] * 10, 3),
         ([DES] * 11, 6),
         ([DES] * 51, 7),
-        ([GRAPHIC.replace(sbnd2=(2047, 2047))], 3),
-        ([GRAPHIC.replace(sloc=(5, 5), sbnd2=(2048, 9))], 5),
+        ([GRAPHIC._replace(sbnd2=(2047, 2047))], 3),
+        ([GRAPHIC._replace(sloc=(5, 5), sbnd2=(2048, 9))], 5),
     ],
 )
 def test_level_by_features(subheaders, level):

@@ -67,7 +67,7 @@ def test_from_fields_inverts_fields(tag):
 
 @pytest.mark.parametrize("tag", TRES.shipped)
 def test_every_variant_is_accepted(tag):
-    assert {Tre(tag, data).fault() for data in samples_of(tag)} == {None}
+    assert {Tre(tag, data)._fault() for data in samples_of(tag)} == {None}
 
 
 @pytest.mark.parametrize("tag", SIZES)
@@ -120,7 +120,7 @@ def tres(headers):
 def test_real_tres_fit_and_write_back(tres):
     assert len(tres) > 40
     for name, tre in tres:
-        assert tre.fault() is None, (name, tre)
+        assert tre._fault() is None, (name, tre)
         written = Tre.from_fields(tre.tag, **tre.fields)
         assert written.fields == tre.fields, (name, tre)
         table = next(t for t in tables_of(tre.tag) if Layout(t).fault(tre.data) is None)

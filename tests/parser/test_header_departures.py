@@ -61,7 +61,7 @@ def test_corners_that_cannot_be_read(icords, igeolo):
     ],
 )
 def test_a_colour_before_the_originator_of_nitf_20(stored, name, colour):
-    raw = Header._create(None, "NITF02.00", {"fdt": "01000000ZJAN20", "oname": "#" * 27}).raw
+    raw = bytes(Header._create(None, "NITF02.00", {"fdt": "01000000ZJAN20", "oname": "#" * 27}))
     header = Header._parse(None, "NITF02.00", raw.replace(b"#" * 27, stored.ljust(27)))
     assert (header.oname, background(header)) == (name, colour)
     assert header._replace(ftitle="Other").stored("oname") == stored.ljust(27)

@@ -81,7 +81,7 @@ def test_nitf_20_dates_and_names(corpus):
     header = ns.read_metadata(corpus / "field/U_0006A.NTF").header
     assert header.fdt == datetime(1991, 8, 7, 17, 12, 19, tzinfo=UTC)
     image = ns.read_metadata(corpus / "jitc-2.0/U_1001A.NTF").segments[0].header
-    assert image.iid1 == image.iid == image.raw[2:12].decode().rstrip()
+    assert image.iid1 == image.iid == bytes(image)[2:12].decode().rstrip()
 
 
 def test_i_and_q_bands_read_as_complex():

@@ -150,4 +150,4 @@ def nitf_with(tres=b"", des=None):
     segments = [(Header._create(SegmentKind.IMAGE, NITF21, values), b"\0"), *([des] if des else [])]
     entries = [Entry(header.kind, 0, len(bytes(header)), len(data)) for header, data in segments]
     start = Header._create(None, NITF21, {})._with_entries(entries)
-    return start.raw + b"".join(bytes(header) + data for header, data in segments)
+    return bytes(start) + b"".join(bytes(header) + data for header, data in segments)

@@ -127,7 +127,7 @@ def _values(table: Table, cursor: Cursor, start: int, size: int) -> dict[str, in
     values = {}
     for field in fields_of(table):
         value = values[field.name] = record[field.name]
-        if field.name not in _HARMLESS and (refusal := field.refusal(value)):
+        if field.name not in _HARMLESS and (refusal := field._refusal(value)):
             raise FormatError(
                 f"found {value} in the VQ header, {refusal}", field=field.name.upper()
             )

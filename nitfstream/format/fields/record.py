@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import cache
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError
@@ -242,9 +241,3 @@ def _spans(
             loop = entry
             for count, inner in enumerate(loop):
                 yield from _spans(inner, (*passes, count))
-
-
-for _former in ("names", "cells", "spans"):  # Until every caller has the underscore.
-    setattr(Record, _former, getattr(Record, f"_{_former}"))
-for _former in ("raw", "table", "overflow"):
-    setattr(Record, _former, property(attrgetter(f"_{_former}")))

@@ -150,17 +150,3 @@ def resolve(size: Size | None, scope: Scope) -> int:
     if size is None:
         return scope.remaining
     return int(scope[size.lower()] or 0) if isinstance(size, str) else size(scope)
-
-
-for _former in (
-    "allowed",
-    "required",
-    "decode",
-    "is_blank",
-    "refusal",
-):  # Until every caller has the underscore.
-    setattr(Field, _former, getattr(Field, f"_{_former}"))
-
-
-for _former in ("names",):  # Until every caller has the underscore.
-    setattr(Repeat, _former, getattr(Repeat, f"_{_former}"))

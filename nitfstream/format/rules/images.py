@@ -50,7 +50,7 @@ def check(image: Part) -> Findings:
 
 
 def _check_corners(image: Part) -> Findings:
-    icords, igeolo = image.header.icords, image.header.igeolo
+    icords, igeolo = image.header.icords or "", image.header.igeolo
     if igeolo is None:
         return
     if fault := corners_fault(icords, igeolo):
