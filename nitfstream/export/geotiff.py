@@ -1,66 +1,72 @@
-"""Georeferencing as TIFF tags (OGC GeoTIFF 1.1), and RPCs in the tag that GDAL reads."""
+"""The tags that make a TIFF a GeoTIFF (OGC GeoTIFF 1.1), and those in which GDAL reads more."""
 
-from typing import Any
+import html
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from nitfstream.export.georeferencing import ARC_RADIUS, WGS84, Georeference, Pole
-from nitfstream.export.tiff import Tag, Tags, doubles, shorts
+import numpy as np
 
-_MODEL, _RASTER, _GEOGRAPHIC_CRS, _PROJECTED_CRS = 1024, 1025, 2048, 3072
-_PROJECTED, _GEOGRAPHIC = 1, 2
-_PIXEL_IS_AREA = 1
-_USER_DEFINED = 32767
+from nitfstream.export import tiff
+from nitfstream.export.tiff import Tags, doubles, shorts
+from nitfstream.format import carrying
+from nitfstream.format.chipping import Chip
+from nitfstream.format.geo import geokeys, plane, rpc
+from nitfstream.format.geo.geokeys import Tag
+from nitfstream.format.geo.place import Place
+from nitfstream.format.header import Header
 
-_RPC_AXES = ("line", "samp", "lat", "long", "height")
-_RPC_POLYNOMIALS = ("line_num", "line_den", "samp_num", "samp_den")
+
+class Item(NamedTuple):
+    """One named text of GDAL's metadata. One with a `sample` belongs to that band, from 0."""
+
+    name: str
+    text: str
+    domain: str = ""
+    sample: int | None = None
+    role: str = ""
 
 
-def geo_tags(place: Georeference) -> Tags:
-    tags = _key_tags(_keys(place.crs))
+def place_tags(place: Place) -> Tags:
+    tags: Tags = {Tag.RPC: doubles(*rpc.to_numbers(place.rpc))} if place.rpc else {}
+    if place.crs is None:
+        return tags
+    tags |= _key_tags(geokeys.keys_of(place.crs))
     if place.transform is None:
-        ties = (value for pixel, point in place.ties for value in (*pixel, 0, *point, 0))
+        ties = (value for pixel, point in place.points for value in (*pixel, 0, *point, 0))
         return tags | {Tag.TIE_POINTS: doubles(*ties)}
     a, b, c, d, e, f = place.transform
-    if b == d == 0 and e < 0 < a:
-        return tags | {
-            Tag.PIXEL_SCALE: doubles(a, -e, 0),
-            Tag.TIE_POINTS: doubles(0, 0, 0, c, f, 0),
-        }
+    if plane.is_north_up(place.transform):
+        tags[Tag.PIXEL_SCALE] = doubles(a, -e, 0)
+        return tags | {Tag.TIE_POINTS: doubles(0, 0, 0, c, f, 0)}
     return tags | {Tag.TRANSFORMATION: doubles(a, b, 0, c, d, e, 0, f, 0, 0, 0, 0, 0, 0, 0, 1)}
 
 
-def rpc_tags(rpc: dict[str, Any]) -> Tags:
-    errors = [-1 if rpc[name] is None else rpc[name] for name in ("err_bias", "err_rand")]
-    norms = [rpc[f"{axis}_{part}"] for part in ("off", "scale") for axis in _RPC_AXES]
-    terms = [term for name in _RPC_POLYNOMIALS for term in rpc[f"{name}_coeff"]]
-    return {Tag.RPC: doubles(*errors, *norms, *terms)}
+def header_items(file: Header, image: Header, chip: Chip) -> Iterator[Item]:
+    for domain, texts in carrying.to_items(file, image, chip).items():
+        yield from (Item(name, text, domain) for name, text in texts.items())
 
 
-def _keys(crs: int | Pole) -> dict[int, int | float]:
-    if crs == WGS84:
-        return {_MODEL: _GEOGRAPHIC, _GEOGRAPHIC_CRS: WGS84}
-    if not isinstance(crs, Pole):
-        return {_MODEL: _PROJECTED, _PROJECTED_CRS: crs}
-    return {
-        _MODEL: _PROJECTED,
-        _GEOGRAPHIC_CRS: _USER_DEFINED,
-        2050: _USER_DEFINED,  # Datum
-        2054: 9102,  # Angles in degrees
-        2056: _USER_DEFINED,  # Ellipsoid, with both semi-axes
-        2057: ARC_RADIUS,
-        2058: ARC_RADIUS,
-        _PROJECTED_CRS: _USER_DEFINED,
-        3074: _USER_DEFINED,  # Projection
-        3075: 12,  # Azimuthal equidistant
-        3076: 9001,  # Lengths in metres
-        3088: 0.0,  # Longitude and latitude of the centre
-        3089: crs.value,
-    }
+def metadata_tags(items: Iterable[Item]) -> Tags:
+    text = f"<GDALMetadata>\n{''.join(map(_element, items))}</GDALMetadata>\0"
+    return {tiff.Tag.GDAL_METADATA: np.frombuffer(text.encode(), "S1")}
 
 
-def _key_tags(keys: dict[int, int | float]) -> Tags:
+def _element(item: Item) -> str:
+    named = {"name": item.name, "domain": item.domain, "sample": item.sample, "role": item.role}
+    given = {key: str(value) for key, value in named.items() if value not in ("", None)}
+    attributes = "".join(f' {key}="{_escaped(value)}"' for key, value in given.items())
+    # GDAL undoes the escaping of a value twice.
+    return f"  <Item{attributes}>{_escaped(_escaped(carrying.printable(item.text)))}</Item>\n"
+
+
+def _escaped(text: str) -> str:
+    return html.escape(text, quote=False).replace('"', "&quot;")
+
+
+def _key_tags(keys: geokeys.Keys) -> Tags:
     entries: list[int] = []
     numbers: list[float] = []
-    for key, value in sorted({**keys, _RASTER: _PIXEL_IS_AREA}.items()):
+    for key, value in sorted({**keys, geokeys.RASTER_TYPE: geokeys.PIXEL_IS_AREA}.items()):
         if isinstance(value, int):
             entries += key, 0, 1, value
         else:

@@ -9,10 +9,9 @@ from typing import IO, Literal, TypeAlias
 import numpy as np
 
 from nitfstream.errors import UnsupportedError
-from nitfstream.export import tiff
-from nitfstream.export.georeferencing import Georeference, georeference
-from nitfstream.export.geotiff import geo_tags, rpc_tags
+from nitfstream.export import geotiff, tiff
 from nitfstream.export.png import write_png
+from nitfstream.format.chipping import Cut, chipped
 from nitfstream.limits import Limits
 from nitfstream.raster import colours
 from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
@@ -63,7 +62,8 @@ class ImageFile(ABC):
 
     def remarks(self) -> Iterator[str]:
         """What the file lacks of the image's meaning, or has doubtfully."""
-        return iter(())
+        if self.view.geolocation:
+            yield "dropped the georeferencing, which only the format tif can hold"
 
     def _whole_rows(self, start: int, height: int) -> Tiling:
         layout = self.layout
@@ -124,8 +124,6 @@ class PngFile(ImageFile):
 
 
 class TiffFile(ImageFile):
-    place: Georeference | None = None
-
     def plan(self, limits: Limits) -> Tiling:
         layout = self.layout
         if layout.bands > _MOST_TIFF_BANDS:
@@ -152,21 +150,20 @@ class TiffFile(ImageFile):
                 self._describe(file)
 
     def remarks(self) -> Iterator[str]:
-        if self.place and self.place.doubt:
-            yield self.place.doubt
+        view = self.view
+        if view.header.rpc and not view.geolocation.rpc:
+            yield "dropped the RPC, which ICHIPB does not tie to the pixels of this chip"
+        # Only the bands count here, as the position has tags of its own.
+        yield from chipped(view.header, Cut(None, bands=view.selection.bands)).losses
 
     def _describe(self, file: IO[bytes]) -> None:
         view = self.view
         self._described = view.file.header, view.header
         palette = colours.palette(view.header)
         tags = tiff.image_tags(self.tiling, view.rows, palette, view.pad)
-        self.place = georeference(
-            view.file.header, view.header, view.segment.offset - view.file.origin, view.rows
-        )
-        if self.place:
-            tags |= geo_tags(self.place)
-        if rpc := view.header.rpc:
-            tags |= rpc_tags(rpc)
+        chip = chipped(view.header, view.cut, may_add_file_tres=True)
+        items = geotiff.header_items(view.file.header, view.header, chip)
+        tags |= geotiff.place_tags(view.geolocation) | geotiff.metadata_tags(items)
         tiff.write_directory(file, self.tiling, view.rows, tags)
 
 

@@ -33,16 +33,11 @@ class Tag(IntEnum):
     TILE_BYTE_COUNTS = 325
     EXTRA_SAMPLES = 338
     SAMPLE_FORMAT = 339
-    PIXEL_SCALE = 33550
-    TIE_POINTS = 33922
-    TRANSFORMATION = 34264
-    GEO_KEYS = 34735
-    GEO_DOUBLES = 34736
+    GDAL_METADATA = 42112
     NO_DATA = 42113
-    RPC = 50844
 
 
-Tags: TypeAlias = dict[Tag, NDArray[Any]]
+Tags: TypeAlias = dict[int, NDArray[Any]]
 """The array's dtype gives the TIFF type."""
 
 _TYPES = {"|S1": 2, "<u2": 3, "<u4": 4, "<f8": 12, "<u8": 16}
@@ -93,7 +88,7 @@ def write_directory(file: IO[bytes], tiling: Tiling, rows: int, tags: Tags) -> N
     start = tiling.end(rows)
     most = sum(value.nbytes + 16 for value in tags.values()) + 8 * len(offsets) + 64
     big = start + most >= CLASSIC_BYTES
-    places = {
+    places: Tags = {
         Tag.TILE_OFFSETS: offsets.astype("<u8" if big else "<u4"),
         Tag.TILE_BYTE_COUNTS: np.full(len(offsets), tiling.tile_bytes, "<u4"),
     }
@@ -107,7 +102,7 @@ def write_directory(file: IO[bytes], tiling: Tiling, rows: int, tags: Tags) -> N
         file.write(struct.pack("<2sHI", b"II", 42, start))
 
 
-def _directory(tags: Mapping[Tag, NDArray[Any]], start: int, big: bool) -> bytes:
+def _directory(tags: Mapping[int, NDArray[Any]], start: int, big: bool) -> bytes:
     count, word = (struct.Struct(code) for code in (("<Q", "<Q") if big else ("<H", "<I")))
     values_start = start + count.size + len(tags) * (4 + 2 * word.size) + word.size
     entries, values = bytearray(count.pack(len(tags))), bytearray()

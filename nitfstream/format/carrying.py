@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format import rpf
+from nitfstream.format.chipping import Chip
 from nitfstream.format.extensions import registry
 from nitfstream.format.fields import dates, nitf20
 from nitfstream.format.fields.build import build
@@ -76,15 +77,17 @@ class Carried(NamedTuple):
     losses: tuple[str, ...]
 
 
-def to_items(file: Header, image: Header) -> dict[str, dict[str, str]]:
+def to_items(file: Header, image: Header, chip: Chip | None = None) -> dict[str, dict[str, str]]:
     """The texts hold no control characters, and need only the escaping of the other format."""
+    all_tres = (*file.tres, *chip.new_file_tres) if chip else file.tres, (chip or image).tres
+    image = image._replace(**chip.fields) if chip else image
     usual = {"FHDR": file.version, **dict(_texts(file)), **dict(_texts(image))}
     if image.icom:
         usual["IMAGE_COMMENTS"] = b"".join(image.stored("icom")).decode("latin-1")
     usual |= dict(zip(("ILOC_ROW", "ILOC_COLUMN"), map(str, image.iloc or ()), strict=False))
     plain, exact, counts = {}, {}, Counter[str]()
-    for header in file, image:
-        tres = [tre for tre in header.tres if tre.tag not in _OF_STORAGE]
+    for header, every in zip((file, image), all_tres, strict=True):
+        tres = [tre for tre in every if tre.tag not in _OF_STORAGE]
         for area in AREAS[header.kind]:
             own = [tre for tre in tres if (tre.area or AREAS[header.kind][-1].data) == area.data]
             if data := b"".join(b"%-6s%05d%s" % (t.tag.encode(), len(t.data), t.data) for t in own):

@@ -1,7 +1,7 @@
 """The "nitfstream" engine for xarray: a lazy image whose readers fetch only their own blocks."""
 
+import json
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -12,10 +12,10 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
 from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import UsageError
-from nitfstream.export.georeferencing import Georeference, Pole, georeference
+from nitfstream.format.geo.place import Place
 from nitfstream.format.marking import highest_marking
-from nitfstream.format.segments import SegmentKind
 from nitfstream.format.window import Window
 from nitfstream.limits import Limits
 from nitfstream.streams.indexing import BlockIndex, index_blocks
@@ -45,12 +45,14 @@ class NitfBackend(BackendEntrypoint):
             raise UsageError("workers cannot share an open file; give its path or URL")
         if isinstance(source, str | os.PathLike) and os.path.exists(source):
             source = os.path.abspath(source)  # A worker may have another working directory.
-        array = _LazyImage(source, index_blocks(source, image, limits=limits), limits)
+        index = index_blocks(source, image, limits=limits)
+        array = _LazyImage(source, index, limits)
         metadata = read_metadata(source, limits=limits)
-        segment = [s for s in metadata.segments if s.kind == SegmentKind.IMAGE][image]
+        segment = metadata.images[image]
         bands, rows, cols = array.shape
-        place = georeference(metadata.header, segment.header, segment.offset, rows)
-        coords, attrs = _georeferencing(place, rows, cols)
+        coords, attrs = _georeferencing(segment.header._place(rows), rows, cols)
+        if (no_data := Meaning.of(segment.header, index._file.mask).no_data) is not None:
+            attrs["_FillValue"] = array.dtype.type(no_data)
         attrs["marking"] = highest_marking([metadata.header, segment.header])
         variable = xarray.Variable(
             ("band", "y", "x"),
@@ -112,17 +114,19 @@ def _span(part: int | slice, size: int) -> range:
     return chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
 
 
-def _georeferencing(
-    place: Georeference | None, rows: int, cols: int
-) -> tuple[dict[str, Pixels], dict[str, Any]]:
-    """Coordinates of pixel centres, unless the image is rotated, and attributes."""
-    if place is None or place.transform is None:
-        return {}, {}
-    if place.doubt:
-        warnings.warn(place.doubt, stacklevel=2)
+def _georeferencing(place: Place, rows: int, cols: int) -> tuple[dict[str, Pixels], dict[str, Any]]:
+    """Coordinates of pixel centres, unless the image is rotated, and attributes.
+
+    Nested values are JSON, because netCDF and Zarr cannot store them as attributes.
+    """
+    attrs: dict[str, Any] = {"rpc": json.dumps(place.rpc)} if place.rpc else {}
+    if place.points:
+        points = [{"col": col, "row": row, "x": x, "y": y} for (col, row), (x, y) in place.points]
+        attrs |= {"crs": place.crs_name, "gcps": json.dumps(points)}
+    if place.transform is None:
+        return {}, attrs
     a, b, c, d, e, f = place.transform
-    crs = place.crs.proj if isinstance(place.crs, Pole) else f"EPSG:{place.crs}"
-    attrs = {"crs": crs, "transform": place.transform}
+    attrs |= {"crs": place.crs_name, "transform": place.transform}
     if b or d:
         return {}, attrs
     return {"y": f + e * (np.arange(rows) + 0.5), "x": c + a * (np.arange(cols) + 0.5)}, attrs

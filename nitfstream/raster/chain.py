@@ -8,6 +8,7 @@ file may hold several products, each at the origin, and what hangs from another 
 from nitfstream import notices
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.contents import Segment
+from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
 from nitfstream.format.placement import positions
 from nitfstream.parser.state import FileSoFar
@@ -49,6 +50,16 @@ class Chain:
         if rows is None and last < len(file.segments):
             rows = self._rows_seen.get(last)
         return rows and self.tops[last] + rows
+
+    def place(self, file: FileSoFar) -> Place:
+        """Where the whole image lies, by what has come so far."""
+        last = max(self.tops, key=self.tops.__getitem__)
+        first, span = _header(file, self.image), self._span(file, last)
+        place = first._place(len(self._span(file, self.image)))
+        if last == self.image or not span:
+            return place
+        bottom = _header(file, last)._place(len(span))
+        return place.joined(bottom, span.start, span.stop, first.ncols)
 
     def check(self, file: FileSoFar) -> None:
         """Raise if rows of a joined image are in no segment."""

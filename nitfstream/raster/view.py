@@ -17,6 +17,7 @@ import numpy as np
 from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import Layout, band_selector
 from nitfstream.errors import FormatError, NitfError, UsageError
+from nitfstream.format.chipping import Cut
 from nitfstream.format.contents import Segment
 from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
@@ -132,8 +133,15 @@ class View:
     @property
     def geolocation(self) -> Place:
         """Where the result lies, by what the headers have said so far."""
-        first_rows = self.header.nrows or self.chain.height(self.file) or self.coverage.bottom
-        return self.header._place(first_rows).window(self.window).reduced(self.reduce)
+        return self.chain.place(self.file).window(self.window).reduced(self.reduce)
+
+    @property
+    def cut(self) -> Cut:
+        """The selection, for whoever describes the result in the terms of NITF."""
+        file, selection = self.file, self.selection
+        joined = self.chain.place(file) if len(self.chain.tops) > 1 else None
+        rows = self.chain.height(file)
+        return Cut(rows, selection.window, selection.bands, selection.reduce, joined)
 
     def follow(self, event: Event) -> bool:
         """Take any event. True for a block that has selected pixels, or refuses them."""

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import rasterio
@@ -7,6 +9,7 @@ from distributed import Client, LocalCluster
 import nitfstream as ns
 from tests.support import image_file
 from tests.support.extraction import blocked, noise, of_unknown_height
+from tests.support.places import model
 
 ARRAY = noise(3, 50, 70, dtype="u2")
 
@@ -75,6 +78,14 @@ def test_two_worker_processes(corpus, tmp_path):
             )
 
 
-def test_longitudes_across_the_antimeridian_get_a_warning(corpus):
-    with pytest.warns(UserWarning, match="180 degrees"):
-        opened(corpus / "jitc-2.1/i_3004g.ntf")
+def test_longitudes_run_on_across_the_antimeridian(corpus):
+    assert opened(corpus / "jitc-2.1/i_3004g.ntf").x[[0, -1]].values == pytest.approx([160, 200])
+
+
+def test_model_control_points_and_no_data(tmp_path):
+    corners = [(10, 20), (10, 21), (9, 21.5), (9, 20)]
+    ns.write(tmp_path / "a.ntf", ARRAY, corners=corners, rpc=model(), compression="NM", pad=7)
+    array = opened(tmp_path / "a.ntf")
+    assert (json.loads(array.rpc), array.crs) == (model(), "EPSG:4326")
+    assert json.loads(array.gcps)[2] == {"col": 69.5, "row": 49.5, "x": 21.5, "y": 9}
+    assert (array.attrs["_FillValue"], array.dtype) == (7, "u2")

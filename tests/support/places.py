@@ -13,6 +13,19 @@ import nitfstream
 from tests.support import image_subheader, nitf_file
 
 ROWS, COLS = 100, 200
+GEOREFERENCED = [
+    "jitc-2.0/U_1001A.NTF",
+    "jitc-2.0/U_3058B.NTF",
+    "jitc-2.1/i_3001a.ntf",
+    "jitc-2.1/ns3004f.nsf",
+    "field/001zc013.on1",
+    "field/20091021203850-01001116-VIS.ntf.r5",
+    "field/NITF21_CGM_ANNO_Uncompressed_unmasked.ntf",
+    "field/autzen-utm10.ntf",
+    "field/bug3337.ntf",
+    "field/fake_nsif.ntf",
+]
+CHIP_CORNERS = [(0.5, 0.5), (0.5, 199.5), (99.5, 0.5), (99.5, 199.5)]
 
 
 def tre(tag, data):
@@ -28,8 +41,7 @@ def placed(icords=None, igeolo="", tres=b"", rows=ROWS, cols=COLS):
 
 
 def header_of(file):
-    metadata = nitfstream.read_metadata(file)
-    return metadata.images[0].header._in_file(metadata.header, metadata.images[0].offset)
+    return nitfstream.read_metadata(file).images[0].header
 
 
 def ichipb(points, scale=1, flag=0):

@@ -1,13 +1,13 @@
 """`Layout`: reads an extension as far as its bytes go, and says what is wrong with them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.fields.build import build
 from nitfstream.format.fields.kinds import Text
-from nitfstream.format.fields.record import Reader, Record, label
-from nitfstream.format.fields.table import Table
+from nitfstream.format.fields.record import Frame, Reader, Record, label
+from nitfstream.format.fields.table import Field, Table, When
 
 # What a table's own functions raise when a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
@@ -42,6 +42,16 @@ class Layout:
                 refusals.append(UsageError(f"a count, width or flag is missing or wrong: {error}"))
         raise refusals[0]
 
+    def with_passes(self, data: bytes, name: str, count: int, kept: Sequence[int]) -> bytes | None:
+        """The data with only some passes of the loops that a field counts, in the order given.
+
+        None unless the data fits the table and that field has the value `count`.
+        """
+        record, misfit = self._read(data)
+        if misfit or getattr(record, name, None) != count:
+            return None
+        return b"".join(_picked(record._table, record._frame, data, name, kept))
+
     def _read(self, data: bytes, outer: Mapping[str, Any] | None = None) -> _Reading:
         misfits = []
         for table in self.tables:
@@ -57,6 +67,21 @@ class Layout:
 class DesLayout(NamedTuple):
     subheader: Layout
     data: Layout | None = None
+
+
+def _picked(
+    table: Table, frame: Frame, data: bytes, name: str, kept: Sequence[int]
+) -> Iterator[bytes]:
+    for item in table:
+        if isinstance(item, Field):
+            if isinstance(span := frame.get(item.name), tuple) and span[0] is item:
+                stored = data[span[1] : span[2]]
+                yield b"%0*d" % (len(stored), len(kept)) if item.name == name else stored
+        elif isinstance(item, When):
+            yield from _picked(item.items, frame, data, name, kept)
+        elif isinstance(passes := frame.get(item._names[0]), list):
+            for inner in [passes[at] for at in kept] if item.count == name else passes:
+                yield from _picked(item.items, inner, data, name, kept)
 
 
 def _walk(reader: Reader, table: Table) -> str | None:

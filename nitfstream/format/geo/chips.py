@@ -4,10 +4,13 @@ Whatever readers apply to the pixels at hand is moved: IGEOLO, GEOLOB, MAPLOB an
 TREs stay as they are and go on describing the full image, to which ICHIPB ties the chip.
 """
 
+from dataclasses import replace
+
 from nitfstream.errors import UsageError
 from nitfstream.format import rpf
 from nitfstream.format.geo import blocka, ichipb, lattice, plane
 from nitfstream.format.geo import crs as systems
+from nitfstream.format.geo.coordinates import icords_forms
 from nitfstream.format.geo.place import TOLERANCE, Place
 from nitfstream.format.geo.plane import Affine
 from nitfstream.format.geo.reading import read_corners, read_position
@@ -17,9 +20,15 @@ from nitfstream.format.window import Window
 
 
 def chip(
-    parent: Statement, window: Window, reduce: int, version: str, *, may_add_file_tres: bool = False
+    parent: Statement,
+    window: Window,
+    reduce: int,
+    version: str,
+    *,
+    place: Place | None = None,
+    may_add_file_tres: bool = False,
 ) -> Stated:
-    """What a chip says. `window` is in the parent's pixels, and lies within it."""
+    """What a chip says. `window` lies within the parent, and `place` stands in for the parent's."""
     rows, cols = -(-window.height // reduce), -(-window.width // reduce)
     to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
     made = parent._replace(rows=rows, cols=cols, icords=None, igeolo=None, rpf_offset=None)
@@ -27,7 +36,7 @@ def chip(
     if tre := ichipb.to_tre(parent, to_parent, rows, cols):
         made = made.without("ICHIPA").with_tre(tre)
 
-    place = read_position(parent)
+    place = replace(place, rpc=None) if place else read_position(parent)
     losses = []
     for tag in lattice.TAGS:
         if grid := lattice.transform_of(parent, tag):
@@ -41,11 +50,12 @@ def chip(
         stale = blocka.is_current(made)  # By chance, it has the chip's count of lines.
         return Stated(made.without(blocka.TAG) if stale else made, tuple(losses))
 
+    icords = parent.icords if parent.icords in tuple(icords_forms(version)) else None
     try:
-        if blocka.is_current(parent) or blocka.is_current(made):
+        if rows <= blocka.MOST_ROWS and (blocka.is_current(parent) or blocka.is_current(made)):
             corners = corners_of(place, rows, cols)
             made = made.with_tre(blocka.to_tre(corners, rows, parent.find(blocka.TAG)))
-        stated = state(place, made, version, may_add_file_tres=may_add_file_tres)
+        stated = state(place, made, version, icords=icords, may_add_file_tres=may_add_file_tres)
     except UsageError:
         loss = "dropped the corners, which would not lie on the Earth"
         return Stated(made.without(blocka.TAG), (*losses, loss))

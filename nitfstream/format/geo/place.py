@@ -10,14 +10,14 @@ Every format that we read gives a `Place`, and every format that we write takes 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo import plane
 from nitfstream.format.geo.crs import WGS84, Crs
-from nitfstream.format.geo.footprint import outline
+from nitfstream.format.geo.footprint import outline, unwrapped
 from nitfstream.format.geo.plane import Affine, Point, Tie
 from nitfstream.format.geo.rpc import Rpc, in_other_pixels
 from nitfstream.format.window import Window
@@ -70,6 +70,24 @@ class Place:
     def reduced(self, factor: int) -> Self:
         """The place of a copy in which each pixel stands for `factor` by `factor` of these."""
         return self._resampled(factor, 0, 0)
+
+    def joined(self, last: "Place", top: int, rows: int, cols: int) -> "Place":
+        """The place of an image of `rows` that starts with this segment and ends with `last`.
+
+        `top` is the first row of `last`. Going on from the first segment alone would multiply the
+        rounding of its corners.
+        """
+        if self.crs is None or last.crs is None:
+            return self
+        if self.crs != last.crs and not (systems.is_known(self.crs) and systems.is_known(last.crs)):
+            return self
+        pixels = plane.corner_pixels(rows, cols)
+        points = [self.ground(pixel) for pixel in pixels[:2]]
+        below = (last.ground((col, row - top)) for col, row in pixels[2:])
+        points += [systems.convert(point, last.crs, self.crs) for point in below]
+        if self.crs == WGS84:  # Each side goes the short way.
+            points[2:] = [unwrapped([points[1 - at], points[2 + at]])[1] for at in (0, 1)]
+        return replace(self.fitted(self.crs, list(zip(pixels, points, strict=True))), rpc=self.rpc)
 
     def ground(self, pixel: Point) -> Point:
         """Where a pixel position lies in the CRS. Between control points, this is bilinear."""

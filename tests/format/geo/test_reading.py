@@ -8,6 +8,8 @@ import nitfstream
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.window import Window
 from tests.support.places import (
+    CHIP_CORNERS,
+    GEOREFERENCED,
     gdal_place,
     header_of,
     ichipb,
@@ -19,25 +21,13 @@ from tests.support.places import (
     tre,
 )
 
-FROM_PRODUCERS = [
-    "jitc-2.0/U_1001A.NTF",
-    "jitc-2.0/U_3058B.NTF",
-    "jitc-2.1/ns3004f.nsf",
-    "field/001zc013.on1",
-    "field/20091021203850-01001116-VIS.ntf.r5",
-    "field/NITF21_CGM_ANNO_Uncompressed_unmasked.ntf",
-    "field/autzen-utm10.ntf",
-    "field/bug3337.ntf",
-    "field/fake_nsif.ntf",
-]
-CORNERS = [(0.5, 0.5), (0.5, 199.5), (99.5, 0.5), (99.5, 199.5)]
 
 
 def with_model(extra=b""):
     return header_of(placed(tres=bytes(nitfstream.Tre.from_fields("RPC00B", **model())) + extra))
 
 
-@pytest.mark.parametrize("name", FROM_PRODUCERS)
+@pytest.mark.parametrize("name", GEOREFERENCED)
 def test_an_image_lies_where_gdal_puts_it(corpus, name):
     header = header_of(corpus / name)
     with in_gdal((corpus / name).read_bytes()) as theirs:
@@ -91,8 +81,8 @@ def test_a_model_written_back_is_one_that_gdal_uses():
     ],
 )
 def test_ichipb_is_applied_to_the_model(scale, matrix):
-    full = np.array(CORNERS) @ matrix + (2500, 1200)
-    header = with_model(ichipb([*CORNERS, *full], scale))
+    full = np.array(CHIP_CORNERS) @ matrix + (2500, 1200)
+    header = with_model(ichipb([*CHIP_CORNERS, *full], scale))
     assert header.rpc == model()
     in_full = seen_through(header.pixel_rpc) @ matrix + (2500, 1200)
     assert in_full == pytest.approx(seen_through(model()), abs=0.1)

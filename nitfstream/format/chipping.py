@@ -1,0 +1,94 @@
+"""What an image's subheader must say once a part of the image is taken from it.
+
+The part may be a window, some of the bands, a reduced copy, or several segments joined. Its
+position is worked out in `geo/chips.py`; this module adds the magnification and the bands' TREs.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from nitfstream.format.extensions import registry
+from nitfstream.format.geo.chips import chip
+from nitfstream.format.geo.place import Place
+from nitfstream.format.geo.writing import Stated
+from nitfstream.format.header import Header
+from nitfstream.format.tre import Tre
+from nitfstream.format.window import Window
+
+# Each TRE that has an entry for every band, and the field that counts them.
+_BAND_COUNTS = {"BANDSB": "count", "BANDSA": "bandcount"}
+_NUMBER_THE_BANDS = ("BCHIPA", "PIXQLA", "PIXMTA")
+_IMAG_WIDTH = 4
+
+
+class Cut(NamedTuple):
+    """Which part is taken."""
+
+    rows: int | None
+    """The height of the whole image, if it is known."""
+    window: Window | None = None
+    bands: tuple[int, ...] | None = None
+    reduce: int = 1
+    joined: Place | None = None
+    """Where the whole image lies, if it is more than the one segment."""
+
+    def moves_pixels(self, image: Header) -> bool:
+        whole = Window(0, 0, self.rows or 0, image.ncols)
+        return self.reduce > 1 or self.window not in (None, whole) or self.joined is not None
+
+
+class Chip(NamedTuple):
+    fields: dict[str, Any]
+    """Those that change."""
+    tres: tuple[Tre, ...]
+    new_file_tres: tuple[Tre, ...]
+    losses: tuple[str, ...]
+
+
+def chipped(image: Header, cut: Cut, *, may_add_file_tres: bool = False) -> Chip:
+    parent = image._statement()._replace(rows=cut.rows)
+    fields: dict[str, Any] = {}
+    statement, losses = Stated(parent)
+    if cut.moves_pixels(image):
+        statement, losses = chip(
+            parent,
+            cut.window or Window(0, 0, cut.rows or 1, image.ncols),
+            cut.reduce,
+            image.version,
+            place=cut.joined,
+            may_add_file_tres=may_add_file_tres,
+        )
+        fields = {"icords": statement.icords, "igeolo": statement.igeolo}
+    if cut.reduce > 1:
+        fields["imag"] = _magnification(image.imag, cut.reduce)
+    tres, count, lost = statement.tres, len(image.irepband), list(losses)
+    if cut.bands and cut.bands != tuple(range(count)):
+        tres = tuple(_for_bands(tres, cut.bands, count, lost))
+    return Chip(fields, tres, statement.file_tres[len(parent.file_tres) :], tuple(lost))
+
+
+def _magnification(old: str | None, reduce: int) -> str:
+    """IMAG gives a reduction from the original as "/2", and any other factor as a decimal."""
+    text = (old or "1").strip()
+    try:
+        divisor = reduce * (float(text[1:]) if text.startswith("/") else 1 / float(text))
+    except (ValueError, ZeroDivisionError):
+        divisor = reduce
+    if not 0.001 < divisor < 1000:
+        return ".001" if divisor > 1 else "1.0"
+    if divisor > 1 and divisor == int(divisor):
+        return f"/{divisor:.0f}"
+    return f"{1 / divisor:.3f}".removeprefix("0")[:_IMAG_WIDTH]
+
+
+def _for_bands(
+    tres: Sequence[Tre], bands: Sequence[int], count: int, losses: list[str]
+) -> Iterator[Tre]:
+    for tre in tres:
+        name, layout = _BAND_COUNTS.get(tre.tag), registry.TRES.find_without_plugins(tre.tag)
+        if name is None and tre.tag not in _NUMBER_THE_BANDS:
+            yield tre
+        elif name and layout and (data := layout.with_passes(tre.data, name, count, bands)):
+            yield Tre(tre.tag, data, tre.area)
+        else:
+            losses.append(f"dropped TRE {tre.tag}: it describes the bands as they were")
