@@ -15,6 +15,7 @@ from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.assignments import assigned, parse_assignments
 from nitfstream.format.carrying import from_items
 from nitfstream.format.header import NITF21
+from nitfstream.format.marking import security_names
 from nitfstream.format.segments import SegmentKind
 from nitfstream.importing.opening import file_path, open_raster
 from nitfstream.importing.rasters import Raster
@@ -104,6 +105,7 @@ class _Fields:
 
     file: dict[str, Any]
     image: dict[str, Any]
+    inherits_marking: bool = False
 
     @classmethod
     def of(cls, raster: Raster, settings: Mapping[str, object]) -> Self:
@@ -118,11 +120,16 @@ class _Fields:
             notices.warn(loss)
         if image.get("isclas") == "U" and file.get("fsclas") == "U":
             del image["isclas"]  # The image then takes whatever marking the file is given.
-        return cls(file | assigned(assignments, None), image | assigned(assignments, kind, 0))
+        marks = {*security_names(None), *security_names(kind)}
+        is_inherited = not any(each.name in marks for each in assignments)
+        file, image = file | assigned(assignments, None), image | assigned(assignments, kind, 0)
+        return cls(file, image, is_inherited)
 
     def writer(self, sink: Sink, raster: Raster) -> Writer:
         # Rows from a pipe may be the only copy of a recording.
-        return Writer(sink, images=1, keep_partial=raster.is_passing, **self.file)
+        writer = Writer(sink, images=1, keep_partial=raster.is_passing, **self.file)
+        writer._inherits_marking = self.inherits_marking
+        return writer
 
     def description(self, raster: Raster, keywords: Mapping[str, Any]) -> dict[str, Any]:
         keywords = {"rows": raster.rows, "cols": raster.cols, **keywords}

@@ -46,20 +46,17 @@ class Chain:
         if not self.is_closed(file):
             return None
         last = max(self.tops, key=self.tops.__getitem__)
-        rows = _header(file, last).nrows
-        if rows is None and last < len(file.segments):
-            rows = self._rows_seen.get(last)
+        rows = self._rows(file, last)
         return rows and self.tops[last] + rows
 
     def place(self, file: FileSoFar) -> Place:
         """Where the whole image lies, by what has come so far."""
         last = max(self.tops, key=self.tops.__getitem__)
-        first, span = _header(file, self.image), self._span(file, last)
-        place = first._place(len(self._span(file, self.image)))
-        if last == self.image or not span:
+        first, top = _header(file, self.image), self.tops[last]
+        place = first._place(self._rows(file, self.image))
+        if last == self.image or not (rows := self._rows(file, last)):
             return place
-        bottom = _header(file, last)._place(len(span))
-        return place.joined(bottom, span.start, span.stop, first.ncols)
+        return place.joined(_header(file, last)._place(rows), top, top + rows, first.ncols)
 
     def check(self, file: FileSoFar) -> None:
         """Raise if rows of a joined image are in no segment."""
@@ -76,6 +73,11 @@ class Chain:
                     "as no segment after it holds them",
                     segment=f"image {self.image}",
                 )
+
+    def _rows(self, file: FileSoFar, image: int) -> int | None:
+        """A segment's height, if it is stated or the segment has ended."""
+        seen = self._rows_seen.get(image) if image < len(file.segments) else None
+        return _header(file, image).nrows or seen
 
     def _span(self, file: FileSoFar, image: int) -> range:
         rows = _header(file, image).nrows or self._rows_seen.get(image, 0)

@@ -54,8 +54,7 @@ class Tiles:
             )
             self._tiler.add(piece)
         for window, pixels in self._tiler.ready(view.height) if self._tiler else ():
-            # Corners give no transform until the height between them is known.
-            if view.header.nrows and self._placed != view.header:
+            if self._placed != view.header:
                 self._placed, self._place = view.header, view.geolocation
             yield Tile(window, pixels, self._place.window(window).transform)
 

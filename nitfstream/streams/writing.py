@@ -70,6 +70,7 @@ class BaseWriter:
         "__weakref__",
         "_arguments",
         "_document",
+        "_inherits_marking",
         "_is_closed",
         "_is_committed",
         "_is_intact",
@@ -102,6 +103,7 @@ class BaseWriter:
         )
         self._arguments = version, declared, tres, late, fields
         self._keep_partial = keep_partial
+        self._inherits_marking = False
         self._document: Document | None = None
         self._obstacle: str | None = None
         self._is_committed = False
@@ -125,7 +127,11 @@ class BaseWriter:
     def _declare(self, stack: contextlib.ExitStack, *, seekable: bool) -> None:
         if self._document:
             raise UsageError("a writer writes one file")
-        self._document = Document.declare(facilities(stack, seekable=seekable), *self._arguments)
+        self._document = Document.declare(
+            facilities(stack, seekable=seekable),
+            *self._arguments,
+            inherits_marking=self._inherits_marking,
+        )
 
     @contextlib.contextmanager
     def _call(self) -> Iterator[Document]:

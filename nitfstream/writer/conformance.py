@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
+from nitfstream import notices
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
 from nitfstream.format.rules import bands, images, overlays, security
@@ -10,13 +11,19 @@ from nitfstream.format.rules.findings import Finding, Part
 from nitfstream.format.segments import SegmentKind
 
 
-def check_file_header(header: Header) -> None:
-    _refuse(security.check(Part(header, 0)))
+def check_marking(header: Header, number: int = 0, *, is_inherited: bool) -> None:
+    """A marking from the input is kept with its faults, as only its owner may mend it."""
+    try:
+        _refuse(security.check(Part(header, 0, number)))
+    except UsageError as error:
+        if not is_inherited:
+            raise
+        notices.warn(f"kept the input's security marking as it is, though {error}")
 
 
 def check_subheader(header: Header, number: int, file_header: Header) -> None:
     part = Part(header, 0, number)
-    _refuse(chain(security.check(part), security.check_file(Part(file_header, 0), [part])))
+    _refuse(security.check_file(Part(file_header, 0), [part]))
     _refuse(overlays.check_alone(part))
     if header.kind == SegmentKind.IMAGE:
         _refuse(chain(images.check(part), bands.check(part)))

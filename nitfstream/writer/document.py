@@ -117,6 +117,8 @@ class Document:
         tres: Iterable[Tre],
         late: Iterable[str],
         fields: Mapping[str, Any],
+        *,
+        inherits_marking: bool = False,
     ) -> Self:
         late = late_names(late, None)
         if "fdt" in late and _VERSION_NAMES.get(str(version), version) != NITF20:
@@ -125,7 +127,11 @@ class Document:
         given = {_in_version(k, header.version): v for k, v in declared.items() if v is not None}
         counts = {kind: _count(kind, declaration) for kind, declaration in given.items()}
         manifest = Manifest(
-            header, counts or None, tres, fixed_level=fields.get("clevel") is not None
+            header,
+            counts or None,
+            tres,
+            fixed_level=fields.get("clevel") is not None,
+            inherits_marking=inherits_marking,
         )
         document = cls(Composer(manifest, facilities), late)
         for kind, descriptions in given.items():

@@ -70,6 +70,7 @@ class Manifest:
         *,
         fixed_level: bool = False,
         copied: bool = False,
+        inherits_marking: bool = False,
     ) -> None:
         self.version = header.version
         self.kinds = [kind for kind in tables(self.version) if kind]
@@ -83,9 +84,10 @@ class Manifest:
         self._unplanned = dict(self._counts)
         self._fixed_level = fixed_level
         self.is_copied = copied
+        self._inherits_marking = inherits_marking
         self._levels: set[int] = set()
         if not copied:
-            conformance.check_file_header(header)
+            conformance.check_marking(header, is_inherited=inherits_marking)
         for kind, count in self._counts.items():
             if count and kind not in self.kinds:
                 raise UsageError(f"{self.version} has no {kind} segments")
@@ -119,7 +121,9 @@ class Manifest:
             self.check_length(kind, part.length)
         self._check_subheader(header)
         if not self.is_copied:
-            conformance.check_subheader(header, len(self._planned[kind]), self.header)
+            number = len(self._planned[kind])
+            conformance.check_marking(header, number, is_inherited=self._inherits_marking)
+            conformance.check_subheader(header, number, self.header)
         self._claim_levels(parts)
         parts[0].header = header
         self.overflows += overflows

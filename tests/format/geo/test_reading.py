@@ -22,7 +22,6 @@ from tests.support.places import (
 )
 
 
-
 def with_model(extra=b""):
     return header_of(placed(tres=bytes(nitfstream.Tre.from_fields("RPC00B", **model())) + extra))
 
