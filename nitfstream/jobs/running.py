@@ -71,7 +71,7 @@ async def arun(
 
     fan = Fan(consumers, limits)
     try:
-        metadata = await with_source(source, fan.feed, seek=fan.gains_by_seeking)
+        metadata = await with_source(source, fan.feed, seek=fan.sought)
         await on_thread(fan.finish)
     except BaseException as error:
         with anyio.CancelScope(shield=True):

@@ -86,7 +86,7 @@ def atiles(
     _check_size(size, overlap)
     selection = Selection.of(image, None, bands, reduce, join=join)
     generate = functools.partial(_tiles, selection, size, overlap, limits)
-    return items_of(source, generate, seek=selection.is_partial)
+    return items_of(source, generate, seek=selection)
 
 
 def _check_size(size: int, overlap: int) -> None:

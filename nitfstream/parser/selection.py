@@ -63,9 +63,14 @@ class Selection:
         return self.join or not self.window or bool(self.window._overlap(window))
 
     @property
-    def is_partial(self) -> bool:
+    def is_cut(self) -> bool:
         """Whether it leaves out enough of an image that seeking pays, even over a network."""
-        return bool(not self.pixels or self.window or self.bands or self.reduce > 1 or self.fit)
+        return bool(not self.pixels or self.window or self.bands)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether it is cut or reduced, so that seeking may pay."""
+        return bool(self.is_cut or self.reduce > 1 or self.fit)
 
 
 EVERYTHING = Selection()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from nitfstream.codecs.layout import Pixels
 from nitfstream.format.contents import Metadata
 from nitfstream.limits import Limits
+from nitfstream.parser.selection import NO_PIXELS
 from nitfstream.streams.bridging import with_source
 from nitfstream.streams.indexing import BlockIndex
 from nitfstream.streams.metadata import metadata_of
@@ -35,7 +36,7 @@ async def aread(
         [[[1.0, 2.0]]]
     """
     reading = Reading(image, window, bands, reduce, join, iq, index, limits)
-    return await with_source(source, reading.run, seek=reading.gains_by_seeking)
+    return await with_source(source, reading.run, seek=reading.sought)
 
 
 async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
@@ -47,4 +48,4 @@ async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Met
         >>> asyncio.run(nitfstream.aread_metadata(file.getvalue())).header.marking
         'UNCLASSIFIED'
     """
-    return await with_source(source, lambda origin: metadata_of(origin, limits), seek=True)
+    return await with_source(source, lambda origin: metadata_of(origin, limits), seek=NO_PIXELS)

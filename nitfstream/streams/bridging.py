@@ -21,12 +21,14 @@ import anyio.to_thread
 from anyio.streams.memory import MemoryObjectReceiveStream
 
 from nitfstream.limits import MIB
+from nitfstream.parser.selection import Selection
 from nitfstream.streams import stopping
+from nitfstream.streams.choosing import seeking_pays
 from nitfstream.streams.following import NitfTracker
 from nitfstream.streams.opening import Origin
 from nitfstream.streams.parsing import Pumped
 from nitfstream.transport.link import Link, resolve
-from nitfstream.transport.ranges import may_seek, run_seeking
+from nitfstream.transport.ranges import Ranges, may_seek, run_seeking
 from nitfstream.transport.sinks import Sink, async_sink
 from nitfstream.transport.sources import AsyncFeed, Chunk, Feed, Source, open_async_feed
 from nitfstream.transport.tasks import background_tasks
@@ -36,14 +38,25 @@ T = TypeVar("T")
 _MAILBOX_BYTES = 2 * MIB
 
 
-async def with_source(source: Source, job: Callable[[Origin], T], *, seek: bool) -> T:
-    """The result of `job`, given the source in a form that a thread can read."""
+async def with_source(source: Source, job: Callable[[Origin], T], *, seek: Selection | None) -> T:
+    """The result of `job`, given the source in a form that a thread can read.
+
+    That is ranges if they pay for the selection `seek`.
+    """
     if not isinstance(resolve(source), Link) and may_seek(source):
         return await on_thread(lambda: job(source))
-    work = _Work(job)
-    if seek and await work.supervise(lambda: run_seeking(source, work)):
-        result: T = work.result()
-        return result
+    if seek and seek.is_partial:
+        results: list[T] = []
+
+        def attempt(origin: Origin) -> None:
+            if not isinstance(origin, Ranges) or seeking_pays(seek, origin):
+                results.append(job(origin))
+
+        work = _Work(attempt)
+        if await work.supervise(lambda: run_seeking(source, work)):
+            work.result()
+        if results:
+            return results[0]
     mailbox = _Mailbox()
     async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
         tasks.start_soon(mailbox.pump, feed)
@@ -63,7 +76,10 @@ async def on_thread(job: Callable[[], T], interrupt: Callable[[], None] = lambda
 
 @contextlib.asynccontextmanager
 async def items_of(
-    source: Source, generate: Callable[[Origin], Generator[T, None, None]], *, seek: bool
+    source: Source,
+    generate: Callable[[Origin], Generator[T, None, None]],
+    *,
+    seek: Selection | None,
 ) -> AsyncIterator[AsyncIterator[T]]:
     """What a generator yields on its thread. It runs one item ahead of the task at most."""
     send, receive = anyio.create_memory_object_stream[T]()

@@ -20,7 +20,7 @@ from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.contents import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, FileEnd, FileStart
-from nitfstream.parser.selection import EVERYTHING, NO_PIXELS
+from nitfstream.parser.selection import EVERYTHING, NO_PIXELS, Selection
 from nitfstream.streams import stopping
 from nitfstream.streams.consumers import BuiltIn, Consumer, Want
 from nitfstream.streams.opening import Origin, open_events, options_for
@@ -39,8 +39,9 @@ class Fan:
         self._every_byte = any(each._takes_every_byte for each in self._all)
 
     @property
-    def gains_by_seeking(self) -> bool:
-        return self._options.selection.is_partial and not self._every_byte
+    def sought(self) -> Selection | None:
+        """What a source that can seek would be asked for. None if every byte is needed."""
+        return None if self._every_byte else self._options.selection
 
     def feed(self, source: Origin) -> Metadata:
         """Give the consumers every event, and return the first file's metadata."""

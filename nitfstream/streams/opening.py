@@ -11,6 +11,7 @@ from nitfstream.parser.events import Event, Extent, FileEnd, SegmentData, in_fil
 from nitfstream.parser.options import Options
 from nitfstream.parser.selection import Selection
 from nitfstream.streams.ahead import Wants, prepared
+from nitfstream.streams.choosing import seeking_pays
 from nitfstream.streams.foresight import foresight_by_probe
 from nitfstream.streams.parsing import Pumped, drive
 from nitfstream.streams.seeking import foreseeing, seeking_parser
@@ -55,6 +56,9 @@ def open_events(
         )
         if may_gain and not (every_byte or isinstance(source, Ranges | Pumped)):
             ranges = stack.enter_context(open_ranges(source))
+            if ranges and not seeking_pays(options.selection, ranges):
+                ranges = None
+                stack.close()
         events: Iterator[Event]
         if ranges:
             parser = seeking_parser(ranges, options if as_sent else foreseeing(options, ranges))

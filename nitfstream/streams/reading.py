@@ -13,7 +13,7 @@ from nitfstream.limits import Limits
 from nitfstream.parser import events as codes
 from nitfstream.parser.boundaries import Contradiction
 from nitfstream.parser.events import Anomaly, Event, SegmentEnd
-from nitfstream.parser.selection import Selection
+from nitfstream.parser.selection import NO_PIXELS, Selection
 from nitfstream.raster.mosaic import Mosaic
 from nitfstream.raster.radar import as_complex, may_need_table
 from nitfstream.raster.view import View
@@ -104,7 +104,8 @@ class Reading:
             )
             index = None
         selection = Selection.of(image, window, bands, reduce, join=join)
-        self.gains_by_seeking = bool(index) or selection.is_partial
+        # An index spares all parsing, as if no pixels were selected, and works only on ranges.
+        self.sought = NO_PIXELS if index else selection
         self._options = replace(
             options_for(selection, limits), merge_blocks=not selection.is_partial
         )

@@ -257,6 +257,17 @@ def test_the_tiles_are_asked_for_together(layered, is_async):
     np.testing.assert_array_equal(found, reduced_by_openjpeg(layered, 32))
 
 
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_file_without_packet_lists_is_streamed(is_async):
+    pixels = np.tile(SCENE, (1, 3, 3))
+    file = wrap(by_gdal(pixels, tlm="YES"), pixels.shape)
+    with Site(file) as site:
+        found = (nitfstream.aread if is_async else nitfstream.read)(site.url, reduce=2)
+        found = asyncio.run(found) if is_async else found
+    assert len(site.requests) == 2
+    np.testing.assert_array_equal(found, reduced_by_openjpeg(file, 2))
+
+
 def test_every_call_gives_the_same_level(tmp_path):
     file = wrap(by_gdal(**INDEXED))
     level = reduced_by_openjpeg(file, 4)

@@ -62,6 +62,13 @@ def _skip_boxes(cursor: Cursor, start: int) -> Waiting[int]:
         cursor.limits._check("block_bytes", start, "a JP2 wrapper")
 
 
+def may_list_packets(start: bytes) -> bool:
+    """Whether data that starts so has PLT in its first tile-part, or has yet to show that."""
+    _, opening, rest = start.partition(OPENING)
+    _, sot, rest = rest.partition(bytes(markers.TilePart(0, 0))[:4])
+    return bool(opening) and (not sot or markers.PLT in rest.partition(markers.SOD)[0])
+
+
 def tile_corners(frame: Frame) -> list[tuple[int, int]]:
     """Where each tile starts, in samples of the finest component, as the subheader counts."""
     tops, lefts = (

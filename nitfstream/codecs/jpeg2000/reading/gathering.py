@@ -78,8 +78,8 @@ class Gatherer:
 
     def _has_packet_lists(self) -> bool:
         """The first tile-part speaks for all, so that a file without PLT costs nothing more."""
-        head = self._read(self._main.end, _USUAL_HEADER_SIZE)
-        return _is_plain(self._main.segments) and markers.PLT in bytes(head).split(markers.SOD)[0]
+        head = bytes(self._read(self._main.end, _USUAL_HEADER_SIZE))
+        return _is_plain(self._main.segments) and header.may_list_packets(header.OPENING + head)
 
     def _listed_parts(self) -> dict[int, list[range]]:
         """By TLM, provided that it accounts for the whole codestream."""
