@@ -37,7 +37,10 @@ class Limits:
     """The array that `read` returns. Larger images are read by window or by block."""
 
     metadata_bytes: int = 64 * MIB
-    """Text, XML and overflow TREs kept for one file. SICD's XML runs to a few megabytes."""
+    """Text, XML and overflow TREs kept for one file, and as much again of graphics.
+
+    SICD's XML runs to a few megabytes.
+    """
 
     def _check(self, name: str, size: int, what: str) -> None:
         """Raise unless `size` is within the limit called `name`."""

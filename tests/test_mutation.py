@@ -5,7 +5,7 @@ import random
 import pytest
 
 import nitfstream as ns
-from tools.fuzz import exercise, seeds
+from tools.fuzz import draw, exercise, graphic_seeds, seeds
 
 SEEDS = list(seeds())
 
@@ -36,6 +36,14 @@ def test_mutations(number):
     chance = random.Random(number)
     for _ in range(60):
         exercise(mutated(SEEDS[number], chance))
+
+
+@pytest.mark.parametrize("file", list(graphic_seeds()), ids=["2.1", "2.0"])
+def test_mutated_graphics(file):
+    assert not [f for f in ns.validate(file) if f.severity == "error"]
+    chance = random.Random(len(file))
+    for _ in range(25):
+        exercise(mutated(file, chance).ljust(len(file)), [draw])
 
 
 @pytest.mark.parametrize("file", SEEDS[1::3], ids=len)

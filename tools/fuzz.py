@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of the parser, the codecs and the validator.
+"""Coverage-guided fuzzing of the parser, the codecs, the validator and the drawing of graphics.
 
     pip install atheris
     python tools/fuzz.py FOLDER -max_total_time=1200 -rss_limit_mb=2048 -timeout=25
@@ -10,10 +10,12 @@ import contextlib
 import dataclasses
 import io
 import random
+import struct
 import sys
 import warnings
 import zlib
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -23,6 +25,11 @@ with contextlib.ExitStack() as stack:
 
         stack.enter_context(atheris.instrument_imports(include=["nitfstream"]))
     import nitfstream as ns
+    from nitfstream.export.svg import svg_lines
+    from nitfstream.format.cgm.elements import Kind, holds_metafile
+    from nitfstream.format.cgm.picture import picture_of
+    from nitfstream.raster.overlays import KINDS, overlay_for
+    from nitfstream.raster.scene import Figure, compose
 
 LIMIT = 4 << 20
 
@@ -65,6 +72,38 @@ def seeds():
             yield sink.getvalue()
 
 
+def metafile():
+    """Every element of the profile, with each primitive in three styles."""
+
+    def spell(kind, *numbers):
+        layout = kind.parameters.replace("*", "")
+        letters = b"\4Text" if layout.endswith("s") else b""
+        layout = layout.rstrip("s") * (2 if "*" in kind.parameters else 1)
+        data = struct.pack(f">{layout}", *(numbers * len(layout))[: len(layout)]) + letters
+        word = kind.group << 12 | kind.number << 5 | len(data)
+        return word.to_bytes(2) + data + bytes(len(data) % 2)
+
+    ends = [Kind.END_PICTURE, Kind.END_METAFILE]
+    parts = [spell(kind, 1) for kind in Kind if kind.group < 3 and kind not in ends]
+    for style in (0, 1, 3):
+        parts += (spell(kind, style) for kind in Kind if kind.group in (3, 5))
+        parts += (spell(kind, 20, 31, 42, 9, 13) for kind in Kind if kind.group == 4)
+    return b"".join([*parts, *map(spell, ends)])
+
+
+def graphic_seeds():
+    """A graphic of NITF 2.1, and the symbols and a label of NITF 2.0."""
+    palette = {"nbpp": 2, "scolor": "C", "nelut": 3, "dlut": bytes(range(9))}
+    for version in ("2.1", "2.0"):
+        sink = io.BytesIO()
+        with warnings.catch_warnings(action="ignore"), ns.Writer(sink, version=version) as writer:
+            writer.graphic(metafile(), sloc=(50, 50))
+            if version == "2.0":
+                writer.graphic(bytes(range(9)), stype="B", nlips=6, npixpl=6, **palette)
+                writer.label("Label", ltc=(9, 9, 9), lbc=(1, 1, 1), lcw=8)
+        yield sink.getvalue()
+
+
 def stream(data, limits):
     size, received = 400 + len(data) % 400, []
     pieces = (data[at : at + size] for at in range(0, len(data), size))
@@ -94,7 +133,24 @@ def describe(data, limits):
     ns.validate(data, limits=limits)
 
 
-USES = (stream, read_whole, read_window, describe)
+def draw(data, limits):
+    """Whatever the bytes of a graphic, it gives a picture and well-formed SVG, and no error."""
+    segments, pieces = ns.read_metadata(data, limits=limits).segments, []
+    try:
+        for at, segment in enumerate(segments):
+            if (header := segment.header).kind in KINDS:
+                content = data[segment.offset + len(bytes(header)) :][: segment.length]
+                overlay = overlay_for(header, content)
+                pieces += [Figure(at, overlay.box, overlay.paint)] if overlay.box else []
+                if holds_metafile(header):
+                    lines = svg_lines(header, picture_of(header, content).shapes)
+                    ElementTree.fromstring("".join(lines).encode())
+        assert max(compose([each.header for each in segments], pieces, (0, 0, 0), 99).size) <= 99
+    except ns.NitfError as error:
+        raise AssertionError("a graphic has stopped the file") from error
+
+
+USES = (stream, read_whole, read_window, describe, draw)
 
 
 def exercise(data, uses=USES):
@@ -124,7 +180,7 @@ def mutate(data, most, seed):
 
 def main():
     with atheris.instrument_imports(include=["nitfstream"]):
-        files = list(seeds())
+        files = [*seeds(), *graphic_seeds()]
         for file in files:  # Codecs load on first use, which must be while imports are watched.
             exercise(file)
     folder = Path(sys.argv[1])

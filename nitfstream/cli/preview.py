@@ -18,7 +18,7 @@ from nitfstream.transport.sources import Source
     required=True,
     metavar="FILE.png",
     type=click.Path(dir_okay=False, allow_dash=True),
-    help="The PNG to write, or - for stdout.",
+    help="The PNG to write, or - for stdout. A name that ends in .jpg gets a JPEG.",
 )
 @click.option(
     "--size",
@@ -27,6 +27,13 @@ from nitfstream.transport.sources import Source
     show_default=True,
     metavar="PIXELS",
     help="Reduce the scene until no side is longer than this.",
+)
+@click.option(
+    "--no-banners",
+    "banners",
+    flag_value=False,
+    default=True,
+    help="Leave the banners off, for a thumbnail. The marking stays in the picture's text.",
 )
 @force_option
 def command(source: Source, output: str, **options: Any) -> None:

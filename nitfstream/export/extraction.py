@@ -13,8 +13,17 @@ from pathlib import Path
 from nitfstream import notices
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
 from nitfstream.export.images import FORMATS, ImageFormat
-from nitfstream.export.outputs import DataOutput, ImageOutput, Output, partial_name
+from nitfstream.export.outputs import (
+    DataOutput,
+    ImageOutput,
+    MetafileOutput,
+    Output,
+    partial_name,
+    svg_name,
+)
+from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.contents import Segment
+from nitfstream.format.placement import background
 from nitfstream.format.segments import SegmentKind
 from nitfstream.parser.events import (
     Block,
@@ -142,7 +151,7 @@ class _Folder:
 
     @property
     def paths(self) -> list[Path]:
-        return [output.path for output in self._outputs.values() if output.path]
+        return [path for output in self._outputs.values() for path in output.paths]
 
     def take(self, event: Event) -> None:
         file = self.file = so_far(event)
@@ -168,8 +177,13 @@ class _Folder:
         faults: list[NitfError] = []
         for output in self._receiving[:]:
             self._close(output)
-        for output in self._outputs.values():
+        subheaders = {(each.kind, each.index): each.header for each in self.file.begun}
+        for key, output in self._outputs.items():
             cause = None
+            if isinstance(output, MetafileOutput) and output.has_ended:
+                output.revise(subheaders[key])
+                for loss in output.losses:
+                    notices.warn(f"{output.path} could not be fully converted to SVG: {loss}")
             if isinstance(output, ImageOutput):
                 output.revise()
                 cause = output.fault or output.view.error
@@ -202,6 +216,12 @@ class _Folder:
             spools = Spools()
             output = ImageOutput(path, View(self._selection, index, spools))
             output.stack.enter_context(spools)
+        elif holds_metafile(segment.header):
+            # Over an image, a graphic is clear between its shapes.
+            header = self.file.header
+            output = MetafileOutput(
+                path, segment.header, None if header.numi else background(header)
+            )
         else:
             output = DataOutput(path)
         self._outputs[kind, index] = output
@@ -220,7 +240,8 @@ class _Folder:
         output.close()
         if not output.shortfall():
             output.rename(is_whole=True)
-            notices.tell(f"wrote {output.path}")
+            for path in output.paths:
+                notices.tell(f"wrote {path}")
 
     def _is_chosen(self, kind: SegmentKind, index: int) -> bool:
         chosen = self._selection.image
@@ -230,6 +251,7 @@ class _Folder:
         return self._path / f"{kind}-{index}.{self._suffixes.get(kind, 'bin')}"
 
     def _check_free(self, path: Path) -> None:
-        for name in (path, partial_name(path)):
+        names = [path, svg_name(path)] if path.suffix == ".cgm" else [path]
+        for name in (*names, *map(partial_name, names)):
             if not self._force and os.path.lexists(name):
                 raise FileExistsError(f"{name} exists; force=True or --force replaces it")

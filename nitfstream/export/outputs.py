@@ -5,12 +5,21 @@ from pathlib import Path
 
 from nitfstream.errors import NitfError
 from nitfstream.export.images import FORMATS, ImageFile
+from nitfstream.export.svg import svg_lines
+from nitfstream.format.cgm.picture import picture_of
+from nitfstream.format.cgm.shapes import Colour
+from nitfstream.format.header import Header
+from nitfstream.limits import METAFILE_BYTES
 from nitfstream.parser.events import Event, SegmentData
 from nitfstream.raster.view import View
 
 
 def partial_name(path: Path) -> Path:
     return path.with_suffix(f".partial{path.suffix}")
+
+
+def svg_name(path: Path) -> Path:
+    return path.with_suffix(".svg")
 
 
 class Output:
@@ -22,6 +31,10 @@ class Output:
         self.stack = contextlib.ExitStack()
         # Unlinking first means that nothing is written through a link left under that name.
         partial_name(path).unlink(missing_ok=True)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path] if self.path else []
 
     def take(self, event: Event) -> None:
         raise NotImplementedError
@@ -67,6 +80,50 @@ class DataOutput(Output):
         assert self.path is not None
         with self.path.open("r+b") as file:
             file.write(start)
+
+
+class MetafileOutput(DataOutput):
+    """A CGM graphic as it is stored, and beside it as SVG if it shows anything."""
+
+    def __init__(self, path: Path, subheader: Header, background: Colour | None) -> None:
+        super().__init__(path)
+        self.losses: list[str] = []
+        """Why the SVG is not all that was meant."""
+        self._subheader, self._background = subheader, background
+        self._svg: Path | None = None
+        partial_name(svg_name(path)).unlink(missing_ok=True)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*super().paths, *([self._svg] if self._svg else ())]
+
+    def complete(self) -> None:
+        assert self.path is not None
+        with self.path.open("rb") as file:
+            picture = picture_of(self._subheader, file.read(METAFILE_BYTES + 1))
+        self.losses = list(picture.losses())
+        if picture.shapes or self._svg:
+            self._svg = self._svg or partial_name(svg_name(self.final))
+            lines = svg_lines(self._subheader, picture.shapes, self._background)
+            with self._svg.open("w", encoding="utf-8") as svg:
+                svg.writelines(f"{line}\n" for line in lines)
+
+    def overwrite(self, start: bytes) -> None:
+        super().overwrite(start)
+        self.complete()
+        self.rename(is_whole=self.has_ended)
+
+    def revise(self, subheader: Header) -> None:
+        """A trailer may bring another position or marking."""
+        if bytes(subheader) != bytes(self._subheader):
+            self._subheader = subheader
+            self.complete()
+
+    def rename(self, *, is_whole: bool) -> None:
+        super().rename(is_whole=is_whole)
+        if self._svg:
+            final = svg_name(self.final)
+            self._svg = self._svg.replace(final if is_whole else partial_name(final))
 
 
 class ImageOutput(Output):

@@ -1,45 +1,33 @@
-"""A picture of a whole file: its segments in their places (2500C 5.3), between security banners."""
+"""A picture of a whole file, from its images as they arrive and from what is laid over them."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.format.header import NITF20, Header
-from nitfstream.format.marking import classification, highest_marking, rank
-from nitfstream.format.placement import Position, extent, levels, positions
+from nitfstream.format.cgm.shapes import Box
+from nitfstream.format.header import Header
+from nitfstream.format.placement import background, positions
 from nitfstream.format.segments import SegmentKind
-from nitfstream.limits import MIB
-from nitfstream.parser.events import (
-    Event,
-    SegmentData,
-    SegmentStart,
-    so_far,
-)
+from nitfstream.limits import METAFILE_BYTES, MIB
+from nitfstream.parser.events import Event, SegmentData, SegmentStart, so_far
 from nitfstream.parser.options import temporary_spool
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
-from nitfstream.raster.overlays import Overlay, overlay_for
+from nitfstream.raster.drawing.canvas import Canvas
+from nitfstream.raster.overlays import KINDS, overlay_for
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.reduction import Reduction
+from nitfstream.raster.scene import Figure, compose
 from nitfstream.raster.view import View, bears_on_ended_images
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
 _LARGEST_LEVEL = 4096
-_BANNER_HEIGHT = 22
-_FONT_SIZE = 14
-_BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
-_NOT_DRAWN = {
-    SegmentKind.GRAPHIC: "CGM graphic",
-    SegmentKind.SYMBOL: "symbol",
-    SegmentKind.LABEL: "label",
-}
 
 
 @dataclass
@@ -49,13 +37,6 @@ class _Layer:
     reduction: Reduction | None = None
 
 
-class _Piece(NamedTuple):
-    at: int
-    """Its place among the file's segments."""
-    size: tuple[int, int]
-    draw: Callable[[], Image.Image]
-
-
 class Preview:
     """Takes the events of one file. `draw` shows whatever has arrived."""
 
@@ -63,7 +44,10 @@ class Preview:
         self._file = file
         self._size = size
         self._layers: list[_Layer] = []
-        self._overlays: dict[int, Overlay] = {}
+        # By place among the segments, the data of each graphic, symbol and label.
+        self._overlays: dict[int, bytearray] = {}
+        self._room = file.limits.metadata_bytes
+        self._not_kept: set[int] = set()
         self._factor = 1
 
     def take(self, event: Event) -> None:
@@ -76,10 +60,10 @@ class Preview:
                         event.index, View(Selection(fit=self._size), event.index, temporary_spool)
                     )
                 )
-            case SegmentStart() if overlay := overlay_for(event.header):
-                self._overlays[len(file.segments)] = overlay
-            case SegmentData() if overlay := self._overlays.get(len(file.segments)):
-                overlay.add(event.raw)
+            case SegmentStart() if event.kind in KINDS:
+                self._overlays[len(file.segments)] = bytearray()
+            case SegmentData() if event.kind in KINDS:
+                self._keep(len(file.segments), event.raw)
         for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
             for piece in layer.view.pieces(event):
                 self._add(layer, piece)
@@ -95,31 +79,49 @@ class Preview:
                 yield f"image {layer.index}: {layer.view.shortfall()}"
 
     @property
-    def _header(self) -> Header:
-        return self._file.header
+    def headers(self) -> list[Header]:
+        """The file's header, and then the subheader of each segment that has begun."""
+        return [self._file.header, *(segment.header for segment in self._file.begun)]
 
-    @property
-    def _subheaders(self) -> list[Header]:
-        return [segment.header for segment in self._file.begun]
+    def draw(self) -> tuple[Image.Image, list[str]]:
+        """The scene, and what it leaves out apart from the `faults`."""
+        header, *subheaders = self.headers
+        layers = self._shown()
+        shown = {layer.index for layer in layers}
+        remarks = [
+            f"image {layer.index} is not drawn: its IREP is NODISPLY"
+            for layer in self._layers
+            if layer.view.is_whole and layer.index not in shown
+        ]
+        overlays = {at: overlay_for(subheaders[at], data) for at, data in self._overlay_data()}
+        figures = list(_image_figures(layers, subheaders))
+        figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
+        scene = compose(subheaders, figures, background(header), self._size)
+        segments = self._file.begun
+        for at, overlay in overlays.items():
+            losses = overlay.losses
+            if at in self._not_kept:
+                limit = self._file.limits.metadata_bytes
+                losses = [f"it is not drawn in full, as metadata_bytes = {limit:,}"]
+            remarks += (f"{segments[at].kind} {segments[at].index}: {loss}" for loss in losses)
+        return scene, remarks
 
-    def remarks(self) -> Iterator[str]:
-        """What the picture leaves out of a sound file."""
-        shown = {layer.index for layer in self._shown()}
-        for layer in self._layers:
-            if layer.view.is_whole and layer.index not in shown:
-                yield f"image {layer.index} is not drawn: its IREP is NODISPLY"
-        counts = Counter(header.kind for header in self._subheaders)
-        counts -= Counter(each.header.kind for each in self._overlays.values() if each.size)
-        for kind, name in _NOT_DRAWN.items():
-            if count := counts[kind]:
-                yield f"{count} {name}{' is' if count == 1 else 's are'} not drawn"
+    def _keep(self, at: int, data: bytes) -> None:
+        # One byte more than is read of a metafile shows that there is more.
+        data = data[: METAFILE_BYTES + 1 - len(self._overlays[at])]
+        if len(data) > self._room:
+            self._not_kept.add(at)
+            data = data[: self._room]
+        self._overlays[at] += data
+        self._room -= len(data)
 
-    def draw(self) -> Image.Image:
-        headers = [self._header, *self._subheaders]
-        marking = highest_marking(headers)
-        colour = _BANNER_COLOURS.get(classification(max(headers, key=rank)) or "", "#555555")
-        footer = marking if self.is_whole else f"{marking} (incomplete or damaged)"
-        return _between_banners(self._scene(), marking, footer, colour)
+    def _overlay_data(self) -> Iterator[tuple[int, bytes]]:
+        """As the trailer leaves it."""
+        late = {segment.offset: start for segment, start in self._file.late_data()}
+        segments = self._file.begun
+        for at, data in self._overlays.items():
+            start = late.get(segments[at].offset, b"")
+            yield at, start + data[len(start) :]
 
     def _add(self, layer: _Layer, piece: Piece) -> None:
         if not layer.reduction:
@@ -145,45 +147,11 @@ class Preview:
         layers = [layer for layer in self._layers if layer.reduction]
         return [layer for layer in layers if layer.view.header.irep != "NODISPLY"] or layers
 
-    def _scene(self) -> Image.Image:
-        # Images come first in a file, so an image's index is also its place among the segments.
-        places = [place or (0, 0) for place in positions(self._subheaders)]
-        layers = self._shown()
-        pieces = list(_image_pieces(layers, places))
-        pieces += (_Piece(at, o.size, o.draw) for at, o in self._overlays.items() if o.size)
-        pieces.sort(key=lambda piece: _display_level(self._subheaders[piece.at]))
-        boxes = [_box(piece.size, places[piece.at]) for piece in pieces]
-        rows, cols = (1, 1) if layers else extent(self._subheaders)
-        lefts, tops, rights, bottoms = zip((0, 0, cols or 1, rows or 1), *boxes, strict=True)
-        left, top = min(lefts), min(tops)
-        width, height = max(rights) - left, max(bottoms) - top
-        factor = -(-max(width, height) // self._size)
-        background = None if self._header.version == NITF20 else self._header.fbkgc
-        size = (-(-width // factor), -(-height // factor))
-        scene = Image.new("RGB", size, tuple(background or (0, 0, 0)))
-        for piece, box in zip(pieces, boxes, strict=True):
-            x0, y0, x1, y1 = (
-                -((origin - edge) // factor)
-                for edge, origin in zip(box, (left, top) * 2, strict=True)
-            )
-            if x1 > x0 and y1 > y0:
-                fitted = piece.draw().resize((x1 - x0, y1 - y0), Image.Resampling.BILINEAR)
-                scene.paste(fitted, (x0, y0), fitted)
-        return scene
 
-
-def _display_level(subheader: Header) -> int:
-    own = levels(subheader)
-    return (own.display or 0) if own else 0
-
-
-def _box(size: tuple[int, int], place: Position) -> tuple[int, int, int, int]:
-    (width, height), (row, col) = size, place
-    return col, row, col + width, row + height
-
-
-def _image_pieces(layers: list[_Layer], places: list[Position]) -> Iterator[_Piece]:
+def _image_figures(layers: list[_Layer], subheaders: list[Header]) -> Iterator[Figure]:
     """Segments of one form in one column are parts of one image, and share their stretch."""
+    # Images come first in a file, so an image's index is also its place among the segments.
+    places = [place or (0, 0) for place in positions(subheaders)]
     parts, alike = [], defaultdict(list)
     for layer in layers:
         assert layer.reduction
@@ -195,21 +163,9 @@ def _image_pieces(layers: list[_Layer], places: list[Position]) -> Iterator[_Pie
             alike[form].append(result)
     stretches = {form: fit_stretch(results) for form, results in alike.items()}
     for layer, (result, form, fixed) in zip(layers, parts, strict=True):
-        size = layer.view.header.ncols, layer.view.window.height
-        yield _Piece(layer.index, size, partial(_picture, *result, fixed or stretches[form]))
+        box = Box(0, 0, layer.view.header.ncols, layer.view.window.height)
+        yield Figure(layer.index, box, partial(_paint, *result, fixed or stretches[form], box))
 
 
-def _picture(values: Pixels, opacity: Pixels, stretch: Stretch) -> Image.Image:
-    return Image.fromarray(to_rgba(values, opacity, stretch))
-
-
-def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) -> Image.Image:
-    """The picture is widened rather than a marking cut."""
-    font = ImageFont.load_default(_FONT_SIZE)
-    width = max(scene.width, int(font.getlength(footer)) + _BANNER_HEIGHT)
-    picture = Image.new("RGB", (width, scene.height + 2 * _BANNER_HEIGHT), colour)
-    picture.paste(scene, ((width - scene.width) // 2, _BANNER_HEIGHT))
-    pen = ImageDraw.Draw(picture)
-    for text, top in ((header, 0), (footer, picture.height - _BANNER_HEIGHT)):
-        pen.text((width / 2, top + _BANNER_HEIGHT / 2), text, "white", font, anchor="mm")
-    return picture
+def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: Canvas) -> None:
+    canvas.place(Image.fromarray(to_rgba(values, opacity, stretch)), box)

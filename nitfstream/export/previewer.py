@@ -6,10 +6,12 @@ from pathlib import Path
 
 from nitfstream import notices
 from nitfstream.errors import FormatError, UsageError
+from nitfstream.export.banners import marked_picture
 from nitfstream.export.outputs import partial_name
 from nitfstream.export.preview import Preview
 from nitfstream.parser.events import Event, FileStart, SegmentData, so_far
 from nitfstream.parser.selection import Selection
+from nitfstream.raster.overlays import KINDS
 from nitfstream.streams.consumers import (
     BuiltIn,
     Want,
@@ -23,6 +25,7 @@ from nitfstream.transport.sources import is_path
 
 USUAL_SIZE = 1600
 SIZES = range(16, 8193)
+_JPEG_SUFFIXES = ".jpg", ".jpeg"
 
 
 class Previewer(BuiltIn):
@@ -42,7 +45,9 @@ class Previewer(BuiltIn):
     _takes_every_byte = False
     _renames_partial = True
 
-    def __init__(self, target: Sink, *, size: int = USUAL_SIZE, force: bool = False) -> None:
+    def __init__(
+        self, target: Sink, *, size: int = USUAL_SIZE, banners: bool = True, force: bool = False
+    ) -> None:
         if size not in SIZES:
             raise UsageError(f"size is {size!r}, expected {SIZES[0]} to {SIZES[-1]} pixels")
         check_free(target, force)
@@ -50,8 +55,11 @@ class Previewer(BuiltIn):
         # A pipe cannot be read again, so fail now and not after it.
         if self._path and not os.path.isdir(self._path.parent):
             raise FileNotFoundError(f"there is no folder {self._path.parent}")
-        self._target, self._size = target, size
         self._selection = Selection(fit=size)
+        self._target, self._size, self._banners = target, size, banners
+        # An open file has a name, and a URL is one.
+        name = target if isinstance(target, str) else getattr(target, "name", "")
+        self._is_jpeg = str(self._path or name).lower().endswith(_JPEG_SUFFIXES)
         self._preview: Preview | None = None
 
     def take(self, event: Event, /) -> None:
@@ -69,17 +77,23 @@ class Previewer(BuiltIn):
         if (error or faults) and self._renames_partial:
             # A stream has no name that could tell a part from a whole, so it gets nothing.
             target = partial_name(self._path) if self._path else io.BytesIO()
-        picture = io.BytesIO()
-        preview.draw().save(picture, "PNG")
+        scene, remarks = preview.draw()
+        picture = marked_picture(
+            scene,
+            preview.headers,
+            is_whole=preview.is_whole,
+            banners=self._banners,
+            as_jpeg=self._is_jpeg,
+        )
         with open_output(target) as sink:
-            sink.write(picture.getvalue())
+            sink.write(picture)
             sink.flush()
-        for remark in [*(faults if error else ()), *preview.remarks()]:
+        for remark in [*(faults if error else ()), *remarks]:
             notices.warn(remark)
         if faults and not error:
             raise FormatError("; ".join(faults))
 
     def _wants(self, event: Event) -> Want:
-        if isinstance(event, SegmentData) and event.kind in ("graphic", "symbol", "label"):
+        if isinstance(event, SegmentData) and event.kind in KINDS:
             return Want.BYTES
         return pixels_of(self._selection, event)

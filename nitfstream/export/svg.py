@@ -18,6 +18,7 @@ from nitfstream.format.cgm.shapes import (
     Text,
     bounds,
     foreground,
+    without_controls,
 )
 from nitfstream.format.header import Header
 from nitfstream.format.marking import marking
@@ -28,8 +29,9 @@ _FONTS: dict[Family, tuple[str, float]] = {
     "serif": ("Times, 'Times New Roman', 'Liberation Serif', serif", 0.662),
     "monospace": ("'Liberation Mono', Menlo, Consolas, monospace", 0.659),
 }
-# Room for letters that are taller than a capital.
 _MARGIN = 2
+# Room for accents and brackets, in heights of a capital.
+_HEADROOM = 0.3
 _FLAT = 1e-3
 
 
@@ -39,7 +41,8 @@ def svg_lines(
     """The document. Its units are pixels, counted from where SLOC, SBND1 and SBND2 are."""
     row, col = subheader.sloc or (0, 0)
     box = (bounds(shapes) or Box(0, 0, 1, 1)).moved(row, col)
-    x, y = box.left - _MARGIN, box.top - _MARGIN
+    tallest = max((shape.height for shape in shapes if isinstance(shape, Text)), default=0)
+    x, y = box.left - _MARGIN, box.top - _MARGIN - round(tallest * _HEADROOM)
     width, height = box.right + _MARGIN - x, box.bottom + _MARGIN - y
     size = f'width="{width}" height="{height}"'
     yield '<?xml version="1.0" encoding="UTF-8"?>'
@@ -150,5 +153,4 @@ def _colour(colour: Colour | None) -> str:
 
 
 def _text(text: str) -> str:
-    """XML cannot hold control characters, even escaped."""
-    return escape("".join(letter if letter.isprintable() else " " for letter in text), quote=False)
+    return escape(without_controls(text), quote=False)

@@ -21,11 +21,11 @@ class Segment:
     offset: int
     length: int
     data: bytes | None = field(default=None, repr=False)
-    """The data field of text, a label, XML, or a DES whose layout is known. Otherwise None."""
+    """The data field of text, a label, CGM, XML, or a DES whose layout is known. Otherwise None."""
 
     @property
     def text(self) -> str | None:
-        """The content of a text segment, a label or an XML DES."""
+        """The content of a text segment, a label or an XML DES, or the words in a CGM graphic."""
         if self.data is None or not text.holds_text(self.header):
             return None
         return text.decode(self.header, self.data)

@@ -62,7 +62,7 @@ def _segment(segment: Segment) -> Description:
         described |= {
             name: plain(getattr(header, name)) for name in ("corners", "footprint", "rpc")
         }
-    if segment.kind in (SegmentKind.TEXT, SegmentKind.LABEL, SegmentKind.DES):
+    if segment.kind not in (SegmentKind.IMAGE, SegmentKind.RES):
         described["text"] = segment.text
     if segment.kind == SegmentKind.DES:
         described["fields"] = plain(segment.fields)

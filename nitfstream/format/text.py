@@ -1,9 +1,10 @@
-"""The character encodings of text segments (2500C 5.7), labels and XML DESs."""
+"""The character encodings of text segments (2500C 5.7), labels, XML DESs and graphics."""
 
 import codecs
 import re
 
 from nitfstream.errors import UsageError
+from nitfstream.format.cgm.elements import holds_metafile, words
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 
@@ -21,13 +22,15 @@ _XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})
 def holds_text(subheader: Header) -> bool:
     if subheader.kind == SegmentKind.DES:
         return subheader.desid in XML_DESIDS
-    return subheader.kind in (SegmentKind.TEXT, SegmentKind.LABEL)
+    return subheader.kind in (SegmentKind.TEXT, SegmentKind.LABEL) or holds_metafile(subheader)
 
 
 def decode(subheader: Header, data: bytes) -> str:
     """Bytes that are not valid in the encoding become U+FFFD."""
     if subheader.kind == SegmentKind.DES:
         return _decode_xml(data)
+    if holds_metafile(subheader):
+        return words(data)
     is_utf8 = subheader.kind == SegmentKind.TEXT and subheader.txtfmt == "U8S"
     return data.decode("utf-8" if is_utf8 else "latin-1", "replace")
 

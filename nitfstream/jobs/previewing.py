@@ -12,6 +12,7 @@ def preview(
     target: Sink,
     *,
     size: int = USUAL_SIZE,
+    banners: bool = True,
     force: bool = False,
     limits: Limits | None = None,
 ) -> None:
@@ -21,8 +22,11 @@ def preview(
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
-        target: The path or binary file that gets the PNG.
+        target: The path or binary file that gets the picture. It is a JPEG if its name ends in
+            .jpg or .jpeg, and otherwise a PNG.
         size: The scene is reduced until no side has more pixels than this.
+        banners: Whether to show the marking above and below the scene. It is always in the
+            picture's text.
         force: Whether to replace a file that exists.
         limits: Bounds on the memory and disk that a file may ask for.
 
@@ -37,6 +41,6 @@ def preview(
         >>> picture.getvalue()[1:4]
         b'PNG'
     """
-    previewer = Previewer(target, size=size, force=force)
+    previewer = Previewer(target, size=size, banners=banners, force=force)
     previewer._renames_partial = False
     run(source, previewer, limits=limits)

@@ -10,12 +10,14 @@ An `Anomaly` may come between any two of these. Invariants:
 - A fault inside a data field costs that field at most, as long as the lengths say where it ends.
 """
 
+from collections import Counter
 from collections.abc import Generator, Iterable
 from dataclasses import replace
 
 from nitfstream.codecs.splitting import Note
 from nitfstream.errors import FormatError, NitfError, TruncatedError
 from nitfstream.format import text, trailer
+from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.contents import Segment, is_overflow
 from nitfstream.format.extensions import has_des_data_layout
 from nitfstream.format.fields.record import label
@@ -58,7 +60,8 @@ class FileWalk:
         self._place = "file header"
         self._field: DataField | None = None
         self._provisional: Provisional | None = None
-        self._kept_bytes = 0
+        # Graphics are counted apart, lest they use up the room of the TREs and XML after them.
+        self._kept_bytes: Counter[bool] = Counter()
 
     def run(self) -> Events:
         try:
@@ -239,10 +242,11 @@ class FileWalk:
         limit = self._options.limits.metadata_bytes
         if is_trailer and field.length > trailer.LONGEST:
             return None
-        if not is_trailer and self._kept_bytes + field.length > limit:
+        is_graphic = holds_metafile(header)
+        if not is_trailer and self._kept_bytes[is_graphic] + field.length > limit:
             yield self._anomaly(Note(NOT_KEPT, f"not decoded, as metadata_bytes = {limit:,}"))
             return None
-        self._kept_bytes += field.length
+        self._kept_bytes[is_graphic] += field.length
         data = bytearray()
         while len(data) < field.length and (yield from field.has(1)):
             run = field.inbox.run(0)[: field.length - len(data)]

@@ -1,12 +1,24 @@
-"""The bitmap symbols and the labels of NITF 2.0, as pictures to lay over the images."""
+"""What is laid over the images: CGM graphics, and the symbols and labels of NITF 2.0."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from numpy.typing import NDArray
+from PIL import Image
 
+from nitfstream.errors import LimitError
+from nitfstream.format.cgm.elements import holds_metafile
+from nitfstream.format.cgm.fonts import Font
+from nitfstream.format.cgm.picture import picture_of
+from nitfstream.format.cgm.shapes import Area, Box, Path, Shape, Text, bounds, without_controls
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.limits import DRAWING_PER_BYTE
+from nitfstream.raster.drawing.canvas import Canvas
+
+KINDS = SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL
 
 _CLEAR, _BLACK, _WHITE = (0, 0, 0, 0), (0, 0, 0, 255), (255, 255, 255, 255)
 # By SCOLOR, the colours of a 0 and a 1.
@@ -19,82 +31,144 @@ _INKS = {
     "B": (_CLEAR, (0, 0, 255, 255)),
     "Y": (_CLEAR, (255, 255, 0, 255)),
 }
-_USUAL_CELL_HEIGHT = 12
+# By SCOLOR, the bytes in an entry of DLUT.
+_ENTRY_BYTES = {"C": 3, "G": 1}
+_DEEPEST_BITMAP = 8
+
+_USUAL_CELL_HEIGHT = 14
+_CAPITAL_IN_CELL, _BASELINE_IN_CELL = 0.7, 0.78
 _LONGEST_LABEL = 999
 
 
 class Overlay(ABC):
     """It keeps its bytes, and makes the much larger picture only when asked."""
 
-    def __init__(self, header: Header, most_bytes: int) -> None:
+    def __init__(self, header: Header, data: bytes) -> None:
         self.header = header
-        self._most_bytes = most_bytes
-        self._data = bytearray()
-
-    def add(self, data: bytes) -> None:
-        self._data += data[: self._most_bytes - len(self._data)]
+        self.losses: list[str] = []
+        """Why it is not shown as it was meant. The list is complete once it has been painted."""
+        self._data = data
 
     @property
     @abstractmethod
-    def size(self) -> tuple[int, int] | None:
-        """Width and height, or None if there is too little data to draw."""
+    def box(self) -> Box | None:
+        """The pixels that it reaches, counted from its position. None if it shows nothing."""
 
     @abstractmethod
-    def draw(self) -> Image.Image: ...
+    def paint(self, canvas: Canvas) -> None: ...
 
 
-def overlay_for(header: Header) -> Overlay | None:
-    """None for a segment that cannot be drawn."""
+def overlay_for(header: Header, data: bytes) -> Overlay:
+    """`header` is that of a segment of one of the `KINDS`."""
     if header.kind == SegmentKind.LABEL:
-        return _Label(header, _LONGEST_LABEL)
-    if header.kind == SegmentKind.SYMBOL and (header.stype, header.nbpp) == ("B", 1):
-        pixels = (header.nlips or 0) * (header.npixpl or 0)
-        if pixels > 0 and header.nlips > 0 and header.scolor in _INKS and not header.srot:
-            return _Bitmap(header, -(-pixels // 8))
-    return None
+        return _Label(header, data[:_LONGEST_LABEL])
+    return (_Metafile if holds_metafile(header) else _Bitmap)(header, data)
+
+
+class _Drawing(Overlay):
+    def paint(self, canvas: Canvas) -> None:
+        canvas.effort.left += len(self._data) * DRAWING_PER_BYTE
+        try:
+            canvas.paint(self._shapes())
+        except LimitError as error:
+            self.losses.append(f"it is drawn only in part, as {error}")
+
+    @abstractmethod
+    def _shapes(self) -> list[Shape]: ...
+
+
+class _Metafile(_Drawing):
+    @cached_property
+    def box(self) -> Box | None:
+        picture = picture_of(self.header, self._data)
+        self.losses += picture.losses()
+        return bounds(picture.shapes)
+
+    def _shapes(self) -> list[Shape]:
+        return picture_of(self.header, self._data).shapes
+
+
+class _Label(_Drawing):
+    """LLOC is the top left corner of a row of cells, LCW wide and LCH high, one for each letter."""
+
+    @cached_property
+    def box(self) -> Box | None:
+        width, height = self._size()
+        return Box(0, 0, width, height) if self._data else None
+
+    def _shapes(self) -> list[Shape]:
+        # The conformance files spell black as (1, 1, 1), so all zeros is taken for no colour.
+        shapes: list[Shape] = []
+        if any(self.header.lbc):
+            width, height = self._size()
+            corners = (0, 0), (width, 0), (width, height), (0, height)
+            shapes.append(Area((Path(corners, is_closed=True),), tuple(self.header.lbc)))
+        return shapes + (list(self._letters()) if any(self.header.ltc) else [])
+
+    def _cell(self) -> tuple[int, int]:
+        """A width of 0 leaves each letter its own."""
+        return max(0, self.header.lcw or 0), max(0, self.header.lch or 0) or _USUAL_CELL_HEIGHT
+
+    def _size(self) -> tuple[int, int]:
+        width, height = self._cell()
+        return width * len(self._data) or int(sum(t.length for t in self._letters())) + 1, height
+
+    def _letters(self) -> Iterator[Text]:
+        width, height = self._cell()
+        letters, colour = without_controls(self._data.decode("latin-1")), tuple(self.header.ltc)
+        capital, baseline = round(height * _CAPITAL_IN_CELL), round(height * _BASELINE_IN_CELL)
+        if not width:
+            yield Text((0, baseline), letters, colour, capital, Font())
+            return
+        font = Font("monospace")
+        capital = min(capital, int(width / font.advance(" ")))
+        indent = (width - capital * font.advance(" ")) / 2
+        for at, letter in enumerate(letters):
+            yield Text((at * width + indent, baseline), letter, colour, capital, font)
 
 
 class _Bitmap(Overlay):
-    @property
-    def size(self) -> tuple[int, int] | None:
-        is_whole = len(self._data) == self._most_bytes
-        return (self.header.npixpl, self.header.nlips) if is_whole else None
+    """One string of bits, with no padding between rows. SROT turns objects, and not bitmaps."""
 
-    def draw(self) -> Image.Image:
-        rows, cols = self.header.nlips, self.header.npixpl
-        # Rows are not padded to whole bytes.
-        bits = np.unpackbits(np.frombuffer(self._data, np.uint8), count=rows * cols)
-        inks = np.array(_INKS[self.header.scolor], np.uint8)
-        return Image.fromarray(inks[bits.reshape(rows, cols)])
-
-
-class _Label(Overlay):
-    @property
-    def size(self) -> tuple[int, int] | None:
-        if not self._data:
+    @cached_property
+    def box(self) -> Box | None:
+        if cause := self._obstacle():
+            self.losses.append(f"it is not drawn, as {cause}")
             return None
-        *_, right, bottom = self._font().getbbox(self._text())
-        return max(1, int(right)), max(self._cell_height(), int(bottom))
+        header = self.header
+        rows = min(header.nlips, 8 * len(self._data) // (header.npixpl * header.nbpp))
+        if rows < header.nlips:
+            self.losses.append(f"its data holds only {rows} of its {header.nlips} rows")
+        return Box(0, 0, header.npixpl, rows) if rows else None
 
-    def draw(self) -> Image.Image:
-        assert self.size
-        letters = Image.new("L", self.size)
-        ImageDraw.Draw(letters).text((0, 0), self._text(), 255, self._font())
-        picture = Image.new("RGBA", self.size, _ink(self.header.ltc))
-        picture.putalpha(letters)
-        ground = Image.new("RGBA", self.size, _ink(self.header.lbc))
-        return Image.alpha_composite(ground, picture)
+    def paint(self, canvas: Canvas) -> None:
+        assert self.box
+        shape = self.box.bottom, self.box.right, self.header.nbpp
+        bits = np.unpackbits(np.frombuffer(self._data, np.uint8), count=int(np.prod(shape)))
+        values = np.packbits(bits.reshape(shape), axis=2)[..., 0] >> (8 - self.header.nbpp)
+        colours = self._colours()
+        if values.max() >= len(colours):
+            self.losses.append(f"values beyond its {len(colours)} colours are left clear")
+        palette = np.concatenate([colours, np.zeros((256, 4), np.uint8)])
+        canvas.place(Image.fromarray(palette[values]), self.box)
 
-    def _text(self) -> str:
-        return "".join(c if c.isprintable() else " " for c in self._data.decode("latin-1"))
+    def _obstacle(self) -> str | None:
+        header = self.header
+        if header.stype == "O":
+            return f"it is object {header.snum} of a table of shapes that the file does not hold"
+        if header.stype != "B":
+            return f"STYPE {header.stype!a} is not known"
+        rows, cols, depth = (each or 0 for each in (header.nlips, header.npixpl, header.nbpp))
+        if min(rows, cols, depth) < 1 or depth > _DEEPEST_BITMAP:
+            return f"no bitmap has {rows} x {cols} pixels of {depth} bits"
+        return None if len(self._colours()) else f"SCOLOR {header.scolor!a} gives it no colours"
 
-    def _cell_height(self) -> int:
-        return max(0, self.header.lch or 0) or _USUAL_CELL_HEIGHT
-
-    def _font(self) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-        return ImageFont.load_default(self._cell_height())
-
-
-def _ink(colour: tuple[int, int, int] | None) -> tuple[int, int, int, int]:
-    """The conformance files spell black as (1, 1, 1), so all zeros is taken for no colour."""
-    return (*colour, 255) if colour and any(colour) else _CLEAR
+    def _colours(self) -> NDArray[np.uint8]:
+        """Red, green, blue and opacity for each value."""
+        header = self.header
+        if header.scolor in _ENTRY_BYTES and header.dlut:
+            entries = np.frombuffer(header.dlut, np.uint8).reshape(-1, _ENTRY_BYTES[header.scolor])
+            colours = np.full((len(entries), 4), 255, np.uint8)
+            colours[:, :3] = entries
+            return colours
+        return np.array(_INKS.get(header.scolor, ()), np.uint8)

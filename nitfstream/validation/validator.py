@@ -1,8 +1,9 @@
 """`Validator`: the consumer that hands events to the rules."""
 
 from nitfstream.errors import FormatError, LimitError, NitfError, TruncatedError, UnsupportedError
+from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.contents import Segment
-from nitfstream.format.rules import bands, images, overlays, security
+from nitfstream.format.rules import bands, graphics, images, overlays, security
 from nitfstream.format.rules.findings import Finding, Findings, Part, Tally
 from nitfstream.format.segments import SegmentKind
 from nitfstream.parser.events import (
@@ -138,6 +139,8 @@ class _File:
             self._data = None
         if end.kind == SegmentKind.TEXT and end.segment.data:
             yield from texts.check(part, end.segment.data, end.offset - end.length)
+        elif holds_metafile(part.header) and end.segment.data:
+            yield from graphics.check(part, end.segment.data, end.offset - end.length)
 
     def _check_headers(self) -> Findings:
         file, segments = self._file, [*map(_part, self._so_far.segments)]

@@ -1,8 +1,6 @@
 """What the writer takes from a metafile: its bounding box, and whether others can read it."""
 
-import warnings
-
-from nitfstream.errors import NitfWarning
+from nitfstream import notices
 from nitfstream.format.cgm.picture import read_picture
 from nitfstream.format.cgm.shapes import Box, bounds
 from nitfstream.format.header import Header
@@ -45,7 +43,7 @@ def warn_of_faults(header: Header, data: bytes) -> None:
 
 
 def _warn(header: Header, text: str) -> None:
-    warnings.warn(f"the graphic at display level {header.sdlvl} {text}", NitfWarning, stacklevel=2)
+    notices.warn(f"the graphic at display level {header.sdlvl} {text}")
 
 
 def _least_corner(header: Header, manifest: Manifest) -> Position:

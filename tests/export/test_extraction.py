@@ -45,7 +45,8 @@ def test_corpus_files_come_out_as_expected(corpus, name, tmp_path):
         paths = list(tmp_path.glob(f"{segment['kind']}-{segment['index']}.*"))
         if segment["kind"] != "image":
             assert paths or segment["kind"] == "des"
-            assert all(digest(np.fromfile(path, "u1")) == segment["sha256"] for path in paths)
+            for path in (path for path in paths if path.suffix != ".svg"):
+                assert digest(np.fromfile(path, "u1")) == segment["sha256"]
         elif segment["pixels"]["check"] == "exact":
             assert digest(load(*paths)) == segment["pixels"]["sha256"]
 

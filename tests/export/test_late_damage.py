@@ -33,9 +33,9 @@ def test_extract(file, block, tmp_path):
 
 
 def test_preview(file, block):
-    preview = preview_of(file)
-    assert not preview.is_whole
-    assert list(preview.faults()) == [f"image 0: {GOOD[block]}"]
+    picture, said = preview_of(file)
+    assert "Warning" in picture.text
+    assert said[-1] == f"image 0: {GOOD[block]}"
 
 
 def test_xarray(file, block, tmp_path):

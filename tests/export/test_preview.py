@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -88,17 +90,19 @@ def test_five_overlaid_images(corpus):
     for segment in metadata.segments:
         if segment.kind in ("symbol", "label"):
             row, col = metadata.position(segment)
+            if segment.kind == "symbol" and segment.header.stype == "C":
+                row, col = row + 35, col + 50  # Its one text stands on (50, 50).
             for picture in (drawn, expected):
                 picture[row : row + 18, col : col + 35] = 0
     assert np.array_equal(drawn, expected)
-    assert list(preview_of(data).remarks()) == ["1 symbol is not drawn"]
+    assert preview_of(data)[1] == []
 
 
 def test_the_banner_shows_the_highest_classification():
     subheader, data = flat(0, 1, 300)
-    plain = preview_of(nitf_file(images=[(subheader, data)])).draw()
+    plain = preview_of(nitf_file(images=[(subheader, data)]))[0]
     secret = subheader.replace(SECURITY, b"S" + SECURITY[1:])
-    marked = preview_of(nitf_file(images=[(secret, data)])).draw()
+    marked = preview_of(nitf_file(images=[(secret, data)]))[0]
     assert (plain.getpixel((0, 0)), marked.getpixel((0, 0))) == ((0, 122, 51), (200, 16, 46))
     lettering = [(np.asarray(image)[:BANNER] > 220).all(axis=2).sum() for image in (plain, marked)]
     assert lettering[0] > lettering[1] > 0
@@ -110,16 +114,36 @@ def test_nodisply_is_drawn_only_when_alone():
     assert scene(nitf_file(images=[other, hidden]))[0, 0, 0] == 5
 
 
-def test_graphics_alone(corpus):
-    result = preview_of((corpus / "jitc-2.1/i_3051e.ntf").read_bytes())
-    assert list(result.remarks()) == ["1 CGM graphic is not drawn"]
-    background = ns.read_metadata(corpus / "jitc-2.1/i_3051e.ntf").header.fbkgc
-    picture = result.draw()
-    assert picture.getpixel((picture.width // 2, picture.height // 2)) == tuple(background)
+def test_a_speck_is_enlarged():
+    found = scene(image_file([10, 20, 30, 40, 50, 60], 2, 3))[..., 0]
+    assert np.array_equal(found, np.kron([[10, 20, 30], [40, 50, 60]], np.ones((42, 42))))
+    assert scene(image_file([7], 1, 1), 16).shape == (16, 16, 3)
+
+
+def test_the_background_of_late_nitf_20():
+    sink = io.BytesIO()
+    ns.write(sink, np.zeros((9, 9), "u1"), version="2.0", iloc=(5, 5))
+    assert tuple(scene(on_blue(sink.getvalue()))[0, 0]) == (0, 0, 255)
+
+
+def test_without_banners_the_marking_is_in_the_text():
+    subheader, data = flat(0, 20, 30)
+    file = nitf_file(images=[(subheader.replace(SECURITY, b"S" + SECURITY[1:]), data)])
+    picture, _ = preview_of(file, banners=False)
+    assert (picture.size, picture.text) == ((30, 20), {"Marking": "SECRET"})
+    assert preview_of(file[:-99], banners=False)[0].text["Warning"] == "incomplete or damaged"
+
+
+@pytest.mark.parametrize("name", ["thumb.jpg", "THUMB.JPEG"])
+def test_a_target_named_jpg_is_a_jpeg(tmp_path, name):
+    ns.preview(nitf_file(images=[flat(99, 20, 30)]), tmp_path / name, banners=False)
+    with Image.open(tmp_path / name) as picture:
+        assert (picture.format, picture.info["comment"]) == ("JPEG", b"UNCLASSIFIED")
+        assert picture.getpixel((5, 5)) == (99, 99, 99)
 
 
 def test_an_image_with_no_width_is_reported():
     subheader = image_subheader(7, 9).replace(b"00000009INT", b"        INT")
-    result = preview_of(nitf_file(images=[(subheader, bytes(63))]))
-    assert not result.is_whole
-    assert "NCOLS" in next(result.faults())
+    picture, (*_, error) = preview_of(nitf_file(images=[(subheader, bytes(63))]))
+    assert "Warning" in picture.text
+    assert "NCOLS" in error

@@ -1,23 +1,27 @@
 """The preview of a file, and the scene between its banners."""
 
-import numpy as np
+import io
+import warnings
 
-from nitfstream.export.preview import Preview
-from nitfstream.parser.events import so_far
-from tests.support import (
-    events_until_error,
-)
+import numpy as np
+from PIL import Image
+
+import nitfstream as ns
+from tests.support import chunks
 
 BANNER = 22
 
 
-def preview_of(data, size=1600):
-    events, _ = events_until_error(data)
-    result = Preview(so_far(events[0]), size)
-    for event in events:
-        result.take(event)
-    return result
+def preview_of(data, size=1600, **options):
+    """The picture, and what was said of it in warnings and in an error."""
+    target, errors = io.BytesIO(), []
+    with warnings.catch_warnings(record=True, action="always") as said:
+        try:
+            ns.preview(chunks(data), target, size=size, **options)
+        except ns.NitfError as error:
+            errors.append(str(error))
+    return Image.open(target), [str(each.message) for each in said] + errors
 
 
 def scene(data, size=1600):
-    return np.asarray(preview_of(data, size).draw())[BANNER:-BANNER]
+    return np.asarray(preview_of(data, size, banners=False)[0])

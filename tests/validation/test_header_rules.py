@@ -13,6 +13,7 @@ from tests.support import (
     restream,
     text_subheader,
 )
+from tests.support.cgm import metafile
 from tests.support.faults import plant
 
 E, W = "error", "warning"
@@ -42,9 +43,9 @@ def with_header(file, **stored):
     return raw + file[len(raw) :]
 
 
-def graphic(level=2, bounds=b"0000000000C0001000010", size=4):
+def graphic(level=2, bounds=b"0000000000C0001000010"):
     fields = b"0C" + b"0" * 13 + b"%03d000" % level + b"0" * 10 + bounds + b"0000000"
-    return b"SY" + b"GRAPHIC".ljust(30) + SECURITY + fields, bytes(size)
+    return b"SY" + b"GRAPHIC".ljust(30) + SECURITY + fields, metafile()
 
 
 CLEAN = nitf_file(images=[image()], graphics=[graphic()], texts=[(text_subheader(), b"a\r\nb")])
@@ -267,8 +268,8 @@ def test_nothing_follows_the_trailer():
 
 
 def test_text_beyond_a_limit_is_said_to_be_unchecked():
-    (finding,) = nitfstream.validate(CLEAN, limits=nitfstream.Limits(metadata_bytes=1))
-    assert (finding.severity, finding.segment) == (W, "text 0")
+    findings = nitfstream.validate(CLEAN, limits=nitfstream.Limits(metadata_bytes=1))
+    assert [(f.severity, f.segment) for f in findings] == [(W, "graphic 0"), (W, "text 0")]
 
 
 @pytest.mark.parametrize(

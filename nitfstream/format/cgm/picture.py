@@ -26,6 +26,7 @@ from nitfstream.format.cgm.shapes import (
     Text,
     bounds,
     box_around,
+    without_controls,
 )
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
@@ -51,7 +52,7 @@ class Picture(NamedTuple):
     def core(self) -> Box | None:
         """The pixels that it reaches in any reader, whatever the fonts and the ends of lines."""
         others = bounds((s for s in self.shapes if not isinstance(s, Text)), widths=False)
-        points = [(s.start[0] + 0.5, s.start[1] - 0.5) for s in self.shapes if isinstance(s, Text)]
+        points = [s.first_ink for s in self.shapes if isinstance(s, Text)]
         if others:
             left, top, right, bottom = others
             points += [(left + 0.5, top + 0.5), (right - 0.5, bottom - 0.5)]
@@ -213,7 +214,7 @@ class _Painter:
         text = Text(
             # Letters stand on the top edge of this row, as the conformance files show.
             (point[0] - 0.5, point[1] - 0.5),
-            "".join(letter if letter.isprintable() else " " for letter in string),
+            without_controls(string),
             self._settings.get(Kind.TEXT_COLOUR),
             abs(self._number(Kind.CHARACTER_HEIGHT, 0)) or _USUAL_CHARACTER_HEIGHT,
             self._fonts[index - 1] if 0 < index <= len(self._fonts) else Font(),

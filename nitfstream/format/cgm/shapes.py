@@ -30,7 +30,8 @@ HATCHES = {
 }
 """By hatch index, each (a, b) for which a line runs where a column + b row is a whole spacing."""
 
-_GROUND_ABOVE_CAPITALS = 0.15
+_GROUND_BELOW_BASELINE = 0.2
+_SIDE_BEARING = 0.15
 _ROUNDING = 1e-6
 
 
@@ -131,16 +132,25 @@ class Text(NamedTuple):
     def length(self) -> float:
         return self.height * sum(map(self.font.advance, self.letters))
 
+    @property
+    def first_ink(self) -> Point:
+        """A point that the first letter reaches in any font, however wide its side bearing."""
+        return self.start[0] + max(0.5, self.height * _SIDE_BEARING), self.start[1] - 0.5
+
     def ground(self) -> Path:
-        """The box behind the letters."""
+        """The box behind the letters. It is tight, lest it hide a frame drawn round them."""
         x, y = self.start
-        top, bottom = y - self.height * (1 + _GROUND_ABOVE_CAPITALS), y + self.height * DESCENT
-        left, right = x + 0.5, x + self.length - 0.5
-        corners = (left, top), (right, top), (right, bottom - 0.5), (left, bottom - 0.5)
-        return Path(corners, is_closed=True)
+        top, bottom = y - self.height, y + int(self.height * _GROUND_BELOW_BASELINE)
+        right = x + int(self.length)
+        return Path(((x, top), (right, top), (right, bottom), (x, bottom)), is_closed=True)
 
 
 Shape: TypeAlias = Area | Line | Text
+
+
+def without_controls(letters: str) -> str:
+    """Control characters have no picture, and XML cannot hold them even escaped."""
+    return "".join(letter if letter.isprintable() else " " for letter in letters)
 
 
 def foreground(background: Colour) -> Colour:

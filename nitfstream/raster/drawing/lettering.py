@@ -20,7 +20,7 @@ _OVERSAMPLING = 4
 # The room round a letter's own box, in heights of a capital.
 _MARGIN = 0.375
 _SLANT = 0.25
-_BOLDNESS = 0.03
+_BOLDNESS = 0.018
 # Narrowing makes upright strokes thin, and this gives them their weight back.
 _WEIGHT = 0.008
 # In a font of fixed pitch, a narrow letter is centred rather than stretched further than this.
