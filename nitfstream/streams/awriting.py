@@ -17,7 +17,6 @@ from nitfstream.streams.writing import BaseImageWriter, BaseWriter
 from nitfstream.transport.sinks import Outlet, open_async_sink
 from nitfstream.transport.sources import Source, open_async_feed
 from nitfstream.writer import options
-from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.output import Output, Patch
 
 _Plan = TypeVar("_Plan")
@@ -77,20 +76,25 @@ class AsyncWriter(BaseWriter):
     async def graphic(
         self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]
     ) -> None:
+        """`Writer.graphic`, awaited."""
         await self._segment(SegmentKind.GRAPHIC, data, fields)
 
     async def label(
         self, data: Source | None = None, **fields: Unpack[options.LabelOptions]
     ) -> None:
+        """`Writer.label`, awaited."""
         await self._segment(SegmentKind.LABEL, data, fields)
 
     async def text(self, data: Source | None = None, **fields: Unpack[options.TextOptions]) -> None:
+        """`Writer.text`, awaited."""
         await self._segment(SegmentKind.TEXT, data, fields)
 
     async def des(self, data: Source | None = None, **fields: Unpack[options.DesOptions]) -> None:
+        """`Writer.des`, awaited."""
         await self._segment(SegmentKind.DES, data, fields)
 
     async def res(self, data: Source | None = None, **fields: Unpack[options.ResOptions]) -> None:
+        """`Writer.res`, awaited."""
         await self._segment(SegmentKind.RES, data, fields)
 
     async def _segment(
@@ -141,7 +145,7 @@ class AsyncWriter(BaseWriter):
                     await anyio.to_thread.run_sync(self._abandon, self._sink)
 
 
-class AsyncImageWriter(BaseImageWriter):
+class AsyncImageWriter(BaseImageWriter[Awaitable[None]]):
     """An open image, as `AsyncWriter.image` yields it. It is `ImageWriter` with awaited writes.
 
     Example:
@@ -155,24 +159,18 @@ class AsyncImageWriter(BaseImageWriter):
         [[[1, 2, 3]]]
     """
 
-    __slots__ = ("_run",)
-
-    def __init__(
-        self,
-        image: ImageComposer,
-        run: Callable[[Callable[[], Output]], Awaitable[None]],
-        check_open: Callable[[], object],
-    ) -> None:
-        super().__init__(image, check_open)
-        self._run = run
+    __slots__ = ()
 
     async def write_rows(self, strip: ArrayLike) -> None:
+        """`ImageWriter.write_rows`, awaited."""
         await self._run(lambda: self._image.write_rows(self._image.checked(strip)))
 
     async def write_block(self, pixels: ArrayLike | None) -> None:
+        """`ImageWriter.write_block`, awaited."""
         await self._run(lambda: self._image.write_block(pixels))
 
     async def write_encoded(self, data: bytes) -> None:
+        """`ImageWriter.write_encoded`, awaited."""
         await self._run(lambda: self._image.write_encoded(data))
 
 

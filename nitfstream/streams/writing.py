@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from types import TracebackType
-from typing import IO, Any, Self, TypeVar, Unpack
+from typing import IO, Any, Generic, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -31,6 +31,7 @@ from nitfstream.writer.image_plan import as_array
 from nitfstream.writer.output import Facilities, Output, Patch
 
 _Work = TypeVar("_Work")
+_Done = TypeVar("_Done")
 
 
 def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
@@ -284,11 +285,19 @@ class Writer(BaseWriter):
                 self._abandon(self._sink)
 
 
-class BaseImageWriter:
-    __slots__ = ("__weakref__", "_check_open", "_image")
+class BaseImageWriter(Generic[_Done]):
+    """What the two image writers share. `run` makes one call's output and writes it."""
 
-    def __init__(self, image: ImageComposer, check_open: Callable[[], object]) -> None:
+    __slots__ = ("__weakref__", "_check_open", "_image", "_run")
+
+    def __init__(
+        self,
+        image: ImageComposer,
+        run: Callable[[Callable[[], Output]], _Done],
+        check_open: Callable[[], object],
+    ) -> None:
         self._image = image
+        self._run = run
         self._check_open = check_open
 
     def update(self, **values: Unpack[options.LateImageValues]) -> None:
@@ -301,7 +310,7 @@ class BaseImageWriter:
         self._image.late.update(values)
 
 
-class ImageWriter(BaseImageWriter):
+class ImageWriter(BaseImageWriter[None]):
     """An open image, as `Writer.image` yields it. Supply its pixels by rows or by blocks.
 
     An array may be reused once the call returns. A wrong shape, or a value that does not fit,
@@ -316,16 +325,7 @@ class ImageWriter(BaseImageWriter):
         [[[1, 2, 3]]]
     """
 
-    __slots__ = ("_run",)
-
-    def __init__(
-        self,
-        image: ImageComposer,
-        run: Callable[[Callable[[], Output]], None],
-        check_open: Callable[[], object],
-    ) -> None:
-        super().__init__(image, check_open)
-        self._run = run
+    __slots__ = ()
 
     def write_rows(self, strip: ArrayLike) -> None:
         """The next rows, any number: (bands, rows, cols), or (rows, cols) for one band."""
