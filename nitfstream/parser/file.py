@@ -43,7 +43,15 @@ from nitfstream.parser.events import (
     remapping,
 )
 from nitfstream.parser.field import DataField, Events
-from nitfstream.parser.headers import corner_notes, header_notes, left_off, peek_header, tre_notes
+from nitfstream.parser.headers import (
+    bytes_before_des,
+    corner_notes,
+    header_notes,
+    is_understated,
+    left_off,
+    peek_header,
+    tre_notes,
+)
 from nitfstream.parser.inbox import Inbox
 from nitfstream.parser.options import Options
 from nitfstream.parser.provisional import Provisional
@@ -151,10 +159,14 @@ class FileWalk:
             yield from field.need(trailer.LENGTH_WIDTH)
             if (digits := bytes(field.peek(0, trailer.LENGTH_WIDTH))).isdigit():
                 field.length = int(digits) + 2 * trailer.EDGE
+        elif is_overflow(header):
+            yield from self._end_with_file(field)
         if field.length is None:
             field.length = yield from bounds.settle()
         data = yield from self._keep(field, header, is_trailer)
         yield from field.pass_through(field.length - field.offset)
+        if entry.kind == SegmentKind.IMAGE and any(tre.tag == "RPFIMG" for tre in header.tres):
+            yield from self._reach_des(field)
         self._field = None
 
         overflow = None
@@ -175,9 +187,13 @@ class FileWalk:
         size = entry.subheader if missing and entry.subheader else len(bytes(header))
         yield SegmentStart(offset, inbox.take(size), entry.kind, entry.number, header)
         if missing:
-            message = f"{name} leaves no room for {' and '.join(missing)}, which is read as 0"
+            message = f"{name} leaves no room for {', '.join(missing)}; the usual value is assumed"
             yield self._anomaly(Note(SHORT_HEADER, message))
         length = len(bytes(header)) if missing else (yield from self._bounds.subheader_length())
+        if is_understated(header, length):
+            message = f"{name} is {length}, but the subheader takes {size} bytes"
+            yield self._anomaly(Note("header-length", message))
+            length = size
         yield from self._rest_of_header(header, offset, length, name)
 
     def _image(self, field: DataField, header: Header, offset: int) -> Events:
@@ -209,6 +225,30 @@ class FileWalk:
         file = self._bounds.file
         is_reached = file.trailer and file.origin + trailer.reach(file.trailer) > offset
         return bool(is_reached and image.ic == "NC" and image.nrows)
+
+    def _reach_des(self, field: DataField) -> Events:
+        """Count with a map frame's image the bytes that its length leaves before the DES."""
+        following = self._bounds.entries[len(self._bounds.passed) + 1 :]
+        if not following or following[0].kind != SegmentKind.DES:
+            return
+        if stray := (yield from bytes_before_des(self._inbox)):
+            message = f"{field.entry.data_field} leaves out {stray} bytes before the next subheader"
+            yield self._anomaly(Note(LONG_LENGTH, message))
+            field.length = field.offset + stray
+            yield from field.pass_through(stray)
+
+    def _end_with_file(self, field: DataField) -> Events:
+        """Cut an overstated last field to FL, if the input really ends there."""
+        file, declared = self._bounds.file, field.length
+        if declared is None or not file.header.fl or field.entry != self._bounds.entries[-1]:
+            return
+        room = file.origin + file.header.fl - self._inbox.position
+        if not 0 <= room < min(declared, self._options.limits.metadata_bytes):
+            return
+        if (yield from self._inbox.wait(room)) and not (yield from self._inbox.wait(room + 1)):
+            field.length, name = room, field.entry.data_field
+            message = f"{name} is {declared}, but FL and the input end after {room} bytes"
+            yield self._anomaly(Note(LONG_LENGTH, message))
 
     def _rest_of_header(self, header: Header, offset: int, length: int | None, name: str) -> Events:
         file = self._knowledge.file

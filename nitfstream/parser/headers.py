@@ -17,6 +17,22 @@ from nitfstream.parser.inbox import Inbox
 _LONGEST_HEADER = 999_999
 _LOOKAHEAD = 2048
 _OMISSIBLE = ("UDIDL", "IXSHDL", "SXSHDL", "LXSHDL", "TXSHDL", "DESSHL", "RESSHL")
+_START_OF_JPEG = b"\xff\xd8\xff"
+# One block at the origin. The JPEG frame has its own size and depth, so a wrong guess is noticed.
+_ONE_BLOCK = {
+    "ISYNC": b"0",
+    "NBPR": b"0001",
+    "NBPC": b"0001",
+    "NPPBH": b"0000",
+    "NPPBV": b"0000",
+    "IDLVL": b"001",
+    "IALVL": b"000",
+    "ILOC": b"0" * 10,
+    "IMAG": b"1.0 ",
+}
+# In some map frames, the overflow DES starts this many bytes later than the lengths say.
+_LATE_DES_BYTES = 4
+_RPF_DES_START = b"DERegistered Extensions"
 
 
 def peek_header(
@@ -24,8 +40,8 @@ def peek_header(
 ) -> Waiting[Header]:
     """The header that comes next, which delimits itself. Nothing is consumed.
 
-    Some producers end a subheader before the lengths of its empty extension areas. If it is
-    `length` that stops there, the header is completed with zeros.
+    Some producers end a subheader before the lengths of its empty extension areas, or that of a
+    JPEG image before its blocking. If it is `length` that stops there, the header is completed.
     """
     tag = TAGS[kind] if kind else b""
     for count in range(1, len(tag) + 1):
@@ -51,6 +67,11 @@ def peek_header(
                 if _is_left_off(kind, bytes(inbox.peek(length, length + width)), width):
                     data += b"0" * width
                     continue
+            if length and reader.position >= length and (usual := _usual_for_jpeg(reader)):
+                yield from inbox.wait(length + len(_START_OF_JPEG))
+                if inbox.peek(length, length + len(_START_OF_JPEG)) == _START_OF_JPEG:
+                    data += usual
+                    continue
             if not (yield from inbox.wait(size)):
                 raise TruncatedError(
                     f"the input ends {inbox.end - inbox.position} bytes into the header",
@@ -63,6 +84,34 @@ def peek_header(
         error.offset = inbox.position + (error.offset or 0)
         raise
     return Header(kind, version, bytes(data[: reader.position]), reader.frames[0])
+
+
+def _usual_for_jpeg(reader: Reader) -> bytes | None:
+    """What the awaited field would hold for a JPEG image that is one frame."""
+    if reader["ic"] != "C3":
+        return None
+    if reader.waiting_for == "IMODE":
+        return b"P" if reader["nbands"] == 3 else b"B"
+    if reader.waiting_for == "NBPP":
+        return b"12" if (reader["abpp"] or 8) > 8 else b"08"
+    return _ONE_BLOCK.get(reader.waiting_for)
+
+
+def bytes_before_des(inbox: Inbox) -> Waiting[int]:
+    """How many stray bytes lie before the DES subheader that should come next."""
+    tag = TAGS[SegmentKind.DES]
+    yield from inbox.wait(len(tag))
+    if inbox.peek(0, len(tag)) == tag:
+        return 0
+    yield from inbox.wait(stop := _LATE_DES_BYTES + len(_RPF_DES_START))
+    return _LATE_DES_BYTES if inbox.peek(_LATE_DES_BYTES, stop) == _RPF_DES_START else 0
+
+
+def is_understated(header: Header, length: int | None) -> bool:
+    """Whether a DES subheader's length stops inside a DESSHL of 0, as in some RPF catalogues."""
+    if length is None or header.kind != SegmentKind.DES or header.stored("desshl") != b"0000":
+        return False
+    return 0 < len(bytes(header)) - length <= len(b"0000")
 
 
 def _is_left_off(kind: SegmentKind | None, following: bytes, width: int) -> bool:
