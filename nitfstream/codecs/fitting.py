@@ -140,7 +140,9 @@ def fit(meaning: Meaning, coding: Mapping[str, Any], source_ic: str | None = Non
     if fitted.meaning.shift and (blurs or codec in (_VQ, _BILEVEL)):
         fitted.right_justify()
         fitted.remarks.append(f"the values were moved to their low bits (PJUST R), as {ic} needs")
-    if meaning.ycbcr and not (codec == _JPEG2000 or (is_same_codec and codec != _JPEG)):
+    # The standard has YCbCr only in JPEG and JPEG 2000, but a lossless copy should stay lossless.
+    keeps_values = source_ic is not None and (codec == _RAW or (is_same_codec and codec != _JPEG))
+    if meaning.ycbcr and not (codec == _JPEG2000 or keeps_values):
         fitted.to_rgb()
         fitted.remarks.append("YCbCr601 values were turned into RGB")
     _fit_depth(fitted, codec, keeps_depth=is_same_codec)
@@ -172,9 +174,7 @@ def _fit_luts(fitted: Fitted, ic: str, *, keeps_indices: bool) -> None:
     if is_single and meaning.depth == 1 and not first.tables:
         first = Band(Colour.INDEXED, first.label, (b"\x00\xff",))
         fitted.meaning = replace(meaning, bands=(first,))
-    elif meaning.depth > 1 and all(
-        band.lut is None or _is_ramp(band.lut) for band in meaning.bands
-    ):
+    elif meaning.depth > 1 and meaning.can_blend:
         return
     if is_single or all(len(band.tables) in (1, 2) for band in meaning.bands):
         fitted.apply_luts()
@@ -183,11 +183,6 @@ def _fit_luts(fitted: Fitted, ic: str, *, keeps_indices: bool) -> None:
         )
     else:
         fitted.remarks.append(f"{ic} alters the values that index the LUTs, and so their colours")
-
-
-def _is_ramp(lut: Pixels) -> bool:
-    steps = np.diff(lut[:, 0].astype(int))
-    return lut.shape[1] == 1 and bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _fit_depth(fitted: Fitted, codec: str, *, keeps_depth: bool) -> None:
@@ -199,6 +194,8 @@ def _fit_depth(fitted: Fitted, codec: str, *, keeps_depth: bool) -> None:
         depth = 1
     elif codec == _JPEG:
         depth = min(depth, _DEEP_JPEG_BITS)
+    elif codec == _LOSSLESS_JPEG:
+        depth = meaning.depth if keeps_depth and meaning.depth == _DEEP_JPEG_BITS else depth
     elif keeps_depth or codec == _JPEG2000 or (codec == _RAW and meaning.depth == 1):
         depth = meaning.depth
     if meaning.bits > depth:  # The writer refuses the first value that does not fit.
@@ -213,8 +210,7 @@ def _fit_depth(fitted: Fitted, codec: str, *, keeps_depth: bool) -> None:
 
 def _fit_rgb(fitted: Fitted, ic: str) -> None:
     meaning, codec = fitted.meaning, unmasked(ic)
-    is_plain = meaning.bits == 8 and meaning.pad is None
-    if meaning.depth != 8 or (codec == _VQ and not is_plain):
+    if meaning.depth != 8 or (codec == _VQ and meaning.bits != 8):
         fitted.meaning = replace(meaning, declared="MULTI")
         if meaning.declared:
             fitted.remarks.append(f"IREP became MULTI, as {ic} has no such RGB")
@@ -234,6 +230,8 @@ def _fit_pad(fitted: Fitted, ic: str, *, blurs: bool, had_pad: bool) -> None:
         reason = "lossy compression would not keep it"
     elif "M" not in ic:
         reason = f"{ic} has no mask, as {'NM' if ic == _RAW else ic.replace('C', 'M')} has"
+    elif ic == "M4" and fitted.meaning.representation == "RGB":
+        reason = "VQ turns the colours into a palette"
     elif ic == "M1" and pad not in (0, 1):
         reason = "it does not fit one bit"
     else:

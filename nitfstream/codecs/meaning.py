@@ -89,6 +89,14 @@ class Band:
         return levels.view(">u2").astype(np.uint16) if len(self.tables) == 2 else levels
 
     @property
+    def can_blend(self) -> bool:
+        """Whether a value between two others shows between them, as it does through a grey ramp."""
+        if self.lut is None:
+            return True
+        steps = np.diff(self.lut[:, 0].astype(int))
+        return self.lut.shape[1] == 1 and bool((steps >= 0).all() or (steps <= 0).all())
+
+    @property
     def lut_bits(self) -> int:
         """The depth of the LUT's levels. Producers fill as few as 9 of the bits of two tables."""
         return 8 if self.lut is None else max(8, int(self.lut.max()).bit_length())
@@ -164,6 +172,10 @@ class Meaning:
     def shift(self) -> int:
         """How many bits lie below the significant ones."""
         return self.depth - self.bits if self.left_justified else 0
+
+    @property
+    def can_blend(self) -> bool:
+        return all(band.can_blend for band in self.bands)
 
     @property
     def rgb(self) -> tuple[int, ...] | None:

@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.format.window import Window
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.rows import RowAssembler
 
 
 class Shrinker:
-    """Averages each cell without its pad pixels, or with `sample` takes its first pixel."""
+    """Averages each cell without its pad pixels. Of indices, it takes the first."""
 
-    def __init__(self, rows: RowAssembler, factor: int, pad: Any, *, sample: bool) -> None:
-        self._rows, self._factor, self._pad, self._sample = rows, factor, pad, sample
+    def __init__(self, rows: RowAssembler, factor: int, meaning: Meaning) -> None:
+        self._rows, self._factor, self._meaning = rows, factor, meaning
+        self._pad = meaning.no_data
+        self._sample = not meaning.can_blend
         self._taken = 0
         self._done = 0
         self._dtype: np.dtype[Any] | None = None
@@ -50,6 +53,8 @@ class Shrinker:
             counts = np.outer(*sizes)[None]
         else:
             is_data = ~np.isnan(run) if np.isnan(self._pad) else run != self._pad
+            if self._meaning.rgb or self._meaning.ycbcr:  # Pure red has no green, and is no pad.
+                is_data[:] = is_data.any(axis=0)
             run = np.where(is_data, run, 0)
             counts = _cell_sums(is_data, tops, lefts, np.int64)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -71,7 +76,11 @@ class Shrinker:
                 np.floor(means + 0.5), np.nextafter(np.iinfo(self._dtype).max + 1.0, 0)
             )
         result: Pixels = means.astype(self._dtype)
+        if shift := self._meaning.shift:
+            result = result >> shift << shift
         if self._pad is not None:
+            if self._dtype.kind in "iu":  # A mean of values on both sides may fall on the pad.
+                result[-1][(result == self._pad).all(axis=0)] ^= 1 << shift
             result[counts == 0] = self._pad
         return result
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import Layout, band_selector
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import FormatError, NitfError, UsageError
 from nitfstream.format.chipping import Cut
 from nitfstream.format.contents import Segment
@@ -61,6 +61,7 @@ class View:
         """The first anomaly that spoilt selected pixels."""
         self._scale: int | None = None
         """That of the first block."""
+        self._details: object = None
         self._file: FileSoFar | None = None
         self._shrinker: Shrinker | None = None
 
@@ -121,14 +122,15 @@ class View:
         return replace(stored, rows=self.height, cols=self.cols, bands=len(self.bands))
 
     @property
+    def meaning(self) -> Meaning:
+        """What the result's values mean, by what the headers have said so far."""
+        whole = Meaning.of(self.header, self.mask, self._details)
+        return whole.subset(self.selection.bands) if self.selection.bands else whole
+
+    @property
     def pad(self) -> Any:
         """The stored value that stands for no pixel, or None."""
-        layout = Layout.of(self.header)
-        if self.mask and self.mask.pad_bits:
-            return pad_value(self.mask, layout)
-        # RPF makes the index one past a palette transparent.
-        has_room = layout.bands == 1 and 0 < layout.palette_size < 1 << layout.nbpp
-        return layout.palette_size if has_room else None
+        return self.meaning.no_data
 
     @property
     def geolocation(self) -> Place:
@@ -235,14 +237,12 @@ class View:
 
     def _new_shrinker(self) -> Shrinker:
         scale = self._scale or 1
-        is_palette = Layout.of(self.header).palette_size and self.header.irep == "RGB/LUT"
         return Shrinker(
             RowAssembler(
                 -(-self.window.width // scale), len(self.bands), self.spool, self.file.limits
             ),
             self.reduce // scale,
-            self.pad,
-            sample=bool(is_palette),
+            self.meaning,
         )
 
     @property
@@ -304,6 +304,7 @@ class View:
     def _admit(self, block: Block) -> bool:
         if block._refusal:
             return True
+        self._details = self._details or block.details
         self.chain.saw(block.image, block.window.row + block.window.height)
         part, bands = self.place(block.window, block.image), self.picks(block.bands)[0]
         if not (part and bands):

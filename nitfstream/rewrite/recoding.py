@@ -1,32 +1,37 @@
 """What an image's subheader and mask mean for writing it with another compression or blocking."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from nitfstream.codecs.blocks import pad_value
-from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.fitting import Fitted, fit, image_keywords, unmasked
+from nitfstream.codecs.layout import Layout
+from nitfstream.codecs.meaning import YCBCR, Meaning
+from nitfstream.errors import UnsupportedError
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
-from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.tre import split_tres
+from nitfstream.raster.view import View
 from nitfstream.writer.headers import area_fields
 
 Report = Callable[[str], None]
 
 _STALE_IF_MOVED = dict.fromkeys(("RPFHDR", "RPFIMG"), "its file offsets would be untrue")
-_STALE_IF_RECODED = _STALE_IF_MOVED | {"J2KLRA": "it describes the old JPEG 2000 codestream"}
-_JPEG = ("C3", "M3", "C5", "M5")
-_ANY_DEPTH = ("NC", "NM", "C8", "M8")
-_LOSSY = ("C3", "M3", "C4", "M4")
-_WITH_PAD_CODE = ("NM", "M4", "M5")
-# ITU-R BT.601, over the full range of values.
-RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
+_STALE_IF_RECODED = _STALE_IF_MOVED | dict.fromkeys(
+    ("J2KLRA", "J2KLRB"), "it describes the old JPEG 2000 codestream"
+)
+_STALE_IF_RECODED |= {"NBLOCA": "it gives the offsets of the old blocks"}
+_LOSSY = ("C3", "C4")
+
+
+def stale_tres(*, recoded: bool) -> Mapping[str, str]:
+    """The tags that would be untrue in a converted file, each with the reason."""
+    return _STALE_IF_RECODED if recoded else _STALE_IF_MOVED
 
 
 def without_stale_tres(header: Header, report: Report, *, recoded: bool = False) -> Header:
-    reasons = _STALE_IF_RECODED if recoded else _STALE_IF_MOVED
+    reasons = stale_tres(recoded=recoded)
     for area in AREAS[header.kind]:
         data = header.stored(area.data) or b""
         tres, size = split_tres(data, area.data)
@@ -38,88 +43,60 @@ def without_stale_tres(header: Header, report: Report, *, recoded: bool = False)
     return header
 
 
+def decoded_representation(header: Header) -> dict[str, Any]:
+    """The fields that name the colours of an image's decoded values."""
+    keywords = Meaning.of(header).keywords()
+    return {name: keywords[name] for name in ("irep", "irepband")}
+
+
+def check_recodable(header: Header) -> None:
+    """IOMAPA maps each JPEG block's values from that block's minimum (188-198A 5.2.3.3.6.5.3)."""
+    if unmasked(header.ic or "") in ("C3", "C5") and any(t.tag == "IOMAPA" for t in header.tres):
+        raise UnsupportedError(
+            "an image with IOMAPA is not recoded, as its true values need the minimum that each "
+            "JPEG block holds, and those would be lost"
+        )
+
+
 def describe(
-    header: Header, mask: Mask | None, coding: Mapping[str, Any], report: Report
-) -> dict[str, Any]:
-    """The keywords of `Writer.image`."""
-    layout = Layout.of(header)
-    ic = coding.get("compression", layout.ic)
-    description: dict[str, Any] = {
-        "rows": layout.rows,
-        "cols": layout.cols,
-        "bands": layout.bands,
-        "dtype": layout.dtype,
-        "compression": ic,
-        "pjust": layout.pjust,
-        **coding,
-    }
+    view: View, coding: Mapping[str, Any], report: Report
+) -> tuple[dict[str, Any], Fitted]:
+    """The keywords of `Writer.image`, and what turns the view's pixels into that image's."""
+    check_recodable(view.header)
+    layout, meaning = view.layout, view.meaning
+    coding = {"compression": layout.ic, **coding}
+    ic = coding["compression"]
+    absent = [n for n, at in enumerate(view.mask.blocks if view.mask else ()) if at == NOT_RECORDED]
+    if absent and layout.ic == "M4":  # Its absent blocks hold the index past the palette.
+        meaning = replace(meaning, pad=meaning.no_data)
+    fitted = fit(meaning, coding, layout.ic)
+    description: dict[str, Any] = {"rows": layout.rows, "cols": layout.cols}
+    description |= image_keywords(fitted.meaning, ic) | coding
+    if "irep" not in description and layout.irep == "YCbCr601" and unmasked(ic) == "C3":
+        description["irepband"] = list(YCBCR)  # In place of the old names, in whatever order.
     block = (layout.block_height, layout.block_width)
-    if layout.blocks_across > 1 and not any(side % 32 for side in block):
+    # High-throughput JPEG 2000 takes only powers of two.
+    suits = all(side % 32 == 0 and (side.bit_count() == 1 or "D" not in ic) for side in block)
+    if layout.blocks_across > 1 and suits:
         description.setdefault("block", block)
-    if ic in _ANY_DEPTH and (layout.ic not in _JPEG or layout.nbpp == 8):
-        description["nbpp"] = layout.nbpp
-    if ic not in ("C1", "M1") and (layout.abpp <= 12 or ic not in ("C3", "M3")):
-        description["abpp"] = min(layout.abpp, layout.nbpp)
-    description |= _representation(layout, ic, report)
-    if layout.bands == 1 and len(header.lutd[0]) in (1, 3):
-        description |= {"lutd": header.lutd, "irepband": header.irepband}
-    if ic in _LOSSY and ic[1] == layout.ic[1]:
+    for remark in fitted.remarks:
+        report(remark)
+    if unmasked(ic) == unmasked(layout.ic) in _LOSSY:
         report(f"{layout.ic} is decoded and compressed again, which may lose detail")
-    if mask:
-        description |= _masking(layout, mask, description, report)
-    return description
+    if absent and fitted.meaning.pad is None:
+        description |= _left_out(view, absent, description, report)
+    return description, fitted
 
 
-def decoded_representation(layout: Layout) -> dict[str, Any]:
-    """The fields that change when the decoded values are stored in another way."""
-    if layout.irep == "YCbCr601" and layout.ic in _JPEG and layout.imode != "S":
-        return {"irep": "RGB", "irepband": ["R", "G", "B"]}
-    if layout.irep == "MULTI" and layout.bands == 1:  # Only JPEG 2000 may say so.
-        return {"irep": "MONO"}
-    return {}
-
-
-def needs_rgb(layout: Layout, ic: str) -> bool:
-    """Whether decoded values are still Y, Cb and Cr, and the encoder of `ic` takes only RGB."""
-    is_ycbcr = layout.irep == "YCbCr601" and layout.bands == 3 and layout.dtype == np.uint8
-    return is_ycbcr and not decoded_representation(layout) and ic not in _ANY_DEPTH
-
-
-def to_rgb(ycbcr: Pixels) -> Pixels:
-    centred = ycbcr - np.array([0, 128, 128], np.float32)[:, None, None]
-    rgb: Pixels = np.tensordot(RGB_FROM_YCBCR, centred, 1).round().clip(0, 255).astype(np.uint8)
-    return rgb
-
-
-def _representation(layout: Layout, ic: str, report: Report) -> dict[str, Any]:
-    irep = decoded_representation(layout).get("irep", layout.irep)
-    if irep in ("RGB", "YCbCr601") and layout.bands == 3 and ic not in _ANY_DEPTH:
-        if layout.dtype == np.uint8:
-            return {}  # The codec says how it stores 8-bit colour.
-        if irep == "RGB" and ic in _JPEG:
-            report(f"IREP became MULTI, as RGB in {ic} has 8 bits")
-            return {"irep": "MULTI", "irepband": ["R", "G", "B"]}
-    if layout.irep == "MULTI" != irep:
-        report(f"IREP became {irep}, as MULTI needs several bands")
-    return {"irep": irep}
-
-
-def _masking(
-    layout: Layout, mask: Mask, description: Mapping[str, Any], report: Report
+def _left_out(
+    view: View, absent: list[int], description: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
-    absent = [n for n, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
-    pad, ic = pad_value(mask, layout), description["compression"]
-    if pad is None and absent and layout.ic == "M4" and 0 < layout.palette_size < 256:
-        pad = layout.palette_size
-    # VQ turns colours into palette indices, of which none need stand for the pad value.
-    if pad is not None and ic in _WITH_PAD_CODE and (ic != "M4" or layout.bands == 1):
-        return {"pad": pad}
-    block = description.get("block")
-    same_blocks = (layout.block_height, layout.block_width) in (block, (block, block))
-    if not pad and "M" in ic and same_blocks and layout.block_bands == layout.bands:
-        if pad is not None:
-            report(f"dropped the pad code: {ic} has none")
-        return {"absent": [divmod(number, layout.blocks_across) for number in absent]}
-    if absent or pad is not None:
-        report(f"dropped the mask: absent and pad pixels are stored as the value {pad or 0}")
+    """Without a pad value, absent blocks stay so only if the new blocks are the old ones."""
+    stored, ic = Layout.of(view.header), description["compression"]
+    block = stored.block_height, stored.block_width
+    chosen = description.get("block", block if ic in ("NM", "M5") or ic == stored.ic else None)
+    is_same = block in (chosen, (chosen, chosen)) and stored.block_bands == stored.bands
+    if "M" in ic and is_same and view.selection.window is None and view.selection.reduce == 1:
+        return {"block": block, "absent": [divmod(n, stored.blocks_across) for n in absent]}
+    report("dropped the mask: absent blocks are now stored, and are no longer transparent")
     return {}

@@ -112,7 +112,7 @@ def _decoded(
         nbpc=-(-old.rows // height),
         nbpr=across,
         nppbv=block_field(height),
-        **decoded_representation(old),
+        **decoded_representation(header),
     )
     layout = Layout.of(header)
     stored = layout.dtype.newbyteorder(">")

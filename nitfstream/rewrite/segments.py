@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import FormatError
 from nitfstream.format.header import Header
 from nitfstream.format.placeholders import with_height
@@ -76,17 +76,14 @@ class Recode:
 
     def _write(self, run: Pixels) -> Output:
         assert self._image is not None
-        rows = recoding.to_rgb(run) if self._to_rgb else run
-        return self._image.write_rows(self._image.checked(rows, by_abpp=False))
+        return self._image.write_rows(self._image.checked(self._fitted(run), by_abpp=False))
 
     def _open(self, header: Header) -> Output:
         """It waits for the first pixels, as the mask table comes just before them."""
         view, report = self._view, self._report
-        layout = Layout.of(header)
-        self._to_rgb = recoding.needs_rgb(layout, self._coding.get("compression", layout.ic))
-        if self._to_rgb:
-            report("YCbCr601 values were turned into RGB")
-        description = recoding.describe(header, view.mask, self._coding, report)
+        description, self._fitted = recoding.describe(view, self._coding, report)
+        if self._held:
+            description["rows"] = self._held.count
         base = recoding.without_stale_tres(header, report, recoded=True)
         self._image = Document(self._composer).image(description, base)
         return self._image.open()

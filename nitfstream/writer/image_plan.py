@@ -100,6 +100,7 @@ def plan_image(
     if (pad is not None or positions) and "M" not in compression:
         raise UsageError(f"got {compression}, but pad and absent need a mask, as in NM", field="IC")
 
+    options |= {"pad": pad} if "pad" in accepted else {}
     encoder = factory(request, **options)
     geometry.check_blocks(encoder.layout)
     if pad is not None and (encoder.layout.bands != request.bands or options.get("quality")):

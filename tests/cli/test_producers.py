@@ -347,7 +347,7 @@ def test_a_closed_pipe_ends_a_command_quietly():
 def test_pack_says_when_it_drops_georeferencing(tmp_path):
     import rasterio
 
-    place = {"crs": "EPSG:3857", "transform": rasterio.Affine(1, 0, 5, 0, -1, 5)}
+    place = {"crs": "EPSG:27700", "transform": rasterio.Affine(1, 0, 5, 0, -1, 5)}
     with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 4, 4, 1, dtype="uint8", **place):
         pass
     assert "dropped the georeferencing" in call("pack", tmp_path / "a.tif", "-o", "-").stderr

@@ -163,3 +163,24 @@ def test_coded_blocks_are_checked_against_the_codebook():
 def test_what_cannot_be_held_is_refused(bands, dtype, options, message):
     with pytest.raises(UsageError, match=message):
         written(np.zeros((bands, 24, 24), dtype), **options)
+
+
+def test_pad_pixels_stay_apart_from_data(monkeypatch):
+    monkeypatch.setattr("nitfstream.codecs.vq.writing.encoder.TRAINING_KERNELS", 2 * 4096)
+    pixels = np.random.default_rng(5).integers(99, 103, (1, 768, 256), "u1")
+    pixels[pixels == 100] = 98
+    rows, cols = np.mgrid[:768, :256]
+    # The last block has edges of a slope that training never saw.
+    pixels[0, np.where(rows < 512, (rows + cols) % 61 < 9, rows - 512 < 0.3 * cols)] = 100
+    nitfstream.write(file := io.BytesIO(), pixels, compression="M4", pad=100)
+    back = nitfstream.read(file.getvalue())
+    assert np.array_equal(back == 100, pixels == 100)
+    assert np.abs(back.astype(int) - pixels).mean() < 1.5
+
+
+def test_a_codebook_that_cannot_keep_pad_pixels_apart_is_warned_of():
+    flat = np.arange(16).repeat(16).reshape(16, 4, 4)
+    with pytest.warns(nitfstream.NitfWarning, match="pad pixels became data"):
+        nitfstream.write(
+            io.BytesIO(), np.eye(8, dtype="u1"), compression="M4", pad=1, codebook=flat
+        )

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nitfstream import notices
 from nitfstream.codecs import bits
 from nitfstream.codecs.encoding import Encoder, Place, Request
 from nitfstream.codecs.layout import Layout, Pixels, Slot
 from nitfstream.codecs.splitting import Data
 from nitfstream.codecs.vq import header
+from nitfstream.codecs.vq.writing.padded import PaddedCodebook, train_padded
 from nitfstream.codecs.vq.writing.training import (
     TRAINING_KERNELS,
     Codebook,
@@ -44,9 +46,12 @@ class VqEncoder(Encoder):
         entries: NDArray[Any] | None,
         *,
         trains_palette: bool,
+        pad: int | None,
     ) -> None:
         self.layout = layout
         self._levels = levels
+        self._pad = pad
+        self._has_moved_pad = False
         self._trains_palette = trains_palette
         self._shape, self._code_bits = _form(entries)
         height, width = self._shape
@@ -54,7 +59,10 @@ class VqEncoder(Encoder):
             block_kernels = layout.block_height * layout.block_width // (height * width)
             self.training_blocks = max(1, TRAINING_KERNELS // block_kernels)
             entries = np.zeros((_ENTRIES, height, width), levels.dtype)
-        self._codebook = Codebook(entries.reshape(len(entries), -1).astype(levels.dtype), levels)
+        rows = entries.reshape(len(entries), -1).astype(levels.dtype)
+        self._codebook = (
+            Codebook(rows, levels) if pad is None else PaddedCodebook(rows, levels, pad)
+        )
         self._head = header.Head(
             layout.block_height // height, layout.block_width // width, self._code_bits
         )
@@ -65,6 +73,12 @@ class VqEncoder(Encoder):
         if not blocks:
             return
         blocks = [self._whole_kernels(block) for block in blocks]
+        if self._pad is not None:
+            more = len(blocks) >= self.training_blocks
+            self._codebook = train_padded(
+                blocks, self._shape, _ENTRIES, self._levels, self._pad, expects_more=more
+            )
+            return
         colours = self.layout.palette_size if self._trains_palette else 0
         self._codebook = train_codebook(blocks, self._shape, _ENTRIES, self._levels, colours)
         self._levels = self._codebook.levels
@@ -93,7 +107,10 @@ class VqEncoder(Encoder):
     def encode(self, pixels: Pixels, place: Place) -> Data:
         pixels = self._whole_kernels(pixels)
         down, across = pixels.shape[1] // self._shape[0], pixels.shape[2] // self._shape[1]
-        found = self._codebook.codes(cut_kernels(pixels, self._shape, self._levels.channels))
+        kernels = cut_kernels(pixels, self._shape, self._levels.channels)
+        found = self._codebook.codes(kernels)
+        if self._pad is not None and not self._has_moved_pad:
+            self._check_pad(kernels, found)
         codes = np.zeros(
             (self.layout.block_bands, self._head.image_rows, self._head.codes_per_row), np.uint32
         )
@@ -110,6 +127,14 @@ class VqEncoder(Encoder):
             raise UsageError(f"the block has the code {most}; the codebook has {entries} entries")
         return data
 
+    def _check_pad(self, kernels: Pixels, codes: Pixels) -> None:
+        if ((self._codebook.entries[codes] == self._pad) != (kernels == self._pad)).any():
+            self._has_moved_pad = True
+            notices.warn(
+                "some pad pixels became data or the reverse, as the VQ codebook has no entry for "
+                "the way they lie; NM, M5 and M8 keep them exactly"
+            )
+
     def _whole_kernels(self, pixels: Pixels) -> Pixels:
         pixels = pixels.astype(self._levels.dtype, copy=False)
         down, across = -pixels.shape[1] % self._shape[0], -pixels.shape[2] % self._shape[1]
@@ -124,6 +149,7 @@ def encoder(
     codebook: ArrayLike | None = None,
     palette: ArrayLike | None = None,
     lut: NDArray[np.uint8] | None = None,
+    pad: Any = None,
 ) -> Encoder:
     """`codebook` is (entries, kernel rows, kernel columns); `palette` is (colours, 3), for RGB."""
     nbpp = request.nbpp or 8 * request.dtype.itemsize
@@ -155,7 +181,9 @@ def encoder(
         comrat=f"{min(code_bits / (height * width), 9.99):.2f}",
         block=_block(request, (height, width * 8 // math.gcd(8, code_bits))),
     )
-    return VqEncoder(layout, levels, entries, trains_palette=is_rgb and palette is None)
+    # The writer refuses any other pad value.
+    pad = int(pad) if not is_rgb and pad in range(1 << nbpp) else None
+    return VqEncoder(layout, levels, entries, trains_palette=is_rgb and palette is None, pad=pad)
 
 
 def _form(entries: NDArray[Any] | None) -> tuple[tuple[int, int], int]:

@@ -100,8 +100,11 @@ class Codebook:
         wanted = keys(kernels)
         found = self._keys.searchsorted(wanted).clip(max=len(self._keys) - 1)
         missing = self._keys[found] != wanted
-        found[missing] = nearest(self.levels.points(kernels[missing]), self._points)
+        found[missing] = self._nearest(kernels[missing])
         return self._codes.take(found)
+
+    def _nearest(self, kernels: Rows) -> NDArray[np.intp]:
+        return nearest(self.levels.points(kernels), self._points)
 
 
 def cut_kernels(pixels: Pixels, shape: tuple[int, int], channels: int) -> Rows:
