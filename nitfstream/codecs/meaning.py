@@ -232,7 +232,7 @@ class Meaning:
         if count == 1 and len(first.tables) >= 3:
             return "RGB/LUT"
         if count == 1:
-            return "NODISPLY" if kind in "ic" and self.declared != "MONO" else "MONO"
+            return "NODISPLY" if kind in "ic" and self.declared is None else "MONO"
         if count == 3 and self.ycbcr:
             return "YCbCr601"
         is_direct = kind in "uf" and not any(band.tables for band in self.bands)
