@@ -6,6 +6,7 @@ from nitfstream.errors import UsageError
 from nitfstream.jobs.running import run
 from nitfstream.limits import Limits
 from nitfstream.rewrite.finalizing import Finalizer, InPlaceFinalizer
+from nitfstream.transport.gunzip import is_gzip
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source, is_path
 
@@ -46,6 +47,8 @@ def finalize(
     if sink is None:
         if not (isinstance(source, str | os.PathLike) and is_path(source)):
             raise UsageError("only a path can be finalized in place")
+        if is_gzip(source):
+            raise UsageError("a gzip file cannot be finalized in place; give a sink")
         run(source, InPlaceFinalizer(source), limits=limits)
     elif salvage:
         from nitfstream.rewrite.salvage import CUTS, Salvager

@@ -21,6 +21,7 @@ from nitfstream.streams.consumers import Want
 from nitfstream.streams.ending import last_events
 from nitfstream.streams.following import NitfTracker
 from nitfstream.streams.parsing import push
+from nitfstream.transport.gunzip import ainflating
 from nitfstream.transport.sources import AsyncFeed, Source, open_async_feed
 from nitfstream.transport.tasks import background_tasks
 
@@ -54,7 +55,7 @@ async def aparse(
     try:
         async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
             pipeline = _Pipeline(tasks, all_pixels if decode else lambda _: Want.NOTHING)
-            tasks.start_soon(pipeline.produce, feed, parser)
+            tasks.start_soon(pipeline.produce, ainflating(feed), parser)
             yield pipeline
     finally:
         parser._abandon()

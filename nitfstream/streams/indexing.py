@@ -16,6 +16,7 @@ from nitfstream.raster.radar import may_need_table
 from nitfstream.raster.view import check_image_exists
 from nitfstream.streams.opening import options_for, until_file_end
 from nitfstream.streams.seeking import foreseeing, seeking_parser
+from nitfstream.transport.link import Version
 from nitfstream.transport.ranges import Ranges, open_ranges
 from nitfstream.transport.sources import Source
 
@@ -35,11 +36,14 @@ class BlockIndex:
     _anomalies: tuple[Anomaly, ...] = field(repr=False)
     _file: FileSoFar = field(repr=False)
     _source_size: int = field(repr=False)
+    _version: Version | None = field(repr=False)
 
     def _events(self, ranges: Ranges, selection: Selection, limits: Limits) -> Iterator[Event]:
         first = bytes(self._file.first)
         if (ranges.size, ranges.read(0, len(first))) != (self._source_size, first):
             raise UsageError("the index was made from another file")
+        if ranges.version and self._version and ranges.version.has_changed_since(self._version):
+            raise UsageError("the file has changed since it was opened or its index was made")
         file = replace(self._file, limits=limits)
         blocks = [b for b in self._blocks if selection.touches(b.image, b.window, b.bands)]
         # Copies, since fetching and decoding leave their results on an event. One block at least
@@ -51,7 +55,8 @@ class BlockIndex:
 def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None) -> BlockIndex:
     """Find an image's blocks in one pass, so that many windows can be read from it cheaply.
 
-    JPEG without a mask has no other way to give a window without scanning up to it.
+    JPEG without a mask has no other way to give a window without scanning up to it. If the file
+    at the same path or URL changes afterwards, `read` refuses the index.
 
     Args:
         source: A source that can seek, such as a path or an HTTP URL.
@@ -71,7 +76,7 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
     options = options_for(Selection.of(image), limits)
     blocks: list[Block] = []
     anomalies: list[Anomaly] = []
-    with open_ranges(source) as maybe_ranges:
+    with open_ranges(source, at_any_cost=True) as maybe_ranges:
         ranges = required(maybe_ranges)
         parser = seeking_parser(ranges, foreseeing(options, ranges), keep_fetched=False)
         for event in until_file_end(parser.events()):
@@ -92,12 +97,14 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         mask=mask._replace(blocks=(), padded=()) if blocks and mask else None,
         replacement=b"",
     )
-    return BlockIndex(image, header, tuple(blocks), tuple(anomalies), file, ranges.size)
+    return BlockIndex(
+        image, header, tuple(blocks), tuple(anomalies), file, ranges.size, ranges.version
+    )
 
 
 def required(ranges: Ranges | None) -> Ranges:
     if ranges is None:
-        raise UsageError("a block index needs a source that can seek")
+        raise UsageError("a block index needs a source that can seek, which a pipe or gzip cannot")
     return ranges
 
 

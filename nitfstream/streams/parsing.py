@@ -12,6 +12,7 @@ from nitfstream.streams import stopping
 from nitfstream.streams.ahead import Wants, all_pixels, prepared
 from nitfstream.streams.ending import last_events
 from nitfstream.streams.following import NitfTracker
+from nitfstream.transport.gunzip import inflating
 from nitfstream.transport.sources import Amendment, Chunk, Feed, Source, open_feed
 
 
@@ -62,6 +63,7 @@ def drive(
             feed = source.feed
         else:
             feed = stack.enter_context(open_feed(source, NitfTracker))
+        feed = inflating(feed)
         if wants:
             yield from prepared(_rounds(feed, parser), feed.ready, wants)
         else:

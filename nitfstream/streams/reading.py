@@ -140,7 +140,9 @@ class Reading:
                 yield opened
             return
         with (
-            contextlib.nullcontext() if isinstance(source, Pumped) else open_ranges(source) as found
+            contextlib.nullcontext()
+            if isinstance(source, Pumped)
+            else open_ranges(source, at_any_cost=True) as found
         ):
             ranges = required(found)
             events = self._index._events(ranges, selection, limits)

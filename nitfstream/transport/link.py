@@ -12,6 +12,9 @@ from nitfstream.errors import LinkError, UsageError
 HTTP = ("http", "https")
 TCP = ("tcp", "tls")
 
+HEAD_SIZE = 16 * 1024
+"""The first range of a remote file: most headers fit, and it comes in about one round trip."""
+
 # fsspec chains protocols with "::". One letter is a Windows drive.
 _SCHEME = re.compile(r"([a-z][a-z0-9+.-]+)(::[a-z][a-z0-9+.-]+)*://", re.IGNORECASE)
 _QUERY = re.compile(r"[?#].*", re.DOTALL)

@@ -11,7 +11,8 @@ from typing import IO, TYPE_CHECKING, Any
 from nitfstream.errors import TruncatedError
 from nitfstream.limits import MIB
 from nitfstream.transport.descriptors import can_seek
-from nitfstream.transport.link import HTTP, TCP, Link, Version, resolve
+from nitfstream.transport.gunzip import MAGIC
+from nitfstream.transport.link import HEAD_SIZE, HTTP, TCP, Link, Version, resolve
 from nitfstream.transport.sources import Data, Source, is_async, is_buffer, is_path
 
 if TYPE_CHECKING:
@@ -32,8 +33,6 @@ class Ranges:
     """Two ranges this close together cost less as one."""
     version: Version | None = None
     """What the bytes are a version of, if the source can say."""
-    is_sequential: bool = False
-    """Whether a range costs as much as all the bytes before it, so that streaming is cheaper."""
 
     @property
     def is_remote(self) -> bool:
@@ -64,15 +63,26 @@ def may_seek(given: Source | Ranges) -> bool:
 
 
 @contextlib.contextmanager
-def open_ranges(given: Source | Ranges) -> Iterator[Ranges | None]:
-    """None if the source can only be streamed. None of it has then been consumed."""
+def open_ranges(given: Source | Ranges, *, at_any_cost: bool = False) -> Iterator[Ranges | None]:
+    """None if the source has to be streamed, as gzip has. None of it has then been consumed.
+
+    A compressed member of an archive has ranges only `at_any_cost`, which is that of inflating
+    everything before each.
+    """
+    with _open_as_stored(given, at_any_cost) as ranges:
+        is_gzip = ranges is not None and ranges.read(0, len(MAGIC)) == MAGIC
+        yield None if is_gzip else ranges
+
+
+@contextlib.contextmanager
+def _open_as_stored(given: Source | Ranges, at_any_cost: bool) -> Iterator[Ranges | None]:
     source = resolve(given)
     if not may_seek(source):
         yield None
     elif isinstance(source, Ranges):
         yield source
     elif isinstance(source, Link):
-        with _remote(source) as ranges:
+        with _remote(source, at_any_cost) as ranges:
             yield ranges
     elif is_path(source):
         with open(source, "rb") as file:
@@ -83,7 +93,11 @@ def open_ranges(given: Source | Ranges) -> Iterator[Ranges | None]:
         view = memoryview(source).cast("B")
         yield Ranges(len(view), lambda start, stop: view[start:stop])
     else:
-        yield _seeking(source)
+        origin = source.tell()
+        ranges = _seeking(source)
+        head = bytes(ranges.read(0, len(MAGIC)))
+        source.seek(origin)
+        yield _with_head(ranges, head)
 
 
 async def run_seeking(given: Source | Ranges, job: Callable[[Any], object]) -> bool:
@@ -99,14 +113,20 @@ async def run_seeking(given: Source | Ranges, job: Callable[[Any], object]) -> b
     if isinstance(source, Link) and source.scheme in HTTP:
         from nitfstream.transport.http.asynchronous import run_on_ranges
 
-        return await run_on_ranges(source, lambda *found: on_thread(_over_http(*found)))
+        async def unless_gzip(whole: "Transfer", fetch: Callable[[int, int], bytes]) -> bool:
+            # If the first bytes were lost, only a stream can tell without blocking.
+            if is_plain := not MAGIC.startswith(whole.head[: len(MAGIC)]):
+                await on_thread(_over_http(whole, fetch))
+            return is_plain
+
+        return await run_on_ranges(source, unless_gzip)
     if seeks := may_seek(source):
         await on_thread(source)
     return seeks
 
 
 @contextlib.contextmanager
-def _remote(link: Link) -> Iterator[Ranges | None]:
+def _remote(link: Link, at_any_cost: bool) -> Iterator[Ranges | None]:
     if link.scheme in HTTP:
         from nitfstream.transport.http import blocking as http
 
@@ -116,20 +136,27 @@ def _remote(link: Link) -> Iterator[Ranges | None]:
         from nitfstream.transport.storage import StoredObject
 
         with contextlib.closing(StoredObject(link)) as stored:
-            yield Ranges(
-                stored.size, stored.fetch, _REMOTE_GAP, stored.version, stored.is_sequential
-            )
+            if stored.is_sequential and not at_any_cost:
+                yield None
+            else:
+                ranges = Ranges(stored.size, stored.fetch, _REMOTE_GAP, stored.version)
+                yield _with_head(ranges, bytes(ranges.read(0, HEAD_SIZE)))
 
 
-def _over_http(whole: "Transfer", download: Callable[[int, int], bytes]) -> Ranges:
-    head = whole.head
+def _over_http(whole: "Transfer", fetch: Callable[[int, int], bytes]) -> Ranges:
+    return _with_head(Ranges(whole.size or 0, fetch, _REMOTE_GAP, whole.version), whole.head)
 
-    def fetch(start: int, stop: int) -> bytes:
+
+def _with_head(ranges: Ranges, head: bytes) -> Ranges:
+    """The same, but its first bytes, which are at hand, are not fetched again."""
+
+    def fetch(start: int, stop: int) -> Data:
         if stop <= len(head):
             return head[start:stop]
-        return head[start:] + download(max(start, len(head)), stop)
+        rest = ranges.fetch(max(start, len(head)), stop)
+        return head[start:] + rest if start < len(head) else rest
 
-    return Ranges(whole.size or 0, fetch, _REMOTE_GAP, whole.version)
+    return replace(ranges, fetch=fetch)
 
 
 def _is_seekable_binary(source: Source) -> bool:

@@ -1,5 +1,6 @@
 import mmap
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -150,6 +151,23 @@ def test_an_index_serves_windows_over_http():
         assert np.array_equal(nitfstream.read(site.url, window=WINDOW, index=index), EXPECTED)
 
 
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_an_index_is_of_one_version(driver, tmp_path):
+    changed, path, copy = FILE[:-9] + bytes(9), tmp_path / "a.ntf", tmp_path / "copy.ntf"
+    copy.write_bytes(FILE)
+    path.write_bytes(FILE)
+    os.utime(path, (0, 0))
+    with Site(FILE) as site:
+        sources = (site.url, path, path.as_uri())
+        indexes = [pickle.loads(pickle.dumps(nitfstream.index_blocks(each))) for each in sources]
+        site.data = changed
+        path.write_bytes(changed)
+        for source, index in zip(sources, indexes, strict=True):
+            assert np.array_equal(read(copy, driver, window=WINDOW, index=index), EXPECTED)
+            with pytest.raises(nitfstream.UsageError, match="has changed since"):
+                read(source, driver, window=WINDOW, index=index)
+
+
 def test_an_empty_object_is_truncated_input():
     with Site(b"") as site, pytest.raises(nitfstream.TruncatedError):
         nitfstream.read_metadata(site.url)
@@ -185,7 +203,7 @@ class TestS3:
             assert ranges.read(0, 9) == b"NITF02.10"
             files.pipe_file("scenes/changing.ntf", FILE[::-1])
             with pytest.raises(LinkError, match="changed"):
-                ranges.read(9, 99)
+                ranges.read(99_000, 99_099)
 
     def test_a_missing_object_is_named(self, s3):
         assert "s3://scenes/none.ntf: there is no such" in str(collect(s3[0]("none.ntf"))[1])

@@ -36,7 +36,6 @@ def archived(folder, kind):
 def test_threads_share_an_archive_without_mixing_its_bytes(tmp_path):
     starts = np.random.default_rng(0).integers(0, len(FILE) - 30_000, 1000).tolist()
     with open_ranges(archived(tmp_path, "tar")) as ranges, ThreadPoolExecutor(8) as pool:
-        assert not ranges.is_sequential
         assert all(pool.map(lambda at: ranges.read(at, at + 30_000) == FILE[at:][:30_000], starts))
 
 
@@ -50,6 +49,15 @@ def test_a_zipped_file_is_inflated_once(driver, tmp_path, monkeypatch):
     monkeypatch.setattr(zipfile.ZipExtFile, "read", counting)
     assert joined(collect(url, driver)[0]) == FILE
     assert sum(counts) == len(FILE)
+
+
+def test_a_window_of_a_zipped_file_takes_one_pass_unless_it_has_an_index(tmp_path):
+    url, window = archived(tmp_path, "zip"), (2000, 5, 9, 9)
+    with open_ranges(url) as ranges:
+        assert ranges is None
+    for index in (None, nitfstream.index_blocks(url)):
+        pixels = nitfstream.read(url, window=window, index=index)
+        assert np.array_equal(pixels, PIXELS[:, 2000:2009, 5:14])
 
 
 @pytest.mark.parametrize("name", ["my scène.ntf", "a#b?.ntf", "a%20b.ntf"])

@@ -22,9 +22,9 @@ async def open_reader(link: Link) -> AsyncIterator[Callable[[], Awaitable[bytes]
 
 
 async def run_on_ranges(
-    link: Link, job: Callable[[Transfer, Callable[[int, int], bytes]], Awaitable[object]]
+    link: Link, job: Callable[[Transfer, Callable[[int, int], bytes]], Awaitable[bool]]
 ) -> bool:
-    """Await `job(whole, fetch)`, whose threads call `fetch`. False if there are no ranges.
+    """The result of `job(whole, fetch)`, whose threads call `fetch`. False if there are no ranges.
 
     The requests are made on the event loop, where cancelling interrupts them and so ends the job.
     """
@@ -33,7 +33,7 @@ async def run_on_ranges(
         if not whole.has_ranges:
             return False
         finished = anyio.Event()
-        errors: list[Exception] = []
+        outcome: list[bool | Exception] = []
 
         async def fetch(start: int, stop: int) -> bytes:
             download, parts = _Download(session, whole.part(start, stop)), []
@@ -43,9 +43,9 @@ async def run_on_ranges(
 
         async def work() -> None:
             try:
-                await job(whole, lambda start, stop: portal.call(fetch, start, stop))
+                outcome.append(await job(whole, lambda *span: portal.call(fetch, *span)))
             except Exception as error:
-                errors.append(error)  # Raised outside the task group, which would wrap it.
+                outcome.append(error)  # Raised outside the task group, which would wrap it.
             finished.set()
 
         async with anyio.from_thread.BlockingPortal() as portal, background_tasks() as tasks:
@@ -54,9 +54,9 @@ async def run_on_ranges(
                 await finished.wait()
             finally:
                 await portal.stop(cancel_remaining=True)
-        if errors:
-            raise errors[0]
-        return True
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        return outcome[0]
 
 
 class _Session:

@@ -19,7 +19,16 @@ from typing import NamedTuple, Self
 import httpx
 
 from nitfstream.errors import LinkError
-from nitfstream.transport.link import Link, Version, backoff, describe, failure, silence, stalled
+from nitfstream.transport.link import (
+    HEAD_SIZE,
+    Link,
+    Version,
+    backoff,
+    describe,
+    failure,
+    silence,
+    stalled,
+)
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)")
 _BUSY = (408, 429, 500, 502, 503, 504)
@@ -28,9 +37,8 @@ _EXPIRED = (400, 401, 403, 410)
 _LONGEST_RETRY_AFTER = 30
 _CHANGED = "the object changed on the server"
 
-# The request that finds out about ranges also brings the start, where most files have all headers.
-_HEAD_SIZE = 16 * 1024
-PROBE = {"range": f"bytes=0-{_HEAD_SIZE - 1}"}
+# The request that finds out about ranges also brings the start of the object.
+PROBE = {"range": f"bytes=0-{HEAD_SIZE - 1}"}
 
 
 class Busy(Exception):
@@ -129,7 +137,7 @@ class Transfer:
     def add_to_head(self, chunk: bytes) -> bool:
         """False if the reply is longer than was asked for, and is not worth reading on."""
         self.head += chunk
-        return len(self.head) <= _HEAD_SIZE
+        return len(self.head) <= HEAD_SIZE
 
     @property
     def url(self) -> httpx.URL:
