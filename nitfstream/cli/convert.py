@@ -4,7 +4,12 @@ from typing import Any
 
 import click
 
-from nitfstream.cli.options import compression_options, destination_options, source_options
+from nitfstream.cli.options import (
+    compression_options,
+    destination_options,
+    set_option,
+    source_options,
+)
 from nitfstream.jobs.converting import convert
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
@@ -14,8 +19,13 @@ from nitfstream.transport.sources import Source
 @source_options
 @destination_options()
 @compression_options
+@set_option("Set a field, as in ftitle=Harbour or image:0.iid2=Pier. image.iid2 means every image.")
+@click.option(
+    "--drop", metavar="KIND[:N]", multiple=True, help="Leave out segments, as in text:0 or graphic."
+)
+@click.option("--drop-tre", "drop_tres", metavar="TAG", multiple=True, help="Leave out a TRE.")
 def command(source: Source, target: Sink, coding: dict[str, Any], **options: Any) -> None:
-    """Recompress or reblock the images in flight.
+    """Edit, recompress or reblock a file in flight.
 
     Every other segment, field and TRE is kept. What has to be dropped is reported.
     """

@@ -124,6 +124,20 @@ def compression_options(command: Command) -> Command:
     return with_coding
 
 
+def set_option(text: str) -> Callable[[Command], Command]:
+    """--set NAME=VALUE, which reaches the command as the dict `set`."""
+
+    def split(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> object:
+        from nitfstream.format.assignments import split_settings
+
+        try:
+            return split_settings(values)
+        except UsageError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return click.option("--set", metavar="NAME=VALUE", multiple=True, callback=split, help=text)
+
+
 def standard_input() -> IO[bytes]:
     if sys.stdin.isatty():
         raise click.UsageError("standard input is a terminal; pipe a file in, or give its path")

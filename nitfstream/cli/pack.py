@@ -4,9 +4,12 @@ from typing import Any
 
 import click
 
-from nitfstream.cli.options import compression_options, destination_options, standard_input
-from nitfstream.errors import UsageError
-from nitfstream.format.assignments import split_settings
+from nitfstream.cli.options import (
+    compression_options,
+    destination_options,
+    set_option,
+    standard_input,
+)
 from nitfstream.jobs.packing import pack
 from nitfstream.transport.sinks import Sink
 
@@ -18,13 +21,7 @@ _DTYPES += ["float16", "float32", "float64", "complex64"]
 @click.argument("path", metavar="INPUT")
 @destination_options()
 @compression_options
-@click.option(
-    "--set",
-    "settings",
-    metavar="NAME=VALUE",
-    multiple=True,
-    help="Set a field of the file or of its image, as in ftitle=Harbour or abpp=11.",
-)
+@set_option("Set a field of the file or of its image, as in ftitle=Harbour or abpp=11.")
 @click.option("--cols", type=click.IntRange(min=1), metavar="N", help="Raw input: pixels in a row.")
 @click.option("--dtype", type=click.Choice(_DTYPES), help="Raw input: the type of a value.")
 @click.option(
@@ -34,7 +31,7 @@ _DTYPES += ["float16", "float32", "float64", "complex64"]
     "--rows", type=click.IntRange(min=1), metavar="N", help="Raw input: the height, if known."
 )
 def command(
-    path: str, target: Sink, coding: dict[str, Any], settings: tuple[str, ...], **raw: Any
+    path: str, target: Sink, coding: dict[str, Any], set: dict[str, str], **raw: Any
 ) -> None:
     """Make a NITF file from TIFF, PNG, JPEG or npy, or from raw rows.
 
@@ -45,9 +42,5 @@ def command(
         raise click.UsageError("raw rows need --cols and --dtype")
     if path == "-" and raw["cols"] and coding.get("block") == 0 and not raw["rows"]:
         raise click.UsageError("a single block needs --rows")
-    try:
-        fields = split_settings(settings)
-    except UsageError as error:
-        raise click.BadParameter(str(error), param_hint="--set") from None
     source = standard_input() if path == "-" else path
-    pack(source, target, set=fields, force=True, **coding, **raw)  # DEST has been checked.
+    pack(source, target, set=set, force=True, **coding, **raw)  # DEST has been checked.

@@ -1,5 +1,8 @@
 """`convert`: a changed copy of a file."""
 
+from collections.abc import Iterable, Mapping
+
+from nitfstream.format.tre import Tre
 from nitfstream.jobs.running import run
 from nitfstream.limits import Limits
 from nitfstream.rewrite.converter import Converter
@@ -14,12 +17,17 @@ def convert(
     compression: str | None = None,
     block: int | tuple[int, int] | None = None,
     quality: int | None = None,
+    set: Mapping[str, object] | None = None,
+    drop: Iterable[str] = (),
+    drop_tres: Iterable[str] = (),
+    add_tres: Mapping[str, Iterable[Tre]] | None = None,
     force: bool = False,
     limits: Limits | None = None,
 ) -> None:
-    """Write the first file of a source again, with its images recompressed or reblocked.
+    """Write the first file of a source again, edited, recompressed or reblocked.
 
-    Every other segment, field and TRE is kept. What has to be dropped gives a `NitfWarning`.
+    Every other segment, field and TRE is kept, and pixels that do not change are copied without
+    being decoded. What has to be dropped gives a `NitfWarning`.
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
@@ -27,12 +35,17 @@ def convert(
         compression: The code of the new compression, such as "C3" for JPEG.
         block: The side of the new blocks, or their (height, width). 0 makes a single block.
         quality: From 1 (smallest) to 5 (best).
+        set: New values for fields, such as `{"ftitle": "New", "image:0.iid2": "Harbour"}`. A kind
+            without a number, as in "image.iid2", means every segment of that kind.
+        drop: The segments to leave out, such as `["text:0", "graphic"]`.
+        drop_tres: The tags of the TREs to leave out of every header.
+        add_tres: The TREs to add, under "file" or the name of a segment such as "image:0".
         force: Whether to replace a file that exists.
         limits: Bounds on the memory and disk that a file may ask for.
 
     Raises:
         FileExistsError: The sink is a path that exists, and `force` is not given.
-        UsageError: The compression cannot hold an image.
+        UsageError: The compression cannot hold an image, or an edit would break the standard.
         NitfError: The input is cut or damaged. A path is then left as it was.
 
     Example:
@@ -42,5 +55,15 @@ def convert(
         >>> nitfstream.read_metadata("small.ntf").images[0].header.ic
         'C8'
     """
-    converter = Converter(sink, compression=compression, block=block, quality=quality, force=force)
+    converter = Converter(
+        sink,
+        compression=compression,
+        block=block,
+        quality=quality,
+        set=set,
+        drop=drop,
+        drop_tres=drop_tres,
+        add_tres=add_tres,
+        force=force,
+    )
     run(source, converter, limits=limits)

@@ -1,113 +1,246 @@
-"""Recompressing or reblocking a file in flight. All else in it is kept as it is."""
+"""One file's events in, and the bytes of a changed copy out. It does no I/O.
 
-from collections import Counter
-from collections.abc import Mapping
+    subheader --edited--> relinked --+-- Copy:   the data goes out byte for byte
+                                     +-- Recode: decoded, and encoded again
+                                     +-- Gather: an overflow DES, without the TREs that must go
+
+Invariants:
+
+- What was not asked to change keeps its bytes, and data is decoded only to be recoded.
+- A subheader goes out as soon as it has come. What only later segments can tell (a trailer's late
+  values, the number of an overflow DES, a lost parent, RPF offsets) is put in by revising it.
+- A revision can change a length only while the output is spooled. `outline` chooses that for every
+  file in which it may be needed, so the choice waits for the first subheader.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from nitfstream import codecs, notices
-from nitfstream.errors import NitfError, UnsupportedError
-from nitfstream.format import trailer
+from nitfstream.errors import NitfError, UnsupportedError, UsageError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.parser.boundaries import may_overstate
 from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentStart, so_far
+from nitfstream.parser.options import Spool
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.view import View
-from nitfstream.rewrite import recoding
+from nitfstream.rewrite import checking, frames, recoding
+from nitfstream.rewrite.editing import Editor, Edits
 from nitfstream.rewrite.late_values import with_late_values
+from nitfstream.rewrite.ledger import Kept, Ledger, Owner
+from nitfstream.rewrite.outline import composer_for
+from nitfstream.rewrite.overflow import Gather, Overflows, owner_of
 from nitfstream.rewrite.segments import Copy, Recode
 from nitfstream.writer.composer import Composer
-from nitfstream.writer.manifest import Manifest, Planned
+from nitfstream.writer.manifest import Planned
 from nitfstream.writer.output import Facilities, Output
 
 
 class Conversion:
-    """One file's events in, and the bytes of the new file out. It does no I/O."""
+    _composer: Composer
+    _overflows: Overflows
 
     def __init__(
-        self, file: FileSoFar, borrowed: Facilities, coding: Mapping[str, Any], selection: Selection
+        self,
+        file: FileSoFar,
+        borrowed: Facilities,
+        coding: Mapping[str, Any],
+        selection: Selection,
+        edits: Edits,
     ) -> None:
-        self._coding, self._selection = coding, selection
-        header = recoding.without_stale_tres(file.foreseen or file.first, notices.warn)
-        self._manifest = Manifest(header, _counts(file), copied=True)
-        self._composer = Composer(self._manifest, borrowed)
-        self._composer.wants_trailer = not (file.foreseen or file.first._is_complete)
+        self._file, self._borrowed = file, borrowed
+        self._coding, self._selection, self._edits = coding, selection, edits
+        self._header = file.foreseen or file.first
+        self._editor = Editor(edits, self._header)
+        self._ledger = Ledger(self._header, self._editor.keeps)
         self._expected_trailer = file.trailer
-        self._sent: dict[tuple[SegmentKind, int], Header] = {}
-        # A trailer that reaches past the file header may bring the first image's late values.
-        if not file.is_settled and file.trailer and file.trailer.data:
-            self._composer.repeats_subheader = trailer.reach(file.trailer) > len(bytes(file.first))
-        self._segment: Copy | Recode | None = None
+        self._is_open = self._moves_frame = False
+        self._segment: Copy | Recode | Gather | None = None
+        self._first_part = 0
+        self._check(self._header)
 
     def take(self, event: Event) -> Output:
-        file = so_far(event)
+        file = self._file = so_far(event)
         try:
             if isinstance(event, SegmentStart):
                 assert file.current is not None
-                self._segment = self._plan(file, file.current)
+                self._segment = self._plan(file.current)
             if self._segment:
                 yield from self._segment.take(event)
+            if isinstance(event, SegmentEnd):
+                self._end(event)
         except NitfError as error:
             segment = file.begun[-1]
             raise error._locate(None, f"{segment.kind} {segment.index}") from None
-        if isinstance(event, SegmentEnd):
-            self._segment = None
-        elif isinstance(event, HeaderReplaced):
+        if isinstance(event, HeaderReplaced):
             yield from self._adopt(event)
 
     def close(self) -> Output:
-        return self._composer.close()
+        if not self._is_open:
+            self._open(None)
+        composer, ledger = self._composer, self._ledger
+        manifest = composer.manifest
+        yield from self._overflows.add_new()
+        manifest.header = ledger.relinked(manifest.header, self._header, 0)
+        for kept in ledger.kept.values():
+            final = ledger.relinked(kept.part.header, kept.sent.header, kept.sent.index)
+            yield from composer.revise(kept.part, final)
+        if self._moves_frame:
+            yield from frames.move(self._file, composer, ledger)
+        if self._edits:
+            checking.check_result(self._file, manifest, self._editor)
+        yield from composer.close()
 
-    def _plan(self, file: FileSoFar, segment: Segment) -> Copy | Recode | None:
-        header = self._sent[segment.kind, segment.index] = segment.header
+    def _open(self, first: Segment | None) -> None:
+        image = first.header if first and first.kind == SegmentKind.IMAGE else None
+        recodes = image is not None and is_recoded(image, self._coding)
+        self._moves_frame = bool(first and first.index == 0 and image and not recodes) and any(
+            tre.tag in frames.TAGS
+            for header in (self._header, image)
+            if header
+            for tre in header.tres
+        )
+        self._composer = composer_for(
+            self._file,
+            self._copied(self._header, 0, notices.warn),
+            self._editor,
+            self._borrowed,
+            copies_all=not self._coding,
+            # Only these have TREs of their compression, which may be all that a DES holds.
+            drops_tres=bool(self._editor.dropped_tags)
+            or bool(recodes and image and (image.ic or "")[1:] in ("4", "8", "D")),
+            must_wait=self._moves_frame,
+        )
+        stale = recoding.stale_tres(recoded=False)
+        self._overflows = Overflows(self._composer, self._ledger, self._editor, self._header, stale)
+        self._is_open = True
+
+    def _plan(self, segment: Segment) -> Copy | Recode | Gather | None:
+        file, name = self._file, f"{segment.kind} {segment.index}"
         if file.is_trailer(segment):
-            if self._manifest.is_declared and not self._expected_trailer:
+            if self._is_open and self._composer.manifest.is_declared and not self._expected_trailer:
                 raise UnsupportedError(
                     "the file ends with a trailer that its header gave no sign of; finalize it"
                 )
             return None
+        owner = owner_of(segment.header, file)
+        if (segment.kind, segment.index) in self._ledger.lost:
+            self._ledger.lose(segment)
+            if owner and owner.key not in self._ledger.lost:
+                notices.warn(f"{name} held TREs of another header, and they are dropped with it")
+            return None
+        if not self._is_open:
+            self._open(segment)
 
         def report(text: str) -> None:
-            notices.warn(f"{segment.kind} {segment.index}: {text}")
+            notices.warn(f"{name}: {text}")
 
-        lengths = file.foreseen or file.first
-        length = lengths._entries[len(file.segments)].data
-        if segment.kind == SegmentKind.IMAGE:
-            if is_recoded(header, self._coding):
-                view = View(self._selection, segment.index, self._composer.facilities.spool)
-                return Recode(self._composer, view, self._coding, report)
-            if not _can_recode(header, self._coding):
-                report(f"copied as it is, since {header.ic} cannot be recoded")
-            if length and may_overstate(lengths, header, length):
-                length = None
-            header = recoding.without_stale_tres(header, report)
-        return Copy(self._composer, Planned(header, length))
+        if owner:
+            return self._plan_overflow(segment, owner)
+        self._check(segment.header, segment.index)
+        if segment.kind == SegmentKind.IMAGE and is_recoded(segment.header, self._coding):
+            self._first_part = len(self._composer.manifest.planned(SegmentKind.IMAGE))
+            edit = functools.partial(self._edited, index=segment.index)
+            view = _EditedView(self._selection, segment.index, self._borrowed.spool, edit)
+            return Recode(self._composer, view, self._coding, report)
+        is_image = segment.kind == SegmentKind.IMAGE
+        if is_image and self._coding and not _can_recode(segment.header, self._coding):
+            report(f"copied as it is, since {segment.header.ic} cannot be recoded")
+        return self._copy(segment, self._copied(segment.header, segment.index, report))
+
+    def _plan_overflow(self, des: Segment, owner: Owner) -> Copy | Gather | None:
+        if owner.key in self._ledger.lost:
+            self._overflows.lose(des)
+            return None
+        self._check(des.header, des.index)
+        header = self._editor.edited(self._overflows.subheader(des.header, owner), des.index)
+        if (self._length() or 0) > self._file.limits.metadata_bytes and not self._edits:
+            return self._copy(des, header)
+        return Gather(functools.partial(self._overflows.write, des, header, owner))
+
+    def _copy(self, segment: Segment, header: Header) -> Copy:
+        length, is_image = self._length(), segment.kind == SegmentKind.IMAGE
+        if is_image and length and may_overstate(self._header, segment.header, length):
+            length = None
+        part = Planned(header, length)
+        stale = recoding.stale_tres(recoded=False)
+        self._ledger.kept[segment.kind, segment.index] = Kept(segment, part, stale)
+        return Copy(self._composer, part)
+
+    def _length(self) -> int | None:
+        return self._header._entries[len(self._file.segments)].data
+
+    def _end(self, end: SegmentEnd) -> None:
+        if isinstance(self._segment, Recode):
+            part = self._composer.manifest.planned(SegmentKind.IMAGE)[self._first_part]
+            edited = self._editor.edited(end.segment.header, end.index)
+            for name in self._editor.settings(end.kind, end.index):
+                if part.header.stored(name) != edited.stored(name):
+                    raise UsageError(
+                        "recoding the image gives this field another value; set it afterwards",
+                        field=name.upper(),
+                    )
+            stale = recoding.stale_tres(recoded=True)
+            self._ledger.kept[end.kind, end.index] = Kept(end.segment, part, stale, is_recoded=True)
+        elif owner := end.overflow:
+            kept = self._ledger.kept.get((owner.kind, owner.index))
+            if kept and kept.is_recoded:
+                recoding.check_recodable(owner.header)
+        self._segment = None
 
     def _adopt(self, replaced: HeaderReplaced) -> Output:
-        self._manifest.header = recoding.without_stale_tres(replaced.header, lambda _: None)
+        self._check(replaced.header)
+        self._composer.manifest.header = self._copied(replaced.header, 0, lambda _: None)
         for segment in replaced.segments:
-            part = self._manifest.planned(segment.kind)[segment.index]
-            sent = self._sent[segment.kind, segment.index]
-            yield from self._composer.revise(
-                part, with_late_values(part.header, sent, segment.header)
+            kept = self._ledger.kept.get((segment.kind, segment.index))
+            if kept is None or bytes(kept.sent.header) == bytes(segment.header):
+                continue
+            self._check(segment.header, segment.index)
+            if kept.is_recoded:
+                sent, true = (self._edited(s.header, s.index) for s in (kept.sent, segment))
+                header = with_late_values(kept.part.header, sent, true)
+            else:
+                header = self._copied(segment.header, segment.index, lambda _: None)
+            yield from self._composer.revise(kept.part, header)
+
+    def _edited(self, header: Header, index: int) -> Header:
+        return self._ledger.relinked(self._editor.edited(header, index), header, index)
+
+    def _copied(self, header: Header, index: int, report: Callable[[str], None]) -> Header:
+        edited = self._edited(header, index)
+        return edited if self._moves_frame else recoding.without_stale_tres(edited, report)
+
+    def _check(self, header: Header, index: int = 0) -> None:
+        if self._edits:
+            checking.check_edit(
+                self._file.foreseen or self._file.header, header, index, self._editor
             )
+
+
+class _EditedView(View):
+    """An image as its edited subheader describes it, so that an edit can correct its meaning."""
+
+    def __init__(
+        self, selection: Selection, image: int, spool: Spool, edit: Callable[[Header], Header]
+    ) -> None:
+        super().__init__(selection, image, spool)
+        self._edit = functools.lru_cache(maxsize=1)(edit)
+
+    @property
+    def header(self) -> Header:
+        return self._edit(self.segment.header)
 
 
 def is_recoded(image: Header, coding: Mapping[str, Any]) -> bool:
     """Whether an image has to be decoded. If not, its data is copied."""
-    is_as_asked = coding == {"compression": image.ic} and image.nrows
+    is_as_asked = not coding or (coding == {"compression": image.ic} and image.nrows)
     return not is_as_asked and _can_recode(image, coding)
 
 
 def _can_recode(image: Header, coding: Mapping[str, Any]) -> bool:
     is_writable = coding.get("compression", image.ic) in codecs.WRITTEN
     return bool(is_writable and codecs.splitter(image.ic or ""))
-
-
-def _counts(file: FileSoFar) -> Counter[SegmentKind] | None:
-    """How many segments of each kind go out. None if only the file's end will tell."""
-    if file.trailer and file.first._is_complete and not file.foreseen:
-        return None
-    return Counter(entry.kind for entry in file.first._entries if not file.is_trailer(entry))

@@ -1,8 +1,13 @@
 """`Converter`: the consumer that writes a changed copy of a file."""
 
+from collections.abc import Iterable, Mapping
+
 from nitfstream.errors import FormatError
+from nitfstream.format.tre import Tre
 from nitfstream.parser.events import LONG_REPLACEMENT, Anomaly, Block, Event, FileStart, so_far
+from nitfstream.parser.selection import NO_PIXELS
 from nitfstream.rewrite.conversion import Conversion, is_recoded
+from nitfstream.rewrite.editing import Edits
 from nitfstream.rewrite.finalizing import Finalizer
 from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
 from nitfstream.streams.writing import drain, facilities
@@ -30,6 +35,10 @@ class Converter(BuiltIn):
         compression: str | None = None,
         block: int | tuple[int, int] | None = None,
         quality: int | None = None,
+        set: Mapping[str, object] | None = None,
+        drop: Iterable[str] = (),
+        drop_tres: Iterable[str] = (),
+        add_tres: Mapping[str, Iterable[Tre]] | None = None,
         force: bool = False,
     ) -> None:
         check_free(sink, force)
@@ -37,9 +46,10 @@ class Converter(BuiltIn):
         self._coding = {name: value for name, value in given.items() if value is not None}
         self._target = sink
         self._stack = Spools()
-        self._unchanged = None if self._coding else Finalizer(sink, force=force)
-        if self._unchanged:
-            self._selection = self._unchanged._selection
+        self._edits = Edits.of(set, drop, drop_tres, add_tres)
+        self._unchanged = None if self._coding or self._edits else Finalizer(sink, force=force)
+        if not self._coding:
+            self._selection = NO_PIXELS
 
     def take(self, event: Event, /) -> None:
         if self._unchanged:
@@ -48,7 +58,9 @@ class Converter(BuiltIn):
         if isinstance(event, FileStart):
             self._sink = self._stack.enter_context(open_output(self._target))
             borrowed = facilities(self._stack, seekable=self._sink.seekable)
-            self._conversion = Conversion(so_far(event), borrowed, self._coding, self._selection)
+            self._conversion = Conversion(
+                so_far(event), borrowed, self._coding, self._selection, self._edits
+            )
         elif isinstance(event, Anomaly) and event.code == LONG_REPLACEMENT:
             raise FormatError(f"{event.message}; finalize the file first")
         drain(self._conversion.take(event), self._sink)
@@ -64,5 +76,8 @@ class Converter(BuiltIn):
 
     def _wants(self, event: Event) -> Want:
         image = so_far(event).image(event.image) if isinstance(event, Block) else None
-        is_decoded = image and self._coding and is_recoded(image.header, self._coding)
+        is_kept = image and not any(
+            each.includes(image.kind, image.index) for each in self._edits.dropped
+        )
+        is_decoded = image and is_kept and is_recoded(image.header, self._coding)
         return Want.PIXELS if is_decoded else Want.BYTES

@@ -17,7 +17,7 @@ Invariants:
 - Overflow DESs come before the caller's, and the trailer comes last.
 """
 
-from itertools import chain
+from itertools import chain, pairwise
 from typing import IO
 
 from nitfstream import notices
@@ -26,10 +26,11 @@ from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
+from nitfstream.limits import MIB
 from nitfstream.writer.headers import longest
 from nitfstream.writer.late import LateValues
 from nitfstream.writer.manifest import Manifest, Planned
-from nitfstream.writer.output import Facilities, Output, Patch, replay
+from nitfstream.writer.output import Facilities, Output, Patch
 
 _AFTER_OVERFLOWS = (SegmentKind.DES, SegmentKind.RES)
 
@@ -50,12 +51,13 @@ class Composer:
         self._is_open = False
         self._sent = 0
         self._reach = 0
-        # Segments that wait for the file header.
+        # The data of segments that wait for the file header, and where that of each starts.
         self._spools: dict[SegmentKind, IO[bytes]] = {}
+        self._spooled: dict[Planned, int] = {}
         # A plain file on a pipe keeps back its last byte, so that a failure leaves it short.
         self._last_offset: int | None = None
         self._last_byte = b""
-        # Where each subheader that has gone out lies, in its spool or in the file.
+        # Where each subheader that has gone out lies in the file.
         self._offsets: dict[Planned, int] = {}
         self._length = 0
         self._most = 0
@@ -96,15 +98,15 @@ class Composer:
         if self._spools or self._must_spool():
             if part.kind not in self._spools:
                 self._spools[part.kind] = self.facilities.spool()
-            self._offsets[part] = self._spools[part.kind].tell()
+            self._spooled[part] = self._spools[part.kind].tell()
         else:
             yield from self._send_header(part)
             if part.kind in _AFTER_OVERFLOWS:
                 yield from self._send_overflows()
             self._offsets[part] = self._sent
+            yield from self._send(bytes(part.header))
         self._length = 0
         self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
-        yield from self._put(part, bytes(part.header))
 
     def data(self, part: Planned, chunk: Data) -> Output:
         self._length += len(chunk)
@@ -123,14 +125,15 @@ class Composer:
         yield from self._settle(part)
 
     def revise(self, part: Planned, header: Header) -> Output:
-        """Change a subheader that has gone out, to one of the same size."""
+        """Change a segment's subheader. One that has gone out must keep its size."""
         if header == part.header:
             return iter(())
         is_reached = self._reach and part is self.manifest.planned(SegmentKind.IMAGE)[0]
-        can_amend = self.facilities.seekable or part.kind in self._spools or is_reached
-        if not can_amend or len(bytes(header)) != len(bytes(part.header)):
+        fits = len(bytes(header)) == len(bytes(part.header))
+        if not (part in self._spooled or (fits and (self.facilities.seekable or is_reached))):
             raise UnsupportedError(
-                "the trailer changes a subheader that has gone out; finalize the file first"
+                f"a later segment or the trailer changes the subheader of a {part.kind} that has "
+                "gone out; finalize the file first, or write to a path"
             )
         part.header = header
         return self._amend(part)
@@ -166,7 +169,7 @@ class Composer:
     def abandon(self) -> Output:
         """After a failure, put all that has come into a seekable file. Its FL stays 9s."""
         manifest = self.manifest
-        if self._is_closing or not self._offsets:
+        if self._is_closing or not (self._offsets or self._spooled):
             return
         yield from self._settle()
         self._close_overflows()
@@ -195,23 +198,23 @@ class Composer:
 
     def _amend(self, part: Planned) -> Output:
         """Write a subheader again, if it has gone out. On a pipe, that is left to the trailer."""
-        if (offset := self._offsets.get(part)) is None:
-            return
-        if spool := self._spools.get(part.kind):
-            spool.seek(offset)
-            spool.write(bytes(part.header))
-            spool.seek(0, 2)
-        elif self.facilities.seekable:
-            yield Patch(offset, bytes(part.header))
+        if part in self._offsets and self.facilities.seekable:
+            yield Patch(self._offsets[part], bytes(part.header))
 
     def _close_overflows(self) -> None:
         for late in self._late:
             late.close_overflow()
 
     def _replay(self, kind: SegmentKind) -> Output:
-        if kind in self._spools:
-            for chunk in replay(self._spools[kind]):
-                yield from self._send(chunk)
+        if spool := self._spools.get(kind):
+            starts = {part: at for part, at in self._spooled.items() if part.kind == kind}
+            bounds = [*starts.values(), spool.tell()]
+            spool.seek(0)
+            for part, (start, stop) in zip(starts, pairwise(bounds), strict=True):
+                yield from self._send(bytes(part.header))
+                for at in range(start, stop, MIB):
+                    yield from self._send(spool.read(min(MIB, stop - at)))
+            spool.close()
 
     def _must_spool(self) -> bool:
         manifest = self.manifest

@@ -14,7 +14,7 @@ from nitfstream.format.segments import SegmentKind
 def check_marking(header: Header, number: int = 0, *, is_inherited: bool) -> None:
     """A marking from the input is kept with its faults, as only its owner may mend it."""
     try:
-        _refuse(security.check(Part(header, 0, number)))
+        refuse(security.check(Part(header, 0, number)))
     except UsageError as error:
         if not is_inherited:
             raise
@@ -23,19 +23,19 @@ def check_marking(header: Header, number: int = 0, *, is_inherited: bool) -> Non
 
 def check_subheader(header: Header, number: int, file_header: Header) -> None:
     part = Part(header, 0, number)
-    _refuse(security.check_file(Part(file_header, 0), [part]))
-    _refuse(overlays.check_alone(part))
+    refuse(security.check_file(Part(file_header, 0), [part]))
+    refuse(overlays.check_alone(part))
     if header.kind == SegmentKind.IMAGE:
-        _refuse(chain(images.check(part), bands.check(part)))
+        refuse(chain(images.check(part), bands.check(part)))
 
 
 def check_overlays(subheaders: Iterable[Sequence[Header]]) -> None:
     """Takes every subheader of the file, kind by kind: an attachment may be to a later one."""
     parts = [Part(header, 0, number) for kind in subheaders for number, header in enumerate(kind)]
-    _refuse(overlays.check(parts))
+    refuse(overlays.check(parts))
 
 
-def _refuse(findings: Iterable[Finding]) -> None:
+def refuse(findings: Iterable[Finding]) -> None:
     for finding in findings:
         if finding.severity == "error":
             raise UsageError(

@@ -96,6 +96,12 @@ def encoded_tres(tres: Iterable[Tre], areas: Sequence[Area]) -> dict[str, list[b
     return by_area
 
 
+def room_for_tres(version: str, kind: SegmentKind | None, others: int) -> int:
+    """How many bytes of TREs fit into one area of a header that has `others` bytes besides."""
+    most = longest(version, LENGTH_FIELDS[kind].subheader if kind else "hl")
+    return min(_LONGEST_AREA, most - others) - _OVERFLOW_FIELD_WIDTH
+
+
 def place_tres(
     header: Header, tres: Iterable[Tre], next_des: int
 ) -> tuple[Header, list[tuple[Area, bytes]]]:
@@ -105,9 +111,7 @@ def place_tres(
     overflows: list[tuple[Area, bytes]] = []
     for area in areas:
         if encoded := by_area[area.data]:
-            limit = LENGTH_FIELDS[header.kind].subheader if header.kind else "hl"
-            room = min(_LONGEST_AREA, longest(header.version, limit) - len(bytes(header)))
-            room -= _OVERFLOW_FIELD_WIDTH
+            room = room_for_tres(header.version, header.kind, len(bytes(header)))
             # A TRE is never split, and those after the first that overflows follow it, in order.
             fitting = 0
             while fitting < len(encoded) and len(encoded[fitting]) <= room:

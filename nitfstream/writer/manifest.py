@@ -82,6 +82,7 @@ class Manifest:
         self._planned: dict[SegmentKind, list[Planned]] = {kind: [] for kind in self.kinds}
         self._counts = dict(counts or {})
         self._unplanned = dict(self._counts)
+        self._foretold: list[Entry] = []
         self._fixed_level = fixed_level
         self.is_copied = copied
         self._inherits_marking = inherits_marking
@@ -151,6 +152,10 @@ class Manifest:
         des.length = None
         return header, des
 
+    def foretell(self, entries: list[Entry]) -> None:
+        """Give the lengths of the declared segments ahead of their subheaders. CLEVEL stays."""
+        self._foretold, self._fixed_level = entries, True
+
     def planned(self, kind: SegmentKind) -> list[Planned]:
         """In file order. Overflow DESs come first, since their numbers are needed earliest."""
         if kind != SegmentKind.DES:
@@ -194,14 +199,14 @@ class Manifest:
         header = self.header._with_entries(self._entries())
         if self._fixed_level:
             return header
-        return header._replace(clevel=self._needed_level(header))
+        return header._replace(clevel=self.needed_level(header))
 
     def check_level(self, header: Header) -> None:
         """Warn if the caller's CLEVEL is too low for the finished file."""
-        if not self.is_copied and header.clevel < (needed := self._needed_level(header)):
+        if not self.is_copied and header.clevel < (needed := self.needed_level(header)):
             notices.warn(f"CLEVEL is {header.clevel}, but this file needs {needed} (2500C 5.9)")
 
-    def _needed_level(self, header: Header) -> int:
+    def needed_level(self, header: Header) -> int:
         planned = [part for kind in self.kinds for part in self.planned(kind)]
         subheaders, lengths = [p.header for p in planned], [p.length for p in planned]
         return required_level(self.version, subheaders, lengths, header.fl)
@@ -219,7 +224,8 @@ class Manifest:
             sizes: list[tuple[int | None, int | None]]
             sizes = [(len(bytes(part.header)), part.length) for part in self.planned(kind)]
             before = len(sizes) - (kind == SegmentKind.DES and self.trailer is not None)
-            sizes[before:before] = [(None, None)] * self._unplanned.get(kind, 0)
+            foretold = [entry[2:] for entry in self._foretold if entry.kind == kind][before:]
+            sizes[before:before] = foretold or [(None, None)] * self._unplanned.get(kind, 0)
             yield from (Entry(kind, number, *pair) for number, pair in enumerate(sizes))
 
     def _with_tres(
