@@ -96,6 +96,18 @@ class Parser:
             self._abandon()
             raise
 
+    def _room(self) -> memoryview | None:
+        """A buffer to read the awaited bytes into, if they are many. Then call `_filled`."""
+        return self._inbox.room(self._awaited)
+
+    def _filled(self, count: int) -> bool:
+        """As `feed`, or for 0 as `close`. False once that was the end."""
+        if count:
+            self._inbox.filled(count)
+        else:
+            self.close()
+        return bool(count)
+
     def _abandon(self) -> None:
         """Stop for good, and release the spool without waiting for the garbage collector."""
         self._steps.close()

@@ -11,6 +11,8 @@ from nitfstream.parser.events import Payload
 
 # Chunks this small are joined as they come, so that a trickle costs no object per byte.
 _SMALL = 256
+# A wait of this many bytes is worth a buffer of its own. It is made on a header's word alone.
+_ROOMS = range(MIB // 4, 64 * MIB + 1)
 
 
 class Inbox:
@@ -30,6 +32,8 @@ class Inbox:
         self._chunks: list[memoryview] = []
         self._stops: list[int] = []
         self._backlog: deque[Data | IO[bytes]] = deque()
+        self._room = memoryview(b"")
+        self._room_start = 0
         self._intercepted = 0
         self._interceptor: Callable[[int, Data], Data] = lambda _, chunk: chunk
 
@@ -45,6 +49,32 @@ class Inbox:
             backlog[-1] = last + chunk
         elif chunk:
             backlog.append(chunk)
+
+    def room(self, target: int) -> memoryview | None:
+        """Where the input up to `target` may be put, so that it needs no joining. See `filled`."""
+        if self._backlog or self.end < self._intercepted or self.end >= target:
+            return None
+        size, held = target - self.position, self.end - self.position
+        is_begun = bool(self._chunks) and self._chunks[-1].obj is self._room.obj
+        if not (is_begun and (self._room_start, len(self._room)) == (self.position, size)):
+            # Where a wait grows by steps, copying what is held at each would be quadratic.
+            if size not in _ROOMS or held > 8 * (size - held):
+                return None
+            import numpy as np
+
+            # Unlike a bytearray it is not cleared, so it takes memory only as it is filled.
+            self._room, self._room_start = np.empty(size, np.uint8).data, self.position
+            self._room[:held] = self.peek(0, held)
+        return self._room[held:]
+
+    def filled(self, count: int) -> None:
+        """In place of `feed`: so many bytes have been put at the start of the last `room`."""
+        self.fed += count
+        self.end += count
+        self._chunks = [self._room[: self.end - self.position].toreadonly()]
+        self._stops = [self.end]
+        if len(self._chunks[0]) == len(self._room):
+            self._room = memoryview(b"")  # It is to live only as long as its event does.
 
     def wait(self, count: int) -> Waiting[bool]:
         """Yield the input size to wait for until `count` bytes come. False if they never do."""

@@ -107,7 +107,11 @@ class _Pipeline:
             while more:
                 await anyio.lowlevel.checkpoint()
                 try:
-                    more, arrived = push(parser, await feed()), parser.events()
+                    if (fill := feed.filler()) and (room := parser._room()):
+                        more = parser._filled(await fill(room))
+                    else:
+                        more = push(parser, await feed())
+                    arrived = parser.events()
                 except LinkError as error:
                     more, arrived = False, last_events(parser, error)
                 for batch in batches(arrived, self._wants):

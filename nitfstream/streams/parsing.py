@@ -88,7 +88,11 @@ def _rounds(feed: Feed, parser: Parser) -> Iterator[Iterable[Event]]:
     while more:
         stopping.checkpoint()
         try:
-            more, arrived = push(parser, feed.read()), parser.events()
+            if (fill := feed.filler()) and (room := parser._room()):
+                more = parser._filled(fill(room))
+            else:
+                more = push(parser, feed.read())
+            arrived = parser.events()
         except LinkError as error:
             more, arrived = False, last_events(parser, error)
         yield arrived

@@ -2,7 +2,7 @@
 
 import functools
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import IO, cast
@@ -118,25 +118,27 @@ def fetch_all(coded: Sequence[Payload], ranges: Ranges | None) -> list[Data]:
     if not extents:
         return cast(list[Data], list(coded))
     assert ranges is not None
-    fetched = iter(_fetch_merged(extents, ranges, ranges.gap, map))
+    fetched = iter(_fetch_merged(extents, ranges, ranges.gap))
     return [next(fetched) if isinstance(item, Extent) else item for item in coded]
 
 
 def fetch_together(extents: Sequence[Extent], ranges: Ranges) -> list[Data]:
     """For many small extents. With several requests in flight, fewer gaps are worth bridging."""
-    gap = ranges.gap // 8
-    if not ranges.is_remote:
-        return _fetch_merged(extents, ranges, gap, map)
+    return _fetch_merged(extents, ranges, ranges.gap // 8)
+
+
+def _read_each(ranges: Ranges, starts: list[int], stops: list[int]) -> list[Data]:
+    """Over a network, the requests are made together."""
+    if not ranges.is_remote or len(starts) < 2:
+        return list(map(ranges.read, starts, stops))
     pool = ThreadPoolExecutor(_IN_FLIGHT, thread_name_prefix="nitfstream")
     try:
-        return _fetch_merged(extents, ranges, gap, pool.map)
+        return list(pool.map(ranges.read, starts, stops))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _fetch_merged(
-    extents: Sequence[Extent], ranges: Ranges, gap: int, each: Callable[..., Iterator[Data]]
-) -> list[Data]:
+def _fetch_merged(extents: Sequence[Extent], ranges: Ranges, gap: int) -> list[Data]:
     starts: list[int] = []
     stops: list[int] = []
     for start, stop in sorted((extent.start, extent.stop) for extent in extents):
@@ -145,7 +147,7 @@ def _fetch_merged(
         else:
             starts.append(start)
             stops.append(stop)
-    runs = [memoryview(run) for run in each(ranges.read, starts, stops)]
+    runs = [memoryview(run) for run in _read_each(ranges, starts, stops)]
     found = [bisect_right(starts, extent.start) - 1 for extent in extents]
     return [
         runs[at][extent.start - starts[at] : extent.stop - starts[at]]

@@ -81,7 +81,7 @@ def inflating(feed: Feed) -> Feed:
             gunzip.push(chunk)
         return data
 
-    return Feed(read, feed.ready)
+    return Feed(read, feed.ready, lambda: feed.filler() if gunzip.is_gzip is False else None)
 
 
 def ainflating(feed: AsyncFeed) -> AsyncFeed:
@@ -102,4 +102,4 @@ def ainflating(feed: AsyncFeed) -> AsyncFeed:
             gunzip.push(chunk)
         return data
 
-    return read
+    return AsyncFeed(read, lambda: feed.filler() if gunzip.is_gzip is False else None)

@@ -7,10 +7,9 @@ from nitfstream.transport.link import HTTP, TCP, Link
 
 
 def chunks(link: Link) -> Generator[bytes, None, None]:
+    """For any scheme but those of TCP, whose reader can do more."""
     if link.scheme in HTTP:
         from nitfstream.transport.http.blocking import chunks
-    elif link.scheme in TCP:
-        from nitfstream.transport.tcp.blocking import chunks
     else:
         from nitfstream.transport.storage import chunks
     yield from chunks(link)

@@ -17,7 +17,7 @@ from nitfstream.limits import MIB
 from nitfstream.transport import schemes
 from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
-from nitfstream.transport.link import Link, resolve
+from nitfstream.transport.link import TCP, Link, resolve
 
 CHUNK_SIZE = MIB
 
@@ -52,6 +52,10 @@ class Amendment(NamedTuple):
 
 Chunk: TypeAlias = bytes | Amendment
 
+Fill: TypeAlias = Callable[[memoryview], int]
+"""Reads into the start of a buffer. Returns the count, which is 0 only at the end."""
+AsyncFill: TypeAlias = Callable[[memoryview], Awaitable[int]]
+
 Track: TypeAlias = Callable[[ReadRange], Tracker[Chunk]]
 """Makes what tells where a followed file ends."""
 
@@ -62,11 +66,19 @@ class Feed:
     """Returns what has arrived, waiting for at least one byte. Empty at the end."""
     ready: Callable[[], bool] = lambda: False
     """Whether `read` is known to return without waiting for a sender."""
+    filler: Callable[[], Fill | None] = lambda: None
+    """A way to do the next `read` without a copy, if there is one."""
 
 
-class AsyncFeed(Protocol):
+@dataclass(frozen=True)
+class AsyncFeed:
+    """As `Feed`. Calling it reads."""
+
+    read: Callable[[], Awaitable[Chunk]]
+    filler: Callable[[], AsyncFill | None] = lambda: None
+
     def __call__(self) -> Awaitable[Chunk]:
-        """As `Feed.read`."""
+        return self.read()
 
 
 def is_path(source: object) -> bool:
@@ -90,6 +102,11 @@ def open_feed(given: Source, track: Track | None = None) -> Iterator[Feed]:
     if isinstance(source, Link) and source.follow:
         with _following(source, track) as follower:
             yield Feed(follower.read)
+    elif isinstance(source, Link) and source.scheme in TCP:
+        from nitfstream.transport.tcp.blocking import open_reader
+
+        with open_reader(source) as reader:
+            yield Feed(reader.read, reader.is_ready, lambda: reader.fill)
     elif isinstance(source, Link):
         with contextlib.closing(schemes.chunks(source)) as chunks:
             yield Feed(lambda: next(chunks, b""))
@@ -121,13 +138,18 @@ async def open_async_feed(given: Source, track: Track | None = None) -> AsyncIte
         if is_path(source) and pipes.is_fifo(source):
             source = stack.enter_context(await pipes.open_fifo(source, "r"))
         if isinstance(source, Link) and source.follow:
-            yield stack.enter_context(_following(source, track)).aread
+            yield AsyncFeed(stack.enter_context(_following(source, track)).aread)
+        elif isinstance(source, Link) and source.scheme == "tcp":
+            from nitfstream.transport.tcp.asynchronous import open_plain_reader
+
+            reader = await stack.enter_async_context(open_plain_reader(source))
+            yield AsyncFeed(reader.read, lambda: reader.fill)
         elif isinstance(source, Link):
-            yield await stack.enter_async_context(schemes.open_reader(source))
+            yield AsyncFeed(await stack.enter_async_context(schemes.open_reader(source)))
         elif is_async(source):
             yield _stream_feed(source)
         elif read_pipe := pipes.reader(source):
-            yield read_pipe
+            yield AsyncFeed(read_pipe)
         else:
             feed = stack.enter_context(open_feed(source))
 
@@ -137,7 +159,7 @@ async def open_async_feed(given: Source, track: Track | None = None) -> AsyncIte
                 # A read that waits for a sender cannot be interrupted, so it is left behind.
                 return await anyio.to_thread.run_sync(feed.read, abandon_on_cancel=not feed.ready())
 
-            yield read
+            yield AsyncFeed(read)
 
 
 def _resolved(given: Source) -> Any:
@@ -170,7 +192,18 @@ def _file_feed(file: IO[bytes]) -> Feed:
             chunk = file.read(CHUNK_SIZE)
         return _checked(chunk)
 
-    return Feed(read, lambda: on_disk or is_ready(fd))
+    # Exact types only: a subclass may change what `read` gives, and leave `readinto` as it was.
+    raw = file.raw if type(file) is io.BufferedReader else file
+    read_into = getattr(file, "readinto1" if read_some else "readinto", None)
+
+    def fill(buffer: memoryview) -> int:
+        assert read_into
+        while (count := read_into(buffer)) is None:
+            wait_for(fd)
+        return int(count)
+
+    filler = fill if type(raw) is io.FileIO else None
+    return Feed(read, lambda: on_disk or is_ready(fd), lambda: filler)
 
 
 def _has_read1(file: IO[bytes]) -> bool:
@@ -197,7 +230,7 @@ def _stream_feed(source: Any) -> AsyncFeed:
                 return _checked(chunk)
         return b""
 
-    return read
+    return AsyncFeed(read)
 
 
 def _slices(data: Bytes) -> Iterator[bytes]:

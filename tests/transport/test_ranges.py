@@ -54,8 +54,22 @@ def test_a_window_of_a_200_mb_file_costs_under_2_percent(large, driver):
     assert np.array_equal(pixels, expected)
     assert len(data) > 200e6
     assert link.bytes_carried < 0.02 * len(data)
-    assert len(site.requests) <= 6
     print(link.bytes_carried, len(site.requests), link.connections)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_window_takes_two_round_trips(large, driver):
+    def hold(handler):
+        if len(site.requests) > 1:
+            together.wait()  # No block is served until all four have been asked for.
+
+    together = threading.Barrier(4, timeout=10)
+    with large[0].open("rb") as file:
+        data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    with Site(data, etag='"1"', before=hold) as site:
+        pixels = read(Link(site.url, retries=0), driver, window=LARGE_WINDOW)
+    assert np.array_equal(pixels, large[1])
+    assert len(site.requests) == 5
 
 
 @pytest.mark.parametrize("file", [FILE, restream(FILE)], ids=["plain", "streamed"])

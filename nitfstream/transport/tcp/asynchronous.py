@@ -1,10 +1,14 @@
 """`tcp://host:port` and `tls://host:port` on asyncio or Trio."""
 
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+import os
+import socket
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import TypeVar
 
 import anyio
 import anyio.abc
+import anyio.lowlevel
 import anyio.to_thread
 from anyio.streams.tls import TLSStream
 
@@ -13,6 +17,8 @@ from nitfstream.transport.link import Link
 from nitfstream.transport.tcp import rules
 from nitfstream.transport.tcp.rules import PIECE, address, broken, retry_pause
 from nitfstream.transport.tls import client_context
+
+T = TypeVar("T")
 
 BROKEN = (OSError, anyio.BrokenResourceError)
 
@@ -93,3 +99,70 @@ async def connect(link: Link) -> AsyncIterator[Connection]:
                 reason = cause if isinstance(cause, OSError) else error
                 await anyio.sleep(retry_pause(link, reason, failures))
         yield Connection(link, stream)
+
+
+class PlainReader:
+    """Reads a socket itself, since the event loop's streams hand on small chunks of their own."""
+
+    def __init__(self, link: Link, connection: socket.socket) -> None:
+        self._link = link
+        self._connection = connection
+        self._done = 0
+
+    async def read(self) -> bytes:
+        chunk = await self._when_readable(lambda: self._connection.recv(MIB))
+        self._done += len(chunk)
+        return chunk
+
+    async def fill(self, buffer: memoryview) -> int:
+        count = await self._when_readable(lambda: self._connection.recv_into(buffer))
+        self._done += count
+        return count
+
+    async def _when_readable(self, receive: Callable[[], T]) -> T:
+        await anyio.lowlevel.checkpoint_if_cancelled()
+        try:
+            while True:
+                with contextlib.suppress(BlockingIOError):
+                    return receive()
+                with anyio.fail_after(self._link.timeout):
+                    await anyio.wait_readable(self._connection)
+        except OSError as error:
+            raise broken(self._link, error, self._done) from None
+
+
+@contextlib.asynccontextmanager
+async def open_plain_reader(link: Link) -> AsyncIterator[PlainReader]:
+    host, port = address(link)
+    failures = 0
+    while True:
+        try:
+            connection = await _connect_socket(link, host, port)
+            break
+        except OSError as error:
+            failures += 1
+            await anyio.sleep(retry_pause(link, error, failures))
+    with connection:
+        yield PlainReader(link, connection)
+
+
+async def _connect_socket(link: Link, host: str, port: int) -> socket.socket:
+    """As `socket.create_connection`, which tries each of the host's addresses in turn."""
+    with anyio.fail_after(link.timeout):
+        found = await anyio.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    failure = OSError("the host has no address")
+    for family, *_, place in found:
+        try:
+            with contextlib.ExitStack() as unless_connected, anyio.fail_after(link.timeout):
+                connection = unless_connected.enter_context(socket.socket(family))
+                connection.setblocking(False)
+                with contextlib.suppress(BlockingIOError):
+                    connection.connect(place)
+                await anyio.wait_writable(connection)
+                if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                    raise OSError(code, os.strerror(code))
+                unless_connected.pop_all()
+            return connection
+        except OSError as error:
+            failure = error
+    raise failure

@@ -5,25 +5,51 @@ import io
 import socket
 import ssl
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from nitfstream.limits import MIB
+from nitfstream.transport.descriptors import is_ready
 from nitfstream.transport.link import Link
 from nitfstream.transport.tcp import rules
 from nitfstream.transport.tcp.rules import PIECE, address, broken, retry_pause
 from nitfstream.transport.tls import client_context
 
 
-def chunks(link: Link) -> Generator[bytes, None, None]:
-    done = 0
-    with _connect(link) as connection:
+class Reader:
+    def __init__(self, link: Link, connection: socket.socket) -> None:
+        self._link = link
+        self._connection = connection
+        self._done = 0
+
+    def read(self) -> bytes:
+        with self._translating():
+            chunk = self._connection.recv(MIB)
+        self._done += len(chunk)
+        return chunk
+
+    def fill(self, buffer: memoryview) -> int:
+        with self._translating():
+            count = self._connection.recv_into(buffer)
+        self._done += count
+        return count
+
+    def is_ready(self) -> bool:
+        # Under TLS, what has arrived may be only a part of a record.
+        return self._link.scheme == "tcp" and is_ready(self._connection.fileno())
+
+    @contextlib.contextmanager
+    def _translating(self) -> Iterator[None]:
         try:
-            while chunk := connection.recv(MIB):
-                done += len(chunk)
-                yield chunk
+            yield
         except OSError as error:
-            raise broken(link, error, done) from None
+            raise broken(self._link, error, self._done) from None
+
+
+@contextlib.contextmanager
+def open_reader(link: Link) -> Iterator[Reader]:
+    with _connect(link) as connection:
+        yield Reader(link, connection)
 
 
 class _Sender(io.RawIOBase):
