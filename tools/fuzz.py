@@ -76,9 +76,9 @@ def metafile():
     """Every element of the profile, with each primitive in three styles."""
 
     def spell(kind, *numbers):
-        layout = kind.parameters.replace("*", "")
-        letters = b"\4Text" if layout.endswith("s") else b""
-        layout = layout.rstrip("s") * (2 if "*" in kind.parameters else 1)
+        once, _, repeated = kind.parameters.partition("*")
+        letters = b"\4Text" if kind.parameters.endswith("s") else b""
+        layout = (once + repeated * 2).rstrip("s")
         data = struct.pack(f">{layout}", *(numbers * len(layout))[: len(layout)]) + letters
         word = kind.group << 12 | kind.number << 5 | len(data)
         return word.to_bytes(2) + data + bytes(len(data) % 2)

@@ -9,6 +9,7 @@ import pytest
 
 import nitfstream as ns
 from tests.support import Pipe, gdal_read
+from tests.support.cgm import metafile
 
 ARRAY = np.arange(16, dtype="u1").reshape(4, 4)
 IMAGE = {"rows": 4, "cols": 4, "dtype": "u1"}
@@ -102,7 +103,7 @@ def test_the_writer_goes_on_after_bad_data_or_levels(tmp_path):
         refuses(ns.UsageError, writer.graphic, b"CGM", sdlvl=1)
         refuses(ns.UsageError, writer.graphic, b"CGM", sdlvl=2, salvl=2)
         refuses(ns.UsageError, writer.graphic, b"CGM", sloc=(-1, 0))
-        writer.graphic(b"CGM", salvl=1)
+        writer.graphic(metafile(), salvl=1)
         refuses(ns.UsageError, writer.text, io.StringIO("text mode"))
         refuses(ns.UsageError, writer.text, "x" * 99_999)
         writer.text("fits")
