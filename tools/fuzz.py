@@ -55,6 +55,7 @@ def seeds():
         (grey, {"compression": "M4", "codebook": codebook}),
         (deep, {"compression": "C5"}),
         (colour, {"compression": "C8"}),
+        (grey, {"compression": "CD"}),
         (grey, {"compression": "M8", "absent": [(1, 0)]}),
     ]
     tres = [ns.Tre.from_fields("BLOCKA", block_instance=1), ns.Tre("ZZTEST", b"x")]

@@ -37,6 +37,7 @@ from tests.support.jpeg2000 import (
     segment,
     wrap,
 )
+from tests.support.links import Counted
 
 
 def mask(offsets, preamble=0):
@@ -86,6 +87,20 @@ def test_codestreams_by_gdal(options):
 def test_high_throughput_is_read_by_openjph(no_openjpeg, ic, parts):
     data = imagecodecs.htj2k_encode(SCENE.transpose(1, 2, 0), tile=(32, 32), tilepart=parts)
     assert_reads(data, ic=ic)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("step", [None, 0.01])
+def test_a_broken_high_throughput_code_block_is_refused(step):
+    data = imagecodecs.htj2k_encode(GREY[0], step)
+    file = wrap(data[:-60] + b"\xfe" * 58 + EOC, GREY.shape, block=(80, 70), ic="CD")
+    assert_refused(file, FormatError, "cannot decode")
+
+
+def test_a_quantization_that_would_crash_openjph_is_refused():
+    data = imagecodecs.htj2k_encode(GREY[0], 0.01)
+    data = patch(data, data.index(b"\xff\x5c") + 7, "B", 255)
+    assert_refused(wrap(data, GREY.shape, block=(80, 70), ic="CD"), FormatError, "cannot decode")
 
 
 def test_high_throughput_with_a_style_that_openjph_would_ignore():
@@ -383,20 +398,6 @@ def test_an_edge_block_cannot_stand_for_a_full_one():
     assert_refused(file, FormatError, "claims 3 x 32 x 6 samples")
 
 
-class CountingFile(io.BytesIO):
-    count = 0
-
-    def read(self, size=-1):
-        data = super().read(size)
-        self.count += len(data)
-        return data
-
-    def readinto(self, buffer):
-        size = super().readinto(buffer)
-        self.count += size
-        return size
-
-
 @pytest.fixture(scope="module")
 def large():
     pixels = np.random.default_rng(8).integers(0, 256, (1, 1536, 1536), np.uint8)
@@ -412,10 +413,10 @@ def test_a_window_needs_only_its_tiles(large, table):
         parts[0] = SOT + parts[0][2:]
     elif table == "stale":
         main += tlm(parts[1:])
-    file = CountingFile(wrap(join(main, parts), pixels.shape, block=(256, 256)))
+    file = Counted(wrap(join(main, parts), pixels.shape, block=(256, 256)))
     found = nitfstream.read(file, window=(300, 500, 20, 30))
     np.testing.assert_array_equal(found, pixels[:, 300:320, 500:530])
-    assert file.count < len(file.getvalue()) / 2
+    assert file.served < len(file.getvalue()) / 2
 
 
 def test_a_window_keeps_its_place_in_ppm(corpus):

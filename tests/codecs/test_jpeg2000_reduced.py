@@ -26,19 +26,10 @@ from tests.support.jpeg2000 import (
     reduced_by_openjpeg,
     wrap,
 )
-from tests.support.links import Site
+from tests.support.links import Counted, Site
 
 INDEXED = {"tlm": "YES", "plt": "YES"}
 LAYERED = {"quality": "2,5,10,20,100"}
-
-
-class Counted(io.BytesIO):
-    served = 0
-
-    def read(self, size=-1):
-        data = super().read(size)
-        self.served += len(data)
-        return data
 
 
 def read_both_ways(file, **options):
@@ -155,6 +146,19 @@ def test_a_window_is_cut_from_the_level(window):
     level = reduced_by_openjpeg(file, 4)[::-2, row // 4 :, col // 4 :]
     found = read_both_ways(file, reduce=4, window=window, bands=[2, 0])
     np.testing.assert_array_equal(found, level[:, : -(-height // 4), : -(-width // 4)])
+
+
+def test_segments_of_different_kinds_are_joined():
+    sink, above = io.BytesIO(), 0
+    with nitfstream.Writer(sink, images=3) as writer:
+        for level, (rows, ic) in enumerate([(62, "CD"), (10, "NC"), (64, "C8")]):
+            place = {"ialvl": level, "iloc": (above, 0)}
+            with writer.image(rows=rows, cols=64, dtype="uint8", compression=ic, **place) as image:
+                image.write_rows(np.full((rows, 64), rows))
+            above = rows
+    expected = nitfstream.read(sink.getvalue(), join=True)[:, ::4, ::4]
+    np.testing.assert_array_equal(read_both_ways(sink.getvalue(), join=True, reduce=4), expected)
+    assert expected.shape == (1, 34, 16)
 
 
 def test_absent_blocks():

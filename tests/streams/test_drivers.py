@@ -17,6 +17,7 @@ import pytest
 
 import nitfstream as ns
 from tests.support import Pipe, assemble, chunks, events_of, image_file, of_type, outline, restream
+from tests.support.links import Counted
 
 ARRAY = np.random.default_rng(0).integers(0, 255, (1, 2048, 1024), dtype="u1")
 FILE = restream(image_file(ARRAY.tobytes(), 2048, 1024, block=(64, 1024)))
@@ -240,15 +241,6 @@ def test_the_async_writer_sends_what_the_blocking_one_does(backend):
 
     anyio.run(main, backend=backend)
     assert b"".join(received) == blocking.data
-
-
-class Counted(io.BytesIO):
-    served = 0
-
-    def read(self, size=-1):
-        data = super().read(size)
-        self.served += len(data)
-        return data
 
 
 def test_metadata_and_windows_fetch_little():

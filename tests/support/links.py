@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gzip
 import hashlib
+import io
 import os
 import re
 import socket
@@ -82,6 +83,17 @@ def wait_until(condition):
             return result
         time.sleep(0.01)
     raise AssertionError("the condition never came true")
+
+
+class Counted(io.BytesIO):
+    """A file that counts the bytes read from it."""
+
+    served = 0
+
+    def read(self, size=-1):
+        data = super().read(size)
+        self.served += len(data)
+        return data
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
-from nitfstream.codecs.jpeg2000.markers import COC, COD, Axis, Frame, Segment, ceil_div
+from nitfstream.codecs.jpeg2000.markers import COC, COD, QCC, QCD, Axis, Frame, Segment, ceil_div
 from nitfstream.errors import FormatError
 from nitfstream.limits import Limits
 
@@ -147,6 +147,19 @@ def check_cost(
     packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
     size = precincts * _PRECINCT_BYTES + code_blocks * _CODE_BLOCK_BYTES + packet_table
     limits._check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
+
+
+def step_size(quantization: bytes) -> int:
+    """How many bytes each subband takes in what QCD or QCC says (table A.28)."""
+    return 2 if int.from_bytes(quantization[:1]) & 0x1F else 1
+
+
+def most_bit_planes(components: int, coding: Sequence[Segment]) -> int:
+    """The most that any subband's coefficients have: its exponent and the guard bits (E-2)."""
+    bodies = [body for marker, body in coding if marker == QCD]
+    bodies += [body[index_size(components) :] for marker, body in coding if marker == QCC]
+    planes = ((b[0] >> 5) + (step >> 3) - 1 for b in bodies for step in b[1 :: step_size(b)])
+    return max(planes, default=0)
 
 
 def most_levels(components: int, coding: Sequence[Segment]) -> int:

@@ -12,12 +12,11 @@ from nitfstream.codecs.jpeg2000 import markers
 from nitfstream.codecs.jpeg2000.markers import Component, Frame, LoneTile, Segment
 from nitfstream.codecs.jpeg2000.packets.order import LRCP, Packet, Precinct
 from nitfstream.codecs.jpeg2000.packets.picking import Picker
-from nitfstream.codecs.jpeg2000.styles import Coding, index_size
+from nitfstream.codecs.jpeg2000.styles import Coding, index_size, step_size
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import FormatError
 
 _HAS_PRECINCTS, _HAS_EPH = 0x01, 0x04
-_UNQUANTIZED, _DERIVED = 0, 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,10 +107,7 @@ class Picked:
 
 def _first_steps(quantization: bytes, levels: int) -> bytes:
     """Sqcd, and the steps of the subbands that remain (A.6.4)."""
-    style = int.from_bytes(quantization[:1]) & 0x1F
-    if style == _DERIVED:
-        return quantization
-    return quantization[: 1 + (3 * levels + 1) * (1 if style == _UNQUANTIZED else 2)]
+    return quantization[: 1 + (3 * levels + 1) * step_size(quantization)]
 
 
 def _without_sop(packet: Data) -> Data:
