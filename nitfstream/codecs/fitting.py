@@ -113,6 +113,14 @@ class Fitted:
 
         self._change(replace(new, pad=None if old.pad is None else 0), look_up, may_meet_pad=True)
 
+    def fill_type(self) -> None:
+        """Spread right-justified, unsigned levels over the whole range of their type."""
+        old = self.meaning
+        if old.bits < old.depth:
+            gain = ((1 << old.depth) - 1) / ((1 << old.bits) - 1)
+            new = replace(old, bits=old.depth, pad=old.pad and round(old.pad * gain))
+            self._change(new, lambda pixels: np.rint(pixels * gain).astype(old.dtype))
+
     def _change(self, new: Meaning, step: Step, *, may_meet_pad: bool = False) -> None:
         old, self.meaning = self.meaning, new
 

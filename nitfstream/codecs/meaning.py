@@ -38,7 +38,7 @@ class Colour(StrEnum):
 
 RGB = (Colour.RED, Colour.GREEN, Colour.BLUE)
 YCBCR = (Colour.LUMA, Colour.BLUE_CHROMA, Colour.RED_CHROMA)
-GDAL_COLOURS = dict(
+GDAL_COLOURS: dict[str, str] = dict(
     zip(
         Colour,
         ("Gray", "Palette", "Red", "Green", "Blue", "YCbCr_Y", "YCbCr_Cb", "YCbCr_Cr"),
@@ -218,10 +218,11 @@ class Meaning:
     def holds(self, pixels: Pixels) -> bool:
         """Whether integer pixels, apart from pad pixels, use only the significant bits."""
         values = pixels if self.pad is None else pixels[:, ~self.is_pad(pixels)]
-        if self.shift or not values.size:
-            return not (values & (1 << self.shift) - 1).any()
-        low = -(1 << self.bits - 1) if self.dtype.kind == "i" else 0
-        return low <= int(values.min()) and int(values.max()) < low + (1 << self.bits)
+        if self.shift and (values & (1 << self.shift) - 1).any():
+            return False
+        span = 1 << self.bits + self.shift
+        low = -span // 2 if self.dtype.kind == "i" else 0
+        return low <= int(values.min(initial=0)) and int(values.max(initial=0)) < low + span
 
     @property
     def representation(self) -> str:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nitfstream.codecs.meaning import GDAL_COLOURS, Meaning
 from nitfstream.export import tiff
 from nitfstream.export.tiff import Tags, doubles, shorts
 from nitfstream.format import carrying
@@ -44,6 +45,19 @@ def place_tags(place: Place) -> Tags:
 def header_items(file: Header, image: Header, chip: Chip) -> Iterator[Item]:
     for domain, texts in carrying.to_items(file, image, chip).items():
         yield from (Item(name, text, domain) for name, text in texts.items())
+
+
+def band_items(meaning: Meaning) -> Iterator[Item]:
+    """The colours that a TIFF's own tags cannot give, and each band's wavelength or label."""
+    names_colours = meaning.ycbcr or meaning.rgb not in (None, (0, 1, 2))
+    for at, band in enumerate(meaning.bands):
+        if names_colours:
+            name = GDAL_COLOURS.get(band.colour or "", "Undefined")
+            yield Item("COLORINTERP", name, sample=at, role="colorinterp")
+        if band.label:
+            yield Item("NITF_ISUBCAT", band.label, sample=at)
+        if band.wavelength:
+            yield Item("CENTRAL_WAVELENGTH_UM", f"{band.wavelength / 1000:g}", "IMAGERY", at)
 
 
 def metadata_tags(items: Iterable[Item]) -> Tags:

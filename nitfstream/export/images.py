@@ -8,10 +8,14 @@ from typing import IO, Literal, TypeAlias
 
 import numpy as np
 
+from nitfstream.codecs.fitting import Fitted
+from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import UnsupportedError
 from nitfstream.export import geotiff, tiff
-from nitfstream.export.png import write_png
+from nitfstream.export.png import fit_png, write_png
+from nitfstream.format import carrying
 from nitfstream.format.chipping import Cut, chipped
+from nitfstream.format.marking import CLASSIFICATION_NAMES
 from nitfstream.limits import Limits
 from nitfstream.raster import colours
 from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
@@ -97,30 +101,58 @@ class NpyFile(ImageFile):
         )
         assert self.file.tell() == _NPY_HEADER_BYTES
 
+    def remarks(self) -> Iterator[str]:
+        yield from unmarked_remarks(self.view, "npy")
+        if self.view.holes:
+            yield "absent blocks hold 0, as npy has no transparency"
+        yield from super().remarks()
+
 
 class PngFile(ImageFile):
     spools = True
     can_revise = False
 
     def plan(self, limits: Limits) -> Tiling:
-        layout = self.layout
-        colours_fit = layout.bands == 1 or (layout.bands == 3 and layout.irep != "NODISPLY")
-        if not colours_fit or layout.dtype not in (np.uint8, np.uint16):
-            raise UnsupportedError(
-                f"PNG holds 1 or 3 bands of uint8 or uint16, not {layout.bands} of "
-                f"{layout.dtype}; use tif or npy"
-            )
+        self._fitted = self._fit()
         tiling = self._whole_rows(0, _USUAL_TILE)
         limits._check("read_bytes", tiling.end(self.view.rows), "a PNG")
         return tiling
 
     def finish(self) -> None:
-        layout, view = self.layout, self.view
-        planes = [self.grid.lines(band, view.rows) for band in range(layout.bands)]
-        runs = (np.concatenate(parts, axis=2) for parts in zip(*planes, strict=True))
-        shape = (layout.bands, view.rows, layout.cols)
-        palette = colours.palette(view.header)
-        write_png(self.file, shape, layout.dtype, runs, palette, view.pad)
+        view, holes = self.view, self.view.holes
+        self._fitted = fitted = self._fit()  # A trailer may have changed what the values mean.
+
+        def runs() -> Iterator[Pixels]:
+            planes = [self.grid.lines(band, view.rows) for band in range(self.layout.bands)]
+            top = 0
+            for parts in zip(*planes, strict=True):
+                run = fitted(np.stack(parts)[..., 0])
+                if holes:
+                    alpha = holes.opaque(top, run.shape[1]) * np.iinfo(run.dtype).max
+                    run = np.concatenate([run, alpha[None].astype(run.dtype)])
+                top += run.shape[1]
+                yield run
+
+        chip = chipped(view.header, view.cut, may_add_file_tres=True)
+        texts = {"Marking": view.marking} | carrying.to_items(view.file.header, view.header, chip)[
+            ""
+        ]
+        if fitted.changes_pixels:
+            fields = fitted.meaning.keywords()
+            texts |= {
+                f"NITF_{n.upper()}": str(fields[n]) for n in ("irep", "nbpp", "abpp", "pjust")
+            }
+        size = view.rows, view.cols
+        write_png(self.file, size, fitted.meaning, runs(), texts, has_alpha=bool(holes))
+
+    def remarks(self) -> Iterator[str]:
+        yield from super().remarks()
+        yield from self._fitted.remarks
+
+    def _fit(self) -> Fitted:
+        view = self.view
+        is_chosen = view.selection.bands is not None
+        return fit_png(view.meaning, keeps_order=is_chosen, has_alpha=bool(view.holes))
 
 
 class TiffFile(ImageFile):
@@ -135,7 +167,7 @@ class TiffFile(ImageFile):
             dtype=layout.dtype,
             tile_height=_tile_size(layout.block_height, layout.rows),
             tile_width=_tile_size(layout.block_width, layout.cols),
-            interleaved=colours.is_rgb(self.view.header) and not self.view.selection.bands,
+            interleaved=layout.bands == 3 and self.view.meaning.rgb == (0, 1, 2),
         )
         tiles = tiling.down(self.view.rows) * tiling.planes * tiling.across
         limits._check("metadata_bytes", 12 * tiles, "the TIFF's table of tiles")
@@ -151,6 +183,8 @@ class TiffFile(ImageFile):
 
     def remarks(self) -> Iterator[str]:
         view = self.view
+        if colours.palette(view.meaning) is None and any(b.tables for b in view.meaning.bands):
+            yield "dropped the LUTs, as a TIFF has one only for a single band of up to 16 bits"
         if view.header.rpc and not view.geolocation.rpc:
             yield "dropped the RPC, which ICHIPB does not tie to the pixels of this chip"
         # Only the bands count here, as the position has tags of its own.
@@ -159,12 +193,19 @@ class TiffFile(ImageFile):
     def _describe(self, file: IO[bytes]) -> None:
         view = self.view
         self._described = view.file.header, view.header
-        palette = colours.palette(view.header)
-        tags = tiff.image_tags(self.tiling, view.rows, palette, view.pad)
+        meaning = view.meaning
+        tags = tiff.image_tags(self.tiling, view.rows, meaning)
         chip = chipped(view.header, view.cut, may_add_file_tres=True)
-        items = geotiff.header_items(view.file.header, view.header, chip)
+        items = [*geotiff.header_items(view.file.header, view.header, chip)]
+        items += geotiff.band_items(meaning)
         tags |= geotiff.place_tags(view.geolocation) | geotiff.metadata_tags(items)
-        tiff.write_directory(file, self.tiling, view.rows, tags)
+        tiff.write_directory(file, self.tiling, view.rows, tags, view.holes)
+
+
+def unmarked_remarks(view: View, form: str) -> Iterator[str]:
+    """For an output that has no room for a marking."""
+    if view.marking != CLASSIFICATION_NAMES["U"]:
+        yield f"the image is marked {view.marking}, which {form} cannot carry"
 
 
 def _tile_size(block: int, extent: int | None) -> int:

@@ -2,46 +2,95 @@
 
 import struct
 import zlib
-from collections.abc import Iterable
-from typing import IO, Any
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import IO
 
 import numpy as np
 
+from nitfstream.codecs.fitting import Fitted
 from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.meaning import Meaning
+from nitfstream.errors import UnsupportedError
+from nitfstream.raster import colours
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_GREY, _RGB, _PALETTE = 0, 2, 3
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_GREY, _RGB, _PALETTE, _WITH_ALPHA = 0, 2, 3, 4
 _FILTER_SUB = 1
+_LONGEST_KEYWORD = 79
+
+
+def fit_png(meaning: Meaning, *, keeps_order: bool, has_alpha: bool = False) -> Fitted:
+    """PNG cannot label its bands, so the values change wherever the picture would be untrue.
+
+    `keeps_order` is for bands that the user chose.
+    """
+    fitted, count = Fitted(meaning), len(meaning.bands)
+    is_colour = meaning.rgb or meaning.ycbcr or (count == 3 and meaning.declared != "NODISPLY")
+    if not (count == 1 or is_colour) or meaning.dtype not in (np.uint8, np.uint16):
+        raise UnsupportedError(
+            f"PNG holds 1 or 3 bands of uint8 or uint16, not {count} of {meaning.dtype}; "
+            "use tif or npy"
+        )
+    if meaning.ycbcr:
+        fitted.to_rgb()
+        fitted.remarks.append("YCbCr601 values were turned into RGB")
+    rgb = fitted.meaning.rgb
+    if rgb and (count > 3 or (rgb != (0, 1, 2) and not keeps_order)):
+        fitted.reorder(rgb)
+        fitted.remarks.append(f"it has the bands {rgb} of {count}, which are red, green and blue")
+    elif count == 3 and rgb != (0, 1, 2):
+        fitted.remarks.append("the bands show as red, green and blue, which they are not")
+    bands = fitted.meaning.bands
+    if any(band.label for band in bands):
+        fitted.remarks.append("dropped the bands' wavelengths or labels")
+    needs_levels = count > 1 or meaning.dtype.itemsize > 1 or has_alpha
+    if needs_levels and all(band.tables for band in bands):
+        fitted.apply_luts()
+        fitted.fill_type()
+        fitted.remarks.append("the values became the levels that their LUT shows")
+    elif count > 1 and any(band.tables for band in bands):
+        fitted.remarks.append("dropped the LUTs, which only some of the bands have")
+    if has_alpha and fitted.meaning.depth == 1:  # Its black and white would need a palette.
+        fitted.meaning = replace(fitted.meaning, depth=8)
+        fitted.fill_type()
+    return fitted
 
 
 def write_png(
     file: IO[bytes],
-    shape: tuple[int, int, int],
-    dtype: np.dtype[Any],
+    size: tuple[int, int],
+    meaning: Meaning,
     runs: Iterable[Pixels],
-    palette: Pixels | None,
-    no_data: Any,
+    texts: Mapping[str, str],
+    *,
+    has_alpha: bool,
 ) -> None:
-    """`shape` is (1 or 3, rows, columns), and each run is (rows, columns, bands)."""
+    """`meaning` is from `fit_png`. Each run is (bands, rows, columns), with any alpha last."""
 
     def chunk(name: bytes, data: bytes) -> None:
         file.write(len(data).to_bytes(4) + name + data + zlib.crc32(name + data).to_bytes(4))
 
-    bands, rows, cols = shape
-    palette = palette if dtype.itemsize == 1 else None
+    (rows, cols), bands, dtype = size, len(meaning.bands), meaning.dtype
+    palette = colours.palette(meaning) if dtype.itemsize == 1 else None
     colour = _RGB if bands == 3 else _GREY if palette is None else _PALETTE
-    file.write(SIGNATURE)
-    chunk(b"IHDR", struct.pack(">IIBB3x", cols, rows, 8 * dtype.itemsize, colour))
+    file.write(_SIGNATURE)
+    form = colour + _WITH_ALPHA * has_alpha
+    chunk(b"IHDR", struct.pack(">IIBB3x", cols, rows, 8 * dtype.itemsize, form))
+    for name, text in texts.items():
+        if len(name) <= _LONGEST_KEYWORD:
+            chunk(b"tEXt", f"{name}\0{text}".encode("latin-1", "backslashreplace"))
     if palette is not None:
-        chunk(b"PLTE", palette[:256].tobytes().ljust(3 * 256, b"\0"))
-    if no_data is not None:
-        clear = int(no_data)
+        levels = np.rint(palette[:256] / 257).astype(np.uint8)
+        chunk(b"PLTE", levels.tobytes().ljust(3 * 256, b"\0"))
+    if meaning.no_data is not None:
+        clear = int(meaning.no_data)
         chunk(b"tRNS", b"\xff" * clear + b"\0" if colour == _PALETTE else clear.to_bytes(2) * bands)
     compressor = zlib.compressobj(1)
-    step = bands * dtype.itemsize
+    step = (bands + has_alpha) * dtype.itemsize
     for run in runs:
-        stored = np.ascontiguousarray(run, dtype.newbyteorder(">"))
-        lines = stored.reshape(len(run), -1).view(np.uint8)
+        stored = np.ascontiguousarray(run.transpose(1, 2, 0), dtype.newbyteorder(">"))
+        lines = stored.reshape(len(stored), -1).view(np.uint8)
         filtered = np.insert(lines, 0, _FILTER_SUB, axis=1)
         filtered[:, 1 + step :] -= lines[:, :-step]
         if data := compressor.compress(filtered.tobytes()):

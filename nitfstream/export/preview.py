@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from PIL import Image
@@ -22,6 +22,7 @@ from nitfstream.raster.drawing.canvas import Canvas
 from nitfstream.raster.overlays import KINDS, overlay_for
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.reduction import Reduction
+from nitfstream.raster.sampling import Sample
 from nitfstream.raster.scene import Figure, compose
 from nitfstream.raster.view import View, bears_on_ended_images
 
@@ -35,6 +36,20 @@ class _Layer:
     index: int
     view: View
     reduction: Reduction | None = None
+    sample: Sample | None = None
+    """Kept for as long as a trailer may change the image's subheader."""
+
+    def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Stretch | None]:
+        """Display values with their opacity, and the stretch if the image's form fixes one."""
+        assert self.reduction
+        view, reduction, rows = self.view, self.reduction, self.view.rows
+        now, then = (replace(each, pad=None) for each in (view.meaning, reduction.display.meaning))
+        if self.sample and now != then:
+            rows, cols = (-(-side // self.sample.step) for side in (rows, view.cols))
+            reduction = Reduction(Display(view.meaning), view.pad, (rows, cols), size, 1)
+            for piece in self.sample.pieces:
+                reduction.add(piece)
+        return reduction.result(rows), reduction.display.stretch
 
 
 class Preview:
@@ -94,7 +109,7 @@ class Preview:
             if layer.view.is_whole and layer.index not in shown
         ]
         overlays = {at: overlay_for(subheaders[at], data) for at, data in self._overlay_data()}
-        figures = list(_image_figures(layers, subheaders))
+        figures = list(_image_figures(layers, subheaders, self._size))
         figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
         scene = compose(subheaders, figures, background(header), self._size)
         segments = self._file.begun
@@ -125,7 +140,7 @@ class Preview:
 
     def _add(self, layer: _Layer, piece: Piece) -> None:
         if not layer.reduction:
-            display = Display(layer.view.header)
+            display = Display(layer.view.meaning)
             view, size = layer.view, self._size
             if view.reduce > 1:
                 # A codec's level is up to twice too large. Halving it would lose detail, so it is
@@ -133,7 +148,10 @@ class Preview:
                 size = min(2 * size, max(size, _LARGEST_LEVEL))
             shape = (view.height or 0, view.cols)
             layer.reduction = Reduction(display, view.pad, shape, size, self._factor)
+            layer.sample = Sample() if view.may_be_provisional else None
         layer.reduction.add(piece)
+        if layer.sample:
+            layer.sample.add(piece)
 
     def _make_room(self) -> None:
         kept = [layer.reduction for layer in self._layers if layer.reduction]
@@ -148,18 +166,17 @@ class Preview:
         return [layer for layer in layers if layer.view.header.irep != "NODISPLY"] or layers
 
 
-def _image_figures(layers: list[_Layer], subheaders: list[Header]) -> Iterator[Figure]:
+def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) -> Iterator[Figure]:
     """Segments of one form in one column are parts of one image, and share their stretch."""
     # Images come first in a file, so an image's index is also its place among the segments.
     places = [place or (0, 0) for place in positions(subheaders)]
     parts, alike = [], defaultdict(list)
     for layer in layers:
-        assert layer.reduction
         header = layer.view.header
         form = places[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
-        result = layer.reduction.result(layer.view.rows)
-        parts.append((result, form, layer.reduction.display.stretch))
-        if not layer.reduction.display.stretch:
+        result, fixed = layer.result(size)
+        parts.append((result, form, fixed))
+        if not fixed:
             alike[form].append(result)
     stretches = {form: fit_stretch(results) for form, results in alike.items()}
     for layer, (result, form, fixed) in zip(layers, parts, strict=True):

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from nitfstream import notices
 from nitfstream.errors import FormatError
-from nitfstream.parser.events import Event, FileStart
+from nitfstream.export.images import unmarked_remarks
+from nitfstream.parser.events import Event, FileStart, HeaderReplaced
 from nitfstream.parser.selection import Selection
 from nitfstream.raster.rows import RowAssembler
 from nitfstream.raster.view import View
@@ -21,6 +23,7 @@ class RowSender(BuiltIn):
         self._stack = Spools()
         self._view = View(selection, selection.image or 0, self._stack)
         self._rows: RowAssembler | None = None
+        self._said: set[str] = set()
 
     def take(self, event: Event, /) -> None:
         view = self._view
@@ -28,6 +31,7 @@ class RowSender(BuiltIn):
             self._sink = self._stack.enter_context(open_output(self._target))
         for piece in view.pieces(event):
             if self._rows is None:
+                self._warn()
                 self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
             for run in self._rows.add(piece):
                 values = np.ascontiguousarray(run.transpose(1, 2, 0), run.dtype.newbyteorder("<"))
@@ -35,6 +39,8 @@ class RowSender(BuiltIn):
                     values.data.cast("B") if values.dtype.kind != "c" else values.tobytes()
                 )
                 self._sink.flush()
+        if isinstance(event, HeaderReplaced) and self._rows:
+            self._warn()
         if view.error:
             raise view.error
 
@@ -48,6 +54,11 @@ class RowSender(BuiltIn):
                 message = f"some of its rows hold no true values; {view.shortfall()}"
                 raise FormatError(message, segment=f"image {view.image}")
             view.check_covered()
+
+    def _warn(self) -> None:
+        for remark in set(unmarked_remarks(self._view, "raw rows")) - self._said:
+            self._said.add(remark)
+            notices.warn(remark)
 
     def _wants(self, event: Event) -> Want:
         return pixels_of(self._selection, event)

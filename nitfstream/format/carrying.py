@@ -51,6 +51,7 @@ _OF_THIS_FILE = {
     _IMAGE: (
         "pvtype",
         "irep",
+        "nbpp",
         "abpp",
         "pjust",
         "icords",

@@ -6,6 +6,7 @@ Each is believed only as far as the pixels bear it out.
 
 import contextlib
 import html
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -51,10 +52,7 @@ def described(raster: Raster, band_items: Mapping[int, Mapping[str, str]]) -> Ra
             raster = replace(raster, alpha=at)
     if any(map(_is_scaled, band_items.values())):
         raster = raster.remarking("dropped the bands' scale and offset; the values are as stored")
-    bits = items.get("NITF_ABPP", "")
-    if bits.isascii() and bits.isdigit():
-        raster = _with_bits(raster, int(bits), is_left=items.get("NITF_PJUST") == "L")
-    return raster
+    return _with_bits(raster, items)
 
 
 def _band(band: Band, items: Mapping[str, str]) -> Band:
@@ -87,11 +85,15 @@ def _is_scaled(items: Mapping[str, str]) -> bool:
     return False
 
 
-def _with_bits(raster: Raster, bits: int, *, is_left: bool) -> Raster:
+def _with_bits(raster: Raster, items: Mapping[str, str]) -> Raster:
     old = raster.meaning
+    texts = (items.get(name, "") for name in ("NITF_NBPP", "NITF_ABPP"))
+    depth, bits = (int(text) if re.fullmatch("[0-9]{1,2}", text) else 0 for text in texts)
     if old.dtype.kind not in "ui" or not 0 < bits < old.bits:
         return raster
-    new = replace(old, bits=bits, left_justified=is_left)
+    new = replace(old, bits=bits, left_justified=items.get("NITF_PJUST") == "L")
+    if new.left_justified and bits <= depth < old.depth:
+        new = replace(new, depth=depth if bits < depth else old.depth, left_justified=bits < depth)
     if not all(new.holds(strip) for strip in raster.strips()):
         return raster.remarking(f"the values do not fit the {bits} bits that the metadata states")
     first = new.bands[0]

@@ -4,21 +4,9 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
-from nitfstream.format.header import Header
 
 
-def is_rgb(header: Header) -> bool:
-    """Whether pixels are red, green and blue, in that order, and nothing else."""
-    meaning = Meaning.of(header)
-    return len(meaning.bands) == 3 and meaning.rgb == (0, 1, 2)
-
-
-def palette(header: Header) -> Pixels | None:
-    colours = wide_palette(Meaning.of(header))
-    return None if colours is None else (colours >> 8).astype(np.uint8)
-
-
-def wide_palette(meaning: Meaning) -> Pixels | None:
+def palette(meaning: Meaning) -> Pixels | None:
     """The (entries, 3) colours of 16 bits that the stored values of one band index, if they do."""
     band = meaning.bands[0]
     if len(meaning.bands) != 1 or meaning.depth > 16 or meaning.dtype.kind != "u":

@@ -2,7 +2,11 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 
+import numpy as np
+
+from nitfstream.codecs.layout import Pixels
 from nitfstream.format.window import Window
 
 _MOST_RUNS_NAMED = 20
@@ -17,6 +21,8 @@ class Coverage:
         self.bottom = 0
         """The row below the lowest that has arrived."""
         self.is_spoilt = False
+        self.absent: Counter[Window] = Counter()
+        """Where the file leaves blocks out, and in how many bands."""
         # By row, the change in how many good values a row has.
         self._steps: Counter[int] = Counter()
 
@@ -51,3 +57,23 @@ class Coverage:
     def _count(self, window: Window, samples: int) -> None:
         self._steps[window.row] += samples
         self._steps[window.row + window.height] -= samples
+
+
+class Holes:
+    """The parts of an image that have no pixels, and no pad value to say so."""
+
+    def __init__(self, windows: Sequence[Window], reduce: int, cols: int) -> None:
+        """The windows count in pixels of full size, and `cols` in those reduced by `reduce`."""
+        edges = [(row, col, row + height, col + width) for row, col, height, width in windows]
+        self._edges = -(-np.array(edges, int).reshape(-1, 4) // reduce)
+        self._cols = cols
+
+    def __bool__(self) -> bool:
+        return bool(len(self._edges))
+
+    def opaque(self, top: int, height: int) -> Pixels:
+        """For these rows, where the image has pixels."""
+        shown, edges = np.ones((height, self._cols), bool), self._edges - (top, 0, top, 0)
+        for first, left, stop, right in edges[(edges[:, 0] < height) & (edges[:, 2] > 0)]:
+            shown[max(first, 0) : stop, left:right] = False
+        return shown

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nitfstream.codecs.fitting import rgb_levels
-from nitfstream.codecs.layout import Layout, Pixels
+from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
@@ -25,12 +25,10 @@ def to_display(
     Pixels equal to `pad` are transparent. `stretch` gives the values shown as black and as white;
     without it, data deeper than 8 bits is stretched to what `pixels` holds.
     """
-    display = Display(header)
-    if pixels.ndim != 3 or len(pixels) != display.layout.bands:
-        raise UsageError(
-            f"got an array of shape {pixels.shape}, "
-            f"expected ({display.layout.bands}, rows, columns)"
-        )
+    display = Display(Meaning.of(header))
+    count = len(display.meaning.bands)
+    if pixels.ndim != 3 or len(pixels) != count:
+        raise UsageError(f"got an array of shape {pixels.shape}, expected ({count}, rows, columns)")
     parts = list(display.channels(pixels, range(len(pixels)), pad))
     values = display.combine(np.stack([levels for _, levels, _ in parts]).astype(np.float32))
     opaque = np.any([shown for _, _, shown in parts], axis=0)
@@ -40,9 +38,8 @@ def to_display(
 class Display:
     """The step in two halves, between which pixels may be averaged: `channels`, then `combine`."""
 
-    def __init__(self, header: Header, meaning: Meaning | None = None) -> None:
-        self.layout = Layout.of(header)
-        self.meaning = meaning = meaning or Meaning.of(header)
+    def __init__(self, meaning: Meaning) -> None:
+        self.meaning = meaning
         self._bands = meaning.shown
         self._in_quadrature = self._bands == meaning.quadrature
         self._tables = [meaning.bands[band].lut for band in self._bands]

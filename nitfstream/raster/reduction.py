@@ -34,6 +34,8 @@ class Reduction:
     def add(self, piece: Piece) -> None:
         row, col, height, width = piece.window
         self._reach(row + height)
+        if piece.absent:
+            return
         step = max(1, _STEP_PIXELS // width)
         for top in range(0, height, step):
             part = piece.pixels[:, top : top + step]

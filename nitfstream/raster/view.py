@@ -14,13 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from nitfstream.codecs.layout import Layout, band_selector
+from nitfstream import notices
+from nitfstream.codecs.fitting import Fitted
+from nitfstream.codecs.layout import Layout, Pixels, band_selector
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import FormatError, NitfError, UsageError
+from nitfstream.format import trailer
 from nitfstream.format.chipping import Cut
 from nitfstream.format.contents import Segment
 from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
+from nitfstream.format.marking import highest_marking
 from nitfstream.format.mask import Mask
 from nitfstream.format.window import Window
 from nitfstream.parser.events import Anomaly, Block, Event, FileEnd, HeaderReplaced, so_far
@@ -28,7 +32,7 @@ from nitfstream.parser.options import Spool
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.chain import Chain
-from nitfstream.raster.coverage import Coverage
+from nitfstream.raster.coverage import Coverage, Holes
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.rows import RowAssembler
 from nitfstream.raster.shrinking import Shrinker
@@ -131,6 +135,17 @@ class View:
     def pad(self) -> Any:
         """The stored value that stands for no pixel, or None."""
         return self.meaning.no_data
+
+    @property
+    def holes(self) -> Holes:
+        """The absent blocks so far, unless they hold the value that stands for no pixel."""
+        absent, count = self.coverage.absent if self.pad is None else {}, len(self.bands)
+        return Holes([at for at in absent if absent[at] == count], self.reduce, self.cols)
+
+    @property
+    def marking(self) -> str:
+        """One banner for the file and the image."""
+        return highest_marking([self.file.header, self.header])
 
     @property
     def geolocation(self) -> Place:
@@ -246,6 +261,14 @@ class View:
         )
 
     @property
+    def may_be_provisional(self) -> bool:
+        """Whether a trailer that has not come might correct the image."""
+        file = self.file
+        if file.is_settled or file.trailer is None:
+            return False
+        return file.origin + trailer.reach(file.trailer) > self.segment.offset
+
+    @property
     def is_covered(self) -> bool:
         """Whether every selected pixel has arrived, good or not."""
         height = self._full_height if self.has_begun else None
@@ -254,6 +277,13 @@ class View:
     @property
     def is_whole(self) -> bool:
         return self.is_covered and not (self.coverage.is_spoilt or self.error)
+
+    def as_declared(self, pixels: Pixels) -> Pixels:
+        """All the bands, as the subheader describes them, even where the codec has YCbCr."""
+        fitted = Fitted(self.meaning)
+        if fitted.meaning.ycbcr and self.header.irep == "RGB" and self.selection.bands is None:
+            fitted.to_rgb()
+        return fitted(pixels)
 
     def shortfall(self) -> str:
         """Which rows are good, in words."""
@@ -304,12 +334,17 @@ class View:
     def _admit(self, block: Block) -> bool:
         if block._refusal:
             return True
-        self._details = self._details or block.details
+        if self._details is None and block.details is not None:
+            self._details = block.details
+            if Meaning.of(self.header).ycbcr != Meaning.of(self.header, None, block.details).ycbcr:
+                notices.warn(f"image {self.image} is coded as Y, Cb and Cr, though IREP denies it")
         self.chain.saw(block.image, block.window.row + block.window.height)
         part, bands = self.place(block.window, block.image), self.picks(block.bands)[0]
         if not (part and bands):
             return False
         self.coverage.add(part, len(bands))
+        if block.absent:
+            self.coverage.absent[part] += len(bands)
         for rows in block.damaged:
             damaged = block.window._replace(row=rows.start, height=len(rows))
             if spoilt := self.place(damaged, block.image):

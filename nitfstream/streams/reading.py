@@ -8,7 +8,6 @@ from dataclasses import replace
 from nitfstream import notices
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import FormatError, LinkError, TruncatedError, UsageError
-from nitfstream.format import trailer
 from nitfstream.limits import Limits
 from nitfstream.parser import events as codes
 from nitfstream.parser.boundaries import Contradiction
@@ -128,7 +127,7 @@ class Reading:
                 with workers.Workers() as pool:
                     for _ in pool.map(lambda batch: mosaic.paint(batch, fetch), batches):
                         pass
-        array = mosaic.result()
+        array = view.as_declared(mosaic.result())
         return as_complex(array, view.header, view.bands, view.file) if self._iq else array
 
     @contextlib.contextmanager
@@ -176,14 +175,6 @@ def bearing_on(view: View, events: Iterable[Event]) -> Iterator[Event]:
                     notices.warn(event.message)
             yield event
     except (FormatError, TruncatedError, LinkError) as error:
-        if isinstance(error, Contradiction) or not view.is_whole or _may_be_provisional(view):
+        if isinstance(error, Contradiction) or not view.is_whole or view.may_be_provisional:
             raise
         notices.warn(f"the pixels are whole, but the file has a fault after them: {error}")
-
-
-def _may_be_provisional(view: View) -> bool:
-    """Whether a trailer that never came might have corrected the image."""
-    file = view.file
-    if file.is_settled or file.trailer is None:
-        return False
-    return file.origin + trailer.reach(file.trailer) > view.segment.offset
