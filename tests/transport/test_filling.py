@@ -12,7 +12,8 @@ from tests.support import assemble, of_type, restream
 from tests.support.links import DRIVERS, HOST, collect, joined, scene, sending
 from tools.linksim import LinkSimulator
 
-PIXELS, FILE = scene(2400, 1200)
+# The first 10 MB of a streamed file may yet be replaced by its trailer, and take another way.
+PIXELS, FILE = scene(4000, 1000)
 each_driver = pytest.mark.parametrize("driver", DRIVERS)
 
 
@@ -23,7 +24,7 @@ def is_unjoined(block):
 @each_driver
 @pytest.mark.parametrize("data", [FILE, restream(FILE)], ids=["plain", "streamed"])
 def test_blocks_from_a_socket_are_not_joined(driver, data):
-    with sending(data) as port, LinkSimulator(port, rate=1e8) as link:
+    with sending(data) as port, LinkSimulator(port, rate=4e8) as link:
         events, error = collect(f"tcp://{HOST}:{link.port}", driver, decode=True)
     assert (error, joined(events)) == (None, data)
     assert np.array_equal(assemble(events), PIXELS)
