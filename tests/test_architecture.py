@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -27,13 +28,26 @@ DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 MODULES = sorted((ROOT / "nitfstream").rglob("*.py"))
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(path, at_run_time=False):
+    tree = ast.parse(path.read_text())
+    for node in ast.walk(tree):
+        if at_run_time and isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            node.body = []
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def home_of(name, homes):
+    """The module that an imported name is, or is defined in."""
+    return next((each for each in (name, name.rpartition(".")[0]) if each in homes), None)
 
 
 def part_of(path):
@@ -45,6 +59,32 @@ def test_imports_point_down():
         parts = {name.split(".")[1] for name in imports(path) if name.startswith("nitfstream.")}
         upwards = [p for p in parts - {part_of(path)} if DEPTH[p] <= DEPTH[part_of(path)]]
         assert not upwards, path
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    homes = {module_name(path): path for path in MODULES}
+    graph = {
+        name: {home_of(imported, homes) for imported in imports(path, at_run_time=True)}
+        - {name, None}
+        for name, path in homes.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_transport_knows_no_nitf():
+    for path in (path for path in MODULES if part_of(path) == "transport"):
+        parts = {name.split(".")[1] for name in imports(path) if name.startswith("nitfstream.")}
+        assert parts <= {"transport", "errors", "limits", "notices"}, path
+
+
+def test_no_subpackage_has_the_name_of_a_public_function():
+    assert not DEPTH.keys() & set(nitfstream.__all__)
+
+
+def test_tests_share_code_only_through_their_support_package():
+    for path in (ROOT / "tests").rglob("*.py"):
+        shared = [name for name in imports(path) if name.startswith("tests.")]
+        assert all(name.startswith("tests.support") for name in shared), path
 
 
 def test_the_cores_know_nothing_of_sockets_or_loops():

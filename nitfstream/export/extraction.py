@@ -189,11 +189,22 @@ class _Folder:
                 cause = output.fault or output.view.error
                 for remark in output.image.remarks() if output.image else ():
                     notices.warn(f"{output.path}: {remark}")
-            if shortfall := output.shortfall():
+            if shortfall := output.shortfall() or self._doubt(output):
                 output.rename(is_whole=False)
                 is_unsupported = isinstance(cause, UnsupportedError)
                 faults.append((UnsupportedError if is_unsupported else FormatError)(shortfall))
         return faults
+
+    def _doubt(self, output: Output) -> str | None:
+        """For an image that looks whole in a file whose trailer never came."""
+        if not isinstance(output, ImageOutput):
+            return None
+        file, view = self.file, output.view
+        # A trailer of unknown length may reach anywhere, but few do more than give the lengths.
+        is_likely = (file.trailer and file.trailer.data) or not view.chain.has_ended(file)
+        if not (is_likely and view.may_be_provisional):
+            return None
+        return f"{partial_name(output.final)}: the trailer that completes its subheader never came"
 
     def demote(self) -> None:
         for output in self._outputs.values():

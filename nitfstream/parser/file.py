@@ -97,7 +97,10 @@ class FileWalk:
         yield FileStart(origin, inbox.take(len(bytes(first))), first)
         yield from self._rest_of_header(first, origin, first.hl, "HL")
         bounds = self._bounds = Boundaries(inbox, self._options, knowledge)
-        if entry := bounds.file.trailer:
+        entry = bounds.file.trailer
+        if not (entry or inbox.can_seek) and trailer.is_possible(first):
+            entry = trailer.trailer_entry(first)  # The file may have been completed in place.
+        if entry:
             reach = len(replacement) if replacement else trailer.reach(entry)
             if origin + reach > inbox.position:
                 self._provisional = Provisional(inbox, origin, reach, replacement)
@@ -202,7 +205,10 @@ class FileWalk:
         is_wanted = self._options.selection.includes(field.entry.number)
         if not is_wanted and declared is None and self._height_may_change(header, offset):
             field.length = declared = yield from bounds.length_by_trailer()
-        if not (is_wanted or declared is None or may_overstate(bounds.header, header, declared)):
+        is_doubtful = declared is None or (
+            bounds.truth is None and may_overstate(bounds.header, header, declared)
+        )
+        if not (is_wanted or is_doubtful):
             return
         from nitfstream.parser.image import ImageWalk  # It brings numpy and the codecs.
 
@@ -223,8 +229,7 @@ class FileWalk:
     def _height_may_change(self, image: Header, offset: int) -> bool:
         """Whether raw pixels, which have no markers, may be counted by a provisional NROWS."""
         file = self._bounds.file
-        is_reached = file.trailer and file.origin + trailer.reach(file.trailer) > offset
-        return bool(is_reached and image.ic == "NC" and image.nrows)
+        return bool(file.may_replace(offset) and image.ic == "NC" and image.nrows)
 
     def _reach_des(self, field: DataField) -> Events:
         """Count with a map frame's image the bytes that its length leaves before the DES."""

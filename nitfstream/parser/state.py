@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
+from nitfstream.format import trailer
 from nitfstream.format.contents import Metadata, Segment
 from nitfstream.format.header import Header
 from nitfstream.format.mask import Mask
@@ -56,6 +57,12 @@ class FileSoFar:
     def is_settled(self) -> bool:
         """Whether no trailer can still change what has been delivered."""
         return self.has_ended or bool(self.foreseen or self.replacement) or not self.trailer
+
+    def may_replace(self, offset: int) -> bool:
+        """Whether a trailer that is still to come may reach this offset of the input."""
+        if self.is_settled or self.trailer is None:
+            return False
+        return self.origin + trailer.reach(self.trailer) > offset
 
     def image(self, index: int) -> Segment | None:
         """An image that has begun. Images come first, so their index is their place in the file."""

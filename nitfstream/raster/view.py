@@ -19,7 +19,6 @@ from nitfstream.codecs.fitting import Fitted
 from nitfstream.codecs.layout import Layout, Pixels, band_selector
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import FormatError, NitfError, UsageError
-from nitfstream.format import trailer
 from nitfstream.format.chipping import Cut
 from nitfstream.format.contents import Segment
 from nitfstream.format.geo.place import Place
@@ -263,10 +262,7 @@ class View:
     @property
     def may_be_provisional(self) -> bool:
         """Whether a trailer that has not come might correct the image."""
-        file = self.file
-        if file.is_settled or file.trailer is None:
-            return False
-        return file.origin + trailer.reach(file.trailer) > self.segment.offset
+        return self.file.may_replace(self.segment.offset)
 
     @property
     def is_covered(self) -> bool:

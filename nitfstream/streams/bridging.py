@@ -29,7 +29,6 @@ from nitfstream.streams.opening import Origin
 from nitfstream.streams.parsing import Pumped
 from nitfstream.transport.link import Link, resolve
 from nitfstream.transport.ranges import Ranges, may_seek, run_seeking
-from nitfstream.transport.sinks import Sink, async_sink
 from nitfstream.transport.sources import AsyncFeed, Chunk, Feed, Source, open_async_feed
 from nitfstream.transport.tasks import background_tasks
 
@@ -102,36 +101,6 @@ async def items_of(
             with receive:  # Closing it wakes the thread.
                 tasks.start_soon(produce)
                 yield items
-
-
-def wait_for(awaitable: Awaitable[T]) -> T:
-    """From a thread that works for a task, await something on that task's loop."""
-
-    async def wait() -> T:
-        return await awaitable
-
-    try:
-        return anyio.from_thread.run(wait)
-    except BaseException:
-        stopping.checkpoint()
-        raise
-
-
-def for_thread(sink: Sink) -> Sink:
-    """A sink that a thread can write to, where the given one may be asynchronous."""
-    if isinstance(sink, anyio.AsyncFile):
-        file: Sink = sink.wrapped
-        return file
-    send = async_sink(sink)
-    return _ThreadSink(send) if send else sink
-
-
-class _ThreadSink:
-    def __init__(self, send: Callable[[bytes], Awaitable[object]]) -> None:
-        self._send = send
-
-    def write(self, data: bytes) -> None:
-        wait_for(self._send(data))
 
 
 class _Items(Generic[T]):

@@ -101,7 +101,7 @@ def open_output(
 ) -> contextlib.AbstractContextManager[Outlet]:
     """Under `arun`, the sink may be asynchronous."""
     if stopping.works_for_task():
-        from nitfstream.streams.bridging import for_thread
+        from nitfstream.streams.awaiting import for_thread
 
         sink = for_thread(sink)
     return open_sink(sink, keep_partial=keep_partial)

@@ -136,6 +136,6 @@ def _complete(result: object) -> None:
     if not stopping.works_for_task():
         getattr(result, "close", lambda: None)()
         raise UsageError("a consumer is asynchronous; use arun")
-    from nitfstream.streams.bridging import wait_for
+    from nitfstream.streams.awaiting import wait_for
 
     wait_for(result)

@@ -79,7 +79,7 @@ class LateImage(LateValues):
         first, overflow = parts[0], None
         number = manifest.planned(SegmentKind.IMAGE).index(first)
         if room.in_overflow:
-            first.header, overflow = manifest.reserve_overflow(first.header, number + 1)
+            overflow = self._reserve_overflow(manifest, first)
         super().__init__(manifest, f"image {number}", room.names, overflow)
         self.parts = parts
         self._room = room
@@ -91,7 +91,10 @@ class LateImage(LateValues):
                 part.header = placeholders.with_pending_corners(part.header)
 
     def update(self, values: Mapping[str, Any]) -> None:
-        self._check_room(sorted(late_names(values, SegmentKind.IMAGE)))
+        names = late_names(values, SegmentKind.IMAGE)
+        # While the whole file is spooled, room for TREs can still be made.
+        is_extra = "tres" in names - self.names and not self._manifest.is_declared
+        self._check_room(sorted(names - {"tres"} if is_extra else names))
         header, checked = self.parts[0].header, dict(values)
         header._replace(**_fields(values))
         for name in values.keys() & _NO_FIELDS:
@@ -110,6 +113,8 @@ class LateImage(LateValues):
     def settle(self) -> None:
         self.is_settled = True
         values, first = self._values, self.parts[0]
+        if self._tres and self._overflow is None:
+            self._overflow = self._reserve_overflow(self._manifest, first)
         for part in self.parts:
             part.header = part.header._replace(**_fields(values))
         positions = self._positions(values)
@@ -126,6 +131,12 @@ class LateImage(LateValues):
         return [
             f"{self._owner}: {loss}" for at in self._positions(self._values) for loss in at.losses
         ]
+
+    @staticmethod
+    def _reserve_overflow(manifest: Manifest, first: Planned) -> Planned:
+        item = manifest.planned(SegmentKind.IMAGE).index(first) + 1
+        first.header, overflow = manifest.reserve_overflow(first.header, item)
+        return overflow
 
     def _late_tres(self) -> bytes:
         tres = [self._values["rpc"]] if "rpc" in self._overflowing & self._values.keys() else []

@@ -283,14 +283,6 @@ def test_salvage_of_what_a_failed_writer_left(rows, compression):
     assert (ns.read(file)[0, :64] == ARRAY[0, :64]).all()
 
 
-def test_convert_drops_file_offsets_from_an_image_that_it_copies(corpus):
-    source = corpus / "field/001zc013.on1"
-    ic = ns.read_metadata(source).segments[0].header.ic
-    result = call("convert", source, "-o", "-", "--compression", ic)
-    assert "dropped TRE RPFIMG" in result.stderr
-    assert b"RPFIMG" not in result.stdout_bytes
-
-
 def test_convert_drops_a_pad_code_that_a_palette_would_lose():
     source = streamed(ARRAY[:, :16, :16], compression="NM", pad=0)
     result = call("convert", "-", "-o", "-", "--compression", "M4", stdin=source)

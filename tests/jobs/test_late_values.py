@@ -108,3 +108,14 @@ def test_salvage_drops_the_placeholders_of_values_that_never_came(is_cut_stream,
     assert (metadata.images[0].header.icords, metadata.images[0].header.tres) == (None, ())
     assert np.array_equal(nitfstream.read(mended)[:, :16], PIXELS[:, :16])
     assert len(metadata.segments) == (1 if is_cut_stream else 2)
+
+
+def test_a_spooled_file_takes_late_tres_that_were_not_declared():
+    tre = nitfstream.Tre("MYNOTE", b"late")
+    with nitfstream.Writer(file := io.BytesIO()) as writer:
+        with writer.image(rows=None, cols=8, dtype="uint8", late=["idatim"]) as image:
+            image.write_rows(np.ones((4, 8), "uint8"))
+            image.update(idatim="20260101120000", tres=[tre])
+        writer.des(b"data", desid="MINE")
+    assert nitfstream.read_metadata(file.getvalue()).images[0].header.tres == (tre,)
+    assert nitfstream.validate(file.getvalue()) == []

@@ -1,0 +1,282 @@
+import asyncio
+import io
+import threading
+
+import anyio
+import numpy as np
+import pytest
+import tifffile
+
+import nitfstream as ns
+from nitfstream.parser.events import Block
+from tests.support import (
+    Pipe,
+    chunks,
+    des_subheader,
+    gdal_read,
+    image_file,
+    image_subheader,
+    nitf_file,
+    restream,
+    text_subheader,
+)
+from tests.support.extraction import blocked, names, noise
+from tests.support.links import BACKENDS, DRIVERS
+
+ARRAY = noise(1, 64, 64)
+IMAGE = (image_subheader(64, 64, block=(32, 32)), blocked(ARRAY, 32, 32))
+PLAIN = nitf_file(images=[IMAGE], texts=[(text_subheader(), b"End of pass")])
+STREAMED = restream(PLAIN)
+
+
+def run(driver, source, *consumers):
+    if driver == "blocking":
+        return ns.run(source, *consumers)
+    return anyio.run(lambda: ns.arun(source, *consumers), backend=driver)
+
+
+def everything(folder):
+    return [
+        ns.Finalizer(folder / "scene.ntf"),
+        ns.Extractor(folder / "out"),
+        ns.Previewer(folder / "thumb.png", size=32),
+        ns.Converter(folder / "small.ntf", compression="C5"),
+    ]
+
+
+class Recorder:
+    def __init__(self):
+        self.events, self.endings = [], []
+
+    def take(self, event):
+        self.events.append(event)
+
+    def finish(self, error):
+        self.endings.append(error)
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """The offset of each block whose pixels are made."""
+    offsets, keep = [], Block._keep
+    monkeypatch.setattr(Block, "_keep", lambda b, p: (offsets.append(b.offset), keep(b, p))[1])
+    return offsets
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_one_pass_and_one_decode_feed_them_all(tmp_path, driver, decoded):
+    check, mine = ns.Validator(), Recorder()
+    metadata = run(driver, chunks(STREAMED, 500), check, *everything(tmp_path), mine)
+    assert all(event.pixels.any() for event in mine.events if isinstance(event, Block))
+    assert len(decoded) == len(set(decoded)) == 4
+    assert b"".join(event.raw for event in mine.events) == STREAMED
+    assert (metadata.header.fl, check.findings, mine.endings) == (len(STREAMED), [], [None])
+    assert (tmp_path / "scene.ntf").read_bytes() == PLAIN
+    assert np.array_equal(tifffile.imread(tmp_path / "out/image-0.tif"), ARRAY[0])
+    assert np.array_equal(ns.read(tmp_path / "small.ntf"), ARRAY)
+    assert names(tmp_path) == [
+        *("out/image-0.tif", "out/text-0.txt", "scene.ntf", "small.ntf", "thumb.png")
+    ]
+
+
+def test_nothing_is_decoded_unless_it_is_wanted(decoded):
+    ns.run(chunks(STREAMED), ns.Validator(), ns.Finalizer(io.BytesIO()), lambda event: None)
+    assert decoded == []
+
+
+def test_consumers_with_different_selections_each_get_their_own(tmp_path):
+    chip = ns.Extractor(tmp_path / "chip", format="npy", window=(40, 8, 4, 30))
+    ns.run(PLAIN, chip, whole := ns.Extractor(tmp_path / "whole", format="npy"))
+    assert np.array_equal(np.load(chip.paths[0]), ARRAY[:, 40:44, 8:38])
+    assert np.array_equal(np.load(whole.paths[0]), ARRAY)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("kind", [ns.FileStart, ns.Block, ns.HeaderReplaced, ns.FileEnd])
+def test_a_gate_leaves_nothing_that_looks_complete(tmp_path, driver, kind):
+    def gate(event):
+        if isinstance(event, kind):
+            raise PermissionError
+
+    with pytest.raises(PermissionError) as raised:
+        run(driver, chunks(STREAMED, 500), *everything(tmp_path), gate, mine := Recorder())
+    assert mine.endings == [raised.value]
+    assert all("partial" in name for name in names(tmp_path))
+
+
+def test_a_cut_input_keeps_what_arrived(tmp_path):
+    check, kept = ns.Validator(), ns.Finalizer(tmp_path / "kept.ntf", keep_partial=True)
+    with pytest.raises(ns.TruncatedError), pytest.warns(ns.NitfWarning, match="rows 0-31 of 64"):
+        ns.run(chunks(STREAMED[:3500]), check, kept, *everything(tmp_path))
+    assert names(tmp_path) == ["kept.ntf.partial", "out/image-0.partial.tif", "thumb.partial.png"]
+    assert "the input ends" in check.findings[-1].message
+    with pytest.warns(ns.NitfWarning):
+        ns.finalize(tmp_path / "kept.ntf.partial", mended := io.BytesIO(), salvage=True)
+    assert np.array_equal(gdal_read(mended.getvalue())[:, :32], ARRAY[:, :32])
+
+
+def test_a_stream_never_gets_the_last_byte_of_a_failed_run():
+    def gate(event):
+        if isinstance(event, ns.FileEnd):
+            raise PermissionError
+
+    with pytest.raises(PermissionError):
+        ns.run(PLAIN, ns.Finalizer(pipe := Pipe()), gate)
+    assert pipe.data == PLAIN[:-1]
+
+
+def test_every_consumer_is_finished_even_if_one_fails_to():
+    class Failing(Recorder):
+        def finish(self, error):
+            raise KeyError
+
+    with pytest.raises(KeyError) as raised:
+        ns.run(PLAIN, first := Recorder(), Failing(), last := Recorder())
+    assert (first.endings, last.endings) == ([None], [raised.value])
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_consumers_are_finished_if_the_source_cannot_be_opened(tmp_path, driver):
+    with pytest.raises(FileNotFoundError) as raised:
+        run(driver, tmp_path / "missing.ntf", mine := Recorder())
+    assert mine.endings == [raised.value]
+
+
+def test_the_result_is_the_first_file_and_callables_get_the_rest(tmp_path):
+    events = []
+    metadata = ns.run(PLAIN + image_file(b"x", 1, 1), ns.Finalizer(tmp_path / "a"), events.append)
+    assert metadata.header.numt == 1
+    assert sum(isinstance(event, ns.FileEnd) for event in events) == 2
+    assert (tmp_path / "a").read_bytes() == PLAIN
+
+
+def tall(sent):
+    """A source of 800 MB that notes how much has been taken from it."""
+    rows, cols = 97_664, 8192
+    start = image_file(b"x", rows, cols, block=(32, cols))[:-1]
+
+    async def source():
+        yield start.replace(b"0000000001000", b"%010d000" % (rows * cols), 1)
+        for _ in range(rows // 32):
+            sent.append(32 * cols)
+            yield bytes(32 * cols)
+
+    return source()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_slow_consumer_slows_the_source_and_cancelling_finishes_it(tmp_path, backend):
+    sent, mine, release = [], Recorder(), threading.Event()
+
+    async def main():
+        stuck = lambda event: isinstance(event, Block) and release.wait(30)  # noqa: E731
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(ns.arun, tall(sent), stuck, ns.Finalizer(tmp_path / "a.ntf"), mine)
+            await anyio.sleep(0.3)  # The loop runs while a consumer blocks.
+            tasks.cancel_scope.cancel()
+            threading.Timer(0.05, release.set).start()
+        assert isinstance(mine.endings[0], anyio.get_cancelled_exc_class())
+
+    anyio.run(main, backend=backend)
+    assert 0 < sum(sent) < 64 << 20
+    assert names(tmp_path) == []
+
+
+def test_asyncio_can_time_a_run_out(tmp_path):
+    async def stalled():
+        yield STREAMED[:3000]
+        await asyncio.sleep(30)
+
+    async def main():
+        await asyncio.wait_for(ns.arun(stalled(), *everything(tmp_path), mine), 0.5)
+
+    mine = Recorder()
+    with pytest.raises(TimeoutError):
+        asyncio.run(main())
+    assert isinstance(mine.endings[0], asyncio.CancelledError)
+    assert all("partial" in name for name in names(tmp_path))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_consumers_and_sinks_may_be_asynchronous(backend):
+    seen, stored = [], bytearray()
+
+    async def consumer(event):
+        await anyio.sleep(0)
+        seen.append(event)
+
+    class Sink:
+        async def send(self, data):
+            stored.extend(data)
+
+    run(backend, chunks(STREAMED), consumer, ns.Finalizer(Sink()))
+    assert isinstance(seen[-1], ns.FileEnd)
+    assert stored == PLAIN
+
+
+def test_an_async_gate_is_refused_where_it_cannot_be_awaited():
+    async def gate(event):
+        raise PermissionError
+
+    with pytest.raises(ns.UsageError, match="use arun"):
+        ns.run(PLAIN, gate)
+
+
+@pytest.mark.parametrize("wrong", [ns.Validator, "scene.ntf"])
+def test_what_is_no_consumer_is_refused(wrong):
+    with pytest.raises(ns.UsageError, match="consumer"):
+        ns.run(PLAIN, wrong)
+
+
+@pytest.mark.parametrize("call", [ns.finalize, ns.convert, ns.preview])
+def test_output_is_replaced_only_by_force(tmp_path, call):
+    (target := tmp_path / "a.png").write_bytes(b"old")
+    with pytest.raises(FileExistsError):
+        call(PLAIN, target)
+    assert target.read_bytes() == b"old"
+    call(PLAIN, target, force=True)
+    assert target.read_bytes() != b"old"
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_async_twins(backend):
+    async def main():
+        return await ns.aread_metadata(chunks(STREAMED)), await ns.avalidate(chunks(PLAIN[:-1]))
+
+    metadata, findings = anyio.run(main, backend=backend)
+    assert metadata.segments[1].text == "End of pass"
+    assert [finding.field for finding in findings] == ["LT001"]
+
+
+def test_convert_streams_a_plain_file_whose_last_des_looks_like_a_trailer():
+    file, pipe = nitf_file(images=[IMAGE], des=[(des_subheader(), bytes(5000))]), Pipe()
+
+    def source():
+        yield file[:-100]
+        assert len(pipe.data) > len(IMAGE[1])
+        yield file[-100:]
+
+    ns.convert(source(), pipe, block=16)
+    assert np.array_equal(ns.read(bytes(pipe.data)), ARRAY)
+
+
+@pytest.mark.filterwarnings("error")
+def test_salvage_of_a_whole_stream_has_nothing_to_say():
+    ns.finalize(chunks(STREAMED), output := io.BytesIO(), salvage=True)
+    assert output.getvalue() == PLAIN
+
+
+def test_finalize_to_a_pipe_keeps_to_held_bytes():
+    source = restream(nitf_file(images=[IMAGE]), every_length=False)
+    with pytest.raises(ns.LimitError, match="held_bytes"):
+        ns.finalize(source, Pipe(), limits=ns.Limits(held_bytes=3000))
+
+
+def test_an_index_of_another_image_is_not_used():
+    file = nitf_file(images=[IMAGE, (image_subheader(1, 1, levels=(2, 0)), b"\7")])
+    first, second = (ns.index_blocks(file, image) for image in (0, 1))
+    assert ns.read(file, index=second).tolist() == [[[7]]]
+    with pytest.warns(ns.NitfWarning, match="index is of image 0"):
+        assert ns.read(file, image=1, index=first).tolist() == [[[7]]]
+    with pytest.warns(ns.NitfWarning, match="index is of image 1"):
+        assert np.array_equal(ns.read(file, image=0, index=second), ARRAY)
