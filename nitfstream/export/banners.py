@@ -13,6 +13,7 @@ _FONT_SIZE = 14
 _COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
 _UNKNOWN_COLOUR = "#555555"
 _INCOMPLETE = "incomplete or damaged"
+_PNG_LEVEL = 3  # The default takes three times as long, and gains little on a photograph.
 _JPEG_QUALITY = 90
 
 
@@ -34,7 +35,7 @@ def marked_picture(
         text.add_text("Marking", marking)
         if not is_whole:
             text.add_text("Warning", _INCOMPLETE)
-        scene.save(file, "PNG", pnginfo=text)
+        scene.save(file, "PNG", pnginfo=text, compress_level=_PNG_LEVEL)
     return file.getvalue()
 
 
