@@ -10,6 +10,7 @@ from nitfstream.cli.options import (
     set_option,
     source_options,
 )
+from nitfstream.cli.selecting import selection_options
 from nitfstream.jobs.converting import convert
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
@@ -19,13 +20,14 @@ from nitfstream.transport.sources import Source
 @source_options
 @destination_options()
 @compression_options
+@selection_options
 @set_option("Set a field, as in ftitle=Harbour or image:0.iid2=Pier. image.iid2 means every image.")
 @click.option(
     "--drop", metavar="KIND[:N]", multiple=True, help="Leave out segments, as in text:0 or graphic."
 )
 @click.option("--drop-tre", "drop_tres", metavar="TAG", multiple=True, help="Leave out a TRE.")
 def command(source: Source, target: Sink, coding: dict[str, Any], **options: Any) -> None:
-    """Edit, recompress or reblock a file in flight.
+    """Edit, chip, recompress or reblock a file in flight.
 
     Every other segment, field and TRE is kept. What has to be dropped is reported.
     """

@@ -162,7 +162,9 @@ class Meaning:
                 if colour in space and (not is_whole or colours.index(colour) < at):
                     bands[at] = replace(bands[at], colour=None if is_whole else Colour.GREY)
         is_pair_cut = self.declared in ("POLAR", "VPH") and len(bands) != 2
-        return replace(self, bands=tuple(bands), declared=None if is_pair_cut else self.declared)
+        is_one_of_many = self.declared == "MULTI" and len(bands) == 1 < len(self.bands)
+        declared = None if is_pair_cut or is_one_of_many else self.declared
+        return replace(self, bands=tuple(bands), declared=declared)
 
     def recoloured(self, colours: Sequence[str | None]) -> Self:
         pairs = zip(self.bands, colours, strict=True)

@@ -14,7 +14,7 @@ from nitfstream.errors import UnsupportedError
 from nitfstream.export import geotiff, tiff
 from nitfstream.export.png import fit_png, write_png
 from nitfstream.format import carrying
-from nitfstream.format.chipping import Cut, chipped
+from nitfstream.format.chipping import chipped, for_bands
 from nitfstream.format.marking import CLASSIFICATION_NAMES
 from nitfstream.limits import Limits
 from nitfstream.raster import colours
@@ -187,8 +187,7 @@ class TiffFile(ImageFile):
             yield "dropped the LUTs, as a TIFF has one only for a single band of up to 16 bits"
         if view.header.rpc and not view.geolocation.rpc:
             yield "dropped the RPC, which ICHIPB does not tie to the pixels of this chip"
-        # Only the bands count here, as the position has tags of its own.
-        yield from chipped(view.header, Cut(None, bands=view.selection.bands)).losses
+        yield from for_bands(view.header.tres, view.selection.bands, len(view.header.irepband))[1]
 
     def _describe(self, file: IO[bytes]) -> None:
         view = self.view

@@ -28,7 +28,7 @@ from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.fields.table import Field, fields_of
 from nitfstream.format.geo.place import Place
 from nitfstream.format.geo.restoring import restore
-from nitfstream.format.geo.statement import Statement
+from nitfstream.format.geo.statement import POSITION_TAGS, Statement
 from nitfstream.format.header import NITF20, NITF21, VERSIONS, Header, tables
 from nitfstream.format.marking import security_names
 from nitfstream.format.segments import SegmentKind
@@ -62,8 +62,6 @@ _OF_THIS_FILE = {
         "ialvl",
     ),
 }
-# These count pixels, so a copy of their fields would go stale unseen when an image is cropped.
-_OF_PIXELS = ("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB")
 _OF_STORAGE = ("J2KLRA", "RPFHDR", "RPFDES", rpf.TAG)
 _RENAMED = [(new, old) for old, new in nitf20.RENAMED.items() if new in _LASTING[_IMAGE]]
 _COMMENT_WIDTH = 80
@@ -161,7 +159,10 @@ def printable(text: str) -> str:
 
 def _widths(tag: str) -> dict[str, int]:
     """By field, for a TRE of text that has no loops or conditions. Empty for any other."""
-    layout = None if tag in (*_OF_PIXELS, *_OF_STORAGE) else registry.TRES.find_without_plugins(tag)
+    # A copy of fields that count pixels would go stale, unseen, when the image is cropped.
+    layout = (
+        None if tag in (*POSITION_TAGS, *_OF_STORAGE) else registry.TRES.find_without_plugins(tag)
+    )
     items = layout.tables[0] if layout else ()
     fields = (item for item in items if isinstance(item, Field) and not item.kind.binary)
     widths = {field.name: field.width for field in fields if isinstance(field.width, int)}
@@ -244,7 +245,7 @@ def _rebuilt_tres(
 ) -> Iterator[Tre]:
     """The TREs whose fields GDAL lists one by one."""
     for tag in dict.fromkeys(name.partition("_")[0].upper() for name in texts if "_" in name):
-        if tag in _OF_PIXELS or not registry.TRES.find_without_plugins(tag):
+        if tag in POSITION_TAGS or not registry.TRES.find_without_plugins(tag):
             continue
         start = f"{tag.lower()}_"
         given = {n.removeprefix(start): t for n, t in texts.items() if n.startswith(start) and t}

@@ -4,13 +4,15 @@ The part may be a window, some of the bands, a reduced copy, or several segments
 position is worked out in `geo/chips.py`; this module adds the magnification and the bands' TREs.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from nitfstream.format import rpf
 from nitfstream.format.extensions import registry
+from nitfstream.format.geo import coverage, lattice
 from nitfstream.format.geo.chips import chip
 from nitfstream.format.geo.place import Place
-from nitfstream.format.geo.writing import Stated
+from nitfstream.format.geo.writing import Stated, state
 from nitfstream.format.header import Header
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window
@@ -36,6 +38,19 @@ class Cut(NamedTuple):
         whole = Window(0, 0, self.rows or 0, image.ncols)
         return self.reduce > 1 or self.window not in (None, whole) or self.joined is not None
 
+    def changes(self, image: Header) -> bool:
+        return self.moves_pixels(image) or not _is_every_band(self.bands, len(image.irepband))
+
+    def takes_whole_blocks(self, image: Header, block: tuple[int, int]) -> bool:
+        """Whether it is a window that cuts through no block of this height and width."""
+        if self.window is None or not all(block) or self._replace(window=None).changes(image):
+            return False
+        sides = zip(self.window[:2], self.window[2:], block, (self.rows, image.ncols), strict=True)
+        return all(
+            start % step == 0 and (size % step == 0 or start + size == extent)
+            for start, size, step, extent in sides
+        )
+
 
 class Chip(NamedTuple):
     fields: dict[str, Any]
@@ -45,8 +60,12 @@ class Chip(NamedTuple):
     losses: tuple[str, ...]
 
 
-def chipped(image: Header, cut: Cut, *, may_add_file_tres: bool = False) -> Chip:
-    parent = image._statement()._replace(rows=cut.rows)
+def chipped(
+    image: Header, cut: Cut, *, may_add_file_tres: bool = False, system: Sequence[Tre] = ()
+) -> Chip:
+    """For a copy that has no RPF TREs. `system` is what an earlier chip added to the file."""
+    parent = image._statement()
+    parent = parent._replace(rows=cut.rows, file_tres=(*parent.file_tres, *system))
     fields: dict[str, Any] = {}
     statement, losses = Stated(parent)
     if cut.moves_pixels(image):
@@ -58,13 +77,37 @@ def chipped(image: Header, cut: Cut, *, may_add_file_tres: bool = False) -> Chip
             place=cut.joined,
             may_add_file_tres=may_add_file_tres,
         )
+    elif not lattice.read(parent) and (place := coverage.read(parent)):
+        bare = parent.without(rpf.TAG)
+        statement, losses = state(place, bare, image.version, may_add_file_tres=may_add_file_tres)
+    if statement is not parent:
         fields = {"icords": statement.icords, "igeolo": statement.igeolo}
     if cut.reduce > 1:
         fields["imag"] = _magnification(image.imag, cut.reduce)
-    tres, count, lost = statement.tres, len(image.irepband), list(losses)
-    if cut.bands and cut.bands != tuple(range(count)):
-        tres = tuple(_for_bands(tres, cut.bands, count, lost))
-    return Chip(fields, tres, statement.file_tres[len(parent.file_tres) :], tuple(lost))
+    tres, lost = for_bands(statement.tres, cut.bands, len(image.irepband))
+    return Chip(fields, tres, statement.file_tres[len(parent.file_tres) :], (*losses, *lost))
+
+
+def for_bands(
+    tres: Sequence[Tre], bands: tuple[int, ...] | None, count: int
+) -> tuple[tuple[Tre, ...], list[str]]:
+    """The TREs of an image that has only `bands` of its `count`, and what had to be dropped."""
+    if not bands or _is_every_band(bands, count):
+        return tuple(tres), []
+    kept, losses = [], []
+    for tre in tres:
+        name, layout = _BAND_COUNTS.get(tre.tag), registry.TRES.find_without_plugins(tre.tag)
+        if name is None and tre.tag not in _NUMBER_THE_BANDS:
+            kept.append(tre)
+        elif name and layout and (data := layout.with_passes(tre.data, name, count, bands)):
+            kept.append(Tre(tre.tag, data, tre.area))
+        else:
+            losses.append(f"dropped TRE {tre.tag}: it describes the bands as they were")
+    return tuple(kept), losses
+
+
+def _is_every_band(bands: tuple[int, ...] | None, count: int) -> bool:
+    return bands in (None, tuple(range(count)))
 
 
 def _magnification(old: str | None, reduce: int) -> str:
@@ -79,16 +122,3 @@ def _magnification(old: str | None, reduce: int) -> str:
     if divisor > 1 and divisor == int(divisor):
         return f"/{divisor:.0f}"
     return f"{1 / divisor:.3f}".removeprefix("0")[:_IMAG_WIDTH]
-
-
-def _for_bands(
-    tres: Sequence[Tre], bands: Sequence[int], count: int, losses: list[str]
-) -> Iterator[Tre]:
-    for tre in tres:
-        name, layout = _BAND_COUNTS.get(tre.tag), registry.TRES.find_without_plugins(tre.tag)
-        if name is None and tre.tag not in _NUMBER_THE_BANDS:
-            yield tre
-        elif name and layout and (data := layout.with_passes(tre.data, name, count, bands)):
-            yield Tre(tre.tag, data, tre.area)
-        else:
-            losses.append(f"dropped TRE {tre.tag}: it describes the bands as they were")

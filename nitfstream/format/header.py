@@ -95,8 +95,10 @@ class Header(Record, HeaderFields):
         return self._parse(self.kind, self.version, raw, self._overflow)._set_in(self._setting)
 
     def _with_overflow(self, tres: Iterable[Tre]) -> Self:
-        overflow = (*self._overflow, *tres)
-        copy = type(self)(self.kind, self.version, self._raw, self._frame, overflow)
+        return self._with_only_overflow((*self._overflow, *tres))
+
+    def _with_only_overflow(self, tres: Iterable[Tre]) -> Self:
+        copy = type(self)(self.kind, self.version, self._raw, self._frame, tuple(tres))
         return copy._set_in(self._setting)
 
     def _in_file(self, file: "Header", offset: int | None) -> Self:

@@ -1,6 +1,6 @@
 """`convert`: a changed copy of a file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from nitfstream.format.tre import Tre
 from nitfstream.jobs.running import run
@@ -17,6 +17,10 @@ def convert(
     compression: str | None = None,
     block: int | tuple[int, int] | None = None,
     quality: int | None = None,
+    image: int | None = None,
+    window: Sequence[int] | None = None,
+    bands: Sequence[int] | None = None,
+    reduce: int = 1,
     set: Mapping[str, object] | None = None,
     drop: Iterable[str] = (),
     drop_tres: Iterable[str] = (),
@@ -24,7 +28,7 @@ def convert(
     force: bool = False,
     limits: Limits | None = None,
 ) -> None:
-    """Write the first file of a source again, edited, recompressed or reblocked.
+    """Write the first file of a source again, edited, cut down, recompressed or reblocked.
 
     Every other segment, field and TRE is kept, and pixels that do not change are copied without
     being decoded. What has to be dropped gives a `NitfWarning`.
@@ -35,6 +39,10 @@ def convert(
         compression: The code of the new compression, such as "C3" for JPEG.
         block: The side of the new blocks, or their (height, width). 0 makes a single block.
         quality: From 1 (smallest) to 5 (best).
+        image: The only image to keep, from 0. `window` and `bands` take image 0 without it.
+        window: The (row, col, height, width) of a chip, which keeps its position and its marking.
+        bands: The bands to keep, from 0, in the order given.
+        reduce: A power of two by which to divide the height and the width.
         set: New values for fields, such as `{"ftitle": "New", "image:0.iid2": "Harbour"}`. A kind
             without a number, as in "image.iid2", means every segment of that kind.
         drop: The segments to leave out, such as `["text:0", "graphic"]`.
@@ -45,7 +53,8 @@ def convert(
 
     Raises:
         FileExistsError: The sink is a path that exists, and `force` is not given.
-        UsageError: The compression cannot hold an image, or an edit would break the standard.
+        UsageError: The compression cannot hold an image, the file lacks the chosen pixels, or an
+            edit would break the standard.
         NitfError: The input is cut or damaged. A path is then left as it was.
 
     Example:
@@ -60,6 +69,10 @@ def convert(
         compression=compression,
         block=block,
         quality=quality,
+        image=image,
+        window=window,
+        bands=bands,
+        reduce=reduce,
         set=set,
         drop=drop,
         drop_tres=drop_tres,

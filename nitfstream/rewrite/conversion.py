@@ -2,6 +2,7 @@
 
     subheader --edited--> relinked --+-- Copy:   the data goes out byte for byte
                                      +-- Recode: decoded, and encoded again
+                                     +-- MoveBlocks: some JPEG blocks, as they are
                                      +-- Gather: an overflow DES, without the TREs that must go
 
 Invariants:
@@ -21,6 +22,7 @@ from nitfstream import codecs, notices
 from nitfstream.errors import NitfError, UnsupportedError, UsageError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
+from nitfstream.format.radar import is_radar_xml
 from nitfstream.format.segments import SegmentKind
 from nitfstream.parser.boundaries import may_overstate
 from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentStart, so_far
@@ -29,11 +31,14 @@ from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.view import View
 from nitfstream.rewrite import checking, frames, recoding
+from nitfstream.rewrite.chips import Chips, coding_for, cut_of
 from nitfstream.rewrite.editing import Editor, Edits
 from nitfstream.rewrite.late_values import with_late_values
 from nitfstream.rewrite.ledger import Kept, Ledger, Owner
+from nitfstream.rewrite.moving import MoveBlocks, can_move_blocks
 from nitfstream.rewrite.outline import composer_for
 from nitfstream.rewrite.overflow import Gather, Overflows, owner_of
+from nitfstream.rewrite.recoding import Report
 from nitfstream.rewrite.segments import Copy, Recode
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Planned
@@ -57,9 +62,11 @@ class Conversion:
         self._header = file.foreseen or file.first
         self._editor = Editor(edits, self._header)
         self._ledger = Ledger(self._header, self._editor.keeps)
+        self._chips = Chips(selection, self._editor.dropped_tags)
+        self._has_cut = any(kind == SegmentKind.IMAGE for kind, _ in self._ledger.lost)
         self._expected_trailer = file.trailer
         self._is_open = self._moves_frame = False
-        self._segment: Copy | Recode | Gather | None = None
+        self._segment: Copy | Recode | MoveBlocks | Gather | None = None
         self._first_part = 0
         self._check(self._header)
 
@@ -88,6 +95,10 @@ class Conversion:
         manifest.header = ledger.relinked(manifest.header, self._header, 0)
         for kept in ledger.kept.values():
             final = ledger.relinked(kept.part.header, kept.sent.header, kept.sent.index)
+            if kept.is_recoded and not manifest.is_declared:
+                image = self._file.segments[kept.sent.index]
+                source = self._editor.edited(image.header, image.index)
+                final = self._chips.placed(final, source, _reporter(image))
             yield from composer.revise(kept.part, final)
         if self._moves_frame:
             yield from frames.move(self._file, composer, ledger)
@@ -97,7 +108,9 @@ class Conversion:
 
     def _open(self, first: Segment | None) -> None:
         image = first.header if first and first.kind == SegmentKind.IMAGE else None
-        recodes = image is not None and is_recoded(image, self._coding)
+        recodes = image is not None and is_recoded(image, self._coding, self._selection)
+        if first and recodes:
+            self._chips.name_system(self._editor.edited(first.header, first.index))
         self._moves_frame = bool(first and first.index == 0 and image and not recodes) and any(
             tre.tag in frames.TAGS
             for header in (self._header, image)
@@ -109,17 +122,17 @@ class Conversion:
             self._copied(self._header, 0, notices.warn),
             self._editor,
             self._borrowed,
-            copies_all=not self._coding,
+            copies_all=not (self._coding or self._selection.pixels),
             # Only these have TREs of their compression, which may be all that a DES holds.
             drops_tres=bool(self._editor.dropped_tags)
             or bool(recodes and image and (image.ic or "")[1:] in ("4", "8", "D")),
-            must_wait=self._moves_frame,
+            must_wait=self._moves_frame or bool(image and self._chips.must_wait(self._file, image)),
         )
         stale = recoding.stale_tres(recoded=False)
         self._overflows = Overflows(self._composer, self._ledger, self._editor, self._header, stale)
         self._is_open = True
 
-    def _plan(self, segment: Segment) -> Copy | Recode | Gather | None:
+    def _plan(self, segment: Segment) -> Copy | Recode | MoveBlocks | Gather | None:
         file, name = self._file, f"{segment.kind} {segment.index}"
         if file.is_trailer(segment):
             if self._is_open and self._composer.manifest.is_declared and not self._expected_trailer:
@@ -136,21 +149,36 @@ class Conversion:
         if not self._is_open:
             self._open(segment)
 
-        def report(text: str) -> None:
-            notices.warn(f"{name}: {text}")
-
+        report = _reporter(segment)
         if owner:
             return self._plan_overflow(segment, owner)
         self._check(segment.header, segment.index)
-        if segment.kind == SegmentKind.IMAGE and is_recoded(segment.header, self._coding):
-            self._first_part = len(self._composer.manifest.planned(SegmentKind.IMAGE))
-            edit = functools.partial(self._edited, index=segment.index)
-            view = _EditedView(self._selection, segment.index, self._borrowed.spool, edit)
-            return Recode(self._composer, view, self._coding, report)
         is_image = segment.kind == SegmentKind.IMAGE
+        if is_image and is_recoded(segment.header, self._coding, self._selection):
+            return self._plan_pixels(segment, report)
         if is_image and self._coding and not _can_recode(segment.header, self._coding):
             report(f"copied as it is, since {segment.header.ic} cannot be recoded")
         return self._copy(segment, self._copied(segment.header, segment.index, report))
+
+    def _plan_pixels(self, image: Segment, report: Report) -> Recode | MoveBlocks:
+        selection, chips, manifest = self._selection, self._chips, self._composer.manifest
+        self._first_part = len(manifest.planned(SegmentKind.IMAGE))
+        edit = functools.partial(self._edited, index=image.index)
+        view = _EditedView(selection, image.index, self._borrowed.spool, edit)
+
+        def subheader(source: Header) -> Header:
+            header = recoding.without_stale_tres(source, report, recoded=True)
+            header = chips.subheader(header, report)
+            # The position in a spooled file is worked out again at its close.
+            return chips.placed(header, source, report if manifest.is_declared else lambda _: None)
+
+        coding = self._coding
+        if cut_of(selection, image.header).changes(image.header):
+            self._has_cut, coding = True, coding_for(image.header, selection, coding, report)
+        recode = Recode(self._composer, view, coding, subheader, report)
+        if can_move_blocks(image.header, selection, self._coding):
+            return MoveBlocks(self._composer, view, subheader, recode)
+        return recode
 
     def _plan_overflow(self, des: Segment, owner: Owner) -> Copy | Gather | None:
         if owner.key in self._ledger.lost:
@@ -175,7 +203,7 @@ class Conversion:
         return self._header._entries[len(self._file.segments)].data
 
     def _end(self, end: SegmentEnd) -> None:
-        if isinstance(self._segment, Recode):
+        if isinstance(self._segment, Recode | MoveBlocks):
             part = self._composer.manifest.planned(SegmentKind.IMAGE)[self._first_part]
             edited = self._editor.edited(end.segment.header, end.index)
             for name in self._editor.settings(end.kind, end.index):
@@ -184,12 +212,22 @@ class Conversion:
                         "recoding the image gives this field another value; set it afterwards",
                         field=name.upper(),
                     )
-            stale = recoding.stale_tres(recoded=True)
-            self._ledger.kept[end.kind, end.index] = Kept(end.segment, part, stale, is_recoded=True)
+            self._ledger.kept[end.kind, end.index] = Kept(
+                end.segment,
+                part,
+                recoding.stale_tres(recoded=True),
+                is_recoded=True,
+                is_decoded=isinstance(self._segment, Recode) or self._segment.is_decoded,
+                cut_overflow=functools.partial(
+                    self._chips.overflow, edited, _reporter(end.segment)
+                ),
+            )
         elif owner := end.overflow:
             kept = self._ledger.kept.get((owner.kind, owner.index))
-            if kept and kept.is_recoded:
+            if kept and kept.is_decoded:
                 recoding.check_recodable(owner.header)
+        elif self._segment and self._has_cut and is_radar_xml(end.segment):
+            _reporter(end.segment)("its SICD or SIDD XML no longer fits the pixels that remain")
         self._segment = None
 
     def _adopt(self, replaced: HeaderReplaced) -> Output:
@@ -212,6 +250,7 @@ class Conversion:
 
     def _copied(self, header: Header, index: int, report: Callable[[str], None]) -> Header:
         edited = self._edited(header, index)
+        edited = edited if header.kind else self._chips.file_header(edited)
         return edited if self._moves_frame else recoding.without_stale_tres(edited, report)
 
     def _check(self, header: Header, index: int = 0) -> None:
@@ -235,8 +274,14 @@ class _EditedView(View):
         return self._edit(self.segment.header)
 
 
-def is_recoded(image: Header, coding: Mapping[str, Any]) -> bool:
-    """Whether an image has to be decoded. If not, its data is copied."""
+def _reporter(segment: Segment) -> Report:
+    return lambda text: notices.warn(f"{segment.kind} {segment.index}: {text}")
+
+
+def is_recoded(image: Header, coding: Mapping[str, Any], selection: Selection) -> bool:
+    """Whether an image's data has to be made anew. If not, it is copied."""
+    if cut_of(selection, image).changes(image):
+        return True
     is_as_asked = not coding or (coding == {"compression": image.ic} and image.nrows)
     return not is_as_asked and _can_recode(image, coding)
 

@@ -1,14 +1,26 @@
 """`Converter`: the consumer that writes a changed copy of a file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from nitfstream.errors import FormatError
+from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.parser.events import LONG_REPLACEMENT, Anomaly, Block, Event, FileStart, so_far
-from nitfstream.parser.selection import NO_PIXELS
+from nitfstream.parser.events import (
+    LONG_REPLACEMENT,
+    Anomaly,
+    Block,
+    Event,
+    FileStart,
+    SegmentData,
+    so_far,
+)
+from nitfstream.parser.selection import EVERYTHING, NO_PIXELS, Selection
+from nitfstream.rewrite.chips import left_out
 from nitfstream.rewrite.conversion import Conversion, is_recoded
 from nitfstream.rewrite.editing import Edits
 from nitfstream.rewrite.finalizing import Finalizer
+from nitfstream.rewrite.moving import can_move_blocks
 from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.transport.sinks import Sink, check_free
@@ -35,6 +47,10 @@ class Converter(BuiltIn):
         compression: str | None = None,
         block: int | tuple[int, int] | None = None,
         quality: int | None = None,
+        image: int | None = None,
+        window: Sequence[int] | None = None,
+        bands: Sequence[int] | None = None,
+        reduce: int = 1,
         set: Mapping[str, object] | None = None,
         drop: Iterable[str] = (),
         drop_tres: Iterable[str] = (),
@@ -47,20 +63,26 @@ class Converter(BuiltIn):
         self._target = sink
         self._stack = Spools()
         self._edits = Edits.of(set, drop, drop_tres, add_tres)
-        self._unchanged = None if self._coding or self._edits else Finalizer(sink, force=force)
-        if not self._coding:
-            self._selection = NO_PIXELS
+        self._is_image_given = image is not None
+        if image is None and not (window is None and bands is None):
+            image = 0
+        chosen = self._chosen = Selection.of(image, window, bands, reduce)
+        is_changed = self._coding or self._edits or chosen != EVERYTHING
+        self._unchanged = None if is_changed else Finalizer(sink, force=force)
+        self._selection = chosen if self._coding or chosen.is_partial else NO_PIXELS
+        self._takes_every_byte = chosen == EVERYTHING
 
     def take(self, event: Event, /) -> None:
         if self._unchanged:
             self._unchanged.take(event)
             return
         if isinstance(event, FileStart):
+            file = so_far(event)
+            others = left_out(file, self._chosen, is_image_given=self._is_image_given)
+            edits = replace(self._edits, dropped=(*self._edits.dropped, *others))
             self._sink = self._stack.enter_context(open_output(self._target))
             borrowed = facilities(self._stack, seekable=self._sink.seekable)
-            self._conversion = Conversion(
-                so_far(event), borrowed, self._coding, self._selection, self._edits
-            )
+            self._conversion = Conversion(file, borrowed, self._coding, self._selection, edits)
         elif isinstance(event, Anomaly) and event.code == LONG_REPLACEMENT:
             raise FormatError(f"{event.message}; finalize the file first")
         drain(self._conversion.take(event), self._sink)
@@ -75,9 +97,20 @@ class Converter(BuiltIn):
                 drain(self._conversion.close(), self._sink)
 
     def _wants(self, event: Event) -> Want:
-        image = so_far(event).image(event.image) if isinstance(event, Block) else None
-        is_kept = image and not any(
-            each.includes(image.kind, image.index) for each in self._edits.dropped
-        )
-        is_decoded = image and is_kept and is_recoded(image.header, self._coding)
-        return Want.PIXELS if is_decoded else Want.BYTES
+        if isinstance(event, Block):
+            number = event.image
+        elif isinstance(event, SegmentData) and event.kind == SegmentKind.IMAGE:
+            number = event.index
+        else:
+            return Want.BYTES
+        image, chosen = so_far(event).image(number), self._chosen
+        is_dropped = any(each.includes(SegmentKind.IMAGE, number) for each in self._edits.dropped)
+        if image is None or is_dropped or not chosen.includes(number):
+            return Want.NOTHING
+        if not is_recoded(image.header, self._coding, chosen):
+            return Want.BYTES
+        if isinstance(event, Block) and not chosen.touches(number, event.window, event.bands):
+            return Want.NOTHING
+        if can_move_blocks(image.header, chosen, self._coding):
+            return Want.BYTES
+        return Want.PIXELS if isinstance(event, Block) else Want.NOTHING

@@ -35,6 +35,8 @@ def with_late_values(copy: Header, sent: Header, true: Header) -> Header:
             changes[name] = value
         else:
             raise _too_late(name)
+    if "igeolo" in changes:  # A chip has no ICORDS while its parent's corners are blank.
+        changes["icords"] = true.icords
     return copy._replace(**changes)
 
 

@@ -34,6 +34,10 @@ class Kept:
     stale: Mapping[str, str]
     """The tags that would be untrue in the copy, each with the reason."""
     is_recoded: bool = False
+    """Whether its data is made anew, from its pixels or from some of its blocks."""
+    is_decoded: bool = False
+    cut_overflow: Callable[[bytes, Area], bytes] | None = None
+    """What a chip makes of the data of its overflow DES."""
 
 
 class Ledger:

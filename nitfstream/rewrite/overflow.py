@@ -94,7 +94,10 @@ class Overflows:
         for tre in split_tres(data, owner.area.data)[0]:
             if tre.tag in stale and tre.tag not in dropped:
                 notices.warn(f"des {des.index}: dropped TRE {tre.tag}: {stale[tre.tag]}")
-        data = kept_tres(data, owner.area, {*stale, *dropped}) + self._spilt(owner)
+        data = kept_tres(data, owner.area, {*stale, *dropped})
+        if owner.key != FILE and (cut := self._ledger.kept[owner.key].cut_overflow):
+            data = cut(data, owner.area)
+        data += self._spilt(owner)
         self._extended.add(owner)
         if not (data or self._composer.manifest.is_declared):
             self._ledger.lose(des)

@@ -12,6 +12,7 @@ from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.tre import split_tres
+from nitfstream.format.window import Window
 from nitfstream.raster.view import View
 from nitfstream.writer.headers import area_fields
 
@@ -66,7 +67,7 @@ def describe(
     layout, meaning = view.layout, view.meaning
     coding = {"compression": layout.ic, **coding}
     ic = coding["compression"]
-    absent = [n for n, at in enumerate(view.mask.blocks if view.mask else ()) if at == NOT_RECORDED]
+    absent = _absent_blocks(view)
     if absent and layout.ic == "M4":  # Its absent blocks hold the index past the palette.
         meaning = replace(meaning, pad=meaning.no_data)
     fitted = fit(meaning, coding, layout.ic)
@@ -77,7 +78,7 @@ def describe(
     block = (layout.block_height, layout.block_width)
     # High-throughput JPEG 2000 takes only powers of two.
     suits = all(side % 32 == 0 and (side.bit_count() == 1 or "D" not in ic) for side in block)
-    if layout.blocks_across > 1 and suits:
+    if layout.cols > layout.block_width and suits:
         description.setdefault("block", block)
     for remark in fitted.remarks:
         report(remark)
@@ -88,15 +89,24 @@ def describe(
     return description, fitted
 
 
+def _absent_blocks(view: View) -> list[Window]:
+    """Those that the selection touches, each at its place in the selection."""
+    stored, offsets = Layout.of(view.header), view.mask.blocks if view.mask else ()
+    slots = (stored.slot(number) for number, at in enumerate(offsets) if at == NOT_RECORDED)
+    return [part for slot in slots if (part := view.place(slot.window, view.image))]
+
+
 def _left_out(
-    view: View, absent: list[int], description: Mapping[str, Any], report: Report
+    view: View, absent: list[Window], description: Mapping[str, Any], report: Report
 ) -> dict[str, Any]:
     """Without a pad value, absent blocks stay so only if the new blocks are the old ones."""
     stored, ic = Layout.of(view.header), description["compression"]
     block = stored.block_height, stored.block_width
     chosen = description.get("block", block if ic in ("NM", "M5") or ic == stored.ic else None)
     is_same = block in (chosen, (chosen, chosen)) and stored.block_bands == stored.bands
-    if "M" in ic and is_same and view.selection.window is None and view.selection.reduce == 1:
-        return {"block": block, "absent": [divmod(n, stored.blocks_across) for n in absent]}
+    is_aligned = not (view.window.row % block[0] or view.window.col % block[1])
+    if "M" in ic and is_same and is_aligned and view.selection.reduce == 1:
+        positions = [(each.row // block[0], each.col // block[1]) for each in absent]
+        return {"block": block, "absent": positions}
     report("dropped the mask: absent blocks are now stored, and are no longer transparent")
     return {}

@@ -1,6 +1,6 @@
 """The two ways in which a segment gets into a converted file. Each takes its events in turn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from nitfstream.codecs.layout import Pixels
@@ -40,8 +40,15 @@ class Recode:
     """An image's pixels are decoded, put into rows and encoded again."""
 
     def __init__(
-        self, composer: Composer, view: View, coding: Mapping[str, Any], report: Report
+        self,
+        composer: Composer,
+        view: View,
+        coding: Mapping[str, Any],
+        subheader: Callable[[Header], Header],
+        report: Report,
     ) -> None:
+        """`subheader` makes of the view's header the one whose other fields are kept."""
+        self._subheader = subheader
         self._composer, self._view, self._coding, self._report = composer, view, coding, report
         self._image: ImageComposer | None = None
         self._rows: RowAssembler | None = None
@@ -53,7 +60,7 @@ class Recode:
             if self._rows is None:
                 self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
                 # A block of the whole height cannot begin until that height is known.
-                if view.header.nrows is None and _is_whole_height(self._coding.get("block")):
+                if view.height is None and _is_whole_height(self._coding.get("block")):
                     self._held = HeldRows(view.spool(), view.file.limits)
                 else:
                     yield from self._open(view.header)
@@ -62,9 +69,7 @@ class Recode:
                     self._held.add(run)
                 else:
                     yield from self._write(run)
-        if isinstance(event, Anomaly) and view.damage:
-            raise FormatError(f"damaged pixels are not converted: {event.message}")
-        view.check_sound()
+        check_undamaged(view, event)
         if isinstance(event, SegmentEnd):
             view.check_covered()
             if self._held:
@@ -84,9 +89,14 @@ class Recode:
         description, self._fitted = recoding.describe(view, self._coding, report)
         if self._held:
             description["rows"] = self._held.count
-        base = recoding.without_stale_tres(header, report, recoded=True)
-        self._image = Document(self._composer).image(description, base)
+        self._image = Document(self._composer).image(description, self._subheader(header))
         return self._image.open()
+
+
+def check_undamaged(view: View, event: Event) -> None:
+    if isinstance(event, Anomaly) and view.damage:
+        raise FormatError(f"damaged pixels are not converted: {event.message}")
+    view.check_sound()
 
 
 def _is_whole_height(block: Any) -> bool:

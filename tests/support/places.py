@@ -89,7 +89,7 @@ def in_gdal(file):
 
 def gdal_place(dataset):
     points, crs = dataset.gcps
-    return (crs, from_gcps(points)) if points else (dataset.crs, dataset.transform)
+    return (dataset.crs, dataset.transform) if dataset.crs else (crs, from_gcps(points))
 
 
 def pixels_apart(found, meant, rows=ROWS, cols=COLS):

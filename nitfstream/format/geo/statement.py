@@ -8,6 +8,9 @@ from nitfstream.format.tre import Tre
 FILE_TAGS = ("GEOPSB", "PRJPSB", "RPFHDR")
 """The TREs of a file header that bear on where its images lie."""
 
+POSITION_TAGS = ("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB")
+"""The TREs of an image that count its own pixels, or name the system of a TRE that does."""
+
 
 class Setting(NamedTuple):
     """What a subheader needs to know of the file that holds it."""

@@ -1,0 +1,142 @@
+"""What choosing an image, a window, bands or a reduction does to the headers of a converted file.
+
+A chip's position may rest on what comes after its pixels: TREs in an overflow DES, or a trailer's
+corners and height. Such a file is spooled, and `placed` is asked again once all is known. So it
+depends on the source's header alone, and the TREs that give a position end up in the subheader.
+"""
+
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
+
+from nitfstream import codecs, notices
+from nitfstream.codecs.layout import Layout
+from nitfstream.format import trailer
+from nitfstream.format.assignments import Segments
+from nitfstream.format.chipping import Cut, chipped, for_bands
+from nitfstream.format.fields.shared_tables import AREAS, Area
+from nitfstream.format.geo.statement import POSITION_TAGS
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.tre import Tre, split_tres
+from nitfstream.parser.selection import Selection
+from nitfstream.parser.state import FileSoFar
+from nitfstream.raster.view import check_image_exists
+from nitfstream.rewrite.editing import kept_tres, with_area
+from nitfstream.rewrite.overflow import may_be_overflow
+from nitfstream.rewrite.recoding import Report
+from nitfstream.writer.headers import room_for_tres
+
+_OVERLAYS = (SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL)
+_LARGEST_BLOCK = 8192
+
+
+def cut_of(selection: Selection, image: Header) -> Cut:
+    return Cut(image.nrows, selection.window, selection.bands, selection.reduce)
+
+
+def left_out(file: FileSoFar, selection: Selection, *, is_image_given: bool) -> list[Segments]:
+    """The segments that have no place beside the chosen pixels. Warns of those not asked for."""
+    chosen, entries = selection.image, (file.foreseen or file.first)._entries
+    if chosen is not None:
+        check_image_exists(file, chosen)
+    images = [e for e in entries if e.kind == SegmentKind.IMAGE and chosen not in (None, e.number)]
+    if images and not is_image_given:
+        notices.warn(f"took only image 0 of {len(images) + 1}; `image` or --image chooses another")
+    moves = selection.window or selection.reduce > 1
+    overlays = [entry for entry in entries if moves and entry.kind in _OVERLAYS]
+    for kind in dict.fromkeys(entry.kind for entry in overlays):
+        notices.warn(f"dropped the {kind} segments, which are drawn for the whole image")
+    return [Segments(entry.kind, entry.number) for entry in (*images, *overlays)]
+
+
+def coding_for(
+    image: Header, selection: Selection, coding: Mapping[str, Any], report: Report
+) -> Mapping[str, Any]:
+    """The caller's options, and what a chip needs beyond them."""
+    if "compression" not in coding and image.ic not in codecs.WRITTEN:
+        report(f"the chip is not compressed, since {image.ic} cannot be written")
+        return {"compression": "NC", **coding}
+    layout = Layout.of(image)
+    block = layout.block_height, layout.block_width
+    is_raw = not coding and layout.ic in ("NC", "NM") and max(block) <= _LARGEST_BLOCK
+    if is_raw and cut_of(selection, image).takes_whole_blocks(image, block):
+        return {"block": block, "imode": layout.imode if layout.bands > 1 else "B"}
+    return coding
+
+
+class Chips:
+    """The subheaders of the images that are not copied whole."""
+
+    def __init__(self, selection: Selection, dropped_tags: Container[str]) -> None:
+        self._selection, self._dropped_tags = selection, dropped_tags
+        self._moves = bool(selection.window or selection.reduce > 1)
+        self._system: tuple[Tre, ...] = ()
+
+    def must_wait(self, file: FileSoFar, image: Header) -> bool:
+        """Whether what comes later may bear on the position."""
+        late = None if file.is_settled else file.trailer
+        is_reached = late and (not late.data or trailer.reach(late) > len(bytes(file.first)))
+        entries = [e for e in (file.foreseen or file.first)._entries if not file.is_trailer(e)]
+        may_overflow = image.udofl or image.ixsofl or any(map(may_be_overflow, entries))
+        return self._moves and bool(is_reached or may_overflow)
+
+    def name_system(self, first: Header) -> None:
+        """The file header has room for the system of one grid, and that is the first image's."""
+        chip = chipped(first, cut_of(self._selection, first), may_add_file_tres=True)
+        self._system = chip.new_file_tres
+
+    def file_header(self, header: Header) -> Header:
+        return self._with_tres(header, self._system)
+
+    def subheader(self, source: Header, report: Report) -> Header:
+        """The source's subheader with its bands' TREs cut down, at its place in the new file."""
+        header, selection = source, self._selection
+        for area in AREAS[header.kind]:
+            stored = header.stored(area.data) or b""
+            if (kept := self._for_bands(stored, area, source, report)) != stored:
+                header = with_area(header, area, kept)
+        if self._moves and selection.image is not None:
+            return header._replace(ialvl=0, iloc=(0, 0))
+        if self._moves and header.iloc:
+            return header._replace(iloc=[-(-at // selection.reduce) for at in header.iloc])
+        return header
+
+    def placed(self, header: Header, source: Header, report: Report) -> Header:
+        """`header` with the position of the chip that is cut from `source`."""
+        known = [tre for tre in source._overflow if tre.tag not in self._dropped_tags]
+        source = source._with_only_overflow(known)
+        cut = cut_of(self._selection, source)._replace(bands=None)
+        chip = chipped(source, cut, system=self._system)
+        for loss in chip.losses:
+            report(loss)
+        if not chip.fields:
+            return header
+        header = header._replace(**chip.fields)
+        for area in AREAS[header.kind]:
+            stored = header.stored(area.data) or b""
+            header = with_area(header, area, kept_tres(stored, area, POSITION_TAGS))
+        return self._with_tres(header, (tre for tre in chip.tres if tre.tag in POSITION_TAGS))
+
+    def overflow(self, source: Header, report: Report, data: bytes, area: Area) -> bytes:
+        """The data of an image's overflow DES, less what `placed` takes into the subheader."""
+        data = kept_tres(data, area, POSITION_TAGS if self._moves else ())
+        return self._for_bands(data, area, source, report)
+
+    def _for_bands(self, data: bytes, area: Area, source: Header, report: Report) -> bytes:
+        tres, size = split_tres(data, area.data)
+        kept, losses = for_bands(tres, self._selection.bands, len(source.irepband))
+        for loss in losses:
+            report(loss)
+        return data if list(kept) == tres else b"".join(map(bytes, kept)) + data[size:]
+
+    def _with_tres(self, header: Header, tres: Iterable[Tre]) -> Header:
+        """They go into the usual area, or into the other one if that is full."""
+        if not (added := b"".join(bytes(t) for t in tres if t.tag not in self._dropped_tags)):
+            return header
+        for area in reversed(AREAS[header.kind]):
+            stored = header.stored(area.data) or b""
+            room = room_for_tres(header.version, header.kind, len(bytes(header)) - len(stored))
+            if len(stored) + len(added) <= room:
+                break
+        sound = split_tres(stored, area.data)[1]
+        return with_area(header, area, stored[:sound] + added + stored[sound:])
