@@ -5,11 +5,13 @@ A codec is a module with a `split` function (see `splitting.py`) and, if we writ
 """
 
 from importlib import import_module
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
-from nitfstream.codecs.encoding import EncoderFactory
-from nitfstream.codecs.splitting import Split
 from nitfstream.errors import UsageError
+
+if TYPE_CHECKING:  # These need numpy, which reading headers does not.
+    from nitfstream.codecs.encoding import EncoderFactory
+    from nitfstream.codecs.splitting import Split
 
 _MODULES = {
     ("NC", "NM"): "raw",
@@ -27,9 +29,9 @@ WRITTEN = tuple(ic for codes in _MODULES if len(codes) == 2 for ic in codes)
 """Each compression that we write has a plain and a masked code."""
 
 
-def splitter(ic: str) -> Split | None:
+def splitter(ic: str) -> "Split | None":
     """None for a compression that we do not read."""
-    return cast(Split, import_module(_MODULE_OF[ic]).split) if ic in _MODULE_OF else None
+    return cast("Split", import_module(_MODULE_OF[ic]).split) if ic in _MODULE_OF else None
 
 
 def splits_without_height(ic: str) -> bool:
@@ -37,7 +39,7 @@ def splits_without_height(ic: str) -> bool:
     return ic in ("NC", "C1", "C3", "C4", "C5")
 
 
-def encoder_factory(ic: str) -> EncoderFactory:
+def encoder_factory(ic: str) -> "EncoderFactory":
     if ic not in WRITTEN:
         raise UsageError(f"got {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")
-    return cast(EncoderFactory, import_module(_MODULE_OF[ic]).encoder)
+    return cast("EncoderFactory", import_module(_MODULE_OF[ic]).encoder)

@@ -6,16 +6,18 @@ ends. It raises `FormatError` or `UnsupportedError` where it cannot go on; the p
 the rest of the field through.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
-import numpy as np
-
-from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.format.mask import Mask
 from nitfstream.format.window import Window
 from nitfstream.limits import WHOLE_BLOCK_BYTES, Limits
+
+if TYPE_CHECKING:  # The parser needs this module for headers too, and those load no numpy.
+    from nitfstream.codecs.layout import Layout, Pixels
 
 T = TypeVar("T")
 Data: TypeAlias = bytes | memoryview
@@ -69,6 +71,8 @@ class Abreast(NamedTuple):
     sizes: tuple[int, ...]
 
     def __call__(self, data: Data) -> Pixels:
+        import numpy as np
+
         return np.concatenate(self.each.stack(data, self.sizes), axis=2)
 
 
@@ -166,7 +170,7 @@ class Cursor(Protocol):
         """Wait for a match of a two-byte pattern. None at `stop` or the field's or input's end."""
 
 
-Split: TypeAlias = Callable[[Cursor, Layout], Steps]
+Split: TypeAlias = Callable[[Cursor, "Layout"], Steps]
 
 
 def strip_height(height: int, row_bytes: int, strip_rows: int | None, multiple: int = 1) -> int:

@@ -13,7 +13,8 @@ XML_DESIDS = ("XML_DATA_CONTENT", "SICD_XML", "SIDD_XML")
 
 _BCS = re.compile(r"[^\x20-\x7e\n\f\r]")
 _ECS = re.compile(r"[^\x20-\x7e\xa0-\xff\n\f\r]")
-_UTF8 = re.compile(r"[^\x20-\x7e\xa0-\ud7ff\ue000-\U0010ffff\n\f\r]")
+# The same class written as a negation takes 5 ms to compile.
+_UTF8 = re.compile(r"[\x00-\x09\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 STRAY_CHARACTER = {"STA": _BCS, "MTF": _BCS, "UT1": _ECS, "U8S": _UTF8}
 
 _XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})")

@@ -3,14 +3,13 @@
 Attributes with an underscore are for the rest of the package, and no part of the public surface.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from nitfstream import notices
-from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.splitting import Data, Decoder, Doubt
 from nitfstream.errors import FormatError, NitfError, UsageError
 from nitfstream.format.contents import Segment
@@ -19,6 +18,11 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window
 from nitfstream.parser.state import FileSoFar
+
+if TYPE_CHECKING:  # Reading headers loads no numpy.
+    import numpy as np
+
+    from nitfstream.codecs.layout import Pixels
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,5 @@
 """Writing bytes by a table. A value that does not fit its field is an error, never cut."""
 
-import difflib
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
@@ -181,6 +180,8 @@ def _first(column: Any) -> Any:
 
 def _refuse_unknown(values: Mapping[str, Any], names: Sequence[str]) -> None:
     for name in values.keys() - names:
+        import difflib
+
         close = difflib.get_close_matches(name.lower(), names, n=1)
         hint = f"; did you mean {close[0]}?" if close else ""
         raise UsageError(f"there is no such field here{hint}", field=name.upper())
