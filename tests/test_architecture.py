@@ -1,12 +1,10 @@
 import ast
 import graphlib
-import subprocess
-import sys
 
 import pytest
 
 import nitfstream
-from tests.support import ROOT, image_file
+from tests.support import ROOT
 
 # A module imports only from its own part, and from parts in the rows below.
 LAYERS = [
@@ -92,15 +90,6 @@ def test_the_cores_know_nothing_of_sockets_or_loops():
         if DEPTH[part_of(path)] >= DEPTH["parser"]:
             libraries = {name.split(".")[0] for name in imports(path)}
             assert not libraries & {"anyio", "asyncio", "socket", "httpx"}, path
-
-
-def test_info_loads_no_heavy_library(tmp_path):
-    (tmp_path / "a.ntf").write_bytes(image_file(b"x", 1, 1, ic="C3"))
-    command = [sys.executable, "-X", "importtime", "-m", "nitfstream", "info", tmp_path / "a.ntf"]
-    log = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True).stderr
-    loaded = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
-    assert "click" in loaded
-    assert not loaded & {"imagecodecs", "PIL", "tifffile", "httpx", "fsspec", "xarray", "anyio"}
 
 
 @pytest.mark.parametrize("name", nitfstream.__all__)

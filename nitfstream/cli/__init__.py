@@ -1,15 +1,17 @@
 """The command line. Each command is the `command` of its own module, imported when it is run."""
 
 import contextlib
+import gc
+import os
 import signal
 import sys
+from collections.abc import Callable
 from importlib import import_module
 
 import click
 
-from nitfstream.cli.messages import reporting, say, silence
+from nitfstream.cli.messages import EXPECTED, describe, reporting, say, silence
 from nitfstream.cli.options import arrange_help
-from nitfstream.errors import NitfError
 
 _COMMANDS = (
     "info",
@@ -44,30 +46,39 @@ class _Commands(click.Group):
             sys.stdout.flush()
         except BrokenPipeError:
             silence(sys.stdout)
-        except (NitfError, OSError, MemoryError) as error:
-            say(f"error: {_describe(error)}")
+        except EXPECTED as error:
+            say(f"error: {describe(error)}")
             for note in getattr(error, "__notes__", ()):
                 say(note)
             ctx.exit(1)
 
 
-def _describe(error: Exception) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or "out of memory"
-
-
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="nitfstream")
-def cli() -> None:
+@click.pass_obj
+def cli(on_loaded: Callable[[], None] | None) -> None:
     """Read and write NITF imagery as it streams.
 
     To try it: nitfstream sample -o - | nitfstream info -
     """
+    if on_loaded:
+        on_loaded()
 
 
 def main() -> None:
     # Ending by an exception removes temporary files.
     with contextlib.suppress(ValueError):
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    cli(prog_name="nitfstream")
+    # The threads that numpy starts would otherwise spin for tens of milliseconds, awaiting work.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # Looking for garbage among modules finds none, and takes a fifth of a short command's time.
+    gc.disable()
+    try:
+        cli(prog_name="nitfstream", obj=_loaded)
+    finally:
+        gc.freeze()
+
+
+def _loaded() -> None:
+    gc.freeze()
+    gc.enable()

@@ -1,19 +1,20 @@
 """`nitfstream extract`"""
 
+import functools
 from pathlib import Path
 from typing import Any
 
 import click
 
-from nitfstream.cli.options import force_option, source_options
+from nitfstream.cli.batch import Input, Outcome, run_each
+from nitfstream.cli.options import force_option, sources_options
 from nitfstream.cli.selecting import join_option, selection_options
 from nitfstream.export.images import FORMATS
 from nitfstream.jobs.extracting import extract
-from nitfstream.transport.sources import Source
 
 
 @click.command("extract")
-@source_options
+@sources_options
 @click.option(
     "-o",
     "--output",
@@ -33,10 +34,18 @@ from nitfstream.transport.sources import Source
 @selection_options
 @join_option
 @force_option
-def command(source: Source, folder: Path, **options: Any) -> None:
+def command(sources: list[Any], folder: Path, **options: Any) -> None:
     """Write each segment to a file as it arrives.
 
     The files are named image-0.tif, text-0.txt, graphic-0.cgm, des-0.bin and so on. What arrives
     of a cut or damaged segment is kept with "partial" in its name, and the exit status is 1.
+    With several inputs, each gets a folder in DIR that is named after it.
     """
-    extract(source, folder, **options)
+    if len(sources) > 1:
+        run_each(functools.partial(_one_of_several, folder, options), sources)
+    else:
+        extract(sources[0], folder, **options)
+
+
+def _one_of_several(folder: Path, options: dict[str, Any], given: Input, _: Outcome) -> None:
+    extract(given.source, folder / given.name, **options)

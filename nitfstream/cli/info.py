@@ -1,12 +1,13 @@
 """`nitfstream info`."""
 
-import json
+import functools
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from nitfstream import notices
-from nitfstream.cli.options import source_options
+from nitfstream.cli.options import sources_options
 from nitfstream.cli.report import print_lines
 from nitfstream.errors import NitfError
 from nitfstream.format.description import Description, describe
@@ -17,23 +18,46 @@ from nitfstream.parser.state import FileSoFar
 from nitfstream.streams.metadata import skim
 from nitfstream.transport.sources import Source
 
+if TYPE_CHECKING:
+    from nitfstream.cli.batch import Input, Outcome
+
 _MOST_ANOMALIES_SHOWN = 20
+# Headers on a disk take a millisecond, so most lists of files end before processes would pay.
+_SECONDS_WORTH_PROCESSES = 0.2
 
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Every field and TRE, as one JSON object.")
-@source_options
-def command(source: Source, limits: Limits, as_json: bool) -> None:
-    """Show a file's security marking, headers, TREs and footprint."""
+@sources_options
+def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
+    """Show a file's security marking, headers, TREs and footprint.
+
+    With several files, --json gives a line for each.
+    """
+    if len(sources) > 1:
+        from nitfstream.cli.batch import run_each
+
+        job = functools.partial(_one_of_several, limits, as_json)
+        run_each(job, sources, as_json=as_json, head_start=_SECONDS_WORTH_PROCESSES)
+        return
     seen = _Seen()
     try:
-        with skim(source, limits) as events:
-            for event in events:
-                seen.take(event)
+        seen.read(sources[0], limits)
     except (NitfError, OSError) as error:
         seen.show(as_json, str(error))
         raise
     seen.show(as_json, None)
+
+
+def _one_of_several(limits: Limits, as_json: bool, given: "Input", outcome: "Outcome") -> None:
+    seen = _Seen()
+    try:
+        seen.read(given.source, limits)
+    finally:
+        if as_json:
+            outcome.members = seen.members()
+        else:
+            outcome.lines = seen.lines()
 
 
 class _Seen:
@@ -43,7 +67,12 @@ class _Seen:
         self._file: FileSoFar | None = None
         self._anomalies: list[Description] = []
 
-    def take(self, event: Event) -> None:
+    def read(self, source: Source, limits: Limits) -> None:
+        with skim(source, limits) as events:
+            for event in events:
+                self._take(event)
+
+    def _take(self, event: Event) -> None:
         if isinstance(event, Anomaly):
             if event.code == CUT_HEADER:
                 return
@@ -52,15 +81,23 @@ class _Seen:
         self._file = so_far(event)
         notices.advance(event.offset, self._file.header.fl)
 
-    def show(self, as_json: bool, error: str | None) -> None:
+    def members(self) -> Description:
         if (known := self._file) is None:
-            return
+            return {}
         file = describe(known.header, known.begun, last_is_cut=known.current is not None)
-        if as_json:
-            file |= {"anomalies": self._anomalies, "error": error}
-            print_lines(json.dumps(file, indent=2, allow_nan=False).splitlines())
-        else:
-            print_lines([*summary(file), *self._anomaly_lines()])
+        return file | {"anomalies": self._anomalies}
+
+    def lines(self) -> list[str]:
+        file = self.members()
+        return [*summary(file), *self._anomaly_lines()] if file else []
+
+    def show(self, as_json: bool, error: str | None) -> None:
+        if not as_json:
+            print_lines(self.lines())
+        elif file := self.members():
+            import json
+
+            print_lines(json.dumps(file | {"error": error}, indent=2, allow_nan=False).splitlines())
 
     def _anomaly_lines(self) -> Iterator[str]:
         if self._anomalies:

@@ -9,7 +9,10 @@ from collections.abc import Iterator
 from typing import TextIO
 
 from nitfstream import notices
-from nitfstream.errors import NitfWarning
+from nitfstream.errors import NitfError, NitfWarning
+
+EXPECTED = NitfError, OSError, MemoryError
+"""The errors that are told in a line, because they are no fault of this program."""
 
 _BAR_WIDTH = 30
 _USUAL_COLUMNS = 80
@@ -20,6 +23,8 @@ _CLEAR_LINE = "\r\x1b[K"
 
 def printable(text: str) -> str:
     """Text that cannot steer a terminal, wherever it came from."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -32,6 +37,12 @@ def say(text: str) -> None:
         print(f"{clear}nitfstream: {printable(text)}", file=sys.stderr, flush=True)
     except OSError:
         silence(sys.stderr)
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or "out of memory"
 
 
 def silence(stream: TextIO) -> None:
@@ -91,7 +102,14 @@ class Progress:
             bar, amount = "#" * round(share * _BAR_WIDTH), f"{share:4.0%} of {_size(self.total)}"
         else:
             bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", _size(done)
-        figures = f"{amount}, {_size(done / elapsed)}/s"
+        self._show(bar, f"{amount}, {_size(done / elapsed)}/s")
+
+    def count(self, done: int, total: int) -> None:
+        """Progress through several inputs."""
+        if self._shown:
+            self._show("#" * round(done / total * _BAR_WIDTH), f"{done:,} of {total:,} inputs")
+
+    def _show(self, bar: str, figures: str) -> None:
         line = f"[{bar:{_BAR_WIDTH}}] {figures}"
         # A line that wraps cannot be drawn over.
         room = (os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS) - 1

@@ -7,7 +7,6 @@ import re
 import sys
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable
-from pathlib import Path
 from typing import IO, Any
 
 import click
@@ -16,7 +15,6 @@ from nitfstream import codecs
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB, Limits
 from nitfstream.transport.link import HTTP, Link
-from nitfstream.transport.sinks import check_free
 
 Command = Callable[..., None]
 
@@ -36,7 +34,7 @@ def arrange_help(command: click.Command) -> None:
     command.params.sort(
         key=lambda param: _SETTINGS.index(param.name) if param.name in _SETTINGS else -1
     )
-    metavars = [param.metavar for param in command.params]
+    metavars = [str(param.metavar).rstrip(".") for param in command.params]
     command.epilog = " ".join(text for name, text in _PLACES.items() if name in metavars)
 
 
@@ -44,9 +42,32 @@ def source_options(command: Command) -> Command:
     """SRC and how to read it, which reach the command as `source` and `limits`."""
 
     @click.argument("source", metavar="SRC")
-    @limit_option
-    @click.option("--follow", is_flag=True, help="Read a file that is still being written.")
-    @click.option(
+    @_reading_options
+    @functools.wraps(command)
+    def with_source(source: str, follow: bool, headers: dict[str, str], **arguments: Any) -> None:
+        command(source=_source(source, follow, headers), **arguments)
+
+    return with_source
+
+
+def sources_options(command: Command) -> Command:
+    """One SRC or several, which reach the command as the list `sources`, and `limits`."""
+
+    @click.argument("sources", metavar="SRC...", nargs=-1, required=True)
+    @_reading_options
+    @functools.wraps(command)
+    def with_sources(
+        sources: tuple[str, ...], follow: bool, headers: dict[str, str], **arguments: Any
+    ) -> None:
+        if len(sources) > 1 and "-" in sources:
+            raise click.UsageError("- cannot be one of several inputs")
+        command(sources=[_source(each, follow, headers) for each in sources], **arguments)
+
+    return with_sources
+
+
+def _reading_options(command: Command) -> Command:
+    headers = click.option(
         "--header",
         "headers",
         metavar="'NAME: VALUE'",
@@ -54,15 +75,15 @@ def source_options(command: Command) -> Command:
         callback=_parse_headers,
         help="Send an HTTP header. @FILE takes one from each line of a file.",
     )
-    @_link_options
-    @functools.wraps(command)
-    def with_source(source: str, follow: bool, headers: dict[str, str], **arguments: Any) -> None:
-        if source == "-" and follow:
-            raise click.UsageError("--follow needs a path")
-        place = _place(source, follow=follow, headers=headers)
-        command(source=standard_input() if source == "-" else place, **arguments)
+    follow = click.option("--follow", is_flag=True, help="Read a file that is still being written.")
+    return limit_option(follow(headers(_link_options(command))))
 
-    return with_source
+
+def _source(text: str, follow: bool, headers: dict[str, str]) -> str | Link | IO[bytes]:
+    if text == "-" and follow:
+        raise click.UsageError("--follow needs a path")
+    place = _place(text, follow=follow, headers=headers)
+    return standard_input() if text == "-" else place
 
 
 def limit_option(command: Command) -> Command:
@@ -161,6 +182,8 @@ def _widened(stream: IO[bytes]) -> IO[bytes]:
 
 
 def _target(output: str, force: bool) -> Any:
+    from nitfstream.transport.sinks import check_free
+
     if output == "-":
         return standard_output()
     check_free(output, force)
@@ -228,7 +251,8 @@ def _parse_headers(
 
 def _header_lines(path: str) -> list[tuple[str, str]]:
     """Each line that is not blank, after the words that say where it is."""
-    data = Path(path).read_bytes()
+    with open(path, "rb") as file:
+        data = file.read()
     is_wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))  # As Windows PowerShell writes.
     lines = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").splitlines()
     found = [(f"{path}, line {n}: ", line) for n, line in enumerate(lines, 1) if line.strip()]

@@ -2,30 +2,38 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import sys
+from typing import Any
 
 import click
 
-from nitfstream.cli.options import source_options
+from nitfstream.cli.batch import Input, Outcome, run_each
+from nitfstream.cli.options import sources_options
 from nitfstream.cli.report import print_lines
+from nitfstream.format.rules.findings import Finding
 from nitfstream.jobs.validating import validate
 from nitfstream.limits import Limits
-from nitfstream.transport.sources import Source
 
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="The findings as a JSON array.")
-@source_options
-def command(source: Source, limits: Limits, as_json: bool) -> None:
-    """List every departure from the standard. Exit 1 on any error."""
-    findings = validate(source, limits=limits)
-    errors = sum(finding.severity == "error" for finding in findings)
+@sources_options
+def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
+    """List every departure from the standard. Exit 1 on any error.
+
+    With several files, --json gives a line for each.
+    """
+    if len(sources) > 1:
+        run_each(functools.partial(_one_of_several, limits), sources, as_json=as_json)
+        return
+    findings = validate(sources[0], limits=limits)
+    errors = _errors(findings)
     if as_json:
         lines = json.dumps(list(map(dataclasses.asdict, findings)), indent=2).splitlines()
     else:
-        counts = _count(errors, "error"), _count(len(findings) - errors, "warning")
-        lines = [*map(str, findings), ", ".join(counts)]
+        lines = _lines(findings)
     try:
         print_lines(lines)
     except BrokenPipeError:
@@ -35,6 +43,23 @@ def command(source: Source, limits: Limits, as_json: bool) -> None:
         raise SystemExit(1 if errors else 0) from None
     if errors:
         raise SystemExit(1)
+
+
+def _one_of_several(limits: Limits, given: Input, outcome: Outcome) -> None:
+    outcome.members = {"findings": []}
+    findings = validate(given.source, limits=limits)
+    outcome.members = {"findings": list(map(dataclasses.asdict, findings))}
+    outcome.lines, outcome.has_failed = _lines(findings), bool(_errors(findings))
+
+
+def _errors(findings: list[Finding]) -> int:
+    return sum(finding.severity == "error" for finding in findings)
+
+
+def _lines(findings: list[Finding]) -> list[str]:
+    errors = _errors(findings)
+    counts = _count(errors, "error"), _count(len(findings) - errors, "warning")
+    return [*map(str, findings), ", ".join(counts)]
 
 
 def _count(number: int, noun: str) -> str:

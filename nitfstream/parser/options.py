@@ -1,6 +1,5 @@
 """The settings of one parse."""
 
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, TypeAlias
@@ -15,6 +14,8 @@ Foresight: TypeAlias = Callable[[Header, int], bytes | None]
 
 
 def temporary_spool() -> IO[bytes]:
+    import tempfile  # Most files need no spool, and this takes milliseconds to load.
+
     return tempfile.SpooledTemporaryFile(max_size=4 * MIB)
 
 

@@ -5,8 +5,6 @@ changes what has been delivered can only be told from a copy of that, which is k
 copy is bounded, as a replacement has at most seven digits of length.
 """
 
-import tempfile
-
 from nitfstream.codecs.splitting import Data
 from nitfstream.format import trailer
 from nitfstream.parser.inbox import Inbox
@@ -17,6 +15,8 @@ _MEMORY = 256 * 1024
 class Provisional:
     def __init__(self, inbox: Inbox, origin: int, reach: int, replacement: bytes | None) -> None:
         """With a `replacement` that is known ahead, the inbox gives its bytes from here on."""
+        import tempfile
+
         self._origin, self._stop = origin, origin + reach
         self._replacement = replacement
         self._copy = tempfile.SpooledTemporaryFile(_MEMORY)  # noqa: SIM115

@@ -7,9 +7,8 @@ it; and no event waits behind a read that may itself be waiting for the sender.
 import contextlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import NitfError
@@ -19,6 +18,9 @@ from nitfstream.streams.consumers import Want
 from nitfstream.streams.seeking import fetch_all
 from nitfstream.streams.stopping import checkpoint
 from nitfstream.transport.ranges import Ranges
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
 
 Wants: TypeAlias = Callable[[Event], Want]
 

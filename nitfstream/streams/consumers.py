@@ -9,8 +9,10 @@ from nitfstream.parser.boundaries import Contradiction
 from nitfstream.parser.events import Block, Event
 from nitfstream.parser.selection import EVERYTHING, Selection
 from nitfstream.streams import stopping
-from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.spool import open_spool
+
+if TYPE_CHECKING:
+    from nitfstream.transport.sinks import Outlet, Sink
 
 
 @runtime_checkable
@@ -97,9 +99,11 @@ def is_fault_of_input(error: BaseException | None) -> bool:
 
 
 def open_output(
-    sink: Sink, *, keep_partial: bool = False
-) -> contextlib.AbstractContextManager[Outlet]:
+    sink: "Sink", *, keep_partial: bool = False
+) -> contextlib.AbstractContextManager["Outlet"]:
     """Under `arun`, the sink may be asynchronous."""
+    from nitfstream.transport.sinks import open_sink
+
     if stopping.works_for_task():
         from nitfstream.streams.awaiting import for_thread
 

@@ -3,7 +3,6 @@
 import functools
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import IO, cast
 
@@ -131,6 +130,8 @@ def _read_each(ranges: Ranges, starts: list[int], stops: list[int]) -> list[Data
     """Over a network, the requests are made together."""
     if not ranges.is_remote or len(starts) < 2:
         return list(map(ranges.read, starts, stops))
+    from concurrent.futures import ThreadPoolExecutor
+
     pool = ThreadPoolExecutor(_IN_FLIGHT, thread_name_prefix="nitfstream")
     try:
         return list(pool.map(ranges.read, starts, stops))

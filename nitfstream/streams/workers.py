@@ -3,11 +3,13 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 from nitfstream.limits import MIB
 from nitfstream.streams.stopping import checkpoint
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -67,6 +69,8 @@ class Workers:
     """A pool whose threads start on first use and are gone when it is closed."""
 
     def __init__(self) -> None:
+        from concurrent.futures import ThreadPoolExecutor  # Reading headers needs no threads.
+
         self._pool = ThreadPoolExecutor(COUNT, thread_name_prefix="nitfstream")
         self.submit = self._pool.submit
 

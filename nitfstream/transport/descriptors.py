@@ -6,15 +6,16 @@ import os
 import select
 import stat
 import sys
-import tempfile
 import time
 from typing import Any
+
+from nitfstream.transport.spool import is_spooled
 
 _POLL_SECONDS = 0.005
 
 
 def descriptor(file: Any) -> int | None:
-    if isinstance(file, tempfile.SpooledTemporaryFile):  # Asking would move it to the disk.
+    if is_spooled(file):  # Asking would move it to the disk.
         return None
     try:
         return int(file.fileno())

@@ -7,7 +7,6 @@ import contextlib
 import io
 import os
 import stat
-import tempfile
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
@@ -18,6 +17,7 @@ from nitfstream.transport import schemes
 from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
 from nitfstream.transport.link import TCP, Link, resolve
+from nitfstream.transport.spool import is_spooled
 
 CHUNK_SIZE = MIB
 
@@ -181,8 +181,10 @@ def _file_feed(file: IO[bytes]) -> Feed:
     # `read1` returns what has arrived, where a buffered `read` waits for the full count.
     read_some = getattr(file, "read1", None) if _has_read1(file) else None
     fd = descriptor(file)
-    on_disk = isinstance(file, io.BytesIO | tempfile.SpooledTemporaryFile) or (
-        fd is not None and stat.S_ISREG(os.fstat(fd).st_mode)
+    on_disk = (
+        isinstance(file, io.BytesIO)
+        or is_spooled(file)
+        or (fd is not None and stat.S_ISREG(os.fstat(fd).st_mode))
     )
 
     def read() -> bytes:

@@ -1,10 +1,14 @@
 """Spools: nameless files for bytes that have to wait."""
 
 import os
-import tempfile
 from typing import IO
 
 from nitfstream.limits import MIB
+
+
+def is_spooled(file: object) -> bool:
+    """Whether it is a `SpooledTemporaryFile`, which may be in memory or on a disk."""
+    return hasattr(file, "rollover")
 
 
 def open_spool(folder: str | os.PathLike[str] | None = None, *, memory: int = 4 * MIB) -> IO[bytes]:
@@ -12,6 +16,8 @@ def open_spool(folder: str | os.PathLike[str] | None = None, *, memory: int = 4 
 
     Up to `memory` bytes stay in memory. More go to `folder`, or else to the system's temporary one.
     """
+    import tempfile  # Most files need no spool, and this takes milliseconds to load.
+
     place = None if folder is None else os.fspath(folder)
     if not memory:  # To `SpooledTemporaryFile`, 0 means that there is no limit.
         return tempfile.TemporaryFile(dir=place)

@@ -1,0 +1,116 @@
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import nitfstream
+from nitfstream.cli.naming import output_names
+from nitfstream.cli.processes import map_in_processes
+from nitfstream.streams import workers
+from tests.support.commands import call
+
+NAMES = ["a.ntf", "junk.ntf", "missing.ntf", "cut.ntf", "more/a.ntf"]
+
+
+@pytest.fixture(autouse=True, params=[1, 2], ids=["one core", "two cores"])
+def inputs(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(workers, "COUNT", request.param)
+    (tmp_path / "more").mkdir()
+    nitfstream.write("a.ntf", np.full((40, 40), 1, "u1"), ftitle="First", block=16)
+    nitfstream.write("more/a.ntf", np.full((40, 80), 2, "u1"), ftitle="Second")
+    (tmp_path / "junk.ntf").write_bytes(b"junk" * 200)
+    (tmp_path / "cut.ntf").write_bytes((tmp_path / "a.ntf").read_bytes()[:-300])
+
+
+def json_lines(result):
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def test_info_gives_a_line_for_each_in_order():
+    result = call("info", "--json", *NAMES, status=1)
+    lines = json_lines(result)
+    assert [line.pop("source") for line in lines] == NAMES
+    assert [bool(line["error"]) for line in lines] == [False, True, True, True, False]
+    assert lines[4] == json.loads(call("info", "--json", "more/a.ntf").stdout)
+    assert lines[3] == json.loads(call("info", "--json", "cut.ntf", status=1).stdout)
+    assert "nitfstream: missing.ntf: error: No such file or directory\n" in result.stderr
+    assert result.stderr.endswith("3 of 5 inputs failed\n")
+
+
+def test_info_heads_each_report_with_its_name():
+    first, second = (call("info", name).stdout for name in ("a.ntf", "more/a.ntf"))
+    both = call("info", "a.ntf", "more/a.ntf")
+    assert both.stdout == f"==> a.ntf <==\n{first}\n==> more/a.ntf <==\n{second}"
+    assert not both.stderr
+
+
+def test_validate_fails_if_any_file_does():
+    lines = json_lines(call("validate", "--json", *NAMES, status=1))
+    assert [bool(line["findings"]) for line in lines] == [False, True, False, True, False]
+    assert [bool(line["error"]) for line in lines] == [False, False, True, False, False]
+    assert call("validate", "a.ntf", "more/a.ntf").stdout.count("no errors") == 2
+    call("validate", "a.ntf", "cut.ntf", status=1)
+
+
+def test_extract_gives_each_a_folder():
+    result = call("extract", *NAMES, "-o", "out", status=1)
+    assert sorted(os.listdir("out")) == ["a", "a-2", "cut"]
+    assert (tifffile.imread("out/a/image-0.tif") == 1).all()
+    assert (tifffile.imread("out/a-2/image-0.tif") == 2).all()
+    assert os.listdir("out/cut") == ["image-0.partial.tif"]
+    assert "nitfstream: more/a.ntf: wrote out/a-2/image-0.tif" in result.stderr
+    assert "nitfstream: cut.ntf: warning: " in result.stderr
+
+
+def test_preview_replaces_nothing_unless_forced():
+    arguments = "preview", "a.ntf", "more/a.ntf", "-o", "small", "--no-banners"
+    call(*arguments)
+    with Image.open("small/a.png") as first, Image.open("small/a-2.png") as second:
+        assert (first.width / first.height, second.width / second.height) == (1, 2)
+    assert call(*arguments, status=1).stderr.count("exists") == 2
+    call(*arguments, "--force")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "info a.ntf -",
+        "preview a.ntf cut.ntf -o -",
+        "preview a.ntf cut.ntf -o one.png",
+        "preview a.ntf cut.ntf -o junk.ntf",
+        "preview a.ntf -o more",
+    ],
+)
+def test_wrong_usage(arguments):
+    assert "Error" in call(*arguments.split(), status=2).stderr
+
+
+def test_names_are_safe_and_distinct():
+    expected = {
+        "x/Scene.NTF": "Scene",
+        "y/scene.nitf.gz": "scene-3",
+        "scene-2.ntf": "scene-2",
+        "frame.on1": "frame.on1",
+        "..": "input",
+        "-rf\n\x1b\udcff.ntf": "rf___",
+        "nul.ntf": "_nul",
+        "é" * 200: "é" * 100,
+        nitfstream.Link("https://me:secret@example.com/a/..%2F..%2Fb.ntf?key=c/d"): "_.._b",
+    }
+    assert output_names(list(expected)) == list(expected.values())
+
+
+def doubled_unless_three(number):
+    if number == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 2 * number
+
+
+def test_a_process_that_dies_costs_one_item():
+    results = map_in_processes(doubled_unless_three, range(6), 2, lambda code: code)
+    assert list(results) == [0, 2, 4, -signal.SIGKILL, 8, 10]

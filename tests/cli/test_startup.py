@@ -1,0 +1,44 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import nitfstream
+from tests.support import ROOT
+
+LIBRARIES = {"numpy", "imagecodecs", "simplejpeg", "PIL", "tifffile", "httpx", "anyio", "ssl"}
+PARTS = {"writer", "export", "validation", "rewrite", "importing", "raster"}
+
+
+def loaded(program, *arguments):
+    program = f"import atexit, sys; atexit.register(lambda: print('\\n', *sys.modules)); {program}"
+    command = [sys.executable, "-c", program, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True)
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_importing_the_package_loads_nothing_else():
+    modules = loaded("import nitfstream")
+    assert {name for name in modules if name.startswith("nitfstream")} == {"nitfstream"}
+    assert not modules & LIBRARIES
+
+
+@pytest.mark.parametrize(
+    ("arguments", "compression", "libraries", "parts"),
+    [
+        ("info IN", "C3", "", ""),
+        ("info IN IN --json", "C8", "", ""),
+        ("extract IN -o OUT", "NC", "numpy", "export raster"),
+        ("preview IN -o OUT", "NC", "numpy PIL", "export raster"),
+        ("cat IN", "NC", "numpy", "export raster"),
+    ],
+)
+def test_a_command_loads_only_what_it_uses(tmp_path, arguments, compression, libraries, parts):
+    places = {"IN": tmp_path / "a.ntf", "OUT": tmp_path / "out"}
+    nitfstream.write(places["IN"], np.ones((32, 32), "u1"), compression=compression)
+    words = [places.get(word, word) for word in arguments.split()]
+    modules = loaded("from nitfstream.cli import main; main()", *words)
+    assert modules & LIBRARIES == set(libraries.split())
+    assert {part for part in PARTS if f"nitfstream.{part}" in modules} == set(parts.split())
+    assert not modules & {"nitfstream.codecs.jpeg", "nitfstream.codecs.jpeg2000"}
