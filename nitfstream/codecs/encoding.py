@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from nitfstream.codecs.layout import Layout, Pixels, Slot
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.codecs.splitting import Data
 from nitfstream.errors import UsageError
 
@@ -83,10 +84,7 @@ class Request:
 
     def usual_irep(self) -> str:
         """Table A-2's representation for such an array."""
-        if self.bands == 1:
-            return "NODISPLY" if self.dtype.kind in "ic" else "MONO"
-        is_colour = self.bands == 3 and self.dtype.kind == "u" and not self.palette_size
-        return "RGB" if is_colour and self.dtype.itemsize == 1 else "MULTI"
+        return Meaning.usual(self.bands, self.dtype).representation
 
 
 class Place(NamedTuple):

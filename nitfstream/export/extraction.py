@@ -12,7 +12,7 @@ from pathlib import Path
 
 from nitfstream import notices
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
-from nitfstream.export.images import FORMATS, ImageFormat
+from nitfstream.export.images import FORMATS, ImageFormat, unmarked_remarks
 from nitfstream.export.outputs import (
     DataOutput,
     ImageOutput,
@@ -184,6 +184,9 @@ class _Folder:
                 output.revise(subheaders[key])
                 for loss in output.losses:
                     notices.warn(f"{output.path} could not be fully converted to SVG: {loss}")
+            if isinstance(output, DataOutput):
+                for remark in unmarked_remarks(subheaders[key].marking, "this file"):
+                    notices.warn(f"{output.path}: {remark}")
             if isinstance(output, ImageOutput):
                 output.revise()
                 cause = output.fault or output.view.error

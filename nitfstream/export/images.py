@@ -102,7 +102,7 @@ class NpyFile(ImageFile):
         assert self.file.tell() == _NPY_HEADER_BYTES
 
     def remarks(self) -> Iterator[str]:
-        yield from unmarked_remarks(self.view, "npy")
+        yield from unmarked_remarks(self.view.marking, "npy")
         if self.view.holes:
             yield "absent blocks hold 0, as npy has no transparency"
         yield from super().remarks()
@@ -201,10 +201,10 @@ class TiffFile(ImageFile):
         tiff.write_directory(file, self.tiling, view.rows, tags, view.holes)
 
 
-def unmarked_remarks(view: View, form: str) -> Iterator[str]:
+def unmarked_remarks(marking: str, form: str) -> Iterator[str]:
     """For an output that has no room for a marking."""
-    if view.marking != CLASSIFICATION_NAMES["U"]:
-        yield f"the image is marked {view.marking}, which {form} cannot carry"
+    if marking != CLASSIFICATION_NAMES["U"]:
+        yield f"the data is marked {marking}, which {form} cannot carry"
 
 
 def _tile_size(block: int, extent: int | None) -> int:

@@ -56,7 +56,7 @@ class RowSender(BuiltIn):
             view.check_covered()
 
     def _warn(self) -> None:
-        for remark in set(unmarked_remarks(self._view, "raw rows")) - self._said:
+        for remark in set(unmarked_remarks(self._view.marking, "raw rows")) - self._said:
             self._said.add(remark)
             notices.warn(remark)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from nitfstream import notices
 from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.writer.image_plan import Part
 
 
@@ -28,10 +29,11 @@ class PixelDoubts:
         # A codec that makes its own palette is given colours, not indices.
         is_stored = layout.bands == part.request.bands
         self._pad = part.masking.pad if part.masking else None
-        self._shift = layout.nbpp - layout.abpp if layout.pjust == "L" else 0
+        meaning = Meaning.of(header)
+        self._shift = meaning.shift
         self._low_bits = (1 << self._shift) - 1
         sizes = header.nelut if is_stored else ()
-        self._entries = {band: n for band, n in enumerate(sizes) if n and n < 1 << layout.abpp}
+        self._entries = {band: n for band, n in enumerate(sizes) if n and n < 1 << meaning.bits}
         self._bands = layout.bands
 
     def check(self, pixels: Pixels) -> None:

@@ -59,6 +59,10 @@ def test_a_png_has_true_colours_and_the_marking(tmp_path):
 def test_an_output_that_cannot_carry_the_marking_says_so(tmp_path):
     with pytest.warns(ns.NitfWarning, match="marked SECRET, which npy cannot carry"):
         ns.extract(written(BANDS, **SECRET), tmp_path, format="npy")
+    with ns.Writer(file := io.BytesIO(), texts=1, **SECRET) as writer:
+        writer.text("Orders")
+    with pytest.warns(ns.NitfWarning, match="text-0.txt: the data is marked SECRET"):
+        ns.extract(file.getvalue(), tmp_path)
     assert b"marked SECRET" in run("cat", "-", stdin=written(BANDS, **SECRET)).stderr
     assert not run("cat", "-", stdin=written(BANDS)).stderr
 
