@@ -19,6 +19,11 @@ DRAWING_PASSES = 100
 DRAWING_LEAST_AREA = 1600 * 1600
 DRAWING_PER_BYTE = 2000
 
+# An image that is not whole is written at the size that its header claims only while that is at
+# most this many bytes, and this many times what came. Otherwise it ends where its pixels do.
+CLAIM_FREE_BYTES = 64 * MIB
+CLAIM_FACTOR = 64
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
@@ -34,7 +39,10 @@ class Limits:
     """Bytes spooled until a trailer gives their length. The largest image segment is 10 GB."""
 
     read_bytes: int = 16 * GIB
-    """The array that `read` returns. Larger images are read by window or by block."""
+    """The array that `read` returns. Larger images are read by window or by block.
+
+    It also bounds the pixels that are made for absent and repeated blocks, which have no bytes.
+    """
 
     metadata_bytes: int = 64 * MIB
     """Text, XML and overflow TREs kept for one file, and as much again of graphics.

@@ -228,7 +228,7 @@ class _Folder:
         output: Output
         if kind == SegmentKind.IMAGE:
             spools = Spools()
-            output = ImageOutput(path, View(self._selection, index, spools))
+            output = ImageOutput(path, View(self._selection, index, spools), self.file.limits)
             output.stack.enter_context(spools)
         elif holds_metafile(segment.header):
             # Over an image, a graphic is clear between its shapes.

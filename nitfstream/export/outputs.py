@@ -3,15 +3,20 @@
 import contextlib
 from pathlib import Path
 
-from nitfstream.errors import NitfError
+from nitfstream.errors import FormatError, NitfError
 from nitfstream.export.images import FORMATS, ImageFile
 from nitfstream.export.svg import svg_lines
 from nitfstream.format.cgm.picture import picture_of
 from nitfstream.format.cgm.shapes import Colour
 from nitfstream.format.header import Header
-from nitfstream.limits import METAFILE_BYTES
+from nitfstream.limits import CLAIM_FACTOR, CLAIM_FREE_BYTES, METAFILE_BYTES, Limits
 from nitfstream.parser.events import Event, SegmentData
+from nitfstream.raster.piece import Piece
+from nitfstream.raster.shelf import Shelf
 from nitfstream.raster.view import View
+
+# Where the bands come one after another, the first may be all that came of a thousand.
+_SLACK_FOR_BANDS = 16
 
 
 def partial_name(path: Path) -> Path:
@@ -127,26 +132,44 @@ class MetafileOutput(DataOutput):
 
 
 class ImageOutput(Output):
-    """An image's selected pixels. The file is made when the first of them arrive."""
+    """An image's selected pixels.
 
-    def __init__(self, path: Path, view: View) -> None:
+    The file has the size that the header claims, so it is made only once enough pixels have come
+    to bear that out. If they never do, it is made just large enough for those that came.
+    """
+
+    def __init__(self, path: Path, view: View, limits: Limits) -> None:
         super().__init__(path)
         self.view = view
         self.image: ImageFile | None = None
         self.fault: NitfError | None = None
         """Why the format cannot hold the image, or why its segments do not add up to it."""
+        self._early = Shelf(view.spool, limits)
+        self._arrived = self._sample_bytes = self._bottom = self._right = 0
+        self._cut_to: tuple[int, int] | None = None
 
     def take(self, event: Event) -> None:
         if self.fault or not self.is_open:
             self.view.follow(event)
             return
         for piece in self.view.pieces(event):
-            image = self.image or self._open()
-            # What is never written reads as 0, and takes no room on most file systems.
-            if image and not (piece.absent and piece.pixels[0, 0, 0] == 0):
-                image.grid.put(piece.window, piece.bands, piece.pixels)
+            row, col, height, width = piece.window
+            self._bottom = max(self._bottom, row + height)
+            self._right = max(self._right, col + width)
+            self._arrived += piece.pixels.nbytes
+            self._sample_bytes = piece.pixels.itemsize
+            if self.image:
+                _put(self.image, piece)
+            elif not self.fault:
+                self._early.put(piece, is_due=False)
+                if self._is_borne_out(self.view.rows, self.view.cols):
+                    self._open(self.view)
 
     def complete(self) -> None:
+        if self._arrived and not (self.fault or self._is_borne_out(self.view.rows, self.view.cols)):
+            self._cut_down()
+        elif self._arrived and not (self.fault or self.image):
+            self._open(self.view)
         if self.image:
             self.image.grid.flush()
             self.image.finish()
@@ -160,20 +183,46 @@ class ImageOutput(Output):
         except NitfError as error:
             self.fault = error
             return f"{partial_name(self.final)}: {error}"
-        return None if view.is_whole else f"{partial_name(self.final)}: {view.shortfall()}"
+        if view.is_whole:
+            return None
+        size = "; it holds only {:,} x {:,} pixels".format(*self._cut_to) if self._cut_to else ""
+        return f"{partial_name(self.final)}: {view.shortfall()}{size}"
 
     def revise(self) -> None:
         """A trailer and overflow DESs come after the pixels, and may change what describes them."""
         if self.image and self.path and not self.is_open:
+            if self._cut_to:
+                self.image.view = self.view.top_left(*self._cut_to)
             self.image.revise(self.path)
 
-    def _open(self) -> ImageFile | None:
+    def _is_borne_out(self, rows: int, cols: int, slack: int = 1) -> bool:
+        size = rows * cols * len(self.view.bands) * self._sample_bytes
+        return size <= slack * (CLAIM_FREE_BYTES + CLAIM_FACTOR * self._arrived)
+
+    def _cut_down(self) -> None:
+        if self.image:  # The height grew afterwards, with a joined segment or a trailer.
+            self._cut_to = self._bottom, self.view.cols
+            self.image.view = self.view.top_left(*self._cut_to)
+        elif self._is_borne_out(self._bottom, self._right, _SLACK_FOR_BANDS):
+            self._cut_to = self._bottom, self._right
+            self._open(self.view.top_left(*self._cut_to))
+        else:
+            self.fault = FormatError("the few blocks that arrived lie too far apart for one file")
+
+    def _open(self, view: View) -> None:
         try:
-            image = FORMATS[self.final.suffix[1:]](self.view)
+            image = FORMATS[self.final.suffix[1:]](view)
         except NitfError as error:
             self.fault = error
-            return None
+            return
         self.path = partial_name(self.final)
         image.open(self.path, self.stack)
         self.image = image
-        return image
+        for piece in self._early.take(self._bottom):
+            _put(image, piece)
+
+
+def _put(image: ImageFile, piece: Piece) -> None:
+    # What is never written reads as 0, and takes no room on most file systems.
+    if not (piece.absent and piece.pixels[0, 0, 0] == 0):
+        image.grid.put(piece.window, piece.bands, piece.pixels)

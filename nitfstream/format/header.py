@@ -1,5 +1,6 @@
 """`Header`: a file header or a subheader, of any version."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -61,7 +62,8 @@ class Header(Record, HeaderFields):
 
     kind: SegmentKind | None
     version: str
-    _overflow: tuple[Tre, ...]
+    # Those of each DES stay apart, so that the next DES copies none of them.
+    _overflows: tuple[tuple[Tre, ...], ...]
     _setting: Setting = Setting()
 
     def __init__(
@@ -73,7 +75,7 @@ class Header(Record, HeaderFields):
         overflow: tuple[Tre, ...] = (),
     ) -> None:
         super().__init__(tables(version)[kind], raw, frame)
-        vars(self).update(kind=kind, version=version, _overflow=overflow)
+        vars(self).update(kind=kind, version=version, _overflows=(overflow,) if overflow else ())
 
     @classmethod
     def _parse(
@@ -95,11 +97,18 @@ class Header(Record, HeaderFields):
         return self._parse(self.kind, self.version, raw, self._overflow)._set_in(self._setting)
 
     def _with_overflow(self, tres: Iterable[Tre]) -> Self:
-        return self._with_only_overflow((*self._overflow, *tres))
+        copy = self._with_only_overflow(())
+        vars(copy)["_overflows"] = (*self._overflows, tuple(tres))
+        return copy
 
     def _with_only_overflow(self, tres: Iterable[Tre]) -> Self:
         copy = type(self)(self.kind, self.version, self._raw, self._frame, tuple(tres))
         return copy._set_in(self._setting)
+
+    @property
+    def _overflow(self) -> tuple[Tre, ...]:
+        """The TREs from overflow DESs."""
+        return tuple(itertools.chain.from_iterable(self._overflows))
 
     def _in_file(self, file: "Header", offset: int | None) -> Self:
         """A subheader that knows its file, in which it starts at `offset`.

@@ -1,6 +1,9 @@
 """The mask table that opens the data of an image whose IC has an M (2500C table A-3(A))."""
 
+import itertools
 import struct
+import sys
+from array import array
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -59,13 +62,17 @@ class Mask(NamedTuple):
         return HEAD_SIZE + len(self.pad_code) + _RECORD_SIZE * (len(self.blocks) + len(self.padded))
 
     def __bytes__(self) -> bytes:
-        records = (*self.blocks, *self.padded)
-        if max(records, default=0) > NOT_RECORDED:
-            raise UsageError("a masked image holds at most 4 GiB of blocks", field="BMRnBNDm")
+        try:
+            records = array("I", itertools.chain(self.blocks, self.padded))
+        except OverflowError:
+            message = "a masked image holds at most 4 GiB of blocks"
+            raise UsageError(message, field="BMRnBNDm") from None
+        if sys.byteorder == "little":
+            records.byteswap()
         head = {
             "imdatoff": self.data_offset,
             "bmrlnth": _RECORD_SIZE if self.blocks else 0,
             "tmrlnth": _RECORD_SIZE if self.padded else 0,
             "tpxcdlnth": self.pad_bits,
         }
-        return build(_HEAD, head) + self.pad_code + struct.pack(f">{len(records)}I", *records)
+        return build(_HEAD, head) + self.pad_code + records.tobytes()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _RUN_BYTES = 8 * MIB
 
 @dataclass(frozen=True, kw_only=True)
 class Tiling:
-    """Little-endian tiles by row of tiles, then plane, then column: the height can be left open."""
+    """Tiles by row of tiles, then plane, then column: the height can be left open."""
 
     start: int
     cols: int
@@ -27,6 +27,7 @@ class Tiling:
     tile_width: int
     interleaved: bool = False
     """Whether a tile holds all bands, pixel by pixel. Otherwise each band is a plane."""
+    byte_order: Literal["<", ">"] = "<"
 
     @property
     def samples(self) -> int:
@@ -71,7 +72,7 @@ class Grid:
     def __init__(self, file: IO[bytes], tiling: Tiling) -> None:
         self.tiling = tiling
         self._file = file
-        self._stored = tiling.dtype.newbyteorder("<")
+        self._stored = tiling.dtype.newbyteorder(tiling.byte_order)
         # Neighbours that do not fill a tile's width wait here, to go out as one wide piece.
         self._run: list[Pixels] = []
         self._run_window = Window(0, 0, 0, 0)

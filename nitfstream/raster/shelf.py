@@ -34,7 +34,7 @@ class Shelf:
 
     def put(self, piece: Piece, *, is_due: bool) -> None:
         size, offset = _memory(piece), None
-        if not is_due and self._bytes + size > _EARLY_BYTES:
+        if size and not is_due and self._bytes + size > _EARLY_BYTES:
             offset = self._spool.seek(0, 2)
             self._limits._check("held_bytes", offset + size, "putting the blocks in order")
             self._spool.write(np.ascontiguousarray(piece.pixels).data)

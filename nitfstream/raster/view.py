@@ -8,6 +8,7 @@ full size, so damage outside it does not matter. A sample comes from the block t
 pixel, so samples cover the selection exactly when blocks do, whatever scale each block has.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -24,7 +25,7 @@ from nitfstream.format.contents import Segment
 from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
 from nitfstream.format.marking import highest_marking
-from nitfstream.format.mask import Mask
+from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
 from nitfstream.parser.events import Anomaly, Block, Event, FileEnd, HeaderReplaced, so_far
 from nitfstream.parser.options import Spool
@@ -65,6 +66,7 @@ class View:
         self._scale: int | None = None
         """That of the first block."""
         self._details: object = None
+        self._unstored: dict[int, int] = {}
         self._file: FileSoFar | None = None
         self._shrinker: Shrinker | None = None
 
@@ -185,6 +187,14 @@ class View:
         top = self.chain.tops[image]
         return window._replace(row=top + window.row) if top else window
 
+    def top_left(self, rows: int, cols: int) -> "View":
+        """A view that describes only so much of the result. It must not follow events."""
+        part, window = copy.copy(self), self.window
+        height, width = rows * self.reduce, cols * self.reduce
+        window = window._replace(height=min(height, window.height), width=min(width, window.width))
+        part.selection = replace(self.selection, window=window)
+        return part
+
     def picks(self, bands: tuple[int, ...]) -> tuple[tuple[int, ...], slice | list[int]]:
         """The result's bands that a block with `bands` gives, and where they are in the block."""
         if self.selection.bands is None:
@@ -218,6 +228,7 @@ class View:
     def _cut(self, block: Block) -> Piece | None:
         part = self.place(block.window, block.image)
         try:
+            self._check_unstored(block)
             # An absent block is one value many times over, which takes no memory until copied.
             pixels = block._decode() if block.absent else block.pixels
         except NitfError as error:
@@ -234,6 +245,24 @@ class View:
             whole = self.in_whole_image(block.window, block.image)
             pixels = pixels[:, *(wanted._overlap(whole) or whole)._within(whole)]
         return Piece(part, bands, pixels[picked], block.absent)
+
+    def _check_unstored(self, block: Block) -> None:
+        """Four bytes of a mask can ask for a whole block, so their sum has a limit."""
+        mask = self.file.mask
+        if mask is None or not mask.blocks or block._refusal:
+            return
+        if block.image not in self._unstored:
+            image = self.file.image(block.image)
+            assert image is not None
+            layout, starts = Layout.of(image.header), set(mask.blocks) - {NOT_RECORDED}
+            # A preview spends nothing on an absent block.
+            free = mask.blocks.count(NOT_RECORDED) if self.selection.fit else 0
+            pixels = min(layout.block_height, layout.rows or 0) * layout.block_width
+            samples = (len(mask.blocks) - len(starts) - free) * pixels * layout.block_bands
+            selected = self.window.height * self._row_samples if self.selection.window else samples
+            self._unstored[block.image] = min(samples, selected) * layout.dtype.itemsize
+        size = self._unstored[block.image]
+        self.file.limits._check("read_bytes", size, "filling in the absent and repeated blocks")
 
     def _sampled(self, block: Block, piece: Piece) -> Piece | None:
         """From the block's own pixels and its place in the selection, to the samples in it."""

@@ -1,83 +1,123 @@
-"""The blocks of a cut image, as a masked image that is whole."""
+"""The blocks of a cut image, as masked images that are whole.
 
+    blocks --stored as they came--+
+                                  +--> Blocks --cut by rows, 4 GiB each--> segments
+    strips, tiles --to a Grid-----+
+
+Invariants:
+
+- A block keeps its bytes wherever a mask can point at them. Otherwise the whole image is decoded.
+- Memory holds a few numbers for each block that came. The image keeps the size that its subheader
+  claims only while its mask is in proportion to what came; otherwise it ends with its last block.
+"""
+
+from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nitfstream.codecs.blocks import pad_code, pad_value
 from nitfstream.codecs.layout import Layout
+from nitfstream.errors import UnsupportedError
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
-from nitfstream.limits import WHOLE_BLOCK_BYTES
-from nitfstream.parser.events import Block
-from nitfstream.rewrite.recoding import decoded_representation
+from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES, Limits
+from nitfstream.parser.events import Block, so_far
+from nitfstream.raster.grid import Grid, Tiling
+from nitfstream.rewrite.recoding import Report, decoded_representation
+from nitfstream.rewrite.stacking import Blocks, Remains, row_runs, segments, top_left
 from nitfstream.writer.geometry import MOST_BLOCKS, block_field
 
 _MASKED = {"NC": "NM", "C1": "M1", "C3": "M3", "C4": "M4", "C5": "M5"}
 _MASKED |= {masked: masked for masked in _MASKED.values()}
+# The first block of JPEG may hold the tables of all, so the others cannot start a segment.
+_INDIVISIBLE = ("M3", "M5")
 _LOWEST_BLOCK = 16
-
-Read = Callable[[int, int], bytes]
-"""The input's bytes between two offsets."""
+_MASK_RECORD_BYTES = 4
 
 
 class Piece(NamedTuple):
-    """A block without its bytes, which lie from `start` to `stop` in the input."""
-
     block: Block
-    start: int
-    stop: int
-    is_scrap: bool = False
+    is_scrap: bool
     """Whether it is only what had arrived of a stored block when the input ended."""
 
 
-class Remains(NamedTuple):
-    """The new data field is `table`, then the bytes of `file` from `start` to `stop`."""
-
+class CutImage(NamedTuple):
     header: Header
-    table: bytes
-    file: IO[bytes]
-    start: int
-    stop: int
-    summary: str
+    source: IO[bytes]
+    origin: int
+    """Where the data field starts in `source`."""
+    pieces: Callable[[], Iterable[Piece]]
+    """Goes through the blocks that came, anew for each call."""
 
 
 def rebuild(
-    header: Header, origin: int, pieces: list[Piece], source: IO[bytes], scratch: IO[bytes]
-) -> Remains | None:
-    """`origin` is where the data field starts in `source`. None if no block is complete."""
+    image: CutImage, scratch: IO[bytes], levels: Iterator[int], limits: Limits, report: Report
+) -> list[Remains]:
+    """No segments, if no block is complete. `levels` are the display levels free for new ones."""
+    layout = Layout.of(image.header)
+    survey = _Survey(layout)
+    for piece in _useful(image.pieces(), layout):
+        survey.add(piece)
+    if not survey.bottom:
+        return []
+    blocks, kind = _as_stored(image, layout, survey, report), "blocks"
+    if blocks is None:
+        blocks = _decoded(image, layout, survey, scratch, limits, report)
+        kind = "new, uncompressed blocks"
+    if not (kept := len(blocks.numbers)):
+        return []
+    header = blocks.header
+    report(f"kept {kept} of {Layout.of(header).block_count} {kind}, and masked the rest")
+    if header.shape != image.header.shape:
+        report(
+            f"cut down to {header.nrows:,} x {header.ncols:,} pixels, as too few of its "
+            f"{layout.rows:,} x {layout.cols:,} arrived"
+        )
+    return segments(blocks, levels, report)
 
-    def read(start: int, stop: int) -> bytes:
-        source.seek(start)
-        return source.read(stop - start)
 
-    layout = Layout.of(header)
-    mask = Mask(0, 0, b"", (), ())
-    if layout.masked:
-        mask = Mask.parse(read(origin, pieces[0].start), layout.block_count)
-    if layout.blocks_across > 1 and not pieces[0].is_scrap:
-        # A part of one block is not worth storing all the others uncompressed.
-        pieces = [piece for piece in pieces if not piece.is_scrap]
-    numbers = [None if piece.is_scrap else _whole_block(layout, piece.block) for piece in pieces]
-    if layout.ic not in _MASKED or None in numbers:
-        return _decoded(header, layout, mask, pieces, read, scratch)
+def _useful(pieces: Iterable[Piece], layout: Layout) -> Iterator[Piece]:
+    """A part of one block is not worth storing all the others uncompressed."""
+    has_block = False
+    for piece in pieces:
+        if not (piece.is_scrap and has_block and layout.blocks_across > 1):
+            yield piece
+        has_block |= not piece.is_scrap
 
-    start, first = origin + (mask.size if layout.masked else 0), pieces[0].start
-    offsets = [NOT_RECORDED] * layout.block_count
-    for number, piece in zip(numbers, pieces, strict=True):
-        offsets[number or 0] = piece.start - first
-    padded = [
-        new if old != NOT_RECORDED else old for old, new in zip(mask.padded, offsets, strict=False)
-    ]
-    mask = mask._replace(blocks=offsets, padded=padded)
-    table = bytes(mask._replace(data_offset=mask.size + first - start))
-    summary = f"kept {len(pieces)} of {layout.block_count} blocks, and masked the rest"
-    return Remains(
-        header._replace(ic=_MASKED[layout.ic]), table, source, start, pieces[-1].stop, summary
-    )
+
+class _Survey:
+    """How far the pieces reach, and where they lie as long as each is a whole block."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.bottom = self.right = self.size = 0
+        self.are_blocks = layout.ic in _MASKED
+        self.mask = Mask(0, 0, b"", (), ())
+        self.records = array("q")
+        """For each block its number, its start and its stop."""
+        self._layout = layout
+
+    def add(self, piece: Piece) -> None:
+        block = piece.block
+        row, col, height, width = block.window
+        self.bottom, self.right = max(self.bottom, row + height), max(self.right, col + width)
+        self.size += len(block._payload)
+        self.mask = so_far(block).mask or self.mask
+        if piece.is_scrap or (number := _whole_block(self._layout, block)) is None:
+            self.are_blocks = False
+        elif self.are_blocks:
+            # A block that shares another's bytes comes right after them.
+            stop = block.offset + len(block._payload)
+            self.records.extend((number, stop - len(block._coded), stop))
+
+    def justifies(self, count: int) -> bool:
+        """Whether enough came for a mask of this many blocks."""
+        return count * _MASK_RECORD_BYTES <= MIB + self.size
 
 
 def _whole_block(layout: Layout, block: Block) -> int | None:
@@ -95,77 +135,115 @@ def _whole_block(layout: Layout, block: Block) -> int | None:
     return number if (significant, slot.bands) == (block.window, block.bands) else None
 
 
+def _as_stored(image: CutImage, old: Layout, survey: _Survey, report: Report) -> Blocks | None:
+    """None if the blocks cannot keep their bytes."""
+    if not survey.are_blocks:
+        return None
+    numbers, starts, stops = np.frombuffer(survey.records, np.int64).reshape(-1, 3).T
+    mask, header = survey.mask, image.header._replace(ic=_MASKED[old.ic])
+    is_padded = np.array(mask.padded, np.uint32)[numbers] != NOT_RECORDED if mask.padded else None
+    preamble = range(image.origin + (mask.size if old.masked else 0), int(starts[0]))
+    blocks = Blocks(header, mask, numbers, starts, stops, is_padded, image.source, preamble)
+    runs = row_runs(blocks)
+    if runs is None or (len(runs) > 1 and header.ic in _INDIVISIBLE):
+        return None
+    if survey.justifies(old.block_count):
+        return blocks
+    header = top_left(header, survey.bottom, survey.right, report)
+    return blocks._replace(header=header, numbers=_numbers(Layout.of(header), *blocks.places()))
+
+
 def _decoded(
-    header: Header, old: Layout, old_mask: Mask, pieces: list[Piece], read: Read, scratch: IO[bytes]
-) -> Remains | None:
+    image: CutImage, old: Layout, survey: _Survey, file: IO[bytes], limits: Limits, report: Report
+) -> Blocks:
     """Strips and JPEG 2000 tiles are no blocks of their own, so they are stored uncompressed."""
+    header = _uncompressed(image.header, old, survey, report)
+    layout = Layout.of(header)
+    tiling = Tiling(
+        start=0,
+        cols=survey.right,
+        bands=layout.bands,
+        dtype=layout.dtype,
+        tile_height=layout.block_height,
+        tile_width=layout.block_width,
+        byte_order=">",
+    )
+    limits._check("held_bytes", tiling.end(survey.bottom), "storing the cut image uncompressed")
+    grid, tally = Grid(file, tiling), _Tally(layout, tiling)
+    for block, _ in _useful(image.pieces(), old):
+        grid.put(block.window, block.bands, block.pixels)
+        tally.add(block.window, block.bands)
+    grid.flush()
+    file.truncate(tiling.end(survey.bottom))
+
+    planes, downs, acrosses = np.frombuffer(tally.complete, np.int64).reshape(-1, 3).T
+    starts = tiling.offset(downs, planes, acrosses)
+    stops = starts + tiling.tile_bytes * layout.block_bands
+    mask, is_padded = Mask(0, 0, b"", (), ()), None
+    if (pad := pad_value(survey.mask, old)) is not None:
+        mask = mask._replace(pad_bits=layout.nbpp, pad_code=pad_code(pad, layout))
+        is_padded = np.ones(len(starts), bool)
+    numbers = _numbers(layout, planes, downs, acrosses)
+    blocks = Blocks(header, mask, numbers, starts, stops, is_padded, file, range(0))
+    if len(numbers) and row_runs(blocks) is None:
+        raise UnsupportedError("one row of blocks is larger than a masked image", field="NCOLS")
+    return blocks
+
+
+def _uncompressed(header: Header, old: Layout, survey: _Survey, report: Report) -> Header:
+    """The subheader for low blocks as wide as the old ones, with each band apart."""
     assert old.rows is not None
-    height = max(_LOWEST_BLOCK, -(-old.rows // MOST_BLOCKS))
-    if old.blocks_across > 1 and old.block_height % height:
-        height = min(old.block_height, old.rows)
-    across = -(-old.cols // old.block_width)
-    header = header._replace(
+    rows, cols = old.rows, old.cols
+    height = _block_height(old, rows)
+    count = -(-rows // height) * -(-cols // old.block_width) * old.bands
+    # A block that is not complete is lost, so blocks must stay low beside what came.
+    is_too_high = -(-rows // MOST_BLOCKS) > max(_LOWEST_BLOCK, survey.bottom // _LOWEST_BLOCK)
+    if is_too_high or not survey.justifies(count):
+        header = top_left(header, survey.bottom, survey.right, report)
+        rows, cols = header.nrows, header.ncols
+        height = _block_height(replace(old, blocks_across=header.nbpr), rows)
+    across = -(-cols // old.block_width)
+    return header._replace(
         ic="NM",
-        imode="S" if old.bands > 1 and (old.rows > height or across > 1) else "B",
+        imode="S" if old.bands > 1 and (rows > height or across > 1) else "B",
         nbpp=8 * old.dtype.itemsize,
         pvtype="INT" if old.pvtype == "B" else old.pvtype,
-        nbpc=-(-old.rows // height),
+        nbpc=-(-rows // height),
         nbpr=across,
         nppbv=block_field(height),
         **decoded_representation(header),
     )
-    layout = Layout.of(header)
-    stored = layout.dtype.newbyteorder(">")
-    plane = layout.block_height * layout.block_width * stored.itemsize
-    starts: dict[int, int] = {}
-    covered: Counter[int] = Counter()
-    for block, start, stop, _ in pieces:
-        pixels = block._decode(read(start, stop))
-        block._warn()
-        for number, cell in _cells(layout, block.window):
-            part = cell._overlap(block.window)
+
+
+def _block_height(old: Layout, rows: int) -> int:
+    height = max(_LOWEST_BLOCK, -(-rows // MOST_BLOCKS))
+    if old.blocks_across > 1 and old.block_height % height:
+        return min(old.block_height, rows)
+    return height
+
+
+class _Tally:
+    """Which of the new blocks have all their pixels."""
+
+    def __init__(self, layout: Layout, tiling: Tiling) -> None:
+        self.complete = array("q")
+        """For each its plane, its row and its column."""
+        self._layout, self._tiling = layout, tiling
+        self._open: Counter[tuple[int, int, int]] = Counter()
+
+    def add(self, window: Window, bands: Iterable[int]) -> None:
+        layout = self._layout
+        for tile in self._tiling.tiles(window):
+            part, whole = tile._overlap(window), layout.without_fill(tile)
             assert part is not None
-            for band, values in zip(block.bands, pixels, strict=True):
-                slot, within = (
-                    (number + band * layout.block_count // layout.bands, 0)
-                    if layout.imode == "S"
-                    else (number, band)
-                )
-                at = (
-                    starts.setdefault(slot, len(starts) * plane * layout.block_bands)
-                    + within * plane
-                )
-                scratch.seek(at)
-                data = bytearray(scratch.read(plane).ljust(plane, b"\0"))
-                grid = np.frombuffer(data, stored).reshape(cell.height, cell.width)
-                grid[part._within(cell)] = values[part._within(block.window)]
-                scratch.seek(at)
-                scratch.write(data)
-                covered[slot] += part.height * part.width
-
-    def is_complete(number: int) -> bool:
-        cell = layout.without_fill(layout.slot(number).window)
-        return cell is not None and covered[number] == cell.height * cell.width * layout.block_bands
-
-    offsets = [starts[n] if is_complete(n) else NOT_RECORDED for n in range(layout.block_count)]
-    kept = layout.block_count - offsets.count(NOT_RECORDED)
-    if not kept:
-        return None
-    pad = pad_value(old_mask, old)
-    mask = Mask(0, 0, b"", offsets, ())
-    if pad is not None:
-        mask = mask._replace(pad_bits=layout.nbpp, pad_code=pad_code(pad, layout), padded=offsets)
-    stop = max(at for at in offsets if at != NOT_RECORDED) + plane * layout.block_bands
-    summary = f"kept {kept} of {layout.block_count} new, uncompressed blocks, and masked the rest"
-    return Remains(header, bytes(mask._replace(data_offset=mask.size)), scratch, 0, stop, summary)
+            assert whole is not None
+            for band in bands:
+                key = band // layout.block_bands, tile.row // tile.height, tile.col // tile.width
+                self._open[key] += part.height * part.width
+                if self._open[key] == whole.height * whole.width * layout.block_bands:
+                    del self._open[key]
+                    self.complete.extend(key)
 
 
-def _cells(layout: Layout, window: Window) -> Iterator[tuple[int, Window]]:
-    """The positions of the blocks that a window touches."""
-    height, width = layout.block_height, layout.block_width
-    for down in range(window.row // height, -(-(window.row + window.height) // height)):
-        for across in range(window.col // width, -(-(window.col + window.width) // width)):
-            yield (
-                down * layout.blocks_across + across,
-                Window(down * height, across * width, height, width),
-            )
+def _numbers(layout: Layout, planes: Any, downs: Any, acrosses: Any) -> NDArray[np.int64]:
+    return np.asarray((planes * layout.blocks_down + downs) * layout.blocks_across + acrosses)

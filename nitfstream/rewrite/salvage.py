@@ -1,14 +1,15 @@
 """A valid file from a cut one: whole segments are kept, and a cut image gets a mask."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import IO, Self
+
+import numpy as np
 
 from nitfstream import notices
 from nitfstream.errors import LinkError, NitfError, TruncatedError
 from nitfstream.format import placeholders
-from nitfstream.format.contents import Segment
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.placement import PREFIXES, levels
@@ -17,16 +18,20 @@ from nitfstream.limits import MIB
 from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Block, Event, SegmentEnd, so_far
 from nitfstream.parser.state import FileSoFar
-from nitfstream.rewrite.remains import Piece, Remains, rebuild
+from nitfstream.rewrite.remains import CutImage, Piece, rebuild
+from nitfstream.rewrite.stacking import Remains
 from nitfstream.streams.consumers import BuiltIn, Spools, open_output, unwind
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.transport.sinks import Sink, check_free
+from nitfstream.transport.spool import open_spool
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Output
 
 CUTS = (TruncatedError, LinkError)
 """The errors that leave something to salvage."""
+
+_MOST_IMAGES = 999
 
 
 class Salvager(BuiltIn):
@@ -62,54 +67,59 @@ class Salvager(BuiltIn):
 
     def _write(self, received: "_Received") -> None:
         file, kept = received.state, received.whole_segments()
-        if file.current and received.pieces:
-            kept += self._cut_image(received, file.current)
-        for entry in file.header._entries[len(kept) :]:
+        rest = self._cut_image(received, kept) if received.bottom else []
+        for entry in file.header._entries[len(file.segments) + bool(rest) :]:
             if not file.is_trailer(entry):
                 notices.warn(f"{entry}: left out, as it did not arrive whole")
-        kept = list(_detached([*map(_without_placeholders, kept)]))
+        kept = list(_detached([*map(_without_placeholders, kept + rest)]))
         sink = self._stack.enter_context(open_output(self._target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
         manifest = Manifest(_unlinked(file.header, counts[SegmentKind.DES]), counts, copied=True)
         composer = Composer(manifest, facilities(self._stack, seekable=sink.seekable))
         drain(_compose(composer, kept, counts[SegmentKind.DES]), sink)
 
-    def _cut_image(self, received: "_Received", image: Segment) -> Iterator[Remains]:
-        subheader = image.header
-        if subheader.nrows is None:
-            subheader = received.with_height(subheader)
-            notices.warn(
-                f"image {image.index}: its height is unknown, so it may end in rows of fill"
-            )
-        pieces = received.checked_pieces(image.offset, subheader)
-        start = received.state.data_starts[-1]
-        if remains := rebuild(subheader, start, pieces, received.file, self._stack()):
-            notices.warn(f"image {image.index}: {remains.summary}")
-            yield remains
+    def _cut_image(self, received: "_Received", kept: list[Remains]) -> list[Remains]:
+        file, image = received.state, received.state.current
+        assert image is not None
+
+        def report(text: str) -> None:
+            notices.warn(f"image {image.index}: {text}")
+
+        header = image.header
+        if header.nrows is None:
+            header = placeholders.with_height(header, received.bottom)
+            report("its height is unknown, so it may end in rows of fill")
+            received.file.seek(image.offset)
+            received.file.write(bytes(header))
+        cut = CutImage(header, received.file, file.data_starts[-1], received.pieces)
+        # A spool that starts in memory would fill the holes of a grid.
+        scratch = self._stack.enter_context(open_spool(memory=0))
+        taken = {part.header.idlvl for part in kept}
+        free = (n for n in range((header.idlvl or 0) + 1, _MOST_IMAGES + 1) if n not in taken)
+        more = itertools.islice(free, _MOST_IMAGES - len(kept) - 1)
+        return rebuild(cut, scratch, more, file.limits, report)
 
 
 class _Received:
-    """The input in a spool, and where the blocks of its latest image lie."""
+    """The input in a spool."""
 
     def __init__(self, file: IO[bytes], state: FileSoFar) -> None:
         self.file = file
         self.state = state
-        self.pieces: list[Piece] = []
+        self.bottom = 0
+        """How far down the blocks of the current segment reach."""
         # By image, the subheader of each that ended with no trailer to give its height.
         self._measured: dict[int, Header] = {}
 
     def take(self, event: Event) -> None:
-        raw, self.state = event.raw, so_far(event)
-        self.file.write(raw)
-        if isinstance(event, Block) and not (event.absent or event._refusal):
-            # A block that shares another's bytes comes right after them.
-            stop = event.offset + len(raw)
-            block = replace(event, _payload=b"", _coded=b"")
-            self.pieces.append(Piece(block, stop - len(event._coded), stop))
+        self.state = so_far(event)
+        self.file.write(event.raw)
+        if isinstance(event, Block) and _is_stored(event):
+            self.bottom = max(self.bottom, event.window.row + event.window.height)
         elif isinstance(event, SegmentEnd):
-            if self.pieces and event.segment.header.nrows is None:
-                self._measured[event.index] = self.with_height(event.segment.header)
-            self.pieces = []
+            if self.bottom and (header := event.segment.header).nrows is None:
+                self._measured[event.index] = placeholders.with_height(header, self.bottom)
+            self.bottom = 0
 
     def whole_segments(self) -> list[Remains]:
         state, kept = self.state, []
@@ -120,43 +130,47 @@ class _Received:
             if segment.kind == SegmentKind.IMAGE and header.nrows is None:
                 header = self._measured.get(segment.index, header)
             if not state.is_trailer(segment):
-                kept.append(Remains(header, b"", self.file, start, start + segment.length, ""))
+                spans = np.array([[start, start + segment.length]])
+                kept.append(Remains(header, b"", self.file, spans))
         return kept
 
-    def with_height(self, subheader: Header) -> Header:
-        rows = max(piece.block.window.row + piece.block.window.height for piece in self.pieces)
-        return placeholders.with_height(subheader, rows)
-
-    def checked_pieces(self, offset: int, subheader: Header) -> list[Piece]:
-        """The pieces, with scraps marked. `subheader`, at `offset`, has the height.
-
-        A parser delivers scraps only once it is closed, so one that is left open tells them apart.
-        """
-        self.file.seek(offset)
-        self.file.write(bytes(subheader))
+    def pieces(self) -> Iterator[Piece]:
+        """The blocks of the cut image. Parsing them again spares keeping them."""
+        parser, image = Parser(limits=self.state.limits), len(self.state.segments)
         self.file.seek(0)
-        parser, settled = Parser(limits=self.state.limits), 0
         try:
-            while chunk := self.file.read(MIB):
-                parser.feed(chunk)
+            while True:
+                if chunk := self.file.read(MIB):
+                    parser.feed(chunk)
+                else:
+                    parser.close()
                 for event in parser.events():
-                    if isinstance(event, Block):
-                        settled = event.offset + len(event.raw)
+                    if isinstance(event, Block) and event.image == image and _is_stored(event):
+                        # A parser delivers scraps only once it is closed.
+                        yield Piece(event, is_scrap=not chunk)
+                if not chunk:
+                    return
+        except TruncatedError:
+            return
         finally:
             parser._abandon()
-        return [piece._replace(is_scrap=piece.stop > settled) for piece in self.pieces]
+
+
+def _is_stored(block: Block) -> bool:
+    return not (block.absent or block._refusal)
 
 
 def _compose(composer: Composer, kept: list[Remains], des_count: int) -> Output:
-    plans = [Planned(_unlinked(r.header, des_count), len(r.table) + r.stop - r.start) for r in kept]
+    plans = [Planned(_unlinked(part.header, des_count), part.length) for part in kept]
     for planned in plans:
         composer.manifest.add([planned])
     for planned, remains in zip(plans, kept, strict=True):
         yield from composer.begin(planned)
         yield from composer.data(planned, remains.table)
-        for start in range(remains.start, remains.stop, MIB):
-            remains.file.seek(start)
-            yield from composer.data(planned, remains.file.read(min(MIB, remains.stop - start)))
+        for start, stop in remains.spans:
+            for at in range(start, stop, MIB):
+                remains.file.seek(at)
+                yield from composer.data(planned, remains.file.read(min(MIB, stop - at)))
         yield from composer.end(planned)
     yield from composer.close()
 

@@ -14,8 +14,8 @@ MOST_BLOCKS = 9999
 _LARGEST_SIDE = 8192
 _USUAL_SIDE = 1024
 _LONGEST_IMAGE = 9_999_999_998
-_LONGEST_MASKED = 4 * GIB - MIB  # Offsets in a mask table have 32 bits.
-_FURTHEST_OFFSET = 99_999  # ILOC has five digits for each direction.
+LONGEST_MASKED = 4 * GIB - MIB  # Offsets in a mask table have 32 bits.
+FURTHEST_OFFSET = 99_999  # ILOC has five digits for each direction.
 _ROW_OF_BLOCKS_BYTES = 16 * MIB  # What the writer holds while rows come in.
 
 
@@ -79,15 +79,15 @@ def split(request: Request, encoder: Encoder) -> list[Request]:
     pixels = height * layout.block_width * layout.block_bands
     block_bytes = encoder.block_size or -(-pixels * layout.nbpp // 8)
     blocks_in_row = layout.block_count // layout.blocks_down
-    room = _LONGEST_MASKED if layout.masked else _LONGEST_IMAGE
+    room = LONGEST_MASKED if layout.masked else _LONGEST_IMAGE
     most_down = min(MOST_BLOCKS, room // (block_bytes * blocks_in_row))
     if layout.blocks_down <= most_down:
         return [request]
     whole_height = layout.blocks_down == 1
     if whole_height:
-        step = min(_FURTHEST_OFFSET, room * height // (block_bytes * blocks_in_row) - 1)
+        step = min(FURTHEST_OFFSET, room * height // (block_bytes * blocks_in_row) - 1)
     else:
-        step = min(most_down, _FURTHEST_OFFSET // height) * height
+        step = min(most_down, FURTHEST_OFFSET // height) * height
     if step < 1:
         raise UsageError("one row of blocks is larger than a segment; use lower blocks", field="LI")
     heights = [min(step, layout.rows - top) for top in range(0, layout.rows, step)]

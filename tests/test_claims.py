@@ -1,0 +1,151 @@
+"""Time, memory and disk follow the bytes that came, whatever a header claims."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+from PIL import Image
+
+import nitfstream as ns
+from tests.support import des_subheader, image_file, image_subheader, mask_table, nitf_file
+from tests.support.extraction import noise
+from tests.support.faults import plant
+
+MIB = 1 << 20
+CORNERS = [(1, 1), (1, 2), (0, 2), (0, 1)]
+
+
+def cut_short(file):
+    """The file, with a length for its last image that is far more than it has."""
+    count = int(file[360:363])
+    return file[: 353 + 16 * count] + b"9999999998" + file[363 + 16 * count :]
+
+
+def inflated(array, blocks, **options):
+    """The array in blocks of 16 x 16, under a subheader that claims `blocks` down and across."""
+    ns.write(sink := io.BytesIO(), array, block=16, **options)
+    file = sink.getvalue()
+    header = ns.read_metadata(file).images[0].header
+    claim = {"nrows": f"{16 * blocks:08}", "ncols": f"{16 * blocks:08}"}
+    claim |= dict.fromkeys(("nbpr", "nbpc"), f"{blocks:04}")
+    return cut_short(file.replace(bytes(header), plant(header, **claim)))
+
+
+def one_tall_block():
+    return cut_short(image_file(bytes(40_000), 99_999_998, 96, block=(0, 96)))
+
+
+def wide_jpeg2000():
+    """Its tiles are 1024 pixels square, and one of 62,500 has come."""
+    ns.write(sink := io.BytesIO(), np.zeros((1024, 1024), "u1"), compression="C8", block=1024)
+    stream = bytearray(sink.getvalue()[sink.getvalue().index(b"\xff\x4f\xff\x51") : -2])
+    stream[8:16] = (256_000).to_bytes(4) * 2
+    return cut_short(image_file(stream, 256_000, 256_000, block=(1024, 1024), ic="C8"))
+
+
+def absent_blocks():
+    table = mask_table([None] * 900, pad=b"\7", pad_bits=8)
+    return image_file(table, 30 * 8192, 30 * 8192, block=(8192, 8192), ic="NM")
+
+
+def last_block_first():
+    table = mask_table([*[256] * (200 * 200 - 1), 0])
+    subheader = image_subheader(3200, 3200, block=(16, 16), ic="NM")
+    return cut_short(nitf_file(images=[(subheader, table + bytes(256))]))
+
+
+def tall_second_segment():
+    top = image_subheader(16, 8192, block=(16, 16))
+    rest = image_subheader(159_984, 8192, block=(16, 16), levels=(2, 1), location=(16, 0))
+    return cut_short(nitf_file(images=[(top, bytes(16 * 8192)), (rest, bytes(512))]))
+
+
+def many_overflows():
+    des = des_subheader("TRE_OVERFLOW", b"IXSHD 001"), b"ABCDEF00001x" * 60
+    return nitf_file(images=[(image_subheader(16, 16, overflow=1), bytes(256))], des=[des] * 998)
+
+
+def many_images():
+    stack = [image_subheader(1, 8, levels=(n + 1, n), location=(n > 0, 0)) for n in range(999)]
+    return nitf_file(images=[(subheader, bytes(8)) for subheader in stack])
+
+
+FILES = {
+    "raw": lambda: inflated(noise(3, 32, 32), 6000),
+    "jpeg": lambda: inflated(noise(1, 32, 32), 9999, compression="C3"),
+    "one-tall-block": one_tall_block,
+    "absent-blocks": absent_blocks,
+    "last-block-first": last_block_first,
+    "tall-second-segment": tall_second_segment,
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
+@pytest.mark.parametrize("name", FILES)
+def test_every_command_stays_under_the_caps(name, tmp_path):
+    (tmp_path / "in.ntf").write_bytes(FILES[name]())
+    child = subprocess.run(
+        [sys.executable, "-m", "tests.support.capped", "in.ntf"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "MALLOC_ARENA_MAX": "2"},
+        capture_output=True,
+        text=True,
+    )
+    assert child.returncode == 0, child.stderr[-2000:]
+    report = json.loads(child.stdout)
+    assert report["peak"] < 250 * MIB
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 40 * MIB
+    for command, (status, said) in report["results"].items():
+        assert status in (0, 1, 2)
+        assert "memory" not in said and "allocate" not in said, command
+    assert report["results"]["finalize -o salvaged.ntf --salvage"][0] == 0
+
+
+@pytest.mark.parametrize("image_format", ["tif", "npy", "png"])
+def test_an_image_of_which_little_came_is_extracted_as_far_as_it_came(image_format, tmp_path):
+    array = noise(3, 16, 64)
+    with (
+        pytest.warns(ns.NitfWarning) as caught,
+        pytest.raises(ns.TruncatedError),
+    ):
+        ns.extract(inflated(array, 6000, corners=CORNERS), tmp_path, format=image_format)
+    assert any("holds only 16 x 64 pixels" in str(each.message) for each in caught)
+    path = tmp_path / f"image-0.partial.{image_format}"
+    if image_format == "npy":
+        assert np.array_equal(np.load(path), array)
+    elif image_format == "png":
+        assert np.array_equal(np.asarray(Image.open(path)).transpose(2, 0, 1), array)
+    else:
+        with rasterio.open(path) as tiff:
+            assert np.array_equal(tiff.read(), array)
+            assert tiff.xy(0, 0) == pytest.approx((1, 1))
+            assert tiff.res == pytest.approx((1 / 95_999, 1 / 95_999))
+
+
+def test_pixels_that_wait_for_the_claim_to_be_borne_out_are_all_written(tmp_path, monkeypatch):
+    monkeypatch.setattr("nitfstream.export.outputs.CLAIM_FREE_BYTES", 0)
+    ns.write(sink := io.BytesIO(), array := noise(2, 200, 200), block=8, imode="S")
+    assert np.array_equal(np.load(*ns.extract(sink.getvalue(), tmp_path, format="npy")), array)
+
+
+@pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
+def test_salvage_ends_an_image_of_which_little_came_with_its_last_block():
+    array = noise(3, 16, 64)
+    ns.finalize(inflated(array, 6000, corners=CORNERS), sink := io.BytesIO(), salvage=True)
+    assert np.array_equal(ns.read(sink.getvalue()), array)
+    a, _, left, _, _, top = ns.read_metadata(sink.getvalue()).images[0].header.transform
+    assert (left + a / 2, top - a / 2) == pytest.approx((1, 1), abs=1e-6)
+    assert a == pytest.approx(1 / 95_999, rel=0.01)
+
+
+def test_the_pixels_of_absent_blocks_count_against_read_bytes():
+    file = image_file(mask_table([0, None, 0, None]) + bytes(64), 16, 16, block=(8, 8), ic="NM")
+    assert len(list(ns.tiles(file, size=8, limits=ns.Limits(read_bytes=192)))) == 4
+    with pytest.raises(ns.LimitError, match="absent"):
+        list(ns.tiles(file, size=8, limits=ns.Limits(read_bytes=191)))
