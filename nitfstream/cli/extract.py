@@ -9,7 +9,7 @@ import click
 from nitfstream.cli.batch import Input, Outcome, run_each
 from nitfstream.cli.options import force_option, sources_options
 from nitfstream.cli.selecting import join_option, selection_options
-from nitfstream.export.images import FORMATS
+from nitfstream.export.formats import FORMATS
 from nitfstream.jobs.extracting import extract
 
 
@@ -29,7 +29,7 @@ from nitfstream.jobs.extracting import extract
     type=click.Choice(list(FORMATS)),
     default="tif",
     show_default=True,
-    help="The format of the images.",
+    help="The format of the images. cog is a cloud-optimized GeoTIFF.",
 )
 @selection_options
 @join_option

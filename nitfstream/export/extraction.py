@@ -12,7 +12,8 @@ from pathlib import Path
 
 from nitfstream import notices
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
-from nitfstream.export.images import FORMATS, ImageFormat, unmarked_remarks
+from nitfstream.export.formats import FORMATS, ImageFormat
+from nitfstream.export.images import unmarked_remarks
 from nitfstream.export.outputs import (
     DataOutput,
     ImageOutput,
@@ -138,7 +139,8 @@ class _Folder:
     ) -> None:
         self.file = file
         self._path, self._selection, self._force = path, selection, force
-        self._suffixes = _SUFFIXES | {SegmentKind.IMAGE: image_format}
+        self._form = FORMATS[image_format]
+        self._suffixes = _SUFFIXES | {SegmentKind.IMAGE: self._form.suffix}
         self._outputs: dict[tuple[SegmentKind, int], Output] = {}
         self._receiving: list[Output] = []
         if selection.image is not None:
@@ -228,7 +230,9 @@ class _Folder:
         output: Output
         if kind == SegmentKind.IMAGE:
             spools = Spools()
-            output = ImageOutput(path, View(self._selection, index, spools), self.file.limits)
+            output = ImageOutput(
+                path, View(self._selection, index, spools), self.file.limits, self._form
+            )
             output.stack.enter_context(spools)
         elif holds_metafile(segment.header):
             # Over an image, a graphic is clear between its shapes.

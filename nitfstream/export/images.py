@@ -4,7 +4,7 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Literal, TypeAlias
+from typing import IO
 
 import numpy as np
 
@@ -19,10 +19,9 @@ from nitfstream.format.marking import CLASSIFICATION_NAMES
 from nitfstream.limits import Limits
 from nitfstream.raster import colours
 from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
+from nitfstream.raster.piece import Piece
 from nitfstream.raster.view import View
 from nitfstream.transport.spool import open_spool
-
-ImageFormat: TypeAlias = Literal["tif", "npy", "png"]
 
 _NPY_HEADER_BYTES = 128
 _USUAL_TILE = 512
@@ -33,6 +32,7 @@ _LARGEST_FILE = 1 << 50
 class ImageFile(ABC):
     """Making one checks that the format can hold the image, and touches no file."""
 
+    suffix: str
     tiling: Tiling
     grid: Grid
     spools = False
@@ -54,6 +54,16 @@ class ImageFile(ABC):
             store = stack.enter_context(open_spool(path.parent, memory=0))
         self.grid = Grid(store, self.tiling)
 
+    def put(self, piece: Piece) -> None:
+        # What is never written reads as 0, and takes no room on most file systems.
+        if not (piece.absent and piece.pixels[0, 0, 0] == 0):
+            self.grid.put(piece.window, piece.bands, piece.pixels)
+
+    def close(self) -> None:
+        """No more pieces will come."""
+        self.grid.flush()
+        self.finish()
+
     @abstractmethod
     def plan(self, limits: Limits) -> Tiling: ...
 
@@ -67,7 +77,7 @@ class ImageFile(ABC):
     def remarks(self) -> Iterator[str]:
         """What the file lacks of the image's meaning, or has doubtfully."""
         if self.view.geolocation:
-            yield "dropped the georeferencing, which only the format tif can hold"
+            yield "dropped the georeferencing, which only the formats tif and cog can hold"
 
     def _whole_rows(self, start: int, height: int) -> Tiling:
         layout = self.layout
@@ -82,6 +92,8 @@ class ImageFile(ABC):
 
 
 class NpyFile(ImageFile):
+    suffix = "npy"
+
     def plan(self, limits: Limits) -> Tiling:
         self.spools = self.layout.rows is None and self.layout.bands > 1
         return self._whole_rows(_NPY_HEADER_BYTES, self.layout.rows or _USUAL_TILE)
@@ -109,6 +121,7 @@ class NpyFile(ImageFile):
 
 
 class PngFile(ImageFile):
+    suffix = "png"
     spools = True
     can_revise = False
 
@@ -156,10 +169,11 @@ class PngFile(ImageFile):
 
 
 class TiffFile(ImageFile):
+    suffix = "tif"
+
     def plan(self, limits: Limits) -> Tiling:
         layout = self.layout
-        if layout.bands > _MOST_TIFF_BANDS:
-            raise UnsupportedError(f"TIFF holds at most {_MOST_TIFF_BANDS:,} bands; use npy")
+        self._check_bands()
         tiling = Tiling(
             start=tiff.HEADER_BYTES,
             cols=layout.cols,
@@ -177,7 +191,7 @@ class TiffFile(ImageFile):
         self._describe(self.file)
 
     def revise(self, path: Path) -> None:
-        if self._described != (self.view.file.header, self.view.header):
+        if self._is_outdated:
             with path.open("r+b") as file:
                 self._describe(file)
 
@@ -189,7 +203,19 @@ class TiffFile(ImageFile):
             yield "dropped the RPC, which ICHIPB does not tie to the pixels of this chip"
         yield from for_bands(view.header.tres, view.selection.bands, len(view.header.irepband))[1]
 
+    def _check_bands(self) -> None:
+        if self.layout.bands > _MOST_TIFF_BANDS:
+            raise UnsupportedError(f"TIFF holds at most {_MOST_TIFF_BANDS:,} bands; use npy")
+
+    @property
+    def _is_outdated(self) -> bool:
+        return self._described != (self.view.file.header, self.view.header)
+
     def _describe(self, file: IO[bytes]) -> None:
+        tiff.write_directory(file, self.tiling, self.view.rows, self._tags(), self.view.holes)
+
+    def _tags(self) -> tiff.Tags:
+        """By the headers as they are now."""
         view = self.view
         self._described = view.file.header, view.header
         meaning = view.meaning
@@ -197,8 +223,7 @@ class TiffFile(ImageFile):
         chip = chipped(view.header, view.cut, may_add_file_tres=True)
         items = [*geotiff.header_items(view.file.header, view.header, chip)]
         items += geotiff.band_items(meaning)
-        tags |= geotiff.place_tags(view.geolocation) | geotiff.metadata_tags(items)
-        tiff.write_directory(file, self.tiling, view.rows, tags, view.holes)
+        return tags | geotiff.place_tags(view.geolocation) | geotiff.metadata_tags(items)
 
 
 def unmarked_remarks(marking: str, form: str) -> Iterator[str]:
@@ -213,6 +238,3 @@ def _tile_size(block: int, extent: int | None) -> int:
         return block
     count = -(-(extent or _USUAL_TILE) // _USUAL_TILE)
     return -(-(extent or _USUAL_TILE) // (16 * count)) * 16
-
-
-FORMATS: dict[str, type[ImageFile]] = {"tif": TiffFile, "npy": NpyFile, "png": PngFile}

@@ -4,14 +4,13 @@ import contextlib
 from pathlib import Path
 
 from nitfstream.errors import FormatError, NitfError
-from nitfstream.export.images import FORMATS, ImageFile
+from nitfstream.export.images import ImageFile
 from nitfstream.export.svg import svg_lines
 from nitfstream.format.cgm.picture import picture_of
 from nitfstream.format.cgm.shapes import Colour
 from nitfstream.format.header import Header
 from nitfstream.limits import CLAIM_FACTOR, CLAIM_FREE_BYTES, METAFILE_BYTES, Limits
 from nitfstream.parser.events import Event, SegmentData
-from nitfstream.raster.piece import Piece
 from nitfstream.raster.shelf import Shelf
 from nitfstream.raster.view import View
 
@@ -138,8 +137,9 @@ class ImageOutput(Output):
     to bear that out. If they never do, it is made just large enough for those that came.
     """
 
-    def __init__(self, path: Path, view: View, limits: Limits) -> None:
+    def __init__(self, path: Path, view: View, limits: Limits, form: type[ImageFile]) -> None:
         super().__init__(path)
+        self._form = form
         self.view = view
         self.image: ImageFile | None = None
         self.fault: NitfError | None = None
@@ -159,7 +159,7 @@ class ImageOutput(Output):
             self._arrived += piece.pixels.nbytes
             self._sample_bytes = piece.pixels.itemsize
             if self.image:
-                _put(self.image, piece)
+                self.image.put(piece)
             elif not self.fault:
                 self._early.put(piece, is_due=False)
                 if self._is_borne_out(self.view.rows, self.view.cols):
@@ -171,8 +171,7 @@ class ImageOutput(Output):
         elif self._arrived and not (self.fault or self.image):
             self._open(self.view)
         if self.image:
-            self.image.grid.flush()
-            self.image.finish()
+            self.image.close()
 
     def shortfall(self) -> str | None:
         view = self.view
@@ -211,7 +210,7 @@ class ImageOutput(Output):
 
     def _open(self, view: View) -> None:
         try:
-            image = FORMATS[self.final.suffix[1:]](view)
+            image = self._form(view)
         except NitfError as error:
             self.fault = error
             return
@@ -219,10 +218,4 @@ class ImageOutput(Output):
         image.open(self.path, self.stack)
         self.image = image
         for piece in self._early.take(self._bottom):
-            _put(image, piece)
-
-
-def _put(image: ImageFile, piece: Piece) -> None:
-    # What is never written reads as 0, and takes no room on most file systems.
-    if not (piece.absent and piece.pixels[0, 0, 0] == 0):
-        image.grid.put(piece.window, piece.bands, piece.pixels)
+            image.put(piece)

@@ -33,6 +33,7 @@ class Tag(IntEnum):
     ROWS_PER_STRIP = 278
     STRIP_BYTE_COUNTS = 279
     PLANAR_CONFIGURATION = 284
+    PREDICTOR = 317
     COLOUR_MAP = 320
     TILE_WIDTH = 322
     TILE_HEIGHT = 323
@@ -50,7 +51,7 @@ Tags: TypeAlias = dict[int, NDArray[Any]]
 _TYPES = {"|S1": 2, "<u2": 3, "<u4": 4, "<f8": 12, "<u8": 16}
 _SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3, "c": 6}
 _GREY, _RGB, _PALETTE, _MASK = 1, 2, 3, 4
-_DEFLATE = 8
+DEFLATE = 8
 _MASK_STRIP_PIXELS = 1 << 22
 
 
@@ -108,13 +109,16 @@ def write_directory(file: IO[bytes], tiling: Tiling, rows: int, tags: Tags, hole
     following = 0
     if mask:
         mask[Tag.STRIP_OFFSETS] = mask[Tag.STRIP_OFFSETS].astype("<u8" if big else "<u4")
-        following, start = start, start + file.write(_directory(mask, start, big))
-    file.write(_directory(tags | places, start, big, following))
+        following, start = start, start + file.write(directory(mask, start, big))
+    file.write(directory(tags | places, start, big, following))
     file.seek(0)
+    file.write(header(start, big))
+
+
+def header(first_directory: int, big: bool) -> bytes:
     if big:
-        file.write(struct.pack("<2sHHHQ", b"II", 43, 8, 0, start))
-    else:
-        file.write(struct.pack("<2sHI", b"II", 42, start))
+        return struct.pack("<2sHHHQ", b"II", 43, 8, 0, first_directory)
+    return struct.pack("<2sHI", b"II", 42, first_directory)
 
 
 def _write_mask(file: IO[bytes], holes: Holes, rows: int, cols: int) -> Tags:
@@ -123,22 +127,25 @@ def _write_mask(file: IO[bytes], holes: Holes, rows: int, cols: int) -> Tags:
     for top in range(0, rows, height):
         data = zlib.compress(np.packbits(holes.opaque(top, min(height, rows - top)), 1).data, 1)
         offsets.append(offsets[-1] + file.write(data + bytes(len(data) % 2)))
-    return {
-        Tag.SUBFILE_TYPE: np.array([_MASK], "<u4"),
-        Tag.WIDTH: np.array([cols], "<u4"),
-        Tag.HEIGHT: np.array([rows], "<u4"),
-        Tag.BITS_PER_SAMPLE: shorts(1),
-        Tag.COMPRESSION: shorts(_DEFLATE),
-        Tag.PHOTOMETRIC: shorts(_MASK),
+    return mask_tags(rows, cols) | {
         Tag.STRIP_OFFSETS: np.array(offsets[:-1], "<u8"),
         Tag.ROWS_PER_STRIP: np.array([height], "<u4"),
         Tag.STRIP_BYTE_COUNTS: np.diff(offsets).astype("<u4"),
     }
 
 
-def _directory(
-    tags: Mapping[int, NDArray[Any]], start: int, big: bool, following: int = 0
-) -> bytes:
+def mask_tags(rows: int, cols: int) -> Tags:
+    return {
+        Tag.SUBFILE_TYPE: np.array([_MASK], "<u4"),
+        Tag.WIDTH: np.array([cols], "<u4"),
+        Tag.HEIGHT: np.array([rows], "<u4"),
+        Tag.BITS_PER_SAMPLE: shorts(1),
+        Tag.COMPRESSION: shorts(DEFLATE),
+        Tag.PHOTOMETRIC: shorts(_MASK),
+    }
+
+
+def directory(tags: Mapping[int, NDArray[Any]], start: int, big: bool, following: int = 0) -> bytes:
     count, word = (struct.Struct(code) for code in (("<Q", "<Q") if big else ("<H", "<I")))
     values_start = start + count.size + len(tags) * (4 + 2 * word.size) + word.size
     entries, values = bytearray(count.pack(len(tags))), bytearray()

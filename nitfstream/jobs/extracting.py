@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nitfstream.export.extraction import Extractor
-from nitfstream.export.images import ImageFormat
+from nitfstream.export.formats import ImageFormat
 from nitfstream.jobs.running import run
 from nitfstream.limits import Limits
 from nitfstream.transport.sources import Source
@@ -32,7 +32,8 @@ def extract(
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
         folder: Where to write. It is made if need be.
-        format: The format of the images: "tif" for GeoTIFF, "npy" or "png".
+        format: The format of the images: "tif" for GeoTIFF, "cog" for a cloud-optimized
+            GeoTIFF, "npy" or "png".
         image: Write only this image, numbered from 0. A `window` or `bands` implies image 0.
         window: The (row, col, height, width) to write, in full-size pixels.
         bands: The bands to write, numbered from 0, in the order wanted.

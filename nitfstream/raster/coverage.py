@@ -71,6 +71,11 @@ class Holes:
     def __bool__(self) -> bool:
         return bool(len(self._edges))
 
+    def halved(self) -> "Holes":
+        half = Holes([], 1, -(-self._cols // 2))
+        half._edges = -(-self._edges // 2)
+        return half
+
     def opaque(self, top: int, height: int) -> Pixels:
         """For these rows, where the image has pixels."""
         shown, edges = np.ones((height, self._cols), bool), self._edges - (top, 0, top, 0)

@@ -4,7 +4,7 @@ Each cell of `factor` pixels square gives one value. Only the sums of the row of
 filled are held, so memory does not grow with the factor.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,13 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.format.window import Window
 from nitfstream.raster.piece import Piece
-from nitfstream.raster.rows import RowAssembler
 
 
 class Shrinker:
     """Averages each cell without its pad pixels. Of indices, it takes the first."""
 
-    def __init__(self, rows: RowAssembler, factor: int, meaning: Meaning) -> None:
-        self._rows, self._factor, self._meaning = rows, factor, meaning
+    def __init__(self, factor: int, meaning: Meaning) -> None:
+        self._factor, self._meaning = factor, meaning
         self._pad = meaning.no_data
         self._sample = not meaning.can_blend
         self._taken = 0
@@ -29,8 +28,9 @@ class Shrinker:
         # The sums and counts of a row of cells that has not had all its rows yet.
         self._open: tuple[Pixels, Pixels] | None = None
 
-    def add(self, piece: Piece) -> Iterator[Piece]:
-        for run in self._rows.add(piece):
+    def add(self, runs: Iterable[Pixels]) -> Iterator[Piece]:
+        """Take the next whole rows."""
+        for run in runs:
             self._dtype = run.dtype
             first = -self._taken % self._factor
             self._taken += run.shape[1]
@@ -90,6 +90,24 @@ class Shrinker:
             self._done += height
             window = Window(self._done - height, 0, height, width)
             yield Piece(window, tuple(range(bands)), np.ascontiguousarray(pixels))
+
+
+def halved(pixels: Pixels, meaning: Meaning) -> Pixels:
+    """What a `Shrinker` makes of these pixels alone, with a factor of 2."""
+    is_plain = meaning.can_blend and pixels.dtype.kind in "iu" and pixels.itemsize <= 4
+    if is_plain and (meaning.no_data is None or not (pixels == meaning.no_data).any()):
+        # Whole numbers are ten times as fast. Repeating an odd edge leaves its means as they are.
+        even = pixels
+        if (odd := (pixels.shape[1] % 2, pixels.shape[2] % 2)) != (0, 0):
+            even = np.pad(pixels, ((0, 0), (0, odd[0]), (0, odd[1])), "edge")
+        lines = np.add(even[:, ::2], even[:, 1::2], dtype=f"i{2 * pixels.itemsize}")
+        sums = lines[:, :, ::2] + lines[:, :, 1::2] + 2
+        means: Pixels = (sums >> 2 + meaning.shift << meaning.shift).astype(pixels.dtype)
+        if meaning.no_data is None or not (means == meaning.no_data).any():
+            return means
+    shrinker = Shrinker(2, meaning)
+    pieces = *shrinker.add([pixels]), *shrinker.finish()
+    return np.concatenate([piece.pixels for piece in pieces], axis=1)
 
 
 def _cell_sums(values: Pixels, tops: Pixels, lefts: Pixels, dtype: Any) -> Pixels:

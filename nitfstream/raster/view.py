@@ -68,6 +68,7 @@ class View:
         self._details: object = None
         self._unstored: dict[int, int] = {}
         self._file: FileSoFar | None = None
+        self._rows: RowAssembler | None = None
         self._shrinker: Shrinker | None = None
 
     @property
@@ -213,8 +214,7 @@ class View:
                 yield piece
             return
         if piece:
-            self._shrinker = self._shrinker or self._new_shrinker()
-            yield from self._shrinker.add(piece)
+            yield from self._shrunk(piece)
         if self._shrinker and self.is_covered:
             yield from self._shrinker.finish()
 
@@ -278,15 +278,13 @@ class View:
         window = Window(corner[0], corner[1], *pixels.shape[1:])
         return piece._replace(window=window, pixels=pixels) if pixels.size else None
 
-    def _new_shrinker(self) -> Shrinker:
-        scale = self._scale or 1
-        return Shrinker(
-            RowAssembler(
-                -(-self.window.width // scale), len(self.bands), self.spool, self.file.limits
-            ),
-            self.reduce // scale,
-            self.meaning,
-        )
+    def _shrunk(self, piece: Piece) -> Iterator[Piece]:
+        if not (self._shrinker and self._rows):
+            scale = self._scale or 1
+            cols = -(-self.window.width // scale)
+            self._rows = RowAssembler(cols, len(self.bands), self.spool, self.file.limits)
+            self._shrinker = Shrinker(self.reduce // scale, self.meaning)
+        return self._shrinker.add(self._rows.add(piece))
 
     @property
     def may_be_provisional(self) -> bool:

@@ -1,0 +1,233 @@
+"""An image as a cloud-optimized GeoTIFF, in one pass.
+
+Tiles are compressed and halved on worker threads as soon as they are full, and wait in a spool
+beside the output. The format wants the smallest level first, and that is known last, so the file
+itself is written at the end.
+"""
+
+import contextlib
+import functools
+import shutil
+from array import array
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nitfstream.export import cog_layout, tiff
+from nitfstream.export.deflating import Deflater
+from nitfstream.export.images import TiffFile
+from nitfstream.export.tiff import Tag, Tags, shorts
+from nitfstream.limits import MIB, Limits
+from nitfstream.raster.coverage import Holes
+from nitfstream.raster.grid import Tiling
+from nitfstream.raster.piece import Piece
+from nitfstream.raster.pyramid import Pyramid, Square
+from nitfstream.streams.workers import Backlog, Workers
+from nitfstream.transport.spool import open_spool
+from nitfstream.transport.staging import StagedFile
+
+# A tile holds every band, so an image with many gets smaller tiles.
+_TILE_SIDES = 512, 256, 128, 64, 32, 16
+_MOST_TILE_BYTES = 4 * MIB
+_MASK_ROWS = 16
+_OVERVIEW = 1
+_HORIZONTAL_DIFFERENCES = 2
+# What a trailer adds usually fits in this, and then the tiles need not be moved.
+_ROOM_FOR_LATE_VALUES = 4096
+
+
+class CogFile(TiffFile):
+    def plan(self, limits: Limits) -> Tiling:
+        layout = self.layout
+        self._check_bands()
+        most_pixels = _MOST_TILE_BYTES // (layout.bands * layout.dtype.itemsize)
+        side = next((side for side in _TILE_SIDES if side**2 <= most_pixels), _TILE_SIDES[-1])
+        tiling = Tiling(
+            start=0,
+            cols=layout.cols,
+            bands=layout.bands,
+            dtype=layout.dtype,
+            tile_height=side,
+            tile_width=side,
+            interleaved=True,
+        )
+        tiles = tiling.down(self.view.rows) * tiling.across
+        limits._check("metadata_bytes", 64 * tiles, "the TIFF's table of tiles")
+        return tiling
+
+    def open(self, path: Path, stack: contextlib.ExitStack) -> None:
+        def spool() -> IO[bytes]:
+            return stack.enter_context(open_spool(path.parent, memory=0))
+
+        self.file = stack.enter_context(path.open("w+b"))
+        self._levels: list[cog_layout.Level] = []
+        self._spool = spool()
+        pyramid = Pyramid(self.tiling, self.view.meaning, spool, self.view.file.limits)
+        # Other codecs may give larger values than NBPP allows for.
+        is_bilevel = self.layout.nbpp == 1 and self.view.header.ic in ("NC", "NM", "C1", "M1")
+        packs = is_bilevel and self.layout.bands == 1 and self.view.pad in (None, 0, 1)
+        workers = stack.enter_context(Workers())
+        self._tiles: _Tiles | None = _Tiles(
+            pyramid, self._spool, workers, Deflater(packs=True) if packs else None
+        )
+
+    def put(self, piece: Piece) -> None:
+        assert self._tiles is not None
+        self._tiles.put(piece)
+
+    def close(self) -> None:
+        self.finish()
+
+    def finish(self) -> None:
+        # This object lasts until the end of the NITF file, and the tiles' memory should not.
+        tiles, self._tiles = self._tiles, None
+        assert tiles is not None
+        self._shapes = tiles.pyramid.shapes(self.view.rows)
+        self._levels = tiles.finish(self.view.rows, self.view.holes)
+        self._deflater = tiles.deflater
+        self._head = self._new_head(0)
+        if not self.view.file.is_settled:
+            self._head = self._new_head(len(self._head) + _ROOM_FOR_LATE_VALUES)
+        self.file.write(self._head)
+        self.file.writelines(cog_layout.tiles(self._levels, self._spool))
+
+    def revise(self, path: Path) -> None:
+        if not self._is_outdated:
+            return
+        old, self._head = self._head, self._new_head(len(self._head))
+        if len(self._head) == len(old):
+            with path.open("r+b") as file:
+                file.write(self._head)
+            return
+        with StagedFile(path, buffered=True) as staged:
+            with path.open("rb") as file:
+                staged.file.write(self._head)
+                file.seek(len(old))
+                shutil.copyfileobj(file, staged.file, MIB)
+            staged.commit()
+
+    def _new_head(self, room: int) -> bytes:
+        tags = [self._level_tags(number) for number in range(len(self._levels))]
+        tags[0][0] = self._tags() | tags[0][0]
+        return cog_layout.head(self._levels, tags, room)
+
+    def _level_tags(self, number: int) -> list[Tags]:
+        rows, cols = self._shapes[number]
+        image = tiff.image_tags(self.tiling, rows, self.view.meaning)
+        image[Tag.WIDTH] = np.array([cols], "<u4")
+        image[Tag.COMPRESSION] = shorts(tiff.DEFLATE)
+        if self._deflater.packs:
+            image[Tag.BITS_PER_SAMPLE] = shorts(1)
+            if Tag.COLOUR_MAP in image:
+                image[Tag.COLOUR_MAP] = image[Tag.COLOUR_MAP].reshape(3, -1)[:, :2].ravel()
+        if self._deflater.predicts:
+            image[Tag.PREDICTOR] = shorts(_HORIZONTAL_DIFFERENCES)
+        mask = tiff.mask_tags(rows, cols)
+        mask |= {tag: image[tag] for tag in (Tag.TILE_WIDTH, Tag.TILE_HEIGHT)}
+        if number:
+            image[Tag.SUBFILE_TYPE] = np.array([_OVERVIEW], "<u4")
+            mask[Tag.SUBFILE_TYPE] |= _OVERVIEW
+        return [image, mask][: self._levels[number].sizes.shape[1]]
+
+
+class _Tiles:
+    """The compressed tiles of every level. Only the caller's thread touches the files."""
+
+    def __init__(
+        self, pyramid: Pyramid, spool: IO[bytes], workers: Workers, deflater: Deflater | None
+    ) -> None:
+        self.pyramid = pyramid
+        self._spool, self._workers = spool, workers
+        self._chosen = deflater
+        self._running: deque[tuple[Square, Future[tuple[bytes | None, Square]]]] = deque()
+        self._backlog = Backlog()
+        # For each level: the row, column, offset and size of each tile. A blank one has no size.
+        self._records: defaultdict[int, array[int]] = defaultdict(lambda: array("q"))
+
+    @property
+    def deflater(self) -> Deflater:
+        """Unless it was given, the first tile with pixels chooses it for the whole file."""
+        return self._chosen or Deflater()
+
+    def put(self, piece: Piece) -> None:
+        corner = piece.pixels[:, :1, :1].astype(self.pyramid.blank.dtype).tobytes()
+        is_blank = piece.absent and corner == self.pyramid.blank[piece.bands, 0, 0].tobytes()
+        pixels = None if is_blank else piece.pixels
+        self._work_on(self.pyramid.put(0, piece.window, piece.bands, pixels))
+
+    def finish(self, rows: int, holes: Holes) -> list[cog_layout.Level]:
+        levels, shapes = [], self.pyramid.shapes(rows)
+        for number in range(len(shapes)):
+            self._drain()
+            self._work_on(self.pyramid.rest(number, rows))
+        self._drain()
+        for number, shape in enumerate(shapes):
+            places = [self._places(number, *shape)]
+            if holes:
+                places.append(self._mask_places(holes, *shape))
+                holes = holes.halved()
+            levels.append(cog_layout.Level(*np.stack(places, axis=-1)))
+        return levels
+
+    def _work_on(self, squares: Iterable[Square]) -> None:
+        for square in squares:
+            self._submit(square)
+            while self._backlog.is_full:
+                self._take_oldest()
+
+    def _drain(self) -> None:
+        while self._running:
+            self._take_oldest()
+
+    def _submit(self, square: Square) -> None:
+        if self._chosen is None and square.pixels is not None:
+            self._chosen = Deflater.suited_to(square.pixels)
+        future = self._workers.submit(self._compress, square, self.deflater)
+        self._running.append((square._replace(pixels=None), future))
+        self._backlog.add(self.pyramid.tiling.tile_bytes)
+
+    def _compress(self, square: Square, deflater: Deflater) -> tuple[bytes | None, Square]:
+        data = None if square.pixels is None else deflater(square.pixels)
+        return data, self.pyramid.halve(square)
+
+    def _take_oldest(self) -> None:
+        square, future = self._running.popleft()
+        self._backlog.remove_oldest()
+        data, (level, window, pixels) = future.result()
+        self._records[square.level].extend((*square.window[:2], *self._keep(data or b"")))
+        bands = tuple(range(self.pyramid.tiling.bands))
+        for filled in self.pyramid.put(level, window, bands, pixels):
+            self._submit(filled)
+
+    def _keep(self, data: bytes) -> tuple[int, int]:
+        return self._spool.tell(), self._spool.write(data)
+
+    @functools.cached_property
+    def _blank_place(self) -> tuple[int, int]:
+        return self._keep(self.deflater(self.pyramid.blank))
+
+    def _places(self, level: int, rows: int, cols: int) -> NDArray[np.int64]:
+        """The offsets and the sizes. A tile of which nothing arrived is left out."""
+        side = self.pyramid.tiling.tile_width
+        records = np.array(self._records[level], np.int64).reshape(-1, 4)
+        records = records[records[:, 0] < rows]
+        records[records[:, 3] == 0, 2:] = self._blank_place
+        places = np.zeros((2, -(-rows // side), -(-cols // side)), np.int64)
+        places[:, records[:, 0] // side, records[:, 1] // side] = records[:, 2:].T
+        return places.reshape(2, -1)
+
+    def _mask_places(self, holes: Holes, rows: int, cols: int) -> NDArray[np.int64]:
+        side, places = self.pyramid.tiling.tile_width, []
+        for top in range(0, rows, side):
+            bits = np.zeros((1, side, -(-cols // side) * side // 8), np.uint8)
+            for row in range(0, side, _MASK_ROWS):
+                packed = np.packbits(holes.opaque(top + row, _MASK_ROWS), axis=1)
+                bits[0, row : row + _MASK_ROWS, : packed.shape[1]] = packed
+            tiles = np.split(bits, -(-cols // side), axis=2)
+            places += [self._keep(Deflater()(tile)) for tile in tiles]
+        return np.array(places, np.int64).T
