@@ -65,16 +65,13 @@ async def arun(
         >>> asyncio.run(nitfstream.arun(file.getvalue(), events.append)).header.numi, len(events)
         (1, 5)
     """
-    import anyio
-
-    from nitfstream.streams.bridging import on_thread, with_source
+    from nitfstream.streams.bridging import despite_cancellation, on_thread, with_source
 
     fan = Fan(consumers, limits)
     try:
         metadata = await with_source(source, fan.feed, seek=fan.sought)
         await on_thread(fan.finish)
     except BaseException as error:
-        with anyio.CancelScope(shield=True):
-            await on_thread(functools.partial(fan.fail, error))
+        await despite_cancellation(functools.partial(fan.fail, error))
         raise
     return metadata

@@ -20,6 +20,7 @@ from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced, 
 from nitfstream.parser.selection import NO_PIXELS
 from nitfstream.parser.state import FileSoFar
 from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
+from nitfstream.streams.stopping import checkpoint
 from nitfstream.transport.sinks import Outlet, Sink, check_free
 from nitfstream.transport.sources import is_path
 from nitfstream.transport.staging import sync_to_disk
@@ -86,6 +87,7 @@ class Finalizer(BuiltIn):
             if self._spool:
                 self._spool.seek(0)
                 while chunk := self._spool.read(MIB):
+                    checkpoint()
                     self._sink.write(chunk)
             elif self._last_byte:
                 self._sink.write(self._last_byte)

@@ -1,13 +1,24 @@
 """Reaching back to the event loop, from a thread that works for one of its tasks."""
 
-from collections.abc import Awaitable, Callable
+import contextlib
+from collections.abc import Awaitable, Iterator
 from typing import TypeVar
 
 import anyio
 import anyio.from_thread
 
 from nitfstream.streams import stopping
-from nitfstream.transport.sinks import Sink, async_sink
+from nitfstream.transport import pipes
+from nitfstream.transport.link import TCP, Link, resolve
+from nitfstream.transport.sinks import (
+    AsyncOutlet,
+    Outlet,
+    Sink,
+    async_sink,
+    open_async_sink,
+    open_sink,
+)
+from nitfstream.transport.sources import is_path
 
 T = TypeVar("T")
 
@@ -25,18 +36,42 @@ def wait_for(awaitable: Awaitable[T]) -> T:
         raise
 
 
-def for_thread(sink: Sink) -> Sink:
-    """A sink that a thread can write to, where the given one may be asynchronous."""
-    if isinstance(sink, anyio.AsyncFile):
-        file: Sink = sink.wrapped
-        return file
-    send = async_sink(sink)
-    return _ThreadSink(send) if send else sink
+@contextlib.contextmanager
+def open_for_task(sink: Sink, *, keep_partial: bool) -> Iterator[Outlet]:
+    """A sink whose reader can stall it is written by the loop, where a wait can be cancelled."""
+    sink = sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink
+    if not _can_stall(sink):
+        with open_sink(sink, keep_partial=keep_partial) as outlet:
+            yield outlet
+        return
+    opened = open_async_sink(sink)
+
+    async def abandon() -> None:
+        with anyio.CancelScope(shield=True):
+            await opened.__aexit__(stopping.Stopped, stopping.Stopped(), None)
+
+    send = wait_for(opened.__aenter__())
+    try:
+        yield send if isinstance(send, Outlet) else Outlet(_ThreadSink(send))
+    except BaseException:
+        wait_for(abandon())
+        raise
+    wait_for(opened.__aexit__(None, None, None))
+
+
+def _can_stall(sink: Sink) -> bool:
+    target = resolve(sink)
+    if isinstance(target, Link):
+        return target.scheme in TCP
+    return (
+        pipes.is_fifo(target) if is_path(target) else bool(async_sink(sink) or pipes.writer(sink))
+    )
 
 
 class _ThreadSink:
-    def __init__(self, send: Callable[[bytes], Awaitable[object]]) -> None:
+    def __init__(self, send: AsyncOutlet) -> None:
         self._send = send
 
     def write(self, data: bytes) -> None:
-        wait_for(self._send(data))
+        if data:
+            wait_for(self._send(data))

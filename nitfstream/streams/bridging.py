@@ -73,6 +73,18 @@ async def on_thread(job: Callable[[], T], interrupt: Callable[[], None] = lambda
     return result
 
 
+async def despite_cancellation(job: Callable[[], None]) -> None:
+    """For cleaning up. A child task has the shield, since asyncio's cancellation pierces one."""
+
+    async def shielded() -> None:
+        with anyio.CancelScope(shield=True):
+            await on_thread(job)
+
+    with anyio.CancelScope(shield=True):
+        async with background_tasks() as tasks:
+            tasks.start_soon(shielded)
+
+
 @contextlib.asynccontextmanager
 async def items_of(
     source: Source,

@@ -57,6 +57,7 @@ class BuiltIn:
     """Whether it goes on past the first file of a stream."""
     _hears_anomalies = False
     """Whether it reports anomalies itself, so that they need no warning."""
+    _has_run = False
 
     if not TYPE_CHECKING:  # A type checker would take this to mean that any name may be set.
 
@@ -105,9 +106,9 @@ def open_output(
     from nitfstream.transport.sinks import open_sink
 
     if stopping.works_for_task():
-        from nitfstream.streams.awaiting import for_thread
+        from nitfstream.streams.awaiting import open_for_task
 
-        sink = for_thread(sink)
+        return open_for_task(sink, keep_partial=keep_partial)
     return open_sink(sink, keep_partial=keep_partial)
 
 

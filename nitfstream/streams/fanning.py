@@ -6,9 +6,13 @@ Invariants:
 
 - A block is decoded once at most. The workers decode those that a built-in consumer wants, and any
   other when its `pixels` are first asked for.
-- Every consumer is finished exactly once, in order, however the run ends.
+- Every consumer is finished exactly once, in order, however the run ends. So a built-in one serves
+  a single run.
 - A built-in consumer gives its output a final name only when it is finished with None. Its verdict
   on the file, such as damage in an image, is raised afterwards and does not fail the others.
+- Only an error that the input caused reaches a built-in consumer as a `NitfError`, since that is
+  its sign to keep what arrived. One that another consumer raised is a `Veto`.
+- A fault in a later file of the stream takes nothing from those who wanted only the first.
 """
 
 import inspect
@@ -16,7 +20,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from nitfstream import notices
-from nitfstream.errors import NitfError, UsageError
+from nitfstream.errors import FormatError, NitfError, UsageError
 from nitfstream.format.contents import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, FileEnd, FileStart
@@ -26,12 +30,25 @@ from nitfstream.streams.consumers import BuiltIn, Consumer, Want
 from nitfstream.streams.opening import Origin, open_events, options_for
 
 
+class Veto(Exception):
+    """Another consumer has stopped the run, whatever the type of its exception."""
+
+
 class Fan:
     def __init__(
         self, consumers: Sequence[Consumer | Callable[[Event], object]], limits: Limits | None
     ) -> None:
         self._all = [each if isinstance(each, BuiltIn) else _Foreign(each) for each in consumers]
+        for each in self._all:
+            if each._has_run or self._all.count(each) > 1:
+                raise UsageError(f"a {type(each).__name__} serves one run only; make another")
+        for each in self._all:
+            each._has_run = True
+        self._takers = self._all
         self._unfinished = deque(self._all)
+        self._verdicts: dict[BuiltIn, FormatError] = {}
+        self._stopper: BuiltIn | None = None
+        self._first: Metadata | None = None
         selections = {each._selection for each in self._all} - {NO_PIXELS} or {NO_PIXELS}
         self._options = options_for(
             selections.pop() if len(selections) == 1 else EVERYTHING, limits
@@ -45,8 +62,7 @@ class Fan:
 
     def feed(self, source: Origin) -> Metadata:
         """Give the consumers every event, and return the first file's metadata."""
-        takers, first, total = self._all, None, None
-        has_begun = False
+        takers, total, has_begun = self._all, None, False
         warns = not takers or not all(each._hears_anomalies for each in takers)
         with open_events(
             source,
@@ -60,28 +76,28 @@ class Fan:
             for event in opened.events:
                 stopping.checkpoint()
                 if isinstance(event, FileStart):
-                    total = event.header.fl and event.offset + event.header.fl
+                    total, has_begun = event.header.fl and event.offset + event.header.fl, True
                 elif warns and isinstance(event, Anomaly) and event.code != CUT_HEADER:
                     notices.warn(event.message)
                 notices.advance(event.offset, total)
-                has_begun = has_begun or isinstance(event, FileStart)
-                for consumer in takers:
+                for consumer in self._takers:
                     # The bytes of a cut first header belong to no file that could be worked on.
                     if has_begun or isinstance(consumer, _Foreign):
-                        consumer.take(event)
-                if isinstance(event, FileEnd) and first is None:
-                    first = Metadata(event.header, event.segments)
-                    takers = [each for each in takers if each._takes_every_file]
-        assert first is not None
-        return first
+                        self._give(consumer, event)
+                if isinstance(event, FileEnd) and self._first is None:
+                    self._first = Metadata(event.header, event.segments)
+                    self._takers = [each for each in self._takers if each._takes_every_file]
+        assert self._first is not None
+        return self._first
 
     def finish(self) -> None:
         """After a run that went well. If this raises, `fail` finishes those that are left."""
-        verdict: NitfError | None = None
+        verdict: NitfError | None = next(iter(self._verdicts.values()), None)
         while self._unfinished:
-            consumer = self._unfinished.popleft()
+            stopping.checkpoint()
+            consumer = self._stopper = self._unfinished.popleft()
             try:
-                consumer.finish(None)
+                consumer.finish(self._verdicts.get(consumer))
             except NitfError as error:
                 if isinstance(consumer, _Foreign):
                     raise
@@ -92,13 +108,33 @@ class Fan:
     def fail(self, error: BaseException) -> None:
         """What stopped the run is what its caller hears of, so further errors are notes on it."""
         while self._unfinished:
+            consumer = self._unfinished.popleft()
             try:
-                self._unfinished.popleft().finish(error)
+                consumer.finish(self._verdicts.get(consumer) or self._as_told(consumer, error))
             except Exception as further:
                 error.add_note(f"A consumer then failed to finish, with {further!r}.")
 
+    def _give(self, consumer: BuiltIn, event: Event) -> None:
+        try:
+            consumer.take(event)
+        except BaseException as error:
+            others = [each for each in self._takers if each is not consumer]
+            if isinstance(error, FormatError) and others and not isinstance(consumer, _Foreign):
+                self._verdicts[consumer], self._takers = error, others
+            else:
+                self._stopper = consumer
+                raise
+
+    def _as_told(self, consumer: BuiltIn, error: BaseException) -> BaseException | None:
+        if isinstance(consumer, _Foreign) or consumer is self._stopper:
+            return error
+        if self._stopper:
+            return Veto() if isinstance(error, NitfError) else error
+        has_its_file = self._first is not None and not consumer._takes_every_file
+        return None if has_its_file and isinstance(error, NitfError) else error
+
     def _wants(self, event: Event) -> Want:
-        return max((each._wants(event) for each in self._all), default=Want.NOTHING)
+        return max((each._wants(event) for each in self._takers), default=Want.NOTHING)
 
 
 class _Foreign(BuiltIn):
@@ -130,8 +166,12 @@ class _Foreign(BuiltIn):
 
 
 def _complete(result: object) -> None:
-    """An async gate that nobody awaited would let everything through."""
-    if result is None or not inspect.isawaitable(result):
+    """A gate whose body never ran would let everything through."""
+    if result is None:
+        return
+    if inspect.isgenerator(result) or inspect.isasyncgen(result):
+        raise UsageError("a consumer is a generator, which would never run; it must not yield")
+    if not inspect.isawaitable(result):
         return
     if not stopping.works_for_task():
         getattr(result, "close", lambda: None)()

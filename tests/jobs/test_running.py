@@ -1,5 +1,7 @@
 import asyncio
 import io
+import os
+import socket
 import threading
 
 import anyio
@@ -21,7 +23,7 @@ from tests.support import (
     text_subheader,
 )
 from tests.support.extraction import blocked, names, noise
-from tests.support.links import BACKENDS, DRIVERS
+from tests.support.links import BACKENDS, DRIVERS, drain, tcp_server
 
 ARRAY = noise(1, 64, 64)
 IMAGE = (image_subheader(64, 64, block=(32, 32)), blocked(ARRAY, 32, 32))
@@ -102,6 +104,55 @@ def test_a_gate_leaves_nothing_that_looks_complete(tmp_path, driver, kind):
         run(driver, chunks(STREAMED, 500), *everything(tmp_path), gate, mine := Recorder())
     assert mine.endings == [raised.value]
     assert all("partial" in name for name in names(tmp_path))
+
+
+@pytest.mark.parametrize("error", [ns.FormatError, ns.UsageError])
+def test_a_gate_is_a_gate_whatever_it_raises(tmp_path, error):
+    def gate(event):
+        if isinstance(event, ns.FileEnd):
+            raise error("refused")
+
+    with pytest.raises(error, match="refused"):
+        ns.run(PLAIN, check := ns.Validator(), *everything(tmp_path), gate)
+    assert names(tmp_path) == ["out/image-0.partial.tif", "out/text-0.partial.txt"]
+    assert check.findings == []
+
+
+def test_a_gate_that_would_never_run_is_refused():
+    def gate(event):
+        yield
+
+    with pytest.raises(ns.UsageError, match="generator"):
+        ns.run(PLAIN, gate)
+
+
+def test_a_built_in_consumer_serves_one_run(tmp_path):
+    for consumer in (ns.Validator(), *everything(tmp_path)):
+        with pytest.raises(ns.UsageError, match="one run"):
+            ns.run(PLAIN, consumer, consumer)
+        ns.run(PLAIN, consumer)
+        with pytest.raises(ns.UsageError, match="one run"):
+            ns.run(PLAIN, consumer)
+
+
+def test_a_cut_in_a_later_file_does_not_cost_the_first(tmp_path):
+    with pytest.raises(ns.TruncatedError) as raised:
+        ns.run(chunks(STREAMED + PLAIN[:100]), *everything(tmp_path), mine := Recorder())
+    assert mine.endings == [raised.value]
+    assert (tmp_path / "scene.ntf").read_bytes() == PLAIN
+    assert len(names(tmp_path)) == 5
+    assert not any("partial" in name for name in names(tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
+def test_damage_that_stops_a_converter_does_not_stop_the_others(tmp_path):
+    ns.write(sound := io.BytesIO(), ARRAY, compression="C3", block=32)
+    at = sound.getvalue().rindex(b"\xff\xd1")
+    file = sound.getvalue()[:at] + b"\xff\xd5" + sound.getvalue()[at + 2 :]
+    with pytest.raises(ns.FormatError, match="damaged pixels are not converted"):
+        ns.run(chunks(file), *everything(tmp_path))
+    assert names(tmp_path) == ["out/image-0.partial.tif", "scene.ntf", "thumb.partial.png"]
+    assert (tmp_path / "scene.ntf").read_bytes() == file
 
 
 def test_a_cut_input_keeps_what_arrived(tmp_path):
@@ -195,6 +246,53 @@ def test_asyncio_can_time_a_run_out(tmp_path):
         asyncio.run(main())
     assert isinstance(mine.endings[0], asyncio.CancelledError)
     assert all("partial" in name for name in names(tmp_path))
+
+
+def test_a_task_that_is_cancelled_again_and_again_still_cleans_up(tmp_path):
+    async def main():
+        begun = asyncio.Event()
+
+        async def stalled():
+            yield STREAMED[:3000]
+            await asyncio.sleep(30)
+
+        async def signal(event):
+            begun.set()
+
+        task = asyncio.create_task(ns.arun(stalled(), *everything(tmp_path), signal, mine))
+        await begun.wait()
+        while task.cancel():
+            await asyncio.sleep(0)
+        return task.cancelled()
+
+    mine = Recorder()
+    assert asyncio.run(main())
+    assert len(mine.endings) == 1
+    assert all("partial" in name for name in names(tmp_path))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only there can a loop wait for a pipe")
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("kind", ["socket", "fifo", "tcp"])
+def test_a_sink_that_nobody_reads_does_not_hold_up_a_cancellation(tmp_path, backend, kind):
+    async def main(sink):
+        with anyio.move_on_after(0.2) as scope:
+            await ns.arun(tall([]), ns.Finalizer(sink))
+        return scope.cancelled_caught
+
+    os.mkfifo(fifo := tmp_path / "fifo")
+    near, far = socket.socketpair()
+    with near, far, socket.create_server(("127.0.0.1", 0)) as server:
+        sinks = {"socket": near, "fifo": fifo, "tcp": f"tcp://127.0.0.1:{server.getsockname()[1]}"}
+        assert anyio.run(main, sinks[kind], backend=backend)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_tcp_sink_gets_the_whole_file(backend):
+    received = []
+    with tcp_server(lambda connection, _: received.append(drain(connection))) as port:
+        run(backend, chunks(STREAMED), ns.Finalizer(f"tcp://127.0.0.1:{port}"))
+    assert received[0] == PLAIN
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
