@@ -4,7 +4,22 @@ from typing import Self
 
 
 class NitfError(Exception):
-    """Base of every error. `offset`, `segment` and `field` are None where they do not apply."""
+    """The base of every error that nitfstream raises. Its text names the place and the cause.
+
+    Attributes:
+        message: The cause, without the place.
+        offset: The byte of the input at which it happened, or None.
+        segment: The part of the file, such as "image 0", or None.
+        field: The standard's name for the field at fault, such as "NROWS", or None.
+
+    Example:
+        >>> import nitfstream
+        >>> try:
+        ...     nitfstream.read(b"NITF02.10")
+        ... except nitfstream.NitfError as error:
+        ...     print(error.segment, error.offset)
+        file header 9
+    """
 
     def __init__(
         self,
@@ -35,28 +50,82 @@ class NitfError(Exception):
 
 
 class FormatError(NitfError):
-    """The input is not NITF, or breaks the format in a way that cannot be read past."""
+    """The input is not NITF, or breaks the format in a way that cannot be read past.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.read(b"This is a letter, and no image.")
+        Traceback (most recent call last):
+        nitfstream.errors.FormatError: ...
+    """
 
 
 class TruncatedError(NitfError):
-    """The input ended before the file did."""
+    """The input ended before the file did.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.read(b"NITF02.10")
+        Traceback (most recent call last):
+        nitfstream.errors.TruncatedError: ...
+    """
 
 
 class LimitError(NitfError):
-    """The file asks for more than `Limits` allows."""
+    """The file asks for more than `Limits` allows.
+
+    Example:
+        >>> import nitfstream, numpy
+        >>> nitfstream.write("scene.ntf", numpy.zeros((64, 64), "uint8"))
+        >>> nitfstream.read("scene.ntf", limits=nitfstream.Limits(read_bytes=1000))
+        Traceback (most recent call last):
+        nitfstream.errors.LimitError: ...
+    """
 
 
 class UnsupportedError(NitfError):
-    """The file may be sound, but uses something that nitfstream does not implement."""
+    """The file may be sound, but uses something that nitfstream does not implement.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.read(b"NITF01.10")
+        Traceback (most recent call last):
+        nitfstream.errors.UnsupportedError: ...
+    """
 
 
 class UsageError(NitfError, ValueError):
-    """The caller asked for something impossible, such as a value that does not fit its field."""
+    """The caller asked for something impossible, such as a value that does not fit its field.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0]], ftitle="Far too long. " * 10)
+        Traceback (most recent call last):
+        nitfstream.errors.UsageError: ...
+    """
 
 
 class LinkError(NitfError):
-    """A connection or a growing file failed for good. `offset` is how far the transfer got."""
+    """A connection or a growing file failed for good. `offset` is how far the transfer got.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.read(nitfstream.Link("never-written.ntf", follow=True, timeout=0.1))
+        Traceback (most recent call last):
+        nitfstream.errors.LinkError: ...
+    """
 
 
 class NitfWarning(UserWarning):
-    """The call went on, but the file has a fault, or the output lacks something that it had."""
+    """The call went on, but the file has a fault, or the output lacks something that it had.
+
+    A command prints the same text as a warning. A program that must lose nothing can make it an
+    error.
+
+    Example:
+        >>> import nitfstream, warnings
+        >>> with warnings.catch_warnings(action="error", category=nitfstream.NitfWarning):
+        ...     nitfstream.write("scene.ntf", [[1.0]], tres=[nitfstream.Tre("EMPTY", b"")])
+        Traceback (most recent call last):
+        nitfstream.errors.NitfWarning: ...
+    """

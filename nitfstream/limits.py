@@ -27,7 +27,16 @@ CLAIM_FACTOR = 64
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Upper bounds in bytes. A file that needs more raises `LimitError`, which names the limit."""
+    """Upper bounds, in bytes, on the memory and disk that a file may ask for.
+
+    A file that needs more raises `LimitError`, which names the limit.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0, 2.0]])
+        >>> nitfstream.read("scene.ntf", limits=nitfstream.Limits(read_bytes=1 << 20)).shape
+        (1, 1, 2)
+    """
 
     block_bytes: int = 2 * GIB
     """Stored size of a block that cannot be cut into strips, such as one-tile JPEG 2000."""

@@ -1,40 +1,42 @@
-"""Every example in the README and the docs runs as written, a page at a time."""
+"""The manual and the docstrings are true: their examples run, and print what they show."""
 
+import ast
+import doctest
+import inspect
 import os
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
 
+import nitfstream
+from nitfstream.format.extensions import registry
 from tests.support import ROOT
+from tests.support import examples as runner
+from tools import write_reference
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-INSTALL = re.compile(r"python3 -m venv .* && pip install \S+ && ")
-RUNNER = """
-import subprocess
-for language, code in {blocks!r}:
-    if language == "python":
-        exec(code, globals())
-    else:
-        subprocess.run(["bash", "-euo", "pipefail", "-c", code], check=True)
-"""
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MODULES = [
+    path for path in sorted((ROOT / "nitfstream").rglob("*.py")) if b">>> " in path.read_bytes()
+]
 
 
-def examples(page):
-    """Installing is taken as done, and the command that runs these tests is left out."""
-    found = re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-    return [
-        (language, INSTALL.sub("", code)) for language, code in found if "-m pytest" not in code
-    ]
+def docstrings(module):
+    """From the source, because those of type aliases and attributes are not kept at run time."""
+    for node in ast.walk(ast.parse(module.read_text("utf-8"))):
+        match node:
+            case ast.Expr(ast.Constant(str(text))) if ">>> " in text:
+                yield pytest.param(textwrap.dedent(text), id=f"{module.stem}:{node.lineno}")
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
+@pytest.mark.parametrize("page", [*filter(runner.examples, PAGES)], ids=lambda page: page.name)
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     result = subprocess.run(
-        [sys.executable, "-c", RUNNER.format(blocks=examples(page))],
+        [sys.executable, "-P", runner.__file__, page],
         cwd=tmp_path,
         env={**os.environ, "PATH": path, "PYTHONPATH": str(ROOT)},
         capture_output=True,
@@ -44,9 +46,37 @@ def test_examples_run(page, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.parametrize("text", [text for module in MODULES for text in docstrings(module)])
+def test_docstring_examples_run(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for layouts in (registry.TRES, registry.DESS):
+        monkeypatch.setattr(layouts, "registered", dict(layouts.registered))
+    test = doctest.DocTestParser().get_doctest(text, {}, "example", None, None)
+    report = []
+    result = doctest.DocTestRunner(False, False, doctest.ELLIPSIS).run(test, out=report.append)
+    assert not result.failed, "".join(report)
+
+
+@pytest.mark.parametrize("name", nitfstream.__all__)
+def test_every_public_name_has_an_example_and_explains_its_arguments(name):
+    text, thing = write_reference.docstring(name), getattr(nitfstream, name)
+    assert ">>> " in text
+    if "Args:" in text:
+        explained = re.findall(r"^    \**(\w+): ", text.split("Args:")[1].split("\n\n")[0], re.M)
+        assert sorted(explained) == sorted(inspect.signature(thing).parameters)
+
+
+def test_the_reference_is_up_to_date_and_has_every_public_name():
+    assert sorted(" ".join(write_reference.GROUPS.values()).split()) == nitfstream.__all__
+    for path, text in write_reference.generated().items():
+        assert path.read_text("utf-8") == text, "run `python -m tools.write_reference`"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([-\w/.]*)#?([-\w]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M)
-        slugs = [re.sub(r"[^-\w]", "", heading.lower().replace(" ", "-")) for heading in headings]
-        assert not anchor or anchor in slugs
+    for name, anchor in re.findall(r"\]\(([-\w/.]*)#?([-\w]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.is_file()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^-\w]", "", h.lower().replace(" ", "-")) for h in headings]

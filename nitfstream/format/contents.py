@@ -13,7 +13,23 @@ from nitfstream.format.segments import SegmentKind
 
 @dataclass(frozen=True)
 class Segment:
-    """`offset` is that of the subheader in the input, and `length` that of the data field."""
+    """One part of a file, such as an image or a text, with its subheader.
+
+    Attributes:
+        kind: The kind of segment.
+        index: Its number among the segments of that kind, from 0.
+        header: Its subheader.
+        offset: The byte of the input at which the subheader starts.
+        length: The size of its data in bytes, without the subheader.
+
+    Example:
+        >>> import nitfstream
+        >>> with nitfstream.Writer("note.ntf", texts=1) as writer:
+        ...     writer.text("Calm sea")
+        >>> (note,) = nitfstream.read_metadata("note.ntf").segments
+        >>> print(note.kind, note.index, note.length, note.text)
+        text 0 8 Calm sea
+    """
 
     kind: SegmentKind
     index: int
@@ -37,7 +53,19 @@ class Segment:
 
 
 class Metadata(NamedTuple):
-    """Everything in a file but its pixels and opaque data, with true lengths and overflow TREs."""
+    """Everything in a file but its pixels and opaque data, with true lengths and overflow TREs.
+
+    Attributes:
+        header: The file header.
+        segments: Every segment, in the file's order.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour", iloc=(10, 20))
+        >>> metadata = nitfstream.read_metadata("scene.ntf")
+        >>> metadata.header.ftitle, tuple(metadata.position(metadata.images[0]))
+        ('Harbour', (10, 20))
+    """
 
     header: Header
     segments: tuple[Segment, ...]
@@ -48,7 +76,14 @@ class Metadata(NamedTuple):
         return tuple(segment for segment in self.segments if segment.kind == SegmentKind.IMAGE)
 
     def position(self, segment: Segment) -> Position | None:
-        """A segment's row and column in the common coordinate system. None if not displayed."""
+        """Return a segment's (row, column) on the canvas that the file's images and graphics share.
+
+        Args:
+            segment: One of `segments`. The result is None for a kind that is not displayed.
+
+        Raises:
+            UsageError: The segment is not in this file.
+        """
         keys = [(other.kind, other.index) for other in self.segments]
         if (segment.kind, segment.index) not in keys:
             raise UsageError(f"the file has no {segment.kind} {segment.index}")

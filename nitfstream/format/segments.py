@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 
 class SegmentKind(StrEnum):
-    """In file order. Symbols and labels exist only in NITF 2.0, and graphics only after it."""
+    """The kinds of segment, in the order in which a file holds them.
+
+    Symbols and labels exist only in NITF 2.0, and graphics only after it.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.SegmentKind.IMAGE == "image"
+        True
+    """
 
     IMAGE = "image"
     GRAPHIC = "graphic"

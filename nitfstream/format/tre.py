@@ -15,7 +15,21 @@ _MOST_DATA = 99_985
 
 @dataclass(frozen=True)
 class Tre:
-    """One TRE. `area` is the field that holds it, such as "udid"; None means the extended one."""
+    """A tagged record extension: a named record of extra metadata in a header.
+
+    Attributes:
+        tag: Its name, of up to six characters.
+        data: Its bytes, as they are stored.
+        area: The header field that holds it, such as "udid". None means the extended area.
+
+    Example:
+        >>> import nitfstream
+        >>> grid = nitfstream.Tre.from_fields("GEOLOB", arv=3600, brv=3600, lso=-84.5, pso=39.25)
+        >>> nitfstream.write("scene.ntf", [[1.0]], tres=[grid])
+        >>> (tre,) = nitfstream.read_metadata("scene.ntf").images[0].header.tres
+        >>> tre.tag, tre.fields["lso"]
+        ('GEOLOB', -84.5)
+    """
 
     tag: str
     data: bytes = field(repr=False)
@@ -25,7 +39,15 @@ class Tre:
 
     @classmethod
     def from_fields(cls, tag: str, /, **values: Any) -> Self:
-        """Encode a TRE. Fields left out are blank; counts and lengths are worked out."""
+        """Encode a TRE by its layout. Counts and lengths are worked out.
+
+        Args:
+            tag: The name of a TRE whose layout is known.
+            **values: The fields, by their names in lower case. Those left out are blank.
+
+        Raises:
+            UsageError: The tag or a name is unknown, or a value does not fit its field.
+        """
         layout = registry.TRES.find(tag)
         if layout is None:
             raise UsageError(f"no layout is known for {tag!a}; add one with register_tre")

@@ -4,7 +4,21 @@ from typing import NamedTuple
 
 
 class Window(NamedTuple):
-    """A rectangle of pixels."""
+    """A rectangle of pixels. Wherever a window is wanted, a plain tuple of four will do.
+
+    Attributes:
+        row: The first row, from 0.
+        col: The first column, from 0.
+        height: The number of rows.
+        width: The number of columns.
+
+    Example:
+        >>> import nitfstream, numpy
+        >>> nitfstream.write("scene.ntf", numpy.zeros((64, 64), "uint8"))
+        >>> corner = nitfstream.Window(row=0, col=0, height=10, width=20)
+        >>> nitfstream.read("scene.ntf", window=corner).shape
+        (1, 10, 20)
+    """
 
     row: int
     col: int

@@ -21,10 +21,29 @@ _PADDING = re.compile(rb"[\0 \r\n]*")
 
 
 class Parser:
-    """Turns the bytes of NITF files into events. It never seeks, blocks or opens a socket.
+    """Turns the bytes that you feed it into events. It never seeks, blocks or opens a socket.
 
-    With `strict`, an anomaly is raised as a `FormatError`. `strip_rows` asks for blocks in strips
-    of about that many rows. `spool` makes the file that holds bytes until a trailer settles them.
+    Args:
+        limits: Bounds on the memory and disk that a file may ask for.
+        strict: Whether to raise a `FormatError` in place of an `Anomaly`.
+        strip_rows: Deliver blocks in strips of about this many rows.
+        spool: A function that opens the temporary file for bytes that wait for a trailer.
+
+    Raises:
+        NitfError: From `events`, if the input is cut, broken or over a limit. The parser then
+            raises the same error at every call.
+
+    Example:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> parser = nitfstream.Parser()
+        >>> parser.feed(file.getvalue()[:500])
+        >>> [type(event).__name__ for event in parser.events()]
+        ['FileStart']
+        >>> parser.feed(file.getvalue()[500:])
+        >>> parser.close()
+        >>> [type(event).__name__ for event in parser.events()]
+        ['SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
     """
 
     __slots__ = ("__weakref__", "_awaited", "_error", "_inbox", "_knowledge", "_options", "_steps")

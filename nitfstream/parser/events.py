@@ -71,14 +71,40 @@ class _Event:
 
 @dataclass(frozen=True)
 class FileStart(_Event):
-    """The file header is complete. A length that is not known yet is None."""
+    """The file header has arrived.
+
+    Attributes:
+        header: The file header. A length that is not known yet is None.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
+        >>> for event in nitfstream.parse("scene.ntf"):
+        ...     if isinstance(event, nitfstream.FileStart):
+        ...         print(event.header.ftitle)
+        Harbour
+    """
 
     header: Header
 
 
 @dataclass(frozen=True)
 class SegmentStart(_Event):
-    """A subheader is complete. `index` counts from 0 within the kind."""
+    """The subheader of a segment has arrived, and its data comes next.
+
+    Attributes:
+        kind: The kind of segment.
+        index: Its number among the segments of that kind, from 0.
+        header: The subheader.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
+        >>> for event in nitfstream.parse("scene.ntf"):
+        ...     if isinstance(event, nitfstream.SegmentStart):
+        ...         print(event.kind, event.index, event.header.shape)
+        image 0 (1, 1, 2)
+    """
 
     kind: SegmentKind
     index: int
@@ -97,7 +123,24 @@ class Refusal:
 
 @dataclass(frozen=True)
 class Block(_Event):
-    """A block, or a strip of a large one, has arrived. It needs nothing else to decode."""
+    """A block of pixels has arrived, or a strip of a large one.
+
+    It needs nothing else to decode, so it can go to another thread or process.
+
+    Attributes:
+        image: The image's number, from 0.
+        window: Where the block lies in the image.
+        bands: The numbers of the bands that it holds, from 0.
+        absent: Whether the file leaves this block out. Its pixels then hold the pad value.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
+        >>> for event in nitfstream.parse("scene.ntf"):
+        ...     if isinstance(event, nitfstream.Block):
+        ...         print(event.window, event.pixels.tolist())
+        Window(row=0, col=0, height=1, width=2) [[[1.0, 2.0]]]
+    """
 
     image: int
     window: Window
@@ -193,7 +236,21 @@ class Block(_Event):
 
 @dataclass(frozen=True)
 class SegmentData(_Event):
-    """Bytes of a data field that are no block: text, CGM, DES data, mask table, codebook, fill."""
+    """Bytes of a segment that are not pixels, such as text, a graphic or an image's mask.
+
+    Attributes:
+        kind: The kind of segment.
+        index: Its number among the segments of that kind, from 0.
+
+    Example:
+        >>> import nitfstream
+        >>> with nitfstream.Writer("note.ntf", texts=1) as writer:
+        ...     writer.text("Calm sea")
+        >>> for event in nitfstream.parse("note.ntf"):
+        ...     if isinstance(event, nitfstream.SegmentData):
+        ...         print(event.kind, event.raw)
+        text b'Calm sea'
+    """
 
     kind: SegmentKind
     index: int
@@ -210,7 +267,25 @@ class Overflow:
 
 @dataclass(frozen=True)
 class SegmentEnd(_Event):
-    """A data field is complete."""
+    """All of a segment's data has arrived.
+
+    Attributes:
+        kind: The kind of segment.
+        index: Its number among the segments of that kind, from 0.
+        length: The size of the data in bytes.
+        segment: The finished segment, with its decoded text.
+        overflow: For a DES that holds the TREs of another header, that header's `kind`, `index`
+            and completed `header`. Otherwise None.
+
+    Example:
+        >>> import nitfstream
+        >>> with nitfstream.Writer("note.ntf", texts=1) as writer:
+        ...     writer.text("Calm sea")
+        >>> for event in nitfstream.parse("note.ntf"):
+        ...     if isinstance(event, nitfstream.SegmentEnd):
+        ...         print(event.length, event.segment.text)
+        8 Calm sea
+    """
 
     kind: SegmentKind
     index: int
@@ -221,7 +296,22 @@ class SegmentEnd(_Event):
 
 @dataclass(frozen=True)
 class HeaderReplaced(_Event):
-    """The trailer is verified. `segments` are those whose subheaders it reaches into."""
+    """The trailer of a streamed file has arrived, with the values that were unknown at its start.
+
+    Attributes:
+        header: The true file header.
+        segments: The segments whose subheaders the trailer replaces too.
+
+    Example:
+        >>> import nitfstream
+        >>> with open("pass.ntf", "ab") as pipe, nitfstream.Writer(pipe, images=1) as writer:
+        ...     with writer.image(rows=None, cols=3, dtype="uint8") as image:
+        ...         image.write_rows([[1, 2, 3]])
+        >>> for event in nitfstream.parse("pass.ntf"):
+        ...     if isinstance(event, nitfstream.HeaderReplaced):
+        ...         print(event.segments[0].header.nrows)
+        1
+    """
 
     header: Header
     segments: tuple[Segment, ...]
@@ -229,7 +319,20 @@ class HeaderReplaced(_Event):
 
 @dataclass(frozen=True)
 class Anomaly(_Event):
-    """The file departs from the standard, and the parser can go on."""
+    """The file departs from the standard, and the parser can go on.
+
+    Attributes:
+        code: The kind of departure, such as "bad-field".
+        message: What was found, in words.
+
+    Example:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> for event in nitfstream.parse(file.getvalue() + b"A stray line"):
+        ...     if isinstance(event, nitfstream.Anomaly):
+        ...         print(event.code)
+        trailing-bytes
+    """
 
     code: str
     message: str
@@ -241,7 +344,20 @@ class Anomaly(_Event):
 
 @dataclass(frozen=True)
 class FileEnd(_Event):
-    """The last byte has arrived. The header and the segments are in their final form."""
+    """The last byte of a file has arrived, though its source may stay open.
+
+    Attributes:
+        header: The file header in its final form.
+        segments: Every segment in its final form.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
+        >>> for event in nitfstream.parse("scene.ntf"):
+        ...     if isinstance(event, nitfstream.FileEnd):
+        ...         print(event.header.ftitle, len(event.segments))
+        Harbour 1
+    """
 
     header: Header
     segments: tuple[Segment, ...] = field(repr=False)
@@ -250,6 +366,17 @@ class FileEnd(_Event):
 Event: TypeAlias = (
     FileStart | SegmentStart | Block | SegmentData | SegmentEnd | HeaderReplaced | Anomaly | FileEnd
 )
+"""Any event of the parser. Each is immutable and can be pickled.
+
+Its `offset` is where it starts in the input, and its `raw` is the bytes that it stands for.
+
+Example:
+    >>> import nitfstream
+    >>> nitfstream.write("scene.ntf", [[1.0, 2.0]])
+    >>> [type(event).__name__ for event in nitfstream.parse("scene.ntf")]
+    ['FileStart', 'SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
+"""
+
 AnyEvent = TypeVar("AnyEvent", bound=Event)
 
 

@@ -20,10 +20,24 @@ _MOST_SAMPLES = 1 << 20
 def to_display(
     pixels: Pixels, header: Header, *, pad: complex | None = None, stretch: Stretch | None = None
 ) -> Pixels:
-    """An image's stored values as RGBA: a `uint8` array of (rows, columns, 4).
+    """Turn an image's stored values into colours: a `uint8` array of (rows, columns, RGBA).
 
-    Pixels equal to `pad` are transparent. `stretch` gives the values shown as black and as white;
-    without it, data deeper than 8 bits is stretched to what `pixels` holds.
+    Args:
+        pixels: An array of (bands, rows, columns) with all the image's bands, as `read` gives it.
+        header: The image's subheader, which says what the values mean.
+        pad: A stored value to make transparent.
+        stretch: The values to show as black and as white. Without it, data deeper than 8 bits is
+            stretched to what `pixels` holds.
+
+    Raises:
+        UsageError: The array does not have the image's bands.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[0.0, 1.0]])
+        >>> header = nitfstream.read_metadata("scene.ntf").images[0].header
+        >>> nitfstream.to_display(nitfstream.read("scene.ntf"), header, stretch=(0, 1)).tolist()
+        [[[0, 0, 0, 255], [255, 255, 255, 255]]]
     """
     display = Display(Meaning.of(header))
     count = len(display.meaning.bands)

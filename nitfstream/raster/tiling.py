@@ -30,6 +30,13 @@ class Tile:
         pixels: An array of (bands, rows, columns), which is the caller's to keep or change.
         transform: The (a, b, c, d, e, f) that maps the tile's own columns and rows to the image's
             `header.crs`, or None if the image has no such map position yet.
+
+    Example:
+        >>> import nitfstream, numpy
+        >>> nitfstream.write("scene.ntf", numpy.zeros((64, 100), "uint8"))
+        >>> *_, last = nitfstream.tiles("scene.ntf", size=64)
+        >>> last.window, last.pixels.shape
+        (Window(row=0, col=64, height=64, width=36), (1, 64, 36))
     """
 
     window: Window

@@ -28,6 +28,13 @@ class BlockIndex:
     Attributes:
         image: The image's number, from 0.
         header: The image's subheader.
+
+    Example:
+        >>> import nitfstream, numpy
+        >>> nitfstream.write("scene.ntf", numpy.zeros((64, 64), "uint8"), compression="C3")
+        >>> index = nitfstream.index_blocks("scene.ntf")
+        >>> index.image, index.header.ic
+        (0, 'C3')
     """
 
     image: int

@@ -186,9 +186,13 @@ class Writer(BaseWriter):
     Args:
         sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
         version: "NITF02.10", "NSIF01.00", "NSIF01.01" or "NITF02.00".
-        images, graphics, labels, texts, des, res: How many segments of each kind will come, or a
-            list with the arguments of each. With none of them, the file waits in a temporary file
-            until the block ends.
+        images: How many images will come, or a list with the arguments of each. If no kind of
+            segment is declared, the file waits in a temporary file until the block ends.
+        graphics: The same for graphics.
+        labels: The same for the labels of NITF 2.0.
+        texts: The same for texts.
+        des: The same for data extension segments.
+        res: The same for reserved extension segments.
         tres: The TREs of the file header.
         late: The names of the file header's values that `update` will give.
         keep_partial: If writing to a path fails or is cancelled, keep what has come as
@@ -232,7 +236,15 @@ class Writer(BaseWriter):
 
     @contextlib.contextmanager
     def image(self, **description: Unpack[options.ImageDescription]) -> Iterator["ImageWriter"]:
-        """Open an image: `rows` (None if not known yet), `cols`, `dtype`, and any options."""
+        """Open the next image, in a `with` block that gives an `ImageWriter` for its pixels.
+
+        Args:
+            **description: `rows` (None if not known yet), `cols` and `dtype`, then any options
+                and fields of the subheader. An image that was described up front takes none.
+
+        Raises:
+            UsageError: A value does not fit, or the block ends with pixels missing.
+        """
         with self._call() as document:
             image = document.image(description)
             drain(self._commit(image.open()), self._sink)
@@ -240,23 +252,48 @@ class Writer(BaseWriter):
         self._run(image.close)
 
     def graphic(self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]) -> None:
-        """A CGM graphic; in NITF 2.0, a symbol. `data` is bytes, or any source of them."""
+        """Write a graphic, which in NITF 2.0 is a symbol.
+
+        Args:
+            data: The CGM metafile, as bytes or any source of them.
+            **fields: The fields of the subheader.
+        """
         self._segment(SegmentKind.GRAPHIC, data, fields)
 
     def label(self, data: Source | None = None, **fields: Unpack[options.LabelOptions]) -> None:
-        """A label of NITF 2.0."""
+        """Write a label, which only NITF 2.0 has.
+
+        Args:
+            data: A string, bytes, or any source of bytes.
+            **fields: The fields of the subheader.
+        """
         self._segment(SegmentKind.LABEL, data, fields)
 
     def text(self, data: Source | None = None, **fields: Unpack[options.TextOptions]) -> None:
-        """A text segment, from a string, bytes, or any source of bytes."""
+        """Write a text segment.
+
+        Args:
+            data: A string, bytes, or any source of bytes. To copy a file in, give a `Path`.
+            **fields: The fields of the subheader.
+        """
         self._segment(SegmentKind.TEXT, data, fields)
 
     def des(self, data: Source | None = None, **fields: Unpack[options.DesOptions]) -> None:
-        """A data extension segment. It needs `desid`."""
+        """Write a data extension segment (DES).
+
+        Args:
+            data: A string, bytes, or any source of bytes.
+            **fields: The fields of the subheader, of which `desid` is needed.
+        """
         self._segment(SegmentKind.DES, data, fields)
 
     def res(self, data: Source | None = None, **fields: Unpack[options.ResOptions]) -> None:
-        """A reserved extension segment. It needs `resid`."""
+        """Write a reserved extension segment (RES).
+
+        Args:
+            data: A string, bytes, or any source of bytes.
+            **fields: The fields of the subheader, of which `resid` is needed.
+        """
         self._segment(SegmentKind.RES, data, fields)
 
     def _segment(self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]) -> None:

@@ -30,7 +30,21 @@ _LONGEST_TIMEOUT = 1e6  # A little more overflows the milliseconds that `poll` t
 
 @dataclass(frozen=True, repr=False)
 class Link:
-    """A URL or path with its settings. It is picklable, and shows no credentials."""
+    """A URL or a path with its settings, to be used as a source or a sink.
+
+    It can be pickled, and its text never shows a password, a query or a header.
+
+    Attributes:
+        url: The URL, or the path.
+
+    Raises:
+        UsageError: A setting is out of range, or a header is not valid HTTP.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.Link("https://example.org/scene.ntf?signature=abc", timeout=20)
+        Link('https://example.org/scene.ntf')
+    """
 
     url: str | os.PathLike[str]
     _: KW_ONLY

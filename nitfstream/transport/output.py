@@ -14,10 +14,25 @@ from nitfstream.transport.tasks import background_tasks
 async def output_of(
     write: Callable[[MemoryObjectSendStream[bytes]], Awaitable[object]],
 ) -> AsyncIterator[AsyncIterator[bytes]]:
-    """Run `write(sink)` beside the block, which gets the bytes that it sends to `sink`.
+    """Turn what a writer writes into an async iterable of bytes, for an upload or a response.
 
-    `write` goes no faster than they are taken, and leaving the block cancels it. If it fails, the
-    iteration raises its error, so an upload breaks off and does not look complete.
+    `write` runs beside the `async with` block. It goes no faster than the bytes are taken, and
+    leaving the block cancels it. If it fails, the iteration raises its error, so an upload breaks
+    off and does not look complete.
+
+    Args:
+        write: An async function that is given a sink, and writes a file to it.
+
+    Example:
+        >>> import anyio, nitfstream
+        >>> async def note(sink):
+        ...     async with nitfstream.AsyncWriter(sink, texts=1) as writer:
+        ...         await writer.text("Calm sea")
+        >>> async def collect():
+        ...     async with nitfstream.output_of(note) as chunks:
+        ...         return b"".join([chunk async for chunk in chunks])
+        >>> anyio.run(collect)[:9]
+        b'NITF02.10'
     """
     sink, source = anyio.create_memory_object_stream[bytes](1)
     output = _Output(source)

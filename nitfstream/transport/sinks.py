@@ -40,7 +40,16 @@ class TrioStream(Protocol):
 
 
 Sink: TypeAlias = FilePath | Link | Writable | Socket | AnyioStream | TrioStream
-"""A path, URL, `Link`, binary file, socket or, for `AsyncWriter`, any async stream."""
+"""Where a file is written to: a path, URL, `Link`, binary file or socket.
+
+The async calls also take an anyio or Trio stream, or an `asyncio.StreamWriter`.
+
+Example:
+    >>> import io, nitfstream
+    >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+    >>> file.getvalue()[:9]
+    b'NITF02.10'
+"""
 
 AsyncOutlet: TypeAlias = Callable[[bytes], Awaitable[object]]
 """Sends bytes to something that cannot seek."""

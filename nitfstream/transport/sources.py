@@ -41,7 +41,17 @@ class AsyncReadable(Protocol):
 Source: TypeAlias = (
     FilePath | Link | Bytes | Readable | Iterable[Bytes] | AsyncReadable | AsyncIterable[Bytes]
 )
-"""A path, URL, `Link`, bytes, binary file, iterable of bytes or, for async calls, a stream."""
+"""Where a file is read from: a path, URL, `Link`, bytes, binary file or iterable of bytes.
+
+The async calls also take an async iterable, an anyio or Trio stream, or an `asyncio.StreamReader`.
+
+Example:
+    >>> import nitfstream
+    >>> nitfstream.write("scene.ntf", [[1.0, 2.0]])
+    >>> with open("scene.ntf", "rb") as file:
+    ...     nitfstream.read(file).shape
+    (1, 1, 2)
+"""
 
 
 class Amendment(NamedTuple):

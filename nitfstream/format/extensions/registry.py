@@ -85,12 +85,44 @@ class Registry(Generic[_Entry]):
 
 
 def register_tre(tag: str, table: Table) -> None:
-    """Give a TRE a layout, in place of any that it has."""
+    """Teach nitfstream the layout of a TRE, in place of any layout that the tag has.
+
+    Args:
+        tag: The TRE's name, of up to six characters.
+        table: Its fields in order, as a list of `Field`, `Repeat` and `When`.
+
+    Raises:
+        UsageError: The tag is too long, or the table is not a list of those items.
+
+    Example:
+        >>> from nitfstream import Field, Tre, register_tre
+        >>> register_tre("ACMEA", [Field("ship", 8), Field("crew", 3, "int")])
+        >>> Tre.from_fields("ACMEA", ship="Beagle", crew=74).data
+        b'Beagle  074'
+    """
     TRES.registered[_checked_name(tag, 6, "CETAG")] = _layout(table)
 
 
 def register_des(desid: str, subheader: Table = (), data: Table | None = None) -> None:
-    """Give layouts to a DES's user-defined subheader and to its data, in place of any it has."""
+    """Teach nitfstream the layout of a DES, in place of any layout that the name has.
+
+    Args:
+        desid: The name in the DES's subheader.
+        subheader: The layout of the user-defined fields in its subheader.
+        data: The layout of its data, which may refer to those fields and to `desver`. With None,
+            the data is not decoded.
+
+    Raises:
+        UsageError: The name is too long, or a table is not a list of `Field`, `Repeat` and `When`.
+
+    Example:
+        >>> import nitfstream
+        >>> nitfstream.register_des("ACME_LOG", data=[nitfstream.Field("depth", 4, "int")])
+        >>> with nitfstream.Writer("log.ntf", des=1) as writer:
+        ...     writer.des(b"0120", desid="ACME_LOG")
+        >>> nitfstream.read_metadata("log.ntf").segments[0].fields
+        {'depth': 120}
+    """
     DESS.registered[_checked_name(desid, 25, "DESID")] = _des_layout(subheader, data)
 
 

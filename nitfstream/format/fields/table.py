@@ -30,9 +30,25 @@ Size: TypeAlias = int | str | Callable[[Scope], int]
 
 
 class Field:
-    """One field. A `width` of None takes the rest of the data.
+    """One field in the layout of a TRE or a DES.
 
-    `default` is written when no value is given; without one the field is blank.
+    Args:
+        name: Its key in `fields`, which is taken in lower case.
+        width: Its size in bytes: a number, the name of an earlier field, or a function of the
+            earlier fields. None takes the rest of the data.
+        kind: How the value is stored, such as "text", "int", ".2f", "uint" or "bytes".
+        default: What is written when no value is given. Without one, the field is blank.
+        allowed: The values that may be written, if not all may.
+        required: Whether a blank is a fault.
+
+    Raises:
+        UsageError: The width is negative, or the kind is unknown.
+
+    Example:
+        >>> from nitfstream import Field, Tre, register_tre
+        >>> register_tre("ACMEA", [Field("ship", 8), Field("knots", 4, ".1f")])
+        >>> Tre("ACMEA", b"Beagle  07.5").fields
+        {'ship': 'Beagle', 'knots': 7.5}
     """
 
     __slots__ = ("_allowed", "_required", "default", "kind", "name", "width")
@@ -75,7 +91,18 @@ class Field:
 
 
 class Repeat:
-    """Items that occur `count` times. Each of their fields reads as a tuple, a value per pass."""
+    """A loop in a layout. Each field in it reads as a tuple, with a value for each pass.
+
+    Args:
+        count: A number, the name of an earlier field, or a function of the earlier fields.
+        *items: The fields, loops and conditions of one pass.
+
+    Example:
+        >>> from nitfstream import Field, Repeat, Tre, register_tre
+        >>> register_tre("ACMEA", [Field("n", 1, "int"), Repeat("n", Field("depth", 3, "int"))])
+        >>> Tre("ACMEA", b"2010025").fields
+        {'n': 2, 'depth': (10, 25)}
+    """
 
     __slots__ = ("_names", "count", "items")
 
@@ -86,7 +113,19 @@ class Repeat:
 
 
 class When:
-    """Items that are present only if `condition` holds. Absent fields read as None."""
+    """A part of a layout that is present only under a condition.
+
+    Args:
+        condition: A function that is given the earlier fields, by name.
+        *items: The fields, loops and conditions that are present if it returns true.
+
+    Example:
+        >>> from nitfstream import Field, Tre, When, register_tre
+        >>> lit = When(lambda scope: scope["state"] == "ON", Field("watts", 3, "int"))
+        >>> register_tre("ACMEA", [Field("state", 3), lit])
+        >>> Tre("ACMEA", b"ON 060").fields, Tre("ACMEA", b"OFF").fields
+        ({'state': 'ON', 'watts': 60}, {'state': 'OFF'})
+    """
 
     __slots__ = ("condition", "items")
 

@@ -27,7 +27,23 @@ _TABLES = {
 
 @dataclass(frozen=True)
 class Finding:
-    """One departure from the standard. `offset` counts from the start of the input."""
+    """One departure from the standard, as `validate` reports it.
+
+    Attributes:
+        severity: "error" if the file breaks a clause, or "warning" if it is only irregular.
+        offset: The first byte of the field, counted from the start of the input.
+        segment: "file header", or a kind and a number such as "image 0".
+        field: The standard's name for the field, the tag of a TRE, or None.
+        message: What was found and what was expected.
+        clause: The standard, and its clause or table.
+
+    Example:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0]])
+        >>> (finding,) = nitfstream.validate(file.getvalue().replace(b"BF01", b"BF02"))
+        >>> finding.severity, finding.field, finding.offset
+        ('error', 'STYPE', 11)
+    """
 
     severity: Severity
     offset: int
