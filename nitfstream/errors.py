@@ -12,7 +12,7 @@ class NitfError(Exception):
         segment: The part of the file, such as "image 0", or None.
         field: The standard's name for the field at fault, such as "NROWS", or None.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> try:
         ...     nitfstream.read(b"NITF02.10")
@@ -52,7 +52,7 @@ class NitfError(Exception):
 class FormatError(NitfError):
     """The input is not NITF, or breaks the format in a way that cannot be read past.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.read(b"This is a letter, and no image.")
         Traceback (most recent call last):
@@ -63,7 +63,7 @@ class FormatError(NitfError):
 class TruncatedError(NitfError):
     """The input ended before the file did.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.read(b"NITF02.10")
         Traceback (most recent call last):
@@ -74,7 +74,7 @@ class TruncatedError(NitfError):
 class LimitError(NitfError):
     """The file asks for more than `Limits` allows.
 
-    Example:
+    Examples:
         >>> import nitfstream, numpy
         >>> nitfstream.write("scene.ntf", numpy.zeros((64, 64), "uint8"))
         >>> nitfstream.read("scene.ntf", limits=nitfstream.Limits(read_bytes=1000))
@@ -86,7 +86,7 @@ class LimitError(NitfError):
 class UnsupportedError(NitfError):
     """The file may be sound, but uses something that nitfstream does not implement.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.read(b"NITF01.10")
         Traceback (most recent call last):
@@ -97,7 +97,7 @@ class UnsupportedError(NitfError):
 class UsageError(NitfError, ValueError):
     """The caller asked for something impossible, such as a value that does not fit its field.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0]], ftitle="Far too long. " * 10)
         Traceback (most recent call last):
@@ -108,7 +108,7 @@ class UsageError(NitfError, ValueError):
 class LinkError(NitfError):
     """A connection or a growing file failed for good. `offset` is how far the transfer got.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.read(nitfstream.Link("never-written.ntf", follow=True, timeout=0.1))
         Traceback (most recent call last):
@@ -122,7 +122,7 @@ class NitfWarning(UserWarning):
     A command prints the same text as a warning. A program that must lose nothing can make it an
     error.
 
-    Example:
+    Examples:
         >>> import nitfstream, warnings
         >>> with warnings.catch_warnings(action="error", category=nitfstream.NitfWarning):
         ...     nitfstream.write("scene.ntf", [[1.0]], tres=[nitfstream.Tre("EMPTY", b"")])

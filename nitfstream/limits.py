@@ -31,7 +31,7 @@ class Limits:
 
     A file that needs more raises `LimitError`, which names the limit.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0, 2.0]])
         >>> nitfstream.read("scene.ntf", limits=nitfstream.Limits(read_bytes=1 << 20)).shape

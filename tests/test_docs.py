@@ -10,11 +10,13 @@ import sys
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 import nitfstream
 from nitfstream.format.extensions import registry
-from tests.support import ROOT
+from tests.support import COMMAND, ROOT
 from tests.support import examples as runner
 from tools import write_reference
 
@@ -46,6 +48,17 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+def test_the_picture_in_the_readme_is_the_preview_of_the_sample(tmp_path):
+    subprocess.run([*COMMAND, "sample", "-o", tmp_path / "islands.ntf"], cwd=ROOT, check=True)
+    nitfstream.preview(tmp_path / "islands.ntf", tmp_path / "islands.jpg", size=512)
+    with (
+        Image.open(tmp_path / "islands.jpg") as made,
+        Image.open(ROOT / "docs/islands.jpg") as kept,
+    ):
+        assert made.size == kept.size
+        assert np.abs(np.asarray(made, int) - np.asarray(kept)).mean() < 2
+
+
 @pytest.mark.parametrize("text", [text for module in MODULES for text in docstrings(module)])
 def test_docstring_examples_run(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -60,7 +73,7 @@ def test_docstring_examples_run(text, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", nitfstream.__all__)
 def test_every_public_name_has_an_example_and_explains_its_arguments(name):
     text, thing = write_reference.docstring(name), getattr(nitfstream, name)
-    assert ">>> " in text
+    assert "Examples:\n    >>> " in text
     if "Args:" in text:
         explained = re.findall(r"^    \**(\w+): ", text.split("Args:")[1].split("\n\n")[0], re.M)
         assert sorted(explained) == sorted(inspect.signature(thing).parameters)

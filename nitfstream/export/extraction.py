@@ -59,7 +59,7 @@ class Extractor(BuiltIn):
     Attributes:
         paths: The files written so far, in the order of their segments.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> _ = nitfstream.run(file.getvalue(), extractor := nitfstream.Extractor("out"))

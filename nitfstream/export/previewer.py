@@ -34,7 +34,7 @@ class Previewer(BuiltIn):
     The arguments and errors are those of `preview`. If the input is cut or damaged, a picture of
     what arrived is stored with "partial" in its name, such as `thumb.partial.png`.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy, os
         >>> nitfstream.write(file := io.BytesIO(), numpy.ones((600, 800), "uint8"))
         >>> _ = nitfstream.run(file.getvalue(), nitfstream.Previewer("thumb.png", size=256))

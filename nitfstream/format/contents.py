@@ -22,7 +22,7 @@ class Segment:
         offset: The byte of the input at which the subheader starts.
         length: The size of its data in bytes, without the subheader.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> with nitfstream.Writer("note.ntf", texts=1) as writer:
         ...     writer.text("Calm sea")
@@ -59,7 +59,7 @@ class Metadata(NamedTuple):
         header: The file header.
         segments: Every segment, in the file's order.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour", iloc=(10, 20))
         >>> metadata = nitfstream.read_metadata("scene.ntf")

@@ -52,7 +52,7 @@ class Header(Record, HeaderFields):
         kind: The kind of the segment, or None for the file header.
         version: The version of the file, such as "NITF02.10".
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0, 3.0]], iid2="Harbour")
         >>> header = nitfstream.read_metadata(file.getvalue()).images[0].header

@@ -9,7 +9,7 @@ class SegmentKind(StrEnum):
 
     Symbols and labels exist only in NITF 2.0, and graphics only after it.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.SegmentKind.IMAGE == "image"
         True

@@ -22,7 +22,7 @@ class Tre:
         data: Its bytes, as they are stored.
         area: The header field that holds it, such as "udid". None means the extended area.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> grid = nitfstream.Tre.from_fields("GEOLOB", arv=3600, brv=3600, lso=-84.5, pso=39.25)
         >>> nitfstream.write("scene.ntf", [[1.0]], tres=[grid])

@@ -12,7 +12,7 @@ class Window(NamedTuple):
         height: The number of rows.
         width: The number of columns.
 
-    Example:
+    Examples:
         >>> import nitfstream, numpy
         >>> nitfstream.write("scene.ntf", numpy.zeros((64, 64), "uint8"))
         >>> corner = nitfstream.Window(row=0, col=0, height=10, width=20)

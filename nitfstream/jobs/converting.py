@@ -57,7 +57,7 @@ def convert(
             edit would break the standard.
         NitfError: The input is cut or damaged. A path is then left as it was.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"))
         >>> nitfstream.convert(file.getvalue(), "small.ntf", compression="C8")

@@ -46,7 +46,7 @@ def extract(
         FileExistsError: An output exists, and `force` is not given.
         NitfError: The input is cut or damaged, or the format cannot hold an image.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> [path.as_posix() for path in nitfstream.extract(file.getvalue(), "out")]

@@ -35,7 +35,7 @@ def finalize(
         FileExistsError: The sink is a path that exists, and `force` is not given.
         TruncatedError: The input is cut, and `salvage` is not given or finds no file header.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> nitfstream.finalize(file.getvalue(), "plain.ntf")

@@ -67,7 +67,7 @@ def pack(
         UnsupportedError: The input is of a form that is not read.
         UsageError: A field or an option does not suit the image.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> file, fields = io.BytesIO(), {"ftitle": "Steps"}
         >>> nitfstream.pack(bytes([1, 2, 3, 4]), file, cols=2, dtype="uint8", set=fields)

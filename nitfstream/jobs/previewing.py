@@ -34,7 +34,7 @@ def preview(
         FileExistsError: The target exists, and `force` is not given.
         NitfError: The input is cut or damaged.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.ones((600, 800), "uint8"))
         >>> nitfstream.preview(file.getvalue(), picture := io.BytesIO(), size=256)

@@ -31,7 +31,7 @@ def run(
     Raises:
         NitfError: The input is cut or broken, or a consumer could not give a whole result.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.ones((64, 64), "uint8"), ftitle="Harbour")
         >>> check = nitfstream.Validator()
@@ -58,7 +58,7 @@ async def arun(
     also be asynchronous. A slow consumer slows the source. If the task is cancelled, every consumer
     is finished with that cancellation before the call ends.
 
-    Example:
+    Examples:
         >>> import asyncio, io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> events = []

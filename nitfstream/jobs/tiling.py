@@ -45,7 +45,7 @@ def tiles(
         UsageError: The overlap is not less than the size, or the file has no such image or band.
         NitfError: The input is cut or damaged. The tiles before the fault have been yielded.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((60, 100), "uint8"))
         >>> [tuple(tile.window) for tile in nitfstream.tiles(file.getvalue(), size=64, overlap=16)]
@@ -72,7 +72,7 @@ def atiles(
 
     The arguments and errors are those of `tiles`, and the source may also be an async stream.
 
-    Example:
+    Examples:
         >>> import asyncio, io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((60, 100), "uint8"))
         >>> async def shapes(source):

@@ -21,7 +21,7 @@ def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
     Raises:
         LinkError: The connection failed, which is no fault of the file.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> nitfstream.validate(file.getvalue())
@@ -38,7 +38,7 @@ def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
 async def avalidate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
     """`validate` for asyncio and Trio. The source may also be an async stream.
 
-    Example:
+    Examples:
         >>> import asyncio, io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> asyncio.run(nitfstream.avalidate(file.getvalue()))

@@ -33,7 +33,7 @@ class Parser:
         NitfError: From `events`, if the input is cut, broken or over a limit. The parser then
             raises the same error at every call.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> parser = nitfstream.Parser()

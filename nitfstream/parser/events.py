@@ -76,7 +76,7 @@ class FileStart(_Event):
     Attributes:
         header: The file header. A length that is not known yet is None.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
         >>> for event in nitfstream.parse("scene.ntf"):
@@ -97,7 +97,7 @@ class SegmentStart(_Event):
         index: Its number among the segments of that kind, from 0.
         header: The subheader.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
         >>> for event in nitfstream.parse("scene.ntf"):
@@ -133,7 +133,7 @@ class Block(_Event):
         bands: The numbers of the bands that it holds, from 0.
         absent: Whether the file leaves this block out. Its pixels then hold the pad value.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
         >>> for event in nitfstream.parse("scene.ntf"):
@@ -242,7 +242,7 @@ class SegmentData(_Event):
         kind: The kind of segment.
         index: Its number among the segments of that kind, from 0.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> with nitfstream.Writer("note.ntf", texts=1) as writer:
         ...     writer.text("Calm sea")
@@ -277,7 +277,7 @@ class SegmentEnd(_Event):
         overflow: For a DES that holds the TREs of another header, that header's `kind`, `index`
             and completed `header`. Otherwise None.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> with nitfstream.Writer("note.ntf", texts=1) as writer:
         ...     writer.text("Calm sea")
@@ -302,7 +302,7 @@ class HeaderReplaced(_Event):
         header: The true file header.
         segments: The segments whose subheaders the trailer replaces too.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> with open("pass.ntf", "ab") as pipe, nitfstream.Writer(pipe, images=1) as writer:
         ...     with writer.image(rows=None, cols=3, dtype="uint8") as image:
@@ -325,7 +325,7 @@ class Anomaly(_Event):
         code: The kind of departure, such as "bad-field".
         message: What was found, in words.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> for event in nitfstream.parse(file.getvalue() + b"A stray line"):
@@ -350,7 +350,7 @@ class FileEnd(_Event):
         header: The file header in its final form.
         segments: Every segment in its final form.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[1.0, 2.0]], ftitle="Harbour")
         >>> for event in nitfstream.parse("scene.ntf"):
@@ -370,7 +370,7 @@ Event: TypeAlias = (
 
 Its `offset` is where it starts in the input, and its `raw` is the bytes that it stands for.
 
-Example:
+Examples:
     >>> import nitfstream
     >>> nitfstream.write("scene.ntf", [[1.0, 2.0]])
     >>> [type(event).__name__ for event in nitfstream.parse("scene.ntf")]

@@ -32,7 +32,7 @@ def to_display(
     Raises:
         UsageError: The array does not have the image's bands.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.write("scene.ntf", [[0.0, 1.0]])
         >>> header = nitfstream.read_metadata("scene.ntf").images[0].header

@@ -31,7 +31,7 @@ class Tile:
         transform: The (a, b, c, d, e, f) that maps the tile's own columns and rows to the image's
             `header.crs`, or None if the image has no such map position yet.
 
-    Example:
+    Examples:
         >>> import nitfstream, numpy
         >>> nitfstream.write("scene.ntf", numpy.zeros((64, 100), "uint8"))
         >>> *_, last = nitfstream.tiles("scene.ntf", size=64)

@@ -32,7 +32,7 @@ class Converter(BuiltIn):
     The arguments and errors are those of `convert`. A path gets its name only when the run has
     ended well.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"))
         >>> _ = nitfstream.run(file.getvalue(), nitfstream.Converter("small.ntf", compression="C3"))

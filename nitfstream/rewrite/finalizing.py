@@ -41,7 +41,7 @@ class Finalizer(BuiltIn):
     Raises:
         FileExistsError: The path exists, and `force` is not given.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> _ = nitfstream.run(file.getvalue(), nitfstream.Finalizer("stored.ntf"))

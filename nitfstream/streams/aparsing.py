@@ -42,7 +42,7 @@ async def aparse(
     The arguments and errors are those of `parse`, and the source may also be an async stream. A
     slow consumer slows the source. With `decode`, blocks are decoded off the event loop.
 
-    Example:
+    Examples:
         >>> import asyncio, io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"), block=32)
         >>> async def count(source):

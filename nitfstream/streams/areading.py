@@ -29,7 +29,7 @@ async def aread(
 
     The arguments and errors are those of `read`, and the source may also be an async stream.
 
-    Example:
+    Examples:
         >>> import asyncio, io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> asyncio.run(nitfstream.aread(file.getvalue())).tolist()
@@ -42,7 +42,7 @@ async def aread(
 async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
     """`read_metadata` for asyncio and Trio. The source may also be an async stream.
 
-    Example:
+    Examples:
         >>> import asyncio, io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> asyncio.run(nitfstream.aread_metadata(file.getvalue())).header.marking

@@ -28,7 +28,7 @@ class AsyncWriter(BaseWriter):
     It has the same arguments and errors. The sink may also be an anyio or Trio stream, or an
     `asyncio.StreamWriter`.
 
-    Example:
+    Examples:
         >>> import io, anyio, nitfstream
         >>> async def note(sink):
         ...     async with nitfstream.AsyncWriter(sink, texts=1) as writer:
@@ -148,7 +148,7 @@ class AsyncWriter(BaseWriter):
 class AsyncImageWriter(BaseImageWriter[Awaitable[None]]):
     """An open image, as `AsyncWriter.image` yields it. It is `ImageWriter` with awaited writes.
 
-    Example:
+    Examples:
         >>> import io, anyio, nitfstream
         >>> async def scan(sink):
         ...     async with nitfstream.AsyncWriter(sink, images=1) as writer:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class Consumer(Protocol):
     """Something that `run` and `arun` give events to, and that hears how the run ended.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> class Counter:
         ...     blocks = 0

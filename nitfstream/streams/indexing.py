@@ -29,7 +29,7 @@ class BlockIndex:
         image: The image's number, from 0.
         header: The image's subheader.
 
-    Example:
+    Examples:
         >>> import nitfstream, numpy
         >>> nitfstream.write("scene.ntf", numpy.zeros((64, 64), "uint8"), compression="C3")
         >>> index = nitfstream.index_blocks("scene.ntf")
@@ -73,7 +73,7 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
     Raises:
         UsageError: The source cannot seek, or the file has no such image.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.ones((64, 64), "uint8"), block=32)
         >>> index = nitfstream.index_blocks(data := file.getvalue())

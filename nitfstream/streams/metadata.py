@@ -25,7 +25,7 @@ def read_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
         FormatError: The input is not NITF, or cannot be read past a fault.
         TruncatedError: The input ends before the file does.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]], ftitle="Harbour")
         >>> metadata = nitfstream.read_metadata(file.getvalue())

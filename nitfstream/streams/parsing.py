@@ -43,7 +43,7 @@ def parse(
     Raises:
         NitfError: After the events of every byte that came before the fault.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((8, 8), "uint8"))
         >>> [type(event).__name__ for event in nitfstream.parse(file.getvalue())]

@@ -70,7 +70,7 @@ def read(
         TruncatedError: The input ends before the last chosen pixel. A fault that comes after it
             gives a `NitfWarning` instead.
 
-    Example:
+    Examples:
         >>> import io, nitfstream, numpy
         >>> nitfstream.write(file := io.BytesIO(), numpy.arange(16, dtype="uint8").reshape(4, 4))
         >>> nitfstream.read(file.getvalue(), window=(1, 2, 2, 2)).tolist()

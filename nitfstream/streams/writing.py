@@ -203,7 +203,7 @@ class Writer(BaseWriter):
         UsageError: A value does not fit its field, or the segments are not those declared.
         LinkError: The connection failed.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> with nitfstream.Writer(file := io.BytesIO(), texts=1, ftitle="Notes") as writer:
         ...     writer.text("Calm sea")
@@ -353,7 +353,7 @@ class ImageWriter(BaseImageWriter[None]):
     An array may be reused once the call returns. A wrong shape, or a value that does not fit,
     raises `UsageError`; nothing of that call is written, and the image can go on.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> with nitfstream.Writer(file := io.BytesIO(), images=1) as writer:
         ...     with writer.image(rows=None, cols=3, dtype="uint8") as image:
@@ -392,7 +392,7 @@ def write(
         UsageError: The array or a value does not fit. Nothing has been written.
         LinkError: The connection failed.
 
-    Example:
+    Examples:
         >>> import io, numpy, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), numpy.eye(2, dtype="uint8"), ftitle="Two dots")
         >>> nitfstream.read(file.getvalue()).tolist()

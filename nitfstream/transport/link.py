@@ -40,7 +40,7 @@ class Link:
     Raises:
         UsageError: A setting is out of range, or a header is not valid HTTP.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.Link("https://example.org/scene.ntf?signature=abc", timeout=20)
         Link('https://example.org/scene.ntf')

@@ -23,7 +23,7 @@ async def output_of(
     Args:
         write: An async function that is given a sink, and writes a file to it.
 
-    Example:
+    Examples:
         >>> import anyio, nitfstream
         >>> async def note(sink):
         ...     async with nitfstream.AsyncWriter(sink, texts=1) as writer:

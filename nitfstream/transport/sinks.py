@@ -44,7 +44,7 @@ Sink: TypeAlias = FilePath | Link | Writable | Socket | AnyioStream | TrioStream
 
 The async calls also take an anyio or Trio stream, or an `asyncio.StreamWriter`.
 
-Example:
+Examples:
     >>> import io, nitfstream
     >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
     >>> file.getvalue()[:9]

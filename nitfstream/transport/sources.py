@@ -45,7 +45,7 @@ Source: TypeAlias = (
 
 The async calls also take an async iterable, an anyio or Trio stream, or an `asyncio.StreamReader`.
 
-Example:
+Examples:
     >>> import nitfstream
     >>> nitfstream.write("scene.ntf", [[1.0, 2.0]])
     >>> with open("scene.ntf", "rb") as file:

@@ -37,7 +37,7 @@ class Validator(BuiltIn):
     Attributes:
         findings: Every `Finding`, in order of offset. The list is complete when the run has ended.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
         >>> _ = nitfstream.run(file.getvalue(), check := nitfstream.Validator())

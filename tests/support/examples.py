@@ -14,6 +14,8 @@ from pathlib import Path
 
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.DOTALL)
 INSTALL = re.compile(r"python3 -m venv .* && pip install \S+ && ")
+# The time of the run, and sizes that depend on the version of a codec.
+VARYING = re.compile(r"\d{4}-\d\d-\d\dT[\d:]+Z|\d+,\d{3}(?= bytes)")
 
 
 def examples(page):
@@ -40,11 +42,15 @@ def run(language, code, variables):
         return status, output.read()
 
 
+def matches(shown, printed):
+    return doctest.OutputChecker().check_output(
+        VARYING.sub("...", shown), printed, doctest.ELLIPSIS
+    )
+
+
 if __name__ == "__main__":
     variables = {"__name__": "__main__"}
     for language, code, shown in examples(Path(sys.argv[1])):
         status, printed = run(language, code, variables)
-        if status or (
-            shown and not doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS)
-        ):
+        if status or (shown and not matches(shown, printed)):
             sys.exit(f"This example:\n{code}\nended with status {status}, and printed:\n{printed}")

@@ -94,7 +94,7 @@ def register_tre(tag: str, table: Table) -> None:
     Raises:
         UsageError: The tag is too long, or the table is not a list of those items.
 
-    Example:
+    Examples:
         >>> from nitfstream import Field, Tre, register_tre
         >>> register_tre("ACMEA", [Field("ship", 8), Field("crew", 3, "int")])
         >>> Tre.from_fields("ACMEA", ship="Beagle", crew=74).data
@@ -115,7 +115,7 @@ def register_des(desid: str, subheader: Table = (), data: Table | None = None) -
     Raises:
         UsageError: The name is too long, or a table is not a list of `Field`, `Repeat` and `When`.
 
-    Example:
+    Examples:
         >>> import nitfstream
         >>> nitfstream.register_des("ACME_LOG", data=[nitfstream.Field("depth", 4, "int")])
         >>> with nitfstream.Writer("log.ntf", des=1) as writer:

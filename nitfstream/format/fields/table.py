@@ -44,7 +44,7 @@ class Field:
     Raises:
         UsageError: The width is negative, or the kind is unknown.
 
-    Example:
+    Examples:
         >>> from nitfstream import Field, Tre, register_tre
         >>> register_tre("ACMEA", [Field("ship", 8), Field("knots", 4, ".1f")])
         >>> Tre("ACMEA", b"Beagle  07.5").fields
@@ -97,7 +97,7 @@ class Repeat:
         count: A number, the name of an earlier field, or a function of the earlier fields.
         *items: The fields, loops and conditions of one pass.
 
-    Example:
+    Examples:
         >>> from nitfstream import Field, Repeat, Tre, register_tre
         >>> register_tre("ACMEA", [Field("n", 1, "int"), Repeat("n", Field("depth", 3, "int"))])
         >>> Tre("ACMEA", b"2010025").fields
@@ -119,7 +119,7 @@ class When:
         condition: A function that is given the earlier fields, by name.
         *items: The fields, loops and conditions that are present if it returns true.
 
-    Example:
+    Examples:
         >>> from nitfstream import Field, Tre, When, register_tre
         >>> lit = When(lambda scope: scope["state"] == "ON", Field("watts", 3, "int"))
         >>> register_tre("ACMEA", [Field("state", 3), lit])

@@ -37,7 +37,7 @@ class Finding:
         message: What was found and what was expected.
         clause: The standard, and its clause or table.
 
-    Example:
+    Examples:
         >>> import io, nitfstream
         >>> nitfstream.write(file := io.BytesIO(), [[1.0]])
         >>> (finding,) = nitfstream.validate(file.getvalue().replace(b"BF01", b"BF02"))
