@@ -8,7 +8,8 @@ The names are GDAL's, so that its GeoTIFFs of a NITF file are understood and it 
 
 None of those can hold every byte, so a domain of our own has each extension area in base64.
 
-A security field is brought back or the call fails. Anything else that cannot be is named.
+A security field is always brought back, even for a writer to refuse. Any other that cannot be
+written is left out and named.
 """
 
 import base64
@@ -30,7 +31,8 @@ from nitfstream.format.geo.place import Place
 from nitfstream.format.geo.restoring import restore
 from nitfstream.format.geo.statement import POSITION_TAGS, Statement
 from nitfstream.format.header import NITF20, NITF21, VERSIONS, Header, tables
-from nitfstream.format.marking import security_names
+from nitfstream.format.marking import security_field, security_names
+from nitfstream.format.rules.images import MAGNIFICATION
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres
 
@@ -193,13 +195,17 @@ def _fields(
             elif name == "idatim" and source != version:
                 value = dates.parse_legacy(value.ljust(14))
         refusal = _refusal(known[name], value) if name in known else f"{version} has no such field"
-        if refusal and is_security:
-            message = f"the input's security marking cannot be written: {refusal}"
-            raise UsageError(message, field=name.upper())
-        if refusal:
+        if name == "imag" and not MAGNIFICATION.fullmatch(value):
+            refusal = f"{value!a} is no magnification"
+        if refusal and not is_security:
             losses.append(f"dropped {name.upper()} of the input's metadata: {refusal}")
         elif value is not None:
+            if refusal:  # The writer refuses it, unless the caller sets the field.
+                losses.append(f"{name.upper()} of the input's marking must be set anew: {refusal}")
             yield name, value
+    level = security_field(kind, "clas")
+    if "fhdr" in texts and not texts.get(level, "").strip():
+        losses.append(f"the input's {level.upper()} is blank, so its classification is not known")
 
 
 def _refusal(field: Field, value: Any) -> str | None:

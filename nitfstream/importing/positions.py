@@ -65,7 +65,8 @@ def _position(tag: Tags, path: Path | None) -> Place:
     crs = geokeys.crs_of(keys) if has_system else _crs_beside(path)
     if crs is None:
         raise ValueError("which is not known to be geographic or UTM on WGS 84")
-    if not plane.inverse(transform or plane.fit_affine(ties)):
+    # The four corners of a very small image may have been rounded to one place.
+    if not plane.inverse(transform or plane.fit_affine(ties)) and (transform or len(ties) < 4):
         raise ValueError("which gives the image no area on the ground")
     return Place(crs, transform) if transform else Place(crs, points=tuple(ties))
 

@@ -25,7 +25,8 @@ _DESCRIPTIVE = (
 def with_late_values(copy: Header, sent: Header, true: Header) -> Header:
     """`copy` was made from `sent`, which has turned out to be `true`."""
     areas = [area.data for area in AREAS[true.kind]]
-    before, changes = sent.fields(), {}
+    before = sent.fields()
+    changes: dict[str, object] = {}
     for name, value in true.fields().items():
         if value == before.get(name) or name in _HEIGHT:
             continue

@@ -100,6 +100,18 @@ def test_corners_that_are_no_parallelogram_become_control_points(tmp_path):
     assert packed(tmp_path / "image-0.tif").images[0].header.igeolo == igeolo
 
 
+def test_corners_that_were_spelt_loosely_come_back_well_spelt(tmp_path):
+    corners = [(500000, 490), (501990, 490), (501990, -500), (500000, -500)]
+    file = placed("N", "".join(f"33{east}{north:07}" for east, north in corners))
+    with pytest.warns(nitfstream.NitfWarning, match="IGEOLO"):
+        nitfstream.extract(file, tmp_path)
+    back = packed(tmp_path / "image-0.tif").images[0].header
+    assert (
+        pixels_apart((back.crs, back.transform), ("EPSG:32633", (10, 0, 499995, 0, -10, 495)))
+        < 0.25
+    )
+
+
 def test_an_rpc_from_an_overflow_des(tmp_path):
     file = nitf_file(
         images=[(image_subheader(2, 2, overflow=1), bytes(4))],

@@ -82,7 +82,9 @@ def test_a_tre_is_made_again_from_what_gdal_keeps(domain):
 
 
 def test_a_marking_is_never_dropped_and_other_fields_are_named():
-    with pytest.raises(nitfstream.UsageError, match="security marking"):
-        from_items({"": {"NITF_FSCLAS": "X"}}, Place(), 1, 1)
+    odd = from_items({"": {"NITF_FHDR": "NITF02.10", "NITF_FSCLAS": "X"}}, Place(), 1, 1)
+    assert odd.file == {"fsclas": "X"}
+    assert "must be set anew" in odd.losses[0]
+    assert "ISCLAS is blank" in odd.losses[1]
     carried = from_items({"": {"NITF_IID1": "x" * 11, "NITF_STDIDC_ODD": "1"}}, Place(), 1, 1)
     assert [loss.split()[1:3] for loss in carried.losses] == [["IID1", "of"], ["TRE", "STDIDC,"]]

@@ -7,6 +7,7 @@ refers to the original.
 import math
 from typing import Any
 
+from nitfstream.errors import UsageError
 from nitfstream.format.geo import plane
 from nitfstream.format.geo.plane import Affine
 from nitfstream.format.geo.statement import Statement
@@ -57,7 +58,10 @@ def to_tre(parent: Statement, to_parent: Affine, rows: int, cols: int) -> Tre | 
         full = plane.apply(outwards, plane.apply(to_parent, pixel))
         for side, (col, row) in ("op", pixel), ("fi", full):
             values |= {f"{side}_col_{at}": col, f"{side}_row_{at}": row}
-    return Tre.from_fields(TAGS[0], **values)
+    try:
+        return Tre.from_fields(TAGS[0], **values)
+    except UsageError:  # Numbers that overflow its fields are no mapping to go on from either.
+        return Tre.from_fields(TAGS[0], **dict.fromkeys(values, 0) | {"xfrm_flag": 1})
 
 
 def _fields(statement: Statement) -> dict[str, Any] | None:

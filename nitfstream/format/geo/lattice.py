@@ -6,6 +6,7 @@ the projection, and both belong in the file header, where they hold for all its 
 
 import math
 
+from nitfstream.errors import UsageError
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.crs import METHODS, WGS84, Crs, Projection
 from nitfstream.format.geo.place import Place
@@ -70,7 +71,10 @@ def to_tre(tag: str, transform: Affine, rows: int, cols: int) -> Tre | None:
         fields |= {"lso": f"{left:+z015.10f}", "pso": f"{top:+z015.10f}"}
     else:
         fields |= {"lso": _metres(left), "pso": _metres(top)}
-    return Tre.from_fields(tag, **fields, **dict(zip(_step_names(tag), steps, strict=True)))
+    try:
+        return Tre.from_fields(tag, **fields, **dict(zip(_step_names(tag), steps, strict=True)))
+    except UsageError:  # The origin is far off the Earth.
+        return None
 
 
 def system_tres(crs: Crs) -> tuple[Tre, ...]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import blocka, ichipb, lattice, plane, rpc
 from nitfstream.format.geo import crs as systems
-from nitfstream.format.geo.coordinates import icords_forms
+from nitfstream.format.geo.coordinates import corners_fault, icords_forms
 from nitfstream.format.geo.place import TOLERANCE, Place
 from nitfstream.format.geo.reading import pixel_rpc, read_position
 from nitfstream.format.geo.statement import Statement
@@ -47,6 +47,8 @@ def _agree(old: Statement, place: Place, version: str) -> bool:
     found = read_position(old)
     if place.crs is None or found.crs is None or old.icords not in tuple(icords_forms(version)):
         return False
+    if corners_fault(old.icords or "", old.igeolo or ""):
+        return False  # A new file must spell it properly.
     if not (systems.is_known(found.crs) and systems.is_known(place.crs)):
         return found == place
     try:

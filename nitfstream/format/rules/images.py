@@ -22,7 +22,7 @@ _MODES = {"C1": "B", "C3": "BPS", "C5": "BPS", "C8": "B", "CD": "B", "I1": "B"}
 _CODED_BITS = {"C1": (1,), "C3": (8, 12), "I1": (8, 12)}
 _MOST_JPEG2000_BITS = 38
 _TYPE_BITS = {"B": (1,), "R": (32, 64), "C": (64,)}
-_MAGNIFICATION = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+|/[0-9]{1,3}")
+MAGNIFICATION = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+|/[0-9]{1,3}")
 _SIXTY = re.compile(r"60([0-9 ]{2})?[NSEW]")
 
 
@@ -35,7 +35,7 @@ def check(image: Part) -> Findings:
     header = image.header
     if header.abpp and header.nbpp and header.abpp > header.nbpp:
         yield image.error("abpp", mismatch(header.abpp, f"at most NBPP, {header.nbpp}"))
-    if header.imag and not _MAGNIFICATION.fullmatch(header.imag):
+    if header.imag and not MAGNIFICATION.fullmatch(header.imag):
         yield image.error("imag", mismatch(header.imag, "a decimal number, or / and a divisor"))
     for band, name in enumerate(header.imflt, 1):
         if name:
