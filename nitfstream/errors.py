@@ -2,6 +2,8 @@
 
 from typing import Self
 
+from nitfstream.wording import sentence
+
 
 class NitfError(Exception):
     """The base of every error that nitfstream raises. Its text names the place and the cause.
@@ -29,8 +31,8 @@ class NitfError(Exception):
         segment: str | None = None,
         field: str | None = None,
     ) -> None:
-        super().__init__(message)
-        self.message = message
+        self.message = sentence(message, field)
+        super().__init__(self.message)
         self.offset = offset
         self.segment = segment
         self.field = field
@@ -45,7 +47,9 @@ class NitfError(Exception):
 
     def __str__(self) -> str:
         at_byte = None if self.offset is None else f"byte {self.offset}"
-        place = ", ".join(part for part in (self.segment, self.field, at_byte) if part)
+        is_named = not at_byte and f" {self.field} " in f" {self.message}"
+        field = None if is_named else self.field
+        place = ", ".join(part for part in (self.segment, field, at_byte) if part)
         return f"{place}: {self.message}" if place else self.message
 
 

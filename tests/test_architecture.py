@@ -21,6 +21,7 @@ LAYERS = [
     ["format"],
     ["limits", "notices"],
     ["errors"],
+    ["wording"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 MODULES = sorted((ROOT / "nitfstream").rglob("*.py"))

@@ -138,7 +138,8 @@ class Layout:
         ):
             if count is not None and extent is not None and count * size < extent:
                 raise FormatError(
-                    f"{count} blocks of {size} pixels do not cover {extent}", field=name
+                    f"is {count}, but {count} blocks of {size} pixels do not cover {extent}",
+                    field=name,
                 )
 
 

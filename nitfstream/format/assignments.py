@@ -4,7 +4,6 @@ A setting's name is FIELD, KIND.FIELD or KIND:NUMBER.FIELD. Its value may be tex
 since that is all a command line has. Other values are left for the field's table to judge.
 """
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
@@ -15,6 +14,7 @@ from nitfstream.format.fields import kinds
 from nitfstream.format.fields.table import Field, Repeat, Table, fields_of, items_of
 from nitfstream.format.header import _name, tables
 from nitfstream.format.segments import SegmentKind
+from nitfstream.wording import suggestion
 
 _SEGMENTS = re.compile(r"([a-z]+)(?::([0-9]{1,3}))?")
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
@@ -56,7 +56,7 @@ def split_settings(texts: Iterable[str]) -> dict[str, str]:
     for text in texts:
         name, equals, value = text.partition("=")
         if not (equals and name.strip()):
-            raise UsageError(f"got {text!a}, expected NAME=VALUE, as in ftitle=Harbour")
+            raise UsageError(f"the setting is {text!a}, expected NAME=VALUE, as in ftitle=Harbour")
         settings[name.strip()] = value
     return settings
 
@@ -96,8 +96,7 @@ def _find(name: str, choices: list[Segments], version: str) -> tuple[Segments, T
             return segments, tables(version)[segments.kind], known[segments.kind][name]
     close = [f"{kind}.{name}" if kind else name for kind in known if name in known[kind]]
     names = [other for segments in choices for other in known[segments.kind]]
-    close += difflib.get_close_matches(name, names, n=1)
-    hint = f"; did you mean {close[0]}?" if close else ""
+    hint = f"; did you mean {close[0]}?" if close else suggestion(name, names)
     raise UsageError(f"there is no field {name!a} in the {choices[-1]} header{hint}")
 
 
@@ -114,7 +113,7 @@ def _value(text: str, field: Field) -> object:
     kind, name = field.kind, field.name.upper()
     if not text.strip():
         if field._required:  # None would bring the default, which for a marking is UNCLASSIFIED.
-            raise UsageError("the field may not be blank", field=name)
+            raise UsageError(f"the field {name} may not be blank", field=name)
         return None
     try:
         if isinstance(kind, kinds.Location | kinds.Colour):

@@ -36,4 +36,4 @@ def identify(start: bytes) -> str:
         )
     known = [name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)]
     found = f"it looks like {known[0]}" if known else f"it starts with {start!r}"
-    raise FormatError(f"not a NITF file: {found}, expected NITF or NSIF", field="FHDR")
+    raise FormatError(f"the input is not a NITF file: {found}, expected NITF or NSIF", field="FHDR")

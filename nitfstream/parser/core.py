@@ -143,7 +143,12 @@ def _files(inbox: Inbox, options: Options, knowledge: Knowledge) -> Events:
         start, offset = bytes(inbox.peek(0, SIGNATURE_SIZE)), inbox.position
         if not complete and any(version.encode().startswith(start) for version in VERSIONS):
             if start:
-                yield Anomaly(offset, inbox.take(len(start)), CUT_HEADER, "the start of a header")
+                yield Anomaly(
+                    offset,
+                    inbox.take(len(start)),
+                    CUT_HEADER,
+                    "these bytes are the start of a header",
+                )
             found = f"ends {len(start)} bytes into a file" if start else "is empty"
             raise TruncatedError(f"the input {found}", offset=inbox.end, field="FHDR")
         try:

@@ -115,7 +115,9 @@ class FileWalk:
             yield from self._replace_start()
         header, size = bounds.file.header, inbox.position - origin
         if not header._is_complete and not bounds.truth:
-            yield self._anomaly(Note("no-trailer", "lengths are all 9s and no trailer gives them"))
+            yield self._anomaly(
+                Note("no-trailer", "the lengths are all 9s and no trailer gives them")
+            )
         if not first._is_complete or expected:
             yield from self._corners_that_never_came()
         if header.fl not in (None, size):
@@ -289,7 +291,9 @@ class FileWalk:
             return None
         is_graphic = holds_metafile(header)
         if not is_trailer and self._kept_bytes[is_graphic] + field.length > limit:
-            yield self._anomaly(Note(NOT_KEPT, f"not decoded, as metadata_bytes = {limit:,}"))
+            yield self._anomaly(
+                Note(NOT_KEPT, f"its data is not decoded, as metadata_bytes = {limit:,}")
+            )
             return None
         self._kept_bytes[is_graphic] += field.length
         data = bytearray()
@@ -329,7 +333,7 @@ class FileWalk:
                 replacement = trailer.unwrap(data)
                 header = trailer.replace_header(bounds.first, replacement)
             except FormatError as error:
-                yield self._anomaly(Note("bad-trailer", f"not a true trailer: {error}"))
+                yield self._anomaly(Note("bad-trailer", f"this DES is not a true trailer: {error}"))
                 return
             bounds.adopt(trailer.Trailer(replacement, header))
             if trailer.claimed_end(header) is None:

@@ -209,7 +209,7 @@ class Conversion:
             for name in self._editor.settings(end.kind, end.index):
                 if part.header.stored(name) != edited.stored(name):
                     raise UsageError(
-                        "recoding the image gives this field another value; set it afterwards",
+                        f"recoding the image gives {name.upper()} another value; set it afterwards",
                         field=name.upper(),
                     )
             self._ledger.kept[end.kind, end.index] = Kept(

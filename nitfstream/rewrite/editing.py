@@ -72,7 +72,7 @@ class Editor:
             headers.refuse_computed({name: None}, segments.kind)
             if name in _OF_THE_DATA:
                 raise UsageError(
-                    "this field says how the data is stored, so it cannot be set by itself",
+                    f"{name.upper()} says how the data is stored, so it cannot be set by itself",
                     field=name.upper(),
                 )
         for segments in self._targets:

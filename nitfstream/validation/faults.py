@@ -63,7 +63,11 @@ def from_refusal(error: NitfError, file: Part, image: Part) -> Finding:
     offset = (file.offsets | image.offsets).get(error.field or "", error.offset or 0)
     finding = Finding("error", offset, image.name, error.field, error.message, clause)
     if isinstance(error, UnsupportedError):
-        return replace(finding, severity="warning", message=f"data not checked: {error.message}")
+        return replace(
+            finding,
+            severity="warning",
+            message=f"the image is left with its data not checked: {error.message}",
+        )
     return finding
 
 

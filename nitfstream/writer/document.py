@@ -261,7 +261,7 @@ def _count(kind: SegmentKind, declaration: Any) -> int:
     if isinstance(declaration, Sequence) and all(isinstance(d, Mapping) for d in declaration):
         return len(declaration)
     raise UsageError(
-        f"expected a count of {kind} segments, or a list with a dict for each",
+        f"the writer expected a count of {kind} segments, or a list with a dict for each",
         field=LENGTH_FIELDS[kind].number.upper(),
     )
 

@@ -60,7 +60,10 @@ def computed_fields(kind: SegmentKind | None) -> list[str]:
 def refuse_computed(fields: Mapping[str, Any], kind: SegmentKind | None) -> None:
     for name in computed_fields(kind):
         if name in fields:
-            raise UsageError("the writer works this field out", field=name.upper())
+            raise UsageError(
+                f"{name.upper()} cannot be given, as the writer works this field out",
+                field=name.upper(),
+            )
 
 
 def area_fields(area: Area, data: bytes, overflow_des: int) -> dict[str, Any]:

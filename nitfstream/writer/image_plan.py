@@ -42,7 +42,7 @@ def as_array(values: ArrayLike) -> NDArray[Any]:
     try:
         return np.asarray(values)
     except ValueError as error:
-        raise UsageError(f"expected an array: {error}") from None
+        raise UsageError(f"the writer expected an array: {error}") from None
 
 
 def plan_image(
@@ -197,7 +197,10 @@ def _checked_lutd(lutd: Any, request: Request) -> list[list[bytes]]:
     except (TypeError, ValueError):
         tables = []
     if len(tables) != request.bands or any(len(set(map(len, luts))) > 1 for luts in tables):
-        raise UsageError("expected, for each band, a list of tables of one size", field="LUTD")
+        raise UsageError(
+            "lutd has the wrong form; the writer expected, for each band, a list of tables of one size",
+            field="LUTD",
+        )
     return tables
 
 
@@ -209,7 +212,10 @@ def _checked_lut(lut: ArrayLike, request: Request) -> NDArray[np.uint8]:
         )
     shaped = table.ndim in (1, 2) and table.size and table.shape[1:] in ((), (1,), (2,), (3,))
     if not shaped or table.dtype.kind not in "ui" or table.min() < 0 or table.max() > 255:
-        raise UsageError("expected values of 0 to 255, in shape (n,) or (n, 3)", field="LUTD")
+        raise UsageError(
+            "lut has the wrong form; the writer expected values of 0 to 255, in shape (n,) or (n, 3)",
+            field="LUTD",
+        )
     return table.astype(np.uint8)
 
 
@@ -235,7 +241,10 @@ def _subheader_fields(
         blank = ["M" if layout.irep in ("MONO", "MULTI") else None] * layout.bands
         values["irepband"] = _BAND_NAMES.get(layout.irep, blank)
     if layout.comrat and given.get("comrat", layout.comrat) != layout.comrat:
-        raise UsageError(f"this image's is {layout.comrat}", field="COMRAT")
+        raise UsageError(
+            f"the COMRAT that was given cannot be used, as this image's is {layout.comrat}",
+            field="COMRAT",
+        )
     return values | dict(given) | encoder.fields()
 
 

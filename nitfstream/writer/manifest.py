@@ -251,7 +251,7 @@ class Manifest:
             levels = {getattr(part.header, name) or 0 for part in parts}
             if not self.is_copied and (taken := levels & self._levels):
                 raise UsageError(
-                    f"{min(taken)} is the level of another segment (2500C 5.3.2)",
+                    f"the display level {min(taken)} is the level of another segment (2500C 5.3.2)",
                     field=name.upper(),
                 )
             self._levels |= levels

@@ -91,7 +91,8 @@ def _walk(reader: Reader, table: Table) -> str | None:
         if next(reader.read(table), None) is not None:
             return f"its {size} bytes end before field {reader.waiting_for} does"
     except FormatError as error:
-        return f"{error.field}: {error.message}" if error.field else error.message
+        is_named = not error.field or error.field in error.message
+        return error.message if is_named else f"{error.field}: {error.message}"
     except _BAD_OPERAND:
         return f"a blank or impossible count leaves the fields after byte {reader.position} unknown"
     if reader.remaining:

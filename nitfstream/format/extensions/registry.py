@@ -1,10 +1,10 @@
 """Finds a layout by name: those registered in code, then those shipped, then entry points."""
 
 import importlib
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
+from nitfstream import notices
 from nitfstream.errors import UsageError
 from nitfstream.format.extensions.layout import DesLayout, Layout
 from nitfstream.format.fields.table import Item, Table
@@ -80,7 +80,9 @@ class Registry(Generic[_Entry]):
                 self._plugins[name] = self._adopt(point.load())
             except Exception as error:  # Another package's fault must not make a file unreadable.
                 self._entry_points.pop(name, None)
-                warnings.warn(f"cannot load the layout of {name}: {error}", stacklevel=2)
+                notices.warn(
+                    f"a plug-in is broken, so nitfstream cannot load the layout of {name}: {error}"
+                )
         return self._plugins.get(name)
 
 

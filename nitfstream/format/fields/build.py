@@ -16,6 +16,7 @@ from nitfstream.format.fields.table import (
     fields_of,
     resolve,
 )
+from nitfstream.wording import suggestion
 
 _MISSING: Any = object()
 
@@ -72,7 +73,8 @@ class _Builder(Walk):
         for name, value in self._values.items():
             if name not in self._used and not _is_empty(value):
                 raise UsageError(
-                    "the values of other fields leave this one out", field=name.upper()
+                    f"{name.upper()} cannot be set, as the values of other fields leave this one out",
+                    field=name.upper(),
                 )
 
     def _width(self, field: Field) -> int:
@@ -103,9 +105,8 @@ class _Builder(Walk):
         try:
             return _encode(field, value, width)
         except (ValueError, TypeError, OverflowError, AttributeError) as error:
-            shown = ascii(value)
-            shown = shown if len(shown) <= 60 else shown[:57] + "..."
-            raise UsageError(f"got {shown}, {error}", field=label(field, self.index)) from None
+            message = f"got {_shown(value)}, {error}"
+            raise UsageError(message, field=label(field, self.index)) from None
 
     def _given(self, name: str) -> Any:
         return self._at_index(self._values.get(name, _MISSING))
@@ -140,7 +141,10 @@ class _Builder(Walk):
             if column is _MISSING or column is None:
                 continue
             if isinstance(column, str) or not isinstance(column, Sized) or len(column) != count:
-                raise UsageError(f"expected a sequence of {count} values", field=name.upper())
+                raise UsageError(
+                    f"got {_shown(column)}, expected a sequence of {count} values",
+                    field=name.upper(),
+                )
 
 
 def _encode(field: Field, value: Any, width: int) -> bytes:
@@ -173,18 +177,24 @@ def _measures(table: Table, depth: int) -> Iterator[tuple[str, _Measured]]:
         yield from _measures(item.items, depth + isinstance(item, Repeat))
 
 
+def _shown(value: object) -> str:
+    text = ascii(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
 def _first(column: Any) -> Any:
     values = column if isinstance(column, Iterable) else ()
     return next((value for value in values if value is not None), _MISSING)
 
 
+def unknown_field(name: str, known: Iterable[str]) -> UsageError:
+    message = f"{name!a} cannot be set, as there is no such field here{suggestion(name, known)}"
+    return UsageError(message, field=name.upper())
+
+
 def _refuse_unknown(values: Mapping[str, Any], names: Sequence[str]) -> None:
     for name in values.keys() - names:
-        import difflib
-
-        close = difflib.get_close_matches(name.lower(), names, n=1)
-        hint = f"; did you mean {close[0]}?" if close else ""
-        raise UsageError(f"there is no such field here{hint}", field=name.upper())
+        raise unknown_field(name, names)
 
 
 def _is_empty(value: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError
 from nitfstream.format.fields.table import Field, Repeat, Stray, Table, When, fields_of, resolve
+from nitfstream.wording import suggestion
 
 Span: TypeAlias = tuple[Field, int, int]
 Frame: TypeAlias = dict[str, "Span | list[Frame]"]
@@ -134,7 +135,7 @@ class Reader(Walk):
         width = resolve(field.width, self)
         if width < 0:
             raise FormatError(
-                f"an earlier length leaves {width} bytes for this field",
+                f"an earlier length leaves {width} bytes for {field.name.upper()}",
                 field=field.name.upper(),
                 offset=self.position,
             )
@@ -181,7 +182,8 @@ class Record:
 
     def _value(self, name: str) -> Any:
         if name.startswith("_") or (name not in self._frame and name not in self._names()):
-            raise AttributeError(f"{type(self).__name__} has no field {name!r}")
+            hint = "" if name.startswith("_") else suggestion(name, self._public_names())
+            raise AttributeError(f"{type(self).__name__} has no field {name!r}{hint}")
         value = vars(self)[name] = gather(self._frame, name, self._decode)
         return value
 
@@ -198,6 +200,9 @@ class Record:
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._names()]
+
+    def _public_names(self) -> list[str]:
+        return [name for name in dir(self) if not name.startswith("_")]
 
     def _names(self) -> dict[str, None]:
         """Every name in the table, in file order."""

@@ -87,7 +87,7 @@ class Field:
             return f"expected {self._allowed.start} to {self._allowed.stop - 1}"
         if isinstance(self._allowed, tuple):
             return f"expected one of {', '.join(map(str, self._allowed))}"
-        return "the value is not allowed here"
+        return "but the value is not allowed here"
 
 
 class Repeat:

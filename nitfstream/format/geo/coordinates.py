@@ -86,7 +86,10 @@ def checked_corners(corners: Iterable[Iterable[float]]) -> list[Corner]:
     except (TypeError, ValueError, OverflowError):
         given = []
     if len(given) != 4 or not all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in given):
-        raise UsageError("expected four pairs of latitude and longitude in degrees", field="IGEOLO")
+        raise UsageError(
+            "for corners, the writer expected four pairs of latitude and longitude in degrees",
+            field="IGEOLO",
+        )
     return [(lat, math.remainder(lon, 360)) for lat, lon in given]
 
 

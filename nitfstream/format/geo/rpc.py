@@ -81,7 +81,7 @@ def checked(given: Mapping[str, Any]) -> Rpc:
             numbers = []
         if len(numbers) != (len(_POWERS) if is_list else 1) or not math.isfinite(sum(numbers)):
             wanted = f"{len(_POWERS)} finite numbers" if is_list else "a finite number"
-            raise UsageError(f"the RPC needs {wanted} here", field=name.upper())
+            raise UsageError(f"the RPC needs {wanted} as {name}", field=name.upper())
         if name.endswith(("_scale", "_den_coeff")) and not any(numbers):
             raise UsageError("the RPC would divide by zero", field=name.upper())
         model[name] = numbers if is_list else numbers[0]

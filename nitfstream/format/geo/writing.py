@@ -232,7 +232,7 @@ def _checked_transform(transform: Iterable[float]) -> Affine:
         if plane.inverse((a, b, c, d, e, f)):
             return a, b, c, d, e, f
     raise UsageError(
-        "expected as transform six finite numbers, in the order of rasterio's Affine, "
+        "the writer expected as transform six finite numbers, in the order of rasterio's Affine, "
         "that give each pixel an area",
         field="IGEOLO",
     )

@@ -90,12 +90,12 @@ def _check_representation(image: Part) -> Findings:
         if name not in rule.names:
             yield image.error(name_field, f"{mismatch(name, *rule.names)} for {irep}", _DISPLAY)
         elif name in seen and name not in ("M", "LU", None):
-            yield image.error(name_field, f"{name} names an earlier band too")
+            yield image.error(name_field, f"is {name}, but {name} names an earlier band too")
         seen.add(name)
         if luts not in rule.luts:
             yield image.error(luts_field, f"{mismatch(luts, *rule.luts)} for {irep}", _DISPLAY)
         elif luts and header.pvtype not in ("INT", "B"):
-            yield image.error(luts_field, "look-up tables need PVTYPE INT or B")
+            yield image.error(luts_field, f"is {luts}, but look-up tables need PVTYPE INT or B")
         elif name == "LU" and not luts:
             yield image.error(luts_field, "is 0, but the band is shown through a look-up table")
 

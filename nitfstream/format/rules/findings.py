@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 from nitfstream.format.fields.record import label
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.wording import sentence
 
 Severity: TypeAlias = Literal["error", "warning"]
 
@@ -51,6 +52,9 @@ class Finding:
     field: str | None
     message: str
     clause: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", sentence(self.message, self.field))
 
     def __str__(self) -> str:
         place = ", ".join(filter(None, (self.segment, self.field, f"byte {self.offset}")))
@@ -121,7 +125,10 @@ class Tally:
 
     def in_file_order(self) -> list[Finding]:
         summaries = [
-            replace(each, message=f"{self._counts[kind] - MOST_ALIKE:,} more like the one before")
+            replace(
+                each,
+                message=f"there are {self._counts[kind] - MOST_ALIKE:,} more like the one before",
+            )
             for kind, each in self._first_unlisted.items()
         ]
         return sorted(self._kept + summaries, key=lambda each: each.offset)

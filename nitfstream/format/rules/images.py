@@ -67,7 +67,9 @@ def _check_blocks(image: Part, *names: str) -> Findings:
         if count > 1:
             yield image.error(names[1], f"may be 0 only if {names[0].upper()} is 1, not {count}")
     elif count * size < extent:
-        yield image.error(names[0], f"{count} blocks of {size} pixels do not cover {extent}")
+        yield image.error(
+            names[0], f"is {count}, but {count} blocks of {size} pixels do not cover {extent}"
+        )
     elif (count - 1) * size >= extent:
         message = f"found {count}, but {-(-extent // size)} blocks of {size} cover {extent} pixels"
         # JPEG 2000 may start its tiles before the image, and so need one more.
@@ -104,6 +106,6 @@ def _check_mode(image: Part) -> Findings:
     if header.imode not in (modes := _MODES.get(plain_compression(image), "BPRS")):
         yield image.error("imode", f"{mismatch(header.imode, *modes)} for {header.ic}")
     elif header.imode == "S" and (len(header.irepband) == 1 or header.nbpr == header.nbpc == 1):
-        yield image.error("imode", "S needs several bands and several blocks")
+        yield image.error("imode", "is S, but S needs several bands and several blocks")
     elif header.imode != "B" and len(header.irepband) == 1:
         yield image.warning("imode", f"{mismatch(header.imode, 'B')} for one band")

@@ -16,7 +16,7 @@ def check(segments: Sequence[Part]) -> Findings:
         if (own := levels(part.header)) and own.display is not None:
             first = owners.setdefault(own.display, part)
             if first is not part:
-                message = f"{own.display} is the level of {first.name} too"
+                message = f"is {own.display}, but {own.display} is the level of {first.name} too"
                 yield part.error(f"{PREFIXES[part.header.kind]}dlvl", message, "2500C 5.3.2")
     places = positions([part.header for part in segments])
     for part, place in zip(segments, places, strict=True):
@@ -44,7 +44,7 @@ def check_alone(part: Part) -> Findings:
 
 def _check_order(part: Part) -> Findings:
     if (own := levels(part.header)) and own.display and own.attachment >= own.display:
-        message = f"{own.attachment} is not below the display level, {own.display}"
+        message = f"is {own.attachment}, which is not below the display level, {own.display}"
         yield part.error(f"{PREFIXES[part.header.kind]}alvl", message, _ATTACHMENT)
 
 

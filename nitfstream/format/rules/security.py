@@ -40,10 +40,12 @@ def check(part: Part) -> Findings:
         if action in actions and not value(suffix):
             yield part.error(name(suffix), f"is blank, but {name('dctp')} is {action}")
         elif action not in actions and value(suffix) and suffix != "cltx":
-            message = f"applies only if {name('dctp')} is {' or '.join(actions)}"
+            message = f"is {value(suffix)!a}, but applies only if {name('dctp')} is {' or '.join(actions)}"
             yield part.warning(name(suffix), message)
     if level in levels and value("dg") in levels[levels.index(level) :]:
-        yield part.warning(name("dg"), f"{value('dg')} is no downgrade from {level}")
+        yield part.warning(
+            name("dg"), f"is {value('dg')}, and {value('dg')} is no downgrade from {level}"
+        )
     if value("catp") and not value("caut"):
         yield part.warning(name("caut"), f"is blank, but {name('catp')} is filled in")
 
