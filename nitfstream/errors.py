@@ -47,9 +47,7 @@ class NitfError(Exception):
 
     def __str__(self) -> str:
         at_byte = None if self.offset is None else f"byte {self.offset}"
-        is_named = not at_byte and f" {self.field} " in f" {self.message}"
-        field = None if is_named else self.field
-        place = ", ".join(part for part in (self.segment, field, at_byte) if part)
+        place = ", ".join(part for part in (self.segment, self.field, at_byte) if part)
         return f"{place}: {self.message}" if place else self.message
 
 

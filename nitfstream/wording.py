@@ -10,7 +10,7 @@ def sentence(message: str, field: str | None) -> str:
     """Give a subject to a message that starts with its verb. Any other stays as it is.
 
     Code that judges a value seldom knows the name of its field, so it says "is blank", "got 3" of
-    a caller's value, or "found 3" of a file's. Errors and findings pass their messages through here.
+    a caller's value, or "found 3" of a file's. Every error and finding passes through here.
     """
     verb = message.partition(" ")[0]
     if verb == "got":

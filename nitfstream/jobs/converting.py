@@ -36,7 +36,7 @@ def convert(
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
         sink: A path, URL, `Link`, binary file or socket.
-        compression: The code of the new compression, such as "C3" for JPEG.
+        compression: The name or code of the new compression, such as "jpeg" or "C3".
         block: The side of the new blocks, or their (height, width). 0 makes a single block.
         quality: From 1 (smallest) to 5 (best).
         image: The only image to keep, from 0. `window` and `bands` take image 0 without it.

@@ -14,6 +14,7 @@ from nitfstream.codecs.jpeg.writing.adopted import options_for
 from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.assignments import assigned, parse_assignments
 from nitfstream.format.carrying import from_items
+from nitfstream.format.compressions import code_for
 from nitfstream.format.header import NITF21
 from nitfstream.format.marking import security_names
 from nitfstream.format.segments import SegmentKind
@@ -49,7 +50,7 @@ def pack(
     Args:
         input: Any source. Its format is told by its first bytes.
         sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
-        compression: A code for IC. The default is "NC", or "NM" for an image with no-data pixels,
+        compression: A name or a code. The default is "NC", or "NM" for an image with no-data,
             or "C3" for a JPEG file that NITF can hold as it is.
         block: The height and width of a block, or one number for both. 0 is the whole image.
         quality: From 1 (smallest) to 5 (best), for JPEG and JPEG 2000.
@@ -75,6 +76,7 @@ def pack(
         [[[1, 2], [3, 4]]]
     """
     check_free(sink, force)
+    compression = None if compression is None else code_for(compression)
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}
     with _open(input, cols, dtype, bands, rows) as opened:

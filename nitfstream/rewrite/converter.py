@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from nitfstream.errors import FormatError
+from nitfstream.format.compressions import code_for
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.parser.events import (
@@ -58,6 +59,7 @@ class Converter(BuiltIn):
         force: bool = False,
     ) -> None:
         check_free(sink, force)
+        compression = None if compression is None else code_for(compression)
         given = {"compression": compression, "block": block, "quality": quality}
         self._coding = {name: value for name, value in given.items() if value is not None}
         self._target = sink

@@ -189,7 +189,8 @@ def _detached(kept: list[Remains]) -> Iterator[Remains]:
     for part in kept:
         if (own := levels(part.header)) and own.attachment not in present:
             notices.warn(
-                f"the segment at display level {own.display} is detached, as level {own.attachment} is missing"
+                f"the segment at display level {own.display} is detached, "
+                f"as level {own.attachment} is missing"
             )
             prefix = PREFIXES[part.header.kind]
             fields = {f"{prefix}alvl": 0, f"{prefix}loc": (0, 0)}

@@ -61,7 +61,9 @@ def _check_tres(part: Part) -> Findings:
             # A misfit only warns, because a tag may have versions that its layout does not cover.
             report = part.error if tre._cel_fault else part.warning
             if fault := tre._fault():
-                yield replace(report(tre.tag, fault, TRE_CLAUSE), offset=offset)
+                yield replace(
+                    report(tre.tag, f"TRE {tre.tag} is faulty: {fault}", TRE_CLAUSE), offset=offset
+                )
             offset += len(tre.data) + _TRE_FRAME_BYTES
         if size < len(data):
             message = f"ends with {len(data) - size} bytes that are no TRE"

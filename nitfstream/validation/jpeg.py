@@ -136,7 +136,10 @@ class _Walk:
                 message = f"{mismatch(len(offsets), *counts)} entries of type {directory.kind}"
                 yield data.error(start, "APP7", message, _DIRECTORY)
             elif list(offsets) != sorted({at for at in offsets if start <= at < data.offset}):
-                message = f"the directory is wrong, as its offsets do not rise within the block, {start} to {data.offset}"
+                message = (
+                    f"the directory is wrong, as its offsets do not rise within the block, "
+                    f"{start} to {data.offset}"
+                )
                 yield data.error(start, "APP7", message, _DIRECTORY)
             elif stray := set(offsets) - starts[directory.kind]:
                 element = "restart interval" if directory.kind == "R" else "scan"

@@ -1,7 +1,6 @@
 """A file being written: the calls of `Writer`, without the I/O."""
 
 import codecs
-import inspect
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,13 +10,14 @@ from typing import Any, Self, TypeAlias
 from nitfstream.errors import UsageError
 from nitfstream.format import text, trailer
 from nitfstream.format.cgm.elements import holds_metafile
+from nitfstream.format.compressions import code_for
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer import graphic
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.doubts import check_remapping
-from nitfstream.writer.headers import checked_tres, refuse_computed
+from nitfstream.writer.headers import checked_tres, refuse_computed, refuse_unknown
 from nitfstream.writer.image import ImageComposer
 from nitfstream.writer.image_plan import Part, plan_image
 from nitfstream.writer.late import LateFile, late_names
@@ -195,10 +195,12 @@ class Document:
     def _plan_image(
         self, description: Mapping[str, Any], base: Header | None
     ) -> tuple[list[Part], LateImage]:
-        try:
-            inspect.signature(plan_image).bind(self.manifest, base, True, **description)
-        except TypeError as error:
-            raise UsageError(f"the image's description is {error}") from None
+        refuse_unknown(description, SegmentKind.IMAGE, self.manifest.version)
+        for name in ("rows", "cols", "dtype"):
+            if name not in description:
+                raise UsageError(
+                    f"the image's description is missing a required argument: {name!r}"
+                )
         is_first = not self.manifest.planned(SegmentKind.IMAGE)
         on_pipe = self.manifest.is_declared and not self.composer.facilities.seekable
         is_amendable = is_first or not on_pipe
@@ -207,6 +209,7 @@ class Document:
                 "on a pipe only the first image may be of unknown height", field="NROWS"
             )
         early = dict(description)
+        early["compression"] = code_for(early.get("compression", "NC"))
         early["tres"] = checked_tres(early.get("tres", ()))
         check_remapping(early)
         room = keep_room(early, self.manifest, is_amendable=is_amendable)

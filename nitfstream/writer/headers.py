@@ -2,21 +2,41 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import cache
 from typing import Any
 
 from nitfstream import notices
 from nitfstream.errors import UsageError
 from nitfstream.format.fields import nitf20, nitf21
+from nitfstream.format.fields.build import unknown_field
 from nitfstream.format.fields.shared_tables import AREAS, UDHD, UDID, Area
 from nitfstream.format.fields.table import fields_of
-from nitfstream.format.header import NITF20, Header, tables
+from nitfstream.format.header import NITF20, Header, _name, tables
 from nitfstream.format.marking import security_field
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.wording import suggestion
+from nitfstream.writer import declared, options
 
 _DATE_FIELDS = {None: "fdt", SegmentKind.TEXT: "txtdt"}
 _OVERFLOW_FIELD_WIDTH = 3
 _LONGEST_AREA = 99_999
+_KEYWORDS = {
+    None: {
+        "version",
+        "images",
+        "graphics",
+        "labels",
+        "texts",
+        "des",
+        "res",
+        "tres",
+        "late",
+        "keep_partial",
+    },
+    SegmentKind.IMAGE: options.ImageDescription.__optional_keys__
+    - declared.ImageFields.__optional_keys__,
+}
 
 
 def longest(version: str, name: str) -> int:
@@ -30,6 +50,7 @@ def new_header(
     kind: SegmentKind | None, version: str, fields: Mapping[str, Any], marked_as: Header | None
 ) -> Header:
     """Without a classification of its own, the header takes the security group of `marked_as`."""
+    refuse_unknown(fields, kind, version)
     defaults: dict[str, Any] = {}
     if kind in _DATE_FIELDS:
         defaults[_DATE_FIELDS[kind]] = datetime.now(UTC)
@@ -55,6 +76,33 @@ def computed_fields(kind: SegmentKind | None) -> list[str]:
     elif kind == SegmentKind.IMAGE:
         names += ["nrows", "ncols", "ic", "nbands", "xbands", "nbpr", "nbpc", "nppbh", "nppbv"]
     return names
+
+
+def refuse_unknown(given: Iterable[str], kind: SegmentKind | None, version: str) -> None:
+    """A name must be a field of this kind of header, or a keyword of the call that makes it."""
+    if kind not in tables(version):
+        return
+    known = _known_names(kind, version)
+    for name in given:
+        if _name(name, version) in known:
+            continue
+        homes = [k for k in tables(version) if _name(name, version) in _field_names(k, version)]
+        if homes:
+            hint = f"; it belongs to the {homes[0] or 'file'} header"
+        else:
+            # `write` takes the keywords of a file and of its image in one call.
+            others = _known_names(None, version) if kind == SegmentKind.IMAGE else ()
+            hint = suggestion(name, [*known, *others])
+        raise unknown_field(name, hint)
+
+
+@cache
+def _field_names(kind: SegmentKind | None, version: str) -> frozenset[str]:
+    return frozenset(field.name for field in fields_of(tables(version)[kind]))
+
+
+def _known_names(kind: SegmentKind | None, version: str) -> frozenset[str]:
+    return _field_names(kind, version) | _KEYWORDS.get(kind, {"length", "tres"})
 
 
 def refuse_computed(fields: Mapping[str, Any], kind: SegmentKind | None) -> None:

@@ -22,6 +22,7 @@ from nitfstream.writer import geometry
 from nitfstream.writer.headers import refuse_computed
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.masking import Masking
+from nitfstream.writer.options import CodecOptions
 from nitfstream.writer.placing import Placing
 
 _REQUEST_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
@@ -72,8 +73,8 @@ def plan_image(
     factory = codecs.encoder_factory(compression)
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
-    if "quality" in fields:
-        raise UsageError(f"got {compression}, which has no quality to set", field="IC")
+    for name in CodecOptions.__annotations__.keys() & fields:
+        raise UsageError(f"got {compression}, which has no {name} to set", field="IC")
     request = _request(compression, rows, cols, bands, dtype, block, fields)
     if isinstance(fields.get("icom"), str):
         fields["icom"] = [fields["icom"]]
@@ -198,7 +199,7 @@ def _checked_lutd(lutd: Any, request: Request) -> list[list[bytes]]:
         tables = []
     if len(tables) != request.bands or any(len(set(map(len, luts))) > 1 for luts in tables):
         raise UsageError(
-            "lutd has the wrong form; the writer expected, for each band, a list of tables of one size",
+            "in lutd the writer expected, for each band, a list of tables of one size",
             field="LUTD",
         )
     return tables
@@ -213,7 +214,7 @@ def _checked_lut(lut: ArrayLike, request: Request) -> NDArray[np.uint8]:
     shaped = table.ndim in (1, 2) and table.size and table.shape[1:] in ((), (1,), (2,), (3,))
     if not shaped or table.dtype.kind not in "ui" or table.min() < 0 or table.max() > 255:
         raise UsageError(
-            "lut has the wrong form; the writer expected values of 0 to 255, in shape (n,) or (n, 3)",
+            "in lut the writer expected values of 0 to 255, in shape (n,) or (n, 3)",
             field="LUTD",
         )
     return table.astype(np.uint8)

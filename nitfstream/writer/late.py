@@ -20,6 +20,7 @@ from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.marking import security_names
 from nitfstream.format.segments import SegmentKind
+from nitfstream.wording import suggestion
 from nitfstream.writer.headers import encoded_tres
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.options import LateFileValues, LateImageValues
@@ -36,8 +37,8 @@ def late_names(given: Iterable[str], kind: SegmentKind | None) -> frozenset[str]
             why = "a security field is never late, as readers must know it before the pixels"
             raise UsageError(why, field=name.upper())
         if name not in possible:
-            why = f"this value cannot be late; those that can are {', '.join(possible)}"
-            raise UsageError(why, field=name.upper())
+            why = f"{name!a} cannot be late; those that can are {', '.join(possible)}"
+            raise UsageError(why + suggestion(name, possible), field=name.upper())
     return frozenset(names)
 
 

@@ -56,7 +56,7 @@ class ImageOptions(declared.ImageFields, CodecOptions, total=False):
     dtype: DTypeLike
     """The type of the pixels."""
     compression: str
-    """A code for IC, such as "C3" for JPEG. The default is "NC", which is no compression."""
+    """A name or a code for IC, such as "jpeg" or "C3". The default is no compression."""
     block: int | tuple[int, int] | None
     """The height and width of a block, or one number for both. 0 is the whole extent."""
     pad: complex | None

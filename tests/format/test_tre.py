@@ -66,7 +66,7 @@ def test_a_bad_number_hides_no_other_field_or_tre():
         180000,
         360000,
     )
-    assert first._fault() == "ARV: found b'00036x000', expected digits"
+    assert first._fault() == "the check of ARV found b'00036x000', expected digits"
 
 
 @pytest.mark.parametrize("nothing", [b" " * 9, b"-" * 9, b"N/A      "])
@@ -78,7 +78,7 @@ def test_no_value_is_none_and_no_fault(nothing):
 def test_a_bad_count_stops_the_reading():
     tre = Tre("J2KLRA", b"00500001xyz")
     assert tre.fields["nlevels_o"] == 5
-    assert tre._fault() == "NLAYERS_O: found b'xyz', expected digits"
+    assert tre._fault() == "the check of NLAYERS_O found b'xyz', expected digits"
 
 
 def test_latin_1_survives():

@@ -8,6 +8,7 @@ from nitfstream.format.fields.build import build
 from nitfstream.format.fields.kinds import Text
 from nitfstream.format.fields.record import Frame, Reader, Record, label
 from nitfstream.format.fields.table import Field, Table, When
+from nitfstream.wording import sentence
 
 # What a table's own functions raise when a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
@@ -109,5 +110,5 @@ def _first_misspelling(record: Record) -> str | None:
             field._decode(raw)
         except ValueError as error:
             if raw.strip(b" -") not in (b"", b"N/A", b"NaN"):  # Accepted ways to say "no value".
-                return f"{label(field, passes)}: found {raw!r}, {error}"
+                return sentence(f"found {raw!r}, {error}", label(field, passes))
     return None

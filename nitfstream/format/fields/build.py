@@ -73,7 +73,7 @@ class _Builder(Walk):
         for name, value in self._values.items():
             if name not in self._used and not _is_empty(value):
                 raise UsageError(
-                    f"{name.upper()} cannot be set, as the values of other fields leave this one out",
+                    f"{name.upper()} is set, but the values of other fields leave this one out",
                     field=name.upper(),
                 )
 
@@ -187,14 +187,14 @@ def _first(column: Any) -> Any:
     return next((value for value in values if value is not None), _MISSING)
 
 
-def unknown_field(name: str, known: Iterable[str]) -> UsageError:
-    message = f"{name!a} cannot be set, as there is no such field here{suggestion(name, known)}"
+def unknown_field(name: str, hint: str) -> UsageError:
+    message = f"{name!a} cannot be set, as there is no such field here{hint}"
     return UsageError(message, field=name.upper())
 
 
 def _refuse_unknown(values: Mapping[str, Any], names: Sequence[str]) -> None:
     for name in values.keys() - names:
-        raise unknown_field(name, names)
+        raise unknown_field(name, suggestion(name, names))
 
 
 def _is_empty(value: Any) -> bool:

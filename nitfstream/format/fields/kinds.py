@@ -331,5 +331,6 @@ def kind_named(name: str) -> Kind:
     if form := re.fullmatch(r"(\+?)\.([0-9]{1,2})([fE])", name):
         return (Fixed if form[3] == "f" else Scientific)(form[1], int(form[2]))
     raise UsageError(
-        f"the field has the unknown kind {name!r}; expected a format such as +.4f, or one of {', '.join(KINDS)}"
+        f"the field has the unknown kind {name!r}; expected a format such as +.4f, "
+        f"or one of {', '.join(KINDS)}"
     )

@@ -127,7 +127,7 @@ class Tally:
         summaries = [
             replace(
                 each,
-                message=f"there are {self._counts[kind] - MOST_ALIKE:,} more like the one before",
+                message=f"{self._counts[kind] - MOST_ALIKE:,} more like the one before follow",
             )
             for kind, each in self._first_unlisted.items()
         ]

@@ -40,7 +40,8 @@ def check(part: Part) -> Findings:
         if action in actions and not value(suffix):
             yield part.error(name(suffix), f"is blank, but {name('dctp')} is {action}")
         elif action not in actions and value(suffix) and suffix != "cltx":
-            message = f"is {value(suffix)!a}, but applies only if {name('dctp')} is {' or '.join(actions)}"
+            wanted = " or ".join(actions)
+            message = f"is {value(suffix)!a}, but applies only if {name('dctp')} is {wanted}"
             yield part.warning(name(suffix), message)
     if level in levels and value("dg") in levels[levels.index(level) :]:
         yield part.warning(

@@ -1,0 +1,113 @@
+import io
+import pickle
+
+import numpy as np
+import pytest
+
+import nitfstream
+from nitfstream import UsageError
+from tests.support import image_file
+
+PIXELS = np.zeros((16, 16), "u1")
+
+
+def written(**keywords):
+    nitfstream.write(file := io.BytesIO(), PIXELS, **keywords)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "start"),
+    [
+        ({"fsclas": "U", "isclas": "S", "isclsy": "US"}, "FSCLAS is U, but image 0 is marked S"),
+        ({"fsclas": "S"}, "FSCLSY is blank, but FSCLAS is S"),
+        ({"imode": "Q"}, "the field IMODE got 'Q', expected B, P, R or S"),
+        ({"iid1": "x" * 11}, "the field IID1 got 'xxxxxxxxxxx', which takes 11 bytes"),
+        ({"irepband": ["R", "G"]}, "the field IREPBAND got ['R', 'G'], expected a sequence of 1"),
+        ({"subsampling": "2x2"}, "the field IC got NC, which has no subsampling to set"),
+    ],
+)
+def test_a_message_names_the_field_and_the_value(keywords, start):
+    with pytest.raises(UsageError) as caught:
+        written(**keywords)
+    error = caught.value
+    assert error.message.startswith(start)
+    assert str(error).endswith(f"{error.field}: {error.message}")
+    assert str(pickle.loads(pickle.dumps(error))) == str(error)
+
+
+def test_findings_are_sentences_without_their_place():
+    file = image_file(bytes(4), 2, 2).replace(b"NITF02.1003", b"NITF02.1005")
+    (finding,) = (each for each in nitfstream.validate(file) if each.field == "CLEVEL")
+    assert finding.message == "the check of CLEVEL found 5, but 3 would do"
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("ftitel", "did you mean ftitle?"),
+        ("FTITLE", "did you mean ftitle?"),
+        ("isource", "did you mean isorce?"),
+        ("compresion", "did you mean compression?"),
+        ("qualty", "did you mean quality?"),
+        ("txtitl", "it belongs to the text header"),
+    ],
+)
+def test_a_misspelt_keyword_suggests_the_right_one(name, hint):
+    with pytest.raises(UsageError) as caught:
+        written(**{name: "x"})
+    assert caught.value.message.startswith(repr(name))
+    assert caught.value.message.endswith(hint)
+
+
+@pytest.mark.parametrize(
+    ("call", "right"),
+    [
+        (lambda writer: writer.image(rows=1, colls=1, dtype="u1").__enter__(), "cols"),
+        (
+            lambda writer: writer.image(rows=1, cols=1, dtype="u1", late=["corner"]).__enter__(),
+            "corners",
+        ),
+        (lambda writer: writer.text("Hello", txtitle="x"), "txtitl"),
+    ],
+)
+def test_the_writers_methods_suggest_too(call, right):
+    with (
+        pytest.raises(UsageError, match=f"did you mean {right}"),
+        nitfstream.Writer(io.BytesIO()) as writer,
+    ):
+        call(writer)
+
+
+@pytest.mark.parametrize(
+    ("name", "right"), [("nrowz", "nrows"), ("NROWS", "nrows"), ("corner", "corners")]
+)
+def test_a_misspelt_attribute_suggests_the_right_one(name, right):
+    header = nitfstream.read_metadata(written()).images[0].header
+    with pytest.raises(AttributeError, match=rf"did you mean {right}\?"):
+        getattr(header, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [
+        ("JPEG", "C3"),
+        ("c8", "C8"),
+        ("JPEG 2000", "C8"),
+        ("lossless_jpeg", "C5"),
+        ("None", "NC"),
+        ("nm", "NM"),
+    ],
+)
+def test_calls_take_a_compression_by_name_in_any_case(name, code):
+    nitfstream.convert(written(compression="C5"), converted := io.BytesIO(), compression=name)
+    nitfstream.pack(
+        io.BytesIO(bytes(256)), packed := io.BytesIO(), cols=16, dtype="uint8", compression=name
+    )
+    for file in (written(compression=name), converted.getvalue(), packed.getvalue()):
+        assert nitfstream.read_metadata(file).images[0].header.ic == code
+
+
+def test_an_unknown_compression_lists_the_known_ones():
+    with pytest.raises(UsageError, match=r"'jepg', expected one of none \(NC\).*did you mean jpeg"):
+        written(compression="jepg")
