@@ -45,5 +45,5 @@ def code_for(name: object) -> str:
     """The code of a compression that we write, from that code or a name, in any letter case."""
     if isinstance(name, str) and _key(name) in _CODE_OF:
         return _CODE_OF[_key(name)]
-    hint = suggestion(str(name), (each for names in _NAMES.values() for each in names))
+    hint = suggestion(str(name), (names[0] for names in _NAMES.values()))
     raise UsageError(f"got {name!r}, expected one of {CHOICES}{hint}", field="IC")
