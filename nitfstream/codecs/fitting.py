@@ -203,7 +203,8 @@ def _fit_depth(fitted: Fitted, codec: str, *, keeps_depth: bool) -> None:
     elif codec == _JPEG:
         depth = min(depth, _DEEP_JPEG_BITS)
     elif codec == _LOSSLESS_JPEG:
-        depth = meaning.depth if keeps_depth and meaning.depth == _DEEP_JPEG_BITS else depth
+        is_kept = keeps_depth and meaning.depth == _DEEP_JPEG_BITS
+        depth = meaning.depth if is_kept else min(depth, 16)
     elif keeps_depth or codec == _JPEG2000 or (codec == _RAW and meaning.depth == 1):
         depth = meaning.depth
     if meaning.bits > depth:  # The writer refuses the first value that does not fit.

@@ -6,7 +6,7 @@ from typing import Any
 
 from nitfstream.codecs.fitting import Fitted, fit, image_keywords, unmasked
 from nitfstream.codecs.layout import Layout
-from nitfstream.codecs.meaning import YCBCR, Meaning
+from nitfstream.codecs.meaning import YCBCR
 from nitfstream.errors import UnsupportedError
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.header import Header
@@ -42,12 +42,6 @@ def without_stale_tres(header: Header, report: Report, *, recoded: bool = False)
             kept = b"".join(bytes(tre) for tre in tres if tre.tag not in reasons) + data[size:]
             header = header._replace(**area_fields(area, kept, getattr(header, area.overflow)))
     return header
-
-
-def decoded_representation(header: Header) -> dict[str, Any]:
-    """The fields that name the colours of an image's decoded values."""
-    keywords = Meaning.of(header).keywords()
-    return {name: keywords[name] for name in ("irep", "irepband")}
 
 
 def check_recodable(header: Header) -> None:

@@ -20,8 +20,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nitfstream.codecs.blocks import pad_code, pad_value
+from nitfstream.codecs.blocks import pad_code
+from nitfstream.codecs.fitting import Fitted
 from nitfstream.codecs.layout import Layout
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import UnsupportedError
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
@@ -29,7 +31,7 @@ from nitfstream.format.window import Window
 from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES, Limits
 from nitfstream.parser.events import Block, so_far
 from nitfstream.raster.grid import Grid, Tiling
-from nitfstream.rewrite.recoding import Report, decoded_representation
+from nitfstream.rewrite.recoding import Report
 from nitfstream.rewrite.stacking import Blocks, Remains, row_runs, segments, top_left
 from nitfstream.writer.geometry import MOST_BLOCKS, block_field
 
@@ -157,7 +159,9 @@ def _decoded(
     image: CutImage, old: Layout, survey: _Survey, file: IO[bytes], limits: Limits, report: Report
 ) -> Blocks:
     """Strips and JPEG 2000 tiles are no blocks of their own, so they are stored uncompressed."""
-    header = _uncompressed(image.header, old, survey, report)
+    fitted = Fitted(Meaning.of(image.header, survey.mask))
+    fitted.deepen(8 * old.dtype.itemsize)
+    header = _uncompressed(image.header, fitted.meaning, old, survey, report)
     layout = Layout.of(header)
     tiling = Tiling(
         start=0,
@@ -171,7 +175,7 @@ def _decoded(
     limits._check("held_bytes", tiling.end(survey.bottom), "storing the cut image uncompressed")
     grid, tally = Grid(file, tiling), _Tally(layout, tiling)
     for block, _ in _useful(image.pieces(), old):
-        grid.put(block.window, block.bands, block.pixels)
+        grid.put(block.window, block.bands, fitted(block.pixels))
         tally.add(block.window, block.bands)
     grid.flush()
     file.truncate(tiling.end(survey.bottom))
@@ -180,7 +184,7 @@ def _decoded(
     starts = tiling.offset(downs, planes, acrosses)
     stops = starts + tiling.tile_bytes * layout.block_bands
     mask, is_padded = Mask(0, 0, b"", (), ()), None
-    if (pad := pad_value(survey.mask, old)) is not None:
+    if (pad := fitted.meaning.pad) is not None:
         mask = mask._replace(pad_bits=layout.nbpp, pad_code=pad_code(pad, layout))
         is_padded = np.ones(len(starts), bool)
     numbers = _numbers(layout, planes, downs, acrosses)
@@ -190,7 +194,9 @@ def _decoded(
     return blocks
 
 
-def _uncompressed(header: Header, old: Layout, survey: _Survey, report: Report) -> Header:
+def _uncompressed(
+    header: Header, meaning: Meaning, old: Layout, survey: _Survey, report: Report
+) -> Header:
     """The subheader for low blocks as wide as the old ones, with each band apart."""
     assert old.rows is not None
     rows, cols = old.rows, old.cols
@@ -206,12 +212,11 @@ def _uncompressed(header: Header, old: Layout, survey: _Survey, report: Report) 
     return header._replace(
         ic="NM",
         imode="S" if old.bands > 1 and (rows > height or across > 1) else "B",
-        nbpp=8 * old.dtype.itemsize,
         pvtype="INT" if old.pvtype == "B" else old.pvtype,
         nbpc=-(-rows // height),
         nbpr=across,
         nppbv=block_field(height),
-        **decoded_representation(header),
+        **{name: meaning.keywords()[name] for name in ("nbpp", "pjust", "irep", "irepband")},
     )
 
 

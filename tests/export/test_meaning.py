@@ -115,3 +115,30 @@ def test_an_image_with_iomapa_is_not_recoded():
     file = written(BANDS[0].astype("u2"), compression="C3", minima=True, tres=tres)
     with pytest.raises(ns.UnsupportedError, match="IOMAPA"):
         ns.convert(file, io.BytesIO(), compression="NC")
+
+
+@pytest.mark.parametrize("form", ["tif", "png"])
+def test_the_palette_of_the_trailer_is_the_one_extracted(tmp_path, form):
+    palettes = ([[200], [100], [50]], [[0], [0], [0]])
+    true, first = (image_file(bytes(16), 4, 4, irep="RGB/LUT", luts=luts) for luts in palettes)
+    sent = bytes(ns.read_metadata(first).images[0].header)
+    (path,) = ns.extract(chunks(restream(true, first_subheader=sent)), tmp_path, format=form)
+    with Image.open(path) as image:
+        assert image.convert("RGB").getpixel((0, 0)) == (200, 100, 50)
+
+
+def test_jpeg_bands_that_are_ycbcr_in_spite_of_irep_read_as_rgb():
+    red = np.uint8([76, 85, 255])[:, None, None].repeat(16, 1).repeat(32, 2)
+    file = bytearray(written(red, compression="C3", irep="RGB", imode="S", block=16))
+    file[file.index(b"NITF\0") + 17] = 2  # The stream's colour, in table XV of 188-198A.
+    with pytest.warns(ns.NitfWarning, match="coded as Y, Cb and Cr"):
+        assert np.allclose(ns.read(file)[:, 0, 0], (254, 0, 0), atol=3)
+
+
+def test_salvage_keeps_the_significance_of_left_justified_values():
+    values = np.random.default_rng(1).integers(0, 1024, (1, 128, 64), "u2")
+    file = written(values << 2, compression="C8", nbpp=12, abpp=10, pjust="L", block=64)
+    saved = run("finalize", "-", "-o", "-", "--salvage", stdin=file[:-500]).stdout
+    header = ns.read_metadata(saved).images[0].header
+    assert (header.nbpp, header.abpp, header.pjust) == (16, 10, "L")
+    assert np.array_equal(ns.read(saved)[:, :64] >> 6, values[:, :64])

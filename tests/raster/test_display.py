@@ -76,3 +76,8 @@ def test_values_that_are_not_finite_are_transparent():
 def test_the_wrong_shape_is_refused():
     with pytest.raises(ns.UsageError, match="expected"):
         ns.to_display(np.zeros((4, 4), "u1"), header_of())
+
+
+def test_q_may_come_before_i():
+    header = header_of({"isubcat": ["Q", "I"]}, bands=2, pvtype="SI", nbpp=16)
+    assert shown([[0, 3, 0], [0, 4, -15]], header, "i2", stretch=(0, 15)) == GREY
