@@ -1,10 +1,14 @@
 """Time, memory and disk follow the bytes that came, whatever a header claims."""
 
+import cProfile
+import functools
 import io
 import json
 import os
+import pstats
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -41,12 +45,12 @@ def one_tall_block():
     return cut_short(image_file(bytes(40_000), 99_999_998, 96, block=(0, 96)))
 
 
-def wide_jpeg2000():
-    """Its tiles are 1024 pixels square, and one of 62,500 has come."""
+def wide_jpeg2000(side):
+    """Its tiles are 1024 pixels square, and one has come."""
     ns.write(sink := io.BytesIO(), np.zeros((1024, 1024), "u1"), compression="C8", block=1024)
     stream = bytearray(sink.getvalue()[sink.getvalue().index(b"\xff\x4f\xff\x51") : -2])
-    stream[8:16] = (256_000).to_bytes(4) * 2
-    return cut_short(image_file(stream, 256_000, 256_000, block=(1024, 1024), ic="C8"))
+    stream[8:16] = side.to_bytes(4) * 2
+    return image_file(stream, side, side, block=(1024, 1024), ic="C8")
 
 
 def absent_blocks():
@@ -66,13 +70,13 @@ def tall_second_segment():
     return cut_short(nitf_file(images=[(top, bytes(16 * 8192)), (rest, bytes(512))]))
 
 
-def many_overflows():
-    des = des_subheader("TRE_OVERFLOW", b"IXSHD 001"), b"ABCDEF00001x" * 60
-    return nitf_file(images=[(image_subheader(16, 16, overflow=1), bytes(256))], des=[des] * 998)
+def many_overflows(count, link=b"IXSHD 001"):
+    des = des_subheader("TRE_OVERFLOW", link), b"ABCDEF00001x" * 60
+    return nitf_file(images=[(image_subheader(16, 16, overflow=1), bytes(256))], des=[des] * count)
 
 
-def many_images():
-    stack = [image_subheader(1, 8, levels=(n + 1, n), location=(n > 0, 0)) for n in range(999)]
+def many_images(count):
+    stack = [image_subheader(1, 8, levels=(n + 1, n), location=(n > 0, 0)) for n in range(count)]
     return nitf_file(images=[(subheader, bytes(8)) for subheader in stack])
 
 
@@ -80,6 +84,7 @@ FILES = {
     "raw": lambda: inflated(noise(3, 32, 32), 6000),
     "jpeg": lambda: inflated(noise(1, 32, 32), 9999, compression="C3"),
     "one-tall-block": one_tall_block,
+    "jpeg2000": lambda: cut_short(wide_jpeg2000(40_960)),
     "absent-blocks": absent_blocks,
     "last-block-first": last_block_first,
     "tall-second-segment": tall_second_segment,
@@ -105,6 +110,49 @@ def test_every_command_stays_under_the_caps(name, tmp_path):
         assert status in (0, 1, 2)
         assert "memory" not in said and "allocate" not in said, command
     assert report["results"]["finalize -o salvaged.ntf --salvage"][0] == 0
+
+
+def test_more_jpeg2000_tiles_than_the_data_can_hold_are_refused():
+    with pytest.raises(ns.FormatError, match="62,500 tiles, which"):
+        ns.read(wide_jpeg2000(256_000), window=(0, 0, 1, 1))
+
+
+@pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
+@pytest.mark.parametrize(
+    "build",
+    [many_images, many_overflows, functools.partial(many_overflows, link=b"XHD   000")],
+    ids=["images", "image-overflows", "file-overflows"],
+)
+def test_a_segment_costs_the_same_however_many_there_are(build, tmp_path):
+    def calls(count):
+        file, folder = build(count), tmp_path / str(count)
+        with cProfile.Profile() as profile:
+            ns.run(
+                file,
+                ns.Validator(),
+                ns.Extractor(folder),
+                ns.Previewer(io.BytesIO(), size=16),
+                ns.Converter(io.BytesIO(), set={"ftitle": "New"}),
+            )
+            ns.read(file, join=True)
+            ns.finalize(file, io.BytesIO(), salvage=True)
+        return pstats.Stats(profile).total_calls
+
+    _, few, more, most = map(calls, (1, 2, 22, 42))
+    calls_for_each_pair = (most - 2 * more + few) / 20**2
+    assert calls_for_each_pair < 10
+
+
+def test_events_share_the_tres_of_earlier_overflow_segments():
+    file = many_overflows(200)
+    tracemalloc.start()
+    try:
+        events = list(ns.parse(file))
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert len(events[-1].segments[0].header.tres) == 12_000
+    assert held < 12_000 * 600
 
 
 @pytest.mark.parametrize("image_format", ["tif", "npy", "png"])

@@ -1,7 +1,7 @@
-"""Coverage-guided fuzzing of the parser, the codecs, the validator and the drawing of graphics.
+"""Coverage-guided fuzzing of the parser, the codecs, and every job that takes a file.
 
     pip install atheris
-    python tools/fuzz.py FOLDER -max_total_time=1200 -rss_limit_mb=2048 -timeout=25
+    python tools/fuzz.py FOLDER -max_total_time=1800 -rss_limit_mb=2048 -timeout=25
 
 FOLDER is seeded with a small file of each compression, and collects what the fuzzer finds.
 """
@@ -9,9 +9,11 @@ FOLDER is seeded with a small file of each compression, and collects what the fu
 import contextlib
 import dataclasses
 import io
+import itertools
 import random
 import struct
 import sys
+import tempfile
 import warnings
 import zlib
 from pathlib import Path
@@ -26,12 +28,23 @@ with contextlib.ExitStack() as stack:
         stack.enter_context(atheris.instrument_imports(include=["nitfstream"]))
     import nitfstream as ns
     from nitfstream.export.svg import svg_lines
+    from nitfstream.format import trailer
     from nitfstream.format.cgm.elements import Kind, holds_metafile
     from nitfstream.format.cgm.picture import picture_of
+    from nitfstream.format.rpf import Component
+    from nitfstream.format.segments import Entry
     from nitfstream.raster.overlays import KINDS, overlay_for
     from nitfstream.raster.scene import Figure, compose
 
 LIMIT = 4 << 20
+GRID = (0.5, 0, 500_000, 0, -0.5, 4_000_000)
+MODEL = {
+    **{f"{axis}_off": 0 for axis in ("line", "samp", "lat", "long", "height")},
+    **{f"{axis}_scale": 9 for axis in ("line", "samp", "lat", "long", "height")},
+    **{f"{axis}_den_coeff": [1] + [0] * 19 for axis in ("line", "samp")},
+    "line_num_coeff": [0, 0, -1] + [0] * 17,
+    "samp_num_coeff": [0, 1] + [0] * 18,
+}
 
 
 class Pipe(io.BytesIO):
@@ -105,6 +118,74 @@ def graphic_seeds():
         yield sink.getvalue()
 
 
+def streamed(file, reach):
+    """A plain file with one image and no DES, sent with 9s and a trailer that repeats `reach`
+    bytes after the file header."""
+    metadata = ns.read_metadata(file)
+    header, body = metadata.header, file[metadata.header.hl :]
+    subheader = b"DE" + b"STREAMING_FILE_HEADER".ljust(25) + b"01U" + b" " * 166 + b"0000"
+    size = header.hl + 13 + reach
+    entries = [*header._entries, Entry(ns.SegmentKind.DES, 0, len(subheader), size + 22)]
+    true = header._with_entries(entries)
+    first = header._with_entries([entries[0]._replace(data=None), *entries[1:]])
+    return bytes(first) + body + subheader + trailer.wrap(bytes(true) + body[:reach])
+
+
+def written(array, **options):
+    ns.write(sink := io.BytesIO(), array, **options)
+    return sink.getvalue()
+
+
+def map_frame():
+    """A VQ image with an RPF location table and a coverage section."""
+    codebook = np.arange(256, dtype="u1").reshape(16, 4, 4)
+    lut = np.arange(768).reshape(256, 3) % 256
+
+    def build(table_start, data_start):
+        places = {
+            Component.COVERAGE: (96, table_start + 54),
+            Component.DISPLAY: (9, data_start),
+            Component.COMPRESSION: (6, data_start + 9),
+            Component.LOOKUP: (300, data_start + 15),
+        }
+        table = struct.pack(">HIHHI", 54, 14, len(places), 10, 0)
+        table += b"".join(struct.pack(">HII", part, *place) for part, place in places.items())
+        table += struct.pack(">12d", 1, 1, 0, 1, 1, 2, 0, 2, 5, 5, 0.1, 0.1)
+        name = struct.pack(">BH12s29xI", 0, 48, b"0000001A.ON1", table_start)
+        sink = io.BytesIO()
+        with ns.Writer(sink, tres=[ns.Tre("RPFHDR", name, "udhd")]) as writer:
+            shape = {"rows": 32, "cols": 32, "dtype": "u1", "block": 16, "lut": lut}
+            tres = [ns.Tre("RPFIMG", table, "udid")]
+            with writer.image(compression="C4", codebook=codebook, tres=tres, **shape) as image:
+                image.write_rows(np.arange(1024).reshape(1, 32, 32).astype("u1"))
+        return sink.getvalue()
+
+    draft = build(0, 0)
+    data_start = len(draft) - ns.read_metadata(draft).images[0].length
+    return build(draft.index(b"RPFIMG") + 11, data_start)
+
+
+def layout_seeds():
+    """Long replacements, a map frame, a place with a sensor model, joined and overflowing files."""
+    grey = (np.add.outer(np.arange(24), np.arange(32)) * 4).astype("u1")[None]
+    for options in ({}, {"compression": "NM", "absent": [(0, 1)]}, {"compression": "C3"}):
+        file = written(grey, block=16, **options)
+        yield streamed(file, ns.read_metadata(file).header.lish[0] + 60)
+    yield map_frame()
+    yield written(np.concatenate([grey] * 2) / 2, block=8, imode="S")
+    yield written(grey, compression="C8", block=0, crs="EPSG:32633", transform=GRID)
+    yield written(grey, block=0, crs="EPSG:4326", transform=(1e-5, 0, 9, 0, -1e-5, 45), rpc=MODEL)
+    with ns.Writer(sink := Pipe(), images=2, texts=1) as writer:
+        shape = {"rows": 24, "cols": 32, "dtype": "u1", "block": 16}
+        with writer.image(late=["corners", "tres"], **shape) as image:
+            image.write_rows(grey)
+            image.update(corners=[(1, 1), (1, 2), (0, 2), (0, 1)], tres=[ns.Tre("ZZTEST", b"x")])
+        with writer.image(ialvl=1, iloc=(24, 0), **shape) as image:
+            image.write_rows(grey)
+        writer.text("text")
+    yield sink.getvalue()
+
+
 def stream(data, limits):
     size, received = 400 + len(data) % 400, []
     pieces = (data[at : at + size] for at in range(0, len(data), size))
@@ -130,6 +211,7 @@ def describe(data, limits):
     for segment in ns.read_metadata(data, limits=limits).segments:
         header = segment.header
         _ = header.fields(), header.footprint, header.rpc, segment.text, segment.fields
+        _ = header.crs, header.transform, header.pixel_rpc, header.marking
         _ = [tre.fields for tre in header.tres]
     ns.validate(data, limits=limits)
 
@@ -151,7 +233,92 @@ def draw(data, limits):
         raise AssertionError("a graphic has stopped the file") from error
 
 
+def choices(data):
+    """A source and a selection. They follow from the data, so that a finding repeats."""
+    chance = random.Random(data)
+    selection = {
+        "window": chance.choice([None, None, (3, 5, 16, 16), (16, 16, 8, 16), (23, 31, 1, 1)]),
+        "bands": chance.choice([None, None, None, [0], [1, 0]]),
+        "reduce": chance.choice([1, 1, 2, 8]),
+    }
+    return chance, chance.choice([bytes, Pipe])(data), selection
+
+
+def read_part(data, limits):
+    chance, source, selection = choices(data)
+    part = ns.read(source, join=chance.random() < 0.3, limits=limits, **selection)
+    if window := selection["window"]:
+        assert part.shape[1:] == tuple(-(-side // selection["reduce"]) for side in window[2:])
+
+
+def cut_tiles(data, limits):
+    chance, source, selection = choices(data)
+    del selection["window"]
+    size, overlap = chance.choice([(7, 2), (16, 0), (64, 9)])
+    tiles = ns.tiles(source, size=size, overlap=overlap, limits=limits, **selection)
+    with contextlib.closing(tiles):
+        for tile in itertools.islice(tiles, 200):
+            assert tile.pixels.shape[1:] == tile.window[2:]
+
+
+def extract(data, limits):
+    chance, source, selection = choices(data)
+    options = {"format": chance.choice(["tif", "tif", "npy", "png"]), "join": chance.random() < 0.3}
+    with tempfile.TemporaryDirectory() as folder:
+        ns.extract(source, folder, limits=limits, **options, **selection)
+
+
+def preview(data, limits):
+    ns.preview(choices(data)[1], io.BytesIO(), size=16, limits=limits)
+
+
+def convert(data, limits):
+    chance, source, selection = choices(data)
+    coding = chance.choice([None, None, "NC", "NM", "C3", "C5", "C8", "M8"])
+    sink = chance.choice([io.BytesIO, Pipe])()
+    ns.convert(source, sink, compression=coding, limits=limits, **selection)
+    check_whole(sink.getvalue())
+
+
+EDITS = [
+    {"set": {"ftitle": "New", "image.iid2": "Harbour"}},
+    {"set": {"image:0.icom": ["A comment"], "fsclas": "R", "fsclsy": "US"}},
+    {"drop": ["text"]},
+    {"drop": ["image:0"]},
+    {"drop_tres": ["ZZTEST", "BLOCKA", "RPFHDR"]},
+    {"add_tres": {"image:0": [ns.Tre("ZZMORE", b"y")], "file": [ns.Tre("ZZMORE", b"z")]}},
+    {"add_tres": {"image": [ns.Tre("ZZLONG", bytes(99_985))]}},
+]
+
+
+def edit(data, limits):
+    chance, source, _ = choices(data)
+    sink = chance.choice([io.BytesIO, Pipe])()
+    ns.convert(source, sink, limits=limits, **(chance.choice(EDITS) | chance.choice(EDITS)))
+    check_whole(sink.getvalue())
+
+
+def finalize(data, limits):
+    chance, source, _ = choices(data)
+    ns.finalize(source, chance.choice([io.BytesIO, Pipe])(), limits=limits)
+
+
+def salvage(data, limits):
+    cut = data[: round(len(data) * random.Random(data).uniform(0.4, 1.1))]
+    ns.finalize(cut, sink := io.BytesIO(), salvage=True, limits=limits)
+    check_whole(sink.getvalue())
+
+
+def check_whole(file):
+    """What a job has written without an error has true lengths, whatever its data holds."""
+    try:
+        ns.read_metadata(file)
+    except ns.NitfError as error:
+        raise AssertionError("the output does not parse") from error
+
+
 USES = (stream, read_whole, read_window, describe, draw)
+JOBS = (read_part, cut_tiles, extract, preview, convert, edit, finalize, salvage)
 
 
 def exercise(data, uses=USES):
@@ -165,7 +332,30 @@ def exercise(data, uses=USES):
 
 def exercise_one(data):
     """One use for each input, chosen by its content, so that a finding repeats."""
-    exercise(data, [USES[zlib.crc32(data) % len(USES)]])
+    uses = USES + JOBS
+    exercise(data, [uses[zlib.crc32(data) % len(uses)]])
+
+
+def with_other_field(data, chance):
+    """The file with a field of one of its headers at an extreme, such as a far larger size."""
+    starts = []
+    with contextlib.suppress(ns.NitfError), warnings.catch_warnings(action="ignore"):
+        for event in itertools.islice(ns.parse(data), 200):
+            if isinstance(event, ns.FileStart | ns.SegmentStart):
+                starts.append(event)
+    if not starts:
+        return data
+    event = chance.choice(starts)
+    cells = [cell for cell in event.header._cells() if cell.raw.strip() and len(cell.raw) < 15]
+    cell = chance.choice(cells)
+    width, at = len(cell.raw), event.offset + cell.offset
+    values = [b" ", b"-1", *chance.sample(b"B S P R C SI NM M3 M8 RGB LU NODISPLY".split(), 3)]
+    values = [value.ljust(width) for value in values]
+    if cell.raw.isdigit():
+        old = int(cell.raw)
+        numbers = (0, 1, old + 1, abs(old - 1), old * 2, old // 2, old * 100, 10**width - 2)
+        values = values[:2] + [b"%0*d" % (width, number) for number in numbers] + [b"9" * width]
+    return data[:at] + chance.choice(values)[:width] + data[at + width :]
 
 
 def mutate(data, most, seed):
@@ -173,6 +363,8 @@ def mutate(data, most, seed):
     chance = random.Random(seed)
     if len(data) < 400 or chance.random() < 0.2:
         return atheris.Mutate(data, most)
+    if chance.random() < 0.2:
+        return with_other_field(data, chance)[:most]
     at = chance.randrange(340, len(data))
     piece = data[at : at + chance.choice((1, 2, 4, 16))]
     changed = atheris.Mutate(piece, len(piece))
@@ -181,9 +373,9 @@ def mutate(data, most, seed):
 
 def main():
     with atheris.instrument_imports(include=["nitfstream"]):
-        files = [*seeds(), *graphic_seeds()]
+        files = [*seeds(), *graphic_seeds(), *layout_seeds()]
         for file in files:  # Codecs load on first use, which must be while imports are watched.
-            exercise(file)
+            exercise(file, USES + JOBS)
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
     for number, file in enumerate(files):

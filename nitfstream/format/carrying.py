@@ -143,8 +143,9 @@ def _texts(header: Header) -> Iterator[tuple[str, str]]:
     kind = header.kind
     wanted = {*_LASTING[kind], *_OF_THIS_FILE[kind], *security_names(kind)}
     wanted |= {old for _, old in _RENAMED}
-    for name, value in header.fields().items():
+    for name in header._frame:
         if name in wanted:
+            value = getattr(header, name)
             if name == "fbkgc":
                 value = ",".join(f"{level:3}" for level in value).lstrip()
             elif name in ("idlvl", "ialvl"):

@@ -102,8 +102,11 @@ class Header(Record, HeaderFields):
         return copy
 
     def _with_only_overflow(self, tres: Iterable[Tre]) -> Self:
-        copy = type(self)(self.kind, self.version, self._raw, self._frame, tuple(tres))
-        return copy._set_in(self._setting)
+        copy = object.__new__(type(self))
+        # The fields that have been decoded stay so: a file header may have thousands.
+        vars(copy).update(vars(self), _overflows=(tuple(tres),))
+        vars(copy).pop("tres", None)
+        return copy
 
     @property
     def _overflow(self) -> tuple[Tre, ...]:
@@ -218,7 +221,12 @@ class Header(Record, HeaderFields):
             return tuple(map(_with_nines_unknown, entries))
         return tuple(entries)
 
-    @property
+    @cached_property
+    def _body_size(self) -> int:
+        """The sum of the lengths that a file header gives for its segments."""
+        return sum((entry.subheader or 0) + (entry.data or 0) for entry in self._entries)
+
+    @cached_property
     def _is_complete(self) -> bool:
         """Whether a file header gives every length."""
         unknown = (entry.subheader is None or entry.data is None for entry in self._entries)
@@ -270,6 +278,8 @@ class Header(Record, HeaderFields):
         return super()._value(name if name.startswith("_") else _name(name, self.version))
 
     def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
         return isinstance(other, Header) and self._identity() == other._identity()
 
     def __hash__(self) -> int:

@@ -40,7 +40,10 @@ def positions(subheaders: Sequence[Header]) -> list[Position | None]:
 
     A segment attached to a level that no segment has, or in a cycle, counts as unattached.
     """
-    found = [levels(subheader) for subheader in subheaders]
+    return positions_by_levels([levels(subheader) for subheader in subheaders])
+
+
+def positions_by_levels(found: Sequence[Levels | None]) -> list[Position | None]:
     owners = {own.display: at for at, own in reversed(list(enumerate(found))) if own}
     placed: dict[int, Position] = {}
     for start in range(len(found)):

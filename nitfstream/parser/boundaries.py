@@ -250,17 +250,13 @@ class Boundaries:
 
 def may_overstate(file: Header, image: Header, length: int) -> bool:
     """Whether the headers themselves hint that an image's data is shorter than its `length`."""
-    if file.fl and file._is_complete and file.hl < file.fl < file.hl + _body_size(file._entries):
+    if file.fl and file._is_complete and file.hl < file.fl < file.hl + file._body_size:
         return True
     sides = (image.nppbv or image.nrows, image.nppbh or image.ncols, image.nbpp)
     counts = (image.nbpr, image.nbpc, len(image.irepband))
     if image.ic != "NC" or None in (*sides, *counts):
         return False
     return length > -(-math.prod(filter(None, sides)) // 8) * math.prod(filter(None, counts))
-
-
-def _body_size(entries: tuple[Entry, ...]) -> int:
-    return sum((entry.subheader or 0) + (entry.data or 0) for entry in entries)
 
 
 def check_same_pixels(sent: Header, true: Header) -> None:

@@ -10,7 +10,7 @@ from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.contents import Segment
 from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
-from nitfstream.format.placement import positions
+from nitfstream.format.placement import Levels, Position, levels, positions_by_levels
 from nitfstream.parser.state import FileSoFar
 
 
@@ -23,6 +23,12 @@ class Chain:
         self._next = image + 1
         self._rows_seen: dict[int, int] = {}
         self._rival_levels: set[int | None] = set()
+        # What is settled of the segments so far, so that each new one costs little.
+        self._levels: list[Levels | None] = []
+        self._places: list[Position] = []
+        self._owners: dict[int | None, int] = {}
+        self._awaited_levels: set[int | None] = set()
+        self._spans: list[range] = []
 
     def saw(self, image: int, bottom: int) -> None:
         """A block reached this far down its segment, whose height may not be known yet."""
@@ -87,8 +93,9 @@ class Chain:
         header, index = segment.header, segment.index
         if _form(header) != _form(_header(file, self.image)):
             return
-        places = positions([other.header for other in file.begun[: index + 1]])
-        (row, col), (first_row, first_col) = places[index] or (0, 0), places[self.image] or (0, 0)
+        for other in file.begun[len(self._levels) : index + 1]:
+            self._locate(other.header)
+        (row, col), (first_row, first_col) = self._places[index], self._places[self.image]
         top = row - first_row
         is_rival = header.ialvl in self._rival_levels or (self._rival_levels and not header.ialvl)
         if col != first_col:
@@ -103,11 +110,26 @@ class Chain:
                 "one in the file are joined",
                 segment=f"image {self.image}",
             )
-        spans = (self._span(file, image) for image in self.tops)
-        if any(top < span.stop and span.start < bottom for span in spans):
+        self._spans += [self._span(file, image) for image in list(self.tops)[len(self._spans) :]]
+        if [span for span in self._spans if top < span.stop and span.start < bottom]:
             notices.warn(f"image {index} is not joined to image {self.image}, as they overlap")
         elif top > 0:
             self.tops[index] = top
+
+    def _locate(self, header: Header) -> None:
+        """Place one more segment. The others move only if they are attached to it."""
+        own = levels(header)
+        assert own is not None
+        self._levels.append(own)
+        if (owner := self._owners.get(own.attachment) if own.attachment else None) is None:
+            self._awaited_levels |= {own.attachment} - {0}
+        if own.display in self._awaited_levels:
+            self._awaited_levels.remove(own.display)
+            self._places = [place or (0, 0) for place in positions_by_levels(self._levels)]
+        else:
+            row, col = (0, 0) if owner is None else self._places[owner]
+            self._places.append((row + own.location[0], col + own.location[1]))
+        self._owners.setdefault(own.display, len(self._levels) - 1)
 
 
 def _header(file: FileSoFar, image: int) -> Header:

@@ -16,7 +16,7 @@ from nitfstream.writer.manifest import Manifest
 
 def check_edit(file: Header, header: Header, index: int, editor: Editor) -> None:
     """`header` is the input's `file` header itself, or the subheader with this index."""
-    before = [file, header] if header.kind else [header]
+    before = [file._with_only_overflow(()), header] if header.kind else [header]
     after = [editor.edited(each, index if each.kind else 0) for each in before]
     if before != after:
         set_fields = [*editor.settings(None, 0), *editor.settings(header.kind, index)]

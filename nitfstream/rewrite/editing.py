@@ -1,6 +1,7 @@
 """The caller's changes to fields, segments and TREs, as functions from one header to another."""
 
-from collections.abc import Container, Iterable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -120,7 +121,12 @@ class Editor:
         """The added TREs that do not fit into the header."""
         return self._apply(header, number)[1]
 
-    def _apply(self, header: Header, number: int) -> tuple[Header, dict[Area, bytes]]:
+    @functools.cached_property
+    def _apply(self) -> Callable[[Header, int], tuple[Header, dict[Area, bytes]]]:
+        """Each segment asks for the file header again, and with many segments that is long."""
+        return functools.lru_cache(maxsize=8)(self._apply_anew)
+
+    def _apply_anew(self, header: Header, number: int) -> tuple[Header, dict[Area, bytes]]:
         if settings := self.settings(header.kind, number):
             header = header._replace(**settings)
         header = _without_tres(header, self.dropped_tags)

@@ -25,6 +25,9 @@ from nitfstream.errors import FormatError
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
 
+# Each tile is given its place up front, so their number must be in proportion to the data.
+_FEW_TILES = 1024
+
 _SOP_OR_EOC = re.compile(rb"\xff[\x91\xd9]")
 
 
@@ -117,6 +120,11 @@ class _Codestream:
         self._listed = deque(header.listed_parts(main.segments))
         self._listed_totals = Counter(tile for tile, _ in self._listed)
         self._tile_count = main.frame.tiles
+        if cursor.length is not None and self._tile_count > _FEW_TILES + cursor.length:
+            raise FormatError(
+                f"the JPEG 2000 codestream is said to have {self._tile_count:,} tiles, "
+                f"which {cursor.length:,} bytes cannot hold"
+            )
         detail = choose_detail(cursor, layout, main, whole_field=whole_field)
         self._scale = 1 << detail.halvings
         needed = cursor.wanted if whole_field else None
