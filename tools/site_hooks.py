@@ -1,5 +1,6 @@
 """What MkDocs adds to the pages, so that their sources can stay plain Markdown."""
 
+import json
 import re
 from pathlib import Path
 
@@ -9,6 +10,15 @@ ROOT = Path(__file__).resolve().parents[1]
 BORROWED = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
 TABLE_OF_NAMES = re.compile(r"(?:^\| `\w+` \|.*\n)+", re.MULTILINE)
 NAME = re.compile(r"^\| `(\w+)`", re.MULTILINE)
+
+# Only nitfstream makes these, so their constructors are not shown.
+NOT_CONSTRUCTED = """
+    Anomaly Block FileEnd FileStart HeaderReplaced SegmentData SegmentEnd SegmentStart
+    AsyncImageWriter BlockIndex Finding Header ImageWriter Metadata Segment Tile
+"""
+OPTIONS = {name: {"merge_init_into_class": False} for name in NOT_CONSTRUCTED.split()}
+OPTIONS["Header"]["inherited_members"] = ["fields", "stored"]  # The fields have their own page.
+OPTIONS["SegmentKind"] = {"show_if_no_docstring": True}
 
 
 def on_files(files, config):
@@ -28,5 +38,8 @@ def on_page_markdown(markdown, page, config, files):
 
 def with_docstrings(rows):
     """Each name in a table links to its docstring, which follows the table."""
-    entries = "".join(f"\n::: nitfstream.{name}\n" for name in NAME.findall(rows[0]))
+    entries = "".join(
+        f"\n::: nitfstream.{name}\n    options: {json.dumps(OPTIONS.get(name, {}))}\n"
+        for name in NAME.findall(rows[0])
+    )
     return NAME.sub(r"| [`\1`][nitfstream.\1]", rows[0]) + entries

@@ -184,7 +184,7 @@ class Writer(BaseWriter):
     """Writes one file, segment by segment, in a `with` block.
 
     Args:
-        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        sink: A path, a binary file, a socket, a URL or a `Link`.
         version: "NITF02.10", "NSIF01.00", "NSIF01.01" or "NITF02.00".
         images: How many images will come, or a list with the arguments of each. If no kind of
             segment is declared, the file waits in a temporary file until the block ends.
@@ -383,7 +383,7 @@ def write(
     """Write a file of one image.
 
     Args:
-        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        sink: A path, a binary file, a socket, a URL or a `Link`.
         array: The pixels, as (bands, rows, columns) or (rows, columns).
         version: "NITF02.10", "NSIF01.00", "NSIF01.01" or "NITF02.00".
         **keywords: The options and fields of `Writer.image`, and the fields of the file header.
