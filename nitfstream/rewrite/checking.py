@@ -28,12 +28,9 @@ def check_result(file: FileSoFar, manifest: Manifest, editor: Editor) -> None:
     before = _parts(segment.header for segment in file.segments)
     after = _parts(part.header for kind in manifest.kinds for part in manifest.planned(kind))
     _refuse_new(overlays.check(before), overlays.check(after), ())
-    header = manifest.current_header()
-    if "clevel" in editor.settings(None, 0) and header.clevel < manifest.needed_level(header):
-        raise UsageError(
-            f"is {header.clevel}, but this file needs {manifest.needed_level(header)} (2500C 5.9)",
-            field="CLEVEL",
-        )
+    is_level_set = "clevel" in editor.settings(None, 0)
+    if is_level_set and (fault := manifest.level_fault(manifest.current_header())):
+        raise UsageError(fault, field="CLEVEL")
     present = {tre.tag for part in (Part(file.header, 0), *before) for tre in part.header.tres}
     for tag in sorted(editor.dropped_tags - present):
         notices.warn(f"the file has no TRE {tag} to drop")

@@ -231,6 +231,8 @@ class Conversion:
         self._segment = None
 
     def _adopt(self, replaced: HeaderReplaced) -> Output:
+        if not self._is_open:
+            self._open(None)
         self._check(replaced.header)
         self._composer.manifest.header = self._copied(replaced.header, 0, lambda _: None)
         for segment in replaced.segments:

@@ -3,13 +3,18 @@
 from collections import Counter
 
 from nitfstream.format import trailer
-from nitfstream.format.header import Header
+from nitfstream.format.clevel import LEVELS, UNLIMITED
+from nitfstream.format.header import NITF20, Header
+from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.parser.state import FileSoFar
 from nitfstream.rewrite.editing import Editor
 from nitfstream.rewrite.overflow import may_be_overflow
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest
 from nitfstream.writer.output import Facilities
+
+# Some producers leave off TXSHDL or miscount DESSHL. The copy has the whole subheader.
+_SHORT_SUBHEADERS = {(SegmentKind.TEXT, 277), (SegmentKind.DES, 196), (SegmentKind.DES, 207)}
 
 
 def composer_for(
@@ -32,10 +37,20 @@ def composer_for(
     counts = None if waits else Counter(entry.kind for entry in kept)
 
     # A plain file stays plain on a pipe if every length stays as it is, and so does its level.
-    keeps_lengths = copies_all and not (editor.drops_segments or editor.may_resize_later_subheaders)
+    keeps_all = copies_all and not editor.drops_segments
+    keeps_lengths = keeps_all and not (
+        editor.may_resize_later_subheaders or any(map(_is_short, kept[1:]))
+    )
     stays_plain = keeps_lengths and known._is_complete and not (waits or borrowed.seekable)
-    is_level_set = "clevel" in editor.settings(None, 0)
-    manifest = Manifest(header, counts, copied=True, fixed_level=is_level_set)
+    # NITF 2.0 has levels of its own, which the table of 2500C only approximates.
+    is_level_kept = keeps_all and header.version == NITF20 and header.clevel is not None
+    manifest = Manifest(
+        header,
+        counts,
+        copied=True,
+        fixed_level=is_level_kept or "clevel" in editor.settings(None, 0),
+        least_level=header.clevel if keeps_all and header.clevel in (*LEVELS, UNLIMITED) else 0,
+    )
     if stays_plain and len(kept) > 1:
         manifest.foretell(kept)
     composer = Composer(manifest, borrowed)
@@ -44,3 +59,7 @@ def composer_for(
     if not file.is_settled and file.trailer and file.trailer.data:
         composer.repeats_subheader = trailer.reach(file.trailer) > len(bytes(file.first))
     return composer
+
+
+def _is_short(entry: Entry) -> bool:
+    return (entry.kind, entry.subheader) in _SHORT_SUBHEADERS

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from nitfstream import notices
-from nitfstream.errors import UsageError
+from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import trailer
 from nitfstream.format.clevel import required_level
 from nitfstream.format.fields.shared_tables import AREAS
-from nitfstream.format.header import VERSIONS, Header, tables
+from nitfstream.format.header import NITF20, VERSIONS, Header, tables
 from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer import conformance, headers
@@ -69,6 +69,7 @@ class Manifest:
         tres: Iterable[Tre] = (),
         *,
         fixed_level: bool = False,
+        least_level: int = 0,
         copied: bool = False,
         inherits_marking: bool = False,
     ) -> None:
@@ -83,7 +84,7 @@ class Manifest:
         self._counts = dict(counts or {})
         self._unplanned = dict(self._counts)
         self._foretold: list[Entry] = []
-        self._fixed_level = fixed_level
+        self._fixed_level, self._least_level = fixed_level, least_level
         self.is_copied = copied
         self._inherits_marking = inherits_marking
         self._levels: set[int] = set()
@@ -121,6 +122,7 @@ class Manifest:
         for part in parts:
             self.check_length(kind, part.length)
         self._check_subheader(header)
+        self._check_foretold(header)
         if not self.is_copied:
             number = len(self._planned[kind])
             conformance.check_marking(header, number, is_inherited=self._inherits_marking)
@@ -184,7 +186,7 @@ class Manifest:
     def check_length(self, kind: SegmentKind, length: int | None) -> None:
         name = LENGTH_FIELDS[kind].data
         most = headers.longest(self.version, name)
-        if length is not None and not 1 <= length <= most:
+        if length is not None and not (0 if self.is_copied else 1) <= length <= most:
             raise UsageError(
                 f"the data has {length:,} bytes, expected 1 to {most:,}", field=name.upper()
             )
@@ -199,12 +201,18 @@ class Manifest:
         header = self.header._with_entries(self._entries())
         if self._fixed_level:
             return header
-        return header._replace(clevel=self.needed_level(header))
+        return header._replace(clevel=max(self._least_level, self.needed_level(header)))
 
     def check_level(self, header: Header) -> None:
         """Warn if the caller's CLEVEL is too low for the finished file."""
-        if not self.is_copied and header.clevel < (needed := self.needed_level(header)):
-            notices.warn(f"CLEVEL is {header.clevel}, but this file needs {needed} (2500C 5.9)")
+        if not self.is_copied and (fault := self.level_fault(header)):
+            notices.warn(f"CLEVEL {fault}")
+
+    def level_fault(self, header: Header) -> str | None:
+        """NITF 2.0 has levels of its own, which are not judged."""
+        if self.version != NITF20 and header.clevel < (needed := self.needed_level(header)):
+            return f"is {header.clevel}, but this file needs {needed} (2500C 5.9)"
+        return None
 
     def needed_level(self, header: Header) -> int:
         planned = [part for kind in self.kinds for part in self.planned(kind)]
@@ -245,6 +253,17 @@ class Manifest:
                 f"the subheader has {len(bytes(header)):,} bytes; at most {most:,} fit",
                 field=name.upper(),
             )
+
+    def _check_foretold(self, header: Header) -> None:
+        assert header.kind is not None
+        place, size = (header.kind, len(self._planned[header.kind])), len(bytes(header))
+        for entry in self._foretold if self.is_sealed else ():
+            if entry[:2] == place and entry.subheader != size:
+                raise UnsupportedError(
+                    f"the subheader has {size:,} bytes, but the file header has gone out with the "
+                    f"input's {entry.subheader:,}; write to a path",
+                    field=LENGTH_FIELDS[header.kind].subheader.upper(),
+                )
 
     def _claim_levels(self, parts: list[Planned]) -> None:
         if name := _DISPLAY_LEVELS.get(parts[0].kind):

@@ -244,3 +244,39 @@ def test_the_options_of_the_command():
     options = ["--set", "ftitle=a=b", "--drop", "text:0", "--drop-tre", "AAAAAA"]
     result = call("convert", "-", "-o", "-", *options, stdin=file)
     assert result.stdout_bytes == titled(nitf_file(images=[image()]), b"a=b")
+
+
+def test_a_new_title_does_not_lower_the_level(edit):
+    file = nitf_file(images=[image()], texts=[TEXT]).replace(b"NITF02.1003", b"NITF02.1006")
+    assert edit(file, set={"ftitle": "New"}) == titled(file, b"New")
+
+
+@pytest.mark.parametrize("level", [1, 4])
+def test_the_level_of_a_legacy_file_stays(level):
+    ns.write(file := io.BytesIO(), np.ones((4, 4), "u1"), version="NITF02.00", clevel=level)
+    ns.convert(file.getvalue(), output := io.BytesIO(), set={"ftitle": "New"})
+    assert output.getvalue() == titled(file.getvalue(), b"New")
+
+
+def test_every_segment_may_be_dropped(edit):
+    assert edit(nitf_file(images=[image()]), drop=["image"]) == nitf_file()
+
+
+def test_an_empty_segment_is_copied(edit):
+    file = nitf_file(images=[image()], texts=[(text_subheader(), b"")])
+    assert edit(file, set={"ftitle": "New"}) == titled(file, b"New")
+
+
+@pytest.mark.parametrize("sink", [Pipe, io.BytesIO])
+def test_a_subheader_that_is_completed_gets_its_true_length(sink):
+    file = nitf_file(images=[image()], texts=[(text_subheader()[:-5], TEXT[1])])
+    with pytest.warns(ns.NitfWarning, match="TXSHDL"):
+        ns.convert(file, output := sink(), set={"ftitle": "New"})
+    made = plain(output.data) if sink is Pipe else output.getvalue()
+    assert made == titled(nitf_file(images=[image()], texts=[TEXT]), b"New")
+
+
+def test_a_pipe_never_gets_a_subheader_of_another_length_than_was_foretold():
+    file = nitf_file(images=[image(), (image(levels=(2, 0))[0] + b"   ", PIXELS)])
+    with pytest.raises(ns.UnsupportedError, match="write to a path"):
+        ns.convert(file, Pipe(), set={"ftitle": "New"})
