@@ -1,15 +1,13 @@
 """The command line. Each command is the `command` of its own module, imported when it is run."""
 
 import contextlib
-import gc
-import os
 import signal
 import sys
-from collections.abc import Callable
 from importlib import import_module
 
 import click
 
+from nitfstream.cli import tuning
 from nitfstream.cli.messages import EXPECTED, describe, reporting, say, silence
 from nitfstream.cli.options import arrange_help
 
@@ -55,30 +53,19 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="nitfstream")
-@click.pass_obj
-def cli(on_loaded: Callable[[], None] | None) -> None:
+@click.pass_context
+def cli(ctx: click.Context) -> None:
     """Read and write NITF imagery as it streams.
 
     To try it: nitfstream sample -o - | nitfstream info -
     """
-    if on_loaded:
-        on_loaded()
+    if on_loaded := ctx.obj:
+        on_loaded(ctx.invoked_subcommand)
 
 
 def main() -> None:
     # Ending by an exception removes temporary files.
     with contextlib.suppress(ValueError):
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # The threads that numpy starts would otherwise spin for tens of milliseconds, awaiting work.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    # Looking for garbage among modules finds none, and takes a fifth of a short command's time.
-    gc.disable()
-    try:
-        cli(prog_name="nitfstream", obj=_loaded)
-    finally:
-        gc.freeze()
-
-
-def _loaded() -> None:
-    gc.freeze()
-    gc.enable()
+    with tuning.starting():
+        cli(prog_name="nitfstream", obj=tuning.loaded)

@@ -2,15 +2,17 @@
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from nitfstream.cli.batch import Input, Outcome, run_each
 from nitfstream.cli.options import force_option, sources_options
 from nitfstream.cli.selecting import join_option, selection_options
 from nitfstream.export.formats import FORMATS
 from nitfstream.jobs.extracting import extract
+
+if TYPE_CHECKING:
+    from nitfstream.cli.batch import Input, Outcome
 
 
 @click.command("extract")
@@ -42,10 +44,12 @@ def command(sources: list[Any], folder: Path, **options: Any) -> None:
     With several inputs, each gets a folder in DIR that is named after it.
     """
     if len(sources) > 1:
+        from nitfstream.cli.batch import run_each
+
         run_each(functools.partial(_one_of_several, folder, options), sources)
     else:
         extract(sources[0], folder, **options)
 
 
-def _one_of_several(folder: Path, options: dict[str, Any], given: Input, _: Outcome) -> None:
+def _one_of_several(folder: Path, options: dict[str, Any], given: "Input", _: "Outcome") -> None:
     extract(given.source, folder / given.name, **options)

@@ -2,14 +2,16 @@
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from nitfstream.cli.batch import Input, Outcome, run_each
 from nitfstream.cli.options import force_option, sources_options, standard_output
 from nitfstream.export.previewer import SIZES, USUAL_SIZE
 from nitfstream.jobs.previewing import preview
+
+if TYPE_CHECKING:
+    from nitfstream.cli.batch import Input, Outcome
 
 
 @click.command("preview")
@@ -54,10 +56,14 @@ def command(sources: list[Any], output: str, **options: Any) -> None:
     if output in ("", "-") or "://" in output or is_picture or path.is_file():
         raise click.UsageError("with several inputs, -o names a folder for their pictures")
     path.mkdir(parents=True, exist_ok=True)
+    from nitfstream.cli.batch import run_each
+
     run_each(functools.partial(_one_of_several, path, options), sources)
 
 
-def _one_of_several(folder: Path, options: dict[str, Any], given: Input, outcome: Outcome) -> None:
+def _one_of_several(
+    folder: Path, options: dict[str, Any], given: "Input", outcome: "Outcome"
+) -> None:
     target = folder / f"{given.name}.png"
     preview(given.source, target, **options)
     outcome.tell(f"wrote {target}")

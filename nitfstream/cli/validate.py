@@ -5,16 +5,18 @@ import dataclasses
 import functools
 import json
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from nitfstream.cli.batch import Input, Outcome, run_each
 from nitfstream.cli.options import sources_options
 from nitfstream.cli.report import print_lines
 from nitfstream.format.rules.findings import Finding
 from nitfstream.jobs.validating import validate
 from nitfstream.limits import Limits
+
+if TYPE_CHECKING:
+    from nitfstream.cli.batch import Input, Outcome
 
 
 @click.command()
@@ -26,6 +28,8 @@ def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
     With several files, --json gives a line for each.
     """
     if len(sources) > 1:
+        from nitfstream.cli.batch import run_each
+
         run_each(functools.partial(_one_of_several, limits), sources, as_json=as_json)
         return
     findings = validate(sources[0], limits=limits)
@@ -45,7 +49,7 @@ def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
         raise SystemExit(1)
 
 
-def _one_of_several(limits: Limits, given: Input, outcome: Outcome) -> None:
+def _one_of_several(limits: Limits, given: "Input", outcome: "Outcome") -> None:
     outcome.members = {"findings": []}
     findings = validate(given.source, limits=limits)
     outcome.members = {"findings": list(map(dataclasses.asdict, findings))}

@@ -1,7 +1,7 @@
 """The compressions of 2500C table A-3, each imported when a file first needs it.
 
-A codec is a module with a `split` function (see `splitting.py`) and, if we write it, an
-`encoder` factory (see `encoding.py`).
+A codec has a `split` function (see `splitting.py`) and, if we write it, an `encoder` factory (see
+`encoding.py`). They are imported apart, so that reading does not pay for writing.
 """
 
 from importlib import import_module
@@ -13,25 +13,27 @@ if TYPE_CHECKING:  # These need numpy, which reading headers does not.
     from nitfstream.codecs.encoding import EncoderFactory
     from nitfstream.codecs.splitting import Split
 
+# The module that reads each, and the one that writes it.
 _MODULES = {
-    ("NC", "NM"): "raw",
-    ("C1", "M1"): "bilevel",
-    ("C3", "M3"): "jpeg",
-    ("C4", "M4"): "vq",
-    ("C5", "M5"): "jpeg.lossless",
-    ("C8", "M8"): "jpeg2000",
-    ("CD", "MD"): "jpeg2000",
-    ("I1",): "jpeg.downsampled",
+    ("NC", "NM"): ("raw", "raw"),
+    ("C1", "M1"): ("bilevel.reading", "bilevel.writing"),
+    ("C3", "M3"): ("jpeg.reading.splitter", "jpeg.writing.encoder"),
+    ("C4", "M4"): ("vq.reading.splitter", "vq.writing.encoder"),
+    ("C5", "M5"): ("jpeg.reading.splitter", "jpeg.writing.lossless"),
+    ("C8", "M8", "CD", "MD"): ("jpeg2000.reading.splitter", "jpeg2000.writing.encoder"),
+    ("I1",): ("jpeg.downsampled", None),
 }
-_MODULE_OF = {ic: f"{__name__}.{name}" for codes, name in _MODULES.items() for ic in codes}
+_READERS = {ic: f"{__name__}.{name}" for codes, (name, _) in _MODULES.items() for ic in codes}
+_WRITERS = {
+    ic: f"{__name__}.{name}" for codes, (_, name) in _MODULES.items() if name for ic in codes
+}
 
-WRITTEN = tuple(ic for codes in _MODULES if len(codes) == 2 for ic in codes)
-"""Each compression that we write has a plain and a masked code."""
+WRITTEN = tuple(_WRITERS)
 
 
 def splitter(ic: str) -> "Split | None":
     """None for a compression that we do not read."""
-    return cast("Split", import_module(_MODULE_OF[ic]).split) if ic in _MODULE_OF else None
+    return cast("Split", import_module(_READERS[ic]).split) if ic in _READERS else None
 
 
 def splits_without_height(ic: str) -> bool:
@@ -42,4 +44,4 @@ def splits_without_height(ic: str) -> bool:
 def encoder_factory(ic: str) -> "EncoderFactory":
     if ic not in WRITTEN:
         raise UsageError(f"got {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")
-    return cast("EncoderFactory", import_module(_MODULE_OF[ic]).encoder)
+    return cast("EncoderFactory", import_module(_WRITERS[ic]).encoder)

@@ -288,7 +288,8 @@ def _colours(header: Header, layout: Layout, details: object) -> list[str | None
 
 def _codes_ycbcr(details: object) -> bool:
     """Whether a JPEG block's APP6 segment says so, whatever IREP does (188-198A table XV)."""
+    if (segment := getattr(details, "nitf", None)) is None:
+        return False
     from nitfstream.codecs.jpeg import application
 
-    segment = getattr(details, "nitf", None)
-    return segment is not None and segment.stream_color == application.YCBCR
+    return bool(segment.stream_color == application.YCBCR)

@@ -3,8 +3,11 @@
 import io
 from collections.abc import Sequence
 
-from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
+from nitfstream.codecs.meaning import Meaning
+from nitfstream.export.png import write_png
 from nitfstream.format.header import Header
 from nitfstream.format.marking import classification, highest_marking, rank
 
@@ -13,7 +16,6 @@ _FONT_SIZE = 14
 _COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
 _UNKNOWN_COLOUR = "#555555"
 _INCOMPLETE = "incomplete or damaged"
-_PNG_LEVEL = 3  # The default takes three times as long, and gains little on a photograph.
 _JPEG_QUALITY = 90
 
 
@@ -31,11 +33,10 @@ def marked_picture(
         # Colour at full resolution keeps thin lines and letters sharp.
         scene.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling=0, comment=footer)
     else:
-        text = PngImagePlugin.PngInfo()
-        text.add_text("Marking", marking)
-        if not is_whole:
-            text.add_text("Warning", _INCOMPLETE)
-        scene.save(file, "PNG", pnginfo=text, compress_level=_PNG_LEVEL)
+        texts = {"Marking": marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
+        pixels = np.asarray(scene).transpose(2, 0, 1)
+        meaning = Meaning.usual(3, pixels.dtype)
+        write_png(file, (scene.height, scene.width), meaning, [pixels], texts, has_alpha=False)
     return file.getvalue()
 
 

@@ -14,13 +14,12 @@ from nitfstream import notices
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
 from nitfstream.export.formats import FORMATS, ImageFormat
 from nitfstream.export.images import unmarked_remarks
+from nitfstream.export.names import partial_name, svg_name
 from nitfstream.export.outputs import (
     DataOutput,
     ImageOutput,
     MetafileOutput,
     Output,
-    partial_name,
-    svg_name,
 )
 from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.contents import Segment

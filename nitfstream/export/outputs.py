@@ -2,28 +2,22 @@
 
 import contextlib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from nitfstream.errors import FormatError, NitfError
 from nitfstream.export.images import ImageFile
-from nitfstream.export.svg import svg_lines
-from nitfstream.format.cgm.picture import picture_of
-from nitfstream.format.cgm.shapes import Colour
+from nitfstream.export.names import partial_name, svg_name
 from nitfstream.format.header import Header
 from nitfstream.limits import CLAIM_FACTOR, CLAIM_FREE_BYTES, METAFILE_BYTES, Limits
 from nitfstream.parser.events import Event, SegmentData
 from nitfstream.raster.shelf import Shelf
 from nitfstream.raster.view import View
 
+if TYPE_CHECKING:  # Most files have no graphics.
+    from nitfstream.format.cgm.shapes import Colour
+
 # Where the bands come one after another, the first may be all that came of a thousand.
 _SLACK_FOR_BANDS = 16
-
-
-def partial_name(path: Path) -> Path:
-    return path.with_suffix(f".partial{path.suffix}")
-
-
-def svg_name(path: Path) -> Path:
-    return path.with_suffix(".svg")
 
 
 class Output:
@@ -89,7 +83,7 @@ class DataOutput(Output):
 class MetafileOutput(DataOutput):
     """A CGM graphic as it is stored, and beside it as SVG if it shows anything."""
 
-    def __init__(self, path: Path, subheader: Header, background: Colour | None) -> None:
+    def __init__(self, path: Path, subheader: Header, background: "Colour | None") -> None:
         super().__init__(path)
         self.losses: list[str] = []
         """Why the SVG is not all that was meant."""
@@ -102,6 +96,9 @@ class MetafileOutput(DataOutput):
         return [*super().paths, *([self._svg] if self._svg else ())]
 
     def complete(self) -> None:
+        from nitfstream.export.svg import svg_lines
+        from nitfstream.format.cgm.picture import picture_of
+
         assert self.path is not None
         with self.path.open("rb") as file:
             picture = picture_of(self._subheader, file.read(METAFILE_BYTES + 1))

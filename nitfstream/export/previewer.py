@@ -7,7 +7,7 @@ from pathlib import Path
 from nitfstream import notices
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.export.banners import marked_picture
-from nitfstream.export.outputs import partial_name
+from nitfstream.export.names import partial_name
 from nitfstream.export.preview import Preview
 from nitfstream.parser.events import Event, FileStart, SegmentData, so_far
 from nitfstream.parser.selection import Selection

@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 
 from nitfstream import notices
 from nitfstream.codecs.fitting import Fitted, fit, image_keywords
-from nitfstream.codecs.jpeg.writing.adopted import options_for
 from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.assignments import assigned, parse_assignments
 from nitfstream.format.carrying import from_items
@@ -22,7 +21,6 @@ from nitfstream.importing.opening import file_path, open_raster
 from nitfstream.importing.rasters import Raster
 from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
-from nitfstream.jobs.validating import validate
 from nitfstream.streams.writing import Writer
 from nitfstream.transport.sinks import Sink, check_free
 from nitfstream.transport.sources import Source
@@ -146,6 +144,9 @@ def _wrap(raster: Raster, sink: Sink, coding: Mapping[str, Any], fields: _Fields
     """Store a JPEG's own stream as one block, if no other coding was asked for and it conforms."""
     if coding.get("compression", "C3") != "C3" or coding.get("block") or "quality" in coding:
         return False
+    from nitfstream.codecs.jpeg.writing.adopted import options_for
+    from nitfstream.jobs.validating import validate
+
     assert raster.jpeg
     stream, meaning = raster.jpeg, raster.meaning
 

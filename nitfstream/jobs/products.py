@@ -12,7 +12,7 @@ from pathlib import Path
 from nitfstream import notices
 from nitfstream.errors import NitfError
 from nitfstream.export.extraction import Extractor
-from nitfstream.export.outputs import partial_name
+from nitfstream.export.names import partial_name
 from nitfstream.export.previewer import Previewer
 from nitfstream.jobs.running import run
 from nitfstream.limits import Limits

@@ -76,8 +76,9 @@ class Display:
     ) -> Iterator[tuple[int, Pixels, Pixels]]:
         """For each channel that these bands feed: its number, its levels, and where they show."""
         present = {at: pixels[bands.index(b)] for at, b in enumerate(self._bands) if b in bands}
-        unpadded = np.full(pixels.shape[1:], pad is None)
+        unpadded = np.broadcast_to(True, pixels.shape[1:])
         if pad is not None:
+            unpadded = np.zeros(pixels.shape[1:], bool)
             for stored in present.values():
                 unpadded |= stored != pad
         for at, stored in present.items():
@@ -116,7 +117,9 @@ def fit_stretch(images: Sequence[tuple[Pixels, Pixels]]) -> Stretch:
     sample = sample[np.isfinite(sample)]
     if not sample.size:
         return 0, 1
-    low, high = np.percentile(sample, _PERCENTILES)
+    # `np.percentile` gives the same, but takes 12 ms to import what it needs.
+    ranks = np.multiply(_PERCENTILES, (sample.size - 1) / 100)
+    low, high = np.interp(ranks, np.arange(sample.size), np.sort(sample))
     if low == high:
         low, high = sample.min(), sample.max()
     return (float(low), float(high)) if low < high else (low - 1, high + 1)

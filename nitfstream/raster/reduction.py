@@ -42,7 +42,7 @@ class Reduction:
             for channel, levels, shown in self.display.channels(part, piece.bands, self._pad):
                 down, heights = self._spans(row + top, len(levels))
                 across, widths = self._spans(col, width)
-                if shown.all():
+                if _is_all_true(shown):
                     counts = np.outer(heights, widths)
                 else:
                     levels, counts = levels * shown, _sum_cells(shown, heights, widths)
@@ -86,10 +86,21 @@ class Reduction:
         return slice(first, stop), np.diff(edges)
 
 
+def _is_all_true(shown: Pixels) -> bool:
+    """One value that is broadcast need not be looked at a million times."""
+    return bool(shown.all() if any(shown.strides) else shown[0, 0])
+
+
 def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
     # Adding whole rows is vectorised, and many times faster than `reduceat` down the columns.
     lines = values
-    if len(heights) < len(values):
+    if len(heights) < len(values) and heights.min() == heights.max():
+        # Whole numbers add faster, and fastest in the narrowest type that holds their sum.
+        dtype: np.dtype[Any] = np.dtype(np.float32)
+        if values.dtype.kind == "u" and values.itemsize <= 2:
+            dtype = np.min_scalar_type(np.iinfo(values.dtype).max * int(heights[0]))
+        lines = values.reshape(len(heights), -1, values.shape[1]).sum(axis=1, dtype=dtype)
+    elif len(heights) < len(values):
         bands = np.split(values, np.cumsum(heights)[:-1])
         lines = np.stack([band.sum(axis=0, dtype=np.float32) for band in bands])
     return np.add.reduceat(lines, np.cumsum(widths) - widths, axis=1, dtype=np.float32)

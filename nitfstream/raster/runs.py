@@ -49,7 +49,8 @@ class Run(NamedTuple):
             spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
             pairs = zip(self.blocks, spans, strict=True)
             return np.stack([block._decode(data[start:stop]) for block, (start, stop) in pairs])
-        return stack[:, :, : first.window.height, : first.window.width]
+        height, width = first._shape
+        return stack[:, :, :height, :width]
 
 
 def runs_of(blocks: Sequence[Block]) -> Iterator[Run]:

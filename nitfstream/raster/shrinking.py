@@ -46,7 +46,7 @@ class Shrinker:
             yield from self._emit(self._means(sums, counts))
 
     def _average(self, run: Pixels, first: int) -> Iterator[Piece]:
-        tops = np.unique([0, *range(first, run.shape[1], self._factor)])
+        tops = np.array(sorted({0, *range(first, run.shape[1], self._factor)}))
         lefts = np.arange(0, run.shape[2], self._factor)
         if self._pad is None:
             sizes = np.diff(tops, append=run.shape[1]), np.diff(lefts, append=run.shape[2])

@@ -147,3 +147,14 @@ def test_an_image_with_no_width_is_reported():
     picture, (*_, error) = preview_of(nitf_file(images=[(subheader, bytes(63))]))
     assert "Warning" in picture.text
     assert "NCOLS" in error
+
+
+@pytest.mark.parametrize(("bands", "block"), [(1, 1024), (1, 128), (3, 200), (3, 100)])
+def test_a_jpeg_that_is_decoded_smaller_looks_like_its_pixels(bands, block):
+    rows, cols = np.mgrid[:1024, :2048]
+    waves = [128 + 100 * np.sin(rows / (50 + 20 * n)) * np.cos(cols / 90) for n in range(bands)]
+    ns.write(coded := io.BytesIO(), np.array(waves, "u1"), compression="C3", block=block)
+    ns.write(raw := io.BytesIO(), ns.read(coded.getvalue()))
+    (small, said), (full, _) = (preview_of(each.getvalue(), 128) for each in (coded, raw))
+    assert not said
+    assert np.abs(np.asarray(small, int) - np.asarray(full, int)).mean() < 1.5

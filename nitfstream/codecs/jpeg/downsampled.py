@@ -82,6 +82,9 @@ class _ReducedSplitter(Splitter):
     def strip_step(self, scan: Scan) -> int:
         return 0
 
+    def scale(self, scan: Scan) -> int:
+        return 1
+
     def block_rows(self, frame: Frame, runs: tuple[range, ...]) -> tuple[range, ...]:
         return _enlarged_rows(runs, frame.height, self.layout.block_height)
 

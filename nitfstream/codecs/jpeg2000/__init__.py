@@ -4,8 +4,3 @@ One codestream holds the image, and its tiles are blocks. OpenJPEG and OpenJPH t
 codestreams only. So each tile is read as a codestream of its own, and written by lifting it out
 of one.
 """
-
-from nitfstream.codecs.jpeg2000.reading.splitter import split
-from nitfstream.codecs.jpeg2000.writing.encoder import encoder
-
-__all__ = ["encoder", "split"]

@@ -39,6 +39,8 @@ class BlockDecoder:
     scan: Scan
     start: int
     dtype: np.dtype[Any]
+    scale: int = 1
+    """By how much the sides are reduced, which spares libjpeg most of the transform."""
 
     @cached_property
     def _head(self) -> bytes:
@@ -49,10 +51,14 @@ class BlockDecoder:
         scan, coded = self.scan, memoryview(data)[self.start : -len(END)]
         try:
             stream = b"".join([self._head, coded, CLOSING])
-            return decode_strictly(stream, scan.frame, len(scan.bands), self.dtype)
+            return decode_strictly(stream, scan.frame, len(scan.bands), self.dtype, self.scale)
         except Complaint:
             scans, height = (Coded(scan, tuple(RESTART.split(bytes(coded)))),), scan.frame.height
-        return IntervalDecoder(scans, height, range(height), (), self.dtype)(b"")
+        kept = np.s_[:, :: self.scale, :: self.scale]
+        try:
+            return IntervalDecoder(scans, height, range(height), (), self.dtype)(b"")[kept]
+        except Doubt as doubt:
+            raise Doubt(str(doubt), doubt.rows, doubt.pixels[kept]) from None
 
     @property
     def stack_size(self) -> int:
@@ -64,8 +70,9 @@ class BlockDecoder:
         parts: list[Data] = [opening(frame, bands, len(sizes) * frame.height), self.scan.header]
         for stop, size in zip(itertools.accumulate(sizes), sizes, strict=True):
             parts += (view[stop - size + self.start : stop - len(END)], RESTARTS[-1])
-        tall = decode_strictly(b"".join([*parts[:-1], CLOSING]), frame, len(bands), self.dtype)
-        return tall.reshape(len(bands), len(sizes), frame.height, frame.width).swapaxes(0, 1)
+        stream = b"".join([*parts[:-1], CLOSING])
+        tall = decode_strictly(stream, frame, len(bands), self.dtype, self.scale)
+        return tall.reshape(len(bands), len(sizes), -1, tall.shape[2]).swapaxes(0, 1)
 
 
 class Coded(NamedTuple):

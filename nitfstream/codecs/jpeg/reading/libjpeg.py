@@ -41,19 +41,31 @@ def opening(frame: Frame, bands: tuple[int, ...], height: int) -> bytes:
     return START + colour + frame.header(bands, height)
 
 
-def decode_strictly(stream: bytes, frame: Frame, bands: int, dtype: np.dtype[Any]) -> Pixels:
-    """Raises a `Complaint` about damage, where the frame is one for which libjpeg can be heard."""
-    if frame.precision == 8 and frame.code != SOF3 and bands in _SIMPLE_SPACES:
+def is_simple(frame: Frame, bands: int) -> bool:
+    return frame.precision == 8 and frame.code != SOF3 and bands in _SIMPLE_SPACES
+
+
+def decode_strictly(
+    stream: bytes, frame: Frame, bands: int, dtype: np.dtype[Any], scale: int = 1
+) -> Pixels:
+    """Raises a `Complaint` about damage, where the frame is one for which libjpeg can be heard.
+
+    `scale` is 1, 2, 4 or 8, and divides the frame's sides.
+    """
+    if is_simple(frame, bands):
         import simplejpeg  # type: ignore[import-untyped]
 
+        least = {"min_height": 1, "min_width": frame.width // scale}
         try:
-            pixels: Pixels = simplejpeg.decode_jpeg(stream, _SIMPLE_SPACES[bands], strict=True)
+            pixels: Pixels = simplejpeg.decode_jpeg(
+                stream, _SIMPLE_SPACES[bands], strict=True, **(least if scale > 1 else {})
+            )
         except ValueError as error:
             if _WARNING in str(error):
                 raise Complaint(str(error).partition(_WARNING)[2]) from None
         else:
             return pixels.astype(dtype, copy=False).transpose(2, 0, 1)
-    return decode_leniently(stream, frame, bands, dtype)
+    return decode_leniently(stream, frame, bands, dtype)[:, ::scale, ::scale]
 
 
 def decode_leniently(stream: bytes, frame: Frame, bands: int, dtype: np.dtype[Any]) -> Pixels:

@@ -15,6 +15,7 @@ Nothing states a block's length, so its end is found from its markers. These thi
 - An image in which no block at all can be read is an error, not damage.
 """
 
+import math
 from collections.abc import Generator, Iterable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -27,6 +28,7 @@ from nitfstream.codecs.jpeg.reading.damage import Stretch, merged, report, surve
 from nitfstream.codecs.jpeg.reading.decoder import BlockDecoder, Coded, IntervalDecoder
 from nitfstream.codecs.jpeg.reading.headers import FrameReader, Tables
 from nitfstream.codecs.jpeg.reading.intervals import IntervalWalk
+from nitfstream.codecs.jpeg.reading.libjpeg import is_simple
 from nitfstream.codecs.jpeg.reading.prefixed import LENGTH_SIZE, frame_length, has_lengths
 from nitfstream.codecs.jpeg.reading.soundness import sound_size
 from nitfstream.codecs.jpeg.reading.stream import Stream
@@ -51,6 +53,7 @@ Stepping = Generator[Step, None, T]
 
 _LARGEST_FRAME = 65_535
 _MCU_SIDES = (8, 16)
+_MOST_SCALE = 8
 
 
 class _Opening(NamedTuple):
@@ -135,6 +138,15 @@ class Splitter:
         step = strip_height(layout.block_height, row_bytes, self._cursor.strip_rows, scan.cut_rows)
         return step if step < layout.block_height else 0
 
+    def scale(self, scan: Scan) -> int:
+        """Only a preview takes libjpeg's reduction, which is close to a mean but is not one."""
+        frame, layout = scan.frame, self.layout
+        # Pad pixels would be blended with the rest.
+        if not self._cursor.draft or layout.masked or not is_simple(frame, len(scan.bands)):
+            return 1
+        sides = frame.height, frame.width, layout.block_height, layout.block_width
+        return math.gcd(self._cursor.reduce, _MOST_SCALE, *sides)
+
     def block_rows(self, frame: Frame, runs: tuple[range, ...]) -> tuple[range, ...]:
         """The rows of a block that depend on these rows of its frame."""
         return runs
@@ -188,7 +200,8 @@ class Splitter:
         if opening.decoder and size:
             decoder = self.block_decoder(opening.decoder, ())
             self._previous = slot, scan
-            yield Tile(size, slot.window, slot.bands, decoder, details=opening.details)
+            scale = opening.decoder.scale
+            yield Tile(size, slot.window, slot.bands, decoder, details=opening.details, scale=scale)
         else:
             yield from self._split_scans(slot, opening, cursor.offset + start)
 
@@ -248,7 +261,9 @@ class Splitter:
         raw = bytes(self._stream.peek(self._cursor.offset, segments[-1].end))
         step = self.strip_step(scan) if frame.separable or not reader.unfinished else 0
         simple = not (step or reader.unfinished)
-        decoder = BlockDecoder(scan, len(raw), self.layout.dtype) if simple else None
+        decoder = (
+            BlockDecoder(scan, len(raw), self.layout.dtype, self.scale(scan)) if simple else None
+        )
         unpadded = None if window == slot.window else window
         opening = _Opening(raw, reader, segments, read_details(segments), step, decoder, unpadded)
         # Later scans may redefine tables, so only a whole block of one scan can stand for the next.
