@@ -1,15 +1,19 @@
 """`nitfstream cat`"""
 
+import io
+import sys
 from typing import Any
 
 import click
 
+from nitfstream.cli.messages import say
 from nitfstream.cli.options import source_options, standard_output
 from nitfstream.cli.selecting import join_option, selection_options
 from nitfstream.jobs.piping import send_rows
 from nitfstream.limits import Limits
 from nitfstream.parser.selection import Selection
 from nitfstream.transport.sources import Source
+from nitfstream.wording import counted
 
 
 @click.command("cat")
@@ -20,5 +24,17 @@ def command(source: Source, limits: Limits, image: int | None, **chosen: Any) ->
     """Write an image's rows to standard output.
 
     Pixels are raw, little-endian and interleaved by pixel. Rows go out as they are complete.
+    On a terminal, a message first gives their width, bands and type.
     """
-    send_rows(source, standard_output(), Selection.of(image or 0, **chosen), limits)
+    sink = io.BytesIO() if sys.stdout.isatty() else standard_output()
+    send_rows(source, sink, Selection.of(image or 0, **chosen), limits, _announce)
+
+
+def _announce(cols: int, bands: int, dtype: str) -> None:
+    """Raw rows do not say their own shape, so a person at a terminal is told."""
+    if sys.stdout.isatty() or (sys.stderr and sys.stderr.isatty()):
+        say(
+            f"each row has {counted(cols, 'pixel')} of {counted(bands, 'band')} of {dtype} "
+            f"(--cols {cols} --bands {bands} --dtype {dtype})"
+        )
+    standard_output()  # It refuses a terminal, which could not be done sooner and say all that.

@@ -1,10 +1,16 @@
+"""`nitfstream events`"""
+
+import contextlib
 import json
 from typing import Any
 
 import click
 
+from nitfstream.cli.messages import EXPECTED, describe
 from nitfstream.cli.options import source_options
-from nitfstream.format.description import plain
+from nitfstream.format.contents import Segment
+from nitfstream.format.description import essentials, plain
+from nitfstream.format.marking import highest_marking
 from nitfstream.limits import Limits
 from nitfstream.parser.events import (
     Anomaly,
@@ -16,6 +22,7 @@ from nitfstream.parser.events import (
     SegmentData,
     SegmentEnd,
     SegmentStart,
+    so_far,
 )
 from nitfstream.streams.parsing import parse
 from nitfstream.transport.sources import Source
@@ -30,22 +37,47 @@ from nitfstream.transport.sources import Source
     help="Deliver blocks in strips of about N rows.",
 )
 def command(source: Source, limits: Limits, strip_rows: int | None) -> None:
-    """Print one JSON line per event, as it happens."""
-    for event in parse(source, limits=limits, strip_rows=strip_rows):
-        line = {"event": type(event).__name__, "offset": event.offset, "size": len(event._payload)}
-        print(json.dumps(line | _particulars(event)), flush=True)
+    """Print one JSON line per event, as it happens.
+
+    If the input fails, the last line is an event named Error.
+    """
+    reached = 0
+    try:
+        for event in parse(source, limits=limits, strip_rows=strip_rows):
+            size = len(event._payload)
+            _print(type(event).__name__, event.offset, size, _particulars(event))
+            reached = event.offset + size
+    except EXPECTED as error:
+        # A closed pipe must not turn the error into a quiet end.
+        with contextlib.suppress(OSError):
+            place = {name: getattr(error, name, None) for name in ("segment", "field")}
+            told = {"error": type(error).__name__, "message": describe(error)}
+            offset = getattr(error, "offset", None)
+            _print("Error", reached if offset is None else offset, 0, told | place)
+        raise
+
+
+def _print(name: str, offset: int, size: int, particulars: dict[str, Any]) -> None:
+    print(json.dumps({"event": name, "offset": offset, "size": size} | particulars), flush=True)
+
+
+def _segment(segment: Segment | SegmentStart) -> dict[str, Any]:
+    return {"kind": segment.kind, "index": segment.index, **essentials(segment.header)}
 
 
 def _particulars(event: Event) -> dict[str, Any]:
     match event:
         case FileStart() | HeaderReplaced() | FileEnd():
-            return {"header": plain(event.header.fields())}
-        case SegmentStart():
+            # Corners and TREs may come late, so the segments are told again as they now stand.
+            segments = so_far(event).begun
             return {
-                "kind": event.kind,
-                "index": event.index,
                 "header": plain(event.header.fields()),
+                **essentials(event.header),
+                "marking": highest_marking([event.header, *(each.header for each in segments)]),
+                "segments": [_segment(each) for each in segments],
             }
+        case SegmentStart():
+            return _segment(event) | {"header": plain(event.header.fields())}
         case Block():
             return {
                 "image": event.image,

@@ -11,9 +11,12 @@ from nitfstream.cli.options import sources_options
 from nitfstream.cli.report import print_lines
 from nitfstream.errors import NitfError
 from nitfstream.format.description import Description, describe
+from nitfstream.format.mask import Mask
+from nitfstream.format.segments import SegmentKind
 from nitfstream.format.summary import summary
 from nitfstream.limits import Limits
-from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, so_far
+from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, SegmentData, SegmentEnd, so_far
+from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.streams.metadata import skim
 from nitfstream.transport.sources import Source
@@ -28,8 +31,9 @@ _SECONDS_WORTH_PROCESSES = 0.2
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Every field and TRE, as one JSON object.")
+@click.option("-v", "--verbose", is_flag=True, help="Show the fields of each TRE too.")
 @sources_options
-def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
+def command(sources: list[Any], limits: Limits, as_json: bool, verbose: bool) -> None:
     """Show a file's security marking, headers, TREs and footprint.
 
     With several files, --json gives a line for each.
@@ -37,10 +41,10 @@ def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
     if len(sources) > 1:
         from nitfstream.cli.batch import run_each
 
-        job = functools.partial(_one_of_several, limits, as_json)
+        job = functools.partial(_one_of_several, limits, as_json, verbose)
         run_each(job, sources, as_json=as_json, head_start=_SECONDS_WORTH_PROCESSES)
         return
-    seen = _Seen()
+    seen = _Seen(verbose)
     try:
         seen.read(sources[0], limits)
     except (NitfError, OSError) as error:
@@ -49,8 +53,10 @@ def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
     seen.show(as_json, None)
 
 
-def _one_of_several(limits: Limits, as_json: bool, given: "Input", outcome: "Outcome") -> None:
-    seen = _Seen()
+def _one_of_several(
+    limits: Limits, as_json: bool, verbose: bool, given: "Input", outcome: "Outcome"
+) -> None:
+    seen = _Seen(verbose)
     try:
         seen.read(given.source, limits)
     finally:
@@ -63,12 +69,14 @@ def _one_of_several(limits: Limits, as_json: bool, given: "Input", outcome: "Out
 class _Seen:
     """The metadata so far, which is worth showing even if the rest never comes."""
 
-    def __init__(self) -> None:
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+        self._masks: dict[int, Mask | None] = {}
         self._file: FileSoFar | None = None
         self._anomalies: list[Description] = []
 
     def read(self, source: Source, limits: Limits) -> None:
-        with skim(source, limits) as events:
+        with skim(source, limits, Selection(pixels=False, pad_codes=True)) as events:
             for event in events:
                 self._take(event)
 
@@ -79,17 +87,21 @@ class _Seen:
             names = ("offset", "code", "message")
             self._anomalies.append({name: getattr(event, name) for name in names})
         self._file = so_far(event)
+        if isinstance(event, SegmentData | SegmentEnd) and event.kind == SegmentKind.IMAGE:
+            self._masks[event.index] = self._file.mask
         notices.advance(event.offset, self._file.header.fl)
 
     def members(self) -> Description:
         if (known := self._file) is None:
             return {}
-        file = describe(known.header, known.begun, last_is_cut=known.current is not None)
+        file = describe(
+            known.header, known.begun, self._masks, last_is_cut=known.current is not None
+        )
         return file | {"anomalies": self._anomalies}
 
     def lines(self) -> list[str]:
         file = self.members()
-        return [*summary(file), *self._anomaly_lines()] if file else []
+        return [*summary(file, verbose=self._verbose), *self._anomaly_lines()] if file else []
 
     def show(self, as_json: bool, error: str | None) -> None:
         if not as_json:

@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import click
 
-from nitfstream import codecs
 from nitfstream.errors import UsageError
+from nitfstream.format import compressions
 from nitfstream.limits import MIB, Limits
 from nitfstream.transport.link import HTTP, Link
 
@@ -120,10 +120,9 @@ def compression_options(command: Command) -> Command:
 
     @click.option(
         "--compression",
-        type=click.Choice(codecs.WRITTEN),
-        metavar="IC",
-        help="NC raw, C1 bi-level, C3 JPEG, C4 VQ, C5 lossless JPEG, C8 JPEG 2000 "
-        "or CD High-Throughput JPEG 2000. With a mask: NM, M1, M3, M4, M5, M8 or MD.",
+        callback=_compression_code,
+        metavar="NAME",
+        help=f"A name or a code, in any letter case: {compressions.CHOICES}.",
     )
     @click.option(
         "--block",
@@ -143,6 +142,13 @@ def compression_options(command: Command) -> Command:
         command(coding={k: v for k, v in given.items() if v is not None}, **arguments)
 
     return with_coding
+
+
+def _compression_code(ctx: click.Context, param: click.Parameter, name: str | None) -> str | None:
+    try:
+        return None if name is None else compressions.code_for(name)
+    except UsageError as error:
+        raise click.BadParameter(error.message) from None
 
 
 def set_option(text: str) -> Callable[[Command], Command]:

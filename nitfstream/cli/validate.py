@@ -14,6 +14,7 @@ from nitfstream.cli.report import print_lines
 from nitfstream.format.rules.findings import Finding
 from nitfstream.jobs.validating import validate
 from nitfstream.limits import Limits
+from nitfstream.wording import counted
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
@@ -67,4 +68,4 @@ def _lines(findings: list[Finding]) -> list[str]:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
+    return counted(number, noun) if number else f"no {noun}s"

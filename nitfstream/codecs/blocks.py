@@ -36,6 +36,7 @@ from nitfstream.codecs.splitting import (
 )
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.no_data import pad_number
 from nitfstream.format.window import Window
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
@@ -139,20 +140,9 @@ def read_mask(cursor: Cursor, layout: Layout, start: int = 0, slack: int = 0) ->
 
 def pad_value(mask: Mask, layout: Layout) -> Any:
     """TPXCD as a pixel value, or None."""
-    if not mask.pad_bits:
-        return None
     dtype = layout.dtype
-    if dtype.kind in "fc":
-        if len(mask.pad_code) != dtype.itemsize:
-            raise FormatError(f"found {mask.pad_bits}, expected {layout.nbpp}", field="TPXCDLNTH")
-        return np.frombuffer(mask.pad_code, dtype.newbyteorder(">"))[0]
-    code = int.from_bytes(mask.pad_code)
-    if layout.pjust == "L":
-        code >>= -mask.pad_bits % 8
-    code &= (1 << layout.nbpp) - 1
-    if dtype.kind == "i" and code >> (layout.nbpp - 1):
-        code -= 1 << layout.nbpp
-    return dtype.type(code)
+    number = pad_number(mask, f"{dtype.kind}{dtype.itemsize}", layout.nbpp, layout.pjust)
+    return None if number is None else dtype.type(number)
 
 
 def pad_code(value: Any, layout: Layout) -> bytes:

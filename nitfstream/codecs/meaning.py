@@ -21,6 +21,7 @@ from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.format.header import Header
 from nitfstream.format.mask import Mask
+from nitfstream.format.no_data import spare_index
 
 
 class Colour(StrEnum):
@@ -209,8 +210,7 @@ class Meaning:
         tables = self.bands[0].tables
         if self.pad is not None or len(self.bands) > 1 or not tables:
             return self.pad
-        spare = len(tables[0]) << self.shift
-        return spare if spare < 1 << self.depth else None
+        return spare_index(len(tables[0]), self.shift, self.depth)
 
     def is_pad(self, pixels: Pixels) -> Pixels:
         """For each row and column, whether every band of `pixels` has the pad value."""

@@ -1,5 +1,8 @@
 """An image's rows as raw bytes, for a pipe into another program."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from nitfstream import notices
@@ -12,13 +15,17 @@ from nitfstream.raster.view import View
 from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, pixels_of, unwind
 from nitfstream.transport.sinks import Sink
 
+Announce: TypeAlias = Callable[[int, int, str], None]
+"""Hears the columns, bands and type of the rows before the first goes out."""
+
 
 class RowSender(BuiltIn):
     """Little-endian values, interleaved by pixel. Rows go out as soon as they are complete."""
 
     _takes_every_byte = False
 
-    def __init__(self, sink: Sink, selection: Selection) -> None:
+    def __init__(self, sink: Sink, selection: Selection, announce: Announce) -> None:
+        self._announce = announce
         self._target, self._selection = sink, selection
         self._stack = Spools()
         self._view = View(selection, selection.image or 0, self._stack)
@@ -31,6 +38,7 @@ class RowSender(BuiltIn):
             self._sink = self._stack.enter_context(open_output(self._target))
         for piece in view.pieces(event):
             if self._rows is None:
+                self._announce(view.cols, len(view.bands), view.meaning.dtype.name)
                 self._warn()
                 self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
             for run in self._rows.add(piece):

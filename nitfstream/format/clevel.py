@@ -34,6 +34,20 @@ _HIGHEST_LEGACY_LEVEL = 6
 _LEGACY_UNLIMITED = 99
 
 
+def meaning(version: str, level: int | None) -> str:
+    """What a level asks of a reader, in a phrase."""
+    if version == NITF20 or level not in (*LEVELS, UNLIMITED):
+        return "how capable a reader must be; lower asks less"
+    if level == UNLIMITED:
+        return "beyond the sizes that any other level allows"
+    side, size = (
+        _CEILINGS[feature][LEVELS.index(level)]
+        for feature in ("pixels along a side of an image", "bytes in the file")
+    )
+    amount = f"{(size + 1) // _MIB} MiB" if size + 1 < _GIB else f"{(size + 1) // _GIB} GiB"
+    return f"for readers that take {side:,} pixels a side and files of {amount}"
+
+
 class Demand(NamedTuple):
     level: int
     amount: int

@@ -1,5 +1,7 @@
 """What people call the compressions, whose codes are those of IC (2500C table A-3)."""
 
+import re
+
 from nitfstream.errors import UsageError
 from nitfstream.wording import suggestion
 
@@ -14,6 +16,12 @@ TITLES = {
     "CD": "High-Throughput JPEG 2000",
     "I1": "downsampled JPEG",
 }
+_FAX_MODES = {
+    "1D": "each row coded by itself",
+    "2DS": "rows coded in groups of 2",
+    "2DH": "rows coded in groups of 4",
+}
+_JPEG2000_KINDS = {"N": "lossless", "V": "visually lossless", "": "lossy"}
 
 # Those that we write. The first name of each is the one that help and errors show.
 _NAMES = {
@@ -39,6 +47,25 @@ def _key(name: str) -> str:
 
 _CODE_OF = {_key(name): code for code, names in _NAMES.items() for name in (code, *names)}
 _CODE_OF |= {_key(code): code for code in _MASKED}
+
+
+def rate_meaning(ic: str, comrat: str) -> str | None:
+    """What COMRAT says, in a phrase. Its form depends on the compression."""
+    match ic.replace("M", "C"):
+        case "C1":
+            return _FAX_MODES.get(comrat)
+        case "C3" | "I1" if found := re.fullmatch(r"[0-9]{2}\.([0-5])", comrat):
+            return "the file's own tables" if found[1] == "0" else f"quality {found[1]} of 5"
+        case "C5":
+            return "nothing is lost"
+        case "C4" if re.fullmatch(r"[0-9]*\.[0-9]+", comrat):
+            return f"{float(comrat):g} bits a pixel"
+        case "C8" | "CD" if found := re.fullmatch(r"([NV]?)([0-9]*\.?[0-9]+)", comrat):
+            kind, digits = found.groups()
+            # The point is implied: Nxyz and Vxyz are xy.z, and wxyz is wx.yz.
+            bits = float(digits) / (1 if "." in digits else 10 if kind else 100)
+            return _JPEG2000_KINDS[kind] + (f", nominally {bits:g} bits a value" if bits else "")
+    return None
 
 
 def code_for(name: object) -> str:

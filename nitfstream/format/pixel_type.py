@@ -2,6 +2,8 @@
 
 from nitfstream.errors import UnsupportedError
 
+_KINDS = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
+
 
 def type_code(pvtype: str | None, nbpp: int | None) -> str:
     """numpy's code, such as "u2", for the smallest native type that holds a stored value."""
@@ -11,3 +13,9 @@ def type_code(pvtype: str | None, nbpp: int | None) -> str:
     if nbpp and (pvtype, nbpp) in (("R", 16), ("R", 32), ("R", 64), ("C", 64)):
         return f"{'f' if pvtype == 'R' else 'c'}{nbpp // 8}"
     raise UnsupportedError(f"no pixel type has PVTYPE {pvtype!r} and {nbpp} bits", field="NBPP")
+
+
+def type_name(pvtype: str | None, nbpp: int | None) -> str:
+    """numpy's name for the same type, such as "uint16"."""
+    code = type_code(pvtype, nbpp)
+    return f"{_KINDS[code[0]]}{8 * int(code[1:])}"

@@ -1,6 +1,6 @@
 """The work of `cat`. A Python program has `tiles` and `read` instead, so it has no public name."""
 
-from nitfstream.export.rows import RowSender
+from nitfstream.export.rows import Announce, RowSender
 from nitfstream.jobs.running import run
 from nitfstream.limits import Limits
 from nitfstream.parser.selection import Selection
@@ -8,5 +8,7 @@ from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
 
 
-def send_rows(source: Source, sink: Sink, selection: Selection, limits: Limits) -> None:
-    run(source, RowSender(sink, selection), limits=limits)
+def send_rows(
+    source: Source, sink: Sink, selection: Selection, limits: Limits, announce: Announce
+) -> None:
+    run(source, RowSender(sink, selection, announce), limits=limits)

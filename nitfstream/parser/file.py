@@ -14,9 +14,9 @@ from collections import Counter
 from collections.abc import Generator, Iterable
 from dataclasses import replace
 
-from nitfstream.codecs.splitting import Note
+from nitfstream.codecs.splitting import Note, Waiting
 from nitfstream.errors import FormatError, NitfError, TruncatedError
-from nitfstream.format import text, trailer
+from nitfstream.format import mask, text, trailer
 from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.contents import Segment, is_overflow
 from nitfstream.format.extensions import has_des_data_layout
@@ -205,6 +205,8 @@ class FileWalk:
         """Split the image, if it is wanted or only its structure can tell where it ends."""
         bounds, declared = self._bounds, field.length
         is_wanted = self._options.selection.includes(field.entry.number)
+        if self._options.selection.pad_codes:
+            bounds.learn(mask=(yield from _mask_start(field, header)))
         if not is_wanted and declared is None and self._height_may_change(header, offset):
             field.length = declared = yield from bounds.length_by_trailer()
         is_doubtful = declared is None or (
@@ -371,3 +373,14 @@ def _check_lengths(header: Header, origin: int) -> None:
         if passes and not raw.strip().isdigit():
             name = label(field, passes)
             raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)
+
+
+def _mask_start(field: DataField, image: Header) -> Waiting[mask.Mask | None]:
+    """An image's mask table as far as its pad code. A broken one is for the codec to report."""
+    if "M" not in (image.ic or "") or not (yield from field.has(mask.HEAD_SIZE)):
+        return None
+    try:
+        size = mask.Mask.measure(bytes(field.peek(0, mask.HEAD_SIZE)), 0)
+    except FormatError:
+        return None
+    return mask.Mask.parse(bytes(field.peek(0, size)), 0) if (yield from field.has(size)) else None

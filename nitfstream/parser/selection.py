@@ -15,6 +15,8 @@ class Selection:
 
     pixels: bool = True
     """If false, images are split into blocks only where nothing else gives their length."""
+    pad_codes: bool = False
+    """Whether the start of each mask table is read even so, for the image's no-data value."""
     image: int | None = None
     """None for every image."""
     join: bool = False

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from nitfstream.format.contents import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Event, so_far
-from nitfstream.parser.selection import NO_PIXELS
+from nitfstream.parser.selection import NO_PIXELS, Selection
 from nitfstream.streams.opening import Origin, open_events, options_for
 from nitfstream.transport.sources import Source
 
@@ -41,7 +41,9 @@ def metadata_of(source: Origin, limits: Limits | None) -> Metadata:
 
 
 @contextlib.contextmanager
-def skim(source: Origin, limits: Limits | None) -> Iterator[Iterator[Event]]:
+def skim(
+    source: Origin, limits: Limits | None, selection: Selection = NO_PIXELS
+) -> Iterator[Iterator[Event]]:
     """The first file's events, with no blocks where lengths are known. `raw` may be unfetched."""
-    with open_events(source, options_for(NO_PIXELS, limits)) as opened:
+    with open_events(source, options_for(selection, limits)) as opened:
         yield opened.events
