@@ -54,18 +54,22 @@ def rate_meaning(ic: str, comrat: str) -> str | None:
     match ic.replace("M", "C"):
         case "C1":
             return _FAX_MODES.get(comrat)
-        case "C3" | "I1" if found := re.fullmatch(r"[0-9]{2}\.([0-5])", comrat):
+        case "C3" | "I1" if found := re.fullmatch(r"0[0-4]\.([0-5])", comrat):
             return "the file's own tables" if found[1] == "0" else f"quality {found[1]} of 5"
         case "C5":
             return "nothing is lost"
         case "C4" if re.fullmatch(r"[0-9]*\.[0-9]+", comrat):
-            return f"{float(comrat):g} bits a pixel"
+            return f"{_bits(float(comrat))} a pixel"
         case "C8" | "CD" if found := re.fullmatch(r"([NV]?)([0-9]*\.?[0-9]+)", comrat):
             kind, digits = found.groups()
             # The point is implied: Nxyz and Vxyz are xy.z, and wxyz is wx.yz.
             bits = float(digits) / (1 if "." in digits else 10 if kind else 100)
-            return _JPEG2000_KINDS[kind] + (f", nominally {bits:g} bits a value" if bits else "")
+            return _JPEG2000_KINDS[kind] + (f", nominally {_bits(bits)} a value" if bits else "")
     return None
+
+
+def _bits(number: float) -> str:
+    return f"{number:g} bit{'' if number == 1 else 's'}"
 
 
 def code_for(name: object) -> str:

@@ -8,6 +8,7 @@ from typing import IO
 
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.importing import jpeg, npy, png, tiff
+from nitfstream.importing.quiet import without_logs, without_warnings
 from nitfstream.importing.rasters import Raster, blaming_the_input
 from nitfstream.importing.raw import chunks_of
 from nitfstream.transport.sources import Source, open_feed
@@ -40,7 +41,7 @@ def file_path(source: Source) -> str | None:
 @contextlib.contextmanager
 def open_raster(source: Source) -> Iterator[Raster]:
     """These formats point back and forth, so a source that cannot seek is spooled first."""
-    with contextlib.ExitStack() as stack:
+    with without_logs(), contextlib.ExitStack() as stack:
         if path := file_path(source):
             file: IO[bytes] = stack.enter_context(open(path, "rb"))
         else:
@@ -51,7 +52,7 @@ def open_raster(source: Source) -> Iterator[Raster]:
         _check_known(start)
         file.seek(0)
         read = next(read for signatures, read in _READERS if start.startswith(signatures))
-        with blaming_the_input():
+        with blaming_the_input(), without_warnings():
             raster = read(file, path)
         yield raster
 
@@ -72,6 +73,6 @@ def _check_known(start: bytes) -> None:
     expected = "expected npy, TIFF, PNG or JPEG"
     for name, signatures in _NOT_READ.items():
         if start.startswith(signatures):
-            raise UnsupportedError(f"{expected}, but the input is {name}")
+            raise UnsupportedError(f"pack {expected}, but the input is {name}")
     found = f"starts with {start[:8]!r}" if start else "is empty"
     raise FormatError(f"the input {found}, {expected}; raw rows need --cols and --dtype")
