@@ -5,7 +5,7 @@ import random
 import pytest
 
 import nitfstream as ns
-from tools.fuzz import draw, exercise, graphic_seeds, seeds
+from tools.fuzz import JOBS, draw, exercise, graphic_seeds, layout_seeds, seeds, with_other_field
 
 SEEDS = list(seeds())
 
@@ -36,6 +36,14 @@ def test_mutations(number):
     chance = random.Random(number)
     for _ in range(60):
         exercise(mutated(SEEDS[number], chance))
+
+
+@pytest.mark.parametrize("job", JOBS, ids=lambda job: job.__name__)
+def test_every_job_on_mutated_files(job):
+    chance = random.Random(job.__name__)
+    for file in (*SEEDS[::4], *layout_seeds()):
+        exercise(with_other_field(file, chance), [job])
+        exercise(mutated(file, chance), [job])
 
 
 @pytest.mark.parametrize("file", list(graphic_seeds()), ids=["2.1", "2.0"])

@@ -33,6 +33,7 @@ with contextlib.ExitStack() as stack:
     from nitfstream.format.cgm.picture import picture_of
     from nitfstream.format.rpf import Component
     from nitfstream.format.segments import Entry
+    from nitfstream.parser.events import so_far
     from nitfstream.raster.overlays import KINDS, overlay_for
     from nitfstream.raster.scene import Figure, compose
 
@@ -257,8 +258,11 @@ def cut_tiles(data, limits):
     size, overlap = chance.choice([(7, 2), (16, 0), (64, 9)])
     tiles = ns.tiles(source, size=size, overlap=overlap, limits=limits, **selection)
     with contextlib.closing(tiles):
-        for tile in itertools.islice(tiles, 200):
-            assert tile.pixels.shape[1:] == tile.window[2:]
+        first = list(itertools.islice(tiles, 200))
+    whole = ns.read(data, limits=limits, **selection)
+    for tile in first:
+        row, col, height, width = tile.window
+        assert tile.pixels.tobytes() == whole[:, row : row + height, col : col + width].tobytes()
 
 
 def extract(data, limits):
@@ -307,6 +311,20 @@ def salvage(data, limits):
     cut = data[: round(len(data) * random.Random(data).uniform(0.4, 1.1))]
     ns.finalize(cut, sink := io.BytesIO(), salvage=True, limits=limits)
     check_whole(sink.getvalue())
+    if ns.read_metadata(sink.getvalue()).images and len(cut) < len(data):
+        whole, first = ns.read(data, limits=limits), ns.read_metadata(data).images[0]
+        replaced = so_far([*ns.parse(data, limits=limits)][-1]).replacement
+        if len(replaced) <= first.offset:
+            check_blocks(sink.getvalue(), whole, limits)
+
+
+def check_blocks(file, whole, limits):
+    """Each block that the first image has holds the same pixels as in the whole file."""
+    for event in ns.parse(file, limits=limits):
+        if isinstance(event, ns.Block) and not (event.image or event.absent):
+            row, col, height, width = event.window
+            true = whole[list(event.bands), row : row + height, col : col + width]
+            assert event.pixels[:, : true.shape[1]].tobytes() == true.tobytes()
 
 
 def check_whole(file):

@@ -73,6 +73,10 @@ def peek_header(
                     data += usual
                     continue
             if not (yield from inbox.wait(size)):
+                if length and inbox.end - inbox.position >= length and not reader.has_all:
+                    # The header is all there, so this was only a look past its end.
+                    reader.has_all = True
+                    continue
                 raise TruncatedError(
                     f"the input ends {inbox.end - inbox.position} bytes into the header",
                     field=reader.waiting_for,

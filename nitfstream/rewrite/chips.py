@@ -82,6 +82,7 @@ class Chips:
 
     def name_system(self, first: Header) -> None:
         """The file header has room for the system of one grid, and that is the first image's."""
+        Layout.of(first)  # It refuses an image that has no size.
         chip = chipped(first, cut_of(self._selection, first), may_add_file_tres=True)
         self._system = chip.new_file_tres
 

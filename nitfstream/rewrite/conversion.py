@@ -234,6 +234,8 @@ class Conversion:
         if not self._is_open:
             self._open(None)
         self._check(replaced.header)
+        if not self._is_open:  # Every segment was dropped.
+            self._open(None)
         self._composer.manifest.header = self._copied(replaced.header, 0, lambda _: None)
         for segment in replaced.segments:
             kept = self._ledger.kept.get((segment.kind, segment.index))
