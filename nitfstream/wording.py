@@ -21,10 +21,13 @@ def sentence(message: str, field: str | None) -> str:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name, such as "; did you mean ftitle?", or nothing."""
+    """The end of a message about an unknown name, such as "; did you mean ftitle?", or nothing.
+
+    Of a known name such as "image.isorce", only the part after the dot is compared.
+    """
     import difflib
 
-    by_lower = {each.lower(): each for each in known}
+    by_lower = {each.lower().rpartition(".")[2]: each for each in known}
     close = difflib.get_close_matches(name.lower(), by_lower, n=1)
     return f"; did you mean {by_lower[close[0]]}?" if close else ""
 

@@ -1,6 +1,7 @@
 """The command line. Each command is the `command` of its own module, imported when it is run."""
 
 import contextlib
+import os
 import signal
 import sys
 from importlib import import_module
@@ -10,6 +11,7 @@ import click
 from nitfstream.cli import tuning
 from nitfstream.cli.messages import EXPECTED, describe, reporting, say, silence
 from nitfstream.cli.options import arrange_help
+from nitfstream.wording import suggestion
 
 _COMMANDS = (
     "info",
@@ -36,6 +38,20 @@ class _Commands(click.Group):
         command: click.Command = import_module(f"{__name__}.{cmd_name}").command
         arrange_help(command)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name = args[0]
+        if name not in _COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
+            hint = (
+                "; to describe that file, put info before its name" if os.path.isfile(name) else ""
+            )
+            hint = (
+                hint or suggestion(name, _COMMANDS) or f"; the commands are {', '.join(_COMMANDS)}"
+            )
+            ctx.fail(f"No such command {name!r}{hint}")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> None:
         try:

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from nitfstream import notices
 from nitfstream.cli.options import force_option, sources_options
 from nitfstream.cli.selecting import join_option, selection_options
 from nitfstream.export.formats import FORMATS
 from nitfstream.jobs.extracting import extract
+from nitfstream.streams.naming import PICTURE_SUFFIXES
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--format",
-    type=click.Choice(list(FORMATS)),
+    type=click.Choice(list(FORMATS), case_sensitive=False),
     default="tif",
     show_default=True,
     help="The format of the images. cog is a cloud-optimized GeoTIFF.",
@@ -43,6 +45,8 @@ def command(sources: list[Any], folder: Path, **options: Any) -> None:
     of a cut or damaged segment is kept with "partial" in its name, and the exit status is 1.
     With several inputs, each gets a folder in DIR that is named after it.
     """
+    if (str(folder) == "-" or folder.suffix.lower() in PICTURE_SUFFIXES) and not folder.is_dir():
+        notices.warn(f"-o names a folder, so the files go into a new one called {str(folder)!r}")
     if len(sources) > 1:
         from nitfstream.cli.batch import run_each
 

@@ -40,6 +40,8 @@ def say(text: str) -> None:
 
 
 def describe(error: Exception) -> str:
+    if isinstance(error, IsADirectoryError) and error.filename:
+        return f"{error.filename}: {error.strerror}, but the name of a file is needed"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error) or "out of memory"

@@ -15,6 +15,7 @@ from nitfstream.errors import UsageError
 from nitfstream.format import compressions
 from nitfstream.limits import MIB, Limits
 from nitfstream.transport.link import HTTP, Link
+from nitfstream.wording import suggestion
 
 Command = Callable[..., None]
 
@@ -80,6 +81,8 @@ def _reading_options(command: Command) -> Command:
 
 
 def _source(text: str, follow: bool, headers: dict[str, str]) -> str | Link | IO[bytes]:
+    if not text:
+        raise click.UsageError("SRC is empty")
     if text == "-" and follow:
         raise click.UsageError("--follow needs a path")
     place = _place(text, follow=follow, headers=headers)
@@ -278,8 +281,13 @@ def _parse_limits(ctx: click.Context, param: click.Parameter, values: tuple[str,
     for value in values:
         name, _, text = value.partition("=")
         if name not in _LIMIT_NAMES:
-            raise click.BadParameter(f"expected NAME=SIZE with one of {', '.join(_LIMIT_NAMES)}")
+            raise click.BadParameter(
+                f"the option got {value!r}, expected NAME=SIZE with one of "
+                f"{', '.join(_LIMIT_NAMES)}{suggestion(name, _LIMIT_NAMES)}"
+            )
         if (size := parse_size(text)) is None:
-            raise click.BadParameter(f"expected a size such as 500M or 20G for {name}")
+            raise click.BadParameter(
+                f"the option got {text!r}, expected a size such as 500M or 20G for {name}"
+            )
         sizes[name] = size
     return Limits(**sizes)

@@ -5,6 +5,7 @@ import numpy as np
 
 from nitfstream.cli.options import compression_options, destination_options
 from nitfstream.codecs.layout import Pixels
+from nitfstream.streams.naming import warn_of_other_format
 from nitfstream.streams.writing import Writer
 from nitfstream.transport.sinks import Sink
 
@@ -34,6 +35,7 @@ def command(target: Sink, coding: dict[str, Any]) -> None:
 
     It is a JPEG image, so on a pipe it goes out with an all-9s header.
     """
+    warn_of_other_format(target)
     options: dict[str, Any] = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
     with Writer(target, images=1, texts=1, ftitle="Synthetic islands") as writer:
         with writer.image(rows=_ROWS, cols=_COLS, bands=3, dtype="uint8", **options) as image:

@@ -51,7 +51,7 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> ob
     try:
         numbers = [int(part) for part in text.split(",")]
     except ValueError:
-        raise click.BadParameter(f"got {text!r}, expected {param.metavar}") from None
+        raise click.BadParameter(f"the option got {text!r}, expected {param.metavar}") from None
     return _checked(ctx, param, numbers)
 
 

@@ -19,6 +19,7 @@ from nitfstream.streams.consumers import (
     open_output,
     pixels_of,
 )
+from nitfstream.streams.naming import PICTURE_SUFFIXES
 from nitfstream.transport.link import resolve
 from nitfstream.transport.sinks import Sink, check_free
 from nitfstream.transport.sources import is_path
@@ -60,6 +61,12 @@ class Previewer(BuiltIn):
         # An open file has a name, and a URL is one.
         name = target if isinstance(target, str) else getattr(target, "name", "")
         self._is_jpeg = str(self._path or name).lower().endswith(_JPEG_SUFFIXES)
+        suffix = self._path.suffix.lower() if self._path else ""
+        if suffix in PICTURE_SUFFIXES and suffix not in (".png", *_JPEG_SUFFIXES):
+            notices.warn(
+                f"the preview is written as PNG, though its name ends in {suffix}; "
+                "use extract for GeoTIFF or npy"
+            )
         self._preview: Preview | None = None
 
     def take(self, event: Event, /) -> None:

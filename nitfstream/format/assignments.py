@@ -33,7 +33,7 @@ class Segments(NamedTuple):
         if not found or found[1] not in list(SegmentKind):
             raise UsageError(
                 f"{text!a} names no segment; expected KIND or KIND:NUMBER, where KIND is one of "
-                f"{', '.join(SegmentKind)}"
+                f"{', '.join(SegmentKind)}{suggestion(text, SegmentKind)}"
             )
         return cls(SegmentKind(found[1]), None if found[2] is None else int(found[2]))
 
@@ -96,8 +96,11 @@ def _find(name: str, choices: list[Segments], version: str) -> tuple[Segments, T
             return segments, tables(version)[segments.kind], known[segments.kind][name]
     close = [f"{kind}.{name}" if kind else name for kind in known if name in known[kind]]
     names = [other for segments in choices for other in known[segments.kind]]
+    elsewhere = [f"{kind}.{other}" for kind in known if kind for other in known[kind]]
     hint = f"; did you mean {close[0]}?" if close else suggestion(name, names)
-    raise UsageError(f"there is no field {name!a} in the {choices[-1]} header{hint}")
+    hint = hint or suggestion(name, elsewhere)
+    headers = " or ".join(dict.fromkeys(map(str, choices)))
+    raise UsageError(f"there is no field {name!a} in the {headers} header{hint}")
 
 
 def _from_text(text: str, field: Field, table: Table) -> object:

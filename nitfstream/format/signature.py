@@ -22,6 +22,7 @@ _OTHER_FORMATS = {
     b"%PDF": "a PDF file",
     b"<": "HTML or XML",
 }
+_PACKED = ("a TIFF file", "a BigTIFF file", "a JPEG file", "a PNG file", "an npy file")
 
 
 def identify(start: bytes) -> str:
@@ -35,5 +36,8 @@ def identify(start: bytes) -> str:
             f"this is {name}; only NITF 2.0, NITF 2.1 and NSIF 1.0 are read", field="FVER"
         )
     known = [name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)]
+    hint = "; pack makes NITF from it" if known and known[0] in _PACKED else ""
     found = f"it looks like {known[0]}" if known else f"it starts with {start!r}"
-    raise FormatError(f"the input is not a NITF file: {found}, expected NITF or NSIF", field="FHDR")
+    raise FormatError(
+        f"the input is not a NITF file: {found}, expected NITF or NSIF{hint}", field="FHDR"
+    )

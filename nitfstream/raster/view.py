@@ -36,6 +36,7 @@ from nitfstream.raster.coverage import Coverage, Holes
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.rows import RowAssembler
 from nitfstream.raster.shrinking import Shrinker
+from nitfstream.wording import counted
 
 
 def bears_on_ended_images(event: Event) -> bool:
@@ -46,7 +47,9 @@ def bears_on_ended_images(event: Event) -> bool:
 
 def check_image_exists(file: FileSoFar, image: int) -> None:
     if not 0 <= image < (count := len(file.header.li)):
-        raise UsageError(f"there is no image {image}: the file has {count} images")
+        raise UsageError(
+            f"there is no image {image}: the file has {counted(count, 'image')}, numbered from 0"
+        )
 
 
 class View:
@@ -347,7 +350,10 @@ class View:
         self.chain.update(file)
         count, window = len(self.header.irepband), self.selection.window
         if (band := max(self.selection.bands or (0,))) >= count > 0:
-            raise UsageError(f"there is no band {band}: image {self.image} has {count} bands")
+            raise UsageError(
+                f"there is no band {band}: image {self.image} has {counted(count, 'band')}, "
+                "numbered from 0"
+            )
         if window:
             rows, cols = self.chain.height(file), self.header.ncols
             whole = Window(0, 0, rows or window.row + window.height, cols or 0)

@@ -11,6 +11,7 @@ from nitfstream.format.fields.shared_tables import AREAS, Area
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.wording import counted
 from nitfstream.writer import headers
 
 # These say how to read the data, which an edit leaves as it is.
@@ -160,7 +161,7 @@ class Editor:
         if kind and not any(segments.includes(*entry[:2]) for entry in entries):
             count = sum(entry.kind == kind for entry in entries)
             raise UsageError(
-                f"there is no {segments}: the file has {count} {kind} segments",
+                f"there is no {segments}: the file has {counted(count, f'{kind} segment')}",
                 field=LENGTH_FIELDS[kind].number.upper(),
             )
 

@@ -74,7 +74,8 @@ def plan_image(
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
     for name in CodecOptions.__annotations__.keys() & fields:
-        raise UsageError(f"got {compression}, which has no {name} to set", field="IC")
+        hint = "; choose jpeg or jpeg2000 as the compression" if name == "quality" else ""
+        raise UsageError(f"got {compression}, which has no {name} to set{hint}", field="IC")
     request = _request(compression, rows, cols, bands, dtype, block, fields)
     if isinstance(fields.get("icom"), str):
         fields["icom"] = [fields["icom"]]

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from nitfstream import notices
 from nitfstream.codecs.blocks import pad_code, pad_value
 from nitfstream.codecs.encoding import Encoder
-from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.layout import Layout, Pixels
 from nitfstream.errors import UsageError
 from nitfstream.format.mask import NOT_RECORDED, Mask
 
@@ -47,6 +48,8 @@ class Masking:
                 numbers |= {
                     first + n * (layout.blocks_down or 0) * layout.blocks_across for n in planes
                 }
+        if pad is not None:
+            pad = _within_range(pad, layout)
         is_known = absent is not None and pad is None and bool(encoder.block_size and layout.rows)
         masking = cls(encoder, pad, frozenset(numbers), is_known, absent is not None and not absent)
         if pad is not None:
@@ -87,3 +90,15 @@ class Masking:
             stored = None
         if stored is None or not self.pad_pixels(np.array(stored)):
             raise UsageError(f"got {self.pad!r}, which is no value of this image", field="TPXCD")
+
+
+def _within_range(pad: complex, layout: Layout) -> complex:
+    """A value too large for a type of float is stored as an infinity."""
+    if layout.dtype.kind not in "fc" or not isinstance(pad, float):
+        return pad
+    with np.errstate(over="ignore"):
+        stored: complex = np.array(pad).astype(layout.dtype).item()
+    if np.isfinite(pad) and np.isinf(stored):
+        notices.warn(f"pad is {pad!r}, which {layout.dtype} cannot hold, so {stored} is stored")
+        return stored
+    return pad

@@ -144,3 +144,36 @@ def test_a_name_of_another_format_gets_a_warning(tmp_path):
     assert call("convert", "-", "-o", tmp_path / "out.ntf", stdin=written()).stderr == ""
     with pytest.warns(nitfstream.NitfWarning, match="written as NITF"):
         nitfstream.convert(written(), tmp_path / "out.png")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "said"),
+    [
+        ("inof a.ntf", 2, "did you mean info?"),
+        ("a.ntf", 2, "put info before its name"),
+        ("zzz", 2, "the commands are info, events"),
+        ("info .", 1, "the name of a file is needed"),
+        ("info a.npy", 1, "pack makes NITF from it"),
+        ("info a.ntf --limit heldbytes=1", 2, "did you mean held_bytes?"),
+        ("cat a.ntf --image 1", 1, "the file has 1 image, numbered from 0"),
+        ("extract a.ntf -o out.tif --format NPY", 0, "warning: -o names a folder"),
+        ("preview a.ntf -o out.tif", 0, "warning: the preview is written as PNG"),
+        ("sample -o out.png --compression none", 0, "warning: the output is written as NITF"),
+        ("convert a.ntf -o b.ntf --set isource=x", 1, "did you mean image.isorce?"),
+        ("convert a.ntf -o b.ntf --drop txt", 1, "did you mean text?"),
+        ("pack a.npy -o b.ntf --set fsclas=secret", 1, "expected one of"),
+        ("pack a.npy -o b.ntf --quality 3", 1, "choose jpeg or jpeg2000"),
+    ],
+)
+def test_a_mistake_is_told_how_to_mend(tmp_path, monkeypatch, arguments, status, said):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.ntf").write_bytes(written())
+    np.save("a.npy", np.ones((2, 2), "u1"))
+    assert said in call(*arguments.split(), status=status).stderr
+
+
+def test_a_pad_beyond_the_type_is_our_own_warning():
+    with pytest.warns(nitfstream.NitfWarning, match="float32 cannot hold") as caught:
+        file = written("f4", compression="NM", pad=-1e300)
+    assert len(caught) == 1
+    assert "No-data -inf" in rows_of_info(file)

@@ -156,7 +156,9 @@ def _encode(field: Field, value: Any, width: int) -> bytes:
             raise ValueError("but the field needs a value")
     raw = field.kind.encode(value, width)
     if len(raw) != width:
-        raise ValueError(f"which takes {len(raw)} bytes; the field has {width}")
+        choices = isinstance(value, str) and field._refusal(value)
+        fault = f"which takes {len(raw)} bytes; the field has {width}"
+        raise ValueError(f"{fault}; {choices}" if choices else fault)
     if field._required and field._is_blank(raw):
         raise ValueError("but the field may not be blank")
     if refusal := field._refusal(field._decode(raw)):

@@ -33,7 +33,8 @@ def check(part: Part) -> Findings:
     level, action = value("clas"), value("dctp")
     if not value("clsy"):
         if level in levels[1:]:
-            yield part.error(name("clsy"), f"is blank, but {name('clas')} is {level}")
+            message = f"is blank, but {name('clas')} is {level}, which needs a system such as US"
+            yield part.error(name("clsy"), message)
         elif filled := next(filter(value, _NEED_A_SYSTEM), None):
             yield part.error(name("clsy"), f"is blank, but {name(filled)} is filled in")
     for suffix, actions in _CALLED_FOR.items():
