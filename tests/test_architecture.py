@@ -19,6 +19,7 @@ LAYERS = [
     ["parser", "writer"],
     ["codecs"],
     ["format"],
+    ["spool"],
     ["limits", "notices"],
     ["errors"],
     ["wording"],
@@ -73,7 +74,7 @@ def test_no_modules_import_one_another_in_a_circle():
 def test_transport_knows_no_nitf():
     for path in (path for path in MODULES if part_of(path) == "transport"):
         parts = {name.split(".")[1] for name in imports(path) if name.startswith("nitfstream.")}
-        assert parts <= {"transport", "errors", "limits", "notices"}, path
+        assert parts <= {"transport", "errors", "limits", "notices", "spool"}, path
 
 
 def test_no_subpackage_has_the_name_of_a_public_function():

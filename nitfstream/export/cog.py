@@ -27,8 +27,8 @@ from nitfstream.raster.coverage import Holes
 from nitfstream.raster.grid import Tiling
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.pyramid import Pyramid, Square
+from nitfstream.spool import open_spool
 from nitfstream.streams.workers import Backlog, Workers
-from nitfstream.transport.spool import open_spool
 from nitfstream.transport.staging import StagedFile
 
 # A tile holds every band, so an image with many gets smaller tiles.

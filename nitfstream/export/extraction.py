@@ -39,7 +39,8 @@ from nitfstream.parser.events import (
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.view import View, bears_on_ended_images, check_image_exists
-from nitfstream.streams.consumers import BuiltIn, Spools, Want, is_fault_of_input, pixels_of
+from nitfstream.spool import Spools
+from nitfstream.streams.consumers import BuiltIn, Want, is_fault_of_input, pixels_of
 
 _SUFFIXES = {
     SegmentKind.GRAPHIC: "cgm",

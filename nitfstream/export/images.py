@@ -21,7 +21,7 @@ from nitfstream.raster import colours
 from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.view import View
-from nitfstream.transport.spool import open_spool
+from nitfstream.spool import open_spool
 
 _NPY_HEADER_BYTES = 128
 _USUAL_TILE = 512

@@ -14,7 +14,6 @@ from nitfstream.format.placement import background, positions
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import METAFILE_BYTES, MIB
 from nitfstream.parser.events import Event, SegmentData, SegmentStart, so_far
-from nitfstream.parser.options import temporary_spool
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
@@ -25,6 +24,7 @@ from nitfstream.raster.reduction import Reduction
 from nitfstream.raster.sampling import Sample
 from nitfstream.raster.scene import Figure, compose
 from nitfstream.raster.view import View, bears_on_ended_images
+from nitfstream.spool import open_spool
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
@@ -71,9 +71,7 @@ class Preview:
             case SegmentStart(kind=SegmentKind.IMAGE):
                 self._make_room()
                 self._layers.append(
-                    _Layer(
-                        event.index, View(Selection(fit=self._size), event.index, temporary_spool)
-                    )
+                    _Layer(event.index, View(Selection(fit=self._size), event.index, open_spool))
                 )
             case SegmentStart() if event.kind in KINDS:
                 self._overlays[len(file.segments)] = bytearray()

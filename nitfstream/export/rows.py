@@ -12,7 +12,8 @@ from nitfstream.parser.events import Event, FileStart, HeaderReplaced
 from nitfstream.parser.selection import Selection
 from nitfstream.raster.rows import RowAssembler
 from nitfstream.raster.view import View
-from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, pixels_of, unwind
+from nitfstream.spool import Spools
+from nitfstream.streams.consumers import BuiltIn, Want, open_output, pixels_of, unwind
 from nitfstream.transport.sinks import Sink
 
 Announce: TypeAlias = Callable[[int, int, str], None]

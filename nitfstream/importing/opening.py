@@ -11,8 +11,8 @@ from nitfstream.importing import jpeg, npy, png, tiff
 from nitfstream.importing.quiet import without_logs, without_warnings
 from nitfstream.importing.rasters import Raster, blaming_the_input
 from nitfstream.importing.raw import chunks_of
+from nitfstream.spool import open_spool
 from nitfstream.transport.sources import Source, open_feed
-from nitfstream.transport.spool import open_spool
 
 _START_BYTES = 12
 _READERS = (

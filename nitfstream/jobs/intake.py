@@ -22,10 +22,10 @@ from nitfstream.parser.core import Parser
 from nitfstream.parser.events import Anomaly, Event, FileEnd, FileStart
 from nitfstream.parser.options import Options
 from nitfstream.parser.selection import NO_PIXELS
+from nitfstream.spool import open_spool
 from nitfstream.streams import stopping
 from nitfstream.streams.ending import is_padding, last_events
 from nitfstream.streams.parsing import push
-from nitfstream.transport.spool import open_spool
 
 if TYPE_CHECKING:
     from nitfstream.jobs.products import Products

@@ -9,7 +9,8 @@ from nitfstream.limits import Limits
 from nitfstream.parser.selection import Selection
 from nitfstream.raster.tiling import Tile, Tiles
 from nitfstream.raster.view import View
-from nitfstream.streams.consumers import Spools, pixels_of
+from nitfstream.spool import Spools
+from nitfstream.streams.consumers import pixels_of
 from nitfstream.streams.opening import Origin, open_events, options_for
 from nitfstream.streams.reading import bearing_on
 from nitfstream.transport.sources import Source

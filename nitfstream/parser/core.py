@@ -12,8 +12,9 @@ from nitfstream.parser.events import CUT_HEADER, NOT_KEPT, REMAPPED, Anomaly, Ev
 from nitfstream.parser.field import Events
 from nitfstream.parser.file import FileWalk
 from nitfstream.parser.inbox import Inbox
-from nitfstream.parser.options import Options, Spool, temporary_spool
+from nitfstream.parser.options import Options, Spool
 from nitfstream.parser.state import Knowledge
+from nitfstream.spool import open_spool
 
 # These tell the caller something, but no fault that `strict` should raise.
 _ADVISORY = (REMAPPED, NOT_KEPT, CUT_HEADER)
@@ -54,7 +55,7 @@ class Parser:
         limits: Limits | None = None,
         strict: bool = False,
         strip_rows: int | None = None,
-        spool: Spool = temporary_spool,
+        spool: Spool = open_spool,
     ) -> None:
         if strip_rows is not None and strip_rows < 1:
             raise UsageError(f"strip_rows is {strip_rows}, expected at least 1")

@@ -103,7 +103,9 @@ class FileWalk:
         if entry:
             reach = len(replacement) if replacement else trailer.reach(entry)
             if origin + reach > inbox.position:
-                self._provisional = Provisional(inbox, origin, reach, replacement)
+                self._provisional = Provisional(
+                    inbox, origin, reach, replacement, self._options.spool
+                )
         for _ in first._entries:
             bounds.check_amendment()
             yield from self._segment(bounds.current)

@@ -1,4 +1,14 @@
-"""Turning a codec's steps into `Block` events."""
+"""Turning a codec's steps into `Block` events.
+
+Invariants:
+
+- Events keep the order of their bytes, even while some wait for the image's height.
+- A block's window never includes fill. So while the height is unknown, a row of blocks waits until
+  it is known whether that row is the last.
+- Data that is broken or in an unknown form costs only this image: one block stands in for it, and
+  raises when its pixels are asked for. A cut, a limit or a trailer that contradicts what has been
+  delivered ends the parse.
+"""
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace

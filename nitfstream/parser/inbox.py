@@ -1,4 +1,15 @@
-"""The bytes that have been fed and not yet consumed."""
+"""The bytes that have been fed and not yet consumed.
+
+    consumed | chunks, which can be looked at | backlog, which `wait` turns into chunks
+          position                           end
+
+Invariants:
+
+- `position <= end <= fed`, and all three count from the start of the input.
+- Only `wait` takes from the backlog, and only as much as was asked for.
+- Bytes that have been handed out never change, so an event may keep a view of them.
+- A spool in the backlog belongs to the inbox, which closes it at its end or in `clear`.
+"""
 
 from bisect import bisect_right
 from collections import deque

@@ -5,18 +5,13 @@ from dataclasses import dataclass
 from typing import IO, TypeAlias
 
 from nitfstream.format.header import Header
-from nitfstream.limits import MIB, Limits
+from nitfstream.limits import Limits
 from nitfstream.parser.selection import EVERYTHING, Selection
+from nitfstream.spool import open_spool
 
 Spool: TypeAlias = Callable[[], IO[bytes]]
 Foresight: TypeAlias = Callable[[Header, int], bytes | None]
 """Given a file's header and offset, the replacement in its trailer, if that can be had now."""
-
-
-def temporary_spool() -> IO[bytes]:
-    import tempfile  # Most files need no spool, and this takes milliseconds to load.
-
-    return tempfile.SpooledTemporaryFile(max_size=4 * MIB)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +20,7 @@ class Options:
     selection: Selection = EVERYTHING
     strip_rows: int | None = None
     strict: bool = False
-    spool: Spool = temporary_spool
+    spool: Spool = open_spool
     merge_blocks: bool = False
     """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
     foresight: Foresight | None = None

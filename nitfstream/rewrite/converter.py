@@ -22,8 +22,10 @@ from nitfstream.rewrite.conversion import Conversion, is_recoded
 from nitfstream.rewrite.editing import Edits
 from nitfstream.rewrite.finalizing import Finalizer
 from nitfstream.rewrite.moving import can_move_blocks
-from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
+from nitfstream.spool import Spools
+from nitfstream.streams.consumers import BuiltIn, Want, open_output, unwind
 from nitfstream.streams.naming import warn_of_other_format
+from nitfstream.streams.stopping import checkpoint
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.transport.sinks import Sink, check_free
 
@@ -98,7 +100,7 @@ class Converter(BuiltIn):
             unwind(self._stack, error)
         else:
             with self._stack:
-                drain(self._conversion.close(), self._sink)
+                drain(self._conversion.close(), self._sink, checkpoint)
 
     def _wants(self, event: Event) -> Want:
         if isinstance(event, Block):

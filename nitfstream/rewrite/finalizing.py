@@ -19,7 +19,8 @@ from nitfstream.limits import MIB
 from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced, so_far
 from nitfstream.parser.selection import NO_PIXELS
 from nitfstream.parser.state import FileSoFar
-from nitfstream.streams.consumers import BuiltIn, Spools, Want, open_output, unwind
+from nitfstream.spool import Spools
+from nitfstream.streams.consumers import BuiltIn, Want, open_output, unwind
 from nitfstream.streams.stopping import checkpoint
 from nitfstream.transport.sinks import Outlet, Sink, check_free
 from nitfstream.transport.sources import is_path

@@ -20,10 +20,10 @@ from nitfstream.parser.events import Block, Event, SegmentEnd, so_far
 from nitfstream.parser.state import FileSoFar
 from nitfstream.rewrite.remains import CutImage, Piece, rebuild
 from nitfstream.rewrite.stacking import Remains
-from nitfstream.streams.consumers import BuiltIn, Spools, open_output, unwind
+from nitfstream.spool import Spools, open_spool
+from nitfstream.streams.consumers import BuiltIn, open_output, unwind
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.transport.sinks import Sink, check_free
-from nitfstream.transport.spool import open_spool
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.output import Output

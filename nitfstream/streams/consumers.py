@@ -2,14 +2,13 @@
 
 import contextlib
 from enum import IntEnum
-from typing import IO, TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from nitfstream.errors import NitfError
 from nitfstream.parser.boundaries import Contradiction
 from nitfstream.parser.events import Block, Event
 from nitfstream.parser.selection import EVERYTHING, Selection
 from nitfstream.streams import stopping
-from nitfstream.transport.spool import open_spool
 
 if TYPE_CHECKING:
     from nitfstream.transport.sinks import Outlet, Sink
@@ -77,13 +76,6 @@ class BuiltIn:
     def finish(self, error: BaseException | None, /) -> None:
         """End the work, given None or the exception that stopped the run. `run` calls this."""
         raise NotImplementedError
-
-
-class Spools(contextlib.ExitStack):
-    """Makes spools when called, and closes them all at its own end."""
-
-    def __call__(self) -> IO[bytes]:
-        return self.enter_context(open_spool())
 
 
 def pixels_of(selection: Selection, event: Event) -> Want:

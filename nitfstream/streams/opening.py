@@ -17,7 +17,6 @@ from nitfstream.streams.parsing import Pumped, drive
 from nitfstream.streams.seeking import foreseeing, seeking_parser
 from nitfstream.transport.ranges import Ranges, is_local, open_ranges
 from nitfstream.transport.sources import Source
-from nitfstream.transport.spool import open_spool
 
 Origin: TypeAlias = Source | Ranges | Pumped
 """A caller's source, or what an async driver has made of one for its worker thread."""
@@ -30,7 +29,7 @@ class Opened(NamedTuple):
 
 
 def options_for(selection: Selection, limits: Limits | None) -> Options:
-    return Options(limits=limits or Limits(), selection=selection, spool=open_spool)
+    return Options(limits=limits or Limits(), selection=selection)
 
 
 @contextlib.contextmanager

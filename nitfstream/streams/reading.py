@@ -16,9 +16,10 @@ from nitfstream.parser.selection import NO_PIXELS, Selection
 from nitfstream.raster.mosaic import Mosaic
 from nitfstream.raster.radar import as_complex, may_need_table
 from nitfstream.raster.view import View
+from nitfstream.spool import Spools
 from nitfstream.streams import workers
 from nitfstream.streams.ahead import prepared
-from nitfstream.streams.consumers import Spools, pixels_of
+from nitfstream.streams.consumers import pixels_of
 from nitfstream.streams.indexing import BlockIndex, required
 from nitfstream.streams.opening import Opened, Origin, open_events, options_for
 from nitfstream.streams.parsing import Pumped

@@ -1,4 +1,11 @@
-"""The same parser over a source that can seek: bytes that it does not look at are not fetched."""
+"""The same parser over a source that can seek: bytes that it does not look at are not fetched.
+
+Invariants:
+
+- The parser is the one that reads streams. Only its inbox differs, and that never has to wait.
+- An event has an `Extent` in place of bytes that were not looked at. `fetch_all` gives those.
+- Bytes that a trailer has replaced are never an `Extent`, as the source still has the old ones.
+"""
 
 import functools
 from bisect import bisect_right

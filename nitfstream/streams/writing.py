@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from types import TracebackType
-from typing import IO, Any, Generic, Self, TypeVar, Unpack
+from typing import Any, Generic, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -18,11 +18,11 @@ from nitfstream.format.header import NITF21, tables
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.limits import MIB
+from nitfstream.spool import Spools
 from nitfstream.streams import workers
 from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.sources import Source, open_feed
-from nitfstream.transport.spool import open_spool
 from nitfstream.writer import options
 from nitfstream.writer.declared import FileFields
 from nitfstream.writer.document import Declaration, Document
@@ -38,9 +38,6 @@ def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
     """Spools and threads for the writer core, which last as long as `stack`."""
     pool = stack.enter_context(workers.Workers())
 
-    def spool() -> IO[bytes]:
-        return stack.enter_context(open_spool())
-
     def in_parallel(
         work: Callable[[Any], Any], items: Iterable[Any], effort: Callable[[Any], int]
     ) -> Iterator[Any]:
@@ -49,7 +46,7 @@ def facilities(stack: contextlib.ExitStack, *, seekable: bool) -> Facilities:
         ):
             yield from results
 
-    return Facilities(seekable, spool, in_parallel)
+    return Facilities(seekable, stack.enter_context(Spools()), in_parallel)
 
 
 def drain(output: Output, sink: Outlet, checkpoint: Callable[[], None] = lambda: None) -> None:

@@ -9,7 +9,7 @@ import sys
 import time
 from typing import Any
 
-from nitfstream.transport.spool import is_spooled
+from nitfstream.spool import is_spooled
 
 _POLL_SECONDS = 0.005
 

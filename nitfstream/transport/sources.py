@@ -13,11 +13,11 @@ from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
+from nitfstream.spool import is_spooled
 from nitfstream.transport import schemes
 from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
 from nitfstream.transport.link import TCP, Link, resolve
-from nitfstream.transport.spool import is_spooled
 
 CHUNK_SIZE = MIB
 

@@ -1,5 +1,6 @@
 """Spools: nameless files for bytes that have to wait."""
 
+import contextlib
 import os
 from typing import IO
 
@@ -22,3 +23,10 @@ def open_spool(folder: str | os.PathLike[str] | None = None, *, memory: int = 4 
     if not memory:  # To `SpooledTemporaryFile`, 0 means that there is no limit.
         return tempfile.TemporaryFile(dir=place)
     return tempfile.SpooledTemporaryFile(memory, dir=place)
+
+
+class Spools(contextlib.ExitStack):
+    """Makes spools when called, and closes them all at its own end."""
+
+    def __call__(self) -> IO[bytes]:
+        return self.enter_context(open_spool())
