@@ -103,9 +103,7 @@ class FileWalk:
         if entry:
             reach = len(replacement) if replacement else trailer.reach(entry)
             if origin + reach > inbox.position:
-                self._provisional = Provisional(
-                    inbox, origin, reach, replacement, self._options.spool
-                )
+                self._provisional = Provisional(inbox, origin, reach, replacement)
         for _ in first._entries:
             bounds.check_amendment()
             yield from self._segment(bounds.current)

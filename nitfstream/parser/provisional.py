@@ -5,24 +5,20 @@ changes what has been delivered can only be told from a copy of that, which is k
 copy is bounded, as a replacement has at most seven digits of length.
 """
 
-import io
-
 from nitfstream.codecs.splitting import Data
 from nitfstream.format import trailer
 from nitfstream.parser.inbox import Inbox
-from nitfstream.parser.options import Spool
+from nitfstream.spool import open_spool
 
 _MEMORY = 256 * 1024
 
 
 class Provisional:
-    def __init__(
-        self, inbox: Inbox, origin: int, reach: int, replacement: bytes | None, spool: Spool
-    ) -> None:
+    def __init__(self, inbox: Inbox, origin: int, reach: int, replacement: bytes | None) -> None:
         """With a `replacement` that is known ahead, the inbox gives its bytes from here on."""
         self._origin, self._stop = origin, origin + reach
         self._replacement = replacement
-        self._copy = spool() if reach > _MEMORY else io.BytesIO()
+        self._copy = open_spool(memory=_MEMORY)
         inbox.intercept(self._stop, self._pass)
 
     def as_sent(self, offset: int, true: bytes) -> bytes:
