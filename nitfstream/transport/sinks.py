@@ -13,6 +13,7 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import IO, Any, Protocol, TypeAlias
 
+from nitfstream import notices
 from nitfstream.errors import UsageError
 from nitfstream.transport import storage
 from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
@@ -201,7 +202,7 @@ def open_path(path: FilePath, *, keep_partial: bool = False) -> Iterator[IO[byte
             yield staged.file
         except BaseException:
             if keep_partial and staged.temporary.stat().st_size:
-                staged.keep_partial()
+                notices.tell(f"kept what came as {staged.keep_partial()}")
             raise
         staged.commit()
 

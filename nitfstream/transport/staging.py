@@ -51,9 +51,13 @@ class StagedFile:
         """Keep what reached the disk as NAME.partial, and return where it is.
 
         This is for use after a failure, so it raises no `OSError` of its own: a file that cannot
-        even be renamed stays under its temporary name.
+        even be renamed stays under its temporary name. What an earlier failure left may be an only
+        copy, so the name is then NAME.2.partial, and so on.
         """
-        partial = Path(f"{self.path}.partial")
+        partial, count = Path(f"{self.path}.partial"), 1
+        while os.path.lexists(partial):
+            count += 1
+            partial = Path(f"{self.path}.{count}.partial")
         self._is_settled = True
         with contextlib.suppress(OSError):
             self._close(sync)

@@ -166,6 +166,14 @@ def test_a_cut_input_keeps_what_arrived(tmp_path):
     assert np.array_equal(gdal_read(mended.getvalue())[:, :32], ARRAY[:, :32])
 
 
+def test_a_second_failure_does_not_replace_what_the_first_left(tmp_path):
+    for size in (3000, 2000):
+        with pytest.raises(ns.TruncatedError):
+            ns.run(PLAIN[:size], ns.Finalizer(tmp_path / "a.ntf", keep_partial=True))
+    assert (tmp_path / "a.ntf.partial").read_bytes() == PLAIN[:3000]
+    assert (tmp_path / "a.ntf.2.partial").read_bytes() == PLAIN[:2000]
+
+
 def test_a_stream_never_gets_the_last_byte_of_a_failed_run():
     def gate(event):
         if isinstance(event, ns.FileEnd):
