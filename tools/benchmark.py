@@ -1,9 +1,10 @@
 """Speed as ratios to peers, and memory, all from one run.
 
     pip install ".[benchmark]"
-    python tools/benchmark.py CORPUS [read] [write] [headers] [streaming] [growth] [memory]
+    python tools/benchmark.py CORPUS [SECTION ...]
 
-CORPUS is the folder of sample files that the tests use. With no section named, all run.
+CORPUS is the folder of sample files that the tests use. The sections are commands, read, write,
+headers, streaming, growth and memory. With none named, all run.
 """
 
 import argparse
@@ -26,6 +27,7 @@ import nitfstream as ns
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from tools import benchmark_streaming as streaming
+from tools.benchmark_commands import commands
 from tools.benchmark_inputs import READS, WRITES, gdal_write, input_file, pixels
 from tools.benchmark_timing import medians, row, table
 
@@ -57,7 +59,7 @@ def bare_codec(path, compression):
     if whole_frames:
         decode, items = imagecodecs.jpeg8_decode, [block.raw for block in blocks]
     else:  # Strips and tiles need their tables put back first.
-        decode, items = ns.Block.decode, blocks
+        decode, items = ns.Block._decode, blocks
 
     def work():
         with ThreadPoolExecutor(CORES) as pool:
@@ -176,6 +178,7 @@ def headers(corpus, folder):
 
 def main():
     sections = {
+        "commands": commands,
         "read": read,
         "write": write,
         "headers": headers,

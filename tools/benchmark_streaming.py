@@ -16,11 +16,11 @@ import rasterio
 from aws.osml import io as osml
 
 import nitfstream as ns
+from tools.benchmark_commands import COMMAND
 from tools.benchmark_inputs import READS, input_file, pixels
 from tools.benchmark_timing import medians, row, table
 from tools.linksim import LinkSimulator
 
-COMMAND = [sys.executable, "-m", "nitfstream"]
 RAW, JPEG, SMALL_JPEG = READS[0], READS[2], READS[3]
 
 
@@ -215,6 +215,7 @@ def memory(corpus, folder):
     commands = {
         "events": ["events", "-"],
         "extract": ["extract", "-", "-o", output],
+        "extract as COG": ["extract", "-", "-o", output, "--format", "cog"],
         "finalize": ["finalize", "-", "-o", output],
         "cat": ["cat", "-"],
         "convert": ["convert", "-", "-o", "-", "--compression", "NC", "--block", "256"],

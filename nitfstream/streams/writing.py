@@ -20,7 +20,6 @@ from nitfstream.format.tre import Tre
 from nitfstream.limits import MIB
 from nitfstream.spool import Spools
 from nitfstream.streams import workers
-from nitfstream.streams.following import NitfTracker
 from nitfstream.transport.sinks import Outlet, Sink, open_sink
 from nitfstream.transport.sources import Source, open_feed
 from nitfstream.writer import options
@@ -294,6 +293,8 @@ class Writer(BaseWriter):
         self._segment(SegmentKind.RES, data, fields)
 
     def _segment(self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]) -> None:
+        from nitfstream.streams.following import NitfTracker  # It brings the whole parser.
+
         data = self._whole_text(kind, data)
         with self._call() as document, open_feed(document.stream(kind, data), NitfTracker) as feed:
             segment = document.segment(kind, data, fields)
