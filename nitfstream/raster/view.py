@@ -298,7 +298,7 @@ class View:
     def is_covered(self) -> bool:
         """Whether every selected pixel has arrived, good or not."""
         height = self._full_height if self.has_begun else None
-        return height is not None and self.coverage.samples == height * self._row_samples
+        return height is not None and 0 < self.coverage.samples == height * self._row_samples
 
     @property
     def is_whole(self) -> bool:

@@ -1,11 +1,11 @@
-"""Odd and damaged files through the jobs that write NITF."""
+"""Odd and damaged files that fuzzing has turned up."""
 
 import io
 
 import pytest
 
 import nitfstream as ns
-from tests.support import des_subheader, image_file, nitf_file, restream
+from tests.support import des_subheader, image_file, image_subheader, nitf_file, restream
 
 pytestmark = pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
 
@@ -25,3 +25,13 @@ def test_a_short_last_des_with_a_blank_length_of_user_fields_is_not_cut():
     file = nitf_file(des=[(des_subheader()[:-4] + b"    ", b"data")])
     ns.finalize(file, sink := io.BytesIO())
     assert sink.getvalue() == file
+
+
+def test_a_window_of_an_image_with_no_bands_is_refused():
+    with pytest.raises(ns.FormatError, match="XBANDS"):
+        ns.read(without_bands(), window=(0, 0, 1, 1))
+
+
+def without_bands():
+    subheader = image_subheader(2, 2, bands=0).replace(b"NC00B", b"NC0000000B")
+    return nitf_file(images=[(subheader, bytes(4))])
