@@ -217,7 +217,7 @@ def _link_options(command: Command) -> Command:
             type=click.IntRange(0),
             default=Link.retries,
             metavar="N",
-            help="New attempts in a row after a link fails.",
+            help="How many times to reconnect without receiving anything before giving up.",
         ),
         option(
             "--timeout",

@@ -33,7 +33,8 @@ _COLOURS = (
 def command(target: Sink, coding: dict[str, Any]) -> None:
     """Write a synthetic scene, row by row, to try the rest with.
 
-    It is a JPEG image, so on a pipe it goes out with an all-9s header.
+    It is a JPEG image, whose size is not known in advance. On a pipe, its true lengths therefore
+    follow in a trailer.
     """
     warn_of_other_format(target)
     options: dict[str, Any] = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
