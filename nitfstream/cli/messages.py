@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from types import TracebackType
 from typing import TextIO
 
 from nitfstream import notices
@@ -18,6 +19,7 @@ _BAR_WIDTH = 30
 _USUAL_COLUMNS = 80
 _SECONDS_BETWEEN_DRAWS = 0.1
 _SECONDS_BEFORE_FIRST_DRAW = 0.5
+_OPENJPH_ERROR = "ojph error"
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -61,10 +63,40 @@ def reporting() -> Iterator[None]:
         if issubclass(category, NitfWarning):
             say(f"warning: {message}")
 
-    with warnings.catch_warnings(), Progress() as progress, notices.listening(progress):
+    with (
+        _without_codec_tracebacks(),
+        warnings.catch_warnings(),
+        Progress() as progress,
+        notices.listening(progress),
+    ):
         warnings.simplefilter("always", NitfWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield
+
+
+@contextlib.contextmanager
+def _without_codec_tracebacks() -> Iterator[None]:
+    """imagecodecs prints an error in an HTJ2K code-block through both hooks, and does not raise it.
+
+    The decoder notices the damage by itself, and that is told in a line.
+    """
+    uncaught, unraisable = sys.excepthook, sys.unraisablehook
+
+    def on_uncaught(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        if str(error) != _OPENJPH_ERROR:
+            uncaught(kind, error, trace)
+
+    def on_unraisable(details: "sys.UnraisableHookArgs") -> None:
+        if str(details.exc_value) != _OPENJPH_ERROR:
+            unraisable(details)
+
+    sys.excepthook, sys.unraisablehook = on_uncaught, on_unraisable
+    try:
+        yield
+    finally:
+        sys.excepthook, sys.unraisablehook = uncaught, unraisable
 
 
 class Progress:

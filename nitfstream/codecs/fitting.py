@@ -60,6 +60,23 @@ class Fitted:
         new = replace(old, left_justified=False, pad=pad)
         self._change(new, lambda pixels: pixels >> old.shift)
 
+    def clear_low_bits(self) -> None:
+        """For left-justified values that a wavelet has blended."""
+        shift = self.meaning.shift
+        self._change(self.meaning, lambda pixels: pixels >> shift << shift)
+
+    def clip(self, on_change: Callable[[], None]) -> None:
+        """Bring values that overshoot the depth back within it."""
+        room = replace(self.meaning, bits=self.meaning.depth)
+
+        def clipped(pixels: Pixels) -> Pixels:
+            if room.holds(pixels):
+                return pixels
+            on_change()
+            return pixels.clip(*room.bounds)
+
+        self._change(self.meaning, clipped)
+
     def deepen(self, depth: int) -> None:
         """Store each value in more bits. Left-justified ones move up with them."""
         old = self.meaning

@@ -222,9 +222,15 @@ class Meaning:
         values = pixels if self.pad is None else pixels[:, ~self.is_pad(pixels)]
         if self.shift and (values & (1 << self.shift) - 1).any():
             return False
+        low, high = self.bounds
+        return low <= int(values.min(initial=0)) and int(values.max(initial=0)) <= high
+
+    @property
+    def bounds(self) -> tuple[int, int]:
+        """The least and the greatest integer that the significant bits allow."""
         span = 1 << self.bits + self.shift
         low = -span // 2 if self.dtype.kind == "i" else 0
-        return low <= int(values.min(initial=0)) and int(values.max(initial=0)) < low + span
+        return low, low + span - 1
 
     @property
     def representation(self) -> str:
@@ -271,7 +277,7 @@ def _positions(wanted: Sequence[str], names: Sequence[str | None]) -> tuple[int,
 
 
 def _colours(header: Header, layout: Layout, details: object) -> list[str | None]:
-    colours = [name and _COLOUR_NAMED.get(name.upper(), name) for name in header.irepband]
+    colours = [name and _COLOUR_NAMED.get(name.strip().upper(), name) for name in header.irepband]
     space = {"RGB": RGB, "YCbCr601": YCBCR}.get(layout.irep)
     if space and layout.bands >= 3 and not _positions(space, colours):
         # Some producers leave the bands blank, or name them for the other colour space.

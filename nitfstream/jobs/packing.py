@@ -121,10 +121,10 @@ class _Fields:
                 raise UsageError(f"pack writes one image, so there is no {segments}")
         for loss in losses:
             notices.warn(loss)
-        if image.get("isclas") == "U" and file.get("fsclas") == "U":
-            del image["isclas"]  # The image then takes whatever marking the file is given.
         marks = {*security_names(None), *security_names(kind)}
         is_inherited = not any(each.name in marks for each in assignments)
+        if not is_inherited and image.get("isclas") == file.get("fsclas") == "U":
+            del image["isclas"]  # The image then takes whatever marking the file is given.
         file, image = file | assigned(assignments, None), image | assigned(assignments, kind, 0)
         return cls(file, image, is_inherited)
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from nitfstream import codecs
 from nitfstream.codecs.layout import Layout
+from nitfstream.codecs.meaning import Meaning
 from nitfstream.codecs.splitting import Gap, Masked, Note, Split, Tile
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.header import Header
@@ -69,6 +70,8 @@ class ImageWalk:
     def _follow(self, split: Split) -> Events:
         field, inbox = self._field, self._field.inbox
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
+        if field.reduce > 1 and not Meaning.of(self._header).can_blend:
+            field.reduce = 1  # A codec would blend indices into those of other colours.
         for step in split(field, self._layout):
             if isinstance(step, Tile):
                 self._check_size(step)

@@ -111,6 +111,17 @@ class View:
         return (self._scale or 1) if self.selection.fit else self.selection.reduce
 
     @property
+    def is_level(self) -> bool:
+        """Whether the samples are a resolution level of the codec's own."""
+        return (self._scale or 1) > 1
+
+    @property
+    def footprint(self) -> Window:
+        """What the result shows. A level's samples lie on the image's grid, not the window's."""
+        window, scale = self.window, self._scale or 1
+        return window._replace(row=window.row // scale * scale, col=window.col // scale * scale)
+
+    @property
     def cols(self) -> int:
         return self._reduced(self.window.width)
 
@@ -155,15 +166,15 @@ class View:
     @property
     def geolocation(self) -> Place:
         """Where the result lies, by what the headers have said so far."""
-        return self.chain.place(self.file).window(self.window).reduced(self.reduce)
+        return self.chain.place(self.file).window(self.footprint).reduced(self.reduce)
 
     @property
     def cut(self) -> Cut:
         """The selection, for whoever describes the result in the terms of NITF."""
         file, selection = self.file, self.selection
         joined = self.chain.place(file) if len(self.chain.tops) > 1 else None
-        rows = self.chain.height(file)
-        return Cut(rows, selection.window, selection.bands, selection.reduce, joined)
+        rows, window = self.chain.height(file), selection.window and self.footprint
+        return Cut(rows, window, selection.bands, selection.reduce, joined)
 
     def follow(self, event: Event) -> bool:
         """Take any event. True for a block that has selected pixels, or refuses them."""

@@ -18,6 +18,7 @@ from nitfstream.format.geo.statement import POSITION_TAGS
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.window import Window
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.view import check_image_exists
@@ -102,11 +103,13 @@ class Chips:
             return header._replace(iloc=[-(-at // selection.reduce) for at in header.iloc])
         return header
 
-    def placed(self, header: Header, source: Header, report: Report) -> Header:
-        """`header` with the position of the chip that is cut from `source`."""
+    def placed(
+        self, header: Header, source: Header, window: Window | None, report: Report
+    ) -> Header:
+        """`header` with the position of the chip that shows `window` of `source`."""
         known = [tre for tre in source._overflow if tre.tag not in self._dropped_tags]
         source = source._with_only_overflow(known)
-        cut = cut_of(self._selection, source)._replace(bands=None)
+        cut = cut_of(self._selection, source)._replace(window=window, bands=None)
         chip = chipped(source, cut, system=self._system)
         for loss in chip.losses:
             report(loss)

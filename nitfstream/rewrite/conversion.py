@@ -68,6 +68,8 @@ class Conversion:
         self._is_open = self._moves_frame = False
         self._segment: Copy | Recode | MoveBlocks | Gather | None = None
         self._first_part = 0
+        self._window = selection.window
+        """What the chip shows, which its first block may move. Only one image has a window."""
         self._check(self._header)
 
     def take(self, event: Event) -> Output:
@@ -98,7 +100,7 @@ class Conversion:
             if kept.is_recoded and not manifest.is_declared:
                 image = self._file.segments[kept.sent.index]
                 source = self._editor.edited(image.header, image.index)
-                final = self._chips.placed(final, source, _reporter(image))
+                final = self._chips.placed(final, source, self._window, _reporter(image))
             yield from composer.revise(kept.part, final)
         if self._moves_frame:
             yield from frames.move(self._file, composer, ledger)
@@ -169,8 +171,10 @@ class Conversion:
         def subheader(source: Header) -> Header:
             header = recoding.without_stale_tres(source, report, recoded=True)
             header = chips.subheader(header, report)
+            self._window = view.cut.window
             # The position in a spooled file is worked out again at its close.
-            return chips.placed(header, source, report if manifest.is_declared else lambda _: None)
+            tell = report if manifest.is_declared else lambda _: None
+            return chips.placed(header, source, self._window, tell)
 
         coding = self._coding
         if cut_of(selection, image.header).changes(image.header):

@@ -1,5 +1,6 @@
 """What an image's subheader and mask mean for writing it with another compression or blocking."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -65,6 +66,14 @@ def describe(
     if absent and layout.ic == "M4":  # Its absent blocks hold the index past the palette.
         meaning = replace(meaning, pad=meaning.no_data)
     fitted = fit(meaning, coding, layout.ic)
+    if view.is_level and fitted.meaning.shift:
+        fitted.clear_low_bits()
+    is_lossy = unmasked(layout.ic) == "C8" and not layout.comrat.startswith("N")
+    if (view.is_level or is_lossy) and meaning.bits <= fitted.meaning.depth < meaning.depth:
+        # A wavelet rings at sharp edges, and the new depth has no room for that.
+        bits = fitted.meaning.depth
+        remark = f"clipped the values that JPEG 2000 decodes beyond the {bits} bits of {ic}"
+        fitted.clip(functools.cache(lambda: report(remark)))
     description: dict[str, Any] = {"rows": layout.rows, "cols": layout.cols}
     description |= image_keywords(fitted.meaning, ic) | coding
     if "irep" not in description and layout.irep == "YCbCr601" and unmasked(ic) == "C3":

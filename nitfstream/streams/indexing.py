@@ -8,6 +8,7 @@ from nitfstream.errors import UsageError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.radar import is_radar_xml
+from nitfstream.format.rules.images import JPEG2000
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Anomaly, Block, Event, in_file, so_far
 from nitfstream.parser.selection import Selection
@@ -45,12 +46,19 @@ class BlockIndex:
     _source_size: int = field(repr=False)
     _version: Version | None = field(repr=False)
 
-    def _events(self, ranges: Ranges, selection: Selection, limits: Limits) -> Iterator[Event]:
+    @property
+    def _has_levels(self) -> bool:
+        """If so, a reduced image lies in other bytes than the blocks that are listed."""
+        return (self.header.ic or "").replace("M", "C") in JPEG2000
+
+    def _check(self, ranges: Ranges) -> None:
         first = bytes(self._file.first)
         if (ranges.size, ranges.read(0, len(first))) != (self._source_size, first):
             raise UsageError("the index was made from another file")
         if ranges.version and self._version and ranges.version.has_changed_since(self._version):
             raise UsageError("the file has changed since it was opened or its index was made")
+
+    def _events(self, selection: Selection, limits: Limits) -> Iterator[Event]:
         file = replace(self._file, limits=limits)
         blocks = [b for b in self._blocks if selection.touches(b.image, b.window, b.bands)]
         # Copies, since fetching and decoding leave their results on an event. One block at least

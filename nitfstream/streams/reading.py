@@ -145,7 +145,12 @@ class Reading:
             else open_ranges(source, at_any_cost=True) as found
         ):
             ranges = required(found)
-            events = self._index._events(ranges, selection, limits)
+            self._index._check(ranges)
+            if wants and self._index._has_levels:
+                with open_events(ranges, self._options, wants) as opened:
+                    yield opened
+                return
+            events = self._index._events(selection, limits)
             if wants:
                 events = prepared(iter([events]), lambda: True, wants, ranges)
             yield Opened(events, ranges)

@@ -177,3 +177,14 @@ def test_a_pad_beyond_the_type_is_our_own_warning():
         file = written("f4", compression="NM", pad=-1e300)
     assert len(caught) == 1
     assert "No-data -inf" in rows_of_info(file)
+
+
+def test_damage_in_an_htj2k_code_block_is_told_without_a_traceback():
+    pixels = np.random.default_rng(0).integers(0, 255, (128, 128), "u1")
+    nitfstream.write(file := io.BytesIO(), pixels, compression="CD")
+    damaged = file.getvalue()[:5000] + b"\xf3" * 3000 + file.getvalue()[8000:]
+    command = [sys.executable, "-m", "nitfstream", "cat", "-"]
+    ended = subprocess.run(command, input=damaged, capture_output=True, check=False)
+    assert ended.returncode == 1
+    [line] = ended.stderr.decode().splitlines()
+    assert "cannot decode the JPEG 2000 tile" in line

@@ -146,6 +146,17 @@ def test_a_window_is_cut_from_the_level(window):
     level = reduced_by_openjpeg(file, 4)[::-2, row // 4 :, col // 4 :]
     found = read_both_ways(file, reduce=4, window=window, bands=[2, 0])
     np.testing.assert_array_equal(found, level[:, : -(-height // 4), : -(-width // 4)])
+    index = nitfstream.index_blocks(file)
+    chosen = {"reduce": 4, "window": window, "bands": [2, 0], "index": index}
+    np.testing.assert_array_equal(nitfstream.read(file, **chosen), found)
+    np.testing.assert_array_equal(asyncio.run(nitfstream.aread(file, **chosen)), found)
+
+
+def test_indices_of_a_grey_table_that_is_no_ramp_are_sampled():
+    random = np.random.default_rng(0)
+    pixels, table = random.integers(0, 256, (1, 64, 64), "u1"), random.bytes(256)
+    nitfstream.write(file := io.BytesIO(), pixels, compression="C8", lutd=[[table]])
+    np.testing.assert_array_equal(read_both_ways(file.getvalue(), reduce=2), pixels[:, ::2, ::2])
 
 
 def test_segments_of_different_kinds_are_joined():

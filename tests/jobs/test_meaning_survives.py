@@ -111,7 +111,7 @@ def check(drawn, file, said, *, tolerance):
     assert not [found for found in ns.validate(file) if found.severity == "error"]
     assert metadata.header.marking == header.marking == drawn.marking
 
-    if "georeferencing" not in said:
+    if "dropped the georeferencing" not in said:
         assert header.crs == drawn.place.get("crs")
     if header.crs:
         corners = np.array([[0, 48, 0, 48], [0, 0, 32, 32], [1, 1, 1, 1]])
@@ -149,6 +149,7 @@ def test_convert_keeps_the_meaning(seed):
                 heard(ns.convert, drawn.file, file, **coding)
             continue
         said = heard(ns.convert, drawn.file, file, **coding)
+        assert "georeferencing" not in said
         is_lossy = ic[1] == "3" or "quality" in coding
         check(drawn, file.getvalue(), said, tolerance=0.07 if is_lossy else 0.02)
 
@@ -159,4 +160,33 @@ def test_extract_and_pack_keep_the_meaning(tmp_path, seed, form):
     drawn, file = draw(seed), io.BytesIO()
     said = heard(ns.extract, drawn.file, tmp_path, format=form)
     said += heard(ns.pack, tmp_path / f"image-0.{form}", file)
+    assert ("georeferencing" in said) == bool(drawn.place and form == "png")
     check(drawn, file.getvalue(), said, tolerance=0.02)
+
+
+GROUP = {"clsy": "US", "code": "AB", "ctlh": "FO", "rel": "US UK", "dctp": "DD", "dcdt": "20301231"}
+GROUP |= {"dg": "C", "dgdt": "20290101", "cltx": 'a <b> & "é"', "catp": "O", "caut": "An  office"}
+GROUP |= {"crsn": "A", "srdt": "20200101", "ctln": "123", "clas": "S"}
+OLD_GROUP = {"clas": "S", "code": "AB", "ctlh": "NOFORN", "dwng": "999998", "devt": "An event"}
+
+
+@pytest.mark.parametrize("form", ["tif", "png"])
+@pytest.mark.parametrize(
+    ("version", "of_file", "of_image"),
+    [
+        ("NITF02.10", GROUP, GROUP),
+        ("NITF02.10", GROUP, {"clas": "U"}),
+        ("NITF02.10", {"clas": "U", "clsy": "US", "ctlh": "FO"}, {"clas": "U"}),
+        ("NITF02.00", OLD_GROUP, {"clas": "C", "dwng": "991231"}),
+    ],
+)
+def test_extract_and_pack_keep_every_security_field(tmp_path, form, version, of_file, of_image):
+    fields = {f"fs{name}": value for name, value in of_file.items()}
+    fields |= {f"is{name}": value for name, value in of_image.items()}
+    ns.write(source := io.BytesIO(), np.zeros((8, 8), "u1"), version=version, **fields)
+    ns.pack(*ns.extract(source.getvalue(), tmp_path, format=form), file := io.BytesIO())
+    before, after = ns.read_metadata(source.getvalue()), ns.read_metadata(file.getvalue())
+    for name in OLD_GROUP if version == "NITF02.00" else GROUP:
+        assert getattr(after.header, f"fs{name}") == getattr(before.header, f"fs{name}")
+        old, new = before.images[0].header, after.images[0].header
+        assert getattr(new, f"is{name}") == getattr(old, f"is{name}")

@@ -3,6 +3,7 @@ import struct
 
 import numpy as np
 import pytest
+import rasterio
 from rasterio.transform import Affine
 
 import nitfstream
@@ -274,3 +275,46 @@ def test_blocks_that_are_not_wanted_are_not_fetched():
     made = chip(source, window=(300, 300, 100, 100), bands=[1])
     assert np.array_equal(nitfstream.read(made), pixels[1:, 300:400, 300:400])
     assert 0 < source.fetched < 500_000
+
+
+@pytest.mark.parametrize("waits", [False, True])
+@pytest.mark.parametrize(("ic", "corner"), [("NC", (31, 15)), ("C8", (24, 8))])
+def test_a_reduced_chip_says_where_its_pixels_truly_lie(tmp_path, ic, corner, waits):
+    filler = [Tre("FILLER", b" " * 60_000)] * 2 if waits else []
+    file = written(compression=ic, crs="EPSG:32633", transform=METRES, tres=filler)
+    chosen = {"window": (15, 31, 50, 60), "reduce": 8}
+    meant = "EPSG:32633", METRES @ Affine.translation(*corner) @ Affine.scale(8)
+    made = chip(file, **chosen)
+    header = header_of(made)
+    assert pixels_apart((header.crs, header.transform), meant, 7, 8) <= 0.25
+    ties = next(each.fields for each in header.tres if each.tag == "ICHIPB")
+    assert (ties["fi_col_11"], ties["fi_row_11"]) == (corner[0] + 4, corner[1] + 4)
+    [path] = nitfstream.extract(file, tmp_path, **chosen)
+    with rasterio.open(path) as tiff:
+        assert pixels_apart(gdal_place(tiff), meant, 7, 8) <= 0.01
+        np.testing.assert_array_equal(tiff.read(), gdal_read(made))
+
+
+EDGE = np.where(np.arange(128) % 90 > 40, 4095, 0).astype("u2") * np.ones((1, 64, 1), "u2")
+
+
+@pytest.mark.parametrize(("coding", "reduce"), [({}, 4), ({"quality": 2}, 1)])
+def test_the_ringing_of_a_wavelet_is_clipped_for_12_bit_jpeg(coding, reduce):
+    file = written(EDGE, abpp=12, compression="C8", **coding)
+    decoded = nitfstream.read(file, reduce=reduce)
+    assert decoded.max() > 4095
+    with pytest.warns(NitfWarning, match="clipped the values .* beyond the 12 bits of C3"):
+        made = chip(file, reduce=reduce, compression="C3", quality=5)
+    np.testing.assert_allclose(nitfstream.read(made), decoded.clip(0, 4095), atol=32)
+
+
+def test_a_level_of_left_justified_values_has_no_low_bits():
+    file = written(EDGE << 4, abpp=12, pjust="L", compression="C8")
+    made = chip(file, reduce=4, compression="NC")
+    np.testing.assert_array_equal(nitfstream.read(made), nitfstream.read(file, reduce=4) & 0xFFF0)
+
+
+def test_a_band_name_that_is_not_at_the_left_is_put_right():
+    file = written(compression="NC").replace(b"1M       N", b"1 M      N")
+    assert header_of(file).irepband[0] == " M"
+    assert header_of(chip(file, window=WINDOW)).irepband[0] == "M"

@@ -37,8 +37,7 @@ class _Span(NamedTuple):
 def choose_detail(cursor: Cursor, layout: Layout, main: MainHeader, *, whole_field: bool) -> Detail:
     """As many halvings as the reader asks for and the codestream allows."""
     frame = main.frame
-    if cursor.reduce == 1 or layout.irep == "RGB/LUT":
-        # The wavelet would blend the indices of a palette into those of other colours.
+    if cursor.reduce == 1:
         return Detail()
     styles = Coding.in_force(len(frame.components), main.segments).styles
     halvings = min(cursor.reduce.bit_length() - 1, *(style.levels for style in styles))
