@@ -82,4 +82,9 @@ def _with_key(raster: Raster, key: int | None) -> Raster:
         return raster.remarking(
             "dropped the PNG's transparency, which no single pad value can give"
         )
+    # GDAL paints the palette's entry for a pad value black, so no other colour survives as one.
+    if any(table[key : key + 1].strip(b"\0") for table in raster.meaning.bands[0].tables):
+        return raster.remarking(
+            f"dropped the transparency of palette entry {key}, in order to keep its colour"
+        )
     return replace(raster, meaning=replace(raster.meaning, pad=key))

@@ -131,8 +131,10 @@ def test_transparency_becomes_a_pad_value_where_no_pixel_must_change(kind):
 
 def test_a_palette_keeps_its_transparent_index_or_gives_lossy_jpeg_its_colours():
     image = Image.fromarray(SEEN.astype("u1"))
-    image.putpalette([200, 0, 0, 0, 0, 200])
+    image.putpalette([200, 0, 0, 0, 0, 0])
     assert pad_of(packed(saved(image, "PNG", transparency=1))) == 1
+    image.putpalette([200, 0, 0, 0, 0, 200])
+    packed(saved(image, "PNG", transparency=1), warns="transparency of palette entry 1")
     file = packed(saved(image, "PNG"), compression="C3", warns="alters indices")
     assert np.allclose(gdal_read(file)[:, 0, [0, -1]].T, [[200, 0, 0], [0, 0, 200]], atol=6)
 
