@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.export.png import write_png
 from nitfstream.format.header import Header
-from nitfstream.format.marking import classification, highest_marking, rank
+from nitfstream.format.marking import BANNER_NAME, classification, highest_marking, rank
 
 _HEIGHT = 22
 _FONT_SIZE = 14
@@ -33,7 +33,7 @@ def marked_picture(
         # Colour at full resolution keeps thin lines and letters sharp.
         scene.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling=0, comment=footer)
     else:
-        texts = {"Marking": marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
+        texts = {BANNER_NAME: marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
         pixels = np.asarray(scene).transpose(2, 0, 1)
         meaning = Meaning.usual(3, pixels.dtype)
         write_png(file, (scene.height, scene.width), meaning, [pixels], texts, has_alpha=False)

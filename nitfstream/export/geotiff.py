@@ -10,11 +10,9 @@ from nitfstream.codecs.meaning import GDAL_COLOURS, Meaning
 from nitfstream.export import tiff
 from nitfstream.export.tiff import Tags, doubles, shorts
 from nitfstream.format import carrying
-from nitfstream.format.chipping import Chip
 from nitfstream.format.geo import geokeys, plane, rpc
 from nitfstream.format.geo.geokeys import Tag
 from nitfstream.format.geo.place import Place
-from nitfstream.format.header import Header
 
 
 class Item(NamedTuple):
@@ -42,8 +40,8 @@ def place_tags(place: Place) -> Tags:
     return tags | {Tag.TRANSFORMATION: doubles(a, b, 0, c, d, e, 0, f, 0, 0, 0, 0, 0, 0, 0, 1)}
 
 
-def header_items(file: Header, image: Header, chip: Chip) -> Iterator[Item]:
-    for domain, texts in carrying.to_items(file, image, chip).items():
+def header_items(items: carrying.Items) -> Iterator[Item]:
+    for domain, texts in items.items():
         yield from (Item(name, text, domain) for name, text in texts.items())
 
 

@@ -14,8 +14,8 @@ from nitfstream.errors import UnsupportedError
 from nitfstream.export import geotiff, tiff
 from nitfstream.export.png import fit_png, write_png
 from nitfstream.format import carrying
-from nitfstream.format.chipping import chipped, for_bands
-from nitfstream.format.marking import CLASSIFICATION_NAMES
+from nitfstream.format.chipping import for_bands
+from nitfstream.format.marking import BANNER_NAME, CLASSIFICATION_NAMES, security_changes
 from nitfstream.limits import Limits
 from nitfstream.raster import colours
 from nitfstream.raster.grid import WIDEST_TILE, Grid, Tiling
@@ -78,6 +78,18 @@ class ImageFile(ABC):
         """What the file lacks of the image's meaning, or has doubtfully."""
         if self.view.geolocation:
             yield "dropped the georeferencing, which only the formats tif and cog can hold"
+
+    def _items(self) -> carrying.Items:
+        return carrying.to_items(self.view.file.header, self.view.subheaders, self.view.cut)
+
+    def _marking_remarks(self) -> Iterator[str]:
+        """For a format that has room for the security fields of one segment."""
+        view = self.view
+        if any(security_changes(view.header, each) for each in view.subheaders):
+            yield (
+                "the joined segments differ in their security fields, so it has those of the "
+                f"most highly classified; together they are {view.marking}"
+            )
 
     def _whole_rows(self, start: int, height: int) -> Tiling:
         layout = self.layout
@@ -146,10 +158,7 @@ class PngFile(ImageFile):
                 top += run.shape[1]
                 yield run
 
-        chip = chipped(view.header, view.cut, may_add_file_tres=True)
-        texts = {"Marking": view.marking} | carrying.to_items(view.file.header, view.header, chip)[
-            ""
-        ]
+        texts = {BANNER_NAME: view.marking, **self._items()[""]}
         if fitted.changes_pixels:
             fields = fitted.meaning.keywords()
             texts |= {
@@ -160,6 +169,7 @@ class PngFile(ImageFile):
 
     def remarks(self) -> Iterator[str]:
         yield from super().remarks()
+        yield from self._marking_remarks()
         yield from self._fitted.remarks
 
     def _fit(self) -> Fitted:
@@ -197,6 +207,7 @@ class TiffFile(ImageFile):
 
     def remarks(self) -> Iterator[str]:
         view = self.view
+        yield from self._marking_remarks()
         if colours.palette(view.meaning) is None and any(b.tables for b in view.meaning.bands):
             yield "dropped the LUTs, as a TIFF has one only for a single band of up to 16 bits"
         if view.header.rpc and not view.geolocation.rpc:
@@ -220,9 +231,7 @@ class TiffFile(ImageFile):
         self._described = view.file.header, view.header
         meaning = view.meaning
         tags = tiff.image_tags(self.tiling, view.rows, meaning)
-        chip = chipped(view.header, view.cut, may_add_file_tres=True)
-        items = [*geotiff.header_items(view.file.header, view.header, chip)]
-        items += geotiff.band_items(meaning)
+        items = [*geotiff.header_items(self._items()), *geotiff.band_items(meaning)]
         return tags | geotiff.place_tags(view.geolocation) | geotiff.metadata_tags(items)
 
 

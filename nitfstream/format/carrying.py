@@ -15,13 +15,13 @@ written is left out and named.
 import base64
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format import rpf
-from nitfstream.format.chipping import Chip
+from nitfstream.format.chipping import Cut, chipped
 from nitfstream.format.extensions import registry
 from nitfstream.format.fields import dates, nitf20
 from nitfstream.format.fields.build import build
@@ -31,7 +31,7 @@ from nitfstream.format.geo.place import Place
 from nitfstream.format.geo.restoring import restore
 from nitfstream.format.geo.statement import POSITION_TAGS, Statement
 from nitfstream.format.header import NITF20, NITF21, VERSIONS, Header, tables
-from nitfstream.format.marking import security_field, security_names
+from nitfstream.format.marking import rank, security_field, security_names
 from nitfstream.format.rules.images import MAGNIFICATION
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres
@@ -78,11 +78,18 @@ class Carried(NamedTuple):
     losses: tuple[str, ...]
 
 
-def to_items(file: Header, image: Header, chip: Chip | None = None) -> dict[str, dict[str, str]]:
-    """The texts hold no control characters, and need only the escaping of the other format."""
-    all_tres = (*file.tres, *chip.new_file_tres) if chip else file.tres, (chip or image).tres
-    image = image._replace(**chip.fields) if chip else image
-    usual = {"FHDR": file.version, **dict(_texts(file)), **dict(_texts(image))}
+def to_items(file: Header, segments: Sequence[Header], cut: Cut) -> Items:
+    """For a part of the image that has these segments. It takes the highest one's marking.
+
+    The texts hold no control characters, and need only the escaping of the other format.
+    """
+    chip = chipped(segments[0], cut, may_add_file_tres=True)
+    all_tres = (*file.tres, *chip.new_file_tres), chip.tres
+    image = segments[0]._replace(**chip.fields)
+    marks = security_names(_IMAGE)
+    own_texts = (pair for pair in _texts(image) if pair[0].lower() not in marks)
+    marking = (pair for pair in _texts(max(segments, key=rank)) if pair[0].lower() in marks)
+    usual = {"FHDR": file.version, **dict(_texts(file)), **dict(own_texts), **dict(marking)}
     if image.icom:
         usual["IMAGE_COMMENTS"] = b"".join(image.stored("icom")).decode("latin-1")
     usual |= dict(zip(("ILOC_ROW", "ILOC_COLUMN"), map(str, image.iloc or ()), strict=False))

@@ -29,6 +29,11 @@ CLASSIFICATION_NAMES = {
     "T": "TOP SECRET",
 }
 
+_UNKNOWN = "UNKNOWN CLASSIFICATION"
+
+BANNER_NAME = "Marking"
+"""The name of a picture's text that holds its banner."""
+
 # Those of 2.1 and NSIF (2500C table A-1), then the two that only 2.0 has.
 _SECURITY_SUFFIXES = (
     *("clas", "clsy", "code", "ctlh", "rel", "dctp", "dcdt", "dcxm", "dg", "dgdt"),
@@ -94,7 +99,7 @@ def highest_marking(headers: Iterable[Marked]) -> str:
     """
     headers = list(headers)
     code = classification(max(headers, key=rank)) or ""
-    name = CLASSIFICATION_NAMES.get(code, f"UNKNOWN CLASSIFICATION {code}".rstrip())
+    name = CLASSIFICATION_NAMES.get(code, f"{_UNKNOWN} {code}".rstrip())
     unclear = [_text(header, "rel") for header in headers if not _recipients(header)]
     parts = (
         name,
@@ -104,6 +109,10 @@ def highest_marking(headers: Iterable[Marked]) -> str:
         _release(headers),
     )
     return "//".join(filter(None, parts)).encode("unicode_escape").decode()
+
+
+def is_banner(text: str) -> bool:
+    return text.startswith((*CLASSIFICATION_NAMES.values(), _UNKNOWN))
 
 
 def security_names(kind: SegmentKind | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""The metadata that GDAL and `extract` leave in a TIFF or a PNG, and what it adds to the meaning.
+"""The metadata that GDAL and `extract` leave in or beside an image, and what it means.
 
 GDAL copies these items along when it rescales an image or picks its bands, so they may be stale.
 Each is believed only as far as the pixels bear it out.
@@ -10,10 +10,15 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
+
+import numpy as np
 
 from nitfstream.codecs.meaning import GDAL_COLOURS, NOT_PICTURES, Band, Colour, Meaning
 from nitfstream.importing.rasters import Raster
+from nitfstream.importing.sidecars import gdal_notes
 
 _COLOUR_NAMED = {name.lower(): colour for colour, name in GDAL_COLOURS.items()}
 _NANOMETRES_IN = {"nm": 1, "nanometers": 1, "um": 1000, "micrometers": 1000}
@@ -26,9 +31,7 @@ def described_by_xml(raster: Raster, xml: str | None) -> Raster:
     domains: dict[str, dict[str, str]] = defaultdict(dict)
     bands: dict[int, dict[str, str]] = defaultdict(dict)
     try:
-        if "<!ENTITY" in xml:
-            raise ValueError("it declares entities")
-        for item in ElementTree.fromstring(xml).iter("Item"):
+        for item in _parsed(xml).iter("Item"):
             # GDAL escapes each value once more than XML asks.
             name, text = item.get("name", ""), html.unescape(item.text or "")
             if (sample := item.get("sample")) is None:
@@ -39,6 +42,59 @@ def described_by_xml(raster: Raster, xml: str | None) -> Raster:
         lost = "the TIFF's metadata, and any security marking in it"
         return raster.remarking(f"dropped {lost}, as it cannot be read: {error}")
     return described(replace(raster, metadata=dict(domains)), bands)
+
+
+def described_by_notes(raster: Raster, path: str | None) -> Raster:
+    """From the file NAME.aux.xml, where GDAL puts what the image's format has no room for."""
+    try:
+        notes = next(map(_parsed, gdal_notes(Path(path) if path else None)), None)
+        if notes is None:
+            return raster
+        bands = {
+            int(band.get("band", "")) - 1: _band_notes(band) for band in notes.iter("PAMRasterBand")
+        }
+    except (ElementTree.ParseError, ValueError) as error:
+        lost = "GDAL's notes beside the image, and any security marking in them"
+        return raster.remarking(f"dropped {lost}, as they cannot be read: {error}")
+    # Notes outlive the image that they were made for, so its own fields come first.
+    if "NITF_FSCLAS" not in raster.metadata.get("", {}):
+        metadata = dict(raster.metadata)
+        for group in notes.findall("Metadata"):
+            domain = group.get("domain", "")
+            metadata[domain] = {**_listed(group), **metadata.get(domain, {})}
+        raster = replace(raster, metadata=metadata)
+    pad = no_data(bands.get(0, {}).get("NODATAVALUE"), raster.meaning.dtype)
+    if pad is not None and raster.jpeg:
+        raster = raster.remarking(f"dropped the no-data value {pad}, which JPEG has blurred")
+    elif pad is not None and raster.meaning.pad is None:
+        raster = replace(raster, meaning=replace(raster.meaning, pad=pad))
+    return described(raster, bands)
+
+
+def no_data(text: str | None, dtype: np.dtype[Any]) -> Any:
+    """None also where no pixel can have the value."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError), np.errstate(over="ignore"):
+        text = str(text).replace(",", ".")
+        number = int(text) if text.strip().lstrip("-").isdigit() else float(text)
+        value = np.array(number, dtype).item()
+        if dtype.kind in "fc" or value == number:
+            return int(value) if dtype.kind == "b" else value
+    return None
+
+
+def _parsed(xml: str) -> ElementTree.Element:
+    if "<!ENTITY" in xml:
+        raise ValueError("it declares entities")
+    return ElementTree.fromstring(xml)
+
+
+def _listed(element: ElementTree.Element) -> dict[str, str]:
+    return {item.get("key", ""): item.text or "" for item in element.iter("MDI")}
+
+
+def _band_notes(band: ElementTree.Element) -> dict[str, str]:
+    texts = {child.tag: child.text or "" for child in band} | _listed(band)
+    return {name.upper(): text for name, text in texts.items()}
 
 
 def described(raster: Raster, band_items: Mapping[int, Mapping[str, str]]) -> Raster:

@@ -1,12 +1,14 @@
 """JPEG files. Their pixels are decoded only if they are asked for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
+from nitfstream.format.marking import BANNER_NAME, is_banner
 from nitfstream.importing.positions import place_of
 from nitfstream.importing.rasters import Raster, array_strips
 
@@ -30,6 +32,9 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     raster = Raster(image.height, image.width, meaning, strips, jpeg=None if is_cmyk else data)
     if is_cmyk:
         raster = raster.remarking("turned CMYK into RGB, without a colour profile")
+    comment = image.info.get("comment", b"").decode("latin-1")
+    if is_banner(comment):
+        raster = replace(raster, metadata={"": {BANNER_NAME: comment}})
     raster = raster.placed(*place_of(None, path))
     return raster.remarking(*orientation_remarks(image.getexif().get(ORIENTATION_TAG)))
 

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import IO
 
 from nitfstream.errors import FormatError, UnsupportedError
-from nitfstream.importing import jpeg, npy, png, tiff
+from nitfstream.importing import gdal, jpeg, npy, png, tiff
 from nitfstream.importing.quiet import without_logs, without_warnings
 from nitfstream.importing.rasters import Raster, blaming_the_input
 from nitfstream.importing.raw import chunks_of
@@ -53,7 +53,7 @@ def open_raster(source: Source) -> Iterator[Raster]:
         file.seek(0)
         read = next(read for signatures, read in _READERS if start.startswith(signatures))
         with blaming_the_input(), without_warnings():
-            raster = read(file, path)
+            raster = gdal.described_by_notes(read(file, path), path)
         yield raster
 
 

@@ -2,18 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import geokeys, plane, rpc
-from nitfstream.format.geo.crs import WGS84, Crs
+from nitfstream.format.geo.crs import WGS84, Crs, Projection
 from nitfstream.format.geo.geokeys import Tag
 from nitfstream.format.geo.place import Place
 from nitfstream.format.geo.plane import Affine, Tie
-from nitfstream.limits import MIB
+from nitfstream.importing.sidecars import beside, gdal_notes
 
 Tags: TypeAlias = Callable[[int], Any]
 """The value of a TIFF's tag, or None."""
@@ -22,6 +22,15 @@ _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 # In WKT, the identifier of the whole system comes last, just inside the outermost bracket.
 _EPSG = re.compile(r'(?:AUTHORITY|ID)\["EPSG", ?"?([0-9]{1,9})"?\]\s*\]\s*$')
 _ESRI_UTM = re.compile(r'\s*PROJCS\["WGS_1984_UTM_Zone_([0-9]{1,2})([NS])"')
+_SPELT_OUT = re.compile(
+    r'^\s*PROJCS.{0,400}DATUM\["(?:D_)?WGS_1984".{0,800}PROJECTION\["Transverse_Mercator"\]'
+    r'.{0,800}UNIT\["[Mm]et(?:re|er)", ?1(?:\.0)?[,\]]',
+    re.DOTALL,
+)
+_MERCATOR_NAMES = (
+    *("central_meridian", "scale_factor", "latitude_of_origin"),
+    *("false_easting", "false_northing"),
+)
 _RPB_NAMES = {
     **{f"{axis}_off": f"{axis}offset" for axis in rpc.AXES},
     **{name: name.replace("_", "").removesuffix("f") for name in rpc.POLYNOMIALS},
@@ -36,14 +45,14 @@ class Found(NamedTuple):
 def place_of(tags: Tags | None, path: str | None) -> Found:
     """`tags` is None for a format other than TIFF, and `path` for input that has no name."""
     remarks: list[str] = []
-    tag, beside = tags or (lambda _: None), Path(path) if path else None
+    tag, image = tags or (lambda _: None), Path(path) if path else None
     try:
-        place = _position(tag, beside)
+        place = _position(tag, image)
     except ValueError as error:
         place = Place()
         remarks.append(f"dropped the georeferencing, {error}")
     try:
-        place = replace(place, rpc=_model(tag, beside))
+        place = replace(place, rpc=_model(tag, image))
     except (ValueError, UsageError) as error:
         remarks.append(f"dropped the RPC, which is not whole: {error}")
     return Found(place, tuple(remarks))
@@ -107,7 +116,7 @@ def _transform_beside(path: Path | None) -> Affine | None:
         c, a, b, f, d, e = _six(spelt.replace(",", " "), "GDAL's notes")
         return a, b, c, d, e, f
     suffix = path.suffix[1:] if path else ""
-    for text in _beside(path, f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"):
+    for text in beside(path, f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"):
         # A world file gives the centre of the first pixel, and some have decimal commas.
         a, d, b, e, c, f = _six(text.replace(",", "."), "the world file")
         return plane.compose((a, b, c, d, e, f), (1, 0, -0.5, 0, 1, -0.5))
@@ -122,18 +131,29 @@ def _six(text: str, source: str) -> list[float]:
 
 
 def _crs_beside(path: Path | None) -> Crs | None:
-    for text in filter(None, (_in_gdal_notes(path, "SRS"), *_beside(path, ".prj"))):
+    for text in filter(None, (_in_gdal_notes(path, "SRS"), *beside(path, ".prj"))):
         if code := _EPSG.search(text.strip()[-200:]):
             return int(code[1])
         if zone := _ESRI_UTM.match(text):
             return (32_600 if zone[2] == "N" else 32_700) + int(zone[1])
         if text.lstrip().startswith('GEOGCS["GCS_WGS_1984"'):
             return WGS84
+        if _SPELT_OUT.search(text):
+            return _transverse_mercator(text)
     return None
 
 
+def _transverse_mercator(wkt: str) -> Crs | None:
+    """GDAL gives the UTM zone of a NITF file in this form, with no name and no code."""
+    given = dict(re.findall(rf'PARAMETER\["(\w+)", ?({_NUMBER})\]', wkt[:4000].lower(), re.I))
+    if not given.keys() >= set(_MERCATOR_NAMES):
+        return None
+    *parameters, east, north = _numbers([given[name] for name in _MERCATOR_NAMES])
+    return Projection("TC", tuple(parameters), east, north).simplified()
+
+
 def _in_gdal_notes(path: Path | None, element: str) -> str | None:
-    for text in _beside(path, f"{path.suffix if path else ''}.aux.xml"):
+    for text in gdal_notes(path):
         if found := re.search(f"<{element}(?: [^<>]*)?>([^<]*)<", text):
             return found[1].replace("&quot;", '"')
     return None
@@ -142,7 +162,7 @@ def _in_gdal_notes(path: Path | None, element: str) -> str | None:
 def _model(tag: Tags, path: Path | None) -> rpc.Rpc | None:
     if values := _numbers(tag(Tag.RPC)):
         return rpc.from_numbers(values)
-    for text in _beside(path, ".rpb", "_rpc.txt"):
+    for text in beside(path, ".rpb", "_rpc.txt"):
         # One form has "lineNumCoef = (1, 2, ...);" and the other "LINE_NUM_COEFF_1: 1" and so on.
         given: dict[str, list[float]] = {}
         for name, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*[=:]\s?(\([^()]*\)|.*)", text):
@@ -154,21 +174,3 @@ def _model(tag: Tags, path: Path | None) -> rpc.Rpc | None:
             model[name] = found[0] if found and name not in rpc.POLYNOMIALS else found
         return rpc.checked(model)
     return None
-
-
-def _beside(path: Path | None, *endings: str) -> Iterator[str]:
-    """The texts of the files whose names are the image's stem with one of these endings."""
-    if path is None:
-        return
-    for ending in dict.fromkeys(form for e in endings for form in (e, e.lower(), e.upper())):
-        other = path.with_name(path.stem + ending)
-        try:
-            if not other.is_file():
-                continue
-            with other.open("rb") as file:
-                data = file.read(MIB)
-        except OSError as error:
-            raise ValueError(f"as {other.name} cannot be read: {error.strerror}") from None
-        is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-        yield "\n".join(text.splitlines())

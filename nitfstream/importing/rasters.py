@@ -53,7 +53,7 @@ class Raster:
                 yield strip.astype(self.meaning.dtype, copy=False)
 
     def remarking(self, *remarks: str) -> Self:
-        return replace(self, remarks=(*self.remarks, *remarks))
+        return replace(self, remarks=tuple(dict.fromkeys((*self.remarks, *remarks))))
 
     def placed(self, place: Place, remarks: Sequence[str]) -> Self:
         return replace(self, place=place).remarking(*remarks)

@@ -1,6 +1,5 @@
 """TIFF files: which pages make the image, and what their tags say that its values mean."""
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
@@ -71,19 +70,8 @@ def _stacked(file: IO[bytes], pages: list[Any]) -> Raster:
     dtype, bits = held_type(first.dtype), np.max(first.bitspersample)
     bands = [Band(Colour.GREY)] * (first.samplesperpixel * len(pages))
     meaning = Meaning.plain(bands, dtype, int(bits) if dtype.kind in "ui" else None)
-    meaning = replace(meaning, pad=_no_data(first.tags.valueof(_GDAL_NO_DATA), dtype))
+    meaning = replace(meaning, pad=gdal.no_data(first.tags.valueof(_GDAL_NO_DATA), dtype))
     return Raster(first.imagelength, first.imagewidth, meaning, strips).remarking(*remarks)
-
-
-def _no_data(text: str | None, dtype: np.dtype[Any]) -> Any:
-    """None also where no pixel can have the value."""
-    with contextlib.suppress(TypeError, ValueError, OverflowError), np.errstate(over="ignore"):
-        text = str(text).replace(",", ".")
-        number = int(text) if text.strip().lstrip("-").isdigit() else float(text)
-        value = np.array(number, dtype).item()
-        if dtype.kind in "fc" or value == number:
-            return int(value) if dtype.kind == "b" else value
-    return None
 
 
 def _coloured(raster: Raster, page: Any) -> Raster:

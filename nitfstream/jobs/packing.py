@@ -15,7 +15,7 @@ from nitfstream.format.assignments import assigned, parse_assignments
 from nitfstream.format.carrying import from_items
 from nitfstream.format.compressions import code_for
 from nitfstream.format.header import NITF21
-from nitfstream.format.marking import security_names
+from nitfstream.format.marking import BANNER_NAME, CLASSIFICATION_NAMES, security_names
 from nitfstream.format.segments import SegmentKind
 from nitfstream.importing.opening import file_path, open_raster
 from nitfstream.importing.rasters import Raster
@@ -123,6 +123,8 @@ class _Fields:
             notices.warn(loss)
         marks = {*security_names(None), *security_names(kind)}
         is_inherited = not any(each.name in marks for each in assignments)
+        if is_inherited and "fsclas" not in file:
+            _warn_of_banner(raster.metadata.get("", {}).get(BANNER_NAME, ""))
         if not is_inherited and image.get("isclas") == file.get("fsclas") == "U":
             del image["isclas"]  # The image then takes whatever marking the file is given.
         file, image = file | assigned(assignments, None), image | assigned(assignments, kind, 0)
@@ -141,6 +143,15 @@ class _Fields:
         if "abpp" in keywords and isinstance(depth := self.image.get("nbpp"), int):
             keywords["abpp"] = min(keywords["abpp"], depth)
         return keywords | self.image
+
+
+def _warn_of_banner(banner: str) -> None:
+    """A preview has its marking in words, which do not say what each security field was."""
+    if banner and banner.partition(" (")[0] != CLASSIFICATION_NAMES["U"]:
+        notices.warn(
+            f"the input is marked {banner!a}, but the new file is UNCLASSIFIED; "
+            "give its security fields with `set` or --set"
+        )
 
 
 def _wrap(raster: Raster, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> bool:

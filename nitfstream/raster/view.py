@@ -95,6 +95,12 @@ class View:
         return self.segment.header
 
     @property
+    def subheaders(self) -> list[Header]:
+        """Those of all the image's segments so far."""
+        later = (self.file.image(number) for number in self.chain.tops if number != self.image)
+        return [self.header, *(segment.header for segment in later if segment)]
+
+    @property
     def bands(self) -> tuple[int, ...]:
         """The image's bands that the result has, in its order."""
         return self.selection.bands or tuple(range(len(self.header.irepband)))
@@ -161,7 +167,7 @@ class View:
     @property
     def marking(self) -> str:
         """One banner for the file and the image."""
-        return highest_marking([self.file.header, self.header])
+        return highest_marking([self.file.header, *self.subheaders])
 
     @property
     def geolocation(self) -> Place:

@@ -183,3 +183,16 @@ def test_a_marking_that_breaks_a_rule_is_kept_as_it_was(tmp_path):
     nitfstream.extract(file, tmp_path)
     with pytest.warns(nitfstream.NitfWarning, match="SCLSY"):
         assert packed(tmp_path / "image-0.tif").header.marking == "SECRET//REL TO US UK"
+
+
+@pytest.mark.parametrize("form", ["tif", "cog", "png"])
+def test_joined_segments_take_the_highest_marking_and_are_no_chip(tmp_path, form):
+    with nitfstream.Writer(file := io.BytesIO(), fsclas="S", fsclsy="US") as writer:
+        for top, marks in (0, {"isclas": "U"}), (100, {"isclas": "S", "isclsy": "US"}):
+            with writer.image(rows=100, cols=200, dtype="uint8", iloc=(top, 0), **marks) as image:
+                image.write_rows(PIXELS)
+    with pytest.warns(nitfstream.NitfWarning, match="segments differ in their security fields"):
+        [path] = nitfstream.extract(file.getvalue(), tmp_path, join=True, format=form)
+    nitfstream.pack(path, packed := io.BytesIO())
+    header = nitfstream.read_metadata(packed.getvalue()).images[0].header
+    assert (header.isclas, header.isclsy, list(header.tres)) == ("S", "US", [])

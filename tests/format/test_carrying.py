@@ -8,6 +8,7 @@ import rasterio
 import nitfstream
 from nitfstream import Tre
 from nitfstream.format.carrying import from_items, to_items
+from nitfstream.format.chipping import Cut
 from nitfstream.format.geo.place import Place
 from tests.support.places import header_of, model, seen_through
 
@@ -15,6 +16,10 @@ PIXELS = np.zeros((100, 200), "uint8")
 FINE = {"crs": "EPSG:32633", "transform": (0.05, 0, 500000.37, 0, -0.05, 4600000.41)}
 MARKED = {"fsclas": "S", "fsclsy": "US", "fsrel": "US UK", "isclas": "C", "isclsy": "US"}
 SAMPLES = ["jitc-2.0/U_1001A.NTF", "jitc-2.1/ns3004f.nsf", "field/GHSarNITF21_good.ntf"]
+
+
+def items_of(file, image):
+    return to_items(file, [image], Cut(image.nrows))
 
 
 def written(**options):
@@ -34,7 +39,7 @@ def brought_back(items, place):
 @pytest.mark.parametrize("name", SAMPLES)
 def test_the_names_and_values_are_those_of_gdal(corpus, name):
     metadata = nitfstream.read_metadata(corpus / name)
-    ours = to_items(metadata.header, metadata.images[0].header)
+    ours = items_of(metadata.header, metadata.images[0].header)
     with rasterio.open(corpus / name) as dataset:
         theirs = {name: text.strip() for name, text in dataset.tags().items()}
     shared = theirs.keys() & ours[""].keys()
@@ -53,31 +58,31 @@ def test_the_names_and_values_are_those_of_gdal(corpus, name):
 )
 def test_everything_comes_back(options):
     file, image = written(**options)
-    new_file, new_image = brought_back(to_items(file, image), image._place())
+    new_file, new_image = brought_back(items_of(file, image), image._place())
     assert new_image == image
     assert new_file._replace(fdt=file.fdt) == file
 
 
 def test_an_unmarked_file_of_2_0_comes_back_as_2_1():
     file, image = written(version="2.0", idatim="25152559ZMAR93", ititle="Old")
-    _, new = brought_back(to_items(file, image), Place())
+    _, new = brought_back(items_of(file, image), Place())
     assert (new.version, new.iid2, new.idatim) == ("NITF02.10", "Old", image.idatim)
 
 
 def test_a_position_that_was_edited_outranks_the_old_tres():
     file, image = written(**FINE, rpc=model())
     moved = Place(4326, (1e-6, 0, 20, 0, -1e-6, 10), rpc=model(1))
-    _, new = brought_back(to_items(file, image), moved)
+    _, new = brought_back(items_of(file, image), moved)
     assert sorted(tre.tag for tre in new.tres) == ["GEOLOB", "RPC00B"]
     assert new.transform == pytest.approx(moved.transform)
     assert seen_through(new.rpc) == pytest.approx(seen_through(model(1)), abs=0.01)
-    assert brought_back(to_items(file, image), replace(moved, crs=None))[1].crs is None
+    assert brought_back(items_of(file, image), replace(moved, crs=None))[1].crs is None
 
 
 @pytest.mark.parametrize("domain", ["", "TRE"])
 def test_a_tre_is_made_again_from_what_gdal_keeps(domain):
     tre = Tre.from_fields("STDIDC", acquisition_date="20000602191901", mission='A "B"', wac=12)
-    items = to_items(*written(tres=[tre]))
+    items = items_of(*written(tres=[tre]))
     assert brought_back({"": items[""], domain: items[domain]}, Place())[1].tres == (tre,)
 
 

@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import tifffile
 from PIL import Image
 
@@ -194,3 +195,37 @@ def test_rows_from_a_pipe_outlive_an_interruption(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.ntf.partial"]
     assert run("finalize", "a.ntf.partial", "-o", "b.ntf", "--salvage", cwd=tmp_path).stderr
     assert np.array_equal(ns.read(tmp_path / "b.ntf")[0], RGB[0])
+
+
+SECRET = {"fsclas": "S", "fsclsy": "US", "fsrel": "US UK"}
+
+
+@pytest.mark.parametrize(
+    ("driver", "options", "warns"),
+    [("PNG", {}, None), ("GTiff", {"profile": "BASELINE"}, None), ("JPEG", {}, "no-data value 0")],
+)
+def test_what_gdal_notes_beside_an_image_comes_back(tmp_path, driver, options, warns):
+    place = {"crs": "EPSG:32733", "transform": (10, 0, 500_005, 0, -10, 7_000_005)}
+    ns.write(tmp_path / "a.ntf", RGB, compression="NM", pad=0, **SECRET, **place)
+    rasterio.shutil.copy(tmp_path / "a.ntf", tmp_path / "b.img", driver=driver, **options)
+    header = header_of(file := packed(tmp_path / "b.img", warns=warns))
+    assert header.marking == "SECRET//REL TO US UK"
+    assert (header.crs, header.transform) == (place["crs"], pytest.approx(place["transform"]))
+    assert warns or pad_of(file) == 0
+
+
+def test_notes_do_not_overrule_the_marking_in_the_image_and_damaged_ones_are_named(tmp_path):
+    ns.write(file := io.BytesIO(), RGB, **SECRET)
+    [path] = ns.extract(file.getvalue(), tmp_path)
+    notes = '<PAMDataset><Metadata><MDI key="NITF_FSCLAS">U</MDI></Metadata></PAMDataset>'
+    for text, warns in (notes, None), (notes[:-3], "any security marking in them"):
+        path.with_suffix(".tif.aux.xml").write_text(text)
+        assert header_of(packed(path, warns=warns)).marking == "SECRET//REL TO US UK"
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.jpg"])
+def test_the_banner_of_a_preview_is_not_lost_silently(tmp_path, name):
+    ns.write(file := io.BytesIO(), RGB, **SECRET)
+    ns.preview(file.getvalue(), tmp_path / name)
+    packed(tmp_path / name, warns="is marked 'SECRET//REL TO US UK'", compression="NC")
+    packed(tmp_path / name, set=SECRET, compression="NC")

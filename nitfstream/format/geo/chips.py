@@ -33,7 +33,8 @@ def chip(
     to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
     made = parent._replace(rows=rows, cols=cols, icords=None, igeolo=None, rpf_offset=None)
     made = made.without(rpf.TAG)
-    if tre := ichipb.to_tre(parent, to_parent, rows, cols):
+    is_whole = to_parent == plane.IDENTITY and (rows, cols) == (parent.rows, parent.cols)
+    if not is_whole and (tre := ichipb.to_tre(parent, to_parent, rows, cols)):
         made = made.without("ICHIPA").with_tre(tre)
 
     place = replace(place, rpc=None) if place else read_position(parent)
