@@ -67,7 +67,7 @@ def check_form(image: Part) -> Findings:
     header, ic = image.header, plain_compression(image)
     if image.is_legacy:
         return
-    unlisted = f"no level lists {header.irep!a} in {header.ic!a}"
+    unlisted = f"among the complexity levels, no level lists {header.irep!a} in {header.ic!a}"
     if (form := _FORMS.get((ic, header.irep))) is None:
         yield image.warning("ic", unlisted, _CLAUSE)
         return

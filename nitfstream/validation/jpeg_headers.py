@@ -58,7 +58,10 @@ class BlockRules:
         for each in segments:
             self._embedded.define(each.code, each.payload)
             if each.code in _FOREIGN_SEGMENTS:
-                name, message = f"APP{each.code - APP0}", "only APP6 and APP7 are allowed"
+                name, message = (
+                    f"APP{each.code - APP0}",
+                    "of the application segments, only APP6 and APP7 are allowed",
+                )
                 yield self._data.error(each.start, name, message, _APPLICATION)
         if self._reader is None:
             header = next((each for each in segments if each.code in FRAMES), None)
