@@ -155,7 +155,7 @@ def test_events_share_the_tres_of_earlier_overflow_segments():
     assert held < 12_000 * 600
 
 
-@pytest.mark.parametrize("image_format", ["tif", "npy", "png"])
+@pytest.mark.parametrize("image_format", ["tif", "cog", "npy", "png"])
 def test_an_image_of_which_little_came_is_extracted_as_far_as_it_came(image_format, tmp_path):
     array = noise(3, 16, 64)
     with (
@@ -164,7 +164,7 @@ def test_an_image_of_which_little_came_is_extracted_as_far_as_it_came(image_form
     ):
         ns.extract(inflated(array, 6000, corners=CORNERS), tmp_path, format=image_format)
     assert any("holds only 16 x 64 pixels" in str(each.message) for each in caught)
-    path = tmp_path / f"image-0.partial.{image_format}"
+    path = tmp_path / f"image-0.partial.{image_format.replace('cog', 'tif')}"
     if image_format == "npy":
         assert np.array_equal(np.load(path), array)
     elif image_format == "png":

@@ -267,7 +267,7 @@ def cut_tiles(data, limits):
 
 def extract(data, limits):
     chance, source, selection = choices(data)
-    options = {"format": chance.choice(["tif", "tif", "npy", "png"]), "join": chance.random() < 0.3}
+    options = {"format": chance.choice(["tif", "cog", "npy", "png"]), "join": chance.random() < 0.3}
     with tempfile.TemporaryDirectory() as folder:
         ns.extract(source, folder, limits=limits, **options, **selection)
 

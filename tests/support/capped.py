@@ -28,6 +28,7 @@ COMMANDS = [
     "extract -o tif",
     "extract -o npy --format npy",
     "extract -o png --format png",
+    "extract -o cog --format cog",
     "extract -o joined --join",
     "extract -o reduced --reduce 4",
     "preview -o preview.png --size 200",
