@@ -24,6 +24,10 @@ DRAWING_PER_BYTE = 2000
 CLAIM_FREE_BYTES = 64 * MIB
 CLAIM_FACTOR = 64
 
+# Zeros stand in for blocks too damaged to decode, up to WHOLE_BLOCK_BYTES and this many for each
+# byte of the image that came. That is more than JPEG makes of a byte.
+FILLER_PER_BYTE = 1024
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:

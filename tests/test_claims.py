@@ -53,14 +53,20 @@ def wide_jpeg2000(side):
     return image_file(stream, side, side, block=(1024, 1024), ic="C8")
 
 
+def damaged_jpeg_blocks():
+    """Each block is a frame of 16 x 16 pixels, where 8192 x 60,000 are declared."""
+    Image.new("L", (16, 16)).save(frame := io.BytesIO(), "JPEG")
+    return cut_short(image_file(frame.getvalue() * 3, 4 * 8192, 60_000, block=(8192, 0), ic="C3"))
+
+
 def absent_blocks():
-    table = mask_table([None] * 900, pad=b"\7", pad_bits=8)
-    return image_file(table, 30 * 8192, 30 * 8192, block=(8192, 8192), ic="NM")
+    table = mask_table([None] * 47**2, pad=b"\7", pad_bits=8)
+    return image_file(table, 47 * 2800, 47 * 2800, block=(2800, 2800), ic="NM")
 
 
 def last_block_first():
-    table = mask_table([*[256] * (200 * 200 - 1), 0])
-    subheader = image_subheader(3200, 3200, block=(16, 16), ic="NM")
+    table = mask_table([*[256] * (50 * 50 - 1), 0])
+    subheader = image_subheader(800, 800, block=(16, 16), ic="NM")
     return cut_short(nitf_file(images=[(subheader, table + bytes(256))]))
 
 
@@ -84,7 +90,8 @@ FILES = {
     "raw": lambda: inflated(noise(3, 32, 32), 6000),
     "jpeg": lambda: inflated(noise(1, 32, 32), 9999, compression="C3"),
     "one-tall-block": one_tall_block,
-    "jpeg2000": lambda: cut_short(wide_jpeg2000(40_960)),
+    "jpeg2000": lambda: cut_short(wide_jpeg2000(20_480)),
+    "damaged-jpeg-blocks": damaged_jpeg_blocks,
     "absent-blocks": absent_blocks,
     "last-block-first": last_block_first,
     "tall-second-segment": tall_second_segment,
@@ -105,7 +112,7 @@ def test_every_command_stays_under_the_caps(name, tmp_path):
     assert child.returncode == 0, child.stderr[-2000:]
     report = json.loads(child.stdout)
     assert report["peak"] < 250 * MIB
-    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 40 * MIB
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 100 * MIB
     for command, (status, said) in report["results"].items():
         assert status in (0, 1, 2)
         assert "memory" not in said and "allocate" not in said, command

@@ -48,10 +48,11 @@ _MOST_BLANK_STRIPS = 8192
 
 @dataclass(frozen=True)
 class Fill:
-    """The decoder of an absent block."""
+    """The decoder of an absent block, or of one too damaged to decode."""
 
     shape: tuple[int, int, int]
     value: np.generic
+    needs_no_data = True
 
     def __call__(self, data: Data) -> Pixels:
         return np.broadcast_to(self.value, self.shape)

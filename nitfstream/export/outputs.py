@@ -9,7 +9,7 @@ from nitfstream.export.images import ImageFile
 from nitfstream.export.names import partial_name, svg_name
 from nitfstream.format.header import Header
 from nitfstream.limits import CLAIM_FACTOR, CLAIM_FREE_BYTES, METAFILE_BYTES, Limits
-from nitfstream.parser.events import Event, SegmentData
+from nitfstream.parser.events import Block, Event, SegmentData
 from nitfstream.raster.shelf import Shelf
 from nitfstream.raster.view import View
 
@@ -153,7 +153,8 @@ class ImageOutput(Output):
             row, col, height, width = piece.window
             self._bottom = max(self._bottom, row + height)
             self._right = max(self._right, col + width)
-            self._arrived += piece.pixels.nbytes
+            if not (isinstance(event, Block) and event._is_filler):
+                self._arrived += piece.pixels.nbytes
             self._sample_bytes = piece.pixels.itemsize
             if self.image:
                 self.image.put(piece)
@@ -163,10 +164,12 @@ class ImageOutput(Output):
                     self._open(self.view)
 
     def complete(self) -> None:
-        if self._arrived and not (self.fault or self._is_borne_out(self.view.rows, self.view.cols)):
-            self._cut_down()
-        elif self._arrived and not (self.fault or self.image):
-            self._open(self.view)
+        if self._bottom and not self.fault:
+            has_all = self.view.is_covered and not self.view.error
+            if not (has_all or self._is_borne_out(self.view.rows, self.view.cols)):
+                self._cut_down()
+            elif not self.image:
+                self._open(self.view)
         if self.image:
             self.image.close()
 

@@ -198,6 +198,11 @@ class Block(_Event):
         return self._decoder.error if isinstance(self._decoder, Refusal) else None
 
     @property
+    def _is_filler(self) -> bool:
+        """Whether its pixels are zeros that stand in for a block too damaged to decode."""
+        return getattr(self._decoder, "needs_no_data", False) and not self.absent
+
+    @property
     def _pixel_bytes(self) -> int:
         height, width = self._shape
         return len(self.bands) * height * width * self._dtype.itemsize

@@ -27,6 +27,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.marking import highest_marking
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
+from nitfstream.limits import FILLER_PER_BYTE, WHOLE_BLOCK_BYTES
 from nitfstream.parser.events import Anomaly, Block, Event, FileEnd, HeaderReplaced, so_far
 from nitfstream.parser.options import Spool
 from nitfstream.parser.selection import Selection
@@ -70,6 +71,7 @@ class View:
         """That of the first block."""
         self._details: object = None
         self._unstored: dict[int, int] = {}
+        self._filler_bytes = 0
         self._file: FileSoFar | None = None
         self._rows: RowAssembler | None = None
         self._shrinker: Shrinker | None = None
@@ -249,6 +251,7 @@ class View:
         part = self.place(block.window, block.image)
         try:
             self._check_unstored(block)
+            self._check_filler(block)
             # An absent block is one value many times over, which takes no memory until copied.
             pixels = block._decode() if block.absent else block.pixels
         except NitfError as error:
@@ -283,6 +286,14 @@ class View:
             self._unstored[block.image] = min(samples, selected) * layout.dtype.itemsize
         size = self._unstored[block.image]
         self.file.limits._check("read_bytes", size, "filling in the absent and repeated blocks")
+
+    def _check_filler(self, block: Block) -> None:
+        if block._is_filler:
+            self._filler_bytes += block._pixel_bytes
+            came = block.offset + len(block._payload) - self.segment.offset
+            if self._filler_bytes > WHOLE_BLOCK_BYTES + FILLER_PER_BYTE * came:
+                message = "its damaged blocks are said to be far larger than their bytes can hold"
+                raise FormatError(message, segment=f"image {block.image}", offset=block.offset)
 
     def _sampled(self, block: Block, piece: Piece) -> Piece | None:
         """From the block's own pixels and its place in the selection, to the samples in it."""

@@ -106,11 +106,14 @@ class _Survey:
 
     def add(self, piece: Piece) -> None:
         block = piece.block
+        number = None if piece.is_scrap else _whole_block(self._layout, block)
+        if number is None and block._is_filler:
+            return
         row, col, height, width = block.window
         self.bottom, self.right = max(self.bottom, row + height), max(self.right, col + width)
         self.size += len(block._payload)
         self.mask = so_far(block).mask or self.mask
-        if piece.is_scrap or (number := _whole_block(self._layout, block)) is None:
+        if number is None:
             self.are_blocks = False
         elif self.are_blocks:
             # A block that shares another's bytes comes right after them.
@@ -175,6 +178,8 @@ def _decoded(
     limits._check("held_bytes", tiling.end(survey.bottom), "storing the cut image uncompressed")
     grid, tally = Grid(file, tiling), _Tally(layout, tiling)
     for block, _ in _useful(image.pieces(), old):
+        if block._is_filler:
+            continue
         grid.put(block.window, block.bands, fitted(block.pixels))
         tally.add(block.window, block.bands)
     grid.flush()

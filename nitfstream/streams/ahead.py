@@ -72,7 +72,7 @@ def batches(events: Iterable[Event], wants: Wants) -> Iterator[Batch]:
             [
                 e
                 for e, want in items
-                if want == Want.PIXELS and isinstance(e, Block) and not e.absent
+                if want == Want.PIXELS and isinstance(e, Block) and not (e.absent or e._is_filler)
             ],
         )
 
