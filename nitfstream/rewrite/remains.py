@@ -108,6 +108,8 @@ class _Survey:
         block = piece.block
         number = None if piece.is_scrap else _whole_block(self._layout, block)
         if number is None and block._is_filler:
+            # If it is the first, the others may rely on its tables, and so cannot stand alone.
+            self.are_blocks &= bool(self.records)
             return
         row, col, height, width = block.window
         self.bottom, self.right = max(self.bottom, row + height), max(self.right, col + width)
