@@ -171,10 +171,12 @@ def fit(meaning: Meaning, coding: Mapping[str, Any], source_ic: str | None = Non
         fitted.to_rgb()
         fitted.remarks.append("YCbCr601 values were turned into RGB")
     _fit_depth(fitted, codec, keeps_depth=is_same_codec)
-    if codec in (_JPEG, _VQ, _LOSSLESS_JPEG) and fitted.meaning.representation == "RGB":
-        _fit_rgb(fitted, ic)
     if meaning.declared == "MULTI" != (irep := fitted.meaning.representation):
         fitted.remarks.append(f"IREP became {irep}, as MULTI needs several bands")
+    if codec in (_JPEG, _VQ, _LOSSLESS_JPEG) and fitted.meaning.representation == "RGB":
+        _fit_rgb(fitted, ic)
+    if codec == _JPEG and len(fitted.meaning.bands) == 3:
+        _fit_three_bands(fitted)
     _fit_pad(fitted, ic, blurs=blurs, had_pad=meaning.pad is not None)
     return fitted
 
@@ -246,6 +248,18 @@ def _fit_rgb(fitted: Fitted, ic: str) -> None:
     has_labels = any(band.label for band in meaning.bands)
     if codec == _VQ and fitted.meaning.representation == "RGB" and has_labels:
         fitted.remarks.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
+
+
+def _fit_three_bands(fitted: Fitted) -> None:
+    """libjpeg takes any three bands for YCbCr, and so GDAL does, without a word."""
+    meaning = fitted.meaning
+    as_colour = replace(meaning, declared=None)
+    if meaning.representation == "RGB":
+        return
+    if as_colour.representation == "RGB" and meaning.rgb == (0, 1, 2) and meaning.depth == 8:
+        fitted.meaning = as_colour
+    else:
+        fitted.remarks.append("GDAL misreads a JPEG of three bands that are not 8-bit R, G and B")
 
 
 def _fit_pad(fitted: Fitted, ic: str, *, blurs: bool, had_pad: bool) -> None:

@@ -270,3 +270,14 @@ def test_compressed_blocks_that_do_not_fit(block, width, message):
 def test_what_cannot_be_written(pixels, options, message):
     with pytest.raises(UsageError, match=message):
         written(pixels, **options)
+
+
+@pytest.mark.parametrize("ic", ["C8", "CD"])
+@pytest.mark.parametrize("shape", [(1, 33, 33), (2, 1, 1), (3, 3, 1), (4, 1, 33), (5, 35, 33)])
+def test_a_tile_one_pixel_wide_keeps_its_bands_apart(ic, shape):
+    pixels = np.random.default_rng(0).integers(0, 4096, shape, "u2")
+    nitfstream.write(file := io.BytesIO(), pixels, compression=ic, block=32)
+    data = file.getvalue()
+    decoded = imagecodecs.jpeg2k_decode(data[data.index(b"\xff\x4f\xff\x51") :], planar=True)
+    np.testing.assert_array_equal(decoded.reshape(shape), pixels)
+    np.testing.assert_array_equal(nitfstream.read(data), pixels)

@@ -318,3 +318,15 @@ def test_a_band_name_that_is_not_at_the_left_is_put_right():
     file = written(compression="NC").replace(b"1M       N", b"1 M      N")
     assert header_of(file).irepband[0] == " M"
     assert header_of(chip(file, window=WINDOW)).irepband[0] == "M"
+
+
+def test_three_bands_of_many_become_a_jpeg_that_gdal_shows_truly_or_a_warning():
+    levels = np.array([200, 90, 30, 10], "u1")[:, None, None] * np.ones((32, 32), "u1")
+    names = {"irepband": ["B", "G", "R", None], "isubcat": ["480", "550", "660", "830"]}
+    file = written(levels, irep="MULTI", icat="MS", **names)
+    made = chip(file, bands=[2, 1, 0], compression="C3")
+    np.testing.assert_allclose(gdal_read(made), levels[2::-1], atol=3)
+    assert header_of(made).isubcat == ("660", "550", "480")
+    with pytest.warns(NitfWarning, match="GDAL misreads"):
+        made = chip(file, bands=[3, 2, 1], compression="C3")
+    np.testing.assert_allclose(nitfstream.read(made), levels[:0:-1], atol=3)

@@ -71,10 +71,11 @@ class HighThroughputEncoder(TileEncoder):
 
         is_colour = self.layout.irep == "RGB"
         samples = self._in_whole_bytes(pixels)
-        # The colour transform needs the bands last, and a lone band is best given as a plane.
-        planar = not is_colour and len(samples) > 1
+        # The colour transform needs the bands last. So do planes one pixel wide, which imagecodecs
+        # would take for the rows of a grey image.
+        planar = not is_colour and len(samples) > 1 and samples.shape[2] > 1
         codestream = imagecodecs.htj2k_encode(
-            samples if planar else samples.transpose(1, 2, 0) if is_colour else samples[0],
+            samples if planar else samples.transpose(1, 2, 0),
             level=self._step,
             rgb=is_colour,
             planar=planar,

@@ -72,7 +72,9 @@ class TileEncoder(Encoder):
 
     def encode(self, pixels: Pixels, place: Place) -> Data:
         window = self._inside_image(place.slot)
-        tile = self.code(pixels[:, : window.height, : window.width], window)
+        pixels = pixels[:, : window.height, : window.width]
+        tile = self.code(pixels, window)
+        assert (tile.frame.y.size, tile.frame.x.size) == pixels.shape[1:], "the axes were mixed up"
         return self._tile_part(tile, place.slot)
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
