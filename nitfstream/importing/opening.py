@@ -54,6 +54,8 @@ def open_raster(source: Source) -> Iterator[Raster]:
         read = next(read for signatures, read in _READERS if start.startswith(signatures))
         with blaming_the_input(), without_warnings():
             raster = gdal.described_by_notes(read(file, path), path)
+        if path and raster.mask is None and os.path.isfile(f"{path}.msk"):
+            raster = raster.remarking("dropped the mask that GDAL left beside the image, as .msk")
         yield raster
 
 

@@ -55,7 +55,8 @@ def _decode(page: Any, data: bytes, index: int, width: int) -> Pixels:
             tile, valid = np.moveaxis(tile, 0, 2), np.moveaxis(valid, 0, 2)
         if valid is not None and tile.dtype.kind == "f":  # libtiff stores NaN as "not valid".
             tile[~valid] = np.nan
-        tile = tile.reshape(-1, width, samples)
+        # LERC is given the bytes in the file's order, and takes them for the machine's.
+        tile = tile.view(tile.dtype.newbyteorder(page.parent.byteorder)).reshape(-1, width, samples)
     elif page.compression == _JPEG and samples == 1:
         tile = imagecodecs.jpeg_decode(data, tables=page.jpegtables)[..., None]
         if page.photometric == YCBCR and tile.shape[1] < width:  # A plane of chroma.

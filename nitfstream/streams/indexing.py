@@ -4,11 +4,11 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from nitfstream.codecs.fitting import unmasked
 from nitfstream.errors import UsageError
 from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
 from nitfstream.format.radar import is_radar_xml
-from nitfstream.format.rules.images import JPEG2000
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Anomaly, Block, Event, in_file, so_far
 from nitfstream.parser.selection import Selection
@@ -49,7 +49,7 @@ class BlockIndex:
     @property
     def _has_levels(self) -> bool:
         """If so, a reduced image lies in other bytes than the blocks that are listed."""
-        return (self.header.ic or "").replace("M", "C") in JPEG2000
+        return unmasked(self.header.ic or "") == "C8"
 
     def _check(self, ranges: Ranges) -> None:
         first = bytes(self._file.first)

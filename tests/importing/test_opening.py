@@ -98,6 +98,7 @@ HOLES = np.where(ARRAY % 7, ARRAY / 3, np.nan).astype("f4")
     [
         (ARRAY, {"compress": "lerc"}),
         (ARRAY, {"compress": "lerc_zstd", "interleave": "band"}),
+        (SMOOTH.astype("u2") * 9, {"compress": "lerc", "endianness": "big"}),
         (HOLES[:1], {"compress": "lerc_deflate"}),
         (HOLES, {"compress": "lerc", "interleave": "band"}),
         (HOLES, {"compress": "lerc"}),

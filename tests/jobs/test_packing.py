@@ -229,3 +229,10 @@ def test_the_banner_of_a_preview_is_not_lost_silently(tmp_path, name):
     ns.preview(file.getvalue(), tmp_path / name)
     packed(tmp_path / name, warns="is marked 'SECRET//REL TO US UK'", compression="NC")
     packed(tmp_path / name, set=SECRET, compression="NC")
+
+
+def test_a_mask_beside_the_image_is_not_lost_silently(tmp_path):
+    (path := tmp_path / "a.tif").write_bytes(geotiff(RGB))
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK="NO"), rasterio.open(path, "r+") as made:
+        made.write_mask(SEEN)
+    packed(path, warns="dropped the mask that GDAL left beside")
