@@ -120,6 +120,8 @@ class Extractor(BuiltIn):
             is_between = folder.file.has_ended and not isinstance(error, Exception)
             if not (is_between or is_fault_of_input(error)):
                 folder.demote()
+        if isinstance(error, UsageError) and not self.paths:
+            return  # That nothing was written goes without saying.
         if isinstance(error, NitfError | OSError | KeyboardInterrupt | SystemExit):
             for fault in self._faults:
                 notices.warn(str(fault))

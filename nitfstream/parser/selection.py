@@ -8,6 +8,8 @@ from typing import Self
 from nitfstream.errors import UsageError
 from nitfstream.format.window import Window
 
+_MOST_REDUCTION = 1 << 37  # 999 joined segments of 99,999,999 rows.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
@@ -110,4 +112,6 @@ def _checked_reduction(reduce: int) -> int:
     factor = _whole_number(reduce, "reduce")
     if factor < 1 or factor & (factor - 1):
         raise UsageError(f"reduce is {factor}, expected a power of two such as 2, 4 or 8")
+    if factor > _MOST_REDUCTION:
+        raise UsageError(f"reduce is {factor}, but {_MOST_REDUCTION} makes one pixel of any image")
     return factor

@@ -9,6 +9,7 @@ from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from nitfstream import codecs, notices
+from nitfstream.codecs.fitting import unmasked
 from nitfstream.codecs.layout import Layout
 from nitfstream.format import trailer
 from nitfstream.format.assignments import Segments
@@ -58,6 +59,10 @@ def coding_for(
         report(f"the chip is not compressed, since {image.ic} cannot be written")
         return {"compression": "NC", **coding}
     layout = Layout.of(image)
+    if "compression" not in coding and unmasked(layout.ic) == "C4":
+        report("the chip is not compressed, since other programs read VQ only in a whole map frame")
+        # A map frame may have a mask, and so a pad value, whatever IC says.
+        return {"compression": "NM" if layout.masked or layout.rpf_locations else "NC", **coding}
     block = layout.block_height, layout.block_width
     is_raw = not coding and layout.ic in ("NC", "NM") and max(block) <= _LARGEST_BLOCK
     if is_raw and cut_of(selection, image).takes_whole_blocks(image, block):

@@ -330,3 +330,19 @@ def test_three_bands_of_many_become_a_jpeg_that_gdal_shows_truly_or_a_warning():
     with pytest.warns(NitfWarning, match="GDAL misreads"):
         made = chip(file, bands=[3, 2, 1], compression="C3")
     np.testing.assert_allclose(nitfstream.read(made), levels[:0:-1], atol=3)
+
+
+@pytest.mark.parametrize("name", ["field/001zc013.on1", "jitc-2.0/U_3058B.NTF"])
+def test_a_chip_of_vq_is_exact_and_gdal_reads_it(corpus, name):
+    with pytest.warns(NitfWarning) as said:
+        made = chip(corpus / name, window=WINDOW)
+    assert any("the chip is not compressed" in str(each.message) for each in said)
+    with rasterio.open(corpus / name) as whole, in_gdal(made) as part:
+        np.testing.assert_array_equal(part.read(), whole.read()[:, 10:60, 30:90])
+        assert part.colormap(1)[7] == whole.colormap(1)[7]
+
+
+@pytest.mark.parametrize("chosen", [{"reduce": 1 << 70}, {"bands": [1]}, {"window": (99, 0, 2, 2)}])
+def test_a_choice_that_the_image_does_not_allow_is_told_once(tmp_path, chosen):
+    with pytest.raises(nitfstream.UsageError):
+        nitfstream.extract(written(), tmp_path, **chosen)
