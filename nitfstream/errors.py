@@ -47,7 +47,9 @@ class NitfError(Exception):
 
     def __str__(self) -> str:
         at_byte = None if self.offset is None else f"byte {self.offset}"
-        place = ", ".join(part for part in (self.segment, self.field, at_byte) if part)
+        # A sentence that opens with the field needs it no second time just before.
+        is_named = not at_byte and self.message.startswith(f"{self.field} ")
+        place = ", ".join(filter(None, (self.segment, None if is_named else self.field, at_byte)))
         return f"{place}: {self.message}" if place else self.message
 
 

@@ -19,7 +19,7 @@ def test_a_sound_metafile_has_no_findings():
 @pytest.mark.parametrize(
     ("data", "severity", "words"),
     [
-        (b"BEGMF;", "error", "not a binary CGM"),
+        (b"BEGMF;", "warning", "not a binary CGM"),
         (SOUND[:-2], "error", "without END METAFILE"),
         (SOUND[:-8], "error", "in the middle of POLYLINE"),
         (metafile(element(4, 1, bytes(6))), "error", "cut short"),

@@ -106,7 +106,8 @@ def holds_metafile(subheader: Header) -> bool:
 def read_elements(data: bytes) -> Iterator[Element | Fault]:
     """Every element up to END METAFILE. One that cannot be used is stepped over, as a fault."""
     if data[:1] != b"\0":  # A metafile opens with a delimiter, or with padding.
-        yield Fault(0, "the data is not a binary CGM, which starts with BEGIN METAFILE", True)
+        # Not malformed: CGM has other encodings, and the writer has always let any bytes through.
+        yield Fault(0, "the data is not a binary CGM, which starts with BEGIN METAFILE", False)
         return
     at = 0
     while at < len(data):
