@@ -68,7 +68,7 @@ def test_from_a_stream(corpus, name):
     assert segments_of(events) == expected_segments(name)
     check_pixels(name, lambda image: assemble(events, image))
     for event in of_type(events, ns.FileStart | ns.SegmentStart):
-        assert event.header._replace().raw == event.raw
+        assert bytes(event.header._replace()) == event.raw
 
 
 @pytest.mark.parametrize("name", corpus_names(lambda entry: not entry.get("truncated")))

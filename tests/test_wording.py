@@ -32,7 +32,8 @@ def test_a_message_names_the_field_and_the_value(keywords, start):
         written(**keywords)
     error = caught.value
     assert error.message.startswith(start)
-    assert str(error).endswith(f"{error.field}: {error.message}")
+    assert str(error).endswith(error.message)
+    assert f"{error.field}: {error.field}" not in str(error)
     assert str(pickle.loads(pickle.dumps(error))) == str(error)
 
 

@@ -83,7 +83,11 @@ def _with_key(raster: Raster, key: int | None) -> Raster:
             "dropped the PNG's transparency, which no single pad value can give"
         )
     # GDAL paints the palette's entry for a pad value black, so no other colour survives as one.
-    if any(table[key : key + 1].strip(b"\0") for table in raster.meaning.bands[0].tables):
+    # A picture that was made from NITF had that pad value before, and only gets it back.
+    is_returning = any(name.startswith("NITF_") for name in raster.metadata[""])
+    if not is_returning and any(
+        table[key : key + 1].strip(b"\0") for table in raster.meaning.bands[0].tables
+    ):
         return raster.remarking(
             f"dropped the transparency of palette entry {key}, in order to keep its colour"
         )
