@@ -29,6 +29,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from tools import benchmark_streaming as streaming
 from tools.benchmark_commands import commands
 from tools.benchmark_inputs import READS, WRITES, gdal_write, input_file, pixels
+from tools.benchmark_jobs import jobs
 from tools.benchmark_timing import medians, row, table
 
 CORES = len(os.sched_getaffinity(0))
@@ -185,6 +186,7 @@ def main():
         "streaming": streaming.speed,
         "growth": streaming.growth,
         "memory": streaming.memory,
+        "jobs": jobs,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpus", type=Path)

@@ -202,7 +202,7 @@ def growth(corpus, folder):
 
 
 # A child's peak starts at that of the process that forked it, so a small one does the forking.
-_MEASURE = """
+MEASURE = """
 import os, subprocess, sys
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[2:]).pid, 0)
 open(sys.argv[1], "w").write("failed" if status else str(usage.ru_maxrss // 1024))
@@ -229,7 +229,7 @@ def memory(corpus, folder):
                 stages = [["head", "-c", rows * cols * 2, "/dev/zero"]]
                 for number, stage in enumerate((pack + block, arguments)):
                     stages.append(
-                        [sys.executable, "-c", _MEASURE, folder / f"peak{number}", *COMMAND, *stage]
+                        [sys.executable, "-c", MEASURE, folder / f"peak{number}", *COMMAND, *stage]
                     )
                 pipeline = " | ".join(shlex.join(map(str, stage)) for stage in stages)
                 subprocess.run(pipeline, shell=True, stdout=subprocess.DEVNULL, check=True)
