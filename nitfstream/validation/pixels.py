@@ -1,5 +1,7 @@
 """Which rules apply to an image's data field, and the size of one that is not compressed."""
 
+from dataclasses import replace
+
 from nitfstream.codecs.blocks import read_mask
 from nitfstream.codecs.layout import Layout
 from nitfstream.codecs.raw import RawDecoder
@@ -33,9 +35,14 @@ def check_size(file: Part, image: Part) -> Findings:
     try:
         layout = Layout.of(image.header, may_be_growing=False)
         shape = layout.block_bands, layout.block_height, layout.block_width
-        size = layout.block_count * RawDecoder(shape, layout.imode, layout.nbpp, layout.dtype).size
+        block = RawDecoder(shape, layout.imode, layout.nbpp, layout.dtype)
     except NitfError:
         return
-    if image.length > size:
+    if image.length > (size := layout.block_count * block.size):
         message = f"found {image.length}, but the blocks take {size} bytes"
-        yield file.error(f"li{image.index + 1:03}", message, "2500C 5.4.3.3.1")
+        report = file.error
+        # GDAL and most producers do this, and so does our writer, so that they can read it.
+        aligned = layout.block_count * replace(block, aligned_bands=True).size
+        if layout.imode == "B" and image.length == aligned:
+            report, message = file.warning, f"{message}; each band starts on a byte of its own"
+        yield report(f"li{image.index + 1:03}", message, "2500C 5.4.3.3.1")

@@ -236,3 +236,10 @@ def test_each_scan_has_a_directory_of_its_own():
 
 def test_app6_quality_goes_up_to_5():
     assert (E, "APP6 QUALITY") in found(image_file(jpeg(app6=app6(20, b"\6")), 16, 8, ic="C3"))
+
+
+@pytest.mark.parametrize(("size", "severity"), [(14, None), (15, "warning"), (16, "error")])
+def test_packed_bands_that_each_start_on_a_byte_are_only_a_warning(size, severity):
+    """Three bands of four 9-bit values take 13.5 bytes end to end, and 3 x 5 bytes apart."""
+    findings = nitfstream.validate(image_file(bytes(size), 2, 2, bands=3, nbpp=9))
+    assert next((each.severity for each in findings if each.field == "LI001"), None) == severity
