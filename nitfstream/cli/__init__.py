@@ -44,12 +44,12 @@ class _Commands(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name = args[0]
         if name not in _COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
-            hint = (
-                "; to describe that file, put info before its name" if os.path.isfile(name) else ""
-            )
-            hint = (
-                hint or suggestion(name, _COMMANDS) or f"; the commands are {', '.join(_COMMANDS)}"
-            )
+            if os.path.isfile(name):
+                hint = "; to describe that file, put info before its name"
+            elif name == "send":
+                hint = "; to send a file, use finalize FILE -o tcp://HOST:PORT"
+            else:
+                hint = suggestion(name, _COMMANDS) or f"; the commands are {', '.join(_COMMANDS)}"
             ctx.fail(f"No such command {name!r}{hint}")
         return super().resolve_command(ctx, args)
 

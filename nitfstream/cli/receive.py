@@ -22,6 +22,8 @@ _PEM = click.Path(exists=True, dir_okay=False)
 
 
 def _address(ctx: click.Context, param: click.Parameter, text: str) -> tuple[str, int]:
+    if "://" in text:
+        raise click.BadParameter("expected HOST:PORT or PORT, without a scheme such as tcp://")
     match = re.fullmatch(r"(?:(.*):)?([0-9]{1,5})", text)
     if not match or int(match[2]) > 65535:
         raise click.BadParameter("expected HOST:PORT or PORT")

@@ -28,7 +28,8 @@ def selection_options(command: Command) -> Command:
             "--band",
             "bands",
             metavar="N,N,...",
-            callback=_numbers,
+            multiple=True,
+            callback=_all_numbers,
             help="Only these bands, numbered from 0, in this order.",
         ),
         click.option(
@@ -53,6 +54,11 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> ob
     except ValueError:
         raise click.BadParameter(f"the option got {text!r}, expected {param.metavar}") from None
     return _checked(ctx, param, numbers)
+
+
+def _all_numbers(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> object:
+    """`--band 2 --band 0` is `--band 2,0`."""
+    return _numbers(ctx, param, ",".join(texts) if texts else None)
 
 
 def _checked(ctx: click.Context, param: click.Parameter, value: Any) -> object:

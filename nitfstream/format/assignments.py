@@ -13,6 +13,7 @@ from nitfstream.errors import UsageError
 from nitfstream.format.fields import kinds
 from nitfstream.format.fields.table import Field, Repeat, Table, fields_of, items_of
 from nitfstream.format.header import _name, tables
+from nitfstream.format.marking import security_names
 from nitfstream.format.segments import SegmentKind
 from nitfstream.wording import suggestion
 
@@ -98,9 +99,21 @@ def _find(name: str, choices: list[Segments], version: str) -> tuple[Segments, T
     names = [other for segments in choices for other in known[segments.kind]]
     elsewhere = [f"{kind}.{other}" for kind in known if kind for other in known[kind]]
     hint = f"; did you mean {close[0]}?" if close else suggestion(name, names)
+    if (own := _security_twin(name, choices[-1].kind)) in names:
+        hint = f"; did you mean {choices[-1]}.{own}?"
+    elif name in ("marking", "classification"):
+        hint = "; a marking is set by its fields, such as fsclas, fsclsy and fsrel"
     hint = hint or suggestion(name, elsewhere)
     headers = " or ".join(dict.fromkeys(map(str, choices)))
     raise UsageError(f"there is no field {name!a} in the {headers} header{hint}")
+
+
+def _security_twin(name: str, kind: SegmentKind | None) -> str | None:
+    """What a kind of segment calls the security field that another header calls `name`."""
+    for other in (None, *SegmentKind):
+        if kind and name in security_names(other):
+            return security_names(kind)[security_names(other).index(name)]
+    return None
 
 
 def _from_text(text: str, field: Field, table: Table) -> object:

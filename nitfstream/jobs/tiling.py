@@ -3,6 +3,8 @@
 import contextlib
 import functools
 from collections.abc import AsyncIterator, Generator, Sequence
+from numbers import Integral
+from typing import Any
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import Limits
@@ -90,8 +92,13 @@ def atiles(
     return items_of(source, generate, seek=selection)
 
 
-def _check_size(size: int, overlap: int) -> None:
-    if not 0 <= overlap < size:
+def _check_size(size: Any, overlap: Any) -> None:
+    if not (isinstance(size, Integral) and isinstance(overlap, Integral)):
+        raise UsageError(
+            f"size is {size!r} and overlap is {overlap!r}, expected a whole number of pixels "
+            "for each, as tiles are square"
+        )
+    if not 0 <= int(overlap) < int(size):
         raise UsageError(f"size is {size} and overlap is {overlap}, expected 0 <= overlap < size")
 
 

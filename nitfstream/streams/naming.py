@@ -1,15 +1,20 @@
-"""A name that promises another format than the one that is written under it."""
+"""A name that promises something other than the NITF file that is written under it."""
 
 import os
+import re
 
 from nitfstream import notices
 
 PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
 
+_ADDRESS = re.compile(r"[A-Za-z0-9.-]{2,}:[0-9]{2,5}")
+
 
 def warn_of_other_format(sink: object) -> None:
     if not isinstance(sink, str | os.PathLike):
         return
+    if isinstance(sink, str) and _ADDRESS.fullmatch(sink):
+        notices.warn(f"the output is a file called {sink}; to send it there, write tcp://{sink}")
     suffix = os.path.splitext(os.fspath(sink))[1]
     if suffix.lower() in PICTURE_SUFFIXES:
         notices.warn(

@@ -214,7 +214,10 @@ def _resolved(sink: object) -> Any:
     if target.follow:
         raise UsageError(f"cannot write to {target}: only a source can be followed")
     if target.scheme in HTTP:
-        raise UsageError(f"cannot write to {target}: an HTTP upload is made with output_of")
+        raise UsageError(
+            f"cannot write to {target}: for an HTTP upload, pipe -o - into a client such as "
+            "curl -T -, or in Python use output_of"
+        )
     return storage.local_path(target) or target
 
 

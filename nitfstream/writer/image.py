@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from nitfstream.codecs.encoding import Place
 from nitfstream.codecs.layout import Pixels, Slot
 from nitfstream.errors import UsageError
+from nitfstream.wording import counted
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.doubts import PixelDoubts
 from nitfstream.writer.geometry import MOST_BLOCKS
@@ -73,7 +74,8 @@ class ImageComposer:
         if (bands, cols) != (self._request.bands, self._request.cols):
             expected = f"({self._request.bands}, rows, {self._request.cols})"
             raise UsageError(
-                f"got shape {strip.shape}, expected {expected}",
+                f"the pixels have {counted(bands, 'band')} and {counted(cols, 'column')}, "
+                f"expected an array of {expected}, with the bands first",
                 field="NCOLS" if bands == self._request.bands else "NBANDS",
             )
         self._check_unit(_ROWS)

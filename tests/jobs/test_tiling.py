@@ -72,7 +72,10 @@ def test_a_cut_file_gives_its_tiles_and_then_raises():
     assert_tiles(found[:12], ARRAY, [0, 32, 64], [0, 32, 64, 96], 32)
 
 
-@pytest.mark.parametrize("options", [{"size": 0}, {"size": 8, "overlap": 8}, {"reduce": 3}])
+@pytest.mark.parametrize(
+    "options",
+    [{"size": 0}, {"size": 8, "overlap": 8}, {"size": (8, 16)}, {"overlap": 0.25}, {"reduce": 3}],
+)
 def test_impossible_arguments_are_refused_at_once(options):
     with pytest.raises(ns.UsageError):
         ns.tiles(b"", **options)

@@ -301,9 +301,9 @@ class Float(Bytes):
 _OUTSIDE_ECS = r"[^\x20-\x7e\xa0-\xff]"
 
 KINDS: dict[str, Kind] = {
-    "text": Text("BCS-A", r"[^\x20-\x7e]"),
-    "latin": Text("ECS-A", _OUTSIDE_ECS),
-    "originator-2.0": LegacyOriginator("ECS-A", _OUTSIDE_ECS),
+    "text": Text("printable ASCII (BCS-A)", r"[^\x20-\x7e]"),
+    "latin": Text("Latin-1 (ECS-A)", _OUTSIDE_ECS),
+    "originator-2.0": LegacyOriginator("Latin-1 (ECS-A)", _OUTSIDE_ECS),
     "utf-8": Utf8(),
     "int": Integer(),
     "int-or-all": CountOrAll(),

@@ -87,7 +87,8 @@ def checked_corners(corners: Iterable[Iterable[float]]) -> list[Corner]:
         given = []
     if len(given) != 4 or not all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in given):
         raise UsageError(
-            "for corners, the writer expected four pairs of latitude and longitude in degrees",
+            "for corners, the writer expected four pairs of latitude and longitude in degrees, "
+            "latitude first, clockwise from the first pixel",
             field="IGEOLO",
         )
     return [(lat, math.remainder(lon, 360)) for lat, lon in given]
