@@ -10,7 +10,9 @@ from nitfstream.limits import MIB
 
 # httpx imports these if they are installed, which takes 0.1 s, and no command uses them.
 _UNUSED_MODULES = "trio", "httpx._main"
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # From glibc's malloc.h.
+# The others either move no pixels, or hold rows of blocks and have no memory to spare.
+_KEEP_FREED_MEMORY = "extract", "preview"
 
 
 @contextlib.contextmanager
@@ -31,8 +33,7 @@ def starting() -> Iterator[None]:
 def loaded(command: str | None) -> None:
     gc.freeze()
     gc.enable()
-    # It costs about 20 MiB, which the commands that are meant for endless streams cannot spare.
-    if command == "preview" and sys.platform == "linux":
+    if command in _KEEP_FREED_MEMORY and sys.platform == "linux":
         _keep_freed_memory()
 
 
@@ -40,6 +41,10 @@ def _keep_freed_memory() -> None:
     """glibc hands each block's memory back, and the kernel then clears it again for the next."""
     import ctypes
 
+    from nitfstream.streams import workers
+
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_MMAP_THRESHOLD, 16 * MIB)
         mallopt(_TRIM_THRESHOLD, 64 * MIB)
+        # Each arena grows to hold all the blocks in flight, so threads share them in pairs.
+        mallopt(_ARENA_MAX, max(1, workers.COUNT // 2))

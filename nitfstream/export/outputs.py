@@ -51,8 +51,12 @@ class Output:
                 self.complete()
 
     def rename(self, *, is_whole: bool) -> None:
-        if self.path:
-            self.path = self.path.replace(self.final if is_whole else partial_name(self.final))
+        name = self.final if is_whole else partial_name(self.final)
+        if self.path and self.path != name:
+            # Renamed over another, a file is first sent to the disk by ext4 and btrfs, which takes
+            # longer than extracting it. Nothing is lost in between: it has its other name.
+            name.unlink(missing_ok=True)
+            self.path = self.path.replace(name)
 
 
 class DataOutput(Output):
