@@ -4,7 +4,7 @@ import struct
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, product
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from nitfstream.codecs.jpeg2000.markers import POC, Frame, Segment
 from nitfstream.codecs.jpeg2000.styles import Coding, cells, index_size
@@ -23,9 +23,8 @@ class Precinct(NamedTuple):
     """`down` and `across` count from the origin of the reference grid, not of the tile."""
 
 
-class Packet(NamedTuple):
-    layer: int
-    precinct: Precinct
+Packet: TypeAlias = tuple[int, Precinct]
+"""A layer of a precinct. A tile has thousands, and plain tuples are the quickest to make."""
 
 
 class Progression(NamedTuple):
@@ -71,7 +70,7 @@ def progressions(coding: Coding, *headers: Sequence[Segment]) -> list[Progressio
 
 
 def stored_order(
-    frame: Frame, coding: Coding, every: Sequence[Precinct], plan: Iterable[Progression]
+    frame: Frame, coding: Coding, every: Sequence[Precinct], plan: Sequence[Progression]
 ) -> Iterator[Packet]:
     def corner(precinct: Precinct) -> tuple[int, int]:
         """On the reference grid. A precinct that the tile cuts starts where the tile does."""
@@ -84,6 +83,14 @@ def stored_order(
         )
 
     layers_stored: Counter[Precinct] = Counter()
+
+    def is_new(packet: Packet) -> bool:
+        """One progression may overlap another."""
+        layer, precinct = packet
+        if is_next := layers_stored[precinct] == layer:
+            layers_stored[precinct] += 1
+        return is_next
+
     for order, layers, resolutions, components in plan:
         chosen = [p for p in every if p.resolution in resolutions and p.component in components]
         if order == RPCL:
@@ -93,10 +100,8 @@ def stored_order(
         elif order == CPRL:
             chosen.sort(key=lambda p: (p.component, corner(p), p.resolution))
         for group in _layered_groups(order, chosen):
-            for layer, precinct in product(range(layers), group):
-                if layers_stored[precinct] == layer:
-                    layers_stored[precinct] += 1
-                    yield Packet(layer, precinct)
+            packets = product(range(layers), group)
+            yield from packets if len(plan) == 1 else filter(is_new, packets)
 
 
 def _layered_groups(order: int, chosen: list[Precinct]) -> Iterable[list[Precinct]]:

@@ -6,6 +6,7 @@ on a grid that is halved as often. An empty packet stands in for any other that 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 from nitfstream.codecs.jpeg2000 import markers
@@ -56,9 +57,8 @@ class Picked:
         members = set(numbers)
         precincts = [precinct for precinct in self.precincts if precinct.component in members]
         packets = [
-            _without_sop(self.packets.get(Packet(layer, precinct), empty))
-            for layer in range(self.coding.layers)
-            for precinct in precincts
+            _without_sop(self.packets.get(packet, empty))
+            for packet in product(range(self.coding.layers), precincts)
         ]
         return LoneTile(frame, self._main_header(numbers), (), packets)
 

@@ -9,9 +9,9 @@ Nothing is consumed. A tile whose indexes are missing or untrue is passed over, 
 whole like any other.
 """
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
-from itertools import islice
+from itertools import accumulate, islice, pairwise
 from typing import NamedTuple, TypeAlias
 
 from nitfstream.codecs.jpeg2000 import header, markers
@@ -154,11 +154,28 @@ class Gatherer:
         return found
 
     def _fetched(self, batch: list[_Found]) -> Iterator[tuple[int, Picked]]:
-        fetched = iter(self._gather([span for found in batch for span in found.places.values()]))
-        for tile, picker, own, places in batch:
-            packets = {packet: bytes(next(fetched)) for packet in places}
-            if all(len(packets[packet]) == len(span) for packet, span in places.items()):
+        runs = [_joined(found.places.values()) for found in batch]
+        fetched = iter(self._gather([run for each in runs for run in each]))
+        for (tile, picker, own, places), each in zip(batch, runs, strict=True):
+            data = b"".join(islice(fetched, len(each)))
+            edges = [0, *accumulate(map(len, places.values()))]
+            if len(data) == edges[-1]:
+                packets = {
+                    packet: data[start:stop]
+                    for packet, (start, stop) in zip(places, pairwise(edges), strict=True)
+                }
                 yield tile, Picked.by(picker, packets, self._coding, own)
+
+
+def _joined(spans: Iterable[range]) -> list[range]:
+    """The same bytes in the same order, with spans that follow one another made one."""
+    runs: list[range] = []
+    for span in spans:
+        if runs and runs[-1].stop == span.start:
+            runs[-1] = range(runs[-1].start, span.stop)
+        else:
+            runs.append(span)
+    return runs
 
 
 def _is_plain(segments: list[Segment]) -> bool:
