@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from PIL import Image
 
@@ -11,20 +12,22 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.format.cgm.shapes import Box
 from nitfstream.format.header import Header
 from nitfstream.format.placement import background, positions
-from nitfstream.format.segments import SegmentKind
+from nitfstream.format.segments import OVERLAID, SegmentKind
 from nitfstream.limits import METAFILE_BYTES, MIB
 from nitfstream.parser.events import Event, SegmentData, SegmentStart, so_far
 from nitfstream.parser.selection import Selection
 from nitfstream.parser.state import FileSoFar
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
 from nitfstream.raster.drawing.canvas import Canvas
-from nitfstream.raster.overlays import KINDS, overlay_for
 from nitfstream.raster.piece import Piece
 from nitfstream.raster.reduction import Reduction
 from nitfstream.raster.sampling import Sample
 from nitfstream.raster.scene import Figure, compose
 from nitfstream.raster.view import View, bears_on_ended_images
 from nitfstream.spool import open_spool
+
+if TYPE_CHECKING:  # Most files have no graphics.
+    from nitfstream.raster.overlays import Overlay
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
@@ -73,9 +76,9 @@ class Preview:
                 self._layers.append(
                     _Layer(event.index, View(Selection(fit=self._size), event.index, open_spool))
                 )
-            case SegmentStart() if event.kind in KINDS:
+            case SegmentStart() if event.kind in OVERLAID:
                 self._overlays[len(file.segments)] = bytearray()
-            case SegmentData() if event.kind in KINDS:
+            case SegmentData() if event.kind in OVERLAID:
                 self._keep(len(file.segments), event.raw)
         for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
             for piece in layer.view.pieces(event):
@@ -106,7 +109,7 @@ class Preview:
             for layer in self._layers
             if layer.view.is_whole and layer.index not in shown
         ]
-        overlays = {at: overlay_for(subheaders[at], data) for at, data in self._overlay_data()}
+        overlays = dict(self._drawable(subheaders))
         figures = list(_image_figures(layers, subheaders, self._size))
         figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
         scene = compose(subheaders, figures, background(header), self._size)
@@ -128,13 +131,15 @@ class Preview:
         self._overlays[at] += data
         self._room -= len(data)
 
-    def _overlay_data(self) -> Iterator[tuple[int, bytes]]:
-        """As the trailer leaves it."""
+    def _drawable(self, subheaders: list[Header]) -> Iterator[tuple[int, "Overlay"]]:
+        """The overlays, as the trailer leaves them."""
         late = {segment.offset: start for segment, start in self._file.late_data()}
         segments = self._file.begun
         for at, data in self._overlays.items():
+            from nitfstream.raster.overlays import overlay_for
+
             start = late.get(segments[at].offset, b"")
-            yield at, start + data[len(start) :]
+            yield at, overlay_for(subheaders[at], start + data[len(start) :])
 
     def _add(self, layer: _Layer, piece: Piece) -> None:
         if not layer.reduction:

@@ -9,9 +9,9 @@ from nitfstream.errors import FormatError, UsageError
 from nitfstream.export.banners import marked_picture
 from nitfstream.export.names import partial_name
 from nitfstream.export.preview import Preview
+from nitfstream.format.segments import OVERLAID
 from nitfstream.parser.events import Event, FileStart, SegmentData, so_far
 from nitfstream.parser.selection import Selection
-from nitfstream.raster.overlays import KINDS
 from nitfstream.streams.consumers import (
     BuiltIn,
     Want,
@@ -101,6 +101,6 @@ class Previewer(BuiltIn):
             raise FormatError("; ".join(faults))
 
     def _wants(self, event: Event) -> Want:
-        if isinstance(event, SegmentData) and event.kind in KINDS:
+        if isinstance(event, SegmentData) and event.kind in OVERLAID:
             return Want.BYTES
         return pixels_of(self._selection, event)

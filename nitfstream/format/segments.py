@@ -24,6 +24,10 @@ class SegmentKind(StrEnum):
     RES = "res"
 
 
+OVERLAID = SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL
+"""The kinds that are drawn over the images."""
+
+
 class LengthFields(NamedTuple):
     number: str
     subheader: str

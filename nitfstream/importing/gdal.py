@@ -5,20 +5,21 @@ Each is believed only as far as the pixels bear it out.
 """
 
 import contextlib
-import html
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nitfstream.codecs.meaning import GDAL_COLOURS, NOT_PICTURES, Band, Colour, Meaning
 from nitfstream.importing.rasters import Raster
 from nitfstream.importing.sidecars import gdal_notes
+
+if TYPE_CHECKING:  # Most inputs come with no XML.
+    from xml.etree.ElementTree import Element
 
 _COLOUR_NAMED = {name.lower(): colour for colour, name in GDAL_COLOURS.items()}
 _NANOMETRES_IN = {"nm": 1, "nanometers": 1, "um": 1000, "micrometers": 1000}
@@ -28,6 +29,8 @@ def described_by_xml(raster: Raster, xml: str | None) -> Raster:
     """From the text of a TIFF's GDAL_METADATA tag."""
     if not xml:
         return raster
+    import html
+
     domains: dict[str, dict[str, str]] = defaultdict(dict)
     bands: dict[int, dict[str, str]] = defaultdict(dict)
     try:
@@ -38,7 +41,7 @@ def described_by_xml(raster: Raster, xml: str | None) -> Raster:
                 domains[item.get("domain", "")][name] = text
             else:
                 bands[int(sample)][name.upper()] = text
-    except (ElementTree.ParseError, ValueError) as error:
+    except ValueError as error:
         lost = "the TIFF's metadata, and any security marking in it"
         return raster.remarking(f"dropped {lost}, as it cannot be read: {error}")
     return described(replace(raster, metadata=dict(domains)), bands)
@@ -53,7 +56,7 @@ def described_by_notes(raster: Raster, path: str | None) -> Raster:
         bands = {
             int(band.get("band", "")) - 1: _band_notes(band) for band in notes.iter("PAMRasterBand")
         }
-    except (ElementTree.ParseError, ValueError) as error:
+    except ValueError as error:
         lost = "GDAL's notes beside the image, and any security marking in them"
         return raster.remarking(f"dropped {lost}, as they cannot be read: {error}")
     # Notes outlive the image that they were made for, so its own fields come first.
@@ -82,17 +85,22 @@ def no_data(text: str | None, dtype: np.dtype[Any]) -> Any:
     return None
 
 
-def _parsed(xml: str) -> ElementTree.Element:
+def _parsed(xml: str) -> "Element":
+    from xml.etree import ElementTree
+
     if "<!ENTITY" in xml:
         raise ValueError("it declares entities")
-    return ElementTree.fromstring(xml)
+    try:
+        return ElementTree.fromstring(xml)
+    except ElementTree.ParseError as error:
+        raise ValueError(error) from error
 
 
-def _listed(element: ElementTree.Element) -> dict[str, str]:
+def _listed(element: "Element") -> dict[str, str]:
     return {item.get("key", ""): item.text or "" for item in element.iter("MDI")}
 
 
-def _band_notes(band: ElementTree.Element) -> dict[str, str]:
+def _band_notes(band: "Element") -> dict[str, str]:
     texts = {child.tag: child.text or "" for child in band} | _listed(band)
     return {name.upper(): text for name, text in texts.items()}
 

@@ -32,13 +32,15 @@ def page_strips(file: IO[bytes], page: Any, sharers: int = 1) -> Iterator[Pixels
     down, across = -(-rows // height), -(-cols // width)
     for number in range(down):
         count = min(height, rows - number * height)
-        values = np.full((planes, count, cols, samples), page.nodata, page.dtype)
+        values = np.empty((planes, count, cols, samples), page.dtype)
         for plane, column in np.ndindex(planes, across):
             index = (plane * down + number) * across + column
+            left = column * width
             if size := page.databytecounts[index]:
                 tile = _decode(page, read_at(file, page.dataoffsets[index], size), index, width)
-                left = column * width
                 values[plane, :, left : left + width] = tile[:count, : cols - left]
+            else:
+                values[plane, :, left : left + width] = np.array(page.nodata).astype(page.dtype)
         yield by_band(values)
 
 

@@ -21,7 +21,6 @@ from nitfstream.importing.opening import file_path, open_raster
 from nitfstream.importing.rasters import Raster
 from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
-from nitfstream.jobs.validating import validate
 from nitfstream.streams.naming import warn_of_other_format
 from nitfstream.streams.writing import Writer
 from nitfstream.transport.sinks import Sink, check_free
@@ -159,6 +158,7 @@ def _wrap(raster: Raster, sink: Sink, coding: Mapping[str, Any], fields: _Fields
     if coding.get("compression", "C3") != "C3" or coding.get("block") or "quality" in coding:
         return False
     from nitfstream.codecs.jpeg.writing.adopted import options_for
+    from nitfstream.jobs.validating import validate
 
     assert raster.jpeg
     stream, meaning = raster.jpeg, raster.meaning

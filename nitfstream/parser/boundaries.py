@@ -75,7 +75,7 @@ class Boundaries:
         return self._knowledge.file
 
     def learn(self, **changes: Any) -> None:
-        self._knowledge.file = replace(self.file, **changes)
+        self._knowledge.file = self.file._replace(**changes)
 
     @property
     def header(self) -> Header:

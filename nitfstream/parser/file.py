@@ -139,7 +139,7 @@ class FileWalk:
             return None
         true = trailer.replace_header(file.first, replacement)
         self._knowledge.amendment = replacement
-        self._knowledge.file = replace(file, foreseen=true, trailer=trailer.trailer_entry(true))
+        self._knowledge.file = file._replace(foreseen=true, trailer=trailer.trailer_entry(true))
         return replacement
 
     def _segment(self, entry: Entry) -> Events:
@@ -369,8 +369,7 @@ class FileWalk:
 def _check_lengths(header: Header, origin: int) -> None:
     """A length that is no number must not pass for an unknown one."""
     for field, passes, start, stop in header._spans():
-        raw = bytes(header)[start:stop]
-        if passes and not raw.strip().isdigit():
+        if passes and not (raw := bytes(header)[start:stop]).strip().isdigit():
             name = label(field, passes)
             raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)
 

@@ -29,7 +29,7 @@ def replace_start(
             check_same_pixels(before.header, after.header)
 
     anomalies = [*_marking_changes("file header", sent.first, truth.header, offset)]
-    late = replace(sent, replacement=truth.replacement).late_data()
+    late = sent._replace(replacement=truth.replacement).late_data()
     late_data = {segment.offset: data for segment, data in late}
     for at, segment in enumerate(segments):
         first = reached[at].header

@@ -6,8 +6,7 @@ changes: the parser makes a new one a few times for each segment.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from nitfstream.format import trailer
 from nitfstream.format.contents import Metadata, Segment
@@ -17,14 +16,15 @@ from nitfstream.format.segments import Entry, SegmentKind
 from nitfstream.limits import Limits
 
 
-@dataclass(frozen=True, kw_only=True)
-class FileSoFar:
+class FileSoFar(NamedTuple):
     origin: int
     """Where the file starts in the input. The offsets of segments count from the input's start."""
     first: Header
     """The file header as it was first sent."""
     header: Header
     """The file header with its overflow TREs and, once that is verified, the trailer's values."""
+    limits: Limits
+    """Those of the parse, which hold for its consumers too."""
     segments: tuple[Segment, ...] = ()
     """The complete segments, with their overflow TREs and the trailer's values likewise."""
     data_starts: tuple[int, ...] = ()
@@ -41,8 +41,6 @@ class FileSoFar:
     replacement: bytes = b""
     """What the trailer lays over the file's start, once it is verified."""
     has_ended: bool = False
-    limits: Limits
-    """Those of the parse, which hold for its consumers too."""
 
     @property
     def metadata(self) -> Metadata:
@@ -84,7 +82,7 @@ class FileSoFar:
 
     def with_segment(self, position: int, segment: Segment) -> Self:
         before, after = self.segments[:position], self.segments[position + 1 :]
-        return replace(self, segments=(*before, segment, *after))
+        return self._replace(segments=(*before, segment, *after))
 
 
 class Knowledge:

@@ -5,13 +5,17 @@ common coordinate system, further down. How it is attached does not matter, with
 file may hold several products, each at the origin, and what hangs from another product is not ours.
 """
 
+from typing import TYPE_CHECKING
+
 from nitfstream import notices
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.contents import Segment
-from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
 from nitfstream.format.placement import Levels, Position, levels, positions_by_levels
 from nitfstream.parser.state import FileSoFar
+
+if TYPE_CHECKING:  # Reading pixels needs no geography.
+    from nitfstream.format.geo.place import Place
 
 
 class Chain:
@@ -55,7 +59,7 @@ class Chain:
         rows = self._rows(file, last)
         return rows and self.tops[last] + rows
 
-    def place(self, file: FileSoFar) -> Place:
+    def place(self, file: FileSoFar) -> "Place":
         """Where the whole image lies, by what has come so far."""
         last = max(self.tops, key=self.tops.__getitem__)
         first, top = _header(file, self.image), self.tops[last]

@@ -113,13 +113,13 @@ def fit_stretch(images: Sequence[tuple[Pixels, Pixels]]) -> Stretch:
     for values, opacity in images:
         step = 1 + int((opacity.size / _MOST_SAMPLES) ** 0.5)
         samples.append(values[:, ::step, ::step][:, opacity[::step, ::step] > 0].ravel())
-    sample = np.concatenate(samples).astype(float)
-    sample = sample[np.isfinite(sample)]
+    sample = np.concatenate(samples)
+    sample = np.sort(sample[np.isfinite(sample)]).astype(float)
     if not sample.size:
         return 0, 1
     # `np.percentile` gives the same, but takes 12 ms to import what it needs.
     ranks = np.multiply(_PERCENTILES, (sample.size - 1) / 100)
-    low, high = np.interp(ranks, np.arange(sample.size), np.sort(sample))
+    low, high = np.interp(ranks, np.arange(sample.size), sample)
     if low == high:
         low, high = sample.min(), sample.max()
     return (float(low), float(high)) if low < high else (low - 1, high + 1)
@@ -131,7 +131,8 @@ def to_rgba(values: Pixels, opacity: Pixels, stretch: Stretch) -> Pixels:
         raise UsageError(f"the stretch from {low} to {high} is empty")
     rgba = np.empty((*opacity.shape, 4), np.uint8)
     with np.errstate(all="ignore"):
-        for channel, band in enumerate(np.broadcast_to(values, (3, *opacity.shape))):
-            rgba[..., channel] = np.rint(np.clip((band - low) / (high - low), 0, 1) * 255)
+        levels = np.rint(np.clip((values - low) / (high - low), 0, 1) * 255).astype(np.uint8)
+    for channel, band in enumerate(np.broadcast_to(levels, (3, *opacity.shape))):
+        rgba[..., channel] = band
     rgba[..., 3] = np.rint(opacity * np.float32(255))
     return rgba

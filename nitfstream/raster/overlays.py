@@ -18,8 +18,6 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import DRAWING_PER_BYTE
 from nitfstream.raster.drawing.canvas import Canvas
 
-KINDS = SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL
-
 _CLEAR, _BLACK, _WHITE = (0, 0, 0, 0), (0, 0, 0, 255), (255, 255, 255, 255)
 # By SCOLOR, the colours of a 0 and a 1.
 _INKS = {
@@ -59,7 +57,7 @@ class Overlay(ABC):
 
 
 def overlay_for(header: Header, data: bytes) -> Overlay:
-    """`header` is that of a segment of one of the `KINDS`."""
+    """`header` is that of a segment of one of the `OVERLAID` kinds."""
     if header.kind == SegmentKind.LABEL:
         return _Label(header, data[:_LONGEST_LABEL])
     return (_Metafile if holds_metafile(header) else _Bitmap)(header, data)

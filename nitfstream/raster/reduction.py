@@ -82,8 +82,9 @@ class Reduction:
     def _spans(self, start: int, length: int) -> tuple[slice, Pixels]:
         """The cells that a run of pixels touches, and how many of them fall in each."""
         first, stop = start // self.factor, self._cells(start + length)
-        edges = np.clip(np.arange(first, stop + 1) * self.factor, start, start + length)
-        return slice(first, stop), np.diff(edges)
+        edges = np.arange(first, stop + 1) * self.factor
+        edges[0], edges[-1] = start, start + length
+        return slice(first, stop), edges[1:] - edges[:-1]
 
 
 def _is_all_true(shown: Pixels) -> bool:
@@ -98,7 +99,7 @@ def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
         # Whole numbers add faster, and fastest in the narrowest type that holds their sum.
         dtype: np.dtype[Any] = np.dtype(np.float32)
         if values.dtype.kind == "u" and values.itemsize <= 2:
-            dtype = np.min_scalar_type(np.iinfo(values.dtype).max * int(heights[0]))
+            dtype = np.min_scalar_type(int(values.max()) * int(heights[0]))
         lines = values.reshape(len(heights), -1, values.shape[1]).sum(axis=1, dtype=dtype)
     elif len(heights) < len(values):
         bands = np.split(values, np.cumsum(heights)[:-1])

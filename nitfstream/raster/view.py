@@ -11,7 +11,7 @@ pixel, so samples cover the selection exactly when blocks do, whatever scale eac
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,9 +20,7 @@ from nitfstream.codecs.fitting import Fitted
 from nitfstream.codecs.layout import Layout, Pixels, band_selector
 from nitfstream.codecs.meaning import Meaning
 from nitfstream.errors import FormatError, NitfError, UsageError
-from nitfstream.format.chipping import Cut
 from nitfstream.format.contents import Segment
-from nitfstream.format.geo.place import Place
 from nitfstream.format.header import Header
 from nitfstream.format.marking import highest_marking
 from nitfstream.format.mask import NOT_RECORDED, Mask
@@ -38,6 +36,10 @@ from nitfstream.raster.piece import Piece
 from nitfstream.raster.rows import RowAssembler
 from nitfstream.raster.shrinking import Shrinker
 from nitfstream.wording import counted
+
+if TYPE_CHECKING:  # Reading pixels needs no geography.
+    from nitfstream.format.chipping import Cut
+    from nitfstream.format.geo.place import Place
 
 
 def bears_on_ended_images(event: Event) -> bool:
@@ -172,13 +174,15 @@ class View:
         return highest_marking([self.file.header, *self.subheaders])
 
     @property
-    def geolocation(self) -> Place:
+    def geolocation(self) -> "Place":
         """Where the result lies, by what the headers have said so far."""
         return self.chain.place(self.file).window(self.footprint).reduced(self.reduce)
 
     @property
-    def cut(self) -> Cut:
+    def cut(self) -> "Cut":
         """The selection, for whoever describes the result in the terms of NITF."""
+        from nitfstream.format.chipping import Cut
+
         file, selection = self.file, self.selection
         joined = self.chain.place(file) if len(self.chain.tops) > 1 else None
         rows, window = self.chain.height(file), selection.window and self.footprint

@@ -59,7 +59,7 @@ class BlockIndex:
             raise UsageError("the file has changed since it was opened or its index was made")
 
     def _events(self, selection: Selection, limits: Limits) -> Iterator[Event]:
-        file = replace(self._file, limits=limits)
+        file = self._file._replace(limits=limits)
         blocks = [b for b in self._blocks if selection.touches(b.image, b.window, b.bands)]
         # Copies, since fetching and decoding leave their results on an event. One block at least
         # goes out, so that a selection which misses the image is refused.
@@ -106,8 +106,7 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
                 anomalies.append(event)
     header = file.segments[image].header
     # The index may travel to many workers, so it holds only what reading this image needs.
-    file = replace(
-        file,
+    file = file._replace(
         segments=tuple(_slim(s, header) for s in file.segments if _matters(s, image)),
         mask=mask._replace(blocks=(), padded=()) if blocks and mask else None,
         replacement=b"",

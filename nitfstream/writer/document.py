@@ -14,7 +14,6 @@ from nitfstream.format.compressions import code_for
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.writer import graphic
 from nitfstream.writer.composer import Composer
 from nitfstream.writer.doubts import check_remapping
 from nitfstream.writer.headers import checked_tres, refuse_computed, refuse_unknown
@@ -89,6 +88,8 @@ class MetafileSegment(DataSegment):
         return iter(())
 
     def close(self) -> Output:
+        from nitfstream.writer import graphic
+
         data, composer = bytes(self._held), self.composer
         if self.needs_bounds:
             graphic.bound_late(self.planned, data, composer)
@@ -238,6 +239,8 @@ class Document:
             raise UsageError("the writer adds overflow DESs by itself; give tres", field="DESID")
         if length is not None and not isinstance(length, Integral):
             raise UsageError(f"got {length!r} as length, expected a number of bytes")
+        from nitfstream.writer import graphic  # Most files have only images.
+
         chooses_format = kind == SegmentKind.TEXT and "txtfmt" not in fields
         header = _in_usual_format(header, data) if chooses_format else header
         data, length = _measured(header, data, length)

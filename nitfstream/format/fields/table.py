@@ -74,7 +74,8 @@ class Field:
 
     def _decode(self, raw: bytes) -> Any:
         """The value, or None if blank. Raises ValueError if the bytes are not of this kind."""
-        return None if self._is_blank(raw) else self.kind.decode(raw)
+        kind = self.kind
+        return kind.decode(raw) if kind.binary or raw.strip(b" ") else None
 
     def _is_blank(self, raw: bytes) -> bool:
         return not self.kind.binary and not raw.strip(b" ")

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from nitfstream.codecs.encoding import Encoder, Request
 from nitfstream.codecs.jpeg.application import MULTISPECTRAL, RGB, YCBCR
 from nitfstream.codecs.jpeg.tables import DEFAULT_QUANTIZATION, ZIGZAG
-from nitfstream.codecs.jpeg.writing.extended import ExtendedCoder
 from nitfstream.codecs.jpeg.writing.form import SAMPLINGS, Form
 from nitfstream.codecs.jpeg.writing.frames import FrameEncoder, ScanCoder
 from nitfstream.codecs.layout import Pixels
@@ -60,6 +59,8 @@ def encoder(
 
 def _coder(form: Form, steps: Pixels) -> ScanCoder:
     if form.layout.nbpp == 12:
+        from nitfstream.codecs.jpeg.writing.extended import ExtendedCoder
+
         return ExtendedCoder(steps)
     from nitfstream.codecs.jpeg.writing.baseline import BaselineCoder  # Loads Pillow.
 

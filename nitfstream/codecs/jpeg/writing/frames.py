@@ -6,8 +6,6 @@ from typing import NamedTuple, Protocol
 from nitfstream.codecs.encoding import Encoder, Place
 from nitfstream.codecs.jpeg.application import BlockMinima
 from nitfstream.codecs.jpeg.markers import DQT, END, RST7, START, segment
-from nitfstream.codecs.jpeg.writing.adopted import conform
-from nitfstream.codecs.jpeg.writing.directories import with_directories
 from nitfstream.codecs.jpeg.writing.form import Form
 from nitfstream.codecs.layout import Pixels, Slot
 from nitfstream.codecs.splitting import Data
@@ -72,12 +70,16 @@ class FrameEncoder(Encoder):
         return b"".join(parts)
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
+        from nitfstream.codecs.jpeg.writing.adopted import conform
+
         return conform(data, self._form, slot, needs_minima=self._minima)
 
     def seal(self, data: Data, place: Place, offset: int | None, *, first: bool) -> Data:
         if first:
             data = b"".join((START, self._form.nitf_segment(), data[len(START) :]))
         if self._directories:
+            from nitfstream.codecs.jpeg.writing.directories import with_directories
+
             if offset is None:
                 raise UsageError("directories need the size of the mask table", field="IC")
             data = with_directories(bytes(data), offset)
