@@ -10,7 +10,6 @@ from nitfstream.format import rpf
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.build import build
 from nitfstream.format.fields.declared import HeaderFields
-from nitfstream.format.fields.kinds import Text
 from nitfstream.format.fields.record import Frame, Record, label, read_whole
 from nitfstream.format.fields.shared_tables import AREAS
 from nitfstream.format.fields.table import Table
@@ -214,8 +213,9 @@ class Header(Record, HeaderFields):
         entries = []
         for kind in filter(None, tables(self.version)):
             names = LENGTH_FIELDS[kind]
-            pairs = zip(getattr(self, names.subheader), getattr(self, names.data), strict=True)
-            entries += [Entry(kind, number, *pair) for number, pair in enumerate(pairs)]
+            if self._frame[names.data]:
+                pairs = zip(self._value(names.subheader), self._value(names.data), strict=True)
+                entries += [Entry(kind, number, *pair) for number, pair in enumerate(pairs)]
         sizes = (size for entry in entries for size in (entry.subheader, entry.data))
         if None in (self.fl, self.hl, *sizes):
             return tuple(map(_with_nines_unknown, entries))
@@ -254,15 +254,15 @@ class Header(Record, HeaderFields):
 
     def _misspellings(self) -> Iterator[tuple[str, int, str]]:
         """The label, offset and fault of each field that is ill formed or out of place."""
+        data = self._raw
         for field, passes, start, stop in self._spans():
-            if field.name == "desoflw" and self._has_stray_link:
-                yield "DESOFLW", start, f"has no place in a DES named {self.desid!a}"
+            if not field._has_spelling:
+                if field.name == "desoflw" and self._has_stray_link:
+                    yield "DESOFLW", start, f"has no place in a DES named {self.desid!a}"
+                continue
             if field.name == "abpp" and self.abpp == 0:
                 yield "ABPP", start, "is 0, so NBPP is taken for it"
-            if isinstance(field.kind, Text) or field.kind.binary:
-                continue
-            raw = self._raw[start:stop]
-            if field._is_blank(raw):
+            if not (raw := data[start:stop]).strip(b" "):
                 if field._required:
                     yield label(field, passes), start, "is blank"
             elif fault := field.kind.fault(raw):
@@ -275,7 +275,8 @@ class Header(Record, HeaderFields):
         return self.stored("desoflw") is not None and self.desid not in names
 
     def _value(self, name: str) -> Any:
-        return super()._value(name if name.startswith("_") else _name(name, self.version))
+        is_own = name.startswith("_") or name in self._frame
+        return Record._value(self, name if is_own else _name(name, self.version))
 
     def __eq__(self, other: object) -> bool:
         if self is other:

@@ -252,9 +252,11 @@ def may_overstate(file: Header, image: Header, length: int) -> bool:
     """Whether the headers themselves hint that an image's data is shorter than its `length`."""
     if file.fl and file._is_complete and file.hl < file.fl < file.hl + file._body_size:
         return True
+    if image.ic != "NC":
+        return False
     sides = (image.nppbv or image.nrows, image.nppbh or image.ncols, image.nbpp)
     counts = (image.nbpr, image.nbpc, len(image.irepband))
-    if image.ic != "NC" or None in (*sides, *counts):
+    if None in (*sides, *counts):
         return False
     return length > -(-math.prod(filter(None, sides)) // 8) * math.prod(filter(None, counts))
 

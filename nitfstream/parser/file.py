@@ -368,8 +368,8 @@ class FileWalk:
 
 def _check_lengths(header: Header, origin: int) -> None:
     """A length that is no number must not pass for an unknown one."""
-    for field, passes, start, stop in header._spans():
-        if passes and not (raw := bytes(header)[start:stop]).strip().isdigit():
+    for field, passes, start, stop in header._spans_in_loops():
+        if not (raw := bytes(header)[start:stop]).strip().isdigit():
             name = label(field, passes)
             raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)
 

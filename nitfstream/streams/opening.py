@@ -21,6 +21,8 @@ from nitfstream.transport.sources import Source
 Origin: TypeAlias = Source | Ranges | Pumped
 """A caller's source, or what an async driver has made of one for its worker thread."""
 
+_USUAL_LIMITS = Limits()
+
 
 class Opened(NamedTuple):
     events: Iterator[Event]
@@ -29,7 +31,7 @@ class Opened(NamedTuple):
 
 
 def options_for(selection: Selection, limits: Limits | None) -> Options:
-    return Options(limits=limits or Limits(), selection=selection)
+    return Options(limits=limits or _USUAL_LIMITS, selection=selection)
 
 
 @contextlib.contextmanager

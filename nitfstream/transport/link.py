@@ -117,7 +117,7 @@ class Silence(LinkError):
 
 def resolve(place: Any) -> Any:
     """A `Link` for a URL or a followed path. Anything else as its plain self."""
-    link = Link(place) if isinstance(place, str) else place
+    link = Link(place) if isinstance(place, str) and _SCHEME.match(place) else place
     if isinstance(link, Link) and not (link.scheme or link.follow):
         return link.url
     return link

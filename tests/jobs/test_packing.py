@@ -117,6 +117,13 @@ def test_no_data_becomes_the_pad_value_and_gdal_still_reads_it():
     packed(geotiff(heights, nodata=-9999), compression="NC", warns="dropped the no-data value")
 
 
+def test_a_tile_that_a_tiff_leaves_out_holds_the_no_data_value():
+    levels = np.where(COL >= 32, ROW, 200).astype("u1")[None]
+    tiff = geotiff(levels, nodata=200, sparse_ok=True, tiled=True, blockxsize=16, blockysize=16)
+    assert 0 in tifffile.TiffFile(io.BytesIO(tiff)).pages[0].databytecounts
+    assert np.array_equal(ns.read(packed(tiff)), levels)
+
+
 @pytest.mark.parametrize("kind", ["alpha", "mask"])
 def test_transparency_becomes_a_pad_value_where_no_pixel_must_change(kind):
     def image(colours):

@@ -33,13 +33,10 @@ def parse(text: str) -> Timestamp | None:
     """None where not even the year is known."""
     if not _DATE.fullmatch(text):
         raise ValueError(f"expected {'CCYYMMDDhhmmss'[: len(text)]}, with -- for an unknown part")
-    known: list[int] = []
-    for part in (text[:4], *(text[at : at + 2] for at in range(4, len(text), 2))):
-        if "-" in part:
-            break
-        known.append(int(part))
-    if not known:
+    digits = text.partition("-")[0]
+    if len(digits) < 4:
         return None
+    known = [int(digits[:4]), *[int(digits[at : at + 2]) for at in range(4, len(digits), 2)]]
     year, month, day, hour, minute, second = (*known, *(1, 1, 1, 0, 0, 0)[len(known) :])
     moment = Timestamp(year, month, day, hour, minute, second, tzinfo=UTC)
     moment.precision = PARTS[len(known) - 1]

@@ -51,7 +51,9 @@ class Walk:
         inner = None
         for frame in reversed(self.frames):
             if (entry := frame.get(name)) is not None:
-                if isinstance(entry, list) and entry and entry[-1] is inner:
+                if isinstance(entry, tuple):
+                    return self._decode(*entry)
+                if entry and entry[-1] is inner:
                     return None  # The field belongs to this loop, and this pass lacks it.
                 return gather(frame, name, self._decode)
             inner = frame
@@ -99,15 +101,12 @@ class Reader(Walk):
     has_all = False
 
     def read(self, table: Table) -> Generator[int, None, None]:
-        frame = self.frames[-1]
+        frame, at_hand = self.frames[-1], len(self.data)
         for item in table:
             if isinstance(item, Field):
-                width = item.width
-                if not isinstance(width, int):
-                    width = self._computed_width(item)
-                start = self.position
-                stop = start + width
-                while stop > len(self.data):
+                width, start = item.width, self.position
+                stop = start + (width if type(width) is int else self._computed_width(item))
+                while stop > at_hand and stop > (at_hand := len(self.data)):
                     self.waiting_for = label(item, self.index)
                     yield stop
                 frame[item.name] = (item, start, stop)
@@ -157,9 +156,9 @@ def read_whole(table: Table, data: bytes) -> Reader:
 
 def gather(frame: Frame, name: str, convert: Callable[[Field, int, int], Any]) -> Any:
     entry = frame.get(name)
-    if isinstance(entry, list):
-        return tuple([gather(inner, name, convert) for inner in entry])
-    return None if entry is None else convert(*entry)
+    if isinstance(entry, tuple):
+        return convert(*entry)
+    return None if entry is None else tuple([gather(inner, name, convert) for inner in entry])
 
 
 @cache
@@ -210,11 +209,18 @@ class Record:
 
     def fields(self) -> dict[str, Any]:
         """The fields that are present, by name, in file order."""
-        frame, decode = self._frame, self._decode
-        return {
-            name: gather(frame, name, decode) if isinstance(entry, list) else decode(*entry)
-            for name, entry in frame.items()
-        }
+        frame, raw = self._frame, self._raw
+        values: dict[str, Any] = {}
+        for name, entry in frame.items():
+            if not isinstance(entry, tuple):
+                values[name] = gather(frame, name, self._decode) if entry else ()
+                continue
+            field, start, stop = entry
+            try:  # This is `_decode`, without a call for each field.
+                values[name] = field._decode(raw[start:stop])
+            except ValueError:
+                values[name] = None
+        return values
 
     def stored(self, name: str) -> Any:
         """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
@@ -228,6 +234,9 @@ class Record:
     def _spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
         return _spans(self._frame, ())
 
+    def _spans_in_loops(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        return _spans({name: each for name, each in self._frame.items() if type(each) is list}, ())
+
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         try:
             return field._decode(self._raw[start:stop])
@@ -240,7 +249,7 @@ def _spans(
 ) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
     loop = None
     for entry in frame.values():
-        if not isinstance(entry, list):
+        if isinstance(entry, tuple):
             yield entry[0], passes, entry[1], entry[2]
         elif entry is not loop:  # The names of one loop are adjacent and share its list.
             loop = entry

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.format.fields.kinds import kind_named
+from nitfstream.format.fields.kinds import Text, kind_named
 
 
 class Scope(Protocol):
@@ -51,7 +51,7 @@ class Field:
         {'ship': 'Beagle', 'knots': 7.5}
     """
 
-    __slots__ = ("_allowed", "_required", "default", "kind", "name", "width")
+    __slots__ = ("_allowed", "_has_spelling", "_required", "default", "kind", "name", "width")
 
     def __init__(
         self,
@@ -71,6 +71,7 @@ class Field:
         self.default = default
         self._allowed = allowed
         self._required = required
+        self._has_spelling = not (isinstance(self.kind, Text) or self.kind.binary)
 
     def _decode(self, raw: bytes) -> Any:
         """The value, or None if blank. Raises ValueError if the bytes are not of this kind."""
