@@ -44,7 +44,8 @@ def write_noise(sink, rows, **options):
 
 def upload(work):
     """A streamed file of unknown height, as the body of one request to a server on loopback."""
-    (work / "app.py").write_text(re.search(r"```python\n(.*?)```", ENDPOINT.read_text(), re.S)[1])
+    example = re.search(r"```python\n([^`]*Starlette[^`]*)```", ENDPOINT.read_text())
+    (work / "app.py").write_text(example[1])
     with (work / "sent.ntf").open("ab") as file:  # A file that is appended to cannot be patched.
         write_noise(file, None)
     with socket.create_server(("127.0.0.1", 0)) as listener:

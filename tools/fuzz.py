@@ -32,9 +32,9 @@ with contextlib.ExitStack() as stack:
     from nitfstream.format.cgm.elements import Kind, holds_metafile
     from nitfstream.format.cgm.picture import picture_of
     from nitfstream.format.rpf import Component
-    from nitfstream.format.segments import Entry
+    from nitfstream.format.segments import OVERLAID, Entry
     from nitfstream.parser.events import so_far
-    from nitfstream.raster.overlays import KINDS, overlay_for
+    from nitfstream.raster.overlays import overlay_for
     from nitfstream.raster.scene import Figure, compose
 
 LIMIT = 4 << 20
@@ -222,7 +222,7 @@ def draw(data, limits):
     segments, pieces = ns.read_metadata(data, limits=limits).segments, []
     try:
         for at, segment in enumerate(segments):
-            if (header := segment.header).kind in KINDS:
+            if (header := segment.header).kind in OVERLAID:
                 content = data[segment.offset + len(bytes(header)) :][: segment.length]
                 overlay = overlay_for(header, content)
                 pieces += [Figure(at, overlay.box, overlay.paint)] if overlay.box else []

@@ -22,7 +22,10 @@ PLAIN = image_file(blocked(ARRAY, 64, 64), 256, 256, block=(64, 64))
 def post(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/ingest.md").read_text(), re.S)[1], example)
+    exec(
+        re.search(r"```python\n([^`]*Starlette[^`]*)```", (ROOT / "docs/ingest.md").read_text())[1],
+        example,
+    )
     server = uvicorn.Server(uvicorn.Config(example["app"], log_level="critical", ws="none"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
