@@ -146,9 +146,9 @@ class Preview:
             display = Display(layer.view.meaning)
             view, size = layer.view, self._size
             if view.reduce > 1:
-                # A codec's level is up to twice too large. Halving it would lose detail, so it is
+                # Halving a level that is less than twice too large would lose detail, so it is
                 # kept for the final resizing, as far as memory allows.
-                size = min(2 * size, max(size, _LARGEST_LEVEL))
+                size = min(2 * size - 1, max(size, _LARGEST_LEVEL))
             shape = (view.height or 0, view.cols)
             layer.reduction = Reduction(display, view.pad, shape, size, self._factor)
             layer.sample = Sample() if view.may_be_provisional else None

@@ -255,11 +255,9 @@ class Header(Record, HeaderFields):
     def _misspellings(self) -> Iterator[tuple[str, int, str]]:
         """The label, offset and fault of each field that is ill formed or out of place."""
         data = self._raw
-        for field, passes, start, stop in self._spans():
-            if not field._has_spelling:
-                if field.name == "desoflw" and self._has_stray_link:
-                    yield "DESOFLW", start, f"has no place in a DES named {self.desid!a}"
-                continue
+        if isinstance(link := self._frame.get("desoflw"), tuple) and self._has_stray_link:
+            yield "DESOFLW", link[1], f"has no place in a DES named {self.desid!a}"
+        for field, passes, start, stop in self._spelt_spans():
             if field.name == "abpp" and self.abpp == 0:
                 yield "ABPP", start, "is 0, so NBPP is taken for it"
             if not (raw := data[start:stop]).strip(b" "):

@@ -43,7 +43,7 @@ class Reduction:
                 down, heights = self._spans(row + top, len(levels))
                 across, widths = self._spans(col, width)
                 if _is_all_true(shown):
-                    counts = np.outer(heights, widths)
+                    counts = _areas(heights, widths)
                 else:
                     levels, counts = levels * shown, _sum_cells(shown, heights, widths)
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -66,7 +66,7 @@ class Reduction:
                 # Bands that come one at a time leave out the pad value even in a pixel that shows.
                 sums = sums + (most - counts) * np.float32(abs(self._pad))
             values = self.display.combine(sums / np.maximum(most, 1))
-        return values, np.minimum(most / np.outer(heights, widths).astype(np.float32), 1)
+        return values, np.minimum(most / _areas(heights, widths), 1)
 
     def _cells(self, pixels: int) -> int:
         return -(-pixels // self.factor)
@@ -92,7 +92,13 @@ def _is_all_true(shown: Pixels) -> bool:
     return bool(shown.all() if any(shown.strides) else shown[0, 0])
 
 
+def _areas(heights: Pixels, widths: Pixels) -> Pixels:
+    return np.outer(heights.astype(np.float32), widths.astype(np.float32))
+
+
 def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
+    if values.shape == (len(heights), len(widths)):
+        return values
     # Adding whole rows is vectorised, and many times faster than `reduceat` down the columns.
     lines = values
     if len(heights) < len(values) and heights.min() == heights.max():

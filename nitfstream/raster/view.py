@@ -338,9 +338,10 @@ class View:
 
     def as_declared(self, pixels: Pixels) -> Pixels:
         """All the bands, as the subheader describes them, even where the codec has YCbCr."""
+        if not (self.header.irep == "RGB" and self.selection.bands is None and self.meaning.ycbcr):
+            return pixels
         fitted = Fitted(self.meaning)
-        if fitted.meaning.ycbcr and self.header.irep == "RGB" and self.selection.bands is None:
-            fitted.to_rgb()
+        fitted.to_rgb()
         return fitted(pixels)
 
     def shortfall(self) -> str:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.fields.build import build
-from nitfstream.format.fields.kinds import Text
 from nitfstream.format.fields.record import Frame, Reader, Record, label
 from nitfstream.format.fields.table import Field, Table, When
 from nitfstream.wording import sentence
@@ -102,9 +101,7 @@ def _walk(reader: Reader, table: Table) -> str | None:
 
 
 def _first_misspelling(record: Record) -> str | None:
-    for field, passes, start, stop in record._spans():
-        if field.kind.binary or isinstance(field.kind, Text):
-            continue
+    for field, passes, start, stop in record._spelt_spans():
         raw = bytes(record)[start:stop]
         try:
             field._decode(raw)

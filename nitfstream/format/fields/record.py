@@ -116,9 +116,24 @@ class Reader(Walk):
                     not isinstance(item, Stray) or (yield from self._shows(item))
                 ):
                     yield from self.read(item.items)
-            else:
+            elif not self._took_at_once(item):
                 for _ in self.passes(item):
                     yield from self.read(item.items)
+
+    def _took_at_once(self, loop: Repeat) -> bool:
+        """A loop of fixed fields whose bytes are all at hand needs no walk, only arithmetic."""
+        if not loop._stride:
+            return False
+        stop = self.position + max(0, resolve(loop.count, self)) * loop._stride
+        if stop > len(self.data):
+            return False
+        frames: list[Frame] = [
+            {field.name: (field, at + start, at + end) for field, start, end in loop._one_pass}
+            for at in range(self.position, stop, loop._stride)
+        ]
+        self.frames[-1].update(dict.fromkeys(loop._names, frames))
+        self.position = stop
+        return True
 
     def _shows(self, stray: Stray) -> Generator[int, None, bool]:
         for sign in stray.signs:
@@ -234,6 +249,10 @@ class Record:
     def _spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
         return _spans(self._frame, ())
 
+    def _spelt_spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        """Those of the fields that can be misspelt, which text and binary ones cannot."""
+        return _spans(self._frame, (), only_spelt=True)
+
     def _spans_in_loops(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
         return _spans({name: each for name, each in self._frame.items() if type(each) is list}, ())
 
@@ -245,13 +264,14 @@ class Record:
 
 
 def _spans(
-    frame: Frame, passes: tuple[int, ...]
+    frame: Frame, passes: tuple[int, ...], only_spelt: bool = False
 ) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
     loop = None
     for entry in frame.values():
         if isinstance(entry, tuple):
-            yield entry[0], passes, entry[1], entry[2]
+            if not only_spelt or entry[0]._has_spelling:
+                yield entry[0], passes, entry[1], entry[2]
         elif entry is not loop:  # The names of one loop are adjacent and share its list.
             loop = entry
             for count, inner in enumerate(loop):
-                yield from _spans(inner, (*passes, count))
+                yield from _spans(inner, (*passes, count), only_spelt)

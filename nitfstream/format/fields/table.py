@@ -106,12 +106,14 @@ class Repeat:
         {'n': 2, 'depth': (10, 25)}
     """
 
-    __slots__ = ("_names", "count", "items")
+    __slots__ = ("_names", "_one_pass", "_stride", "count", "items")
 
     def __init__(self, count: Size, *items: "Item") -> None:
         self.count = count
         self.items = items
         self._names = tuple(dict.fromkeys(field.name for field in fields_of(items)))
+        self._one_pass = _fixed_spans(items)
+        self._stride = self._one_pass[-1][2] if self._one_pass else 0
 
 
 class When:
@@ -183,6 +185,16 @@ def items_of(table: Table) -> Iterator[Item]:
 
 def fields_of(table: Table) -> Iterator[Field]:
     return (item for item in items_of(table) if isinstance(item, Field))
+
+
+def _fixed_spans(table: Table) -> list[tuple[Field, int, int]]:
+    """Where each field starts and stops. Empty if that depends on any value."""
+    spans, position = [], 0
+    for item in table:
+        if not (isinstance(item, Field) and isinstance(item.width, int)):
+            return []
+        spans.append((item, position, position := position + item.width))
+    return spans
 
 
 def resolve(size: Size | None, scope: Scope) -> int:

@@ -34,13 +34,16 @@ _TALLEST_STACK = 16_384
 class BlockDecoder:
     """A block of one scan whose markers are sound. Blocks with the same headers share one."""
 
-    effort = 3
-
     scan: Scan
     start: int
     dtype: np.dtype[Any]
     scale: int = 1
     """By how much the sides are reduced, which spares libjpeg most of the transform."""
+
+    @property
+    def effort(self) -> int:
+        """However few pixels come out, every code has to be read."""
+        return 1 + 2 * self.scale**2
 
     @cached_property
     def _head(self) -> bytes:
