@@ -5,7 +5,7 @@ import numpy as np
 
 from nitfstream.cli.options import compression_options, destination_options
 from nitfstream.codecs.layout import Pixels
-from nitfstream.streams.naming import warn_of_other_format
+from nitfstream.streams.naming import warn_of_misleading_name
 from nitfstream.streams.writing import Writer
 from nitfstream.transport.sinks import Sink
 
@@ -36,7 +36,7 @@ def command(target: Sink, coding: dict[str, Any]) -> None:
     It is a JPEG image, whose size is not known in advance. On a pipe, its true lengths therefore
     follow in a trailer.
     """
-    warn_of_other_format(target)
+    warn_of_misleading_name(target)
     options: dict[str, Any] = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
     with Writer(target, images=1, texts=1, ftitle="Synthetic islands") as writer:
         with writer.image(rows=_ROWS, cols=_COLS, bands=3, dtype="uint8", **options) as image:

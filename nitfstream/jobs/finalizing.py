@@ -6,7 +6,7 @@ from nitfstream.errors import UsageError
 from nitfstream.jobs.running import run
 from nitfstream.limits import Limits
 from nitfstream.rewrite.finalizing import Finalizer, InPlaceFinalizer
-from nitfstream.streams.naming import warn_of_other_format
+from nitfstream.streams.naming import warn_of_misleading_name
 from nitfstream.transport.gunzip import is_gzip
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source, is_path
@@ -45,7 +45,7 @@ def finalize(
     """
     if in_place == (sink is not None) or (in_place and salvage):
         raise UsageError("give either a sink, or in_place=True alone")
-    warn_of_other_format(sink)
+    warn_of_misleading_name(sink)
     if sink is None:
         if not (isinstance(source, str | os.PathLike) and is_path(source)):
             raise UsageError("only a path can be finalized in place")

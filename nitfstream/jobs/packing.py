@@ -21,7 +21,7 @@ from nitfstream.importing.opening import file_path, open_raster
 from nitfstream.importing.rasters import Raster
 from nitfstream.importing.raw import open_raw
 from nitfstream.importing.transparency import with_pad
-from nitfstream.streams.naming import warn_of_other_format
+from nitfstream.streams.naming import warn_of_misleading_name
 from nitfstream.streams.writing import Writer
 from nitfstream.transport.sinks import Sink, check_free
 from nitfstream.transport.sources import Source
@@ -75,7 +75,7 @@ def pack(
         [[[1, 2], [3, 4]]]
     """
     check_free(sink, force)
-    warn_of_other_format(sink)
+    warn_of_misleading_name(sink)
     compression = None if compression is None else code_for(compression)
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}

@@ -24,7 +24,7 @@ from nitfstream.rewrite.finalizing import Finalizer
 from nitfstream.rewrite.moving import can_move_blocks
 from nitfstream.spool import Spools
 from nitfstream.streams.consumers import BuiltIn, Want, open_output, unwind
-from nitfstream.streams.naming import warn_of_other_format
+from nitfstream.streams.naming import warn_of_misleading_name
 from nitfstream.streams.stopping import checkpoint
 from nitfstream.streams.writing import drain, facilities
 from nitfstream.transport.sinks import Sink, check_free
@@ -62,7 +62,7 @@ class Converter(BuiltIn):
         force: bool = False,
     ) -> None:
         check_free(sink, force)
-        warn_of_other_format(sink)
+        warn_of_misleading_name(sink)
         compression = None if compression is None else code_for(compression)
         given = {"compression": compression, "block": block, "quality": quality}
         self._coding = {name: value for name, value in given.items() if value is not None}

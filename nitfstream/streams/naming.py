@@ -1,4 +1,4 @@
-"""A name that promises something other than the NITF file that is written under it."""
+"""A name that promises another format, or another place, than the NITF file is written to."""
 
 import os
 import re
@@ -10,7 +10,7 @@ PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".
 _ADDRESS = re.compile(r"[A-Za-z0-9.-]{2,}:[0-9]{2,5}")
 
 
-def warn_of_other_format(sink: object) -> None:
+def warn_of_misleading_name(sink: object) -> None:
     if not isinstance(sink, str | os.PathLike):
         return
     if isinstance(sink, str) and _ADDRESS.fullmatch(sink):
