@@ -181,6 +181,11 @@ class Meaning:
         return all(band.can_blend for band in self.bands)
 
     @property
+    def can_average(self) -> bool:
+        """A phase wraps round, so the mean of two that are nearly alike may be their opposite."""
+        return self.can_blend and all(band.label != "P" for band in self.bands)
+
+    @property
     def rgb(self) -> tuple[int, ...] | None:
         """The numbers of the red, green and blue bands."""
         return _positions(RGB, [band.colour for band in self.bands])

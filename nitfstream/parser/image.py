@@ -70,8 +70,8 @@ class ImageWalk:
     def _follow(self, split: Split) -> Events:
         field, inbox = self._field, self._field.inbox
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
-        if field.reduce > 1 and not Meaning.of(self._header).can_blend:
-            field.reduce = 1  # A codec would blend indices into those of other colours.
+        if field.reduce > 1 and not Meaning.of(self._header).can_average:
+            field.reduce = 1  # A codec's own levels would blend indices or phases.
         for step in split(field, self._layout):
             if isinstance(step, Tile):
                 self._check_size(step)

@@ -16,12 +16,12 @@ from nitfstream.raster.piece import Piece
 
 
 class Shrinker:
-    """Averages each cell without its pad pixels. Of indices, it takes the first."""
+    """Averages each cell without its pad pixels. Of indices and phases, it takes the first."""
 
     def __init__(self, factor: int, meaning: Meaning) -> None:
         self._factor, self._meaning = factor, meaning
         self._pad = meaning.no_data
-        self._sample = not meaning.can_blend
+        self._sample = not meaning.can_average
         self._taken = 0
         self._done = 0
         self._dtype: np.dtype[Any] | None = None
@@ -94,7 +94,7 @@ class Shrinker:
 
 def halved(pixels: Pixels, meaning: Meaning) -> Pixels:
     """What a `Shrinker` makes of these pixels alone, with a factor of 2."""
-    is_plain = meaning.can_blend and pixels.dtype.kind in "iu" and pixels.itemsize <= 4
+    is_plain = meaning.can_average and pixels.dtype.kind in "iu" and pixels.itemsize <= 4
     if is_plain and (meaning.no_data is None or not (pixels == meaning.no_data).any()):
         # Whole numbers are ten times as fast. Repeating an odd edge leaves its means as they are.
         even = pixels
