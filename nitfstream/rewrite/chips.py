@@ -15,6 +15,7 @@ from nitfstream.format import trailer
 from nitfstream.format.assignments import Segments
 from nitfstream.format.chipping import Cut, chipped, for_bands
 from nitfstream.format.fields.shared_tables import AREAS, Area
+from nitfstream.format.geo import ichipb
 from nitfstream.format.geo.statement import POSITION_TAGS
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
@@ -30,6 +31,7 @@ from nitfstream.writer.headers import room_for_tres
 
 _OVERLAYS = (SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL)
 _LARGEST_BLOCK = 8192
+_SENSOR_MODELS = ("RPC00", "RSM", "SENSR", "CSEXRB")
 
 
 def cut_of(selection: Selection, image: Header) -> Cut:
@@ -125,6 +127,21 @@ class Chips:
             stored = header.stored(area.data) or b""
             header = with_area(header, area, kept_tres(stored, area, POSITION_TAGS))
         return self._with_tres(header, (tre for tre in chip.tres if tre.tag in POSITION_TAGS))
+
+    def check_ties(self, source: Header, report: Report) -> None:
+        """Without ICHIPB, a reader applies the full image's sensor model to the chip's pixels."""
+        statement, dropped = source._statement(), self._dropped_tags
+        if cut_of(self._selection, source).moves_pixels(source):
+            is_untied = ichipb.TAGS[0] in dropped
+        else:
+            remaining = statement.without(*(tag for tag in ichipb.TAGS if tag in dropped))
+            is_untied = ichipb.to_full_image(remaining) != ichipb.to_full_image(statement)
+        models = {tre.tag for tre in source.tres if tre.tag.startswith(_SENSOR_MODELS)}
+        if is_untied and (kept := sorted(tag for tag in models if tag not in dropped)):
+            report(
+                f"without ICHIPB, the sensor model in {', '.join(kept)} puts this chip in the "
+                "wrong place; keep ICHIPB, or drop the model too"
+            )
 
     def overflow(self, source: Header, report: Report, data: bytes, area: Area) -> bytes:
         """The data of an image's overflow DES, less what `placed` takes into the subheader."""

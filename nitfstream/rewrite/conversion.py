@@ -97,10 +97,13 @@ class Conversion:
         manifest.header = ledger.relinked(manifest.header, self._header, 0)
         for kept in ledger.kept.values():
             final = ledger.relinked(kept.part.header, kept.sent.header, kept.sent.index)
-            if kept.is_recoded and not manifest.is_declared:
+            if kept.sent.kind == SegmentKind.IMAGE:
                 image = self._file.segments[kept.sent.index]
-                source = self._editor.edited(image.header, image.index)
-                final = self._chips.placed(final, source, self._window, _reporter(image))
+                if self._editor.dropped_tags:
+                    self._chips.check_ties(image.header, _reporter(image))
+                if kept.is_recoded and not manifest.is_declared:
+                    source = self._editor.edited(image.header, image.index)
+                    final = self._chips.placed(final, source, self._window, _reporter(image))
             yield from composer.revise(kept.part, final)
         if self._moves_frame:
             yield from frames.move(self._file, composer, ledger)

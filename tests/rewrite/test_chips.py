@@ -113,6 +113,20 @@ def test_a_chip_of_a_chip_refers_to_the_original():
     assert seen_through(header.pixel_rpc) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("tres", "options"),
+    [(RPC00B + CUT, {}), (RPC00B + CUT, {"window": WINDOW}), (RPC00B, {"reduce": 2})],
+)
+def test_a_model_that_is_left_without_its_ichipb_gives_a_warning(tres, options):
+    with pytest.warns(NitfWarning) as said:
+        chip(placed(tres=tres), drop_tres=["ICHIPB"], **options)
+    assert any("RPC00B puts this chip in the wrong place" in str(each.message) for each in said)
+
+
+def test_ichipb_goes_quietly_together_with_its_model():
+    assert not header_of(chip(placed(tres=RPC00B + CUT), drop_tres=["ICHIPB", "RPC00B"])).tres
+
+
 def test_a_chip_of_one_row_still_has_its_model():
     header = header_of(chip(placed(tres=RPC00B), window=(7, 9, 1, 20)))
     assert seen_through(header.pixel_rpc) == pytest.approx(seen_through(model()) - (7, 9), abs=1e-6)
