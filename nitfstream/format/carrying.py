@@ -67,6 +67,7 @@ _OF_THIS_FILE = {
 _OF_STORAGE = ("J2KLRA", "RPFHDR", "RPFDES", rpf.TAG)
 _RENAMED = [(new, old) for old, new in nitf20.RENAMED.items() if new in _LASTING[_IMAGE]]
 _COMMENT_WIDTH = 80
+_NO_DOWNGRADE_DATE = "999999"  # In NITF 2.0: the originating agency must be asked.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -119,9 +120,13 @@ def from_items(items: Items, place: Place, rows: int | None, cols: int) -> Carri
     losses: list[str] = []
     source = texts.get("fhdr", "") if texts.get("fhdr") in VERSIONS else NITF21
     # The security fields of NITF 2.0 have no equals in 2.1, so a marked file stays in its version.
-    marks = (texts.get(name, "") for kind in _LASTING for name in security_names(kind))
-    is_unmarked = all(mark.strip() in ("", "U", "999999") for mark in marks)
-    version = NITF21 if source == NITF20 and is_unmarked else source
+    marks = {texts.get(name, "").strip() for kind in _LASTING for name in security_names(kind)}
+    version = NITF21 if source == NITF20 and marks <= {"", "U", _NO_DOWNGRADE_DATE} else source
+    if version != source and _NO_DOWNGRADE_DATE in marks:
+        losses.append(
+            f"dropped the downgrade code {_NO_DOWNGRADE_DATE} of the unclassified NITF 2.0 input, "
+            "as the new file is NITF 2.1"
+        )
     file, image = (dict(_fields(kind, texts, source, version, losses)) for kind in _LASTING)
     if version != NITF21:
         file["version"] = version

@@ -69,6 +69,14 @@ def test_an_unmarked_file_of_2_0_comes_back_as_2_1():
     assert (new.version, new.iid2, new.idatim) == ("NITF02.10", "Old", image.idatim)
 
 
+def test_a_downgrade_code_that_2_1_lacks_is_named():
+    file, _, losses = from_items(
+        items_of(*written(version="2.0", fsdwng="999999")), Place(), 100, 200
+    )
+    assert "version" not in file
+    assert [loss for loss in losses if "downgrade code 999999" in loss] == list(losses) != []
+
+
 def test_a_position_that_was_edited_outranks_the_old_tres():
     file, image = written(**FINE, rpc=model())
     moved = Place(4326, (1e-6, 0, 20, 0, -1e-6, 10), rpc=model(1))
