@@ -74,3 +74,12 @@ def test_a_text_file_gets_the_format_of_its_contents(
     for file in awaited, blocking:
         (segment,) = nitfstream.read_metadata(file.getvalue()).segments
         assert (segment.text, segment.header.txtfmt) == (text, txtfmt)
+
+
+@pytest.mark.parametrize("west", [20, 179.5])
+def test_corners_row_by_row_cross_and_a_mirrored_image_does_not(west):
+    corners = np.array([(11, west), (11, west + 1), (10, west + 1), (10, west)])
+    for order in [0, 1, 3, 2], [0, 2, 1, 3]:
+        assert "two sides of the image cross" in said(1, "u1", corners=corners[order])[0]
+    for order in [0, 1, 2, 3], [3, 2, 1, 0], [1, 2, 3, 0]:
+        assert not said(1, "u1", corners=corners[order])

@@ -8,6 +8,10 @@ from typing import Any
 Ring = list[tuple[float, float]]
 """Longitude and latitude. The last point repeats the first."""
 
+# Nearer to a pole, a straight side is far from straight in longitude and latitude.
+_POLAR = 85
+_FLAT = 1e-6
+
 
 def footprint(corners: Sequence[tuple[float, float]]) -> dict[str, Any]:
     """A counter-clockwise Polygon, or a MultiPolygon cut at the antimeridian."""
@@ -29,6 +33,18 @@ def outline(corners: Sequence[tuple[float, float]]) -> Ring:
     """The ring of four (latitude, longitude) corners, whose longitudes go on past 180 degrees."""
     ring = [(lon, lat) for lat, lon in (*corners, corners[0])]
     return ring if _is_north_up(ring) else unwrapped(ring)
+
+
+def is_crossed(corners: Sequence[tuple[float, float]]) -> bool:
+    """Whether the outline is a bow tie, which turns left at two corners and right at two."""
+    ring = outline(corners)
+    if ring[-1] != ring[0] or any(abs(lat) > _POLAR for _, lat in ring):
+        return False
+    sides = [(x1 - x0, y1 - y0) for (x0, y0), (x1, y1) in pairwise(ring)]
+    turns = [x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in pairwise([*sides, sides[0]])]
+    # Corners on one line turn only by their rounding.
+    least = _FLAT * max(math.hypot(*side) for side in sides) ** 2
+    return sum(turn > least for turn in turns) == sum(turn < -least for turn in turns) == 2
 
 
 def _is_north_up(ring: Ring) -> bool:

@@ -15,7 +15,7 @@ from nitfstream.format.geo import blocka, lattice, plane, rpc
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.coordinates import Corner, checked_corners, encode_corners
 from nitfstream.format.geo.crs import WGS84, Crs, CrsLike, Projection
-from nitfstream.format.geo.footprint import outline
+from nitfstream.format.geo.footprint import is_crossed, outline
 from nitfstream.format.geo.place import TOLERANCE, Place
 from nitfstream.format.geo.plane import Affine, Point
 from nitfstream.format.geo.reading import read_corners, read_position
@@ -25,6 +25,10 @@ from nitfstream.format.tre import Tre
 _DATUM_SHIFT = 2.0  # Metres, at most, between WGS 84 and a datum that we let pass for it.
 _METRES_PER_DEGREE = 111_000
 _WORTH_A_WARNING = 2 * TOLERANCE
+_CROSSED = (
+    "two sides of the image cross on the ground; its corners must be in the order "
+    "first row left, first row right, last row right, last row left"
+)
 
 
 class Stated(NamedTuple):
@@ -86,7 +90,7 @@ def state(
         raise UsageError("a transform gives no corners until the height is known", field="IGEOLO")
     corners = corners_of(place, base.rows or 2, base.cols)
     zone = systems.zone_of(systems.twin(place.crs))
-    losses = []
+    losses = [_CROSSED] if is_crossed(corners) else []
     try:
         fields = encode_corners(corners, version, icords, zone)
     except UsageError as error:
