@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from nitfstream.wording import sentence
+from nitfstream.wording import opens_with, sentence
 
 
 class NitfError(Exception):
@@ -48,7 +48,7 @@ class NitfError(Exception):
     def __str__(self) -> str:
         at_byte = None if self.offset is None else f"byte {self.offset}"
         # A sentence that opens with the field needs it no second time just before.
-        is_named = not at_byte and self.message.startswith(f"{self.field} ")
+        is_named = not at_byte and opens_with(self.message, self.field)
         place = ", ".join(filter(None, (self.segment, None if is_named else self.field, at_byte)))
         return f"{place}: {self.message}" if place else self.message
 

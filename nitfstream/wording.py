@@ -20,6 +20,11 @@ def sentence(message: str, field: str | None) -> str:
     return f"{field} {message}" if field and verb in _VERBS else message
 
 
+def opens_with(message: str, field: str | None) -> bool:
+    """Whether the field is the subject of the message."""
+    return message.removeprefix("the field ").startswith(f"{field} ")
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name, such as "; did you mean ftitle?", or nothing.
 

@@ -33,7 +33,7 @@ def test_a_message_names_the_field_and_the_value(keywords, start):
     error = caught.value
     assert error.message.startswith(start)
     assert str(error).endswith(error.message)
-    assert f"{error.field}: {error.field}" not in str(error)
+    assert str(error).count(error.field) == error.message.count(error.field)
     assert str(pickle.loads(pickle.dumps(error))) == str(error)
 
 
