@@ -145,10 +145,11 @@ class Preview:
         if not layer.reduction:
             display = Display(layer.view.meaning)
             view, size = layer.view, self._size
-            if view.reduce > 1:
-                # Halving a level that is less than twice too large would lose detail, so it is
-                # kept for the final resizing, as far as memory allows.
-                size = min(2 * size - 1, max(size, _LARGEST_LEVEL))
+            factor = -(-max(view.window.height, view.window.width) // size)
+            if factor % view.reduce:
+                # Whole cells of this level would be coarser than the picture's pixels. So it keeps
+                # its detail for the final resizing, as far as memory allows.
+                size = min(2 * size, max(size, _LARGEST_LEVEL))
             shape = (view.height or 0, view.cols)
             layer.reduction = Reduction(display, view.pad, shape, size, self._factor)
             layer.sample = Sample() if view.may_be_provisional else None

@@ -6,6 +6,7 @@ from PIL import Image
 
 import nitfstream as ns
 from nitfstream.export import preview
+from nitfstream.streams import ahead
 from tests.support import (
     SECURITY,
     gdal_read,
@@ -158,3 +159,11 @@ def test_a_jpeg_that_is_decoded_smaller_looks_like_its_pixels(bands, block):
     (small, said), (full, _) = (preview_of(each.getvalue(), 128) for each in (coded, raw))
     assert not said
     assert np.abs(np.asarray(small, int) - np.asarray(full, int)).mean() < 1.5
+
+
+def test_a_jpeg_that_is_decoded_smaller_is_still_shared_among_the_threads(monkeypatch):
+    ns.write(coded := io.BytesIO(), np.zeros((4096, 4096), "u1"), compression="C3", block=1024)
+    batches, decode = [], ahead._decode
+    monkeypatch.setattr(ahead, "_decode", lambda blocks: batches.append(decode(blocks)))
+    preview_of(coded.getvalue(), 128)
+    assert len(batches) >= 4
