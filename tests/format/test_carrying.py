@@ -74,7 +74,7 @@ def test_a_downgrade_code_that_2_1_lacks_is_named():
         items_of(*written(version="2.0", fsdwng="999999")), Place(), 100, 200
     )
     assert "version" not in file
-    assert [loss for loss in losses if "downgrade code 999999" in loss] == list(losses) != []
+    assert len(losses) == 1 and "downgrade code 999999" in losses[0]
 
 
 def test_a_position_that_was_edited_outranks_the_old_tres():

@@ -110,12 +110,12 @@ def test_a_count_outside_its_loop_is_worked_out():
 @pytest.mark.parametrize(
     ("tag", "values", "message"),
     [
-        ("GEOLOB", {"arv": 10**9}, "ARV: .* the field has 9"),
-        ("GEOLOB", {"lso": float("nan")}, "LSO: .* finite"),
+        ("GEOLOB", {"arv": 10**9}, "ARV got .* the field has 9"),
+        ("GEOLOB", {"lso": float("nan")}, "LSO got .* finite"),
         ("GEOLOB", {"arvv": 1}, "did you mean arv"),
-        ("RPC00B", {"lat_off": 100.0}, "LAT_OFF: .* the field has 8"),
+        ("RPC00B", {"lat_off": 100.0}, "LAT_OFF got .* the field has 8"),
         ("RPC00B", {"line_num_coeff": [1.0]}, "a sequence of 20 values"),
-        ("RPC00B", {"line_num_coeff": [1e10] * 20}, "LINE_NUM_COEFF001: .* the field has 12"),
+        ("RPC00B", {"line_num_coeff": [1e10] * 20}, "LINE_NUM_COEFF001 got .* the field has 12"),
         ("J2KLRA", {"orig": 0, "nlevels_i": 1}, "NLEVELS_I .* leave this one out"),
         ("RSMGGA", {"npln": None}, "a count, width or flag is missing"),
     ],
