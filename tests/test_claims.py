@@ -9,11 +9,13 @@ import pstats
 import subprocess
 import sys
 import tracemalloc
+import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 from PIL import Image
 
 import nitfstream as ns
@@ -98,10 +100,68 @@ FILES = {
 }
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
+def picture(form, **options):
+    Image.fromarray(noise(1, 32, 32)[0]).save(file := io.BytesIO(), form, **options)
+    return bytearray(file.getvalue())
+
+
+def wide_png():
+    file = picture("PNG")
+    file[16:24] = (40_000).to_bytes(4) * 2
+    file[29:33] = zlib.crc32(file[12:29]).to_bytes(4)
+    return file
+
+
+def wide_jpeg():
+    file = picture("JPEG")
+    at = file.index(b"\xff\xc0") + 5
+    file[at : at + 4] = (30_000).to_bytes(2) * 2
+    return file
+
+
+def wide_tiff():
+    tifffile.imwrite(file := io.BytesIO(), noise(1, 32, 32)[0], tile=(16, 16), metadata=None)
+    file.seek(0)
+    with tifffile.TiffFile(file) as tiff:
+        for name in ("ImageWidth", "ImageLength"):
+            tiff.pages[0].tags[name].overwrite(60_000)
+    return file.getvalue()
+
+
+def wide_npy():
+    claim = {"descr": "|u1", "fortran_order": False, "shape": (90_000, 90_000)}
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), claim)
+    return file.getvalue() + bytes(1024)
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
+
+
+@on_linux
 @pytest.mark.parametrize("name", FILES)
 def test_every_command_stays_under_the_caps(name, tmp_path):
-    (tmp_path / "in.ntf").write_bytes(FILES[name]())
+    results = under_caps(FILES[name](), tmp_path)
+    assert results["finalize -o salvaged.ntf --salvage"][0] == results["receive"][0] == 0
+
+
+@on_linux
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (wide_png, "truncated"),
+        (wide_jpeg, "claims 30,000 x 30,000 pixels"),
+        (wide_tiff, "lists 4 tiles or strips"),
+        (wide_npy, "but needs"),
+    ],
+)
+def test_pack_refuses_a_picture_of_which_little_came(build, cause, tmp_path):
+    for command, (status, said) in under_caps(build(), tmp_path).items():
+        if command.startswith("pack"):
+            assert status == 1 and cause in said
+
+
+def under_caps(file, tmp_path):
+    (tmp_path / "in.ntf").write_bytes(file)
     child = subprocess.run(
         [sys.executable, "-m", "tests.support.capped", "in.ntf"],
         cwd=tmp_path,
@@ -116,7 +176,7 @@ def test_every_command_stays_under_the_caps(name, tmp_path):
     for command, (status, said) in report["results"].items():
         assert status in (0, 1, 2)
         assert "memory" not in said and "allocate" not in said, command
-    assert report["results"]["finalize -o salvaged.ntf --salvage"][0] == 0
+    return report["results"]
 
 
 def test_more_jpeg2000_tiles_than_the_data_can_hold_are_refused():

@@ -6,11 +6,14 @@ from typing import IO
 
 import numpy as np
 
+from nitfstream import notices
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
+from nitfstream.errors import FormatError
 from nitfstream.format.marking import BANNER_NAME, is_banner
 from nitfstream.importing.positions import place_of
 from nitfstream.importing.rasters import Raster, array_strips
+from nitfstream.limits import FILLER_PER_BYTE, WHOLE_BLOCK_BYTES
 
 SIGNATURES = (b"\xff\xd8\xff",)
 ORIENTATION_TAG = 274
@@ -23,9 +26,16 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     file.seek(0)
     image = JpegImagePlugin.JpegImageFile(file)
     is_cmyk = image.mode == "CMYK"
+    # libjpeg would make up the rest in grey, however much that is.
+    if image.width * image.height > WHOLE_BLOCK_BYTES + FILLER_PER_BYTE * len(data):
+        raise FormatError(
+            f"the JPEG claims {image.height:,} x {image.width:,} pixels, "
+            f"which its {len(data):,} bytes cannot hold"
+        )
 
     def strips() -> Iterator[Pixels]:
         values = np.atleast_3d(np.asarray(image.convert("RGB") if is_cmyk else image))
+        warn_if_damaged(data)
         return array_strips(np.moveaxis(values, 2, 0))
 
     meaning = Meaning.usual(1 if image.mode == "L" else 3, np.dtype(np.uint8))
@@ -37,6 +47,17 @@ def read(file: IO[bytes], path: str | None) -> Raster:
         raster = replace(raster, metadata={"": {BANNER_NAME: comment}})
     raster = raster.placed(*place_of(None, path))
     return raster.remarking(*orientation_remarks(image.getexif().get(ORIENTATION_TAG)))
+
+
+def warn_if_damaged(stream: bytes) -> bool:
+    """Pillow and imagecodecs decode damaged data without a word. Returns whether it warned."""
+    from nitfstream.codecs.jpeg.reading.libjpeg import complaint_about
+
+    if complaint := complaint_about(stream):
+        notices.warn(
+            f"some pixels may be wrong: libjpeg reports corrupt data in the input ({complaint})"
+        )
+    return bool(complaint)
 
 
 def orientation_remarks(orientation: object) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
-from nitfstream.errors import FormatError, NitfError, TruncatedError
+from nitfstream.errors import FormatError, NitfError, NitfWarning, TruncatedError
 from nitfstream.format.geo.place import Place
 from nitfstream.limits import MIB
 
@@ -68,7 +68,7 @@ def blaming_the_input() -> Iterator[None]:
     """The libraries raise errors of many types for a damaged file."""
     try:
         yield
-    except (NitfError, MemoryError):
+    except (NitfError, NitfWarning, MemoryError):
         raise
     except Exception as error:
         raise FormatError(f"the input image cannot be read: {error}") from error

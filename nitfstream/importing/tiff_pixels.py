@@ -6,7 +6,8 @@ from typing import IO, Any
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import UnsupportedError
+from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.importing.jpeg import warn_if_damaged
 from nitfstream.importing.rasters import by_band, plain_strips, read_at
 
 YCBCR = 6
@@ -30,6 +31,12 @@ def page_strips(file: IO[bytes], page: Any, sharers: int = 1) -> Iterator[Pixels
         (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, cols)
     )
     down, across = -(-rows // height), -(-cols // width)
+    if (listed := len(page.databytecounts)) < planes * down * across:
+        raise FormatError(
+            f"the TIFF lists {listed:,} tiles or strips, "
+            f"but its {rows:,} x {cols:,} pixels need {planes * down * across:,}"
+        )
+    may_warn = page.compression == _JPEG
     for number in range(down):
         count = min(height, rows - number * height)
         values = np.empty((planes, count, cols, samples), page.dtype)
@@ -37,7 +44,9 @@ def page_strips(file: IO[bytes], page: Any, sharers: int = 1) -> Iterator[Pixels
             index = (plane * down + number) * across + column
             left = column * width
             if size := page.databytecounts[index]:
-                tile = _decode(page, read_at(file, page.dataoffsets[index], size), index, width)
+                data = read_at(file, page.dataoffsets[index], size)
+                tile = _decode(page, data, index, width)
+                may_warn = may_warn and not warn_if_damaged(_whole_jpeg(page, data))
                 values[plane, :, left : left + width] = tile[:count, : cols - left]
             else:
                 values[plane, :, left : left + width] = np.array(page.nodata).astype(page.dtype)
@@ -78,6 +87,12 @@ def _decode(page: Any, data: bytes, index: int, width: int) -> Pixels:
             0
         ]
     return tile
+
+
+def _whole_jpeg(page: Any, data: bytes) -> bytes:
+    """A page may keep the tables of all its tiles apart, between an SOI and an EOI of their own."""
+    tables: bytes | None = page.jpegtables
+    return tables[:-2] + data[2:] if tables else data
 
 
 def _units(page: Any) -> tuple[int, int]:

@@ -172,3 +172,27 @@ def test_an_array_with_its_bands_last(tmp_path, order):
 def test_other_formats_are_refused_by_name(start, name):
     with pytest.raises(ns.NitfError, match=name):
         load(start)
+
+
+@pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
+@pytest.mark.parametrize(
+    ("driver", "bands", "options"),
+    [
+        ("JPEG", 1, {}),
+        ("JPEG", 3, {}),
+        ("JPEG", 4, {}),
+        ("JPEG", 3, {"progressive": "on"}),
+        ("GTiff", 1, {"compress": "jpeg"}),
+        ("GTiff", 3, {"compress": "jpeg"}),
+        ("GTiff", 3, {"compress": "jpeg", "photometric": "ycbcr", "tiled": True}),
+    ],
+)
+def test_jpeg_data_that_ends_early_gives_one_warning(tmp_path, driver, bands, options):
+    path = save(tmp_path / "a", ARRAY.astype("u1")[[0, 1, 2, 0][:bands]], driver, **options)
+    load(path)
+    data = path.read_bytes()
+    at = data.rindex(b"\xff\xda") + 40
+    path.write_bytes(data[:at] + b"\xff\xd9" + data[at + 2 :])
+    with pytest.warns(ns.NitfWarning, match="libjpeg reports corrupt data") as said:
+        load(path)
+    assert len(said) == 1

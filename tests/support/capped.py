@@ -10,6 +10,8 @@ import json
 import re
 import resource
 import signal
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -39,7 +41,30 @@ COMMANDS = [
     "convert -o masked.ntf --compression NM --block 16",
     "finalize -o plain.ntf",
     "finalize -o salvaged.ntf --salvage",
+    "pack -o packed.ntf",
+    "pack -o packed-raw.ntf --compression NC",
 ]
+
+
+def received(path):
+    """The receipt for the file, from a receiver that inherits the caps and makes every product."""
+    options = ["--listen", "127.0.0.1:0", "--extract", "--preview", "--validate"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-m", "nitfstream", "receive", "-o", "received", *options]
+    with subprocess.Popen(command, **pipes) as server:
+        try:
+            host, port = server.stderr.readline().split()[-1].split(":")
+            with contextlib.suppress(OSError), socket.create_connection((host, int(port))) as link:
+                link.sendall(Path(path).read_bytes())
+            return server.stdout.readline(), peak_of(server.pid)
+        finally:
+            server.terminate()
+
+
+def peak_of(process):
+    """Unlike `ru_maxrss`, this does not start from what the parent process had."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024
 
 
 def main(path):
@@ -57,9 +82,9 @@ def main(path):
             sum(1 for _ in ns.tiles(path, size=64, reduce=reduce))
         with contextlib.suppress(ns.NitfError):
             ns.read(path, reduce=reduce)
-    # Unlike `ru_maxrss`, this does not start from what the parent process had.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    print(json.dumps({"peak": int(peak[1]) * 1024, "results": results}))
+    receipt, peak = received(path)
+    results["receive"] = int(not json.loads(receipt)["path"]), receipt
+    print(json.dumps({"peak": max(peak, peak_of("self")), "results": results}))
 
 
 if __name__ == "__main__":

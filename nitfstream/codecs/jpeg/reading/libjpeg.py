@@ -68,6 +68,19 @@ def decode_strictly(
     return decode_leniently(stream, frame, bands, dtype)[:, ::scale, ::scale]
 
 
+def complaint_about(stream: bytes) -> str | None:
+    """What libjpeg finds corrupt in a whole stream of any origin, if it can be heard."""
+    import simplejpeg
+
+    try:
+        space = simplejpeg.decode_jpeg_header(stream, strict=False)[2]
+        wanted = "CMYK" if space in ("CMYK", "YCCK") else "GRAY"
+        simplejpeg.decode_jpeg(stream, wanted, strict=True, min_height=1, min_width=1)
+    except (KeyError, ValueError) as error:
+        return str(error).partition(_WARNING)[2] or None
+    return None
+
+
 def decode_leniently(stream: bytes, frame: Frame, bands: int, dtype: np.dtype[Any]) -> Pixels:
     import imagecodecs
 
