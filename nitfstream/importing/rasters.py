@@ -10,7 +10,7 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import Meaning
-from nitfstream.errors import FormatError, NitfError, NitfWarning, TruncatedError
+from nitfstream.errors import FormatError, LimitError, NitfError, NitfWarning, TruncatedError
 from nitfstream.format.geo.place import Place
 from nitfstream.limits import MIB
 
@@ -68,8 +68,13 @@ def blaming_the_input() -> Iterator[None]:
     """The libraries raise errors of many types for a damaged file."""
     try:
         yield
-    except (NitfError, NitfWarning, MemoryError):
+    except (NitfError, NitfWarning):
         raise
+    except MemoryError:
+        raise LimitError("the input image claims a size that does not fit in memory") from None
+    except (ArithmeticError, LookupError, TypeError) as error:
+        # The text of these speaks of the library's code, and not of the file.
+        raise FormatError("the input image cannot be read: its structure is damaged") from error
     except Exception as error:
         raise FormatError(f"the input image cannot be read: {error}") from error
 

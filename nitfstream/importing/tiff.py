@@ -8,7 +8,7 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import RGB, Band, Colour, Meaning
-from nitfstream.errors import UnsupportedError
+from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.importing import gdal
 from nitfstream.importing.jpeg import ORIENTATION_TAG, orientation_remarks
 from nitfstream.importing.positions import place_of
@@ -41,6 +41,7 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     page = pictures[0]
     if page.dtype is None or page.imagedepth != 1:
         raise UnsupportedError("the TIFF is not a flat image of a known pixel type")
+    _check_sizes(page)
     raster = _coloured(_stacked(file, pictures), page)
     for other in full_size:
         if other.is_mask and other is not page and other.shaped[2:4] == page.shaped[2:4]:
@@ -49,6 +50,20 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     raster = raster.remarking(*orientation_remarks(page.tags.valueof(ORIENTATION_TAG)))
     raster = raster.placed(*place_of(page.tags.valueof, path))
     return gdal.described_by_xml(raster, page.tags.valueof(_GDAL_METADATA))
+
+
+def _check_sizes(page: Any) -> None:
+    """tifffile hands on whatever a damaged tag holds."""
+    sizes = {
+        "ImageWidth": page.imagewidth,
+        "ImageLength": page.imagelength,
+        "SamplesPerPixel": page.samplesperpixel,
+    }
+    if page.tilewidth:
+        sizes |= {"TileWidth": page.tilewidth, "TileLength": page.tilelength}
+    for name, size in sizes.items():
+        if not isinstance(size, int) or size < 1:
+            raise FormatError(f"the TIFF's {name} is {size!r:.40}, expected a number above 0")
 
 
 def _stacked(file: IO[bytes], pages: list[Any]) -> Raster:

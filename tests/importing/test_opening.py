@@ -196,3 +196,22 @@ def test_jpeg_data_that_ends_early_gives_one_warning(tmp_path, driver, bands, op
     with pytest.warns(ns.NitfWarning, match="libjpeg reports corrupt data") as said:
         load(path)
     assert len(said) == 1
+
+
+@pytest.mark.parametrize("value", [0, (3, 4)])
+@pytest.mark.parametrize("tag", ["ImageWidth", "ImageLength", "TileLength", "SamplesPerPixel"])
+def test_a_tiff_with_a_size_that_is_none_is_refused(tmp_path, tag, value):
+    tifffile.imwrite(path := tmp_path / "a.tif", ARRAY[0], tile=(16, 16), metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags[tag].overwrite(value)
+    with pytest.raises(ns.FormatError, match=f"{tag} is|structure is damaged"):
+        ns.pack(path, tmp_path / "a.ntf")
+
+
+def test_a_tile_too_large_for_memory_is_a_limit(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", ARRAY[0], tile=(16, 16), compression="zlib")
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        for tag in ("TileWidth", "TileLength"):
+            tiff.pages[0].tags[tag].overwrite(1 << 30)
+    with pytest.raises(ns.LimitError, match="does not fit in memory"):
+        ns.pack(path, tmp_path / "a.ntf")
