@@ -144,3 +144,9 @@ def test_a_model_survives_the_few_digits_of_rpc00b(changes):
 def test_a_place_that_is_not_sound_is_refused(options, message):
     with pytest.raises(nitfstream.UsageError, match=message):
         written(**options)
+
+
+@pytest.mark.parametrize("change", [{"lat_scale": 1e-200}, {"height_off": 1e200}])
+def test_an_rpc_whose_numbers_overflow_is_refused(change):
+    with pytest.raises(nitfstream.UsageError, match="far from any on the Earth"):
+        nitfstream.write(io.BytesIO(), np.zeros((8, 8), "u1"), rpc=model() | change)

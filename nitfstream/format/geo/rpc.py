@@ -182,7 +182,11 @@ def to_tre(model: Rpc) -> Tre:
         changes[axis] = new_scale / scale, (new_offset - offset) / scale
     ground = [changes[axis] for axis in ("long", "lat", "height")]
     for axis in ("line", "samp"):
-        above, below = (_substituted(model[f"{axis}_{x}_coeff"], ground) for x in ("num", "den"))
+        cubics = model[f"{axis}_num_coeff"], model[f"{axis}_den_coeff"]
+        try:
+            above, below = (_substituted(cubic, ground) for cubic in cubics)
+        except OverflowError:
+            raise UsageError("the RPC's offsets or scales are far from any on the Earth") from None
         stretch, shift = changes[axis]
         unit = below[0] or 1.0
         fields[f"{axis}_num_coeff"] = [x / stretch / unit for x in _sum(above, below, -shift)]
