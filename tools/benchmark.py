@@ -195,6 +195,8 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
+    if arguments.folder:
+        arguments.folder.mkdir(parents=True, exist_ok=True)
     print(f"{CORES} cores, GDAL {rasterio.__gdal_version__}, Python {sys.version.split()[0]}")
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as temporary:
