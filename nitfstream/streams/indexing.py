@@ -55,7 +55,8 @@ class BlockIndex:
         first = bytes(self._file.first)
         if (ranges.size, ranges.read(0, len(first))) != (self._source_size, first):
             raise UsageError("the index was made from another file")
-        if ranges.version and self._version and ranges.version.has_changed_since(self._version):
+        now = ranges.version()
+        if now and self._version and now.has_changed_since(self._version):
             raise UsageError("the file has changed since it was opened or its index was made")
 
     def _events(self, selection: Selection, limits: Limits) -> Iterator[Event]:
@@ -112,7 +113,7 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         replacement=b"",
     )
     return BlockIndex(
-        image, header, tuple(blocks), tuple(anomalies), file, ranges.size, ranges.version
+        image, header, tuple(blocks), tuple(anomalies), file, ranges.size, ranges.version()
     )
 
 

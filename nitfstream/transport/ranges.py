@@ -31,8 +31,8 @@ class Ranges:
     """The bytes from `start` to `stop`. Called from several threads at once."""
     gap: int = 4096
     """Two ranges this close together cost less as one."""
-    version: Version | None = None
-    """What the bytes are a version of, if the source can say."""
+    version: Callable[[], Version | None] = lambda: None
+    """What the bytes are a version of, if the source can say. Only an index asks."""
 
     @property
     def is_remote(self) -> bool:
@@ -85,10 +85,13 @@ def _open_as_stored(given: Source | Ranges, at_any_cost: bool) -> Iterator[Range
         with _remote(source, at_any_cost) as ranges:
             yield ranges
     elif is_path(source):
-        with open(source, "rb") as file:
-            ranges = _positional(file) if hasattr(os, "pread") else _seeking(file)
-            stamp = str(os.fstat(file.fileno()).st_mtime_ns)
-            yield replace(ranges, version=Version(os.path.realpath(source), stamp))
+        with open(source, "rb", buffering=0) as file:
+            status = os.fstat(file.fileno())
+            yield Ranges(
+                status.st_size,
+                _positional(file) if hasattr(os, "pread") else _seeking(file).fetch,
+                version=lambda: Version(os.path.realpath(source), str(status.st_mtime_ns)),
+            )
     elif is_buffer(source):
         view = memoryview(source).cast("B")
         yield Ranges(len(view), lambda start, stop: view[start:stop])
@@ -139,12 +142,13 @@ def _remote(link: Link, at_any_cost: bool) -> Iterator[Ranges | None]:
             if stored.is_sequential and not at_any_cost:
                 yield None
             else:
-                ranges = Ranges(stored.size, stored.fetch, _REMOTE_GAP, stored.version)
+                ranges = Ranges(stored.size, stored.fetch, _REMOTE_GAP, lambda: stored.version)
                 yield _with_head(ranges, bytes(ranges.read(0, HEAD_SIZE)))
 
 
 def _over_http(whole: "Transfer", fetch: Callable[[int, int], bytes]) -> Ranges:
-    return _with_head(Ranges(whole.size or 0, fetch, _REMOTE_GAP, whole.version), whole.head)
+    version = whole.version
+    return _with_head(Ranges(whole.size or 0, fetch, _REMOTE_GAP, lambda: version), whole.head)
 
 
 def _with_head(ranges: Ranges, head: bytes) -> Ranges:
@@ -163,13 +167,13 @@ def _is_seekable_binary(source: Source) -> bool:
     return not is_async(source) and not hasattr(source, "encoding") and can_seek(source)
 
 
-def _positional(file: IO[bytes]) -> Ranges:
+def _positional(file: IO[bytes]) -> Callable[[int, int], bytes]:
     fd = file.fileno()
 
     def fetch(start: int, stop: int) -> bytes:
         return _in_full(lambda at: os.pread(fd, min(stop - at, _LONGEST_READ), at), start, stop)
 
-    return Ranges(os.fstat(fd).st_size, fetch)
+    return fetch
 
 
 def _seeking(file: IO[bytes]) -> Ranges:
