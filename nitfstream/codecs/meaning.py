@@ -53,6 +53,7 @@ _COLOUR_NAMED = {colour.upper(): colour for colour in Colour}
 _DCT = ("C3", "M3", "I1")
 _WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
 _LABEL_WIDTH = 6
+_ANGLES = ("P", "DIRECT")  # ISUBCAT of a radar phase, and of the direction of a wind or current.
 _MOST_CHANNELS = 4
 
 
@@ -182,8 +183,9 @@ class Meaning:
 
     @property
     def can_average(self) -> bool:
-        """A phase wraps round, so the mean of two that are nearly alike may be their opposite."""
-        return self.can_blend and all(band.label != "P" for band in self.bands)
+        """An angle wraps round, so the mean of two that are nearly alike may be their opposite."""
+        has_angle = self.declared == "POLAR" or any(band.label in _ANGLES for band in self.bands)
+        return self.can_blend and not has_angle
 
     @property
     def rgb(self) -> tuple[int, ...] | None:

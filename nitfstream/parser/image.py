@@ -71,7 +71,7 @@ class ImageWalk:
         field, inbox = self._field, self._field.inbox
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
         if field.reduce > 1 and not Meaning.of(self._header).can_average:
-            field.reduce = 1  # A codec's own levels would blend indices or phases.
+            field.reduce = 1  # A codec's own levels would blend indices or angles.
         for step in split(field, self._layout):
             if isinstance(step, Tile):
                 self._check_size(step)

@@ -16,7 +16,7 @@ from nitfstream.raster.piece import Piece
 
 
 class Shrinker:
-    """Averages each cell without its pad pixels. Of indices and phases, it takes the first."""
+    """Averages each cell without its pad pixels. Of indices and angles, it takes the first."""
 
     def __init__(self, factor: int, meaning: Meaning) -> None:
         self._factor, self._meaning = factor, meaning

@@ -81,8 +81,11 @@ def test_so_are_last_rows_that_a_sicd_states():
 
 
 @pytest.mark.parametrize("compression", ["NC", "C8"])
-def test_a_reduced_image_keeps_phases_on_both_sides_of_zero(compression, tmp_path):
+@pytest.mark.parametrize(
+    "fields", [{"isubcat": ["M", "P"]}, {"icat": "WIND", "isubcat": ["SPEED", "DIRECT"]}]
+)
+def test_a_reduced_image_keeps_angles_on_both_sides_of_zero(compression, fields, tmp_path):
     stored = np.stack([noise(1, 64, 64)[0], np.tile(np.uint8([1, 255]), (64, 32))])
-    ns.write(path := tmp_path / "polar.ntf", stored, isubcat=["M", "P"], compression=compression)
+    ns.write(path := tmp_path / "polar.ntf", stored, compression=compression, **fields)
     assert np.array_equal(ns.read(path, reduce=2), stored[:, ::2, ::2])
     assert np.array_equal(ns.read(path, reduce=2, bands=[1]), stored[1:, ::2, ::2])
