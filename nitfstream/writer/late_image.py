@@ -165,7 +165,7 @@ class LateImage(LateValues):
         statement, rows = full.statement._replace(tres=()), base.rows
         if is_first and self._room.has_blocka and rows and rows <= blocka.MOST_ROWS:
             exact = blocka.to_tre(corners_of(place, rows, base.cols), rows, None)
-            return Stated(statement.with_tre(exact))
+            return Stated(statement.with_tre(exact), full.losses)
         has_room = is_first and "transform" in self.names and self._overflow
         if has_room or not full.statement.tres:
             return full

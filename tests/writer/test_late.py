@@ -212,3 +212,14 @@ def test_another_task_may_update_while_rows_are_written(backend):
     anyio.run(record, pipe := Pipe(), backend=backend)
     metadata = final(pipe)
     assert (metadata.header.ftitle, metadata.images[0].header.idatim) == ("Done", END)
+
+
+@pytest.mark.parametrize("sink", [io.BytesIO, Pipe])
+def test_late_corners_that_cross_give_a_warning(sink):
+    with (
+        pytest.warns(nitfstream.NitfWarning, match="two sides of the image cross"),
+        Writer(sink(), images=1) as writer,
+        writer.image(**IMAGE, late=["corners"]) as image,
+    ):
+        image.write_rows(PIXELS)
+        image.update(corners=[CORNERS[at] for at in (0, 1, 3, 2)])
