@@ -26,7 +26,7 @@ from nitfstream.codecs.splitting import Waiting
 from nitfstream.errors import FormatError, LimitError, TruncatedError
 from nitfstream.format import trailer
 from nitfstream.format.header import Header
-from nitfstream.format.segments import Entry
+from nitfstream.format.segments import TAGS, Entry
 from nitfstream.format.trailer import Trailer
 from nitfstream.limits import MIB
 from nitfstream.parser.headers import peek_header
@@ -118,6 +118,11 @@ class Boundaries:
         if self.truth is None or len(self.truth.replacement) <= offset - self.origin:
             return subheader
         raw = trailer.overlay(bytes(subheader), self.truth.replacement, offset - self.origin)
+        assert subheader.kind is not None
+        if not raw.startswith(tag := TAGS[subheader.kind]):
+            raise Contradiction(
+                f"the trailer's subheader starts with {raw[: len(tag)]!r}, expected {tag.decode()}"
+            )
         try:
             amended = Header._parse(subheader.kind, subheader.version, raw)
         except FormatError as error:

@@ -108,3 +108,11 @@ def test_a_trailer_that_changes_a_marking_is_an_error(header, field):
         assert any(field in each.message for each in errors)
         with pytest.warns(ns.NitfWarning, match=field):
             ns.read(source())
+
+
+@pytest.mark.parametrize("call", [ns.finalize, ns.convert])
+def test_a_replacement_that_spoils_the_start_of_a_subheader_is_refused(call):
+    sent = restream(PLAIN, first_subheader=HEAD)
+    at = sent.rindex(HEAD)
+    with pytest.raises(ns.FormatError, match="starts with b'IE', expected IM"):
+        call(chunks(sent[:at] + b"IE" + sent[at + 2 :]), io.BytesIO())
