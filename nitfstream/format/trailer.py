@@ -138,3 +138,15 @@ def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -
     if entry is None or entry.data != end - start or claimed_end(header) != end:
         return None
     return Trailer(read(start + EDGE, end - EDGE), header)
+
+
+def is_named(found: Trailer, read: Callable[[int, int], bytes]) -> bool:
+    """Whether its DES has a trailer's name, without which a stream may pass over it."""
+    entry, end = trailer_entry(found.header), claimed_end(found.header)
+    assert entry and entry.data and entry.subheader is not None and end
+    stop = end - entry.data
+    try:
+        stored = read(stop - entry.subheader, stop)
+        return is_trailer(Header._parse(SegmentKind.DES, found.header.version, stored))
+    except FormatError:
+        return False

@@ -44,6 +44,7 @@ LONG_LENGTH = "data-length"
 LONG_REPLACEMENT = "long-replacement"
 MARKING_CHANGED = "marking-changed"
 SHORT_HEADER = "short-header"
+NO_TRAILER = "no-trailer"
 NOT_KEPT = "metadata-limit"
 REMAPPED = "remapped-values"
 

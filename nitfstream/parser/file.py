@@ -31,6 +31,7 @@ from nitfstream.parser.boundaries import Boundaries, Contradiction, HeldTooMuch,
 from nitfstream.parser.events import (
     CUT_HEADER,
     LONG_LENGTH,
+    NO_TRAILER,
     NOT_KEPT,
     SHORT_HEADER,
     Anomaly,
@@ -116,7 +117,7 @@ class FileWalk:
         header, size = bounds.file.header, inbox.position - origin
         if not header._is_complete and not bounds.truth:
             yield self._anomaly(
-                Note("no-trailer", "the lengths are all 9s and no trailer gives them")
+                Note(NO_TRAILER, "the lengths are all 9s and no trailer gives them")
             )
         if not first._is_complete or expected:
             yield from self._corners_that_never_came()

@@ -23,7 +23,7 @@ def foresee(ranges: Ranges, first: Header, origin: int) -> bytes | None:
 
     end = trailer.claimed_end(first) or ranges.size - origin
     found = trailer.find_ending_at(end, first, read)
-    return found.replacement if found else None
+    return found.replacement if found and trailer.is_named(found, read) else None
 
 
 def foresight_by_probe(source: Source) -> Foresight | None:

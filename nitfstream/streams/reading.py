@@ -28,7 +28,13 @@ from nitfstream.transport.ranges import open_ranges
 from nitfstream.transport.sources import Source
 
 # `read` says nothing of faults in fields and TREs, which have no bearing on an array.
-_WARNED = (codes.REMAPPED, codes.LONG_LENGTH, codes.SHORT_HEADER, codes.MARKING_CHANGED)
+_WARNED = (
+    codes.REMAPPED,
+    codes.LONG_LENGTH,
+    codes.SHORT_HEADER,
+    codes.MARKING_CHANGED,
+    codes.NO_TRAILER,
+)
 
 
 class _Unstated(int):

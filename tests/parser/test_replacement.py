@@ -116,3 +116,14 @@ def test_a_replacement_that_spoils_the_start_of_a_subheader_is_refused(call):
     at = sent.rindex(HEAD)
     with pytest.raises(ns.FormatError, match="starts with b'IE', expected IM"):
         call(chunks(sent[:at] + b"IE" + sent[at + 2 :]), io.BytesIO())
+
+
+@pytest.mark.parametrize("damage", [(b"STREAMING", b"STREANING"), (b"\x0a\x6e\x1d\x97", bytes(4))])
+def test_a_damaged_trailer_replaces_nothing_on_any_source_and_read_warns(damage):
+    sent = restream(PLAIN, every_length=False, first_subheader=HEAD + bytes(100))
+    length = b"%09d" % (int(sent[-7:]) + 22)
+    sent = sent.replace(b"0200999999999", b"0200" + length, 1).replace(*damage)
+    with pytest.warns(ns.NitfWarning, match="no trailer"):
+        piped = ns.read(chunks(sent))
+    with pytest.warns(ns.NitfWarning, match="no trailer"):
+        assert np.array_equal(ns.read(sent), piped)
