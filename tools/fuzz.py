@@ -260,7 +260,7 @@ def cut_tiles(data, limits):
     with contextlib.closing(tiles):
         first = list(itertools.islice(tiles, 200))
     whole = ns.read(data, limits=limits, **selection)
-    for tile in first:
+    for tile in [] if loses_trailer(data, limits) else first:
         row, col, height, width = tile.window
         assert tile.pixels.tobytes() == whole[:, row : row + height, col : col + width].tobytes()
 
@@ -314,8 +314,14 @@ def salvage(data, limits):
     if ns.read_metadata(sink.getvalue()).images and len(cut) < len(data):
         whole, first = ns.read(data, limits=limits), ns.read_metadata(data).images[0]
         replaced = so_far([*ns.parse(data, limits=limits)][-1]).replacement
-        if len(replaced) <= first.offset:
+        if len(replaced) <= first.offset and not loses_trailer(data, limits):
             check_blocks(sink.getvalue(), whole, limits)
+
+
+def loses_trailer(data, limits):
+    """A stream then warns, but a source that can seek may still find the trailer at its end."""
+    anomalies = (event for event in ns.parse(data, limits=limits) if isinstance(event, ns.Anomaly))
+    return any(anomaly.code == "no-trailer" for anomaly in anomalies)
 
 
 def check_blocks(file, whole, limits):
