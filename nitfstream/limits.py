@@ -24,9 +24,13 @@ DRAWING_PER_BYTE = 2000
 CLAIM_FREE_BYTES = 64 * MIB
 CLAIM_FACTOR = 64
 
-# Zeros stand in for blocks too damaged to decode, up to WHOLE_BLOCK_BYTES and this many for each
-# byte of the image that came. That is more than JPEG makes of a byte.
-FILLER_PER_BYTE = 1024
+# More bytes of pixels than JPEG makes of one byte.
+_FILLER_PER_BYTE = 1024
+
+
+def most_filler(came: int) -> int:
+    """How many bytes of pixels may stand in for damaged data, in an image of which so many came."""
+    return WHOLE_BLOCK_BYTES + _FILLER_PER_BYTE * came
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from nitfstream.errors import FormatError
 from nitfstream.format.marking import BANNER_NAME, is_banner
 from nitfstream.importing.positions import place_of
 from nitfstream.importing.rasters import Raster, array_strips
-from nitfstream.limits import FILLER_PER_BYTE, WHOLE_BLOCK_BYTES
+from nitfstream.limits import most_filler
 
 SIGNATURES = (b"\xff\xd8\xff",)
 ORIENTATION_TAG = 274
@@ -27,7 +27,7 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     image = JpegImagePlugin.JpegImageFile(file)
     is_cmyk = image.mode == "CMYK"
     # libjpeg would make up the rest in grey, however much that is.
-    if image.width * image.height > WHOLE_BLOCK_BYTES + FILLER_PER_BYTE * len(data):
+    if image.width * image.height > most_filler(len(data)):
         raise FormatError(
             f"the JPEG claims {image.height:,} x {image.width:,} pixels, "
             f"which its {len(data):,} bytes cannot hold"

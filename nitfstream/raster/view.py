@@ -25,7 +25,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.marking import highest_marking
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
-from nitfstream.limits import FILLER_PER_BYTE, WHOLE_BLOCK_BYTES
+from nitfstream.limits import most_filler
 from nitfstream.parser.events import Anomaly, Block, Event, FileEnd, HeaderReplaced, so_far
 from nitfstream.parser.options import Spool
 from nitfstream.parser.selection import Selection
@@ -295,7 +295,7 @@ class View:
         if block._is_filler:
             self._filler_bytes += block._pixel_bytes
             came = block.offset + len(block._payload) - self.segment.offset
-            if self._filler_bytes > WHOLE_BLOCK_BYTES + FILLER_PER_BYTE * came:
+            if self._filler_bytes > most_filler(came):
                 message = "its damaged blocks are said to be far larger than their bytes can hold"
                 raise FormatError(message, segment=f"image {block.image}", offset=block.offset)
 
