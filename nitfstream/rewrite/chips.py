@@ -130,10 +130,13 @@ class Chips:
 
     def check_ties(self, source: Header, report: Report) -> None:
         """Without ICHIPB, a reader applies the full image's sensor model to the chip's pixels."""
-        statement, dropped = source._statement(), self._dropped_tags
+        dropped = self._dropped_tags
+        if not any(tag in dropped for tag in ichipb.TAGS):
+            return
         if cut_of(self._selection, source).moves_pixels(source):
             is_untied = ichipb.TAGS[0] in dropped
         else:
+            statement = source._statement()
             remaining = statement.without(*(tag for tag in ichipb.TAGS if tag in dropped))
             is_untied = ichipb.to_full_image(remaining) != ichipb.to_full_image(statement)
         models = {tre.tag for tre in source.tres if tre.tag.startswith(_SENSOR_MODELS)}

@@ -99,8 +99,7 @@ class Conversion:
             final = ledger.relinked(kept.part.header, kept.sent.header, kept.sent.index)
             if kept.sent.kind == SegmentKind.IMAGE:
                 image = self._file.segments[kept.sent.index]
-                if self._editor.dropped_tags:
-                    self._chips.check_ties(image.header, _reporter(image))
+                self._chips.check_ties(image.header, _reporter(image))
                 if kept.is_recoded and not manifest.is_declared:
                     source = self._editor.edited(image.header, image.index)
                     final = self._chips.placed(final, source, self._window, _reporter(image))
