@@ -259,8 +259,9 @@ def cut_tiles(data, limits):
     tiles = ns.tiles(source, size=size, overlap=overlap, limits=limits, **selection)
     with contextlib.closing(tiles):
         first = list(itertools.islice(tiles, 200))
-    whole = ns.read(data, limits=limits, **selection)
-    for tile in [] if loses_trailer(data, limits) else first:
+    like = comparable(data, limits) if isinstance(source, Pipe) else data
+    whole = ns.read(like, limits=limits, **selection)
+    for tile in first:
         row, col, height, width = tile.window
         assert tile.pixels.tobytes() == whole[:, row : row + height, col : col + width].tobytes()
 
@@ -312,16 +313,17 @@ def salvage(data, limits):
     ns.finalize(cut, sink := io.BytesIO(), salvage=True, limits=limits)
     check_whole(sink.getvalue())
     if ns.read_metadata(sink.getvalue()).images and len(cut) < len(data):
-        whole, first = ns.read(data, limits=limits), ns.read_metadata(data).images[0]
+        whole = ns.read(comparable(data, limits), limits=limits)
+        first = ns.read_metadata(data).images[0]
         replaced = so_far([*ns.parse(data, limits=limits)][-1]).replacement
-        if len(replaced) <= first.offset and not loses_trailer(data, limits):
+        if len(replaced) <= first.offset:
             check_blocks(sink.getvalue(), whole, limits)
 
 
-def loses_trailer(data, limits):
-    """A stream then warns, but a source that can seek may still find the trailer at its end."""
+def comparable(data, limits):
+    """A source with a stream's pixels. One that can seek may find a trailer that a stream loses."""
     anomalies = (event for event in ns.parse(data, limits=limits) if isinstance(event, ns.Anomaly))
-    return any(anomaly.code == "no-trailer" for anomaly in anomalies)
+    return Pipe(data) if any(anomaly.code == "no-trailer" for anomaly in anomalies) else data
 
 
 def check_blocks(file, whole, limits):
