@@ -20,6 +20,7 @@ from tests.support.places import (
     model,
     pixels_apart,
     placed,
+    placed_by_blocka,
     seen_through,
 )
 
@@ -56,6 +57,14 @@ def test_gdal_puts_the_tiff_where_it_puts_the_nitf(corpus, name, tmp_path):
         assert ours.nodata == theirs.nodata
         if theirs.colorinterp[0].name == "palette":
             assert all(ours.colormap(1)[at] == theirs.colormap(1)[at] for at in range(216))
+
+
+def test_the_tiff_lies_at_the_corners_in_blocka(tmp_path):
+    file = placed_by_blocka()
+    assert unpack(file, tmp_path)
+    with in_gdal(file) as theirs, rasterio.open(tmp_path / "image-0.tif") as ours:
+        assert ours.crs.to_dict() == theirs.crs.to_dict()
+        assert pixels_apart(gdal_place(ours), gdal_place(theirs)) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,18 @@ import numpy as np
 import pytest
 
 import nitfstream as ns
-from tests.support import Pipe, assemble, chunks, events_of, image_file, of_type, outline, restream
+from tests.support import (
+    Pipe,
+    assemble,
+    chunks,
+    events_of,
+    image_file,
+    jpeg,
+    mask_table,
+    of_type,
+    outline,
+    restream,
+)
 from tests.support.links import Counted
 
 ARRAY = np.random.default_rng(0).integers(0, 255, (1, 2048, 1024), dtype="u1")
@@ -252,15 +263,26 @@ def test_metadata_and_windows_fetch_little():
     assert source.served < 50_000
 
 
-@pytest.mark.parametrize(
-    "name", ["jitc-2.1/i_3309a.ntf", "field/20091021203850-01001116-VIS.ntf.r2"]
-)
-def test_an_index_or_a_mask_serves_a_window_of_jpeg(corpus, name):
-    data, window = (corpus / name).read_bytes(), (1500, 1500, 100, 100)
-    index = pickle.loads(pickle.dumps(ns.index_blocks(data))) if "3309" in name else None
+def test_an_index_serves_a_window_of_jpeg(corpus):
+    data = (corpus / "jitc-2.1/i_3309a.ntf").read_bytes()
+    index = pickle.loads(pickle.dumps(ns.index_blocks(data)))
     source = Counted(data)
-    array = ns.read(source, window=window, index=index)
+    array = ns.read(source, window=(1500, 1500, 100, 100), index=index)
     assert (array == assemble(events_of(data))[:, 1500:1600, 1500:1600]).all()
+    assert source.served < len(data) / 8
+
+
+def test_a_mask_serves_a_window_of_jpeg():
+    blocks = [jpeg.pillow(jpeg.scene(rows=128, cols=128, seed=seed)) for seed in range(256)]
+    offsets = list(itertools.accumulate(map(len, blocks[:-1]), initial=0))
+    field = mask_table(offsets) + b"".join(blocks)
+    data = jpeg.wrap(field, (1, 2048, 2048), ic="M3", block=(128, 128))
+    whole = np.block(
+        [[jpeg.reference(each) for each in blocks[at : at + 16]] for at in range(0, 256, 16)]
+    )
+    source = Counted(data)
+    array = ns.read(source, window=(1500, 1500, 100, 100))
+    assert (array == whole[:, 1500:1600, 1500:1600]).all()
     assert source.served < len(data) / 8
 
 

@@ -19,7 +19,6 @@ GEOREFERENCED = [
     "jitc-2.1/i_3001a.ntf",
     "jitc-2.1/ns3004f.nsf",
     "field/001zc013.on1",
-    "field/20091021203850-01001116-VIS.ntf.r5",
     "field/NITF21_CGM_ANNO_Uncompressed_unmasked.ntf",
     "field/autzen-utm10.ntf",
     "field/bug3337.ntf",
@@ -38,6 +37,15 @@ def placed(icords=None, igeolo="", tres=b"", rows=ROWS, cols=COLS):
     if icords:
         subheader = subheader.replace(b"08R 0NC", f"08R{icords}{igeolo}0NC".encode())
     return nitf_file(images=[(subheader, bytes(rows * cols))])
+
+
+def placed_by_blocka():
+    """A turned image of small pixels, whose IGEOLO is several pixels off the corners in BLOCKA."""
+    igeolo = "394844N0841244W394847N0841240W394845N0841238W394843N0841242W"
+    first_row = "+39.812340-084.212340", "+39.812937-084.211146"
+    last_row = "+39.811944-084.211944", "+39.812541-084.210750"
+    corners = first_row[1] + last_row[1] + last_row[0] + first_row[0]
+    return placed("G", igeolo, tre("BLOCKA", f"0100000{ROWS:05}{'':22}{corners}010.0"))
 
 
 def header_of(file):

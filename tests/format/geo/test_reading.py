@@ -17,6 +17,7 @@ from tests.support.places import (
     model,
     pixels_apart,
     placed,
+    placed_by_blocka,
     seen_through,
     tre,
 )
@@ -33,6 +34,14 @@ def test_an_image_lies_where_gdal_puts_it(corpus, name):
         ours = header.crs, header.transform
         assert pixels_apart(ours, gdal_place(theirs), *theirs.shape) < 0.02
     assert pickle.loads(pickle.dumps(header)).transform == header.transform
+
+
+def test_blocka_places_an_image_more_exactly_than_igeolo():
+    header = header_of(file := placed_by_blocka())
+    ours = header.crs, header.transform
+    with in_gdal(file) as theirs, in_gdal(placed("G", header.igeolo)) as coarse:
+        assert pixels_apart(ours, gdal_place(theirs)) < 0.02
+        assert pixels_apart(ours, gdal_place(coarse)) > 2
 
 
 @pytest.mark.parametrize(
