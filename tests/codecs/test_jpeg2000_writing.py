@@ -116,6 +116,42 @@ def test_high_throughput_lossless(block, bands, bits, signed):
     assert not [f for f in nitfstream.validate(file) if f.severity == "error"]
 
 
+@pytest.mark.parametrize(
+    ("shape", "block", "levels"),
+    [((65, 130), 64, 5), ((3, 3), 64, 5), ((32, 48), 16, 4), ((8, 128), (4, 64), 2)],
+)
+def test_high_throughput_levels_do_not_depend_on_the_release_of_imagecodecs(shape, block, levels):
+    pixels = noise((1, *shape))
+    file = written(pixels, "CD", block=block)
+    assert file[file.index(b"\xff\x52\x00\x0c") + 9] == levels  # ISO 15444-1 table A.15.
+    np.testing.assert_array_equal(by_openjpeg(file, pixels.shape), pixels)
+
+
+@pytest.mark.parametrize("over", [1, 2])
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2"])
+@pytest.mark.parametrize("bands", [1, 3])
+def test_high_throughput_keeps_the_extreme_values_in_small_blocks(bands, dtype, over):
+    limits = np.iinfo(dtype)
+    pixels = np.where(noise((bands, 16 + over, 16)) & 1, limits.max, limits.min).astype(dtype)
+    file = written(pixels, "CD", block=8)
+    for found in (by_openjpeg(file, pixels.shape), nitfstream.read(file)):
+        np.testing.assert_array_equal(found, pixels)
+
+
+@pytest.mark.parametrize("quality", [None, 5])
+@pytest.mark.parametrize("block", [8, 64])
+def test_high_throughput_of_unknown_height_may_end_with_one_row(block, quality):
+    pixels, sink = noise((1, 65, 128)), io.BytesIO()
+    options = {"compression": "CD", "block": block, "quality": quality}
+    with (
+        nitfstream.Writer(sink, images=1) as writer,
+        writer.image(rows=None, cols=128, dtype="uint8", **options) as image,
+    ):
+        image.write_rows(pixels)
+    for found in (by_openjpeg(sink.getvalue(), pixels.shape), nitfstream.read(sink.getvalue())):
+        np.testing.assert_allclose(found.astype(int), pixels, atol=5 if quality else 0)
+
+
 @pytest.mark.parametrize(("factor", "bits"), [(1, 8), (8, 11), (8, 16)])
 def test_high_throughput_quality(photograph, factor, bits):
     pixels = photograph.astype(noise((1,), bits).dtype) * factor
