@@ -1,7 +1,8 @@
 """Keeping the libraries that read other formats from talking to our caller.
 
-Their remarks speak of code that the caller has never seen. One that means a loss becomes a
-`NitfWarning`, and the others are dropped. A program's own use of those libraries is not affected.
+Their remarks speak of code that the caller has never seen, so they are dropped. Their log levels
+change between releases, so each reader looks for losses itself. A program's own use of those
+libraries is not affected.
 """
 
 import contextlib
@@ -11,11 +12,9 @@ import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from nitfstream import notices
-
 _LOGGERS = ("tifffile", "imagecodecs")
 
-_faults: ContextVar[set[str] | None] = ContextVar("faults", default=None)
+_is_muted = ContextVar("is_muted", default=False)
 # Python's warning filters are shared by all threads, so two must not swap them at once.
 _swapping = threading.Lock()
 
@@ -24,17 +23,11 @@ _swapping = threading.Lock()
 def without_logs() -> Iterator[None]:
     for name in _LOGGERS:
         logging.getLogger(name).addFilter(_passes)
-    faults: set[str] = set()
-    token = _faults.set(faults)
+    token = _is_muted.set(True)
     try:
         yield
     finally:
-        _faults.reset(token)
-    if faults:
-        notices.warn(
-            "part of the input's structure is damaged and was passed over, "
-            "so some of its tags or pages may be lost"
-        )
+        _is_muted.reset(token)
 
 
 @contextlib.contextmanager
@@ -46,8 +39,4 @@ def without_warnings() -> Iterator[None]:
 
 
 def _passes(record: logging.LogRecord) -> bool:
-    if (faults := _faults.get()) is None:
-        return True
-    if record.levelno >= logging.ERROR:
-        faults.add(record.name)
-    return False
+    return not _is_muted.get()

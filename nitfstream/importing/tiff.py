@@ -1,5 +1,6 @@
 """TIFF files: which pages make the image, and what their tags say that its values mean."""
 
+import struct
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any
@@ -8,11 +9,11 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.meaning import RGB, Band, Colour, Meaning
-from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.errors import FormatError, TruncatedError, UnsupportedError
 from nitfstream.importing import gdal
 from nitfstream.importing.jpeg import ORIENTATION_TAG, orientation_remarks
 from nitfstream.importing.positions import place_of
-from nitfstream.importing.rasters import Raster, held_type, side_by_side
+from nitfstream.importing.rasters import Raster, held_type, read_at, side_by_side
 from nitfstream.importing.tiff_pixels import YCBCR, decodes_to_rgb, page_strips
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -25,6 +26,7 @@ _INK_SET, _LUMA_WEIGHTS, _BLACK_AND_WHITE, _GDAL_METADATA, _GDAL_NO_DATA = (
     42112,
     42113,
 )
+_STRIP_OFFSETS = 273
 _ALPHAS = (1, 2)
 _BT_601 = (0.299, 0.587, 0.114)
 
@@ -42,7 +44,7 @@ def read(file: IO[bytes], path: str | None) -> Raster:
     if page.dtype is None or page.imagedepth != 1:
         raise UnsupportedError("the TIFF is not a flat image of a known pixel type")
     _check_sizes(page)
-    raster = _coloured(_stacked(file, pictures), page)
+    raster = _coloured(_stacked(file, pictures), page).remarking(*_losses(file, every_page))
     for other in full_size:
         if other.is_mask and other is not page and other.shaped[2:4] == page.shaped[2:4]:
             raster = replace(raster, mask=lambda mask=other: page_strips(file, mask))  # type: ignore[misc]
@@ -64,6 +66,42 @@ def _check_sizes(page: Any) -> None:
     for name, size in sizes.items():
         if not isinstance(size, int) or size < 1:
             raise FormatError(f"the TIFF's {name} is {size!r:.40}, expected a number above 0")
+
+
+def _losses(file: IO[bytes], pages: list[Any]) -> Iterator[str]:
+    """Yield a remark for each kind of damage that tifffile passes over without raising."""
+    lost_tags: set[int] = set()
+    for page in pages:
+        codes, next_offset = _read_directory(file, page)
+        lost_tags.update(code for code in codes if code not in page.tags)
+    if _GDAL_METADATA in lost_tags:
+        lost_tags.remove(_GDAL_METADATA)
+        yield "dropped the TIFF's metadata, and any security marking in it, as its tag is damaged"
+    if lost_tags:
+        yield f"dropped the TIFF's damaged tags: {', '.join(map(str, sorted(lost_tags)))}"
+    if next_offset != 0:
+        yield f"the TIFF is damaged after page {len(pages)}, so later pages may be lost"
+    if any(len(page.tags.valueof(_STRIP_OFFSETS, ())) > len(page.dataoffsets) for page in pages):
+        yield "the TIFF lists more strips than its height needs, so rows may be lost"
+
+
+def _read_directory(file: IO[bytes], page: Any) -> tuple[list[int], int | None]:
+    """Return the tag codes in a page's IFD, and the next IFD's offset (TIFF 6.0 section 2).
+
+    The offset is 0 after the last page, and None if the file ends before it.
+    """
+    form = page.parent.tiff
+    [count] = struct.unpack(form.tagnoformat, read_at(file, page.offset, form.tagnosize))
+    start = page.offset + form.tagnosize
+    entries = read_at(file, start, count * form.tagsize)
+    codes = [
+        code for [code] in struct.iter_unpack(f"{form.byteorder}H{form.tagsize - 2}x", entries)
+    ]
+    try:
+        link = read_at(file, start + len(entries), form.offsetsize)
+    except TruncatedError:
+        return codes, None
+    return codes, struct.unpack(form.offsetformat, link)[0]
 
 
 def _stacked(file: IO[bytes], pages: list[Any]) -> Raster:

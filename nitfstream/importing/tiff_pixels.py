@@ -1,5 +1,6 @@
 """The values of one page of a TIFF, a strip or a row of tiles at a time."""
 
+import math
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -11,8 +12,15 @@ from nitfstream.importing.jpeg import warn_if_damaged
 from nitfstream.importing.rasters import by_band, plain_strips, read_at
 
 YCBCR = 6
-_OLD_JPEG, _JPEG, _LERC = 6, 7, 34887
+_UNCOMPRESSED, _OLD_JPEG, _JPEG, _LERC = 1, 6, 7, 34887
+_FAX = (2, 3, 4)
 _SEPARATE = 2
+_LOW_BIT_FIRST = 2
+_NO_PREDICTOR, _HORIZONTAL = 1, 2
+_COMPLEX_INTEGER = 5
+
+_Size = tuple[int, int]
+"""Rows and columns."""
 
 
 def decodes_to_rgb(page: Any) -> bool:
@@ -45,7 +53,8 @@ def page_strips(file: IO[bytes], page: Any, sharers: int = 1) -> Iterator[Pixels
             left = column * width
             if size := page.databytecounts[index]:
                 data = read_at(file, page.dataoffsets[index], size)
-                tile = _decode(page, data, index, width)
+                inside = count, min(width, cols - left)
+                tile = _decode(page, data, index, (height, width), inside)
                 may_warn = may_warn and not warn_if_damaged(_whole_jpeg(page, data))
                 values[plane, :, left : left + width] = tile[:count, : cols - left]
             else:
@@ -53,11 +62,15 @@ def page_strips(file: IO[bytes], page: Any, sharers: int = 1) -> Iterator[Pixels
         yield by_band(values)
 
 
-def _decode(page: Any, data: bytes, index: int, width: int) -> Pixels:
-    """One tile or strip, as (rows, columns, samples). The usual kinds are left to tifffile."""
-    import imagecodecs
+def _decode(page: Any, data: bytes, index: int, whole: _Size, inside: _Size) -> Pixels:
+    """Return one tile or strip as (rows, columns, samples), or raise if it has too few pixels.
 
-    samples = page.shaped[-1]
+    `whole` is the size of a full tile or strip, and `inside` that of its part in the image.
+    """
+    import imagecodecs
+    import tifffile
+
+    width, samples = whole[1], page.shaped[-1]
     tile: Pixels
     if page.compression == _LERC:
         tile, valid = imagecodecs.lerc_decode(data, masks=True)
@@ -82,11 +95,63 @@ def _decode(page: Any, data: bytes, index: int, width: int) -> Pixels:
         )
     elif page.photometric == YCBCR and not decodes_to_rgb(page) and _units(page) != (1, 1):
         tile = _upsampled(page, data, width)
+    elif page.compression in _FAX or page.compression in tifffile.TIFF.IMAGE_COMPRESSIONS:
+        tile = _by_tifffile(page, data, index)
     else:
-        tile = page.decode(data, index, jpegtables=page.jpegtables, jpegheader=page.jpegheader)[0][
-            0
-        ]
+        tile = _from_byte_stream(page, data, index, whole, inside)
+    if tile.shape[0] < inside[0] or tile.shape[1] < inside[1]:
+        found, expected = "{} x {}".format(*tile.shape), "{} x {}".format(*inside)
+        raise _damaged(page, index, f"{found} pixels, expected {expected}")
     return tile
+
+
+def _by_tifffile(page: Any, data: bytes, index: int) -> Pixels:
+    volume: Pixels
+    volume, _, _ = page.decode(data, index, jpegtables=page.jpegtables, jpegheader=page.jpegheader)
+    return volume.reshape(volume.shape[1:])
+
+
+def _from_byte_stream(page: Any, data: bytes, index: int, whole: _Size, inside: _Size) -> Pixels:
+    """Decode a tile or strip whose compression, such as LZW, knows only bytes.
+
+    tifffile fills up one that is too short, from release 2026.11.12, so the bytes are counted here.
+    """
+    import imagecodecs
+    import tifffile
+
+    page.decode(None, index)  # Raises, with the reason, for a coding that tifffile does not know.
+    samples, bits = page.shaped[-1], page.bitspersample
+    pixel_bits = sum(bits) if isinstance(bits, tuple) else bits * samples
+    raw = imagecodecs.bitorder_decode(data) if page.fillorder == _LOW_BIT_FIRST else data
+    if page.compression != _UNCOMPRESSED:
+        room = whole[0] * whole[1] * samples * page.dtype.itemsize
+        raw = tifffile.TIFF.DECOMPRESSORS[page.compression](raw, out=room)
+
+    def byte_count(size: _Size) -> int:
+        return size[0] * math.ceil(size[1] * pixel_bits / 8)
+
+    expected = whole if page.is_tiled else inside
+    # Some writers leave out the rows of a tile, or its rows and columns, beyond the image's edge.
+    cropped = {byte_count(size): size for size in ((inside[0], whole[1]), inside)}
+    size = expected if len(raw) >= byte_count(expected) else cropped.get(len(raw))
+    if size is None:
+        raise _damaged(page, index, f"{len(raw):,} bytes, expected {byte_count(expected):,}")
+    if bits != 8 * page.dtype.itemsize or page.sampleformat == _COMPLEX_INTEGER:
+        return _by_tifffile(page, data, index)  # Samples of these rare types need unpacking.
+    # libtiff ignores the predictor of uncompressed data.
+    predictor = _NO_PREDICTOR if page.compression == _UNCOMPRESSED else page.predictor
+    # A floating-point predictor has a byte order of its own, whatever the file's is.
+    order = page.parent.byteorder if predictor in (_NO_PREDICTOR, _HORIZONTAL) else "="
+    values = np.frombuffer(raw, page.dtype.newbyteorder(order), math.prod(size) * samples)
+    tile: Pixels = values.reshape(*size, samples).astype(page.dtype, copy=False)
+    if predictor != _NO_PREDICTOR:
+        tile = tifffile.TIFF.UNPREDICTORS[predictor](tile, axis=-2)
+    return tile
+
+
+def _damaged(page: Any, index: int, result: str) -> FormatError:
+    kind = "tile" if page.is_tiled else "strip"
+    return FormatError(f"the TIFF's {kind} {index:,} is damaged: it decodes to {result}")
 
 
 def _whole_jpeg(page: Any, data: bytes) -> bytes:

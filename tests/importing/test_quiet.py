@@ -1,6 +1,5 @@
 import io
 import logging
-import struct
 import warnings
 
 import numpy as np
@@ -46,12 +45,7 @@ def test_no_remark_of_a_library_gets_through(data, caplog):
     assert not caplog.records
 
 
-def test_a_lost_tag_is_our_own_warning(caplog):
-    data = bytearray(saved(lambda file: tifffile.imwrite(file, PIXELS, description="x" * 40)))
-    at = data.index(struct.pack("<HH", 270, 2)) + 8
-    data[at : at + 4] = b"\xff\xff\xff\x0f"
-    with pytest.warns(nitfstream.NitfWarning, match="tags or pages may be lost"):
-        packed(data)
-    assert not caplog.records
-    logging.getLogger("tifffile").warning("The program's own use is not affected.")
+def test_the_programs_own_logging_is_not_affected(caplog):
+    packed(saved(lambda file: tifffile.imwrite(file, PIXELS)))
+    logging.getLogger("tifffile").warning("A remark of the program's own.")
     assert len(caplog.records) == 1
