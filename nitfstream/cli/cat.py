@@ -12,6 +12,7 @@ from nitfstream.cli.selecting import join_option, selection_options
 from nitfstream.jobs.piping import send_rows
 from nitfstream.limits import Limits
 from nitfstream.parser.selection import Selection
+from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.sources import Source
 from nitfstream.wording import counted
 
@@ -26,13 +27,13 @@ def command(source: Source, limits: Limits, image: int | None, **chosen: Any) ->
     Pixels are raw, little-endian and interleaved by pixel. Rows go out as they are complete.
     On a terminal, a message first gives their width, bands and type.
     """
-    sink = io.BytesIO() if sys.stdout.isatty() else standard_output()
+    sink = io.BytesIO() if is_terminal(sys.stdout) else standard_output()
     send_rows(source, sink, Selection.of(image or 0, **chosen), limits, _announce)
 
 
 def _announce(cols: int, bands: int, dtype: str) -> None:
     """Raw rows do not say their own shape, so a person at a terminal is told."""
-    if sys.stdout.isatty() or (sys.stderr and sys.stderr.isatty()):
+    if is_terminal(sys.stdout) or is_terminal(sys.stderr):
         say(
             f"each row has {counted(cols, 'pixel')} of {counted(bands, 'band')} of {dtype} "
             f"(--cols {cols} --bands {bands} --dtype {dtype})"

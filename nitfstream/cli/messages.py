@@ -11,6 +11,7 @@ from typing import TextIO
 
 from nitfstream import notices
 from nitfstream.errors import NitfError, NitfWarning
+from nitfstream.transport.descriptors import is_terminal
 
 EXPECTED = NitfError, OSError, MemoryError
 """The errors that are told in a line, because they are no fault of this program."""
@@ -35,7 +36,7 @@ def say(text: str) -> None:
     if sys.stderr is None:
         return
     try:
-        clear = _CLEAR_LINE if sys.stderr.isatty() else ""
+        clear = _CLEAR_LINE if is_terminal(sys.stderr) else ""
         print(f"{clear}nitfstream: {printable(text)}", file=sys.stderr, flush=True)
     except OSError:
         silence(sys.stderr)
@@ -104,7 +105,7 @@ class Progress:
 
     def __init__(self, total: int | None = None) -> None:
         self.total = total
-        self._shown = sys.stderr is not None and sys.stderr.isatty()
+        self._shown = is_terminal(sys.stderr)
         self._is_drawn = False
         self._began = time.monotonic()
         self._next_draw = self._began + _SECONDS_BEFORE_FIRST_DRAW
@@ -146,13 +147,21 @@ class Progress:
     def _show(self, bar: str, figures: str) -> None:
         line = f"[{bar:{_BAR_WIDTH}}] {figures}"
         # A line that wraps cannot be drawn over.
-        room = (os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS) - 1
+        room = _columns() - 1
         self._draw(line if len(line) <= room else figures[:room])
 
     def _draw(self, line: str) -> None:
         if line or self._is_drawn:
             print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
         self._is_drawn = bool(line)
+
+
+def _columns() -> int:
+    """Return the width of the terminal on standard error. Not every terminal reports one."""
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS
+    except OSError:
+        return _USUAL_COLUMNS
 
 
 def _size(count: float) -> str:

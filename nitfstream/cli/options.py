@@ -14,6 +14,7 @@ import click
 from nitfstream.errors import UsageError
 from nitfstream.format import compressions
 from nitfstream.limits import MIB, Limits
+from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.link import HTTP, Link
 from nitfstream.wording import suggestion
 
@@ -169,13 +170,13 @@ def set_option(text: str) -> Callable[[Command], Command]:
 
 
 def standard_input() -> IO[bytes]:
-    if sys.stdin.isatty():
+    if is_terminal(sys.stdin):
         raise click.UsageError("standard input is a terminal; pipe a file in, or give its path")
     return _widened(sys.stdin.buffer)
 
 
 def standard_output() -> IO[bytes]:
-    if sys.stdout.isatty():
+    if is_terminal(sys.stdout):
         raise click.UsageError("standard output is a terminal; redirect it, or pipe it on")
     return _widened(sys.stdout.buffer)
 

@@ -7,7 +7,7 @@ import select
 import stat
 import sys
 import time
-from typing import Any
+from typing import IO, Any
 
 from nitfstream.spool import is_spooled
 
@@ -30,6 +30,20 @@ def is_conduit(fd: int) -> bool:
     except OSError:  # On Windows, a socket's number is not a descriptor.
         return True
     return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(fd)
+
+
+def is_terminal(file: IO[str] | None) -> bool:
+    """Whether a standard stream is a terminal. On Windows, `isatty` is true for NUL as well."""
+    if file is None or (fd := descriptor(file)) is None or not os.isatty(fd):
+        return False
+    if sys.platform == "win32":
+        import ctypes
+        import msvcrt
+        from ctypes import wintypes
+
+        handle, mode = wintypes.HANDLE(msvcrt.get_osfhandle(fd)), wintypes.DWORD()
+        return bool(ctypes.WinDLL("kernel32").GetConsoleMode(handle, ctypes.byref(mode)))
+    return True
 
 
 def can_seek(file: Any) -> bool:
