@@ -58,7 +58,7 @@ def bare_codec(path, compression):
     blocks = [event for event in ns.parse(path) if isinstance(event, ns.Block)]
     whole_frames = all(block.raw.startswith(b"\xff\xd8") for block in blocks)
     if whole_frames:
-        decode, items = imagecodecs.jpeg8_decode, [block.raw for block in blocks]
+        decode, items = imagecodecs.jpeg_decode, [block.raw for block in blocks]
     else:  # Strips and tiles need their tables put back first.
         decode, items = ns.Block._decode, blocks
 
@@ -127,7 +127,7 @@ def write(corpus, folder):
         def encode(array=array, bits=case.bits):
             tiles = np.split(np.ascontiguousarray(np.moveaxis(array, 0, -1).squeeze()), 16)
             with ThreadPoolExecutor(CORES) as pool:
-                list(pool.map(lambda t: imagecodecs.jpeg8_encode(t, 75, bitspersample=bits), tiles))
+                list(pool.map(lambda t: imagecodecs.jpeg_encode(t, 75, bitspersample=bits), tiles))
 
         writers = {
             "ours": anew(ours),

@@ -114,7 +114,7 @@ def test_components_that_share_an_id():
 
 
 def twelve_bit(seed=0):
-    return imagecodecs.jpeg8_encode(scene(bits=12, seed=seed)[0], 90, bitspersample=12)
+    return imagecodecs.jpeg_encode(scene(bits=12, seed=seed)[0], 90, bitspersample=12)
 
 
 def test_twelve_bit_multispectral():
@@ -184,21 +184,21 @@ def test_application_segments_are_offered():
 def test_lossless(bits, predictor):
     pixels = scene(2, bits=bits)
     options = {"lossless": True, "predictor": predictor, "bitspersample": bits}
-    streams = [imagecodecs.jpeg8_encode(band, **options) for band in pixels]
+    streams = [imagecodecs.jpeg_encode(band, **options) for band in pixels]
     check(scan_per_band(streams), pixels, ic="C5", nbpp=bits)
 
 
 def test_lossless_signed_values_are_twos_complement():
     pixels = scene(bits=12).astype(np.int16) - 2048
     stored = (pixels[0] & 0xFFF).astype(np.uint16)
-    stream = imagecodecs.jpeg8_encode(stored, lossless=True, bitspersample=12)
+    stream = imagecodecs.jpeg_encode(stored, lossless=True, bitspersample=12)
     check(stream, pixels, ic="C5", nbpp=12, pvtype="SI")
 
 
 def test_lossless_strips():
     """Prediction starts afresh in a restart interval, so each can be coded as an image."""
     pixels = scene(rows=40)
-    parts = [take_apart(imagecodecs.jpeg8_encode(pixels[0, :8], lossless=True))] * 5
+    parts = [take_apart(imagecodecs.jpeg_encode(pixels[0, :8], lossless=True))] * 5
     headers = [(c, p[:1] + b"\0\x28" + p[3:] if c == SOF3 else p) for c, p in parts[0][0]]
     headers.insert(0, (DRI, struct.pack(">H", 8 * 48)))
     coded = b"".join(part + bytes((0xFF, 0xD0 + n)) for n, (_, part) in enumerate(parts))[:-2]

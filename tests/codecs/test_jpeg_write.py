@@ -92,7 +92,7 @@ def libjpeg(block, converted=False):
             used = b"".join(entry for entry in entries if entry[0] in payload[1:-3:2])
             header = segment(frame_code, frame[:5] + payload[:1] + used)
             stream = b"\xff\xd8" + tables + header + segment(SOS, payload) + coded + b"\xff\xd9"
-            planes.extend(np.atleast_3d(imagecodecs.jpeg8_decode(stream)).transpose(2, 0, 1))
+            planes.extend(np.atleast_3d(imagecodecs.jpeg_decode(stream)).transpose(2, 0, 1))
         elif code in (DQT, DHT, DRI):
             tables += segment(code, payload)
     return np.array(planes)
@@ -279,10 +279,10 @@ def test_12_bit_extremes_and_every_run_of_zeros_survive():
 
 def test_12_bits_match_libjpeg_in_error_and_size():
     pixels = scene(1, 12, 700, 300)
-    theirs = imagecodecs.jpeg8_encode(pixels[0], level=75, bitspersample=12)
-    grey = io.BytesIO(imagecodecs.jpeg8_encode(scene()[0], level=75))
+    theirs = imagecodecs.jpeg_encode(pixels[0], level=75, bitspersample=12)
+    grey = io.BytesIO(imagecodecs.jpeg_encode(scene()[0], level=75))
     (ours,) = written(pixels, quality=Image.open(grey).quantization[0])
-    assert rms(libjpeg(ours), pixels) < 1.02 * rms(imagecodecs.jpeg8_decode(theirs)[None], pixels)
+    assert rms(libjpeg(ours), pixels) < 1.02 * rms(imagecodecs.jpeg_decode(theirs)[None], pixels)
     assert len(ours) < 1.2 * len(theirs)
 
 
@@ -383,8 +383,8 @@ def adopted(stream, pixels, **options):
         (scene(), pillow(scene(), exif=b"Exif\0\0\xff\xd9"), {"quality": 0}),
         (scene(3), pillow(scene(3)), {"quality": 0}),
         (scene(3), pillow(scene(3), keep_rgb=True), {"quality": 0, "irep": "RGB"}),
-        (scene(1, 12), imagecodecs.jpeg8_encode(scene(1, 12)[0], bitspersample=12), {}),
-        (scene(), imagecodecs.jpeg8_encode(scene()[0], lossless=True), {"ic": "C5"}),
+        (scene(1, 12), imagecodecs.jpeg_encode(scene(1, 12)[0], bitspersample=12), {}),
+        (scene(), imagecodecs.jpeg_encode(scene()[0], lossless=True), {"ic": "C5"}),
     ],
     ids=["grey", "YCbCr", "RGB", "12 bits", "lossless"],
 )
@@ -392,7 +392,7 @@ def test_an_ordinary_jpeg_is_adopted_with_its_pixels(pixels, stream, options):
     block = adopted(stream, pixels, **options)
     assert not payloads(block, *range(0xE0, 0xF0))
     assert payloads(block, *FRAMES)[0][6::3] == bytes(range(len(pixels)))
-    expected = np.atleast_3d(imagecodecs.jpeg8_decode(stream)).transpose(2, 0, 1)
+    expected = np.atleast_3d(imagecodecs.jpeg_decode(stream)).transpose(2, 0, 1)
     assert np.array_equal(libjpeg(block, converted="irep" not in options), expected)
 
 

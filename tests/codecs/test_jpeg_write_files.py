@@ -95,7 +95,7 @@ def test_a_large_block_written_by_rows_is_one_jpeg_stream(compression, bits):
         for top in range(0, 3001, 500):
             image.write_rows(pixels[:, top : top + 500])
     stream = bytes(pipe.data[pipe.data.index(b"\xff\xd8") :])
-    error = rms(imagecodecs.jpeg8_decode(stream)[None], pixels)
+    error = rms(imagecodecs.jpeg_decode(stream)[None], pixels)
     assert error == 0 if compression == "C5" else error < 2.5
 
 
@@ -119,7 +119,7 @@ def test_directories_count_from_the_start_of_the_data_field(compression, sink):
 
 
 def test_an_ordinary_jpeg_becomes_a_block():
-    stream = imagecodecs.jpeg8_encode(scene(3).transpose(1, 2, 0).copy())
+    stream = imagecodecs.jpeg_encode(scene(3).transpose(1, 2, 0).copy())
     shape = {"rows": 90, "cols": 130, "bands": 3, "dtype": "uint8", "block": (90, 130)}
     pipe = Pipe()
     with (
@@ -128,5 +128,5 @@ def test_an_ordinary_jpeg_becomes_a_block():
     ):
         image.write_encoded(stream)
     assert b"JFIF" not in pipe.data
-    expected = imagecodecs.jpeg8_decode(stream).transpose(2, 0, 1)
+    expected = imagecodecs.jpeg_decode(stream).transpose(2, 0, 1)
     assert np.array_equal(read_back(bytes(pipe.data)), expected)

@@ -69,7 +69,7 @@ def test_a_jpeg_subheader_that_ends_before_its_blocking(left_off, bands):
     pixels = np.full((16, 24, bands), 200, "uint8").squeeze()
     form = {"irep": "YCbCr601", "imode": "P"} if bands == 3 else {}
     subheader = image_subheader(16, 24, bands=bands, ic="C3", **form)[:-left_off]
-    file = nitf_file(images=[(subheader, imagecodecs.jpeg8_encode(pixels))])
+    file = nitf_file(images=[(subheader, imagecodecs.jpeg_encode(pixels))])
     assert codes(events_of(file)) == ["short-header"]
     for source in (file, chunks(file, 1)):
         with pytest.warns(nitfstream.NitfWarning, match="IMAG"):
@@ -82,7 +82,7 @@ def test_a_jpeg_subheader_that_ends_before_its_blocking(left_off, bands):
 @pytest.mark.filterwarnings("ignore::nitfstream.NitfWarning")
 def test_a_wrong_guess_of_one_block_is_noticed():
     subheader = image_subheader(16, 32, block=(16, 16), ic="C3")[:-50]
-    frame = imagecodecs.jpeg8_encode(np.zeros((16, 16), "uint8"))
+    frame = imagecodecs.jpeg_encode(np.zeros((16, 16), "uint8"))
     with pytest.raises(nitfstream.FormatError):
         nitfstream.read(nitf_file(images=[(subheader, frame * 2)]))
 

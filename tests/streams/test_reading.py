@@ -87,7 +87,7 @@ def deep_jpeg(ic, mcus, **options):
     # Alike intervals get alike optimised tables.
     def coder(seed):
         band = scene(1, 8, BLOCK[1], bits=12, seed=seed % 2)[0]
-        stream = imagecodecs.jpeg8_encode(band, bitspersample=12, **options)
+        stream = imagecodecs.jpeg_encode(band, bitspersample=12, **options)
         return with_restarts([stream] * 8, mcus), np.tile(reference(stream), (8, 1))
 
     return coder, b"", {"ic": ic, "nbpp": 12}
@@ -304,7 +304,7 @@ def test_a_scan_may_hold_bands_that_are_not_adjacent(monkeypatch, tmp_path):
     components = b"".join(bytes((band, 0x11, 0)) for band in range(4))
     parts = [SOI, segment(SOF3, b"\x08\0\x40\0\x10\x04" + components)]
     for group in ([0, 2, 3], [1]):
-        stream = imagecodecs.jpeg8_encode(np.dstack(rows[group]).squeeze(), lossless=True)
+        stream = imagecodecs.jpeg_encode(np.dstack(rows[group]).squeeze(), lossless=True)
         (*headers, (_, scan)), coded = take_apart(with_restarts([stream] * 8, 8 * 16))
         ids = b"".join(bytes((band, 0)) for band in group)
         parts += [segment(*header) for header in headers if header[0] in (DHT, DRI)]

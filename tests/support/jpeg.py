@@ -27,7 +27,7 @@ def pillow(pixels, **options):
 
 
 def reference(stream):
-    pixels = imagecodecs.jpeg8_decode(stream)
+    pixels = imagecodecs.jpeg_decode(stream)
     return pixels[None] if pixels.ndim == 2 else pixels.transpose(2, 0, 1)
 
 

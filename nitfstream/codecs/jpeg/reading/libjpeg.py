@@ -84,9 +84,13 @@ def complaint_about(stream: bytes) -> str | None:
 def decode_leniently(stream: bytes, frame: Frame, bands: int, dtype: np.dtype[Any]) -> Pixels:
     import imagecodecs
 
+    # imagecodecs 2026.11.11 renamed jpeg8_decode. Before it, jpeg_decode hands a stream that
+    # libjpeg refuses to another decoder, which misreads restart intervals.
+    release = tuple(map(int, imagecodecs.__version__.split(".")[:2]))
+    decode = imagecodecs.jpeg_decode if release >= (2026, 11) else imagecodecs.jpeg8_decode
     space = _AS_STORED.get(bands, _UNKNOWN)
     try:
-        pixels: Pixels = imagecodecs.jpeg8_decode(
+        pixels: Pixels = decode(
             stream, colorspace=_YCBCR if frame.ycbcr else space, outcolorspace=space
         )
     except (RuntimeError, ValueError) as error:
