@@ -106,9 +106,9 @@ def _decode(page: Any, data: bytes, index: int, whole: _Size, inside: _Size) -> 
 
 
 def _by_tifffile(page: Any, data: bytes, index: int) -> Pixels:
-    volume: Pixels
     volume, _, _ = page.decode(data, index, jpegtables=page.jpegtables, jpegheader=page.jpegheader)
-    return volume.reshape(volume.shape[1:])
+    tile: Pixels = volume[0]
+    return tile
 
 
 def _from_byte_stream(page: Any, data: bytes, index: int, whole: _Size, inside: _Size) -> Pixels:
