@@ -16,31 +16,23 @@ if TYPE_CHECKING:
     from nitfstream.errors import TruncatedError as TruncatedError
     from nitfstream.errors import UnsupportedError as UnsupportedError
     from nitfstream.errors import UsageError as UsageError
-    from nitfstream.export.extraction import Extractor as Extractor
-    from nitfstream.export.previewer import Previewer as Previewer
-    from nitfstream.format.contents import Metadata as Metadata
-    from nitfstream.format.contents import Segment as Segment
+    from nitfstream.export.extract import Extractor as Extractor
+    from nitfstream.export.extract import extract as extract
+    from nitfstream.export.preview import Previewer as Previewer
+    from nitfstream.export.preview import preview as preview
     from nitfstream.format.extensions import register_des as register_des
     from nitfstream.format.extensions import register_tre as register_tre
     from nitfstream.format.fields.table import Field as Field
     from nitfstream.format.fields.table import Repeat as Repeat
     from nitfstream.format.fields.table import When as When
     from nitfstream.format.header import Header as Header
+    from nitfstream.format.metadata import Metadata as Metadata
+    from nitfstream.format.metadata import Segment as Segment
     from nitfstream.format.rules.findings import Finding as Finding
     from nitfstream.format.segments import SegmentKind as SegmentKind
     from nitfstream.format.tre import Tre as Tre
     from nitfstream.format.window import Window as Window
-    from nitfstream.jobs.converting import convert as convert
-    from nitfstream.jobs.extracting import extract as extract
-    from nitfstream.jobs.finalizing import finalize as finalize
-    from nitfstream.jobs.packing import pack as pack
-    from nitfstream.jobs.previewing import preview as preview
-    from nitfstream.jobs.running import arun as arun
-    from nitfstream.jobs.running import run as run
-    from nitfstream.jobs.tiling import atiles as atiles
-    from nitfstream.jobs.tiling import tiles as tiles
-    from nitfstream.jobs.validating import avalidate as avalidate
-    from nitfstream.jobs.validating import validate as validate
+    from nitfstream.importing.pack import pack as pack
     from nitfstream.limits import Limits as Limits
     from nitfstream.parser.core import Parser as Parser
     from nitfstream.parser.events import Anomaly as Anomaly
@@ -52,29 +44,37 @@ if TYPE_CHECKING:
     from nitfstream.parser.events import SegmentData as SegmentData
     from nitfstream.parser.events import SegmentEnd as SegmentEnd
     from nitfstream.parser.events import SegmentStart as SegmentStart
+    from nitfstream.pipeline.async_bridge import aparse as aparse
+    from nitfstream.pipeline.async_writer import AsyncImageWriter as AsyncImageWriter
+    from nitfstream.pipeline.async_writer import AsyncWriter as AsyncWriter
+    from nitfstream.pipeline.consumer import Consumer as Consumer
+    from nitfstream.pipeline.dataset import BlockIndex as BlockIndex
+    from nitfstream.pipeline.dataset import aread as aread
+    from nitfstream.pipeline.dataset import aread_metadata as aread_metadata
+    from nitfstream.pipeline.dataset import index_blocks as index_blocks
+    from nitfstream.pipeline.dataset import read as read
+    from nitfstream.pipeline.events import parse as parse
+    from nitfstream.pipeline.metadata import read_metadata as read_metadata
+    from nitfstream.pipeline.run import arun as arun
+    from nitfstream.pipeline.run import run as run
+    from nitfstream.pipeline.tiles import atiles as atiles
+    from nitfstream.pipeline.tiles import tiles as tiles
+    from nitfstream.pipeline.writer import ImageWriter as ImageWriter
+    from nitfstream.pipeline.writer import Writer as Writer
+    from nitfstream.pipeline.writer import write as write
     from nitfstream.raster.display import to_display as to_display
-    from nitfstream.raster.tiling import Tile as Tile
-    from nitfstream.rewrite.converter import Converter as Converter
-    from nitfstream.rewrite.finalizing import Finalizer as Finalizer
-    from nitfstream.streams.aparsing import aparse as aparse
-    from nitfstream.streams.areading import aread as aread
-    from nitfstream.streams.areading import aread_metadata as aread_metadata
-    from nitfstream.streams.awriting import AsyncImageWriter as AsyncImageWriter
-    from nitfstream.streams.awriting import AsyncWriter as AsyncWriter
-    from nitfstream.streams.consumers import Consumer as Consumer
-    from nitfstream.streams.indexing import BlockIndex as BlockIndex
-    from nitfstream.streams.indexing import index_blocks as index_blocks
-    from nitfstream.streams.metadata import read_metadata as read_metadata
-    from nitfstream.streams.parsing import parse as parse
-    from nitfstream.streams.reading import read as read
-    from nitfstream.streams.writing import ImageWriter as ImageWriter
-    from nitfstream.streams.writing import Writer as Writer
-    from nitfstream.streams.writing import write as write
+    from nitfstream.raster.tiles import Tile as Tile
+    from nitfstream.rewrite.convert import Converter as Converter
+    from nitfstream.rewrite.convert import convert as convert
+    from nitfstream.rewrite.finalize import Finalizer as Finalizer
+    from nitfstream.rewrite.finalize import finalize as finalize
+    from nitfstream.transport.async_io import output_of as output_of
     from nitfstream.transport.link import Link as Link
-    from nitfstream.transport.output import output_of as output_of
     from nitfstream.transport.sinks import Sink as Sink
     from nitfstream.transport.sources import Source as Source
     from nitfstream.validation.validator import Validator as Validator
+    from nitfstream.validation.validator import avalidate as avalidate
+    from nitfstream.validation.validator import validate as validate
 else:
     _NAMES = {
         "errors": [
@@ -87,24 +87,17 @@ else:
             "UnsupportedError",
             "UsageError",
         ],
-        "export.extraction": ["Extractor"],
-        "export.previewer": ["Previewer"],
-        "format.contents": ["Metadata", "Segment"],
+        "export.extract": ["Extractor", "extract"],
+        "export.preview": ["Previewer", "preview"],
         "format.extensions": ["register_des", "register_tre"],
         "format.fields.table": ["Field", "Repeat", "When"],
         "format.header": ["Header"],
+        "format.metadata": ["Metadata", "Segment"],
         "format.rules.findings": ["Finding"],
         "format.segments": ["SegmentKind"],
         "format.tre": ["Tre"],
         "format.window": ["Window"],
-        "jobs.converting": ["convert"],
-        "jobs.extracting": ["extract"],
-        "jobs.finalizing": ["finalize"],
-        "jobs.packing": ["pack"],
-        "jobs.previewing": ["preview"],
-        "jobs.running": ["arun", "run"],
-        "jobs.tiling": ["atiles", "tiles"],
-        "jobs.validating": ["avalidate", "validate"],
+        "importing.pack": ["pack"],
         "limits": ["Limits"],
         "parser.core": ["Parser"],
         "parser.events": [
@@ -118,24 +111,24 @@ else:
             "SegmentEnd",
             "SegmentStart",
         ],
+        "pipeline.async_bridge": ["aparse"],
+        "pipeline.async_writer": ["AsyncImageWriter", "AsyncWriter"],
+        "pipeline.consumer": ["Consumer"],
+        "pipeline.dataset": ["BlockIndex", "aread", "aread_metadata", "index_blocks", "read"],
+        "pipeline.events": ["parse"],
+        "pipeline.metadata": ["read_metadata"],
+        "pipeline.run": ["arun", "run"],
+        "pipeline.tiles": ["atiles", "tiles"],
+        "pipeline.writer": ["ImageWriter", "Writer", "write"],
         "raster.display": ["to_display"],
-        "raster.tiling": ["Tile"],
-        "rewrite.converter": ["Converter"],
-        "rewrite.finalizing": ["Finalizer"],
-        "streams.aparsing": ["aparse"],
-        "streams.areading": ["aread", "aread_metadata"],
-        "streams.awriting": ["AsyncImageWriter", "AsyncWriter"],
-        "streams.consumers": ["Consumer"],
-        "streams.indexing": ["BlockIndex", "index_blocks"],
-        "streams.metadata": ["read_metadata"],
-        "streams.parsing": ["parse"],
-        "streams.reading": ["read"],
-        "streams.writing": ["ImageWriter", "Writer", "write"],
+        "raster.tiles": ["Tile"],
+        "rewrite.convert": ["Converter", "convert"],
+        "rewrite.finalize": ["Finalizer", "finalize"],
+        "transport.async_io": ["output_of"],
         "transport.link": ["Link"],
-        "transport.output": ["output_of"],
         "transport.sinks": ["Sink"],
         "transport.sources": ["Source"],
-        "validation.validator": ["Validator"],
+        "validation.validator": ["Validator", "avalidate", "validate"],
     }
     _HOMES = {name: module for module, names in _NAMES.items() for name in names}
     __all__ = sorted(_HOMES)

@@ -10,19 +10,18 @@ from tests.support import ROOT
 LAYERS = [
     ["__init__", "__main__"],
     ["cli"],
-    ["jobs"],
-    ["export", "validation", "rewrite"],
+    ["receiver", "xarray_backend"],
     ["importing"],
-    ["streams"],
+    ["export", "validation", "rewrite"],
+    ["pipeline"],
     ["transport"],
     ["raster"],
     ["parser", "writer"],
     ["codecs"],
     ["format"],
     ["spool"],
-    ["limits", "notices"],
+    ["limits", "diagnostics"],
     ["errors"],
-    ["wording"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 MODULES = sorted((ROOT / "nitfstream").rglob("*.py"))
@@ -74,7 +73,7 @@ def test_no_modules_import_one_another_in_a_circle():
 def test_transport_knows_no_nitf():
     for path in (path for path in MODULES if part_of(path) == "transport"):
         parts = {name.split(".")[1] for name in imports(path) if name.startswith("nitfstream.")}
-        assert parts <= {"transport", "errors", "limits", "notices", "spool"}, path
+        assert parts <= {"transport", "errors", "limits", "diagnostics", "spool"}, path
 
 
 def test_no_subpackage_has_the_name_of_a_public_function():

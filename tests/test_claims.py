@@ -244,7 +244,7 @@ def test_an_image_of_which_little_came_is_extracted_as_far_as_it_came(image_form
 
 
 def test_pixels_that_wait_for_the_claim_to_be_borne_out_are_all_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("nitfstream.export.outputs.CLAIM_FREE_BYTES", 0)
+    monkeypatch.setattr("nitfstream.export.segment_files.CLAIM_FREE_BYTES", 0)
     ns.write(sink := io.BytesIO(), array := noise(2, 200, 200), block=8, imode="S")
     assert np.array_equal(np.load(*ns.extract(sink.getvalue(), tmp_path, format="npy")), array)
 

@@ -8,8 +8,9 @@ import pytest
 
 import nitfstream
 from nitfstream import codecs
-from nitfstream.writer import declared, options
+from nitfstream.writer import options
 from nitfstream.writer.image_plan import plan_image
+from nitfstream.writer.options import ImageFields
 from tests.support import ROOT
 
 RIGHT = """
@@ -89,7 +90,7 @@ def test_the_typed_options_of_an_image_are_those_that_the_writer_takes():
     takers = [plan_image, *map(codecs.encoder_factory, codecs.WRITTEN)]
     parameters = (p for taker in takers for p in inspect.signature(taker).parameters.values())
     taken = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY}
-    fields = declared.ImageFields.__annotations__.keys()
+    fields = ImageFields.__annotations__.keys()
     assert options.ImageDescription.__annotations__.keys() - fields == {*taken, "late"} - fields
 
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from nitfstream.format.fields import kinds, nitf20, nitf21
-from nitfstream.format.fields.meanings import meanings
+from nitfstream.format.fields import nitf20, nitf21, types
+from nitfstream.format.fields.descriptions import descriptions
 from nitfstream.format.fields.table import Field, Repeat, Table
 from nitfstream.format.segments import TAGS, SegmentKind
 from nitfstream.writer.headers import computed_fields
@@ -19,12 +19,12 @@ NOTICE = "# Made by tools/declare_fields.py from the field tables. Change those,
 
 # The type that a kind of field is read as, and those that it is written from. Subclasses first.
 TYPES = (
-    (kinds.Text, "str", "str"),
-    (kinds.Integer, "int", "int"),
-    (kinds.Date, "Timestamp", "date | str"),
-    (kinds.Location, "tuple[int, int]", "Sequence[int]"),
-    (kinds.Colour, "tuple[int, int, int]", "Sequence[int]"),
-    (kinds.Bytes, "bytes", "bytes | str"),
+    (types.Text, "str", "str"),
+    (types.Integer, "int", "int"),
+    (types.Date, "Timestamp", "date | str"),
+    (types.Location, "tuple[int, int]", "Sequence[int]"),
+    (types.Colour, "tuple[int, int, int]", "Sequence[int]"),
+    (types.Bytes, "bytes", "bytes | str"),
 )
 
 KEYWORD_CLASSES = {
@@ -107,7 +107,7 @@ def occurrences(header_kinds: Iterable[SegmentKind | None]) -> dict[str, list[Oc
     """By name. The first of each is that of the latest version and of the commonest header."""
     found: dict[str, list[Occurrence]] = {}
     for kind in header_kinds:
-        phrases = meanings(kind)
+        phrases = descriptions(kind)
         for tables in (nitf21.TABLES, nitf20.TABLES):
             for field, *place in walk(tables.get(kind, ())):
                 found.setdefault(field.name, []).append(

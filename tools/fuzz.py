@@ -28,14 +28,14 @@ with contextlib.ExitStack() as stack:
         stack.enter_context(atheris.instrument_imports(include=["nitfstream"]))
     import nitfstream as ns
     from nitfstream.export.svg import svg_lines
-    from nitfstream.format import trailer
-    from nitfstream.format.cgm.elements import Kind, holds_metafile
-    from nitfstream.format.cgm.picture import picture_of
-    from nitfstream.format.rpf import Component
-    from nitfstream.format.segments import OVERLAID, Entry
-    from nitfstream.parser.events import so_far
+    from nitfstream.format import streaming_header
+    from nitfstream.format.cgm.elements import ElementKind, holds_metafile
+    from nitfstream.format.cgm.interpreter import picture_of
+    from nitfstream.format.rpf import RpfComponent
+    from nitfstream.format.segments import OVERLAID, SegmentEntry
+    from nitfstream.parser.events import state_of
     from nitfstream.raster.overlays import overlay_for
-    from nitfstream.raster.scene import Figure, compose
+    from nitfstream.raster.thumbnail import Figure, compose
 
 LIMIT = 4 << 20
 GRID = (0.5, 0, 500_000, 0, -0.5, 4_000_000)
@@ -98,11 +98,11 @@ def metafile():
         word = kind.group << 12 | kind.number << 5 | len(data)
         return word.to_bytes(2) + data + bytes(len(data) % 2)
 
-    ends = [Kind.END_PICTURE, Kind.END_METAFILE]
-    parts = [spell(kind, 1) for kind in Kind if kind.group < 3 and kind not in ends]
+    ends = [ElementKind.END_PICTURE, ElementKind.END_METAFILE]
+    parts = [spell(kind, 1) for kind in ElementKind if kind.group < 3 and kind not in ends]
     for style in (0, 1, 3):
-        parts += (spell(kind, style) for kind in Kind if kind.group in (3, 5))
-        parts += (spell(kind, 20, 31, 42, 9, 13) for kind in Kind if kind.group == 4)
+        parts += (spell(kind, style) for kind in ElementKind if kind.group in (3, 5))
+        parts += (spell(kind, 20, 31, 42, 9, 13) for kind in ElementKind if kind.group == 4)
     return b"".join([*parts, *map(spell, ends)])
 
 
@@ -126,10 +126,10 @@ def streamed(file, reach):
     header, body = metadata.header, file[metadata.header.hl :]
     subheader = b"DE" + b"STREAMING_FILE_HEADER".ljust(25) + b"01U" + b" " * 166 + b"0000"
     size = header.hl + 13 + reach
-    entries = [*header._entries, Entry(ns.SegmentKind.DES, 0, len(subheader), size + 22)]
+    entries = [*header._entries, SegmentEntry(ns.SegmentKind.DES, 0, len(subheader), size + 22)]
     true = header._with_entries(entries)
     first = header._with_entries([entries[0]._replace(data=None), *entries[1:]])
-    return bytes(first) + body + subheader + trailer.wrap(bytes(true) + body[:reach])
+    return bytes(first) + body + subheader + streaming_header.wrap(bytes(true) + body[:reach])
 
 
 def written(array, **options):
@@ -144,10 +144,10 @@ def map_frame():
 
     def build(table_start, data_start):
         places = {
-            Component.COVERAGE: (96, table_start + 54),
-            Component.DISPLAY: (9, data_start),
-            Component.COMPRESSION: (6, data_start + 9),
-            Component.LOOKUP: (300, data_start + 15),
+            RpfComponent.COVERAGE: (96, table_start + 54),
+            RpfComponent.DISPLAY: (9, data_start),
+            RpfComponent.COMPRESSION: (6, data_start + 9),
+            RpfComponent.LOOKUP: (300, data_start + 15),
         }
         table = struct.pack(">HIHHI", 54, 14, len(places), 10, 0)
         table += b"".join(struct.pack(">HII", part, *place) for part, place in places.items())
@@ -315,7 +315,7 @@ def salvage(data, limits):
     if ns.read_metadata(sink.getvalue()).images and len(cut) < len(data):
         whole = ns.read(comparable(data, limits), limits=limits)
         first = ns.read_metadata(data).images[0]
-        replaced = so_far([*ns.parse(data, limits=limits)][-1]).replacement
+        replaced = state_of([*ns.parse(data, limits=limits)][-1]).replacement
         if len(replaced) <= first.offset:
             check_blocks(sink.getvalue(), whole, limits)
 

@@ -14,9 +14,9 @@ import click
 import nitfstream
 from nitfstream.cli import cli
 from nitfstream.format.fields import nitf20, nitf21
-from nitfstream.format.fields.meanings import meanings
+from nitfstream.format.fields.descriptions import descriptions
 from nitfstream.format.fields.table import Field
-from nitfstream.format.marking import security_names
+from nitfstream.format.security import security_names
 from nitfstream.format.segments import SegmentKind
 from nitfstream.writer.headers import computed_fields
 from tools.declare_fields import occurrences, walk
@@ -133,7 +133,7 @@ def field_rows(kind: SegmentKind | None, names: list[str]) -> Iterator[list[str]
             first.is_conditional and "conditional",
             name in computed_fields(kind) and "computed",
         ]
-        meaning = meanings(kind)[name]
+        meaning = descriptions(kind)[name]
         yield [f"`{name}`", size(first.field), meaning, ", ".join(filter(None, notes))]
 
 

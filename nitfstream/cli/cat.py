@@ -6,15 +6,14 @@ from typing import Any
 
 import click
 
-from nitfstream.cli.messages import say
-from nitfstream.cli.options import source_options, standard_output
-from nitfstream.cli.selecting import join_option, selection_options
-from nitfstream.jobs.piping import send_rows
+from nitfstream.cli.console import say
+from nitfstream.cli.options import join_option, selection_options, source_options, standard_output
+from nitfstream.errors import counted
+from nitfstream.export.raw import send_rows
 from nitfstream.limits import Limits
-from nitfstream.parser.selection import Selection
+from nitfstream.parser.state import Selection
 from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.sources import Source
-from nitfstream.wording import counted
 
 
 @click.command("cat")

@@ -7,11 +7,11 @@ import click
 from nitfstream.cli.options import (
     compression_options,
     destination_options,
+    selection_options,
     set_option,
     source_options,
 )
-from nitfstream.cli.selecting import selection_options
-from nitfstream.jobs.converting import convert
+from nitfstream.rewrite.convert import convert
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
 

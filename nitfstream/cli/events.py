@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from nitfstream.cli.messages import EXPECTED, describe
+from nitfstream.cli.console import EXPECTED, describe
 from nitfstream.cli.options import source_options
-from nitfstream.format.contents import Segment
-from nitfstream.format.description import essentials, plain
-from nitfstream.format.marking import highest_marking
+from nitfstream.format.info import essentials, plain
+from nitfstream.format.metadata import Segment
+from nitfstream.format.security import highest_marking
 from nitfstream.limits import Limits
 from nitfstream.parser.events import (
     Anomaly,
@@ -22,9 +22,9 @@ from nitfstream.parser.events import (
     SegmentData,
     SegmentEnd,
     SegmentStart,
-    so_far,
+    state_of,
 )
-from nitfstream.streams.parsing import parse
+from nitfstream.pipeline.events import parse
 from nitfstream.transport.sources import Source
 
 
@@ -69,7 +69,7 @@ def _particulars(event: Event) -> dict[str, Any]:
     match event:
         case FileStart() | HeaderReplaced() | FileEnd():
             # Corners and TREs may come late, so the segments are told again as they now stand.
-            segments = so_far(event).begun
+            segments = state_of(event).begun
             return {
                 "header": plain(event.header.fields()),
                 **essentials(event.header),

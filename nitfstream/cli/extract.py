@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from nitfstream import notices
-from nitfstream.cli.options import force_option, sources_options
-from nitfstream.cli.selecting import join_option, selection_options
-from nitfstream.export.formats import FORMATS
-from nitfstream.jobs.extracting import extract
-from nitfstream.streams.naming import PICTURE_SUFFIXES
+from nitfstream import diagnostics
+from nitfstream.cli.options import force_option, join_option, selection_options, sources_options
+from nitfstream.export.extract import FORMATS, extract
+from nitfstream.transport.sinks import PICTURE_SUFFIXES
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
@@ -46,7 +44,9 @@ def command(sources: list[Any], folder: Path, **options: Any) -> None:
     With several inputs, each gets a folder in DIR that is named after it.
     """
     if (str(folder) == "-" or folder.suffix.lower() in PICTURE_SUFFIXES) and not folder.is_dir():
-        notices.warn(f"-o names a folder, so the files go into a new one called {str(folder)!r}")
+        diagnostics.warn(
+            f"-o names a folder, so the files go into a new one called {str(folder)!r}"
+        )
     if len(sources) > 1:
         from nitfstream.cli.batch import run_each
 

@@ -3,8 +3,8 @@
 import click
 
 from nitfstream.cli.options import destination_options, source_options
-from nitfstream.jobs.finalizing import finalize
 from nitfstream.limits import Limits
+from nitfstream.rewrite.finalize import finalize
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
 

@@ -6,19 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from nitfstream import notices
+from nitfstream import diagnostics
+from nitfstream.cli.console import print_lines
 from nitfstream.cli.options import sources_options
-from nitfstream.cli.report import print_lines
 from nitfstream.errors import NitfError
-from nitfstream.format.description import Description, describe
+from nitfstream.format.info import Description, describe, summary
 from nitfstream.format.mask import Mask
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.summary import summary
 from nitfstream.limits import Limits
-from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, SegmentData, SegmentEnd, so_far
-from nitfstream.parser.selection import Selection
-from nitfstream.parser.state import FileSoFar
-from nitfstream.streams.metadata import skim
+from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, SegmentData, SegmentEnd, state_of
+from nitfstream.parser.state import FileState, Selection
+from nitfstream.pipeline.metadata import header_events
 from nitfstream.transport.sources import Source
 
 if TYPE_CHECKING:
@@ -72,11 +70,11 @@ class _Seen:
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
         self._masks: dict[int, Mask | None] = {}
-        self._file: FileSoFar | None = None
+        self._file: FileState | None = None
         self._anomalies: list[Description] = []
 
     def read(self, source: Source, limits: Limits) -> None:
-        with skim(source, limits, Selection(pixels=False, pad_codes=True)) as events:
+        with header_events(source, limits, Selection(pixels=False, pad_codes=True)) as events:
             for event in events:
                 self._take(event)
 
@@ -86,10 +84,10 @@ class _Seen:
                 return
             names = ("offset", "code", "message")
             self._anomalies.append({name: getattr(event, name) for name in names})
-        self._file = so_far(event)
+        self._file = state_of(event)
         if isinstance(event, SegmentData | SegmentEnd) and event.kind == SegmentKind.IMAGE:
             self._masks[event.index] = self._file.mask
-        notices.advance(event.offset, self._file.header.fl)
+        diagnostics.advance(event.offset, self._file.header.fl)
 
     def members(self) -> Description:
         if (known := self._file) is None:

@@ -1,4 +1,7 @@
-"""Arguments and options that commands share."""
+"""Arguments and options that commands share.
+
+The options that choose pixels.
+"""
 
 import contextlib
 import dataclasses
@@ -11,12 +14,12 @@ from typing import IO, Any
 
 import click
 
-from nitfstream.errors import UsageError
-from nitfstream.format import compressions
+from nitfstream.errors import UsageError, suggestion
+from nitfstream.format import compression
 from nitfstream.limits import MIB, Limits
+from nitfstream.parser.state import Selection
 from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.link import HTTP, Link
-from nitfstream.wording import suggestion
 
 Command = Callable[..., None]
 
@@ -126,7 +129,7 @@ def compression_options(command: Command) -> Command:
         "--compression",
         callback=_compression_code,
         metavar="NAME",
-        help=f"A name or a code, in any letter case: {compressions.CHOICES}.",
+        help=f"A name or a code, in any letter case: {compression.CHOICES}.",
     )
     @click.option(
         "--block",
@@ -150,7 +153,7 @@ def compression_options(command: Command) -> Command:
 
 def _compression_code(ctx: click.Context, param: click.Parameter, name: str | None) -> str | None:
     try:
-        return None if name is None else compressions.code_for(name)
+        return None if name is None else compression.code_for(name)
     except UsageError as error:
         raise click.BadParameter(error.message) from None
 
@@ -159,7 +162,7 @@ def set_option(text: str) -> Callable[[Command], Command]:
     """--set NAME=VALUE, which reaches the command as the dict `set`."""
 
     def split(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> object:
-        from nitfstream.format.assignments import split_settings
+        from nitfstream.format.field_paths import split_settings
 
         try:
             return split_settings(values)
@@ -292,3 +295,64 @@ def _parse_limits(ctx: click.Context, param: click.Parameter, values: tuple[str,
             )
         sizes[name] = size
     return Limits(**sizes)
+
+
+join_option = click.option(
+    "--join", is_flag=True, help="Go on with the segments that continue an image downwards."
+)
+
+
+def selection_options(command: Command) -> Command:
+    """These reach the command as `image`, `window`, `bands` and `reduce`."""
+    for option in (
+        click.option(
+            "--reduce",
+            type=int,
+            default=1,
+            metavar="N",
+            callback=_checked,
+            help="Divide the height and the width by N, a power of two.",
+        ),
+        click.option(
+            "--band",
+            "bands",
+            metavar="N,N,...",
+            multiple=True,
+            callback=_all_numbers,
+            help="Only these bands, numbered from 0, in this order.",
+        ),
+        click.option(
+            "--window",
+            metavar="ROW,COL,HEIGHT,WIDTH",
+            callback=_numbers,
+            help="Only this rectangle, in full-size pixels.",
+        ),
+        click.option(
+            "--image", type=click.IntRange(min=0), metavar="N", help="Only this image, from 0."
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> object:
+    if text is None:
+        return None
+    try:
+        numbers = [int(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"the option got {text!r}, expected {param.metavar}") from None
+    return _checked(ctx, param, numbers)
+
+
+def _all_numbers(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> object:
+    """`--band 2 --band 0` is `--band 2,0`."""
+    return _numbers(ctx, param, ",".join(texts) if texts else None)
+
+
+def _checked(ctx: click.Context, param: click.Parameter, value: Any) -> object:
+    try:
+        Selection.of(**{str(param.name): value})
+    except UsageError as error:
+        raise click.BadParameter(str(error)) from None
+    return value

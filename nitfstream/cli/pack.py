@@ -10,7 +10,7 @@ from nitfstream.cli.options import (
     set_option,
     standard_input,
 )
-from nitfstream.jobs.packing import pack
+from nitfstream.importing.pack import pack
 from nitfstream.transport.sinks import Sink
 
 _DTYPES = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]

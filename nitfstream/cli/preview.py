@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream.cli.options import force_option, sources_options, standard_output
-from nitfstream.export.previewer import SIZES, USUAL_SIZE
-from nitfstream.jobs.previewing import preview
+from nitfstream.export.preview import SIZES, USUAL_SIZE, preview
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import click
 
-from nitfstream.cli.messages import say, silence
+from nitfstream.cli.console import say, silence
 from nitfstream.cli.options import limit_option, parse_size
-from nitfstream.jobs.intake import Store
-from nitfstream.jobs.receiver import Receiver, listen, name_of
 from nitfstream.limits import Limits
+from nitfstream.receiver.inbox import Store
+from nitfstream.receiver.tcp_server import TcpServer, listen, name_of
 from nitfstream.transport.tls import server_context
 
 _LOOPBACK = "127.0.0.1"
@@ -124,12 +124,12 @@ def command(
 
     products = None
     if extract or preview or validate:
-        from nitfstream.jobs.products import Products
+        from nitfstream.receiver.products import Products
 
         products = Products(extract, preview, validate)
     store = Store(folder, max_size, limits, report, products)
     idle = timeout or float("inf")
-    receiver = Receiver(store, max_connections=max_connections, idle=idle, tls=tls)
+    receiver = TcpServer(store, max_connections=max_connections, idle=idle, tls=tls)
     # On Windows no other process can send SIGTERM, but it can send Ctrl-Break.
     for number in (signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(number, lambda *_: receiver.interrupt())

@@ -5,9 +5,8 @@ import numpy as np
 
 from nitfstream.cli.options import compression_options, destination_options
 from nitfstream.codecs.layout import Pixels
-from nitfstream.streams.naming import warn_of_misleading_name
-from nitfstream.streams.writing import Writer
-from nitfstream.transport.sinks import Sink
+from nitfstream.pipeline.writer import Writer
+from nitfstream.transport.sinks import Sink, warn_of_misleading_name
 
 _ROWS, _COLS, _STRIP_ROWS = 1024, 1536, 64
 _CORNERS = [(-20.0, 60.0), (-20.0, 60.3), (-20.2, 60.3), (-20.2, 60.0)]  # Open ocean.

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from nitfstream.cli.console import print_lines
 from nitfstream.cli.options import sources_options
-from nitfstream.cli.report import print_lines
+from nitfstream.errors import counted
 from nitfstream.format.rules.findings import Finding
-from nitfstream.jobs.validating import validate
 from nitfstream.limits import Limits
-from nitfstream.wording import counted
+from nitfstream.validation.validator import validate
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome

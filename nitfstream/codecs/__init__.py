@@ -1,7 +1,7 @@
 """The compressions of 2500C table A-3, each imported when a file first needs it.
 
-A codec has a `split` function (see `splitting.py`) and, if we write it, an `encoder` factory (see
-`encoding.py`). They are imported apart, so that reading does not pay for writing.
+A codec has a `split` function (see `base.py`) and, if we write it, an `encoder` factory (see
+`encoder.py`). They are imported apart, so that reading does not pay for writing.
 """
 
 from importlib import import_module
@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, cast
 from nitfstream.errors import UsageError
 
 if TYPE_CHECKING:  # These need numpy, which reading headers does not.
-    from nitfstream.codecs.encoding import EncoderFactory
-    from nitfstream.codecs.splitting import Split
+    from nitfstream.codecs.base import Split
+    from nitfstream.codecs.encoder import EncoderFactory
 
 # The module that reads each, and the one that writes it.
 _MODULES = {
     ("NC", "NM"): ("raw", "raw"),
-    ("C1", "M1"): ("bilevel.reading", "bilevel.writing"),
-    ("C3", "M3"): ("jpeg.reading.splitter", "jpeg.writing.encoder"),
-    ("C4", "M4"): ("vq.reading.splitter", "vq.writing.encoder"),
-    ("C5", "M5"): ("jpeg.reading.splitter", "jpeg.writing.lossless"),
-    ("C8", "M8", "CD", "MD"): ("jpeg2000.reading.splitter", "jpeg2000.writing.encoder"),
+    ("C1", "M1"): ("bilevel.split", "bilevel.encode"),
+    ("C3", "M3"): ("jpeg.split", "jpeg.encode"),
+    ("C4", "M4"): ("vq.decode", "vq.encode"),
+    ("C5", "M5"): ("jpeg.split", "jpeg.encode:lossless_encoder"),
+    ("C8", "M8", "CD", "MD"): ("jpeg2000.split", "jpeg2000.encode"),
     ("I1",): ("jpeg.downsampled", None),
 }
 _READERS = {ic: f"{__name__}.{name}" for codes, (name, _) in _MODULES.items() for ic in codes}
@@ -44,4 +44,5 @@ def splits_without_height(ic: str) -> bool:
 def encoder_factory(ic: str) -> "EncoderFactory":
     if ic not in WRITTEN:
         raise UsageError(f"got {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")
-    return cast("EncoderFactory", import_module(_WRITERS[ic]).encoder)
+    module, _, name = _WRITERS[ic].partition(":")
+    return cast("EncoderFactory", getattr(import_module(module), name or "encoder"))

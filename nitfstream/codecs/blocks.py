@@ -21,22 +21,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nitfstream.codecs.layout import Layout, Pixels, Slot
-from nitfstream.codecs.splitting import (
+from nitfstream.codecs.base import (
+    AnomalyStep,
+    CodedBlock,
     Cursor,
     Data,
     Gap,
     Masked,
-    Note,
     RowEnd,
     Steps,
-    Tile,
     Waiting,
     strip_height,
 )
+from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
-from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
-from nitfstream.format.no_data import pad_number
+from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask, pad_number
 from nitfstream.format.window import Window
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
@@ -79,13 +78,13 @@ class BlockEdges:
         return None if edge is None else edge - self._origin - offset
 
 
-def unpadded_note(slot: Slot) -> Note:
+def unpadded_note(slot: Slot) -> AnomalyStep:
     """Given once for an image, at the first such block."""
-    return Note("unpadded-block", f"block {slot.number} is not filled out to NPPBV by NPPBH")
+    return AnomalyStep("unpadded-block", f"block {slot.number} is not filled out to NPPBV by NPPBH")
 
 
 def walk_blocks(
-    cursor: Cursor, layout: Layout, split_block: SplitBlock, mask: Mask | None = None
+    cursor: Cursor, layout: BlockLayout, split_block: SplitBlock, mask: Mask | None = None
 ) -> Steps:
     """Split a whole field. A codec that has already read the mask, or mended it, passes it in."""
     layout.check_coverage()
@@ -94,13 +93,13 @@ def walk_blocks(
         yield Gap(max(mask.size, mask.data_offset))
         if mask.data_offset < mask.size:
             message = f"IMDATOFF is {mask.data_offset}, but the blocks cannot start before"
-            yield Note("mask-offset", f"{message} {mask.size}")
+            yield AnomalyStep("mask-offset", f"{message} {mask.size}")
     yield from walk_stored_blocks(cursor, layout, split_block, mask)
 
 
 def walk_stored_blocks(
     cursor: Cursor,
-    layout: Layout,
+    layout: BlockLayout,
     split_block: SplitBlock,
     mask: Mask | None,
     absent_value: int = 0,
@@ -122,7 +121,7 @@ def walk_stored_blocks(
             yield from split_block(layout.slot(number))
 
 
-def read_mask(cursor: Cursor, layout: Layout, start: int = 0, slack: int = 0) -> Waiting[Mask]:
+def read_mask(cursor: Cursor, layout: BlockLayout, start: int = 0, slack: int = 0) -> Waiting[Mask]:
     """Look at the table at `start`, which has `slack` stray bytes before its block offsets.
 
     An RPF mask has no IMDATOFF, so `start` may be negative; what lies before the cursor reads as 0.
@@ -139,14 +138,14 @@ def read_mask(cursor: Cursor, layout: Layout, start: int = 0, slack: int = 0) ->
     return Mask.parse(table, layout.block_count)
 
 
-def pad_value(mask: Mask, layout: Layout) -> Any:
+def pad_value(mask: Mask, layout: BlockLayout) -> Any:
     """TPXCD as a pixel value, or None."""
     dtype = layout.dtype
     number = pad_number(mask, f"{dtype.kind}{dtype.itemsize}", layout.nbpp, layout.pjust)
     return None if number is None else dtype.type(number)
 
 
-def pad_code(value: Any, layout: Layout) -> bytes:
+def pad_code(value: Any, layout: BlockLayout) -> bytes:
     """A pixel value as TPXCD."""
     if layout.dtype.kind in "fc":
         return np.array(value, layout.dtype.newbyteorder(">")).tobytes()
@@ -157,7 +156,7 @@ def pad_code(value: Any, layout: Layout) -> bytes:
 
 
 def _recorded_blocks(
-    cursor: Cursor, layout: Layout, split_block: SplitBlock, offsets: Sequence[int], fill: Any
+    cursor: Cursor, layout: BlockLayout, split_block: SplitBlock, offsets: Sequence[int], fill: Any
 ) -> Steps:
     """Blocks in the order they are stored. Absent ones come as early as block order allows."""
     origin = cursor.offset
@@ -182,9 +181,9 @@ def _recorded_blocks(
             yield Gap(origin + start - cursor.offset)
         for step in split_block(slot):
             yield step
-            if others and isinstance(step, Tile):
+            if others and isinstance(step, CodedBlock):
                 yield from (_repeated_tile(step, slot, other) for other in others)
-            elif others and isinstance(step, Note) and step.spoilt:
+            elif others and isinstance(step, AnomalyStep) and step.spoilt:
                 yield from (_repeated_note(step, slot, other) for other in others)
     for number in absent:
         yield from _absent_tiles(cursor, layout, number, fill)
@@ -195,15 +194,17 @@ def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
     return wanted is not None and not any(wanted._overlap(slot.window) for slot in slots)
 
 
-def _repeated_tile(tile: Tile, source: Slot, target: Slot) -> Tile:
+def _repeated_tile(tile: CodedBlock, source: Slot, target: Slot) -> CodedBlock:
     window = _moved(tile.window, source, target)
     bands = tile.bands if source.bands == target.bands else target.bands
     return tile._replace(size=0, window=window, bands=bands, repeat=True)
 
 
-def _repeated_note(note: Note, source: Slot, target: Slot) -> Note:
+def _repeated_note(note: AnomalyStep, source: Slot, target: Slot) -> AnomalyStep:
     message = f"block {target.number} shares the bytes of the damaged block {source.number}"
-    return Note(note.code, message, tuple(_moved(each, source, target) for each in note.spoilt))
+    return AnomalyStep(
+        note.code, message, tuple(_moved(each, source, target) for each in note.spoilt)
+    )
 
 
 def _moved(window: Window, source: Slot, target: Slot) -> Window:
@@ -213,14 +214,16 @@ def _moved(window: Window, source: Slot, target: Slot) -> Window:
     )
 
 
-def _absent_tiles(cursor: Cursor, layout: Layout, number: int, fill: Any) -> Iterator[Tile]:
+def _absent_tiles(
+    cursor: Cursor, layout: BlockLayout, number: int, fill: Any
+) -> Iterator[CodedBlock]:
     slot = layout.slot(number)
     needed = layout.without_fill(slot.window)
     if needed and cursor.wanted:
         needed = needed._overlap(cursor.wanted)
     if needed:
         for window, decoder in blank_strips(needed, len(slot.bands), fill):
-            yield Tile(0, window, slot.bands, decoder, absent=True)
+            yield CodedBlock(0, window, slot.bands, decoder, absent=True)
 
 
 def blank_strips(area: Window, bands: int, value: np.generic) -> Iterator[tuple[Window, Fill]]:

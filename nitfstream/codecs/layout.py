@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from nitfstream.errors import FormatError
 from nitfstream.format import rpf
-from nitfstream.format.header import Header
-from nitfstream.format.pixel_type import type_code
+from nitfstream.format.header import Header, type_code
 from nitfstream.format.window import Window
 
 Pixels: TypeAlias = NDArray[Any]
@@ -35,7 +34,7 @@ class Slot(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class BlockLayout:
     rows: int | None
     """None while a streamed image's height is not known."""
     cols: int
@@ -54,7 +53,7 @@ class Layout:
     comrat: str
     palette_size: int
     """NELUT of the first band, or 0."""
-    rpf_locations: tuple[rpf.Location, ...] = ()
+    rpf_locations: tuple[rpf.ComponentLocation, ...] = ()
     """Where the parts of a vector-quantized RPF frame are said to lie in the file."""
 
     @classmethod

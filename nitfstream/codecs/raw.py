@@ -1,4 +1,7 @@
-"""NC and NM: uncompressed pixels (2500C 5.4.3.3.1)."""
+"""NC and NM: uncompressed pixels (2500C 5.4.3.3.1).
+
+Integers of any width packed end to end, most significant bit first (2500C 5.4.3.3.1.1).
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +10,65 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nitfstream.codecs import bits
+from nitfstream.codecs.base import (
+    BlockRowDecoder,
+    CodedBlock,
+    Cursor,
+    Data,
+    Gap,
+    Steps,
+    strip_height,
+)
 from nitfstream.codecs.blocks import BlockEdges, read_mask, unpadded_note, walk_blocks
-from nitfstream.codecs.encoding import Encoder, Place, Request
-from nitfstream.codecs.layout import Layout, Pixels, Slot
-from nitfstream.codecs.splitting import Abreast, Cursor, Data, Gap, Steps, Tile, strip_height
+from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
+from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
+
+
+def packed_size(count: int, bits: int) -> int:
+    return (count * bits + 7) // 8
+
+
+def unpack(data: Data, count: int, bits: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """`count` values, in either byte order. A signed type takes them as two's complement."""
+    if bits == 8 * dtype.itemsize:
+        return np.frombuffer(data, dtype.newbyteorder(">"), count)
+    octets = np.frombuffer(data, np.uint8, packed_size(count, bits))
+    width = 8 * dtype.itemsize
+    if bits == 1:
+        values: NDArray[Any] = np.unpackbits(octets, count=count)
+    elif bits == 12 and count % 2 == 0:
+        # Each pair of values is three bytes: two overlapping big-endian words.
+        values = np.empty(count, np.uint16)
+        values[0::2] = np.ndarray(count // 2, ">u2", octets, 0, 3) >> 4
+        values[1::2] = np.ndarray(count // 2, ">u2", octets, 1, 3) & 0xFFF
+    else:
+        digits = np.zeros((count, width), np.uint8)
+        digits[:, -bits:] = np.unpackbits(octets, count=count * bits).reshape(count, bits)
+        values = np.packbits(digits).view(f">u{dtype.itemsize}")
+    if dtype.kind == "i":
+        values = (values << (width - bits)).view(dtype) >> (width - bits)
+    return values
+
+
+def pack(values: NDArray[Any], bits: int) -> NDArray[np.uint8]:
+    """The low `bits` of each value in C order, zero-filled to a whole byte."""
+    if bits == 1:
+        return np.packbits(values)
+    if bits == 12 and values.size % 2 == 0:
+        first, second = values.reshape(-1, 2).T
+        octets = [first >> 4, first << 4 | second >> 8 & 0xF, second]
+        return np.stack(octets, axis=1, dtype=np.uint8, casting="unsafe").reshape(-1)
+    big_endian = values.astype(values.dtype.newbyteorder(">"), order="C")
+    whole = big_endian.reshape(-1).view(np.uint8)
+    if bits == 8 * values.itemsize:
+        return whole
+    return np.packbits(np.unpackbits(whole).reshape(values.size, -1)[:, -bits:])
+
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16
@@ -36,8 +89,8 @@ class RawDecoder:
     def size(self) -> int:
         bands, height, width = self.shape
         if self.aligned_bands:
-            return bands * bits.packed_size(height * width, self.nbpp)
-        return bits.packed_size(bands * height * width, self.nbpp)
+            return bands * packed_size(height * width, self.nbpp)
+        return packed_size(bands * height * width, self.nbpp)
 
     @cached_property
     def stack_size(self) -> int:
@@ -54,7 +107,7 @@ class RawDecoder:
 
     def stack(self, data: Data, sizes: Sequence[int]) -> Pixels:
         count, (bands, height, width) = len(sizes), self.shape
-        values = bits.unpack(data, count * bands * height * width, self.nbpp, self.dtype)
+        values = unpack(data, count * bands * height * width, self.nbpp, self.dtype)
         if self.imode == "P":
             return values.reshape(count, height, width, bands).transpose(0, 3, 1, 2)
         if self.imode == "R":
@@ -62,16 +115,16 @@ class RawDecoder:
         return values.reshape(count, bands, height, width)
 
 
-def split(cursor: Cursor, layout: Layout) -> Steps:
+def split(cursor: Cursor, layout: BlockLayout) -> Steps:
     layout.check_coverage()
     mask = (yield from read_mask(cursor, layout)) if layout.masked else None
-    yield from _Splitter(cursor, layout, mask).split()
+    yield from _RawSplitter(cursor, layout, mask).split()
 
 
-class _Splitter:
+class _RawSplitter:
     """Raw blocks state no size, so the room that they are given shows how they are stored."""
 
-    def __init__(self, cursor: Cursor, layout: Layout, mask: Mask | None) -> None:
+    def __init__(self, cursor: Cursor, layout: BlockLayout, mask: Mask | None) -> None:
         self._cursor = cursor
         self._layout = layout
         self._mask = mask
@@ -121,8 +174,8 @@ class _Splitter:
             for across in range(0, unfilled, most):
                 slot, count = layout.slot(first + across), min(most, unfilled - across)
                 window = slot.window._replace(width=count * layout.block_width)
-                decoder = Abreast(self._whole, (self._size,) * count)
-                yield Tile(count * self._size, window, slot.bands, decoder)
+                decoder = BlockRowDecoder(self._whole, (self._size,) * count)
+                yield CodedBlock(count * self._size, window, slot.bands, decoder)
             for number in range(first + unfilled, first + layout.blocks_across):
                 yield from self._split_block(layout.slot(number))
 
@@ -160,14 +213,14 @@ class _Splitter:
             yield from self._rows_that_arrived(slot, size)
             yield from self._cursor.need(end - self._cursor.offset)
         else:
-            yield Tile(size, slot.window, slot.bands, decoder)
+            yield CodedBlock(size, slot.window, slot.bands, decoder)
 
     def _strips(self, block: Window, bands: tuple[int, ...], step: int) -> Steps:
         for top in range(0, block.height, step):
             height = min(step, block.height - top)
             decoder = self._strip_decoder(height, block.width)
             window = Window(block.row + top, block.col, height, block.width)
-            yield Tile(decoder.size, window, bands, decoder)
+            yield CodedBlock(decoder.size, window, bands, decoder)
 
     def _rows_that_arrived(self, slot: Slot, size: int) -> Steps:
         """A cut block that spans the image still holds whole rows of it."""
@@ -186,7 +239,7 @@ class _Splitter:
         return replace(self._whole, shape=(self._strip_bands, height, width), aligned_bands=False)
 
 
-def _rooms(cursor: Cursor, layout: Layout, mask: Mask | None) -> list[int | None]:
+def _rooms(cursor: Cursor, layout: BlockLayout, mask: Mask | None) -> list[int | None]:
     """The bytes that each listed block has to itself. With no list, those that all blocks have."""
     if mask and mask.blocks:
         edges = BlockEdges(cursor, mask)
@@ -198,7 +251,7 @@ def _rooms(cursor: Cursor, layout: Layout, mask: Mask | None) -> list[int | None
     return [] if rest else [each]
 
 
-def plane_step(layout: Layout, strip_rows: int | None, multiple: int) -> int:
+def plane_step(layout: BlockLayout, strip_rows: int | None, multiple: int) -> int:
     """Rows in a strip, or 0 if blocks arrive whole. Bands stored in turn are cut one by one."""
     height, band_row = layout.block_height, layout.block_width * layout.dtype.itemsize
     step = strip_height(height, band_row * layout.block_bands, strip_rows, multiple)
@@ -209,14 +262,14 @@ def plane_step(layout: Layout, strip_rows: int | None, multiple: int) -> int:
     return strip_height(height, band_row, strip_rows, multiple)
 
 
-def _block_decoder(layout: Layout) -> RawDecoder:
+def _block_decoder(layout: BlockLayout) -> RawDecoder:
     shape = (layout.block_bands, layout.block_height, layout.block_width)
     ragged = layout.block_height * layout.block_width * layout.nbpp % 8 != 0
     aligned_bands = ragged and layout.imode == "B" and layout.bands > 1
     return RawDecoder(shape, layout.imode, layout.nbpp, layout.dtype, aligned_bands)
 
 
-def _rows_to_a_byte(layout: Layout, bands: int) -> int:
+def _rows_to_a_byte(layout: BlockLayout, bands: int) -> int:
     """The fewest rows that end on a byte boundary."""
     return 8 // math.gcd(8, layout.block_width * bands * layout.nbpp)
 
@@ -225,22 +278,22 @@ class RawEncoder(Encoder):
     effort = 2
     repeat_edges = False
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: BlockLayout) -> None:
         self.layout = layout
         self._decoder = _block_decoder(layout)
         self.block_size = self._decoder.size
         if layout.block_bands == 1 or layout.imode in ("P", "R"):
             self.strip_multiple = _rows_to_a_byte(layout, layout.block_bands)
 
-    def encode(self, pixels: Pixels, place: Place) -> Data:
+    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
         nbpp = self.layout.nbpp
         if self._decoder.aligned_bands:
-            return b"".join(bits.pack(plane, nbpp).data for plane in pixels)
+            return b"".join(pack(plane, nbpp).data for plane in pixels)
         order = {"P": (1, 2, 0), "R": (1, 0, 2)}.get(self.layout.imode, (0, 1, 2))
-        return bits.pack(pixels.transpose(order), nbpp).data
+        return pack(pixels.transpose(order), nbpp).data
 
 
-def encoder(request: Request) -> Encoder:
+def encoder(request: ImageSpec) -> Encoder:
     natural = 1 if request.dtype.kind == "b" else 8 * request.dtype.itemsize
     nbpp = request.nbpp or natural
     if request.dtype.kind in "fcb" and nbpp != natural:

@@ -3,33 +3,153 @@
 Tiles are compressed and halved on worker threads as soon as they are full, and wait in a spool
 beside the output. The format wants the smallest level first, and that is known last, so the file
 itself is written at the end.
+
+The order of a cloud-optimized GeoTIFF (OGC 21-026), with the hints that GDAL reads.
+
+    header, hints, directories from the largest level down | tiles from the smallest level up
+
+A level's tiles go row by row. Each is framed by its size and a copy of its last four bytes, and
+is followed by its mask if there is one. Only the head holds offsets, so the tiles can be moved.
+
+A TIFF tile's pixels as DEFLATE data (TIFF Technical Note 2), with or without a predictor.
 """
 
 import contextlib
 import functools
 import shutil
+import struct
 from array import array
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nitfstream.export import cog_layout, tiff
-from nitfstream.export.deflating import Deflater
-from nitfstream.export.images import TiffFile
+from nitfstream.codecs.layout import Pixels
+from nitfstream.export import tiff
+from nitfstream.export.image_file import TiffFile
 from nitfstream.export.tiff import Tag, Tags, shorts
 from nitfstream.limits import MIB, Limits
-from nitfstream.raster.coverage import Holes
-from nitfstream.raster.grid import Tiling
-from nitfstream.raster.piece import Piece
-from nitfstream.raster.pyramid import Pyramid, Square
+from nitfstream.pipeline.workers import Backlog, Workers
+from nitfstream.raster.coverage import ValidityMask
+from nitfstream.raster.overviews import OverviewBuilder, OverviewTile
+from nitfstream.raster.reorder import Region
+from nitfstream.raster.tile_file import Tiling
 from nitfstream.spool import open_spool
-from nitfstream.streams.workers import Backlog, Workers
-from nitfstream.transport.staging import StagedFile
+from nitfstream.transport.atomic import AtomicFile
+
+_LEADER = struct.Struct("<I")
+_FRAME_BYTES = 2 * _LEADER.size
+_HINTS = (
+    "LAYOUT=IFDS_BEFORE_DATA\n"
+    "BLOCK_ORDER=ROW_MAJOR\n"
+    "BLOCK_LEADER=SIZE_AS_UINT4\n"
+    "BLOCK_TRAILER=LAST_4_BYTES_REPEATED\n"
+    "KNOWN_INCOMPATIBLE_EDITION=NO\n "  # An editor needs the space, to write YES.
+)
+_MASK_HINT = "MASK_INTERLEAVED_WITH_IMAGERY=YES\n"
+
+
+class Level(NamedTuple):
+    """Where a level's tiles wait in a spool. A column is for the image, and a second for a mask."""
+
+    offsets: NDArray[np.int64]
+    sizes: NDArray[np.int64]
+    """0 for a tile that is left out."""
+
+
+def tile_order(levels: Sequence[Level], spool: IO[bytes]) -> Iterator[bytes]:
+    for level in reversed(levels):
+        for offset, size in zip(level.offsets.flat, level.sizes.flat, strict=True):
+            if size:
+                spool.seek(int(offset))
+                data = spool.read(int(size))
+                yield from (_LEADER.pack(size), data, data[-_LEADER.size :])
+
+
+def cog_head(levels: Sequence[Level], tags: Sequence[Sequence[Tags]], room: int = 0) -> bytes:
+    """All that comes before the tiles, padded to `room`. Each column of each level has tags."""
+    body = sum(int(_framed(level).sum()) for level in levels)
+    big = max(room, len(_head(levels, tags, 0, big=False))) + body >= tiff.CLASSIC_BYTES
+    start = max(room, len(_head(levels, tags, 0, big=big)))
+    return _head(levels, tags, start, big=big).ljust(start, b"\0")
+
+
+def _head(
+    levels: Sequence[Level], tags: Sequence[Sequence[Tags]], start: int, *, big: bool
+) -> bytes:
+    directories: list[Tags] = []
+    for level, columns in zip(reversed(levels), reversed(tags), strict=True):
+        framed = _framed(level)
+        ends = start + framed.cumsum().reshape(framed.shape)
+        offsets = np.where(level.sizes, ends - framed + _LEADER.size, 0)
+        start = int(ends[-1, -1])
+        directories[:0] = (
+            {
+                **own,
+                Tag.TILE_OFFSETS: offsets[:, column].astype("<u8" if big else "<u4"),
+                Tag.TILE_BYTE_COUNTS: level.sizes[:, column].astype("<u4"),
+            }
+            for column, own in enumerate(columns)
+        )
+    hints = _HINTS + _MASK_HINT * (len(tags[0]) > 1)
+    text = f"GDAL_STRUCTURAL_METADATA_SIZE={len(hints):06} bytes\n{hints}".encode()
+    text += bytes(len(text) % 2)
+    data = tiff.header(len(tiff.header(0, big)) + len(text), big) + text
+    for directory in directories:
+        end = len(data) + len(tiff.directory(directory, 0, big))
+        data += tiff.directory(directory, len(data), big, end * (directory is not directories[-1]))
+    return data
+
+
+def _framed(level: Level) -> NDArray[np.int64]:
+    return np.where(level.sizes, level.sizes + _FRAME_BYTES, 0)
+
+
+_FAST, _THOROUGH = 1, 7
+# Data that shrinks this much has long matches, which are quick to find and repay the search.
+_RATIO_WORTH_SEARCHING = 3
+
+
+class Deflater(NamedTuple):
+    predicts: bool = False
+    """Whether each sample is stored as its difference from the one to its left (TIFF 6.0, 14)."""
+    level: int = _THOROUGH
+    packs: bool = False
+    """Whether a sample is one bit, and eight go in a byte."""
+
+    @classmethod
+    def suited_to(cls, sample: Pixels) -> Self:
+        """In a photograph, the predictor at the fastest level beats any level without it."""
+        if sample.dtype.kind not in "iu" or sample.itemsize > 4:  # As far as older readers go.
+            return cls()
+        quick, plain = cls(predicts=True, level=_FAST), cls()
+        size = len(plain(sample))
+        # A tile of one colour, such as a margin, says nothing about the rest.
+        is_flat = (sample == sample[:, :1, :1]).all()
+        return quick if is_flat or len(quick(sample)) <= size else plain
+
+    def __call__(self, pixels: Pixels) -> bytes:
+        import imagecodecs  # The other formats of `extract` do without it.
+
+        if self.packs:
+            pixels = np.packbits(pixels, axis=2)
+        values = np.empty((*pixels.shape[1:], len(pixels)), pixels.dtype.newbyteorder("<"))
+        for band, plane in enumerate(pixels):
+            if self.predicts:
+                values[:, 0, band] = plane[:, 0]
+                np.subtract(plane[:, 1:], plane[:, :-1], out=values[:, 1:, band])
+            else:
+                values[:, :, band] = plane
+        raw = values.tobytes()
+        data = imagecodecs.deflate_encode(raw, level=self.level)
+        if self.level < _THOROUGH and len(data) * _RATIO_WORTH_SEARCHING < len(raw):
+            data = imagecodecs.deflate_encode(raw, level=_THOROUGH)
+        return bytes(data)
+
 
 # A tile holds every band, so an image with many gets smaller tiles.
 _TILE_SIDES = 512, 256, 128, 64, 32, 16
@@ -65,9 +185,9 @@ class CogFile(TiffFile):
             return stack.enter_context(open_spool(path.parent, memory=0))
 
         self.file = stack.enter_context(path.open("w+b"))
-        self._levels: list[cog_layout.Level] = []
+        self._levels: list[Level] = []
         self._spool = spool()
-        pyramid = Pyramid(self.tiling, self.view.meaning, spool, self.view.file.limits)
+        pyramid = OverviewBuilder(self.tiling, self.view.meaning, spool, self.view.file.limits)
         # Other codecs may give larger values than NBPP allows for.
         is_bilevel = self.layout.nbpp == 1 and self.view.header.ic in ("NC", "NM", "C1", "M1")
         packs = is_bilevel and self.layout.bands == 1 and self.view.pad in (None, 0, 1)
@@ -76,7 +196,7 @@ class CogFile(TiffFile):
             pyramid, self._spool, workers, Deflater(packs=True) if packs else None
         )
 
-    def put(self, piece: Piece) -> None:
+    def put(self, piece: Region) -> None:
         assert self._tiles is not None
         self._tiles.put(piece)
 
@@ -94,7 +214,7 @@ class CogFile(TiffFile):
         if not self.view.file.is_settled:
             self._head = self._new_head(len(self._head) + _ROOM_FOR_LATE_VALUES)
         self.file.write(self._head)
-        self.file.writelines(cog_layout.tiles(self._levels, self._spool))
+        self.file.writelines(tile_order(self._levels, self._spool))
 
     def revise(self, path: Path) -> None:
         if not self._is_outdated:
@@ -104,7 +224,7 @@ class CogFile(TiffFile):
             with path.open("r+b") as file:
                 file.write(self._head)
             return
-        with StagedFile(path, buffered=True) as staged:
+        with AtomicFile(path, buffered=True) as staged:
             with path.open("rb") as file:
                 staged.file.write(self._head)
                 file.seek(len(old))
@@ -114,7 +234,7 @@ class CogFile(TiffFile):
     def _new_head(self, room: int) -> bytes:
         tags = [self._level_tags(number) for number in range(len(self._levels))]
         tags[0][0] = self._tags() | tags[0][0]
-        return cog_layout.head(self._levels, tags, room)
+        return cog_head(self._levels, tags, room)
 
     def _level_tags(self, number: int) -> list[Tags]:
         rows, cols = self._shapes[number]
@@ -139,12 +259,18 @@ class _Tiles:
     """The compressed tiles of every level. Only the caller's thread touches the files."""
 
     def __init__(
-        self, pyramid: Pyramid, spool: IO[bytes], workers: Workers, deflater: Deflater | None
+        self,
+        pyramid: OverviewBuilder,
+        spool: IO[bytes],
+        workers: Workers,
+        deflater: Deflater | None,
     ) -> None:
         self.pyramid = pyramid
         self._spool, self._workers = spool, workers
         self._chosen = deflater
-        self._running: deque[tuple[Square, Future[tuple[bytes | None, Square]]]] = deque()
+        self._running: deque[tuple[OverviewTile, Future[tuple[bytes | None, OverviewTile]]]] = (
+            deque()
+        )
         self._backlog = Backlog()
         # For each level: the row, column, offset and size of each tile. A blank one has no size.
         self._records: defaultdict[int, array[int]] = defaultdict(lambda: array("q"))
@@ -154,13 +280,13 @@ class _Tiles:
         """Unless it was given, the first tile with pixels chooses it for the whole file."""
         return self._chosen or Deflater()
 
-    def put(self, piece: Piece) -> None:
+    def put(self, piece: Region) -> None:
         corner = piece.pixels[:, :1, :1].astype(self.pyramid.blank.dtype).tobytes()
         is_blank = piece.absent and corner == self.pyramid.blank[piece.bands, 0, 0].tobytes()
         pixels = None if is_blank else piece.pixels
         self._work_on(self.pyramid.put(0, piece.window, piece.bands, pixels))
 
-    def finish(self, rows: int, holes: Holes) -> list[cog_layout.Level]:
+    def finish(self, rows: int, holes: ValidityMask) -> list[Level]:
         levels, shapes = [], self.pyramid.shapes(rows)
         for number in range(len(shapes)):
             self._drain()
@@ -171,10 +297,10 @@ class _Tiles:
             if holes:
                 places.append(self._mask_places(holes, *shape))
                 holes = holes.halved()
-            levels.append(cog_layout.Level(*np.stack(places, axis=-1)))
+            levels.append(Level(*np.stack(places, axis=-1)))
         return levels
 
-    def _work_on(self, squares: Iterable[Square]) -> None:
+    def _work_on(self, squares: Iterable[OverviewTile]) -> None:
         for square in squares:
             self._submit(square)
             while self._backlog.is_full:
@@ -184,14 +310,16 @@ class _Tiles:
         while self._running:
             self._take_oldest()
 
-    def _submit(self, square: Square) -> None:
+    def _submit(self, square: OverviewTile) -> None:
         if self._chosen is None and square.pixels is not None:
             self._chosen = Deflater.suited_to(square.pixels)
         future = self._workers.submit(self._compress, square, self.deflater)
         self._running.append((square._replace(pixels=None), future))
         self._backlog.add(self.pyramid.tiling.tile_bytes)
 
-    def _compress(self, square: Square, deflater: Deflater) -> tuple[bytes | None, Square]:
+    def _compress(
+        self, square: OverviewTile, deflater: Deflater
+    ) -> tuple[bytes | None, OverviewTile]:
         data = None if square.pixels is None else deflater(square.pixels)
         return data, self.pyramid.halve(square)
 
@@ -221,7 +349,7 @@ class _Tiles:
         places[:, records[:, 0] // side, records[:, 1] // side] = records[:, 2:].T
         return places.reshape(2, -1)
 
-    def _mask_places(self, holes: Holes, rows: int, cols: int) -> NDArray[np.int64]:
+    def _mask_places(self, holes: ValidityMask, rows: int, cols: int) -> NDArray[np.int64]:
         side, places = self.pyramid.tiling.tile_width, []
         for top in range(0, rows, side):
             bits = np.zeros((1, side, -(-cols // side) * side // 8), np.uint8)

@@ -8,11 +8,11 @@ from typing import IO
 
 import numpy as np
 
-from nitfstream.codecs.fitting import Fitted
 from nitfstream.codecs.layout import Pixels
-from nitfstream.codecs.meaning import Meaning
+from nitfstream.codecs.pixel_conversion import PixelConversion
+from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UnsupportedError
-from nitfstream.raster import colours
+from nitfstream.raster.display import palette_of
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY, _RGB, _PALETTE, _WITH_ALPHA = 0, 2, 3, 4
@@ -20,12 +20,12 @@ _FILTER_SUB = 1
 _LONGEST_KEYWORD = 79
 
 
-def fit_png(meaning: Meaning, *, keeps_order: bool, has_alpha: bool = False) -> Fitted:
+def fit_png(meaning: PixelFormat, *, keeps_order: bool, has_alpha: bool = False) -> PixelConversion:
     """PNG cannot label its bands, so the values change wherever the picture would be untrue.
 
     `keeps_order` is for bands that the user chose.
     """
-    fitted, count = Fitted(meaning), len(meaning.bands)
+    fitted, count = PixelConversion(meaning), len(meaning.bands)
     is_colour = meaning.rgb or meaning.ycbcr or (count == 3 and meaning.declared != "NODISPLY")
     if not (count == 1 or is_colour) or meaning.dtype not in (np.uint8, np.uint16):
         raise UnsupportedError(
@@ -60,7 +60,7 @@ def fit_png(meaning: Meaning, *, keeps_order: bool, has_alpha: bool = False) -> 
 def write_png(
     file: IO[bytes],
     size: tuple[int, int],
-    meaning: Meaning,
+    meaning: PixelFormat,
     runs: Iterable[Pixels],
     texts: Mapping[str, str],
     *,
@@ -72,7 +72,7 @@ def write_png(
         file.write(len(data).to_bytes(4) + name + data + zlib.crc32(name + data).to_bytes(4))
 
     (rows, cols), bands, dtype = size, len(meaning.bands), meaning.dtype
-    palette = colours.palette(meaning) if dtype.itemsize == 1 else None
+    palette = palette_of(meaning) if dtype.itemsize == 1 else None
     colour = _RGB if bands == 3 else _GREY if palette is None else _PALETTE
     file.write(_SIGNATURE)
     form = colour + _WITH_ALPHA * has_alpha

@@ -1,33 +1,53 @@
-"""A picture of a whole file, from its images as they arrive and from what is laid over them."""
+"""A picture of a whole file, from its images as they arrive and from what is laid over them.
 
+`Previewer`: the consumer that draws a file and stores the picture.
+
+A preview as a PNG or a JPEG, which carries the security marking in banners and in its text.
+
+`preview`: a picture of a whole file.
+"""
+
+import io
+import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from PIL import Image
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
+from nitfstream import diagnostics
 from nitfstream.codecs.layout import Pixels
+from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.errors import FormatError, UsageError
+from nitfstream.export.png import write_png
+from nitfstream.format.ccs import background, positions
 from nitfstream.format.cgm.shapes import Box
 from nitfstream.format.header import Header
-from nitfstream.format.placement import background, positions
+from nitfstream.format.security import BANNER_NAME, classification, highest_marking, rank
 from nitfstream.format.segments import OVERLAID, SegmentKind
-from nitfstream.limits import METAFILE_BYTES, MIB
-from nitfstream.parser.events import Event, SegmentData, SegmentStart, so_far
-from nitfstream.parser.selection import Selection
-from nitfstream.parser.state import FileSoFar
+from nitfstream.limits import METAFILE_BYTES, MIB, Limits
+from nitfstream.parser.events import Event, FileStart, SegmentData, SegmentStart, state_of
+from nitfstream.parser.state import FileState, Selection
+from nitfstream.pipeline.consumer import BuiltIn, Want, is_fault_of_input, open_output, pixels_of
+from nitfstream.pipeline.run import run
+from nitfstream.raster.assembler import ImageAssembler, bears_on_ended_images
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
-from nitfstream.raster.drawing.canvas import Canvas
-from nitfstream.raster.piece import Piece
-from nitfstream.raster.reduction import Reduction
-from nitfstream.raster.sampling import Sample
-from nitfstream.raster.scene import Figure, compose
-from nitfstream.raster.view import View, bears_on_ended_images
+from nitfstream.raster.rasterize import Canvas
+from nitfstream.raster.reorder import Region
+from nitfstream.raster.thumbnail import Figure, Reduction, Sample, compose
 from nitfstream.spool import open_spool
+from nitfstream.transport.atomic import partial_name
+from nitfstream.transport.link import resolve
+from nitfstream.transport.sinks import PICTURE_SUFFIXES, Sink, check_free
+from nitfstream.transport.sources import Source, is_path
 
 if TYPE_CHECKING:  # Most files have no graphics.
     from nitfstream.raster.overlays import Overlay
+
 
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
@@ -37,7 +57,7 @@ _LARGEST_LEVEL = 4096
 @dataclass
 class _Layer:
     index: int
-    view: View
+    view: ImageAssembler
     reduction: Reduction | None = None
     sample: Sample | None = None
     """Kept for as long as a trailer may change the image's subheader."""
@@ -58,7 +78,7 @@ class _Layer:
 class Preview:
     """Takes the events of one file. `draw` shows whatever has arrived."""
 
-    def __init__(self, file: FileSoFar, size: int) -> None:
+    def __init__(self, file: FileState, size: int) -> None:
         self._file = file
         self._size = size
         self._layers: list[_Layer] = []
@@ -69,12 +89,15 @@ class Preview:
         self._factor = 1
 
     def take(self, event: Event) -> None:
-        file = self._file = so_far(event)
+        file = self._file = state_of(event)
         match event:
             case SegmentStart(kind=SegmentKind.IMAGE):
                 self._make_room()
                 self._layers.append(
-                    _Layer(event.index, View(Selection(fit=self._size), event.index, open_spool))
+                    _Layer(
+                        event.index,
+                        ImageAssembler(Selection(fit=self._size), event.index, open_spool),
+                    )
                 )
             case SegmentStart() if event.kind in OVERLAID:
                 self._overlays[len(file.segments)] = bytearray()
@@ -141,7 +164,7 @@ class Preview:
             start = late.get(segments[at].offset, b"")
             yield at, overlay_for(subheaders[at], start + data[len(start) :])
 
-    def _add(self, layer: _Layer, piece: Piece) -> None:
+    def _add(self, layer: _Layer, piece: Region) -> None:
         if not layer.reduction:
             display = Display(layer.view.meaning)
             view, size = layer.view, self._size
@@ -190,3 +213,165 @@ def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) ->
 
 def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: Canvas) -> None:
     canvas.place(Image.fromarray(to_rgba(values, opacity, stretch)), box)
+
+
+_HEIGHT = 22
+_FONT_SIZE = 14
+_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
+_UNKNOWN_COLOUR = "#555555"
+_INCOMPLETE = "incomplete or damaged"
+_JPEG_QUALITY = 90
+
+
+def marked_picture(
+    scene: Image.Image, headers: Sequence[Header], *, is_whole: bool, banners: bool, as_jpeg: bool
+) -> bytes:
+    """The file's bytes. `headers` are those of the file and of all its segments."""
+    marking = highest_marking(headers)
+    footer = marking if is_whole else f"{marking} ({_INCOMPLETE})"
+    if banners:
+        colour = _COLOURS.get(classification(max(headers, key=rank)) or "", _UNKNOWN_COLOUR)
+        scene = _between_banners(scene, marking, footer, colour)
+    file = io.BytesIO()
+    if as_jpeg:
+        # Colour at full resolution keeps thin lines and letters sharp.
+        scene.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling=0, comment=footer)
+    else:
+        texts = {BANNER_NAME: marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
+        pixels = np.asarray(scene).transpose(2, 0, 1)
+        meaning = PixelFormat.usual(3, pixels.dtype)
+        write_png(file, (scene.height, scene.width), meaning, [pixels], texts, has_alpha=False)
+    return file.getvalue()
+
+
+def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) -> Image.Image:
+    """The picture is widened rather than a marking cut."""
+    font = ImageFont.load_default(_FONT_SIZE)
+    width = max(scene.width, int(font.getlength(footer)) + _HEIGHT)
+    picture = Image.new("RGB", (width, scene.height + 2 * _HEIGHT), colour)
+    picture.paste(scene, ((width - scene.width) // 2, _HEIGHT))
+    pen = ImageDraw.Draw(picture)
+    for text, top in ((header, 0), (footer, picture.height - _HEIGHT)):
+        pen.text((width / 2, top + _HEIGHT / 2), text, "white", font, anchor="mm")
+    return picture
+
+
+USUAL_SIZE = 1600
+SIZES = range(16, 8193)
+_JPEG_SUFFIXES = ".jpg", ".jpeg"
+
+
+class Previewer(BuiltIn):
+    """A consumer for `run` and `arun` that draws the first file as a picture.
+
+    The arguments and errors are those of `preview`. If the input is cut or damaged, a picture of
+    what arrived is stored with "partial" in its name, such as `thumb.partial.png`.
+
+    Examples:
+        >>> import io, nitfstream, numpy, os
+        >>> nitfstream.write(file := io.BytesIO(), numpy.ones((600, 800), "uint8"))
+        >>> _ = nitfstream.run(file.getvalue(), nitfstream.Previewer("thumb.png", size=256))
+        >>> os.path.exists("thumb.png")
+        True
+    """
+
+    _takes_every_byte = False
+    _renames_partial = True
+
+    def __init__(
+        self, target: Sink, *, size: int = USUAL_SIZE, banners: bool = True, force: bool = False
+    ) -> None:
+        if size not in SIZES:
+            raise UsageError(f"size is {size!r}, expected {SIZES[0]} to {SIZES[-1]} pixels")
+        check_free(target, force)
+        self._path = Path(resolve(target)) if is_path(target) else None
+        # A pipe cannot be read again, so fail now and not after it.
+        if self._path and not os.path.isdir(self._path.parent):
+            raise FileNotFoundError(f"there is no folder {self._path.parent}")
+        self._selection = Selection(fit=size)
+        self._target, self._size, self._banners = target, size, banners
+        # An open file has a name, and a URL is one.
+        name = target if isinstance(target, str) else getattr(target, "name", "")
+        self._is_jpeg = str(self._path or name).lower().endswith(_JPEG_SUFFIXES)
+        suffix = self._path.suffix.lower() if self._path else ""
+        if suffix in PICTURE_SUFFIXES and suffix not in (".png", *_JPEG_SUFFIXES):
+            diagnostics.warn(
+                f"the preview is written as PNG, though its name ends in {suffix}; "
+                "use extract for GeoTIFF or npy"
+            )
+        self._preview: Preview | None = None
+
+    def take(self, event: Event, /) -> None:
+        if isinstance(event, FileStart):
+            self._preview = Preview(state_of(event), self._size)
+        elif self._preview:
+            self._preview.take(event)
+
+    def finish(self, error: BaseException | None, /) -> None:
+        preview, self._preview = self._preview, None
+        is_interrupt = isinstance(error, KeyboardInterrupt) and not self._renames_partial
+        if preview is None or (error and not (is_interrupt or is_fault_of_input(error))):
+            return
+        faults, target = list(preview.faults()), self._target
+        if (error or faults) and self._renames_partial:
+            # A stream has no name that could tell a part from a whole, so it gets nothing.
+            target = partial_name(self._path) if self._path else io.BytesIO()
+        scene, remarks = preview.draw()
+        picture = marked_picture(
+            scene,
+            preview.headers,
+            is_whole=preview.is_whole,
+            banners=self._banners,
+            as_jpeg=self._is_jpeg,
+        )
+        with open_output(target) as sink:
+            sink.write(picture)
+            sink.flush()
+        for remark in [*(faults if error else ()), *remarks]:
+            diagnostics.warn(remark)
+        if faults and not error:
+            raise FormatError("; ".join(faults))
+
+    def _wants(self, event: Event) -> Want:
+        if isinstance(event, SegmentData) and event.kind in OVERLAID:
+            return Want.BYTES
+        return pixels_of(self._selection, event)
+
+
+def preview(
+    source: Source,
+    target: Sink,
+    *,
+    size: int = USUAL_SIZE,
+    banners: bool = True,
+    force: bool = False,
+    limits: Limits | None = None,
+) -> None:
+    """Draw what the first file of a source looks like, under its security marking.
+
+    Of a cut or damaged file, what arrived is drawn and labelled so, and then the call raises.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        target: The path or binary file that gets the picture. It is a JPEG if its name ends in
+            .jpg or .jpeg, and otherwise a PNG.
+        size: The scene is reduced until no side has more pixels than this.
+        banners: Whether to show the marking above and below the scene. It is always in the
+            picture's text.
+        force: Whether to replace a file that exists.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        FileExistsError: The target exists, and `force` is not given.
+        NitfError: The input is cut or damaged.
+
+    Examples:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.ones((600, 800), "uint8"))
+        >>> nitfstream.preview(file.getvalue(), picture := io.BytesIO(), size=256)
+        >>> picture.getvalue()[1:4]
+        b'PNG'
+    """
+    previewer = Previewer(target, size=size, banners=banners, force=force)
+    previewer._renames_partial = False
+    run(source, previewer, limits=limits)

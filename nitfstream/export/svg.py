@@ -4,24 +4,24 @@ import math
 from collections.abc import Iterator
 from html import escape
 
-from nitfstream.format.cgm.fonts import Family
 from nitfstream.format.cgm.shapes import (
     HATCH_SPACING,
     Arc,
-    Area,
     Box,
-    Colour,
+    Family,
+    FilledArea,
     Line,
     Path,
     Point,
+    Rgb,
     Shape,
-    Text,
+    TextShape,
     bounds,
     foreground,
     without_controls,
 )
 from nitfstream.format.header import Header
-from nitfstream.format.marking import marking
+from nitfstream.format.security import marking
 
 # For each family, fonts of the same measurements, and the height of their capitals in ems.
 _FONTS: dict[Family, tuple[str, float]] = {
@@ -36,12 +36,12 @@ _FLAT = 1e-3
 
 
 def svg_lines(
-    subheader: Header, shapes: list[Shape], background: Colour | None = None
+    subheader: Header, shapes: list[Shape], background: Rgb | None = None
 ) -> Iterator[str]:
     """The document. Its units are pixels, counted from where SLOC, SBND1 and SBND2 are."""
     row, col = subheader.sloc or (0, 0)
     box = (bounds(shapes) or Box(0, 0, 1, 1)).moved(row, col)
-    tallest = max((shape.height for shape in shapes if isinstance(shape, Text)), default=0)
+    tallest = max((shape.height for shape in shapes if isinstance(shape, TextShape)), default=0)
     x, y = box.left - _MARGIN, box.top - _MARGIN - round(tallest * _HEADROOM)
     width, height = box.right + _MARGIN - x, box.bottom + _MARGIN - y
     size = f'width="{width}" height="{height}"'
@@ -56,17 +56,17 @@ def svg_lines(
     patterns: dict[str, str] = {}
     for shape in shapes:
         match shape:
-            case Area():
+            case FilledArea():
                 yield from _area(shape, patterns)
             case Line():
                 yield _line(shape)
-            case Text():
+            case TextShape():
                 yield _lettering(shape)
     yield "</g>"
     yield "</svg>"
 
 
-def _area(area: Area, patterns: dict[str, str]) -> Iterator[str]:
+def _area(area: FilledArea, patterns: dict[str, str]) -> Iterator[str]:
     """`patterns` has the names of the hatches that the document has defined."""
     fill = _colour(area.colour)
     if area.hatch:
@@ -79,7 +79,7 @@ def _area(area: Area, patterns: dict[str, str]) -> Iterator[str]:
     yield f'<path d="{" ".join(map(_path, area.rings))}" fill="{fill}"/>'
 
 
-def _hatch_lines(area: Area) -> Iterator[str]:
+def _hatch_lines(area: FilledArea) -> Iterator[str]:
     """The lines that cross one tile of the pattern, or touch a corner of it."""
     reach = 2 * HATCH_SPACING
     for a, b in area.hatch:
@@ -101,7 +101,7 @@ def _line(line: Line) -> str:
     return f'<path d="{_path(path)}" {style}/>'
 
 
-def _lettering(text: Text) -> str:
+def _lettering(text: TextShape) -> str:
     families, capital = _FONTS[text.font.family]
     attributes = {
         "x": _numbers(text.start[0]),
@@ -148,7 +148,7 @@ def _numbers(*values: float) -> str:
     return " ".join(f"{value:z.3f}".rstrip("0").rstrip(".") for value in values)
 
 
-def _colour(colour: Colour | None) -> str:
+def _colour(colour: Rgb | None) -> str:
     return f"#{bytes(colour).hex()}" if colour else "currentColor"
 
 

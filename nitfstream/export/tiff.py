@@ -1,21 +1,28 @@
 """The directory of a tiled TIFF, written after its tiles (TIFF 6.0, and BigTIFF).
 
 tifffile wants the shape first and the tiles in order, and a stream promises neither.
+
+The tags that make a TIFF a GeoTIFF (OGC GeoTIFF 1.1), and those in which GDAL reads more.
 """
 
+import html
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nitfstream.codecs.meaning import Meaning
-from nitfstream.raster import colours
-from nitfstream.raster.coverage import Holes
-from nitfstream.raster.grid import Tiling
+from nitfstream.codecs.pixel_format import GDAL_COLOURS, PixelFormat
+from nitfstream.format import gdal_metadata
+from nitfstream.format.geo import affine, rpc
+from nitfstream.format.geo.crs import PIXEL_IS_AREA, RASTER_TYPE, GeoKeyTag, Keys, keys_of
+from nitfstream.format.geo.georeference import Georeference
+from nitfstream.raster.coverage import ValidityMask
+from nitfstream.raster.display import palette_of
+from nitfstream.raster.tile_file import Tiling
 
 HEADER_BYTES = 16
 CLASSIC_BYTES = 1 << 32
@@ -63,9 +70,9 @@ def doubles(*values: float) -> NDArray[Any]:
     return np.array(values, "<f8")
 
 
-def image_tags(tiling: Tiling, rows: int, meaning: Meaning) -> Tags:
+def image_tags(tiling: Tiling, rows: int, meaning: PixelFormat) -> Tags:
     """Everything but the tiles' places."""
-    bits, palette, no_data = 8 * tiling.dtype.itemsize, colours.palette(meaning), meaning.no_data
+    bits, palette, no_data = 8 * tiling.dtype.itemsize, palette_of(meaning), meaning.no_data
     photometric = _RGB if meaning.rgb == (0, 1, 2) else _GREY if palette is None else _PALETTE
     tags: Tags = {
         Tag.WIDTH: np.array([tiling.cols], "<u4"),
@@ -91,7 +98,9 @@ def image_tags(tiling: Tiling, rows: int, meaning: Meaning) -> Tags:
     return tags
 
 
-def write_directory(file: IO[bytes], tiling: Tiling, rows: int, tags: Tags, holes: Holes) -> None:
+def write_directory(
+    file: IO[bytes], tiling: Tiling, rows: int, tags: Tags, holes: ValidityMask
+) -> None:
     """Put the directory after the tiles, in place of any earlier one, and then the header."""
     plane, down, across = np.ogrid[: tiling.planes, : tiling.down(rows), : tiling.across]
     offsets = tiling.offset(down, plane, across).ravel()
@@ -121,7 +130,7 @@ def header(first_directory: int, big: bool) -> bytes:
     return struct.pack("<2sHI", b"II", 42, first_directory)
 
 
-def _write_mask(file: IO[bytes], holes: Holes, rows: int, cols: int) -> Tags:
+def _write_mask(file: IO[bytes], holes: ValidityMask, rows: int, cols: int) -> Tags:
     """The strips of a transparency mask (TIFF 6.0 section 8), and the tags of its directory."""
     height, offsets = max(1, _MASK_STRIP_PIXELS // cols), [file.tell()]
     for top in range(0, rows, height):
@@ -157,3 +166,78 @@ def directory(tags: Mapping[int, NDArray[Any]], start: int, big: bool, following
             entries += word.pack(values_start + len(values))
             values += value.tobytes() + bytes(value.nbytes % 2)
     return bytes(entries + word.pack(following) + values)
+
+
+class Item(NamedTuple):
+    """One named text of GDAL's metadata. One with a `sample` belongs to that band, from 0."""
+
+    name: str
+    text: str
+    domain: str = ""
+    sample: int | None = None
+    role: str = ""
+
+
+def place_tags(place: Georeference) -> Tags:
+    tags: Tags = {GeoKeyTag.RPC: doubles(*rpc.to_numbers(place.rpc))} if place.rpc else {}
+    if place.crs is None:
+        return tags
+    tags |= _key_tags(keys_of(place.crs))
+    if place.transform is None:
+        ties = (value for pixel, point in place.points for value in (*pixel, 0, *point, 0))
+        return tags | {GeoKeyTag.TIE_POINTS: doubles(*ties)}
+    a, b, c, d, e, f = place.transform
+    if affine.is_north_up(place.transform):
+        tags[GeoKeyTag.PIXEL_SCALE] = doubles(a, -e, 0)
+        return tags | {GeoKeyTag.TIE_POINTS: doubles(0, 0, 0, c, f, 0)}
+    return tags | {
+        GeoKeyTag.TRANSFORMATION: doubles(a, b, 0, c, d, e, 0, f, 0, 0, 0, 0, 0, 0, 0, 1)
+    }
+
+
+def header_items(items: gdal_metadata.Items) -> Iterator[Item]:
+    for domain, texts in items.items():
+        yield from (Item(name, text, domain) for name, text in texts.items())
+
+
+def band_items(meaning: PixelFormat) -> Iterator[Item]:
+    """The colours that a TIFF's own tags cannot give, and each band's wavelength or label."""
+    names_colours = meaning.ycbcr or meaning.rgb not in (None, (0, 1, 2))
+    for at, band in enumerate(meaning.bands):
+        if names_colours:
+            name = GDAL_COLOURS.get(band.colour or "", "Undefined")
+            yield Item("COLORINTERP", name, sample=at, role="colorinterp")
+        if band.label:
+            yield Item("NITF_ISUBCAT", band.label, sample=at)
+        if band.wavelength:
+            yield Item("CENTRAL_WAVELENGTH_UM", f"{band.wavelength / 1000:g}", "IMAGERY", at)
+
+
+def metadata_tags(items: Iterable[Item]) -> Tags:
+    text = f"<GDALMetadata>\n{''.join(map(_element, items))}</GDALMetadata>\0"
+    return {Tag.GDAL_METADATA: np.frombuffer(text.encode(), "S1")}
+
+
+def _element(item: Item) -> str:
+    named = {"name": item.name, "domain": item.domain, "sample": item.sample, "role": item.role}
+    given = {key: str(value) for key, value in named.items() if value not in ("", None)}
+    attributes = "".join(f' {key}="{_escaped(value)}"' for key, value in given.items())
+    # GDAL undoes the escaping of a value twice.
+    return f"  <Item{attributes}>{_escaped(_escaped(gdal_metadata.printable(item.text)))}</Item>\n"
+
+
+def _escaped(text: str) -> str:
+    return html.escape(text, quote=False).replace('"', "&quot;")
+
+
+def _key_tags(keys: Keys) -> Tags:
+    entries: list[int] = []
+    numbers: list[float] = []
+    for key, value in sorted({**keys, RASTER_TYPE: PIXEL_IS_AREA}.items()):
+        if isinstance(value, int):
+            entries += key, 0, 1, value
+        else:
+            entries += key, GeoKeyTag.GEO_DOUBLES, 1, len(numbers)
+            numbers.append(value)
+    tags: Tags = {GeoKeyTag.GEO_KEYS: shorts(1, 1, 0, len(entries) // 4, *entries)}
+    return (tags | {GeoKeyTag.GEO_DOUBLES: doubles(*numbers)}) if numbers else tags

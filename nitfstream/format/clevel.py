@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from nitfstream.format.ccs import extent
 from nitfstream.format.header import NITF20, Header
-from nitfstream.format.placement import extent
 from nitfstream.format.segments import SegmentKind
 
 LEVELS = (3, 5, 6, 7)

@@ -1,33 +1,53 @@
-"""`Header`: a file header or a subheader, of any version."""
+"""`Header`: a file header or a subheader, of any version.
+
+The type of an image's values, from PVTYPE and NBPP (2500C table A-3).
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-from nitfstream.errors import UsageError
+from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import rpf
 from nitfstream.format.fields import nitf20, nitf21
-from nitfstream.format.fields.build import build
+from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.declared import HeaderFields
-from nitfstream.format.fields.record import Frame, Record, label, read_whole
-from nitfstream.format.fields.shared_tables import AREAS
+from nitfstream.format.fields.decode import Frame, Record, label, read_whole
+from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Table
-from nitfstream.format.geo.coordinates import Corner, decode_corners
-from nitfstream.format.geo.footprint import footprint
+from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_corners, footprint
 from nitfstream.format.geo.rpc import Rpc, rpc
-from nitfstream.format.geo.statement import Setting, Statement
-from nitfstream.format.marking import marking
-from nitfstream.format.pixel_type import type_code
-from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
+from nitfstream.format.security import marking
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
 
 if TYPE_CHECKING:
     import numpy as np
 
     from nitfstream.format.fields.declared import MaybeNone
-    from nitfstream.format.geo.place import Place
-    from nitfstream.format.geo.plane import Affine
+    from nitfstream.format.geo.affine import Affine
+    from nitfstream.format.geo.georeference import Georeference
+
+
+_KINDS = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
+
+
+def type_code(pvtype: str | None, nbpp: int | None) -> str:
+    """numpy's code, such as "u2", for the smallest native type that holds a stored value."""
+    if pvtype in ("INT", "B", "SI") and nbpp is not None and 1 <= nbpp <= 64:
+        size = next(size for size in (1, 2, 4, 8) if nbpp <= 8 * size)
+        return f"{'i' if pvtype == 'SI' else 'u'}{size}"
+    if nbpp and (pvtype, nbpp) in (("R", 16), ("R", 32), ("R", 64), ("C", 64)):
+        return f"{'f' if pvtype == 'R' else 'c'}{nbpp // 8}"
+    raise UnsupportedError(f"no pixel type has PVTYPE {pvtype!r} and {nbpp} bits", field="NBPP")
+
+
+def type_name(pvtype: str | None, nbpp: int | None) -> str:
+    """numpy's name for the same type, such as "uint16"."""
+    code = type_code(pvtype, nbpp)
+    return f"{_KINDS[code[0]]}{8 * int(code[1:])}"
+
 
 NITF20 = "NITF02.00"
 NITF21 = "NITF02.10"
@@ -63,7 +83,7 @@ class Header(Record, HeaderFields):
     version: str
     # Those of each DES stay apart, so that the next DES copies none of them.
     _overflows: tuple[tuple[Tre, ...], ...]
-    _setting: Setting = Setting()
+    _setting: FileContext = FileContext()
 
     def __init__(
         self,
@@ -119,9 +139,9 @@ class Header(Record, HeaderFields):
         """
         if self.kind != SegmentKind.IMAGE:
             return self
-        return self._with_overflow(())._set_in(Setting.of(file.tres, offset))
+        return self._with_overflow(())._set_in(FileContext.of(file.tres, offset))
 
-    def _set_in(self, setting: Setting) -> Self:
+    def _set_in(self, setting: FileContext) -> Self:
         """Only for a header that has just been made."""
         vars(self)["_setting"] = setting
         return self
@@ -190,32 +210,33 @@ class Header(Record, HeaderFields):
         """From an image's (column, row) to its `crs`, in the order of rasterio's `Affine`."""
         return self._place().transform
 
-    def _place(self, rows: int | None = None) -> "Place":
+    def _place(self, rows: int | None = None) -> "Georeference":
         """Where an image lies. `rows` stands in for a height that the subheader does not give."""
-        from nitfstream.format.geo import place, reading
+        from nitfstream.format.geo import georeference
+        from nitfstream.format.geo.tres import read_georeference
 
         if self.kind != SegmentKind.IMAGE or not self.ncols:
-            return place.Place()
-        return reading.read(self._statement(rows))
+            return georeference.Georeference()
+        return read_georeference(self._statement(rows))
 
-    def _statement(self, rows: int | None = None) -> Statement:
+    def _statement(self, rows: int | None = None) -> GeoFields:
         """What an image's subheader and its file say of where it lies."""
         file_tres, start = self._setting
         frame = next((tre for tre in self.tres if tre.tag == rpf.TAG), None)
         within = self._raw.find(frame.data) if frame else -1
         offset = None if start is None or within < 0 else start + within
         rows = self.nrows or rows
-        return Statement(rows, self.ncols, self.icords, self.igeolo, self.tres, file_tres, offset)
+        return GeoFields(rows, self.ncols, self.icords, self.igeolo, self.tres, file_tres, offset)
 
     @cached_property
-    def _entries(self) -> tuple[Entry, ...]:
+    def _entries(self) -> tuple[SegmentEntry, ...]:
         """The segments that a file header declares, in file order."""
         entries = []
         for kind in filter(None, tables(self.version)):
             names = LENGTH_FIELDS[kind]
             if self._frame[names.data]:
                 pairs = zip(self._value(names.subheader), self._value(names.data), strict=True)
-                entries += [Entry(kind, number, *pair) for number, pair in enumerate(pairs)]
+                entries += [SegmentEntry(kind, number, *pair) for number, pair in enumerate(pairs)]
         sizes = (size for entry in entries for size in (entry.subheader, entry.data))
         if None in (self.fl, self.hl, *sizes):
             return tuple(map(_with_nines_unknown, entries))
@@ -240,7 +261,7 @@ class Header(Record, HeaderFields):
         spans = (span for span in self._spans() if span[0].name in wanted)
         return max((at for *_, at, stop in spans if not self._raw[at:stop].strip(b"9")), default=-1)
 
-    def _with_entries(self, entries: Iterable[Entry], **changes: Any) -> Self:
+    def _with_entries(self, entries: Iterable[SegmentEntry], **changes: Any) -> Self:
         """A file header for these segments, with FL and HL to match."""
         entries = list(entries)
         for kind in filter(None, tables(self.version)):
@@ -294,13 +315,13 @@ class Header(Record, HeaderFields):
         return self.kind, self.version, self._raw, self._overflow
 
 
-def _with_nines_unknown(entry: Entry) -> Entry:
+def _with_nines_unknown(entry: SegmentEntry) -> SegmentEntry:
     """In a header that is incomplete anyway, the 9s of a RES may stand in for a length too."""
     if entry.kind != SegmentKind.RES:
         return entry
     subheader = None if entry.subheader == 9_999 else entry.subheader
     data = None if entry.data == 9_999_999 else entry.data
-    return Entry(entry.kind, entry.number, subheader, data)
+    return SegmentEntry(entry.kind, entry.number, subheader, data)
 
 
 def _name(name: str, version: str) -> str:

@@ -21,7 +21,7 @@ _RECORD = struct.Struct(">HII")
 _OFFSET_IN_RECORD = 6
 
 
-class Component(enum.IntEnum):
+class RpfComponent(enum.IntEnum):
     """The parts of a frame that we use, by their ids in MIL-STD-2411."""
 
     HEADER = 128
@@ -35,7 +35,7 @@ class Component(enum.IntEnum):
     CODES = 140
 
 
-class Location(NamedTuple):
+class ComponentLocation(NamedTuple):
     component: int
     length: int
     """Some producers state too small a length."""
@@ -45,15 +45,15 @@ class Location(NamedTuple):
     """Where the four bytes of `offset` lie in the data of RPFIMG, for whoever must shift them."""
 
 
-def locations(tres: Iterable[Tre]) -> dict[int, Location]:
+def locations(tres: Iterable[Tre]) -> dict[int, ComponentLocation]:
     """The parts that an image's TREs locate, by component id. Empty if it has no RPFIMG."""
-    found: dict[int, Location] = {}
+    found: dict[int, ComponentLocation] = {}
     for location in records(next((tre.data for tre in tres if tre.tag == TAG), b"")):
         found.setdefault(location.component, location)
     return found
 
 
-def records(data: bytes) -> Iterator[Location]:
+def records(data: bytes) -> Iterator[ComponentLocation]:
     """Every whole record of the table that opens the data of an RPFIMG."""
     if len(data) < _USUAL_RECORDS_OFFSET:
         return
@@ -62,4 +62,4 @@ def records(data: bytes) -> Iterator[Location]:
     size = max(size, _RECORD.size)
     for start in range(first, len(data) - _RECORD.size + 1, size)[:count]:
         component, length, offset = _RECORD.unpack_from(data, start)
-        yield Location(component, length, offset, start + _OFFSET_IN_RECORD)
+        yield ComponentLocation(component, length, offset, start + _OFFSET_IN_RECORD)

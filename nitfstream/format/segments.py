@@ -55,7 +55,7 @@ TAGS = {
 }
 
 
-class Entry(NamedTuple):
+class SegmentEntry(NamedTuple):
     """One segment's line in the file header. An unknown length is None."""
 
     kind: SegmentKind

@@ -6,14 +6,12 @@ from typing import Self
 
 from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError
 from nitfstream.format.header import VERSIONS
-from nitfstream.format.signature import FAMILIES, SIGNATURE_SIZE, identify
+from nitfstream.format.streaming_header import FAMILIES, SIGNATURE_SIZE, identify
 from nitfstream.limits import MIB, Limits
+from nitfstream.parser.buffer import Events, ReceiveBuffer
 from nitfstream.parser.events import CUT_HEADER, NOT_KEPT, REMAPPED, Anomaly, Event, in_file
-from nitfstream.parser.field import Events
 from nitfstream.parser.file import FileWalk
-from nitfstream.parser.inbox import Inbox
-from nitfstream.parser.options import Options, Spool
-from nitfstream.parser.state import Knowledge
+from nitfstream.parser.state import ParseOptions, ParserState, SpoolFactory
 from nitfstream.spool import open_spool
 
 # These tell the caller something, but no fault that `strict` should raise.
@@ -55,26 +53,28 @@ class Parser:
         limits: Limits | None = None,
         strict: bool = False,
         strip_rows: int | None = None,
-        spool: Spool = open_spool,
+        spool: SpoolFactory = open_spool,
     ) -> None:
         if strip_rows is not None and strip_rows < 1:
             raise UsageError(f"strip_rows is {strip_rows}, expected at least 1")
         self._begin(
-            Options(limits=limits or Limits(), strict=strict, strip_rows=strip_rows, spool=spool),
-            Inbox(),
+            ParseOptions(
+                limits=limits or Limits(), strict=strict, strip_rows=strip_rows, spool=spool
+            ),
+            ReceiveBuffer(),
         )
 
     @classmethod
-    def _of(cls, options: Options, inbox: Inbox | None = None) -> Self:
+    def _of(cls, options: ParseOptions, inbox: ReceiveBuffer | None = None) -> Self:
         """A parser with the options, or the inbox, that only the package's own drivers give."""
         parser = cls.__new__(cls)
-        parser._begin(options, inbox or Inbox())
+        parser._begin(options, inbox or ReceiveBuffer())
         return parser
 
-    def _begin(self, options: Options, inbox: Inbox) -> None:
+    def _begin(self, options: ParseOptions, inbox: ReceiveBuffer) -> None:
         self._options = options
         self._inbox = inbox
-        self._knowledge = Knowledge()
+        self._knowledge = ParserState()
         self._error: NitfError | None = None
         self._awaited = 0
         self._steps = _files(inbox, options, self._knowledge)
@@ -138,7 +138,7 @@ class Parser:
         self._knowledge.amendment, self._knowledge.expects_amendment = prefix, True
 
 
-def _files(inbox: Inbox, options: Options, knowledge: Knowledge) -> Events:
+def _files(inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState) -> Events:
     while True:
         complete = yield from inbox.wait(SIGNATURE_SIZE)
         start, offset = bytes(inbox.peek(0, SIGNATURE_SIZE)), inbox.position
@@ -162,7 +162,7 @@ def _files(inbox: Inbox, options: Options, knowledge: Knowledge) -> Events:
             return
 
 
-def _between_files(inbox: Inbox) -> Events:
+def _between_files(inbox: ReceiveBuffer) -> Events:
     """Report whatever follows a file, up to the next one. Only padding may come before that."""
     size = 0
     while (yield from inbox.wait(size + 1)):
@@ -184,6 +184,6 @@ def _between_files(inbox: Inbox) -> Events:
         yield _trailing(inbox, min(MIB, inbox.end - inbox.position))
 
 
-def _trailing(inbox: Inbox, size: int) -> Anomaly:
+def _trailing(inbox: ReceiveBuffer, size: int) -> Anomaly:
     offset = inbox.position
     return Anomaly(offset, inbox.take(size), "trailing-bytes", f"{size} bytes follow the file")

@@ -9,15 +9,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from nitfstream import notices
-from nitfstream.codecs.splitting import Data, Decoder, Doubt
+from nitfstream import diagnostics
+from nitfstream.codecs.base import CorruptData, Data, Decoder
 from nitfstream.errors import FormatError, NitfError, UsageError
-from nitfstream.format.contents import Segment
 from nitfstream.format.header import Header
+from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window
-from nitfstream.parser.state import FileSoFar
+from nitfstream.parser.state import FileState
 
 if TYPE_CHECKING:  # Reading headers loads no numpy.
     import numpy as np
@@ -113,7 +113,7 @@ class SegmentStart(_Event):
 
 
 @dataclass(frozen=True)
-class Refusal:
+class FailedDecoder:
     """The decoder of an image whose pixels cannot be had."""
 
     error: NitfError
@@ -186,7 +186,7 @@ class Block(_Event):
         """Tell of `_doubt`, once. Blocks are decoded on worker threads, so this is a step apart."""
         if (doubt := self._doubt) and "_has_warned" not in vars(self):
             vars(self)["_has_warned"] = True
-            notices.warn(str(doubt))
+            diagnostics.warn(str(doubt))
 
     def _keep(self, decoded: Pixels) -> None:
         """Make `decoded` this block's `pixels`, copied if it is not fit to hand out."""
@@ -196,7 +196,7 @@ class Block(_Event):
     @property
     def _refusal(self) -> NitfError | None:
         """Why the image has no pixels, for a block that only stands in for them."""
-        return self._decoder.error if isinstance(self._decoder, Refusal) else None
+        return self._decoder.error if isinstance(self._decoder, FailedDecoder) else None
 
     @property
     def _is_filler(self) -> bool:
@@ -224,14 +224,14 @@ class Block(_Event):
         height, width = self._shape
         try:
             pixels = self._decoder(data)
-        except Doubt as doubt:
+        except CorruptData as doubt:
             pixels = doubt.pixels
             self._note(doubt)
         except NitfError as error:
             raise error._locate(self.offset, f"image {self.image}") from None
         return pixels[:, :height, :width]
 
-    def _note(self, doubt: Doubt) -> None:
+    def _note(self, doubt: CorruptData) -> None:
         row, col, height, width = self.window
         if runs := [run for run in doubt.rows if run.start < height]:
             vars(self)["_doubt_message"] = (
@@ -386,7 +386,7 @@ Examples:
 AnyEvent = TypeVar("AnyEvent", bound=Event)
 
 
-def in_file(event: AnyEvent, file: FileSoFar | None) -> AnyEvent:
+def in_file(event: AnyEvent, file: FileState | None) -> AnyEvent:
     """Make `file` what `so_far` gives for this event."""
     vars(event)["_file"] = file
     return event
@@ -399,9 +399,9 @@ def remapping(tres: Iterable[Tre], offset: int, image: int) -> Iterator[Anomaly]
         yield Anomaly(offset, b"", REMAPPED, message, image)
 
 
-def so_far(event: Event) -> FileSoFar:
+def state_of(event: Event) -> FileState:
     """The file that an event belongs to, or follows, as it stood with that event."""
-    file: FileSoFar | None = vars(event).get("_file")
+    file: FileState | None = vars(event).get("_file")
     if file is None:
         raise UsageError("the event belongs to no file, or has lost it by being pickled")
     return file

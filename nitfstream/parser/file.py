@@ -14,20 +14,20 @@ from collections import Counter
 from collections.abc import Generator, Iterable
 from dataclasses import replace
 
-from nitfstream.codecs.splitting import Note, Waiting
+from nitfstream.codecs.base import AnomalyStep, Waiting
 from nitfstream.errors import FormatError, NitfError, TruncatedError
-from nitfstream.format import mask, text, trailer
+from nitfstream.format import mask, streaming_header
 from nitfstream.format.cgm.elements import holds_metafile
-from nitfstream.format.contents import Segment, is_overflow
 from nitfstream.format.extensions import has_des_data_layout
-from nitfstream.format.fields.record import label
-from nitfstream.format.fields.shared_tables import AREAS
+from nitfstream.format.fields.common import AREAS
+from nitfstream.format.fields.decode import label
 from nitfstream.format.header import Header
-from nitfstream.format.placeholders import awaits_corners
-from nitfstream.format.segments import Entry, SegmentKind
+from nitfstream.format.metadata import Segment, holds_text, is_overflow
+from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.streaming_header import awaits_corners
 from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
-from nitfstream.parser.boundaries import Boundaries, Contradiction, HeldTooMuch, may_overstate
+from nitfstream.parser.buffer import DataField, Events, ReceiveBuffer
 from nitfstream.parser.events import (
     CUT_HEADER,
     LONG_LENGTH,
@@ -43,7 +43,6 @@ from nitfstream.parser.events import (
     SegmentStart,
     remapping,
 )
-from nitfstream.parser.field import DataField, Events
 from nitfstream.parser.headers import (
     bytes_before_des,
     corner_notes,
@@ -53,15 +52,20 @@ from nitfstream.parser.headers import (
     peek_header,
     tre_notes,
 )
-from nitfstream.parser.inbox import Inbox
-from nitfstream.parser.options import Options
-from nitfstream.parser.provisional import Provisional
-from nitfstream.parser.replacing import replace_start
-from nitfstream.parser.state import FileSoFar, Knowledge
+from nitfstream.parser.lengths import (
+    SegmentLengths,
+    SpoolLimitExceeded,
+    TrailerMismatch,
+    may_overstate,
+)
+from nitfstream.parser.replacement import Provisional, replace_start
+from nitfstream.parser.state import FileState, ParseOptions, ParserState
 
 
 class FileWalk:
-    def __init__(self, inbox: Inbox, options: Options, knowledge: Knowledge, version: str) -> None:
+    def __init__(
+        self, inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState, version: str
+    ) -> None:
         self._inbox = inbox
         self._options = options
         self._knowledge = knowledge
@@ -79,7 +83,7 @@ class FileWalk:
             error._locate(self._inbox.position, self._place)
             if isinstance(error, TruncatedError):
                 yield from self._leftover(self._inbox.fed - self._inbox.position)
-            elif isinstance(error, HeldTooMuch | Contradiction):
+            elif isinstance(error, SpoolLimitExceeded | TrailerMismatch):
                 yield from self._leftover(error.size)
             raise
         finally:
@@ -90,19 +94,21 @@ class FileWalk:
         inbox, knowledge, origin = self._inbox, self._knowledge, self._inbox.position
         first = yield from peek_header(inbox, None, self._version)
         _check_lengths(first, origin)
-        expected = trailer.expected_entry(first)
-        knowledge.file = FileSoFar(
+        expected = streaming_header.expected_entry(first)
+        knowledge.file = FileState(
             origin=origin, first=first, header=first, trailer=expected, limits=self._options.limits
         )
         replacement = self._foresee(knowledge.file)
         yield FileStart(origin, inbox.take(len(bytes(first))), first)
         yield from self._rest_of_header(first, origin, first.hl, "HL")
-        bounds = self._bounds = Boundaries(inbox, self._options, knowledge)
+        bounds = self._bounds = SegmentLengths(inbox, self._options, knowledge)
         entry = bounds.file.trailer
-        if not (entry or inbox.can_seek) and trailer.is_possible(first):
-            entry = trailer.trailer_entry(first)  # The file may have been completed in place.
+        if not (entry or inbox.can_seek) and streaming_header.is_possible(first):
+            entry = streaming_header.trailer_entry(
+                first
+            )  # The file may have been completed in place.
         if entry:
-            reach = len(replacement) if replacement else trailer.reach(entry)
+            reach = len(replacement) if replacement else streaming_header.reach(entry)
             if origin + reach > inbox.position:
                 self._provisional = Provisional(inbox, origin, reach, replacement)
         for _ in first._entries:
@@ -117,12 +123,12 @@ class FileWalk:
         header, size = bounds.file.header, inbox.position - origin
         if not header._is_complete and not bounds.truth:
             yield self._anomaly(
-                Note(NO_TRAILER, "the lengths are all 9s and no trailer gives them")
+                AnomalyStep(NO_TRAILER, "the lengths are all 9s and no trailer gives them")
             )
         if not first._is_complete or expected:
             yield from self._corners_that_never_came()
         if header.fl not in (None, size):
-            yield self._anomaly(Note("file-length", f"FL is {header.fl}, expected {size}"))
+            yield self._anomaly(AnomalyStep("file-length", f"FL is {header.fl}, expected {size}"))
         bounds.learn(has_ended=True)
         yield FileEnd(inbox.position, b"", header, bounds.file.segments)
 
@@ -133,17 +139,19 @@ class FileWalk:
                 yield from self._anomalies(corner_notes(image.header))
         self._place = "file header"
 
-    def _foresee(self, file: FileSoFar) -> bytes | None:
+    def _foresee(self, file: FileState) -> bytes | None:
         """The trailer's replacement, if the driver can fetch it ahead of its turn."""
         foresight = self._options.foresight
         if not (foresight and (replacement := foresight(file.first, file.origin))):
             return None
-        true = trailer.replace_header(file.first, replacement)
+        true = streaming_header.replace_header(file.first, replacement)
         self._knowledge.amendment = replacement
-        self._knowledge.file = file._replace(foreseen=true, trailer=trailer.trailer_entry(true))
+        self._knowledge.file = file._replace(
+            foreseen=true, trailer=streaming_header.trailer_entry(true)
+        )
         return replacement
 
-    def _segment(self, entry: Entry) -> Events:
+    def _segment(self, entry: SegmentEntry) -> Events:
         inbox, bounds, offset = self._inbox, self._bounds, self._inbox.position
         self._place = str(entry)
         header = yield from peek_header(inbox, entry.kind, self._version, entry.subheader)
@@ -151,8 +159,10 @@ class FileWalk:
         bounds.learn(current=Segment(entry.kind, entry.number, header, offset, 0))
         if entry.kind == SegmentKind.IMAGE:
             bounds.learn(mask=None)
-        elif entry.kind == SegmentKind.DES and entry == trailer.trailer_entry(bounds.header):
-            bounds.learn(trailer=entry if trailer.is_trailer(header) else None)
+        elif entry.kind == SegmentKind.DES and entry == streaming_header.trailer_entry(
+            bounds.header
+        ):
+            bounds.learn(trailer=entry if streaming_header.is_trailer(header) else None)
         yield from self._subheader(entry, header)
         bounds.start_data(inbox.position - offset)
         bounds.learn(data_starts=(*bounds.file.data_starts, inbox.position))
@@ -162,9 +172,9 @@ class FileWalk:
         if entry.kind == SegmentKind.IMAGE:
             yield from self._image(field, header, offset)
         elif is_trailer and field.length is None:
-            yield from field.need(trailer.LENGTH_WIDTH)
-            if (digits := bytes(field.peek(0, trailer.LENGTH_WIDTH))).isdigit():
-                field.length = int(digits) + 2 * trailer.EDGE
+            yield from field.need(streaming_header.LENGTH_WIDTH)
+            if (digits := bytes(field.peek(0, streaming_header.LENGTH_WIDTH))).isdigit():
+                field.length = int(digits) + 2 * streaming_header.EDGE
         elif is_overflow(header):
             yield from self._end_with_file(field)
         if field.length is None:
@@ -187,18 +197,18 @@ class FileWalk:
         if is_trailer:
             yield from self._read_trailer(data or b"")
 
-    def _subheader(self, entry: Entry, header: Header) -> Events:
+    def _subheader(self, entry: SegmentEntry, header: Header) -> Events:
         inbox, offset, name = self._inbox, self._inbox.position, entry.subheader_field
         missing = left_off(header, entry.subheader, inbox)
         size = entry.subheader if missing and entry.subheader else len(bytes(header))
         yield SegmentStart(offset, inbox.take(size), entry.kind, entry.number, header)
         if missing:
             message = f"{name} leaves no room for {', '.join(missing)}; the usual value is assumed"
-            yield self._anomaly(Note(SHORT_HEADER, message))
+            yield self._anomaly(AnomalyStep(SHORT_HEADER, message))
         length = len(bytes(header)) if missing else (yield from self._bounds.subheader_length())
         if is_understated(header, length):
             message = f"{name} is {length}, but the subheader takes {size} bytes"
-            yield self._anomaly(Note("header-length", message))
+            yield self._anomaly(AnomalyStep("header-length", message))
             length = size
         yield from self._rest_of_header(header, offset, length, name)
 
@@ -229,7 +239,7 @@ class FileWalk:
         if has_rest and (yield from bounds.may_end_here(beyond_doubt=True)):
             field.length, name = field.offset, field.entry.data_field
             message = f"{name} is {declared}, but the image ends after {field.offset} bytes"
-            yield self._anomaly(Note(LONG_LENGTH, message))
+            yield self._anomaly(AnomalyStep(LONG_LENGTH, message))
 
     def _height_may_change(self, image: Header, offset: int) -> bool:
         """Whether raw pixels, which have no markers, may be counted by a provisional NROWS."""
@@ -243,7 +253,7 @@ class FileWalk:
             return
         if stray := (yield from bytes_before_des(self._inbox)):
             message = f"{field.entry.data_field} leaves out {stray} bytes before the next subheader"
-            yield self._anomaly(Note(LONG_LENGTH, message))
+            yield self._anomaly(AnomalyStep(LONG_LENGTH, message))
             field.length = field.offset + stray
             yield from field.pass_through(stray)
 
@@ -258,7 +268,7 @@ class FileWalk:
         if (yield from self._inbox.wait(room)) and not (yield from self._inbox.wait(room + 1)):
             field.length, name = room, field.entry.data_field
             message = f"{name} is {declared}, but FL and the input end after {room} bytes"
-            yield self._anomaly(Note(LONG_LENGTH, message))
+            yield self._anomaly(AnomalyStep(LONG_LENGTH, message))
 
     def _rest_of_header(self, header: Header, offset: int, length: int | None, name: str) -> Events:
         file = self._knowledge.file
@@ -279,23 +289,25 @@ class FileWalk:
                     field=name,
                     offset=self._inbox.end,
                 )
-            yield self._anomaly(Note("header-length", f"{name} leaves {extra} bytes over"), extra)
+            yield self._anomaly(
+                AnomalyStep("header-length", f"{name} leaves {extra} bytes over"), extra
+            )
 
     def _keep(
         self, field: DataField, header: Header, is_trailer: bool
     ) -> Generator[int | Event, None, bytes | None]:
         """Pass a data field through and return its bytes, if it is metadata."""
         is_des = header.kind == SegmentKind.DES
-        wanted = is_trailer or text.holds_text(header) or is_overflow(header)
+        wanted = is_trailer or holds_text(header) or is_overflow(header)
         if not field.length or not (wanted or (is_des and has_des_data_layout(header.desid))):
             return b"" if wanted else None
         limit = self._options.limits.metadata_bytes
-        if is_trailer and field.length > trailer.LONGEST:
+        if is_trailer and field.length > streaming_header.LONGEST:
             return None
         is_graphic = holds_metafile(header)
         if not is_trailer and self._kept_bytes[is_graphic] + field.length > limit:
             yield self._anomaly(
-                Note(NOT_KEPT, f"its data is not decoded, as metadata_bytes = {limit:,}")
+                AnomalyStep(NOT_KEPT, f"its data is not decoded, as metadata_bytes = {limit:,}")
             )
             return None
         self._kept_bytes[is_graphic] += field.length
@@ -326,22 +338,26 @@ class FileWalk:
                     yield from remapping(tres, self._inbox.position, owner.index)
                 return Overflow(owner.kind, owner.index, header)
         message = f"DESOFLW {area.upper()!a} and DESITEM {des.desitem} name no segment"
-        yield self._anomaly(Note("bad-overflow", message))
+        yield self._anomaly(AnomalyStep("bad-overflow", message))
         return None
 
     def _read_trailer(self, data: bytes) -> Events:
         bounds = self._bounds
         if bounds.truth is None:
             try:
-                replacement = trailer.unwrap(data)
-                header = trailer.replace_header(bounds.first, replacement)
+                replacement = streaming_header.unwrap(data)
+                header = streaming_header.replace_header(bounds.first, replacement)
             except FormatError as error:
-                yield self._anomaly(Note("bad-trailer", f"this DES is not a true trailer: {error}"))
+                yield self._anomaly(
+                    AnomalyStep("bad-trailer", f"this DES is not a true trailer: {error}")
+                )
                 return
-            bounds.adopt(trailer.Trailer(replacement, header))
-            if trailer.claimed_end(header) is None:
+            bounds.adopt(streaming_header.Trailer(replacement, header))
+            if streaming_header.claimed_end(header) is None:
                 bounds.truth = None
-                yield self._anomaly(Note("bad-trailer", "the trailer's own lengths are all 9s"))
+                yield self._anomaly(
+                    AnomalyStep("bad-trailer", "the trailer's own lengths are all 9s")
+                )
                 return
         yield from self._replace_start()
 
@@ -356,13 +372,13 @@ class FileWalk:
             yield from self._field.pass_through(count)
             return
         while count and (yield from self._inbox.wait(size := min(count, MIB))):
-            yield self._anomaly(Note(CUT_HEADER, "these bytes are part of a header"), size)
+            yield self._anomaly(AnomalyStep(CUT_HEADER, "these bytes are part of a header"), size)
             count -= size
 
-    def _anomalies(self, notes: Iterable[Note]) -> Events:
+    def _anomalies(self, notes: Iterable[AnomalyStep]) -> Events:
         yield from map(self._anomaly, notes)
 
-    def _anomaly(self, note: Note, size: int = 0) -> Anomaly:
+    def _anomaly(self, note: AnomalyStep, size: int = 0) -> Anomaly:
         offset = self._inbox.position
         return Anomaly(offset, self._inbox.take(size), note.code, f"{self._place}: {note.message}")
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 
-from nitfstream.codecs.splitting import Note, Waiting
+from nitfstream.codecs.base import AnomalyStep, Waiting
 from nitfstream.errors import FormatError, TruncatedError
-from nitfstream.format.fields.record import Reader
-from nitfstream.format.fields.shared_tables import AREAS
-from nitfstream.format.geo.coordinates import corners_fault
+from nitfstream.format.fields.common import AREAS
+from nitfstream.format.fields.decode import TableReader
+from nitfstream.format.geo.igeolo import corners_fault
 from nitfstream.format.header import Header, tables
-from nitfstream.format.placeholders import awaits_corners
 from nitfstream.format.segments import TAGS, SegmentKind
+from nitfstream.format.streaming_header import awaits_corners
 from nitfstream.format.tre import Tre, split_tres
-from nitfstream.parser.inbox import Inbox
+from nitfstream.parser.buffer import ReceiveBuffer
 
 # HL and LISH have six digits, and the other subheader lengths fewer.
 _LONGEST_HEADER = 999_999
@@ -36,7 +36,7 @@ _RPF_DES_START = b"DERegistered Extensions"
 
 
 def peek_header(
-    inbox: Inbox, kind: SegmentKind | None, version: str, length: int | None = None
+    inbox: ReceiveBuffer, kind: SegmentKind | None, version: str, length: int | None = None
 ) -> Waiting[Header]:
     """The header that comes next, which delimits itself. Nothing is consumed.
 
@@ -52,7 +52,7 @@ def peek_header(
                 field=tag.decode(),
             )
     data = bytearray()
-    reader = Reader(data)
+    reader = TableReader(data)
     try:
         for size in reader.read(tables(version)[kind]):
             if size > _LONGEST_HEADER:
@@ -90,7 +90,7 @@ def peek_header(
     return Header(kind, version, bytes(data[: reader.position]), reader.frames[0])
 
 
-def _usual_for_jpeg(reader: Reader) -> bytes | None:
+def _usual_for_jpeg(reader: TableReader) -> bytes | None:
     """What the awaited field would hold for a JPEG image that is one frame."""
     if reader["ic"] != "C3":
         return None
@@ -101,7 +101,7 @@ def _usual_for_jpeg(reader: Reader) -> bytes | None:
     return _ONE_BLOCK.get(reader.waiting_for)
 
 
-def bytes_before_des(inbox: Inbox) -> Waiting[int]:
+def bytes_before_des(inbox: ReceiveBuffer) -> Waiting[int]:
     """How many stray bytes lie before the DES subheader that should come next."""
     tag = TAGS[SegmentKind.DES]
     yield from inbox.wait(len(tag))
@@ -125,17 +125,17 @@ def _is_left_off(kind: SegmentKind | None, following: bytes, width: int) -> bool
     return not following.isdigit() if kind == SegmentKind.IMAGE else following != b"0" * width
 
 
-def left_off(header: Header, length: int | None, inbox: Inbox) -> list[str]:
+def left_off(header: Header, length: int | None, inbox: ReceiveBuffer) -> list[str]:
     """The fields that `peek_header` supplied for the subheader at the inbox's position."""
     if length is None or inbox.peek(length, len(bytes(header))) == bytes(header)[length:]:
         return []
     return [field.name.upper() for field, _, start, _ in header._spans() if start >= length]
 
 
-def header_notes(header: Header, offset: int, *, is_final: bool) -> Iterator[Note]:
+def header_notes(header: Header, offset: int, *, is_final: bool) -> Iterator[AnomalyStep]:
     """In a header that is not final, blank corners are only late."""
     for label, start, fault in header._misspellings():
-        yield Note("bad-field", f"{label} at byte {offset + start} {fault}")
+        yield AnomalyStep("bad-field", f"{label} at byte {offset + start} {fault}")
     if header.kind == SegmentKind.IMAGE and (is_final or not awaits_corners(header)):
         yield from corner_notes(header)
     for area in AREAS[header.kind]:
@@ -144,21 +144,21 @@ def header_notes(header: Header, offset: int, *, is_final: bool) -> Iterator[Not
             yield from tre_notes(tres, data[size:], area.data)
 
 
-def corner_notes(image: Header) -> Iterator[Note]:
+def corner_notes(image: Header) -> Iterator[AnomalyStep]:
     if (stored := image.stored("igeolo")) is None:
         return
     igeolo = stored.decode("latin-1")
     if fault := corners_fault(image.icords or "", igeolo):
         outcome = "the corners are read all the same" if image.corners else "it gives no corners"
-        yield Note("bad-field", f"IGEOLO is {igeolo.rstrip(' ')!a}: {fault}; {outcome}")
+        yield AnomalyStep("bad-field", f"IGEOLO is {igeolo.rstrip(' ')!a}: {fault}; {outcome}")
 
 
-def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[Note]:
+def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[AnomalyStep]:
     for tre in tres:
         if fault := tre._fault():
-            yield Note("bad-tre", f"TRE {tre.tag} in {area.upper()}: {fault}")
+            yield AnomalyStep("bad-tre", f"TRE {tre.tag} in {area.upper()}: {fault}")
     if leftover:
-        yield Note(
+        yield AnomalyStep(
             "bad-tre",
             f"{area.upper()} ends with {len(leftover)} bytes that are no TRE: {leftover[:24]!r}",
         )

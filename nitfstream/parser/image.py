@@ -16,21 +16,23 @@ from dataclasses import replace
 import numpy as np
 
 from nitfstream import codecs
-from nitfstream.codecs.layout import Layout
-from nitfstream.codecs.meaning import Meaning
-from nitfstream.codecs.splitting import Gap, Masked, Note, Split, Tile
+from nitfstream.codecs.base import AnomalyStep, CodedBlock, Gap, Masked, Split
+from nitfstream.codecs.layout import BlockLayout
+from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.header import Header
 from nitfstream.format.window import Window
-from nitfstream.parser.boundaries import Boundaries, Contradiction, check_same_pixels
-from nitfstream.parser.events import Anomaly, Block, Event, Payload, Refusal, remapping
-from nitfstream.parser.field import DataField, Events
+from nitfstream.parser.buffer import DataField, Events
+from nitfstream.parser.events import Anomaly, Block, Event, FailedDecoder, Payload, remapping
+from nitfstream.parser.lengths import SegmentLengths, TrailerMismatch, check_same_pixels
 
 
 class ImageWalk:
     """The data field of one image."""
 
-    def __init__(self, field: DataField, bounds: Boundaries, header: Header, offset: int) -> None:
+    def __init__(
+        self, field: DataField, bounds: SegmentLengths, header: Header, offset: int
+    ) -> None:
         field.file_offset = field.inbox.position - field.offset - bounds.origin
         self._field = field
         self._bounds = bounds
@@ -39,7 +41,7 @@ class ImageWalk:
         self._name = str(field.entry)
         self._coded: Payload = b""
         # While the height is unknown, a row of blocks waits here: it may be the last, with fill.
-        self._waiting: list[Event | tuple[int, Payload, Tile]] = []
+        self._waiting: list[Event | tuple[int, Payload, CodedBlock]] = []
         self._waiting_bytes = 0
         self._rows_delivered = 0
 
@@ -60,7 +62,7 @@ class ImageWalk:
         except NitfError as error:
             if self._waiting:
                 yield from self._release()
-            fatal = isinstance(error, Contradiction)
+            fatal = isinstance(error, TrailerMismatch)
             if fatal or not isinstance(error, FormatError | UnsupportedError):
                 raise
             yield from self._refuse(error._locate(self._field.inbox.position, self._name))
@@ -70,10 +72,10 @@ class ImageWalk:
     def _follow(self, split: Split) -> Events:
         field, inbox = self._field, self._field.inbox
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
-        if field.reduce > 1 and not Meaning.of(self._header).can_average:
+        if field.reduce > 1 and not PixelFormat.of(self._header).can_average:
             field.reduce = 1  # A codec's own levels would blend indices or angles.
         for step in split(field, self._layout):
-            if isinstance(step, Tile):
+            if isinstance(step, CodedBlock):
                 self._check_size(step)
                 offset = inbox.position
                 if 0 < step.size <= field.arrived:
@@ -88,7 +90,7 @@ class ImageWalk:
                 yield step
             elif isinstance(step, Gap):
                 yield from self._in_turn(field.pass_through(step.size))
-            elif isinstance(step, Note):
+            elif isinstance(step, AnomalyStep):
                 if self._layout.rows is None:
                     self._hold(self._anomaly(step), 0)
                 else:
@@ -98,7 +100,7 @@ class ImageWalk:
             elif (yield from self._end_row()):
                 return
 
-    def _check_size(self, tile: Tile) -> None:
+    def _check_size(self, tile: CodedBlock) -> None:
         size = (
             tile.window.height * tile.window.width * len(tile.bands) * self._layout.dtype.itemsize
         )
@@ -108,7 +110,7 @@ class ImageWalk:
             limits._check("decoded_bytes", size, "a decoded block")
             limits._check("block_bytes", tile.size, "a block")
 
-    def _event(self, offset: int, payload: Payload, tile: Tile) -> Event | None:
+    def _event(self, offset: int, payload: Payload, tile: CodedBlock) -> Event | None:
         layout, window = self._layout, tile.window
         if not tile.repeat:
             self._coded = payload
@@ -146,7 +148,7 @@ class ImageWalk:
             else:
                 self._hold(step, len(step._payload))
 
-    def _hold(self, item: Event | tuple[int, Payload, Tile], size: int) -> None:
+    def _hold(self, item: Event | tuple[int, Payload, CodedBlock], size: int) -> None:
         self._waiting.append(item)
         self._waiting_bytes += size
         self._field.limits._check("block_bytes", self._waiting_bytes, "a row of blocks")
@@ -176,17 +178,17 @@ class ImageWalk:
         self._field.length = yield from self._bounds.settle()
         self._layout = self._current_layout()
         if self._layout.rows is None or self._layout.rows <= self._rows_delivered:
-            raise Contradiction(
+            raise TrailerMismatch(
                 f"{self._rows_delivered} rows were delivered before the last row of blocks, "
                 f"but the trailer gives the height as {self._layout.rows or 'all 9s'}",
                 field="NROWS",
             )
 
-    def _current_layout(self) -> Layout:
+    def _current_layout(self) -> BlockLayout:
         header = self._bounds.amended(self._header, self._header_offset)
         check_same_pixels(self._header, header)
         declared = self._bounds.first.li[self._field.entry.number]
-        return Layout.of(header, may_be_growing=declared is None)
+        return BlockLayout.of(header, may_be_growing=declared is None)
 
     def _can_grow(self) -> bool:
         layout = self._layout
@@ -208,10 +210,10 @@ class ImageWalk:
             damaged=(),
             details=None,
             _coded=b"",
-            _decoder=Refusal(error),
+            _decoder=FailedDecoder(error),
             _dtype=np.dtype(np.uint8),
         )
 
-    def _anomaly(self, note: Note) -> Anomaly:
+    def _anomaly(self, note: AnomalyStep) -> Anomaly:
         offset, image = self._field.inbox.position, self._field.entry.number
         return Anomaly(offset, b"", note.code, f"{self._name}: {note.message}", image, note.spoilt)

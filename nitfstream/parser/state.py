@@ -3,20 +3,29 @@
 A driver may parse far ahead of its consumers, so they cannot ask the parser as it is now. They ask
 the event, with `so_far`, and keep no headers or segments of their own. A `FileSoFar` never
 changes: the parser makes a new one a few times for each segment.
+
+The settings of one parse.
+
+What is wanted of a file's pixels. It is fixed before the first byte is parsed.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, NamedTuple, Self, TypeAlias
 
-from nitfstream.format import trailer
-from nitfstream.format.contents import Metadata, Segment
+from nitfstream.errors import UsageError
+from nitfstream.format import streaming_header
 from nitfstream.format.header import Header
 from nitfstream.format.mask import Mask
-from nitfstream.format.segments import Entry, SegmentKind
+from nitfstream.format.metadata import Metadata, Segment
+from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.window import Window
 from nitfstream.limits import Limits
+from nitfstream.spool import open_spool
 
 
-class FileSoFar(NamedTuple):
+class FileState(NamedTuple):
     origin: int
     """Where the file starts in the input. The offsets of segments count from the input's start."""
     first: Header
@@ -33,7 +42,7 @@ class FileSoFar(NamedTuple):
     """The segment that has begun and not ended. Its `length` is 0."""
     mask: Mask | None = None
     """The mask table of the latest image, from the image's first block on."""
-    trailer: Entry | None = None
+    trailer: SegmentEntry | None = None
     """The DES that is the trailer. Until its subheader has come, the one that is expected to be."""
     foreseen: Header | None = None
     """The true file header ahead of the trailer, if the source could seek to it. Events then
@@ -60,7 +69,7 @@ class FileSoFar(NamedTuple):
         """Whether a trailer that is still to come may reach this offset of the input."""
         if self.is_settled or self.trailer is None:
             return False
-        return self.origin + trailer.reach(self.trailer) > offset
+        return self.origin + streaming_header.reach(self.trailer) > offset
 
     def image(self, index: int) -> Segment | None:
         """An image that has begun. Images come first, so their index is their place in the file."""
@@ -70,8 +79,8 @@ class FileSoFar(NamedTuple):
             found = self.current if index == len(self.segments) else None
         return found if found and found.kind == SegmentKind.IMAGE else None
 
-    def is_trailer(self, segment: Segment | Entry) -> bool:
-        number = segment.number if isinstance(segment, Entry) else segment.index
+    def is_trailer(self, segment: Segment | SegmentEntry) -> bool:
+        number = segment.number if isinstance(segment, SegmentEntry) else segment.index
         return self.trailer is not None and self.trailer[:2] == (segment.kind, number)
 
     def late_data(self) -> Iterator[tuple[Segment, bytes]]:
@@ -85,12 +94,139 @@ class FileSoFar(NamedTuple):
         return self._replace(segments=(*before, segment, *after))
 
 
-class Knowledge:
+class ParserState:
     """What the parser's parts share and change: the one home of all that it has learnt."""
 
     def __init__(self) -> None:
-        self.file: FileSoFar | None = None
+        self.file: FileState | None = None
         self.amendment: bytes | None = None
         """The file's true start, where the driver has it from elsewhere than the stream."""
         self.expects_amendment = False
         """Whether a file with 9s and no trailer is still being written, and will be patched."""
+
+
+_MOST_REDUCTION = 1 << 37  # 999 joined segments of 99,999,999 rows.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """The parser may pass over what is not selected. It may also deliver more than is."""
+
+    pixels: bool = True
+    """If false, images are split into blocks only where nothing else gives their length."""
+    pad_codes: bool = False
+    """Whether the start of each mask table is read even so, for the image's no-data value."""
+    image: int | None = None
+    """None for every image."""
+    join: bool = False
+    """Whether the segments that continue an image downwards count as part of it."""
+    window: Window | None = None
+    bands: tuple[int, ...] | None = None
+    reduce: int = 1
+    fit: int | None = None
+    """For a preview: an image may come as a draft, with its longer side halved down to this."""
+
+    @classmethod
+    def of(
+        cls,
+        image: int | None = None,
+        window: Sequence[int] | None = None,
+        bands: Sequence[int] | None = None,
+        reduce: int = 1,
+        *,
+        join: bool = False,
+    ) -> Self:
+        """From a caller's arguments, which are checked as far as they can be without the file."""
+        return cls(
+            image=None if image is None else _whole_number(image, "image"),
+            join=join,
+            window=None if window is None else _checked_window(window),
+            bands=None if bands is None else _checked_bands(bands),
+            reduce=_checked_reduction(reduce),
+        )
+
+    def includes(self, image: int) -> bool:
+        """Whether this image segment's pixels may be wanted."""
+        if not self.pixels:
+            return False
+        return self.image is None or image == self.image or (self.join and image > self.image)
+
+    def reduction_of(self, rows: int, cols: int) -> int:
+        """The most by which a codec may reduce an image of this size."""
+        if self.fit is None:
+            return self.reduce
+        return 1 << max(1, max(rows, cols) // self.fit).bit_length() - 1
+
+    def touches(self, image: int, window: Window, bands: tuple[int, ...]) -> bool:
+        """Whether a block may hold selected pixels, as far as the block alone can tell."""
+        if not self.includes(image) or (self.bands and set(self.bands).isdisjoint(bands)):
+            return False
+        return self.join or not self.window or bool(self.window._overlap(window))
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it leaves out enough of an image that seeking pays, even over a network."""
+        return bool(not self.pixels or self.window or self.bands)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether it is cut or reduced, so that seeking may pay."""
+        return bool(self.is_cut or self.reduce > 1 or self.fit)
+
+
+EVERYTHING = Selection()
+NO_PIXELS = Selection(pixels=False)
+
+
+def _whole_number(value: int, name: str) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise UsageError(f"{name} is {value!r}, expected a whole number") from None
+
+
+def _checked_window(window: Sequence[int]) -> Window:
+    try:
+        checked = Window(*map(operator.index, window))
+    except TypeError:
+        raise UsageError(f"the window is {window!r}, expected (row, col, height, width)") from None
+    if min(checked.row, checked.col) < 0 or min(checked.height, checked.width) < 1:
+        raise UsageError(f"{checked} is empty or starts outside the image")
+    return checked
+
+
+def _checked_bands(bands: Sequence[int]) -> tuple[int, ...]:
+    try:
+        checked = tuple(map(operator.index, bands))
+    except TypeError:
+        checked = ()
+    if not checked or min(checked) < 0:
+        raise UsageError(f"bands is {bands!r}, expected a list of band numbers, counted from 0")
+    return checked
+
+
+def _checked_reduction(reduce: int) -> int:
+    factor = _whole_number(reduce, "reduce")
+    if factor < 1 or factor & (factor - 1):
+        raise UsageError(f"reduce is {factor}, expected a power of two such as 2, 4 or 8")
+    if factor > _MOST_REDUCTION:
+        raise UsageError(f"reduce is {factor}, but {_MOST_REDUCTION} makes one pixel of any image")
+    return factor
+
+
+SpoolFactory: TypeAlias = Callable[[], IO[bytes]]
+TrailerPrefetch: TypeAlias = Callable[[Header, int], bytes | None]
+"""Given a file's header and offset, the replacement in its trailer, if that can be had now."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParseOptions:
+    limits: Limits
+    selection: Selection = EVERYTHING
+    strip_rows: int | None = None
+    strict: bool = False
+    spool: SpoolFactory = open_spool
+    merge_blocks: bool = False
+    """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
+    foresight: TrailerPrefetch | None = None
+    """Lent by a driver whose source can seek. Events then have the bytes as replaced."""

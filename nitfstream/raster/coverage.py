@@ -59,7 +59,7 @@ class Coverage:
         self._steps[window.row + window.height] -= samples
 
 
-class Holes:
+class ValidityMask:
     """The parts of an image that have no pixels, and no pad value to say so."""
 
     def __init__(self, windows: Sequence[Window], reduce: int, cols: int) -> None:
@@ -71,8 +71,8 @@ class Holes:
     def __bool__(self) -> bool:
         return bool(len(self._edges))
 
-    def halved(self) -> "Holes":
-        half = Holes([], 1, -(-self._cols // 2))
+    def halved(self) -> "ValidityMask":
+        half = ValidityMask([], 1, -(-self._cols // 2))
         half._edges = -(-self._edges // 2)
         return half
 

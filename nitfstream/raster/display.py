@@ -1,13 +1,16 @@
-"""From stored values to display values (2500C table A-3)."""
+"""From stored values to display values (2500C table A-3).
+
+An image's colours in the forms that other formats have for them.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from nitfstream.codecs.fitting import rgb_levels
 from nitfstream.codecs.layout import Pixels
-from nitfstream.codecs.meaning import Meaning
+from nitfstream.codecs.pixel_conversion import rgb_levels
+from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
 
@@ -39,7 +42,7 @@ def to_display(
         >>> nitfstream.to_display(nitfstream.read("scene.ntf"), header, stretch=(0, 1)).tolist()
         [[[0, 0, 0, 255], [255, 255, 255, 255]]]
     """
-    display = Display(Meaning.of(header))
+    display = Display(PixelFormat.of(header))
     count = len(display.meaning.bands)
     if pixels.ndim != 3 or len(pixels) != count:
         raise UsageError(f"got an array of shape {pixels.shape}, expected ({count}, rows, columns)")
@@ -52,7 +55,7 @@ def to_display(
 class Display:
     """The step in two halves, between which pixels may be averaged: `channels`, then `combine`."""
 
-    def __init__(self, meaning: Meaning) -> None:
+    def __init__(self, meaning: PixelFormat) -> None:
         self.meaning = meaning
         self._bands = meaning.shown
         self._in_quadrature = self._bands == meaning.quadrature
@@ -136,3 +139,17 @@ def to_rgba(values: Pixels, opacity: Pixels, stretch: Stretch) -> Pixels:
         rgba[..., channel] = band
     rgba[..., 3] = np.rint(opacity * np.float32(255))
     return rgba
+
+
+def palette_of(meaning: PixelFormat) -> Pixels | None:
+    """The (entries, 3) colours of 16 bits that the stored values of one band index, if they do."""
+    band = meaning.bands[0]
+    if len(meaning.bands) != 1 or meaning.depth > 16 or meaning.dtype.kind != "u":
+        return None
+    lut = np.array([[0], [255]]) if band.lut is None and meaning.depth == 1 else band.lut
+    if lut is None:
+        return None
+    levels = np.rint(lut * (65_535 / ((1 << band.lut_bits) - 1))).astype(np.uint16)
+    # Left-justified values skip entries.
+    levels = levels[: 1 << meaning.depth - meaning.shift].repeat(1 << meaning.shift, axis=0)
+    return np.broadcast_to(levels, (len(levels), 3))

@@ -1,21 +1,94 @@
-"""Putting blocks together into the array that `read` returns."""
+"""Putting blocks together into the array that `read` returns.
 
+Decoding small neighbouring blocks together.
+
+This is fast because each call into numpy or a codec hands the GIL to another thread, and winning
+it back takes longer than a small block does to decode.
+"""
+
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from nitfstream.codecs.base import BlockRowDecoder, Data, StackingDecoder
 from nitfstream.codecs.layout import Pixels, band_selector
-from nitfstream.codecs.splitting import Data
-from nitfstream.errors import LimitError
+from nitfstream.errors import LimitError, NitfError
 from nitfstream.format.window import Window
-from nitfstream.limits import Limits
-from nitfstream.parser.events import Block, Event, Payload
-from nitfstream.raster.piece import Piece
-from nitfstream.raster.rows import assembled
-from nitfstream.raster.runs import runs_of
-from nitfstream.raster.view import View
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.events import Block, Event, Extent, Payload
+from nitfstream.raster.assembler import ImageAssembler
+from nitfstream.raster.reorder import Region, assembled
+
+_LARGEST_BLOCK = MIB // 2
+
+
+class BlockRun(NamedTuple):
+    """Blocks of one size and one decoder that lie side by side, both in the image and the file."""
+
+    blocks: list[Block]
+
+    @property
+    def coded(self) -> Payload:
+        first, last = self.blocks[0]._coded, self.blocks[-1]._coded
+        if len(self.blocks) == 1:
+            return first
+        if isinstance(first, Extent) and isinstance(last, Extent):
+            return Extent(first.start, last.stop)
+        return b"".join([cast(Data, block._coded) for block in self.blocks])
+
+    def decode(self, data: Data) -> Pixels:
+        """An array of (blocks, bands, rows, columns)."""
+        first = self.blocks[0]
+        if isinstance(first._decoder, BlockRowDecoder):
+            each, sizes = first._decoder
+            return each.stack(data, sizes)[:, :, : first.window.height]
+        if len(self.blocks) == 1:
+            return first._decode(data)[None]
+        sizes = tuple(len(block._coded) for block in self.blocks)
+        try:
+            stack = cast(StackingDecoder, first._decoder).stack(data, sizes)
+        except NitfError:
+            # One by one, so that the error names the block at fault.
+            spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+            pairs = zip(self.blocks, spans, strict=True)
+            return np.stack([block._decode(data[start:stop]) for block, (start, stop) in pairs])
+        height, width = first._shape
+        return stack[:, :, :height, :width]
+
+
+def runs_of(blocks: Sequence[Block]) -> Iterator[BlockRun]:
+    run: list[Block] = []
+    most = 1
+    for block in blocks:
+        if run and not (len(run) < most and _continues(run[-1], block)):
+            yield BlockRun(run)
+            run = []
+        if not run:
+            most = (
+                getattr(block._decoder, "stack_size", 1)
+                if block._pixel_bytes <= _LARGEST_BLOCK
+                else 1
+            )
+        run.append(block)
+    if run:
+        yield BlockRun(run)
+
+
+def _continues(left: Block, right: Block) -> bool:
+    row, col, height, width = left.window
+    return (
+        right._decoder is left._decoder
+        and right.window == (row, col + width, height, width)
+        and right.bands == left.bands
+        and right.offset == left.offset + len(left._coded)
+        and right._coded is right._payload
+        and left._coded is left._payload
+        and isinstance(right._coded, Extent) == isinstance(left._coded, Extent)
+    )
+
 
 Fetch: TypeAlias = Callable[[Sequence[Payload]], list[Data]]
 
@@ -23,12 +96,12 @@ Fetch: TypeAlias = Callable[[Sequence[Payload]], list[Data]]
 class Mosaic:
     """`place` runs in order on one thread. What it yields, `paint` takes on any thread."""
 
-    def __init__(self, view: View, limits: Limits) -> None:
+    def __init__(self, view: ImageAssembler, limits: Limits) -> None:
         self._view = view
         self._limits = limits
         self._array: Pixels | None = None
         self._doubted: list[Block] = []
-        self._pieces: list[Piece] = []
+        self._pieces: list[Region] = []
 
     def place(self, events: Iterable[Event]) -> Iterator[Block]:
         """The blocks to paint. Those that come before the array's size is known wait for it."""

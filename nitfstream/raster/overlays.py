@@ -10,13 +10,21 @@ from PIL import Image
 
 from nitfstream.errors import LimitError
 from nitfstream.format.cgm.elements import holds_metafile
-from nitfstream.format.cgm.fonts import Font
-from nitfstream.format.cgm.picture import picture_of
-from nitfstream.format.cgm.shapes import Area, Box, Path, Shape, Text, bounds, without_controls
+from nitfstream.format.cgm.interpreter import picture_of
+from nitfstream.format.cgm.shapes import (
+    Box,
+    FilledArea,
+    Font,
+    Path,
+    Shape,
+    TextShape,
+    bounds,
+    without_controls,
+)
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import DRAWING_PER_BYTE
-from nitfstream.raster.drawing.canvas import Canvas
+from nitfstream.raster.rasterize import Canvas
 
 _CLEAR, _BLACK, _WHITE = (0, 0, 0, 0), (0, 0, 0, 255), (255, 255, 255, 255)
 # By SCOLOR, the colours of a 0 and a 1.
@@ -100,7 +108,7 @@ class _Label(_Drawing):
         if any(self.header.lbc):
             width, height = self._size()
             corners = (0, 0), (width, 0), (width, height), (0, height)
-            shapes.append(Area((Path(corners, is_closed=True),), tuple(self.header.lbc)))
+            shapes.append(FilledArea((Path(corners, is_closed=True),), tuple(self.header.lbc)))
         return shapes + (list(self._letters()) if any(self.header.ltc) else [])
 
     def _cell(self) -> tuple[int, int]:
@@ -111,18 +119,18 @@ class _Label(_Drawing):
         width, height = self._cell()
         return width * len(self._data) or int(sum(t.length for t in self._letters())) + 1, height
 
-    def _letters(self) -> Iterator[Text]:
+    def _letters(self) -> Iterator[TextShape]:
         width, height = self._cell()
         letters, colour = without_controls(self._data.decode("latin-1")), tuple(self.header.ltc)
         capital, baseline = round(height * _CAPITAL_IN_CELL), round(height * _BASELINE_IN_CELL)
         if not width:
-            yield Text((0, baseline), letters, colour, capital, Font())
+            yield TextShape((0, baseline), letters, colour, capital, Font())
             return
         font = Font("monospace")
         capital = min(capital, int(width / font.advance(" ")))
         indent = (width - capital * font.advance(" ")) / 2
         for at, letter in enumerate(letters):
-            yield Text((at * width + indent, baseline), letter, colour, capital, font)
+            yield TextShape((at * width + indent, baseline), letter, colour, capital, font)
 
 
 class _Bitmap(Overlay):

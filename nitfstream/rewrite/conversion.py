@@ -12,47 +12,113 @@ Invariants:
   values, the number of an overflow DES, a lost parent, RPF offsets) is put in by revising it.
 - A revision can change a length only while the output is spooled. `outline` chooses that for every
   file in which it may be needed, so the choice waits for the first subheader.
+
+What a converted file's header can say before its segments have come.
 """
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nitfstream import codecs, notices
+from nitfstream import codecs, diagnostics
 from nitfstream.errors import NitfError, UnsupportedError, UsageError
-from nitfstream.format.contents import Segment
-from nitfstream.format.header import Header
-from nitfstream.format.radar import is_radar_xml
-from nitfstream.format.segments import SegmentKind
-from nitfstream.parser.boundaries import may_overstate
-from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentStart, so_far
-from nitfstream.parser.options import Spool
-from nitfstream.parser.selection import Selection
-from nitfstream.parser.state import FileSoFar
-from nitfstream.raster.view import View
-from nitfstream.rewrite import checking, frames, recoding
-from nitfstream.rewrite.chips import Chips, coding_for, cut_of
-from nitfstream.rewrite.editing import Editor, Edits
-from nitfstream.rewrite.late_values import with_late_values
-from nitfstream.rewrite.ledger import Kept, Ledger, Owner
-from nitfstream.rewrite.moving import MoveBlocks, can_move_blocks
-from nitfstream.rewrite.outline import composer_for
-from nitfstream.rewrite.overflow import Gather, Overflows, owner_of
-from nitfstream.rewrite.recoding import Report
-from nitfstream.rewrite.segments import Copy, Recode
-from nitfstream.writer.composer import Composer
-from nitfstream.writer.manifest import Planned
-from nitfstream.writer.output import Facilities, Output
+from nitfstream.format import streaming_header
+from nitfstream.format.clevel import LEVELS, UNLIMITED
+from nitfstream.format.header import NITF20, Header
+from nitfstream.format.metadata import Segment
+from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.sicd import is_radar_xml
+from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentStart, state_of
+from nitfstream.parser.lengths import may_overstate
+from nitfstream.parser.state import FileState, Selection, SpoolFactory
+from nitfstream.raster.assembler import ImageAssembler
+from nitfstream.rewrite.chip import Chips, LosslessCrop, can_move_blocks, coding_for, cut_of
+from nitfstream.rewrite.edits import Editor, Edits, check_edit, check_result
+from nitfstream.rewrite.references import (
+    TAGS,
+    Kept,
+    OverflowCollector,
+    Overflows,
+    Owner,
+    SegmentMap,
+    may_be_overflow,
+    move_rpf_offsets,
+    owner_of,
+)
+from nitfstream.rewrite.transcode import (
+    Copy,
+    Report,
+    Transcode,
+    check_transcodable,
+    stale_tres,
+    with_late_values,
+    without_stale_tres,
+)
+from nitfstream.writer.assembler import FileAssembler
+from nitfstream.writer.headers import Output, WriterResources
+from nitfstream.writer.manifest import Manifest, Planned
+
+# Some producers leave off TXSHDL or miscount DESSHL. The copy has the whole subheader.
+_SHORT_SUBHEADERS = {(SegmentKind.TEXT, 277), (SegmentKind.DES, 196), (SegmentKind.DES, 207)}
+
+
+def assembler_for(
+    file: FileState,
+    header: Header,
+    editor: Editor,
+    borrowed: WriterResources,
+    *,
+    copies_all: bool,
+    drops_tres: bool,
+    must_wait: bool,
+) -> FileAssembler:
+    """The output starts at once if its segments can be counted. If not, it is spooled."""
+    known = file.foreseen or file.first
+    kept = [e for e in known._entries if editor.keeps(e.kind, e.number) and not file.is_trailer(e)]
+    # An overflow DES goes with its owner, or with its last TRE, and only its subheader tells.
+    may_lose_des = (drops_tres or editor.drops_segments) and any(map(may_be_overflow, kept))
+    may_lack_trailer = file.trailer and file.first._is_complete and not file.foreseen
+    waits = must_wait or may_lose_des or may_lack_trailer or editor.may_spill
+    counts = None if waits else Counter(entry.kind for entry in kept)
+
+    # A plain file stays plain on a pipe if every length stays as it is, and so does its level.
+    keeps_all = copies_all and not editor.drops_segments
+    keeps_lengths = keeps_all and not (
+        editor.may_resize_later_subheaders or any(map(_is_short, kept[1:]))
+    )
+    stays_plain = keeps_lengths and known._is_complete and not (waits or borrowed.seekable)
+    # NITF 2.0 has levels of its own, which the table of 2500C only approximates.
+    is_level_kept = keeps_all and header.version == NITF20 and header.clevel is not None
+    manifest = Manifest(
+        header,
+        counts,
+        copied=True,
+        fixed_level=is_level_kept or "clevel" in editor.settings(None, 0),
+        least_level=header.clevel if keeps_all and header.clevel in (*LEVELS, UNLIMITED) else 0,
+    )
+    if stays_plain and len(kept) > 1:
+        manifest.foretell(kept)
+    composer = FileAssembler(manifest, borrowed)
+    composer.wants_trailer = not known._is_complete
+    # A trailer that reaches past the file header may bring the first image's late values.
+    if not file.is_settled and file.trailer and file.trailer.data:
+        composer.repeats_subheader = streaming_header.reach(file.trailer) > len(bytes(file.first))
+    return composer
+
+
+def _is_short(entry: SegmentEntry) -> bool:
+    return (entry.kind, entry.subheader) in _SHORT_SUBHEADERS
 
 
 class Conversion:
-    _composer: Composer
+    _composer: FileAssembler
     _overflows: Overflows
 
     def __init__(
         self,
-        file: FileSoFar,
-        borrowed: Facilities,
+        file: FileState,
+        borrowed: WriterResources,
         coding: Mapping[str, Any],
         selection: Selection,
         edits: Edits,
@@ -61,19 +127,19 @@ class Conversion:
         self._coding, self._selection, self._edits = coding, selection, edits
         self._header = file.foreseen or file.first
         self._editor = Editor(edits, self._header)
-        self._ledger = Ledger(self._header, self._editor.keeps)
+        self._ledger = SegmentMap(self._header, self._editor.keeps)
         self._chips = Chips(selection, self._editor.dropped_tags)
         self._has_cut = any(kind == SegmentKind.IMAGE for kind, _ in self._ledger.lost)
         self._expected_trailer = file.trailer
         self._is_open = self._moves_frame = False
-        self._segment: Copy | Recode | MoveBlocks | Gather | None = None
+        self._segment: Copy | Transcode | LosslessCrop | OverflowCollector | None = None
         self._first_part = 0
         self._window = selection.window
         """What the chip shows, which its first block may move. Only one image has a window."""
         self._check(self._header)
 
     def take(self, event: Event) -> Output:
-        file = self._file = so_far(event)
+        file = self._file = state_of(event)
         try:
             if isinstance(event, SegmentStart):
                 assert file.current is not None
@@ -105,25 +171,22 @@ class Conversion:
                     final = self._chips.placed(final, source, self._window, _reporter(image))
             yield from composer.revise(kept.part, final)
         if self._moves_frame:
-            yield from frames.move(self._file, composer, ledger)
+            yield from move_rpf_offsets(self._file, composer, ledger)
         if self._edits:
-            checking.check_result(self._file, manifest, self._editor)
+            check_result(self._file, manifest, self._editor)
         yield from composer.close()
 
     def _open(self, first: Segment | None) -> None:
         image = first.header if first and first.kind == SegmentKind.IMAGE else None
-        recodes = image is not None and is_recoded(image, self._coding, self._selection)
+        recodes = image is not None and is_transcoded(image, self._coding, self._selection)
         if first and recodes:
             self._chips.name_system(self._editor.edited(first.header, first.index))
         self._moves_frame = bool(first and first.index == 0 and image and not recodes) and any(
-            tre.tag in frames.TAGS
-            for header in (self._header, image)
-            if header
-            for tre in header.tres
+            tre.tag in TAGS for header in (self._header, image) if header for tre in header.tres
         )
-        self._composer = composer_for(
+        self._composer = assembler_for(
             self._file,
-            self._copied(self._header, 0, notices.warn),
+            self._copied(self._header, 0, diagnostics.warn),
             self._editor,
             self._borrowed,
             copies_all=not (self._coding or self._selection.pixels),
@@ -132,11 +195,11 @@ class Conversion:
             or bool(recodes and image and (image.ic or "")[1:] in ("4", "8", "D")),
             must_wait=self._moves_frame or bool(image and self._chips.must_wait(self._file, image)),
         )
-        stale = recoding.stale_tres(recoded=False)
+        stale = stale_tres(recoded=False)
         self._overflows = Overflows(self._composer, self._ledger, self._editor, self._header, stale)
         self._is_open = True
 
-    def _plan(self, segment: Segment) -> Copy | Recode | MoveBlocks | Gather | None:
+    def _plan(self, segment: Segment) -> Copy | Transcode | LosslessCrop | OverflowCollector | None:
         file, name = self._file, f"{segment.kind} {segment.index}"
         if file.is_trailer(segment):
             if self._is_open and self._composer.manifest.is_declared and not self._expected_trailer:
@@ -148,7 +211,9 @@ class Conversion:
         if (segment.kind, segment.index) in self._ledger.lost:
             self._ledger.lose(segment)
             if owner and owner.key not in self._ledger.lost:
-                notices.warn(f"{name} held TREs of another header, and they are dropped with it")
+                diagnostics.warn(
+                    f"{name} held TREs of another header, and they are dropped with it"
+                )
             return None
         if not self._is_open:
             self._open(segment)
@@ -158,20 +223,20 @@ class Conversion:
             return self._plan_overflow(segment, owner)
         self._check(segment.header, segment.index)
         is_image = segment.kind == SegmentKind.IMAGE
-        if is_image and is_recoded(segment.header, self._coding, self._selection):
+        if is_image and is_transcoded(segment.header, self._coding, self._selection):
             return self._plan_pixels(segment, report)
         if is_image and self._coding and not _can_recode(segment.header, self._coding):
             report(f"copied as it is, since {segment.header.ic} cannot be recoded")
         return self._copy(segment, self._copied(segment.header, segment.index, report))
 
-    def _plan_pixels(self, image: Segment, report: Report) -> Recode | MoveBlocks:
+    def _plan_pixels(self, image: Segment, report: Report) -> Transcode | LosslessCrop:
         selection, chips, manifest = self._selection, self._chips, self._composer.manifest
         self._first_part = len(manifest.planned(SegmentKind.IMAGE))
         edit = functools.partial(self._edited, index=image.index)
-        view = _EditedView(selection, image.index, self._borrowed.spool, edit)
+        view = _EditedAssembler(selection, image.index, self._borrowed.spool, edit)
 
         def subheader(source: Header) -> Header:
-            header = recoding.without_stale_tres(source, report, recoded=True)
+            header = without_stale_tres(source, report, recoded=True)
             header = chips.subheader(header, report)
             self._window = view.cut.window
             # The position in a spooled file is worked out again at its close.
@@ -181,12 +246,12 @@ class Conversion:
         coding = self._coding
         if cut_of(selection, image.header).changes(image.header):
             self._has_cut, coding = True, coding_for(image.header, selection, coding, report)
-        recode = Recode(self._composer, view, coding, subheader, report)
+        recode = Transcode(self._composer, view, coding, subheader, report)
         if can_move_blocks(image.header, selection, self._coding):
-            return MoveBlocks(self._composer, view, subheader, recode)
+            return LosslessCrop(self._composer, view, subheader, recode)
         return recode
 
-    def _plan_overflow(self, des: Segment, owner: Owner) -> Copy | Gather | None:
+    def _plan_overflow(self, des: Segment, owner: Owner) -> Copy | OverflowCollector | None:
         if owner.key in self._ledger.lost:
             self._overflows.lose(des)
             return None
@@ -194,14 +259,14 @@ class Conversion:
         header = self._editor.edited(self._overflows.subheader(des.header, owner), des.index)
         if (self._length() or 0) > self._file.limits.metadata_bytes and not self._edits:
             return self._copy(des, header)
-        return Gather(functools.partial(self._overflows.write, des, header, owner))
+        return OverflowCollector(functools.partial(self._overflows.write, des, header, owner))
 
     def _copy(self, segment: Segment, header: Header) -> Copy:
         length, is_image = self._length(), segment.kind == SegmentKind.IMAGE
         if is_image and length and may_overstate(self._header, segment.header, length):
             length = None
         part = Planned(header, length)
-        stale = recoding.stale_tres(recoded=False)
+        stale = stale_tres(recoded=False)
         self._ledger.kept[segment.kind, segment.index] = Kept(segment, part, stale)
         return Copy(self._composer, part)
 
@@ -209,7 +274,7 @@ class Conversion:
         return self._header._entries[len(self._file.segments)].data
 
     def _end(self, end: SegmentEnd) -> None:
-        if isinstance(self._segment, Recode | MoveBlocks):
+        if isinstance(self._segment, Transcode | LosslessCrop):
             part = self._composer.manifest.planned(SegmentKind.IMAGE)[self._first_part]
             edited = self._editor.edited(end.segment.header, end.index)
             for name in self._editor.settings(end.kind, end.index):
@@ -221,9 +286,9 @@ class Conversion:
             self._ledger.kept[end.kind, end.index] = Kept(
                 end.segment,
                 part,
-                recoding.stale_tres(recoded=True),
+                stale_tres(recoded=True),
                 is_recoded=True,
-                is_decoded=isinstance(self._segment, Recode) or self._segment.is_decoded,
+                is_decoded=isinstance(self._segment, Transcode) or self._segment.is_decoded,
                 cut_overflow=functools.partial(
                     self._chips.overflow, edited, _reporter(end.segment)
                 ),
@@ -231,7 +296,7 @@ class Conversion:
         elif owner := end.overflow:
             kept = self._ledger.kept.get((owner.kind, owner.index))
             if kept and kept.is_decoded:
-                recoding.check_recodable(owner.header)
+                check_transcodable(owner.header)
         elif self._segment and self._has_cut and is_radar_xml(end.segment):
             _reporter(end.segment)("its SICD or SIDD XML no longer fits the pixels that remain")
         self._segment = None
@@ -261,20 +326,22 @@ class Conversion:
     def _copied(self, header: Header, index: int, report: Callable[[str], None]) -> Header:
         edited = self._edited(header, index)
         edited = edited if header.kind else self._chips.file_header(edited)
-        return edited if self._moves_frame else recoding.without_stale_tres(edited, report)
+        return edited if self._moves_frame else without_stale_tres(edited, report)
 
     def _check(self, header: Header, index: int = 0) -> None:
         if self._edits:
-            checking.check_edit(
-                self._file.foreseen or self._file.header, header, index, self._editor
-            )
+            check_edit(self._file.foreseen or self._file.header, header, index, self._editor)
 
 
-class _EditedView(View):
+class _EditedAssembler(ImageAssembler):
     """An image as its edited subheader describes it, so that an edit can correct its meaning."""
 
     def __init__(
-        self, selection: Selection, image: int, spool: Spool, edit: Callable[[Header], Header]
+        self,
+        selection: Selection,
+        image: int,
+        spool: SpoolFactory,
+        edit: Callable[[Header], Header],
     ) -> None:
         super().__init__(selection, image, spool)
         self._edit = functools.lru_cache(maxsize=1)(edit)
@@ -285,10 +352,10 @@ class _EditedView(View):
 
 
 def _reporter(segment: Segment) -> Report:
-    return lambda text: notices.warn(f"{segment.kind} {segment.index}: {text}")
+    return lambda text: diagnostics.warn(f"{segment.kind} {segment.index}: {text}")
 
 
-def is_recoded(image: Header, coding: Mapping[str, Any], selection: Selection) -> bool:
+def is_transcoded(image: Header, coding: Mapping[str, Any], selection: Selection) -> bool:
     """Whether an image's data has to be made anew. If not, it is copied."""
     if cut_of(selection, image).changes(image):
         return True

@@ -7,26 +7,25 @@ from typing import IO, Self
 
 import numpy as np
 
-from nitfstream import notices
+from nitfstream import diagnostics
 from nitfstream.errors import LinkError, NitfError, TruncatedError
-from nitfstream.format import placeholders
-from nitfstream.format.fields.shared_tables import AREAS
+from nitfstream.format.ccs import PREFIXES, levels
+from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
-from nitfstream.format.placement import PREFIXES, levels
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.streaming_header import awaited, with_height, without_placeholders
 from nitfstream.limits import MIB
 from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Block, Event, SegmentEnd, so_far
-from nitfstream.parser.state import FileSoFar
-from nitfstream.rewrite.remains import CutImage, Piece, rebuild
-from nitfstream.rewrite.stacking import Remains
+from nitfstream.parser.events import Block, Event, SegmentEnd, state_of
+from nitfstream.parser.state import FileState
+from nitfstream.pipeline.consumer import BuiltIn, open_output, unwind
+from nitfstream.pipeline.writer import drain, writer_resources
+from nitfstream.rewrite.salvage_image import CutImage, ReceivedBlock, SalvagedSegment, rebuild
 from nitfstream.spool import Spools, open_spool
-from nitfstream.streams.consumers import BuiltIn, open_output, unwind
-from nitfstream.streams.writing import drain, facilities
 from nitfstream.transport.sinks import Sink, check_free
-from nitfstream.writer.composer import Composer
+from nitfstream.writer.assembler import FileAssembler
+from nitfstream.writer.headers import Output
 from nitfstream.writer.manifest import Manifest, Planned
-from nitfstream.writer.output import Output
 
 CUTS = (TruncatedError, LinkError)
 """The errors that leave something to salvage."""
@@ -50,7 +49,7 @@ class Salvager(BuiltIn):
         unwind(self._stack, error)
 
     def take(self, event: Event, /) -> None:
-        self._received = self._received or _Received(self._stack(), so_far(event))
+        self._received = self._received or _Received(self._stack(), state_of(event))
         self._received.take(event)
 
     def finish(self, error: BaseException | None, /) -> None:
@@ -62,7 +61,7 @@ class Salvager(BuiltIn):
             assert cut is not None
             raise cut
         if cut:
-            notices.warn(f"the input is cut: {cut}")
+            diagnostics.warn(f"the input is cut: {cut}")
         self._write(self._received)
 
     def _write(self, received: "_Received") -> None:
@@ -70,24 +69,26 @@ class Salvager(BuiltIn):
         rest = self._cut_image(received, kept) if received.bottom else []
         for entry in file.header._entries[len(file.segments) + bool(rest) :]:
             if not file.is_trailer(entry):
-                notices.warn(f"{entry}: left out, as it did not arrive whole")
+                diagnostics.warn(f"{entry}: left out, as it did not arrive whole")
         kept = list(_detached([*map(_without_placeholders, kept + rest)]))
         sink = self._stack.enter_context(open_output(self._target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
         manifest = Manifest(_unlinked(file.header, counts[SegmentKind.DES]), counts, copied=True)
-        composer = Composer(manifest, facilities(self._stack, seekable=sink.seekable))
+        composer = FileAssembler(manifest, writer_resources(self._stack, seekable=sink.seekable))
         drain(_compose(composer, kept, counts[SegmentKind.DES]), sink)
 
-    def _cut_image(self, received: "_Received", kept: list[Remains]) -> list[Remains]:
+    def _cut_image(
+        self, received: "_Received", kept: list[SalvagedSegment]
+    ) -> list[SalvagedSegment]:
         file, image = received.state, received.state.current
         assert image is not None
 
         def report(text: str) -> None:
-            notices.warn(f"image {image.index}: {text}")
+            diagnostics.warn(f"image {image.index}: {text}")
 
         header = image.header
         if header.nrows is None:
-            header = placeholders.with_height(header, received.bottom)
+            header = with_height(header, received.bottom)
             report("its height is unknown, so it may end in rows of fill")
             received.file.seek(image.offset)
             received.file.write(bytes(header))
@@ -103,7 +104,7 @@ class Salvager(BuiltIn):
 class _Received:
     """The input in a spool."""
 
-    def __init__(self, file: IO[bytes], state: FileSoFar) -> None:
+    def __init__(self, file: IO[bytes], state: FileState) -> None:
         self.file = file
         self.state = state
         self.bottom = 0
@@ -112,16 +113,16 @@ class _Received:
         self._measured: dict[int, Header] = {}
 
     def take(self, event: Event) -> None:
-        self.state = so_far(event)
+        self.state = state_of(event)
         self.file.write(event.raw)
         if isinstance(event, Block) and _is_stored(event):
             self.bottom = max(self.bottom, event.window.row + event.window.height)
         elif isinstance(event, SegmentEnd):
             if self.bottom and (header := event.segment.header).nrows is None:
-                self._measured[event.index] = placeholders.with_height(header, self.bottom)
+                self._measured[event.index] = with_height(header, self.bottom)
             self.bottom = 0
 
-    def whole_segments(self) -> list[Remains]:
+    def whole_segments(self) -> list[SalvagedSegment]:
         state, kept = self.state, []
         self.file.seek(0)
         self.file.write(state.replacement)
@@ -131,10 +132,10 @@ class _Received:
                 header = self._measured.get(segment.index, header)
             if not state.is_trailer(segment):
                 spans = np.array([[start, start + segment.length]])
-                kept.append(Remains(header, b"", self.file, spans))
+                kept.append(SalvagedSegment(header, b"", self.file, spans))
         return kept
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[ReceivedBlock]:
         """The blocks of the cut image. Parsing them again spares keeping them."""
         parser, image = Parser(limits=self.state.limits), len(self.state.segments)
         self.file.seek(0)
@@ -147,7 +148,7 @@ class _Received:
                 for event in parser.events():
                     if isinstance(event, Block) and event.image == image and _is_stored(event):
                         # A parser delivers scraps only once it is closed.
-                        yield Piece(event, is_scrap=not chunk)
+                        yield ReceivedBlock(event, is_scrap=not chunk)
                 if not chunk:
                     return
         except TruncatedError:
@@ -160,7 +161,7 @@ def _is_stored(block: Block) -> bool:
     return not (block.absent or block._refusal)
 
 
-def _compose(composer: Composer, kept: list[Remains], des_count: int) -> Output:
+def _compose(composer: FileAssembler, kept: list[SalvagedSegment], des_count: int) -> Output:
     plans = [Planned(_unlinked(part.header, des_count), part.length) for part in kept]
     for planned in plans:
         composer.manifest.add([planned])
@@ -175,20 +176,20 @@ def _compose(composer: Composer, kept: list[Remains], des_count: int) -> Output:
     yield from composer.close()
 
 
-def _without_placeholders(part: Remains) -> Remains:
+def _without_placeholders(part: SalvagedSegment) -> SalvagedSegment:
     is_image = part.header.kind == SegmentKind.IMAGE
-    if not (names := is_image and placeholders.awaited(part.header)):
+    if not (names := is_image and awaited(part.header)):
         return part
-    notices.warn(f"an image's {' and '.join(names)} never came, so it is kept without")
-    return part._replace(header=placeholders.without_placeholders(part.header))
+    diagnostics.warn(f"an image's {' and '.join(names)} never came, so it is kept without")
+    return part._replace(header=without_placeholders(part.header))
 
 
-def _detached(kept: list[Remains]) -> Iterator[Remains]:
+def _detached(kept: list[SalvagedSegment]) -> Iterator[SalvagedSegment]:
     """An image may be attached to a graphic, which comes later in the file and may be lost."""
     present = {0} | {own.display for part in kept if (own := levels(part.header))}
     for part in kept:
         if (own := levels(part.header)) and own.attachment not in present:
-            notices.warn(
+            diagnostics.warn(
                 f"the segment at display level {own.display} is detached, "
                 f"as level {own.attachment} is missing"
             )

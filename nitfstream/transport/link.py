@@ -111,7 +111,7 @@ class Version(NamedTuple):
         return self.place == earlier.place and self.stamp != earlier.stamp
 
 
-class Silence(LinkError):
+class IdleTimeout(LinkError):
     """A failure of a sender that promised no more bytes. Between two files it is only the end."""
 
 
@@ -131,9 +131,9 @@ def failure(link: Link, reason: str, done: int = 0, total: int | None = None) ->
     return LinkError(f"{link}: {reason}, after {share} bytes", offset=done)
 
 
-def silence(link: Link, done: int, reason: str | None = None) -> Silence:
+def idle_timeout(link: Link, done: int, reason: str | None = None) -> IdleTimeout:
     error = failure(link, reason or stalled(link), done)
-    return Silence(error.message, offset=error.offset)
+    return IdleTimeout(error.message, offset=error.offset)
 
 
 def stalled(link: Link) -> str:

@@ -1,6 +1,8 @@
 """Everything that can be written to, as one `Outlet` or `AsyncOutlet`.
 
 What we open, we close. A file object or stream that the caller gave stays open.
+
+A name that promises another format, or another place, than the NITF file is written to.
 """
 
 import contextlib
@@ -8,18 +10,19 @@ import gzip
 import inspect
 import io
 import os
+import re
 import stat
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import IO, Any, Protocol, TypeAlias
 
-from nitfstream import notices
+from nitfstream import diagnostics
 from nitfstream.errors import UsageError
-from nitfstream.transport import storage
+from nitfstream.transport import object_store
+from nitfstream.transport.atomic import AtomicFile
 from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
 from nitfstream.transport.link import HTTP, TCP, Link, resolve
 from nitfstream.transport.sources import Data, FilePath, is_path
-from nitfstream.transport.staging import StagedFile
 
 
 class Writable(Protocol):
@@ -52,11 +55,11 @@ Examples:
     b'NITF02.10'
 """
 
-AsyncOutlet: TypeAlias = Callable[[bytes], Awaitable[object]]
+AsyncByteWriter: TypeAlias = Callable[[bytes], Awaitable[object]]
 """Sends bytes to something that cannot seek."""
 
 
-class Outlet:
+class ByteWriter:
     """A binary file. Offsets count from where it stood when we got it."""
 
     def __init__(self, file: Any) -> None:
@@ -88,37 +91,37 @@ class Outlet:
 
 
 @contextlib.contextmanager
-def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[Outlet]:
+def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[ByteWriter]:
     """Leaving the block by an exception leaves a file at the sink's path as it was.
 
     With `keep_partial`, what was written for a path is then kept as NAME.partial.
     """
     target = _resolved(sink)
     if isinstance(target, Link) and target.scheme not in TCP:
-        upload = storage.Upload(target)
+        upload = object_store.ObjectUpload(target)
         try:
-            yield Outlet(upload)
+            yield ByteWriter(upload)
         except BaseException:
             upload.discard()
             raise
         upload.commit()
     elif isinstance(target, Link):
-        from nitfstream.transport.tcp.blocking import open_sender
+        from nitfstream.transport.tcp.sync import open_sender
 
         with open_sender(target) as sender:
-            yield Outlet(sender)
+            yield ByteWriter(sender)
     elif is_path(target):
         with open_path(target, keep_partial=keep_partial) as file:
-            yield Outlet(file)
+            yield ByteWriter(file)
     elif isinstance(target, io.TextIOBase):
         raise UsageError("the file is open in text mode; open it with 'wb'")
     elif async_sink(target):
         raise UsageError("the sink is asynchronous; use AsyncWriter")
     elif hasattr(target, "sendall"):
         with target.makefile("wb", buffering=0) as file:
-            yield Outlet(file)
+            yield ByteWriter(file)
     elif hasattr(target, "write"):
-        yield Outlet(target)
+        yield ByteWriter(target)
     else:
         raise UsageError(f"cannot write to {type(target).__name__}")
 
@@ -126,19 +129,19 @@ def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[Outlet]:
 @contextlib.asynccontextmanager
 async def open_async_sink(
     sink: Sink, *, keep_partial: bool = False
-) -> AsyncIterator[Outlet | AsyncOutlet]:
+) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
     """An `Outlet` is for use on a worker thread."""
     import anyio
 
-    from nitfstream.transport import pipes
-    from nitfstream.transport.tcp.asynchronous import connect
+    from nitfstream.transport.async_io import is_fifo, open_fifo, pipe_writer
+    from nitfstream.transport.tcp.aio import connect
 
     target = _resolved(sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink)
     async with contextlib.AsyncExitStack() as stack:
-        if is_path(target) and pipes.is_fifo(target):
-            target = stack.enter_context(await pipes.open_fifo(target, "w"))
+        if is_path(target) and is_fifo(target):
+            target = stack.enter_context(await open_fifo(target, "w"))
         if isinstance(target, Link) and target.scheme not in TCP:
-            yield Outlet(await stack.enter_async_context(_uploading(target)))
+            yield ByteWriter(await stack.enter_async_context(_uploading(target)))
         elif isinstance(target, Link):
             connection = await stack.enter_async_context(connect(target))
             yield connection.write
@@ -146,16 +149,16 @@ async def open_async_sink(
         else:
             yield (
                 async_sink(target)
-                or pipes.writer(target)
+                or pipe_writer(target)
                 or stack.enter_context(open_sink(target, keep_partial=keep_partial))
             )
 
 
 @contextlib.asynccontextmanager
-async def _uploading(link: Link) -> AsyncIterator[storage.Upload]:
+async def _uploading(link: Link) -> AsyncIterator[object_store.ObjectUpload]:
     import anyio.to_thread
 
-    upload = await anyio.to_thread.run_sync(storage.Upload, link)
+    upload = await anyio.to_thread.run_sync(object_store.ObjectUpload, link)
     try:
         yield upload
         await anyio.to_thread.run_sync(upload.commit)
@@ -171,14 +174,14 @@ def check_free(sink: object, force: bool) -> None:
         return
     target = _resolved(sink)
     if isinstance(target, Link):
-        is_taken = target.scheme not in TCP and storage.exists(target)
+        is_taken = target.scheme not in TCP and object_store.object_exists(target)
     else:
         is_taken = is_path(target) and os.path.isfile(target)
     if is_taken:
         raise FileExistsError(f"{target} exists; force=True or --force replaces it")
 
 
-def async_sink(target: Any) -> AsyncOutlet | None:
+def async_sink(target: Any) -> AsyncByteWriter | None:
     if hasattr(target, "drain"):
 
         async def write_and_drain(data: bytes) -> None:
@@ -197,12 +200,12 @@ def open_path(path: FilePath, *, keep_partial: bool = False) -> Iterator[IO[byte
         with open(path, "wb", buffering=0) as device:
             yield device
         return
-    with StagedFile(path) as staged:
+    with AtomicFile(path) as staged:
         try:
             yield staged.file
         except BaseException:
             if keep_partial and staged.temporary.stat().st_size:
-                notices.tell(f"kept what came as {staged.keep_partial()}")
+                diagnostics.info(f"kept what came as {staged.keep_partial()}")
             raise
         staged.commit()
 
@@ -218,7 +221,7 @@ def _resolved(sink: object) -> Any:
             f"cannot write to {target}: for an HTTP upload, pipe -o - into a client such as "
             "curl -T -, or in Python use output_of"
         )
-    return storage.local_path(target) or target
+    return object_store.local_path(target) or target
 
 
 def _can_patch(file: Any) -> bool:
@@ -234,3 +237,23 @@ def _can_patch(file: Any) -> bool:
     # Where a shell opened the file with >>, every write goes to its end.
     fd = descriptor(file)
     return fd is None or not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
+
+
+PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
+
+_ADDRESS = re.compile(r"[A-Za-z0-9.-]{2,}:[0-9]{2,5}")
+
+
+def warn_of_misleading_name(sink: object) -> None:
+    if not isinstance(sink, str | os.PathLike):
+        return
+    if isinstance(sink, str) and _ADDRESS.fullmatch(sink):
+        diagnostics.warn(
+            f"the output is a file called {sink}; to send it there, write tcp://{sink}"
+        )
+    suffix = os.path.splitext(os.fspath(sink))[1]
+    if suffix.lower() in PICTURE_SUFFIXES:
+        diagnostics.warn(
+            f"the output is written as NITF, though its name ends in {suffix}; "
+            "use extract for GeoTIFF, PNG or npy, or preview for a picture"
+        )

@@ -1,23 +1,62 @@
 """Everything that can be read from, as one `Feed` or `AsyncFeed`.
 
 What we open, we close. A file object or stream that the caller gave stays open.
+
+Reading a URL, by its scheme. Each scheme's libraries are imported on first use.
 """
 
 import contextlib
 import io
 import os
 import stat
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import (
+    AsyncIterable,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Generator,
+    Iterable,
+    Iterator,
+)
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
 from nitfstream.spool import is_spooled
-from nitfstream.transport import schemes
 from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
-from nitfstream.transport.link import TCP, Link, resolve
+from nitfstream.transport.link import HTTP, TCP, Link, resolve
+
+
+def url_chunks(link: Link) -> Generator[bytes, None, None]:
+    """For any scheme but those of TCP, whose reader can do more."""
+    if link.scheme in HTTP:
+        pass
+    else:
+        from nitfstream.transport.object_store import object_chunks
+    yield from object_chunks(link)
+
+
+@contextlib.asynccontextmanager
+async def open_url_reader(link: Link) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
+    import anyio.to_thread
+
+    if link.scheme in HTTP:
+        from nitfstream.transport.http import aio
+
+        async with aio.open_reader(link) as read:
+            yield read
+    elif link.scheme in TCP:
+        from nitfstream.transport.tcp.aio import connect
+
+        async with connect(link) as connection:
+            yield connection.read
+    else:
+        stored = url_chunks(link)
+        # fsspec's calls cannot be interrupted, so cancelling leaves one to end by itself.
+        yield lambda: anyio.to_thread.run_sync(next, stored, b"", abandon_on_cancel=True)
+
 
 CHUNK_SIZE = MIB
 
@@ -54,13 +93,13 @@ Examples:
 """
 
 
-class Amendment(NamedTuple):
+class HeaderPatch(NamedTuple):
     """From a feed that follows a growing file: its patched start, or None for "one will come"."""
 
     prefix: bytes | None
 
 
-Chunk: TypeAlias = bytes | Amendment
+Chunk: TypeAlias = bytes | HeaderPatch
 
 Fill: TypeAlias = Callable[[memoryview], int]
 """Reads into the start of a buffer. Returns the count, which is 0 only at the end."""
@@ -71,7 +110,7 @@ Track: TypeAlias = Callable[[ReadRange], Tracker[Chunk]]
 
 
 @dataclass(frozen=True)
-class Feed:
+class ChunkReader:
     read: Callable[[], Chunk]
     """Returns what has arrived, waiting for at least one byte. Empty at the end."""
     ready: Callable[[], bool] = lambda: False
@@ -81,7 +120,7 @@ class Feed:
 
 
 @dataclass(frozen=True)
-class AsyncFeed:
+class AsyncChunkReader:
     """As `Feed`. Calling it reads."""
 
     read: Callable[[], Awaitable[Chunk]]
@@ -107,24 +146,24 @@ def is_async(source: object) -> bool:
 
 
 @contextlib.contextmanager
-def open_feed(given: Source, track: Track | None = None) -> Iterator[Feed]:
+def open_feed(given: Source, track: Track | None = None) -> Iterator[ChunkReader]:
     source = _resolved(given)
     if isinstance(source, Link) and source.follow:
         with _following(source, track) as follower:
-            yield Feed(follower.read)
+            yield ChunkReader(follower.read)
     elif isinstance(source, Link) and source.scheme in TCP:
-        from nitfstream.transport.tcp.blocking import open_reader
+        from nitfstream.transport.tcp.sync import open_reader
 
         with open_reader(source) as reader:
-            yield Feed(reader.read, reader.is_ready, lambda: reader.fill)
+            yield ChunkReader(reader.read, reader.is_ready, lambda: reader.fill)
     elif isinstance(source, Link):
-        with contextlib.closing(schemes.chunks(source)) as chunks:
-            yield Feed(lambda: next(chunks, b""))
+        with contextlib.closing(url_chunks(source)) as chunks:
+            yield ChunkReader(lambda: next(chunks, b""))
     elif is_path(source):
         with open(source, "rb", buffering=0) as file:
             yield _file_feed(file)
     elif is_buffer(source):
-        yield Feed(_next_of(_slices(source)), lambda: True)
+        yield ChunkReader(_next_of(_slices(source)), lambda: True)
     elif isinstance(source, io.TextIOBase):
         raise UsageError("the file is open in text mode; open it with 'rb'")
     elif is_async(source):
@@ -132,34 +171,36 @@ def open_feed(given: Source, track: Track | None = None) -> Iterator[Feed]:
     elif hasattr(source, "read"):
         yield _file_feed(source)
     elif isinstance(source, Iterable):
-        yield Feed(_next_of(source))
+        yield ChunkReader(_next_of(source))
     else:
         raise UsageError(f"cannot read from {type(source).__name__}")
 
 
 @contextlib.asynccontextmanager
-async def open_async_feed(given: Source, track: Track | None = None) -> AsyncIterator[AsyncFeed]:
+async def open_async_feed(
+    given: Source, track: Track | None = None
+) -> AsyncIterator[AsyncChunkReader]:
     import anyio.to_thread
 
-    from nitfstream.transport import pipes
+    from nitfstream.transport.async_io import is_fifo, open_fifo, pipe_reader
 
     source = _resolved(given)
     async with contextlib.AsyncExitStack() as stack:
-        if is_path(source) and pipes.is_fifo(source):
-            source = stack.enter_context(await pipes.open_fifo(source, "r"))
+        if is_path(source) and is_fifo(source):
+            source = stack.enter_context(await open_fifo(source, "r"))
         if isinstance(source, Link) and source.follow:
-            yield AsyncFeed(stack.enter_context(_following(source, track)).aread)
+            yield AsyncChunkReader(stack.enter_context(_following(source, track)).aread)
         elif isinstance(source, Link) and source.scheme == "tcp":
-            from nitfstream.transport.tcp.asynchronous import open_plain_reader
+            from nitfstream.transport.tcp.aio import open_plain_reader
 
             reader = await stack.enter_async_context(open_plain_reader(source))
-            yield AsyncFeed(reader.read, lambda: reader.fill)
+            yield AsyncChunkReader(reader.read, lambda: reader.fill)
         elif isinstance(source, Link):
-            yield AsyncFeed(await stack.enter_async_context(schemes.open_reader(source)))
+            yield AsyncChunkReader(await stack.enter_async_context(open_url_reader(source)))
         elif is_async(source):
             yield _stream_feed(source)
-        elif read_pipe := pipes.reader(source):
-            yield AsyncFeed(read_pipe)
+        elif read_pipe := pipe_reader(source):
+            yield AsyncChunkReader(read_pipe)
         else:
             feed = stack.enter_context(open_feed(source))
 
@@ -169,7 +210,7 @@ async def open_async_feed(given: Source, track: Track | None = None) -> AsyncIte
                 # A read that waits for a sender cannot be interrupted, so it is left behind.
                 return await anyio.to_thread.run_sync(feed.read, abandon_on_cancel=not feed.ready())
 
-            yield AsyncFeed(read)
+            yield AsyncChunkReader(read)
 
 
 def _resolved(given: Source) -> Any:
@@ -187,7 +228,7 @@ def _following(link: Link, track: Track | None) -> contextlib.closing[Follower[C
     return contextlib.closing(Follower(link, track))
 
 
-def _file_feed(file: IO[bytes]) -> Feed:
+def _file_feed(file: IO[bytes]) -> ChunkReader:
     # `read1` returns what has arrived, where a buffered `read` waits for the full count.
     read_some = getattr(file, "read1", None) if _has_read1(file) else None
     fd = descriptor(file)
@@ -215,7 +256,7 @@ def _file_feed(file: IO[bytes]) -> Feed:
         return int(count)
 
     filler = fill if type(raw) is io.FileIO else None
-    return Feed(read, lambda: on_disk or is_ready(fd), lambda: filler)
+    return ChunkReader(read, lambda: on_disk or is_ready(fd), lambda: filler)
 
 
 def _has_read1(file: IO[bytes]) -> bool:
@@ -223,7 +264,7 @@ def _has_read1(file: IO[bytes]) -> bool:
     return getattr(type(file), "read1", None) is not io.BufferedIOBase.read1
 
 
-def _stream_feed(source: Any) -> AsyncFeed:
+def _stream_feed(source: Any) -> AsyncChunkReader:
     import anyio.abc
 
     chunks = aiter(source) if isinstance(source, AsyncIterable) else None
@@ -242,7 +283,7 @@ def _stream_feed(source: Any) -> AsyncFeed:
                 return _checked(chunk)
         return b""
 
-    return AsyncFeed(read)
+    return AsyncChunkReader(read)
 
 
 def _slices(data: Bytes) -> Iterator[bytes]:

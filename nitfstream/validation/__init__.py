@@ -1,1 +1,1 @@
-"""Events to findings. `run.py` makes the pass, and each other module holds a group of rules."""
+"""Events to findings. `validator.py` makes the pass, and each other module holds some rules."""

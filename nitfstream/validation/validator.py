@@ -1,11 +1,29 @@
-"""`Validator`: the consumer that hands events to the rules."""
+"""`Validator`: the consumer that hands events to the rules.
+
+`validate` and `avalidate`.
+
+The parser's anomalies and errors, as findings.
+"""
+
+import contextlib
+from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, NitfError, TruncatedError, UnsupportedError
 from nitfstream.format.cgm.elements import holds_metafile
-from nitfstream.format.contents import Segment
-from nitfstream.format.rules import bands, graphics, images, overlays, security
-from nitfstream.format.rules.findings import Finding, Findings, Part, Tally
+from nitfstream.format.metadata import Segment
+from nitfstream.format.rules import graphic
+from nitfstream.format.rules.file import check_display_levels, check_file_security, check_security
+from nitfstream.format.rules.findings import (
+    FILE_HEADER,
+    Finding,
+    Findings,
+    HeaderPart,
+    Severity,
+    Tally,
+)
+from nitfstream.format.rules.image import check_bands, check_image, plain_compression
 from nitfstream.format.segments import SegmentKind
+from nitfstream.limits import Limits
 from nitfstream.parser.events import (
     Anomaly,
     Block,
@@ -14,13 +32,97 @@ from nitfstream.parser.events import (
     FileStart,
     SegmentData,
     SegmentEnd,
-    so_far,
+    state_of,
 )
-from nitfstream.parser.options import Options
-from nitfstream.parser.state import FileSoFar
-from nitfstream.streams.consumers import BuiltIn, Want
-from nitfstream.validation import complexity, faults, fields, links, pixels, texts
-from nitfstream.validation.data import ImageData
+from nitfstream.parser.state import FileState, ParseOptions
+from nitfstream.pipeline.consumer import BuiltIn, Want
+from nitfstream.pipeline.run import arun, run
+from nitfstream.transport.sources import Source
+from nitfstream.validation import clevel
+from nitfstream.validation.cursor import ImageData
+from nitfstream.validation.headers import (
+    TRAILER_CLAUSE,
+    TRE_CLAUSE,
+    check_defined_des,
+    check_fields,
+    check_lengths,
+    check_overflow,
+    check_text,
+    check_trailer,
+)
+from nitfstream.validation.image_data import MASK_CLAUSE, check_data, check_size
+
+_STRUCTURE = "2500C 5.1.1"
+_DATA_CLAUSES = {
+    "C1": "ITU-T T.4",
+    "C3": "188-198A 5.2.3.3",
+    "C4": "188-199 5.4",
+    "C5": "188-198A 5.2.3.3",
+    "C8": "ISO 15444-1",
+    "CD": "ISO 15444-15",
+    "I1": "188-198A 5.2.3.3",
+}
+_MASK_FIELDS = ("IMDATOFF", "BMRLNTH", "TMRLNTH", "TPXCDLNTH", "BMRnBNDm")
+
+# Rules find these again with their exact field, or else they are no fault of the file.
+_IGNORED = (
+    *("bad-field", "bad-image", "bad-overflow", "file-length", "no-trailer"),
+    *("cut-header", "remapped-values", "long-replacement"),
+)
+_MEANINGS: dict[str, tuple[Severity, str | None, str]] = {
+    "bad-trailer": ("error", "SFH_DR", TRAILER_CLAUSE),
+    "data-length": ("error", None, "2500C table A-1"),
+    "header-length": ("error", None, "2500C table A-1"),
+    "marking-changed": ("error", "SFH_DR", TRAILER_CLAUSE),
+    "short-header": ("error", None, "2500C table A-1"),
+    "mask-layout": ("error", "BMRnBNDm", MASK_CLAUSE),
+    "mask-offset": ("error", "IMDATOFF", MASK_CLAUSE),
+    "metadata-limit": ("warning", None, _STRUCTURE),
+    "rpf-locations": ("error", "RPFIMG", "MIL-STD-2411"),
+    "trailing-bytes": ("error", "FL", "2500C table A-1"),
+}
+
+
+def from_anomaly(anomaly: Anomaly, part: HeaderPart) -> Findings:
+    """`part` is the one being read, or the file header between files."""
+    code, message = anomaly.code, anomaly.message.removeprefix(f"{part.name}: ")
+    if code in _IGNORED or (code == "bad-tre" and part.header.kind != SegmentKind.DES):
+        return
+    severity, field, clause = _MEANINGS.get(code, ("error", None, _data_clause(part)))
+    if code == "bad-tre":
+        # As in a header: one TRE's content warns, and broken framing is an error.
+        severity = "warning" if message.startswith("TRE ") else "error"
+        field, clause = "DESDATA", TRE_CLAUSE
+    elif code in ("header-length", "data-length", "short-header"):
+        field = message.split()[0]
+    yield Finding(severity, anomaly.offset, part.name, field, message, clause)
+
+
+def from_refusal(error: NitfError, file: HeaderPart, image: HeaderPart) -> Finding:
+    """Why an image's data could not be followed."""
+    clause = MASK_CLAUSE if error.field in _MASK_FIELDS else _data_clause(image)
+    offset = (file.offsets | image.offsets).get(error.field or "", error.offset or 0)
+    finding = Finding("error", offset, image.name, error.field, error.message, clause)
+    if isinstance(error, UnsupportedError):
+        return replace(
+            finding,
+            severity="warning",
+            message=f"the image is left with its data not checked: {error.message}",
+        )
+    return finding
+
+
+def from_error(error: NitfError) -> Finding:
+    """Why the pass ended early."""
+    segment = error.segment or FILE_HEADER
+    return Finding("error", error.offset or 0, segment, error.field, error.message, _STRUCTURE)
+
+
+def _data_clause(part: HeaderPart) -> str:
+    if part.header.kind != SegmentKind.IMAGE:
+        return _STRUCTURE
+    return _DATA_CLAUSES.get(plain_compression(part), "2500C 5.4.3.3")
+
 
 FAULTS = (FormatError, TruncatedError, LimitError, UnsupportedError)
 """The errors that end a run and are the file's fault, so that each is a finding."""
@@ -57,14 +159,14 @@ class Validator(BuiltIn):
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
             self._conclude()
-            self._file = _File(so_far(event))
+            self._file = _File(state_of(event))
         elif self._file:
             self._file.take(event)
 
     def finish(self, error: BaseException | None, /) -> None:
         self._conclude()
         if isinstance(error, FAULTS):
-            self.findings.append(faults.from_error(error))
+            self.findings.append(from_error(error))
 
     def _wants(self, event: Event) -> Want:
         return Want.PIXELS if _is_decoded(event) else Want.BYTES
@@ -77,7 +179,7 @@ class Validator(BuiltIn):
 class _File:
     """Data is judged as it passes. Headers are judged last, because a trailer may replace them."""
 
-    def __init__(self, file: FileSoFar) -> None:
+    def __init__(self, file: FileState) -> None:
         self._so_far = file
         self._size: int | None = None
         self._data: ImageData | None = None
@@ -85,16 +187,16 @@ class _File:
         self._tally = Tally()
 
     def take(self, event: Event) -> None:
-        self._so_far = so_far(event)
+        self._so_far = state_of(event)
         match event:
             case Block(_refusal=refusal) if refusal:
-                self._refusals.append(faults.from_refusal(refusal, self._file, self._latest))
+                self._refusals.append(from_refusal(refusal, self._file, self._latest))
             case Block() | SegmentData(kind=SegmentKind.IMAGE):
                 self._take_image_data(event)
             case SegmentEnd():
                 self._tally.add(self._end_segment(event))
             case Anomaly():
-                self._tally.add(faults.from_anomaly(event, self._latest))
+                self._tally.add(from_anomaly(event, self._latest))
             case FileEnd():
                 self._size = event.offset - self._so_far.origin
 
@@ -107,21 +209,21 @@ class _File:
         return self._tally.in_file_order()
 
     @property
-    def _file(self) -> Part:
-        return Part(self._so_far.header, self._so_far.origin)
+    def _file(self) -> HeaderPart:
+        return HeaderPart(self._so_far.header, self._so_far.origin)
 
     @property
-    def _latest(self) -> Part:
+    def _latest(self) -> HeaderPart:
         """The part being read, or the file header between files."""
         file = self._so_far
         if file.current:
-            return Part(file.current.header, file.current.offset, file.current.index)
+            return HeaderPart(file.current.header, file.current.offset, file.current.index)
         return _part(file.segments[-1]) if file.segments and not file.has_ended else self._file
 
     def _take_image_data(self, event: Block | SegmentData) -> None:
         if self._data is None:
-            options = Options(limits=self._so_far.limits)
-            self._data = ImageData(self._latest, event.offset, options, pixels.check_data)
+            options = ParseOptions(limits=self._so_far.limits)
+            self._data = ImageData(self._latest, event.offset, options, check_data)
         if self._data.is_wanted and len(event._payload):
             self._tally.add(self._data.feed(event.raw))
         if isinstance(event, Block) and _is_decoded(event):
@@ -130,7 +232,7 @@ class _File:
                 if event._doubt:
                     raise event._doubt
             except NitfError as error:
-                self._refusals.append(faults.from_refusal(error, self._file, self._latest))
+                self._refusals.append(from_refusal(error, self._file, self._latest))
 
     def _end_segment(self, end: SegmentEnd) -> Findings:
         part = _part(end.segment)
@@ -138,41 +240,80 @@ class _File:
             yield from self._data.close()
             self._data = None
         if end.kind == SegmentKind.TEXT and end.segment.data:
-            yield from texts.check(part, end.segment.data, end.offset - end.length)
+            yield from check_text(part, end.segment.data, end.offset - end.length)
         elif holds_metafile(part.header) and end.segment.data:
-            yield from graphics.check(part, end.segment.data, end.offset - end.length)
+            yield from graphic.check_graphic(part, end.segment.data, end.offset - end.length)
 
     def _check_headers(self) -> Findings:
         file, segments = self._file, [*map(_part, self._so_far.segments)]
         if self._so_far.current:
             segments.append(self._latest)
         for part in (file, *segments):
-            yield from fields.check(part)
-            yield from security.check(part)
-            yield from links.check_defined_des(part)
+            yield from check_fields(part)
+            yield from check_security(part)
+            yield from check_defined_des(part)
             if part.header.kind == SegmentKind.IMAGE:
-                yield from images.check(part)
-                yield from bands.check(part)
-                yield from complexity.check_form(part)
-                yield from pixels.check_size(file, part)
-        yield from security.check_file(file, segments)
-        yield from links.check_lengths(file, self._size)
-        yield from complexity.check_level(file, segments, self._size)
+                yield from check_image(part)
+                yield from check_bands(part)
+                yield from clevel.check_form(part)
+                yield from check_size(file, part)
+        yield from check_file_security(file, segments)
+        yield from check_lengths(file, self._size)
+        yield from clevel.check_level(file, segments, self._size)
         # In a file cut short, a reference may be to a segment that has not come.
         if len(segments) == len(file.header._entries):
-            yield from overlays.check(segments)
-            yield from links.check_overflow(file, segments)
-            yield from links.check_trailer(
-                file, segments, began_complete=self._so_far.first._is_complete
-            )
+            yield from check_display_levels(segments)
+            yield from check_overflow(file, segments)
+            yield from check_trailer(file, segments, began_complete=self._so_far.first._is_complete)
 
 
 def _is_decoded(event: Event) -> bool:
     if not isinstance(event, Block) or event.absent or event.damaged:
         return False
-    image = so_far(event).image(event.image)
+    image = state_of(event).image(event.image)
     return image is not None and image.header.ic in _DECODED
 
 
-def _part(segment: Segment) -> Part:
-    return Part(segment.header, segment.offset, segment.index, segment.length)
+def _part(segment: Segment) -> HeaderPart:
+    return HeaderPart(segment.header, segment.offset, segment.index, segment.length)
+
+
+def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
+    """Return every departure from the standard in every file of a source, in order of offset.
+
+    Input that is cut short, or cannot be read past a fault, gives a finding and raises nothing.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        LinkError: The connection failed, which is no fault of the file.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> nitfstream.validate(file.getvalue())
+        []
+        >>> [finding.severity for finding in nitfstream.validate(file.getvalue()[:-1])]
+        ['error']
+    """
+    validator = Validator()
+    with contextlib.suppress(*FAULTS):
+        run(source, validator, limits=limits)
+    return validator.findings
+
+
+async def avalidate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
+    """`validate` for asyncio and Trio. The source may also be an async stream.
+
+    Examples:
+        >>> import asyncio, io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> asyncio.run(nitfstream.avalidate(file.getvalue()))
+        []
+    """
+    validator = Validator()
+    with contextlib.suppress(*FAULTS):
+        await arun(source, validator, limits=limits)
+    return validator.findings

@@ -1,22 +1,39 @@
-"""Headers from the caller's fields: defaults, and TREs placed in their areas or in overflow."""
+"""Headers from the caller's fields: defaults, and TREs placed in their areas or in overflow.
 
-from collections.abc import Iterable, Mapping, Sequence
+Refusing headers whose fields are each sound, but together break the standard.
+
+What the writer core hands its driver, and what it borrows from it.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
-from typing import Any
+from itertools import chain
+from typing import IO, Any, NamedTuple, TypeAlias
 
-from nitfstream import notices
-from nitfstream.errors import UsageError
+from nitfstream import diagnostics
+from nitfstream.codecs.base import Data
+from nitfstream.errors import UsageError, suggestion
 from nitfstream.format.fields import nitf20, nitf21
-from nitfstream.format.fields.build import unknown_field
-from nitfstream.format.fields.shared_tables import AREAS, UDHD, UDID, Area
+from nitfstream.format.fields.common import AREAS, UDHD, UDID, ExtensionArea
+from nitfstream.format.fields.encode import unknown_field
 from nitfstream.format.fields.table import fields_of
 from nitfstream.format.header import NITF20, Header, _name, tables
-from nitfstream.format.marking import security_field
+from nitfstream.format.rules.file import (
+    check_display_levels,
+    check_file_security,
+    check_own_display_level,
+    check_security,
+)
+from nitfstream.format.rules.findings import Finding, HeaderPart
+from nitfstream.format.rules.image import check_bands, check_image
+from nitfstream.format.security import security_field
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.wording import suggestion
-from nitfstream.writer import declared, options
+from nitfstream.limits import MIB
+from nitfstream.writer import options
+from nitfstream.writer.options import ImageFields
 
 _DATE_FIELDS = {None: "fdt", SegmentKind.TEXT: "txtdt"}
 _OVERFLOW_FIELD_WIDTH = 3
@@ -34,8 +51,7 @@ _KEYWORDS = {
         "late",
         "keep_partial",
     },
-    SegmentKind.IMAGE: options.ImageDescription.__optional_keys__
-    - declared.ImageFields.__optional_keys__,
+    SegmentKind.IMAGE: options.ImageDescription.__optional_keys__ - ImageFields.__optional_keys__,
 }
 
 
@@ -114,7 +130,7 @@ def refuse_computed(fields: Mapping[str, Any], kind: SegmentKind | None) -> None
             )
 
 
-def area_fields(area: Area, data: bytes, overflow_des: int) -> dict[str, Any]:
+def area_fields(area: ExtensionArea, data: bytes, overflow_des: int) -> dict[str, Any]:
     if not data and not overflow_des:
         return {area.length: 0}
     length = _OVERFLOW_FIELD_WIDTH + len(data)
@@ -131,7 +147,7 @@ def checked_tres(tres: Iterable[Tre]) -> list[Tre]:
     return listed
 
 
-def encoded_tres(tres: Iterable[Tre], areas: Sequence[Area]) -> dict[str, list[bytes]]:
+def encoded_tres(tres: Iterable[Tre], areas: Sequence[ExtensionArea]) -> dict[str, list[bytes]]:
     """By the name of the area that each is for."""
     by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
     for tre in checked_tres(tres):
@@ -142,7 +158,9 @@ def encoded_tres(tres: Iterable[Tre], areas: Sequence[Area]) -> dict[str, list[b
                 f"TRE {tre.tag} cannot go in {name!r}: the areas open to it are {known}"
             )
         if not tre.data:
-            notices.warn(f"TRE {tre.tag} is empty, which the standard forbids (2500C table A-7)")
+            diagnostics.warn(
+                f"TRE {tre.tag} is empty, which the standard forbids (2500C table A-7)"
+            )
         by_area[name].append(bytes(tre))
     return by_area
 
@@ -155,11 +173,11 @@ def room_for_tres(version: str, kind: SegmentKind | None, others: int) -> int:
 
 def place_tres(
     header: Header, tres: Iterable[Tre], next_des: int
-) -> tuple[Header, list[tuple[Area, bytes]]]:
+) -> tuple[Header, list[tuple[ExtensionArea, bytes]]]:
     """The header with the TREs that fit, and those left for DESs numbered from `next_des`."""
     areas = AREAS[header.kind]
     by_area = encoded_tres(tres, areas)
-    overflows: list[tuple[Area, bytes]] = []
+    overflows: list[tuple[ExtensionArea, bytes]] = []
     for area in areas:
         if encoded := by_area[area.data]:
             room = room_for_tres(header.version, header.kind, len(bytes(header)))
@@ -176,10 +194,73 @@ def place_tres(
     return header, overflows
 
 
-def overflow_header(area: Area, item: int, owner: Header) -> Header:
+def overflow_header(area: ExtensionArea, item: int, owner: Header) -> Header:
     """The subheader of the DES for one area. `item` counts from 1, and is 0 for the file header."""
     desid = nitf21.OVERFLOW_DESID
     if owner.version == NITF20:
         desid = nitf20.OVERFLOW_DESTAGS[area not in (UDHD, UDID)]
     fields = {"desid": desid, "desoflw": area.data.upper(), "desitem": item}
     return new_header(SegmentKind.DES, owner.version, fields, owner)
+
+
+def check_marking(header: Header, number: int = 0, *, is_inherited: bool) -> None:
+    """A marking from the input is kept with its faults, as only its owner may mend it."""
+    try:
+        refuse(check_security(HeaderPart(header, 0, number)))
+    except UsageError as error:
+        if not is_inherited:
+            raise
+        diagnostics.warn(f"kept the input's security marking as it is, though {error}")
+
+
+def check_subheader(header: Header, number: int, file_header: Header) -> None:
+    part = HeaderPart(header, 0, number)
+    refuse(check_file_security(HeaderPart(file_header, 0), [part]))
+    refuse(check_own_display_level(part))
+    if header.kind == SegmentKind.IMAGE:
+        refuse(chain(check_image(part), check_bands(part)))
+
+
+def check_overlays(subheaders: Iterable[Sequence[Header]]) -> None:
+    """Takes every subheader of the file, kind by kind: an attachment may be to a later one."""
+    parts = [
+        HeaderPart(header, 0, number) for kind in subheaders for number, header in enumerate(kind)
+    ]
+    refuse(check_display_levels(parts))
+
+
+def refuse(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        if finding.severity == "error":
+            raise UsageError(
+                f"{finding.message} ({finding.clause})",
+                segment=finding.segment,
+                field=finding.field,
+            )
+
+
+class Patch(NamedTuple):
+    """Bytes to write over those already sent, at `offset` from the start of the file."""
+
+    offset: int
+    data: bytes
+
+
+Output: TypeAlias = Iterator[Data | Patch]
+"""Methods that return this have checked their arguments. The work is done as it is drained."""
+
+
+@dataclass(frozen=True)
+class WriterResources:
+    seekable: bool
+    spool: Callable[[], IO[bytes]]
+    """Makes a temporary file, which the driver closes."""
+    map: Callable[[Callable[[Any], Any], Iterable[Any], Callable[[Any], int]], Iterator[Any]]
+    """Applies a function to items, in order, perhaps in parallel. The last gives one's effort."""
+
+
+def replay(spool: IO[bytes]) -> Iterator[bytes]:
+    spool.seek(0)
+    while chunk := spool.read(MIB):
+        yield chunk
+    spool.close()

@@ -10,36 +10,88 @@ Invariants:
 - An image is supplied in one unit from start to end: rows, blocks, or blocks of one band.
 - Only the first of `_writers` is open. It is dropped as soon as its segment has its last pixel.
 - An image of unknown height is one segment, and only `close` ends it.
+
+What goes against the standard in an image, yet is written as given, with a warning.
 """
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nitfstream.codecs.encoding import Place
+from nitfstream import diagnostics
+from nitfstream.codecs.encoder import BlockPosition
 from nitfstream.codecs.layout import Pixels, Slot
-from nitfstream.errors import UsageError
-from nitfstream.wording import counted
-from nitfstream.writer.composer import Composer
-from nitfstream.writer.doubts import PixelDoubts
-from nitfstream.writer.geometry import MOST_BLOCKS
-from nitfstream.writer.image_field import Coded
-from nitfstream.writer.image_part import PartWriter
-from nitfstream.writer.image_plan import Part, as_array
-from nitfstream.writer.late_image import LateImage
-from nitfstream.writer.output import Output
+from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.errors import UsageError, counted
+from nitfstream.writer.assembler import FileAssembler
+from nitfstream.writer.deferred_image import LateImage
+from nitfstream.writer.headers import Output
+from nitfstream.writer.image_plan import MOST_BLOCKS, SegmentPlan, as_array
+from nitfstream.writer.image_segment import EncodedBlock, ImageSegmentWriter
+
+
+def check_remapping(description: Mapping[str, Any]) -> None:
+    is_jpeg = description.get("compression") in ("C3", "M3", "C5", "M5")
+    is_remapped = any(tre.tag == "IOMAPA" for tre in description["tres"])
+    if is_jpeg and is_remapped and not description.get("minima"):
+        diagnostics.warn(
+            "with IOMAPA each JPEG block needs its minimum values, so give minima=True "
+            "(188-198A 5.2.3.3.6.5.3)"
+        )
+
+
+class PixelRangeCheck:
+    """Looks at an image's whole-number pixels only where they could be at fault, and warns once."""
+
+    def __init__(self, part: SegmentPlan) -> None:
+        layout, header = part.encoder.layout, part.planned.header
+        # A codec that makes its own palette is given colours, not indices.
+        is_stored = layout.bands == part.request.bands
+        self._pad = part.masking.pad if part.masking else None
+        meaning = PixelFormat.of(header)
+        self._shift = meaning.shift
+        self._low_bits = (1 << self._shift) - 1
+        sizes = header.nelut if is_stored else ()
+        self._entries = {band: n for band, n in enumerate(sizes) if n and n < 1 << meaning.bits}
+        self._bands = layout.bands
+
+    def check(self, pixels: Pixels) -> None:
+        if (
+            self._low_bits
+            and np.bitwise_or.reduce(self._data(pixels), None).item() & self._low_bits
+        ):
+            self._low_bits = 0
+            diagnostics.warn(
+                f"PJUST is L, so the lowest {self._shift} bits of each pixel should be 0, "
+                "but some are set (2500C table A-3)"
+            )
+        # A block of one band of several does not say which band it is.
+        for band, entries in self._entries.items() if len(pixels) == self._bands else ():
+            if (value := int(self._data(pixels[band]).max(initial=0)) >> self._shift) >= entries:
+                self._entries = {}
+                diagnostics.warn(
+                    f"the pixel value {value} has no entry in a LUT of {entries} (2500C 5.4.3.4)"
+                )
+                return
+
+    def _data(self, pixels: Pixels) -> Pixels:
+        return pixels if self._pad is None else pixels[pixels != self._pad]
+
 
 _ROWS, _BLOCKS, _STORED_BLOCKS = "rows", "blocks", "blocks of one band"
 _SOURCE_KINDS = {"f": "buif", "c": "buifc"}
 
 
-class ImageComposer:
-    def __init__(self, composer: Composer, parts: list[Part], late: LateImage) -> None:
+class OpenImage:
+    def __init__(self, composer: FileAssembler, parts: list[SegmentPlan], late: LateImage) -> None:
         self.late = late
         self._composer = composer
         self._request = parts[0].request
-        self._writers = [PartWriter(composer, part) for part in parts]
+        self._writers = [ImageSegmentWriter(composer, part) for part in parts]
         self._layout = self._writers[0].layout
-        self._doubts = None if composer.manifest.is_copied else PixelDoubts(parts[0])
+        self._doubts = None if composer.manifest.is_copied else PixelRangeCheck(parts[0])
         self._unit: str | None = None
         # Progress through the first of `_writers`.
         self._rows = 0
@@ -102,7 +154,7 @@ class ImageComposer:
             height = self._check_block(array, slot, 1 if one_band else self._request.bands)
             significant = array[:, :height, : self._layout.cols - slot.window.col]
             array = writer.filled(significant, slot.window.height)
-        jobs = [(Place(slot), array)] if one_band else writer.jobs_at(slot.number, array)
+        jobs = [(BlockPosition(slot), array)] if one_band else writer.jobs_at(slot.number, array)
         last = self._advance(unit, slot, height)
         return self._then_close(writer.encode(jobs, last=last), last)
 
@@ -119,7 +171,7 @@ class ImageComposer:
             raise UsageError(f"got {type(data).__name__}, expected bytes") from None
         # Without decoding it, we must assume that the block holds pad pixels.
         may_have_pad = bool(writer.masking and writer.masking.pad is not None)
-        coded = Coded(Place(slot), writer.encoder.adopt(data, slot), may_have_pad)
+        coded = EncodedBlock(BlockPosition(slot), writer.encoder.adopt(data, slot), may_have_pad)
         last = self._advance(unit, slot, slot.window.height)
 
         def output() -> Output:
@@ -193,7 +245,7 @@ class ImageComposer:
         if rows > (most := MOST_BLOCKS * self._layout.block_height):
             raise UsageError(f"blocks of this height hold at most {most:,} rows", field="NBPC")
 
-    def _next_slot(self, unit: str) -> tuple[PartWriter, Slot]:
+    def _next_slot(self, unit: str) -> tuple[ImageSegmentWriter, Slot]:
         self._check_unit(unit)
         if not self._writers:
             raise UsageError("every block of the image has been written", field="NBPC")

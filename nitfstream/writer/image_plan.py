@@ -1,4 +1,9 @@
-"""From the caller's description of an image to its encoders and subheaders."""
+"""From the caller's description of an image to its encoders and subheaders.
+
+Choosing block sizes, and cutting an image that is too large for one segment.
+
+Where a new image lies, as the fields and TREs of each of its segments.
+"""
 
 import inspect
 import operator
@@ -9,34 +14,188 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from nitfstream import codecs
-from nitfstream.codecs.encoding import Encoder, Request
-from nitfstream.codecs.layout import Layout
+from nitfstream import codecs, diagnostics
+from nitfstream.codecs.encoder import Encoder, ImageSpec
+from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import UsageError
 from nitfstream.format.geo.crs import CrsLike
-from nitfstream.format.geo.writing import given_place
+from nitfstream.format.geo.encode import given_place, state
+from nitfstream.format.geo.georeference import Georeference
+from nitfstream.format.geo.igeolo import GeoFields
+from nitfstream.format.geo.tres import GEOLOB_TAGS, TAG
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.writer import geometry
+from nitfstream.format.window import Window
+from nitfstream.limits import GIB, MIB
+from nitfstream.writer import headers
 from nitfstream.writer.headers import refuse_computed
 from nitfstream.writer.manifest import Manifest, Planned
-from nitfstream.writer.masking import Masking
+from nitfstream.writer.mask import MaskBuilder
 from nitfstream.writer.options import CodecOptions
-from nitfstream.writer.placing import Placing
+
+MOST_BLOCKS = 9999
+_LARGEST_SIDE = 8192
+_USUAL_SIDE = 1024
+_LONGEST_IMAGE = 9_999_999_998
+LONGEST_MASKED = 4 * GIB - MIB  # Offsets in a mask table have 32 bits.
+FURTHEST_OFFSET = 99_999  # ILOC has five digits for each direction.
+_ROW_OF_BLOCKS_BYTES = 16 * MIB  # What the writer holds while rows come in.
+
+
+def block_shape(
+    block: int | tuple[int, int] | None, rows: int | None, cols: int, pixel_bytes: int, ic: str
+) -> tuple[int, int]:
+    """Height and width. A side of 0 stands for the whole extent."""
+    if block is None:
+        return _usual_shape(rows, cols, pixel_bytes, even=ic in ("NC", "NM"))
+    try:
+        height, width = map(operator.index, np.broadcast_to(block, 2))
+    except (TypeError, ValueError):
+        raise UsageError(f"got {block!r}, expected (height, width)", field="NPPBV") from None
+    if not (height or rows):
+        raise UsageError("a block of the whole height needs that height", field="NPPBV")
+    if min(height, width) < 0:
+        raise UsageError(f"got {block!r}, expected positive sizes", field="NPPBV")
+    return height or rows or 0, width or cols
+
+
+def _usual_shape(rows: int | None, cols: int, pixel_bytes: int, *, even: bool) -> tuple[int, int]:
+    height = _USUAL_SIDE
+    while height > 64 and height * cols * pixel_bytes > _ROW_OF_BLOCKS_BYTES:
+        height //= 2
+    if rows is None:
+        # Low blocks bring the first rows out sooner, but NBPC must last to the limit of LI.
+        while height > 128 and height // 2 * cols * pixel_bytes * MOST_BLOCKS > _LONGEST_IMAGE:
+            height //= 2
+        return height, _side(cols, _USUAL_SIDE, even)
+    return _side(rows, height, even), _side(cols, _USUAL_SIDE, even)
+
+
+def _side(extent: int, usual: int, even: bool) -> int:
+    while usual < _LARGEST_SIDE and usual * MOST_BLOCKS < extent:
+        usual *= 2
+    if extent <= usual:
+        return extent
+    # Uncompressed fill takes room, so the extent is shared out evenly, in multiples of 8.
+    blocks = -(-extent // usual)
+    return -(-extent // (8 * blocks)) * 8 if even else usual
+
+
+def block_field(side: int) -> int:
+    """NPPBH or NPPBV: 0 for a side too large to spell, which is then the whole extent."""
+    return side if side <= _LARGEST_SIDE else 0
+
+
+def check_blocks(layout: BlockLayout) -> None:
+    sides = ("NPPBV", layout.block_height, layout.rows), ("NPPBH", layout.block_width, layout.cols)
+    for name, side, extent in sides:
+        if side > _LARGEST_SIDE and side != extent:
+            raise UsageError(f"got {side}, expected at most 8192 or the whole extent", field=name)
+
+
+def split(request: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
+    """The request as segments. Compressed data is allowed the room of its pixels."""
+    layout = encoder.layout
+    if layout.rows is None or layout.blocks_down is None:
+        return [request]
+    height = layout.block_height
+    pixels = height * layout.block_width * layout.block_bands
+    block_bytes = encoder.block_size or -(-pixels * layout.nbpp // 8)
+    blocks_in_row = layout.block_count // layout.blocks_down
+    room = LONGEST_MASKED if layout.masked else _LONGEST_IMAGE
+    most_down = min(MOST_BLOCKS, room // (block_bytes * blocks_in_row))
+    if layout.blocks_down <= most_down:
+        return [request]
+    whole_height = layout.blocks_down == 1
+    if whole_height:
+        step = min(FURTHEST_OFFSET, room * height // (block_bytes * blocks_in_row) - 1)
+    else:
+        step = min(most_down, FURTHEST_OFFSET // height) * height
+    if step < 1:
+        raise UsageError("one row of blocks is larger than a segment; use lower blocks", field="LI")
+    heights = [min(step, layout.rows - top) for top in range(0, layout.rows, step)]
+    return [
+        replace(
+            request,
+            rows=rows,
+            block=(rows if whole_height else height, layout.block_width),
+            block_chosen=True,
+        )
+        for rows in heights
+    ]
+
+
+class Placing:
+    """Nothing changes in the manifest until `finish`, so a refused image leaves no trace."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        place: Georeference,
+        fields: Mapping[str, Any],
+        tres: Iterable[Tre],
+        rows: int | None,
+    ) -> None:
+        self.tres: Sequence[Tre] = headers.checked_tres(tres)
+        """Those of the first segment."""
+        self._manifest = manifest
+        self._place = place
+        self._icords = fields.get("icords")
+        self._rows = rows
+        self._file_tres = manifest.header.tres
+        self._losses: list[str] = []
+
+    def placed(self, header: Header, top: int, rows: int | None) -> Header:
+        """The subheader of the segment that holds `rows` rows of the image from row `top` on."""
+        place, is_part = self._place, rows != self._rows
+        if is_part and place.crs is None and header.corners:
+            shared = given_place(self._rows, header.ncols, corners=header.corners)
+            place = replace(shared, rpc=place.rpc)
+        if not place:
+            return header
+        if top:
+            place = replace(place, rpc=None).window(Window(top, 0, rows or 0, header.ncols))
+        own = () if top else tuple(self.tres)
+        base = GeoFields(rows, header.ncols, header.icords, header.igeolo, own, self._file_tres)
+        stated, losses = state(
+            place,
+            base,
+            header.version,
+            icords=self._icords,
+            may_add_file_tres=not (self._manifest.is_sealed or self._manifest.overflows),
+            # Corners beside the caller's own TREs for them are only meant for IGEOLO.
+            igeolo_only=bool(place.points) and any(map(base.find, (TAG, *GEOLOB_TAGS))),
+        )
+        self._losses += losses
+        self._file_tres = stated.file_tres
+        header = header._replace(icords=stated.icords, igeolo=stated.igeolo)
+        if top:
+            return headers.place_tres(header, stated.tres, 0)[0]
+        self.tres = stated.tres
+        return header
+
+    def finish(self) -> None:
+        """Once the image is in the manifest: name its grid's system, and warn of what was lost."""
+        manifest = self._manifest
+        if self._file_tres != manifest.header.tres:
+            manifest.set_tres(self._file_tres)
+        for loss in dict.fromkeys(self._losses):
+            diagnostics.warn(loss)
+
 
 _REQUEST_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
 _BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
 
 
 @dataclass(frozen=True)
-class Part:
+class SegmentPlan:
     """One image segment. An image too large for one is a chain of them, top to bottom."""
 
     planned: Planned
-    request: Request
+    request: ImageSpec
     encoder: Encoder
-    masking: Masking | None
+    masking: MaskBuilder | None
 
 
 def as_array(values: ArrayLike) -> NDArray[Any]:
@@ -67,7 +226,7 @@ def plan_image(
     rpc: Mapping[str, Any] | None = None,
     tres: Iterable[Tre] = (),
     **fields: Any,
-) -> list[Part]:
+) -> list[SegmentPlan]:
     """Add an image to the manifest. `base` is a subheader whose other fields are to be kept."""
     refuse_computed(fields, SegmentKind.IMAGE)
     factory = codecs.encoder_factory(compression)
@@ -104,10 +263,10 @@ def plan_image(
 
     options |= {"pad": pad} if "pad" in accepted else {}
     encoder = factory(request, **options)
-    geometry.check_blocks(encoder.layout)
+    check_blocks(encoder.layout)
     if pad is not None and (encoder.layout.bands != request.bands or options.get("quality")):
         raise UsageError("this compression would not keep the pad value", field="TPXCD")
-    pieces = geometry.split(request, encoder)
+    pieces = split(request, encoder)
     if base and len(pieces) > 1:
         raise UsageError(f"as {compression} the image is too large for one segment", field="LI")
     if not may_split and len(pieces) > 1:
@@ -115,7 +274,7 @@ def plan_image(
             "the image needs several segments, and on a pipe only the first can have late fields",
             field="LI",
         )
-    parts: list[Part] = []
+    parts: list[SegmentPlan] = []
     top = 0
     for piece in pieces:
         if len(pieces) > 1:
@@ -127,8 +286,10 @@ def plan_image(
             values |= {"idlvl": above.idlvl + 1, "ialvl": above.idlvl, "iloc": (above.nrows, 0)}
         header = base._replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
         header = placing.placed(header, top, piece.rows)
-        masking = Masking.plan(encoder, pad, positions, top, rows) if layout.masked else None
-        parts.append(Part(Planned(header, _length(encoder, masking)), piece, encoder, masking))
+        masking = MaskBuilder.plan(encoder, pad, positions, top, rows) if layout.masked else None
+        parts.append(
+            SegmentPlan(Planned(header, _length(encoder, masking)), piece, encoder, masking)
+        )
         top += piece.rows or 0
     manifest.add([part.planned for part in parts], placing.tres)
     placing.finish()
@@ -143,7 +304,7 @@ def _request(
     dtype: DTypeLike,
     block: int | tuple[int, int] | None,
     fields: dict[str, Any],
-) -> Request:
+) -> ImageSpec:
     """Takes out of `fields` those that the codec has a say in."""
     for name, value, most in (
         ("NROWS", rows, 99_999_998),
@@ -163,13 +324,13 @@ def _request(
             field="PVTYPE",
         )
     rows, cols, bands = rows and int(rows), int(cols), int(bands)
-    request = Request(
+    request = ImageSpec(
         ic=ic,
         rows=rows,
         cols=cols,
         bands=bands,
         dtype=native,
-        block=geometry.block_shape(block, rows, cols, bands * native.itemsize, ic),
+        block=block_shape(block, rows, cols, bands * native.itemsize, ic),
         block_chosen=block is not None,
         **{name: value for name in _REQUEST_FIELDS if (value := fields.pop(name, None))},
     )
@@ -193,7 +354,7 @@ def _checked_positions(absent: Collection[tuple[int, int]]) -> list[tuple[int, i
         raise UsageError("absent takes (row, column) pairs", field="BMRnBNDm") from None
 
 
-def _checked_lutd(lutd: Any, request: Request) -> list[list[bytes]]:
+def _checked_lutd(lutd: Any, request: ImageSpec) -> list[list[bytes]]:
     try:
         tables = [[bytes(iter(table)) for table in luts] for luts in lutd]
     except (TypeError, ValueError):
@@ -206,7 +367,7 @@ def _checked_lutd(lutd: Any, request: Request) -> list[list[bytes]]:
     return tables
 
 
-def _checked_lut(lut: ArrayLike, request: Request) -> NDArray[np.uint8]:
+def _checked_lut(lut: ArrayLike, request: ImageSpec) -> NDArray[np.uint8]:
     table = as_array(lut)
     if request.bands != 1 or request.dtype.kind not in "bu":
         raise UsageError(
@@ -222,7 +383,7 @@ def _checked_lut(lut: ArrayLike, request: Request) -> NDArray[np.uint8]:
 
 
 def _subheader_fields(
-    layout: Layout, encoder: Encoder, given: Mapping[str, Any], base: Header | None
+    layout: BlockLayout, encoder: Encoder, given: Mapping[str, Any], base: Header | None
 ) -> dict[str, Any]:
     values: dict[str, Any] = {
         "nrows": layout.rows,
@@ -231,9 +392,9 @@ def _subheader_fields(
         "nbands": layout.bands if layout.bands < 10 else 0,
         "xbands": layout.bands if layout.bands >= 10 else None,
         "nbpr": layout.blocks_across,
-        "nbpc": layout.blocks_down or geometry.MOST_BLOCKS,
-        "nppbh": geometry.block_field(layout.block_width),
-        "nppbv": geometry.block_field(layout.block_height),
+        "nbpc": layout.blocks_down or MOST_BLOCKS,
+        "nppbh": block_field(layout.block_width),
+        "nppbv": block_field(layout.block_height),
         "comrat": layout.comrat or None,
         **{name: getattr(layout, name) for name in _REQUEST_FIELDS},
     }
@@ -250,7 +411,7 @@ def _subheader_fields(
     return values | dict(given) | encoder.fields()
 
 
-def _usual_category(layout: Layout) -> str:
+def _usual_category(layout: BlockLayout) -> str:
     """A category that table A-2(A) allows for such pixels."""
     if layout.irep == "MULTI":
         return "MS"
@@ -259,7 +420,7 @@ def _usual_category(layout: Layout) -> str:
     return "MATR" if layout.irep == "NODISPLY" else "VIS"
 
 
-def _length(encoder: Encoder, masking: Masking | None) -> int | None:
+def _length(encoder: Encoder, masking: MaskBuilder | None) -> int | None:
     layout = encoder.layout
     if encoder.block_size is None or layout.rows is None or (masking and not masking.is_known):
         return None

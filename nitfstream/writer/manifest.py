@@ -12,15 +12,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nitfstream import notices
+from nitfstream import diagnostics
 from nitfstream.errors import UnsupportedError, UsageError
-from nitfstream.format import trailer
+from nitfstream.format import streaming_header
 from nitfstream.format.clevel import required_level
-from nitfstream.format.fields.shared_tables import AREAS
+from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import NITF20, VERSIONS, Header, tables
-from nitfstream.format.segments import LENGTH_FIELDS, Entry, SegmentKind
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.writer import conformance, headers
+from nitfstream.writer import headers
+from nitfstream.writer.headers import check_marking, check_overlays, check_subheader
 
 _DISPLAY_LEVELS = {
     SegmentKind.IMAGE: "idlvl",
@@ -83,13 +84,13 @@ class Manifest:
         self._planned: dict[SegmentKind, list[Planned]] = {kind: [] for kind in self.kinds}
         self._counts = dict(counts or {})
         self._unplanned = dict(self._counts)
-        self._foretold: list[Entry] = []
+        self._foretold: list[SegmentEntry] = []
         self._fixed_level, self._least_level = fixed_level, least_level
         self.is_copied = copied
         self._inherits_marking = inherits_marking
         self._levels: set[int] = set()
         if not copied:
-            conformance.check_marking(header, is_inherited=inherits_marking)
+            check_marking(header, is_inherited=inherits_marking)
         for kind, count in self._counts.items():
             if count and kind not in self.kinds:
                 raise UsageError(f"{self.version} has no {kind} segments")
@@ -125,8 +126,8 @@ class Manifest:
         self._check_foretold(header)
         if not self.is_copied:
             number = len(self._planned[kind])
-            conformance.check_marking(header, number, is_inherited=self._inherits_marking)
-            conformance.check_subheader(header, number, self.header)
+            check_marking(header, number, is_inherited=self._inherits_marking)
+            check_subheader(header, number, self.header)
         self._claim_levels(parts)
         parts[0].header = header
         self.overflows += overflows
@@ -154,7 +155,7 @@ class Manifest:
         des.length = None
         return header, des
 
-    def foretell(self, entries: list[Entry]) -> None:
+    def foretell(self, entries: list[SegmentEntry]) -> None:
         """Give the lengths of the declared segments ahead of their subheaders. CLEVEL stays."""
         self._foretold, self._fixed_level = entries, True
 
@@ -179,9 +180,7 @@ class Manifest:
     def check_overlays(self) -> None:
         """Does nothing while a segment is still to be described."""
         if not self.is_copied and not any(self._unplanned.values()):
-            conformance.check_overlays(
-                [p.header for p in parts] for parts in self._planned.values()
-            )
+            check_overlays([p.header for p in parts] for parts in self._planned.values())
 
     def check_length(self, kind: SegmentKind, length: int | None) -> None:
         name = LENGTH_FIELDS[kind].data
@@ -193,8 +192,8 @@ class Manifest:
 
     def add_trailer(self, reach: int) -> None:
         """Declare a trailer that replaces the header and `reach` bytes more."""
-        self.trailer = Planned(self.new_header(SegmentKind.DES, {"desid": trailer.DESID}))
-        self.trailer.length = len(bytes(self.current_header())) + reach + 2 * trailer.EDGE
+        self.trailer = Planned(self.new_header(SegmentKind.DES, {"desid": streaming_header.DESID}))
+        self.trailer.length = len(bytes(self.current_header())) + reach + 2 * streaming_header.EDGE
 
     def current_header(self) -> Header:
         """The file header, with every length that is known by now."""
@@ -206,7 +205,7 @@ class Manifest:
     def check_level(self, header: Header) -> None:
         """Warn if the caller's CLEVEL is too low for the finished file."""
         if not self.is_copied and (fault := self.level_fault(header)):
-            notices.warn(f"CLEVEL {fault}")
+            diagnostics.warn(f"CLEVEL {fault}")
 
     def level_fault(self, header: Header) -> str | None:
         """NITF 2.0 has levels of its own, which are not judged."""
@@ -227,14 +226,14 @@ class Manifest:
                 field=field,
             )
 
-    def _entries(self) -> Iterator[Entry]:
+    def _entries(self) -> Iterator[SegmentEntry]:
         for kind in self.kinds:
             sizes: list[tuple[int | None, int | None]]
             sizes = [(len(bytes(part.header)), part.length) for part in self.planned(kind)]
             before = len(sizes) - (kind == SegmentKind.DES and self.trailer is not None)
             foretold = [entry[2:] for entry in self._foretold if entry.kind == kind][before:]
             sizes[before:before] = foretold or [(None, None)] * self._unplanned.get(kind, 0)
-            yield from (Entry(kind, number, *pair) for number, pair in enumerate(sizes))
+            yield from (SegmentEntry(kind, number, *pair) for number, pair in enumerate(sizes))
 
     def _with_tres(
         self, header: Header, tres: Iterable[Tre], item: int

@@ -8,9 +8,8 @@ import tifffile
 from PIL import Image
 
 import nitfstream
-from nitfstream.cli.naming import output_names
-from nitfstream.cli.processes import map_in_processes
-from nitfstream.streams import workers
+from nitfstream.cli.batch import map_in_processes, output_names
+from nitfstream.pipeline import workers
 from tests.support.commands import call
 
 NAMES = ["a.ntf", "junk.ntf", "missing.ntf", "cut.ntf", "more/a.ntf"]

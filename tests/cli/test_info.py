@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from nitfstream.cli import cli
-from nitfstream.format.description import plain
+from nitfstream.format.info import plain
 from tests.support import (
     ROOT,
     SECURITY,

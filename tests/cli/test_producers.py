@@ -78,7 +78,7 @@ def test_rows_pass_through_pack_and_cat_while_the_producer_runs():
 
 @pytest.mark.parametrize("imode", "BPRS")
 def test_cat_interleaves_by_pixel(imode, monkeypatch):
-    monkeypatch.setattr("nitfstream.raster.shelf._EARLY_BYTES", 3000)
+    monkeypatch.setattr("nitfstream.raster.reorder._EARLY_BYTES", 3000)
     output = call("cat", "-", stdin=streamed(imode=imode, block=32)).stdout_bytes
     assert output == ARRAY.transpose(1, 2, 0).tobytes()
 

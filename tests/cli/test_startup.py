@@ -42,7 +42,7 @@ def test_a_command_loads_only_what_it_uses(tmp_path, arguments, compression, lib
     assert modules & LIBRARIES == set(libraries.split())
     assert {part for part in PARTS if f"nitfstream.{part}" in modules} == set(parts.split())
     assert not modules & {"nitfstream.codecs.jpeg", "nitfstream.codecs.jpeg2000"}
-    assert "nitfstream.format.cgm.picture" not in modules
+    assert "nitfstream.format.cgm.interpreter" not in modules
 
 
 def test_pack_loads_no_parser(tmp_path):
@@ -50,4 +50,4 @@ def test_pack_loads_no_parser(tmp_path):
     words = "pack", tmp_path / "a.npy", "-o", tmp_path / "a.ntf", "--compression", "C3"
     modules = loaded("from nitfstream.cli import main; main()", *words)
     assert "nitfstream.writer" in modules
-    assert not modules & {"nitfstream.parser", "nitfstream.format.cgm.picture", "xml"}
+    assert not modules & {"nitfstream.parser", "nitfstream.format.cgm.interpreter", "xml"}

@@ -5,8 +5,7 @@ import pytest
 
 import nitfstream
 from nitfstream import Block, FormatError, NitfError, TruncatedError
-from nitfstream.codecs.bilevel.checked import decode_checked
-from nitfstream.codecs.bilevel.decoding import BilevelDecoder
+from nitfstream.codecs.bilevel.decode import BilevelDecoder, decode_checked
 from tests import support
 from tests.support import assemble, events_of, image_file, of_type, outline, restream
 from tests.support.bilevel import EOL, coded_by_libtiff, stream

@@ -12,7 +12,7 @@ import rasterio.shutil
 
 import nitfstream
 from nitfstream import FormatError, Parser, UnsupportedError
-from nitfstream.codecs.jpeg import tables
+from nitfstream.codecs.jpeg.frame import DEFAULT_QUANTIZATION, ZIGZAG
 from tests.support import assemble, codes, events_of
 from tests.support.jpeg import (
     APP6,
@@ -139,7 +139,7 @@ def test_band_sequential_with_any_component_ids():
 @pytest.mark.parametrize(("app", "comrat"), [(app6(quality=2), "00.5"), (b"", "00.2")])
 def test_default_tables(app, comrat):
     steps = np.empty(64, int)
-    steps[list(tables.ZIGZAG)] = list(tables.DEFAULT_QUANTIZATION[2])
+    steps[list(ZIGZAG)] = list(DEFAULT_QUANTIZATION[2])
     stream = pillow(scene(), qtables=[steps.tolist()])
     check(after_soi(without(stream, DQT, DHT), app), reference(stream), comrat=comrat)
 

@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 from nitfstream.codecs import encoder_factory
-from nitfstream.codecs.encoding import Place, Request
+from nitfstream.codecs.encoder import BlockPosition, ImageSpec
 from nitfstream.errors import UsageError
 
 SOF0, SOF1, SOF3, DHT, SOI, SOS, DQT, DRI = 0xC0, 0xC1, 0xC3, 0xC4, 0xD8, 0xDA, 0xDB, 0xDD
@@ -34,7 +34,7 @@ def make(pixels, ic="C3", block=None, **options):
     bands, rows, cols = pixels.shape
     names = ("imode", "irep", "nbpp", "abpp", "rows")
     asked = {"rows": rows} | {name: options.pop(name) for name in names if name in options}
-    request = Request(
+    request = ImageSpec(
         ic=ic,
         cols=cols,
         bands=bands,
@@ -53,9 +53,9 @@ def written(pixels, **options):
         slot = encoder.layout.slot(number)
         row, col, height, width = slot.window
         part = pixels[list(slot.bands), row : row + height, col : col + width]
-        data = encoder.encode(part, Place(slot))
+        data = encoder.encode(part, BlockPosition(slot))
         offset = sum(map(len, blocks))
-        blocks.append(bytes(encoder.seal(data, Place(slot), offset, first=not blocks)))
+        blocks.append(bytes(encoder.seal(data, BlockPosition(slot), offset, first=not blocks)))
     return blocks
 
 
@@ -211,11 +211,13 @@ def test_strips_join_to_the_block(name):
     encoder = make(pixels, **options)
     slot, step = encoder.layout.slot(0), encoder.strip_multiple
     tops = range(0, pixels.shape[1], step)
-    joined = b"".join(encoder.encode(pixels[:, top : top + step], Place(slot, top)) for top in tops)
+    joined = b"".join(
+        encoder.encode(pixels[:, top : top + step], BlockPosition(slot, top)) for top in tops
+    )
     if "lossless" in name:
         assert np.array_equal(libjpeg(joined), pixels)
     else:
-        assert joined == encoder.encode(pixels, Place(slot))
+        assert joined == encoder.encode(pixels, BlockPosition(slot))
 
 
 @pytest.mark.parametrize(("level", "name"), [(1, "i_3025b.ntf"), (3, "i_3309a.ntf")])
@@ -262,7 +264,7 @@ def test_imode_s_has_a_frame_per_band_and_ids_roll_over():
 
 def test_unknown_height_is_9999_blocks():
     encoder = make(scene(), rows=None)
-    block = encoder.seal(b"\xff\xd8", Place(encoder.layout.slot(0)), 0, first=True)
+    block = encoder.seal(b"\xff\xd8", BlockPosition(encoder.layout.slot(0)), 0, first=True)
     assert struct.unpack_from(">HH", block, 14) == (1, 9999)
 
 
@@ -402,7 +404,7 @@ def test_adopting_keeps_minima_and_drops_what_depends_on_position(name):
     (sealed,) = written(pixels, minima=True, directories=True, **options)
     encoder = make(pixels, minima=True, **options)
     slot = encoder.layout.slot(0)
-    assert encoder.adopt(sealed, slot) == encoder.encode(pixels, Place(slot))
+    assert encoder.adopt(sealed, slot) == encoder.encode(pixels, BlockPosition(slot))
 
 
 GREY = pillow(scene())

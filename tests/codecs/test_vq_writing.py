@@ -166,7 +166,7 @@ def test_what_cannot_be_held_is_refused(bands, dtype, options, message):
 
 
 def test_pad_pixels_stay_apart_from_data(monkeypatch):
-    monkeypatch.setattr("nitfstream.codecs.vq.writing.encoder.TRAINING_KERNELS", 2 * 4096)
+    monkeypatch.setattr("nitfstream.codecs.vq.encode.TRAINING_KERNELS", 2 * 4096)
     pixels = np.random.default_rng(5).integers(99, 103, (1, 768, 256), "u1")
     pixels[pixels == 100] = 98
     rows, cols = np.mgrid[:768, :256]

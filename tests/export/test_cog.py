@@ -10,7 +10,7 @@ import tifffile
 
 import nitfstream as ns
 from nitfstream.export import cog, tiff
-from nitfstream.raster import pyramid
+from nitfstream.raster import overviews
 from tests.support import chunks, image_file, mask_table
 from tests.support.extraction import blocked, names, noise, of_unknown_height, unpack
 from tests.support.places import model
@@ -74,7 +74,7 @@ def test_each_level_is_the_mean_of_the_one_before(tmp_path, dtype):
 
 @pytest.mark.parametrize("imode", ["B", "S"])
 def test_tiles_wait_on_disk_once_the_memory_is_full(tmp_path, monkeypatch, imode):
-    monkeypatch.setattr(pyramid, "_WAITING_BYTES", 800_000)
+    monkeypatch.setattr(overviews, "_WAITING_BYTES", 800_000)
     array = noise(3, 1030, 1100) // 16
     file = image_file(
         blocked(array, 200, 300, imode), 1030, 1100, bands=3, imode=imode, block=(200, 300)

@@ -6,7 +6,7 @@ from PIL import Image
 
 import nitfstream as ns
 from nitfstream.export import tiff
-from nitfstream.parser.events import in_file, so_far
+from nitfstream.parser.events import in_file, state_of
 from tests.support import (
     EXPECTED,
     corpus_names,
@@ -151,7 +151,7 @@ def test_damage_found_after_its_rows_were_written(tmp_path):
     *early, segment_end, file_end = ns.parse(image_file(bytes(20), 10, 2))
     late = ns.Anomaly(0, b"", "damaged-block", "", 0, (ns.Window(3, 0, 2, 1),))
     extractor = ns.Extractor(tmp_path, format="npy")
-    for event in [*early, in_file(late, so_far(early[-1])), segment_end, file_end]:
+    for event in [*early, in_file(late, state_of(early[-1])), segment_end, file_end]:
         extractor.take(event)
     with pytest.raises(ns.FormatError, match=r"partial.npy: rows 0-2, 5-9 of 10 are good$"):
         extractor.finish(None)

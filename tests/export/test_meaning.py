@@ -88,7 +88,7 @@ def test_a_preview_shows_what_lies_under_an_absent_block(tmp_path):
 
 @pytest.mark.parametrize("room", [1 << 20, 1000])
 def test_a_preview_obeys_a_lut_that_comes_in_the_trailer(tmp_path, monkeypatch, room):
-    monkeypatch.setattr("nitfstream.raster.sampling._MOST_BYTES", room)
+    monkeypatch.setattr("nitfstream.raster.thumbnail._MOST_BYTES", room)
     data = np.uint8([0, 1]).repeat(32 * 64).tobytes()
     true, first = (image_file(data, 64, 64, luts=[lut]) for lut in ([200, 50], [0, 1]))
     sent = bytes(ns.read_metadata(first).images[0].header)

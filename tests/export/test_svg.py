@@ -4,7 +4,7 @@ import pytest
 
 import nitfstream as ns
 from nitfstream.export.svg import svg_lines
-from nitfstream.format.cgm.picture import read_picture
+from nitfstream.format.cgm.interpreter import read_picture
 from tests.support import nitf_file
 from tests.support.cgm import RED, Y_UP, graphic_subheader, metafile
 

@@ -3,7 +3,7 @@ from datetime import UTC, date, datetime
 import pytest
 
 import nitfstream as ns
-from nitfstream.format.assignments import Segments, assigned, parse_assignments, split_settings
+from nitfstream.format.field_paths import Segments, assigned, parse_assignments, split_settings
 from nitfstream.format.header import NITF20, NITF21
 
 IMAGE = ns.SegmentKind.IMAGE

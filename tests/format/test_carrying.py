@@ -7,9 +7,9 @@ import rasterio
 
 import nitfstream
 from nitfstream import Tre
-from nitfstream.format.carrying import from_items, to_items
-from nitfstream.format.chipping import Cut
-from nitfstream.format.geo.place import Place
+from nitfstream.format.chip import Cut
+from nitfstream.format.gdal_metadata import from_items, to_items
+from nitfstream.format.geo.georeference import Georeference
 from tests.support.places import header_of, model, seen_through
 
 PIXELS = np.zeros((100, 200), "uint8")
@@ -65,13 +65,13 @@ def test_everything_comes_back(options):
 
 def test_an_unmarked_file_of_2_0_comes_back_as_2_1():
     file, image = written(version="2.0", idatim="25152559ZMAR93", ititle="Old")
-    _, new = brought_back(items_of(file, image), Place())
+    _, new = brought_back(items_of(file, image), Georeference())
     assert (new.version, new.iid2, new.idatim) == ("NITF02.10", "Old", image.idatim)
 
 
 def test_a_downgrade_code_that_2_1_lacks_is_named():
     file, _, losses = from_items(
-        items_of(*written(version="2.0", fsdwng="999999")), Place(), 100, 200
+        items_of(*written(version="2.0", fsdwng="999999")), Georeference(), 100, 200
     )
     assert "version" not in file
     assert len(losses) == 1 and "downgrade code 999999" in losses[0]
@@ -79,7 +79,7 @@ def test_a_downgrade_code_that_2_1_lacks_is_named():
 
 def test_a_position_that_was_edited_outranks_the_old_tres():
     file, image = written(**FINE, rpc=model())
-    moved = Place(4326, (1e-6, 0, 20, 0, -1e-6, 10), rpc=model(1))
+    moved = Georeference(4326, (1e-6, 0, 20, 0, -1e-6, 10), rpc=model(1))
     _, new = brought_back(items_of(file, image), moved)
     assert sorted(tre.tag for tre in new.tres) == ["GEOLOB", "RPC00B"]
     assert new.transform == pytest.approx(moved.transform)
@@ -91,13 +91,15 @@ def test_a_position_that_was_edited_outranks_the_old_tres():
 def test_a_tre_is_made_again_from_what_gdal_keeps(domain):
     tre = Tre.from_fields("STDIDC", acquisition_date="20000602191901", mission='A "B"', wac=12)
     items = items_of(*written(tres=[tre]))
-    assert brought_back({"": items[""], domain: items[domain]}, Place())[1].tres == (tre,)
+    assert brought_back({"": items[""], domain: items[domain]}, Georeference())[1].tres == (tre,)
 
 
 def test_a_marking_is_never_dropped_and_other_fields_are_named():
-    odd = from_items({"": {"NITF_FHDR": "NITF02.10", "NITF_FSCLAS": "X"}}, Place(), 1, 1)
+    odd = from_items({"": {"NITF_FHDR": "NITF02.10", "NITF_FSCLAS": "X"}}, Georeference(), 1, 1)
     assert odd.file == {"fsclas": "X"}
     assert "must be set anew" in odd.losses[0]
     assert "ISCLAS is blank" in odd.losses[1]
-    carried = from_items({"": {"NITF_IID1": "x" * 11, "NITF_STDIDC_ODD": "1"}}, Place(), 1, 1)
+    carried = from_items(
+        {"": {"NITF_IID1": "x" * 11, "NITF_STDIDC_ODD": "1"}}, Georeference(), 1, 1
+    )
     assert [loss.split()[1:3] for loss in carried.losses] == [["IID1", "of"], ["TRE", "STDIDC,"]]

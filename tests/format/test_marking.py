@@ -3,7 +3,7 @@
 import pytest
 
 from nitfstream.format.header import VERSIONS, Header
-from nitfstream.format.marking import highest_marking, marking, security_changes
+from nitfstream.format.security import highest_marking, marking, security_changes
 from nitfstream.format.segments import SegmentKind
 from tests.support import SECURITY, des_subheader
 

@@ -8,7 +8,7 @@ import rasterio
 
 from nitfstream.format.extensions import des_fields
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.fields.record import Record, read_whole
+from nitfstream.format.fields.decode import Record, read_whole
 from nitfstream.format.tre import Tre
 from tests.support.tre_manual import IN_GDAL
 from tests.support.tre_samples import STEERING, des_subheader, nitf_with, samples, tables_of

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 import nitfstream
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.fields.build import build
-from nitfstream.format.fields.kinds import Real
-from nitfstream.format.fields.record import Record, read_whole
+from nitfstream.format.fields.decode import Record, read_whole
+from nitfstream.format.fields.encode import build
+from nitfstream.format.fields.types import Real
 from nitfstream.format.tre import Tre
 from tests.support.tre_manual import CHECKED_AGAINST, IN_GDAL, MANUAL
 from tests.support.tre_samples import samples, tables_of
@@ -77,7 +77,7 @@ def test_size(tag):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_damage_raises_nothing(name):
-    layout = Layout(*tables_of(name))
+    layout = ExtensionLayout(*tables_of(name))
     chance = random.Random(name)
     for data in samples_of(name)[:4]:
         for fill in b" 9-\xff":
@@ -123,7 +123,7 @@ def test_real_tres_fit_and_write_back(tres):
         assert tre._fault() is None, (name, tre)
         written = Tre.from_fields(tre.tag, **tre.fields)
         assert written.fields == tre.fields, (name, tre)
-        table = next(t for t in tables_of(tre.tag) if Layout(t).fault(tre.data) is None)
+        table = next(t for t in tables_of(tre.tag) if ExtensionLayout(t).fault(tre.data) is None)
         for cell in Record(table, tre.data, read_whole(table, tre.data).frames[0])._cells():
             # A plain real may have its decimal point anywhere; every other spelling is fixed.
             if type(cell.field.kind) is not Real:

@@ -7,19 +7,18 @@ import tifffile
 from PIL import Image
 
 import nitfstream as ns
-from nitfstream.importing import rasters
-from nitfstream.importing.opening import open_raster
+from nitfstream.importing.pack import open_input
 
 ARRAY = np.random.default_rng(2).integers(0, 65536, (3, 70, 50)).astype("u2")
 
 
 @pytest.fixture(autouse=True)
 def thin_strips(monkeypatch):
-    monkeypatch.setattr(rasters, "_STRIP_BYTES", 4000)
+    monkeypatch.setattr("nitfstream.importing.base._STRIP_BYTES", 4000)
 
 
 def load(path):
-    with open_raster(path) as raster:
+    with open_input(path) as raster:
         strips = list(raster.strips())
     array = np.concatenate(strips, axis=1)
     assert array.shape == (len(raster.meaning.bands), raster.rows, raster.cols)
@@ -72,7 +71,7 @@ def test_palette(tmp_path, name):
     image.putpalette(colours.tobytes())
     image.save(tmp_path / name)
     assert np.array_equal(load(tmp_path / name), indices)
-    with open_raster(tmp_path / name) as raster:
+    with open_input(tmp_path / name) as raster:
         assert np.array_equal(raster.meaning.bands[0].lut, colours.reshape(256, 3))
 
 
@@ -161,7 +160,7 @@ def test_pages_of_one_size_are_bands(tmp_path):
 def test_an_array_with_its_bands_last(tmp_path, order):
     np.save(tmp_path / "a.npy", np.asarray(np.moveaxis(ARRAY, 0, 2), order=order))
     assert np.array_equal(load(tmp_path / "a.npy"), ARRAY)
-    with open_raster(tmp_path / "a.npy") as raster:
+    with open_input(tmp_path / "a.npy") as raster:
         assert raster.meaning.rgb == (0, 1, 2)
         assert "as (rows, columns, bands)" in raster.remarks[0]
 

@@ -5,7 +5,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
-from nitfstream.importing.positions import place_of
+from nitfstream.importing.georeference import georeference_of
 from tests.support.places import model
 
 NORTH_UP = Affine(10, 0, 500005, 0, -10, 4600005)
@@ -19,7 +19,7 @@ def found_in(tmp_path, raster_type="Area", **options):
     with rasterio.open(path, "w", width=8, height=8, count=1, dtype="uint8", **options) as made:
         made.update_tags(AREA_OR_POINT=raster_type)
     with tifffile.TiffFile(path) as tiff:
-        return place_of(tiff.pages[0].tags.valueof, str(path))
+        return georeference_of(tiff.pages[0].tags.valueof, str(path))
 
 
 @pytest.mark.parametrize("transform", [NORTH_UP, TURNED])
@@ -52,7 +52,7 @@ def test_an_rpc_in_the_tiff_or_beside_it(tmp_path, options):
 def test_a_world_file_with_its_projection_file(tmp_path, name, encoding):
     (tmp_path / name).write_text(WORLD_FILE, encoding, newline="\r\n")
     (tmp_path / "a.prj").write_text(ESRI_UTM, encoding)
-    place = place_of(None, str(tmp_path / "a.png")).place
+    place = georeference_of(None, str(tmp_path / "a.png")).place
     assert (place.crs, place.transform) == (32633, NORTH_UP[:6])
 
 
@@ -68,6 +68,6 @@ def test_a_world_file_with_its_projection_file(tmp_path, name, encoding):
 def test_what_cannot_be_used_is_named(tmp_path, files, remark):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    place, remarks = place_of(None, str(tmp_path / "a.png"))
+    place, remarks = georeference_of(None, str(tmp_path / "a.png"))
     assert not place
     assert remark in remarks[0]

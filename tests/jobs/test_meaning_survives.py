@@ -13,8 +13,8 @@ import pytest
 
 import nitfstream as ns
 from nitfstream import codecs
-from nitfstream.codecs.meaning import Meaning
-from nitfstream.parser.events import so_far
+from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.parser.events import state_of
 
 FORMS = ("grey", "rgb", "multi", "ycbcr", "palette", "grey-lut", "two-luts", "band-luts", "bilevel")
 DEPTHS = ((8, 8), (8, 6), (12, 12), (12, 10), (16, 11), (16, 16))
@@ -120,7 +120,7 @@ def check(drawn, file, said, *, tolerance):
         assert np.abs(np.linalg.solve(true[:, :2], miss)).max() <= 0.5
 
     block = next(event for event in ns.parse(file) if isinstance(event, ns.Block))
-    meaning = Meaning.of(header, so_far(block).mask)
+    meaning = PixelFormat.of(header, state_of(block).mask)
     stretch = None if any(header.nluts) else (0, (1 << header.abpp) - 1)
     rgba = ns.to_display(ns.read(file), header, pad=meaning.pad, stretch=stretch)
     rgba = rgba[SIDE // 2 :: SIDE, SIDE // 2 :: SIDE].transpose(2, 0, 1) / 255

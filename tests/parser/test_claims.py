@@ -8,8 +8,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Block, FileEnd, LimitError, Parser
-from nitfstream.format import trailer
-from nitfstream.parser.inbox import Inbox
+from nitfstream.format import streaming_header
+from nitfstream.parser.buffer import ReceiveBuffer
 from tests.support import (
     des_subheader,
     events_of,
@@ -66,9 +66,9 @@ def test_a_large_block_of_many_bands_arrives_a_band_at_a_time():
 
 def test_the_search_for_a_jpeg_marker_stops_at_the_next_recorded_block(monkeypatch):
     data = mask_table(range(0, 4000, 40)) + bytes(4000)
-    file, looks, run = image_file(data, 80, 80, block=(8, 8), ic="M3"), [], Inbox.run
-    monkeypatch.setattr(Inbox, "run", lambda *where: looks.append(None) or run(*where))
-    monkeypatch.setattr("nitfstream.parser.inbox._SMALL", 0)
+    file, looks, run = image_file(data, 80, 80, block=(8, 8), ic="M3"), [], ReceiveBuffer.run
+    monkeypatch.setattr(ReceiveBuffer, "run", lambda *where: looks.append(None) or run(*where))
+    monkeypatch.setattr("nitfstream.parser.buffer._SMALL", 0)
     assert len(of_type(events_of(file, 10), Block)) > 100
     assert len(looks) < len(file)
 
@@ -82,8 +82,10 @@ def test_false_trailers_within_each_other_are_not_read_in_full():
 
 
 def test_a_trailer_too_short_to_give_the_lengths_costs_no_parse(monkeypatch):
-    parses, parse = [], trailer.replace_header
-    monkeypatch.setattr(trailer, "replace_header", lambda *a: parses.append(None) or parse(*a))
+    parses, parse = [], streaming_header.replace_header
+    monkeypatch.setattr(
+        streaming_header, "replace_header", lambda *a: parses.append(None) or parse(*a)
+    )
     empty = b"0000000" + OPENING + CLOSING + b"0000000"
     events_of(restream(nitf_file(texts=[(text_subheader(), empty * 100)])))
     assert len(parses) == 1

@@ -4,8 +4,8 @@ import pytest
 from rasterio.warp import transform
 
 import nitfstream
+from nitfstream.format.ccs import background
 from nitfstream.format.header import Header
-from nitfstream.format.placement import background
 from tests.support import (
     SECURITY,
     chunks,

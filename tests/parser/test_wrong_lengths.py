@@ -8,7 +8,7 @@ import pytest
 
 import nitfstream
 from nitfstream.format.header import NITF20, Header
-from nitfstream.format.segments import Entry, SegmentKind
+from nitfstream.format.segments import SegmentEntry, SegmentKind
 from tests.support import chunks, codes, events_of, image_subheader, nitf_file, text_subheader
 
 TRE = nitfstream.Tre("SECOND", b"data")
@@ -25,7 +25,10 @@ def with_overflow(*, ldsh=209, ld=15, gap=b""):
     body = image + b"\7" + gap + bytes(Header._create(SegmentKind.DES, NITF20, link)) + bytes(TRE)
     start = Header._create(None, NITF20, {"fdt": DATE, "udhdl": 3, "udhofl": 1})
     start = start._with_entries(
-        [Entry(SegmentKind.IMAGE, 0, len(image), 1), Entry(SegmentKind.DES, 0, ldsh, ld)]
+        [
+            SegmentEntry(SegmentKind.IMAGE, 0, len(image), 1),
+            SegmentEntry(SegmentKind.DES, 0, ldsh, ld),
+        ]
     )
     return bytes(start._replace(fl=start.hl + len(body))) + body
 

@@ -3,7 +3,7 @@ import pytest
 
 import nitfstream as ns
 from nitfstream.raster.overlays import overlay_for
-from nitfstream.raster.scene import Figure, compose
+from nitfstream.raster.thumbnail import Figure, compose
 from tests.support.cgm import BLUE, RED, WHITE
 from tests.support.faults import plant
 from tests.support.previews import scene

@@ -11,8 +11,8 @@ import rasterio
 
 import nitfstream
 from nitfstream import Anomaly, Block, FormatError
-from nitfstream.parser.options import Options
-from nitfstream.raster.runs import runs_of
+from nitfstream.parser.state import ParseOptions
+from nitfstream.raster.mosaic import runs_of
 from tests.support import (
     assemble,
     chunks,
@@ -216,7 +216,7 @@ def test_small_raw_blocks_are_merged_within_the_limits(imode, room):
         pixels = nitfstream.read(source, limits=limits)
         np.testing.assert_array_equal(pixels, padded[:, :20, :59], strict=True)
 
-    parser = nitfstream.Parser._of(Options(limits=nitfstream.Limits(), merge_blocks=True))
+    parser = nitfstream.Parser._of(ParseOptions(limits=nitfstream.Limits(), merge_blocks=True))
     parser.feed(file)
     events = list(parser.events())
     assert [block.window.width for block in of_type(events, Block)][:2] == [56, 3]
@@ -299,7 +299,7 @@ def test_a_bad_code_among_neighbours_is_blamed_on_its_own_block():
 
 
 def test_a_scan_may_hold_bands_that_are_not_adjacent(monkeypatch, tmp_path):
-    monkeypatch.setattr("nitfstream.codecs.splitting.WHOLE_BLOCK_BYTES", 2048)
+    monkeypatch.setattr("nitfstream.codecs.base.WHOLE_BLOCK_BYTES", 2048)
     rows = scene(4, 8, 16)
     components = b"".join(bytes((band, 0x11, 0)) for band in range(4))
     parts = [SOI, segment(SOF3, b"\x08\0\x40\0\x10\x04" + components)]

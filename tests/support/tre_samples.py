@@ -4,11 +4,11 @@ import random
 import string
 
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.fields.kinds import CountOrAll, Float, Integer, Real, Text, Unsigned, Utf8
-from nitfstream.format.fields.record import Walk
+from nitfstream.format.fields.decode import Walk
 from nitfstream.format.fields.table import Field, Tail, When, fields_of, resolve
+from nitfstream.format.fields.types import CountOrAll, Float, Integer, Real, Text, Unsigned, Utf8
 from nitfstream.format.header import NITF21, Header
-from nitfstream.format.segments import Entry, SegmentKind
+from nitfstream.format.segments import SegmentEntry, SegmentKind
 
 _SENSRB_INDEXES = ("05a", "05b", "06a", "06b", "06d", "07a", "07b", "07e", "08i", "09d", "10c")
 # Values that lead somewhere, for the fields that steer a table and are not plain counts.
@@ -148,6 +148,8 @@ def nitf_with(tres=b"", des=None):
     if tres:
         values |= {"ixshdl": len(tres) + 3, "ixshd": tres}
     segments = [(Header._create(SegmentKind.IMAGE, NITF21, values), b"\0"), *([des] if des else [])]
-    entries = [Entry(header.kind, 0, len(bytes(header)), len(data)) for header, data in segments]
+    entries = [
+        SegmentEntry(header.kind, 0, len(bytes(header)), len(data)) for header, data in segments
+    ]
     start = Header._create(None, NITF21, {})._with_entries(entries)
     return bytes(start) + b"".join(bytes(header) + data for header, data in segments)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nitfstream
-from nitfstream.transport.gunzip import inflating
+from nitfstream.transport.gzip import inflating
 from nitfstream.transport.sources import open_feed
 from tests.support import restream
 from tests.support.links import DRIVERS, Site, collect, joined, read, scene

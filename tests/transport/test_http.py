@@ -9,7 +9,7 @@ import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError, UsageError
-from nitfstream.transport.http.transfer import Busy, Transfer
+from nitfstream.transport.http.resume import Busy, Transfer
 from nitfstream.transport.link import backoff
 from tests.support import assemble, of_type
 from tests.support.links import (
@@ -32,7 +32,7 @@ each_driver = pytest.mark.parametrize("driver", DRIVERS)
 
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
-    monkeypatch.setattr("nitfstream.transport.http.transfer.backoff", lambda failures: 0)
+    monkeypatch.setattr("nitfstream.transport.http.resume.backoff", lambda failures: 0)
 
 
 def through(simulator, **settings):

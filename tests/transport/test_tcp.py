@@ -9,8 +9,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError, UsageError
-from nitfstream.streams.ending import last_events
-from nitfstream.transport.link import silence
+from nitfstream.pipeline.events import drain_after_error
+from nitfstream.transport.link import idle_timeout
 from tests.support import Pipe, gdal_read, of_type, restream
 from tests.support.links import (
     DRIVERS,
@@ -85,7 +85,7 @@ def test_bit_errors_reach_the_pixels_as_sent():
 @each_driver
 def test_a_refused_connection_is_tried_again_and_then_reported(driver, monkeypatch):
     pauses = []
-    monkeypatch.setattr("nitfstream.transport.tcp.rules.backoff", lambda n: pauses.append(n) or 0)
+    monkeypatch.setattr("nitfstream.transport.tcp.sync.backoff", lambda n: pauses.append(n) or 0)
     with refusing_port() as port:
         _, error = collect(Link(f"tcp://{HOST}:{port}", retries=2), driver)
     assert "cannot connect: Connection refused" in str(error)
@@ -186,7 +186,7 @@ def after_failure(data, error):
     parser.feed(data)
     events.extend(parser.events())
     try:
-        events.extend(last_events(parser, error))
+        events.extend(drain_after_error(parser, error))
     except LinkError:
         return events, True
     return events, False
@@ -199,14 +199,14 @@ def test_every_byte_comes_out_before_a_failure():
             image.write_rows(PIXELS[:, :10, :8])
         writer.text(io.BytesIO(b"held until the trailer"))
     for cut in range(0, len(pipe.data), 7):
-        events, raised = after_failure(pipe.data[:cut], silence(Link("a"), cut))
+        events, raised = after_failure(pipe.data[:cut], idle_timeout(Link("a"), cut))
         assert raised
         assert joined(events) == pipe.data[:cut]
         assert not of_type(events, nitfstream.FileEnd)
 
 
 def test_only_silence_between_files_is_no_failure():
-    quiet = silence(Link("a"), len(FILE))
+    quiet = idle_timeout(Link("a"), len(FILE))
     assert not after_failure(FILE, quiet)[1]
     assert not after_failure(FILE + b"\n", quiet)[1]
     assert after_failure(FILE + b"NI", quiet)[1]

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import nitfstream
-from nitfstream.format.description import describe
-from nitfstream.format.summary import summary
+from nitfstream.format.info import describe, summary
 from tests.support import Pipe, corpus_names
 
 

@@ -61,7 +61,7 @@ def test_a_call_that_is_cut_short_leaves_whole_blocks(compression, tmp_path, mon
         writer.image(**IMAGE, compression=compression) as image,
     ):
         image.write_rows(PIXELS)
-        monkeypatch.setattr("nitfstream.writer.image_part.PartWriter._encode", interrupt)
+        monkeypatch.setattr("nitfstream.writer.image_segment.ImageSegmentWriter._encode", interrupt)
         image.write_rows(PIXELS)
     assert np.array_equal(salvaged(path), PIXELS[:, :32])
 

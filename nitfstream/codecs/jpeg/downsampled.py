@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nitfstream.codecs.jpeg.frame import Frame, Scan
-from nitfstream.codecs.jpeg.reading.damage import merged
-from nitfstream.codecs.jpeg.reading.splitter import Splitter
-from nitfstream.codecs.layout import Layout, Pixels, Slot
-from nitfstream.codecs.splitting import Cursor, Data, Decoder, Doubt, Steps
+from nitfstream.codecs.base import CorruptData, Cursor, Data, Decoder, Steps
+from nitfstream.codecs.jpeg.frame import FrameHeader, ScanHeader
+from nitfstream.codecs.jpeg.scan import merged
+from nitfstream.codecs.jpeg.split import Splitter
+from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.window import Window
 
@@ -20,7 +20,7 @@ from nitfstream.format.window import Window
 _FILTER_REACH = 2
 
 
-def split(cursor: Cursor, layout: Layout) -> Steps:
+def split(cursor: Cursor, layout: BlockLayout) -> Steps:
     if layout.rows is not None and layout.blocks_across == layout.blocks_down == 1:
         layout = replace(layout, block_height=layout.rows, block_width=layout.cols)
     pixels = layout.block_height * layout.block_width * layout.block_bands
@@ -39,9 +39,9 @@ class _Enlarger:
     def __call__(self, data: Data) -> Pixels:
         try:
             return self._enlarge(self.reduced(data))
-        except Doubt as doubt:
+        except CorruptData as doubt:
             rows = _enlarged_rows(doubt.rows, doubt.pixels.shape[1], self.height)
-            raise Doubt(str(doubt), rows, self._enlarge(doubt.pixels)) from None
+            raise CorruptData(str(doubt), rows, self._enlarge(doubt.pixels)) from None
 
     def _enlarge(self, stored: Pixels) -> Pixels:
         from PIL import Image
@@ -70,7 +70,7 @@ def _enlarged_rows(runs: tuple[range, ...], stored: int, height: int) -> tuple[r
 
 
 class _ReducedSplitter(Splitter):
-    def frame_window(self, frame: Frame, slot: Slot) -> Window:
+    def frame_window(self, frame: FrameHeader, slot: Slot) -> Window:
         height, width = self.layout.block_height, self.layout.block_width
         if not (0 < frame.height <= height and 0 < frame.width <= width):
             raise FormatError(
@@ -79,13 +79,13 @@ class _ReducedSplitter(Splitter):
             )
         return slot.window
 
-    def strip_step(self, scan: Scan) -> int:
+    def strip_step(self, scan: ScanHeader) -> int:
         return 0
 
-    def scale(self, scan: Scan) -> int:
+    def scale(self, scan: ScanHeader) -> int:
         return 1
 
-    def block_rows(self, frame: Frame, runs: tuple[range, ...]) -> tuple[range, ...]:
+    def block_rows(self, frame: FrameHeader, runs: tuple[range, ...]) -> tuple[range, ...]:
         return _enlarged_rows(runs, frame.height, self.layout.block_height)
 
     def block_decoder(self, decoder: Decoder, damaged: tuple[range, ...]) -> Decoder:

@@ -1,10 +1,13 @@
-"""Marker codes and marker segments (T.81 B.1.1). A code is the byte after the 0xFF."""
+"""Marker codes and marker segments (T.81 B.1.1). A code is the byte after the 0xFF.
+
+One JPEG stream taken apart at its marker segments, to be put together differently.
+"""
 
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from nitfstream.codecs.splitting import Data
+from nitfstream.codecs.base import Data
 from nitfstream.errors import FormatError
 
 SOF0, SOF1, SOF2, SOF3 = 0xC0, 0xC1, 0xC2, 0xC3
@@ -28,7 +31,7 @@ RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 _FILL = 0xFF
 
 
-class Segment(NamedTuple):
+class MarkerSegment(NamedTuple):
     code: int
     payload: bytes
     end: int
@@ -53,7 +56,7 @@ class SegmentWalk:
     def __init__(self, peek: Callable[[int, int], Data], start: int) -> None:
         self.position = start
         """The marker that the walk has come to."""
-        self.segments: list[Segment] = []
+        self.segments: list[MarkerSegment] = []
         """Empty unless the walk reached its end."""
         self._peek = peek
 
@@ -76,10 +79,12 @@ class SegmentWalk:
             if code != _FILL:
                 found.append((code, start, end))
             self.position = end
-        self.segments = [Segment(code, bytes(self._peek(at, end)), end) for code, at, end in found]
+        self.segments = [
+            MarkerSegment(code, bytes(self._peek(at, end)), end) for code, at, end in found
+        ]
 
 
-def segments_at(stream: Data, start: int) -> list[Segment]:
+def segments_at(stream: Data, start: int) -> list[MarkerSegment]:
     """The run of segments in a stream that is all at hand. Raises if it is broken."""
     walk = SegmentWalk(lambda first, stop: stream[first:stop], start)
     if not all(stop <= len(stream) for stop in walk.needs()):
@@ -87,3 +92,39 @@ def segments_at(stream: Data, start: int) -> list[Segment]:
     if not walk.segments:
         raise FormatError(f"the block has no JPEG marker segment at its byte {walk.position}")
     return walk.segments
+
+
+_START = re.compile(rb"\xff+\xd8")
+
+
+class FramePart(NamedTuple):
+    code: int
+    payload: bytes
+    coded: bytes = b""
+    """After SOS, the scan's restart intervals."""
+
+    def to_bytes(self) -> bytes:
+        return segment(self.code, self.payload) + self.coded
+
+
+def take_apart(stream: bytes) -> list[FramePart]:
+    """Everything between SOI and EOI."""
+    if not (start := _START.match(stream)):
+        raise FormatError("the block does not start with JPEG's SOI marker")
+    parts: list[FramePart] = []
+    position = start.end()
+    while True:
+        *headers, last = segments_at(stream, position)
+        parts += [FramePart(each.code, each.payload) for each in headers]
+        if last.code == EOI:
+            break
+        found = SCAN_END.search(stream, last.end)
+        position = found.start() if found else len(stream)
+        parts.append(FramePart(SOS, last.payload, stream[last.end : position].rstrip(b"\xff")))
+    if stream[last.end :].strip(b"\x00\xff"):
+        raise FormatError(f"the block has {len(stream) - last.end} bytes after JPEG's EOI marker")
+    return parts
+
+
+def put_together(parts: list[FramePart]) -> bytes:
+    return b"".join([START, *(part.to_bytes() for part in parts), END])

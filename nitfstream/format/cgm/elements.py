@@ -19,7 +19,7 @@ _CONTINUED = 0x8000
 _NO_OP = (0, 0)
 
 
-class Kind(Enum):
+class ElementKind(Enum):
     """The elements of the profile: class, id, and parameters.
 
     `h` is a signed number of two bytes, `B` one byte of a colour, and `s` a string. What follows
@@ -76,13 +76,13 @@ class Kind(Enum):
         return self.name.replace("_", " ")
 
 
-_KINDS = {(kind.group, kind.number): kind for kind in Kind}
+_KINDS = {(kind.group, kind.number): kind for kind in ElementKind}
 
 
 class Element(NamedTuple):
     """`offset` counts from the start of the metafile."""
 
-    kind: Kind
+    kind: ElementKind
     offset: int
     numbers: tuple[int, ...]
     strings: tuple[str, ...]
@@ -126,7 +126,7 @@ def read_elements(data: bytes) -> Iterator[Element | Fault]:
         elif code != _NO_OP:
             name = f"the element of class {code[0]} and id {code[1]}"
             yield Fault(at, f"{name} is not in the NITF profile of CGM, and is left out")
-        if kind == Kind.END_METAFILE:
+        if kind == ElementKind.END_METAFILE:
             if rest := len(data[end:].rstrip(b"\0")):
                 yield Fault(end, f"{rest:,} bytes after END METAFILE are left out")
             return
@@ -137,7 +137,7 @@ def read_elements(data: bytes) -> Iterator[Element | Fault]:
 def words(data: bytes) -> str:
     """The text that a metafile shows, a line for each TEXT element."""
     elements = (each for each in read_elements(data) if isinstance(each, Element))
-    return "\n".join(each.strings[0] for each in elements if each.kind == Kind.TEXT)
+    return "\n".join(each.strings[0] for each in elements if each.kind == ElementKind.TEXT)
 
 
 def _parameters(data: bytes, at: int, length: int) -> tuple[bytes | None, int]:
@@ -156,7 +156,7 @@ def _parameters(data: bytes, at: int, length: int) -> tuple[bytes | None, int]:
             return b"".join(pieces), at
 
 
-def _decode(kind: Kind, offset: int, data: bytes) -> Iterator[Element | Fault]:
+def _decode(kind: ElementKind, offset: int, data: bytes) -> Iterator[Element | Fault]:
     once, _, repeated = kind.parameters.partition("*")
     layout = ">" + once.removesuffix("s")
     size = struct.calcsize(layout)

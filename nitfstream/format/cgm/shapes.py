@@ -3,16 +3,72 @@
 Coordinates are pixels from the corner of the pixel at SLOC, with x to the right and y down, so that
 pixel's centre is (0.5, 0.5). Curves stay exact here, and only a picture cuts them into lines. A
 colour of None is the foreground of whatever shows the graphic.
+
+How much room text takes, whichever font stands in for the one that a metafile names.
+
+CHARACTER HEIGHT is the height of a capital (2301A 5.1.1.4.2), and nothing gives a width. Producers
+frame their captions, and work out SBND2, as if that height were the font's em. So letters here have
+the full height but that narrower width, which keeps a caption inside the frame drawn round it.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
-from nitfstream.format.cgm.fonts import DESCENT, Font
+Family: TypeAlias = Literal["sans-serif", "serif", "monospace"]
 
-Colour: TypeAlias = tuple[int, ...]
+DESCENT = 0.3
+"""How far letters reach below the baseline, for a capital of height 1."""
+
+# Characters by their advance in Helvetica, in ems. Any other is as wide as a digit.
+_BY_ADVANCE = {
+    0.22: "'ijl",
+    0.28: " !,./:;I[\\]ft|",
+    0.34: '"()*-`r{}',
+    0.50: "J^cksvxyz",
+    0.60: "+<=>FTZ~",
+    0.67: "&ABEKPSVXY",
+    0.72: "CDHNRUw",
+    0.78: "GOQ",
+    0.83: "Mm",
+    0.95: "%@W",
+}
+_ADVANCES = {letter: advance for advance, letters in _BY_ADVANCE.items() for letter in letters}
+_DIGIT = 0.556
+_FIXED_PITCH = 0.6
+_SERIF_NARROWING = 0.92
+_BOLD_WIDENING = 1.06
+
+
+class Font(NamedTuple):
+    family: Family = "sans-serif"
+    is_bold: bool = False
+    is_italic: bool = False
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        """The nearest to a name of the FONT LIST, such as TIMES_BOLD or HERSHEY/SIMPLEX_SCRIPT."""
+
+        def says(*parts: str) -> bool:
+            return any(part in name.upper() for part in parts)
+
+        family: Family = "serif" if says("TIMES", "COMPLEX", "TRIPLEX") else "sans-serif"
+        return cls(
+            "monospace" if says("COURIER") else family,
+            says("BOLD", "DUPLEX", "TRIPLEX"),
+            says("ITALIC", "OBLIQUE", "SCRIPT"),
+        )
+
+    def advance(self, letter: str) -> float:
+        """How far a letter moves the pen, for a capital of height 1."""
+        if self.family == "monospace":
+            return _FIXED_PITCH
+        advance = _ADVANCES.get(letter, _DIGIT) * (_BOLD_WIDENING if self.is_bold else 1)
+        return advance * (_SERIF_NARROWING if self.family == "serif" else 1)
+
+
+Rgb: TypeAlias = tuple[int, ...]
 Point: TypeAlias = tuple[float, float]
 
 # The profile gives no sizes for dashes and hatches, so these are ours.
@@ -102,11 +158,11 @@ class Path(NamedTuple):
         return not self.arc and all(a[0] == b[0] or a[1] == b[1] for a, b in sides)
 
 
-class Area(NamedTuple):
+class FilledArea(NamedTuple):
     """What lies inside an odd number of the rings. It is solid if `hatch` is empty."""
 
     rings: tuple[Path, ...]
-    colour: Colour | None
+    colour: Rgb | None
     hatch: tuple[tuple[int, int], ...] = ()
 
 
@@ -114,17 +170,17 @@ class Line(NamedTuple):
     """Ink centred on a path, and cut off flat at its ends. It is solid if `dashes` is empty."""
 
     path: Path
-    colour: Colour | None
+    colour: Rgb | None
     width: int
     dashes: tuple[int, ...] = ()
 
 
-class Text(NamedTuple):
+class TextShape(NamedTuple):
     """Upright letters. `start` is the left end of the baseline, and `height` that of a capital."""
 
     start: Point
     letters: str
-    colour: Colour | None
+    colour: Rgb | None
     height: int
     font: Font
 
@@ -145,7 +201,7 @@ class Text(NamedTuple):
         return Path(((x, top), (right, top), (right, bottom), (x, bottom)), is_closed=True)
 
 
-Shape: TypeAlias = Area | Line | Text
+Shape: TypeAlias = FilledArea | Line | TextShape
 
 
 def without_controls(letters: str) -> str:
@@ -153,7 +209,7 @@ def without_controls(letters: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in letters)
 
 
-def foreground(background: Colour) -> Colour:
+def foreground(background: Rgb) -> Rgb:
     """For shapes that have no colour of their own: black or white, whichever stands out."""
     return (255, 255, 255) if sum(background) < 3 * 128 else (0, 0, 0)
 
@@ -183,12 +239,12 @@ def union(boxes: Iterable[Box]) -> Box:
 
 def _outermost(shape: Shape, widths: bool) -> Iterator[Point]:
     match shape:
-        case Area():
+        case FilledArea():
             for ring in shape.rings:
                 yield from ring.outermost()
         case Line():
             yield from _widened(shape.path, (shape.width - 1) / 2 if widths else 0)
-        case Text(start=(x, y)):
+        case TextShape(start=(x, y)):
             yield x + 0.5, y - shape.height + 0.5
             yield x + shape.length - 0.5, y + shape.height * DESCENT - 0.5
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from nitfstream.format.extensions.registry import DESS, register_des, register_tre
-from nitfstream.format.fields.record import Record
+from nitfstream.format.fields.decode import Record
 
 __all__ = ["des_fields", "has_des_data_layout", "register_des", "register_tre"]
 

@@ -3,7 +3,7 @@
 The A editions changed size over the years, so some have more than one table.
 """
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import counted, layout, table
 from nitfstream.format.fields.table import Item
 
@@ -44,7 +44,7 @@ def _aimida(date: int, column: int) -> tuple[Item, ...]:
 
 
 TRES = {
-    "ACFTA": Layout(
+    "ACFTA": ExtensionLayout(
         table(
             "ac_msn_id 10, ac_tail_no 10, sensor_id 10, scene_source 1 int, scnum 6 int, pdate 8",
             "imhostno 6 int, imreqid 5 int, mplan 3 int, entloc 21, entalt 6 signed, exitloc 21",
@@ -65,7 +65,7 @@ TRES = {
         "row_spacing_units 1, col_spacing 7 real, col_spacing_units 1, focal_length 6 .2f",
         "senserial 6 int, abswver 7, cal_date 8, patch_tot 4 int, mti_tot 3 int",
     ),
-    "AIMIDA": Layout(_aimida(date=8, column=3), _aimida(date=7, column=2), _AIMIDB),
+    "AIMIDA": ExtensionLayout(_aimida(date=8, column=3), _aimida(date=7, column=2), _AIMIDB),
     "AIMIDB": layout(_AIMIDB),
     "EXOPTA": layout(
         "angle_to_north 3 int, mean_gsd 5 .1f, reserved_1 1, dynamic_range 5 int, reserved_2 7",
@@ -85,7 +85,7 @@ TRES = {
         "slope_ang 5 .2f, polar 2, nsamp 5 int, reserved_2 1, seq_num 1, prime_id 12, prime_be 15",
         "reserved_3 1, n_sec 2 int, ipr 2 int",
     ),
-    "MENSRA": Layout(
+    "MENSRA": ExtensionLayout(
         table(
             "acft_loc 21, acft_alt 6 signed, ccrp_loc 21, ccrp_alt 6 signed",
             _REFERENCE_POINT,
@@ -121,7 +121,7 @@ TRES = {
             "tgt_heading 3 int, tgt_amplitude 2 int, tgt_cat 1",
         ),
     ),
-    "PATCHA": Layout(
+    "PATCHA": ExtensionLayout(
         _PATCH, table(_PATCH_EXTENT, "gmt 8 .2f, shead 7 .3f, gsweep 6 .2f, shear 8 .6f")
     ),
     "PATCHB": layout(_PATCH, "batch_no 6 int"),

@@ -1,6 +1,6 @@
 """The geospatial extensions of DIGEST: datums, projections, grids, accuracy and map sources."""
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import counted, equals, given, layout, table, when
 from nitfstream.format.fields.table import Item
 
@@ -18,7 +18,7 @@ def _measured(unit: str, values: str, unit_width: int = 3) -> tuple[Item, ...]:
     return table(f"{unit} {unit_width}", when(given(unit), values))
 
 
-def _accuracy(count: str, *measures: str) -> Layout:
+def _accuracy(count: str, *measures: str) -> ExtensionLayout:
     values = (_measured(f"uni{name}", f"{name} 5 int") for name in measures)
     return layout(counted(count, 2, *values, counted("num_pts", 3, _POINT)))
 

@@ -1,6 +1,6 @@
 """The generic linear-array scanner and frame sensor models (GLAS/GFM), covariance apart."""
 
-from nitfstream.format.extensions.layout import DesLayout, Layout
+from nitfstream.format.extensions.layout import DesLayout, ExtensionLayout
 from nitfstream.format.extensions.notation import (
     ASSOCIATED_IMAGES,
     counted,
@@ -154,7 +154,7 @@ TRES = {
         ),
     ),
     # A polynomial of order n has n + 1 terms, but some software counts n.
-    "CSWRPB": Layout(_warping(extra_terms=1), _warping(extra_terms=0)),
+    "CSWRPB": ExtensionLayout(_warping(extra_terms=1), _warping(extra_terms=0)),
 }
 
 DESS = {

@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from nitfstream.errors import FormatError, UsageError
-from nitfstream.format.fields.build import build
-from nitfstream.format.fields.record import Frame, Reader, Record, label
+from nitfstream.errors import FormatError, UsageError, sentence
+from nitfstream.format.fields.decode import Frame, Record, TableReader, label
+from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table, When
-from nitfstream.wording import sentence
 
 # What a table's own functions raise when a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
@@ -18,7 +17,7 @@ class _Reading(NamedTuple):
     misfit: str | None
 
 
-class Layout:
+class ExtensionLayout:
     """The table of one extension, or several where producers differ. The first that fits wins."""
 
     def __init__(self, *tables: Table) -> None:
@@ -55,7 +54,7 @@ class Layout:
     def _read(self, data: bytes, outer: Mapping[str, Any] | None = None) -> _Reading:
         misfits = []
         for table in self.tables:
-            reader = Reader(data, outer)
+            reader = TableReader(data, outer)
             misfit = _walk(reader, table)
             reading = _Reading(Record(table, bytes(data), reader.frames[0]), misfit)
             if misfit is None:
@@ -65,8 +64,8 @@ class Layout:
 
 
 class DesLayout(NamedTuple):
-    subheader: Layout
-    data: Layout | None = None
+    subheader: ExtensionLayout
+    data: ExtensionLayout | None = None
 
 
 def _picked(
@@ -84,7 +83,7 @@ def _picked(
                 yield from _picked(item.items, inner, data, name, kept)
 
 
-def _walk(reader: Reader, table: Table) -> str | None:
+def _walk(reader: TableReader, table: Table) -> str | None:
     """Read as far as possible. Returns why the data does not fill the table exactly."""
     size = len(reader.data)
     try:

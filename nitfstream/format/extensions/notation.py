@@ -8,7 +8,7 @@ without one, the field is Latin-1 text.
 from collections.abc import Callable
 from typing import TypeAlias
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.fields.table import Field, Item, Repeat, Scope, Size, Tail, When
 
 Part: TypeAlias = str | Item | tuple[Item, ...]
@@ -25,8 +25,8 @@ def table(*parts: Part) -> tuple[Item, ...]:
     return tuple(items)
 
 
-def layout(*parts: Part) -> Layout:
-    return Layout(table(*parts))
+def layout(*parts: Part) -> ExtensionLayout:
+    return ExtensionLayout(table(*parts))
 
 
 def repeat(count: Size, *parts: Part) -> Repeat:

@@ -1,6 +1,6 @@
 """What was done to the pixels: history, amplitude mapping, JPEG 2000 layers, engineering data."""
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import (
     counted,
     equals,
@@ -54,7 +54,7 @@ TRES = {
         "pixunits 8",
     ),
     # Producers disagree on whether ENGDATC counts elements or bytes.
-    "ENGRDA": Layout(
+    "ENGRDA": ExtensionLayout(
         _engineering_data(lambda s: s["engdatc"] * s["engdts"]), _engineering_data("engdatc")
     ),
     "HISTOA": layout(

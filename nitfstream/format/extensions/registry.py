@@ -4,9 +4,9 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
-from nitfstream import notices
+from nitfstream import diagnostics
 from nitfstream.errors import UsageError
-from nitfstream.format.extensions.layout import DesLayout, Layout
+from nitfstream.format.extensions.layout import DesLayout, ExtensionLayout
 from nitfstream.format.fields.table import Item, Table
 
 # Names by the module that holds them, so that a file pays only for the families that it uses.
@@ -80,7 +80,7 @@ class Registry(Generic[_Entry]):
                 self._plugins[name] = self._adopt(point.load())
             except Exception as error:  # Another package's fault must not make a file unreadable.
                 self._entry_points.pop(name, None)
-                notices.warn(
+                diagnostics.warn(
                     f"a plug-in is broken, so nitfstream cannot load the layout of {name}: {error}"
                 )
         return self._plugins.get(name)
@@ -134,10 +134,10 @@ def _checked_name(name: str, width: int, field: str) -> str:
     return name.rstrip()
 
 
-def _layout(table: Table) -> Layout:
+def _layout(table: Table) -> ExtensionLayout:
     if not isinstance(table, list | tuple) or not all(isinstance(item, Item) for item in table):
         raise UsageError("a table is a list of Field, Repeat and When")
-    return Layout(tuple(table))
+    return ExtensionLayout(tuple(table))
 
 
 def _des_layout(subheader: Table, data: Table | None) -> DesLayout:

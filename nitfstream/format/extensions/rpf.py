@@ -1,6 +1,6 @@
 """Raster Product Format (CADRG, CIB). The names are descriptive; offsets count from byte 0."""
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import layout, provided, repeat, table
 
 _ATTRIBUTE_SECTION = table(
@@ -17,7 +17,7 @@ _ATTRIBUTE_SECTION = table(
 
 TRES = {
     # Only RPFIMG says which components are here. In most frames the attributes come first.
-    "RPFDES": Layout(_ATTRIBUTE_SECTION, table("components * bytes")),
+    "RPFDES": ExtensionLayout(_ATTRIBUTE_SECTION, table("components * bytes")),
     "RPFHDR": layout(
         "endian 1 uint, header_length 2 uint, file_name 12, update_flag 1 uint, standard_number 15",
         "standard_date 8, classification 1, country 2, release 2, location_offset 4 uint",

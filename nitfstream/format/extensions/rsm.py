@@ -1,6 +1,6 @@
 """The Replacement Sensor Model: polynomials and grids that stand in for a physical model."""
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import (
     counted,
     equals,
@@ -20,7 +20,7 @@ def _reals(names: str) -> tuple[Item, ...]:
     return table(*(f"{name} 21 +.14E" for name in names.split()))
 
 
-def _sections(prefix: str) -> Layout:
+def _sections(prefix: str) -> ExtensionLayout:
     """The quadratics that choose a section of the image, then the number and size of sections."""
     return layout(
         _IMAGE,

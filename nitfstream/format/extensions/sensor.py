@@ -11,8 +11,8 @@ from nitfstream.format.extensions.notation import (
     table,
     when,
 )
-from nitfstream.format.fields.kinds import kind_named
 from nitfstream.format.fields.table import Field, Item, Scope, fields_of, resolve
+from nitfstream.format.fields.types import field_type_named
 
 _GENERAL = table(
     "sensor 25, sensor_uri 32, platform 25, platform_uri 32, operation_domain 10",
@@ -84,7 +84,7 @@ def _varying(index: str, name: str) -> tuple[Item, ...]:
         return resolve(_BY_INDEX[scope[index]].width, scope)
 
     def of_kind(kind: str) -> Item:
-        indexes = [key for key, field in _BY_INDEX.items() if field.kind is kind_named(kind)]
+        indexes = [key for key, field in _BY_INDEX.items() if field.kind is field_type_named(kind)]
         return when(equals(index, *indexes), Field(name, width, kind))
 
     return tuple(map(of_kind, ("real", "int", "+.5E", "latin")))

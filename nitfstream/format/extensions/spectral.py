@@ -1,6 +1,6 @@
 """Spectral bands and their illumination. EXISTENCE_MASK says which fields are present."""
 
-from nitfstream.format.extensions.layout import Layout
+from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import (
     Condition,
     bit,
@@ -135,7 +135,7 @@ TRES = {
         ),
     ),
     # Any wavelength brings its unit with it, though some software expects it only with CWAVE.
-    "BANDSB": Layout(_bands(bit(*range(19, 25))), _bands(bit(24))),
+    "BANDSB": ExtensionLayout(_bands(bit(*range(19, 25))), _bands(bit(24))),
     "ILLUMB": layout(
         "num_bands 4 int, band_unit 40",
         repeat("num_bands", "lbound 16 .10E, ubound 16 .10E"),

@@ -1,7 +1,7 @@
 """The headers of NITF 2.0 (MIL-STD-2500A)."""
 
-from nitfstream.format.fields import shared_tables as shared
-from nitfstream.format.fields.shared_tables import code, location, number
+from nitfstream.format.fields import common as shared
+from nitfstream.format.fields.common import code, location, number
 from nitfstream.format.fields.table import Field, Item, Scope, Table, When
 from nitfstream.format.segments import SegmentKind
 

@@ -1,7 +1,7 @@
 """The headers of NITF 2.1 and NSIF (MIL-STD-2500C, appendix A)."""
 
-from nitfstream.format.fields import shared_tables as shared
-from nitfstream.format.fields.shared_tables import code, location, number
+from nitfstream.format.fields import common as shared
+from nitfstream.format.fields.common import code, location, number
 from nitfstream.format.fields.table import Field, Item, Table, When
 from nitfstream.format.segments import SegmentKind
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.format.fields.kinds import Text, kind_named
+from nitfstream.format.fields.types import Text, field_type_named
 
 
 class Scope(Protocol):
@@ -67,7 +67,7 @@ class Field:
             raise UsageError(f"got a width of {width}", field=name.upper())
         self.name = name.lower()
         self.width = width
-        self.kind = kind_named(kind)
+        self.kind = field_type_named(kind)
         self.default = default
         self._allowed = allowed
         self._required = required

@@ -1,12 +1,17 @@
-"""Coordinate reference systems: their names, and the way to and from latitude and longitude."""
+"""Coordinate reference systems: their names, and the way to and from latitude and longitude.
+
+Coordinate reference systems as the keys of a GeoTIFF (OGC GeoTIFF 1.1), in both directions.
+"""
 
 import math
 import re
+from collections.abc import Mapping
+from enum import IntEnum
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from nitfstream.errors import UsageError
-from nitfstream.format.geo import grids
-from nitfstream.format.geo.plane import Point
+from nitfstream.format.geo import utm
+from nitfstream.format.geo.affine import Point
 
 WGS84 = 4326
 WEB_MERCATOR = 3857
@@ -43,12 +48,15 @@ class Projection(NamedTuple):
     @property
     def pole(self) -> float | None:
         """The pole's latitude, if this is the azimuthal equidistant projection about one."""
-        return next((lat for lat in (90.0, -90.0) if self[:4] == polar(lat)[:4]), None)
+        return next((lat for lat in (90.0, -90.0) if self[:4] == polar_crs(lat)[:4]), None)
 
     def simplified(self) -> "Crs":
         """The EPSG code, if this is a zone of UTM."""
-        zone = grids.zone_at(0, self.parameters[0])
-        codes = {utm(zone, south=False): _NORTH + zone, utm(zone, south=True): _SOUTH + zone}
+        zone = utm.zone_at(0, self.parameters[0])
+        codes = {
+            utm_crs(zone, south=False): _NORTH + zone,
+            utm_crs(zone, south=True): _SOUTH + zone,
+        }
         return codes.get(self, self)
 
 
@@ -66,14 +74,14 @@ class HasEpsg(Protocol):
 CrsLike: TypeAlias = str | int | HasEpsg
 
 
-def polar(latitude: float, *, on_sphere: bool = True) -> Projection:
+def polar_crs(latitude: float, *, on_sphere: bool = True) -> Projection:
     """On the sphere, this is the projection of the polar zones of RPF."""
     return Projection("AL", (0.0, latitude), on_sphere=on_sphere)
 
 
-def utm(zone: int, *, south: bool) -> Projection:
-    parameters = (float(grids.central_meridian(zone)), grids.UTM_SCALE, 0.0)
-    return Projection("TC", parameters, grids.FALSE_EASTING, south * grids.SOUTHERN_FALSE_NORTHING)
+def utm_crs(zone: int, *, south: bool) -> Projection:
+    parameters = (float(utm.central_meridian(zone)), utm.UTM_SCALE, 0.0)
+    return Projection("TC", parameters, utm.FALSE_EASTING, south * utm.SOUTHERN_FALSE_NORTHING)
 
 
 def _zones(first_code: int, first_zone: int, last_zone: int, base: int = _NORTH) -> dict[int, int]:
@@ -104,7 +112,7 @@ def name(crs: Crs) -> str:
     if crs.false_easting or crs.false_northing:
         values |= {"x_0": crs.false_easting, "y_0": crs.false_northing}
     parameters = " ".join(f"+{key}={value:.15g}" for key, value in values.items())
-    earth = f"+R={grids.RADIUS:.0f}" if crs.on_sphere else "+datum=WGS84"
+    earth = f"+R={utm.RADIUS:.0f}" if crs.on_sphere else "+datum=WGS84"
     return f"+proj={METHODS[crs.code][0]} {parameters} {earth} +units=m"
 
 
@@ -112,7 +120,9 @@ def parse(given: CrsLike) -> Crs:
     """The system that a caller names. Raises UsageError unless we can find its latitudes."""
     found: Crs | None = None
     if isinstance(given, str):
-        poles = (polar(lat, on_sphere=sphere) for lat in (90.0, -90.0) for sphere in (True, False))
+        poles = (
+            polar_crs(lat, on_sphere=sphere) for lat in (90.0, -90.0) for sphere in (True, False)
+        )
         code = re.fullmatch(r"(?i)epsg:([0-9]{1,9})", given.strip())
         found = int(code[1]) if code else {name(pole): pole for pole in poles}.get(given)
     elif isinstance(given, HasEpsg):
@@ -157,26 +167,26 @@ def convert(point: Point, source: Crs, target: Crs) -> Point:
 def _unproject(point: Point, crs: Crs) -> Point:
     x, y = point
     if zone := zone_of(crs):
-        lat, lon = grids.GridPoint(*zone, x, y).geographic()
+        lat, lon = utm.GridPoint(*zone, x, y).geographic()
         return lon, lat
     if crs == WEB_MERCATOR:
-        return math.degrees(x / grids.RADIUS), math.degrees(math.asin(math.tanh(y / grids.RADIUS)))
+        return math.degrees(x / utm.RADIUS), math.degrees(math.asin(math.tanh(y / utm.RADIUS)))
     if isinstance(crs, int):
         return point
     sign, distance = math.copysign(1, crs.parameters[1]), math.hypot(x, y)
     angle = 0.0
     for _ in range(8):  # Each pass gains two digits.
-        angle += (distance - _from_pole(angle, crs)) / grids.RADIUS
+        angle += (distance - _from_pole(angle, crs)) / utm.RADIUS
     return math.degrees(math.atan2(x, -sign * y)), sign * (90 - math.degrees(angle))
 
 
 def _project(point: Point, crs: Crs) -> Point:
     lon, lat = point
     if zone := zone_of(crs):
-        return grids.project(lat, lon, zone[0], south=zone[1])[2:]
+        return utm.project(lat, lon, zone[0], south=zone[1])[2:]
     turn = math.radians(lon)
     if crs == WEB_MERCATOR:
-        return grids.RADIUS * turn, grids.RADIUS * math.asinh(math.tan(math.radians(lat)))
+        return utm.RADIUS * turn, utm.RADIUS * math.asinh(math.tan(math.radians(lat)))
     if isinstance(crs, int):
         return point
     sign = math.copysign(1, crs.parameters[1])
@@ -185,4 +195,84 @@ def _project(point: Point, crs: Crs) -> Point:
 
 
 def _from_pole(angle: float, crs: Projection) -> float:
-    return grids.RADIUS * angle if crs.on_sphere else grids.meridian_arc(angle)
+    return utm.RADIUS * angle if crs.on_sphere else utm.meridian_arc(angle)
+
+
+Keys: TypeAlias = Mapping[int, int | float]
+
+
+class GeoKeyTag(IntEnum):
+    """The TIFF tags that hold a position. The last is GDAL's."""
+
+    PIXEL_SCALE = 33550
+    TIE_POINTS = 33922
+    TRANSFORMATION = 34264
+    GEO_KEYS = 34735
+    GEO_DOUBLES = 34736
+    RPC = 50844
+
+
+RASTER_TYPE = 1025
+PIXEL_IS_AREA, PIXEL_IS_POINT = 1, 2
+
+_MODEL = 1024
+_PROJECTED, _GEOGRAPHIC = 1, 2
+_GEOGRAPHIC_CRS, _DATUM, _ANGLES, _ELLIPSOID = 2048, 2050, 2054, 2056
+_AXES = (2057, 2058)
+_PROJECTED_CRS, _PROJECTION, _METHOD, _LENGTHS = 3072, 3074, 3075, 3076
+_USER_DEFINED = 32767
+_WGS84_DATUM, _METRES, _DEGREES = 6326, 9001, (9102, 9122)
+_UTM_PROJECTIONS = (*range(16001, 16061), *range(16101, 16161))
+_FROM_UTM_PROJECTION = 32601 - 16001
+
+_NATURAL, _CENTRE, _FALSE_ORIGIN = (3080, 3081), (3088, 3089), (3082, 3083)
+# By PRJPSB's code: the method's number, then the keys of its parameters and its false origin.
+_METHODS = {
+    "TC": (1, 3080, 3092, 3081, *_FALSE_ORIGIN),
+    "LE": (8, 3084, 3078, 3079, 3085, 3086, 3087),
+    "AC": (11, 3080, 3078, 3079, 3081, *_FALSE_ORIGIN),
+    "AK": (10, *_CENTRE, *_FALSE_ORIGIN),
+    "AL": (12, *_CENTRE, *_FALSE_ORIGIN),
+    "CS": (18, *_NATURAL, *_FALSE_ORIGIN),
+    "OD": (21, *_CENTRE, *_FALSE_ORIGIN),
+    "PC": (22, *_NATURAL, *_FALSE_ORIGIN),
+    "SA": (24, 3088, *_FALSE_ORIGIN),
+}
+
+
+def keys_of(crs: Crs) -> Keys:
+    if crs == WGS84:
+        return {_MODEL: _GEOGRAPHIC, _GEOGRAPHIC_CRS: WGS84}
+    if isinstance(crs, int):
+        return {_MODEL: _PROJECTED, _PROJECTED_CRS: crs}
+    method, *names = _METHODS[crs.code]
+    values = (*crs.parameters, crs.false_easting, crs.false_northing)
+    keys: dict[int, int | float] = dict(zip(names, map(float, values), strict=True))
+    keys |= {_MODEL: _PROJECTED, _GEOGRAPHIC_CRS: WGS84, _METHOD: method, _LENGTHS: _METRES}
+    keys |= dict.fromkeys((_PROJECTED_CRS, _PROJECTION), _USER_DEFINED)
+    if crs.on_sphere:
+        keys |= dict.fromkeys((_GEOGRAPHIC_CRS, _DATUM, _ELLIPSOID), _USER_DEFINED)
+        keys |= {_ANGLES: _DEGREES[0], **dict.fromkeys(_AXES, utm.RADIUS)}
+    return keys
+
+
+def crs_of(keys: Keys) -> Crs | None:
+    """None if the keys name no system, or define one of their own that NITF has no name for."""
+    if keys.get(_ANGLES, _DEGREES[0]) not in _DEGREES:
+        return None
+    datum = keys.get(_GEOGRAPHIC_CRS, _USER_DEFINED)
+    datum = WGS84 if datum == _USER_DEFINED and keys.get(_DATUM) == _WGS84_DATUM else datum
+    if keys.get(_MODEL) == _GEOGRAPHIC:
+        return None if datum == _USER_DEFINED else int(datum)
+    if keys.get(_LENGTHS, _METRES) != _METRES:
+        return None
+    if (code := keys.get(_PROJECTED_CRS, _USER_DEFINED)) != _USER_DEFINED:
+        return int(code)
+    if datum == WGS84 and keys.get(_PROJECTION) in _UTM_PROJECTIONS:
+        return int(keys[_PROJECTION]) + _FROM_UTM_PROJECTION
+    on_sphere = all(keys.get(axis) == utm.RADIUS for axis in _AXES)
+    for name, (method, *names) in _METHODS.items():
+        if keys.get(_METHOD) == method and (datum == WGS84 or on_sphere) and names[0] in keys:
+            *parameters, east, north = (float(keys.get(key, 0)) for key in names)
+            return Projection(name, tuple(parameters), east, north, on_sphere).simplified()
+    return None

@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.format.geo import plane
-from nitfstream.format.geo.plane import Affine
+from nitfstream.format.geo import affine
+from nitfstream.format.geo.affine import Affine
 from nitfstream.format.tre import Tre
 
 Rpc: TypeAlias = dict[str, Any]
@@ -116,7 +116,7 @@ def in_other_pixels(model: Rpc, mapping: Affine) -> Rpc | None:
     It is exact unless the mapping turns the image by other than right angles. Then it is fitted
     anew, and None if no cubic comes close enough.
     """
-    centre = plane.apply(mapping, (model["samp_off"] + 0.5, model["line_off"] + 0.5))
+    centre = affine.apply(mapping, (model["samp_off"] + 0.5, model["line_off"] + 0.5))
     result = dict(model)
     for axis, offset, row in zip(
         ("samp", "line"), centre, (mapping[:2], mapping[3:5]), strict=True
@@ -150,12 +150,12 @@ def _over(wanted: _Cubic, numerator: _Cubic, denominator: _Cubic, within: float)
         [math.prod(map(pow, point, powers)) for powers in _POWERS]
         for point in itertools.product(steps, repeat=3)
     ]
-    values = [[plane.dot(cubic, at) for cubic in (wanted, numerator, denominator)] for at in terms]
+    values = [[affine.dot(cubic, at) for cubic in (wanted, numerator, denominator)] for at in terms]
     if not all(new and old for new, _, old in values):
         return None
-    found = plane.least_squares(terms, [new * above / old for new, above, old in values])
+    found = affine.least_squares(terms, [new * above / old for new, above, old in values])
     misses = (
-        abs(plane.dot(found, at) / new - above / old)
+        abs(affine.dot(found, at) / new - above / old)
         for at, (new, above, old) in zip(terms, values, strict=True)
     )
     return found if max(misses) <= within else None

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
-from nitfstream.format.fields.record import label
+from nitfstream.errors import sentence
+from nitfstream.format.fields.decode import label
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import SegmentKind
-from nitfstream.wording import sentence
 
 Severity: TypeAlias = Literal["error", "warning"]
 
@@ -65,7 +65,7 @@ Findings: TypeAlias = Iterator[Finding]
 
 
 @dataclass(frozen=True)
-class Part:
+class HeaderPart:
     """The file header or a segment. `length` is that of the data field, once it is complete."""
 
     header: Header

@@ -1,7 +1,7 @@
 import pytest
 
-from nitfstream.format.cgm.elements import Element, Fault, Kind, read_elements, words
-from nitfstream.format.cgm.picture import read_picture
+from nitfstream.format.cgm.elements import Element, ElementKind, Fault, read_elements, words
+from nitfstream.format.cgm.interpreter import read_picture
 from nitfstream.limits import METAFILE_BYTES
 from tests.support.cgm import element, metafile, numbers, spell
 
@@ -19,19 +19,19 @@ def faults(data):
 
 def test_short_form_and_signed_numbers():
     data = metafile(bytes.fromhex("4028 0002 fffd 7fff 8000"))
-    assert only(Kind.POLYLINE, data).numbers == (2, -3, 32767, -32768)
+    assert only(ElementKind.POLYLINE, data).numbers == (2, -3, 32767, -32768)
     assert faults(data) == []
 
 
 def test_the_pad_after_an_odd_length_is_not_counted():
     data = metafile(bytes.fromhex("5083 010203 00") + LINE)
-    assert only(Kind.LINE_COLOUR, data).numbers == (1, 2, 3)
-    assert only(Kind.POLYLINE, data).numbers == (1, 2, 3, 4)
+    assert only(ElementKind.LINE_COLOUR, data).numbers == (1, 2, 3)
+    assert only(ElementKind.POLYLINE, data).numbers == (1, 2, 3, 4)
 
 
 def test_the_pieces_of_a_long_element_are_joined():
     data = metafile(bytes.fromhex("403f 8002 0001 8004 0002 0003 0002 0004"))
-    assert only(Kind.POLYLINE, data).numbers == (1, 2, 3, 4)
+    assert only(ElementKind.POLYLINE, data).numbers == (1, 2, 3, 4)
 
 
 def test_a_string_of_more_than_254_letters():

@@ -7,8 +7,7 @@ from rasterio.rpc import RPC
 from rasterio.warp import transform
 
 import nitfstream
-from nitfstream.format.geo.coordinates import decode_corners, decode_grid, encode_corners
-from nitfstream.format.geo.footprint import footprint
+from nitfstream.format.geo.igeolo import decode_corners, decode_grid, encode_corners, footprint
 from tests.support import image_file, image_subheader, nitf_file
 
 

@@ -115,8 +115,8 @@ def test_a_window_and_a_reduction_move_both_the_position_and_the_model():
         (32661, (-120.0, 86.0)),
         (32761, (30.0, -82.0)),
         (3857, (10.0, 50.0)),
-        (systems.polar(90.0), (113.0, 81.0)),
-        (systems.polar(-90.0, on_sphere=False), (-20.0, -81.0)),
+        (systems.polar_crs(90.0), (113.0, 81.0)),
+        (systems.polar_crs(-90.0, on_sphere=False), (-20.0, -81.0)),
     ],
 )
 def test_projections_agree_with_proj(crs, point):

@@ -7,9 +7,8 @@ import pytest
 from PIL import Image
 
 from nitfstream.errors import LimitError
-from nitfstream.format.cgm.picture import read_picture
-from nitfstream.raster.drawing.canvas import Canvas
-from nitfstream.raster.drawing.effort import Effort
+from nitfstream.format.cgm.interpreter import read_picture
+from nitfstream.raster.rasterize import Canvas, DrawingBudget
 from tests.support.cgm import BLUE, GREEN, RED, WHITE, Y_DOWN, Y_UP, metafile, spell
 
 SIDE = 100
@@ -21,7 +20,7 @@ def painted(body=b"", *, scale=1, origin=(0, 0), effort=10**8, **elements):
     shapes, faults = read_picture(metafile(body, **elements))
     assert not faults
     image = Image.new("RGB", (SIDE, SIDE))
-    Canvas(image, origin, scale, WHITE, Effort(effort)).paint(shapes)
+    Canvas(image, origin, scale, WHITE, DrawingBudget(effort)).paint(shapes)
     return np.asarray(image)
 
 

@@ -1,0 +1,183 @@
+"""How a codec cuts an image's data field into pieces, without doing any I/O.
+
+`split(cursor, layout)` is a generator. It looks at the bytes through the cursor, and yields a
+`Tile` or `Gap` for the next bytes in the field, which consumes them. It returns where its structure
+ends. It raises `FormatError` or `UnsupportedError` where it cannot go on; the parser then passes
+the rest of the field through.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Generator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from nitfstream.format.mask import Mask
+from nitfstream.format.window import Window
+from nitfstream.limits import WHOLE_BLOCK_BYTES, Limits
+
+if TYPE_CHECKING:  # The parser needs this module for headers too, and those load no numpy.
+    from nitfstream.codecs.layout import BlockLayout, Pixels
+
+T = TypeVar("T")
+Data: TypeAlias = bytes | memoryview
+Waiting: TypeAlias = Generator[int, None, T]
+"""A wait for input: `result = yield from waiting`."""
+Skip: TypeAlias = Callable[[Data], int]
+"""Says at how many of the first bytes a search need not look."""
+Gather: TypeAlias = Callable[[list[range]], list[Data]]
+"""Fetches the bytes at these positions together, and gives fewer where the input ends."""
+
+
+class CorruptData(Exception):
+    """A decoder has a tile's pixels, but has seen signs of damage in some rows.
+
+    It never reaches a caller: the block keeps the pixels, and the message becomes a warning.
+    """
+
+    def __init__(self, message: str, rows: tuple[range, ...], pixels: Pixels) -> None:
+        super().__init__(message)
+        self.rows = rows
+        """Counted from the tile's top."""
+        self.pixels = pixels
+
+
+class Decoder(Protocol):
+    """Turns one tile's bytes into pixels. It is immutable and picklable, and holds its tables.
+
+    It may have an `effort`: about how many times as long as a plain copy it takes for a byte of
+    pixels. Threads get their work in portions of equal effort.
+    """
+
+    def __call__(self, data: Data, /) -> Pixels:
+        """The whole tile, fill included. Any byte order and strides will do: the caller copies."""
+
+
+class StackingDecoder(Decoder, Protocol):
+    """A decoder that can also take several tiles in one go."""
+
+    @property
+    def stack_size(self) -> int:
+        """The most tiles that it takes."""
+
+    def stack(self, data: Data, sizes: Sequence[int], /) -> Pixels:
+        """An array of (tiles, bands, rows, columns), from their bytes end to end."""
+
+
+class BlockRowDecoder(NamedTuple):
+    """The decoder of blocks that lie side by side, given that of one and their stored sizes."""
+
+    each: StackingDecoder
+    sizes: tuple[int, ...]
+
+    def __call__(self, data: Data) -> Pixels:
+        import numpy as np
+
+        return np.concatenate(self.each.stack(data, self.sizes), axis=2)
+
+
+class CodedBlock(NamedTuple):
+    """The next `size` bytes decode to `window` of `bands`. They need not have arrived yet."""
+
+    size: int
+    window: Window
+    bands: tuple[int, ...]
+    decoder: Decoder
+    absent: bool = False
+    repeat: bool = False
+    """Takes no bytes, but decodes those of the tile before it."""
+    damaged: tuple[range, ...] = ()
+    """Rows of the window, from its top, that hold no true values."""
+    details: Any = None
+    """Offered to the caller as `Block.details`."""
+    scale: int = 1
+    """A decoded sample stands for this many pixels each way. `window` starts on its multiples."""
+
+
+class Gap(NamedTuple):
+    """The next `size` bytes are no pixels."""
+
+    size: int
+
+
+class AnomalyStep(NamedTuple):
+    """Becomes an `Anomaly`."""
+
+    code: str
+    message: str
+    spoilt: tuple[Window, ...] = ()
+    """Pixels that hold no true values, whether their tile comes after this note or came before."""
+
+
+class Masked(NamedTuple):
+    """The image has this mask, whether IC or an RPF location table announced it.
+
+    It comes once, before any tile, and consumes nothing. `data_offset` is where the blocks truly
+    start, and `blocks.pad_value` turns the pad code into a pixel value.
+    """
+
+    mask: Mask
+
+
+class RowEnd:
+    """In an image of unknown height: a row of blocks is complete, and may have been the last."""
+
+
+Step: TypeAlias = int | CodedBlock | Gap | AnomalyStep | Masked | RowEnd
+Steps: TypeAlias = Generator[Step, None, None]
+
+
+class Cursor(Protocol):
+    """The unconsumed bytes of one data field. Positions count from the first of them."""
+
+    length: int | None
+    """The field's length, if the header gives it."""
+    file_offset: int
+    """Where the field starts in its file."""
+    limits: Limits
+    strip_rows: int | None
+    wanted: Window | None
+    """If set, the source can seek and only this window is needed. Bytes not looked at are free."""
+    reduce: int
+    """A power of two. A codec that can decode smaller may give tiles a `scale` of up to this."""
+    draft: bool
+    """Whether reduced tiles may also be coarser than they are stored, as a preview allows."""
+    gather: Gather | None
+    """Set if the source can seek."""
+    merge_blocks: bool
+    """Whether a tile may span several blocks, with `Abreast` as its decoder."""
+
+    @property
+    def offset(self) -> int:
+        """How many bytes of the field have been consumed."""
+
+    @property
+    def arrived(self) -> int:
+        """How many bytes can be looked at without waiting."""
+
+    def has(self, count: int) -> Waiting[bool]:
+        """Wait for `count` bytes. False if the field or the input ends first."""
+
+    def need(self, count: int) -> Waiting[None]:
+        """Wait for `count` bytes. Raises if the field or the input ends first."""
+
+    def peek(self, start: int, stop: int) -> Data:
+        """Bytes that have arrived, usually without a copy."""
+
+    def find(
+        self, pair: re.Pattern[bytes], start: int, stop: int | None = None, skip: Skip | None = None
+    ) -> Waiting[int | None]:
+        """Wait for a match of a two-byte pattern. None at `stop` or the field's or input's end."""
+
+
+Split: TypeAlias = Callable[[Cursor, "BlockLayout"], Steps]
+
+
+def strip_height(height: int, row_bytes: int, strip_rows: int | None, multiple: int = 1) -> int:
+    """How many rows of a block to deliver at a time; `height` if it is to arrive whole."""
+    rows = height
+    if height * row_bytes > WHOLE_BLOCK_BYTES:
+        # Strips well under the limit keep every thread busy and little in flight.
+        rows = WHOLE_BLOCK_BYTES // 4 // row_bytes
+    rows = min(rows, strip_rows or rows)
+    return height if rows >= height else min(height, max(multiple, rows - rows % multiple))

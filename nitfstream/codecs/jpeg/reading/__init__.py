@@ -1,1 +1,0 @@
-"""Finding JPEG blocks in a stream, and decoding them."""

@@ -1,0 +1,448 @@
+"""What JPEG 2000 can hold, and the choice of an encoder for it.
+
+One tiled codestream, written a tile at a time from codestreams of one tile each.
+
+Tiles of JPEG 2000 Part 1, coded by OpenJPEG through imagecodecs or Pillow.
+
+A reader that zooms out trusts the main header, so no tile may have fewer levels than that states.
+imagecodecs gives a narrow tile fewer, so those at the edges go through Pillow. Where even Pillow
+cannot keep the levels, the main header states those of the last tile, which has the fewest.
+
+Tiles of High-Throughput JPEG 2000 (ISO 15444-15), coded by OpenJPH through imagecodecs.
+
+Every tile is coded alike, because OpenJPH reads no coding style in a tile's own header. So one
+quantization step serves the whole image, and is chosen from its first blocks.
+"""
+
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from nitfstream.codecs.base import Data
+from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
+from nitfstream.codecs.jpeg2000.codestream import (
+    EOC,
+    MOST_TILES,
+    OPENING,
+    PPM,
+    PPT,
+    SOC,
+    SOD,
+    SOT_SIZE,
+    Axis,
+    CodestreamSegment,
+    ImageGrid,
+    SizComponent,
+    TilePart,
+    coding_segments,
+    join,
+    read_header,
+)
+from nitfstream.codecs.jpeg2000.coding_style import most_levels
+from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
+from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.window import Window
+
+LEVELS = 5
+
+
+class CodedTile(NamedTuple):
+    frame: ImageGrid
+    coding: tuple[CodestreamSegment, ...]
+    packets: Data
+
+    @classmethod
+    def lift(cls, codestream: Data) -> Self:
+        """Take apart a codestream of one tile-part."""
+        if codestream[: len(OPENING)] != OPENING or codestream[-2:] != EOC:
+            raise FormatError("it is not a bare codestream from SOC to EOC")
+        main, start = read_header(codestream, len(SOC))
+        own, end = read_header(codestream, start + SOT_SIZE)
+        part = TilePart.parse(codestream[start : start + SOT_SIZE])
+        if part.size not in (0, len(codestream) - len(EOC) - start):
+            raise FormatError("it has several tile-parts")
+        if coding_segments(own) or any(segment.marker in (PPM, PPT) for segment in main + own):
+            raise FormatError("it has packed packet headers, or a coding style in its tile-part")
+        packets = memoryview(codestream)[end + 2 : -2]
+        return cls(ImageGrid.parse(main[0].body), coding_segments(main), packets)
+
+
+class TileEncoder(Encoder):
+    """The codestream around the tiles. A subclass codes the tiles with one library or another."""
+
+    fills_edges = False
+    needs_height = True
+
+    def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
+        self.layout = layout
+        self.decibels = decibels
+        """The peak signal-to-noise ratio to aim at, or None for lossless."""
+        self.components = (SizComponent(layout.nbpp, layout.pvtype == "SI"),) * layout.bands
+
+    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+        raise NotImplementedError
+
+    def model(self, rows: int) -> CodedTile:
+        """A tile whose coding the main header of an image of this height states."""
+        raise NotImplementedError
+
+    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
+        """What the tile's header has to state, because the main header may not."""
+        raise NotImplementedError
+
+    def preamble(self, rows: int | None) -> bytes:
+        assert rows is not None
+        layout, model = self.layout, self.model(rows)
+        x, y = Axis(0, layout.cols, 0, layout.block_width), Axis(0, rows, 0, layout.block_height)
+        frame = ImageGrid(x, y, self.components, model.frame.capabilities)
+        return SOC + join(frame, *model.coding)
+
+    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
+        window = self._inside_image(place.slot)
+        pixels = pixels[:, : window.height, : window.width]
+        tile = self.code(pixels, window)
+        assert (tile.frame.y.size, tile.frame.x.size) == pixels.shape[1:], "the axes were mixed up"
+        return self._tile_part(tile, place.slot)
+
+    def adopt(self, data: bytes, slot: Slot) -> Data:
+        """`data` is a codestream of this block alone, without fill."""
+        window = self._inside_image(slot)
+        try:
+            tile = CodedTile.lift(data)
+            halving = 1 << most_levels(len(tile.frame.components), tile.coding)
+        except FormatError as error:
+            raise UsageError(f"the JPEG 2000 block cannot be used: {error}") from error
+        x, y, components, _ = tile.frame
+        if (y.size, x.size, components, tile.frame.tiles) != (*window[2:], self.components, 1):
+            raise UsageError(
+                f"the JPEG 2000 block must be one tile of {self.layout.bands} x {window.height} x "
+                f"{window.width} samples, {self.layout.nbpp}-bit {self.layout.pvtype}"
+            )
+        moves = is_movable(self.layout) and not (window.row % halving or window.col % halving)
+        if (y.start, x.start) != window[:2] and not (moves and x.start == y.start == 0):
+            raise UsageError(
+                f"the JPEG 2000 block is not valid at row {window.row}, column {window.col}: "
+                "code it with that offset"
+            )
+        return self._tile_part(tile, slot)
+
+    def postamble(self) -> bytes:
+        return EOC
+
+    def _inside_image(self, slot: Slot) -> Window:
+        row, col, height, width = slot.window
+        rows = self.layout.rows or row + height
+        return Window(row, col, min(height, rows - row), min(width, self.layout.cols - col))
+
+    def _tile_part(self, tile: CodedTile, slot: Slot) -> bytes:
+        check_tile_count(slot.number + 1)
+        own = join(*self.own_coding(tile))
+        size = SOT_SIZE + len(own) + len(SOD) + len(tile.packets)
+        if size >> 32:
+            raise UsageError("a JPEG 2000 block holds at most 4 GiB", field="NPPBV")
+        return b"".join([bytes(TilePart(slot.number, size)), own, SOD, tile.packets])
+
+
+def decibels_of_full_scale(decibels: int, blocks: Iterable[Pixels], depth: int) -> int:
+    """The libraries take the full depth as the peak, which would wipe out 11 bits stored in 16."""
+    peak = max([255, *(max(int(pixels.max()), -int(pixels.min())) for pixels in blocks)])
+    return decibels + max(0, round(20 * math.log10((1 << depth) / peak)))
+
+
+def tiled_sides(layout: BlockLayout) -> list[int]:
+    """The height and the width of a block, each only if there are several blocks that way."""
+    sides = ((layout.blocks_down, layout.block_height), (layout.blocks_across, layout.block_width))
+    return [size for count, size in sides if count != 1]
+
+
+def is_movable(layout: BlockLayout) -> bool:
+    """Whether a tile coded at the origin is valid at its true place.
+
+    Wavelet phase, precincts and code-blocks all follow grids of powers of two from the origin, so
+    they cut every tile alike only if its sides are powers of two as well.
+    """
+    return all(size.bit_count() == 1 for size in tiled_sides(layout))
+
+
+def check_tile_count(count: int) -> None:
+    if count > MOST_TILES:
+        raise UsageError(
+            f"JPEG 2000 holds at most {MOST_TILES:,} blocks: choose larger ones",
+            field="NBPR",
+        )
+
+
+_THINNEST_LOSSY = 8  # OpenJPEG falls far short of its target on thinner tiles.
+_SAMPLE_SIDE = 256  # The smallest tile to which imagecodecs gives all the levels.
+_PILLOW_DEPTH = 16
+
+# OpenJPEG's two guard bits overflow on saturated colour and on 1-bit data. Coding the samples as
+# if they were deeper adds room, and the coded values are the same whatever depth SIZ then gives.
+_HEADROOM = 2
+_DEEPEST_PART1 = 21  # Deeper samples can overflow OpenJPEG's 32-bit coefficients.
+
+
+class Part1Encoder(TileEncoder):
+    effort = 64
+
+    def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
+        super().__init__(layout, decibels)
+        self._movable = is_movable(layout)
+        self._is_deep = layout.nbpp > _PILLOW_DEPTH
+        if layout.nbpp > (_DEEPEST_PART1 if self._movable else _PILLOW_DEPTH):
+            raise UsageError(
+                f"got {layout.nbpp}, but JPEG 2000 is written with up to {_PILLOW_DEPTH} bits, "
+                f"or {_DEEPEST_PART1} in blocks whose sides are powers of two",
+                field="NBPP",
+            )
+        self._keeps_levels = self._movable and not self._is_deep
+        self._full_side = min(layout.block_height, layout.block_width, _SAMPLE_SIDE)
+        self._levels = min(LEVELS, self._full_side.bit_length() - 1)
+        self._usual = self._blank(Window(0, 0, self._full_side, self._full_side))
+        self._levels = most_levels(layout.bands, self._usual.coding)
+
+    def model(self, rows: int) -> CodedTile:
+        if self._keeps_levels:
+            return self._usual
+        layout = self.layout
+        height, width = layout.block_height, layout.block_width
+        top, left = (rows - 1) // height * height, (layout.cols - 1) // width * width
+        height, width = min(rows - top, self._full_side), min(layout.cols - left, self._full_side)
+        return self._blank(Window(top, left, height, width))
+
+    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
+        return () if self._keeps_levels and tile.coding == self._usual.coding else tile.coding
+
+    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+        depth, signed, _, _ = self.components[0]
+        centred = pixels.astype(np.int32, order="C")
+        side = min(pixels.shape[1:])
+        decibels = None
+        if self.decibels and side >= _THINNEST_LOSSY:
+            decibels = decibels_of_full_scale(self.decibels, [centred], depth)
+        if not signed:
+            centred -= 1 << depth - 1
+        if self._movable and (side >= self._full_side or self._is_deep):
+            return _code_at_origin(centred, depth, decibels, colour=self.layout.irep == "RGB")
+        return _code_in_place(centred, depth, decibels, window, self._levels)
+
+    def _blank(self, window: Window) -> CodedTile:
+        return self.code(np.zeros((self.layout.bands, *window[2:]), self.layout.dtype), window)
+
+
+def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: bool) -> CodedTile:
+    import imagecodecs
+
+    if decibels is None:
+        depth += _HEADROOM
+    # Bands go last, because imagecodecs takes planes one pixel wide for the rows of a grey image.
+    samples = centred.transpose(1, 2, 0).astype(np.min_scalar_type(-(1 << depth - 1)), order="C")
+    codestream = imagecodecs.jpeg2k_encode(
+        samples,
+        level=decibels,
+        codecformat="j2k",
+        planar=False,
+        bitspersample=depth,
+        resolutions=LEVELS + 1,
+        reversible=decibels is None,
+        mct=colour,
+        numthreads=1,
+    )
+    return CodedTile.lift(bytes(codestream))
+
+
+def _code_in_place(
+    centred: Pixels, depth: int, decibels: int | None, window: Window, levels: int
+) -> CodedTile:
+    """Pillow can code at an offset, though one 16-bit band at a time and holding the GIL."""
+    from PIL import Image
+
+    options: dict[str, Any] = {}
+    if decibels is not None:
+        # Quantization steps are fractions of the depth, so they scale back when SIZ gives less.
+        centred <<= _PILLOW_DEPTH - depth
+        options = {"irreversible": True, "quality_mode": "dB", "quality_layers": [decibels]}
+    # OpenJPEG writes out of bounds if a resolution has no samples.
+    while (
+        -window.row % (1 << levels) >= window.height or -window.col % (1 << levels) >= window.width
+    ):
+        levels -= 1
+    corner = (window.col, window.row)
+    # OpenJPEG bounds the levels by the size of a whole tile, however little of it the image fills.
+    size = [max(side, 1 << levels) for side in centred.shape[:0:-1]]
+    bands = []
+    for band in (centred + (1 << _PILLOW_DEPTH - 1)).astype("<u2"):
+        stream = io.BytesIO()
+        Image.fromarray(band).save(
+            stream,
+            "JPEG2000",
+            no_jp2=True,
+            offset=corner,
+            tile_offset=corner,
+            tile_size=tuple(size),
+            num_resolutions=levels + 1,
+            progression="CPRL",
+            **options,
+        )
+        bands.append(CodedTile.lift(stream.getvalue()))
+    # In CPRL order, a tile's packets are those of its components end to end.
+    return bands[0]._replace(packets=b"".join(band.packets for band in bands))
+
+
+_DEEPEST_HT = 16  # imagecodecs codes deeper samples as 32 bits, which OpenJPEG cannot read.
+
+# Rounding to a step errs by the step over the root of 12. Values near 0 get twice the step.
+_STEP_PER_ERROR = 3
+
+
+class HighThroughputEncoder(TileEncoder):
+    effort = 16
+
+    def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
+        super().__init__(layout, decibels)
+        if layout.nbpp > _DEEPEST_HT:
+            raise UsageError(
+                f"got {layout.nbpp}, but {layout.ic} is written with up to {_DEEPEST_HT} bits",
+                field="NBPP",
+            )
+        levels = min([LEVELS, *(side.bit_length() - 1 for side in tiled_sides(layout))])
+        if not (is_movable(layout) and levels):
+            raise UsageError(
+                f"got blocks of {layout.block_height} x {layout.block_width}, but {layout.ic} is "
+                "written in blocks whose sides are powers of two, such as 1024",
+                field="NPPBH",
+            )
+        self._resolutions, self._levels = _choose_resolutions(layout, levels)
+        # Without levels, OpenJPH's lossless coding lacks a bit-plane for the lowest value, and
+        # gives the middle value in its place. Coding the samples as deeper ones adds that plane.
+        self._coded_depth = layout.nbpp + (not self._levels and not decibels)
+        self.training_blocks = 1 if decibels else 0
+        self.train([])
+
+    def train(self, blocks: Sequence[Pixels]) -> None:
+        self._step = None
+        if self.decibels:
+            decibels = decibels_of_full_scale(self.decibels, blocks, self.layout.nbpp)
+            self._step = _STEP_PER_ERROR * 10 ** (-decibels / 20)
+        side = max(2, 1 << self._levels)
+        blank = np.zeros((self.layout.bands, side, side), self.layout.dtype)
+        self._model = self.code(blank, Window(0, 0, side, side))
+
+    def model(self, rows: int) -> CodedTile:
+        return self._model
+
+    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
+        if tile.coding != self._model.coding:
+            raise UsageError(
+                f"the block is not coded as this {self.layout.ic} image is: by OpenJPH's defaults, "
+                f"with {self._levels} levels"
+            )
+        return ()
+
+    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+        import imagecodecs
+
+        is_colour = self.layout.irep == "RGB"
+        samples = self._in_whole_bytes(pixels)
+        # The colour transform needs the bands last. So do planes one pixel wide, which imagecodecs
+        # would take for the rows of a grey image.
+        planar = not is_colour and len(samples) > 1 and samples.shape[2] > 1
+        # Only releases that take bitspersample give no levels, and so need more than 16 bits.
+        depth: dict[str, Any] = {"bitspersample": self._coded_depth} if samples.itemsize > 2 else {}
+        codestream = imagecodecs.htj2k_encode(
+            samples if planar else samples.transpose(1, 2, 0),
+            level=self._step,
+            rgb=is_colour,
+            planar=planar,
+            resolutions=self._resolutions,
+            reversible=self._step is None,
+            **depth,
+        )
+        return CodedTile.lift(bytes(codestream))
+
+    def _in_whole_bytes(self, pixels: Pixels) -> Pixels:
+        """Samples of whole bytes whose coding means `pixels` once SIZ gives the true depth."""
+        depth, signed, _, _ = self.components[0]
+        size = np.min_scalar_type((1 << self._coded_depth) - 1).itemsize
+        if depth == 8 * size:
+            return pixels.astype(f"{'i' if signed else 'u'}{size}", copy=False)
+        centred = pixels.astype(f"i{size}")
+        if not signed:
+            centred -= 1 << depth - 1
+        # Quantization steps are fractions of the depth, so they scale back when SIZ gives less.
+        return centred << 8 * size - depth if self._step else centred
+
+
+def _choose_resolutions(layout: BlockLayout, most: int) -> tuple[int | None, int]:
+    """Return a `resolutions` argument that gives every tile the same levels, and their number.
+
+    The argument's meaning depends on the release of imagecodecs, so each value is tried out. It
+    counts levels before 2026.11.11 and resolutions since. From 2026.6.26 a thin tile gets fewer
+    than were asked for, unless the argument is None. The number is at most `most`.
+    """
+    full_side = 1 << LEVELS
+    # An image of unknown height may end with a tile of one row.
+    last_height = ((layout.rows or 1) - 1) % layout.block_height + 1
+    last_width = (layout.cols - 1) % layout.block_width + 1
+    thinnest = min(last_height, last_width, full_side)
+    for resolutions in (None, *range(most + 1, 0, -1)):
+        levels = _levels_given(full_side, resolutions)
+        if levels <= most and levels == _levels_given(thinnest, resolutions):
+            return resolutions, levels
+    raise UsageError(
+        f"this release of imagecodecs cannot code blocks of {layout.block_height} x "
+        f"{layout.block_width} and the thinner ones at the edges alike: "
+        f"choose blocks of {full_side} pixels a side or more",
+        field="NPPBH",
+    )
+
+
+def _levels_given(side: int, resolutions: int | None) -> int:
+    """Return how many levels imagecodecs gives a square tile."""
+    import imagecodecs
+
+    codestream = imagecodecs.htj2k_encode(np.zeros((side, side), np.uint8), resolutions=resolutions)
+    return most_levels(1, CodedTile.lift(bytes(codestream)).coding)
+
+
+_MOST_BANDS = 4095  # What imagecodecs takes.
+
+
+class _Quality(NamedTuple):
+    decibels: int
+    """The peak signal-to-noise ratio to aim at."""
+    comrat: str
+
+
+_QUALITIES = {
+    1: _Quality(30, "0050"),
+    2: _Quality(35, "0100"),
+    3: _Quality(40, "0200"),
+    4: _Quality(45, "0275"),
+    5: _Quality(50, "0350"),
+}
+
+
+def _comrat(nbpp: int, quality: int | None) -> str:
+    """COMRAT precedes the pixels, so it is nominal: the bits per sample of a typical scene."""
+    return f"N{10 * nbpp // 2:03}" if quality is None else _QUALITIES[quality].comrat
+
+
+def encoder(request: ImageSpec, *, quality: int | None = None) -> Encoder:
+    """Lossless unless `quality` is given, from 1 (smallest) to 5 (closest)."""
+    if quality is not None and quality not in tuple(_QUALITIES):
+        raise UsageError(f"got quality {quality!r}, expected 1 to 5, or None for lossless")
+    if request.dtype.kind not in "bui":
+        raise UsageError(f"got {request.dtype}, but JPEG 2000 holds integers", field="PVTYPE")
+    if quality and (request.palette_size or request.dtype.kind == "b"):
+        raise UsageError("a paletted or bi-level image must be lossless: leave out quality")
+    if request.bands > _MOST_BANDS:
+        raise UsageError(f"got {request.bands}, expected at most {_MOST_BANDS}", field="XBANDS")
+    nbpp = request.nbpp or (1 if request.dtype.kind == "b" else 8 * request.dtype.itemsize)
+    layout = request.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality))
+    check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
+    decibels = _QUALITIES[quality].decibels if quality else None
+    return (HighThroughputEncoder if request.ic[1] == "D" else Part1Encoder)(layout, decibels)

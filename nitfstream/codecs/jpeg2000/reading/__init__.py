@@ -1,1 +1,0 @@
-"""Finding a codestream's tiles in a stream, and decoding them."""

@@ -1,0 +1,308 @@
+"""The walk over a codestream's tile-parts, which finds each tile and the end without seeking."""
+
+import re
+from collections import Counter, deque
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from nitfstream.codecs.base import (
+    AnomalyStep,
+    CodedBlock,
+    Cursor,
+    Decoder,
+    Gap,
+    Masked,
+    Steps,
+    Waiting,
+)
+from nitfstream.codecs.blocks import Fill, pad_value, read_mask, walk_blocks
+from nitfstream.codecs.jpeg2000.codestream import (
+    EOC,
+    SOP_SIZE,
+    SOT_SIZE,
+    MainHeader,
+    TilePart,
+    await_header,
+    check_frame,
+    coding_segments,
+    covers,
+    listed_parts,
+    opens_codestream,
+    packed_headers,
+    peek_main_header,
+    tile_corners,
+)
+from nitfstream.codecs.jpeg2000.decode import (
+    PacketDecoder,
+    StoredPart,
+    Target,
+    TileDecoder,
+    choose_detail,
+    place_tiles,
+    thread_count,
+)
+from nitfstream.codecs.jpeg2000.packet_fetch import PacketFetcher
+from nitfstream.codecs.layout import BlockLayout, Slot
+from nitfstream.errors import FormatError
+from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.format.window import Window
+
+# Each tile is given its place up front, so their number must be in proportion to the data.
+_FEW_TILES = 1024
+
+_SOP_OR_EOC = re.compile(rb"\xff[\x91\xd9]")
+
+
+def split(cursor: Cursor, layout: BlockLayout) -> Steps:
+    assert layout.rows is not None
+    image = Window(0, 0, layout.rows, layout.cols)
+    if layout.masked:
+        yield from _split_masked(cursor, layout, image)
+    else:
+        main = yield from peek_main_header(cursor)
+        yield from _Codestream(cursor, layout, main, image, layout.all_bands).split()
+
+
+def _split_masked(cursor: Cursor, layout: BlockLayout, image: Window) -> Steps:
+    """M8 has two forms in use: one codestream without the absent tiles, or one for each block."""
+    mask = yield from read_mask(cursor, layout)
+    main = yield from _first_header(cursor, mask)
+    if main and covers(main.frame, layout, image, layout.bands):
+        codestream = _Codestream(cursor, layout, main, image, layout.all_bands)
+        yield Masked(mask)
+        absent = [number for number, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
+        if absent:
+            pad = pad_value(mask, layout)
+            codestream.leave_out(absent, layout.dtype.type(0) if pad is None else pad)
+        yield from codestream.split()
+    else:
+        yield from _split_separate_blocks(cursor, layout, image, mask)
+
+
+def _split_separate_blocks(cursor: Cursor, layout: BlockLayout, image: Window, mask: Mask) -> Steps:
+    """A block at the edge may leave out its fill, unless a fuller one shares its codestream."""
+    needed: dict[int, tuple[int, int]] = {}
+    for number, offset in enumerate(mask.blocks):
+        if inside := layout.slot(number).window._overlap(image):
+            height, width = needed.get(offset, (0, 0))
+            needed[offset] = max(height, inside.height), max(width, inside.width)
+
+    def split_block(slot: Slot) -> Steps:
+        area = slot.window._overlap(image) or slot.window
+        if mask.blocks:
+            area = Window(area.row, area.col, *needed.get(mask.blocks[slot.number], area[2:]))
+        main = yield from peek_main_header(cursor)
+        yield from _Codestream(cursor, layout, main, area, slot.bands, whole_field=False).split()
+
+    yield from walk_blocks(cursor, layout, split_block)
+
+
+def _first_header(cursor: Cursor, mask: Mask) -> Waiting[MainHeader | None]:
+    """It may follow the mask table, lie at IMDATOFF, or open the first recorded block."""
+    first = min(mask.blocks, default=0)
+    starts = {mask.size, mask.data_offset, mask.data_offset + first % NOT_RECORDED}
+    for start in sorted(start for start in starts if start >= mask.size):
+        if (yield from opens_codestream(cursor, start)):
+            return (yield from peek_main_header(cursor, start))
+    return None
+
+
+@dataclass
+class _OpenTile:
+    """A tile that is needed and not yet complete."""
+
+    window: Window
+    target: Target
+    parts: list[StoredPart] = field(default_factory=list)
+    total: int = 0
+
+
+class _Codestream:
+    """Splits the codestream that holds `bands` of `area`."""
+
+    def __init__(
+        self,
+        cursor: Cursor,
+        layout: BlockLayout,
+        main: MainHeader,
+        area: Window,
+        bands: tuple[int, ...],
+        *,
+        whole_field: bool = True,
+    ) -> None:
+        check_frame(main.frame, layout, area, len(bands))
+        self._cursor = cursor
+        self._layout = layout
+        self._main = main
+        self._bands = bands
+        self._may_stop_early = bool(whole_field and cursor.gather and cursor.length)
+        self._may_stop_early &= bool(cursor.wanted or cursor.reduce > 1)
+        self._coding = coding_segments(main.segments)
+        self._packed_headers = packed_headers(main.segments)
+        self._listed = deque(listed_parts(main.segments))
+        self._listed_totals = Counter(tile for tile, _ in self._listed)
+        self._tile_count = main.frame.tiles
+        if cursor.length is not None and self._tile_count > _FEW_TILES + cursor.length:
+            raise FormatError(
+                f"the JPEG 2000 codestream is said to have {self._tile_count:,} tiles, "
+                f"which {cursor.length:,} bytes cannot hold"
+            )
+        detail = choose_detail(cursor, layout, main, whole_field=whole_field)
+        self._scale = 1 << detail.halvings
+        needed = cursor.wanted if whole_field else None
+        placed = place_tiles(main.frame, area, needed, detail)
+        self._open = {index: _OpenTile(*place) for index, place in placed.items()}
+        self._tiles_needed = len(self._open)
+        self._delivered: set[int] = set()
+        self._absent: deque[tuple[int, CodedBlock]] = deque()
+        self._held_bytes = 0
+
+    def leave_out(self, blocks: Collection[int], fill: Any) -> None:
+        """Deliver these as absent, whatever the codestream has for them."""
+        layout, corners = self._layout, tile_corners(self._main.frame)
+        for number in blocks:
+            block = layout.slot(number).window
+            if len(corners) != layout.block_count or corners[number] != block[:2]:
+                raise FormatError("the mask's blocks are not the JPEG 2000 tiles", field="BMRnBNDm")
+            if tile := self._open.pop(number, None):
+                decoder = Fill((len(self._bands), *tile.target.samples[2:]), fill)
+                self._absent.append((number, self._tile(0, tile, decoder)._replace(absent=True)))
+
+    def split(self) -> Steps:
+        cursor = self._cursor
+        yield from self._deliver_gathered()
+        yield Gap(self._main.end)
+        while cursor.offset != cursor.length:
+            if self._may_stop_early and not self._open:
+                assert cursor.length is not None
+                yield from self._finish()
+                yield Gap(cursor.length - cursor.offset)
+                return
+            yield from self._skip_listed_parts()
+            yield from cursor.need(len(EOC))
+            if bytes(cursor.peek(0, len(EOC))) == EOC:
+                yield from self._finish()
+                yield Gap(len(EOC))
+                return
+            yield from self._split_part()
+        yield from self._finish()
+        yield AnomalyStep("jpeg2000-end", "the JPEG 2000 codestream ends without an EOC marker")
+
+    def _deliver_gathered(self) -> Steps:
+        """The tiles of which only some packets are needed, where those can be had alone."""
+        if (gather := self._cursor.gather) is None:
+            return
+        details = {index: tile.target.detail for index, tile in self._open.items()}
+        wanted = {index: it for index, it in details.items() if it.halvings or it.part}
+        for index, picked in PacketFetcher(self._cursor, gather, self._main).tiles(wanted):
+            yield from self._absent_before(index)
+            tile = self._open.pop(index)
+            yield self._tile(0, tile, PacketDecoder(picked, tile.target, self._threads(tile)))
+
+    def _skip_listed_parts(self) -> Steps:
+        """TLM lets a seekable source jump to the next tile needed, if that is where it says."""
+        if not self._cursor.wanted or not self._listed or self._listed[0][0] in self._open:
+            return
+        count = distance = 0
+        while len(self._listed) > 1 and self._listed[0][0] not in self._open:
+            if distance + self._listed[0][1] + SOT_SIZE > self._cursor.limits.block_bytes:
+                break
+            count, distance = count + 1, distance + self._listed.popleft()[1]
+        opening = bytes(TilePart(*self._listed[0]))[:-2]
+        arrived = yield from self._cursor.has(distance + len(opening))
+        if not arrived or bytes(self._cursor.peek(distance, distance + len(opening))) != opening:
+            self._distrust_list()
+        elif distance:
+            for _ in range(count):
+                next(self._packed_headers)
+            yield Gap(distance)
+
+    def _distrust_list(self) -> None:
+        self._listed.clear()
+        self._listed_totals.clear()
+
+    def _split_part(self) -> Steps:
+        cursor = self._cursor
+        yield from cursor.need(SOT_SIZE)
+        part = TilePart.parse(cursor.peek(0, SOT_SIZE))
+        size = part.size or (yield from self._distance_to_eoc())
+        if not self._listed or self._listed.popleft() != (part.tile, size):
+            self._distrust_list()
+        packed_headers = next(self._packed_headers)
+        yield from self._absent_before(part.tile)
+        if part.tile >= self._tile_count or part.tile in self._delivered:
+            raise FormatError(
+                f"found part {part.number} of JPEG 2000 tile {part.tile}, which "
+                + ("is already complete" if part.tile in self._delivered else "does not exist")
+            )
+        tile = self._open.get(part.tile)
+        if tile is None:
+            yield Gap(size)
+            return
+        if part.number != len(tile.parts):
+            raise FormatError(
+                f"found part {part.number} of JPEG 2000 tile {part.tile}, "
+                f"expected part {len(tile.parts)}"
+            )
+        cursor.limits._check("block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles")
+        tile.total = part.total or tile.total
+        if part.number + 1 == (tile.total or self._listed_totals[part.tile]):
+            yield self._deliver(part.tile, size, packed_headers)
+        else:
+            yield from cursor.need(size)
+            tile.parts.append(StoredPart(bytes(cursor.peek(0, size)), packed_headers))
+            self._held_bytes += size
+            yield Gap(size)
+
+    def _distance_to_eoc(self) -> Waiting[int]:
+        """Coded data never holds a marker, but headers and SOP's counter can look like one."""
+        cursor = self._cursor
+        start = yield from await_header(cursor, SOT_SIZE)
+        while (found := (yield from cursor.find(_SOP_OR_EOC, start))) is not None:
+            if bytes(cursor.peek(found, found + 2)) == EOC:
+                return found
+            start = found + SOP_SIZE
+        yield from cursor.need(cursor.arrived + 1)
+        raise FormatError("the last JPEG 2000 tile-part has no length and no EOC marker")
+
+    def _deliver(self, index: int, size: int = 0, packed_headers: bytes = b"") -> CodedBlock:
+        tile = self._open.pop(index)
+        self._delivered.add(index)
+        self._held_bytes -= sum(len(part.data) for part in tile.parts)
+        decoder = TileDecoder(
+            frame=self._main.frame.tile(index),
+            coding=self._coding,
+            earlier_parts=tuple(tile.parts),
+            packed_headers=packed_headers,
+            target=tile.target,
+            threads=self._threads(tile),
+            limits=self._cursor.limits,
+        )
+        return self._tile(size, tile, decoder)
+
+    def _tile(self, size: int, tile: _OpenTile, decoder: Decoder) -> CodedBlock:
+        return CodedBlock(size, tile.window, self._bands, decoder, scale=self._scale)
+
+    def _threads(self, tile: _OpenTile) -> int:
+        """How many to decode it with, unless it is too large to decode at all."""
+        samples = len(self._bands) * tile.target.decoded_samples
+        size = samples * self._layout.dtype.itemsize
+        self._cursor.limits._check("decoded_bytes", size, "a JPEG 2000 tile")
+        return thread_count(samples, self._tiles_needed)
+
+    def _absent_before(self, index: int) -> Steps:
+        while self._absent and self._absent[0][0] < index:
+            yield self._absent.popleft()[1]
+
+    def _finish(self) -> Steps:
+        """Only the end shows that a tile which never gave its number of parts is complete."""
+        for index in [index for index, tile in self._open.items() if tile.parts and not tile.total]:
+            yield self._deliver(index)
+        yield from self._absent_before(self._tile_count)
+        if self._open:
+            index, tile = next(iter(self._open.items()))
+            raise FormatError(
+                f"the JPEG 2000 codestream ends without part {len(tile.parts)} of tile {index}; "
+                f"{len(self._open)} of {self._tile_count} tiles are missing or incomplete"
+            )

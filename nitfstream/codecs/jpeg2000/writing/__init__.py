@@ -1,1 +1,0 @@
-"""Encoding a tiled codestream."""

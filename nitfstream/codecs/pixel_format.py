@@ -1,0 +1,311 @@
+"""What an image's values mean: colours, wavelengths, significant bits, LUTs and the pad value.
+
+A `Meaning` describes pixels as the decoder hands them over, which is not always as the subheader
+has it: the JPEG decoder turns YCbCr into RGB wherever one block holds all three bands. Display,
+export and conversion ask this description, and never the subheader. `importing/` makes the same
+type from other formats, and `keywords` turns it back into what the writer takes.
+
+    subheader, mask, codec --of--> Meaning --subset--> Meaning --keywords--> Writer.image
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from nitfstream.codecs.blocks import pad_value
+from nitfstream.codecs.layout import BlockLayout, Pixels
+from nitfstream.format.header import Header
+from nitfstream.format.mask import Mask, spare_index
+
+
+class ColourModel(StrEnum):
+    """How a band is shown. The values are those of IREPBAND (2500C table A-3)."""
+
+    GREY = "M"
+    INDEXED = "LU"
+    RED = "R"
+    GREEN = "G"
+    BLUE = "B"
+    LUMA = "Y"
+    BLUE_CHROMA = "Cb"
+    RED_CHROMA = "Cr"
+
+
+RGB = (ColourModel.RED, ColourModel.GREEN, ColourModel.BLUE)
+YCBCR = (ColourModel.LUMA, ColourModel.BLUE_CHROMA, ColourModel.RED_CHROMA)
+GDAL_COLOURS: dict[str, str] = dict(
+    zip(
+        ColourModel,
+        ("Gray", "Palette", "Red", "Green", "Blue", "YCbCr_Y", "YCbCr_Cb", "YCbCr_Cr"),
+        strict=True,
+    )
+)
+"""How the metadata of a TIFF names each colour."""
+NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
+
+_COLOUR_NAMED = {colour.upper(): colour for colour in ColourModel}
+_DCT = ("C3", "M3", "I1")
+_WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
+_LABEL_WIDTH = 6
+_ANGLES = ("P", "DIRECT")  # ISUBCAT of a radar phase, and of the direction of a wind or current.
+_MOST_CHANNELS = 4
+
+
+@dataclass(frozen=True)
+class Band:
+    colour: str | None = None
+    """A `Colour`, or a producer's own code."""
+    label: str | None = None
+    """A wavelength in nanometres, a part of a complex value (I, Q, M or P), or another word."""
+    tables: tuple[bytes, ...] = ()
+    """One LUT is grey, two are the high and low bytes of a grey, and three are a palette."""
+
+    @classmethod
+    def indexing(cls, colours: Pixels) -> Self:
+        """The band whose values index `colours`, an array of (entries, tables) bytes."""
+        return cls(ColourModel.INDEXED, tables=tuple(column.tobytes() for column in colours.T))
+
+    @property
+    def wavelength(self) -> float | None:
+        """In nanometres."""
+        return float(self.label) if self.label and _WAVELENGTH.fullmatch(self.label) else None
+
+    def at_wavelength(self, nanometres: float) -> Self:
+        if not 0 < nanometres < 10**_LABEL_WIDTH - 1:
+            return self
+        decimals = max(0, _LABEL_WIDTH - 1 - len(str(round(nanometres))))
+        return replace(self, label=f"{round(nanometres, decimals):g}")
+
+    @cached_property
+    def lut(self) -> Pixels | None:
+        """The levels that values stand for: (entries, 3) for colour, or (entries, 1) for grey."""
+        if not self.tables:
+            return None
+        levels = np.stack([np.frombuffer(table, np.uint8) for table in self.tables[:3]], axis=1)
+        return levels.view(">u2").astype(np.uint16) if len(self.tables) == 2 else levels
+
+    @property
+    def can_blend(self) -> bool:
+        """Whether a value between two others shows between them, as it does through a grey ramp."""
+        if self.lut is None:
+            return True
+        steps = np.diff(self.lut[:, 0].astype(int))
+        return self.lut.shape[1] == 1 and bool((steps >= 0).all() or (steps <= 0).all())
+
+    @property
+    def lut_bits(self) -> int:
+        """The depth of the LUT's levels. Producers fill as few as 9 of the bits of two tables."""
+        return 8 if self.lut is None else max(8, int(self.lut.max()).bit_length())
+
+
+@dataclass(frozen=True)
+class PixelFormat:
+    bands: tuple[Band, ...]
+    dtype: np.dtype[Any]
+    depth: int
+    """The bits in which a value is stored."""
+    bits: int
+    """How many of those are significant."""
+    left_justified: bool = False
+    pad: Any = None
+    """A pixel with this value in every band is no part of the picture."""
+    declared: str | None = None
+    """The representation that the source named. It is kept for as long as the bands suit it."""
+
+    @classmethod
+    def of(cls, header: Header, mask: Mask | None = None, details: object = None) -> Self:
+        """The meaning of an image's decoded blocks. `details` are those of its first block."""
+        layout = BlockLayout.of(header)
+        is_integer = layout.dtype.kind in "ui"
+        bands = (
+            Band(colour, label, tuple(tables) if layout.dtype.kind == "u" and any(tables) else ())
+            for colour, label, tables in zip(
+                _colours(header, layout, details), header.isubcat, header.lutd, strict=True
+            )
+        )
+        return cls(
+            bands=tuple(bands),
+            dtype=layout.dtype,
+            depth=layout.nbpp,
+            bits=min(max(layout.abpp, 1), layout.nbpp),
+            left_justified=is_integer and layout.pjust == "L",
+            pad=pad_value(mask, layout) if mask else None,
+            declared=layout.irep,
+        )
+
+    @classmethod
+    def plain(cls, bands: Iterable[Band], dtype: np.dtype[Any], bits: int | None = None) -> Self:
+        """Values that fill the type, or else its lowest `bits`."""
+        depth = 1 if dtype.kind == "b" else 8 * dtype.itemsize
+        return cls(tuple(bands), dtype.newbyteorder("="), depth, min(bits or depth, depth))
+
+    @classmethod
+    def usual(cls, count: int, dtype: np.dtype[Any]) -> Self:
+        """What an array with no description is taken for: three bands of bytes are colour."""
+        colours = RGB if count == 3 and dtype == np.uint8 else (ColourModel.GREY,) * count
+        return cls.plain(map(Band, colours), dtype)
+
+    def subset(self, numbers: Sequence[int]) -> Self:
+        """Some of the bands, in the order given. Each keeps its label and its LUTs.
+
+        A colour means something only beside the other two, so a band without them becomes grey.
+        """
+        bands = [self.bands[number] for number in numbers]
+        colours = [band.colour for band in bands]
+        for space in (RGB, YCBCR):
+            is_whole = set(space) <= set(colours) and (space == RGB or len(bands) == 3)
+            for at, colour in enumerate(colours):
+                if colour in space and (not is_whole or colours.index(colour) < at):
+                    bands[at] = replace(bands[at], colour=None if is_whole else ColourModel.GREY)
+        is_pair_cut = self.declared in ("POLAR", "VPH") and len(bands) != 2
+        is_one_of_many = self.declared == "MULTI" and len(bands) == 1 < len(self.bands)
+        declared = None if is_pair_cut or is_one_of_many else self.declared
+        return replace(self, bands=tuple(bands), declared=declared)
+
+    def recoloured(self, colours: Sequence[str | None]) -> Self:
+        pairs = zip(self.bands, colours, strict=True)
+        return replace(self, bands=tuple(replace(band, colour=colour) for band, colour in pairs))
+
+    @property
+    def shift(self) -> int:
+        """How many bits lie below the significant ones."""
+        return self.depth - self.bits if self.left_justified else 0
+
+    @property
+    def can_blend(self) -> bool:
+        return all(band.can_blend for band in self.bands)
+
+    @property
+    def can_average(self) -> bool:
+        """An angle wraps round, so the mean of two that are nearly alike may be their opposite."""
+        has_angle = self.declared == "POLAR" or any(band.label in _ANGLES for band in self.bands)
+        return self.can_blend and not has_angle
+
+    @property
+    def rgb(self) -> tuple[int, ...] | None:
+        """The numbers of the red, green and blue bands."""
+        return _positions(RGB, [band.colour for band in self.bands])
+
+    @property
+    def ycbcr(self) -> tuple[int, ...] | None:
+        """The numbers of the Y, Cb and Cr bands."""
+        return _positions(YCBCR, [band.colour for band in self.bands])
+
+    @property
+    def quadrature(self) -> tuple[int, ...] | None:
+        """The numbers of the I and Q bands."""
+        return _positions(("I", "Q"), [band.label for band in self.bands])
+
+    @property
+    def shown(self) -> tuple[int, ...]:
+        """The bands that make the picture: I and Q, three of colour, or a single one."""
+        polar = _positions(("M", "P"), [band.label for band in self.bands])
+        if several := self.quadrature or self.rgb or self.ycbcr or (polar and polar[:1]):
+            return several
+        colours = [band.colour for band in self.bands]
+        return (
+            _positions([ColourModel.INDEXED], colours)
+            or _positions([ColourModel.GREY], colours)
+            or (0,)
+        )
+
+    @property
+    def no_data(self) -> Any:
+        """The pad value, or else the index one past a palette, which RPF makes transparent."""
+        tables = self.bands[0].tables
+        if self.pad is not None or len(self.bands) > 1 or not tables:
+            return self.pad
+        return spare_index(len(tables[0]), self.shift, self.depth)
+
+    def is_pad(self, pixels: Pixels) -> Pixels:
+        """For each row and column, whether every band of `pixels` has the pad value."""
+        matches = np.isnan(pixels) if self.pad != self.pad else pixels == self.pad
+        return np.asarray(matches.all(axis=0))
+
+    def holds(self, pixels: Pixels) -> bool:
+        """Whether integer pixels, apart from pad pixels, use only the significant bits."""
+        values = pixels if self.pad is None else pixels[:, ~self.is_pad(pixels)]
+        if self.shift and (values & (1 << self.shift) - 1).any():
+            return False
+        low, high = self.bounds
+        return low <= int(values.min(initial=0)) and int(values.max(initial=0)) <= high
+
+    @property
+    def bounds(self) -> tuple[int, int]:
+        """The least and the greatest integer that the significant bits allow."""
+        span = 1 << self.bits + self.shift
+        low = -span // 2 if self.dtype.kind == "i" else 0
+        return low, low + span - 1
+
+    @property
+    def representation(self) -> str:
+        """The IREP that table A-2 has for such bands."""
+        first, count, kind = self.bands[0], len(self.bands), self.dtype.kind
+        if self.declared in NOT_PICTURES:
+            return self.declared
+        if count == 1 and len(first.tables) >= 3:
+            return "RGB/LUT"
+        if count == 1:
+            return "NODISPLY" if kind in "ic" and self.declared is None else "MONO"
+        if count == 3 and self.ycbcr:
+            return "YCbCr601"
+        is_direct = kind in "uf" and not any(band.tables for band in self.bands)
+        is_rgb = count == 3 and self.rgb and is_direct and self.declared != "MULTI"
+        return "RGB" if is_rgb else "MULTI"
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of `Writer.image` for such pixels. `fitting.fit` suits them to a codec."""
+        irep = self.representation
+        # The writer names the band of a bare NODISPLY image as the standard does: not at all.
+        unnamed = irep == "NODISPLY" and self.declared != irep
+        keywords = {
+            "bands": len(self.bands),
+            "dtype": self.dtype,
+            "nbpp": self.depth,
+            "abpp": self.bits,
+            "pjust": "L" if self.left_justified else "R",
+            "irep": irep,
+            "irepband": [None if unnamed else band.colour for band in self.bands],
+            "isubcat": [band.label for band in self.bands],
+            "lutd": [band.tables for band in self.bands],
+        }
+        return keywords if self.pad is None else keywords | {"pad": self.pad}
+
+
+def has_bands_last(shape: Sequence[int]) -> bool:
+    """Whether an array looks like (rows, columns, bands), as picture libraries order it."""
+    return len(shape) == 3 and shape[2] <= _MOST_CHANNELS < min(shape[:2])
+
+
+def _positions(wanted: Sequence[str], names: Sequence[str | None]) -> tuple[int, ...] | None:
+    return tuple(map(names.index, wanted)) if set(wanted) <= set(names) else None
+
+
+def _colours(header: Header, layout: BlockLayout, details: object) -> list[str | None]:
+    colours = [name and _COLOUR_NAMED.get(name.strip().upper(), name) for name in header.irepband]
+    space = {"RGB": RGB, "YCbCr601": YCBCR}.get(layout.irep)
+    if space and layout.bands >= 3 and not _positions(space, colours):
+        # Some producers leave the bands blank, or name them for the other colour space.
+        order = _positions(RGB, colours) or _positions(YCBCR, colours) or (0, 1, 2)
+        for at, colour in zip(order, space, strict=True):
+            colours[at] = colour
+    if layout.ic in _DCT and layout.bands == 3:
+        if layout.block_bands == 3:
+            return list(RGB) if _positions(YCBCR, colours) else colours
+        if _codes_ycbcr(details) and not _positions(YCBCR, colours):
+            return list(YCBCR)
+    return colours
+
+
+def _codes_ycbcr(details: object) -> bool:
+    """Whether a JPEG block's APP6 segment says so, whatever IREP does (188-198A table XV)."""
+    if (segment := getattr(details, "nitf", None)) is None:
+        return False
+    from nitfstream.codecs.jpeg.app_segments import YCBCR
+
+    return bool(segment.stream_color == YCBCR)

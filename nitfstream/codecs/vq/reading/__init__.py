@@ -1,1 +1,0 @@
-"""From the data field of a VQ image to pixels."""

@@ -1,1 +1,0 @@
-"""From pixels to a codebook and the codes that index it."""

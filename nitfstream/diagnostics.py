@@ -1,0 +1,77 @@
+"""What a call has to say while it works: warnings for its caller, and progress for a listener.
+
+The listener lives in a context variable, so that a command can show progress while it makes the
+same public call as any program does.
+"""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Protocol
+
+from nitfstream.errors import NitfWarning
+
+
+class Listener(Protocol):
+    def advance(self, done: int, total: int | None) -> None:
+        """So many bytes of the input are done, of a total that may be unknown."""
+
+    def done(self) -> None:
+        """No more progress will come, and a result is about to be shown."""
+
+    def tell(self, text: str) -> None:
+        """Something that is neither a warning nor an error, such as a file that was written."""
+
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextlib.contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """This thread's warnings go to the list. Python's own way to catch them is for all threads."""
+    texts: list[str] = []
+    token = _collected.set(texts)
+    try:
+        yield texts
+    finally:
+        _collected.reset(token)
+
+
+def advance(done: int, total: int | None) -> None:
+    if listener := _listener.get():
+        listener.advance(done, total)
+
+
+def done() -> None:
+    if listener := _listener.get():
+        listener.done()
+
+
+def info(text: str) -> None:
+    if listener := _listener.get():
+        listener.tell(text)
+
+
+def warn(text: str) -> None:
+    """Issue a `NitfWarning`, as coming from the line that called into the package."""
+    if (texts := _collected.get()) is not None:
+        texts.append(text)
+        return
+    level, frame = 1, sys._getframe()
+    # A `with` block enters the package through contextlib.
+    inside = (__package__, "contextlib")
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in inside:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, NitfWarning, stacklevel=level)

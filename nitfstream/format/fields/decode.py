@@ -1,0 +1,276 @@
+"""Reading bytes by a table. Only the fields that steer the walk are decoded during it."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+from nitfstream.errors import FormatError, suggestion
+from nitfstream.format.fields.table import Field, Repeat, Stray, Table, When, fields_of, resolve
+
+Span: TypeAlias = tuple[Field, int, int]
+Frame: TypeAlias = dict[str, "Span | list[Frame]"]
+"""Where the fields of one pass lie. A name inside a loop maps to the frames of that loop."""
+
+
+class Cell(NamedTuple):
+    """One occurrence of a field."""
+
+    field: Field
+    passes: tuple[int, ...]
+    offset: int
+    raw: bytes
+
+    @property
+    def label(self) -> str:
+        return label(self.field, self.passes)
+
+
+def label(field: Field, passes: tuple[int, ...]) -> str:
+    """The standard's name for a field, with loops counted from 1: LI001."""
+    return field.name.upper() + ".".join(f"{count + 1:03}" for count in passes)
+
+
+class Walk:
+    """The `Scope` of a walk through a table, over the bytes seen or written so far.
+
+    `outer` holds values from outside those bytes, as a DES's subheader does for its data.
+    """
+
+    def __init__(
+        self, data: bytes | bytearray | memoryview, outer: Mapping[str, Any] | None = None
+    ) -> None:
+        self.data = data
+        self._outer = outer or {}
+        self.position = 0
+        self.frames: list[Frame] = [{}]
+        self.index: tuple[int, ...] = ()
+        self._empty_passes = 0
+
+    def __getitem__(self, name: str) -> Any:
+        inner = None
+        for frame in reversed(self.frames):
+            if (entry := frame.get(name)) is not None:
+                if isinstance(entry, tuple):
+                    return self._decode(*entry)
+                if entry and entry[-1] is inner:
+                    return None  # The field belongs to this loop, and this pass lacks it.
+                return gather(frame, name, self._decode)
+            inner = frame
+        return self._outer.get(name)
+
+    @property
+    def remaining(self) -> int:
+        return len(self.data) - self.position
+
+    def passes(self, loop: Repeat) -> Iterator[None]:
+        """Enter each pass of a loop in turn."""
+        frames: list[Frame] = []
+        self.frames[-1].update(dict.fromkeys(loop._names, frames))
+        outer = self.index
+        for count in range(resolve(loop.count, self)):
+            start = self.position
+            frames.append({})
+            self.frames.append(frames[-1])
+            self.index = (*outer, count)
+            yield
+            self.frames.pop()
+            # Counted over the whole walk, because nested loops would multiply a limit on each.
+            self._empty_passes += self.position == start
+            if self._empty_passes > len(self.data):
+                raise FormatError("a loop repeats more often than there are bytes", offset=start)
+        self.index = outer
+
+    def _decode(self, field: Field, start: int, stop: int) -> Any:
+        raw = bytes(self.data[start:stop])
+        try:
+            return field._decode(raw)
+        except ValueError as error:
+            name = field.name.upper()
+            raise FormatError(f"found {raw!r}, {error}", field=name, offset=start) from None
+
+
+class TableReader(Walk):
+    """Walks a table over bytes that may still be arriving.
+
+    `read` yields the size that `data` must reach, and goes on once `data` has been replaced by a
+    longer one. It never restarts, so the work is linear however the bytes are cut.
+    """
+
+    waiting_for = ""
+    has_all = False
+
+    def read(self, table: Table) -> Generator[int, None, None]:
+        frame, at_hand = self.frames[-1], len(self.data)
+        for item in table:
+            if isinstance(item, Field):
+                width, start = item.width, self.position
+                stop = start + (width if type(width) is int else self._computed_width(item))
+                while stop > at_hand and stop > (at_hand := len(self.data)):
+                    self.waiting_for = label(item, self.index)
+                    yield stop
+                frame[item.name] = (item, start, stop)
+                self.position = stop
+            elif isinstance(item, When):
+                if item.condition(self) and (
+                    not isinstance(item, Stray) or (yield from self._shows(item))
+                ):
+                    yield from self.read(item.items)
+            elif not self._took_at_once(item):
+                for _ in self.passes(item):
+                    yield from self.read(item.items)
+
+    def _took_at_once(self, loop: Repeat) -> bool:
+        """A loop of fixed fields whose bytes are all at hand needs no walk, only arithmetic."""
+        if not loop._stride:
+            return False
+        stop = self.position + max(0, resolve(loop.count, self)) * loop._stride
+        if stop > len(self.data):
+            return False
+        frames: list[Frame] = [
+            {field.name: (field, at + start, at + end) for field, start, end in loop._one_pass}
+            for at in range(self.position, stop, loop._stride)
+        ]
+        self.frames[-1].update(dict.fromkeys(loop._names, frames))
+        self.position = stop
+        return True
+
+    def _shows(self, stray: Stray) -> Generator[int, None, bool]:
+        for sign in stray.signs:
+            stop = self.position + sign.size
+            while stop > len(self.data) and not self.has_all:
+                self.waiting_for = sign.field
+                yield stop
+            if not sign.pattern.fullmatch(self.data[self.position : stop]):
+                return False
+        return True
+
+    def _computed_width(self, field: Field) -> int:
+        width = resolve(field.width, self)
+        if width < 0:
+            raise FormatError(
+                f"an earlier length leaves {width} bytes for {field.name.upper()}",
+                field=field.name.upper(),
+                offset=self.position,
+            )
+        return width
+
+
+def read_whole(table: Table, data: bytes) -> TableReader:
+    """Walk bytes that are all at hand. `position` then says how many the table took."""
+    reader = TableReader(data)
+    reader.has_all = True
+    for _ in reader.read(table):
+        raise FormatError(
+            f"the data ends after {len(data)} bytes",
+            field=reader.waiting_for,
+            offset=reader.position,
+        )
+    return reader
+
+
+def gather(frame: Frame, name: str, convert: Callable[[Field, int, int], Any]) -> Any:
+    entry = frame.get(name)
+    if isinstance(entry, tuple):
+        return convert(*entry)
+    return None if entry is None else tuple([gather(inner, name, convert) for inner in entry])
+
+
+@cache
+def _names(table: tuple[Any, ...]) -> dict[str, None]:
+    return dict.fromkeys(field.name for field in fields_of(table))
+
+
+class Record:
+    """Bytes seen through a table. Fields are attributes, decoded on first use.
+
+    A field that is blank, absent or not of its kind is None; `stored` has its bytes.
+    """
+
+    _raw: bytes
+    _table: Table
+    _frame: Frame
+
+    def __init__(self, table: Table, raw: bytes, frame: Frame) -> None:
+        vars(self).update(_table=table, _raw=raw, _frame=frame)
+
+    def _value(self, name: str) -> Any:
+        if name.startswith("_") or (name not in self._frame and name not in self._names()):
+            hint = "" if name.startswith("_") else suggestion(name, self._public_names())
+            raise AttributeError(f"{type(self).__name__} has no field {name!r}{hint}")
+        value = vars(self)[name] = gather(self._frame, name, self._decode)
+        return value
+
+    if not TYPE_CHECKING:  # A type checker that saw these would accept any misspelt name.
+
+        def __getattr__(self, name):
+            return self._value(name)
+
+        def __setattr__(self, name, value):
+            raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __bytes__(self) -> bytes:
+        return self._raw
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._names()]
+
+    def _public_names(self) -> list[str]:
+        return [name for name in dir(self) if not name.startswith("_")]
+
+    def _names(self) -> dict[str, None]:
+        """Every name in the table, in file order."""
+        return _names(tuple(self._table))
+
+    def fields(self) -> dict[str, Any]:
+        """The fields that are present, by name, in file order."""
+        frame, raw = self._frame, self._raw
+        values: dict[str, Any] = {}
+        for name, entry in frame.items():
+            if not isinstance(entry, tuple):
+                values[name] = gather(frame, name, self._decode) if entry else ()
+                continue
+            field, start, stop = entry
+            try:  # This is `_decode`, without a call for each field.
+                values[name] = field._decode(raw[start:stop])
+            except ValueError:
+                values[name] = None
+        return values
+
+    def stored(self, name: str) -> Any:
+        """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
+        return gather(self._frame, name, lambda _, start, stop: self._raw[start:stop])
+
+    def _cells(self) -> Iterator[Cell]:
+        """Every occurrence of every field, in file order."""
+        for field, passes, start, stop in self._spans():
+            yield Cell(field, passes, start, self._raw[start:stop])
+
+    def _spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        return _spans(self._frame, ())
+
+    def _spelt_spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        """Those of the fields that can be misspelt, which text and binary ones cannot."""
+        return _spans(self._frame, (), only_spelt=True)
+
+    def _spans_in_loops(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        return _spans({name: each for name, each in self._frame.items() if type(each) is list}, ())
+
+    def _decode(self, field: Field, start: int, stop: int) -> Any:
+        try:
+            return field._decode(self._raw[start:stop])
+        except ValueError:
+            return None
+
+
+def _spans(
+    frame: Frame, passes: tuple[int, ...], only_spelt: bool = False
+) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+    loop = None
+    for entry in frame.values():
+        if isinstance(entry, tuple):
+            if not only_spelt or entry[0]._has_spelling:
+                yield entry[0], passes, entry[1], entry[2]
+        elif entry is not loop:  # The names of one loop are adjacent and share its list.
+            loop = entry
+            for count, inner in enumerate(loop):
+                yield from _spans(inner, (*passes, count), only_spelt)

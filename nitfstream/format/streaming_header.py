@@ -1,0 +1,268 @@
+"""The STREAMING_FILE_HEADER DES, which ends a file that began with 9s (2500C 5.8.3.2).
+
+What stands in a subheader for a value that its writer does not know yet.
+
+Each has the size of the true value, and reads as no value at all, here and in other software.
+
+Telling what a stream is from its first bytes.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.fields.decode import Record, read_whole
+from nitfstream.format.fields.encode import build
+from nitfstream.format.fields.table import Field, Table
+from nitfstream.format.geo import rpc
+from nitfstream.format.geo.tres import MOST_ROWS, blocka_tre
+from nitfstream.format.header import VERSIONS, Header
+from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.tre import Tre, split_tres
+
+DESID = "STREAMING_FILE_HEADER"
+OPENING = b"\x0a\x6e\x1d\x97"
+CLOSING = b"\x0e\xca\x14\xbf"
+LENGTH_WIDTH = 7
+EDGE = LENGTH_WIDTH + len(OPENING)
+"""The bytes on each side of the replacement."""
+LONGEST = 10**LENGTH_WIDTH - 1 + 2 * EDGE
+
+# The second is that of NITF 2.0 with a downgrading event.
+_SUBHEADER_SIZES = (200, 240)
+_THROUGH_FL = 354
+
+# Table A-8(B)
+_TABLE: Table = (
+    Field("sfh_l1", LENGTH_WIDTH, "int"),
+    Field("sfh_delim1", 4, "bytes", default=OPENING),
+    Field("sfh_dr", "sfh_l1", "bytes"),
+    Field("sfh_delim2", 4, "bytes", default=CLOSING),
+    Field("sfh_l2", LENGTH_WIDTH, "int"),
+)
+
+
+class Trailer(NamedTuple):
+    replacement: bytes
+    header: Header
+    """The file header once the replacement is laid over it."""
+
+
+def is_trailer(subheader: Header) -> bool:
+    return subheader.kind == SegmentKind.DES and subheader.desid == DESID
+
+
+def trailer_entry(header: Header) -> SegmentEntry | None:
+    """The segment that would be the trailer: the last DES."""
+    return next((e for e in reversed(header._entries) if e.kind == SegmentKind.DES), None)
+
+
+def is_possible(first: Header) -> bool:
+    """Whether the file's last DES could be a trailer at all."""
+    entry = trailer_entry(first)
+    return entry is not None and entry.subheader in (None, *_SUBHEADER_SIZES)
+
+
+def expected_entry(first: Header) -> SegmentEntry | None:
+    """The DES that a file header's lengths suggest is a trailer. Its subheader will tell.
+
+    A file that gives every length has a trailer only if it was completed in place. Such a
+    replacement is the header or a part of it, or ends with the first subheader.
+    """
+    entry = trailer_entry(first)
+    if entry is None or not is_possible(first):
+        return None
+    if entry.data is None:
+        return entry
+    size = entry.data - 2 * EDGE
+    if not first._is_complete:
+        return entry if first._last_unknown_length < size <= LONGEST - 2 * EDGE else None
+    through_subheader = len(bytes(first)) + (first._entries[0].subheader or 0)
+    return entry if _THROUGH_FL <= size <= len(bytes(first)) or size == through_subheader else None
+
+
+def reach(entry: SegmentEntry) -> int:
+    """How many of the file's first bytes a trailer with this entry may replace."""
+    return min(LONGEST, entry.data or LONGEST) - 2 * EDGE
+
+
+def wrap(replacement: bytes) -> bytes:
+    return build(_TABLE, {"sfh_dr": replacement, "sfh_l2": len(replacement)})
+
+
+def unwrap(data: bytes) -> bytes:
+    """The replacement in a trailer's data field, if both delimiters and both lengths match."""
+    reader = read_whole(_TABLE, data)
+    record: Any = Record(_TABLE, data, reader.frames[0])
+    if (record.sfh_delim1, record.sfh_delim2) != (OPENING, CLOSING):
+        raise FormatError("its delimiters are wrong")
+    if record.sfh_l1 != record.sfh_l2 or reader.position != len(data):
+        raise FormatError("its lengths disagree")
+    return bytes(record.sfh_dr)
+
+
+def overlay(original: bytes, replacement: bytes, offset: int = 0) -> bytes:
+    """`original`, which lies at `offset` in the file, with the replacement laid over it."""
+    covering = replacement[offset : offset + len(original)]
+    return covering + original[len(covering) :]
+
+
+def replace_header(first: Header, replacement: bytes) -> Header:
+    header = Header._parse(None, first.version, overlay(bytes(first), replacement))
+    if not bytes(header).startswith(first.version.encode()):
+        raise FormatError("its header is of another version")
+    return header
+
+
+def claimed_end(header: Header) -> int | None:
+    """Where a header's own lengths put the end of its last DES."""
+    sizes = [header.hl]
+    for entry in header._entries:
+        if entry.kind != SegmentKind.RES:
+            sizes += [entry.subheader, entry.data]
+    return None if None in sizes else sum(sizes)
+
+
+def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -> Trailer | None:
+    """The trailer whose last byte is just before file offset `end`, if there is a true one.
+
+    It counts only if its own length table puts it there, which tells it from the trailer of a
+    file inside a DES. `read(start, stop)` gives the file's bytes, or fewer where it has none.
+    """
+    edge = read(max(0, end - EDGE), end)
+    digits = edge[len(CLOSING) :]
+    if not edge.startswith(CLOSING) or len(digits) != LENGTH_WIDTH or not digits.isdigit():
+        return None
+    start = end - int(digits) - 2 * EDGE
+    if start < 0 or int(digits) <= first._last_unknown_length:
+        return None
+    if read(start, start + EDGE) != digits + OPENING:
+        return None
+    # False trailers may lie within each other, so only a true one is read in full.
+    opening = read(start + EDGE, min(end - EDGE, start + EDGE + len(bytes(first))))
+    try:
+        header = replace_header(first, opening)
+    except FormatError:
+        return None
+    entry = trailer_entry(header)
+    if entry is None or entry.data != end - start or claimed_end(header) != end:
+        return None
+    return Trailer(read(start + EDGE, end - EDGE), header)
+
+
+def is_named(found: Trailer, read: Callable[[int, int], bytes]) -> bool:
+    """Whether its DES has a trailer's name, without which a stream may pass over it."""
+    entry, end = trailer_entry(found.header), claimed_end(found.header)
+    assert entry and entry.data and entry.subheader is not None and end
+    stop = end - entry.data
+    try:
+        stored = read(stop - entry.subheader, stop)
+        return is_trailer(Header._parse(SegmentKind.DES, found.header.version, stored))
+    except FormatError:
+        return False
+
+
+_ANY_CORNERS = {"icords": "G", "igeolo": "000000N0000000E" * 4}
+
+
+@cache
+def pending_rpc() -> Tre:
+    """An RPC00B whose SUCCESS flag says that there is no model."""
+    numbers = dict.fromkeys((*rpc.ERRORS, *rpc.NORMALISERS), 1)
+    polynomials = dict.fromkeys(rpc.POLYNOMIALS, (0,) * 20)
+    return Tre.from_fields("RPC00B", success=0, **numbers, **polynomials)
+
+
+@cache
+def pending_blocka() -> Tre:
+    """A BLOCKA with blank corners."""
+    return blocka_tre(None, MOST_ROWS, None)
+
+
+def with_tre(image: Header, true: Tre) -> Header:
+    """The subheader with a TRE in the room that was kept for its tag."""
+    tres = split_tres(image.stored("ixshd"), "ixshd")[0]
+    return image._replace(ixshd=b"".join(bytes(true if t.tag == true.tag else t) for t in tres))
+
+
+def with_pending_corners(image: Header) -> Header:
+    """The subheader with an IGEOLO of spaces. No field table would build that."""
+    image = image._replace(**_ANY_CORNERS)
+    raw = bytes(image)
+    start, stop = next(span[2:] for span in image._spans() if span[0].name == "igeolo")
+    return Header._parse(
+        image.kind, image.version, raw[:start] + b" " * (stop - start) + raw[stop:]
+    )
+
+
+def with_height(image: Header, rows: int) -> Header:
+    """A subheader that went out with 9s for its height, once the rows have been counted."""
+    return image._replace(nrows=rows, nbpc=-(-rows // (image.nppbv or rows)))
+
+
+def awaits_corners(image: Header) -> bool:
+    stored = image.stored("igeolo")
+    return stored is not None and not stored.strip(b" ")
+
+
+def awaited(image: Header) -> list[str]:
+    """What the subheader has only a placeholder for, in words."""
+    found = {"corners": awaits_corners(image), "RPC": pending_rpc() in image.tres}
+    return [name for name, is_awaited in found.items() if is_awaited]
+
+
+def without_placeholders(image: Header) -> Header:
+    """The subheader for a file in which the true values never came."""
+    if awaits_corners(image):
+        image = image._replace(icords=None)
+    pending = bytes(pending_rpc()), bytes(pending_blocka())
+    kept = stored = image.stored("ixshd") or b""
+    for tre in split_tres(stored, "ixshd")[0][: len(pending)]:
+        if bytes(tre) in pending:
+            kept = kept.replace(bytes(tre), b"", 1)
+    if kept == stored:
+        return image
+    if not kept and not image.ixsofl:
+        return image._replace(ixshdl=0)
+    return image._replace(ixshdl=image.ixshdl - len(stored) + len(kept), ixshd=kept)
+
+
+SIGNATURE_SIZE = 9
+FAMILIES = (b"NITF", b"NSIF")
+
+_OTHER_FORMATS = {
+    b"II*\0": "a TIFF file",
+    b"MM\0*": "a TIFF file",
+    b"II+\0": "a BigTIFF file",
+    b"MM\0+": "a BigTIFF file",
+    b"\xff\xd8\xff": "a JPEG file",
+    b"\xff\x4f\xff\x51": "a JPEG 2000 codestream",
+    b"\0\0\0\x0cjP  ": "a JPEG 2000 file",
+    b"\x89PNG": "a PNG file",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "an npy file",
+    b"\x1f\x8b": "gzip data, to be decompressed first",
+    b"PK\x03\x04": "a zip archive, to be unpacked first",
+    b"%PDF": "a PDF file",
+    b"<": "HTML or XML",
+}
+_PACKED = ("a TIFF file", "a BigTIFF file", "a JPEG file", "a PNG file", "an npy file")
+
+
+def identify(start: bytes) -> str:
+    """The version that these first nine bytes name."""
+    version = start.decode("latin-1")
+    if version in VERSIONS:
+        return version
+    if start.startswith(FAMILIES):
+        name = "NITF 1.1" if start.startswith(b"NITF01.1") else f"version {version!a}"
+        raise UnsupportedError(
+            f"this is {name}; only NITF 2.0, NITF 2.1 and NSIF 1.0 are read", field="FVER"
+        )
+    known = [name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)]
+    hint = "; pack makes NITF from it" if known and known[0] in _PACKED else ""
+    found = f"it looks like {known[0]}" if known else f"it starts with {start!r}"
+    raise FormatError(
+        f"the input is not a NITF file: {found}, expected NITF or NSIF{hint}", field="FHDR"
+    )

@@ -1,0 +1,184 @@
+"""Where an image of another format lies: from a GeoTIFF's tags, or from the files beside it."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from nitfstream.errors import UsageError
+from nitfstream.format.geo import affine, rpc
+from nitfstream.format.geo.affine import Affine, Tie
+from nitfstream.format.geo.crs import (
+    PIXEL_IS_POINT,
+    RASTER_TYPE,
+    WGS84,
+    Crs,
+    GeoKeyTag,
+    Keys,
+    Projection,
+    crs_of,
+)
+from nitfstream.format.geo.georeference import Georeference
+from nitfstream.importing.base import beside, gdal_notes
+
+Tags: TypeAlias = Callable[[int], Any]
+"""The value of a TIFF's tag, or None."""
+
+_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+# In WKT, the identifier of the whole system comes last, just inside the outermost bracket.
+_EPSG = re.compile(r'(?:AUTHORITY|ID)\["EPSG", ?"?([0-9]{1,9})"?\]\s*\]\s*$')
+_ESRI_UTM = re.compile(r'\s*PROJCS\["WGS_1984_UTM_Zone_([0-9]{1,2})([NS])"')
+_SPELT_OUT = re.compile(
+    r'^\s*PROJCS.{0,400}DATUM\["(?:D_)?WGS_1984".{0,800}PROJECTION\["Transverse_Mercator"\]'
+    r'.{0,800}UNIT\["[Mm]et(?:re|er)", ?1(?:\.0)?[,\]]',
+    re.DOTALL,
+)
+_MERCATOR_NAMES = (
+    *("central_meridian", "scale_factor", "latitude_of_origin"),
+    *("false_easting", "false_northing"),
+)
+_RPB_NAMES = {
+    **{f"{axis}_off": f"{axis}offset" for axis in rpc.AXES},
+    **{name: name.replace("_", "").removesuffix("f") for name in rpc.POLYNOMIALS},
+}
+
+
+class Found(NamedTuple):
+    place: Georeference
+    remarks: tuple[str, ...]
+
+
+def georeference_of(tags: Tags | None, path: str | None) -> Found:
+    """`tags` is None for a format other than TIFF, and `path` for input that has no name."""
+    remarks: list[str] = []
+    tag, image = tags or (lambda _: None), Path(path) if path else None
+    try:
+        place = _position(tag, image)
+    except ValueError as error:
+        place = Georeference()
+        remarks.append(f"dropped the georeferencing, {error}")
+    try:
+        place = replace(place, rpc=_model(tag, image))
+    except (ValueError, UsageError) as error:
+        remarks.append(f"dropped the RPC, which is not whole: {error}")
+    return Found(place, tuple(remarks))
+
+
+def _position(tag: Tags, path: Path | None) -> Georeference:
+    """Raises ValueError with a clause that says what is wrong."""
+    keys = _keys(_numbers(tag(GeoKeyTag.GEO_KEYS)), _numbers(tag(GeoKeyTag.GEO_DOUBLES)))
+    shift = 0.5 if keys.get(RASTER_TYPE) == PIXEL_IS_POINT else 0.0
+    values = _numbers(tag(GeoKeyTag.TIE_POINTS))
+    ties: list[Tie] = [
+        ((values[at] + shift, values[at + 1] + shift), (values[at + 3], values[at + 4]))
+        for at in range(0, len(values) - 5, 6)
+    ]
+    transform = _transform(tag, ties, shift) or (None if ties else _transform_beside(path))
+    if transform is None and not ties:
+        return Georeference()
+    has_system = bool(keys.keys() - {RASTER_TYPE})
+    crs = crs_of(keys) if has_system else _crs_beside(path)
+    if crs is None:
+        raise ValueError("which is not known to be geographic or UTM on WGS 84")
+    # The four corners of a very small image may have been rounded to one place.
+    if not affine.inverse(transform or affine.fit_affine(ties)) and (transform or len(ties) < 4):
+        raise ValueError("which gives the image no area on the ground")
+    return Georeference(crs, transform) if transform else Georeference(crs, points=tuple(ties))
+
+
+def _numbers(value: Any) -> list[float]:
+    try:
+        numbers = [float(number) for number in (value if value is not None else ())]
+    except (TypeError, ValueError):
+        numbers = [value] if isinstance(value, int | float) else [math.nan]
+    if not all(abs(number) < 1e100 for number in numbers):
+        raise ValueError("in which a value is not a finite number")
+    return numbers
+
+
+def _keys(directory: Sequence[float], doubles: Sequence[float]) -> Keys:
+    keys: dict[int, int | float] = {}
+    for at in range(4, len(directory) - 3, 4):
+        key, where, _, value = map(int, directory[at : at + 4])
+        if where == 0:
+            keys[key] = value
+        elif where == GeoKeyTag.GEO_DOUBLES and 0 <= value < len(doubles):
+            keys[key] = doubles[value]
+    return keys
+
+
+def _transform(tag: Tags, ties: Sequence[Tie], shift: float) -> Affine | None:
+    if len(matrix := _numbers(tag(GeoKeyTag.TRANSFORMATION))) == 16:
+        a, b, _, c, d, e, _, f = matrix[:8]
+        return affine.compose((a, b, c, d, e, f), (1, 0, -shift, 0, 1, -shift))
+    if ties and len(scale := _numbers(tag(GeoKeyTag.PIXEL_SCALE))) >= 2 and all(scale[:2]):
+        (col, row), (x, y) = ties[0]
+        return scale[0], 0.0, x - col * scale[0], 0.0, -scale[1], y + row * scale[1]
+    return None
+
+
+def _transform_beside(path: Path | None) -> Affine | None:
+    if spelt := _in_gdal_notes(path, "GeoTransform"):
+        c, a, b, f, d, e = _six(spelt.replace(",", " "), "GDAL's notes")
+        return a, b, c, d, e, f
+    suffix = path.suffix[1:] if path else ""
+    for text in beside(path, f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"):
+        # A world file gives the centre of the first pixel, and some have decimal commas.
+        a, d, b, e, c, f = _six(text.replace(",", "."), "the world file")
+        return affine.compose((a, b, c, d, e, f), (1, 0, -0.5, 0, 1, -0.5))
+    return None
+
+
+def _six(text: str, source: str) -> list[float]:
+    words = text.split()[:6]
+    if len(words) < 6 or not all(re.fullmatch(_NUMBER, word[:400]) for word in words):
+        raise ValueError(f"as {source} beside the image does not start with six numbers")
+    return _numbers(words)
+
+
+def _crs_beside(path: Path | None) -> Crs | None:
+    for text in filter(None, (_in_gdal_notes(path, "SRS"), *beside(path, ".prj"))):
+        if code := _EPSG.search(text.strip()[-200:]):
+            return int(code[1])
+        if zone := _ESRI_UTM.match(text):
+            return (32_600 if zone[2] == "N" else 32_700) + int(zone[1])
+        if text.lstrip().startswith('GEOGCS["GCS_WGS_1984"'):
+            return WGS84
+        if _SPELT_OUT.search(text):
+            return _transverse_mercator(text)
+    return None
+
+
+def _transverse_mercator(wkt: str) -> Crs | None:
+    """GDAL gives the UTM zone of a NITF file in this form, with no name and no code."""
+    given = dict(re.findall(rf'PARAMETER\["(\w+)", ?({_NUMBER})\]', wkt[:4000].lower(), re.I))
+    if not given.keys() >= set(_MERCATOR_NAMES):
+        return None
+    *parameters, east, north = _numbers([given[name] for name in _MERCATOR_NAMES])
+    return Projection("TC", tuple(parameters), east, north).simplified()
+
+
+def _in_gdal_notes(path: Path | None, element: str) -> str | None:
+    for text in gdal_notes(path):
+        if found := re.search(f"<{element}(?: [^<>]*)?>([^<]*)<", text):
+            return found[1].replace("&quot;", '"')
+    return None
+
+
+def _model(tag: Tags, path: Path | None) -> rpc.Rpc | None:
+    if values := _numbers(tag(GeoKeyTag.RPC)):
+        return rpc.from_numbers(values)
+    for text in beside(path, ".rpb", "_rpc.txt"):
+        # One form has "lineNumCoef = (1, 2, ...);" and the other "LINE_NUM_COEFF_1: 1" and so on.
+        given: dict[str, list[float]] = {}
+        for name, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*[=:]\s?(\([^()]*\)|.*)", text):
+            key = name.lower().rstrip("0123456789").replace("_", "")
+            given.setdefault(key, []).extend(map(float, re.findall(_NUMBER, value)))
+        model: dict[str, Any] = {}
+        for name in (*rpc.ERRORS, *rpc.NORMALISERS, *rpc.POLYNOMIALS):
+            found = given.get(name.replace("_", "")) or given.get(_RPB_NAMES.get(name, ""))
+            model[name] = found[0] if found and name not in rpc.POLYNOMIALS else found
+        return rpc.checked(model)
+    return None

@@ -1,0 +1,295 @@
+"""`pack`: a NITF file from an image of another format.
+
+Telling an input's format by its first bytes, whatever its name is.
+"""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import IO, Any, Self
+
+from numpy.typing import DTypeLike
+
+from nitfstream import diagnostics
+from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
+from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
+from nitfstream.format.compression import code_for
+from nitfstream.format.field_paths import assigned, parse_assignments
+from nitfstream.format.gdal_metadata import from_items
+from nitfstream.format.header import NITF21
+from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_names
+from nitfstream.format.segments import SegmentKind
+from nitfstream.importing import gdal_metadata, tiff
+from nitfstream.importing.base import (
+    InputImage,
+    blaming_the_input,
+    with_pad,
+    without_logs,
+    without_warnings,
+)
+from nitfstream.importing.simple import (
+    JPEG_SIGNATURES,
+    NPY_SIGNATURES,
+    PNG_SIGNATURES,
+    chunks_of,
+    open_raw,
+    read_jpeg,
+    read_npy,
+    read_png,
+)
+from nitfstream.pipeline.writer import Writer
+from nitfstream.spool import open_spool
+from nitfstream.transport.sinks import Sink, check_free, warn_of_misleading_name
+from nitfstream.transport.sources import Source, open_feed
+
+_START_BYTES = 12
+_READERS = (
+    (NPY_SIGNATURES, read_npy),
+    (tiff.TIFF_SIGNATURES, tiff.read_tiff),
+    (PNG_SIGNATURES, read_png),
+    (JPEG_SIGNATURES, read_jpeg),
+)
+_NOT_READ = {
+    "NITF already; convert recodes it": (b"NITF", b"NSIF"),
+    "JPEG 2000": (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
+    "GIF": (b"GIF87a", b"GIF89a"),
+    "WebP, or another RIFF file": (b"RIFF",),
+    "a zip archive, as npz is": (b"PK\x03\x04",),
+    "HDF5": (b"\x89HDF",),
+    "PDF": (b"%PDF",),
+}
+
+
+def file_path(source: Source) -> str | None:
+    """The path of a source that is a regular file."""
+    is_file = isinstance(source, str | os.PathLike) and os.path.isfile(source)
+    return os.fspath(source) if is_file else None  # type: ignore[arg-type]
+
+
+@contextlib.contextmanager
+def open_input(source: Source) -> Iterator[InputImage]:
+    """These formats point back and forth, so a source that cannot seek is spooled first."""
+    with without_logs(), contextlib.ExitStack() as stack:
+        if path := file_path(source):
+            file: IO[bytes] = stack.enter_context(open(path, "rb"))
+        else:
+            file = stack.enter_context(open_spool())
+            _copy(source, file)
+        file.seek(0)
+        start = file.read(_START_BYTES)
+        _check_known(start)
+        file.seek(0)
+        read = next(read for signatures, read in _READERS if start.startswith(signatures))
+        with blaming_the_input(), without_warnings():
+            raster = gdal_metadata.described_by_notes(read(file, path), path)
+        if path and raster.mask is None and os.path.isfile(f"{path}.msk"):
+            raster = raster.remarking("dropped the mask that GDAL left beside the image, as .msk")
+        yield raster
+
+
+def _copy(source: Source, spool: IO[bytes]) -> None:
+    with open_feed(source) as feed:
+        start, chunks = b"", chunks_of(feed)
+        while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
+            start += chunk
+        _check_known(start)  # Before an endless stream of raw rows fills the disk.
+        for chunk in chain([start], chunks):
+            spool.write(chunk)
+
+
+def _check_known(start: bytes) -> None:
+    if any(start.startswith(signatures) for signatures, _ in _READERS):
+        return
+    expected = "expected npy, TIFF, PNG or JPEG"
+    for name, signatures in _NOT_READ.items():
+        if start.startswith(signatures):
+            raise UnsupportedError(f"pack {expected}, but the input is {name}")
+    found = f"starts with {start[:8]!r}" if start else "is empty"
+    raise FormatError(f"the input {found}, {expected}; raw rows need --cols and --dtype")
+
+
+def pack(
+    input: Source,
+    sink: Sink,
+    *,
+    compression: str | None = None,
+    block: int | tuple[int, int] | None = None,
+    quality: int | None = None,
+    set: Mapping[str, object] | None = None,
+    cols: int | None = None,
+    dtype: DTypeLike | None = None,
+    bands: int | None = None,
+    rows: int | None = None,
+    force: bool = False,
+) -> None:
+    """Make a NITF file from a TIFF, PNG, JPEG or npy file, or from raw rows.
+
+    The image keeps its colours, bit depth, no-data value, position and security marking. Whatever
+    NITF cannot hold is named in a `NitfWarning`.
+
+    Args:
+        input: Any source. Its format is told by its first bytes.
+        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        compression: A name or a code. The default is "NC", or "NM" for an image with no-data,
+            or "C3" for a JPEG file that NITF can hold as it is.
+        block: The height and width of a block, or one number for both. 0 is the whole image.
+        quality: From 1 (smallest) to 5 (best), for JPEG and JPEG 2000.
+        set: Fields of the file header or of the image, such as `{"ftitle": "Harbour"}`.
+        cols: For raw rows, the pixels in a row.
+        dtype: For raw rows, the type of a value. Values are little-endian.
+        bands: For raw rows, the values in a pixel. The default is 1.
+        rows: For raw rows, the height, if it is known.
+        force: Whether to replace a file that exists.
+
+    Raises:
+        FileExistsError: The sink is an existing file, and `force` is false.
+        FormatError: The input is damaged, or is of no format named above.
+        TruncatedError: The input ends early.
+        UnsupportedError: The input is of a form that is not read.
+        UsageError: A field or an option does not suit the image.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> file, fields = io.BytesIO(), {"ftitle": "Steps"}
+        >>> nitfstream.pack(bytes([1, 2, 3, 4]), file, cols=2, dtype="uint8", set=fields)
+        >>> nitfstream.read(file.getvalue()).tolist()
+        [[[1, 2], [3, 4]]]
+    """
+    check_free(sink, force)
+    warn_of_misleading_name(sink)
+    compression = None if compression is None else code_for(compression)
+    given = {"compression": compression, "block": block, "quality": quality}
+    coding = {name: value for name, value in given.items() if value is not None}
+    with _open(input, cols, dtype, bands, rows) as opened:
+        if block == 0 and not opened.rows:
+            raise UsageError("a single block needs --rows")
+        raster = with_pad(opened, may_pad="M" in (compression or "NM"))
+        fields = _Fields.of(raster, set or {})
+        for remark in raster.remarks:
+            diagnostics.warn(remark)
+        if not (raster.jpeg and _wrap(raster, sink, coding, fields)):
+            _encode(raster, sink, coding, fields)
+
+
+def _open(
+    source: Source, cols: int | None, dtype: DTypeLike | None, bands: int | None, rows: int | None
+) -> contextlib.AbstractContextManager[InputImage]:
+    if cols and dtype is not None:
+        path = file_path(source)
+        return open_raw(source, path, cols=cols, dtype=dtype, bands=bands or 1, rows=rows)
+    if cols or dtype is not None or bands or rows:
+        raise UsageError("raw rows need --cols and --dtype")
+    return open_input(source)
+
+
+@dataclass(frozen=True)
+class _Fields:
+    """The keywords for the file and its image that do not depend on the compression."""
+
+    file: dict[str, Any]
+    image: dict[str, Any]
+    inherits_marking: bool = False
+
+    @classmethod
+    def of(cls, raster: InputImage, settings: Mapping[str, object]) -> Self:
+        """What the caller sets wins over what the input says."""
+        file, image, losses = from_items(raster.metadata, raster.place, raster.rows, raster.cols)
+        kind = SegmentKind.IMAGE
+        assignments = parse_assignments(settings, file.get("version", NITF21), bare=kind)
+        for segments, _, _ in assignments:
+            if segments.kind and not segments.includes(kind, 0):
+                raise UsageError(f"pack writes one image, so there is no {segments}")
+        for loss in losses:
+            diagnostics.warn(loss)
+        marks = {*security_names(None), *security_names(kind)}
+        is_inherited = not any(each.name in marks for each in assignments)
+        if is_inherited and "fsclas" not in file:
+            _warn_of_banner(raster.metadata.get("", {}).get(BANNER_NAME, ""))
+        if not is_inherited and image.get("isclas") == file.get("fsclas") == "U":
+            del image["isclas"]  # The image then takes whatever marking the file is given.
+        file, image = file | assigned(assignments, None), image | assigned(assignments, kind, 0)
+        return cls(file, image, is_inherited)
+
+    def writer(self, sink: Sink, raster: InputImage) -> Writer:
+        # Rows from a pipe may be the only copy of a recording.
+        writer = Writer(sink, images=1, keep_partial=raster.is_passing, **self.file)
+        writer._inherits_marking = self.inherits_marking
+        return writer
+
+    def description(self, raster: InputImage, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        keywords = {"rows": raster.rows, "cols": raster.cols, **keywords}
+        if "irep" in self.image:  # The writer names the bands to suit it.
+            keywords.pop("irepband", None)
+        if "abpp" in keywords and isinstance(depth := self.image.get("nbpp"), int):
+            keywords["abpp"] = min(keywords["abpp"], depth)
+        return keywords | self.image
+
+
+def _warn_of_banner(banner: str) -> None:
+    """A preview has its marking in words, which do not say what each security field was."""
+    if banner and banner.partition(" (")[0] != CLASSIFICATION_NAMES["U"]:
+        diagnostics.warn(
+            f"the input is marked {banner!a}, but the new file is UNCLASSIFIED; "
+            "give its security fields with `set` or --set"
+        )
+
+
+def _wrap(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> bool:
+    """Store a JPEG's own stream as one block, if no other coding was asked for and it conforms."""
+    if coding.get("compression", "C3") != "C3" or coding.get("block") or "quality" in coding:
+        return False
+    from nitfstream.codecs.jpeg.passthrough import options_for
+    from nitfstream.validation.validator import validate
+
+    assert raster.jpeg
+    stream, meaning = raster.jpeg, raster.meaning
+
+    def write(target: Sink, given: _Fields) -> None:
+        keywords = options_for(stream) | {"bands": len(meaning.bands), "dtype": meaning.dtype}
+        with given.writer(target, raster) as writer:
+            description = given.description(raster, keywords | {"compression": "C3", "block": 0})
+            with writer.image(**description) as output:
+                output.write_encoded(stream)
+
+    try:
+        write(trial := io.BytesIO(), _Fields({}, {}))
+        faults = [each.message for each in validate(trial.getvalue()) if each.severity == "error"]
+    except NitfError as error:
+        faults = [error.message]
+    if faults:
+        diagnostics.warn(f"decoded the JPEG, as NITF cannot hold its stream as it is: {faults[0]}")
+    else:
+        write(sink, fields)
+    return not faults
+
+
+def _encode(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> None:
+    coding = {"compression": "NC" if raster.meaning.pad is None else "NM", **coding}
+    fitted = fit(raster.meaning, coding)
+    keywords = image_keywords(fitted.meaning, coding["compression"]) | coding
+    if fitted.meaning.pad:
+        keywords["absent"] = ()  # GDAL may show a block that is left out as zeros.
+    total, done = raster.rows and raster.rows * raster.row_bytes, 0
+    with (
+        fields.writer(sink, raster) as writer,
+        writer.image(**fields.description(raster, keywords)) as image,
+    ):
+        for remark in (*fitted.remarks, *_what_gdal_misses(fitted)):
+            diagnostics.warn(remark)
+        for strip in raster.strips():
+            image.write_rows(fitted(strip))
+            diagnostics.advance(done := done + strip.nbytes, total)
+
+
+def _what_gdal_misses(fitted: PixelConversion) -> list[str]:
+    meaning, remarks = fitted.meaning, []
+    if meaning.pad is not None and meaning.depth > 8:
+        remarks.append(
+            f"the no-data value {meaning.pad} is kept, but GDAL ignores one of more than 8 bits"
+        )
+    if meaning.dtype.kind in "ui" and meaning.depth > 32:
+        remarks.append(f"the values are kept as {meaning.dtype}, which GDAL cannot read from NITF")
+    return remarks

@@ -1,1 +1,0 @@
-"""The public verbs. Each connects a source to consumers, and touches no field or pixel itself."""

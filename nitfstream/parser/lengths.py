@@ -1,0 +1,283 @@
+"""Where segments end, when the file header may not say (2500C 5.2.1, 5.8.3.2).
+
+The parser never guesses. The length of a data field comes from the first of these that has it:
+
+    the header, or what FL leaves over ---------------------------------> known at once
+    the data's own structure, if the next subheader follows right there -> known at its end
+    the trailer: bytes go to a spool until it comes, and are then reread -> known at the file's end
+
+Invariants:
+
+- `passed` has the segments that have ended, with the lengths that they really had. A boundary
+  that has been reported never moves: a trailer that disagrees is a `Contradiction`.
+- `truth` is set only by `adopt`, and only to a trailer whose delimiters, two lengths and own length
+  table all agree. It may be set long before the trailer's segment is reached.
+- Looking ahead consumes nothing, as the inbox is rewound to where it stood. It happens at most
+  once for a file, so the work stays linear.
+- What is decided here depends on the bytes alone, never on how they were cut into chunks.
+"""
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+from nitfstream.codecs.base import Waiting
+from nitfstream.errors import FormatError, LimitError, TruncatedError
+from nitfstream.format import streaming_header
+from nitfstream.format.header import Header
+from nitfstream.format.segments import TAGS, SegmentEntry
+from nitfstream.format.streaming_header import Trailer
+from nitfstream.limits import MIB
+from nitfstream.parser.buffer import ReceiveBuffer
+from nitfstream.parser.headers import peek_header
+from nitfstream.parser.state import FileState, ParseOptions, ParserState
+
+_TRAILER_END = re.compile(
+    re.escape(streaming_header.CLOSING) + rb"[0-9]{%d}" % streaming_header.LENGTH_WIDTH
+)
+# Some producers count the overflow field twice, and leave this after a subheader's last field.
+_SUBHEADER_PADDING = b"   "
+
+
+class TrailerMismatch(FormatError):
+    """The trailer disagrees with what has been delivered, so the parse cannot go on."""
+
+    size = 0
+    """How many bytes had been held to find the trailer. They are back in the inbox."""
+
+
+class SpoolLimitExceeded(LimitError):
+    """The held bytes are back in the inbox, and `size` says how many they are."""
+
+    size = 0
+
+
+class SegmentLengths:
+    """The lengths of one file's segments, as far as they are known."""
+
+    def __init__(self, inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState) -> None:
+        self._knowledge = knowledge
+        self.first = self.file.first
+        self.origin = origin = self.file.origin
+        self.truth: Trailer | None = None
+        self.passed: list[SegmentEntry] = []
+        """The complete segments, with the lengths that they turned out to have."""
+        self._inbox = inbox
+        self._options = options
+        self._header_size = inbox.position - origin
+        self._subheader_size: int | None = None
+        self._data_start = 0
+        self._has_looked_ahead = False
+
+    @property
+    def file(self) -> FileState:
+        assert self._knowledge.file is not None
+        return self._knowledge.file
+
+    def learn(self, **changes: Any) -> None:
+        self._knowledge.file = self.file._replace(**changes)
+
+    @property
+    def header(self) -> Header:
+        """The file header, as best known."""
+        return self.truth.header if self.truth else self.first
+
+    @property
+    def entries(self) -> tuple[SegmentEntry, ...]:
+        return self.header._entries
+
+    @property
+    def current(self) -> SegmentEntry:
+        return self.entries[len(self.passed)]
+
+    def start_data(self, subheader_size: int) -> None:
+        self._subheader_size = subheader_size
+        self._data_start = self._inbox.position
+
+    def end_data(self) -> int:
+        length = self._inbox.position - self._data_start
+        self.passed.append(self.current._replace(subheader=self._subheader_size, data=length))
+        self._subheader_size = None
+        return length
+
+    def data_length(self) -> int | None:
+        """The current data field's length: as given, or as what FL leaves for it."""
+        if self.current.data is not None:
+            return int(self.current.data)
+        total = self.header.fl
+        later = (
+            [size for e in self.entries[len(self.passed) + 1 :] for size in e[2:]] if total else []
+        )
+        if not total or None in later:
+            return None
+        length = self.origin + total - self._data_start - sum(filter(None, later))
+        return length if length >= 0 else None
+
+    def amended(self, subheader: Header, offset: int) -> Header:
+        """A subheader at `offset` in the input, as the trailer has it."""
+        if self.truth is None or len(self.truth.replacement) <= offset - self.origin:
+            return subheader
+        raw = streaming_header.overlay(
+            bytes(subheader), self.truth.replacement, offset - self.origin
+        )
+        assert subheader.kind is not None
+        if not raw.startswith(tag := TAGS[subheader.kind]):
+            raise TrailerMismatch(
+                f"the trailer's subheader starts with {raw[: len(tag)]!r}, expected {tag.decode()}"
+            )
+        try:
+            amended = Header._parse(subheader.kind, subheader.version, raw)
+        except FormatError as error:
+            raise TrailerMismatch(f"the trailer's subheader is broken: {error.message}") from None
+        if len(bytes(amended)) != len(raw):
+            raise TrailerMismatch("the trailer changes the length of a subheader already read")
+        amended = amended._in_file(self.truth.header, offset - self.origin)
+        return amended._with_overflow(subheader._overflow)
+
+    def subheader_length(self) -> Waiting[int | None]:
+        """The length of the subheader just read. None if it simply ends where its fields do."""
+        if self.current.subheader is None and self.truth is None:
+            for count in range(1, len(_SUBHEADER_PADDING) + 1):
+                yield from self._inbox.wait(count)
+                if self._inbox.peek(0, count) != _SUBHEADER_PADDING[:count]:
+                    return None
+            yield from self._await_truth()
+        return self.current.subheader
+
+    def may_end_here(self, *, beyond_doubt: bool = False) -> Waiting[bool]:
+        """Whether what comes next could be the next subheader, or the input ends."""
+        following = self.entries[len(self.passed) + 1 : len(self.passed) + 2]
+        if not following:
+            return not (yield from self._inbox.wait(1))
+        try:
+            header = yield from peek_header(self._inbox, following[0].kind, self.first.version)
+        except TruncatedError:
+            return True
+        except FormatError:
+            return False
+        return not (beyond_doubt and any(header._misspellings()))
+
+    def ends_with_structure(self) -> Waiting[bool]:
+        """Whether the field stops where its structure did, or has fill that needs the trailer."""
+        is_last = len(self.passed) + 1 == len(self.entries)
+        return is_last or (yield from self.may_end_here(beyond_doubt=True))
+
+    def length_by_trailer(self) -> Waiting[int | None]:
+        """Hold the input until the trailer arrives, then return the current field's length."""
+        if self.truth is None:
+            yield from self._await_truth()
+        return self.data_length()
+
+    def settle(self) -> Waiting[int]:
+        """As `length_by_trailer`, for a field that has no other way to end."""
+        length = yield from self.length_by_trailer()
+        if length is None:
+            raise TruncatedError(
+                "the length is all 9s, and the input ends with no trailer to give it",
+                field=self.current.data_field,
+                offset=self._inbox.fed,
+            )
+        return length
+
+    def check_amendment(self) -> None:
+        if self.truth is None and (prefix := self._knowledge.amendment):
+            self._knowledge.amendment = None
+            self.adopt(Trailer(prefix, streaming_header.replace_header(self.first, prefix)))
+
+    def adopt(self, truth: Trailer) -> None:
+        """Take the true lengths, unless they contradict a boundary already reported."""
+        entries = truth.header._entries
+        if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
+            raise TrailerMismatch("the trailer declares other segments than the first header did")
+        claims: list[tuple[str, int | None, int | None]] = [
+            ("HL", truth.header.hl, self._header_size)
+        ]
+        for claimed, found in zip(entries, self.passed, strict=False):
+            claims += [(found.subheader_field, claimed.subheader, found.subheader)]
+            claims += [(found.data_field, claimed.data, found.data)]
+        if self._subheader_size is not None:
+            current = entries[len(self.passed)]
+            claims += [(current.subheader_field, current.subheader, self._subheader_size)]
+            read = self._inbox.position - self._data_start
+            if current.data is not None and current.data < read:
+                claims += [(current.data_field, current.data, read)]
+        for name, claim, size in claims:
+            if claim is not None and claim != size:
+                raise TrailerMismatch(
+                    f"the trailer gives {claim}, but {size} bytes were read", field=name
+                )
+        self.truth = truth
+
+    def _await_truth(self) -> Waiting[None]:
+        start = self._inbox.position
+        # A search that finds nothing has seen all the input, so a second would find nothing too.
+        if not self._has_looked_ahead and (found := (yield from self._look_ahead())):
+            try:
+                self.adopt(found)
+            except TrailerMismatch as error:
+                error.size = self.origin + (streaming_header.claimed_end(found.header) or 0) - start
+                raise
+        self._has_looked_ahead = True
+        self.check_amendment()
+
+    def _look_ahead(self) -> Waiting[Trailer | None]:
+        inbox, start = self._inbox, self._inbox.position
+        limit = self._options.limits.held_bytes
+        spool = self._options.spool()
+
+        def read(low: int, high: int) -> bytes:
+            if self.origin + low < start:
+                return b""
+            spool.seek(self.origin + low - start)
+            return spool.read(high - low)
+
+        found, tail = None, b""
+        try:
+            while not found and inbox.position - start < limit and (yield from inbox.wait(1)):
+                chunk = inbox.run(0)[: min(MIB, start + limit - inbox.position)]
+                spool.seek(inbox.position - start)
+                spool.write(chunk)
+                inbox.take(len(chunk))
+                recent = tail + chunk
+                for match in _TRAILER_END.finditer(recent):
+                    end = inbox.position - len(recent) + match.end() - self.origin
+                    found = found or streaming_header.find_ending_at(end, self.first, read)
+                tail = recent[1 - streaming_header.EDGE :]
+        except BaseException:
+            spool.close()
+            raise
+        held = inbox.position - start
+        inbox.rewind(start, spool)
+        if not found and held == limit:
+            error = SpoolLimitExceeded(f"no trailer came within the limit held_bytes = {limit:,}")
+            error.size = held
+            raise error
+        return found
+
+
+def may_overstate(file: Header, image: Header, length: int) -> bool:
+    """Whether the headers themselves hint that an image's data is shorter than its `length`."""
+    if file.fl and file._is_complete and file.hl < file.fl < file.hl + file._body_size:
+        return True
+    if image.ic != "NC":
+        return False
+    sides = (image.nppbv or image.nrows, image.nppbh or image.ncols, image.nbpp)
+    counts = (image.nbpr, image.nbpc, len(image.irepband))
+    if None in (*sides, *counts):
+        return False
+    return length > -(-math.prod(filter(None, sides)) // 8) * math.prod(filter(None, counts))
+
+
+def check_same_pixels(sent: Header, true: Header) -> None:
+    """The trailer may give the height, but not change the meaning of blocks already delivered."""
+    if bytes(sent) == bytes(true):
+        return
+    from nitfstream.codecs.layout import BlockLayout
+
+    before, after = BlockLayout.of(sent), BlockLayout.of(true)
+    free = {"abpp", "comrat", "pjust"}
+    if before.rows is None:
+        free |= {"rows", "blocks_down"} if sent.nppbv else {"rows", "blocks_down", "block_height"}
+    if replace(before, **{name: getattr(after, name) for name in free}) != after:
+        raise TrailerMismatch("the trailer changes the layout of an image already delivered")

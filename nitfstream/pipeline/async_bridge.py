@@ -1,0 +1,422 @@
+"""Blocking work on a thread of its own, for a task on asyncio or Trio.
+
+    event loop:  source --await--> pump --> mailbox (bounded)
+    thread:                                 mailbox --> parser --> consumers
+
+The loop only moves bytes, so no parsing, decoding or consumer can block it. A full mailbox stops
+the pump, and so slows the sender. Cancelling the task, by a scope or by asyncio's own means, asks
+the thread to stop and then waits for it: nothing is still at work once the call has ended.
+
+Reaching back to the event loop, from a thread that works for one of its tasks.
+
+`aparse`: events from a source, on asyncio or Trio.
+"""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Generic, Self, TypeVar
+
+import anyio
+import anyio.abc
+import anyio.from_thread
+import anyio.lowlevel
+import anyio.to_thread
+from anyio.streams.memory import MemoryObjectReceiveStream
+
+from nitfstream.errors import LinkError
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.core import Parser
+from nitfstream.parser.events import Event
+from nitfstream.parser.state import Selection
+from nitfstream.pipeline import workers
+from nitfstream.pipeline.consumer import Want
+from nitfstream.pipeline.events import (
+    Origin,
+    Pumped,
+    Wants,
+    all_pixels,
+    batches,
+    drain_after_error,
+    push,
+)
+from nitfstream.pipeline.follow import NitfTracker
+from nitfstream.pipeline.random_access import should_use_ranges
+from nitfstream.pipeline.workers import Cancelled, checkpoint, request
+from nitfstream.transport.async_io import background_tasks, is_fifo, pipe_writer
+from nitfstream.transport.gzip import ainflating
+from nitfstream.transport.link import TCP, Link, resolve
+from nitfstream.transport.ranges import RangeReader, may_seek, run_seeking
+from nitfstream.transport.sinks import (
+    AsyncByteWriter,
+    ByteWriter,
+    Sink,
+    async_sink,
+    open_async_sink,
+    open_sink,
+)
+from nitfstream.transport.sources import (
+    AsyncChunkReader,
+    Chunk,
+    ChunkReader,
+    Source,
+    is_path,
+    open_async_feed,
+)
+
+T = TypeVar("T")
+
+_MAILBOX_BYTES = 2 * MIB
+
+
+async def with_source(source: Source, job: Callable[[Origin], T], *, seek: Selection | None) -> T:
+    """The result of `job`, given the source in a form that a thread can read.
+
+    That is ranges if they pay for the selection `seek`.
+    """
+    if not isinstance(resolve(source), Link) and may_seek(source):
+        return await on_thread(lambda: job(source))
+    if seek and seek.is_partial:
+        results: list[T] = []
+
+        def attempt(origin: Origin) -> None:
+            if not isinstance(origin, RangeReader) or should_use_ranges(seek, origin):
+                results.append(job(origin))
+
+        work = _Work(attempt)
+        if await work.supervise(lambda: run_seeking(source, work)):
+            work.result()
+        if results:
+            return results[0]
+    mailbox = _ChunkQueue()
+    async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
+        tasks.start_soon(mailbox.pump, feed)
+        pumped = Pumped(ChunkReader(mailbox.read, mailbox.is_ready), source)
+        return await on_thread(lambda: job(pumped), mailbox.interrupt)
+
+
+async def on_thread(job: Callable[[], T], interrupt: Callable[[], None] = lambda: None) -> T:
+    """`interrupt` wakes the thread if it is waiting when the task is cancelled."""
+    work = _Work(job)
+    # The thread may be held for a whole transfer, so it must not count against the shared pool.
+    limiter = anyio.CapacityLimiter(1)
+    await work.supervise(lambda: anyio.to_thread.run_sync(work, limiter=limiter), interrupt)
+    result: T = work.result()
+    return result
+
+
+async def despite_cancellation(job: Callable[[], None]) -> None:
+    """For cleaning up. A child task has the shield, since asyncio's cancellation pierces one."""
+
+    async def shielded() -> None:
+        with anyio.CancelScope(shield=True):
+            await on_thread(job)
+
+    with anyio.CancelScope(shield=True):
+        async with background_tasks() as tasks:
+            tasks.start_soon(shielded)
+
+
+@contextlib.asynccontextmanager
+async def items_of(
+    source: Source,
+    generate: Callable[[Origin], Generator[T, None, None]],
+    *,
+    seek: Selection | None,
+) -> AsyncIterator[AsyncIterator[T]]:
+    """What a generator yields on its thread. It runs one item ahead of the task at most."""
+    send, receive = anyio.create_memory_object_stream[T]()
+    items = _Items(receive)
+
+    def hand_over(origin: Origin) -> None:
+        with contextlib.closing(generate(origin)) as generated:
+            for item in generated:
+                anyio.from_thread.run(send.send, item)
+
+    async def produce() -> None:
+        with send:
+            try:
+                await with_source(source, hand_over, seek=seek)
+            except Exception as error:
+                items.error = error
+
+    with send:
+        async with background_tasks() as tasks:
+            with receive:  # Closing it wakes the thread.
+                tasks.start_soon(produce)
+                yield items
+
+
+class _Items(Generic[T]):
+    def __init__(self, receive: MemoryObjectReceiveStream[T]) -> None:
+        self._receive = receive
+        self.error: Exception | None = None
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        with contextlib.suppress(anyio.EndOfStream):
+            return await self._receive.receive()
+        raise self.error or StopAsyncIteration
+
+
+class _Work:
+    """A job that can be stopped, and whose outcome passes through no task group."""
+
+    def __init__(self, job: Callable[..., Any]) -> None:
+        self._job = job
+        self._stop = threading.Event()
+        self._value: Any = None
+        self._error: BaseException | None = None
+
+    def __call__(self, *arguments: object) -> None:
+        request.set(self._stop)
+        try:
+            self._value = self._job(*arguments)
+        except BaseException as error:
+            self._error = error
+
+    async def supervise(
+        self, start: Callable[[], Awaitable[T]], interrupt: Callable[[], None] = lambda: None
+    ) -> T:
+        """A child task waits for the thread, since asyncio's cancellation pierces a shield."""
+        done, outcome = anyio.Event(), []
+
+        async def wait() -> None:
+            outcome.append(await start())
+            done.set()
+
+        async with background_tasks() as tasks:
+            tasks.start_soon(wait)
+            try:
+                await done.wait()
+            except BaseException:
+                self._stop.set()
+                interrupt()
+                raise
+        return outcome[0]
+
+    def result(self) -> Any:
+        if self._error:
+            raise self._error
+        return self._value
+
+
+class _ChunkQueue:
+    def __init__(self) -> None:
+        self._items: deque[Chunk | BaseException] = deque()
+        self._size = 0
+        self._changed = threading.Condition()
+        self._room: anyio.Event | None = None
+
+    async def pump(self, feed: AsyncChunkReader) -> None:
+        try:
+            while self._put(await feed()):
+                room = self._room  # The thread may clear it at any moment.
+                await (room.wait() if room else anyio.lowlevel.checkpoint())
+        except Exception as error:
+            self._put(error)
+
+    def interrupt(self) -> None:
+        self._put(Cancelled())
+
+    def is_ready(self) -> bool:
+        return bool(self._items)
+
+    def read(self) -> Chunk:
+        checkpoint()
+        with self._changed:
+            self._changed.wait_for(self.is_ready)
+            item = self._items.popleft()
+            self._size -= len(item) if isinstance(item, bytes | memoryview) else 0
+            room = self._room if self._size <= _MAILBOX_BYTES // 2 else None
+            if room:
+                self._room = None
+        if isinstance(item, BaseException):
+            raise item
+        if room:
+            with contextlib.suppress(RuntimeError):  # The loop has ended, and nobody waits.
+                anyio.from_thread.run_sync(room.set)
+        return item
+
+    def _put(self, item: Chunk | BaseException) -> bool:
+        """False for the end of the input."""
+        with self._changed:
+            self._items.append(item)
+            self._size += len(item) if isinstance(item, bytes | memoryview) else 0
+            if self._size >= _MAILBOX_BYTES and self._room is None:
+                self._room = anyio.Event()
+            self._changed.notify()
+        return bool(item)
+
+
+def wait_for(awaitable: Awaitable[T]) -> T:
+    """From a thread that works for a task, await something on that task's loop."""
+
+    async def wait() -> T:
+        return await awaitable
+
+    try:
+        return anyio.from_thread.run(wait)
+    except BaseException:
+        checkpoint()
+        raise
+
+
+@contextlib.contextmanager
+def open_for_task(sink: Sink, *, keep_partial: bool) -> Iterator[ByteWriter]:
+    """A sink whose reader can stall it is written by the loop, where a wait can be cancelled."""
+    sink = sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink
+    if not _can_stall(sink):
+        with open_sink(sink, keep_partial=keep_partial) as outlet:
+            yield outlet
+        return
+    opened = open_async_sink(sink)
+
+    async def abandon() -> None:
+        with anyio.CancelScope(shield=True):
+            await opened.__aexit__(Cancelled, Cancelled(), None)
+
+    send = wait_for(opened.__aenter__())
+    try:
+        yield send if isinstance(send, ByteWriter) else ByteWriter(_ThreadSink(send))
+    except BaseException:
+        wait_for(abandon())
+        raise
+    wait_for(opened.__aexit__(None, None, None))
+
+
+def _can_stall(sink: Sink) -> bool:
+    target = resolve(sink)
+    if isinstance(target, Link):
+        return target.scheme in TCP
+    return is_fifo(target) if is_path(target) else bool(async_sink(sink) or pipe_writer(sink))
+
+
+class _ThreadSink:
+    def __init__(self, send: AsyncByteWriter) -> None:
+        self._send = send
+
+    def write(self, data: bytes) -> None:
+        if data:
+            wait_for(self._send(data))
+
+
+Job = Callable[[], object]
+
+
+@contextlib.asynccontextmanager
+async def aparse(
+    source: Source,
+    *,
+    decode: bool = False,
+    limits: Limits | None = None,
+    strict: bool = False,
+    strip_rows: int | None = None,
+) -> AsyncIterator[AsyncIterator[Event]]:
+    """`parse` for asyncio and Trio, as a context manager that gives an async iterator.
+
+    The arguments and errors are those of `parse`, and the source may also be an async stream. A
+    slow consumer slows the source. With `decode`, blocks are decoded off the event loop.
+
+    Examples:
+        >>> import asyncio, io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"), block=32)
+        >>> async def count(source):
+        ...     async with nitfstream.aparse(source) as events:
+        ...         return sum([isinstance(event, nitfstream.Block) async for event in events])
+        >>> asyncio.run(count(file.getvalue()))
+        4
+    """
+    parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
+    try:
+        async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
+            pipeline = _Pipeline(tasks, all_pixels if decode else lambda _: Want.NOTHING)
+            tasks.start_soon(pipeline.produce, ainflating(feed), parser)
+            yield pipeline
+    finally:
+        parser._abandon()
+
+
+@dataclass
+class _Batch:
+    events: list[Event]
+    last: bool = False
+    error: Exception | None = None
+    done: anyio.Event = field(default_factory=anyio.Event)
+
+
+class _Pipeline:
+    def __init__(self, tasks: anyio.abc.TaskGroup, wants: Wants) -> None:
+        self._tasks = tasks
+        self._wants = wants
+        self._threads = anyio.CapacityLimiter(workers.COUNT)
+        self._backlog = workers.Backlog()
+        self._taken = anyio.Event()
+        self._filled = anyio.Event()
+        self._queue: deque[_Batch] = deque()
+        self._current: deque[Event] = deque()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        # A batch leaves the queue only when it is done, so a timeout here loses nothing.
+        while not self._current:
+            while not self._queue:
+                self._filled = anyio.Event()
+                await self._filled.wait()
+            batch = self._queue[0]
+            await batch.done.wait()
+            if batch.error:
+                raise batch.error
+            if batch.last:
+                raise StopAsyncIteration
+            self._current.extend(self._queue.popleft().events)
+            self._backlog.remove_oldest()
+            self._taken.set()
+        return self._current.popleft()
+
+    async def produce(self, feed: AsyncChunkReader, parser: Parser) -> None:
+        end = _Batch([], last=True)
+        try:
+            more = True
+            while more:
+                await anyio.lowlevel.checkpoint()
+                try:
+                    if (fill := feed.filler()) and (room := parser._room()):
+                        more = parser._filled(await fill(room))
+                    else:
+                        more = push(parser, await feed())
+                    arrived = parser.events()
+                except LinkError as error:
+                    more, arrived = False, drain_after_error(parser, error)
+                for batch in batches(arrived, self._wants):
+                    weight = batch.weight
+                    self._enqueue(_Batch(batch.events), batch.prepare if weight else None)
+                    self._backlog.add(weight)
+                    await anyio.lowlevel.checkpoint()
+                    while self._backlog.is_full:
+                        self._taken = anyio.Event()
+                        await self._taken.wait()
+        except Exception as error:
+            end.error = error
+        self._enqueue(end, None)
+
+    def _enqueue(self, batch: _Batch, job: Job | None) -> None:
+        if job:
+            self._tasks.start_soon(self._work, batch, job)
+        else:
+            batch.done.set()
+        self._queue.append(batch)
+        self._filled.set()
+
+    async def _work(self, batch: _Batch, job: Job) -> None:
+        try:
+            await anyio.to_thread.run_sync(job, limiter=self._threads)
+        except Exception as error:
+            batch.error = error
+        batch.done.set()

@@ -1,0 +1,186 @@
+"""`AsyncWriter`: a file to any sink, on asyncio or Trio."""
+
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from functools import partial
+from types import TracebackType
+from typing import Any, Self, TypeVar, Unpack
+
+import anyio.from_thread
+import anyio.to_thread
+from numpy.typing import ArrayLike
+
+from nitfstream.format.segments import SegmentKind
+from nitfstream.limits import MIB
+from nitfstream.pipeline.follow import NitfTracker
+from nitfstream.pipeline.writer import BaseImageWriter, BaseWriter
+from nitfstream.transport.sinks import ByteWriter, open_async_sink
+from nitfstream.transport.sources import Source, open_async_feed
+from nitfstream.writer import options
+from nitfstream.writer.headers import Output, Patch
+
+_Plan = TypeVar("_Plan")
+
+
+class AsyncWriter(BaseWriter):
+    """`Writer` for an `async with` block. Encoding and disk writes run off the event loop.
+
+    It has the same arguments and errors. The sink may also be an anyio or Trio stream, or an
+    `asyncio.StreamWriter`.
+
+    Examples:
+        >>> import io, anyio, nitfstream
+        >>> async def note(sink):
+        ...     async with nitfstream.AsyncWriter(sink, texts=1) as writer:
+        ...         await writer.text("Calm sea")
+        >>> anyio.run(note, file := io.BytesIO())
+        >>> nitfstream.read_metadata(file.getvalue()).segments[0].text
+        'Calm sea'
+    """
+
+    __slots__ = ("_sink", "_stack")
+
+    async def __aenter__(self) -> Self:
+        async with contextlib.AsyncExitStack() as stack:
+            opening = open_async_sink(self._target, keep_partial=self._keep_partial)
+            sink = self._sink = await stack.enter_async_context(opening)
+            seekable = isinstance(sink, ByteWriter) and sink.seekable
+            resources = stack.enter_context(contextlib.ExitStack())
+            await anyio.to_thread.run_sync(partial(self._declare, resources, seekable=seekable))
+            stack.push_async_exit(self._finish)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        try:
+            await self._stack.__aexit__(kind, error, traceback)
+        finally:
+            self._is_closed = True
+
+    @contextlib.asynccontextmanager
+    async def image(
+        self, **description: Unpack[options.ImageDescription]
+    ) -> AsyncIterator["AsyncImageWriter"]:
+        """Open an image: `rows` (None if not known yet), `cols`, `dtype`, and any options."""
+        with self._call() as document:
+            image = await self._plan(partial(document.image, description))
+            await self._send(image.open)
+        yield AsyncImageWriter(image, self._run, self._open_document)
+        await self._run(image.close)
+
+    async def graphic(
+        self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]
+    ) -> None:
+        """`Writer.graphic`, awaited."""
+        await self._segment(SegmentKind.GRAPHIC, data, fields)
+
+    async def label(
+        self, data: Source | None = None, **fields: Unpack[options.LabelOptions]
+    ) -> None:
+        """`Writer.label`, awaited."""
+        await self._segment(SegmentKind.LABEL, data, fields)
+
+    async def text(self, data: Source | None = None, **fields: Unpack[options.TextOptions]) -> None:
+        """`Writer.text`, awaited."""
+        await self._segment(SegmentKind.TEXT, data, fields)
+
+    async def des(self, data: Source | None = None, **fields: Unpack[options.DesOptions]) -> None:
+        """`Writer.des`, awaited."""
+        await self._segment(SegmentKind.DES, data, fields)
+
+    async def res(self, data: Source | None = None, **fields: Unpack[options.ResOptions]) -> None:
+        """`Writer.res`, awaited."""
+        await self._segment(SegmentKind.RES, data, fields)
+
+    async def _segment(
+        self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]
+    ) -> None:
+        with self._call() as document:
+            data = await anyio.to_thread.run_sync(self._whole_text, kind, data)
+            async with open_async_feed(document.stream(kind, data), NitfTracker) as feed:
+                segment = await self._plan(partial(document.segment, kind, data, fields))
+                await self._send(segment.open)
+                while chunk := await feed():
+                    if isinstance(chunk, bytes):
+                        await self._send(partial(segment.write, chunk))
+            await self._send(segment.close)
+
+    async def _plan(self, plan: Callable[[], _Plan]) -> _Plan:
+        """Off the loop, as it may import a codec. A planned segment has to be written."""
+        return await anyio.to_thread.run_sync(lambda: self._commit(plan()))
+
+    async def _run(self, prepare: Callable[[], Output]) -> None:
+        with self._call():
+            await self._send(prepare)
+
+    async def _send(self, prepare: Callable[[], Output]) -> None:
+        def steps() -> Output:
+            yield from self._commit(prepare())
+
+        output = steps()
+        if isinstance(self._sink, ByteWriter):
+            # What is to be kept is written to its end, even if the call is cancelled meanwhile.
+            runs_on = self._keep_partial and self._sink.seekable
+            checks = () if runs_on else (anyio.from_thread.check_cancelled,)
+            await anyio.to_thread.run_sync(partial(self._drain, output, self._sink, *checks))
+            return
+        while data := await anyio.to_thread.run_sync(_gather, output):
+            await self._sink(data)
+
+    async def _finish(self, kind: type[BaseException] | None, *exc_info: object) -> None:
+        is_whole = False
+        try:
+            if kind is None:
+                with self._call() as document:
+                    await self._send(document.composer.close)
+                is_whole = True
+        finally:
+            if not is_whole and self._keep_partial and isinstance(self._sink, ByteWriter):
+                with anyio.CancelScope(shield=True):
+                    await anyio.to_thread.run_sync(self._abandon, self._sink)
+
+
+class AsyncImageWriter(BaseImageWriter[Awaitable[None]]):
+    """An open image, as `AsyncWriter.image` yields it. It is `ImageWriter` with awaited writes.
+
+    Examples:
+        >>> import io, anyio, nitfstream
+        >>> async def scan(sink):
+        ...     async with nitfstream.AsyncWriter(sink, images=1) as writer:
+        ...         async with writer.image(rows=None, cols=3, dtype="uint8") as image:
+        ...             await image.write_rows([[1, 2, 3]])
+        >>> anyio.run(scan, file := io.BytesIO())
+        >>> nitfstream.read(file.getvalue()).tolist()
+        [[[1, 2, 3]]]
+    """
+
+    __slots__ = ()
+
+    async def write_rows(self, strip: ArrayLike) -> None:
+        """`ImageWriter.write_rows`, awaited."""
+        await self._run(lambda: self._image.write_rows(self._image.checked(strip)))
+
+    async def write_block(self, pixels: ArrayLike | None) -> None:
+        """`ImageWriter.write_block`, awaited."""
+        await self._run(lambda: self._image.write_block(pixels))
+
+    async def write_encoded(self, data: bytes) -> None:
+        """`ImageWriter.write_encoded`, awaited."""
+        await self._run(lambda: self._image.write_encoded(data))
+
+
+def _gather(output: Output) -> bytes:
+    """Enough output to be worth the trip to a thread. Empty at the end."""
+    pieces, size = [], 0
+    for item in output:
+        assert not isinstance(item, Patch)
+        pieces.append(item)
+        size += len(item)
+        if size >= MIB:
+            break
+    return b"".join(pieces)

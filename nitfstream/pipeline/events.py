@@ -1,0 +1,356 @@
+"""The events of any source, by seeking where that pays and by streaming otherwise.
+
+`parse`: events from a source, blocking.
+
+Fetching and decoding on worker threads, a bounded way ahead of whoever takes the events.
+
+Invariants: events come out in the order they went in; an error comes out after every event before
+it; and no event waits behind a read that may itself be waiting for the sender.
+
+What a parser still holds when its link fails.
+"""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+
+from nitfstream.codecs.base import Data
+from nitfstream.errors import LinkError, NitfError
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.core import Parser
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    Event,
+    Extent,
+    FileEnd,
+    SegmentData,
+    SegmentEnd,
+    in_file,
+    state_of,
+)
+from nitfstream.parser.state import ParseOptions, Selection
+from nitfstream.pipeline import workers
+from nitfstream.pipeline.consumer import Want
+from nitfstream.pipeline.follow import NitfTracker
+from nitfstream.pipeline.random_access import (
+    fetch_all,
+    probe_trailer,
+    seeking_parser,
+    should_use_ranges,
+    with_prefetched_trailer,
+)
+from nitfstream.pipeline.workers import checkpoint
+from nitfstream.transport.gzip import inflating
+from nitfstream.transport.link import IdleTimeout
+from nitfstream.transport.ranges import RangeReader, is_local, open_ranges
+from nitfstream.transport.sources import Chunk, ChunkReader, HeaderPatch, Source, open_feed
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+
+Wants: TypeAlias = Callable[[Event], Want]
+
+
+def all_pixels(event: Event) -> Want:
+    return Want.PIXELS
+
+
+@dataclass
+class Batch:
+    """Neighbouring events, and what has to be done before they are handed on."""
+
+    events: list[Event]
+    unfetched: list[Event]
+    undecoded: list[Block]
+
+    @property
+    def weight(self) -> int:
+        """About the memory that the work takes. It is 0 if there is none."""
+        fetched = sum(len(event._payload) or 1 for event in self.unfetched)
+        return max(fetched, sum(block._pixel_bytes for block in self.undecoded))
+
+    def prepare(self, ranges: RangeReader | None = None) -> list[Event]:
+        slots = [
+            (vars(event), name)
+            for event in self.unfetched
+            for name in ("_payload", "_coded")
+            if isinstance(vars(event).get(name), Extent)
+        ]
+        fetched = fetch_all([attributes[name] for attributes, name in slots], ranges)
+        for (attributes, name), data in zip(slots, fetched, strict=True):
+            attributes[name] = data
+        if self.undecoded:
+            _decode(self.undecoded)
+        return self.events
+
+
+def batches(events: Iterable[Event], wants: Wants) -> Iterator[Batch]:
+    def effort(item: tuple[Event, Want]) -> int:
+        event, want = item
+        if want == Want.PIXELS and isinstance(event, Block):
+            return event._effort
+        return len(event._payload) if want else 0
+
+    for items in workers.batches(((event, wants(event)) for event in events), effort):
+        yield Batch(
+            [event for event, _ in items],
+            [event for event, want in items if want and _is_unfetched(event)],
+            [
+                e
+                for e, want in items
+                if want == Want.PIXELS and isinstance(e, Block) and not (e.absent or e._is_filler)
+            ],
+        )
+
+
+def decode_ahead(
+    rounds: Iterator[Iterable[Event]],
+    is_ready: Callable[[], bool],
+    wants: Wants,
+    ranges: RangeReader | None = None,
+) -> Iterator[Event]:
+    """The events of each round. `is_ready` says if the next round can be had without waiting."""
+    queue: deque[Future[list[Event]] | list[Event]] = deque()
+    backlog = workers.Backlog()
+
+    def oldest() -> list[Event]:
+        backlog.remove_oldest()
+        batch = queue.popleft()
+        return batch if isinstance(batch, list) else batch.result()
+
+    def fill(pool: workers.Workers) -> Generator[None, None, None]:
+        """Yields whenever the oldest batch is due."""
+        for events in rounds:
+            for batch in batches(events, wants):
+                weight = batch.weight
+                queue.append(pool.submit(batch.prepare, ranges) if weight else batch.events)
+                backlog.add(weight)
+                while backlog.is_full:
+                    yield
+            while queue and not is_ready():
+                yield
+
+    with workers.Workers() as pool, contextlib.closing(fill(pool)) as filling:
+        failure: Exception | None = None
+        while True:
+            try:
+                next(filling)
+            except StopIteration:
+                break
+            except Exception as error:
+                failure = error
+                break
+            checkpoint()
+            yield from oldest()
+        while queue:
+            yield from oldest()
+        if failure:
+            raise failure
+
+
+def _is_unfetched(event: Event) -> bool:
+    coded = event._coded if isinstance(event, Block) else None
+    return isinstance(event._payload, Extent) or isinstance(coded, Extent)
+
+
+def _decode(blocks: list[Block]) -> None:
+    from nitfstream.raster.mosaic import runs_of
+
+    for run in runs_of(blocks):
+        # The error comes again, for the block at fault, when the caller asks for its pixels.
+        with contextlib.suppress(NitfError):
+            stack = run.decode(cast(Data, run.coded))
+            for block, pixels in zip(run.blocks, stack, strict=True):
+                block._keep(pixels)
+
+
+def drain_after_error(parser: Parser, error: LinkError) -> Iterator[Event]:
+    """Every byte received and not yet delivered, and then the error, if anything is missing.
+
+    With 9s and no trailer, the end of the input can pass for the end of a segment or of the file.
+    A failure proves no such thing, so those events are left out.
+    """
+    parser.close()
+    between_files = True
+    try:
+        for event in parser.events():
+            is_note = isinstance(event, Anomaly) and not event.raw
+            if not is_note and not isinstance(event, SegmentEnd | FileEnd):
+                yield event
+            between_files &= isinstance(event, Anomaly) and not is_note and is_padding(event.raw)
+    except NitfError as cut:
+        between_files = False
+        error._locate(None, cut.segment)
+    if not (between_files and isinstance(error, IdleTimeout)):
+        raise error
+
+
+def is_padding(data: bytes) -> bool:
+    return not data.lstrip(b"\0 \r\n")
+
+
+class Pumped(NamedTuple):
+    """A source that an event loop reads, on behalf of the thread that parses it."""
+
+    feed: ChunkReader
+    source: Source
+
+
+def parse(
+    source: Source,
+    *,
+    decode: bool = False,
+    limits: Limits | None = None,
+    strict: bool = False,
+    strip_rows: int | None = None,
+) -> Generator[Event, None, None]:
+    """Yield the events of every file in a source, as its bytes arrive.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        decode: Whether worker threads decode a bounded number of blocks ahead of the caller.
+        limits: Bounds on the memory and disk that a file may ask for.
+        strict: Whether an anomaly is raised as a `FormatError`.
+        strip_rows: Deliver blocks in strips of about this many rows, where the codec allows.
+
+    Raises:
+        NitfError: After the events of every byte that came before the fault.
+
+    Examples:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((8, 8), "uint8"))
+        >>> [type(event).__name__ for event in nitfstream.parse(file.getvalue())]
+        ['FileStart', 'SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
+    """
+    parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
+    return drive(source, parser, all_pixels if decode else None)
+
+
+def drive(
+    source: Source | Pumped, parser: Parser, wants: Wants | None = None
+) -> Generator[Event, None, None]:
+    """With `wants`, the blocks whose pixels are wanted are decoded ahead."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(parser._abandon)
+        if isinstance(source, Pumped):
+            feed = source.feed
+        else:
+            feed = stack.enter_context(open_feed(source, NitfTracker))
+        feed = inflating(feed)
+        if wants:
+            yield from decode_ahead(_rounds(feed, parser), feed.ready, wants)
+        else:
+            for events in _rounds(feed, parser):
+                yield from events
+
+
+def push(parser: Parser, chunk: Chunk) -> bool:
+    """Give the parser what a feed returned. False once that was the end."""
+    if isinstance(chunk, HeaderPatch):
+        parser._amend(chunk.prefix)
+    elif chunk:
+        parser.feed(chunk)
+    else:
+        parser.close()
+    return bool(chunk)
+
+
+def _rounds(feed: ChunkReader, parser: Parser) -> Iterator[Iterable[Event]]:
+    """The events that each read completes."""
+    more = True
+    while more:
+        checkpoint()
+        try:
+            if (fill := feed.filler()) and (room := parser._room()):
+                more = parser._filled(fill(room))
+            else:
+                more = push(parser, feed.read())
+            arrived = parser.events()
+        except LinkError as error:
+            more, arrived = False, drain_after_error(parser, error)
+        yield arrived
+
+
+Origin: TypeAlias = Source | RangeReader | Pumped
+"""A caller's source, or what an async driver has made of one for its worker thread."""
+
+_USUAL_LIMITS = Limits()
+
+
+class Opened(NamedTuple):
+    events: Iterator[Event]
+    ranges: RangeReader | None
+    """What gives the bytes of events that have an `Extent` in their place."""
+
+
+def options_for(selection: Selection, limits: Limits | None) -> ParseOptions:
+    return ParseOptions(limits=limits or _USUAL_LIMITS, selection=selection)
+
+
+@contextlib.contextmanager
+def open_events(
+    source: Origin,
+    options: ParseOptions,
+    wants: Wants | None = None,
+    *,
+    every_file: bool = False,
+    every_byte: bool = False,
+    as_sent: bool = False,
+) -> Iterator[Opened]:
+    """Without `wants`, nothing is fetched or decoded for the caller.
+
+    If the source can seek, a trailer is read first and the events have the bytes as it replaces
+    them, unless they are wanted `as_sent`. A caller that needs `every_byte` gains nothing else by
+    seeking, so its source is streamed.
+    """
+    with contextlib.ExitStack() as stack:
+        ranges = source if isinstance(source, RangeReader) else None
+        may_gain = options.selection.is_partial or (
+            not isinstance(source, Pumped) and is_local(source)
+        )
+        if may_gain and not (every_byte or isinstance(source, RangeReader | Pumped)):
+            ranges = stack.enter_context(open_ranges(source))
+            if ranges and not should_use_ranges(options.selection, ranges):
+                ranges = None
+                stack.close()
+        events: Iterator[Event]
+        if ranges:
+            parser = seeking_parser(
+                ranges, options if as_sent else with_prefetched_trailer(options, ranges)
+            )
+            stack.callback(parser._abandon)
+            events = parser.events() if every_file else until_file_end(parser.events())
+            if wants:
+                events = decode_ahead(
+                    iter([_in_pieces(events, wants)]), lambda: True, wants, ranges
+                )
+        else:
+            assert not isinstance(source, RangeReader)
+            given = source.source if isinstance(source, Pumped) else source
+            foresight = None if as_sent else probe_trailer(given)
+            events = drive(source, Parser._of(replace(options, foresight=foresight)), wants)
+        stack.callback(getattr(events, "close", lambda: None))
+        yield Opened(events if every_file else until_file_end(events), ranges)
+
+
+def until_file_end(events: Iterable[Event]) -> Iterator[Event]:
+    for event in events:
+        yield event
+        if isinstance(event, FileEnd):
+            return
+
+
+def _in_pieces(events: Iterable[Event], wants: Wants) -> Iterator[Event]:
+    """A whole data field is one event while it is not fetched. Memory must not follow its size."""
+    for event in events:
+        extent = event._payload
+        if not (isinstance(event, SegmentData) and isinstance(extent, Extent) and wants(event)):
+            yield event
+            continue
+        for start in range(extent.start, extent.stop, MIB):
+            part = Extent(start, min(extent.stop, start + MIB))
+            yield in_file(replace(event, offset=start, _payload=part), state_of(event))

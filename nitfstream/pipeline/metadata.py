@@ -1,0 +1,49 @@
+"""`read_metadata`: a file's headers and text, without its pixels. It loads no numpy."""
+
+import contextlib
+from collections import deque
+from collections.abc import Iterator
+
+from nitfstream.format.metadata import Metadata
+from nitfstream.limits import Limits
+from nitfstream.parser.events import Event, state_of
+from nitfstream.parser.state import NO_PIXELS, Selection
+from nitfstream.pipeline.events import Origin, open_events, options_for
+from nitfstream.transport.sources import Source
+
+
+def read_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
+    """Return the headers, TREs and text of the first file in a source.
+
+    From a source that can seek, nothing else is fetched. Any other is read to the file's end.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        FormatError: The input is not NITF, or cannot be read past a fault.
+        TruncatedError: The input ends before the file does.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]], ftitle="Harbour")
+        >>> metadata = nitfstream.read_metadata(file.getvalue())
+        >>> metadata.header.ftitle, metadata.images[0].header.shape
+        ('Harbour', (1, 1, 2))
+    """
+    return metadata_of(source, limits)
+
+
+def metadata_of(source: Origin, limits: Limits | None) -> Metadata:
+    with header_events(source, limits) as events:
+        return state_of(deque(events, maxlen=1)[0]).metadata
+
+
+@contextlib.contextmanager
+def header_events(
+    source: Origin, limits: Limits | None, selection: Selection = NO_PIXELS
+) -> Iterator[Iterator[Event]]:
+    """The first file's events, with no blocks where lengths are known. `raw` may be unfetched."""
+    with open_events(source, options_for(selection, limits)) as opened:
+        yield opened.events

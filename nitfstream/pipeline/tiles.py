@@ -1,0 +1,114 @@
+"""`tiles` and `atiles`: an image in overlapping squares, while its file arrives."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Generator, Sequence
+from numbers import Integral
+from typing import Any
+
+from nitfstream.errors import UsageError
+from nitfstream.limits import Limits
+from nitfstream.parser.state import Selection
+from nitfstream.pipeline.consumer import pixels_of
+from nitfstream.pipeline.dataset import warn_of_anomalies
+from nitfstream.pipeline.events import Origin, open_events, options_for
+from nitfstream.raster.assembler import ImageAssembler
+from nitfstream.raster.tiles import Tile, Tiles
+from nitfstream.spool import Spools
+from nitfstream.transport.sources import Source
+
+
+def tiles(
+    source: Source,
+    size: int = 512,
+    overlap: int = 0,
+    *,
+    image: int = 0,
+    bands: Sequence[int] | None = None,
+    reduce: int = 1,
+    join: bool = False,
+    limits: Limits | None = None,
+) -> Generator[Tile, None, None]:
+    """Yield an image as square tiles, each as soon as its last pixel has arrived.
+
+    Tiles start every `size - overlap` pixels, row by row, until the image is covered. Those at the
+    far edges are cut to it. Only the rows that the next tiles need are held.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        size: The side of a tile, in pixels.
+        overlap: How many pixels a tile shares with each neighbour.
+        image: The image's number, from 0.
+        bands: The bands to read, numbered from 0, in the order wanted.
+        reduce: A power of two by which the image is reduced before it is cut into tiles.
+        join: Whether to go on with the segments that continue the image downwards.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        UsageError: The overlap is not less than the size, or the file has no such image or band.
+        NitfError: The input is cut or damaged. The tiles before the fault have been yielded.
+
+    Examples:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((60, 100), "uint8"))
+        >>> [tuple(tile.window) for tile in nitfstream.tiles(file.getvalue(), size=64, overlap=16)]
+        [(0, 0, 60, 64), (0, 48, 60, 52)]
+    """
+    _check_size(size, overlap)
+    return _tiles(
+        Selection.of(image, None, bands, reduce, join=join), size, overlap, limits, source
+    )
+
+
+def atiles(
+    source: Source,
+    size: int = 512,
+    overlap: int = 0,
+    *,
+    image: int = 0,
+    bands: Sequence[int] | None = None,
+    reduce: int = 1,
+    join: bool = False,
+    limits: Limits | None = None,
+) -> contextlib.AbstractAsyncContextManager[AsyncIterator[Tile]]:
+    """`tiles` for asyncio and Trio, as a context manager that gives an async iterator.
+
+    The arguments and errors are those of `tiles`, and the source may also be an async stream.
+
+    Examples:
+        >>> import asyncio, io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((60, 100), "uint8"))
+        >>> async def shapes(source):
+        ...     async with nitfstream.atiles(source, size=64) as tiles:
+        ...         return [tile.pixels.shape async for tile in tiles]
+        >>> asyncio.run(shapes(file.getvalue()))
+        [(1, 60, 64), (1, 60, 36)]
+    """
+    from nitfstream.pipeline.async_bridge import items_of
+
+    _check_size(size, overlap)
+    selection = Selection.of(image, None, bands, reduce, join=join)
+    generate = functools.partial(_tiles, selection, size, overlap, limits)
+    return items_of(source, generate, seek=selection)
+
+
+def _check_size(size: Any, overlap: Any) -> None:
+    if not (isinstance(size, Integral) and isinstance(overlap, Integral)):
+        raise UsageError(
+            f"size is {size!r} and overlap is {overlap!r}, expected a whole number of pixels "
+            "for each, as tiles are square"
+        )
+    if not 0 <= int(overlap) < int(size):
+        raise UsageError(f"size is {size} and overlap is {overlap}, expected 0 <= overlap < size")
+
+
+def _tiles(
+    selection: Selection, size: int, overlap: int, limits: Limits | None, source: Origin
+) -> Generator[Tile, None, None]:
+    wants = functools.partial(pixels_of, selection)
+    with Spools() as spools, open_events(source, options_for(selection, limits), wants) as opened:
+        view = ImageAssembler(selection, selection.image or 0, spools)
+        cutter = Tiles(view, size, overlap)
+        for event in warn_of_anomalies(view, opened.events):
+            yield from cutter.take(event)
+        view.check_covered()

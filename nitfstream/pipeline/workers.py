@@ -1,0 +1,123 @@
+"""Worker threads. The codecs and numpy release the GIL, so threads use every core.
+
+Ending blocking work from outside, when the task that waits for its thread is cancelled.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Self, TypeVar
+
+from nitfstream.limits import MIB
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+
+request: ContextVar[threading.Event | None] = ContextVar("request", default=None)
+"""On a thread that works for a task, the event that is set once the task has been cancelled."""
+
+
+class Cancelled(BaseException):
+    """Unwinds the thread. The caller sees its own cancellation, never this."""
+
+
+def works_for_task() -> bool:
+    return request.get() is not None
+
+
+def checkpoint() -> None:
+    if (stop := request.get()) and stop.is_set():
+        raise Cancelled
+
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+COUNT = min(
+    16, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+)
+
+# How much may be under way or waiting for the consumer, in batches and in bytes of pixels.
+_AHEAD = 2 * COUNT
+_AHEAD_BYTES = 24 * MIB
+
+# Handing a thread one small block costs more than decoding it, so work goes out in batches.
+_BATCH_EFFORT = 4 * MIB
+_BATCH_ITEMS = 256
+
+
+def batches(items: Iterable[T], effort: Callable[[T], int]) -> Iterator[list[T]]:
+    """Group items by effort. If `items` raises, those before the error still come out."""
+    batch: list[T] = []
+    total = 0
+    try:
+        for item in items:
+            batch.append(item)
+            total += effort(item)
+            if total >= _BATCH_EFFORT or len(batch) == _BATCH_ITEMS:
+                yield batch
+                batch, total = [], 0
+    except Exception:
+        if batch:
+            yield batch
+        raise
+    if batch:
+        yield batch
+
+
+class Backlog:
+    """The sizes of the batches that the consumer has not taken yet."""
+
+    def __init__(self) -> None:
+        self._sizes: deque[int] = deque()
+
+    def add(self, size: int) -> None:
+        self._sizes.append(size)
+
+    def remove_oldest(self) -> None:
+        self._sizes.popleft()
+
+    @property
+    def is_full(self) -> bool:
+        """One batch always fits, however large."""
+        count = len(self._sizes)
+        return count > _AHEAD or (count > 1 and sum(self._sizes) > _AHEAD_BYTES)
+
+
+class Workers:
+    """A pool whose threads start on first use and are gone when it is closed."""
+
+    def __init__(self) -> None:
+        from concurrent.futures import ThreadPoolExecutor  # Reading headers needs no threads.
+
+        self._pool = ThreadPoolExecutor(COUNT, thread_name_prefix="nitfstream")
+        self.submit = self._pool.submit
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Results in order, a bounded number ahead. A lone item is done without a thread."""
+        running: deque[Future[R]] = deque()
+        latest: list[T] = []
+        for item in items:
+            checkpoint()
+            if latest:
+                running.append(self.submit(work, latest.pop()))
+            latest.append(item)
+            if len(running) >= _AHEAD:
+                yield running.popleft().result()
+        if latest and not running:
+            yield work(latest.pop())
+        running.extend(self.submit(work, item) for item in latest)
+        while running:
+            yield running.popleft().result()

@@ -1,0 +1,146 @@
+"""The segments that make up one image: itself, and with `join` those that continue it downwards.
+
+A later segment belongs to the image if it has the same form and lies in the same columns of the
+common coordinate system, further down. How it is attached does not matter, with one exception: a
+file may hold several products, each at the origin, and what hangs from another product is not ours.
+"""
+
+from typing import TYPE_CHECKING
+
+from nitfstream import diagnostics
+from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.ccs import DisplayLevels, Position, levels, positions_by_levels
+from nitfstream.format.header import Header
+from nitfstream.format.metadata import Segment
+from nitfstream.parser.state import FileState
+
+if TYPE_CHECKING:  # Reading pixels needs no geography.
+    from nitfstream.format.geo.georeference import Georeference
+
+
+class SegmentJoin:
+    def __init__(self, image: int, *, join: bool) -> None:
+        self.image = image
+        self.tops = {image: 0}
+        """By the number of each segment, its first row in the whole image."""
+        self._join = join
+        self._next = image + 1
+        self._rows_seen: dict[int, int] = {}
+        self._rival_levels: set[int | None] = set()
+        # What is settled of the segments so far, so that each new one costs little.
+        self._levels: list[DisplayLevels | None] = []
+        self._places: list[Position] = []
+        self._owners: dict[int | None, int] = {}
+        self._awaited_levels: set[int | None] = set()
+        self._spans: list[range] = []
+
+    def saw(self, image: int, bottom: int) -> None:
+        """A block reached this far down its segment, whose height may not be known yet."""
+        self._rows_seen[image] = max(bottom, self._rows_seen.get(image, 0))
+
+    def update(self, file: FileState) -> None:
+        while self._join and (segment := file.image(self._next)):
+            self._consider(segment, file)
+            self._next += 1
+
+    def is_closed(self, file: FileState) -> bool:
+        """Whether every segment of the image has begun."""
+        last = len(file.header.li) - 1 if self._join else self.image
+        return file.image(last) is not None
+
+    def has_ended(self, file: FileState) -> bool:
+        return self.is_closed(file) and max(self.tops) < len(file.segments)
+
+    def height(self, file: FileState) -> int | None:
+        """None while it is not known."""
+        if not self.is_closed(file):
+            return None
+        last = max(self.tops, key=self.tops.__getitem__)
+        rows = self._rows(file, last)
+        return rows and self.tops[last] + rows
+
+    def place(self, file: FileState) -> "Georeference":
+        """Where the whole image lies, by what has come so far."""
+        last = max(self.tops, key=self.tops.__getitem__)
+        first, top = _header(file, self.image), self.tops[last]
+        place = first._place(self._rows(file, self.image))
+        if last == self.image or not (rows := self._rows(file, last)):
+            return place
+        return place.joined(_header(file, last)._place(rows), top, top + rows, first.ncols)
+
+    def check(self, file: FileState) -> None:
+        """Raise if rows of a joined image are in no segment."""
+        if not self._join:
+            return
+        from nitfstream.format.sicd import stated_rows
+
+        spans = sorted((self._span(file, image) for image in self.tops), key=lambda s: s.start)
+        end = stated_rows(file.segments, _header(file, self.image)) or 0
+        for above, top in zip(spans, [*(span.start for span in spans[1:]), end], strict=True):
+            if above.stop < top:
+                raise FormatError(
+                    f"rows {above.stop} to {top - 1} of the joined image are missing, "
+                    "as no segment after it holds them",
+                    segment=f"image {self.image}",
+                )
+
+    def _rows(self, file: FileState, image: int) -> int | None:
+        """A segment's height, if it is stated or the segment has ended."""
+        seen = self._rows_seen.get(image) if image < len(file.segments) else None
+        return _header(file, image).nrows or seen
+
+    def _span(self, file: FileState, image: int) -> range:
+        rows = _header(file, image).nrows or self._rows_seen.get(image, 0)
+        return range(self.tops[image], self.tops[image] + rows)
+
+    def _consider(self, segment: Segment, file: FileState) -> None:
+        header, index = segment.header, segment.index
+        if _form(header) != _form(_header(file, self.image)):
+            return
+        for other in file.begun[len(self._levels) : index + 1]:
+            self._locate(other.header)
+        (row, col), (first_row, first_col) = self._places[index], self._places[self.image]
+        top = row - first_row
+        is_rival = header.ialvl in self._rival_levels or (self._rival_levels and not header.ialvl)
+        if col != first_col:
+            return
+        if is_rival or top == 0:
+            self._rival_levels.add(header.idlvl)
+            return
+        bottom = top + (header.nrows or 1)
+        if bottom == 0:
+            raise UnsupportedError(
+                f"image {index} continues it upwards, and only segments that come after the top "
+                "one in the file are joined",
+                segment=f"image {self.image}",
+            )
+        self._spans += [self._span(file, image) for image in list(self.tops)[len(self._spans) :]]
+        if [span for span in self._spans if top < span.stop and span.start < bottom]:
+            diagnostics.warn(f"image {index} is not joined to image {self.image}, as they overlap")
+        elif top > 0:
+            self.tops[index] = top
+
+    def _locate(self, header: Header) -> None:
+        """Place one more segment. The others move only if they are attached to it."""
+        own = levels(header)
+        assert own is not None
+        self._levels.append(own)
+        if (owner := self._owners.get(own.attachment) if own.attachment else None) is None:
+            self._awaited_levels |= {own.attachment} - {0}
+        if own.display in self._awaited_levels:
+            self._awaited_levels.remove(own.display)
+            self._places = [place or (0, 0) for place in positions_by_levels(self._levels)]
+        else:
+            row, col = (0, 0) if owner is None else self._places[owner]
+            self._places.append((row + own.location[0], col + own.location[1]))
+        self._owners.setdefault(own.display, len(self._levels) - 1)
+
+
+def _header(file: FileState, image: int) -> Header:
+    segment = file.image(image)
+    assert segment is not None
+    return segment.header
+
+
+def _form(header: Header) -> tuple[object, ...]:
+    return header.ncols, len(header.irepband), header.pvtype, header.nbpp, header.icat == "LEG"

@@ -1,0 +1,148 @@
+"""An image and its halvings as square tiles, from pieces that come in any order.
+
+    pieces --> level 0 --a tile fills--> halved --> level 1 --> ...
+
+Invariants: every sample is given at most once, so a tile is full when its count is; the height
+plays no part before `rest`; and the tiles that wait take a fixed amount of memory, and then disk.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from nitfstream.codecs.layout import Pixels, band_selector
+from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.format.window import Window
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.state import SpoolFactory
+from nitfstream.raster.resample import halved
+from nitfstream.raster.tile_file import Tiling
+
+_WAITING_BYTES = 64 * MIB
+
+
+class OverviewTile(NamedTuple):
+    """A tile that no more pixels will be put into."""
+
+    level: int
+    window: Window
+    """Its part of the level. The rest of `pixels` is blank."""
+    pixels: Pixels | None
+    """None if all of it is blank."""
+
+
+@dataclass(slots=True)
+class _Waiting:
+    samples: int = 0
+    pixels: Pixels | None = None
+    offset: int | None = None
+    """Its place in the spool, if the memory was full."""
+
+
+class OverviewBuilder:
+    def __init__(
+        self, tiling: Tiling, meaning: PixelFormat, spool: SpoolFactory, limits: Limits
+    ) -> None:
+        """The tiling is that of level 0."""
+        self.tiling, self.meaning = tiling, meaning
+        pad = 0 if meaning.no_data is None else meaning.no_data
+        shape = tiling.bands, tiling.tile_height, tiling.tile_width
+        self.blank = np.broadcast_to(np.array(pad).astype(tiling.dtype), shape)
+        """What a tile holds where it has no pixels."""
+        self._open_spool, self._limits = spool, limits
+        self._waiting: dict[tuple[int, Window], _Waiting] = {}
+        self._room = _WAITING_BYTES // tiling.tile_bytes
+        self._free: list[int] = []
+
+    def shapes(self, rows: int) -> list[tuple[int, int]]:
+        """The rows and columns of each level, down to the first that fits in one tile."""
+        shapes = [(rows, self.tiling.cols)]
+        while max(shapes[-1]) > self.tiling.tile_width:
+            shapes.append((_reduced(rows, len(shapes)), _reduced(self.tiling.cols, len(shapes))))
+        return shapes
+
+    def put(
+        self, level: int, window: Window, bands: tuple[int, ...], pixels: Pixels | None
+    ) -> Iterator[OverviewTile]:
+        """The tiles that these pixels fill. None stands for blank ones."""
+        cols = _reduced(self.tiling.cols, level)
+        for tile in self.tiling.tiles(window):
+            part = tile._overlap(window)
+            assert part is not None
+            waiting = self._waiting.setdefault((level, tile), _Waiting())
+            waiting.samples += len(bands) * part.height * part.width
+            if pixels is not None:
+                self._store(waiting, bands, part._within(tile), pixels[:, *part._within(window)])
+            width = min(tile.width, cols - tile.col)
+            if waiting.samples == self.tiling.bands * tile.height * width:
+                yield OverviewTile(level, tile._replace(width=width), self._take(level, tile))
+
+    def rest(self, level: int, rows: int) -> Iterator[OverviewTile]:
+        """The tiles of a level that never filled: its last row, and those that lack blocks."""
+        whole = Window(0, 0, *self.shapes(rows)[level])
+        for tile in [tile for at, tile in self._waiting if at == level]:
+            pixels = self._take(level, tile)
+            if part := whole._overlap(tile):
+                yield OverviewTile(level, part, pixels)
+
+    def halve(self, square: OverviewTile) -> OverviewTile:
+        """The tile's share of the next level. Any thread may call this."""
+        level, (row, col, height, width), pixels = square
+        window = Window(row // 2, col // 2, _reduced(height, 1), _reduced(width, 1))
+        if pixels is not None:
+            pixels = halved(pixels[:, :height, :width], self.meaning)
+        return OverviewTile(level + 1, window, pixels)
+
+    @cached_property
+    def _spool(self) -> IO[bytes]:
+        return self._open_spool()
+
+    def _store(
+        self, waiting: _Waiting, bands: tuple[int, ...], place: tuple[slice, slice], values: Pixels
+    ) -> None:
+        if waiting.pixels is None and waiting.offset is None:
+            if self._room:
+                self._room -= 1
+                waiting.pixels = self.blank.copy()
+            else:
+                waiting.offset = self._new_offset()
+        if waiting.pixels is not None:
+            waiting.pixels[band_selector(bands), *place] = values
+            return
+        assert waiting.offset is not None
+        for band, plane in zip(bands, values, strict=True):
+            lines = self.blank[band, place[0]].copy()
+            line = band * self.tiling.tile_height + place[0].start
+            offset = waiting.offset + line * lines[0].nbytes
+            if plane.shape != lines.shape:
+                self._read(offset, lines)
+            lines[:, place[1]] = plane
+            self._spool.seek(offset)
+            self._spool.write(lines.data)
+
+    def _new_offset(self) -> int:
+        offset = self._free.pop() if self._free else self._spool.seek(0, 2)
+        self._limits._check("held_bytes", offset + self.blank.nbytes, "putting the tiles together")
+        self._spool.seek(offset)
+        self._spool.write(self.blank.tobytes())
+        return offset
+
+    def _take(self, level: int, tile: Window) -> Pixels | None:
+        waiting = self._waiting.pop((level, tile))
+        if waiting.offset is None:
+            self._room += waiting.pixels is not None
+            return waiting.pixels
+        self._free.append(waiting.offset)
+        return self._read(waiting.offset, np.empty(self.blank.shape, self.blank.dtype))
+
+    def _read(self, offset: int, pixels: Pixels) -> Pixels:
+        self._spool.seek(offset)
+        self._spool.readinto(pixels.data)  # type: ignore[attr-defined]
+        return pixels
+
+
+def _reduced(pixels: int, level: int) -> int:
+    return -(-pixels >> level)

@@ -1,0 +1,211 @@
+"""An image averaged down as its blocks arrive, in any order.
+
+Some of an image's stored values, for drawing it again if their meaning turns out to be another.
+
+A preview averages display values as they pass. A trailer that brings a new LUT or bit depth makes
+those averages wrong, and a pipe cannot be read twice.
+
+Segments painted in their places, the highest display level last (2500C 5.3).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from nitfstream.codecs.layout import Pixels
+from nitfstream.format.ccs import extent, levels, positions
+from nitfstream.format.cgm.shapes import Box, Rgb, foreground, union
+from nitfstream.format.header import Header
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.window import Window
+from nitfstream.limits import DRAWING_LEAST_AREA, DRAWING_PASSES, MIB
+from nitfstream.raster.display import Display
+from nitfstream.raster.rasterize import Canvas, DrawingBudget
+from nitfstream.raster.reorder import Region
+
+_STEP_PIXELS = 1 << 20
+
+
+class Reduction:
+    """Sums over cells of `factor` pixels square, with at most `size` cells on a side."""
+
+    def __init__(
+        self, display: Display, pad: Any, shape: tuple[int, int], size: int, least_factor: int
+    ) -> None:
+        """`shape` has the rows, or 0 while they are not known, and the columns."""
+        rows, self._cols = shape
+        self.display = display
+        self.factor = max(least_factor, -(-max(shape) // size))
+        self._pad = pad
+        self._size = size
+        cells = (self._cells(rows), self._cells(self._cols))
+        self._sums = np.zeros((display.channel_count, *cells), np.float32)
+        self._counts = np.zeros_like(self._sums)
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self._sums.nbytes
+
+    def add(self, piece: Region) -> None:
+        row, col, height, width = piece.window
+        self._reach(row + height)
+        if piece.absent:
+            return
+        step = max(1, _STEP_PIXELS // width)
+        for top in range(0, height, step):
+            part = piece.pixels[:, top : top + step]
+            for channel, values, shown in self.display.channels(part, piece.bands, self._pad):
+                down, heights = self._spans(row + top, len(values))
+                across, widths = self._spans(col, width)
+                if _is_all_true(shown):
+                    counts = _areas(heights, widths)
+                else:
+                    values, counts = values * shown, _sum_cells(shown, heights, widths)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    self._sums[channel, down, across] += _sum_cells(values, heights, widths)
+                self._counts[channel, down, across] += counts
+
+    def halve(self) -> None:
+        self.factor *= 2
+        self._sums, self._counts = _halved(self._sums), _halved(self._counts)
+
+    def result(self, rows: int) -> tuple[Pixels, Pixels]:
+        """The mean display values of each cell, and the share of it that is opaque."""
+        self._reach(rows)
+        down, heights = self._spans(0, rows)
+        _, widths = self._spans(0, self._cols)
+        sums, counts = self._sums[:, down], self._counts[:, down]
+        most = counts.max(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._pad and len(sums) == 3:
+                # Bands that come one at a time leave out the pad value even in a pixel that shows.
+                sums = sums + (most - counts) * np.float32(abs(self._pad))
+            values = self.display.combine(sums / np.maximum(most, 1))
+        return values, np.minimum(most / _areas(heights, widths), 1)
+
+    def _cells(self, pixels: int) -> int:
+        return -(-pixels // self.factor)
+
+    def _reach(self, rows: int) -> None:
+        """Make room, for an image whose height was not known."""
+        while self._cells(rows) > self._size:
+            self.halve()
+        if self._cells(rows) > (held := self._sums.shape[1]):
+            more = ((0, 0), (0, min(self._size, 2 * self._cells(rows)) - held), (0, 0))
+            self._sums, self._counts = np.pad(self._sums, more), np.pad(self._counts, more)
+
+    def _spans(self, start: int, length: int) -> tuple[slice, Pixels]:
+        """The cells that a run of pixels touches, and how many of them fall in each."""
+        first, stop = start // self.factor, self._cells(start + length)
+        edges = np.arange(first, stop + 1) * self.factor
+        edges[0], edges[-1] = start, start + length
+        return slice(first, stop), edges[1:] - edges[:-1]
+
+
+def _is_all_true(shown: Pixels) -> bool:
+    """One value that is broadcast need not be looked at a million times."""
+    return bool(shown.all() if any(shown.strides) else shown[0, 0])
+
+
+def _areas(heights: Pixels, widths: Pixels) -> Pixels:
+    return np.outer(heights.astype(np.float32), widths.astype(np.float32))
+
+
+def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
+    if values.shape == (len(heights), len(widths)):
+        return values
+    # Adding whole rows is vectorised, and many times faster than `reduceat` down the columns.
+    lines = values
+    if len(heights) < len(values) and heights.min() == heights.max():
+        # Whole numbers add faster, and fastest in the narrowest type that holds their sum.
+        dtype: np.dtype[Any] = np.dtype(np.float32)
+        if values.dtype.kind == "u" and values.itemsize <= 2:
+            dtype = np.min_scalar_type(int(values.max()) * int(heights[0]))
+        lines = values.reshape(len(heights), -1, values.shape[1]).sum(axis=1, dtype=dtype)
+    elif len(heights) < len(values):
+        bands = np.split(values, np.cumsum(heights)[:-1])
+        lines = np.stack([band.sum(axis=0, dtype=np.float32) for band in bands])
+    return np.add.reduceat(lines, np.cumsum(widths) - widths, axis=1, dtype=np.float32)
+
+
+def _halved(cells: Pixels) -> Pixels:
+    channels, rows, cols = cells.shape
+    even = np.pad(cells, ((0, 0), (0, rows % 2), (0, cols % 2)))
+    halved: Pixels = even.reshape(channels, -(-rows // 2), 2, -(-cols // 2), 2).sum(axis=(2, 4))
+    return halved
+
+
+_MOST_BYTES = 16 * MIB
+_BYTES_PER_PIECE = 400
+
+
+class Sample:
+    """Every `step`th pixel, down and across. The step doubles whenever they take too much room."""
+
+    def __init__(self) -> None:
+        self.step = 1
+        self.pieces: list[Region] = []
+        self._bytes = 0
+
+    def add(self, piece: Region) -> None:
+        self._keep(piece, self.step)
+        while self._bytes > _MOST_BYTES and self.step < 1 << 30:
+            old, self.pieces, self._bytes = self.pieces, [], 0
+            self.step *= 2
+            for each in old:
+                self._keep(each, 2)
+
+    def _keep(self, piece: Region, step: int) -> None:
+        row, col, _, _ = piece.window
+        pixels = piece.pixels[:, -row % step :: step, -col % step :: step]
+        if pixels.size and not piece.absent:
+            window = Window(-(-row // step), -(-col // step), *pixels.shape[1:])
+            self.pieces.append(Region(window, piece.bands, pixels.copy()))
+            self._bytes += pixels.nbytes + _BYTES_PER_PIECE
+
+
+# A scene with no side this long would be a speck, and is enlarged.
+_TINY_SIDE = 8
+_ENLARGED_SIDE = 128
+# With no image to frame them, graphics would otherwise touch the edges.
+_MARGIN = 8
+
+
+class Figure(NamedTuple):
+    """One segment. `box` counts from its position, and that is the origin of its canvas."""
+
+    at: int
+    """Its place among the file's segments."""
+    box: Box
+    paint: Callable[[Canvas], None]
+
+
+def compose(
+    subheaders: Sequence[Header], figures: Sequence[Figure], background: Rgb, size: int
+) -> Image.Image:
+    """The figures, scaled by a whole factor so that no side is longer than `size`."""
+    places = [place or (0, 0) for place in positions(subheaders)]
+    frame = union([Box(0, 0, 1, 1), *(figure.box.moved(*places[figure.at]) for figure in figures)])
+    if not any(subheaders[figure.at].kind == SegmentKind.IMAGE for figure in figures):
+        rows, cols = extent(subheaders)
+        margin = _MARGIN if figures else 0
+        frame = union([frame, frame.moved(margin, margin), Box(0, 0, cols, rows)])
+    width, height = frame.right - frame.left, frame.bottom - frame.top
+    longest = max(width, height)
+    reduction = -(-longest // size)
+    zoom = min(size, _ENLARGED_SIDE) // longest if figures and longest < _TINY_SIDE else 1
+    shown = -(-width * zoom // reduction), -(-height * zoom // reduction)
+    scene, scale = Image.new("RGB", shown, background), zoom / reduction
+    effort = DrawingBudget(DRAWING_PASSES * max(scene.width * scene.height, DRAWING_LEAST_AREA))
+    for figure in sorted(figures, key=lambda figure: _display_level(subheaders[figure.at])):
+        row, col = places[figure.at]
+        origin = (col - frame.left) * scale, (row - frame.top) * scale
+        figure.paint(Canvas(scene, origin, scale, foreground(background), effort))
+    return scene
+
+
+def _display_level(subheader: Header) -> int:
+    own = levels(subheader)
+    return (own.display or 0) if own else 0

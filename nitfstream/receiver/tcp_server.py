@@ -1,0 +1,174 @@
+"""A TCP server that stores what it is sent, with a thread for each connection.
+
+A sender takes an orderly close for a receipt. So every connection is set to end by a reset, even in
+a crash, and that is undone only once its files are stored. The system completes connections that
+we have not yet accepted, and their senders may have sent everything: a stop serves them too.
+"""
+
+import contextlib
+import socket
+import ssl
+import struct
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+from nitfstream.errors import LinkError, NitfError
+from nitfstream.limits import MIB
+from nitfstream.receiver.inbox import IncomingStream, Store
+from nitfstream.transport.descriptors import allow_descriptors
+from nitfstream.transport.link import describe
+
+T = TypeVar("T")
+_Sender: TypeAlias = tuple[socket.socket, str]
+
+# How soon a waiting thread sees that the receiver is stopping.
+_TICK = 0.1
+# Once stopping, how long a connection between files has to begin one that was on its way.
+_GRACE = 0.5
+# Descriptors for the process itself: its standard files, the listener, modules being imported.
+_OWN_DESCRIPTORS = 32
+
+
+class TcpServer:
+    def __init__(
+        self, store: Store, *, max_connections: int, idle: float, tls: ssl.SSLContext | None
+    ) -> None:
+        self._store = store
+        each = store.descriptors_per_connection
+        allowed = allow_descriptors(_OWN_DESCRIPTORS + max_connections * each + socket.SOMAXCONN)
+        self.max_connections = max(1, min(max_connections, (allowed - _OWN_DESCRIPTORS) // each))
+        """Fewer than were asked for, if the process may not open enough files."""
+        self._spare_descriptors = max(0, allowed - _OWN_DESCRIPTORS - self.max_connections * each)
+        self._room = threading.Semaphore(self.max_connections)
+        self._idle = idle
+        self._tls = tls
+        self._is_stopping = self._is_cutting = False
+
+    def stop(self) -> None:
+        """Serve the senders that have connected, and take no more. Safe in a signal handler."""
+        self._is_stopping = True
+
+    def interrupt(self) -> None:
+        """As `stop`, but if that has been called already, cut the transfers."""
+        self._is_stopping, self._is_cutting = True, self._is_stopping
+
+    def serve(self, listener: socket.socket) -> None:
+        """Until stopped. Senders beyond the limit wait in the listener's queue."""
+        waiting: deque[_Sender] = deque()
+        with listener:
+            listener.settimeout(_TICK)
+            while not self._is_stopping:
+                if self._room.acquire(timeout=_TICK):
+                    self._start(_accept(listener))
+            # The queue has to be empty before the port closes. New senders cannot put that off.
+            listener.setblocking(False)
+            for _ in range(socket.SOMAXCONN):
+                if self._is_cutting or not (sender := _accept(listener)):
+                    break
+                waiting.append(sender)
+                if len(waiting) > self._spare_descriptors:
+                    self._wait_for_room()
+                    self._start(waiting.popleft())
+        for sender in waiting:
+            self._wait_for_room()
+            self._start(sender)
+        for _ in range(self.max_connections):
+            self._wait_for_room()
+
+    def _wait_for_room(self) -> None:
+        # On Windows, no signal is handled during a wait that has no timeout.
+        while not self._room.acquire(timeout=_TICK):
+            if self._is_cutting:
+                self._store.abandon_products.set()
+
+    def _start(self, sender: _Sender | None) -> None:
+        """Give the place that has been acquired to the sender, or give it back."""
+        if sender:
+            with contextlib.suppress(RuntimeError):  # Threads have run out.
+                threading.Thread(target=self._attend, args=sender).start()
+                return
+            sender[0].close()
+        self._room.release()
+
+    def _attend(self, connection: socket.socket, peer: str) -> None:
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._room.release)
+            intake = stack.enter_context(contextlib.closing(IncomingStream(self._store, peer)))
+            stack.enter_context(connection)  # It closes first: a sender waits for no products.
+            try:
+                connection.settimeout(_TICK)
+                if self._tls:
+                    connection = secure = self._tls.wrap_socket(
+                        connection, server_side=True, do_handshake_on_connect=False
+                    )
+                    stack.enter_context(secure)
+                    self._patiently(secure.do_handshake, intake)
+                if self._take_all(connection, intake):
+                    _close_by_reset(connection, False)
+            except NitfError as error:
+                intake.give_up(str(error))
+            except (OSError, MemoryError) as error:
+                intake.give_up(describe(error))
+
+    def _take_all(self, connection: socket.socket, intake: IncomingStream) -> bool:
+        """False if we gave up on a sender before its first file, which may be on its way."""
+        while True:
+            try:
+                chunk = self._patiently(lambda: connection.recv(MIB), intake)
+            except (LinkError, ConnectionError):
+                if intake.is_between_files:
+                    return intake.has_stored
+                raise
+            intake.take(chunk)
+            if not chunk:
+                return True
+
+    def _patiently(self, attempt: Callable[[], T], intake: IncomingStream) -> T:
+        began = time.monotonic()
+        while not self._is_cutting:
+            with contextlib.suppress(TimeoutError):
+                return attempt()
+            waited = time.monotonic() - began
+            if waited >= self._idle:
+                raise LinkError(f"the sender was idle for {self._idle:g} s")
+            if self._is_stopping and intake.is_between_files and waited >= _GRACE:
+                break
+        raise LinkError("the receiver was stopped")
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
+    except (OSError, UnicodeError) as error:
+        raise LinkError(f"cannot listen on {name_of((host, port))}: {describe(error)}") from None
+
+
+def name_of(address: tuple[str, int]) -> str:
+    host, port = address[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _accept(listener: socket.socket) -> _Sender | None:
+    while True:
+        try:
+            connection, address = listener.accept()
+        except ConnectionAbortedError:  # That sender has gone already.
+            continue
+        except (TimeoutError, BlockingIOError):
+            return None
+        except OSError:  # Descriptors or memory have run out.
+            time.sleep(_TICK)
+            return None
+        _close_by_reset(connection, True)
+        return connection, name_of(address)
+
+
+def _close_by_reset(connection: socket.socket, reset: bool) -> None:
+    linger = struct.pack("HH" if sys.platform == "win32" else "ii", reset, 0)
+    with contextlib.suppress(OSError):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)

@@ -1,0 +1,299 @@
+"""What choosing an image, a window, bands or a reduction does to the headers of a converted file.
+
+A chip's position may rest on what comes after its pixels: TREs in an overflow DES, or a trailer's
+corners and height. Such a file is spooled, and `placed` is asked again once all is known. So it
+depends on the source's header alone, and the TREs that give a position end up in the subheader.
+
+A chip of whole JPEG blocks, which go into the new file without being decoded.
+"""
+
+from collections.abc import Callable, Container, Iterable, Mapping
+from typing import IO, Any
+
+from nitfstream import codecs, diagnostics
+from nitfstream.codecs.jpeg.crop import COMPRESSIONS, BlockMover
+from nitfstream.codecs.layout import BlockLayout
+from nitfstream.codecs.pixel_conversion import unmasked
+from nitfstream.errors import FormatError
+from nitfstream.format import streaming_header
+from nitfstream.format.chip import Cut, chipped, for_bands
+from nitfstream.format.field_paths import Segments
+from nitfstream.format.fields.common import AREAS, ExtensionArea
+from nitfstream.format.geo.igeolo import POSITION_TAGS
+from nitfstream.format.geo.tres import ICHIP_TAGS, to_full_image
+from nitfstream.format.header import Header
+from nitfstream.format.mask import NOT_RECORDED
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.window import Window
+from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd
+from nitfstream.parser.state import FileState, Selection
+from nitfstream.raster.assembler import ImageAssembler, check_image_exists
+from nitfstream.rewrite.edits import kept_tres, with_area
+from nitfstream.rewrite.references import may_be_overflow
+from nitfstream.rewrite.transcode import Report, Transcode, check_undamaged
+from nitfstream.writer.assembler import FileAssembler
+from nitfstream.writer.headers import Output, replay, room_for_tres
+from nitfstream.writer.manifest import Planned
+
+_OVERLAYS = (SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL)
+_LARGEST_BLOCK = 8192
+_SENSOR_MODELS = ("RPC00", "RSM", "SENSR", "CSEXRB")
+
+
+def cut_of(selection: Selection, image: Header) -> Cut:
+    return Cut(image.nrows, selection.window, selection.bands, selection.reduce)
+
+
+def left_out(file: FileState, selection: Selection, *, is_image_given: bool) -> list[Segments]:
+    """The segments that have no place beside the chosen pixels. Warns of those not asked for."""
+    chosen, entries = selection.image, (file.foreseen or file.first)._entries
+    if chosen is not None:
+        check_image_exists(file, chosen)
+    images = [e for e in entries if e.kind == SegmentKind.IMAGE and chosen not in (None, e.number)]
+    if images and not is_image_given:
+        diagnostics.warn(
+            f"took only image 0 of {len(images) + 1}; `image` or --image chooses another"
+        )
+    moves = selection.window or selection.reduce > 1
+    overlays = [entry for entry in entries if moves and entry.kind in _OVERLAYS]
+    for kind in dict.fromkeys(entry.kind for entry in overlays):
+        diagnostics.warn(f"dropped the {kind} segments, which are drawn for the whole image")
+    return [Segments(entry.kind, entry.number) for entry in (*images, *overlays)]
+
+
+def coding_for(
+    image: Header, selection: Selection, coding: Mapping[str, Any], report: Report
+) -> Mapping[str, Any]:
+    """The caller's options, and what a chip needs beyond them."""
+    if "compression" not in coding and image.ic not in codecs.WRITTEN:
+        report(f"the chip is not compressed, since {image.ic} cannot be written")
+        return {"compression": "NC", **coding}
+    layout = BlockLayout.of(image)
+    if "compression" not in coding and unmasked(layout.ic) == "C4":
+        report("the chip is not compressed, since other programs read VQ only in a whole map frame")
+        # A map frame may have a mask, and so a pad value, whatever IC says.
+        return {"compression": "NM" if layout.masked or layout.rpf_locations else "NC", **coding}
+    block = layout.block_height, layout.block_width
+    is_raw = not coding and layout.ic in ("NC", "NM") and max(block) <= _LARGEST_BLOCK
+    if is_raw and cut_of(selection, image).takes_whole_blocks(image, block):
+        return {"block": block, "imode": layout.imode if layout.bands > 1 else "B"}
+    return coding
+
+
+class Chips:
+    """The subheaders of the images that are not copied whole."""
+
+    def __init__(self, selection: Selection, dropped_tags: Container[str]) -> None:
+        self._selection, self._dropped_tags = selection, dropped_tags
+        self._moves = bool(selection.window or selection.reduce > 1)
+        self._system: tuple[Tre, ...] = ()
+
+    def must_wait(self, file: FileState, image: Header) -> bool:
+        """Whether what comes later may bear on the position."""
+        late = None if file.is_settled else file.trailer
+        is_reached = late and (
+            not late.data or streaming_header.reach(late) > len(bytes(file.first))
+        )
+        entries = [e for e in (file.foreseen or file.first)._entries if not file.is_trailer(e)]
+        may_overflow = image.udofl or image.ixsofl or any(map(may_be_overflow, entries))
+        return self._moves and bool(is_reached or may_overflow)
+
+    def name_system(self, first: Header) -> None:
+        """The file header has room for the system of one grid, and that is the first image's."""
+        BlockLayout.of(first)  # It refuses an image that has no size.
+        chip = chipped(first, cut_of(self._selection, first), may_add_file_tres=True)
+        self._system = chip.new_file_tres
+
+    def file_header(self, header: Header) -> Header:
+        return self._with_tres(header, self._system)
+
+    def subheader(self, source: Header, report: Report) -> Header:
+        """The source's subheader with its bands' TREs cut down, at its place in the new file."""
+        header, selection = source, self._selection
+        for area in AREAS[header.kind]:
+            stored = header.stored(area.data) or b""
+            if (kept := self._for_bands(stored, area, source, report)) != stored:
+                header = with_area(header, area, kept)
+        if self._moves and selection.image is not None:
+            return header._replace(ialvl=0, iloc=(0, 0))
+        if self._moves and header.iloc:
+            return header._replace(iloc=[-(-at // selection.reduce) for at in header.iloc])
+        return header
+
+    def placed(
+        self, header: Header, source: Header, window: Window | None, report: Report
+    ) -> Header:
+        """`header` with the position of the chip that shows `window` of `source`."""
+        known = [tre for tre in source._overflow if tre.tag not in self._dropped_tags]
+        source = source._with_only_overflow(known)
+        cut = cut_of(self._selection, source)._replace(window=window, bands=None)
+        chip = chipped(source, cut, system=self._system)
+        for loss in chip.losses:
+            report(loss)
+        if not chip.fields:
+            return header
+        header = header._replace(**chip.fields)
+        for area in AREAS[header.kind]:
+            stored = header.stored(area.data) or b""
+            header = with_area(header, area, kept_tres(stored, area, POSITION_TAGS))
+        return self._with_tres(header, (tre for tre in chip.tres if tre.tag in POSITION_TAGS))
+
+    def check_ties(self, source: Header, report: Report) -> None:
+        """Without ICHIPB, a reader applies the full image's sensor model to the chip's pixels."""
+        dropped = self._dropped_tags
+        if not any(tag in dropped for tag in ICHIP_TAGS):
+            return
+        if cut_of(self._selection, source).moves_pixels(source):
+            is_untied = ICHIP_TAGS[0] in dropped
+        else:
+            statement = source._statement()
+            remaining = statement.without(*(tag for tag in ICHIP_TAGS if tag in dropped))
+            is_untied = to_full_image(remaining) != to_full_image(statement)
+        models = {tre.tag for tre in source.tres if tre.tag.startswith(_SENSOR_MODELS)}
+        if is_untied and (kept := sorted(tag for tag in models if tag not in dropped)):
+            report(
+                f"without ICHIPB, the sensor model in {', '.join(kept)} puts this chip in the "
+                "wrong place; keep ICHIPB, or drop the model too"
+            )
+
+    def overflow(self, source: Header, report: Report, data: bytes, area: ExtensionArea) -> bytes:
+        """The data of an image's overflow DES, less what `placed` takes into the subheader."""
+        data = kept_tres(data, area, POSITION_TAGS if self._moves else ())
+        return self._for_bands(data, area, source, report)
+
+    def _for_bands(self, data: bytes, area: ExtensionArea, source: Header, report: Report) -> bytes:
+        tres, size = split_tres(data, area.data)
+        kept, losses = for_bands(tres, self._selection.bands, len(source.irepband))
+        for loss in losses:
+            report(loss)
+        return data if list(kept) == tres else b"".join(map(bytes, kept)) + data[size:]
+
+    def _with_tres(self, header: Header, tres: Iterable[Tre]) -> Header:
+        """They go into the usual area, or into the other one if that is full."""
+        if not (added := b"".join(bytes(t) for t in tres if t.tag not in self._dropped_tags)):
+            return header
+        for area in reversed(AREAS[header.kind]):
+            stored = header.stored(area.data) or b""
+            room = room_for_tres(header.version, header.kind, len(bytes(header)) - len(stored))
+            if len(stored) + len(added) <= room:
+                break
+        sound = split_tres(stored, area.data)[1]
+        return with_area(header, area, stored[:sound] + added + stored[sound:])
+
+
+# These blocks are not JPEG streams, so they have to be decoded after all.
+_PREFIXED = "jpeg-lengths"
+
+
+def can_move_blocks(image: Header, selection: Selection, coding: Mapping[str, Any]) -> bool:
+    block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
+    same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
+    return (
+        image.ic in COMPRESSIONS
+        and all(value in same.get(name, ()) for name, value in coding.items())
+        and cut_of(selection, image).takes_whole_blocks(image, block)
+    )
+
+
+class LosslessCrop:
+    """A mask lists every block's offset before the first, so masked blocks wait in a spool."""
+
+    def __init__(
+        self,
+        composer: FileAssembler,
+        view: ImageAssembler,
+        subheader: Callable[[Header], Header],
+        recode: Transcode,
+    ) -> None:
+        self._composer, self._view, self._subheader = composer, view, subheader
+        self._recode = recode
+        self.is_decoded = False
+        self._mover: BlockMover | None = None
+        self._part: Planned | None = None
+        self._spool: IO[bytes] | None = None
+        self._offsets: dict[int, int] = {}
+        self._padded: set[int] = set()
+        self._numbers = (0, 0)
+        """Those of the block that is arriving, in the old image and in the new."""
+
+    def take(self, event: Event) -> Output:
+        self.is_decoded |= isinstance(event, Anomaly) and event.code == _PREFIXED
+        if self.is_decoded:
+            yield from self._recode.take(event)
+            return
+        view = self._view
+        is_selected = view.follow(event)
+        check_undamaged(view, event)
+        if isinstance(event, Block):
+            if event._refusal:
+                raise event._refusal
+            mover = self._mover = self._mover or self._start()
+            mover.note(event.details)
+            if is_selected and not event.absent:
+                self._numbers = _number(self._old, event), _number(self._new, event, view.window)
+                assert isinstance(event._coded, bytes | memoryview)
+                yield from self._put(mover.add(event._coded, event._decoder))
+        elif isinstance(event, SegmentData) and self._mover and self._mover.held:
+            yield from self._put(self._mover.add(event.raw))  # Strips below the image's last row.
+        elif isinstance(event, SegmentEnd):
+            view.check_covered()
+            yield from self._close()
+
+    def _start(self) -> BlockMover:
+        view = self._view
+        old, (_, _, rows, cols) = BlockLayout.of(view.header), view.window
+        self._header = self._subheader(view.header)._replace(
+            nrows=rows,
+            ncols=cols,
+            nbpr=-(-cols // old.block_width),
+            nbpc=-(-rows // old.block_height),
+        )
+        self._old, self._new = old, BlockLayout.of(self._header)
+        self._spool = view.spool() if old.masked else None
+        return BlockMover(self._new)
+
+    def _put(self, block: bytes | None) -> Output:
+        assert self._mover is not None
+        self._view.file.limits._check("block_bytes", self._mover.held, "a block")
+        if block and self._spool:
+            old, new = self._numbers
+            self._offsets[new] = self._spool.tell()
+            self._spool.write(block)
+            padded = self._view.mask.padded if self._view.mask else ()
+            if padded and padded[old] != NOT_RECORDED:
+                self._padded.add(new)
+        elif block:
+            yield from self._send(block)
+
+    def _send(self, data: bytes, length: int | None = None) -> Output:
+        if self._part is None:
+            self._part = Planned(self._header, length)
+            self._composer.manifest.add([self._part])
+            yield from self._composer.begin(self._part)
+        yield from self._composer.data(self._part, data)
+
+    def _close(self) -> Output:
+        if self._mover is None or self._mover.held:
+            raise FormatError("a JPEG block does not end with EOI, so it cannot be copied")
+        if self._spool and (mask := self._view.mask):
+            numbers = range(self._new.block_count)
+            blocks = [self._offsets.get(n, NOT_RECORDED) for n in numbers]
+            padded = [blocks[n] if n in self._padded else NOT_RECORDED for n in numbers]
+            mask = mask._replace(blocks=blocks, padded=padded if mask.padded else ())
+            table = bytes(mask._replace(data_offset=mask.size))
+            yield from self._send(table, len(table) + self._spool.tell())
+            for chunk in replay(self._spool):
+                yield from self._send(chunk)
+        assert self._part is not None
+        yield from self._composer.end(self._part)
+
+
+def _number(layout: BlockLayout, block: Block, within: Window | None = None) -> int:
+    """The block's number in the image that is `within` the one that it came in."""
+    top, left = within[:2] if within else (0, 0)
+    down = (block.window.row - top) // layout.block_height
+    position = down * layout.blocks_across + (block.window.col - left) // layout.block_width
+    if layout.block_bands == layout.bands:
+        return position
+    return position + block.bands[0] * (layout.block_count // layout.bands)

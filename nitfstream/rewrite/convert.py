@@ -1,0 +1,198 @@
+"""`Converter`: the consumer that writes a changed copy of a file.
+
+`convert`: a changed copy of a file.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from nitfstream.errors import FormatError
+from nitfstream.format.compression import code_for
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.tre import Tre
+from nitfstream.limits import Limits
+from nitfstream.parser.events import (
+    LONG_REPLACEMENT,
+    Anomaly,
+    Block,
+    Event,
+    FileStart,
+    SegmentData,
+    state_of,
+)
+from nitfstream.parser.state import EVERYTHING, NO_PIXELS, Selection
+from nitfstream.pipeline.consumer import BuiltIn, Want, open_output, unwind
+from nitfstream.pipeline.run import run
+from nitfstream.pipeline.workers import checkpoint
+from nitfstream.pipeline.writer import drain, writer_resources
+from nitfstream.rewrite.chip import can_move_blocks, left_out
+from nitfstream.rewrite.conversion import Conversion, is_transcoded
+from nitfstream.rewrite.edits import Edits
+from nitfstream.rewrite.finalize import Finalizer
+from nitfstream.spool import Spools
+from nitfstream.transport.sinks import Sink, check_free, warn_of_misleading_name
+from nitfstream.transport.sources import Source
+
+
+class Converter(BuiltIn):
+    """A consumer for `run` and `arun` that writes the first file again, with changes.
+
+    The arguments and errors are those of `convert`. A path gets its name only when the run has
+    ended well.
+
+    Examples:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"))
+        >>> _ = nitfstream.run(file.getvalue(), nitfstream.Converter("small.ntf", compression="C3"))
+        >>> nitfstream.read_metadata("small.ntf").images[0].header.ic
+        'C3'
+    """
+
+    def __init__(
+        self,
+        sink: Sink,
+        *,
+        compression: str | None = None,
+        block: int | tuple[int, int] | None = None,
+        quality: int | None = None,
+        image: int | None = None,
+        window: Sequence[int] | None = None,
+        bands: Sequence[int] | None = None,
+        reduce: int = 1,
+        set: Mapping[str, object] | None = None,
+        drop: Iterable[str] = (),
+        drop_tres: Iterable[str] = (),
+        add_tres: Mapping[str, Iterable[Tre]] | None = None,
+        force: bool = False,
+    ) -> None:
+        check_free(sink, force)
+        warn_of_misleading_name(sink)
+        compression = None if compression is None else code_for(compression)
+        given = {"compression": compression, "block": block, "quality": quality}
+        self._coding = {name: value for name, value in given.items() if value is not None}
+        self._target = sink
+        self._stack = Spools()
+        self._edits = Edits.of(set, drop, drop_tres, add_tres)
+        self._is_image_given = image is not None
+        if image is None and not (window is None and bands is None):
+            image = 0
+        chosen = self._chosen = Selection.of(image, window, bands, reduce)
+        is_changed = self._coding or self._edits or chosen != EVERYTHING
+        self._unchanged = None if is_changed else Finalizer(sink, force=force)
+        self._selection = chosen if self._coding or chosen.is_partial else NO_PIXELS
+        self._takes_every_byte = chosen == EVERYTHING
+
+    def take(self, event: Event, /) -> None:
+        if self._unchanged:
+            self._unchanged.take(event)
+            return
+        if isinstance(event, FileStart):
+            file = state_of(event)
+            others = left_out(file, self._chosen, is_image_given=self._is_image_given)
+            edits = replace(self._edits, dropped=(*self._edits.dropped, *others))
+            self._sink = self._stack.enter_context(open_output(self._target))
+            borrowed = writer_resources(self._stack, seekable=self._sink.seekable)
+            self._conversion = Conversion(file, borrowed, self._coding, self._selection, edits)
+        elif isinstance(event, Anomaly) and event.code == LONG_REPLACEMENT:
+            raise FormatError(f"{event.message}; finalize the file first")
+        drain(self._conversion.take(event), self._sink)
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if self._unchanged:
+            self._unchanged.finish(error)
+        elif error:
+            unwind(self._stack, error)
+        else:
+            with self._stack:
+                drain(self._conversion.close(), self._sink, checkpoint)
+
+    def _wants(self, event: Event) -> Want:
+        if isinstance(event, Block):
+            number = event.image
+        elif isinstance(event, SegmentData) and event.kind == SegmentKind.IMAGE:
+            number = event.index
+        else:
+            return Want.BYTES
+        image, chosen = state_of(event).image(number), self._chosen
+        is_dropped = any(each.includes(SegmentKind.IMAGE, number) for each in self._edits.dropped)
+        if image is None or is_dropped or not chosen.includes(number):
+            return Want.NOTHING
+        if not is_transcoded(image.header, self._coding, chosen):
+            return Want.BYTES
+        if isinstance(event, Block) and not chosen.touches(number, event.window, event.bands):
+            return Want.NOTHING
+        if can_move_blocks(image.header, chosen, self._coding):
+            return Want.BYTES
+        return Want.PIXELS if isinstance(event, Block) else Want.NOTHING
+
+
+def convert(
+    source: Source,
+    sink: Sink,
+    *,
+    compression: str | None = None,
+    block: int | tuple[int, int] | None = None,
+    quality: int | None = None,
+    image: int | None = None,
+    window: Sequence[int] | None = None,
+    bands: Sequence[int] | None = None,
+    reduce: int = 1,
+    set: Mapping[str, object] | None = None,
+    drop: Iterable[str] = (),
+    drop_tres: Iterable[str] = (),
+    add_tres: Mapping[str, Iterable[Tre]] | None = None,
+    force: bool = False,
+    limits: Limits | None = None,
+) -> None:
+    """Write the first file of a source again, edited, cut down, recompressed or reblocked.
+
+    Every other segment, field and TRE is kept, and pixels that do not change are copied without
+    being decoded. What has to be dropped gives a `NitfWarning`.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        sink: A path, URL, `Link`, binary file or socket.
+        compression: The name or code of the new compression, such as "jpeg" or "C3".
+        block: The side of the new blocks, or their (height, width). 0 makes a single block.
+        quality: From 1 (smallest) to 5 (best).
+        image: The only image to keep, from 0. `window` and `bands` take image 0 without it.
+        window: The (row, col, height, width) of a chip, which keeps its position and its marking.
+        bands: The bands to keep, from 0, in the order given.
+        reduce: A power of two by which to divide the height and the width.
+        set: New values for fields, such as `{"ftitle": "New", "image:0.iid2": "Harbour"}`. A kind
+            without a number, as in "image.iid2", means every segment of that kind.
+        drop: The segments to leave out, such as `["text:0", "graphic"]`.
+        drop_tres: The tags of the TREs to leave out of every header.
+        add_tres: The TREs to add, under "file" or the name of a segment such as "image:0".
+        force: Whether to replace a file that exists.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        FileExistsError: The sink is a path that exists, and `force` is not given.
+        UsageError: The compression cannot hold an image, the file lacks the chosen pixels, or an
+            edit would break the standard.
+        NitfError: The input is cut or damaged. A path is then left as it was.
+
+    Examples:
+        >>> import io, nitfstream, numpy
+        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"))
+        >>> nitfstream.convert(file.getvalue(), "small.ntf", compression="C8")
+        >>> nitfstream.read_metadata("small.ntf").images[0].header.ic
+        'C8'
+    """
+    converter = Converter(
+        sink,
+        compression=compression,
+        block=block,
+        quality=quality,
+        image=image,
+        window=window,
+        bands=bands,
+        reduce=reduce,
+        set=set,
+        drop=drop,
+        drop_tres=drop_tres,
+        add_tres=add_tres,
+        force=force,
+    )
+    run(source, converter, limits=limits)

@@ -1,0 +1,275 @@
+"""A streamed file as a plain one: true lengths, and no trailer (2500C 5.2.1).
+
+    as sent:    header with 9s | segments, perhaps with provisional bytes | trailer
+    finalized:  true header    | segments, with the replacement laid over them
+
+The true header is shorter by the trailer's entry, so it is written at its final size first. Only
+where that guess was wrong does every byte have to move.
+
+`finalize`: a plain file from a streamed one, or a valid file from a cut one.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import IO
+
+from nitfstream import diagnostics
+from nitfstream.errors import UsageError
+from nitfstream.format.header import Header
+from nitfstream.format.metadata import Segment
+from nitfstream.format.segments import SegmentEntry
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced, state_of
+from nitfstream.parser.state import NO_PIXELS, FileState
+from nitfstream.pipeline.consumer import BuiltIn, Want, open_output, unwind
+from nitfstream.pipeline.run import run
+from nitfstream.pipeline.workers import checkpoint
+from nitfstream.spool import Spools
+from nitfstream.transport.atomic import sync_to_disk
+from nitfstream.transport.gzip import is_gzip
+from nitfstream.transport.sinks import ByteWriter, Sink, check_free, warn_of_misleading_name
+from nitfstream.transport.sources import Source, is_path
+
+
+class Finalizer(BuiltIn):
+    """A consumer for `run` and `arun` that stores the first file as a plain one.
+
+    The result has true lengths and no trailer, so that any program can read it. A path gets its
+    name only when the run has ended well. For any other sink, a file that is not plain yet waits
+    in a temporary file, within `Limits.held_bytes`.
+
+    Args:
+        sink: A path, URL, `Link`, binary file or socket.
+        force: Whether to replace a file that exists.
+        keep_partial: Whether a failed run leaves what arrived for a path as NAME.partial.
+
+    Raises:
+        FileExistsError: The path exists, and `force` is not given.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> _ = nitfstream.run(file.getvalue(), nitfstream.Finalizer("stored.ntf"))
+        >>> nitfstream.read("stored.ntf").tolist()
+        [[[1.0, 2.0]]]
+    """
+
+    _selection = NO_PIXELS
+
+    def __init__(self, sink: Sink, *, force: bool = False, keep_partial: bool = False) -> None:
+        check_free(sink, force)
+        self._target, self._keep_partial = sink, keep_partial
+        self._stack = Spools()
+        self._plain: PlainFile | None = None
+        self._spool: IO[bytes] | None = None
+        # The output is one byte short until the run has ended well.
+        self._last_byte = b""
+
+    def take(self, event: Event, /) -> None:
+        if isinstance(event, FileStart):
+            self._begin(state_of(event))
+        if self._plain:
+            if self._spool:
+                held = event.offset + len(event._payload) - state_of(event).origin
+                state_of(event).limits._check(
+                    "held_bytes", held, "finalizing for a sink that cannot seek"
+                )
+            self._plain.take(event)
+        elif isinstance(event, HeaderReplaced):
+            diagnostics.warn(
+                "the file ends with a trailer that its header gave no sign of; it is kept"
+            )
+        elif data := event._payload:
+            assert isinstance(data, bytes | memoryview)
+            self._sink.write(self._last_byte)
+            self._sink.write(data[:-1])
+            self._sink.flush()
+            self._last_byte = bytes(data[-1:])
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if error:
+            unwind(self._stack, error)
+            return
+        with self._stack:
+            if self._spool:
+                self._spool.seek(0)
+                while chunk := self._spool.read(MIB):
+                    checkpoint()
+                    self._sink.write(chunk)
+            elif self._last_byte:
+                self._sink.write(self._last_byte)
+            self._sink.flush()
+
+    def _begin(self, file: FileState) -> None:
+        output = open_output(self._target, keep_partial=self._keep_partial)
+        sink = self._sink = self._stack.enter_context(output)
+        if is_path(self._target) and sink.seekable and sink.file.readable():
+            self._plain = PlainFile(sink.file)
+        elif not _is_plain(file):
+            self._spool = self._stack()
+            self._plain = PlainFile(self._spool)
+
+
+class PlainFile:
+    """Takes the events of one file. After `FileEnd`, `file` holds it finalized.
+
+    `file` is empty, and open to read and write. Until the end its header has the lengths that
+    were first sent, so a part never passes for the whole.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._sink = ByteWriter(file)
+
+    def take(self, event: Event) -> None:
+        file = state_of(event)
+        if isinstance(event, FileStart):
+            self._begin(file)
+        elif isinstance(event, FileEnd):
+            self._finish(file, event.offset)
+        elif not (file.current and file.is_trailer(file.current)):
+            assert isinstance(event._payload, bytes | memoryview)
+            self._sink.write(event._payload)
+
+    def _begin(self, file: FileState) -> None:
+        header = file.first
+        if file.trailer and (file.foreseen or not header._is_complete):
+            kept = [entry for entry in header._entries if not file.is_trailer(entry)]
+            header = header._with_entries(kept)._replace(fl=None)
+        self._header_size = len(bytes(header))
+        self._sink.write(bytes(header))
+
+    def _finish(self, file: FileState, end: int) -> None:
+        header = bytes(true_header(file, end, without_trailer=True))
+        if len(header) != self._header_size:
+            _move(self._file, self._header_size, len(header))
+        dropped = next((s.offset for s in file.segments if file.is_trailer(s)), end)
+        self._sink.patch(
+            0, header + file.replacement[len(bytes(file.first)) : dropped - file.origin]
+        )
+        self._sink.flush()
+
+
+class InPlaceFinalizer(BuiltIn):
+    """Lays the truth over a file's own start. The trailer stays, so that no byte has to move."""
+
+    _selection = NO_PIXELS
+    _takes_every_byte = False
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = path
+
+    def take(self, event: Event, /) -> None:
+        self._last = event
+
+    def finish(self, error: BaseException | None, /) -> None:
+        if error:
+            return
+        state = state_of(self._last)
+        header = bytes(true_header(state, self._last.offset, without_trailer=False))
+        with open(self._path, "r+b") as file:
+            # The header goes last: until then, the trailer still says what is true.
+            for offset, data in ((len(header), state.replacement[len(header) :]), (0, header)):
+                file.seek(offset)
+                if file.read(len(data)) != data:
+                    file.seek(offset)
+                    file.write(data)
+                    file.flush()
+                    sync_to_disk(file.fileno())
+
+    def _wants(self, event: Event) -> Want:
+        return Want.NOTHING
+
+
+def true_header(file: FileState, end: int, *, without_trailer: bool) -> Header:
+    """The final header with the lengths that were found. `end` is the file's, in the input."""
+    entries = _measured(file.segments, end)
+    if without_trailer:
+        entries = [entry for entry in entries if not file.is_trailer(entry)]
+    body = file.segments[0].offset if file.segments else end
+    padding = body - file.origin - len(bytes(file.first))
+    header = file.header._with_entries(entries)
+    return header._replace(hl=header.hl + padding, fl=header.fl + padding)
+
+
+def _measured(segments: Sequence[Segment], end: int) -> list[SegmentEntry]:
+    stops = [*(segment.offset for segment in segments[1:]), end]
+    return [
+        SegmentEntry(
+            segment.kind, segment.index, stop - segment.offset - segment.length, segment.length
+        )
+        for segment, stop in zip(segments, stops, strict=False)
+    ]
+
+
+def _is_plain(file: FileState) -> bool:
+    header = file.first
+    if file.trailer or not header._is_complete:
+        return False
+    return bytes(header._with_entries(header._entries)) == bytes(header)
+
+
+def _move(file: IO[bytes], source: int, target: int) -> None:
+    """Move everything from `source` to the file's end, so that it starts at `target`."""
+    sink, end = ByteWriter(file), file.seek(0, os.SEEK_END)
+    starts = range(source, end, MIB)
+    for start in starts if target < source else reversed(starts):
+        file.seek(start)
+        chunk = file.read(min(MIB, end - start))
+        file.seek(start + target - source)
+        sink.write(chunk)
+    file.truncate(end + target - source)
+
+
+def finalize(
+    source: Source,
+    sink: Sink | None = None,
+    *,
+    in_place: bool = False,
+    salvage: bool = False,
+    force: bool = False,
+    limits: Limits | None = None,
+) -> None:
+    """Write the first file of a source as a plain one, with true lengths and no trailer.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        sink: A path, URL, `Link`, binary file or socket.
+        in_place: Patch the source itself, a path, in place of a sink. Its trailer stays.
+        salvage: Make a cut file valid, with its missing blocks masked. Each thing that is missing
+            gives a `NitfWarning`.
+        force: Whether to replace a file that exists.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        FileExistsError: The sink is a path that exists, and `force` is not given.
+        TruncatedError: The input is cut, and `salvage` is not given or finds no file header.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> nitfstream.finalize(file.getvalue(), "plain.ntf")
+        >>> nitfstream.read_metadata("plain.ntf").header.numdes
+        0
+    """
+    if in_place == (sink is not None) or (in_place and salvage):
+        raise UsageError("give either a sink, or in_place=True alone")
+    warn_of_misleading_name(sink)
+    if sink is None:
+        if not (isinstance(source, str | os.PathLike) and is_path(source)):
+            raise UsageError("only a path can be finalized in place")
+        if is_gzip(source):
+            raise UsageError("a gzip file cannot be finalized in place; give a sink")
+        run(source, InPlaceFinalizer(source), limits=limits)
+    elif salvage:
+        from nitfstream.rewrite.salvage import CUTS, Salvager
+
+        with Salvager(sink, force=force) as salvager:
+            try:
+                run(source, salvager, limits=limits)
+            except CUTS as cut:
+                salvager.write(cut)
+            else:
+                salvager.write(None)
+    else:
+        run(source, Finalizer(sink, force=force), limits=limits)

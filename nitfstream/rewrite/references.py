@@ -1,0 +1,296 @@
+"""Which of the input's segments are in a converted file, and the references that follow from it.
+
+Overflow DESs in a converted file. Each is a part of its owner's header, and follows its fate.
+
+Moving the file offsets in an RPF frame's TREs along with the bytes that they point at.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+from nitfstream import diagnostics
+from nitfstream.errors import UnsupportedError
+from nitfstream.format import rpf
+from nitfstream.format.ccs import PREFIXES, DisplayLevels, levels
+from nitfstream.format.fields.common import AREAS, ExtensionArea
+from nitfstream.format.header import Header
+from nitfstream.format.metadata import Segment, is_overflow
+from nitfstream.format.security import security_changes
+from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.tre import Tre, split_tres
+from nitfstream.parser.events import Event, SegmentData, SegmentEnd, state_of
+from nitfstream.parser.state import FileState
+from nitfstream.rewrite.edits import Editor, kept_tres, with_area
+from nitfstream.writer.assembler import FileAssembler
+from nitfstream.writer.headers import Output, area_fields, overflow_header
+from nitfstream.writer.manifest import Planned
+
+Key: TypeAlias = tuple[SegmentKind | None, int]
+FILE: Key = (None, 0)
+
+# Like the location itself, these count from the segment that a graphic is attached to.
+_ALSO_RELATIVE = ("sbnd1", "sbnd2", "sloc2")
+
+
+class Owner(NamedTuple):
+    """The area of a header that an overflow DES continues."""
+
+    key: Key
+    area: ExtensionArea
+
+
+@dataclass
+class Kept:
+    sent: Segment
+    """As it was when its copy began."""
+    part: Planned
+    stale: Mapping[str, str]
+    """The tags that would be untrue in the copy, each with the reason."""
+    is_recoded: bool = False
+    """Whether its data is made anew, from its pixels or from some of its blocks."""
+    is_decoded: bool = False
+    cut_overflow: Callable[[bytes, ExtensionArea], bytes] | None = None
+    """What a chip makes of the data of its overflow DES."""
+
+
+class SegmentMap:
+    def __init__(self, file: Header, keeps: Callable[[SegmentKind, int], bool]) -> None:
+        self.kept: dict[Key, Kept] = {}
+        self.lost: set[Key] = {e[:2] for e in file._entries if not keeps(e.kind, e.number)}
+        self.new_overflows: dict[Owner, int] = {}
+        """The number of each DES that was made for added TREs."""
+        self._lost_levels: dict[int | None, DisplayLevels] = {}
+
+    def lose(self, segment: Segment) -> None:
+        self.lost.add((segment.kind, segment.index))
+        if own := levels(segment.header):
+            self._lost_levels[own.display] = own
+
+    def number(self, kind: SegmentKind | None, old: int) -> int:
+        """A segment's number in the output, or 0 if it has none. Both count from 1."""
+        if (kind, old - 1) in self.lost:
+            return 0
+        return old - sum(other == kind and index < old for other, index in self.lost)
+
+    def relinked(self, header: Header, source: Header, index: int) -> Header:
+        """`header` is a copy of `source`. It may have been relinked before, with less known."""
+        for area in AREAS[header.kind]:
+            old = getattr(source, area.overflow) or 0
+            made = self.new_overflows.get(Owner((header.kind, index), area))
+            new = made or self.number(SegmentKind.DES, old)
+            if (old or made) and new != (getattr(header, area.overflow) or 0):
+                header = header._replace(**area_fields(area, header.stored(area.data) or b"", new))
+        return self._reattached(header)
+
+    def _reattached(self, header: Header) -> Header:
+        """What hung from a lost segment hangs from that one's parent, and stays where it was."""
+        own, lost = levels(header), dict(self._lost_levels)
+        level = own.attachment if own else getattr(header, "txtalvl", None)
+        if not level or level not in lost:
+            return header
+        down = across = 0
+        while level and (parent := lost.pop(level, None)):
+            down, across = down + parent.location[0], across + parent.location[1]
+            level = parent.attachment
+        level = 0 if level in self._lost_levels else level
+        if own is None:
+            return header._replace(txtalvl=level)
+        prefix = PREFIXES[header.kind]
+        changes: dict[str, Any] = {f"{prefix}alvl": level}
+        for name in (f"{prefix}loc", *_ALSO_RELATIVE):
+            if place := getattr(header, name, None):
+                changes[name] = (place[0] + down, place[1] + across)
+        return header._replace(**changes)
+
+
+# With DESOFLW and DESITEM: as some producers miscount it, as it is, and with a downgrading event.
+_SUBHEADER_SIZES = (207, 209, 249)
+# A DES that has been counted must hold something, and this is the TRE that means free space.
+_FILLER = bytes(Tre("FREESA", b"\xff"))
+
+
+def may_be_overflow(entry: SegmentEntry) -> bool:
+    return entry.kind == SegmentKind.DES and entry.subheader in (None, *_SUBHEADER_SIZES)
+
+
+def owner_of(des: Header, file: FileState) -> Owner | None:
+    """None for any other segment, and for an overflow DES that names no header."""
+    if not is_overflow(des):
+        return None
+    name, index = (des.desoflw or "").lower(), (des.desitem or 0) - 1
+    present = {(segment.kind, segment.index) for segment in file.segments}
+    for kind, areas in AREAS.items():
+        for area in areas:
+            if area.data == name and (kind is None or (kind, index) in present):
+                return Owner((kind, index) if kind else FILE, area)
+    return None
+
+
+class OverflowCollector:
+    """Holds a data field until it is whole, and then hands it to `write`."""
+
+    def __init__(self, write: Callable[[bytes], Output]) -> None:
+        self._write = write
+        self._data = bytearray()
+
+    def take(self, event: Event) -> Output:
+        if isinstance(event, SegmentData):
+            self._data += event.raw
+            state_of(event).limits._check("metadata_bytes", len(self._data), "an overflow DES")
+        elif isinstance(event, SegmentEnd):
+            yield from self._write(bytes(self._data))
+
+
+class Overflows:
+    def __init__(
+        self,
+        composer: FileAssembler,
+        ledger: SegmentMap,
+        editor: Editor,
+        file: Header,
+        stale: Mapping[str, str],
+    ) -> None:
+        """`stale` has the tags that would be untrue in the copy of the `file` header."""
+        self._composer, self._ledger, self._editor = composer, ledger, editor
+        self._file, self._stale = file, stale
+        self._extended: set[Owner] = set()
+
+    def lose(self, des: Segment) -> None:
+        """Leave out a DES whose owner is gone."""
+        if self._composer.manifest.is_declared:
+            raise UnsupportedError(
+                "the length of this subheader gave no sign of an overflow DES, so it was counted "
+                "among those that stay; drop it as well"
+            )
+        self._ledger.lose(des)
+
+    def subheader(self, des: Header, owner: Owner) -> Header:
+        """With its owner's new number, and its owner's marking if that was changed."""
+        item = self._item(owner.key)
+        before, after = self._headers(owner.key)
+        if security_changes(before, after):
+            return overflow_header(owner.area, item, after)
+        return des if item in (0, des.desitem) else des._replace(desitem=item)
+
+    def write(self, des: Segment, subheader: Header, owner: Owner, data: bytes) -> Output:
+        stale = self._stale if owner.key == FILE else self._ledger.kept[owner.key].stale
+        dropped = self._editor.dropped_tags
+        for tre in split_tres(data, owner.area.data)[0]:
+            if tre.tag in stale and tre.tag not in dropped:
+                diagnostics.warn(f"des {des.index}: dropped TRE {tre.tag}: {stale[tre.tag]}")
+        data = kept_tres(data, owner.area, {*stale, *dropped})
+        if owner.key != FILE and (cut := self._ledger.kept[owner.key].cut_overflow):
+            data = cut(data, owner.area)
+        data += self._spilt(owner)
+        self._extended.add(owner)
+        if not (data or self._composer.manifest.is_declared):
+            self._ledger.lose(des)
+            return
+        part = Planned(subheader, len(data or _FILLER), data or _FILLER)
+        self._ledger.kept[des.kind, des.index] = Kept(des, part, stale)
+        yield from self._send(part)
+
+    def add_new(self) -> Output:
+        """A DES for each area whose added TREs found no room and no DES that it already had."""
+        for owner in self._owners():
+            if owner not in self._extended and (data := self._spilt(owner)):
+                header = overflow_header(
+                    owner.area, self._item(owner.key), self._headers(owner.key)[1]
+                )
+                yield from self._send(Planned(header, len(data), data))
+                number = len(self._composer.manifest.planned(SegmentKind.DES))
+                self._ledger.new_overflows[owner] = number
+
+    def _owners(self) -> Iterator[Owner]:
+        for key in (FILE, *self._ledger.kept):
+            yield from (Owner(key, area) for area in AREAS[key[0]])
+
+    def _spilt(self, owner: Owner) -> bytes:
+        source = self._headers(owner.key)[0]
+        return self._editor.spilt(source, owner.key[1]).get(owner.area, b"")
+
+    def _headers(self, key: Key) -> tuple[Header, Header]:
+        """As it is in the input, and in the output."""
+        if key == FILE:
+            return self._file, self._composer.manifest.header
+        kept = self._ledger.kept[key]
+        return kept.sent.header, kept.part.header
+
+    def _item(self, key: Key) -> int:
+        if key[0] is None:
+            return 0
+        return self._composer.manifest.planned(key[0]).index(self._ledger.kept[key].part) + 1
+
+    def _send(self, part: Planned) -> Output:
+        self._composer.manifest.add([part])
+        yield from self._composer.begin(part)
+        yield from self._composer.data(part, part.data)
+        yield from self._composer.end(part)
+
+
+FILE_TAG = "RPFHDR"
+TAGS = (FILE_TAG, rpf.TAG, "RPFDES")
+_OFFSET_WIDTH = 4
+_LOCATION_IN_FILE_TAG = 44
+
+
+def move_rpf_offsets(file: FileState, composer: FileAssembler, ledger: SegmentMap) -> Output:
+    """Revise the headers of a spooled copy, once every length in it is final."""
+    manifest, moves = composer.manifest, _Moves()
+    header = manifest.current_header()
+    moves.mark_tres(file.header.tres, bytes(file.first), 0, bytes(header), 0)
+    starts, offset = {}, header.hl
+    for part in (part for kind in manifest.kinds for part in manifest.planned(kind)):
+        starts[part], offset = offset, offset + len(bytes(part.header)) + (part.length or 0)
+    for segment, data_start in zip(file.segments, file.data_starts, strict=True):
+        if kept := ledger.kept.get((segment.kind, segment.index)):
+            old, new, to = bytes(segment.header), bytes(kept.part.header), starts[kept.part]
+            moves.mark_tres(segment.header.tres, old, segment.offset - file.origin, new, to)
+            moves.mark(data_start - file.origin, to + len(new))
+    manifest.header = moves.applied(manifest.header)
+    for kept in ledger.kept.values():
+        yield from composer.revise(kept.part, moves.applied(kept.part.header))
+
+
+class _Moves:
+    """Where bytes of the input lie in the output. An offset moves with the last mark before it."""
+
+    def __init__(self) -> None:
+        self._marks = {0: 0}
+
+    def mark(self, old: int, new: int) -> None:
+        self._marks[old] = new
+
+    def mark_tres(self, tres: Iterable[Tre], old: bytes, at: int, new: bytes, to: int) -> None:
+        """`old` lay at `at` and held the TREs. It has become `new`, which lies at `to`."""
+        for tre in tres:
+            if tre.tag in TAGS and tre.data in old and (found := new.find(tre.data)) >= 0:
+                frame = len(bytes(tre)) - len(tre.data)
+                self.mark(at + old.find(tre.data) - frame, to + found - frame)
+
+    def applied(self, header: Header) -> Header:
+        for area in AREAS[header.kind]:
+            stored = moved = header.stored(area.data) or b""
+            for tre in split_tres(stored, area.data)[0]:
+                moved = moved.replace(tre.data, self._moved(tre), 1)
+            if moved != stored:
+                header = with_area(header, area, moved)
+        return header
+
+    def _moved(self, tre: Tre) -> bytes:
+        data, places = bytearray(tre.data), []
+        if tre.tag == rpf.TAG:
+            places = [location.stored_at for location in rpf.records(tre.data)]
+        elif tre.tag == FILE_TAG and len(data) >= _LOCATION_IN_FILE_TAG + _OFFSET_WIDTH:
+            places = [_LOCATION_IN_FILE_TAG]
+        marks = sorted(self._marks)
+        for at in places:
+            old = int.from_bytes(data[at : at + _OFFSET_WIDTH])
+            mark = marks[bisect_right(marks, old) - 1]
+            # The largest value stands for no place at all.
+            if old < (most := (1 << 8 * _OFFSET_WIDTH) - 1):
+                new = min(most, old - mark + self._marks[mark])
+                data[at : at + _OFFSET_WIDTH] = new.to_bytes(_OFFSET_WIDTH)
+        return bytes(data)

@@ -1,0 +1,189 @@
+"""Any other URL, such as `s3://` or `zip://`, through fsspec."""
+
+import contextlib
+import io
+import os
+import re
+import sys
+import threading
+from collections.abc import Generator, Iterator
+from typing import IO, Any
+from urllib.parse import unquote
+
+from nitfstream.errors import LinkError, NitfError, UnsupportedError, UsageError
+from nitfstream.limits import MIB
+from nitfstream.transport.link import Link, Version, describe, failure
+
+# What file systems call the facts that change with an object, in lower case.
+_VERSION_KEYS = (
+    *("size", "etag", "generation", "crc"),
+    *("mtime", "lastmodified", "last_modified", "created"),
+)
+_FILE_URL = re.compile(r"(?:^|(?<=::))file://(?:localhost(?=/))?((?:(?!::).)*)", re.IGNORECASE)
+_FIRST_READ = MIB // 4
+_LONGEST_READ = 8 * MIB
+
+
+class StoredObject:
+    """One version of an object. fsspec has no conditional read, so each is checked afterwards."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._files, self._path = _locate(link)
+        # Only the async file systems are made for threads. Others share a position or a socket.
+        self._turn = contextlib.nullcontext() if self._files.async_impl else threading.Lock()
+        self._member: IO[bytes] | None = None
+        with _translating(link):
+            self._facts = self._current_facts()
+            if _is_archive(self._files):
+                # Each opening inflates a member from its start, so there is only one.
+                self._member = self._files.open(self._path, "rb")
+        if self._facts["size"] is None:
+            raise failure(link, "the file system does not give the object's size")
+        self.size = int(self._facts["size"])
+        self.version = Version(str(link), str(self._facts))
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether the way to a byte leads through all those before it."""
+        import bz2
+        import gzip
+        import lzma
+        import zipfile
+
+        if isinstance(self._member, zipfile.ZipExtFile):
+            is_stored = self._files.info(self._path).get("compress_type") == zipfile.ZIP_STORED
+            return not is_stored or sys.version_info < (3, 12)  # Before, zipfile read to seek.
+        archive = getattr(self._files, "fo", None) if self._member else None
+        return isinstance(archive, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
+
+    def fetch(self, start: int, stop: int) -> bytes:
+        with self._turn, _translating(self._link, start):
+            if self._member:
+                self._member.seek(start)
+                data, facts = self._member.read(stop - start), self._facts
+            else:
+                data = self._files.cat_file(self._path, start=start, end=stop)
+                facts = self._current_facts()
+        if facts != self._facts or len(data) != stop - start:
+            raise LinkError(f"{self._link}: the object changed while it was read", offset=start)
+        return bytes(data)
+
+    def close(self) -> None:
+        if self._member:
+            with self._turn:
+                self._member.close()
+
+    def _current_facts(self) -> dict[str, Any]:
+        self._files.invalidate_cache(self._path)
+        info = {key.lower(): value for key, value in self._files.info(self._path).items()}
+        return {key: info.get(key) for key in _VERSION_KEYS}
+
+
+def object_chunks(link: Link) -> Generator[bytes, None, None]:
+    with contextlib.closing(StoredObject(link)) as stored:
+        start, count = 0, _FIRST_READ
+        while start < stored.size:
+            yield stored.fetch(start, min(start + count, stored.size))
+            start, count = start + count, min(2 * count, _LONGEST_READ)
+
+
+class ObjectUpload(io.RawIOBase):
+    """A new object, sent in parts. Until `commit`, whatever had its name stays as it was."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._files, self._path = _locate(link)
+        if _is_archive(self._files):
+            raise UsageError(f"cannot write to {link}, because it is inside an archive")
+        # An object store shows an object once it is closed. Elsewhere it needs another name first.
+        is_store = self._files.async_impl and not hasattr(self._files, "fs")
+        self._temporary = None if is_store else f"{self._path}.{os.urandom(4).hex()}.part"
+        with self._translating():
+            self._file = self._files.open(self._temporary or self._path, "wb")
+
+    def write(self, data: Any) -> int:
+        with self._translating():
+            self._file.write(bytes(data))
+        return len(data)
+
+    def commit(self) -> None:
+        try:
+            with self._translating():
+                self._file.close()
+                if self._temporary:
+                    self._files.mv(self._temporary, self._path)
+        except BaseException:
+            self.discard()
+            raise
+
+    def discard(self) -> None:
+        """This follows a failure, so it raises none of its own."""
+        if self._temporary:
+            with contextlib.suppress(Exception):
+                self._file.close()
+            with contextlib.suppress(Exception):
+                self._files.rm_file(self._temporary)
+            return
+        with contextlib.suppress(Exception):
+            self._file.discard()
+        self._file.closed = True  # Otherwise fsspec completes the object when it is collected.
+
+    def _translating(self) -> contextlib.AbstractContextManager[None]:
+        return _translating(self._link, missing="there is no such bucket or folder")
+
+
+def object_exists(link: Link) -> bool:
+    files, path = _locate(link)
+    with _translating(link):
+        files.invalidate_cache(path)
+        return bool(files.isfile(path))
+
+
+def local_path(link: Link) -> str | None:
+    """The path that a `file://` URL names (RFC 8089). None for any other."""
+    match = _FILE_URL.fullmatch(str(link.url))
+    return _path_of(match) if match else None
+
+
+def _path_of(url: re.Match[str]) -> str:
+    literal = re.sub(r"^/(?=[A-Za-z]:)", "", url[1]) if sys.platform == "win32" else url[1]
+    path = unquote(literal, errors="surrogateescape")
+    # fsspec's own file URLs are not quoted, so a % in one may be only a %.
+    return literal if os.path.exists(literal) and not os.path.exists(path) else path
+
+
+def _locate(link: Link) -> tuple[Any, str]:
+    """The file system, and the path in it."""
+    try:
+        import fsspec  # type: ignore[import-untyped]
+    except ImportError:
+        raise UnsupportedError(f"{link.scheme}:// needs fsspec: pip install fsspec") from None
+    url = _FILE_URL.sub(lambda match: f"file://{_path_of(match)}", str(link.url))
+    with _translating(link):
+        files, path = fsspec.url_to_fs(url, **(link.storage_options or {}))
+    return files, path
+
+
+def _is_archive(files: Any) -> bool:
+    from fsspec.archive import AbstractArchiveFileSystem  # type: ignore[import-untyped]
+
+    return isinstance(files, AbstractArchiveFileSystem)
+
+
+@contextlib.contextmanager
+def _translating(
+    link: Link, offset: int | None = None, missing: str = "there is no such object"
+) -> Iterator[None]:
+    try:
+        yield
+    except NitfError:
+        raise
+    except FileNotFoundError:
+        raise LinkError(f"{link}: {missing}", offset=offset) from None
+    except Exception as error:  # Each file system has error types of its own.
+        # The complaint about a URL that cannot be split may quote a piece of its password.
+        has_user = str(link.url).count("@") > str(link).count("@")
+        is_unsafe = has_user and isinstance(error, ValueError)
+        reason = "the URL or its options are not valid" if is_unsafe else describe(error)
+        raise LinkError(f"{link}: {reason}", offset=offset) from None

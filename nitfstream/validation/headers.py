@@ -1,0 +1,180 @@
+"""Each field by itself: character set, spelling and range, as its table declares them.
+
+How the file header, the subheaders and the DESs refer to one another (2500C 5.2.1, 5.8.3).
+
+The characters and line ends of a text segment (2500C 5.7.1).
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from nitfstream.format.fields.common import AREAS
+from nitfstream.format.fields.decode import Cell
+from nitfstream.format.fields.types import Date, Length, Text, parse_date
+from nitfstream.format.metadata import STRAY_CHARACTER, is_overflow
+from nitfstream.format.rules.findings import Finding, Findings, HeaderPart, Severity, mismatch
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.streaming_header import is_trailer
+from nitfstream.format.tre import split_tres
+
+TRE_CLAUSE = "2500C table A-7"
+
+# Stands in for unknown parts, so that the known ones can be judged. Its year is a leap year.
+_ANY_DATE = "20040101000000"
+_TRE_FRAME_BYTES = 11
+
+
+def check_fields(part: HeaderPart) -> Findings:
+    for cell in part.header._cells():
+        if not cell.field.kind.binary:
+            yield from _check_cell(part, cell)
+    yield from _check_tres(part)
+
+
+def _check_cell(part: HeaderPart, cell: Cell) -> Findings:
+    field, raw = cell.field, cell.raw
+    if field._is_blank(raw):
+        if field._required:
+            yield part.error(cell.label, "is blank, but must be filled in")
+        return
+    is_date = isinstance(field.kind, Date)
+    found = f"found {raw.decode('latin-1').rstrip(' ')!a}"
+    if fault := field.kind.fault(raw) or (is_date and _partial_date_fault(raw)):
+        clause = "2500C 5.1.7d" if is_date else "2500C 5.1.7a"
+        yield part.error(cell.label, f"{found}: {fault}", None if part.is_legacy else clause)
+    elif refusal := field._refusal(field._decode(raw)):
+        yield part.error(cell.label, f"{found}, {refusal}")
+    elif isinstance(field.kind, Text) and raw.startswith(b" ") and not part.is_legacy:
+        yield part.warning(cell.label, "is not left justified", "2500C 5.1.7b")
+
+
+def _partial_date_fault(raw: bytes) -> str | None:
+    if b"-" not in raw:
+        return None
+    pairs = zip(raw.decode("latin-1"), _ANY_DATE, strict=False)
+    try:
+        parse_date("".join(usual if given == "-" else given for given, usual in pairs))
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def _check_tres(part: HeaderPart) -> Findings:
+    for area in AREAS[part.header.kind]:
+        if not (data := part.header.stored(area.data)):
+            continue
+        tres, size = split_tres(data, area.data)
+        offset = start = part.offsets[area.data.upper()]
+        for tre in tres:
+            # A misfit only warns, because a tag may have versions that its layout does not cover.
+            report = part.error if tre._cel_fault else part.warning
+            if fault := tre._fault():
+                yield replace(
+                    report(tre.tag, f"TRE {tre.tag} is faulty: {fault}", TRE_CLAUSE), offset=offset
+                )
+            offset += len(tre.data) + _TRE_FRAME_BYTES
+        if size < len(data):
+            message = f"ends with {len(data) - size} bytes that are no TRE"
+            yield replace(part.error(area.data, message, TRE_CLAUSE), offset=start + size)
+
+
+OVERFLOW_CLAUSE = "2500C 5.8.3.1"
+TRAILER_CLAUSE = "2500C 5.8.3.2"
+
+
+def check_overflow(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings:
+    """An area and its overflow DES must each name the other."""
+    areas = {
+        (area.data.upper(), part.index + 1 if part.header.kind else 0): (part, area.overflow)
+        for part in (file, *segments)
+        for area in AREAS[part.header.kind]
+    }
+    dess = {part.index + 1: part for part in segments if is_overflow(part.header)}
+    targets = {n: (des.header.desoflw or "", des.header.desitem or 0) for n, des in dess.items()}
+    for target, (part, field) in areas.items():
+        if (number := getattr(part.header, field)) and targets.get(number) != target:
+            message = f"DES number {number} is not the overflow of this {target[0]}"
+            yield part.error(field, message, OVERFLOW_CLAUSE)
+    for number, des in dess.items():
+        area, item = targets[number]
+        if (area, item) not in areas:
+            yield des.error("desitem", f"item {item} has no {area!a} to overflow", OVERFLOW_CLAUSE)
+            continue
+        owner, field = areas[area, item]
+        if (back := getattr(owner.header, field) or 0) != number:
+            message = f"{field.upper()} of {owner.name} is {back}, expected {number}"
+            yield des.error("desoflw", message, OVERFLOW_CLAUSE)
+
+
+def check_defined_des(des: HeaderPart) -> Findings:
+    header = des.header
+    if header._has_stray_link:
+        yield des.error("desoflw", "belongs only in a DES that holds overflow TREs")
+    if des.is_legacy or not (is_overflow(header) or is_trailer(header)):
+        return
+    clause = "2500C table A-8(B)" if is_trailer(header) else "2500C table A-8(A)"
+    for field, expected in (("desver", 1), ("desshl", 0)):
+        if (found := getattr(header, field)) != expected:
+            yield des.error(field, mismatch(found, expected), clause)
+
+
+def check_trailer(
+    file: HeaderPart, segments: Sequence[HeaderPart], *, began_complete: bool
+) -> Findings:
+    for part in segments:
+        if not is_trailer(part.header):
+            continue
+        if part.index + 1 != file.header.numdes:
+            yield part.error("desid", "the trailer must be the last DES", TRAILER_CLAUSE)
+        elif segments[-1].header.kind != SegmentKind.DES:
+            yield part.error("desid", "the trailer must end the file", TRAILER_CLAUSE)
+        if began_complete:
+            message = "the file header gives every length, so the trailer should be removed"
+            yield part.warning("desid", message, "2500C 5.2.1")
+
+
+def check_lengths(file: HeaderPart, size: int | None) -> Findings:
+    """`size` is that of the file, or None if it was cut short."""
+    header = file.header
+    for entry in header._entries:
+        if entry.data == 0:
+            yield file.error(entry.data_field, mismatch(0, "at least 1"))
+    if size is None:
+        return
+    if header.fl not in (None, size):
+        yield file.error("fl", mismatch(header.fl, size))
+    for cell in header._cells():
+        if type(cell.field.kind) is Length and not cell.raw.strip(b"9"):
+            yield file.error(cell.label, "is all 9s, and no trailer gives it", "2500C 5.2.1")
+
+
+_CLAUSES = {"STA": "5.7.1.1", "MTF": "5.7.1.2", "UT1": "5.7.1.3", "U8S": "5.7.1.4"}
+_LONE_LINE_END = re.compile(r"\r(?!\n)|(?<!\r)\n")
+_BEYOND_LATIN = re.compile(r"[^\x00-\xff]")
+
+
+def check_text(part: HeaderPart, data: bytes, offset: int) -> Findings:
+    txtfmt = part.header.txtfmt
+    if part.is_legacy or txtfmt not in _CLAUSES:
+        return
+    encoding = "utf-8" if txtfmt == "U8S" else "latin-1"
+
+    def report(severity: Severity, at: int, message: str) -> Finding:
+        clause = f"2500C {_CLAUSES[txtfmt]}"
+        return Finding(severity, offset + at, part.name, "TXTFMT", message, clause)
+
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        yield report("error", error.start, "the text is not UTF-8")
+        return
+    rules: tuple[tuple[Severity, re.Pattern[str], str], ...] = (
+        ("error", STRAY_CHARACTER[txtfmt], f"is not allowed in {txtfmt}"),
+        ("warning", _BEYOND_LATIN, "is beyond the Latin-1 subset of UTF-8"),
+        ("warning", _LONE_LINE_END, "ends a line, where CR LF is expected"),
+    )
+    for severity, pattern, fault in rules:
+        if match := pattern.search(text):
+            at = len(text[: match.start()].encode(encoding))
+            yield report(severity, at, f"the character {match[0]!a} {fault}")

@@ -1,0 +1,146 @@
+"""The mask table (2500C table A-3(A)). The parser itself finds blocks that overlap or overrun.
+
+Which rules apply to an image's data field, and the size of one that is not compressed.
+
+The VQ header (188-199 figure 7, 5.4). The parser reports what makes it unreadable.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from nitfstream.codecs.blocks import read_mask
+from nitfstream.codecs.layout import BlockLayout
+from nitfstream.codecs.raw import RawDecoder
+from nitfstream.codecs.vq.header import LOOKUP_RECORD, PARTS, Lookup, find_sections
+from nitfstream.errors import NitfError
+from nitfstream.format.fields.table import Table, fields_of
+from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
+from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
+from nitfstream.format.rules.image import plain_compression
+from nitfstream.validation import jpeg
+from nitfstream.validation.cursor import Checking, ImageData
+
+MASK_CLAUSE = "2500C table A-3(A)"
+
+_TMRLNTH_AT, _TPXCDLNTH_AT = 6, 8
+_RECORD_SIZE = 4
+
+
+def check_mask(data: ImageData, layout: BlockLayout, mask: Mask, origin: int = 0) -> Findings:
+    """`origin` is where the table starts in the data field."""
+    pad_length = origin + _TPXCDLNTH_AT
+    if layout.ic == "M3":
+        if mask.padded:
+            yield data.error(_TMRLNTH_AT, "TMRLNTH", "found 4, expected 0 for M3", MASK_CLAUSE)
+        if mask.pad_bits:
+            message = f"{mismatch(mask.pad_bits, 0)} for M3"
+            yield data.error(pad_length, "TPXCDLNTH", message, MASK_CLAUSE)
+    elif mask.pad_bits not in (0, layout.nbpp):
+        message = mismatch(mask.pad_bits, 0, f"NBPP, {layout.nbpp}")
+        yield data.error(pad_length, "TPXCDLNTH", message, MASK_CLAUSE)
+    elif not mask.pad_bits and any(offset != NOT_RECORDED for offset in mask.padded):
+        message = "is 0, but blocks are listed as holding pad pixels"
+        yield data.error(pad_length, "TPXCDLNTH", message, MASK_CLAUSE)
+    yield from _check_pad_code(data, layout, mask, origin + HEAD_SIZE)
+    start = origin + mask.size - _RECORD_SIZE * len(mask.padded)
+    for number, (block, padded) in enumerate(zip(mask.blocks, mask.padded, strict=False)):
+        if padded not in (block, NOT_RECORDED):
+            where = "is not recorded" if block == NOT_RECORDED else f"starts at {block}"
+            message = f"found {padded}, but block {number} {where}"
+            yield data.error(start + _RECORD_SIZE * number, "TMRnBNDm", message, MASK_CLAUSE)
+
+
+def _check_pad_code(data: ImageData, layout: BlockLayout, mask: Mask, at: int) -> Findings:
+    code, spare = int.from_bytes(mask.pad_code), -mask.pad_bits % 8
+    stray = code % (1 << spare) if layout.pjust == "L" else code >> mask.pad_bits
+    if stray and layout.pvtype != "SI":  # A negative code may be extended by its sign.
+        message = f"has bits outside the {mask.pad_bits} that PJUST {layout.pjust!a} leaves for it"
+        yield data.error(at, "TPXCD", message, MASK_CLAUSE)
+
+
+_CLAUSE = "188-199 5.4"
+_LISTED_KERNEL = 4
+_WHOLE_KERNEL_IDS = {(4, 4): 5, (2, 2): 6}
+
+
+def check_vq(data: ImageData, layout: BlockLayout) -> Checking:
+    """The mask is checked here too, as an RPF frame may keep it anywhere."""
+    if layout.pvtype != "INT":
+        yield data.image.error("pvtype", f"{mismatch(layout.pvtype, 'INT')} for VQ", "188-199 5.5")
+    places, head, lookups, _, mask, mask_start, _ = yield from find_sections(data, layout)
+    if mask:
+        yield from check_mask(data, layout, mask, mask_start)
+    for table, start in zip(PARTS, places, strict=True):
+        if start is not None:
+            yield from _check_ranges(data, start, table, head._asdict())
+    starts = [places.lookup + start for start in head.record_starts]
+    for at, lookup in zip(starts, lookups, strict=True):
+        yield from _check_ranges(data, at, LOOKUP_RECORD, lookup._asdict())
+        if lookup.values_per_entry != (usual := lookups[0].values_per_entry):
+            message = f"{mismatch(lookup.values_per_entry, usual)}, as in the first table"
+            yield data.error(at, "VALUES_PER_ENTRY", message, _CLAUSE)
+    kernel = layout.block_height // head.image_rows, layout.block_width // head.codes_per_row
+    yield from _check_ids(data, starts[0], lookups, kernel)
+    if {*kernel, head.lookup_tables} != {_LISTED_KERNEL} and not data.image.is_legacy:
+        message = f"no level lists {kernel[0]} x {kernel[1]} kernels in {len(lookups)} tables"
+        yield data.warning(places.display or 0, "LOOKUP_TABLES", message, "2500C table A-10")
+
+
+def _check_ranges(data: ImageData, at: int, table: Table, values: Mapping[str, int]) -> Findings:
+    for field in fields_of(table):
+        if refusal := field._refusal(value := values[field.name]):
+            steps = getattr(field._allowed, "step", 1)
+            message = f"found {value}, {refusal}" + (f" in steps of {steps}" if steps > 1 else "")
+            yield data.error(at, field.name.upper(), message, _CLAUSE)
+        assert isinstance(field.width, int)
+        at += field.width
+
+
+def _check_ids(
+    data: ImageData, at: int, lookups: list[Lookup], kernel: tuple[int, int]
+) -> Findings:
+    """5.4 (4) numbers the tables of rows from 1, and has ids for two sizes of whole kernel."""
+    ids = [lookup.table_id for lookup in lookups]
+    expected = list(range(1, len(ids) + 1))
+    if len(ids) == 1:
+        expected = [_WHOLE_KERNEL_IDS.get(kernel, ids[0])]
+    if sorted(ids) != expected:
+        message = f"found the ids {ids}, expected {expected} for {kernel[0]} x {kernel[1]} kernels"
+        yield data.error(at, "TABLE_ID", message, _CLAUSE)
+
+
+_RULES = {"C3": jpeg.check_jpeg, "C5": jpeg.check_jpeg, "I1": jpeg.check_jpeg}
+
+
+def check_data(data: ImageData) -> Checking:
+    layout = BlockLayout.of(data.image.header)
+    if layout.masked and layout.rows is None:  # The table's size depends on the height.
+        return
+    if plain_compression(data.image) == "C4":
+        yield from check_vq(data, layout)
+    elif layout.masked:
+        mask = yield from read_mask(data, layout)
+        yield from check_mask(data, layout, mask)
+        data.inbox.take(mask.size)
+    if rules := _RULES.get(plain_compression(data.image)):
+        yield from rules(data, layout)
+
+
+def check_size(file: HeaderPart, image: HeaderPart) -> Findings:
+    """The parser reports data that is too short."""
+    if image.header.ic != "NC" or image.length is None:
+        return
+    try:
+        layout = BlockLayout.of(image.header, may_be_growing=False)
+        shape = layout.block_bands, layout.block_height, layout.block_width
+        block = RawDecoder(shape, layout.imode, layout.nbpp, layout.dtype)
+    except NitfError:
+        return
+    if image.length > (size := layout.block_count * block.size):
+        message = f"found {image.length}, but the blocks take {size} bytes"
+        report = file.error
+        # GDAL and most producers do this, and so does our writer, so that they can read it.
+        aligned = layout.block_count * replace(block, aligned_bands=True).size
+        if layout.imode == "B" and image.length == aligned:
+            report, message = file.warning, f"{message}; each band starts on a byte of its own"
+        yield report(f"li{image.index + 1:03}", message, "2500C 5.4.3.3.1")

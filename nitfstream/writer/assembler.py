@@ -1,0 +1,275 @@
+"""The order of a file's bytes, and how its lengths get settled on each kind of sink.
+
+The file header comes first but holds every length, so it is settled in one of four ways:
+
+    spooled     segments -> temporary files           at the close: header, then the segments
+    seekable    header with 9s, segments              at the close: the header is patched
+    trailer     header with 9s, segments, trailer     on a pipe, when something is not known yet
+    plain       true header, segments                 on a pipe, when everything is
+
+Invariants:
+
+- A header never changes its size once it has gone out, so a patch or a trailer moves nothing.
+- Until `close` has finished, the output cannot pass for a whole file: it is still spooled, has 9s
+  for FL, or lacks its last byte.
+- A trailer replaces the file header and at most the first subheader, which follows it directly.
+  To reach further it would have to repeat the first segment's data (2500C 5.8.3.2).
+- Overflow DESs come before the caller's, and the trailer comes last.
+"""
+
+from itertools import chain, pairwise
+from typing import IO
+
+from nitfstream import diagnostics
+from nitfstream.codecs.base import Data
+from nitfstream.errors import UnsupportedError, UsageError
+from nitfstream.format import streaming_header
+from nitfstream.format.header import Header
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
+from nitfstream.limits import MIB
+from nitfstream.writer.deferred import LateValues
+from nitfstream.writer.headers import Output, Patch, WriterResources, longest
+from nitfstream.writer.manifest import Manifest, Planned
+
+_AFTER_OVERFLOWS = (SegmentKind.DES, SegmentKind.RES)
+
+
+class FileAssembler:
+    """Takes the manifest's segments one at a time: `admit`, `begin`, any `data`, then `end`."""
+
+    def __init__(self, manifest: Manifest, facilities: WriterResources) -> None:
+        self.manifest = manifest
+        self.facilities = facilities
+        self.wants_trailer = False
+        """Whether a pipe gets a trailer even if every length is known, to amend the header."""
+        self.repeats_subheader = False
+        """Whether that trailer also carries the first image's subheader, whatever it holds."""
+        self._late: tuple[LateValues, ...] = ()
+        self._is_closing = False
+        self._written: set[Planned] = set()
+        self._is_open = False
+        self._sent = 0
+        self._reach = 0
+        # The data of segments that wait for the file header, and where that of each starts.
+        self._spools: dict[SegmentKind, IO[bytes]] = {}
+        self._spooled: dict[Planned, int] = {}
+        # A plain file on a pipe keeps back its last byte, so that a failure leaves it short.
+        self._last_offset: int | None = None
+        self._last_byte = b""
+        # Where each subheader that has gone out lies in the file.
+        self._offsets: dict[Planned, int] = {}
+        self._length = 0
+        self._most = 0
+
+    @property
+    def can_amend_header(self) -> bool:
+        return (
+            self.facilities.seekable or not self.manifest.is_sealed or bool(self.manifest.trailer)
+        )
+
+    def expect(self, late: LateValues) -> None:
+        """Have these values settled along with the output."""
+        if late not in self._late:
+            self._late += (late,)
+        self.wants_trailer |= bool(late.names)
+
+    def admit(self, kind: SegmentKind) -> None:
+        """Raise unless a segment of this kind may come next."""
+        if kind not in self.manifest.kinds:
+            raise UsageError(f"{self.manifest.version} has no {kind} segments")
+        if self._is_open:
+            raise UsageError("another segment is still open")
+        if self.manifest.is_declared:
+            kinds = self.manifest.kinds
+            self.manifest.check_written(kinds[: kinds.index(kind)], self._written)
+            for late in self._late if kind in _AFTER_OVERFLOWS else ():
+                late.require_tres()
+
+    def reserve(self) -> None:
+        """Keep other segments out until `release`."""
+        self._is_open = True
+
+    def release(self) -> None:
+        self._is_open = False
+
+    def begin(self, part: Planned) -> Output:
+        yield from self._settle()
+        if self._spools or self._must_spool():
+            if part.kind not in self._spools:
+                self._spools[part.kind] = self.facilities.spool()
+            self._spooled[part] = self._spools[part.kind].tell()
+        else:
+            yield from self._send_header(part)
+            if part.kind in _AFTER_OVERFLOWS:
+                yield from self._send_overflows()
+            self._offsets[part] = self._sent
+            yield from self._send(bytes(part.header))
+        self._length = 0
+        self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
+
+    def data(self, part: Planned, chunk: Data) -> Output:
+        self._length += len(chunk)
+        if self._length > self._most:
+            self._check_length(part)
+        return chain(self._settle(), self._put(part, chunk))
+
+    def end(self, part: Planned, final_header: Header | None = None) -> Output:
+        """`final_header` is the subheader as it should have gone out."""
+        self._check_length(part)
+        part.length = self._length
+        self._written.add(part)
+        if final_header:
+            part.header = final_header
+            yield from self._amend(part)
+        yield from self._settle(part)
+
+    def revise(self, part: Planned, header: Header) -> Output:
+        """Change a segment's subheader. One that has gone out must keep its size."""
+        if header == part.header:
+            return iter(())
+        is_reached = self._reach and part is self.manifest.planned(SegmentKind.IMAGE)[0]
+        fits = len(bytes(header)) == len(bytes(part.header))
+        if not (part in self._spooled or (fits and (self.facilities.seekable or is_reached))):
+            raise UnsupportedError(
+                f"a later segment or the trailer changes the subheader of a {part.kind} that has "
+                "gone out; finalize the file first, or write to a path"
+            )
+        part.header = header
+        return self._amend(part)
+
+    def close(self) -> Output:
+        manifest = self.manifest
+        if self._is_open:
+            raise UsageError("a segment is still open")
+        manifest.check_written(manifest.kinds, self._written)
+        manifest.check_overlays()
+        for late in self._late:
+            late.require_all()
+        yield from self._settle()
+        self._close_overflows()
+        for warning in dict.fromkeys(text for late in self._late for text in late.warnings()):
+            diagnostics.warn(warning)
+        self._is_closing = True
+        yield from self._send_header(None)
+        header = manifest.current_header()
+        manifest.check_level(header)
+        for kind in manifest.kinds:
+            if kind == SegmentKind.DES:
+                yield from self._send_overflows()
+            yield from self._replay(kind)
+        if manifest.trailer:
+            first = bytes(manifest.planned(SegmentKind.IMAGE)[0].header) if self._reach else b""
+            yield bytes(manifest.trailer.header) + streaming_header.wrap(bytes(header) + first)
+        elif self.facilities.seekable:
+            yield Patch(0, bytes(header))
+        elif self._last_byte:
+            yield self._last_byte
+
+    def abandon(self) -> Output:
+        """After a failure, put all that has come into a seekable file. Its FL stays 9s."""
+        manifest = self.manifest
+        if self._is_closing or not (self._offsets or self._spooled):
+            return
+        yield from self._settle()
+        self._close_overflows()
+        header = bytes(manifest.current_header()._replace(fl=None))
+        if manifest.is_sealed:
+            yield Patch(0, header)
+        else:
+            yield from self._send(header)
+        # Nothing can follow a segment that is not whole.
+        for kind in manifest.kinds:
+            if kind == SegmentKind.DES:
+                if not all(part.length for part in manifest.overflows):
+                    return
+                yield from self._send_overflows()
+            yield from self._replay(kind)
+            if manifest.unwritten(kind, self._written):
+                return
+
+    def _settle(self, ended: Planned | None = None) -> Output:
+        """Take in the late values that have come, and those that waited for an image's height."""
+        for late in self._late:
+            if not late.is_settled or ended in late.parts:
+                late.settle()
+                for part in late.parts:
+                    yield from self._amend(part)
+
+    def _amend(self, part: Planned) -> Output:
+        """Write a subheader again, if it has gone out. On a pipe, that is left to the trailer."""
+        if part in self._offsets and self.facilities.seekable:
+            yield Patch(self._offsets[part], bytes(part.header))
+
+    def _close_overflows(self) -> None:
+        for late in self._late:
+            late.close_overflow()
+
+    def _replay(self, kind: SegmentKind) -> Output:
+        if spool := self._spools.get(kind):
+            starts = {part: at for part, at in self._spooled.items() if part.kind == kind}
+            bounds = [*starts.values(), spool.tell()]
+            spool.seek(0)
+            for part, (start, stop) in zip(starts, pairwise(bounds), strict=True):
+                yield from self._send(bytes(part.header))
+                for at in range(start, stop, MIB):
+                    yield from self._send(spool.read(min(MIB, stop - at)))
+            spool.close()
+
+    def _must_spool(self) -> bool:
+        manifest = self.manifest
+        if not manifest.is_declared:
+            return True
+        if manifest.is_sealed or self.facilities.seekable:
+            return False
+        # A trailer must end the file (5.8.3.2), but RES come after every DES.
+        header = manifest.current_header()
+        return bool(header.numres) and (self.wants_trailer or not header._is_complete)
+
+    def _send_header(self, first: Planned | None) -> Output:
+        manifest = self.manifest
+        if manifest.is_sealed:
+            return
+        manifest.check_overlays()
+        header = manifest.current_header()
+        if self.facilities.seekable:
+            header = header._replace(fl=None)
+        elif header._is_complete and (self._spools or not self.wants_trailer):
+            self._last_offset = header.fl - 1
+        else:
+            if (
+                first
+                and first.kind == SegmentKind.IMAGE
+                and (self.repeats_subheader or first.is_provisional or first.header.nrows is None)
+            ):
+                self._reach = len(bytes(first.header))
+            manifest.add_trailer(self._reach)
+            header = manifest.current_header()._replace(fl=None)
+        manifest.is_sealed = True
+        yield from self._send(bytes(header))
+
+    def _send_overflows(self) -> Output:
+        self._close_overflows()
+        for part in self.manifest.overflows:
+            if part not in self._written:
+                self._written.add(part)
+                yield from self._send(bytes(part.header) + part.data)
+
+    def _check_length(self, part: Planned) -> None:
+        if part.length not in (None, self._length):
+            raise UsageError(
+                f"got {self._length:,} bytes of data, but {part.length:,} were declared",
+                field=LENGTH_FIELDS[part.kind].data.upper(),
+            )
+        self.manifest.check_length(part.kind, self._length)
+
+    def _put(self, part: Planned, data: Data) -> Output:
+        if spool := self._spools.get(part.kind):
+            spool.write(data)
+            return iter(())
+        return self._send(data)
+
+    def _send(self, data: Data) -> Output:
+        self._sent += len(data)
+        if data and self._last_offset is not None and self._sent > self._last_offset:
+            data, self._last_byte = data[:-1], bytes(data[-1:])
+        return iter((data,) if data else ())

@@ -1,0 +1,192 @@
+"""An image's late values: the room that they need, and the subheaders that they make."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nitfstream.errors import UsageError
+from nitfstream.format.geo import rpc
+from nitfstream.format.geo.encode import Stated, corners_of, given_place, miss, state
+from nitfstream.format.geo.georeference import TOLERANCE, Georeference
+from nitfstream.format.geo.igeolo import GeoFields
+from nitfstream.format.geo.tres import MOST_ROWS, TAG, blocka_tre
+from nitfstream.format.segments import SegmentKind
+from nitfstream.format.streaming_header import (
+    pending_blocka,
+    pending_rpc,
+    with_pending_corners,
+    with_tre,
+)
+from nitfstream.format.window import Window
+from nitfstream.writer.deferred import LateValues, late_names
+from nitfstream.writer.manifest import Manifest, Planned
+
+_POSITION = frozenset({"corners", "crs", "transform"})
+_NO_FIELDS = _POSITION | {"rpc", "tres"}
+
+
+class Room(NamedTuple):
+    """What an image's description asks to be kept open."""
+
+    names: frozenset[str]
+    early: dict[str, Any]
+    """The parts of the position that are known already, and wait for the rest."""
+    icords: str | None
+    has_blocka: bool
+    """Whether a BLOCKA is to hold the corners more exactly than IGEOLO can."""
+    is_amendable: bool
+    """Whether the subheader can still be changed once it has gone out."""
+
+    @property
+    def in_overflow(self) -> frozenset[str]:
+        return self.names & ({"tres"} if self.is_amendable else {"tres", "rpc"})
+
+
+def keep_room(description: dict[str, Any], manifest: Manifest, *, is_amendable: bool) -> Room:
+    """Take from `description` what is late. Every refusal comes here, before anything changes."""
+    names = late_names(description.pop("late", ()), SegmentKind.IMAGE)
+    given = {name for name in (*_POSITION, "igeolo", "rpc") if description.get(name) is not None}
+    if twice := names & given:
+        raise UsageError(f"{min(twice)} is given already, so it cannot be late as well")
+    early: dict[str, Any] = {}
+    icords = None
+    # Even a transform that is known gives no corners until the height is.
+    if names & _POSITION or ("transform" in given and description.get("rows") is None):
+        position = (names | given) & {*_POSITION, "igeolo"}
+        if position not in ({"corners"}, {"crs", "transform"}):
+            raise UsageError(
+                "a position needs corners alone, or crs with transform", field="IGEOLO"
+            )
+        early = {name: description.pop(name) for name in given & _POSITION}
+        icords = description.pop("icords", None)
+        names |= position
+    tags = {tre.tag for tre in description["tres"]}
+    if "rpc" in names and tags.intersection(rpc.TAGS):
+        raise UsageError("rpc is among the TREs already, so it cannot be late as well")
+    has_blocka = "corners" in names and TAG not in tags and icords in (None, "G", "D")
+    room = Room(names, early, icords, has_blocka, is_amendable)
+    if not is_amendable and (stuck := names - room.in_overflow):
+        raise UsageError(
+            f"on a pipe only the first image may have late {' and '.join(sorted(stuck))}; "
+            "the others may have late tres and rpc"
+        )
+    if room.in_overflow:
+        manifest.check_room_for_overflow(SegmentKind.IMAGE)
+    # They go first, so that it is never they that overflow.
+    pending = [pending_rpc()] if "rpc" in names and is_amendable else []
+    pending += [pending_blocka()] if has_blocka else []
+    description["tres"] = [*pending, *description["tres"]]
+    if early.keys() >= {"crs", "transform"}:
+        given_place(None, 1, **early)
+    return room
+
+
+class LateImage(LateValues):
+    def __init__(self, manifest: Manifest, room: Room, parts: Sequence[Planned]) -> None:
+        first, overflow = parts[0], None
+        number = manifest.planned(SegmentKind.IMAGE).index(first)
+        if room.in_overflow:
+            overflow = self._reserve_overflow(manifest, first)
+        super().__init__(manifest, f"image {number}", room.names, overflow)
+        self.parts = parts
+        self._room = room
+        self._overflowing = room.in_overflow
+        self._values = dict(room.early)
+        for part in parts:
+            part.is_provisional = bool(room.names - room.in_overflow)
+            if room.names & _POSITION:
+                part.header = with_pending_corners(part.header)
+
+    def update(self, values: Mapping[str, Any]) -> None:
+        names = late_names(values, SegmentKind.IMAGE)
+        # While the whole file is spooled, room for TREs can still be made.
+        is_extra = "tres" in names - self.names and not self._manifest.is_declared
+        self._check_room(sorted(names - {"tres"} if is_extra else names))
+        header, checked = self.parts[0].header, dict(values)
+        header._replace(**_fields(values))
+        for name in values.keys() & _NO_FIELDS:
+            if values[name] is None:
+                raise UsageError(f"got None as {name}, expected a value", segment=self._owner)
+        if "rpc" in values:
+            checked["rpc"] = rpc.to_tre(rpc.checked(values["rpc"]))
+        if values.keys() & _POSITION:
+            # The caller may reuse its lists, or have given an iterator.
+            checked |= {
+                name: _copied(values[name]) for name in values.keys() & {"corners", "transform"}
+            }
+            self._positions(self._values | checked, any_height=2)
+        self._note(checked, header)
+
+    def settle(self) -> None:
+        self.is_settled = True
+        values, first = self._values, self.parts[0]
+        if self._tres and self._overflow is None:
+            self._overflow = self._reserve_overflow(self._manifest, first)
+        for part in self.parts:
+            part.header = part.header._replace(**_fields(values))
+        positions = self._positions(values)
+        for part, (statement, _) in zip(self.parts, positions, strict=False):
+            if statement.igeolo:
+                part.header = part.header._replace(icords=statement.icords, igeolo=statement.igeolo)
+        tres = list(positions[0].statement.tres) if positions and self._room.has_blocka else []
+        if "rpc" in values and self._room.is_amendable:
+            tres.append(values["rpc"])
+        for tre in tres:
+            first.header = with_tre(first.header, tre)
+
+    def warnings(self) -> Iterable[str]:
+        return [
+            f"{self._owner}: {loss}" for at in self._positions(self._values) for loss in at.losses
+        ]
+
+    @staticmethod
+    def _reserve_overflow(manifest: Manifest, first: Planned) -> Planned:
+        item = manifest.planned(SegmentKind.IMAGE).index(first) + 1
+        first.header, overflow = manifest.reserve_overflow(first.header, item)
+        return overflow
+
+    def _late_tres(self) -> bytes:
+        tres = [self._values["rpc"]] if "rpc" in self._overflowing & self._values.keys() else []
+        if "transform" in self.names and (positions := self._positions(self._values)):
+            tres += positions[0].statement.tres
+        return b"".join(map(bytes, tres)) + self._tres
+
+    def _positions(self, values: Mapping[str, Any], any_height: int | None = None) -> list[Stated]:
+        """One for each segment, or none while a part of the position or the height is missing."""
+        heights = [part.header.nrows or any_height for part in self.parts]
+        given = {name: values[name] for name in values.keys() & _POSITION}
+        rows = sum(filter(None, heights)) or None
+        if "corners" not in given and not (rows and given.keys() == {"crs", "transform"}):
+            return []
+        cols = self.parts[0].header.ncols
+        whole, top, found = given_place(rows, cols, **given), 0, []
+        for height in heights:
+            place = whole.window(Window(top, 0, height or 0, cols))
+            found.append(self._stated(place, GeoFields(height, cols), is_first=not top))
+            top += height or 0
+        return found
+
+    def _stated(self, place: Georeference, base: GeoFields, *, is_first: bool) -> Stated:
+        """The place, with only those TREs for which there is room."""
+        full = state(place, base, self._manifest.version, icords=self._room.icords)
+        statement, rows = full.statement._replace(tres=()), base.rows
+        if is_first and self._room.has_blocka and rows and rows <= MOST_ROWS:
+            exact = blocka_tre(corners_of(place, rows, base.cols), rows, None)
+            return Stated(statement.with_tre(exact), full.losses)
+        has_room = is_first and "transform" in self.names and self._overflow
+        if has_room or not full.statement.tres:
+            return full
+        if (pixels := miss(statement, place)) <= 2 * TOLERANCE:
+            return Stated(statement, full.losses)
+        loss = f"IGEOLO alone puts the image up to {pixels:,.1f} pixels off"
+        if is_first and "transform" in self.names:
+            loss += '; with "tres" in late there is room for the exact position'
+        return Stated(statement, (*full.losses, loss))
+
+
+def _fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name not in _NO_FIELDS}
+
+
+def _copied(value: Any) -> Any:
+    is_nested = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(map(_copied, value)) if is_nested else value
