@@ -69,7 +69,7 @@ def warn(text: str) -> None:
     if (texts := _collected.get()) is not None:
         texts.append(text)
         return
-    level, frame = 1, sys._getframe()
+    level, frame = 1, sys._getframe()  # noqa: SLF001
     # A `with` block enters the package through contextlib.
     inside = (__package__, "contextlib")
     while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in inside:

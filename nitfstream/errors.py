@@ -4,7 +4,7 @@ How messages are put, so that each reads as a sentence without the place that go
 """
 
 from collections.abc import Iterable
-from typing import Self
+from typing import TypeVar
 
 # A message that starts with one of these goes on from the name of its field.
 _VERBS = ("is", "has", "ends", "may", "applies", "belongs", "puts")
@@ -78,20 +78,24 @@ class NitfError(Exception):
         self.segment = segment
         self.field = field
 
-    def _locate(self, offset: int | None, segment: str | None) -> Self:
-        """Add the place, as far as the code that raised the error could not know it."""
-        if self.offset is None:
-            self.offset = offset
-        if self.segment is None:
-            self.segment = segment
-        return self
-
     def __str__(self) -> str:
         at_byte = None if self.offset is None else f"byte {self.offset}"
         # A sentence that opens with the field needs it no second time just before.
         is_named = not at_byte and opens_with(self.message, self.field)
         place = ", ".join(filter(None, (self.segment, None if is_named else self.field, at_byte)))
         return f"{place}: {self.message}" if place else self.message
+
+
+AnyError = TypeVar("AnyError", bound=NitfError)
+
+
+def locate(error: AnyError, offset: int | None, segment: str | None) -> AnyError:
+    """Add to an error whatever of its place the code that raised it could not know."""
+    if error.offset is None:
+        error.offset = offset
+    if error.segment is None:
+        error.segment = segment
+    return error
 
 
 class FormatError(NitfError):

@@ -67,8 +67,9 @@ class Limits:
     SICD's XML runs to a few megabytes.
     """
 
-    def _check(self, name: str, size: int, what: str) -> None:
-        """Raise unless `size` is within the limit called `name`."""
-        limit = getattr(self, name)
-        if size > limit:
-            raise LimitError(f"{what} needs {size:,} bytes, over the limit {name} = {limit:,}")
+
+def check_limit(limits: Limits, name: str, size: int, what: str) -> None:
+    """Raise `LimitError` unless `size` is within the limit called `name`."""
+    limit = getattr(limits, name)
+    if size > limit:
+        raise LimitError(f"{what} needs {size:,} bytes, over the limit {name} = {limit:,}")

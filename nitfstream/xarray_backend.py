@@ -15,6 +15,7 @@ from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
 from nitfstream.format.geo.georeference import Georeference
+from nitfstream.format.header import georeference_of
 from nitfstream.format.security import highest_marking
 from nitfstream.format.window import Window
 from nitfstream.limits import Limits
@@ -49,7 +50,7 @@ class NitfBackend(BackendEntrypoint):
         metadata = read_metadata(source, limits=limits)
         segment = metadata.images[image]
         bands, rows, cols = array.shape
-        coords, attrs = _georeferencing(segment.header._place(rows), rows, cols)
+        coords, attrs = _georeferencing(georeference_of(segment.header, rows), rows, cols)
         if (no_data := PixelFormat.of(segment.header, index._file.mask).no_data) is not None:
             attrs["_FillValue"] = array.dtype.type(no_data)
         attrs["marking"] = highest_marking([metadata.header, segment.header])

@@ -24,6 +24,7 @@ import rasterio
 from aws.osml import io as osml
 
 import nitfstream as ns
+from nitfstream.parser.events import data_of
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from tools import benchmark_streaming as streaming
@@ -60,7 +61,7 @@ def bare_codec(path, compression):
     if whole_frames:
         decode, items = imagecodecs.jpeg_decode, [block.raw for block in blocks]
     else:  # Strips and tiles need their tables put back first.
-        decode, items = ns.Block._decode, blocks
+        decode, items = data_of(ns.Block).decode, blocks
 
     def work():
         with ThreadPoolExecutor(CORES) as pool:

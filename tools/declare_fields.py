@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from nitfstream.format.fields import nitf20, nitf21, types
 from nitfstream.format.fields.descriptions import descriptions
-from nitfstream.format.fields.table import Field, Repeat, Table
+from nitfstream.format.fields.table import Field, Repeat, Table, rule_of
 from nitfstream.format.segments import TAGS, SegmentKind
 from nitfstream.writer.headers import computed_fields
 
@@ -76,7 +76,7 @@ class Occurrence(NamedTuple):
 
     @property
     def read_type(self) -> str:
-        is_filled = self.field._required or self.field.kind.binary
+        is_filled = rule_of(self.field).is_required or self.field.kind.binary
         text = self.types[0]
         if self.is_conditional or not is_filled:
             text += " | None"

@@ -21,6 +21,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from nitfstream.format.fields.decode import field_map
+from nitfstream.format.header import segment_table, with_entries
+
 with contextlib.ExitStack() as stack:
     if __name__ == "__main__":
         import atheris
@@ -126,9 +129,12 @@ def streamed(file, reach):
     header, body = metadata.header, file[metadata.header.hl :]
     subheader = b"DE" + b"STREAMING_FILE_HEADER".ljust(25) + b"01U" + b" " * 166 + b"0000"
     size = header.hl + 13 + reach
-    entries = [*header._entries, SegmentEntry(ns.SegmentKind.DES, 0, len(subheader), size + 22)]
-    true = header._with_entries(entries)
-    first = header._with_entries([entries[0]._replace(data=None), *entries[1:]])
+    entries = [
+        *segment_table(header).entries,
+        SegmentEntry(ns.SegmentKind.DES, 0, len(subheader), size + 22),
+    ]
+    true = with_entries(header, entries)
+    first = with_entries(header, [entries[0]._replace(data=None), *entries[1:]])
     return bytes(first) + body + subheader + streaming_header.wrap(bytes(true) + body[:reach])
 
 
@@ -372,7 +378,9 @@ def with_other_field(data, chance):
     if not starts:
         return data
     event = chance.choice(starts)
-    cells = [cell for cell in event.header._cells() if cell.raw.strip() and len(cell.raw) < 15]
+    cells = [
+        cell for cell in field_map(event.header).cells() if cell.raw.strip() and len(cell.raw) < 15
+    ]
     cell = chance.choice(cells)
     width, at = len(cell.raw), event.offset + cell.offset
     values = [b" ", b"-1", *chance.sample(b"B S P R C SI NM M3 M8 RGB LU NODISPLY".split(), 3)]

@@ -22,6 +22,7 @@ from nitfstream.parser.events import (
     SegmentData,
     SegmentEnd,
     SegmentStart,
+    payload_of,
     state_of,
 )
 from nitfstream.pipeline.events import parse
@@ -44,7 +45,7 @@ def command(source: Source, limits: Limits, strip_rows: int | None) -> None:
     reached = 0
     try:
         for event in parse(source, limits=limits, strip_rows=strip_rows):
-            size = len(event._payload)
+            size = len(payload_of(event))
             _print(type(event).__name__, event.offset, size, _particulars(event))
             reached = event.offset + size
     except EXPECTED as error:

@@ -36,7 +36,7 @@ from nitfstream.codecs.base import (
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask, pad_number
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, intersection
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
 """Yields the steps of the stored block that starts at the cursor."""
@@ -191,7 +191,7 @@ def _recorded_blocks(
 
 def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
     wanted = cursor.wanted
-    return wanted is not None and not any(wanted._overlap(slot.window) for slot in slots)
+    return wanted is not None and not any(intersection(wanted, slot.window) for slot in slots)
 
 
 def _repeated_tile(tile: CodedBlock, source: Slot, target: Slot) -> CodedBlock:
@@ -220,7 +220,7 @@ def _absent_tiles(
     slot = layout.slot(number)
     needed = layout.without_fill(slot.window)
     if needed and cursor.wanted:
-        needed = needed._overlap(cursor.wanted)
+        needed = intersection(needed, cursor.wanted)
     if needed:
         for window, decoder in blank_strips(needed, len(slot.bands), fill):
             yield CodedBlock(0, window, slot.bands, decoder, absent=True)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nitfstream.errors import FormatError
 from nitfstream.format import rpf
 from nitfstream.format.header import Header, type_code
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, intersection
 
 Pixels: TypeAlias = NDArray[Any]
 """An array of shape (bands, rows, columns)."""
@@ -128,7 +128,9 @@ class BlockLayout:
 
     def without_fill(self, window: Window) -> Window | None:
         """The part of a window that lies in the image, as far as its height is known."""
-        return window._overlap(Window(0, 0, self.rows or window.row + window.height, self.cols))
+        return intersection(
+            window, Window(0, 0, self.rows or window.row + window.height, self.cols)
+        )
 
     def check_coverage(self) -> None:
         for name, count, size, extent in (

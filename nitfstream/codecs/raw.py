@@ -26,7 +26,7 @@ from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.mask import NOT_RECORDED, Mask
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, intersection
 
 
 def packed_size(count: int, bits: int) -> int:
@@ -195,7 +195,7 @@ class _RawSplitter:
 
     def _split_block(self, slot: Slot) -> Steps:
         wanted = self._cursor.wanted
-        if wanted and not self._layout.masked and not wanted._overlap(slot.window):
+        if wanted and not self._layout.masked and not intersection(wanted, slot.window):
             yield Gap(self._size)
         else:
             yield from self._split_stored(slot, self._whole)

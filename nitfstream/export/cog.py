@@ -32,7 +32,7 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.export import tiff
 from nitfstream.export.image_file import TiffFile
 from nitfstream.export.tiff import Tag, Tags, shorts
-from nitfstream.limits import MIB, Limits
+from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.pipeline.workers import Backlog, Workers
 from nitfstream.raster.coverage import ValidityMask
 from nitfstream.raster.overviews import OverviewBuilder, OverviewTile
@@ -177,7 +177,7 @@ class CogFile(TiffFile):
             interleaved=True,
         )
         tiles = tiling.down(self.view.rows) * tiling.across
-        limits._check("metadata_bytes", 64 * tiles, "the TIFF's table of tiles")
+        check_limit(limits, "metadata_bytes", 64 * tiles, "the TIFF's table of tiles")
         return tiling
 
     def open(self, path: Path, stack: contextlib.ExitStack) -> None:

@@ -22,6 +22,7 @@ from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, 
 from nitfstream.export.segment_files import DataOutput, ImageOutput, MetafileOutput, Output
 from nitfstream.format.ccs import background
 from nitfstream.format.cgm.elements import holds_metafile
+from nitfstream.format.header import segment_table
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
@@ -162,7 +163,7 @@ class _Folder:
         if selection.image is not None:
             check_image_exists(file, selection.image)
         # Refusing now leaves the folder as it was, rather than half old and half new.
-        for entry in file.header._entries:
+        for entry in segment_table(file.header).entries:
             if self._is_chosen(entry.kind, entry.number):
                 self._check_free(self._name(entry.kind, entry.number))
         path.mkdir(parents=True, exist_ok=True)

@@ -17,7 +17,7 @@ from nitfstream.export.tiff import band_items, header_items, metadata_tags, plac
 from nitfstream.format import gdal_metadata
 from nitfstream.format.chip import for_bands
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_changes
-from nitfstream.limits import Limits
+from nitfstream.limits import Limits, check_limit
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.display import palette_of
 from nitfstream.raster.reorder import Region
@@ -141,7 +141,7 @@ class PngFile(ImageFile):
     def plan(self, limits: Limits) -> Tiling:
         self._fitted = self._fit()
         tiling = self._whole_rows(0, _USUAL_TILE)
-        limits._check("read_bytes", tiling.end(self.view.rows), "a PNG")
+        check_limit(limits, "read_bytes", tiling.end(self.view.rows), "a PNG")
         return tiling
 
     def finish(self) -> None:
@@ -195,7 +195,7 @@ class TiffFile(ImageFile):
             interleaved=layout.bands == 3 and self.view.meaning.rgb == (0, 1, 2),
         )
         tiles = tiling.down(self.view.rows) * tiling.planes * tiling.across
-        limits._check("metadata_bytes", 12 * tiles, "the TIFF's table of tiles")
+        check_limit(limits, "metadata_bytes", 12 * tiles, "the TIFF's table of tiles")
         return tiling
 
     def finish(self) -> None:

@@ -8,7 +8,7 @@ from nitfstream.errors import FormatError, NitfError
 from nitfstream.export.image_file import ImageFile
 from nitfstream.format.header import Header
 from nitfstream.limits import CLAIM_FACTOR, CLAIM_FREE_BYTES, METAFILE_BYTES, Limits
-from nitfstream.parser.events import Block, Event, SegmentData
+from nitfstream.parser.events import Block, Event, SegmentData, data_of
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.reorder import ReorderBuffer
 from nitfstream.transport.atomic import partial_name, svg_name
@@ -159,7 +159,7 @@ class ImageOutput(Output):
             row, col, height, width = piece.window
             self._bottom = max(self._bottom, row + height)
             self._right = max(self._right, col + width)
-            if not (isinstance(event, Block) and event._is_filler):
+            if not (isinstance(event, Block) and data_of(event).is_filler):
                 self._arrived += piece.pixels.nbytes
             self._sample_bytes = piece.pixels.itemsize
             if self.image:

@@ -36,7 +36,7 @@ from nitfstream.format.geo.tres import (
     read_position,
     read_rpf_coverage,
 )
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, geo_fields
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window
 
@@ -146,7 +146,7 @@ def chipped(
     image: Header, cut: Cut, *, may_add_file_tres: bool = False, system: Sequence[Tre] = ()
 ) -> Chip:
     """For a copy that has no RPF TREs. `system` is what an earlier chip added to the file."""
-    parent = image._statement()
+    parent = geo_fields(image)
     parent = parent._replace(rows=cut.rows, file_tres=(*parent.file_tres, *system))
     fields: dict[str, Any] = {}
     statement, losses = Stated(parent)

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple, Self
 
 from nitfstream.errors import UsageError, suggestion
 from nitfstream.format.fields import types
-from nitfstream.format.fields.table import Field, Repeat, Table, fields_of, items_of
+from nitfstream.format.fields.table import (
+    Field,
+    Repeat,
+    Table,
+    fields_of,
+    items_of,
+    plan_of,
+    rule_of,
+)
 from nitfstream.format.header import _name, tables
 from nitfstream.format.security import security_names
 from nitfstream.format.segments import SegmentKind
@@ -117,7 +125,7 @@ def _security_twin(name: str, kind: SegmentKind | None) -> str | None:
 
 def _from_text(text: str, field: Field, table: Table) -> object:
     loops = (item for item in items_of(table) if isinstance(item, Repeat))
-    if not any(field.name in loop._names for loop in loops):
+    if not any(field.name in plan_of(loop).names for loop in loops):
         return _value(text, field)
     if field.name == "icom":  # A comment is prose, so commas do not end it.
         return [line for line in text.splitlines() if line]
@@ -127,7 +135,9 @@ def _from_text(text: str, field: Field, table: Table) -> object:
 def _value(text: str, field: Field) -> object:
     kind, name = field.kind, field.name.upper()
     if not text.strip():
-        if field._required:  # None would bring the default, which for a marking is UNCLASSIFIED.
+        if rule_of(
+            field
+        ).is_required:  # None would bring the default, which for a marking is UNCLASSIFIED.
             raise UsageError(f"the field {name} may not be blank", field=name)
         return None
     try:

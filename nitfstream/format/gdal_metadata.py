@@ -25,6 +25,7 @@ from nitfstream.format.chip import Cut, chipped
 from nitfstream.format.extensions import registry
 from nitfstream.format.fields import nitf20
 from nitfstream.format.fields.common import AREAS
+from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, fields_of
 from nitfstream.format.fields.types import parse_legacy_date
@@ -35,7 +36,7 @@ from nitfstream.format.header import NITF20, NITF21, VERSIONS, Header, tables
 from nitfstream.format.rules.image import MAGNIFICATION
 from nitfstream.format.security import rank, security_field, security_names
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.tre import Tre, split_tres, tre_fault
 
 Items: TypeAlias = Mapping[str, Mapping[str, str]]
 """Texts by name, by domain. The usual domain is ""."""
@@ -156,7 +157,7 @@ def _texts(header: Header) -> Iterator[tuple[str, str]]:
     kind = header.kind
     wanted = {*_LASTING[kind], *_OF_THIS_FILE[kind], *security_names(kind)}
     wanted |= {old for _, old in _RENAMED}
-    for name in header._frame:
+    for name in field_map(header).frame:
         if name in wanted:
             value = getattr(header, name)
             if name == "fbkgc":
@@ -254,7 +255,7 @@ def _listed_tres(texts: Mapping[str, str], losses: list[str]) -> Iterator[Tre]:
         if tre.tag in _OF_STORAGE:
             continue
         is_text = text.isascii() and text.isprintable() and not re.search(r"\\[0n]", text)
-        if is_text and re.fullmatch("[A-Z0-9_]{1,6}", tre.tag) and not tre._fault():
+        if is_text and re.fullmatch("[A-Z0-9_]{1,6}", tre.tag) and not tre_fault(tre):
             yield tre
         else:
             losses.append(f"dropped TRE {tre.tag!a}, of which the input has no exact copy")
@@ -288,5 +289,5 @@ def _spelt(tag: str, given: Mapping[str, str]) -> Tre | None:
     data = "".join(given.get(name, "").ljust(width) for name, width in widths.items())
     with suppress(UnicodeError):
         tre = Tre(tag, data.encode("latin-1"))
-        return None if tre._fault() else tre
+        return None if tre_fault(tre) else tre
     return None

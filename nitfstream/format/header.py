@@ -5,21 +5,21 @@ The type of an image's values, from PVTYPE and NBPP (2500C table A-3).
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import rpf
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.declared import HeaderFields
-from nitfstream.format.fields.decode import Frame, Record, label, read_whole
+from nitfstream.format.fields.decode import Frame, Record, field_map, label, read_whole
 from nitfstream.format.fields.encode import build
-from nitfstream.format.fields.table import Table
+from nitfstream.format.fields.table import Table, rule_of
 from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_corners, footprint
 from nitfstream.format.geo.rpc import Rpc, rpc
 from nitfstream.format.security import marking
-from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind
+from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind, SegmentTable
 from nitfstream.format.tre import Tre, split_tres
 
 if TYPE_CHECKING:
@@ -61,6 +61,14 @@ def tables(version: str) -> dict[SegmentKind | None, Table]:
     return nitf20.TABLES if version == NITF20 else nitf21.TABLES
 
 
+class HeaderContext(NamedTuple):
+    """The parts of a file that a header's meaning depends on, though they lie outside it."""
+
+    overflows: tuple[tuple[Tre, ...], ...] = ()
+    """The TREs of each overflow DES. They stay apart, so that the next DES copies none of them."""
+    file: FileContext = FileContext()
+
+
 class Header(Record, HeaderFields):
     """The header of a file or of a segment. It is immutable.
 
@@ -81,9 +89,7 @@ class Header(Record, HeaderFields):
 
     kind: SegmentKind | None
     version: str
-    # Those of each DES stay apart, so that the next DES copies none of them.
-    _overflows: tuple[tuple[Tre, ...], ...]
-    _setting: FileContext = FileContext()
+    _context: HeaderContext = HeaderContext()
 
     def __init__(
         self,
@@ -91,67 +97,22 @@ class Header(Record, HeaderFields):
         version: str,
         raw: bytes,
         frame: Frame,
-        overflow: tuple[Tre, ...] = (),
+        context: HeaderContext = _context,
     ) -> None:
         super().__init__(tables(version)[kind], raw, frame)
-        vars(self).update(kind=kind, version=version, _overflows=(overflow,) if overflow else ())
+        vars(self).update(kind=kind, version=version, _context=context)
 
-    @classmethod
-    def _parse(
-        cls, kind: SegmentKind | None, version: str, data: bytes, overflow: tuple[Tre, ...] = ()
-    ) -> Self:
-        """The header at the start of `data`."""
-        reader = read_whole(tables(version)[kind], data)
-        return cls(kind, version, data[: reader.position], reader.frames[0], overflow)
-
-    @classmethod
-    def _create(cls, kind: SegmentKind | None, version: str, values: Mapping[str, Any]) -> Self:
-        if kind not in tables(version):
-            raise UsageError(f"{version} has no {kind} segments")
-        return cls._parse(kind, version, build(tables(version)[kind], _named(values, version)))
-
-    def _replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed. The others keep their bytes."""
+    def _replace(self, **changes: Any) -> "Header":
+        """Return a copy with some fields changed. Others keep their bytes."""
         raw = build(self._table, _named(changes, self.version), self)
-        return self._parse(self.kind, self.version, raw, self._overflow)._set_in(self._setting)
-
-    def _with_overflow(self, tres: Iterable[Tre]) -> Self:
-        copy = self._with_only_overflow(())
-        vars(copy)["_overflows"] = (*self._overflows, tuple(tres))
-        return copy
-
-    def _with_only_overflow(self, tres: Iterable[Tre]) -> Self:
-        copy = object.__new__(type(self))
-        # The fields that have been decoded stay so: a file header may have thousands.
-        vars(copy).update(vars(self), _overflows=(tuple(tres),))
-        vars(copy).pop("tres", None)
-        return copy
-
-    @property
-    def _overflow(self) -> tuple[Tre, ...]:
-        """The TREs from overflow DESs."""
-        return tuple(itertools.chain.from_iterable(self._overflows))
-
-    def _in_file(self, file: "Header", offset: int | None) -> Self:
-        """A subheader that knows its file, in which it starts at `offset`.
-
-        An image needs that to say where it lies: the file header names the system of its grid.
-        """
-        if self.kind != SegmentKind.IMAGE:
-            return self
-        return self._with_overflow(())._set_in(FileContext.of(file.tres, offset))
-
-    def _set_in(self, setting: FileContext) -> Self:
-        """Only for a header that has just been made."""
-        vars(self)["_setting"] = setting
-        return self
+        return _with_context(parse_header(self.kind, self.version, raw), self._context)
 
     @cached_property
     def tres(self) -> tuple[Tre, ...]:
         """The TREs in the header, then those from overflow DESs that have arrived."""
         areas = [area.data for area in AREAS[self.kind]]
         found = (split_tres(self.stored(area) or b"", area)[0] for area in areas)
-        return (*(tre for tres in found for tre in tres), *self._overflow)
+        return (*(tre for tres in found for tre in tres), *overflow_tres(self))
 
     @property
     def marking(self) -> str:
@@ -197,40 +158,21 @@ class Header(Record, HeaderFields):
     @property
     def pixel_rpc(self) -> Rpc | None:
         """`rpc` in this image's own pixels. It differs for a chip, whose ICHIPB is applied."""
-        return self._place().rpc
+        return georeference_of(self).rpc
 
     @property
     def crs(self) -> str | None:
         """The coordinate reference system of `transform`, such as "EPSG:4326"."""
-        place = self._place()
+        place = georeference_of(self)
         return place.crs_name if place.transform else None
 
     @property
     def transform(self) -> "Affine | None":
         """From an image's (column, row) to its `crs`, in the order of rasterio's `Affine`."""
-        return self._place().transform
-
-    def _place(self, rows: int | None = None) -> "Georeference":
-        """Where an image lies. `rows` stands in for a height that the subheader does not give."""
-        from nitfstream.format.geo import georeference
-        from nitfstream.format.geo.tres import read_georeference
-
-        if self.kind != SegmentKind.IMAGE or not self.ncols:
-            return georeference.Georeference()
-        return read_georeference(self._statement(rows))
-
-    def _statement(self, rows: int | None = None) -> GeoFields:
-        """What an image's subheader and its file say of where it lies."""
-        file_tres, start = self._setting
-        frame = next((tre for tre in self.tres if tre.tag == rpf.TAG), None)
-        within = self._raw.find(frame.data) if frame else -1
-        offset = None if start is None or within < 0 else start + within
-        rows = self.nrows or rows
-        return GeoFields(rows, self.ncols, self.icords, self.igeolo, self.tres, file_tres, offset)
+        return georeference_of(self).transform
 
     @cached_property
-    def _entries(self) -> tuple[SegmentEntry, ...]:
-        """The segments that a file header declares, in file order."""
+    def _segment_table(self) -> SegmentTable:
         entries = []
         for kind in filter(None, tables(self.version)):
             names = LENGTH_FIELDS[kind]
@@ -238,81 +180,154 @@ class Header(Record, HeaderFields):
                 pairs = zip(self._value(names.subheader), self._value(names.data), strict=True)
                 entries += [SegmentEntry(kind, number, *pair) for number, pair in enumerate(pairs)]
         sizes = (size for entry in entries for size in (entry.subheader, entry.data))
-        if None in (self.fl, self.hl, *sizes):
-            return tuple(map(_with_nines_unknown, entries))
-        return tuple(entries)
-
-    @cached_property
-    def _body_size(self) -> int:
-        """The sum of the lengths that a file header gives for its segments."""
-        return sum((entry.subheader or 0) + (entry.data or 0) for entry in self._entries)
-
-    @cached_property
-    def _is_complete(self) -> bool:
-        """Whether a file header gives every length."""
-        unknown = (entry.subheader is None or entry.data is None for entry in self._entries)
-        return self.fl is not None and self.hl is not None and not any(unknown)
-
-    @cached_property
-    def _last_unknown_length(self) -> int:
-        """The offset of a file header's last length of 9s that lies before its trailer, or -1."""
-        lengths = (names for kind, names in LENGTH_FIELDS.items() if kind != SegmentKind.RES)
-        wanted = {"hl", *(name for names in lengths for name in (names.subheader, names.data))}
-        spans = (span for span in self._spans() if span[0].name in wanted)
-        return max((at for *_, at, stop in spans if not self._raw[at:stop].strip(b"9")), default=-1)
-
-    def _with_entries(self, entries: Iterable[SegmentEntry], **changes: Any) -> Self:
-        """A file header for these segments, with FL and HL to match."""
-        entries = list(entries)
-        for kind in filter(None, tables(self.version)):
-            names = LENGTH_FIELDS[kind]
-            changes[names.subheader] = [e.subheader for e in entries if e.kind == kind]
-            changes[names.data] = [e.data for e in entries if e.kind == kind]
-        header = self._replace(**changes)
-        sizes = [len(header._raw), *(size for e in entries for size in (e.subheader, e.data))]
-        total = None if None in sizes else sum(filter(None, sizes))
-        return header._replace(fl=total, hl=sizes[0])
-
-    def _misspellings(self) -> Iterator[tuple[str, int, str]]:
-        """The label, offset and fault of each field that is ill formed or out of place."""
-        data = self._raw
-        if isinstance(link := self._frame.get("desoflw"), tuple) and self._has_stray_link:
-            yield "DESOFLW", link[1], f"has no place in a DES named {self.desid!a}"
-        for field, passes, start, stop in self._spelt_spans():
-            if field.name == "abpp" and self.abpp == 0:
-                yield "ABPP", start, "is 0, so NBPP is taken for it"
-            if not (raw := data[start:stop]).strip(b" "):
-                if field._required:
-                    yield label(field, passes), start, "is blank"
-            elif fault := field.kind.fault(raw):
-                yield label(field, passes), start, f"is {raw!r}: {fault}"
-
-    @property
-    def _has_stray_link(self) -> bool:
-        """Whether a DES has DESOFLW and DESITEM, though its name is not that of an overflow."""
-        names = nitf20.READ_AS_OVERFLOW if self.version == NITF20 else (nitf21.OVERFLOW_DESID,)
-        return self.stored("desoflw") is not None and self.desid not in names
+        if not (is_complete := None not in (self.fl, self.hl, *sizes)):
+            entries = list(map(_with_nines_unknown, entries))
+        body_size = sum((entry.subheader or 0) + (entry.data or 0) for entry in entries)
+        return SegmentTable(tuple(entries), is_complete, body_size)
 
     def _value(self, name: str) -> Any:
         is_own = name.startswith("_") or name in self._frame
-        return Record._value(self, name if is_own else _name(name, self.version))
+        return super()._value(name if is_own else _name(name, self.version))
 
     def __eq__(self, other: object) -> bool:
         if self is other:
             return True
-        return isinstance(other, Header) and self._identity() == other._identity()
+        return isinstance(other, Header) and _identity(self) == _identity(other)
 
     def __hash__(self) -> int:
         return hash(self._raw)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._parse, self._identity(), {"_setting": self._setting}
+        return parse_header, _identity(self), {"_context": self._context}
 
     def __repr__(self) -> str:
         return f"<Header {self.version} {self.kind or 'file'}, {len(self._raw)} bytes>"
 
-    def _identity(self) -> tuple[Any, ...]:
-        return self.kind, self.version, self._raw, self._overflow
+
+def parse_header(
+    kind: SegmentKind | None, version: str, data: bytes, overflow: tuple[Tre, ...] = ()
+) -> Header:
+    """Return the header at the start of `data`, with the TREs that have overflowed from it."""
+    reader = read_whole(tables(version)[kind], data)
+    context = HeaderContext((overflow,) if overflow else ())
+    return Header(kind, version, data[: reader.position], reader.frames[0], context)
+
+
+def create_header(kind: SegmentKind | None, version: str, values: Mapping[str, Any]) -> Header:
+    if kind not in tables(version):
+        raise UsageError(f"{version} has no {kind} segments")
+    return parse_header(kind, version, build(tables(version)[kind], _named(values, version)))
+
+
+def overflow_tres(header: Header) -> tuple[Tre, ...]:
+    """Return the TREs that a header has gained from overflow DESs."""
+    return tuple(itertools.chain.from_iterable(_context_of(header).overflows))
+
+
+def with_overflow(header: Header, tres: Iterable[Tre]) -> Header:
+    """Return the header with the TREs of one more overflow DES."""
+    overflows, file = _context_of(header)
+    return _with_context(header, HeaderContext((*overflows, tuple(tres)), file))
+
+
+def with_only_overflow(header: Header, tres: Iterable[Tre]) -> Header:
+    """Return the header with these overflow TREs in place of those that it has."""
+    return _with_context(header, HeaderContext((tuple(tres),), _context_of(header).file))
+
+
+def with_file(subheader: Header, file: Header, offset: int | None) -> Header:
+    """Return a subheader that knows its file header, and that it starts at `offset` in the file.
+
+    An image needs both to say where it lies: the file header names the system of its grid.
+    """
+    if subheader.kind != SegmentKind.IMAGE:
+        return subheader
+    overflows = _context_of(subheader).overflows
+    return _with_context(subheader, HeaderContext(overflows, FileContext.of(file.tres, offset)))
+
+
+def georeference_of(image: Header, rows: int | None = None) -> "Georeference":
+    """Return where an image lies. `rows` stands in for a height that the subheader lacks."""
+    from nitfstream.format.geo.georeference import Georeference
+    from nitfstream.format.geo.tres import read_georeference
+
+    if image.kind != SegmentKind.IMAGE or not image.ncols:
+        return Georeference()
+    return read_georeference(geo_fields(image, rows))
+
+
+def geo_fields(image: Header, rows: int | None = None) -> GeoFields:
+    """Return the fields and TREs in which a subheader and its file state an image's position."""
+    file_tres, start = _context_of(image).file
+    frame = next((tre for tre in image.tres if tre.tag == rpf.TAG), None)
+    within = bytes(image).find(frame.data) if frame else -1
+    offset = None if start is None or within < 0 else start + within
+    rows = image.nrows or rows
+    return GeoFields(rows, image.ncols, image.icords, image.igeolo, image.tres, file_tres, offset)
+
+
+def segment_table(file: Header) -> SegmentTable:
+    return file._segment_table  # noqa: SLF001
+
+
+def with_entries(file: Header, entries: Iterable[SegmentEntry], **changes: Any) -> Header:
+    """Return a file header for these segments, with FL and HL to match."""
+    entries = list(entries)
+    for kind in filter(None, tables(file.version)):
+        names = LENGTH_FIELDS[kind]
+        changes[names.subheader] = [e.subheader for e in entries if e.kind == kind]
+        changes[names.data] = [e.data for e in entries if e.kind == kind]
+    header = file._replace(**changes)
+    sizes = [len(bytes(header)), *(size for e in entries for size in (e.subheader, e.data))]
+    total = None if None in sizes else sum(filter(None, sizes))
+    return header._replace(fl=total, hl=sizes[0])
+
+
+@lru_cache(maxsize=1)  # The search for a trailer asks once for each candidate.
+def last_unknown_length(file: Header) -> int:
+    """Return the offset of a file header's last length of 9s before its trailer, or -1."""
+    lengths = (names for kind, names in LENGTH_FIELDS.items() if kind != SegmentKind.RES)
+    wanted = {"hl", *(name for names in lengths for name in (names.subheader, names.data))}
+    spans = (span for span in field_map(file).spans() if span[0].name in wanted)
+    raw = bytes(file)
+    return max((at for *_, at, stop in spans if not raw[at:stop].strip(b"9")), default=-1)
+
+
+def malformed_fields(header: Header) -> Iterator[tuple[str, int, str]]:
+    """Yield the label, offset and fault of each field that is ill formed or out of place."""
+    fields = field_map(header)
+    if isinstance(link := fields.frame.get("desoflw"), tuple) and has_stray_link(header):
+        yield "DESOFLW", link[1], f"has no place in a DES named {header.desid!a}"
+    for field, passes, start, stop in fields.parsed_spans():
+        if field.name == "abpp" and header.abpp == 0:
+            yield "ABPP", start, "is 0, so NBPP is taken for it"
+        if not (raw := fields.raw[start:stop]).strip(b" "):
+            if rule_of(field).is_required:
+                yield label(field, passes), start, "is blank"
+        elif fault := field.kind.fault(raw):
+            yield label(field, passes), start, f"is {raw!r}: {fault}"
+
+
+def has_stray_link(des: Header) -> bool:
+    """Return whether a DES has DESOFLW and DESITEM, though its name is not an overflow's."""
+    names = nitf20.READ_AS_OVERFLOW if des.version == NITF20 else (nitf21.OVERFLOW_DESID,)
+    return des.stored("desoflw") is not None and des.desid not in names
+
+
+def _context_of(header: Header) -> HeaderContext:
+    return header._context  # noqa: SLF001
+
+
+def _with_context(header: Header, context: HeaderContext) -> Header:
+    copy = object.__new__(type(header))
+    # The fields that have been decoded stay so: a file header may have thousands.
+    vars(copy).update(vars(header), _context=context)
+    vars(copy).pop("tres", None)
+    return copy
+
+
+def _identity(header: Header) -> tuple[Any, ...]:
+    return header.kind, header.version, bytes(header), overflow_tres(header)
 
 
 def _with_nines_unknown(entry: SegmentEntry) -> SegmentEntry:

@@ -17,13 +17,14 @@ from nitfstream.format import clevel
 from nitfstream.format.ccs import positions
 from nitfstream.format.compression import TITLES, rate_meaning
 from nitfstream.format.fields.common import AREAS
+from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.types import Date, Timestamp
-from nitfstream.format.header import Header, type_name
+from nitfstream.format.header import Header, georeference_of, type_name
 from nitfstream.format.mask import Mask, no_data
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import CLASSIFICATION_NAMES, highest_marking, marking
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.tre import Tre, split_tres, tre_fault
 
 Description = dict[str, Any]
 
@@ -77,7 +78,7 @@ def essentials(header: Header) -> Description:
 
 
 def _image(header: Header, mask: Mask | None) -> Description:
-    place = header._place()
+    place = georeference_of(header)
     described: Description = {
         "corners": header.corners,
         "footprint": header.footprint,
@@ -118,7 +119,7 @@ def _header(header: Header) -> Description:
         # Its TREs are listed apart, so the bytes are kept only if some are no TRE.
         if (data := fields.get(area.data)) is not None and split_tres(data, "")[1] == len(data):
             del fields[area.data]
-    for field, _, start, stop in header._spans():
+    for field, _, start, stop in field_map(header).spans():
         if isinstance(field.kind, Date) and fields[field.name] is None:
             stored = bytes(header)[start:stop].decode("latin-1")
             fields[field.name] = stored if stored.strip(" -") else None
@@ -132,7 +133,7 @@ def _tre(tre: Tre) -> Description:
         "area": tre.area,
         "length": len(tre.data),
         "fields": plain(fields),
-        "data": tre.data.hex() if fields is None or tre._fault() else None,
+        "data": tre.data.hex() if fields is None or tre_fault(tre) else None,
     }
 
 

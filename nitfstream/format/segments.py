@@ -73,3 +73,14 @@ class SegmentEntry(NamedTuple):
     @property
     def data_field(self) -> str:
         return f"{LENGTH_FIELDS[self.kind].data.upper()}{self.number + 1:03}"
+
+
+class SegmentTable(NamedTuple):
+    """The lengths in a file header."""
+
+    entries: tuple[SegmentEntry, ...]
+    """The segments that the header declares, in file order."""
+    is_complete: bool
+    """Whether every length is given, FL and HL among them."""
+    body_size: int
+    """The sum of the segments' lengths that are given."""

@@ -12,12 +12,18 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from nitfstream.errors import FormatError, UnsupportedError
-from nitfstream.format.fields.decode import Record, read_whole
+from nitfstream.format.fields.decode import Record, field_map, read_whole
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table
 from nitfstream.format.geo import rpc
 from nitfstream.format.geo.tres import MOST_ROWS, blocka_tre
-from nitfstream.format.header import VERSIONS, Header
+from nitfstream.format.header import (
+    VERSIONS,
+    Header,
+    last_unknown_length,
+    parse_header,
+    segment_table,
+)
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
 
@@ -55,7 +61,9 @@ def is_trailer(subheader: Header) -> bool:
 
 def trailer_entry(header: Header) -> SegmentEntry | None:
     """The segment that would be the trailer: the last DES."""
-    return next((e for e in reversed(header._entries) if e.kind == SegmentKind.DES), None)
+    return next(
+        (e for e in reversed(segment_table(header).entries) if e.kind == SegmentKind.DES), None
+    )
 
 
 def is_possible(first: Header) -> bool:
@@ -76,9 +84,9 @@ def expected_entry(first: Header) -> SegmentEntry | None:
     if entry.data is None:
         return entry
     size = entry.data - 2 * EDGE
-    if not first._is_complete:
-        return entry if first._last_unknown_length < size <= LONGEST - 2 * EDGE else None
-    through_subheader = len(bytes(first)) + (first._entries[0].subheader or 0)
+    if not segment_table(first).is_complete:
+        return entry if last_unknown_length(first) < size <= LONGEST - 2 * EDGE else None
+    through_subheader = len(bytes(first)) + (segment_table(first).entries[0].subheader or 0)
     return entry if _THROUGH_FL <= size <= len(bytes(first)) or size == through_subheader else None
 
 
@@ -109,7 +117,7 @@ def overlay(original: bytes, replacement: bytes, offset: int = 0) -> bytes:
 
 
 def replace_header(first: Header, replacement: bytes) -> Header:
-    header = Header._parse(None, first.version, overlay(bytes(first), replacement))
+    header = parse_header(None, first.version, overlay(bytes(first), replacement))
     if not bytes(header).startswith(first.version.encode()):
         raise FormatError("its header is of another version")
     return header
@@ -118,7 +126,7 @@ def replace_header(first: Header, replacement: bytes) -> Header:
 def claimed_end(header: Header) -> int | None:
     """Where a header's own lengths put the end of its last DES."""
     sizes = [header.hl]
-    for entry in header._entries:
+    for entry in segment_table(header).entries:
         if entry.kind != SegmentKind.RES:
             sizes += [entry.subheader, entry.data]
     return None if None in sizes else sum(sizes)
@@ -135,7 +143,7 @@ def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -
     if not edge.startswith(CLOSING) or len(digits) != LENGTH_WIDTH or not digits.isdigit():
         return None
     start = end - int(digits) - 2 * EDGE
-    if start < 0 or int(digits) <= first._last_unknown_length:
+    if start < 0 or int(digits) <= last_unknown_length(first):
         return None
     if read(start, start + EDGE) != digits + OPENING:
         return None
@@ -158,7 +166,7 @@ def is_named(found: Trailer, read: Callable[[int, int], bytes]) -> bool:
     stop = end - entry.data
     try:
         stored = read(stop - entry.subheader, stop)
-        return is_trailer(Header._parse(SegmentKind.DES, found.header.version, stored))
+        return is_trailer(parse_header(SegmentKind.DES, found.header.version, stored))
     except FormatError:
         return False
 
@@ -190,10 +198,8 @@ def with_pending_corners(image: Header) -> Header:
     """The subheader with an IGEOLO of spaces. No field table would build that."""
     image = image._replace(**_ANY_CORNERS)
     raw = bytes(image)
-    start, stop = next(span[2:] for span in image._spans() if span[0].name == "igeolo")
-    return Header._parse(
-        image.kind, image.version, raw[:start] + b" " * (stop - start) + raw[stop:]
-    )
+    start, stop = next(span[2:] for span in field_map(image).spans() if span[0].name == "igeolo")
+    return parse_header(image.kind, image.version, raw[:start] + b" " * (stop - start) + raw[stop:])
 
 
 def with_height(image: Header, rows: int) -> Header:

@@ -35,7 +35,7 @@ class Tre:
     data: bytes = field(repr=False)
     area: str | None = field(default=None, compare=False)
 
-    _cel_fault = ""  # What was wrong with the stored length. Only `split_tres` sets it.
+    _length_fault = ""  # Only `split_tres` sets it, before it hands the TRE out.
 
     @classmethod
     def from_fields(cls, tag: str, /, **values: Any) -> Self:
@@ -59,7 +59,8 @@ class Tre:
         # Unlike cached_property, this does not remember None: a layout may be registered later.
         if "_fields" not in vars(self) and (layout := registry.TRES.find(self.tag)):
             vars(self)["_fields"] = layout.fields(self.data)
-        return vars(self).get("_fields")
+        # The values are immutable, so a shallow copy keeps the caller from changing the TRE.
+        return None if (values := vars(self).get("_fields")) is None else dict(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.tag, self.data, self.area)
@@ -75,14 +76,20 @@ class Tre:
             raise UsageError(f"got {self.tag!a}, expected 1 to 6 BCS-A characters", field="CETAG")
         return frame + self.data
 
-    def _fault(self) -> str | None:
-        """What is wrong with the TRE's size or its numbers, if anything."""
-        if self._cel_fault:
-            return self._cel_fault
-        if not self.data:
-            return "it is empty"
-        layout = registry.TRES.find_without_plugins(self.tag)
-        return None if layout is None else layout.fault(self.data)
+
+def length_fault(tre: Tre) -> str:
+    """Return what was wrong with a TRE's stored length, or "" if nothing was."""
+    return tre._length_fault  # noqa: SLF001
+
+
+def tre_fault(tre: Tre) -> str | None:
+    """Return what is wrong with a TRE's size or its numbers, or None if nothing is."""
+    if fault := length_fault(tre):
+        return fault
+    if not tre.data:
+        return "it is empty"
+    layout = registry.TRES.find_without_plugins(tre.tag)
+    return None if layout is None else layout.fault(tre.data)
 
 
 def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:
@@ -97,7 +104,7 @@ def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:
         position = frame.end() + min(int(cel), room)
         tres.append(tre := Tre(tag, data[frame.end() : position], area))
         if int(cel) > room:
-            vars(tre)["_cel_fault"] = f"its length is {int(cel)}, but only {room} bytes are left"
+            vars(tre)["_length_fault"] = f"its length is {int(cel)}, but only {room} bytes are left"
         elif not cel.isdigit():
-            vars(tre)["_cel_fault"] = f"its length is {cel!r}, expected leading zeros"
+            vars(tre)["_length_fault"] = f"its length is {cel!r}, expected leading zeros"
     return tres, position

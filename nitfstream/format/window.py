@@ -25,15 +25,16 @@ class Window(NamedTuple):
     height: int
     width: int
 
-    def _overlap(self, other: "Window") -> "Window | None":
-        top, left = max(self.row, other.row), max(self.col, other.col)
-        bottom = min(self.row + self.height, other.row + other.height)
-        right = min(self.col + self.width, other.col + other.width)
-        return (
-            Window(top, left, bottom - top, right - left) if bottom > top and right > left else None
-        )
 
-    def _within(self, outer: "Window") -> tuple[slice, slice]:
-        """Where this window lies in an array that holds `outer`."""
-        top, left = self.row - outer.row, self.col - outer.col
-        return slice(top, top + self.height), slice(left, left + self.width)
+def intersection(a: Window, b: Window) -> Window | None:
+    """Return the pixels that two windows share, or None if they share none."""
+    top, left = max(a.row, b.row), max(a.col, b.col)
+    bottom = min(a.row + a.height, b.row + b.height)
+    right = min(a.col + a.width, b.col + b.width)
+    return Window(top, left, bottom - top, right - left) if bottom > top and right > left else None
+
+
+def slices(inner: Window, outer: Window) -> tuple[slice, slice]:
+    """Return the rows and columns that `inner` takes up in an array that holds `outer`."""
+    top, left = inner.row - outer.row, inner.col - outer.col
+    return slice(top, top + inner.height), slice(left, left + inner.width)

@@ -22,7 +22,7 @@ from typing import IO, TypeAlias
 from nitfstream.codecs.base import Data, Gather, Skip, Waiting
 from nitfstream.errors import FormatError, TruncatedError
 from nitfstream.format.segments import SegmentEntry
-from nitfstream.limits import MIB
+from nitfstream.limits import MIB, check_limit
 from nitfstream.parser.events import Event, Payload, SegmentData
 from nitfstream.parser.state import ParseOptions
 
@@ -215,7 +215,7 @@ class DataField:
     def has(self, count: int) -> Waiting[bool]:
         within = self._within(count)
         if within > self.limits.block_bytes:
-            self.limits._check("block_bytes", within, "a block")
+            check_limit(self.limits, "block_bytes", within, "a block")
         return (yield from self.inbox.wait(within)) and within == count
 
     def need(self, count: int) -> Waiting[None]:

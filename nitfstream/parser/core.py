@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from typing import Self
 
-from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError
+from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError, locate
 from nitfstream.format.header import VERSIONS
 from nitfstream.format.streaming_header import FAMILIES, SIGNATURE_SIZE, identify
 from nitfstream.limits import MIB, Limits
@@ -45,7 +44,7 @@ class Parser:
         ['SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
     """
 
-    __slots__ = ("__weakref__", "_awaited", "_error", "_inbox", "_knowledge", "_options", "_steps")
+    __slots__ = ("__weakref__", "_core")
 
     def __init__(
         self,
@@ -55,23 +54,32 @@ class Parser:
         strip_rows: int | None = None,
         spool: SpoolFactory = open_spool,
     ) -> None:
-        if strip_rows is not None and strip_rows < 1:
-            raise UsageError(f"strip_rows is {strip_rows}, expected at least 1")
-        self._begin(
+        self._core = ParserCore(
             ParseOptions(
                 limits=limits or Limits(), strict=strict, strip_rows=strip_rows, spool=spool
-            ),
-            ReceiveBuffer(),
+            )
         )
 
-    @classmethod
-    def _of(cls, options: ParseOptions, inbox: ReceiveBuffer | None = None) -> Self:
-        """A parser with the options, or the inbox, that only the package's own drivers give."""
-        parser = cls.__new__(cls)
-        parser._begin(options, inbox or ReceiveBuffer())
-        return parser
+    def feed(self, chunk: bytes | bytearray | memoryview) -> None:
+        """Add input. A buffer that can change is copied, so the caller may reuse it."""
+        self._core.feed(chunk)
 
-    def _begin(self, options: ParseOptions, inbox: ReceiveBuffer) -> None:
+    def close(self) -> None:
+        """Mark the end of the input. Drain `events()` once more afterwards."""
+        self._core.close()
+
+    def events(self) -> Iterator[Event]:
+        """The events that are complete so far. An error is raised after those before it."""
+        return self._core.events()
+
+
+class ParserCore:
+    """The parser behind `Parser`, with the further options and operations that drivers need."""
+
+    def __init__(self, options: ParseOptions, buffer: ReceiveBuffer | None = None) -> None:
+        if options.strip_rows is not None and options.strip_rows < 1:
+            raise UsageError(f"strip_rows is {options.strip_rows}, expected at least 1")
+        inbox = buffer or ReceiveBuffer()
         self._options = options
         self._inbox = inbox
         self._knowledge = ParserState()
@@ -80,7 +88,6 @@ class Parser:
         self._steps = _files(inbox, options, self._knowledge)
 
     def feed(self, chunk: bytes | bytearray | memoryview) -> None:
-        """Add input. A buffer that can change is copied, so the caller may reuse it."""
         if self._error:
             raise self._error
         if self._inbox.closed:
@@ -88,11 +95,9 @@ class Parser:
         self._inbox.feed(chunk if type(chunk) is bytes else bytes(memoryview(chunk)))
 
     def close(self) -> None:
-        """Mark the end of the input. Drain `events()` once more afterwards."""
         self._inbox.closed = True
 
     def events(self) -> Iterator[Event]:
-        """The events that are complete so far. An error is raised after those before it."""
         if self._error:
             raise self._error
         inbox, knowledge = self._inbox, self._knowledge
@@ -113,14 +118,14 @@ class Parser:
                     yield in_file(step, knowledge.file)
         except NitfError as error:
             self._error = error
-            self._abandon()
+            self.abandon()
             raise
 
-    def _room(self) -> memoryview | None:
-        """A buffer to read the awaited bytes into, if they are many. Then call `_filled`."""
+    def room(self) -> memoryview | None:
+        """A buffer to read the awaited bytes into, if they are many. Then call `filled`."""
         return self._inbox.room(self._awaited)
 
-    def _filled(self, count: int) -> bool:
+    def filled(self, count: int) -> bool:
         """As `feed`, or for 0 as `close`. False once that was the end."""
         if count:
             self._inbox.filled(count)
@@ -128,12 +133,12 @@ class Parser:
             self.close()
         return bool(count)
 
-    def _abandon(self) -> None:
+    def abandon(self) -> None:
         """Stop for good, and release the spool without waiting for the garbage collector."""
         self._steps.close()
         self._inbox.clear()
 
-    def _amend(self, prefix: bytes | None) -> None:
+    def patch_header(self, prefix: bytes | None) -> None:
         """Take the patched start of a growing file, or None for the news that one will come."""
         self._knowledge.amendment, self._knowledge.expects_amendment = prefix, True
 
@@ -155,7 +160,7 @@ def _files(inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState) 
         try:
             version = identify(start)
         except NitfError as error:
-            raise error._locate(offset, None) from None
+            raise locate(error, offset, None) from None
         yield from FileWalk(inbox, options, knowledge, version).run()
         yield from _between_files(inbox)
         if not (yield from inbox.wait(1)):

@@ -1,17 +1,19 @@
 """What the parser emits. The `raw` of all events, joined, is the input.
 
-Attributes with an underscore are for the rest of the package, and no part of the public surface.
+An event is immutable once it has been handed to a consumer. Its private fields are read through
+the functions at the end of this module, and only those functions complete it before then.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 from nitfstream import diagnostics
 from nitfstream.codecs.base import CorruptData, Data, Decoder
-from nitfstream.errors import FormatError, NitfError, UsageError
+from nitfstream.errors import FormatError, NitfError, UsageError, locate
 from nitfstream.format.header import Header
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
@@ -48,13 +50,12 @@ NO_TRAILER = "no-trailer"
 NOT_KEPT = "metadata-limit"
 REMAPPED = "remapped-values"
 
-_NOT_PICKLED = ("_pixels", "_file")
-
 
 @dataclass(frozen=True)
 class _Event:
     offset: int
     _payload: Payload = field(repr=False)
+    _state: FileState | None = field(default=None, init=False, repr=False, compare=False)
 
     @property
     def raw(self) -> bytes:
@@ -62,12 +63,15 @@ class _Event:
         assert not isinstance(self._payload, Extent)
         return bytes(self._payload)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
-        # One copy for each view, so that a block's `_coded` is still its payload.
-        views = {id(value): value for value in state.values() if isinstance(value, memoryview)}
-        copies = {key: bytes(view) for key, view in views.items()}
-        return {name: copies.get(id(value), value) for name, value in state.items()}
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The file's state and decoded pixels stay behind, since they may be far larger.
+        values = [getattr(self, each.name) for each in fields(self) if each.init]
+        payload = bytes(self._payload) if isinstance(self._payload, memoryview) else self._payload
+        return type(self), (
+            self.offset,
+            payload,
+            *map(partial(_detached, self, payload), values[2:]),
+        )
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,97 @@ class FailedDecoder:
         raise self.error.with_traceback(None)
 
 
+@dataclass(slots=True, eq=False)
+class BlockData:
+    """A block's coded bytes, their decoder, and the pixels once they are decoded."""
+
+    coded: Payload
+    """The decoder's input: the event's payload, unless the block shares another's bytes."""
+    decoder: Decoder
+    dtype: np.dtype[Any]
+    offset: int
+    image: int
+    window: Window
+    band_count: int
+    is_absent: bool = False
+    scale: int = 1
+    """How many pixels of `window` each decoded pixel spans. It is 1 unless a selection reduces."""
+    is_shared: bool = field(default=False, init=False)
+    """Whether several consumers have this block, so that none may write to its pixels."""
+    damage: FormatError | None = field(default=None, init=False)
+    """The damage that decoding has shown, if any."""
+    _decoded: Pixels | None = field(default=None, init=False)
+    _has_warned: bool = field(default=False, init=False)
+
+    @property
+    def error(self) -> NitfError | None:
+        """Why the image has no pixels, for a block that only stands in for them."""
+        return self.decoder.error if isinstance(self.decoder, FailedDecoder) else None
+
+    @property
+    def is_filler(self) -> bool:
+        """Whether the pixels are zeros that stand in for a block too damaged to decode."""
+        return getattr(self.decoder, "needs_no_data", False) and not self.is_absent
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return -(-self.window.height // self.scale), -(-self.window.width // self.scale)
+
+    @property
+    def pixel_bytes(self) -> int:
+        height, width = self.shape
+        return self.band_count * height * width * self.dtype.itemsize
+
+    @property
+    def cost(self) -> int:
+        """How long decoding takes, as the bytes that could be copied in that time."""
+        return self.pixel_bytes * int(getattr(self.decoder, "effort", 1))
+
+    def pixels(self) -> Pixels:
+        """Return the pixels, decoding them on first use. They are read-only if shared."""
+        if self._decoded is None:
+            self.keep(self.decode())
+        assert self._decoded is not None
+        if self.is_shared:
+            self._decoded.flags.writeable = False
+        return self._decoded
+
+    def keep(self, decoded: Pixels) -> None:
+        """Make `decoded` the block's pixels, copying it if its type or strides are not plain."""
+        is_plain = decoded.dtype == self.dtype and decoded.flags.carray
+        self._decoded = decoded if is_plain else decoded.astype(self.dtype, order="C")
+
+    def decode(self, fetched: Data | None = None) -> Pixels:
+        """Decode the pixels, in whatever byte order and strides cost no copy, and keep none."""
+        data = self.coded if fetched is None else fetched
+        assert not isinstance(data, Extent)
+        height, width = self.shape
+        try:
+            pixels = self.decoder(data)
+        except CorruptData as corrupt:
+            pixels = corrupt.pixels
+            self._record_damage(corrupt)
+        except NitfError as error:
+            raise locate(error, self.offset, f"image {self.image}") from None
+        return pixels[:, :height, :width]
+
+    def warn_of_damage(self) -> None:
+        """Warn of `damage` once. Decoding does not, as it may be on a worker thread."""
+        if self.damage and not self._has_warned:
+            self._has_warned = True
+            diagnostics.warn(str(self.damage))
+
+    def _record_damage(self, corrupt: CorruptData) -> None:
+        row, col, height, width = self.window
+        if runs := [run for run in corrupt.rows if run.start < height]:
+            self.damage = FormatError(
+                f"rows {row + runs[0].start} to {row + min(runs[-1].stop, height) - 1} of columns "
+                f"{col} to {col + width - 1} may be wrong: {corrupt}",
+                offset=self.offset,
+                segment=f"image {self.image}",
+            )
+
+
 @dataclass(frozen=True)
 class Block(_Event):
     """A block of pixels has arrived, or a strip of a large one.
@@ -151,12 +246,8 @@ class Block(_Event):
     """The image's rows in this block that damage has left without true values."""
     details: Any = field(repr=False, compare=False)
     """What the compression says about the block, such as JPEG's application segments."""
-    _coded: Payload = field(repr=False)
-    """What the decoder takes: the payload, unless the block shares another's bytes."""
-    _decoder: Decoder = field(repr=False, compare=False)
-    _dtype: np.dtype[Any] = field(repr=False)
-    _scale: int = field(default=1, repr=False)
-    """How many pixels of `window` each of `pixels` spans. It is 1 unless a selection reduces."""
+    _data: BlockData = field(repr=False, compare=False)
+    _own_pixels: Pixels | None = field(default=None, init=False, repr=False, compare=False)
 
     @property
     def pixels(self) -> Pixels:
@@ -164,80 +255,12 @@ class Block(_Event):
 
         Damage that only decoding shows gives a `NitfWarning`, which names the rows.
         """
-        pixels = self._quiet_pixels
-        self._warn()
-        return pixels
-
-    @property
-    def _quiet_pixels(self) -> Pixels:
         # Not `cached_property`: in Python 3.11 its lock lets only one block decode at a time.
-        if "_pixels" not in vars(self):
-            self._keep(self._decode())
-        pixels: Pixels = vars(self)["_pixels"]
+        if (pixels := self._own_pixels) is None:
+            pixels = self._data.pixels().copy() if self._data.is_shared else self._data.pixels()
+            object.__setattr__(self, "_own_pixels", pixels)
+        self._data.warn_of_damage()
         return pixels
-
-    @property
-    def _doubt(self) -> FormatError | None:
-        """The damage that decoding has shown, if the block has been decoded."""
-        message = vars(self).get("_doubt_message")
-        return message and FormatError(message, offset=self.offset, segment=f"image {self.image}")
-
-    def _warn(self) -> None:
-        """Tell of `_doubt`, once. Blocks are decoded on worker threads, so this is a step apart."""
-        if (doubt := self._doubt) and "_has_warned" not in vars(self):
-            vars(self)["_has_warned"] = True
-            diagnostics.warn(str(doubt))
-
-    def _keep(self, decoded: Pixels) -> None:
-        """Make `decoded` this block's `pixels`, copied if it is not fit to hand out."""
-        is_fit = decoded.dtype == self._dtype and decoded.flags.carray
-        vars(self)["_pixels"] = decoded if is_fit else decoded.astype(self._dtype, order="C")
-
-    @property
-    def _refusal(self) -> NitfError | None:
-        """Why the image has no pixels, for a block that only stands in for them."""
-        return self._decoder.error if isinstance(self._decoder, FailedDecoder) else None
-
-    @property
-    def _is_filler(self) -> bool:
-        """Whether its pixels are zeros that stand in for a block too damaged to decode."""
-        return getattr(self._decoder, "needs_no_data", False) and not self.absent
-
-    @property
-    def _pixel_bytes(self) -> int:
-        height, width = self._shape
-        return len(self.bands) * height * width * self._dtype.itemsize
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return -(-self.window.height // self._scale), -(-self.window.width // self._scale)
-
-    @property
-    def _effort(self) -> int:
-        """How long decoding takes, as the bytes that could be copied in that time."""
-        return self._pixel_bytes * int(getattr(self._decoder, "effort", 1))
-
-    def _decode(self, fetched: Data | None = None) -> Pixels:
-        """The pixels in whatever byte order and strides cost no copy."""
-        data = self._coded if fetched is None else fetched
-        assert not isinstance(data, Extent)
-        height, width = self._shape
-        try:
-            pixels = self._decoder(data)
-        except CorruptData as doubt:
-            pixels = doubt.pixels
-            self._note(doubt)
-        except NitfError as error:
-            raise error._locate(self.offset, f"image {self.image}") from None
-        return pixels[:, :height, :width]
-
-    def _note(self, doubt: CorruptData) -> None:
-        row, col, height, width = self.window
-        if runs := [run for run in doubt.rows if run.start < height]:
-            vars(self)["_doubt_message"] = (
-                f"rows {row + runs[0].start} to {row + min(runs[-1].stop, height) - 1} of columns "
-                f"{col} to {col + width - 1} may be wrong: {doubt}"
-            )
 
 
 @dataclass(frozen=True)
@@ -386,10 +409,65 @@ Examples:
 AnyEvent = TypeVar("AnyEvent", bound=Event)
 
 
+def payload_of(event: _Event) -> Payload:
+    """Return the bytes that an event stands for, without a copy, or their unfetched extent."""
+    return event._payload  # noqa: SLF001
+
+
+def bytes_of(event: Event) -> Data:
+    """Return the bytes of an event that has been fetched, without a copy."""
+    payload = payload_of(event)
+    assert not isinstance(payload, Extent)
+    return payload
+
+
+def data_of(block: Block) -> BlockData:
+    return block._data  # noqa: SLF001
+
+
+def state_of(event: Event) -> FileState:
+    """Return the file that an event belongs to, or follows, as it stood with that event."""
+    if (state := event._state) is None:  # noqa: SLF001
+        raise UsageError("the event belongs to no file, or has lost it by being pickled")
+    return state
+
+
 def in_file(event: AnyEvent, file: FileState | None) -> AnyEvent:
-    """Make `file` what `so_far` gives for this event."""
-    vars(event)["_file"] = file
+    """Complete a new event with the state of its file, and return it."""
+    object.__setattr__(event, "_state", file)
     return event
+
+
+def unfetched(event: Event) -> list[Extent]:
+    """Return the extents that `fill` needs before an event can be handed on."""
+    payload = payload_of(event)
+    coded = data_of(event).coded if isinstance(event, Block) else payload
+    parts = (payload,) if coded is payload else (payload, coded)
+    return [part for part in parts if isinstance(part, Extent)]
+
+
+def fill(event: Event, fetched: Iterator[Data]) -> None:
+    """Complete an event with the bytes of its `unfetched` extents, taken from `fetched`."""
+    payload = payload_of(event)
+    if isinstance(payload, Extent):
+        object.__setattr__(event, "_payload", next(fetched))
+    if isinstance(event, Block) and isinstance((data := data_of(event)).coded, Extent):
+        data.coded = payload_of(event) if data.coded is payload else next(fetched)
+
+
+def fresh_copy(event: AnyEvent) -> AnyEvent:
+    """Return a copy of an event, which can be fetched and decoded without changing the original."""
+    if isinstance(event, Block):
+        return cast(AnyEvent, replace(event, _data=replace(data_of(event))))
+    return replace(event)
+
+
+def _detached(event: _Event, payload: Payload, value: object) -> object:
+    """Return a field's value in a form that can be pickled, given the event's copied payload."""
+    if not isinstance(value, BlockData):
+        return value
+    coded = payload if value.coded is payload_of(event) else value.coded
+    return replace(value, coded=bytes(coded) if isinstance(coded, memoryview) else coded)
 
 
 def remapping(tres: Iterable[Tre], offset: int, image: int) -> Iterator[Anomaly]:
@@ -397,11 +475,3 @@ def remapping(tres: Iterable[Tre], offset: int, image: int) -> Iterator[Anomaly]
     if any(tre.tag == "IOMAPA" for tre in tres):
         message = f"image {image}: values are as stored; IOMAPA is not applied"
         yield Anomaly(offset, b"", REMAPPED, message, image)
-
-
-def state_of(event: Event) -> FileState:
-    """The file that an event belongs to, or follows, as it stood with that event."""
-    file: FileState | None = vars(event).get("_file")
-    if file is None:
-        raise UsageError("the event belongs to no file, or has lost it by being pickled")
-    return file

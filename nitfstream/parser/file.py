@@ -15,13 +15,13 @@ from collections.abc import Generator, Iterable
 from dataclasses import replace
 
 from nitfstream.codecs.base import AnomalyStep, Waiting
-from nitfstream.errors import FormatError, NitfError, TruncatedError
+from nitfstream.errors import FormatError, NitfError, TruncatedError, locate
 from nitfstream.format import mask, streaming_header
 from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.extensions import has_des_data_layout
 from nitfstream.format.fields.common import AREAS
-from nitfstream.format.fields.decode import label
-from nitfstream.format.header import Header
+from nitfstream.format.fields.decode import field_map, label
+from nitfstream.format.header import Header, segment_table, with_file, with_overflow
 from nitfstream.format.metadata import Segment, holds_text, is_overflow
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.streaming_header import awaits_corners
@@ -80,7 +80,7 @@ class FileWalk:
         try:
             yield from self._file()
         except NitfError as error:
-            error._locate(self._inbox.position, self._place)
+            locate(error, self._inbox.position, self._place)
             if isinstance(error, TruncatedError):
                 yield from self._leftover(self._inbox.fed - self._inbox.position)
             elif isinstance(error, SpoolLimitExceeded | TrailerMismatch):
@@ -111,21 +111,25 @@ class FileWalk:
             reach = len(replacement) if replacement else streaming_header.reach(entry)
             if origin + reach > inbox.position:
                 self._provisional = Provisional(inbox, origin, reach, replacement)
-        for _ in first._entries:
+        for _ in segment_table(first).entries:
             bounds.check_amendment()
             yield from self._segment(bounds.current)
         self._place = "file header"
-        if not first._is_complete and not bounds.truth and knowledge.expects_amendment:
+        if (
+            not segment_table(first).is_complete
+            and not bounds.truth
+            and knowledge.expects_amendment
+        ):
             yield from inbox.wait(1)
             bounds.check_amendment()
         if bounds.truth and not bounds.file.replacement:
             yield from self._replace_start()
         header, size = bounds.file.header, inbox.position - origin
-        if not header._is_complete and not bounds.truth:
+        if not segment_table(header).is_complete and not bounds.truth:
             yield self._anomaly(
                 AnomalyStep(NO_TRAILER, "the lengths are all 9s and no trailer gives them")
             )
-        if not first._is_complete or expected:
+        if not segment_table(first).is_complete or expected:
             yield from self._corners_that_never_came()
         if header.fl not in (None, size):
             yield self._anomaly(AnomalyStep("file-length", f"FL is {header.fl}, expected {size}"))
@@ -155,7 +159,7 @@ class FileWalk:
         inbox, bounds, offset = self._inbox, self._bounds, self._inbox.position
         self._place = str(entry)
         header = yield from peek_header(inbox, entry.kind, self._version, entry.subheader)
-        header = header._in_file(bounds.file.header, offset - bounds.origin)
+        header = with_file(header, bounds.file.header, offset - bounds.origin)
         bounds.learn(current=Segment(entry.kind, entry.number, header, offset, 0))
         if entry.kind == SegmentKind.IMAGE:
             bounds.learn(mask=None)
@@ -273,7 +277,7 @@ class FileWalk:
     def _rest_of_header(self, header: Header, offset: int, length: int | None, name: str) -> Events:
         file = self._knowledge.file
         assert file is not None
-        is_final = file.first._is_complete and not file.trailer
+        is_final = segment_table(file.first).is_complete and not file.trailer
         yield from self._anomalies(header_notes(header, offset, is_final=is_final))
         extra = 0 if length is None else length - len(bytes(header))
         if extra < 0:
@@ -327,12 +331,12 @@ class FileWalk:
         kinds = [kind for kind, areas in AREAS.items() if area in (a.data for a in areas)]
         file = self._bounds.file
         if None in kinds:
-            header = file.header._with_overflow(tres)
+            header = with_overflow(file.header, tres)
             self._bounds.learn(header=header)
             return Overflow(None, 0, header)
         for position, owner in enumerate(file.segments):
             if owner.kind in kinds and owner.index + 1 == des.desitem:
-                header = owner.header._with_overflow(tres)
+                header = with_overflow(owner.header, tres)
                 self._knowledge.file = file.with_segment(position, replace(owner, header=header))
                 if owner.kind == SegmentKind.IMAGE:
                     yield from remapping(tres, self._inbox.position, owner.index)
@@ -385,7 +389,7 @@ class FileWalk:
 
 def _check_lengths(header: Header, origin: int) -> None:
     """A length that is no number must not pass for an unknown one."""
-    for field, passes, start, stop in header._spans_in_loops():
+    for field, passes, start, stop in field_map(header).spans_in_loops():
         if not (raw := bytes(header)[start:stop]).strip().isdigit():
             name = label(field, passes)
             raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)

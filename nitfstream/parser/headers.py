@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from nitfstream.codecs.base import AnomalyStep, Waiting
 from nitfstream.errors import FormatError, TruncatedError
 from nitfstream.format.fields.common import AREAS
-from nitfstream.format.fields.decode import TableReader
+from nitfstream.format.fields.decode import TableReader, field_map
 from nitfstream.format.geo.igeolo import corners_fault
-from nitfstream.format.header import Header, tables
+from nitfstream.format.header import Header, malformed_fields, tables
 from nitfstream.format.segments import TAGS, SegmentKind
 from nitfstream.format.streaming_header import awaits_corners
-from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.tre import Tre, split_tres, tre_fault
 from nitfstream.parser.buffer import ReceiveBuffer
 
 # HL and LISH have six digits, and the other subheader lengths fewer.
@@ -129,12 +129,14 @@ def left_off(header: Header, length: int | None, inbox: ReceiveBuffer) -> list[s
     """The fields that `peek_header` supplied for the subheader at the inbox's position."""
     if length is None or inbox.peek(length, len(bytes(header))) == bytes(header)[length:]:
         return []
-    return [field.name.upper() for field, _, start, _ in header._spans() if start >= length]
+    return [
+        field.name.upper() for field, _, start, _ in field_map(header).spans() if start >= length
+    ]
 
 
 def header_notes(header: Header, offset: int, *, is_final: bool) -> Iterator[AnomalyStep]:
     """In a header that is not final, blank corners are only late."""
-    for label, start, fault in header._misspellings():
+    for label, start, fault in malformed_fields(header):
         yield AnomalyStep("bad-field", f"{label} at byte {offset + start} {fault}")
     if header.kind == SegmentKind.IMAGE and (is_final or not awaits_corners(header)):
         yield from corner_notes(header)
@@ -155,7 +157,7 @@ def corner_notes(image: Header) -> Iterator[AnomalyStep]:
 
 def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[AnomalyStep]:
     for tre in tres:
-        if fault := tre._fault():
+        if fault := tre_fault(tre):
             yield AnomalyStep("bad-tre", f"TRE {tre.tag} in {area.upper()}: {fault}")
     if leftover:
         yield AnomalyStep(

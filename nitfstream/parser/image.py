@@ -19,11 +19,21 @@ from nitfstream import codecs
 from nitfstream.codecs.base import AnomalyStep, CodedBlock, Gap, Masked, Split
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.pixel_format import PixelFormat
-from nitfstream.errors import FormatError, NitfError, UnsupportedError
+from nitfstream.errors import FormatError, NitfError, UnsupportedError, locate
 from nitfstream.format.header import Header
 from nitfstream.format.window import Window
+from nitfstream.limits import check_limit
 from nitfstream.parser.buffer import DataField, Events
-from nitfstream.parser.events import Anomaly, Block, Event, FailedDecoder, Payload, remapping
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    BlockData,
+    Event,
+    FailedDecoder,
+    Payload,
+    payload_of,
+    remapping,
+)
 from nitfstream.parser.lengths import SegmentLengths, TrailerMismatch, check_same_pixels
 
 
@@ -65,7 +75,7 @@ class ImageWalk:
             fatal = isinstance(error, TrailerMismatch)
             if fatal or not isinstance(error, FormatError | UnsupportedError):
                 raise
-            yield from self._refuse(error._locate(self._field.inbox.position, self._name))
+            yield from self._refuse(locate(error, self._field.inbox.position, self._name))
             return False
         return True
 
@@ -107,8 +117,8 @@ class ImageWalk:
         size //= tile.scale**2
         limits = self._field.limits
         if size > limits.decoded_bytes or tile.size > limits.block_bytes:
-            limits._check("decoded_bytes", size, "a decoded block")
-            limits._check("block_bytes", tile.size, "a block")
+            check_limit(limits, "decoded_bytes", size, "a decoded block")
+            check_limit(limits, "block_bytes", tile.size, "a block")
 
     def _event(self, offset: int, payload: Payload, tile: CodedBlock) -> Event | None:
         layout, window = self._layout, tile.window
@@ -125,20 +135,19 @@ class ImageWalk:
             for rows in tile.damaged
             if rows.start < window.height
         )
-        return Block(
-            offset,
-            payload,
-            self._field.entry.number,
-            window,
-            tile.bands,
-            tile.absent,
-            damaged,
-            tile.details,
+        image, bands, absent = self._field.entry.number, tile.bands, tile.absent
+        data = BlockData(
             self._coded,
             tile.decoder,
             layout.dtype,
+            offset,
+            image,
+            window,
+            len(bands),
+            absent,
             tile.scale,
         )
+        return Block(offset, payload, image, window, bands, absent, damaged, tile.details, data)
 
     def _in_turn(self, steps: Iterator[int | Event]) -> Events:
         """Events that must not overtake the blocks that are waiting."""
@@ -146,12 +155,12 @@ class ImageWalk:
             if isinstance(step, int) or not self._waiting:
                 yield step
             else:
-                self._hold(step, len(step._payload))
+                self._hold(step, len(payload_of(step)))
 
     def _hold(self, item: Event | tuple[int, Payload, CodedBlock], size: int) -> None:
         self._waiting.append(item)
         self._waiting_bytes += size
-        self._field.limits._check("block_bytes", self._waiting_bytes, "a row of blocks")
+        check_limit(self._field.limits, "block_bytes", self._waiting_bytes, "a row of blocks")
 
     def _release(self) -> Events:
         waiting, self._waiting, self._waiting_bytes = self._waiting[::-1], [], 0
@@ -200,19 +209,11 @@ class ImageWalk:
         header, offset = self._header, self._field.inbox.position
         if isinstance(error, FormatError):
             yield Anomaly(offset, b"", "bad-image", str(error), self._field.entry.number)
-        yield Block(
-            offset,
-            b"",
-            self._field.entry.number,
-            Window(0, 0, header.nrows or 0, header.ncols or 0),
-            tuple(range(len(header.irepband))),
-            absent=False,
-            damaged=(),
-            details=None,
-            _coded=b"",
-            _decoder=FailedDecoder(error),
-            _dtype=np.dtype(np.uint8),
-        )
+        image, bands = self._field.entry.number, tuple(range(len(header.irepband)))
+        window = Window(0, 0, header.nrows or 0, header.ncols or 0)
+        decoder = FailedDecoder(error)
+        data = BlockData(b"", decoder, np.dtype(np.uint8), offset, image, window, len(bands))
+        yield Block(offset, b"", image, window, bands, False, (), None, data)
 
     def _anomaly(self, note: AnomalyStep) -> Anomaly:
         offset, image = self._field.inbox.position, self._field.entry.number

@@ -25,7 +25,15 @@ from typing import Any
 from nitfstream.codecs.base import Waiting
 from nitfstream.errors import FormatError, LimitError, TruncatedError
 from nitfstream.format import streaming_header
-from nitfstream.format.header import Header
+from nitfstream.format.header import (
+    Header,
+    malformed_fields,
+    overflow_tres,
+    parse_header,
+    segment_table,
+    with_file,
+    with_overflow,
+)
 from nitfstream.format.segments import TAGS, SegmentEntry
 from nitfstream.format.streaming_header import Trailer
 from nitfstream.limits import MIB
@@ -85,7 +93,7 @@ class SegmentLengths:
 
     @property
     def entries(self) -> tuple[SegmentEntry, ...]:
-        return self.header._entries
+        return segment_table(self.header).entries
 
     @property
     def current(self) -> SegmentEntry:
@@ -127,13 +135,13 @@ class SegmentLengths:
                 f"the trailer's subheader starts with {raw[: len(tag)]!r}, expected {tag.decode()}"
             )
         try:
-            amended = Header._parse(subheader.kind, subheader.version, raw)
+            amended = parse_header(subheader.kind, subheader.version, raw)
         except FormatError as error:
             raise TrailerMismatch(f"the trailer's subheader is broken: {error.message}") from None
         if len(bytes(amended)) != len(raw):
             raise TrailerMismatch("the trailer changes the length of a subheader already read")
-        amended = amended._in_file(self.truth.header, offset - self.origin)
-        return amended._with_overflow(subheader._overflow)
+        amended = with_file(amended, self.truth.header, offset - self.origin)
+        return with_overflow(amended, overflow_tres(subheader))
 
     def subheader_length(self) -> Waiting[int | None]:
         """The length of the subheader just read. None if it simply ends where its fields do."""
@@ -156,7 +164,7 @@ class SegmentLengths:
             return True
         except FormatError:
             return False
-        return not (beyond_doubt and any(header._misspellings()))
+        return not (beyond_doubt and any(malformed_fields(header)))
 
     def ends_with_structure(self) -> Waiting[bool]:
         """Whether the field stops where its structure did, or has fill that needs the trailer."""
@@ -187,7 +195,7 @@ class SegmentLengths:
 
     def adopt(self, truth: Trailer) -> None:
         """Take the true lengths, unless they contradict a boundary already reported."""
-        entries = truth.header._entries
+        entries = segment_table(truth.header).entries
         if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
             raise TrailerMismatch("the trailer declares other segments than the first header did")
         claims: list[tuple[str, int | None, int | None]] = [
@@ -258,7 +266,11 @@ class SegmentLengths:
 
 def may_overstate(file: Header, image: Header, length: int) -> bool:
     """Whether the headers themselves hint that an image's data is shorter than its `length`."""
-    if file.fl and file._is_complete and file.hl < file.fl < file.hl + file._body_size:
+    if (
+        file.fl
+        and segment_table(file).is_complete
+        and file.hl < file.fl < file.hl + segment_table(file).body_size
+    ):
         return True
     if image.ic != "NC":
         return False

@@ -13,7 +13,7 @@ from dataclasses import replace
 from nitfstream.codecs.base import Data
 from nitfstream.errors import FormatError
 from nitfstream.format import streaming_header
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, overflow_tres, parse_header, with_overflow
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import security_changes
 from nitfstream.format.segments import SegmentKind
@@ -84,7 +84,7 @@ def replace_start(
                 segments[at] = replace(segment, data=streaming_header.overlay(segment.data, data))
 
     bounds.learn(
-        header=truth.header._with_overflow(sent.header._overflow),
+        header=with_overflow(truth.header, overflow_tres(sent.header)),
         segments=(*segments, *sent.segments[len(segments) :]),
         replacement=truth.replacement,
     )
@@ -95,7 +95,7 @@ def replace_start(
 def _as_sent(segment: Segment, provisional: Provisional) -> Header:
     true = segment.header
     try:
-        return Header._parse(
+        return parse_header(
             true.kind, true.version, provisional.as_sent(segment.offset, bytes(true))
         )
     except FormatError:  # Nothing can have been admitted on a subheader that cannot be read.

@@ -20,7 +20,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.mask import Mask
 from nitfstream.format.metadata import Metadata, Segment
 from nitfstream.format.segments import SegmentEntry, SegmentKind
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, intersection
 from nitfstream.limits import Limits
 from nitfstream.spool import open_spool
 
@@ -161,7 +161,7 @@ class Selection:
         """Whether a block may hold selected pixels, as far as the block alone can tell."""
         if not self.includes(image) or (self.bands and set(self.bands).isdisjoint(bands)):
             return False
-        return self.join or not self.window or bool(self.window._overlap(window))
+        return self.join or not self.window or bool(intersection(self.window, window))
 
     @property
     def is_cut(self) -> bool:

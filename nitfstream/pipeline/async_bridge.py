@@ -28,9 +28,9 @@ from anyio.streams.memory import MemoryObjectReceiveStream
 
 from nitfstream.errors import LinkError
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.core import Parser
+from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Event
-from nitfstream.parser.state import Selection
+from nitfstream.parser.state import ParseOptions, Selection
 from nitfstream.pipeline import workers
 from nitfstream.pipeline.consumer import Want
 from nitfstream.pipeline.events import (
@@ -331,14 +331,16 @@ async def aparse(
         >>> asyncio.run(count(file.getvalue()))
         4
     """
-    parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
+    parser = ParserCore(
+        ParseOptions(limits=limits or Limits(), strict=strict, strip_rows=strip_rows)
+    )
     try:
         async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
             pipeline = _Pipeline(tasks, all_pixels if decode else lambda _: Want.NOTHING)
             tasks.start_soon(pipeline.produce, ainflating(feed), parser)
             yield pipeline
     finally:
-        parser._abandon()
+        parser.abandon()
 
 
 @dataclass
@@ -380,15 +382,15 @@ class _Pipeline:
             self._taken.set()
         return self._current.popleft()
 
-    async def produce(self, feed: AsyncChunkReader, parser: Parser) -> None:
+    async def produce(self, feed: AsyncChunkReader, parser: ParserCore) -> None:
         end = _Batch([], last=True)
         try:
             more = True
             while more:
                 await anyio.lowlevel.checkpoint()
                 try:
-                    if (fill := feed.filler()) and (room := parser._room()):
-                        more = parser._filled(await fill(room))
+                    if (fill := feed.filler()) and (room := parser.room()):
+                        more = parser.filled(await fill(room))
                     else:
                         more = push(parser, await feed())
                     arrived = parser.events()

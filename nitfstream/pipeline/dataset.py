@@ -6,7 +6,6 @@
 """
 
 import contextlib
-import copy
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,7 +19,17 @@ from nitfstream.format.metadata import Metadata, Segment
 from nitfstream.format.sicd import is_radar_xml
 from nitfstream.limits import Limits
 from nitfstream.parser import events as codes
-from nitfstream.parser.events import Anomaly, Block, Event, SegmentEnd, in_file, state_of
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    Event,
+    SegmentEnd,
+    data_of,
+    fresh_copy,
+    in_file,
+    payload_of,
+    state_of,
+)
 from nitfstream.parser.lengths import TrailerMismatch
 from nitfstream.parser.state import NO_PIXELS, FileState, Selection
 from nitfstream.pipeline import workers
@@ -89,7 +98,7 @@ class BlockIndex:
         # Copies, since fetching and decoding leave their results on an event. One block at least
         # goes out, so that a selection which misses the image is refused.
         events: list[Event] = [*self._anomalies, *(blocks or self._blocks[:1])]
-        return (in_file(copy.copy(event), file) for event in events)
+        return (in_file(fresh_copy(event), file) for event in events)
 
 
 def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None) -> BlockIndex:
@@ -125,8 +134,8 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
             file = state_of(event)
             check_image_exists(file, image)
             if isinstance(event, Block) and event.image == image:
-                if event._refusal:
-                    raise event._refusal
+                if error := data_of(event).error:
+                    raise error
                 blocks.append(event)
                 mask = file.mask
             elif isinstance(event, Anomaly) and event.image == image:
@@ -260,7 +269,7 @@ class Reading:
                 mosaic.collect(events)
             else:
                 fetch = functools.partial(fetch_all, ranges=ranges)
-                batches = workers.batches(mosaic.place(events), lambda block: block._effort)
+                batches = workers.batches(mosaic.place(events), lambda block: data_of(block).cost)
                 with workers.Workers() as pool:
                     for _ in pool.map(lambda batch: mosaic.paint(batch, fetch), batches):
                         pass
@@ -295,7 +304,7 @@ class Reading:
         view = self._view
         for event in events:
             # Damage at a block's very end shows in an event that has no bytes, right after it.
-            is_further = len(event._payload) or isinstance(event, SegmentEnd)
+            is_further = len(payload_of(event)) or isinstance(event, SegmentEnd)
             is_done = is_further and view.is_covered and view.file.is_settled
             if is_done and not (self._iq and may_need_table(view.header)):
                 return

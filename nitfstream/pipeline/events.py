@@ -17,9 +17,9 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 from nitfstream.codecs.base import Data
-from nitfstream.errors import LinkError, NitfError
+from nitfstream.errors import LinkError, NitfError, locate
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.core import Parser
+from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import (
     Anomaly,
     Block,
@@ -28,8 +28,12 @@ from nitfstream.parser.events import (
     FileEnd,
     SegmentData,
     SegmentEnd,
+    data_of,
+    fill,
     in_file,
+    payload_of,
     state_of,
+    unfetched,
 )
 from nitfstream.parser.state import ParseOptions, Selection
 from nitfstream.pipeline import workers
@@ -70,19 +74,14 @@ class Batch:
     @property
     def weight(self) -> int:
         """About the memory that the work takes. It is 0 if there is none."""
-        fetched = sum(len(event._payload) or 1 for event in self.unfetched)
-        return max(fetched, sum(block._pixel_bytes for block in self.undecoded))
+        fetched = sum(len(payload_of(event)) or 1 for event in self.unfetched)
+        return max(fetched, sum(data_of(block).pixel_bytes for block in self.undecoded))
 
     def prepare(self, ranges: RangeReader | None = None) -> list[Event]:
-        slots = [
-            (vars(event), name)
-            for event in self.unfetched
-            for name in ("_payload", "_coded")
-            if isinstance(vars(event).get(name), Extent)
-        ]
-        fetched = fetch_all([attributes[name] for attributes, name in slots], ranges)
-        for (attributes, name), data in zip(slots, fetched, strict=True):
-            attributes[name] = data
+        extents = [extent for event in self.unfetched for extent in unfetched(event)]
+        fetched = iter(fetch_all(extents, ranges))
+        for event in self.unfetched:
+            fill(event, fetched)
         if self.undecoded:
             _decode(self.undecoded)
         return self.events
@@ -92,17 +91,19 @@ def batches(events: Iterable[Event], wants: Wants) -> Iterator[Batch]:
     def effort(item: tuple[Event, Want]) -> int:
         event, want = item
         if want == Want.PIXELS and isinstance(event, Block):
-            return event._effort
-        return len(event._payload) if want else 0
+            return data_of(event).cost
+        return len(payload_of(event)) if want else 0
 
     for items in workers.batches(((event, wants(event)) for event in events), effort):
         yield Batch(
             [event for event, _ in items],
-            [event for event, want in items if want and _is_unfetched(event)],
+            [event for event, want in items if want and unfetched(event)],
             [
                 e
                 for e, want in items
-                if want == Want.PIXELS and isinstance(e, Block) and not (e.absent or e._is_filler)
+                if want == Want.PIXELS
+                and isinstance(e, Block)
+                and not (e.absent or data_of(e).is_filler)
             ],
         )
 
@@ -122,7 +123,7 @@ def decode_ahead(
         batch = queue.popleft()
         return batch if isinstance(batch, list) else batch.result()
 
-    def fill(pool: workers.Workers) -> Generator[None, None, None]:
+    def submit_all(pool: workers.Workers) -> Generator[None, None, None]:
         """Yields whenever the oldest batch is due."""
         for events in rounds:
             for batch in batches(events, wants):
@@ -134,7 +135,7 @@ def decode_ahead(
             while queue and not is_ready():
                 yield
 
-    with workers.Workers() as pool, contextlib.closing(fill(pool)) as filling:
+    with workers.Workers() as pool, contextlib.closing(submit_all(pool)) as filling:
         failure: Exception | None = None
         while True:
             try:
@@ -152,11 +153,6 @@ def decode_ahead(
             raise failure
 
 
-def _is_unfetched(event: Event) -> bool:
-    coded = event._coded if isinstance(event, Block) else None
-    return isinstance(event._payload, Extent) or isinstance(coded, Extent)
-
-
 def _decode(blocks: list[Block]) -> None:
     from nitfstream.raster.mosaic import runs_of
 
@@ -165,10 +161,10 @@ def _decode(blocks: list[Block]) -> None:
         with contextlib.suppress(NitfError):
             stack = run.decode(cast(Data, run.coded))
             for block, pixels in zip(run.blocks, stack, strict=True):
-                block._keep(pixels)
+                data_of(block).keep(pixels)
 
 
-def drain_after_error(parser: Parser, error: LinkError) -> Iterator[Event]:
+def drain_after_error(parser: ParserCore, error: LinkError) -> Iterator[Event]:
     """Every byte received and not yet delivered, and then the error, if anything is missing.
 
     With 9s and no trailer, the end of the input can pass for the end of a segment or of the file.
@@ -184,7 +180,7 @@ def drain_after_error(parser: Parser, error: LinkError) -> Iterator[Event]:
             between_files &= isinstance(event, Anomaly) and not is_note and is_padding(event.raw)
     except NitfError as cut:
         between_files = False
-        error._locate(None, cut.segment)
+        locate(error, None, cut.segment)
     if not (between_files and isinstance(error, IdleTimeout)):
         raise error
 
@@ -226,16 +222,18 @@ def parse(
         >>> [type(event).__name__ for event in nitfstream.parse(file.getvalue())]
         ['FileStart', 'SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
     """
-    parser = Parser(limits=limits, strict=strict, strip_rows=strip_rows)
+    parser = ParserCore(
+        ParseOptions(limits=limits or Limits(), strict=strict, strip_rows=strip_rows)
+    )
     return drive(source, parser, all_pixels if decode else None)
 
 
 def drive(
-    source: Source | Pumped, parser: Parser, wants: Wants | None = None
+    source: Source | Pumped, parser: ParserCore, wants: Wants | None = None
 ) -> Generator[Event, None, None]:
     """With `wants`, the blocks whose pixels are wanted are decoded ahead."""
     with contextlib.ExitStack() as stack:
-        stack.callback(parser._abandon)
+        stack.callback(parser.abandon)
         if isinstance(source, Pumped):
             feed = source.feed
         else:
@@ -248,10 +246,10 @@ def drive(
                 yield from events
 
 
-def push(parser: Parser, chunk: Chunk) -> bool:
+def push(parser: ParserCore, chunk: Chunk) -> bool:
     """Give the parser what a feed returned. False once that was the end."""
     if isinstance(chunk, HeaderPatch):
-        parser._amend(chunk.prefix)
+        parser.patch_header(chunk.prefix)
     elif chunk:
         parser.feed(chunk)
     else:
@@ -259,14 +257,14 @@ def push(parser: Parser, chunk: Chunk) -> bool:
     return bool(chunk)
 
 
-def _rounds(feed: ChunkReader, parser: Parser) -> Iterator[Iterable[Event]]:
+def _rounds(feed: ChunkReader, parser: ParserCore) -> Iterator[Iterable[Event]]:
     """The events that each read completes."""
     more = True
     while more:
         checkpoint()
         try:
-            if (fill := feed.filler()) and (room := parser._room()):
-                more = parser._filled(fill(room))
+            if (read_into := feed.filler()) and (room := parser.room()):
+                more = parser.filled(read_into(room))
             else:
                 more = push(parser, feed.read())
             arrived = parser.events()
@@ -322,7 +320,7 @@ def open_events(
             parser = seeking_parser(
                 ranges, options if as_sent else with_prefetched_trailer(options, ranges)
             )
-            stack.callback(parser._abandon)
+            stack.callback(parser.abandon)
             events = parser.events() if every_file else until_file_end(parser.events())
             if wants:
                 events = decode_ahead(
@@ -332,7 +330,7 @@ def open_events(
             assert not isinstance(source, RangeReader)
             given = source.source if isinstance(source, Pumped) else source
             foresight = None if as_sent else probe_trailer(given)
-            events = drive(source, Parser._of(replace(options, foresight=foresight)), wants)
+            events = drive(source, ParserCore(replace(options, foresight=foresight)), wants)
         stack.callback(getattr(events, "close", lambda: None))
         yield Opened(events if every_file else until_file_end(events), ranges)
 
@@ -347,7 +345,7 @@ def until_file_end(events: Iterable[Event]) -> Iterator[Event]:
 def _in_pieces(events: Iterable[Event], wants: Wants) -> Iterator[Event]:
     """A whole data field is one event while it is not fetched. Memory must not follow its size."""
     for event in events:
-        extent = event._payload
+        extent = payload_of(event)
         if not (isinstance(event, SegmentData) and isinstance(extent, Extent) and wants(event)):
             yield event
             continue

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from nitfstream.errors import NitfError
 from nitfstream.format import streaming_header
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, segment_table
 from nitfstream.format.segments import SegmentKind
-from nitfstream.limits import MIB
-from nitfstream.parser.core import Parser
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import FileStart, SegmentStart
+from nitfstream.parser.state import ParseOptions
 from nitfstream.transport.follow import ReadRange
 from nitfstream.transport.sources import Chunk, HeaderPatch
 
@@ -81,7 +82,11 @@ class NitfTracker:
         if self._read(0, len(bytes(self._first))) == bytes(self._first):
             return False
         start = self._start()
-        if not start.header or not start.header._is_complete or not _has_height(start.subheader):
+        if (
+            not start.header
+            or not segment_table(start.header).is_complete
+            or not _has_height(start.subheader)
+        ):
             return False
         # A read can overlap a write, so the patch counts once two reads agree.
         if self._read(0, len(start.prefix)) != start.prefix:
@@ -91,7 +96,7 @@ class NitfTracker:
         return True
 
     def _start(self) -> _Start:
-        parser, seen = Parser(), b""
+        parser, seen = ParserCore(ParseOptions(limits=Limits())), b""
         header, is_broken = None, False
         try:
             while chunk := self._read(len(seen), 2 * len(seen) + _HEADER_READ):
@@ -103,19 +108,21 @@ class NitfTracker:
                     elif isinstance(event, SegmentStart):
                         prefix = seen[: event.offset + len(event.raw)]
                         return _Start(header, event.header, prefix, False)
-                if header and not header._entries:
+                if header and not segment_table(header).entries:
                     break
         except NitfError:
             is_broken = True
         finally:
-            parser._abandon()
+            parser.abandon()
         return _Start(header, None, bytes(header) if header else b"", is_broken)
 
 
 def _length(header: Header) -> int | None:
-    if not header._is_complete:
+    if not segment_table(header).is_complete:
         return int(header.fl) if header.fl else None
-    segments = sum((entry.subheader or 0) + (entry.data or 0) for entry in header._entries)
+    segments = sum(
+        (entry.subheader or 0) + (entry.data or 0) for entry in segment_table(header).entries
+    )
     return max(int(header.hl), len(bytes(header))) + segments
 
 

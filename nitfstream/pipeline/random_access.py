@@ -24,7 +24,7 @@ from nitfstream.format import streaming_header
 from nitfstream.format.header import Header
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.buffer import ReceiveBuffer
-from nitfstream.parser.core import Parser
+from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Extent, FileStart, Payload
 from nitfstream.parser.state import ParseOptions, Selection, TrailerPrefetch
 from nitfstream.transport.ranges import RangeReader, is_local, may_seek, open_ranges
@@ -170,9 +170,9 @@ class _SeekingBuffer(ReceiveBuffer):
 
 def seeking_parser(
     ranges: RangeReader, options: ParseOptions, *, keep_fetched: bool = True
-) -> Parser:
+) -> ParserCore:
     """The payload of its events may be an `Extent`, to be passed to `fetch_all`."""
-    return Parser._of(options, _SeekingBuffer(ranges, keep_fetched))
+    return ParserCore(options, _SeekingBuffer(ranges, keep_fetched))
 
 
 def with_prefetched_trailer(options: ParseOptions, ranges: RangeReader) -> ParseOptions:
@@ -234,7 +234,7 @@ def should_use_ranges(selection: Selection, ranges: RangeReader) -> bool:
     parser = seeking_parser(ranges, ParseOptions(limits=Limits()))
     # Whatever is wrong with the file, the stream will report it.
     with contextlib.suppress(NitfError), contextlib.ExitStack() as stack:
-        stack.callback(parser._abandon)
+        stack.callback(parser.abandon)
         for event in parser.events():
             if isinstance(event, FileStart):
                 from nitfstream.codecs.jpeg2000.codestream import may_list_packets

@@ -24,9 +24,18 @@ from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import highest_marking
-from nitfstream.format.window import Window
-from nitfstream.limits import most_filler
-from nitfstream.parser.events import Anomaly, Block, Event, FileEnd, HeaderReplaced, state_of
+from nitfstream.format.window import Window, intersection, slices
+from nitfstream.limits import check_limit, most_filler
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    Event,
+    FileEnd,
+    HeaderReplaced,
+    data_of,
+    payload_of,
+    state_of,
+)
 from nitfstream.parser.state import FileState, Selection, SpoolFactory
 from nitfstream.raster.coverage import Coverage, ValidityMask
 from nitfstream.raster.multisegment import SegmentJoin
@@ -203,7 +212,7 @@ class ImageAssembler:
         moved, wanted = self.in_whole_image(window, image), self.selection.window
         if wanted is None:
             return moved
-        part = wanted._overlap(moved)
+        part = intersection(wanted, moved)
         return part and part._replace(row=part.row - wanted.row, col=part.col - wanted.col)
 
     def in_whole_image(self, window: Window, image: int) -> Window:
@@ -253,7 +262,9 @@ class ImageAssembler:
             self._check_unstored(block)
             self._check_filler(block)
             # An absent block is one value many times over, which takes no memory until copied.
-            pixels = block._decode() if block.absent else block.pixels
+            data = data_of(block)
+            pixels = data.decode() if block.absent else data.pixels()
+            data.warn_of_damage()
         except NitfError as error:
             self.error = self.error or error
             if part:
@@ -261,18 +272,18 @@ class ImageAssembler:
             return None
         assert part is not None
         bands, picked = self.picks(block.bands)
-        self._scale = self._scale or block._scale
-        if self._scale > 1 or block._scale > 1:
+        self._scale = self._scale or data_of(block).scale
+        if self._scale > 1 or data_of(block).scale > 1:
             return self._sampled(block, Region(part, bands, pixels[picked], block.absent))
         if wanted := self.selection.window:
             whole = self.in_whole_image(block.window, block.image)
-            pixels = pixels[:, *(wanted._overlap(whole) or whole)._within(whole)]
+            pixels = pixels[:, *slices(intersection(wanted, whole) or whole, whole)]
         return Region(part, bands, pixels[picked], block.absent)
 
     def _check_unstored(self, block: Block) -> None:
         """Four bytes of a mask can ask for a whole block, so their sum has a limit."""
         mask = self.file.mask
-        if mask is None or not mask.blocks or block._refusal:
+        if mask is None or not mask.blocks or data_of(block).error:
             return
         if block.image not in self._unstored:
             image = self.file.image(block.image)
@@ -285,12 +296,14 @@ class ImageAssembler:
             selected = self.window.height * self._row_samples if self.selection.window else samples
             self._unstored[block.image] = min(samples, selected) * layout.dtype.itemsize
         size = self._unstored[block.image]
-        self.file.limits._check("read_bytes", size, "filling in the absent and repeated blocks")
+        check_limit(
+            self.file.limits, "read_bytes", size, "filling in the absent and repeated blocks"
+        )
 
     def _check_filler(self, block: Block) -> None:
-        if block._is_filler:
-            self._filler_bytes += block._pixel_bytes
-            came = block.offset + len(block._payload) - self.segment.offset
+        if data_of(block).is_filler:
+            self._filler_bytes += data_of(block).pixel_bytes
+            came = block.offset + len(payload_of(block)) - self.segment.offset
             if self._filler_bytes > most_filler(came):
                 message = "its damaged blocks are said to be far larger than their bytes can hold"
                 raise FormatError(message, segment=f"image {block.image}", offset=block.offset)
@@ -303,8 +316,8 @@ class ImageAssembler:
             start, length = piece.window[axis], piece.window[axis + 2]
             first, stop = -(-start // scale), -(-(start + length) // scale)
             inside = self.window[axis] + np.arange(first, stop) * scale - whole[axis]
-            if scale != block._scale or len(inside) != pixels.shape[axis + 1]:
-                pixels = pixels.take(inside // block._scale, axis + 1)
+            if scale != data_of(block).scale or len(inside) != pixels.shape[axis + 1]:
+                pixels = pixels.take(inside // data_of(block).scale, axis + 1)
             corner.append(first)
         window = Window(corner[0], corner[1], *pixels.shape[1:])
         return piece._replace(window=window, pixels=pixels) if pixels.size else None
@@ -386,11 +399,11 @@ class ImageAssembler:
         if window:
             rows, cols = self.chain.height(file), self.header.ncols
             whole = Window(0, 0, rows or window.row + window.height, cols or 0)
-            if cols and window._overlap(whole) != window:
+            if cols and intersection(window, whole) != window:
                 raise UsageError(f"{window} reaches outside the image of {rows or '?'} x {cols}")
 
     def _admit(self, block: Block) -> bool:
-        if block._refusal:
+        if data_of(block).error:
             return True
         if self._details is None and block.details is not None:
             self._details = block.details

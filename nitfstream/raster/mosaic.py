@@ -16,9 +16,9 @@ import numpy as np
 from nitfstream.codecs.base import BlockRowDecoder, Data, StackingDecoder
 from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.errors import LimitError, NitfError
-from nitfstream.format.window import Window
-from nitfstream.limits import MIB, Limits
-from nitfstream.parser.events import Block, Event, Extent, Payload
+from nitfstream.format.window import Window, intersection, slices
+from nitfstream.limits import MIB, Limits, check_limit
+from nitfstream.parser.events import Block, Event, Extent, Payload, data_of, payload_of
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.reorder import Region, assembled
 
@@ -32,30 +32,32 @@ class BlockRun(NamedTuple):
 
     @property
     def coded(self) -> Payload:
-        first, last = self.blocks[0]._coded, self.blocks[-1]._coded
+        first, last = data_of(self.blocks[0]).coded, data_of(self.blocks[-1]).coded
         if len(self.blocks) == 1:
             return first
         if isinstance(first, Extent) and isinstance(last, Extent):
             return Extent(first.start, last.stop)
-        return b"".join([cast(Data, block._coded) for block in self.blocks])
+        return b"".join([cast(Data, data_of(block).coded) for block in self.blocks])
 
     def decode(self, data: Data) -> Pixels:
         """An array of (blocks, bands, rows, columns)."""
         first = self.blocks[0]
-        if isinstance(first._decoder, BlockRowDecoder):
-            each, sizes = first._decoder
+        if isinstance(decoder := data_of(first).decoder, BlockRowDecoder):
+            each, sizes = decoder
             return each.stack(data, sizes)[:, :, : first.window.height]
         if len(self.blocks) == 1:
-            return first._decode(data)[None]
-        sizes = tuple(len(block._coded) for block in self.blocks)
+            return data_of(first).decode(data)[None]
+        sizes = tuple(len(data_of(block).coded) for block in self.blocks)
         try:
-            stack = cast(StackingDecoder, first._decoder).stack(data, sizes)
+            stack = cast(StackingDecoder, decoder).stack(data, sizes)
         except NitfError:
             # One by one, so that the error names the block at fault.
             spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
             pairs = zip(self.blocks, spans, strict=True)
-            return np.stack([block._decode(data[start:stop]) for block, (start, stop) in pairs])
-        height, width = first._shape
+            return np.stack(
+                [data_of(block).decode(data[start:stop]) for block, (start, stop) in pairs]
+            )
+        height, width = data_of(first).shape
         return stack[:, :, :height, :width]
 
 
@@ -68,8 +70,8 @@ def runs_of(blocks: Sequence[Block]) -> Iterator[BlockRun]:
             run = []
         if not run:
             most = (
-                getattr(block._decoder, "stack_size", 1)
-                if block._pixel_bytes <= _LARGEST_BLOCK
+                getattr(data_of(block).decoder, "stack_size", 1)
+                if data_of(block).pixel_bytes <= _LARGEST_BLOCK
                 else 1
             )
         run.append(block)
@@ -79,14 +81,15 @@ def runs_of(blocks: Sequence[Block]) -> Iterator[BlockRun]:
 
 def _continues(left: Block, right: Block) -> bool:
     row, col, height, width = left.window
+    before, after = data_of(left), data_of(right)
     return (
-        right._decoder is left._decoder
+        after.decoder is before.decoder
         and right.window == (row, col + width, height, width)
         and right.bands == left.bands
-        and right.offset == left.offset + len(left._coded)
-        and right._coded is right._payload
-        and left._coded is left._payload
-        and isinstance(right._coded, Extent) == isinstance(left._coded, Extent)
+        and right.offset == left.offset + len(before.coded)
+        and after.coded is payload_of(right)
+        and before.coded is payload_of(left)
+        and isinstance(after.coded, Extent) == isinstance(before.coded, Extent)
     )
 
 
@@ -109,14 +112,14 @@ class Mosaic:
         early: list[Block] = []
         for event in events:
             if view.follow(event) and isinstance(event, Block):
-                if event._refusal:
-                    raise event._refusal
+                if error := data_of(event).error:
+                    raise error
                 if self._array is not None:
                     yield event
                     continue
                 early.append(event)
-                size = view.coverage.samples * event._dtype.itemsize
-                self._limits._check("read_bytes", size, "the image")
+                size = view.coverage.samples * data_of(event).dtype.itemsize
+                check_limit(self._limits, "read_bytes", size, "the image")
             view.check_sound()
             if early and (height := view.height):
                 self._allocate((len(view.bands), height, view.cols), early[0])
@@ -130,19 +133,19 @@ class Mosaic:
         runs = list(runs_of(blocks))
         for run, data in zip(runs, fetch([run.coded for run in runs]), strict=True):
             stack, first = run.decode(data), run.blocks[0]
-            self._doubted += [block for block in run.blocks if block._doubt]
+            self._doubted += [block for block in run.blocks if data_of(block).damage]
             count, _, height, width = stack.shape
             window = view.in_whole_image(first.window, first.image)._replace(width=count * width)
-            part = window._overlap(region)
+            part = intersection(window, region)
             assert part is not None
             bands, picked = view.picks(first.bands)
-            target, planes = array[:, *part._within(region)], band_selector(bands)
+            target, planes = array[:, *slices(part, region)], band_selector(bands)
             side_by_side = stack.transpose(1, 2, 0, 3)[picked]
             if part == window:
                 target.reshape(-1, height, count, width)[planes] = side_by_side
             else:
                 joined = side_by_side.reshape(len(bands), height, -1)
-                target[planes] = joined[:, *part._within(window)]
+                target[planes] = joined[:, *slices(part, window)]
 
     def collect(self, events: Iterable[Event]) -> None:
         """In place of `place` and `paint`, for a reduced image."""
@@ -151,22 +154,22 @@ class Mosaic:
             for piece in view.sound_pieces(event):
                 self._pieces.append(piece)
                 size = len(view.bands) * view.rows * view.cols * piece.pixels.itemsize
-                self._limits._check("read_bytes", size, "the image")
+                check_limit(self._limits, "read_bytes", size, "the image")
 
     def result(self) -> Pixels:
         self._view.check_covered()
         for block in sorted(self._doubted, key=lambda block: block.offset):
-            block._warn()
+            data_of(block).warn_of_damage()
         if self._array is None:
             view = self._view
             return assembled(self._pieces, Window(0, 0, view.rows, view.cols), len(view.bands))
         return self._array
 
     def _allocate(self, shape: tuple[int, int, int], block: Block) -> None:
-        size = math.prod(shape) * block._dtype.itemsize
-        self._limits._check("read_bytes", size, "the image")
+        size = math.prod(shape) * data_of(block).dtype.itemsize
+        check_limit(self._limits, "read_bytes", size, "the image")
         try:
             # Untouched pages cost nothing, so a false claim in the header takes no memory.
-            self._array = np.empty(shape, block._dtype)
+            self._array = np.empty(shape, data_of(block).dtype)
         except MemoryError:
             raise LimitError(f"the image needs {size:,} bytes, more than can be had") from None

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from nitfstream import diagnostics
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.ccs import DisplayLevels, Position, levels, positions_by_levels
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, georeference_of
 from nitfstream.format.metadata import Segment
 from nitfstream.parser.state import FileState
 
@@ -63,10 +63,12 @@ class SegmentJoin:
         """Where the whole image lies, by what has come so far."""
         last = max(self.tops, key=self.tops.__getitem__)
         first, top = _header(file, self.image), self.tops[last]
-        place = first._place(self._rows(file, self.image))
+        place = georeference_of(first, self._rows(file, self.image))
         if last == self.image or not (rows := self._rows(file, last)):
             return place
-        return place.joined(_header(file, last)._place(rows), top, top + rows, first.ncols)
+        return place.joined(
+            georeference_of(_header(file, last), rows), top, top + rows, first.ncols
+        )
 
     def check(self, file: FileState) -> None:
         """Raise if rows of a joined image are in no segment."""

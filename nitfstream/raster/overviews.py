@@ -15,8 +15,8 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.codecs.pixel_format import PixelFormat
-from nitfstream.format.window import Window
-from nitfstream.limits import MIB, Limits
+from nitfstream.format.window import Window, intersection, slices
+from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.parser.state import SpoolFactory
 from nitfstream.raster.resample import halved
 from nitfstream.raster.tile_file import Tiling
@@ -70,12 +70,12 @@ class OverviewBuilder:
         """The tiles that these pixels fill. None stands for blank ones."""
         cols = _reduced(self.tiling.cols, level)
         for tile in self.tiling.tiles(window):
-            part = tile._overlap(window)
+            part = intersection(tile, window)
             assert part is not None
             waiting = self._waiting.setdefault((level, tile), _Waiting())
             waiting.samples += len(bands) * part.height * part.width
             if pixels is not None:
-                self._store(waiting, bands, part._within(tile), pixels[:, *part._within(window)])
+                self._store(waiting, bands, slices(part, tile), pixels[:, *slices(part, window)])
             width = min(tile.width, cols - tile.col)
             if waiting.samples == self.tiling.bands * tile.height * width:
                 yield OverviewTile(level, tile._replace(width=width), self._take(level, tile))
@@ -85,7 +85,7 @@ class OverviewBuilder:
         whole = Window(0, 0, *self.shapes(rows)[level])
         for tile in [tile for at, tile in self._waiting if at == level]:
             pixels = self._take(level, tile)
-            if part := whole._overlap(tile):
+            if part := intersection(whole, tile):
                 yield OverviewTile(level, part, pixels)
 
     def halve(self, square: OverviewTile) -> OverviewTile:
@@ -125,7 +125,9 @@ class OverviewBuilder:
 
     def _new_offset(self) -> int:
         offset = self._free.pop() if self._free else self._spool.seek(0, 2)
-        self._limits._check("held_bytes", offset + self.blank.nbytes, "putting the tiles together")
+        check_limit(
+            self._limits, "held_bytes", offset + self.blank.nbytes, "putting the tiles together"
+        )
         self._spool.seek(offset)
         self._spool.write(self.blank.tobytes())
         return offset

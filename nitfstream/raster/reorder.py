@@ -15,8 +15,8 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels, band_selector
-from nitfstream.format.window import Window
-from nitfstream.limits import MIB, Limits
+from nitfstream.format.window import Window, intersection, slices
+from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.parser.state import SpoolFactory
 
 
@@ -52,7 +52,7 @@ class ReorderBuffer:
         size, offset = _memory(piece), None
         if size and not is_due and self._bytes + size > _EARLY_BYTES:
             offset = self._spool.seek(0, 2)
-            self._limits._check("held_bytes", offset + size, "putting the blocks in order")
+            check_limit(self._limits, "held_bytes", offset + size, "putting the blocks in order")
             self._spool.write(np.ascontiguousarray(piece.pixels).data)
             piece = piece._replace(pixels=np.empty(0, piece.pixels.dtype))
         self._bytes += _memory(piece)
@@ -84,9 +84,9 @@ def assembled(pieces: list[Region], window: Window, bands: int) -> Pixels:
     """The pixels of a window, from pieces that cover it."""
     result = np.empty((bands, window.height, window.width), pieces[0].pixels.dtype)
     for piece in pieces:
-        if part := piece.window._overlap(window):
-            values = piece.pixels[:, *part._within(piece.window)]
-            result[band_selector(piece.bands), *part._within(window)] = values
+        if part := intersection(piece.window, window):
+            values = piece.pixels[:, *slices(part, piece.window)]
+            result[band_selector(piece.bands), *slices(part, window)] = values
     return result
 
 
@@ -100,7 +100,7 @@ class HeldRows:
 
     def add(self, run: Pixels) -> None:
         held = self._file.tell() + run.nbytes
-        self._limits._check("held_bytes", held, "waiting for the height of an image")
+        check_limit(self._limits, "held_bytes", held, "waiting for the height of an image")
         self._file.write(run.tobytes())
         self._shapes.append(run.shape)
         self._dtype = run.dtype
@@ -137,7 +137,7 @@ class RowAssembler:
     def _complete_rows(self) -> Iterator[Pixels]:
         bottom = min(piece.window.row + piece.window.height for piece in self._current)
         row_bytes = self._cols * self._bands * self._current[0].pixels.itemsize
-        self._limits._check("decoded_bytes", row_bytes, "one row")
+        check_limit(self._limits, "decoded_bytes", row_bytes, "one row")
         while self.row < bottom:
             count = min(bottom - self.row, max(1, _RUN_BYTES // row_bytes))
             run = assembled(self._current, Window(self.row, 0, count, self._cols), self._bands)

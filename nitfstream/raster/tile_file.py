@@ -7,7 +7,7 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, intersection, slices
 from nitfstream.limits import MIB
 
 # Part of a tile up to this wide is changed by rewriting its rows whole: few, large transfers.
@@ -97,9 +97,9 @@ class TileFile:
             return
         pixels = run[0] if len(run) == 1 else np.concatenate(run, axis=2)
         for tile in self.tiling.tiles(self._run_window):
-            part = tile._overlap(self._run_window)
+            part = intersection(tile, self._run_window)
             assert part is not None
-            values = pixels[:, *part._within(self._run_window)]
+            values = pixels[:, *slices(part, self._run_window)]
             if self.tiling.interleaved:
                 self._store(tile, part, 0, self._run_bands, values)
             else:

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from nitfstream.codecs.layout import Pixels
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.header import Header
-from nitfstream.format.window import Window
-from nitfstream.limits import Limits
+from nitfstream.format.window import Window, intersection
+from nitfstream.limits import Limits, check_limit
 from nitfstream.parser.events import Event
 from nitfstream.parser.state import SpoolFactory
 from nitfstream.raster.assembler import ImageAssembler
@@ -90,7 +90,7 @@ class Tiler:
             if self._samples[self._next] < samples:
                 return
             parts = self._parts.pop(self._next)
-            self._limits._check("decoded_bytes", samples * parts[0].pixels.itemsize, "a tile")
+            check_limit(self._limits, "decoded_bytes", samples * parts[0].pixels.itemsize, "a tile")
             self._advance()
             yield window, assembled(parts, window, self._bands)
 
@@ -112,7 +112,7 @@ class Tiler:
             self._held.append(piece)
         first = max(0, (col - self._size) // self._step + 1)
         for across in range(first, min(self._across, -(-(col + width) // self._step))):
-            if part := piece.window._overlap(self._window(across)):
+            if part := intersection(piece.window, self._window(across)):
                 self._parts[across].append(piece)
                 self._samples[across] += part.height * part.width * len(piece.bands)
 

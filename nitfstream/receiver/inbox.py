@@ -21,10 +21,18 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Literal
 
 from nitfstream.errors import FormatError, LimitError, LinkError, NitfError, TruncatedError
+from nitfstream.format.header import segment_table
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Anomaly, Event, FileEnd, FileStart, HeaderReplaced
+from nitfstream.parser.core import ParserCore
+from nitfstream.parser.events import (
+    Anomaly,
+    Event,
+    FileEnd,
+    FileStart,
+    HeaderReplaced,
+    bytes_of,
+)
 from nitfstream.parser.state import NO_PIXELS, ParseOptions
 from nitfstream.pipeline.events import drain_after_error, drive, is_padding, push
 from nitfstream.pipeline.workers import request
@@ -60,14 +68,13 @@ class IncomingFile:
     def take(self, event: Event) -> None:
         if self._write_error:  # Bytes written now would follow a gap.
             raise self._write_error
-        assert isinstance(event._payload, bytes | memoryview)
         try:
-            self.size += self._sent.file.write(event._payload)
+            self.size += self._sent.file.write(bytes_of(event))
         except OSError as error:
             self._write_error = error
             raise
         if isinstance(event, FileStart):
-            self._is_plain = event.header._is_complete
+            self._is_plain = segment_table(event.header).is_complete
         elif isinstance(event, HeaderReplaced):
             self._is_plain = False
 
@@ -78,10 +85,12 @@ class IncomingFile:
             self._readable = self.size
             self._changed.notify()
 
-    def complete(self, end: FileEnd, new_parser: Callable[[], Parser]) -> int:
+    def complete(self, end: FileEnd, new_parser: Callable[[], ParserCore]) -> int:
         """Give the file its name, finalized if it was streamed. Returns its size."""
         images = (each.header for each in end.segments if each.kind == SegmentKind.IMAGE)
-        if not end.header._is_complete and any(image.nrows is None for image in images):
+        if not segment_table(end.header).is_complete and any(
+            image.nrows is None for image in images
+        ):
             raise TruncatedError("the input ends with no trailer to give the image's height")
         self.flush()
         if self._is_plain:
@@ -146,10 +155,10 @@ class Store:
         """The socket, the file and a spool; as many to finalize it; and the products' own."""
         return 16 if self.products else 6
 
-    def parser(self) -> Parser:
+    def parser(self) -> ParserCore:
         """One that decodes and keeps nothing, and holds bytes on the disk meant for them."""
         limits = dataclasses.replace(self.limits, metadata_bytes=0)
-        return Parser._of(ParseOptions(limits=limits, selection=NO_PIXELS, spool=self._spool))
+        return ParserCore(ParseOptions(limits=limits, selection=NO_PIXELS, spool=self._spool))
 
     def _spool(self) -> IO[bytes]:
         return open_spool(self.folder, memory=MIB)
@@ -208,7 +217,7 @@ class IncomingStream:
         """Returns when every receipt has been given."""
         if self._upload:  # The products would wait for the rest of it for ever.
             self.give_up("the receiver failed")
-        self._parser._abandon()
+        self._parser.abandon()
         if self._second_thread:
             self._second_thread.shutdown()
 

@@ -21,12 +21,19 @@ from nitfstream.format.field_paths import Segments
 from nitfstream.format.fields.common import AREAS, ExtensionArea
 from nitfstream.format.geo.igeolo import POSITION_TAGS
 from nitfstream.format.geo.tres import ICHIP_TAGS, to_full_image
-from nitfstream.format.header import Header
+from nitfstream.format.header import (
+    Header,
+    geo_fields,
+    overflow_tres,
+    segment_table,
+    with_only_overflow,
+)
 from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres
 from nitfstream.format.window import Window
-from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd
+from nitfstream.limits import check_limit
+from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd, data_of
 from nitfstream.parser.state import FileState, Selection
 from nitfstream.raster.assembler import ImageAssembler, check_image_exists
 from nitfstream.rewrite.edits import kept_tres, with_area
@@ -47,7 +54,7 @@ def cut_of(selection: Selection, image: Header) -> Cut:
 
 def left_out(file: FileState, selection: Selection, *, is_image_given: bool) -> list[Segments]:
     """The segments that have no place beside the chosen pixels. Warns of those not asked for."""
-    chosen, entries = selection.image, (file.foreseen or file.first)._entries
+    chosen, entries = selection.image, segment_table(file.foreseen or file.first).entries
     if chosen is not None:
         check_image_exists(file, chosen)
     images = [e for e in entries if e.kind == SegmentKind.IMAGE and chosen not in (None, e.number)]
@@ -95,7 +102,9 @@ class Chips:
         is_reached = late and (
             not late.data or streaming_header.reach(late) > len(bytes(file.first))
         )
-        entries = [e for e in (file.foreseen or file.first)._entries if not file.is_trailer(e)]
+        entries = [
+            e for e in segment_table(file.foreseen or file.first).entries if not file.is_trailer(e)
+        ]
         may_overflow = image.udofl or image.ixsofl or any(map(may_be_overflow, entries))
         return self._moves and bool(is_reached or may_overflow)
 
@@ -125,8 +134,8 @@ class Chips:
         self, header: Header, source: Header, window: Window | None, report: Report
     ) -> Header:
         """`header` with the position of the chip that shows `window` of `source`."""
-        known = [tre for tre in source._overflow if tre.tag not in self._dropped_tags]
-        source = source._with_only_overflow(known)
+        known = [tre for tre in overflow_tres(source) if tre.tag not in self._dropped_tags]
+        source = with_only_overflow(source, known)
         cut = cut_of(self._selection, source)._replace(window=window, bands=None)
         chip = chipped(source, cut, system=self._system)
         for loss in chip.losses:
@@ -147,7 +156,7 @@ class Chips:
         if cut_of(self._selection, source).moves_pixels(source):
             is_untied = ICHIP_TAGS[0] in dropped
         else:
-            statement = source._statement()
+            statement = geo_fields(source)
             remaining = statement.without(*(tag for tag in ICHIP_TAGS if tag in dropped))
             is_untied = to_full_image(remaining) != to_full_image(statement)
         models = {tre.tag for tre in source.tres if tre.tag.startswith(_SENSOR_MODELS)}
@@ -226,14 +235,15 @@ class LosslessCrop:
         is_selected = view.follow(event)
         check_undamaged(view, event)
         if isinstance(event, Block):
-            if event._refusal:
-                raise event._refusal
+            if error := data_of(event).error:
+                raise error
             mover = self._mover = self._mover or self._start()
             mover.note(event.details)
             if is_selected and not event.absent:
                 self._numbers = _number(self._old, event), _number(self._new, event, view.window)
-                assert isinstance(event._coded, bytes | memoryview)
-                yield from self._put(mover.add(event._coded, event._decoder))
+                data = data_of(event)
+                assert isinstance(data.coded, bytes | memoryview)
+                yield from self._put(mover.add(data.coded, data.decoder))
         elif isinstance(event, SegmentData) and self._mover and self._mover.held:
             yield from self._put(self._mover.add(event.raw))  # Strips below the image's last row.
         elif isinstance(event, SegmentEnd):
@@ -255,7 +265,7 @@ class LosslessCrop:
 
     def _put(self, block: bytes | None) -> Output:
         assert self._mover is not None
-        self._view.file.limits._check("block_bytes", self._mover.held, "a block")
+        check_limit(self._view.file.limits, "block_bytes", self._mover.held, "a block")
         if block and self._spool:
             old, new = self._numbers
             self._offsets[new] = self._spool.tell()

@@ -22,10 +22,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from nitfstream import codecs, diagnostics
-from nitfstream.errors import NitfError, UnsupportedError, UsageError
+from nitfstream.errors import NitfError, UnsupportedError, UsageError, locate
 from nitfstream.format import streaming_header
 from nitfstream.format.clevel import LEVELS, UNLIMITED
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import NITF20, Header, segment_table
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.sicd import is_radar_xml
@@ -75,10 +75,14 @@ def assembler_for(
 ) -> FileAssembler:
     """The output starts at once if its segments can be counted. If not, it is spooled."""
     known = file.foreseen or file.first
-    kept = [e for e in known._entries if editor.keeps(e.kind, e.number) and not file.is_trailer(e)]
+    kept = [
+        e
+        for e in segment_table(known).entries
+        if editor.keeps(e.kind, e.number) and not file.is_trailer(e)
+    ]
     # An overflow DES goes with its owner, or with its last TRE, and only its subheader tells.
     may_lose_des = (drops_tres or editor.drops_segments) and any(map(may_be_overflow, kept))
-    may_lack_trailer = file.trailer and file.first._is_complete and not file.foreseen
+    may_lack_trailer = file.trailer and segment_table(file.first).is_complete and not file.foreseen
     waits = must_wait or may_lose_des or may_lack_trailer or editor.may_spill
     counts = None if waits else Counter(entry.kind for entry in kept)
 
@@ -87,7 +91,9 @@ def assembler_for(
     keeps_lengths = keeps_all and not (
         editor.may_resize_later_subheaders or any(map(_is_short, kept[1:]))
     )
-    stays_plain = keeps_lengths and known._is_complete and not (waits or borrowed.seekable)
+    stays_plain = (
+        keeps_lengths and segment_table(known).is_complete and not (waits or borrowed.seekable)
+    )
     # NITF 2.0 has levels of its own, which the table of 2500C only approximates.
     is_level_kept = keeps_all and header.version == NITF20 and header.clevel is not None
     manifest = Manifest(
@@ -100,7 +106,7 @@ def assembler_for(
     if stays_plain and len(kept) > 1:
         manifest.foretell(kept)
     composer = FileAssembler(manifest, borrowed)
-    composer.wants_trailer = not known._is_complete
+    composer.wants_trailer = not segment_table(known).is_complete
     # A trailer that reaches past the file header may bring the first image's late values.
     if not file.is_settled and file.trailer and file.trailer.data:
         composer.repeats_subheader = streaming_header.reach(file.trailer) > len(bytes(file.first))
@@ -150,7 +156,7 @@ class Conversion:
                 self._end(event)
         except NitfError as error:
             segment = file.begun[-1]
-            raise error._locate(None, f"{segment.kind} {segment.index}") from None
+            raise locate(error, None, f"{segment.kind} {segment.index}") from None
         if isinstance(event, HeaderReplaced):
             yield from self._adopt(event)
 
@@ -271,7 +277,7 @@ class Conversion:
         return Copy(self._composer, part)
 
     def _length(self) -> int | None:
-        return self._header._entries[len(self._file.segments)].data
+        return segment_table(self._header).entries[len(self._file.segments)].data
 
     def _end(self, end: SegmentEnd) -> None:
         if isinstance(self._segment, Transcode | LosslessCrop):

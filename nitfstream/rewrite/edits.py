@@ -12,7 +12,7 @@ from nitfstream import diagnostics
 from nitfstream.errors import UsageError, counted
 from nitfstream.format.field_paths import Segments, assigned, parse_assignments
 from nitfstream.format.fields.common import AREAS, ExtensionArea
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import NITF20, Header, segment_table, with_only_overflow
 from nitfstream.format.rules.file import (
     check_display_levels,
     check_file_security,
@@ -99,7 +99,9 @@ class Editor:
 
     @property
     def drops_segments(self) -> bool:
-        return any(not self.keeps(entry.kind, entry.number) for entry in self._file._entries)
+        return any(
+            not self.keeps(entry.kind, entry.number) for entry in segment_table(self._file).entries
+        )
 
     @property
     def may_resize_later_subheaders(self) -> bool:
@@ -107,7 +109,7 @@ class Editor:
         resized = [each.segments for each in self._assignments if each.name.endswith(_RESIZING)]
         return any(
             self.dropped_tags or any(s.includes(*entry[:2]) for s in (*resized, *self._added))
-            for entry in self._file._entries[1:]
+            for entry in segment_table(self._file).entries[1:]
         )
 
     @property
@@ -115,7 +117,10 @@ class Editor:
         """Whether added TREs may need an overflow DES, as far as the file header tells."""
         sizes: list[tuple[SegmentKind | None, int, int | None]]
         sizes = [(None, 0, len(bytes(self._file)))]
-        for kind, number, size in [*sizes, *(entry[:3] for entry in self._file._entries)]:
+        for kind, number, size in [
+            *sizes,
+            *(entry[:3] for entry in segment_table(self._file).entries),
+        ]:
             added = sum(len(bytes(tre)) for tre in self._additions(kind, number))
             # At worst, all of the header's bytes are in the area that the TREs are for.
             room = headers.room_for_tres(self._file.version, kind, 0)
@@ -171,7 +176,7 @@ class Editor:
         return [*(each.segments for each in self._assignments), *self._added]
 
     def _check_exists(self, segments: Segments) -> None:
-        kind, entries = segments.kind, self._file._entries
+        kind, entries = segments.kind, segment_table(self._file).entries
         if kind and not any(segments.includes(*entry[:2]) for entry in entries):
             count = sum(entry.kind == kind for entry in entries)
             raise UsageError(
@@ -205,7 +210,7 @@ def _listed(names: Iterable[str]) -> Iterable[str]:
 
 def check_edit(file: Header, header: Header, index: int, editor: Editor) -> None:
     """`header` is the input's `file` header itself, or the subheader with this index."""
-    before = [file._with_only_overflow(()), header] if header.kind else [header]
+    before = [with_only_overflow(file, ()), header] if header.kind else [header]
     after = [editor.edited(each, index if each.kind else 0) for each in before]
     if before != after:
         set_fields = [*editor.settings(None, 0), *editor.settings(header.kind, index)]

@@ -15,11 +15,19 @@ from typing import IO
 
 from nitfstream import diagnostics
 from nitfstream.errors import UsageError
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, segment_table, with_entries
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentEntry
-from nitfstream.limits import MIB, Limits
-from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced, state_of
+from nitfstream.limits import MIB, Limits, check_limit
+from nitfstream.parser.events import (
+    Event,
+    FileEnd,
+    FileStart,
+    HeaderReplaced,
+    bytes_of,
+    payload_of,
+    state_of,
+)
 from nitfstream.parser.state import NO_PIXELS, FileState
 from nitfstream.pipeline.consumer import BuiltIn, Want, open_output, unwind
 from nitfstream.pipeline.run import run
@@ -70,16 +78,19 @@ class Finalizer(BuiltIn):
             self._begin(state_of(event))
         if self._plain:
             if self._spool:
-                held = event.offset + len(event._payload) - state_of(event).origin
-                state_of(event).limits._check(
-                    "held_bytes", held, "finalizing for a sink that cannot seek"
+                held = event.offset + len(payload_of(event)) - state_of(event).origin
+                check_limit(
+                    state_of(event).limits,
+                    "held_bytes",
+                    held,
+                    "finalizing for a sink that cannot seek",
                 )
             self._plain.take(event)
         elif isinstance(event, HeaderReplaced):
             diagnostics.warn(
                 "the file ends with a trailer that its header gave no sign of; it is kept"
             )
-        elif data := event._payload:
+        elif data := payload_of(event):
             assert isinstance(data, bytes | memoryview)
             self._sink.write(self._last_byte)
             self._sink.write(data[:-1])
@@ -128,14 +139,13 @@ class PlainFile:
         elif isinstance(event, FileEnd):
             self._finish(file, event.offset)
         elif not (file.current and file.is_trailer(file.current)):
-            assert isinstance(event._payload, bytes | memoryview)
-            self._sink.write(event._payload)
+            self._sink.write(bytes_of(event))
 
     def _begin(self, file: FileState) -> None:
         header = file.first
-        if file.trailer and (file.foreseen or not header._is_complete):
-            kept = [entry for entry in header._entries if not file.is_trailer(entry)]
-            header = header._with_entries(kept)._replace(fl=None)
+        if file.trailer and (file.foreseen or not segment_table(header).is_complete):
+            kept = [entry for entry in segment_table(header).entries if not file.is_trailer(entry)]
+            header = with_entries(header, kept)._replace(fl=None)
         self._header_size = len(bytes(header))
         self._sink.write(bytes(header))
 
@@ -188,7 +198,7 @@ def true_header(file: FileState, end: int, *, without_trailer: bool) -> Header:
         entries = [entry for entry in entries if not file.is_trailer(entry)]
     body = file.segments[0].offset if file.segments else end
     padding = body - file.origin - len(bytes(file.first))
-    header = file.header._with_entries(entries)
+    header = with_entries(file.header, entries)
     return header._replace(hl=header.hl + padding, fl=header.fl + padding)
 
 
@@ -204,9 +214,9 @@ def _measured(segments: Sequence[Segment], end: int) -> list[SegmentEntry]:
 
 def _is_plain(file: FileState) -> bool:
     header = file.first
-    if file.trailer or not header._is_complete:
+    if file.trailer or not segment_table(header).is_complete:
         return False
-    return bytes(header._with_entries(header._entries)) == bytes(header)
+    return bytes(with_entries(header, segment_table(header).entries)) == bytes(header)
 
 
 def _move(file: IO[bytes], source: int, target: int) -> None:

@@ -15,11 +15,12 @@ from nitfstream.errors import UnsupportedError
 from nitfstream.format import rpf
 from nitfstream.format.ccs import PREFIXES, DisplayLevels, levels
 from nitfstream.format.fields.common import AREAS, ExtensionArea
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, segment_table
 from nitfstream.format.metadata import Segment, is_overflow
 from nitfstream.format.security import security_changes
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.limits import check_limit
 from nitfstream.parser.events import Event, SegmentData, SegmentEnd, state_of
 from nitfstream.parser.state import FileState
 from nitfstream.rewrite.edits import Editor, kept_tres, with_area
@@ -58,7 +59,9 @@ class Kept:
 class SegmentMap:
     def __init__(self, file: Header, keeps: Callable[[SegmentKind, int], bool]) -> None:
         self.kept: dict[Key, Kept] = {}
-        self.lost: set[Key] = {e[:2] for e in file._entries if not keeps(e.kind, e.number)}
+        self.lost: set[Key] = {
+            e[:2] for e in segment_table(file).entries if not keeps(e.kind, e.number)
+        }
         self.new_overflows: dict[Owner, int] = {}
         """The number of each DES that was made for added TREs."""
         self._lost_levels: dict[int | None, DisplayLevels] = {}
@@ -138,7 +141,9 @@ class OverflowCollector:
     def take(self, event: Event) -> Output:
         if isinstance(event, SegmentData):
             self._data += event.raw
-            state_of(event).limits._check("metadata_bytes", len(self._data), "an overflow DES")
+            check_limit(
+                state_of(event).limits, "metadata_bytes", len(self._data), "an overflow DES"
+            )
         elif isinstance(event, SegmentEnd):
             yield from self._write(bytes(self._data))
 

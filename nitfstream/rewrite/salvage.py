@@ -11,13 +11,13 @@ from nitfstream import diagnostics
 from nitfstream.errors import LinkError, NitfError, TruncatedError
 from nitfstream.format.ccs import PREFIXES, levels
 from nitfstream.format.fields.common import AREAS
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, segment_table
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.streaming_header import awaited, with_height, without_placeholders
 from nitfstream.limits import MIB
-from nitfstream.parser.core import Parser
-from nitfstream.parser.events import Block, Event, SegmentEnd, state_of
-from nitfstream.parser.state import FileState
+from nitfstream.parser.core import ParserCore
+from nitfstream.parser.events import Block, Event, SegmentEnd, data_of, state_of
+from nitfstream.parser.state import FileState, ParseOptions
 from nitfstream.pipeline.consumer import BuiltIn, open_output, unwind
 from nitfstream.pipeline.writer import drain, writer_resources
 from nitfstream.rewrite.salvage_image import CutImage, ReceivedBlock, SalvagedSegment, rebuild
@@ -67,7 +67,7 @@ class Salvager(BuiltIn):
     def _write(self, received: "_Received") -> None:
         file, kept = received.state, received.whole_segments()
         rest = self._cut_image(received, kept) if received.bottom else []
-        for entry in file.header._entries[len(file.segments) + bool(rest) :]:
+        for entry in segment_table(file.header).entries[len(file.segments) + bool(rest) :]:
             if not file.is_trailer(entry):
                 diagnostics.warn(f"{entry}: left out, as it did not arrive whole")
         kept = list(_detached([*map(_without_placeholders, kept + rest)]))
@@ -137,7 +137,7 @@ class _Received:
 
     def pieces(self) -> Iterator[ReceivedBlock]:
         """The blocks of the cut image. Parsing them again spares keeping them."""
-        parser, image = Parser(limits=self.state.limits), len(self.state.segments)
+        parser, image = ParserCore(ParseOptions(limits=self.state.limits)), len(self.state.segments)
         self.file.seek(0)
         try:
             while True:
@@ -154,11 +154,11 @@ class _Received:
         except TruncatedError:
             return
         finally:
-            parser._abandon()
+            parser.abandon()
 
 
 def _is_stored(block: Block) -> bool:
-    return not (block.absent or block._refusal)
+    return not (block.absent or data_of(block).error)
 
 
 def _compose(composer: FileAssembler, kept: list[SalvagedSegment], des_count: int) -> Output:

@@ -35,9 +35,9 @@ from nitfstream.format.chip import Cut, chipped
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
-from nitfstream.format.window import Window
-from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES, Limits
-from nitfstream.parser.events import Block, state_of
+from nitfstream.format.window import Window, intersection
+from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES, Limits, check_limit
+from nitfstream.parser.events import Block, data_of, payload_of, state_of
 from nitfstream.raster.tile_file import TileFile, Tiling
 from nitfstream.rewrite.transcode import Report
 from nitfstream.writer.headers import area_fields, place_tres
@@ -264,20 +264,20 @@ class _Survey:
     def add(self, piece: ReceivedBlock) -> None:
         block = piece.block
         number = None if piece.is_scrap else _whole_block(self._layout, block)
-        if number is None and block._is_filler:
+        if number is None and data_of(block).is_filler:
             # If it is the first, the others may rely on its tables, and so cannot stand alone.
             self.are_blocks &= bool(self.records)
             return
         row, col, height, width = block.window
         self.bottom, self.right = max(self.bottom, row + height), max(self.right, col + width)
-        self.size += len(block._payload)
+        self.size += len(payload_of(block))
         self.mask = state_of(block).mask or self.mask
         if number is None:
             self.are_blocks = False
         elif self.are_blocks:
             # A block that shares another's bytes comes right after them.
-            stop = block.offset + len(block._payload)
-            self.records.extend((number, stop - len(block._coded), stop))
+            stop = block.offset + len(payload_of(block))
+            self.records.extend((number, stop - len(data_of(block).coded), stop))
 
     def justifies(self, count: int) -> bool:
         """Whether enough came for a mask of this many blocks."""
@@ -341,10 +341,12 @@ def _decoded(
         tile_width=layout.block_width,
         byte_order=">",
     )
-    limits._check("held_bytes", tiling.end(survey.bottom), "storing the cut image uncompressed")
+    check_limit(
+        limits, "held_bytes", tiling.end(survey.bottom), "storing the cut image uncompressed"
+    )
     grid, tally = TileFile(file, tiling), _Tally(layout, tiling)
     for block, _ in _useful(image.pieces(), old):
-        if block._is_filler:
+        if data_of(block).is_filler:
             continue
         grid.put(block.window, block.bands, fitted(block.pixels))
         tally.add(block.window, block.bands)
@@ -410,7 +412,7 @@ class _Tally:
     def add(self, window: Window, bands: Iterable[int]) -> None:
         layout = self._layout
         for tile in self._tiling.tiles(window):
-            part, whole = tile._overlap(window), layout.without_fill(tile)
+            part, whole = intersection(tile, window), layout.without_fill(tile)
             assert part is not None
             assert whole is not None
             for band in bands:

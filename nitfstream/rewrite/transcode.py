@@ -20,7 +20,15 @@ from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.streaming_header import with_height
 from nitfstream.format.tre import split_tres
 from nitfstream.format.window import Window
-from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd, SegmentStart
+from nitfstream.parser.events import (
+    Anomaly,
+    Block,
+    Event,
+    SegmentData,
+    SegmentEnd,
+    SegmentStart,
+    bytes_of,
+)
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.reorder import HeldRows, RowAssembler
 from nitfstream.writer.assembler import FileAssembler
@@ -138,8 +146,7 @@ class Copy:
             self._composer.manifest.add([self.planned])
             yield from self._composer.begin(self.planned)
         elif isinstance(event, Block | SegmentData):
-            assert isinstance(event._payload, bytes | memoryview)
-            yield from self._composer.data(self.planned, event._payload)
+            yield from self._composer.data(self.planned, bytes_of(event))
         elif isinstance(event, SegmentEnd):
             yield from self._composer.end(self.planned)
 

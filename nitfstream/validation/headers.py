@@ -10,13 +10,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from nitfstream.format.fields.common import AREAS
-from nitfstream.format.fields.decode import Cell
+from nitfstream.format.fields.decode import Cell, field_map
+from nitfstream.format.fields.table import rule_of
 from nitfstream.format.fields.types import Date, Length, Text, parse_date
+from nitfstream.format.header import has_stray_link, segment_table
 from nitfstream.format.metadata import STRAY_CHARACTER, is_overflow
 from nitfstream.format.rules.findings import Finding, Findings, HeaderPart, Severity, mismatch
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.streaming_header import is_trailer
-from nitfstream.format.tre import split_tres
+from nitfstream.format.tre import length_fault, split_tres, tre_fault
 
 TRE_CLAUSE = "2500C table A-7"
 
@@ -26,7 +28,7 @@ _TRE_FRAME_BYTES = 11
 
 
 def check_fields(part: HeaderPart) -> Findings:
-    for cell in part.header._cells():
+    for cell in field_map(part.header).cells():
         if not cell.field.kind.binary:
             yield from _check_cell(part, cell)
     yield from _check_tres(part)
@@ -34,8 +36,8 @@ def check_fields(part: HeaderPart) -> Findings:
 
 def _check_cell(part: HeaderPart, cell: Cell) -> Findings:
     field, raw = cell.field, cell.raw
-    if field._is_blank(raw):
-        if field._required:
+    if rule_of(field).is_blank(raw):
+        if rule_of(field).is_required:
             yield part.error(cell.label, "is blank, but must be filled in")
         return
     is_date = isinstance(field.kind, Date)
@@ -43,7 +45,7 @@ def _check_cell(part: HeaderPart, cell: Cell) -> Findings:
     if fault := field.kind.fault(raw) or (is_date and _partial_date_fault(raw)):
         clause = "2500C 5.1.7d" if is_date else "2500C 5.1.7a"
         yield part.error(cell.label, f"{found}: {fault}", None if part.is_legacy else clause)
-    elif refusal := field._refusal(field._decode(raw)):
+    elif refusal := rule_of(field).violation(rule_of(field).decode(raw)):
         yield part.error(cell.label, f"{found}, {refusal}")
     elif isinstance(field.kind, Text) and raw.startswith(b" ") and not part.is_legacy:
         yield part.warning(cell.label, "is not left justified", "2500C 5.1.7b")
@@ -68,8 +70,8 @@ def _check_tres(part: HeaderPart) -> Findings:
         offset = start = part.offsets[area.data.upper()]
         for tre in tres:
             # A misfit only warns, because a tag may have versions that its layout does not cover.
-            report = part.error if tre._cel_fault else part.warning
-            if fault := tre._fault():
+            report = part.error if length_fault(tre) else part.warning
+            if fault := tre_fault(tre):
                 yield replace(
                     report(tre.tag, f"TRE {tre.tag} is faulty: {fault}", TRE_CLAUSE), offset=offset
                 )
@@ -109,7 +111,7 @@ def check_overflow(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings
 
 def check_defined_des(des: HeaderPart) -> Findings:
     header = des.header
-    if header._has_stray_link:
+    if has_stray_link(header):
         yield des.error("desoflw", "belongs only in a DES that holds overflow TREs")
     if des.is_legacy or not (is_overflow(header) or is_trailer(header)):
         return
@@ -137,14 +139,14 @@ def check_trailer(
 def check_lengths(file: HeaderPart, size: int | None) -> Findings:
     """`size` is that of the file, or None if it was cut short."""
     header = file.header
-    for entry in header._entries:
+    for entry in segment_table(header).entries:
         if entry.data == 0:
             yield file.error(entry.data_field, mismatch(0, "at least 1"))
     if size is None:
         return
     if header.fl not in (None, size):
         yield file.error("fl", mismatch(header.fl, size))
-    for cell in header._cells():
+    for cell in field_map(header).cells():
         if type(cell.field.kind) is Length and not cell.raw.strip(b"9"):
             yield file.error(cell.label, "is all 9s, and no trailer gives it", "2500C 5.2.1")
 

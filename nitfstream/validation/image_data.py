@@ -13,7 +13,7 @@ from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.raw import RawDecoder
 from nitfstream.codecs.vq.header import LOOKUP_RECORD, PARTS, Lookup, find_sections
 from nitfstream.errors import NitfError
-from nitfstream.format.fields.table import Table, fields_of
+from nitfstream.format.fields.table import Table, fields_of, rule_of
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
 from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
 from nitfstream.format.rules.image import plain_compression
@@ -88,8 +88,8 @@ def check_vq(data: ImageData, layout: BlockLayout) -> Checking:
 
 def _check_ranges(data: ImageData, at: int, table: Table, values: Mapping[str, int]) -> Findings:
     for field in fields_of(table):
-        if refusal := field._refusal(value := values[field.name]):
-            steps = getattr(field._allowed, "step", 1)
+        if refusal := rule_of(field).violation(value := values[field.name]):
+            steps = getattr(rule_of(field).allowed, "step", 1)
             message = f"found {value}, {refusal}" + (f" in steps of {steps}" if steps > 1 else "")
             yield data.error(at, field.name.upper(), message, _CLAUSE)
         assert isinstance(field.width, int)

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, NitfError, TruncatedError, UnsupportedError
 from nitfstream.format.cgm.elements import holds_metafile
+from nitfstream.format.header import segment_table
 from nitfstream.format.metadata import Segment
 from nitfstream.format.rules import graphic
 from nitfstream.format.rules.file import check_display_levels, check_file_security, check_security
@@ -32,6 +33,8 @@ from nitfstream.parser.events import (
     FileStart,
     SegmentData,
     SegmentEnd,
+    data_of,
+    payload_of,
     state_of,
 )
 from nitfstream.parser.state import FileState, ParseOptions
@@ -189,7 +192,7 @@ class _File:
     def take(self, event: Event) -> None:
         self._so_far = state_of(event)
         match event:
-            case Block(_refusal=refusal) if refusal:
+            case Block() if refusal := data_of(event).error:
                 self._refusals.append(from_refusal(refusal, self._file, self._latest))
             case Block() | SegmentData(kind=SegmentKind.IMAGE):
                 self._take_image_data(event)
@@ -224,13 +227,13 @@ class _File:
         if self._data is None:
             options = ParseOptions(limits=self._so_far.limits)
             self._data = ImageData(self._latest, event.offset, options, check_data)
-        if self._data.is_wanted and len(event._payload):
+        if self._data.is_wanted and len(payload_of(event)):
             self._tally.add(self._data.feed(event.raw))
         if isinstance(event, Block) and _is_decoded(event):
             try:
-                _ = event._quiet_pixels
-                if event._doubt:
-                    raise event._doubt
+                _ = data_of(event).pixels()
+                if damage := data_of(event).damage:
+                    raise damage
             except NitfError as error:
                 self._refusals.append(from_refusal(error, self._file, self._latest))
 
@@ -261,10 +264,12 @@ class _File:
         yield from check_lengths(file, self._size)
         yield from clevel.check_level(file, segments, self._size)
         # In a file cut short, a reference may be to a segment that has not come.
-        if len(segments) == len(file.header._entries):
+        if len(segments) == len(segment_table(file.header).entries):
             yield from check_display_levels(segments)
             yield from check_overflow(file, segments)
-            yield from check_trailer(file, segments, began_complete=self._so_far.first._is_complete)
+            yield from check_trailer(
+                file, segments, began_complete=segment_table(self._so_far.first).is_complete
+            )
 
 
 def _is_decoded(event: Event) -> bool:

@@ -24,7 +24,7 @@ from nitfstream import diagnostics
 from nitfstream.codecs.base import Data
 from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import streaming_header
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, segment_table
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.writer.deferred import LateValues
@@ -223,7 +223,7 @@ class FileAssembler:
             return False
         # A trailer must end the file (5.8.3.2), but RES come after every DES.
         header = manifest.current_header()
-        return bool(header.numres) and (self.wants_trailer or not header._is_complete)
+        return bool(header.numres) and (self.wants_trailer or not segment_table(header).is_complete)
 
     def _send_header(self, first: Planned | None) -> Output:
         manifest = self.manifest
@@ -233,7 +233,7 @@ class FileAssembler:
         header = manifest.current_header()
         if self.facilities.seekable:
             header = header._replace(fl=None)
-        elif header._is_complete and (self._spools or not self.wants_trailer):
+        elif segment_table(header).is_complete and (self._spools or not self.wants_trailer):
             self._last_offset = header.fl - 1
         else:
             if (

@@ -19,7 +19,7 @@ from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.common import AREAS, UDHD, UDID, ExtensionArea
 from nitfstream.format.fields.encode import unknown_field
 from nitfstream.format.fields.table import fields_of
-from nitfstream.format.header import NITF20, Header, _name, tables
+from nitfstream.format.header import NITF20, Header, _name, create_header, tables
 from nitfstream.format.rules.file import (
     check_display_levels,
     check_file_security,
@@ -75,7 +75,7 @@ def new_header(
             stored = marked_as.stored(security_field(marked_as.kind, suffix))
             if stored and stored.strip():
                 defaults[security_field(kind, suffix)] = stored.decode("latin-1")
-    return Header._create(kind, version, defaults | dict(fields))
+    return create_header(kind, version, defaults | dict(fields))
 
 
 def _security_suffixes(version: str) -> list[str]:

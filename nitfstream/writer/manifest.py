@@ -17,7 +17,7 @@ from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.clevel import required_level
 from nitfstream.format.fields.common import AREAS
-from nitfstream.format.header import NITF20, VERSIONS, Header, tables
+from nitfstream.format.header import NITF20, VERSIONS, Header, tables, with_entries
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer import headers
@@ -197,7 +197,7 @@ class Manifest:
 
     def current_header(self) -> Header:
         """The file header, with every length that is known by now."""
-        header = self.header._with_entries(self._entries())
+        header = with_entries(self.header, self._entries())
         if self._fixed_level:
             return header
         return header._replace(clevel=max(self._least_level, self.needed_level(header)))

@@ -10,6 +10,7 @@ from nitfstream import Tre
 from nitfstream.format.chip import Cut
 from nitfstream.format.gdal_metadata import from_items, to_items
 from nitfstream.format.geo.georeference import Georeference
+from nitfstream.format.header import georeference_of
 from tests.support.places import header_of, model, seen_through
 
 PIXELS = np.zeros((100, 200), "uint8")
@@ -58,7 +59,7 @@ def test_the_names_and_values_are_those_of_gdal(corpus, name):
 )
 def test_everything_comes_back(options):
     file, image = written(**options)
-    new_file, new_image = brought_back(items_of(file, image), image._place())
+    new_file, new_image = brought_back(items_of(file, image), georeference_of(image))
     assert new_image == image
     assert new_file._replace(fdt=file.fdt) == file
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from nitfstream.format.header import VERSIONS, Header
+from nitfstream.format.header import VERSIONS, create_header, parse_header
 from nitfstream.format.security import highest_marking, marking, security_changes
 from nitfstream.format.segments import SegmentKind
 from tests.support import SECURITY, des_subheader
@@ -13,12 +13,12 @@ NO_COUNTRIES = [*TABLE_A4.split(), "UO", "WN", "WI", "US DS", "NF", "NOFORN", "U
 
 def marked(clas, code="", ctlh="", rel=""):
     security = f"{clas}US{code:11}{ctlh:2}{rel}".encode().ljust(len(SECURITY))
-    return Header._parse(SegmentKind.DES, "NITF02.10", des_subheader().replace(SECURITY, security))
+    return parse_header(SegmentKind.DES, "NITF02.10", des_subheader().replace(SECURITY, security))
 
 
 def file_header(version, **fields):
     date = "01000000ZJAN20" if version == "NITF02.00" else "20200101000000"
-    return Header._create(
+    return create_header(
         None, version, dict(fhdr=version[:4], fver=version[4:], fdt=date, **fields)
     )
 

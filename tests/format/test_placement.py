@@ -3,8 +3,9 @@
 import pytest
 
 import nitfstream
-from nitfstream import Header, SegmentKind
+from nitfstream import SegmentKind
 from nitfstream.format.clevel import required_level
+from nitfstream.format.header import create_header, parse_header
 from tests.support import des_subheader, image_subheader, nitf_file, text_subheader
 
 V21 = "NITF02.10"
@@ -26,11 +27,11 @@ def test_positions(chain, expected):
 
 
 def image(rows=1, cols=1, **options):
-    return Header._parse(SegmentKind.IMAGE, V21, image_subheader(rows, cols, **options))
+    return parse_header(SegmentKind.IMAGE, V21, image_subheader(rows, cols, **options))
 
 
-DES = Header._parse(SegmentKind.DES, V21, des_subheader())
-GRAPHIC = Header._create(SegmentKind.GRAPHIC, V21, {})
+DES = parse_header(SegmentKind.DES, V21, des_subheader())
+GRAPHIC = create_header(SegmentKind.GRAPHIC, V21, {})
 TILED = {"block": (512, 512)}
 
 

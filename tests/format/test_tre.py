@@ -16,7 +16,7 @@ from nitfstream.format.extensions import (
     registry,
 )
 from nitfstream.format.fields.table import Field, Repeat, When
-from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.tre import Tre, split_tres, tre_fault
 from tests.support.tre_samples import des_subheader
 
 GEOLOB = b"000360000000180000-084.5000000000+039.2500000000"
@@ -36,12 +36,12 @@ def run_python(code, cwd):
 def test_fields_are_typed():
     tre = Tre("GEOLOB", GEOLOB)
     assert tre.fields == {"arv": 360000, "brv": 180000, "lso": -84.5, "pso": 39.25}
-    assert tre._fault() is None
+    assert tre_fault(tre) is None
 
 
 def test_an_unknown_tre_keeps_its_bytes():
     tre = Tre("ZZZZZZ", b"\xff\0")
-    assert (tre.fields, tre._fault(), bytes(tre)) == (None, None, b"ZZZZZZ00002\xff\0")
+    assert (tre.fields, tre_fault(tre), bytes(tre)) == (None, None, b"ZZZZZZ00002\xff\0")
     with pytest.raises(UsageError, match="no layout is known for 'ZZZZZZ'"):
         Tre.from_fields("ZZZZZZ")
 
@@ -49,13 +49,13 @@ def test_an_unknown_tre_keeps_its_bytes():
 def test_a_short_tre_gives_what_it_has():
     tre = Tre("GEOLOB", GEOLOB[:20])
     assert tre.fields == {"arv": 360000, "brv": 180000}
-    assert tre._fault() == "its 20 bytes end before field LSO does"
+    assert tre_fault(tre) == "its 20 bytes end before field LSO does"
 
 
 def test_a_long_tre_gives_every_field():
     tre = Tre("GEOLOB", GEOLOB + b"xx")
     assert tre.fields["pso"] == 39.25
-    assert tre._fault() == "it has 50 bytes, but its fields take 48"
+    assert tre_fault(tre) == "it has 50 bytes, but its fields take 48"
 
 
 def test_a_bad_number_hides_no_other_field_or_tre():
@@ -66,19 +66,19 @@ def test_a_bad_number_hides_no_other_field_or_tre():
         180000,
         360000,
     )
-    assert first._fault() == "the check of ARV found b'00036x000', expected digits"
+    assert tre_fault(first) == "the check of ARV found b'00036x000', expected digits"
 
 
 @pytest.mark.parametrize("nothing", [b" " * 9, b"-" * 9, b"N/A      "])
 def test_no_value_is_none_and_no_fault(nothing):
     tre = Tre("GEOLOB", nothing + GEOLOB[9:])
-    assert (tre.fields["arv"], tre._fault()) == (None, None)
+    assert (tre.fields["arv"], tre_fault(tre)) == (None, None)
 
 
 def test_a_bad_count_stops_the_reading():
     tre = Tre("J2KLRA", b"00500001xyz")
     assert tre.fields["nlevels_o"] == 5
-    assert tre._fault() == "the check of NLAYERS_O found b'xyz', expected digits"
+    assert tre_fault(tre) == "the check of NLAYERS_O found b'xyz', expected digits"
 
 
 def test_latin_1_survives():
@@ -161,25 +161,25 @@ def test_a_field_that_a_pass_lacks_is_none_to_later_conditions():
     first, second = When(lambda s: s["f"], Field("a", 1)), When(lambda s: s["a"], Field("b", 1))
     register_tre("TEST", [Repeat(2, Field("f", 1, "int"), first, second)])
     assert Tre("TEST", b"1xy0").fields == {"f": (1, 0), "a": ("x", None), "b": ("y", None)}
-    assert Tre("TEST", b"1xy0")._fault() is None
+    assert tre_fault(Tre("TEST", b"1xy0")) is None
 
 
 def test_nested_loops_of_nothing_are_bounded():
     nothing = When(lambda s: False, Field("x", 1))
     loops = Repeat("n", Repeat("n", Repeat("n", Repeat("n", nothing))))
     register_tre("TEST", [Field("n", 3, "int"), Field("pad", 999), loops])
-    assert "more often than there are bytes" in Tre("TEST", b"999".ljust(1002))._fault()
+    assert "more often than there are bytes" in tre_fault(Tre("TEST", b"999".ljust(1002)))
 
 
 @pytest.mark.parametrize("count", [b"00000002", b"00000004"])
 def test_engineering_data_counted_in_elements_or_in_bytes(count):
     tre = Tre("ENGRDA", b"SOURCE".ljust(20) + b"00101T00020001I2NA" + count + b"\0\1\0\2")
-    assert (tre.fields["engdata"], tre._fault()) == ((b"\0\1\0\2",), None)
+    assert (tre.fields["engdata"], tre_fault(tre)) == ((b"\0\1\0\2",), None)
 
 
 def test_a_polynomial_of_order_one_has_two_terms():
     tre = Tre("CSWRPB", b"1S" + b"0000001" * 8 + b"1000" + b"+1.00000000000000E+00" * 3 + b"00000")
-    assert (tre.fields["a"], tre.fields["b"], tre._fault()) == ((((1, 1),),), (((1,),),), None)
+    assert (tre.fields["a"], tre.fields["b"], tre_fault(tre)) == ((((1, 1),),), (((1,),),), None)
 
 
 def test_a_registered_layout_applies_at_once_and_overrides():

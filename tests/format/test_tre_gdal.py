@@ -8,7 +8,7 @@ import rasterio
 
 from nitfstream.format.extensions import des_fields
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.fields.decode import Record, read_whole
+from nitfstream.format.fields.decode import Record, field_map, read_whole
 from nitfstream.format.tre import Tre
 from tests.support.tre_manual import IN_GDAL
 from tests.support.tre_samples import STEERING, des_subheader, nitf_with, samples, tables_of
@@ -38,7 +38,7 @@ def gdal_xml(file, domain):
 def values_in_order(table, data, fields):
     """The names and values of `fields`, with its loops unrolled into file order."""
     record = Record(table, data, read_whole(table, data).frames[0])
-    for cell in record._cells():
+    for cell in field_map(record).cells():
         value = fields[cell.field.name]
         for count in cell.passes:
             value = value[count]

@@ -10,10 +10,10 @@ import pytest
 import nitfstream
 from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.registry import DESS, TRES
-from nitfstream.format.fields.decode import Record, read_whole
+from nitfstream.format.fields.decode import Record, field_map, read_whole
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.types import Real
-from nitfstream.format.tre import Tre
+from nitfstream.format.tre import Tre, tre_fault
 from tests.support.tre_manual import CHECKED_AGAINST, IN_GDAL, MANUAL
 from tests.support.tre_samples import samples, tables_of
 
@@ -55,7 +55,7 @@ def test_every_field_round_trips(name):
             reader = read_whole(table, data)
             record = Record(table, data, reader.frames[0])
             # A name used twice in one pass would hide the first field.
-            assert b"".join(cell.raw for cell in record._cells()) == data
+            assert b"".join(cell.raw for cell in field_map(record).cells()) == data
             assert build(table, record.fields()) == data
 
 
@@ -67,7 +67,7 @@ def test_from_fields_inverts_fields(tag):
 
 @pytest.mark.parametrize("tag", TRES.shipped)
 def test_every_variant_is_accepted(tag):
-    assert {Tre(tag, data)._fault() for data in samples_of(tag)} == {None}
+    assert {tre_fault(Tre(tag, data)) for data in samples_of(tag)} == {None}
 
 
 @pytest.mark.parametrize("tag", SIZES)
@@ -120,11 +120,13 @@ def tres(headers):
 def test_real_tres_fit_and_write_back(tres):
     assert len(tres) > 40
     for name, tre in tres:
-        assert tre._fault() is None, (name, tre)
+        assert tre_fault(tre) is None, (name, tre)
         written = Tre.from_fields(tre.tag, **tre.fields)
         assert written.fields == tre.fields, (name, tre)
         table = next(t for t in tables_of(tre.tag) if ExtensionLayout(t).fault(tre.data) is None)
-        for cell in Record(table, tre.data, read_whole(table, tre.data).frames[0])._cells():
+        for cell in field_map(
+            Record(table, tre.data, read_whole(table, tre.data).frames[0])
+        ).cells():
             # A plain real may have its decimal point anywhere; every other spelling is fixed.
             if type(cell.field.kind) is not Real:
                 assert written.data.startswith(cell.raw, cell.offset), (name, tre, cell.label)

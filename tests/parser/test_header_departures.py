@@ -5,7 +5,7 @@ from rasterio.warp import transform
 
 import nitfstream
 from nitfstream.format.ccs import background
-from nitfstream.format.header import Header
+from nitfstream.format.header import create_header, parse_header, segment_table
 from tests.support import (
     SECURITY,
     chunks,
@@ -61,8 +61,8 @@ def test_corners_that_cannot_be_read(icords, igeolo):
     ],
 )
 def test_a_colour_before_the_originator_of_nitf_20(stored, name, colour):
-    raw = bytes(Header._create(None, "NITF02.00", {"fdt": "01000000ZJAN20", "oname": "#" * 27}))
-    header = Header._parse(None, "NITF02.00", raw.replace(b"#" * 27, stored.ljust(27)))
+    raw = bytes(create_header(None, "NITF02.00", {"fdt": "01000000ZJAN20", "oname": "#" * 27}))
+    header = parse_header(None, "NITF02.00", raw.replace(b"#" * 27, stored.ljust(27)))
     assert (header.oname, background(header)) == (name, colour)
     assert header._replace(ftitle="Other").stored("oname") == stored.ljust(27)
 
@@ -79,7 +79,7 @@ def test_all_nines_is_a_length_of_a_res():
     for sent in (file, restream(file)):
         header = nitfstream.read_metadata(chunks(sent)).header
         assert header.lresh == (9999,)
-        assert header._is_complete
+        assert segment_table(header).is_complete
         assert "LRESH001" not in faulty_fields(sent)
 
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 import nitfstream
-from nitfstream.format.header import Header
+from nitfstream.format.header import create_header, malformed_fields, parse_header
 from tests.support import (
     DATE,
     chunks,
@@ -55,10 +55,10 @@ def test_a_date_that_is_none(stored):
 
 
 def test_a_date_of_21_in_a_file_of_20():
-    raw = bytes(Header._create(None, "NITF02.00", {"fdt": "01000000ZJAN20"}))
-    header = Header._parse(None, "NITF02.00", raw.replace(b"01000000ZJAN20", b"20210304050607"))
+    raw = bytes(create_header(None, "NITF02.00", {"fdt": "01000000ZJAN20"}))
+    header = parse_header(None, "NITF02.00", raw.replace(b"01000000ZJAN20", b"20210304050607"))
     assert header.fdt == datetime(2021, 3, 4, 5, 6, 7, tzinfo=UTC)
-    assert [name for name, *_ in header._misspellings()] == ["FDT"]
+    assert [name for name, *_ in malformed_fields(header)] == ["FDT"]
 
 
 def test_a_loose_date_is_not_written():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nitfstream
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import NITF20, create_header, with_entries
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from tests.support import chunks, codes, events_of, image_subheader, nitf_file, text_subheader
 
@@ -21,14 +21,15 @@ def with_overflow(*, ldsh=209, ld=15, gap=b""):
     sizes = {"nrows": 1, "ncols": 1, "abpp": 8, "nbpp": 8}
     rpfimg = bytes(nitfstream.Tre.from_fields("RPFIMG"))
     area = {"udidl": len(rpfimg) + 3, "udid": rpfimg}
-    image = bytes(Header._create(SegmentKind.IMAGE, NITF20, sizes | area))
-    body = image + b"\7" + gap + bytes(Header._create(SegmentKind.DES, NITF20, link)) + bytes(TRE)
-    start = Header._create(None, NITF20, {"fdt": DATE, "udhdl": 3, "udhofl": 1})
-    start = start._with_entries(
+    image = bytes(create_header(SegmentKind.IMAGE, NITF20, sizes | area))
+    body = image + b"\7" + gap + bytes(create_header(SegmentKind.DES, NITF20, link)) + bytes(TRE)
+    start = create_header(None, NITF20, {"fdt": DATE, "udhdl": 3, "udhofl": 1})
+    start = with_entries(
+        start,
         [
             SegmentEntry(SegmentKind.IMAGE, 0, len(image), 1),
             SegmentEntry(SegmentKind.DES, 0, ldsh, ld),
-        ]
+        ],
     )
     return bytes(start._replace(fl=start.hl + len(body))) + body
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import nitfstream as ns
+from nitfstream.format.header import create_header, parse_header
 from nitfstream.raster.overlays import overlay_for
 from nitfstream.raster.thumbnail import Figure, compose
 from tests.support.cgm import BLUE, RED, WHITE
@@ -22,11 +23,11 @@ def painted(header, content):
 
 def symbol(**fields):
     usual = {"stype": "B", "nlips": 2, "npixpl": 3, "nbpp": 1, "scolor": "N", "sdlvl": 1}
-    return ns.Header._create(ns.SegmentKind.SYMBOL, "NITF02.00", usual | fields)
+    return create_header(ns.SegmentKind.SYMBOL, "NITF02.00", usual | fields)
 
 
 def label(**fields):
-    return ns.Header._create(ns.SegmentKind.LABEL, "NITF02.00", {"ldlvl": 1, "ltc": RED} | fields)
+    return create_header(ns.SegmentKind.LABEL, "NITF02.00", {"ldlvl": 1, "ltc": RED} | fields)
 
 
 def test_a_bitmap_lies_at_its_place_with_rows_not_padded(corpus):
@@ -76,7 +77,7 @@ def test_a_cut_bitmap_keeps_its_whole_rows():
     ],
 )
 def test_a_symbol_that_cannot_be_drawn_says_why(stored, cause):
-    header = ns.Header._parse(ns.SegmentKind.SYMBOL, "NITF02.00", plant(symbol(), **stored))
+    header = parse_header(ns.SegmentKind.SYMBOL, "NITF02.00", plant(symbol(), **stored))
     found, (loss,) = painted(header, bytes(9))
     assert found is None
     assert cause in loss

@@ -7,7 +7,7 @@ from nitfstream.format.extensions.registry import DESS, TRES
 from nitfstream.format.fields.decode import Walk
 from nitfstream.format.fields.table import Field, Tail, When, fields_of, resolve
 from nitfstream.format.fields.types import CountOrAll, Float, Integer, Real, Text, Unsigned, Utf8
-from nitfstream.format.header import NITF21, Header
+from nitfstream.format.header import NITF21, create_header, with_entries
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 
 _SENSRB_INDEXES = ("05a", "05b", "06a", "06b", "06d", "07a", "07b", "07e", "08i", "09d", "10c")
@@ -138,7 +138,7 @@ class _Sample(Walk):
 
 def des_subheader(desid, user_fields=b"", version=1):
     values = {"desid": desid, "desver": version, "desshf": user_fields or None}
-    return Header._create(SegmentKind.DES, NITF21, {**values, "desshl": len(user_fields)})
+    return create_header(SegmentKind.DES, NITF21, {**values, "desshl": len(user_fields)})
 
 
 def nitf_with(tres=b"", des=None):
@@ -147,9 +147,9 @@ def nitf_with(tres=b"", des=None):
     values = {**sizes, "abpp": 8, "nbpp": 8, "irep": "MONO"}
     if tres:
         values |= {"ixshdl": len(tres) + 3, "ixshd": tres}
-    segments = [(Header._create(SegmentKind.IMAGE, NITF21, values), b"\0"), *([des] if des else [])]
+    segments = [(create_header(SegmentKind.IMAGE, NITF21, values), b"\0"), *([des] if des else [])]
     entries = [
         SegmentEntry(header.kind, 0, len(bytes(header)), len(data)) for header, data in segments
     ]
-    start = Header._create(None, NITF21, {})._with_entries(entries)
+    start = with_entries(create_header(None, NITF21, {}), entries)
     return bytes(start) + b"".join(bytes(header) + data for header, data in segments)

@@ -8,6 +8,7 @@ import pytest
 
 import nitfstream
 from nitfstream import Link
+from nitfstream.parser.events import payload_of
 from tests.support import assemble, of_type, restream
 from tests.support.links import DRIVERS, HOST, collect, joined, scene, sending
 from tools.linksim import LinkSimulator
@@ -18,7 +19,7 @@ each_driver = pytest.mark.parametrize("driver", DRIVERS)
 
 
 def is_unjoined(block):
-    return isinstance(getattr(block._payload, "obj", None), np.ndarray)
+    return isinstance(getattr(payload_of(block), "obj", None), np.ndarray)
 
 
 @each_driver

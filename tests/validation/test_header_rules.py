@@ -3,7 +3,8 @@
 import pytest
 
 import nitfstream
-from nitfstream import Header, SegmentKind
+from nitfstream import SegmentKind
+from nitfstream.format.header import parse_header
 from tests.support import (
     SECURITY,
     des_subheader,
@@ -26,7 +27,7 @@ def found(file):
 
 def image(options=None, size=None, **stored):
     options = {"rows": 4, "cols": 4, **(options or {})}
-    header = Header._parse(SegmentKind.IMAGE, "NITF02.10", image_subheader(**options))
+    header = parse_header(SegmentKind.IMAGE, "NITF02.10", image_subheader(**options))
     if size is None:
         size = (
             options["rows"]
@@ -39,7 +40,7 @@ def image(options=None, size=None, **stored):
 
 
 def with_header(file, **stored):
-    raw = plant(Header._parse(None, "NITF02.10", file), **stored)
+    raw = plant(parse_header(None, "NITF02.10", file), **stored)
     return raw + file[len(raw) :]
 
 

@@ -36,6 +36,8 @@ from nitfstream.codecs.bilevel.decode import (
 from nitfstream.codecs.blocks import walk_blocks
 from nitfstream.codecs.layout import BlockLayout, Slot
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.window import intersection
+from nitfstream.limits import check_limit
 
 # Two bytes in which an EOL may end: four or more zeros end the first, and the rest of the eleven
 # start the second. A first byte of zeros may lean on the byte before it.
@@ -131,9 +133,9 @@ class _BilevelSplitter:
     def _check_if_unwanted(self, strip: CodedBlock, slot: Slot) -> None:
         """Nobody else decodes a strip above the window, yet damage there would shift its rows."""
         wanted = self._cursor.wanted
-        if wanted and wanted._overlap(slot.window) and not wanted._overlap(strip.window):
+        if wanted and intersection(wanted, slot.window) and not intersection(wanted, strip.window):
             size = strip.window.height * strip.window.width
-            self._cursor.limits._check("decoded_bytes", size, "a decoded block")
+            check_limit(self._cursor.limits, "decoded_bytes", size, "a decoded block")
             strip.decoder(self._cursor.peek(0, strip.size))
 
     def _pass_rows(self, most: int) -> int:
@@ -158,7 +160,7 @@ class _BilevelSplitter:
         start = max(self._position - 1, 0) // 8
         while (found := (yield from cursor.find(_EOL_END, start))) is not None:
             start = found + 1
-            cursor.limits._check("block_bytes", start, "a bi-level block")
+            check_limit(cursor.limits, "block_bytes", start, "a bi-level block")
             one = 8 * start + 8 - cursor.peek(start, start + 1)[0].bit_length()
             if one >= EOL_ZEROS and not self._bits(one - EOL_ZEROS, EOL_ZEROS):
                 end = one + 1 + self._tagged

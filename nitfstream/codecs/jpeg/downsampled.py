@@ -15,6 +15,7 @@ from nitfstream.codecs.jpeg.split import Splitter
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.window import Window
+from nitfstream.limits import check_limit
 
 # A bicubic filter reads this many stored rows to each side.
 _FILTER_REACH = 2
@@ -24,7 +25,7 @@ def split(cursor: Cursor, layout: BlockLayout) -> Steps:
     if layout.rows is not None and layout.blocks_across == layout.blocks_down == 1:
         layout = replace(layout, block_height=layout.rows, block_width=layout.cols)
     pixels = layout.block_height * layout.block_width * layout.block_bands
-    cursor.limits._check("decoded_bytes", pixels * layout.dtype.itemsize, "an enlarged block")
+    check_limit(cursor.limits, "decoded_bytes", pixels * layout.dtype.itemsize, "an enlarged block")
     yield from _ReducedSplitter(cursor, layout).split()
 
 

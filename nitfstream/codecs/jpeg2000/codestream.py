@@ -14,6 +14,7 @@ from nitfstream.codecs.base import Cursor, Data, Waiting
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.window import Window
+from nitfstream.limits import check_limit
 
 SOC = b"\xff\x4f"
 CAP = b"\xff\x50"
@@ -100,7 +101,7 @@ def await_header(cursor: Cursor, start: int) -> Waiting[int]:
             return start
         yield from cursor.need(start + 4)
         start += _segment_size(bytes(cursor.peek(start, start + 4)))
-        cursor.limits._check("block_bytes", start, "a JPEG 2000 header")
+        check_limit(cursor.limits, "block_bytes", start, "a JPEG 2000 header")
 
 
 def _segment_size(head: bytes) -> int:
@@ -302,7 +303,7 @@ def _skip_boxes(cursor: Cursor, start: int) -> Waiting[int]:
         if length < content:
             raise unexpected(head[:content], "a JP2 box that ends before the codestream")
         start += length
-        cursor.limits._check("block_bytes", start, "a JP2 wrapper")
+        check_limit(cursor.limits, "block_bytes", start, "a JP2 wrapper")
 
 
 def may_list_packets(start: bytes) -> bool:

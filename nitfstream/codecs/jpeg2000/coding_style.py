@@ -20,7 +20,7 @@ from nitfstream.codecs.jpeg2000.codestream import (
     ceil_div,
 )
 from nitfstream.errors import FormatError
-from nitfstream.limits import Limits
+from nitfstream.limits import Limits, check_limit
 
 # Roughly what OpenJPEG 2.5 allocates for each; a precinct has three subbands with two tag trees.
 _PRECINCT_BYTES = 600
@@ -159,7 +159,7 @@ def check_cost(
     resolutions = max(len(style.precincts) for style in styles)
     packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
     size = precincts * _PRECINCT_BYTES + code_blocks * _CODE_BLOCK_BYTES + packet_table
-    limits._check("decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
+    check_limit(limits, "decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
 
 
 def step_size(quantization: bytes) -> int:

@@ -51,8 +51,8 @@ from nitfstream.codecs.jpeg2000.packet_filter import (
 from nitfstream.codecs.jpeg2000.packets import Packet, has_readable_headers, listed_lengths
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import FormatError, LimitError, UnsupportedError
-from nitfstream.format.window import Window
-from nitfstream.limits import Limits
+from nitfstream.format.window import Window, intersection
+from nitfstream.limits import Limits, check_limit
 
 _READ_BY_OPENJPH = {CAP, CPF, COD, QCD, QCC}
 _DEEPEST_FOR_OPENJPH = 16
@@ -193,7 +193,7 @@ class TileDecoder:
         """A tile with too few levels is decoded larger than its target."""
         samples = self.target.decoded_samples << 2 * (self.target.detail.halvings - halvings)
         size = samples * sum((kind.depth + 7) // 8 for kind in self.frame.components)
-        self.limits._check("decoded_bytes", size, "a JPEG 2000 tile")
+        check_limit(self.limits, "decoded_bytes", size, "a JPEG 2000 tile")
 
 
 class PacketDecoder(NamedTuple):
@@ -340,7 +340,7 @@ def place_tiles(
     """The tiles that hold some of `needed`, or else of the codestream's `area`, by number."""
     scale, (step_y, step_x) = 1 << detail.halvings, frame.finest_steps
     rows, columns = _spans(frame.y, step_y, scale), _spans(frame.x, step_x, scale)
-    inside = area._overlap(needed or area)
+    inside = intersection(area, needed or area)
     if inside is None:
         return {}
     inside = inside._replace(row=inside.row - area.row, col=inside.col - area.col)
@@ -348,9 +348,9 @@ def place_tiles(
     for down, y in rows.items():
         for across, x in columns.items():
             tile = Window(y.start, x.start, y.stop - y.start, x.stop - x.start)
-            if not (part := tile._overlap(inside)):
+            if not (part := intersection(tile, inside)):
                 continue
-            part = _whole_samples(part, scale)._overlap(tile) or tile
+            part = intersection(_whole_samples(part, scale), tile) or tile
             least = max(_LEAST_SAVING * part.height * part.width, _LEAST_SAMPLES_FOR_A_PART)
             window = part if needed and tile.height * tile.width >= least else tile
             samples = Window(

@@ -41,7 +41,7 @@ from nitfstream.codecs.jpeg2000.packet_filter import (
 )
 from nitfstream.codecs.jpeg2000.packets import Packet, listed_lengths
 from nitfstream.errors import FormatError, NitfError
-from nitfstream.limits import MIB
+from nitfstream.limits import MIB, check_limit
 
 # Enough to keep a network busy, and few enough that decoding starts while more are being found.
 _MOST_TILES_IN_STEP = 16
@@ -160,7 +160,9 @@ class PacketFetcher:
                 check_cost(frame, self._coding, own, sum(map(len, parts)), limits)
                 found = _Found(tile, PacketFilter(frame, self._coding, own, detail), list(own), {})
             found.places.update(pick_by_lengths(found.picker, lengths, span.start + size))
-            limits._check("block_bytes", sum(map(len, found.places.values())), "a JPEG 2000 tile")
+            check_limit(
+                limits, "block_bytes", sum(map(len, found.places.values())), "a JPEG 2000 tile"
+            )
             if found.picker.next is None:
                 break
         return found

@@ -46,7 +46,8 @@ from nitfstream.codecs.jpeg2000.packet_fetch import PacketFetcher
 from nitfstream.codecs.layout import BlockLayout, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import NOT_RECORDED, Mask
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, intersection
+from nitfstream.limits import check_limit
 
 # Each tile is given its place up front, so their number must be in proportion to the data.
 _FEW_TILES = 1024
@@ -84,12 +85,12 @@ def _split_separate_blocks(cursor: Cursor, layout: BlockLayout, image: Window, m
     """A block at the edge may leave out its fill, unless a fuller one shares its codestream."""
     needed: dict[int, tuple[int, int]] = {}
     for number, offset in enumerate(mask.blocks):
-        if inside := layout.slot(number).window._overlap(image):
+        if inside := intersection(layout.slot(number).window, image):
             height, width = needed.get(offset, (0, 0))
             needed[offset] = max(height, inside.height), max(width, inside.width)
 
     def split_block(slot: Slot) -> Steps:
-        area = slot.window._overlap(image) or slot.window
+        area = intersection(slot.window, image) or slot.window
         if mask.blocks:
             area = Window(area.row, area.col, *needed.get(mask.blocks[slot.number], area[2:]))
         main = yield from peek_main_header(cursor)
@@ -245,7 +246,9 @@ class _Codestream:
                 f"found part {part.number} of JPEG 2000 tile {part.tile}, "
                 f"expected part {len(tile.parts)}"
             )
-        cursor.limits._check("block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles")
+        check_limit(
+            cursor.limits, "block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles"
+        )
         tile.total = part.total or tile.total
         if part.number + 1 == (tile.total or self._listed_totals[part.tile]):
             yield self._deliver(part.tile, size, packed_headers)
@@ -288,7 +291,7 @@ class _Codestream:
         """How many to decode it with, unless it is too large to decode at all."""
         samples = len(self._bands) * tile.target.decoded_samples
         size = samples * self._layout.dtype.itemsize
-        self._cursor.limits._check("decoded_bytes", size, "a JPEG 2000 tile")
+        check_limit(self._cursor.limits, "decoded_bytes", size, "a JPEG 2000 tile")
         return thread_count(samples, self._tiles_needed)
 
     def _absent_before(self, index: int) -> Steps:

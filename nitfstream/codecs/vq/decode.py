@@ -18,6 +18,8 @@ from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.codecs.raw import RawDecoder, plane_step, unpack
 from nitfstream.codecs.vq.header import Head, Lookup, Sections, find_sections
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.window import intersection
+from nitfstream.limits import check_limit
 
 # The count of entries has 32 bits, so no codebook needs a longer code.
 _MOST_CODE_BITS = 32
@@ -64,7 +66,7 @@ def read_kernels(cursor: Cursor, layout: BlockLayout, sections: Sections) -> Wai
     entries = lookups[0].entries
     end = origin + max(lookup.extent.stop for lookup in lookups)
     size = max(end, entries * height * width * dtype.itemsize)
-    cursor.limits._check("block_bytes", size, "the VQ codebook")
+    check_limit(cursor.limits, "block_bytes", size, "the VQ codebook")
     yield from cursor.need(end)
     # 5.4 (4): the ids of row tables number the rows, whatever order the tables are in.
     if sorted(lookup.table_id for lookup in lookups) == list(range(1, len(lookups) + 1)):
@@ -208,7 +210,7 @@ class _VqSplitter:
         decoder = self._decoder(len(slot.bands), slot.window.height)
         wanted = self._cursor.wanted
         # In a masked image, a wanted block may share the bytes of this one.
-        if wanted and not self._masked and not wanted._overlap(slot.window):
+        if wanted and not self._masked and not intersection(wanted, slot.window):
             return Gap(decoder.codes.size)
         return CodedBlock(decoder.codes.size, slot.window, slot.bands, decoder)
 

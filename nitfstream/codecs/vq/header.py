@@ -26,9 +26,10 @@ from nitfstream.codecs.raw import packed_size
 from nitfstream.errors import FormatError
 from nitfstream.format.fields.decode import read_whole
 from nitfstream.format.fields.encode import build
-from nitfstream.format.fields.table import Field, Table, fields_of
+from nitfstream.format.fields.table import Field, Table, fields_of, rule_of
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.rpf import RpfComponent
+from nitfstream.limits import check_limit
 
 LOOKUP_RECORD_SIZE = 14
 _DISPLAY_SIZE, _COMPRESSION_SIZE, _SUBSECTION_SIZE = 9, 6, 6
@@ -129,7 +130,7 @@ def read_header(
     end = places.lookup + head.record_starts.stop
     if farthest is not None and end > farthest:
         raise FormatError(f"the VQ header claims {end} bytes", field="RECORDS_OFFSET")
-    cursor.limits._check("block_bytes", end, "the VQ header")
+    check_limit(cursor.limits, "block_bytes", end, "the VQ header")
     yield from cursor.need(end)
     return head, [
         Lookup(**_values(LOOKUP_RECORD, cursor, places.lookup + start, LOOKUP_RECORD_SIZE))
@@ -147,7 +148,7 @@ def _values(table: Table, cursor: Cursor, start: int, size: int) -> dict[str, in
     values = {}
     for field in fields_of(table):
         value = values[field.name] = record[field.name]
-        if field.name not in _HARMLESS and (refusal := field._refusal(value)):
+        if field.name not in _HARMLESS and (refusal := rule_of(field).violation(value)):
             raise FormatError(
                 f"found {value} in the VQ header, {refusal}", field=field.name.upper()
             )

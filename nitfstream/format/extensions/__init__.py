@@ -1,21 +1,23 @@
 """Layouts of TREs and DESs: one module for each family, and a registry that finds them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nitfstream.format.extensions.registry import DESS, register_des, register_tre
-from nitfstream.format.fields.decode import Record
+
+if TYPE_CHECKING:
+    from nitfstream.format.header import Header
 
 __all__ = ["des_fields", "has_des_data_layout", "register_des", "register_tre"]
 
 
-def des_fields(subheader: Record, data: bytes | None = None) -> dict[str, Any] | None:
+def des_fields(subheader: "Header", data: bytes | None = None) -> dict[str, Any] | None:
     """A DES's user-defined subheader fields, then those of `data`. None if its ID is unknown."""
-    layout = DESS.find(subheader._value("desid") or "")
+    layout = DESS.find(subheader.desid or "")
     if layout is None:
         return None
     fields = layout.subheader.fields(subheader.stored("desshf") or b"")
     if data is not None and layout.data is not None:
-        fields |= layout.data.fields(data, {"desver": subheader._value("desver"), **fields})
+        fields |= layout.data.fields(data, {"desver": subheader.desver, **fields})
     return fields
 
 

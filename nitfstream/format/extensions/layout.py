@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nitfstream.errors import FormatError, UsageError, sentence
-from nitfstream.format.fields.decode import Frame, Record, TableReader, label
+from nitfstream.format.fields.decode import Frame, Record, TableReader, field_map, label
 from nitfstream.format.fields.encode import build
-from nitfstream.format.fields.table import Field, Table, When
+from nitfstream.format.fields.table import Field, Table, When, plan_of, rule_of
 
 # What a table's own functions raise when a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
@@ -49,7 +49,8 @@ class ExtensionLayout:
         record, misfit = self._read(data)
         if misfit or getattr(record, name, None) != count:
             return None
-        return b"".join(_picked(record._table, record._frame, data, name, kept))
+        table, _, frame = field_map(record)
+        return b"".join(_picked(table, frame, data, name, kept))
 
     def _read(self, data: bytes, outer: Mapping[str, Any] | None = None) -> _Reading:
         misfits = []
@@ -78,7 +79,7 @@ def _picked(
                 yield b"%0*d" % (len(stored), len(kept)) if item.name == name else stored
         elif isinstance(item, When):
             yield from _picked(item.items, frame, data, name, kept)
-        elif isinstance(passes := frame.get(item._names[0]), list):
+        elif isinstance(passes := frame.get(plan_of(item).names[0]), list):
             for inner in [passes[at] for at in kept] if item.count == name else passes:
                 yield from _picked(item.items, inner, data, name, kept)
 
@@ -100,10 +101,10 @@ def _walk(reader: TableReader, table: Table) -> str | None:
 
 
 def _first_misspelling(record: Record) -> str | None:
-    for field, passes, start, stop in record._spelt_spans():
+    for field, passes, start, stop in field_map(record).parsed_spans():
         raw = bytes(record)[start:stop]
         try:
-            field._decode(raw)
+            rule_of(field).decode(raw)
         except ValueError as error:
             if raw.strip(b" -") not in (b"", b"N/A", b"NaN"):  # Accepted ways to say "no value".
                 return sentence(f"found {raw!r}, {error}", label(field, passes))

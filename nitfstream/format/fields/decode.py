@@ -5,7 +5,17 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError, suggestion
-from nitfstream.format.fields.table import Field, Repeat, Stray, Table, When, fields_of, resolve
+from nitfstream.format.fields.table import (
+    Field,
+    Repeat,
+    Stray,
+    Table,
+    When,
+    fields_of,
+    plan_of,
+    resolve,
+    rule_of,
+)
 
 Span: TypeAlias = tuple[Field, int, int]
 Frame: TypeAlias = dict[str, "Span | list[Frame]"]
@@ -65,7 +75,7 @@ class Walk:
     def passes(self, loop: Repeat) -> Iterator[None]:
         """Enter each pass of a loop in turn."""
         frames: list[Frame] = []
-        self.frames[-1].update(dict.fromkeys(loop._names, frames))
+        self.frames[-1].update(dict.fromkeys(plan_of(loop).names, frames))
         outer = self.index
         for count in range(resolve(loop.count, self)):
             start = self.position
@@ -83,7 +93,7 @@ class Walk:
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         raw = bytes(self.data[start:stop])
         try:
-            return field._decode(raw)
+            return rule_of(field).decode(raw)
         except ValueError as error:
             name = field.name.upper()
             raise FormatError(f"found {raw!r}, {error}", field=name, offset=start) from None
@@ -121,16 +131,17 @@ class TableReader(Walk):
 
     def _took_at_once(self, loop: Repeat) -> bool:
         """A loop of fixed fields whose bytes are all at hand needs no walk, only arithmetic."""
-        if not loop._stride:
+        names, spans, stride = plan_of(loop)
+        if not stride:
             return False
-        stop = self.position + max(0, resolve(loop.count, self)) * loop._stride
+        stop = self.position + max(0, resolve(loop.count, self)) * stride
         if stop > len(self.data):
             return False
         frames: list[Frame] = [
-            {field.name: (field, at + start, at + end) for field, start, end in loop._one_pass}
-            for at in range(self.position, stop, loop._stride)
+            {field.name: (field, at + start, at + end) for field, start, end in spans}
+            for at in range(self.position, stop, stride)
         ]
-        self.frames[-1].update(dict.fromkeys(loop._names, frames))
+        self.frames[-1].update(dict.fromkeys(names, frames))
         self.position = stop
         return True
 
@@ -180,6 +191,29 @@ def _names(table: tuple[Any, ...]) -> dict[str, None]:
     return dict.fromkeys(field.name for field in fields_of(table))
 
 
+class FieldMap(NamedTuple):
+    """The bytes of a record, and where in them each field of its table lies."""
+
+    table: Table
+    raw: bytes
+    frame: Frame
+
+    def cells(self) -> Iterator[Cell]:
+        """Yield every occurrence of every field, in file order."""
+        for field, passes, start, stop in self.spans():
+            yield Cell(field, passes, start, self.raw[start:stop])
+
+    def spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        return _spans(self.frame, ())
+
+    def parsed_spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        """Yield the spans of the fields that can be malformed."""
+        return _spans(self.frame, (), only_parsed=True)
+
+    def spans_in_loops(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
+        return _spans({name: each for name, each in self.frame.items() if type(each) is list}, ())
+
+
 class Record:
     """Bytes seen through a table. Fields are attributes, decoded on first use.
 
@@ -214,6 +248,9 @@ class Record:
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._names()]
 
+    def _field_map(self) -> FieldMap:
+        return FieldMap(self._table, self._raw, self._frame)
+
     def _public_names(self) -> list[str]:
         return [name for name in dir(self) if not name.startswith("_")]
 
@@ -231,7 +268,7 @@ class Record:
                 continue
             field, start, stop = entry
             try:  # This is `_decode`, without a call for each field.
-                values[name] = field._decode(raw[start:stop])
+                values[name] = rule_of(field).decode(raw[start:stop])
             except ValueError:
                 values[name] = None
         return values
@@ -240,37 +277,26 @@ class Record:
         """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
         return gather(self._frame, name, lambda _, start, stop: self._raw[start:stop])
 
-    def _cells(self) -> Iterator[Cell]:
-        """Every occurrence of every field, in file order."""
-        for field, passes, start, stop in self._spans():
-            yield Cell(field, passes, start, self._raw[start:stop])
-
-    def _spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
-        return _spans(self._frame, ())
-
-    def _spelt_spans(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
-        """Those of the fields that can be misspelt, which text and binary ones cannot."""
-        return _spans(self._frame, (), only_spelt=True)
-
-    def _spans_in_loops(self) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
-        return _spans({name: each for name, each in self._frame.items() if type(each) is list}, ())
-
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         try:
-            return field._decode(self._raw[start:stop])
+            return rule_of(field).decode(self._raw[start:stop])
         except ValueError:
             return None
 
 
+def field_map(record: Record) -> FieldMap:
+    return record._field_map()  # noqa: SLF001
+
+
 def _spans(
-    frame: Frame, passes: tuple[int, ...], only_spelt: bool = False
+    frame: Frame, passes: tuple[int, ...], only_parsed: bool = False
 ) -> Iterator[tuple[Field, tuple[int, ...], int, int]]:
     loop = None
     for entry in frame.values():
         if isinstance(entry, tuple):
-            if not only_spelt or entry[0]._has_spelling:
+            if not only_parsed or rule_of(entry[0]).is_parsed:
                 yield entry[0], passes, entry[1], entry[2]
         elif entry is not loop:  # The names of one loop are adjacent and share its list.
             loop = entry
             for count, inner in enumerate(loop):
-                yield from _spans(inner, (*passes, count), only_spelt)
+                yield from _spans(inner, (*passes, count), only_parsed)

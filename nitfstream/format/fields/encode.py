@@ -13,7 +13,9 @@ from nitfstream.format.fields.table import (
     Tail,
     When,
     fields_of,
+    plan_of,
     resolve,
+    rule_of,
 )
 from nitfstream.format.fields.types import Length
 
@@ -99,7 +101,7 @@ class _Builder(Walk):
             kept = self._kept(field.name)
             if isinstance(kept, bytes) and len(kept) == width:
                 return kept
-            counts_nothing = field.name in self._measures and not field._required
+            counts_nothing = field.name in self._measures and not rule_of(field).is_required
             value = 0 if counts_nothing and field.default is None else None
         try:
             return _encode(field, value, width)
@@ -135,7 +137,7 @@ class _Builder(Walk):
 
     def _check_lengths(self, loop: Repeat) -> None:
         count = resolve(loop.count, self)
-        for name in loop._names:
+        for name in plan_of(loop).names:
             column = self._given(name)
             if column is _MISSING or column is None:
                 continue
@@ -149,18 +151,18 @@ class _Builder(Walk):
 def _encode(field: Field, value: Any, width: int) -> bytes:
     if value is None and not isinstance(field.kind, Length):
         value = field.default
-        if value is None and not field._required:
+        if value is None and not rule_of(field).is_required:
             return bytes(width) if field.kind.binary else b" " * width
         if value is None:
             raise ValueError("but the field needs a value")
     raw = field.kind.encode(value, width)
     if len(raw) != width:
-        choices = isinstance(value, str) and field._refusal(value)
+        choices = isinstance(value, str) and rule_of(field).violation(value)
         fault = f"which takes {len(raw)} bytes; the field has {width}"
         raise ValueError(f"{fault}; {choices}" if choices else fault)
-    if field._required and field._is_blank(raw):
+    if rule_of(field).is_required and rule_of(field).is_blank(raw):
         raise ValueError("but the field may not be blank")
-    if refusal := field._refusal(field._decode(raw)):
+    if refusal := rule_of(field).violation(rule_of(field).decode(raw)):
         raise ValueError(refusal)
     return raw
 

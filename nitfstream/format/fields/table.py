@@ -1,7 +1,7 @@
 """The declarative form of every header, TRE and DES layout.
 
-A table is a sequence of `Field`, `Repeat` and `When`. `record.py` reads bytes by it and
-`build.py` writes them. Counts, widths and conditions see earlier fields through a `Scope`.
+A table is a sequence of `Field`, `Repeat` and `When`. `decode.py` reads bytes by it and
+`encode.py` writes them. Counts, widths and conditions see earlier fields through a `Scope`.
 """
 
 import re
@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.format.fields.types import Text, field_type_named
+from nitfstream.format.fields.types import FieldType, Text, field_type_named
 
 
 class Scope(Protocol):
@@ -27,6 +27,36 @@ class Scope(Protocol):
 
 Size: TypeAlias = int | str | Callable[[Scope], int]
 """A number, the name of the earlier field that holds it, or a function of earlier fields."""
+
+
+class FieldRule:
+    """The values that a field may hold, and how its bytes become one."""
+
+    __slots__ = ("_type", "allowed", "is_parsed", "is_required")
+
+    def __init__(self, type: FieldType, allowed: Container[Any] | None, is_required: bool) -> None:
+        self._type = type
+        self.allowed = allowed
+        self.is_required = is_required
+        self.is_parsed = not (isinstance(type, Text) or type.binary)
+        """Whether the bytes can be malformed, which text and binary values cannot."""
+
+    def decode(self, raw: bytes) -> Any:
+        """Return the value, or None if blank. Raises ValueError if the bytes are malformed."""
+        return self._type.decode(raw) if self._type.binary or raw.strip(b" ") else None
+
+    def is_blank(self, raw: bytes) -> bool:
+        return not self._type.binary and not raw.strip(b" ")
+
+    def violation(self, value: Any) -> str | None:
+        """Return why the standard does not allow this value, or None if it does."""
+        if value is None or self.allowed is None or value in self.allowed:
+            return None
+        if isinstance(self.allowed, range):
+            return f"expected {self.allowed.start} to {self.allowed.stop - 1}"
+        if isinstance(self.allowed, tuple):
+            return f"expected one of {', '.join(map(str, self.allowed))}"
+        return "but the value is not allowed here"
 
 
 class Field:
@@ -51,7 +81,7 @@ class Field:
         {'ship': 'Beagle', 'knots': 7.5}
     """
 
-    __slots__ = ("_allowed", "_has_spelling", "_required", "default", "kind", "name", "width")
+    __slots__ = ("_rule", "default", "kind", "name", "width")
 
     def __init__(
         self,
@@ -69,27 +99,21 @@ class Field:
         self.width = width
         self.kind = field_type_named(kind)
         self.default = default
-        self._allowed = allowed
-        self._required = required
-        self._has_spelling = not (isinstance(self.kind, Text) or self.kind.binary)
+        self._rule = FieldRule(self.kind, allowed, required)
 
-    def _decode(self, raw: bytes) -> Any:
-        """The value, or None if blank. Raises ValueError if the bytes are not of this kind."""
-        kind = self.kind
-        return kind.decode(raw) if kind.binary or raw.strip(b" ") else None
 
-    def _is_blank(self, raw: bytes) -> bool:
-        return not self.kind.binary and not raw.strip(b" ")
+def rule_of(field: Field) -> FieldRule:
+    return field._rule  # noqa: SLF001
 
-    def _refusal(self, value: Any) -> str | None:
-        """Why the standard does not allow this value, if it does not."""
-        if value is None or self._allowed is None or value in self._allowed:
-            return None
-        if isinstance(self._allowed, range):
-            return f"expected {self._allowed.start} to {self._allowed.stop - 1}"
-        if isinstance(self._allowed, tuple):
-            return f"expected one of {', '.join(map(str, self._allowed))}"
-        return "but the value is not allowed here"
+
+class LoopPlan(NamedTuple):
+    """The facts about one pass of a loop that do not depend on the data."""
+
+    names: tuple[str, ...]
+    spans: list[tuple[Field, int, int]]
+    """Where each field starts and stops. Empty if that depends on a value."""
+    stride: int
+    """The size of a pass, or 0 if that depends on a value."""
 
 
 class Repeat:
@@ -106,14 +130,18 @@ class Repeat:
         {'n': 2, 'depth': (10, 25)}
     """
 
-    __slots__ = ("_names", "_one_pass", "_stride", "count", "items")
+    __slots__ = ("_plan", "count", "items")
 
     def __init__(self, count: Size, *items: "Item") -> None:
         self.count = count
         self.items = items
-        self._names = tuple(dict.fromkeys(field.name for field in fields_of(items)))
-        self._one_pass = _fixed_spans(items)
-        self._stride = self._one_pass[-1][2] if self._one_pass else 0
+        names = tuple(dict.fromkeys(field.name for field in fields_of(items)))
+        spans = _fixed_spans(items)
+        self._plan = LoopPlan(names, spans, spans[-1][2] if spans else 0)
+
+
+def plan_of(loop: Repeat) -> LoopPlan:
+    return loop._plan  # noqa: SLF001
 
 
 class When:

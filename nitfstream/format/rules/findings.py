@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal, TypeAlias
 
 from nitfstream.errors import sentence
-from nitfstream.format.fields.decode import label
+from nitfstream.format.fields.decode import field_map, label
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import SegmentKind
 
@@ -89,7 +89,7 @@ class HeaderPart:
     @cached_property
     def offsets(self) -> dict[str, int]:
         """Where each field lies in the input, by its label."""
-        spans = self.header._spans()
+        spans = field_map(self.header).spans()
         return {label(field, passes): self.offset + start for field, passes, start, _ in spans}
 
     def error(self, field: str, message: str, clause: str | None = None) -> Finding:

@@ -303,7 +303,7 @@ class Transfer:
         if self._has_expired:
             known, found = (url.copy_with(query=None) for url in (known, found))
             if known == found:
-                self._location = self._whole._location = response.url
+                self._location = self._whole._location = response.url  # noqa: SLF001
                 self._has_expired = False
         return known == found
 

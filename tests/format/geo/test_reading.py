@@ -6,6 +6,7 @@ from rasterio.warp import transform as reproject
 
 import nitfstream
 from nitfstream.format.geo import crs as systems
+from nitfstream.format.header import georeference_of
 from nitfstream.format.window import Window
 from tests.support.places import (
     CHIP_CORNERS,
@@ -102,7 +103,7 @@ def test_a_warped_chip_has_no_model_of_its_own():
 
 def test_a_window_and_a_reduction_move_both_the_position_and_the_model():
     grid = tre("GEOLOB", "000360000000180000-084.5000000000+039.2500000000")
-    place = with_model(grid)._place().window(Window(10, 30, 50, 60)).reduced(4)
+    place = georeference_of(with_model(grid)).window(Window(10, 30, 50, 60)).reduced(4)
     assert place.transform == pytest.approx((0.004, 0, -84.47, 0, -0.008, 39.23))
     assert seen_through(place.rpc) == pytest.approx((seen_through(model()) - (10, 30)) / 4)
 
