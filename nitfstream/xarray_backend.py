@@ -21,6 +21,7 @@ from nitfstream.format.window import Window
 from nitfstream.limits import Limits
 from nitfstream.pipeline.dataset import BlockIndex, index_blocks, read
 from nitfstream.pipeline.metadata import read_metadata
+from nitfstream.transport.sources import as_source
 
 _SUFFIXES = (".ntf", ".nitf", ".nsf", ".nsif")
 
@@ -43,8 +44,8 @@ class NitfBackend(BackendEntrypoint):
         source = filename_or_obj
         if hasattr(source, "read"):
             raise UsageError("workers cannot share an open file; give its path or URL")
-        if isinstance(source, str | os.PathLike) and os.path.exists(source):
-            source = os.path.abspath(source)  # A worker may have another working directory.
+        if path := as_source(source).local_path:
+            source = os.path.abspath(path)  # A worker may have another working directory.
         index = index_blocks(source, image, limits=limits)
         array = _LazyImage(source, index, limits)
         metadata = read_metadata(source, limits=limits)

@@ -41,7 +41,7 @@ HEADER_OPENING = f"""{NOTICE}
 
 from typing import Any, Final, TypeAlias
 
-from nitfstream.format.fields.dates import Timestamp
+from nitfstream.format.fields.types import Timestamp
 
 # A field that a sound, finished file always fills is None only in a faulty or unfinished one.
 # With this in place of None, a caller may test for that but does not have to.

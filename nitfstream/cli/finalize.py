@@ -6,7 +6,7 @@ from nitfstream.cli.options import destination_options, source_options
 from nitfstream.limits import Limits
 from nitfstream.rewrite.finalize import finalize
 from nitfstream.transport.sinks import Sink
-from nitfstream.transport.sources import Source
+from nitfstream.transport.sources import Source, as_source
 
 
 @click.command("finalize")
@@ -23,7 +23,7 @@ def command(source: Source, limits: Limits, target: Sink, in_place: bool, rescue
     """
     if in_place == bool(target) or (in_place and rescue):
         raise click.UsageError("give either -o DEST, or --in-place alone")
-    if in_place and (not isinstance(source, str) or "://" in source):
+    if in_place and not as_source(source).local_path:
         raise click.UsageError("--in-place needs a path")
     # DEST has been checked.
     finalize(source, target, in_place=in_place, salvage=rescue, force=True, limits=limits)

@@ -16,8 +16,9 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
 from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, SegmentData, SegmentEnd, state_of
 from nitfstream.parser.state import FileState, Selection
+from nitfstream.pipeline.consumer import RunContext
 from nitfstream.pipeline.metadata import header_events
-from nitfstream.transport.sources import Source
+from nitfstream.transport.sources import Source, as_source
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
@@ -74,7 +75,9 @@ class _Seen:
         self._anomalies: list[Description] = []
 
     def read(self, source: Source, limits: Limits) -> None:
-        with header_events(source, limits, Selection(pixels=False, pad_codes=True)) as events:
+        with header_events(
+            RunContext(as_source(source), limits), Selection(pixels=False, pad_codes=True)
+        ) as events:
             for event in events:
                 self._take(event)
 

@@ -195,12 +195,12 @@ def _widened(stream: IO[bytes]) -> IO[bytes]:
 
 
 def _target(output: str, force: bool) -> Any:
-    from nitfstream.transport.sinks import check_free
+    from nitfstream.transport.sinks import as_sink
 
     if output == "-":
         return standard_output()
-    check_free(output, force)
-    return _place(output)
+    as_sink(place := _place(output), force=force).check_free()
+    return place
 
 
 def _link_options(command: Command) -> Command:

@@ -6,7 +6,7 @@ import numpy as np
 from nitfstream.cli.options import compression_options, destination_options
 from nitfstream.codecs.layout import Pixels
 from nitfstream.pipeline.writer import Writer
-from nitfstream.transport.sinks import Sink, warn_of_misleading_name
+from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
 
 _ROWS, _COLS, _STRIP_ROWS = 1024, 1536, 64
 _CORNERS = [(-20.0, 60.0), (-20.0, 60.3), (-20.2, 60.3), (-20.2, 60.0)]  # Open ocean.
@@ -35,7 +35,7 @@ def command(target: Sink, coding: dict[str, Any]) -> None:
     It is a JPEG image, whose size is not known in advance. On a pipe, its true lengths therefore
     follow in a trailer.
     """
-    warn_of_misleading_name(target)
+    warn_of_misleading_name(as_sink(target))
     options: dict[str, Any] = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
     with Writer(target, images=1, texts=1, ftitle="Synthetic islands") as writer:
         with writer.image(rows=_ROWS, cols=_COLS, bands=3, dtype="uint8", **options) as image:

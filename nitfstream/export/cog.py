@@ -224,7 +224,7 @@ class CogFile(TiffFile):
             with path.open("r+b") as file:
                 file.write(self._head)
             return
-        with AtomicFile(path, buffered=True) as staged:
+        with AtomicFile(path, force=True, buffered=True) as staged:
             with path.open("rb") as file:
                 staged.file.write(self._head)
                 file.seek(len(old))

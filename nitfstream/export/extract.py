@@ -38,7 +38,7 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import FileState, Selection
-from nitfstream.pipeline.consumer import BuiltIn, Want, is_fault_of_input, pixels_of
+from nitfstream.pipeline.consumer import BuiltIn, Needs, Want, is_fault_of_input, pixels_of
 from nitfstream.pipeline.run import run
 from nitfstream.raster.assembler import ImageAssembler, bears_on_ended_images, check_image_exists
 from nitfstream.spool import Spools
@@ -80,9 +80,6 @@ class Extractor(BuiltIn):
         ['image-0.tif']
     """
 
-    _takes_every_byte = False
-    _takes_every_file = True
-
     def __init__(
         self,
         folder: str | os.PathLike[str],
@@ -100,6 +97,7 @@ class Extractor(BuiltIn):
         if image is None and not (window is None and bands is None):
             image = 0
         self._selection = Selection.of(image, window, bands, reduce, join=join)
+        self.needs = Needs(self._selection, every_byte=False, every_file=True)
         self._root, self._format, self._force = Path(folder), format, force
         self._files = 0
         self._folder: _Folder | None = None
@@ -141,7 +139,7 @@ class Extractor(BuiltIn):
             for fault in self._faults:
                 diagnostics.warn(str(fault))
 
-    def _wants(self, event: Event) -> Want:
+    def wants(self, event: Event) -> Want:
         if isinstance(event, SegmentData):
             is_written = event.kind != SegmentKind.IMAGE and self._selection.image is None
             return Want.BYTES if is_written else Want.NOTHING

@@ -32,7 +32,13 @@ from nitfstream.format.segments import OVERLAID, SegmentKind
 from nitfstream.limits import METAFILE_BYTES, MIB, Limits
 from nitfstream.parser.events import Event, FileStart, SegmentData, SegmentStart, state_of
 from nitfstream.parser.state import FileState, Selection
-from nitfstream.pipeline.consumer import BuiltIn, Want, is_fault_of_input, open_output, pixels_of
+from nitfstream.pipeline.consumer import (
+    BuiltIn,
+    Needs,
+    Want,
+    is_fault_of_input,
+    pixels_of,
+)
 from nitfstream.pipeline.run import run
 from nitfstream.raster.assembler import ImageAssembler, bears_on_ended_images
 from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
@@ -41,9 +47,8 @@ from nitfstream.raster.reorder import Region
 from nitfstream.raster.thumbnail import Figure, Reduction, Sample, compose
 from nitfstream.spool import open_spool
 from nitfstream.transport.atomic import partial_name
-from nitfstream.transport.link import resolve
-from nitfstream.transport.sinks import PICTURE_SUFFIXES, Sink, check_free
-from nitfstream.transport.sources import Source, is_path
+from nitfstream.transport.sinks import PICTURE_SUFFIXES, Sink, as_sink
+from nitfstream.transport.sources import Source
 
 if TYPE_CHECKING:  # Most files have no graphics.
     from nitfstream.raster.overlays import Overlay
@@ -275,7 +280,6 @@ class Previewer(BuiltIn):
         True
     """
 
-    _takes_every_byte = False
     _renames_partial = True
 
     def __init__(
@@ -283,17 +287,14 @@ class Previewer(BuiltIn):
     ) -> None:
         if size not in SIZES:
             raise UsageError(f"size is {size!r}, expected {SIZES[0]} to {SIZES[-1]} pixels")
-        check_free(target, force)
-        self._path = Path(resolve(target)) if is_path(target) else None
+        self._target = as_sink(target, force=force)
+        self._target.check_free()
         # A pipe cannot be read again, so fail now and not after it.
-        if self._path and not os.path.isdir(self._path.parent):
-            raise FileNotFoundError(f"there is no folder {self._path.parent}")
-        self._selection = Selection(fit=size)
-        self._target, self._size, self._banners = target, size, banners
-        # An open file has a name, and a URL is one.
-        name = target if isinstance(target, str) else getattr(target, "name", "")
-        self._is_jpeg = str(self._path or name).lower().endswith(_JPEG_SUFFIXES)
-        suffix = self._path.suffix.lower() if self._path else ""
+        if (path := self._target.local_path) and not os.path.isdir(path.parent):
+            raise FileNotFoundError(f"there is no folder {path.parent}")
+        self.needs = Needs(Selection(fit=size), every_byte=False)
+        self._size, self._banners = size, banners
+        suffix = self._target.suffix
         if suffix in PICTURE_SUFFIXES and suffix not in (".png", *_JPEG_SUFFIXES):
             diagnostics.warn(
                 f"the preview is written as PNG, though its name ends in {suffix}; "
@@ -315,16 +316,17 @@ class Previewer(BuiltIn):
         faults, target = list(preview.faults()), self._target
         if (error or faults) and self._renames_partial:
             # A stream has no name that could tell a part from a whole, so it gets nothing.
-            target = partial_name(self._path) if self._path else io.BytesIO()
+            target = target.with_name(partial_name(Path(target.name)).name) or as_sink(io.BytesIO())
+            target.force = True
         scene, remarks = preview.draw()
         picture = marked_picture(
             scene,
             preview.headers,
             is_whole=preview.is_whole,
             banners=self._banners,
-            as_jpeg=self._is_jpeg,
+            as_jpeg=target.suffix in _JPEG_SUFFIXES,
         )
-        with open_output(target) as sink:
+        with self.context.open(target) as sink:
             sink.write(picture)
             sink.flush()
         for remark in [*(faults if error else ()), *remarks]:
@@ -332,10 +334,16 @@ class Previewer(BuiltIn):
         if faults and not error:
             raise FormatError("; ".join(faults))
 
-    def _wants(self, event: Event) -> Want:
+    def wants(self, event: Event) -> Want:
         if isinstance(event, SegmentData) and event.kind in OVERLAID:
             return Want.BYTES
-        return pixels_of(self._selection, event)
+        return pixels_of(self.needs.selection, event)
+
+
+class _SameNamePreviewer(Previewer):
+    """Draws a cut file under the name that was asked for, since its caller gets the error."""
+
+    _renames_partial = False
 
 
 def preview(
@@ -372,6 +380,4 @@ def preview(
         >>> picture.getvalue()[1:4]
         b'PNG'
     """
-    previewer = Previewer(target, size=size, banners=banners, force=force)
-    previewer._renames_partial = False
-    run(source, previewer, limits=limits)
+    run(source, _SameNamePreviewer(target, size=size, banners=banners, force=force), limits=limits)

@@ -14,12 +14,12 @@ from nitfstream.export.image_file import unmarked_remarks
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Event, FileStart, HeaderReplaced
 from nitfstream.parser.state import Selection
-from nitfstream.pipeline.consumer import BuiltIn, Want, open_output, pixels_of, unwind
+from nitfstream.pipeline.consumer import BuiltIn, Needs, Want, pixels_of, unwind
 from nitfstream.pipeline.run import run
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.reorder import RowAssembler
 from nitfstream.spool import Spools
-from nitfstream.transport.sinks import Sink
+from nitfstream.transport.sinks import Sink, as_sink
 from nitfstream.transport.sources import Source
 
 Announce: TypeAlias = Callable[[int, int, str], None]
@@ -29,11 +29,9 @@ Announce: TypeAlias = Callable[[int, int, str], None]
 class RowSender(BuiltIn):
     """Little-endian values, interleaved by pixel. Rows go out as soon as they are complete."""
 
-    _takes_every_byte = False
-
     def __init__(self, sink: Sink, selection: Selection, announce: Announce) -> None:
         self._announce = announce
-        self._target, self._selection = sink, selection
+        self._target, self.needs = as_sink(sink, force=True), Needs(selection, every_byte=False)
         self._stack = Spools()
         self._view = ImageAssembler(selection, selection.image or 0, self._stack)
         self._rows: RowAssembler | None = None
@@ -42,7 +40,7 @@ class RowSender(BuiltIn):
     def take(self, event: Event, /) -> None:
         view = self._view
         if isinstance(event, FileStart):
-            self._sink = self._stack.enter_context(open_output(self._target))
+            self._sink = self._stack.enter_context(self.context.open(self._target))
         for piece in view.pieces(event):
             if self._rows is None:
                 self._announce(view.cols, len(view.bands), view.meaning.dtype.name)
@@ -75,8 +73,8 @@ class RowSender(BuiltIn):
             self._said.add(remark)
             diagnostics.warn(remark)
 
-    def _wants(self, event: Event) -> Want:
-        return pixels_of(self._selection, event)
+    def wants(self, event: Event) -> Want:
+        return pixels_of(self.needs.selection, event)
 
 
 def send_rows(

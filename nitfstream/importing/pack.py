@@ -42,8 +42,8 @@ from nitfstream.importing.simple import (
 )
 from nitfstream.pipeline.writer import Writer
 from nitfstream.spool import open_spool
-from nitfstream.transport.sinks import Sink, check_free, warn_of_misleading_name
-from nitfstream.transport.sources import Source, open_feed
+from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
+from nitfstream.transport.sources import ByteSource, Source, as_source
 
 _START_BYTES = 12
 _READERS = (
@@ -63,17 +63,16 @@ _NOT_READ = {
 }
 
 
-def file_path(source: Source) -> str | None:
-    """The path of a source that is a regular file."""
-    is_file = isinstance(source, str | os.PathLike) and os.path.isfile(source)
-    return os.fspath(source) if is_file else None  # type: ignore[arg-type]
+def _regular_path(source: ByteSource) -> str | None:
+    """Return the path of a source that is a whole regular file, where sidecar files may lie."""
+    return str(source.local_path) if source.local_path and source.may_seek() else None
 
 
 @contextlib.contextmanager
-def open_input(source: Source) -> Iterator[InputImage]:
+def open_input(source: ByteSource) -> Iterator[InputImage]:
     """These formats point back and forth, so a source that cannot seek is spooled first."""
     with without_logs(), contextlib.ExitStack() as stack:
-        if path := file_path(source):
+        if path := _regular_path(source):
             file: IO[bytes] = stack.enter_context(open(path, "rb"))
         else:
             file = stack.enter_context(open_spool())
@@ -90,9 +89,9 @@ def open_input(source: Source) -> Iterator[InputImage]:
         yield raster
 
 
-def _copy(source: Source, spool: IO[bytes]) -> None:
-    with open_feed(source) as feed:
-        start, chunks = b"", chunks_of(feed)
+def _copy(source: ByteSource, spool: IO[bytes]) -> None:
+    with source.stream() as reader:
+        start, chunks = b"", chunks_of(reader)
         while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
             start += chunk
         _check_known(start)  # Before an endless stream of raw rows fills the disk.
@@ -158,12 +157,13 @@ def pack(
         >>> nitfstream.read(file.getvalue()).tolist()
         [[[1, 2], [3, 4]]]
     """
-    check_free(sink, force)
+    sink = as_sink(sink, force=force)
+    sink.check_free()
     warn_of_misleading_name(sink)
     compression = None if compression is None else code_for(compression)
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}
-    with _open(input, cols, dtype, bands, rows) as opened:
+    with _open(as_source(input), cols, dtype, bands, rows) as opened:
         if block == 0 and not opened.rows:
             raise UsageError("a single block needs --rows")
         raster = with_pad(opened, may_pad="M" in (compression or "NM"))
@@ -175,10 +175,14 @@ def pack(
 
 
 def _open(
-    source: Source, cols: int | None, dtype: DTypeLike | None, bands: int | None, rows: int | None
+    source: ByteSource,
+    cols: int | None,
+    dtype: DTypeLike | None,
+    bands: int | None,
+    rows: int | None,
 ) -> contextlib.AbstractContextManager[InputImage]:
     if cols and dtype is not None:
-        path = file_path(source)
+        path = _regular_path(source)
         return open_raw(source, path, cols=cols, dtype=dtype, bands=bands or 1, rows=rows)
     if cols or dtype is not None or bands or rows:
         raise UsageError("raw rows need --cols and --dtype")

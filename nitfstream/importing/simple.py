@@ -26,7 +26,8 @@ from nitfstream.importing import gdal_metadata
 from nitfstream.importing.base import InputImage, array_strips, held_type, plain_strips, read_at
 from nitfstream.importing.georeference import georeference_of
 from nitfstream.limits import most_filler
-from nitfstream.transport.sources import ChunkReader, Source, open_feed
+from nitfstream.transport.readers import ChunkReader
+from nitfstream.transport.sources import ByteSource
 
 if TYPE_CHECKING:
     from PIL.PngImagePlugin import PngImageFile
@@ -200,7 +201,13 @@ def read_npy(file: IO[bytes], path: str | None) -> InputImage:
 
 @contextlib.contextmanager
 def open_raw(
-    source: Source, path: str | None, *, cols: int, dtype: DTypeLike, bands: int, rows: int | None
+    source: ByteSource,
+    path: str | None,
+    *,
+    cols: int,
+    dtype: DTypeLike,
+    bands: int,
+    rows: int | None,
 ) -> Iterator[InputImage]:
     """Without `rows`, the height is known only if the source is the regular file at `path`."""
     try:
@@ -212,7 +219,7 @@ def open_raw(
         raise UsageError(f"dtype is {stored}, expected a type of number")
     if path:
         rows = rows or os.path.getsize(path) // row.itemsize or None
-    with open_feed(source) as feed:
+    with source.stream() as feed:
         meaning = PixelFormat.usual(bands, held_type(stored))
         yield InputImage(rows, cols, meaning, lambda: _strips(feed, row), is_passing=not path)
 

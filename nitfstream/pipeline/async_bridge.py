@@ -1,21 +1,18 @@
 """Blocking work on a thread of its own, for a task on asyncio or Trio.
 
-    event loop:  source --await--> pump --> mailbox (bounded)
-    thread:                                 mailbox --> parser --> consumers
+    event loop:  source --await--> pump --> queue (bounded)
+    thread:                                 queue --> parser --> consumers
 
-The loop only moves bytes, so no parsing, decoding or consumer can block it. A full mailbox stops
+The loop only moves bytes, so no parsing, decoding or consumer can block it. A full queue stops
 the pump, and so slows the sender. Cancelling the task, by a scope or by asyncio's own means, asks
 the thread to stop and then waits for it: nothing is still at work once the call has ended.
-
-Reaching back to the event loop, from a thread that works for one of its tasks.
-
-`aparse`: events from a source, on asyncio or Trio.
 """
 
 import contextlib
 import threading
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeVar
 
@@ -32,74 +29,132 @@ from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Event
 from nitfstream.parser.state import ParseOptions, Selection
 from nitfstream.pipeline import workers
-from nitfstream.pipeline.consumer import Want
-from nitfstream.pipeline.events import (
-    Origin,
-    Pumped,
-    Wants,
-    all_pixels,
-    batches,
-    drain_after_error,
-    push,
-)
+from nitfstream.pipeline.consumer import RunContext, Want
+from nitfstream.pipeline.events import Wants, all_pixels, batches, drain_after_error, push
 from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.random_access import should_use_ranges
-from nitfstream.pipeline.workers import Cancelled, checkpoint, request
-from nitfstream.transport.async_io import background_tasks, is_fifo, pipe_writer
-from nitfstream.transport.gzip import ainflating
-from nitfstream.transport.link import TCP, Link, resolve
-from nitfstream.transport.ranges import RangeReader, may_seek, run_seeking
-from nitfstream.transport.sinks import (
-    AsyncByteWriter,
-    ByteWriter,
-    Sink,
-    async_sink,
-    open_async_sink,
-    open_sink,
-)
-from nitfstream.transport.sources import (
-    AsyncChunkReader,
-    Chunk,
-    ChunkReader,
-    Source,
-    is_path,
-    open_async_feed,
-)
+from nitfstream.pipeline.workers import Cancelled, CancelToken
+from nitfstream.transport.async_io import background_tasks
+from nitfstream.transport.gzip import AsyncInflatingReader
+from nitfstream.transport.readers import AsyncChunkReader, Chunk, ChunkReader, RangeReader
+from nitfstream.transport.sinks import AsyncByteWriter, ByteSink, ByteWriter
+from nitfstream.transport.sources import ByteSource, Source, TrackerFactory, as_source
 
 T = TypeVar("T")
 
-_MAILBOX_BYTES = 2 * MIB
+_QUEUE_BYTES = 2 * MIB
 
 
-async def with_source(source: Source, job: Callable[[Origin], T], *, seek: Selection | None) -> T:
-    """The result of `job`, given the source in a form that a thread can read.
+class TaskContext(RunContext):
+    """The context of a call whose work is done on a thread, for a task on an event loop."""
 
-    That is ranges if they pay for the selection `seek`.
+    @contextlib.contextmanager
+    def open(self, sink: ByteSink) -> Iterator[ByteWriter]:
+        """Open an output. If its reader can stall it, the loop writes it and can cancel a wait."""
+        if not sink.can_stall():
+            with sink.open() as writer:
+                yield writer
+            return
+        opened = sink.aopen()
+
+        async def abandon() -> None:
+            with anyio.CancelScope(shield=True):
+                await opened.__aexit__(Cancelled, Cancelled(), None)
+
+        send = self._result_of(opened.__aenter__())
+        try:
+            yield send if isinstance(send, ByteWriter) else ByteWriter(_LoopFile(send, self))
+        except BaseException:
+            self.wait_for(abandon())
+            raise
+        self.wait_for(opened.__aexit__(None, None, None))
+
+    def wait_for(self, awaitable: Awaitable[object]) -> None:
+        self._result_of(awaitable)
+
+    def _result_of(self, awaitable: Awaitable[T]) -> T:
+        async def wait() -> T:
+            return await awaitable
+
+        try:
+            return anyio.from_thread.run(wait)
+        except BaseException:
+            self.cancel.check()
+            raise
+
+
+class _LoopFile:
+    """A file for a worker thread, whose writes the event loop makes."""
+
+    def __init__(self, send: AsyncByteWriter, context: TaskContext) -> None:
+        self._send, self._context = send, context
+
+    def write(self, data: bytes) -> None:
+        if data:
+            self._context.wait_for(self._send(data))
+
+
+class _PumpedSource(ByteSource):
+    """A source that the event loop is streaming, on behalf of the thread that parses it."""
+
+    opened_as = "stream"
+
+    def __init__(self, source: ByteSource, queue: ChunkReader) -> None:
+        self._source, self._queue = source, queue
+        self.name, self.local_path, self.is_remote = (
+            source.name,
+            source.local_path,
+            source.is_remote,
+        )
+
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
+        return contextlib.nullcontext(self._queue)
+
+    def may_seek(self) -> bool:
+        return self._source.may_seek()
+
+    def ranges(self, *, at_any_cost: bool = False) -> AbstractContextManager[RangeReader | None]:
+        return self._source.ranges(at_any_cost=at_any_cost)
+
+
+async def with_source(
+    context: TaskContext, job: Callable[[RunContext], T], *, seek: Selection | None
+) -> T:
+    """Run `job` on a thread, with `context.source` in a form that the thread can read.
+
+    The source is opened for ranges if they pay for the selection `seek`, and else pumped.
     """
-    if not isinstance(resolve(source), Link) and may_seek(source):
-        return await on_thread(lambda: job(source))
+    source = context.source
+    if not source.is_remote and source.may_seek():
+        return await on_thread(lambda: job(context), context.cancel)
     if seek and seek.is_partial:
         results: list[T] = []
 
-        def attempt(origin: Origin) -> None:
-            if not isinstance(origin, RangeReader) or should_use_ranges(seek, origin):
-                results.append(job(origin))
+        def attempt(seekable: ByteSource) -> None:
+            if seekable.opened_as:
+                with seekable.ranges() as ranges:
+                    if not (ranges and should_use_ranges(seek, ranges)):
+                        return
+            context.source = seekable
+            results.append(job(context))
 
-        work = _Work(attempt)
-        if await work.supervise(lambda: run_seeking(source, work)):
+        work = _Work(attempt, context.cancel)
+        if await work.supervise(lambda: source.run_seeking(work)):
             work.result()
         if results:
             return results[0]
-    mailbox = _ChunkQueue()
-    async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
-        tasks.start_soon(mailbox.pump, feed)
-        pumped = Pumped(ChunkReader(mailbox.read, mailbox.is_ready), source)
-        return await on_thread(lambda: job(pumped), mailbox.interrupt)
+    queue = _ChunkQueue(context.cancel)
+    async with source.astream(NitfTracker) as reader, background_tasks() as tasks:
+        tasks.start_soon(queue.pump, reader)
+        context.source = _PumpedSource(source, queue)
+        return await on_thread(lambda: job(context), context.cancel, queue.interrupt)
 
 
-async def on_thread(job: Callable[[], T], interrupt: Callable[[], None] = lambda: None) -> T:
-    """`interrupt` wakes the thread if it is waiting when the task is cancelled."""
-    work = _Work(job)
+async def on_thread(
+    job: Callable[[], T], cancel: CancelToken, interrupt: Callable[[], None] = lambda: None
+) -> T:
+    """Run `job` on a thread. Cancelling the task sets `cancel`, and calls `interrupt`."""
+    work = _Work(job, cancel)
     # The thread may be held for a whole transfer, so it must not count against the shared pool.
     limiter = anyio.CapacityLimiter(1)
     await work.supervise(lambda: anyio.to_thread.run_sync(work, limiter=limiter), interrupt)
@@ -112,7 +167,7 @@ async def despite_cancellation(job: Callable[[], None]) -> None:
 
     async def shielded() -> None:
         with anyio.CancelScope(shield=True):
-            await on_thread(job)
+            await on_thread(job, CancelToken())
 
     with anyio.CancelScope(shield=True):
         async with background_tasks() as tasks:
@@ -121,8 +176,9 @@ async def despite_cancellation(job: Callable[[], None]) -> None:
 
 @contextlib.asynccontextmanager
 async def items_of(
-    source: Source,
-    generate: Callable[[Origin], Generator[T, None, None]],
+    source: ByteSource,
+    limits: Limits | None,
+    generate: Callable[[RunContext], Generator[T, None, None]],
     *,
     seek: Selection | None,
 ) -> AsyncIterator[AsyncIterator[T]]:
@@ -130,15 +186,15 @@ async def items_of(
     send, receive = anyio.create_memory_object_stream[T]()
     items = _Items(receive)
 
-    def hand_over(origin: Origin) -> None:
-        with contextlib.closing(generate(origin)) as generated:
+    def hand_over(context: RunContext) -> None:
+        with contextlib.closing(generate(context)) as generated:
             for item in generated:
                 anyio.from_thread.run(send.send, item)
 
     async def produce() -> None:
         with send:
             try:
-                await with_source(source, hand_over, seek=seek)
+                await with_source(TaskContext(source, limits), hand_over, seek=seek)
             except Exception as error:
                 items.error = error
 
@@ -166,14 +222,13 @@ class _Items(Generic[T]):
 class _Work:
     """A job that can be stopped, and whose outcome passes through no task group."""
 
-    def __init__(self, job: Callable[..., Any]) -> None:
+    def __init__(self, job: Callable[..., Any], cancel: CancelToken) -> None:
         self._job = job
-        self._stop = threading.Event()
+        self._cancel = cancel
         self._value: Any = None
         self._error: BaseException | None = None
 
     def __call__(self, *arguments: object) -> None:
-        request.set(self._stop)
         try:
             self._value = self._job(*arguments)
         except BaseException as error:
@@ -194,7 +249,7 @@ class _Work:
             try:
                 await done.wait()
             except BaseException:
-                self._stop.set()
+                self._cancel.cancel()
                 interrupt()
                 raise
         return outcome[0]
@@ -205,16 +260,19 @@ class _Work:
         return self._value
 
 
-class _ChunkQueue:
-    def __init__(self) -> None:
+class _ChunkQueue(ChunkReader):
+    """A bounded queue that the event loop fills and one thread reads."""
+
+    def __init__(self, cancel: CancelToken) -> None:
+        self._cancel = cancel
         self._items: deque[Chunk | BaseException] = deque()
         self._size = 0
         self._changed = threading.Condition()
         self._room: anyio.Event | None = None
 
-    async def pump(self, feed: AsyncChunkReader) -> None:
+    async def pump(self, reader: AsyncChunkReader) -> None:
         try:
-            while self._put(await feed()):
+            while self._put(await reader.read()):
                 room = self._room  # The thread may clear it at any moment.
                 await (room.wait() if room else anyio.lowlevel.checkpoint())
         except Exception as error:
@@ -227,12 +285,12 @@ class _ChunkQueue:
         return bool(self._items)
 
     def read(self) -> Chunk:
-        checkpoint()
+        self._cancel.check()
         with self._changed:
             self._changed.wait_for(self.is_ready)
             item = self._items.popleft()
             self._size -= len(item) if isinstance(item, bytes | memoryview) else 0
-            room = self._room if self._size <= _MAILBOX_BYTES // 2 else None
+            room = self._room if self._size <= _QUEUE_BYTES // 2 else None
             if room:
                 self._room = None
         if isinstance(item, BaseException):
@@ -247,62 +305,10 @@ class _ChunkQueue:
         with self._changed:
             self._items.append(item)
             self._size += len(item) if isinstance(item, bytes | memoryview) else 0
-            if self._size >= _MAILBOX_BYTES and self._room is None:
+            if self._size >= _QUEUE_BYTES and self._room is None:
                 self._room = anyio.Event()
             self._changed.notify()
         return bool(item)
-
-
-def wait_for(awaitable: Awaitable[T]) -> T:
-    """From a thread that works for a task, await something on that task's loop."""
-
-    async def wait() -> T:
-        return await awaitable
-
-    try:
-        return anyio.from_thread.run(wait)
-    except BaseException:
-        checkpoint()
-        raise
-
-
-@contextlib.contextmanager
-def open_for_task(sink: Sink, *, keep_partial: bool) -> Iterator[ByteWriter]:
-    """A sink whose reader can stall it is written by the loop, where a wait can be cancelled."""
-    sink = sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink
-    if not _can_stall(sink):
-        with open_sink(sink, keep_partial=keep_partial) as outlet:
-            yield outlet
-        return
-    opened = open_async_sink(sink)
-
-    async def abandon() -> None:
-        with anyio.CancelScope(shield=True):
-            await opened.__aexit__(Cancelled, Cancelled(), None)
-
-    send = wait_for(opened.__aenter__())
-    try:
-        yield send if isinstance(send, ByteWriter) else ByteWriter(_ThreadSink(send))
-    except BaseException:
-        wait_for(abandon())
-        raise
-    wait_for(opened.__aexit__(None, None, None))
-
-
-def _can_stall(sink: Sink) -> bool:
-    target = resolve(sink)
-    if isinstance(target, Link):
-        return target.scheme in TCP
-    return is_fifo(target) if is_path(target) else bool(async_sink(sink) or pipe_writer(sink))
-
-
-class _ThreadSink:
-    def __init__(self, send: AsyncByteWriter) -> None:
-        self._send = send
-
-    def write(self, data: bytes) -> None:
-        if data:
-            wait_for(self._send(data))
 
 
 Job = Callable[[], object]
@@ -335,9 +341,9 @@ async def aparse(
         ParseOptions(limits=limits or Limits(), strict=strict, strip_rows=strip_rows)
     )
     try:
-        async with open_async_feed(source, NitfTracker) as feed, background_tasks() as tasks:
+        async with as_source(source).astream(NitfTracker) as reader, background_tasks() as tasks:
             pipeline = _Pipeline(tasks, all_pixels if decode else lambda _: Want.NOTHING)
-            tasks.start_soon(pipeline.produce, ainflating(feed), parser)
+            tasks.start_soon(pipeline.produce, AsyncInflatingReader(reader), parser)
             yield pipeline
     finally:
         parser.abandon()
@@ -382,17 +388,17 @@ class _Pipeline:
             self._taken.set()
         return self._current.popleft()
 
-    async def produce(self, feed: AsyncChunkReader, parser: ParserCore) -> None:
+    async def produce(self, reader: AsyncChunkReader, parser: ParserCore) -> None:
         end = _Batch([], last=True)
         try:
             more = True
             while more:
                 await anyio.lowlevel.checkpoint()
                 try:
-                    if (fill := feed.filler()) and (room := parser.room()):
-                        more = parser.filled(await fill(room))
+                    if reader.can_fill and (room := parser.room()):
+                        more = parser.filled(await reader.fill(room))
                     else:
-                        more = push(parser, await feed())
+                        more = push(parser, await reader.read())
                     arrived = parser.events()
                 except LinkError as error:
                     more, arrived = False, drain_after_error(parser, error)

@@ -14,8 +14,8 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.writer import BaseImageWriter, BaseWriter
-from nitfstream.transport.sinks import ByteWriter, open_async_sink
-from nitfstream.transport.sources import Source, open_async_feed
+from nitfstream.transport.sinks import ByteWriter
+from nitfstream.transport.sources import Source, as_source
 from nitfstream.writer import options
 from nitfstream.writer.headers import Output, Patch
 
@@ -42,8 +42,7 @@ class AsyncWriter(BaseWriter):
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
-            opening = open_async_sink(self._target, keep_partial=self._keep_partial)
-            sink = self._sink = await stack.enter_async_context(opening)
+            sink = self._sink = await stack.enter_async_context(self._target.aopen())
             seekable = isinstance(sink, ByteWriter) and sink.seekable
             resources = stack.enter_context(contextlib.ExitStack())
             await anyio.to_thread.run_sync(partial(self._declare, resources, seekable=seekable))
@@ -102,10 +101,10 @@ class AsyncWriter(BaseWriter):
     ) -> None:
         with self._call() as document:
             data = await anyio.to_thread.run_sync(self._whole_text, kind, data)
-            async with open_async_feed(document.stream(kind, data), NitfTracker) as feed:
+            async with as_source(document.stream(kind, data)).astream(NitfTracker) as reader:
                 segment = await self._plan(partial(document.segment, kind, data, fields))
                 await self._send(segment.open)
-                while chunk := await feed():
+                while chunk := await reader.read():
                     if isinstance(chunk, bytes):
                         await self._send(partial(segment.write, chunk))
             await self._send(segment.close)
@@ -125,7 +124,7 @@ class AsyncWriter(BaseWriter):
         output = steps()
         if isinstance(self._sink, ByteWriter):
             # What is to be kept is written to its end, even if the call is cancelled meanwhile.
-            runs_on = self._keep_partial and self._sink.seekable
+            runs_on = self._target.keep_partial and self._sink.seekable
             checks = () if runs_on else (anyio.from_thread.check_cancelled,)
             await anyio.to_thread.run_sync(partial(self._drain, output, self._sink, *checks))
             return
@@ -140,7 +139,7 @@ class AsyncWriter(BaseWriter):
                     await self._send(document.composer.close)
                 is_whole = True
         finally:
-            if not is_whole and self._keep_partial and isinstance(self._sink, ByteWriter):
+            if not is_whole and self._target.keep_partial and isinstance(self._sink, ByteWriter):
                 with anyio.CancelScope(shield=True):
                     await anyio.to_thread.run_sync(self._abandon, self._sink)
 

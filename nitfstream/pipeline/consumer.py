@@ -1,17 +1,20 @@
 """What takes the events of a run, and how the package's own consumers say what they need."""
 
 import contextlib
+from collections.abc import Awaitable
 from enum import IntEnum
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
-from nitfstream.errors import NitfError
+from nitfstream.errors import NitfError, UsageError
+from nitfstream.limits import Limits
 from nitfstream.parser.events import Block, Event
 from nitfstream.parser.lengths import TrailerMismatch
 from nitfstream.parser.state import EVERYTHING, Selection
-from nitfstream.pipeline.workers import works_for_task
+from nitfstream.pipeline.workers import CancelToken
+from nitfstream.transport.sources import ByteSource
 
 if TYPE_CHECKING:
-    from nitfstream.transport.sinks import ByteWriter, Sink
+    from nitfstream.transport.sinks import ByteSink, ByteWriter
 
 
 @runtime_checkable
@@ -46,27 +49,54 @@ class Want(IntEnum):
     PIXELS = 2
 
 
-class BuiltIn:
-    """A consumer that tells the run what it needs, so that nothing else is fetched or decoded."""
+class Needs(NamedTuple):
+    """What a built-in consumer asks of a run, so that nothing else is fetched or decoded."""
 
-    _selection: Selection = EVERYTHING
-    _takes_every_byte = True
-    """If false, it needs only what `_wants` names, and a source that can seek skips the rest."""
-    _takes_every_file = False
+    selection: Selection = EVERYTHING
+    every_byte: bool = True
+    """If false, it needs only what `wants` names, and a source that can seek skips the rest."""
+    every_file: bool = False
     """Whether it goes on past the first file of a stream."""
-    _hears_anomalies = False
+    reports_anomalies: bool = False
     """Whether it reports anomalies itself, so that they need no warning."""
-    _has_run = False
+    isolated: bool = False
+    """Whether any error of this consumer only goes to `Dispatcher.errors`, and the run goes on."""
 
-    if not TYPE_CHECKING:  # A type checker would take this to mean that any name may be set.
 
-        def __setattr__(self, name, value):
-            if not name.startswith("_") and name not in type(self).__annotations__:
-                raise AttributeError(f"a {type(self).__name__} has no attribute {name!r} to set")
-            super().__setattr__(name, value)
+class RunContext:
+    """What the parts of one call share: its source, its limits, and how it can be stopped."""
 
-    def _wants(self, event: Event) -> Want:
-        """Asked ahead of `take` and from other threads, so it may look at the event alone."""
+    def __init__(
+        self, source: ByteSource, limits: Limits | None = None, cancel: CancelToken | None = None
+    ) -> None:
+        self.source = source
+        self.limits = limits or Limits()
+        self.cancel = cancel or CancelToken()
+
+    def open(self, sink: "ByteSink") -> contextlib.AbstractContextManager["ByteWriter"]:
+        """Open a consumer's output. Under `arun`, the sink may be asynchronous."""
+        return sink.open()
+
+    def wait_for(self, awaitable: Awaitable[object]) -> None:
+        """Wait for the result of a consumer that is a coroutine function."""
+        getattr(awaitable, "close", lambda: None)()
+        raise UsageError("a consumer is asynchronous; use arun")
+
+
+class BuiltIn:
+    """The base of the package's own consumers. Each serves one run."""
+
+    needs = Needs()
+    context: RunContext
+
+    def start(self, context: RunContext) -> None:
+        """Join a run, before its first event. `run` calls this."""
+        if hasattr(self, "context"):
+            raise UsageError(f"a {type(self).__name__} serves one run only; make another")
+        self.context = context
+
+    def wants(self, event: Event) -> Want:
+        """Return what `take` will use of an event. It is asked ahead, so only the event counts."""
         return Want.BYTES
 
     def take(self, event: Event, /) -> None:
@@ -89,19 +119,6 @@ def pixels_of(selection: Selection, event: Event) -> Want:
 def is_fault_of_input(error: BaseException | None) -> bool:
     """Whether a run ended in a way that leaves what came before it true and worth keeping."""
     return isinstance(error, NitfError) and not isinstance(error, TrailerMismatch)
-
-
-def open_output(
-    sink: "Sink", *, keep_partial: bool = False
-) -> contextlib.AbstractContextManager["ByteWriter"]:
-    """Under `arun`, the sink may be asynchronous."""
-    from nitfstream.transport.sinks import open_sink
-
-    if works_for_task():
-        from nitfstream.pipeline.async_bridge import open_for_task
-
-        return open_for_task(sink, keep_partial=keep_partial)
-    return open_sink(sink, keep_partial=keep_partial)
 
 
 def unwind(stack: contextlib.ExitStack, error: BaseException | None) -> None:

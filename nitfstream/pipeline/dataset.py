@@ -31,17 +31,13 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.lengths import TrailerMismatch
-from nitfstream.parser.state import NO_PIXELS, FileState, Selection
+from nitfstream.parser.state import NO_PIXELS, FileState, ParseOptions, Selection
 from nitfstream.pipeline import workers
-from nitfstream.pipeline.async_bridge import with_source
-from nitfstream.pipeline.consumer import pixels_of
+from nitfstream.pipeline.consumer import RunContext, pixels_of
 from nitfstream.pipeline.events import (
     Opened,
-    Origin,
-    Pumped,
     decode_ahead,
     open_events,
-    options_for,
     until_file_end,
 )
 from nitfstream.pipeline.metadata import metadata_of
@@ -51,8 +47,8 @@ from nitfstream.raster.mosaic import Mosaic
 from nitfstream.raster.sar import as_complex, may_need_table
 from nitfstream.spool import Spools
 from nitfstream.transport.link import Version
-from nitfstream.transport.ranges import RangeReader, open_ranges
-from nitfstream.transport.sources import Source
+from nitfstream.transport.readers import RangeReader
+from nitfstream.transport.sources import OpenRanges, Source, as_source
 
 
 @dataclass(frozen=True)
@@ -122,10 +118,10 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         >>> nitfstream.read(data, window=(40, 40, 1, 2), index=index).tolist()
         [[[1, 1]]]
     """
-    options = options_for(Selection.of(image), limits)
+    options = ParseOptions(limits=limits or Limits(), selection=Selection.of(image))
     blocks: list[Block] = []
     anomalies: list[Anomaly] = []
-    with open_ranges(source, at_any_cost=True) as maybe_ranges:
+    with as_source(source).ranges(at_any_cost=True) as maybe_ranges:
         ranges = required(maybe_ranges)
         parser = seeking_parser(
             ranges, with_prefetched_trailer(options, ranges), keep_fetched=False
@@ -222,7 +218,8 @@ def read(
         >>> nitfstream.read(file.getvalue(), window=(1, 2, 2, 2)).tolist()
         [[[6, 7], [10, 11]]]
     """
-    return Reading(image, window, bands, reduce, join, iq, index, limits).run(source)
+    reading = Reading(image, window, bands, reduce, join, iq, index)
+    return reading.run(RunContext(as_source(source), limits))
 
 
 class Reading:
@@ -237,7 +234,6 @@ class Reading:
         join: bool,
         iq: bool,
         index: BlockIndex | None,
-        limits: Limits | None,
     ) -> None:
         if index and join:
             raise UsageError("an index covers one segment, so it cannot be used with join")
@@ -251,17 +247,14 @@ class Reading:
         selection = Selection.of(image, window, bands, reduce, join=join)
         # An index spares all parsing, as if no pixels were selected, and works only on ranges.
         self.sought = NO_PIXELS if index else selection
-        self._options = replace(
-            options_for(selection, limits), merge_blocks=not selection.is_partial
-        )
         self._iq, self._index = iq, index
         self._spools = Spools()
         self._view = ImageAssembler(selection, selection.image or 0, self._spools)
 
-    def run(self, source: Origin) -> Pixels:
+    def run(self, context: RunContext) -> Pixels:
         view = self._view
-        mosaic = Mosaic(view, self._options.limits)
-        with self._spools, self._open(source) as (all_events, ranges):
+        mosaic = Mosaic(view, context.limits)
+        with self._spools, self._open(context) as (all_events, ranges, _):
             events = warn_of_anomalies(view, all_events)
             if ranges and view.selection.window:
                 events = self._until_covered(events)
@@ -270,34 +263,32 @@ class Reading:
             else:
                 fetch = functools.partial(fetch_all, ranges=ranges)
                 batches = workers.batches(mosaic.place(events), lambda block: data_of(block).cost)
-                with workers.Workers() as pool:
+                with workers.Workers(context.cancel) as pool:
                     for _ in pool.map(lambda batch: mosaic.paint(batch, fetch), batches):
                         pass
         array = view.as_declared(mosaic.result())
         return as_complex(array, view.header, view.bands, view.file) if self._iq else array
 
     @contextlib.contextmanager
-    def _open(self, source: Origin) -> Iterator[Opened]:
-        selection, limits = self._view.selection, self._options.limits
+    def _open(self, context: RunContext) -> Iterator[Opened]:
+        selection, source = self._view.selection, context.source
         wants = functools.partial(pixels_of, selection) if selection.reduce > 1 else None
         if not self._index:
-            with open_events(source, self._options, wants) as opened:
+            merges = not selection.is_partial
+            with open_events(context, selection, wants, merge_blocks=merges) as opened:
                 yield opened
             return
-        with (
-            contextlib.nullcontext()
-            if isinstance(source, Pumped)
-            else open_ranges(source, at_any_cost=True) as found
-        ):
+        with source.ranges(at_any_cost=True) as found:
             ranges = required(found)
             self._index._check(ranges)
             if wants and self._index._has_levels:
-                with open_events(ranges, self._options, wants) as opened:
+                context.source = OpenRanges(ranges, source.name)
+                with open_events(context, selection, wants) as opened:
                     yield opened
                 return
-            events = self._index._events(selection, limits)
+            events = self._index._events(selection, context.limits)
             if wants:
-                events = decode_ahead(iter([events]), lambda: True, wants, ranges)
+                events = decode_ahead(iter([events]), lambda: True, wants, context.cancel, ranges)
             yield Opened(events, ranges)
 
     def _until_covered(self, events: Iterable[Event]) -> Iterator[Event]:
@@ -353,8 +344,12 @@ async def aread(
         >>> asyncio.run(nitfstream.aread(file.getvalue())).tolist()
         [[[1.0, 2.0]]]
     """
-    reading = Reading(image, window, bands, reduce, join, iq, index, limits)
-    return await with_source(source, reading.run, seek=reading.sought)
+    from nitfstream.pipeline.async_bridge import TaskContext, with_source
+
+    reading = Reading(image, window, bands, reduce, join, iq, index)
+    return await with_source(
+        TaskContext(as_source(source), limits), reading.run, seek=reading.sought
+    )
 
 
 async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
@@ -366,4 +361,6 @@ async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Met
         >>> asyncio.run(nitfstream.aread_metadata(file.getvalue())).header.marking
         'UNCLASSIFIED'
     """
-    return await with_source(source, lambda origin: metadata_of(origin, limits), seek=NO_PIXELS)
+    from nitfstream.pipeline.async_bridge import TaskContext, with_source
+
+    return await with_source(TaskContext(as_source(source), limits), metadata_of, seek=NO_PIXELS)

@@ -12,7 +12,7 @@ What a parser still holds when its link fails.
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
@@ -37,7 +37,7 @@ from nitfstream.parser.events import (
 )
 from nitfstream.parser.state import ParseOptions, Selection
 from nitfstream.pipeline import workers
-from nitfstream.pipeline.consumer import Want
+from nitfstream.pipeline.consumer import RunContext, Want
 from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.random_access import (
     fetch_all,
@@ -46,11 +46,11 @@ from nitfstream.pipeline.random_access import (
     should_use_ranges,
     with_prefetched_trailer,
 )
-from nitfstream.pipeline.workers import checkpoint
-from nitfstream.transport.gzip import inflating
+from nitfstream.pipeline.workers import CancelToken
+from nitfstream.transport.gzip import InflatingReader
 from nitfstream.transport.link import IdleTimeout
-from nitfstream.transport.ranges import RangeReader, is_local, open_ranges
-from nitfstream.transport.sources import Chunk, ChunkReader, HeaderPatch, Source, open_feed
+from nitfstream.transport.readers import Chunk, ChunkReader, HeaderPatch, RangeReader
+from nitfstream.transport.sources import Source, as_source
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
@@ -112,6 +112,7 @@ def decode_ahead(
     rounds: Iterator[Iterable[Event]],
     is_ready: Callable[[], bool],
     wants: Wants,
+    cancel: CancelToken,
     ranges: RangeReader | None = None,
 ) -> Iterator[Event]:
     """The events of each round. `is_ready` says if the next round can be had without waiting."""
@@ -145,7 +146,7 @@ def decode_ahead(
             except Exception as error:
                 failure = error
                 break
-            checkpoint()
+            cancel.check()
             yield from oldest()
         while queue:
             yield from oldest()
@@ -189,13 +190,6 @@ def is_padding(data: bytes) -> bool:
     return not data.lstrip(b"\0 \r\n")
 
 
-class Pumped(NamedTuple):
-    """A source that an event loop reads, on behalf of the thread that parses it."""
-
-    feed: ChunkReader
-    source: Source
-
-
 def parse(
     source: Source,
     *,
@@ -225,24 +219,28 @@ def parse(
     parser = ParserCore(
         ParseOptions(limits=limits or Limits(), strict=strict, strip_rows=strip_rows)
     )
-    return drive(source, parser, all_pixels if decode else None)
+    return drive(RunContext(as_source(source)), parser, all_pixels if decode else None)
 
 
 def drive(
-    source: Source | Pumped, parser: ParserCore, wants: Wants | None = None
+    context: RunContext,
+    parser: ParserCore,
+    wants: Wants | None = None,
+    others: Sequence[ParserCore] = (),
 ) -> Generator[Event, None, None]:
-    """With `wants`, the blocks whose pixels are wanted are decoded ahead."""
+    """Stream a source through a parser, and yield its events.
+
+    With `wants`, the blocks whose pixels are wanted are decoded ahead. The `others` are fed the
+    same bytes, and it is for the caller to take their events.
+    """
     with contextlib.ExitStack() as stack:
         stack.callback(parser.abandon)
-        if isinstance(source, Pumped):
-            feed = source.feed
-        else:
-            feed = stack.enter_context(open_feed(source, NitfTracker))
-        feed = inflating(feed)
+        reader = InflatingReader(stack.enter_context(context.source.stream(NitfTracker)))
+        rounds = _rounds(reader, parser, others, context.cancel)
         if wants:
-            yield from decode_ahead(_rounds(feed, parser), feed.ready, wants)
+            yield from decode_ahead(rounds, reader.is_ready, wants, context.cancel)
         else:
-            for events in _rounds(feed, parser):
+            for events in rounds:
                 yield from events
 
 
@@ -257,63 +255,63 @@ def push(parser: ParserCore, chunk: Chunk) -> bool:
     return bool(chunk)
 
 
-def _rounds(feed: ChunkReader, parser: ParserCore) -> Iterator[Iterable[Event]]:
-    """The events that each read completes."""
+def _rounds(
+    reader: ChunkReader, parser: ParserCore, others: Sequence[ParserCore], cancel: CancelToken
+) -> Iterator[Iterable[Event]]:
+    """Yield the events that each read completes."""
     more = True
     while more:
-        checkpoint()
+        cancel.check()
         try:
-            if (read_into := feed.filler()) and (room := parser.room()):
-                more = parser.filled(read_into(room))
+            if reader.can_fill and not others and (room := parser.room()):
+                more = parser.filled(reader.fill(room))
             else:
-                more = push(parser, feed.read())
+                more = push(parser, chunk := reader.read())
+                for other in others:
+                    with contextlib.suppress(NitfError):  # `parser` meets the same fault.
+                        push(other, chunk)
             arrived = parser.events()
         except LinkError as error:
             more, arrived = False, drain_after_error(parser, error)
         yield arrived
 
 
-Origin: TypeAlias = Source | RangeReader | Pumped
-"""A caller's source, or what an async driver has made of one for its worker thread."""
-
-_USUAL_LIMITS = Limits()
-
-
 class Opened(NamedTuple):
     events: Iterator[Event]
     ranges: RangeReader | None
     """What gives the bytes of events that have an `Extent` in their place."""
-
-
-def options_for(selection: Selection, limits: Limits | None) -> ParseOptions:
-    return ParseOptions(limits=limits or _USUAL_LIMITS, selection=selection)
+    others: Sequence[ParserCore] = ()
+    """A parser for each `further` selection, which has been fed as far as `events` has read."""
 
 
 @contextlib.contextmanager
 def open_events(
-    source: Origin,
-    options: ParseOptions,
+    context: RunContext,
+    selection: Selection,
     wants: Wants | None = None,
     *,
     every_file: bool = False,
     every_byte: bool = False,
     as_sent: bool = False,
+    merge_blocks: bool = False,
+    further: Sequence[Selection] = (),
 ) -> Iterator[Opened]:
-    """Without `wants`, nothing is fetched or decoded for the caller.
+    """Open a source as a stream or by ranges, whichever costs less, and give its events.
 
-    If the source can seek, a trailer is read first and the events have the bytes as it replaces
-    them, unless they are wanted `as_sent`. A caller that needs `every_byte` gains nothing else by
-    seeking, so its source is streamed.
+    Without `wants`, nothing is fetched or decoded for the caller. If the source can seek, a trailer
+    is read first and the events have the bytes as it replaces them, unless they are wanted
+    `as_sent`. A caller that needs `every_byte` gains nothing else by seeking, so it gets a stream.
     """
+    source = context.source
+    options = ParseOptions(limits=context.limits, selection=selection, merge_blocks=merge_blocks)
     with contextlib.ExitStack() as stack:
-        ranges = source if isinstance(source, RangeReader) else None
-        may_gain = options.selection.is_partial or (
-            not isinstance(source, Pumped) and is_local(source)
-        )
-        if may_gain and not (every_byte or isinstance(source, RangeReader | Pumped)):
-            ranges = stack.enter_context(open_ranges(source))
-            if ranges and not should_use_ranges(options.selection, ranges):
+        ranges, others = None, []
+        may_gain = not every_byte and (selection.is_partial or source.has_cheap_ranges)
+        if source.opened_as == "ranges" or (may_gain and not source.opened_as):
+            ranges = stack.enter_context(source.ranges())
+            if ranges and not (source.opened_as or should_use_ranges(selection, ranges)):
                 ranges = None
+            if not ranges:
                 stack.close()
         events: Iterator[Event]
         if ranges:
@@ -323,16 +321,16 @@ def open_events(
             stack.callback(parser.abandon)
             events = parser.events() if every_file else until_file_end(parser.events())
             if wants:
-                events = decode_ahead(
-                    iter([_in_pieces(events, wants)]), lambda: True, wants, ranges
-                )
+                rounds = iter([_in_pieces(events, wants)])
+                events = decode_ahead(rounds, lambda: True, wants, context.cancel, ranges)
         else:
-            assert not isinstance(source, RangeReader)
-            given = source.source if isinstance(source, Pumped) else source
-            foresight = None if as_sent else probe_trailer(given)
-            events = drive(source, ParserCore(replace(options, foresight=foresight)), wants)
+            options = replace(options, foresight=None if as_sent else probe_trailer(source))
+            others = [ParserCore(replace(options, selection=each)) for each in further]
+            for other in others:
+                stack.callback(other.abandon)
+            events = drive(context, ParserCore(options), wants, others)
         stack.callback(getattr(events, "close", lambda: None))
-        yield Opened(events if every_file else until_file_end(events), ranges)
+        yield Opened(events if every_file else until_file_end(events), ranges, others)
 
 
 def until_file_end(events: Iterable[Event]) -> Iterator[Event]:

@@ -1,7 +1,7 @@
 """Where a NITF file that is still being written ends.
 
 Its end is known from its header's lengths, from its trailer, or from the lengths that the writer
-patches in when it closes. Bytes go out once and in order, so a patch follows as an `Amendment`.
+patches in when it closes. Bytes go out once and in order, so a patch follows as a `HeaderPatch`.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import FileStart, SegmentStart
 from nitfstream.parser.state import ParseOptions
 from nitfstream.transport.follow import ReadRange
-from nitfstream.transport.sources import Chunk, HeaderPatch
+from nitfstream.transport.readers import Chunk, HeaderPatch
 
 _HEADER_READ = 4096
 
@@ -29,7 +29,7 @@ class _Start(NamedTuple):
 
 
 class NitfTracker:
-    """The `Tracker` to give to `open_feed` and `open_async_feed`."""
+    """Detects the end of a growing NITF file, for `ByteSource.stream`."""
 
     def __init__(self, read: ReadRange) -> None:
         self._read = read

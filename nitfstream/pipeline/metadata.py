@@ -8,8 +8,9 @@ from nitfstream.format.metadata import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Event, state_of
 from nitfstream.parser.state import NO_PIXELS, Selection
-from nitfstream.pipeline.events import Origin, open_events, options_for
-from nitfstream.transport.sources import Source
+from nitfstream.pipeline.consumer import RunContext
+from nitfstream.pipeline.events import open_events
+from nitfstream.transport.sources import Source, as_source
 
 
 def read_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
@@ -32,18 +33,18 @@ def read_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
         >>> metadata.header.ftitle, metadata.images[0].header.shape
         ('Harbour', (1, 1, 2))
     """
-    return metadata_of(source, limits)
+    return metadata_of(RunContext(as_source(source), limits))
 
 
-def metadata_of(source: Origin, limits: Limits | None) -> Metadata:
-    with header_events(source, limits) as events:
+def metadata_of(context: RunContext) -> Metadata:
+    with header_events(context) as events:
         return state_of(deque(events, maxlen=1)[0]).metadata
 
 
 @contextlib.contextmanager
 def header_events(
-    source: Origin, limits: Limits | None, selection: Selection = NO_PIXELS
+    context: RunContext, selection: Selection = NO_PIXELS
 ) -> Iterator[Iterator[Event]]:
     """The first file's events, with no blocks where lengths are known. `raw` may be unfetched."""
-    with open_events(source, options_for(selection, limits)) as opened:
+    with open_events(context, selection) as opened:
         yield opened.events

@@ -14,7 +14,7 @@ Whether a source is better read by ranges or as one stream.
 import contextlib
 import functools
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import IO, cast
 
@@ -27,8 +27,8 @@ from nitfstream.parser.buffer import ReceiveBuffer
 from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Extent, FileStart, Payload
 from nitfstream.parser.state import ParseOptions, Selection, TrailerPrefetch
-from nitfstream.transport.ranges import RangeReader, is_local, may_seek, open_ranges
-from nitfstream.transport.sources import Source
+from nitfstream.transport.readers import RangeReader
+from nitfstream.transport.sources import ByteSource
 
 
 def prefetch_trailer(ranges: RangeReader, first: Header, origin: int) -> bytes | None:
@@ -44,40 +44,20 @@ def prefetch_trailer(ranges: RangeReader, first: Header, origin: int) -> bytes |
     return found.replacement if found and streaming_header.is_named(found, read) else None
 
 
-def probe_trailer(source: Source) -> TrailerPrefetch | None:
-    """For a source that is streamed although it may be able to seek. Call it before any read."""
-    if not may_seek(source):
-        return None
-    file = cast(IO[bytes], source) if hasattr(source, "tell") else None
-    return functools.partial(_probe, source, file, file.tell() if file else 0)
+def probe_trailer(source: ByteSource) -> TrailerPrefetch | None:
+    """Return a way to fetch the trailer of a source that is streamed though it may seek."""
+    return functools.partial(_probe, source) if source.may_seek() else None
 
 
-def _probe(
-    source: Source, file: IO[bytes] | None, start: int, first: Header, origin: int
-) -> bytes | None:
+def _probe(source: ByteSource, first: Header, origin: int) -> bytes | None:
     entry = streaming_header.expected_entry(first)
     # Over a network, a trailer that holds only lengths is not worth a request.
     is_far_reaching = entry and streaming_header.reach(entry) > len(bytes(first))
-    if not (
-        is_far_reaching or ((file or is_local(source)) and streaming_header.is_possible(first))
-    ):
+    if not (is_far_reaching or (not source.is_remote and streaming_header.is_possible(first))):
         return None
-    with contextlib.suppress(LinkError), _rewound(file, start), open_ranges(source) as ranges:
+    with contextlib.suppress(LinkError), source.ranges() as ranges:
         return prefetch_trailer(ranges, first, origin) if ranges else None
     return None
-
-
-@contextlib.contextmanager
-def _rewound(file: IO[bytes] | None, start: int) -> Iterator[None]:
-    if file is None:
-        yield
-        return
-    position = file.tell()
-    file.seek(start)
-    try:
-        yield
-    finally:
-        file.seek(position)
 
 
 _FIRST_READ = 4096

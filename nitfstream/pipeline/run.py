@@ -1,157 +1,244 @@
-"""One parse for many consumers.
+"""`run` and `arun`: one pass over a source, for any number of consumers.
 
     source -> parser -> workers (fetch, decode) -> consumer 1, consumer 2, ... for each event
 
 Invariants:
 
-- A block is decoded once at most. The workers decode those that a built-in consumer wants, and any
-  other when its `pixels` are first asked for.
-- Every consumer is finished exactly once, in order, however the run ends. So a built-in one serves
-  a single run.
-- A built-in consumer gives its output a final name only when it is finished with None. Its verdict
-  on the file, such as damage in an image, is raised afterwards and does not fail the others.
+- A consumer gets the same pixels whoever else is in the run. Shared pixels are read-only to a
+  built-in consumer, and copied for a caller's. A codec reduces otherwise than averaging does, so
+  consumers that reduce differently from the rest have a parser of their own, fed the same bytes.
+- A block is decoded once at most for each parser. The workers decode those that a built-in consumer
+  wants, and any other is decoded when its `pixels` are first asked for.
+- Every consumer is finished exactly once, in order, however the run ends.
+- A built-in consumer gives its output a final name only when it is finished with None. An error
+  that it finds in the file, such as damage in an image, is deferred and does not fail the others.
 - Only an error that the input caused reaches a built-in consumer as a `NitfError`, since that is
-  its sign to keep what arrived. One that another consumer raised is a `Veto`.
+  its sign to keep what arrived. One that another consumer raised becomes `AbortedByConsumer`.
 - A fault in a later file of the stream takes nothing from those who wanted only the first.
-
-`run` and `arun`: one pass over a source, for any number of consumers.
 """
 
+import contextlib
 import functools
 import inspect
+import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from nitfstream import diagnostics
 from nitfstream.errors import FormatError, NitfError, UsageError
 from nitfstream.format.metadata import Metadata
 from nitfstream.limits import Limits
-from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, FileEnd, FileStart
+from nitfstream.parser.core import ParserCore
+from nitfstream.parser.events import (
+    CUT_HEADER,
+    Anomaly,
+    Block,
+    Event,
+    FileEnd,
+    FileStart,
+    data_of,
+    in_file,
+    payload_of,
+    state_of,
+)
 from nitfstream.parser.state import EVERYTHING, NO_PIXELS, Selection
-from nitfstream.pipeline.consumer import BuiltIn, Consumer, Want
-from nitfstream.pipeline.events import Origin, open_events, options_for
-from nitfstream.pipeline.workers import checkpoint, works_for_task
-from nitfstream.transport.sources import Source
+from nitfstream.pipeline.consumer import BuiltIn, Consumer, Needs, RunContext, Want
+from nitfstream.pipeline.events import open_events
+from nitfstream.pipeline.workers import CancelToken
+from nitfstream.transport.sources import Source, as_source
 
 
 class AbortedByConsumer(Exception):
     """Another consumer has stopped the run, whatever the type of its exception."""
 
 
+class _Group:
+    """The consumers that take the events of one parser."""
+
+    def __init__(self, selection: Selection, consumers: list[BuiltIn]) -> None:
+        self.selection = selection
+        self.consumers = consumers
+        self.has_begun = False
+        self._next: Event | None = None
+
+    def wants(self, event: Event) -> Want:
+        return max((each.wants(event) for each in self.consumers), default=Want.NOTHING)
+
+    def events_up_to(self, parser: ParserCore, offset: float) -> Iterator[Event]:
+        """Yield the events of a further parser that end at or before an offset of the input."""
+        with contextlib.suppress(NitfError):  # The main parser raises the same error in its turn.
+            while event := self._next or next(parser.events(), None):
+                if event.offset + len(payload_of(event)) > offset:
+                    self._next = event
+                    return
+                self._next = None
+                yield event
+
+
 class Dispatcher:
+    """Gives the events of one run to its consumers, and finishes each of them."""
+
     def __init__(
-        self, consumers: Sequence[Consumer | Callable[[Event], object]], limits: Limits | None
+        self, consumers: Sequence[Consumer | Callable[[Event], object]], context: RunContext
     ) -> None:
         self._all = [
             each if isinstance(each, BuiltIn) else _UserConsumer(each) for each in consumers
         ]
         for each in self._all:
-            if each._has_run or self._all.count(each) > 1:
-                raise UsageError(f"a {type(each).__name__} serves one run only; make another")
-        for each in self._all:
-            each._has_run = True
-        self._takers = self._all
+            each.start(context)
+        self._context = context
+        self._main, *self._further = _groups(self._all)
         self._unfinished = deque(self._all)
-        self._verdicts: dict[BuiltIn, FormatError] = {}
+        self.errors: dict[BuiltIn, Exception] = {}
+        """The error of each consumer that has left the run without stopping it."""
         self._stopper: BuiltIn | None = None
         self._first: Metadata | None = None
-        selections = {each._selection for each in self._all} - {NO_PIXELS} or {NO_PIXELS}
-        self._options = options_for(
-            selections.pop() if len(selections) == 1 else EVERYTHING, limits
-        )
-        self._every_byte = any(each._takes_every_byte for each in self._all)
+        self._every_byte = bool(self._further) or any(each.needs.every_byte for each in self._all)
 
     @property
     def sought(self) -> Selection | None:
-        """What a source that can seek would be asked for. None if every byte is needed."""
-        return None if self._every_byte else self._options.selection
+        """The selection to seek for, or None if every byte is needed."""
+        return None if self._every_byte else self._main.selection
 
-    def feed(self, source: Origin) -> Metadata:
+    def run(self) -> Metadata:
+        """Feed and finish the consumers on this thread, and return the first file's metadata."""
+        try:
+            metadata = self.feed(self._context)
+            self.finish()
+        except BaseException as error:
+            self.fail(error)
+            raise
+        return metadata
+
+    def feed(self, context: RunContext) -> Metadata:
         """Give the consumers every event, and return the first file's metadata."""
-        takers, total, has_begun = self._all, None, False
-        warns = not takers or not all(each._hears_anomalies for each in takers)
+        total = None
+        warns = not self._all or not all(each.needs.reports_anomalies for each in self._all)
         with open_events(
-            source,
-            self._options,
-            self._wants,
-            every_file=any(each._takes_every_file for each in takers),
+            context,
+            self._main.selection,
+            self._main.wants,
+            every_file=any(each.needs.every_file for each in self._all),
             every_byte=self._every_byte,
             # A caller's own consumer may rely on the events' bytes being those of the input.
-            as_sent=any(isinstance(each, _UserConsumer) for each in takers),
+            as_sent=any(isinstance(each, _UserConsumer) for each in self._all),
+            further=[group.selection for group in self._further],
         ) as opened:
-            for event in opened.events:
-                checkpoint()
-                if isinstance(event, FileStart):
-                    total, has_begun = event.header.fl and event.offset + event.header.fl, True
-                elif warns and isinstance(event, Anomaly) and event.code != CUT_HEADER:
-                    diagnostics.warn(event.message)
-                diagnostics.advance(event.offset, total)
-                for consumer in self._takers:
-                    # The bytes of a cut first header belong to no file that could be worked on.
-                    if has_begun or isinstance(consumer, _UserConsumer):
-                        self._give(consumer, event)
-                if isinstance(event, FileEnd) and self._first is None:
-                    self._first = Metadata(event.header, event.segments)
-                    self._takers = [each for each in self._takers if each._takes_every_file]
+            try:
+                for event in opened.events:
+                    context.cancel.check()
+                    if isinstance(event, FileStart):
+                        total = event.header.fl and event.offset + event.header.fl
+                    elif warns and isinstance(event, Anomaly) and event.code != CUT_HEADER:
+                        diagnostics.warn(event.message)
+                    diagnostics.advance(event.offset, total)
+                    self._dispatch(self._main, event)
+                    if opened.others:
+                        self._catch_up(opened.others, event.offset + len(payload_of(event)))
+                    if isinstance(event, FileEnd) and self._first is None:
+                        self._first = Metadata(event.header, event.segments)
+            except NitfError:
+                if not self._stopper:
+                    self._catch_up(opened.others, math.inf)
+                raise
         assert self._first is not None
         return self._first
 
     def finish(self) -> None:
-        """After a run that went well. If this raises, `fail` finishes those that are left."""
-        verdict: NitfError | None = next(iter(self._verdicts.values()), None)
+        """Finish the consumers of a run that went well. If this raises, `fail` does the rest."""
         while self._unfinished:
-            checkpoint()
+            self._context.cancel.check()
             consumer = self._stopper = self._unfinished.popleft()
             try:
-                consumer.finish(self._verdicts.get(consumer))
-            except NitfError as error:
-                if isinstance(consumer, _UserConsumer):
+                consumer.finish(self.errors.get(consumer))
+            except Exception as error:
+                is_deferred = isinstance(error, NitfError) and not isinstance(
+                    consumer, _UserConsumer
+                )
+                if not (is_deferred or consumer.needs.isolated):
                     raise
-                verdict = verdict or error
-        if verdict:
-            raise verdict
+                self.errors.setdefault(consumer, error)
+        for consumer, deferred in self.errors.items():
+            if not consumer.needs.isolated:
+                raise deferred
 
     def fail(self, error: BaseException) -> None:
-        """What stopped the run is what its caller hears of, so further errors are notes on it."""
+        """Finish the remaining consumers after `error`, and attach their exceptions as notes."""
+        self._context.cancel = CancelToken()  # Cleaning up is not cancelled with the run.
         while self._unfinished:
             consumer = self._unfinished.popleft()
             try:
-                consumer.finish(self._verdicts.get(consumer) or self._as_told(consumer, error))
+                consumer.finish(self.errors.get(consumer) or self._error_for(consumer, error))
             except Exception as further:
+                self.errors.setdefault(consumer, further)
                 error.add_note(f"A consumer then failed to finish, with {further!r}.")
 
-    def _give(self, consumer: BuiltIn, event: Event) -> None:
+    def _catch_up(self, parsers: Sequence[ParserCore], offset: float) -> None:
+        """Dispatch for the further groups. They never get ahead of a gate in the main one."""
+        for group, parser in zip(self._further, parsers, strict=True):
+            for event in group.events_up_to(parser, offset):
+                self._dispatch(group, event)
+
+    def _dispatch(self, group: _Group, event: Event) -> None:
+        group.has_begun = group.has_begun or isinstance(event, FileStart)
+        is_shared = len(group.consumers) > 1 and isinstance(event, Block)
+        if is_shared and isinstance(event, Block):
+            data_of(event).is_shared = True
+        for consumer in group.consumers:
+            if isinstance(consumer, _UserConsumer):
+                own = in_file(replace(event), state_of(event)) if is_shared else event
+                self._give(group, consumer, own)
+            elif group.has_begun:  # The bytes of a cut first header belong to no file.
+                self._give(group, consumer, event)
+        if isinstance(event, FileEnd):
+            group.consumers = [each for each in group.consumers if each.needs.every_file]
+
+    def _give(self, group: _Group, consumer: BuiltIn, event: Event) -> None:
         try:
             consumer.take(event)
         except BaseException as error:
-            others = [each for each in self._takers if each is not consumer]
-            if (
-                isinstance(error, FormatError)
-                and others
-                and not isinstance(consumer, _UserConsumer)
-            ):
-                self._verdicts[consumer], self._takers = error, others
-            else:
+            if not (isinstance(error, Exception) and self._may_go_on(consumer, error)):
                 self._stopper = consumer
                 raise
+            self.errors[consumer] = error
+            group.consumers = [each for each in group.consumers if each is not consumer]
 
-    def _as_told(self, consumer: BuiltIn, error: BaseException) -> BaseException | None:
+    def _may_go_on(self, consumer: BuiltIn, error: Exception) -> bool:
+        """Return whether the run continues for the other consumers after this one has raised."""
+        has_others = sum(len(group.consumers) for group in (self._main, *self._further)) > 1
+        is_about_file = isinstance(error, FormatError) and not isinstance(consumer, _UserConsumer)
+        return consumer.needs.isolated or (is_about_file and has_others)
+
+    def _error_for(self, consumer: BuiltIn, error: BaseException) -> BaseException | None:
+        """Return what a consumer is finished with, given the error that stopped the run."""
         if isinstance(consumer, _UserConsumer) or consumer is self._stopper:
             return error
         if self._stopper:
             return AbortedByConsumer() if isinstance(error, NitfError) else error
-        has_its_file = self._first is not None and not consumer._takes_every_file
+        has_its_file = self._first is not None and not consumer.needs.every_file
         return None if has_its_file and isinstance(error, NitfError) else error
 
-    def _wants(self, event: Event) -> Want:
-        return max((each._wants(event) for each in self._takers), default=Want.NOTHING)
+
+def _groups(consumers: list[BuiltIn]) -> list[_Group]:
+    """Return the main group, then one for each further selection that reduces the pixels."""
+    selections = dict.fromkeys(each.needs.selection for each in consumers)
+    reducing = [each for each in selections if each.reduce > 1 or each.fit]
+    full = [each for each in selections if each not in reducing and each != NO_PIXELS]
+    if full:
+        main = full[0] if len(full) == 1 else EVERYTHING
+    else:
+        main = reducing.pop(0) if reducing else NO_PIXELS
+    groups = {selection: _Group(selection, []) for selection in (main, *reducing)}
+    for each in consumers:
+        groups.get(each.needs.selection, groups[main]).consumers.append(each)
+    return list(groups.values())
 
 
 class _UserConsumer(BuiltIn):
     """A caller's consumer or callable, which gets everything."""
 
-    _takes_every_file = True
-    _hears_anomalies = True
+    needs = Needs(every_file=True, reports_anomalies=True)
 
     def __init__(self, given: Consumer | Callable[[Event], object]) -> None:
         self._take: Callable[[Event], object]
@@ -169,26 +256,19 @@ class _UserConsumer(BuiltIn):
             )
 
     def take(self, event: Event, /) -> None:
-        _complete(self._take(event))
+        self._complete(self._take(event))
 
     def finish(self, error: BaseException | None, /) -> None:
-        _complete(self._finish(error))
+        self._complete(self._finish(error))
 
-
-def _complete(result: object) -> None:
-    """A gate whose body never ran would let everything through."""
-    if result is None:
-        return
-    if inspect.isgenerator(result) or inspect.isasyncgen(result):
-        raise UsageError("a consumer is a generator, which would never run; it must not yield")
-    if not inspect.isawaitable(result):
-        return
-    if not works_for_task():
-        getattr(result, "close", lambda: None)()
-        raise UsageError("a consumer is asynchronous; use arun")
-    from nitfstream.pipeline.async_bridge import wait_for
-
-    wait_for(result)
+    def _complete(self, result: object) -> None:
+        """Await a result if need be. A gate whose body never ran would let everything through."""
+        if result is None:
+            return
+        if inspect.isgenerator(result) or inspect.isasyncgen(result):
+            raise UsageError("a consumer is a generator, which would never run; it must not yield")
+        if inspect.isawaitable(result):
+            self.context.wait_for(result)
 
 
 def run(
@@ -219,14 +299,7 @@ def run(
         >>> metadata.header.ftitle, check.findings
         ('Harbour', [])
     """
-    fan = Dispatcher(consumers, limits)
-    try:
-        metadata = fan.feed(source)
-        fan.finish()
-    except BaseException as error:
-        fan.fail(error)
-        raise
-    return metadata
+    return Dispatcher(consumers, RunContext(as_source(source), limits)).run()
 
 
 async def arun(
@@ -245,13 +318,19 @@ async def arun(
         >>> asyncio.run(nitfstream.arun(file.getvalue(), events.append)).header.numi, len(events)
         (1, 5)
     """
-    from nitfstream.pipeline.async_bridge import despite_cancellation, on_thread, with_source
+    from nitfstream.pipeline.async_bridge import (
+        TaskContext,
+        despite_cancellation,
+        on_thread,
+        with_source,
+    )
 
-    fan = Dispatcher(consumers, limits)
+    context = TaskContext(as_source(source), limits)
+    dispatcher = Dispatcher(consumers, context)
     try:
-        metadata = await with_source(source, fan.feed, seek=fan.sought)
-        await on_thread(fan.finish)
+        metadata = await with_source(context, dispatcher.feed, seek=dispatcher.sought)
+        await on_thread(dispatcher.finish, context.cancel)
     except BaseException as error:
-        await despite_cancellation(functools.partial(fan.fail, error))
+        await despite_cancellation(functools.partial(dispatcher.fail, error))
         raise
     return metadata

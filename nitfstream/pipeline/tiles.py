@@ -9,13 +9,13 @@ from typing import Any
 from nitfstream.errors import UsageError
 from nitfstream.limits import Limits
 from nitfstream.parser.state import Selection
-from nitfstream.pipeline.consumer import pixels_of
+from nitfstream.pipeline.consumer import RunContext, pixels_of
 from nitfstream.pipeline.dataset import warn_of_anomalies
-from nitfstream.pipeline.events import Origin, open_events, options_for
+from nitfstream.pipeline.events import open_events
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.tiles import Tile, Tiles
 from nitfstream.spool import Spools
-from nitfstream.transport.sources import Source
+from nitfstream.transport.sources import Source, as_source
 
 
 def tiles(
@@ -55,9 +55,8 @@ def tiles(
         [(0, 0, 60, 64), (0, 48, 60, 52)]
     """
     _check_size(size, overlap)
-    return _tiles(
-        Selection.of(image, None, bands, reduce, join=join), size, overlap, limits, source
-    )
+    selection = Selection.of(image, None, bands, reduce, join=join)
+    return _tiles(selection, size, overlap, RunContext(as_source(source), limits))
 
 
 def atiles(
@@ -88,8 +87,8 @@ def atiles(
 
     _check_size(size, overlap)
     selection = Selection.of(image, None, bands, reduce, join=join)
-    generate = functools.partial(_tiles, selection, size, overlap, limits)
-    return items_of(source, generate, seek=selection)
+    generate = functools.partial(_tiles, selection, size, overlap)
+    return items_of(as_source(source), limits, generate, seek=selection)
 
 
 def _check_size(size: Any, overlap: Any) -> None:
@@ -103,10 +102,10 @@ def _check_size(size: Any, overlap: Any) -> None:
 
 
 def _tiles(
-    selection: Selection, size: int, overlap: int, limits: Limits | None, source: Origin
+    selection: Selection, size: int, overlap: int, context: RunContext
 ) -> Generator[Tile, None, None]:
     wants = functools.partial(pixels_of, selection)
-    with Spools() as spools, open_events(source, options_for(selection, limits), wants) as opened:
+    with Spools() as spools, open_events(context, selection, wants) as opened:
         view = ImageAssembler(selection, selection.image or 0, spools)
         cutter = Tiles(view, size, overlap)
         for event in warn_of_anomalies(view, opened.events):

@@ -1,13 +1,8 @@
-"""Worker threads. The codecs and numpy release the GIL, so threads use every core.
-
-Ending blocking work from outside, when the task that waits for its thread is cancelled.
-"""
+"""Worker threads. The codecs and numpy release the GIL, so threads use every core."""
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self, TypeVar
 
 from nitfstream.limits import MIB
@@ -16,21 +11,21 @@ if TYPE_CHECKING:
     from concurrent.futures import Future
 
 
-request: ContextVar[threading.Event | None] = ContextVar("request", default=None)
-"""On a thread that works for a task, the event that is set once the task has been cancelled."""
-
-
 class Cancelled(BaseException):
-    """Unwinds the thread. The caller sees its own cancellation, never this."""
+    """Unwinds a thread whose work was cancelled. A task sees its own cancellation, never this."""
 
 
-def works_for_task() -> bool:
-    return request.get() is not None
+class CancelToken:
+    """Ends blocking work from another thread."""
 
+    is_cancelled = False
 
-def checkpoint() -> None:
-    if (stop := request.get()) and stop.is_set():
-        raise Cancelled
+    def cancel(self) -> None:
+        self.is_cancelled = True
+
+    def check(self) -> None:
+        if self.is_cancelled:
+            raise Cancelled
 
 
 T = TypeVar("T")
@@ -90,10 +85,11 @@ class Backlog:
 class Workers:
     """A pool whose threads start on first use and are gone when it is closed."""
 
-    def __init__(self) -> None:
+    def __init__(self, cancel: CancelToken | None = None) -> None:
         from concurrent.futures import ThreadPoolExecutor  # Reading headers needs no threads.
 
         self._pool = ThreadPoolExecutor(COUNT, thread_name_prefix="nitfstream")
+        self._cancel = cancel or CancelToken()
         self.submit = self._pool.submit
 
     def __enter__(self) -> Self:
@@ -110,7 +106,7 @@ class Workers:
         running: deque[Future[R]] = deque()
         latest: list[T] = []
         for item in items:
-            checkpoint()
+            self._cancel.check()
             if latest:
                 running.append(self.submit(work, latest.pop()))
             latest.append(item)

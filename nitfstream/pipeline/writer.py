@@ -1,7 +1,6 @@
 """`Writer` and `write`: a file to any sink, blocking."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
@@ -20,8 +19,8 @@ from nitfstream.format.tre import Tre
 from nitfstream.limits import MIB
 from nitfstream.pipeline import workers
 from nitfstream.spool import Spools
-from nitfstream.transport.sinks import ByteWriter, Sink, open_sink
-from nitfstream.transport.sources import Source, open_feed
+from nitfstream.transport.sinks import ByteWriter, Sink, as_sink
+from nitfstream.transport.sources import Source, as_source
 from nitfstream.writer import options
 from nitfstream.writer.core import Declaration, WriterCore
 from nitfstream.writer.headers import Output, Patch, WriterResources
@@ -71,7 +70,6 @@ class BaseWriter:
         "_is_closed",
         "_is_committed",
         "_is_intact",
-        "_keep_partial",
         "_lock",
         "_obstacle",
         "_target",
@@ -93,13 +91,12 @@ class BaseWriter:
         keep_partial: bool = False,
         **fields: Unpack[FileFields],
     ) -> None:
-        self._target = sink
+        self._target = as_sink(sink, force=True, keep_partial=keep_partial)
         kinds = (kind for kind in SegmentKind if kind != SegmentKind.SYMBOL)
         declared: dict[SegmentKind, Declaration] = dict(
             zip(kinds, (images, graphics, labels, texts, des, res), strict=True)
         )
         self._arguments = version, declared, tres, late, fields
-        self._keep_partial = keep_partial
         self._inherits_marking = False
         self._document: WriterCore | None = None
         self._obstacle: str | None = None
@@ -154,9 +151,9 @@ class BaseWriter:
 
     def _whole_text(self, kind: SegmentKind, data: Source | None) -> Source | None:
         """A text file is read first, as its subheader names its encoding. A segment is small."""
-        path = self._open_document().stream(kind, data)
-        if kind == SegmentKind.TEXT and isinstance(path, os.PathLike) and os.path.isfile(path):
-            with open(path, "rb") as file:
+        source = as_source(self._open_document().stream(kind, data))
+        if kind == SegmentKind.TEXT and source.local_path and source.may_seek():
+            with open(source.local_path, "rb") as file:
                 if len(whole := file.read(MIB)) < MIB:
                     return whole
         return data
@@ -171,7 +168,7 @@ class BaseWriter:
 
     def _abandon(self, sink: ByteWriter) -> None:
         """After a failure, write what is held back, as far as the sink still takes it."""
-        if self._keep_partial and sink.seekable and self._document:
+        if self._target.keep_partial and sink.seekable and self._document:
             with self._lock, contextlib.suppress(NitfError, OSError):
                 drain(self._document.abandon(is_intact=self._is_intact), sink)
 
@@ -211,9 +208,7 @@ class Writer(BaseWriter):
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
-            self._sink = stack.enter_context(
-                open_sink(self._target, keep_partial=self._keep_partial)
-            )
+            self._sink = stack.enter_context(self._target.open())
             self._declare(stack, seekable=self._sink.seekable)
             stack.push(self._finish)
             self._stack = stack.pop_all()
@@ -296,10 +291,13 @@ class Writer(BaseWriter):
         from nitfstream.pipeline.follow import NitfTracker  # It brings the whole parser.
 
         data = self._whole_text(kind, data)
-        with self._call() as document, open_feed(document.stream(kind, data), NitfTracker) as feed:
+        with (
+            self._call() as document,
+            as_source(document.stream(kind, data)).stream(NitfTracker) as reader,
+        ):
             segment = document.segment(kind, data, fields)
             drain(self._commit(segment.open()), self._sink)
-            while chunk := feed.read():
+            while chunk := reader.read():
                 if isinstance(chunk, bytes):
                     drain(segment.write(chunk), self._sink)
             drain(segment.close(), self._sink)

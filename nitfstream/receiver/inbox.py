@@ -34,12 +34,14 @@ from nitfstream.parser.events import (
     bytes_of,
 )
 from nitfstream.parser.state import NO_PIXELS, ParseOptions
+from nitfstream.pipeline.consumer import RunContext
 from nitfstream.pipeline.events import drain_after_error, drive, is_padding, push
-from nitfstream.pipeline.workers import request
+from nitfstream.pipeline.workers import CancelToken
 from nitfstream.rewrite.finalize import PlainFile
 from nitfstream.spool import open_spool
 from nitfstream.transport.atomic import AtomicFile
 from nitfstream.transport.descriptors import open_without_holding
+from nitfstream.transport.sources import as_source
 
 if TYPE_CHECKING:
     from nitfstream.receiver.products import Products
@@ -98,7 +100,7 @@ class IncomingFile:
             return self.size
         with AtomicFile(self.name, buffered=True) as final:
             finalizer = PlainFile(final.file)
-            for event in drive(self._sent.temporary, new_parser()):
+            for event in drive(RunContext(as_source(self._sent.temporary)), new_parser()):
                 finalizer.take(event)
             size = final.file.seek(0, os.SEEK_END)
             final.commit(sync=True)
@@ -148,7 +150,7 @@ class Store:
     report: Callable[[dict[str, object]], None]
     """Takes each receipt. It is called from many threads."""
     products: "Products | None" = None
-    abandon_products: threading.Event = field(default_factory=threading.Event)
+    abandon_products: CancelToken = field(default_factory=CancelToken)
 
     @property
     def descriptors_per_connection(self) -> int:
@@ -239,9 +241,11 @@ class IncomingStream:
 
     def _make_products(self, upload: IncomingFile) -> None:
         if products := self._store.products:
-            request.set(self._store.abandon_products)
             with contextlib.closing(upload.as_sent()) as sent:
-                self._made = products.make(sent, upload.name, self._store.limits)
+                self._made = products.make(
+                    RunContext(as_source(sent), self._store.limits, self._store.abandon_products),
+                    upload.name,
+                )
 
     def _report(self, status: Status, path: Path | None, size: int, error: str | None) -> None:
         def report(receipt: dict[str, object]) -> None:

@@ -83,7 +83,7 @@ class TcpServer:
         # On Windows, no signal is handled during a wait that has no timeout.
         while not self._room.acquire(timeout=_TICK):
             if self._is_cutting:
-                self._store.abandon_products.set()
+                self._store.abandon_products.cancel()
 
     def _start(self, sender: _Sender | None) -> None:
         """Give the place that has been acquired to the sender, or give it back."""

@@ -21,16 +21,15 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import EVERYTHING, NO_PIXELS, Selection
-from nitfstream.pipeline.consumer import BuiltIn, Want, open_output, unwind
+from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, unwind
 from nitfstream.pipeline.run import run
-from nitfstream.pipeline.workers import checkpoint
 from nitfstream.pipeline.writer import drain, writer_resources
 from nitfstream.rewrite.chip import can_move_blocks, left_out
 from nitfstream.rewrite.conversion import Conversion, is_transcoded
 from nitfstream.rewrite.edits import Edits
 from nitfstream.rewrite.finalize import Finalizer
 from nitfstream.spool import Spools
-from nitfstream.transport.sinks import Sink, check_free, warn_of_misleading_name
+from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
 from nitfstream.transport.sources import Source
 
 
@@ -65,12 +64,12 @@ class Converter(BuiltIn):
         add_tres: Mapping[str, Iterable[Tre]] | None = None,
         force: bool = False,
     ) -> None:
-        check_free(sink, force)
-        warn_of_misleading_name(sink)
+        self._target = as_sink(sink, force=force)
+        self._target.check_free()
+        warn_of_misleading_name(self._target)
         compression = None if compression is None else code_for(compression)
         given = {"compression": compression, "block": block, "quality": quality}
         self._coding = {name: value for name, value in given.items() if value is not None}
-        self._target = sink
         self._stack = Spools()
         self._edits = Edits.of(set, drop, drop_tres, add_tres)
         self._is_image_given = image is not None
@@ -78,9 +77,14 @@ class Converter(BuiltIn):
             image = 0
         chosen = self._chosen = Selection.of(image, window, bands, reduce)
         is_changed = self._coding or self._edits or chosen != EVERYTHING
-        self._unchanged = None if is_changed else Finalizer(sink, force=force)
-        self._selection = chosen if self._coding or chosen.is_partial else NO_PIXELS
-        self._takes_every_byte = chosen == EVERYTHING
+        self._unchanged = None if is_changed else Finalizer(self._target)
+        selection = chosen if self._coding or chosen.is_partial else NO_PIXELS
+        self.needs = Needs(selection, every_byte=chosen == EVERYTHING)
+
+    def start(self, context: RunContext) -> None:
+        super().start(context)
+        if self._unchanged:
+            self._unchanged.start(context)
 
     def take(self, event: Event, /) -> None:
         if self._unchanged:
@@ -90,9 +94,9 @@ class Converter(BuiltIn):
             file = state_of(event)
             others = left_out(file, self._chosen, is_image_given=self._is_image_given)
             edits = replace(self._edits, dropped=(*self._edits.dropped, *others))
-            self._sink = self._stack.enter_context(open_output(self._target))
+            self._sink = self._stack.enter_context(self.context.open(self._target))
             borrowed = writer_resources(self._stack, seekable=self._sink.seekable)
-            self._conversion = Conversion(file, borrowed, self._coding, self._selection, edits)
+            self._conversion = Conversion(file, borrowed, self._coding, self.needs.selection, edits)
         elif isinstance(event, Anomaly) and event.code == LONG_REPLACEMENT:
             raise FormatError(f"{event.message}; finalize the file first")
         drain(self._conversion.take(event), self._sink)
@@ -104,9 +108,9 @@ class Converter(BuiltIn):
             unwind(self._stack, error)
         else:
             with self._stack:
-                drain(self._conversion.close(), self._sink, checkpoint)
+                drain(self._conversion.close(), self._sink, self.context.cancel.check)
 
-    def _wants(self, event: Event) -> Want:
+    def wants(self, event: Event) -> Want:
         if isinstance(event, Block):
             number = event.image
         elif isinstance(event, SegmentData) and event.kind == SegmentKind.IMAGE:

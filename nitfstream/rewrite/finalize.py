@@ -29,14 +29,18 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import NO_PIXELS, FileState
-from nitfstream.pipeline.consumer import BuiltIn, Want, open_output, unwind
+from nitfstream.pipeline.consumer import BuiltIn, Needs, Want, unwind
 from nitfstream.pipeline.run import run
-from nitfstream.pipeline.workers import checkpoint
 from nitfstream.spool import Spools
 from nitfstream.transport.atomic import sync_to_disk
 from nitfstream.transport.gzip import is_gzip
-from nitfstream.transport.sinks import ByteWriter, Sink, check_free, warn_of_misleading_name
-from nitfstream.transport.sources import Source, is_path
+from nitfstream.transport.sinks import (
+    ByteWriter,
+    Sink,
+    as_sink,
+    warn_of_misleading_name,
+)
+from nitfstream.transport.sources import Source, as_source
 
 
 class Finalizer(BuiltIn):
@@ -62,11 +66,11 @@ class Finalizer(BuiltIn):
         [[[1.0, 2.0]]]
     """
 
-    _selection = NO_PIXELS
+    needs = Needs(NO_PIXELS)
 
     def __init__(self, sink: Sink, *, force: bool = False, keep_partial: bool = False) -> None:
-        check_free(sink, force)
-        self._target, self._keep_partial = sink, keep_partial
+        self._target = as_sink(sink, force=force, keep_partial=keep_partial)
+        self._target.check_free()
         self._stack = Spools()
         self._plain: PlainFile | None = None
         self._spool: IO[bytes] | None = None
@@ -105,16 +109,15 @@ class Finalizer(BuiltIn):
             if self._spool:
                 self._spool.seek(0)
                 while chunk := self._spool.read(MIB):
-                    checkpoint()
+                    self.context.cancel.check()
                     self._sink.write(chunk)
             elif self._last_byte:
                 self._sink.write(self._last_byte)
             self._sink.flush()
 
     def _begin(self, file: FileState) -> None:
-        output = open_output(self._target, keep_partial=self._keep_partial)
-        sink = self._sink = self._stack.enter_context(output)
-        if is_path(self._target) and sink.seekable and sink.file.readable():
+        sink = self._sink = self._stack.enter_context(self.context.open(self._target))
+        if sink.is_temporary:
             self._plain = PlainFile(sink.file)
         elif not _is_plain(file):
             self._spool = self._stack()
@@ -163,8 +166,7 @@ class PlainFile:
 class InPlaceFinalizer(BuiltIn):
     """Lays the truth over a file's own start. The trailer stays, so that no byte has to move."""
 
-    _selection = NO_PIXELS
-    _takes_every_byte = False
+    needs = Needs(NO_PIXELS, every_byte=False)
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path
@@ -187,7 +189,7 @@ class InPlaceFinalizer(BuiltIn):
                     file.flush()
                     sync_to_disk(file.fileno())
 
-    def _wants(self, event: Event) -> Want:
+    def wants(self, event: Event) -> Want:
         return Want.NOTHING
 
 
@@ -264,17 +266,20 @@ def finalize(
     """
     if in_place == (sink is not None) or (in_place and salvage):
         raise UsageError("give either a sink, or in_place=True alone")
-    warn_of_misleading_name(sink)
     if sink is None:
-        if not (isinstance(source, str | os.PathLike) and is_path(source)):
+        stored = as_source(source)
+        if not (stored.local_path and stored.may_seek()):
             raise UsageError("only a path can be finalized in place")
-        if is_gzip(source):
+        if is_gzip(stored.local_path):
             raise UsageError("a gzip file cannot be finalized in place; give a sink")
-        run(source, InPlaceFinalizer(source), limits=limits)
-    elif salvage:
+        run(stored, InPlaceFinalizer(stored.local_path), limits=limits)
+        return
+    target = as_sink(sink, force=force)
+    warn_of_misleading_name(target)
+    if salvage:
         from nitfstream.rewrite.salvage import CUTS, Salvager
 
-        with Salvager(sink, force=force) as salvager:
+        with Salvager(target) as salvager:
             try:
                 run(source, salvager, limits=limits)
             except CUTS as cut:
@@ -282,4 +287,4 @@ def finalize(
             else:
                 salvager.write(None)
     else:
-        run(source, Finalizer(sink, force=force), limits=limits)
+        run(source, Finalizer(target), limits=limits)

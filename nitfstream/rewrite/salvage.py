@@ -18,11 +18,11 @@ from nitfstream.limits import MIB
 from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Block, Event, SegmentEnd, data_of, state_of
 from nitfstream.parser.state import FileState, ParseOptions
-from nitfstream.pipeline.consumer import BuiltIn, open_output, unwind
+from nitfstream.pipeline.consumer import BuiltIn, unwind
 from nitfstream.pipeline.writer import drain, writer_resources
 from nitfstream.rewrite.salvage_image import CutImage, ReceivedBlock, SalvagedSegment, rebuild
 from nitfstream.spool import Spools, open_spool
-from nitfstream.transport.sinks import Sink, check_free
+from nitfstream.transport.sinks import ByteSink
 from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.headers import Output
 from nitfstream.writer.manifest import Manifest, Planned
@@ -36,8 +36,8 @@ _MOST_IMAGES = 999
 class Salvager(BuiltIn):
     """Spools the first file, for `write` to mend. As a context manager, it frees the spool."""
 
-    def __init__(self, sink: Sink, *, force: bool) -> None:
-        check_free(sink, force)
+    def __init__(self, sink: ByteSink) -> None:
+        sink.check_free()
         self._target = sink
         self._stack = Spools()
         self._received: _Received | None = None
@@ -71,7 +71,7 @@ class Salvager(BuiltIn):
             if not file.is_trailer(entry):
                 diagnostics.warn(f"{entry}: left out, as it did not arrive whole")
         kept = list(_detached([*map(_without_placeholders, kept + rest)]))
-        sink = self._stack.enter_context(open_output(self._target))
+        sink = self._stack.enter_context(self.context.open(self._target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
         manifest = Manifest(_unlinked(file.header, counts[SegmentKind.DES]), counts, copied=True)
         composer = FileAssembler(manifest, writer_resources(self._stack, seekable=sink.seekable))

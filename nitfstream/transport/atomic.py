@@ -4,38 +4,53 @@
                        --keep_partial--> NAME.partial
                        --discard-------> (nothing)
 
-Until `commit`, whatever was at NAME stays as it was. The file is closed before it is renamed or
-removed, because Windows does neither to an open file.
+Until `commit`, whatever was at NAME stays as it was. Without `force` it stays for good, since the
+commit itself fails if the name is taken, and so two writers cannot both succeed. With `force`, the
+new file is synced before it replaces the old one in one step, and takes its mode and owner.
 
-The names of the files that go with an output.
+The file is closed before it is renamed or
+removed, because Windows does neither to an open file.
 """
 
 import contextlib
+import errno
+import io
+import itertools
 import os
 import stat
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, TYPE_CHECKING, Self
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 # On Windows, a virus scanner or an indexer holds a new file for a moment after it is closed.
 _RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
-class AtomicFile:
-    """As a context manager, it is discarded at the end unless it was committed or kept."""
+_LONGEST_NAME = 255  # In bytes, on every common file system.
+_LONGEST_ENDING = len(".1a2b3c4d.partial")
 
-    def __init__(self, path: str | os.PathLike[str], *, buffered: bool = False) -> None:
+
+class AtomicFile:
+    """A new file under a temporary name. As a context manager, it is discarded unless settled."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], *, force: bool = False, buffered: bool = False
+    ) -> None:
         self.path = Path(path)
+        self._force = force
         # A link at the path is written through, as `open` would do.
         self._final = os.path.realpath(path)
-        self.temporary = Path(f"{self._final}.{os.urandom(4).hex()}.part")
+        self.temporary = Path(f"{temporary_stem(self._final)}.{os.urandom(4).hex()}.part")
         self._is_settled = False
-        with self._naming_the_path():
-            self.file: IO[bytes] = self.temporary.open("x+b", buffering=-1 if buffered else 0)
-        with contextlib.suppress(OSError):  # A file that is replaced hands on its permissions.
-            os.chmod(self.temporary, stat.S_IMODE(os.stat(self._final).st_mode))
+        with naming(self.path):
+            raw = _NamedFile(self.temporary, self.path)
+        self.file: IO[bytes] = io.BufferedRandom(raw) if buffered else raw
+        self._inherit_access()
 
     def __enter__(self) -> Self:
         return self
@@ -44,9 +59,17 @@ class AtomicFile:
         self.discard()
 
     def commit(self, *, sync: bool = False) -> Path:
-        """Give the file its name. With `sync`, the bytes and the name survive a power cut."""
-        self._close(sync)
-        self._rename(self._final, sync)
+        """Give the file its name. With `sync`, the bytes and the name survive a power cut.
+
+        Raises `FileExistsError` if the name is taken and `force` was not given.
+        """
+        replaces = self._force and os.path.lexists(self._final)
+        if replaces:
+            self._inherit_access()
+        self._close(sync or replaces)
+        self._rename(self._final, replace=self._force)
+        if sync:
+            sync_folder(self.temporary.parent)
         return self.path
 
     def keep_partial(self, *, sync: bool = False) -> Path:
@@ -56,16 +79,22 @@ class AtomicFile:
         even be renamed stays under its temporary name. What an earlier failure left may be an only
         copy, so the name is then NAME.2.partial, and so on.
         """
-        partial, count = Path(f"{self.path}.partial"), 1
-        while os.path.lexists(partial):
-            count += 1
-            partial = Path(f"{self.path}.{count}.partial")
         self._is_settled = True
         with contextlib.suppress(OSError):
             self._close(sync)
-        with contextlib.suppress(OSError):
-            self._rename(partial, sync)
-        return self.temporary if self.temporary.exists() else partial
+        stem = temporary_stem(self.path)
+        for count in itertools.count(1):
+            partial = Path(f"{stem}.{count}.partial" if count > 1 else f"{stem}.partial")
+            try:
+                self._rename(partial, replace=False)
+            except FileExistsError:
+                continue
+            except OSError:
+                break
+            if sync:
+                sync_folder(partial.parent)
+            return partial
+        return self.temporary
 
     def discard(self) -> None:
         """Remove the file, unless it has been committed or kept."""
@@ -76,35 +105,99 @@ class AtomicFile:
             with contextlib.suppress(OSError):
                 self.temporary.unlink()
 
+    def _inherit_access(self) -> None:
+        """Take the owner and mode of the file that this one may replace, as far as is allowed."""
+        with contextlib.suppress(OSError):
+            old = os.stat(self._final)
+            if hasattr(os, "chown"):
+                for owner in (old.st_uid, -1):  # Only root may give a file away.
+                    with contextlib.suppress(OSError):
+                        os.chown(self.temporary, owner, old.st_gid)
+                        break
+            os.chmod(self.temporary, stat.S_IMODE(old.st_mode))
+
     def _close(self, sync: bool) -> None:
-        if not self.file.closed:
-            with self.file:
-                self.file.flush()
-                if sync:
-                    sync_to_disk(self.file.fileno())
+        with naming(self.path):
+            if not self.file.closed:
+                with self.file:
+                    self.file.flush()
+                    if sync:
+                        sync_to_disk(self.file.fileno())
 
-    def _rename(self, name: str | Path, sync: bool) -> None:
-        with self._naming_the_path():
-            for pause in _RENAME_PAUSES if sys.platform == "win32" else ():
-                with contextlib.suppress(PermissionError):
-                    os.replace(self.temporary, name)
-                    break
-                time.sleep(pause)
-            else:
-                os.replace(self.temporary, name)
-        self._is_settled = True
-        if sync:
-            _sync_folder(Path(name).parent)
-
-    @contextlib.contextmanager
-    def _naming_the_path(self) -> Iterator[None]:
-        """The caller never chose the temporary name, so errors do not show it."""
+    def _rename(self, name: str | Path, *, replace: bool) -> None:
+        rename = os.replace if replace else rename_exclusively
         try:
-            yield
+            with naming(self.path):
+                for pause in _RENAME_PAUSES if sys.platform == "win32" else ():
+                    with contextlib.suppress(PermissionError):
+                        rename(self.temporary, name)
+                        break
+                    time.sleep(pause)
+                else:
+                    rename(self.temporary, name)
+        except FileExistsError:
+            raise name_is_taken(self.path) from None
+        self._is_settled = True
+
+
+class _NamedFile(io.FileIO):
+    """A new file whose errors name the output, which those of a plain file do not."""
+
+    def __init__(self, temporary: Path, path: Path) -> None:
+        super().__init__(temporary, "x+")
+        self._path = path
+
+    def write(self, data: "ReadableBuffer", /) -> int:
+        try:
+            return super().write(data)
         except OSError as error:
-            if str(error.filename) != str(self.temporary):
-                raise
-            raise OSError(error.errno, error.strerror, os.fspath(self.path)) from None
+            raise _named(error, self._path) from None
+
+    def truncate(self, size: int | None = None, /) -> int:
+        with naming(self._path):
+            return super().truncate(size)
+
+
+@contextlib.contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Make an error from the disk name `path`, in place of no file or of a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        raise _named(error, path) from None
+
+
+def name_is_taken(name: object) -> FileExistsError:
+    return FileExistsError(f"{name} exists; force=True or --force replaces it")
+
+
+def temporary_stem(path: str | os.PathLike[str]) -> str:
+    """Return a path, with its name cut short if that leaves no room for a temporary ending."""
+    folder, name = os.path.split(path)
+    while len(os.fsencode(name)) > _LONGEST_NAME - _LONGEST_ENDING:
+        name = name[:-1]
+    return os.path.join(folder, name)
+
+
+def rename_exclusively(old: str | Path, new: str | Path) -> None:
+    """Rename a file, or raise `FileExistsError` if the new name is taken."""
+    if sys.platform == "win32":
+        os.rename(old, new)
+        return
+    try:
+        os.link(old, new)
+    except FileExistsError:
+        raise
+    except OSError:  # FAT and some network file systems have no hard links.
+        if os.path.lexists(new):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), new) from None
+        os.rename(old, new)
+    else:
+        os.unlink(old)
+
+
+def _named(error: OSError, path: str | os.PathLike[str]) -> OSError:
+    return OSError(error.errno, error.strerror, os.fspath(path)) if error.errno else error
 
 
 def sync_to_disk(descriptor: int) -> None:
@@ -119,7 +212,7 @@ def sync_to_disk(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     # Windows cannot open a folder, and some network file systems cannot sync one.
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

@@ -7,6 +7,7 @@ import select
 import stat
 import sys
 import time
+from pathlib import Path
 from typing import IO, Any
 
 from nitfstream.spool import is_spooled
@@ -21,6 +22,16 @@ def descriptor(file: Any) -> int | None:
         return int(file.fileno())
     except (AttributeError, OSError, ValueError):
         return None
+
+
+def path_of_open(file: Any) -> Path | None:
+    """Return the path of a plain open file, if that path still leads to it."""
+    raw = file.raw if type(file) in (io.BufferedReader, io.BufferedRandom) else file
+    if type(raw) is io.FileIO and isinstance(raw.name, str | os.PathLike):
+        with contextlib.suppress(OSError):
+            if os.path.samestat(os.fstat(raw.fileno()), os.stat(raw.name)):
+                return Path(raw.name)
+    return None
 
 
 def is_conduit(fd: int) -> bool:

@@ -10,13 +10,13 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias
 
 from nitfstream.errors import LinkError
+from nitfstream.transport.atomic import temporary_stem
 from nitfstream.transport.descriptors import open_without_holding
 from nitfstream.transport.link import Link, failure, stalled
-
-T_co = TypeVar("T_co", covariant=True)
+from nitfstream.transport.readers import Chunk, ChunkReader
 
 ReadRange: TypeAlias = Callable[[int, int], bytes]
 """The bytes from `start` to `stop`, as far as they have been written."""
@@ -24,18 +24,18 @@ ReadRange: TypeAlias = Callable[[int, int], bytes]
 _POLL_SECONDS = 0.02
 
 
-class Tracker(Protocol[T_co]):
+class Tracker(Protocol):
     position: int
     """How many bytes have gone out."""
     end: int | None
     """The size of the finished file, once that is known."""
 
-    def advance(self, size: int) -> T_co | None:
+    def advance(self, size: int) -> Chunk | None:
         """The next chunk of a file that now has `size` bytes, or None if there is none yet."""
 
 
-class Follower(Generic[T_co]):
-    def __init__(self, link: Link, track: Callable[[ReadRange], Tracker[T_co]]) -> None:
+class Follower(ChunkReader):
+    def __init__(self, link: Link, track: Callable[[ReadRange], Tracker]) -> None:
         self._link = link
         self._tracker = track(self._read_range)
         self._file: io.FileIO | None = None
@@ -44,12 +44,12 @@ class Follower(Generic[T_co]):
         self._lock = threading.Lock()
         self._is_closed = False
 
-    def read(self) -> T_co:
+    def read(self) -> Chunk:
         while (chunk := self._poll()) is None:
             time.sleep(_POLL_SECONDS)
         return chunk
 
-    async def aread(self) -> T_co:
+    async def aread(self) -> Chunk:
         import anyio.to_thread
 
         while (chunk := await anyio.to_thread.run_sync(self._poll)) is None:
@@ -62,7 +62,7 @@ class Follower(Generic[T_co]):
             if self._file:
                 self._file.close()
 
-    def _poll(self) -> T_co | None:
+    def _poll(self) -> Chunk | None:
         with self._lock:
             if self._is_closed:
                 raise self._error("the file is no longer followed")
@@ -75,7 +75,7 @@ class Follower(Generic[T_co]):
             raise self._error(stalled(self._link) if self._file else missing)
         return chunk
 
-    def _advance(self) -> T_co | None:
+    def _advance(self) -> Chunk | None:
         self._file = self._file or _open_newest(self._link)
         if not self._file:
             return None
@@ -101,7 +101,7 @@ def _open_newest(link: Link) -> io.FileIO | None:
     """The path, or the `.part` file that a writer will rename to it."""
     path = os.fspath(link.url)
     found = []
-    for name in (*glob.glob(f"{glob.escape(path)}.*.part"), path):
+    for name in (*glob.glob(f"{glob.escape(temporary_stem(path))}.*.part"), path):
         with contextlib.suppress(FileNotFoundError):
             modified = os.stat(name).st_mtime
             abandoned = link.timeout and time.time() - modified > link.timeout

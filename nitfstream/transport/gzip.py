@@ -7,9 +7,9 @@ byte is held back until either another follows it or the checksum has been found
 import zlib
 
 from nitfstream.errors import FormatError
-from nitfstream.transport.sources import CHUNK_SIZE, AsyncChunkReader, Chunk, ChunkReader, FilePath
+from nitfstream.transport.readers import CHUNK_SIZE, AsyncChunkReader, Chunk, ChunkReader
+from nitfstream.transport.sources import GZIP_MAGIC, FilePath
 
-MAGIC = b"\x1f\x8b"
 _WITH_GZIP_FRAME = 16 + zlib.MAX_WBITS
 
 
@@ -29,9 +29,9 @@ class _Gunzip:
 
     def pull(self) -> bytes | None:
         if self.is_gzip is None:
-            if self._input in (b"", MAGIC[:1]) and not self._has_ended:
+            if self._input in (b"", GZIP_MAGIC[:1]) and not self._has_ended:
                 return None
-            self.is_gzip = self._input.startswith(MAGIC)
+            self.is_gzip = self._input.startswith(GZIP_MAGIC)
         if not self.is_gzip:
             plain, self._input = self._input, b""
             return plain
@@ -65,41 +65,59 @@ class _Gunzip:
 
 def is_gzip(path: FilePath) -> bool:
     with open(path, "rb") as file:
-        return file.read(len(MAGIC)) == MAGIC
+        return file.read(len(GZIP_MAGIC)) == GZIP_MAGIC
 
 
-def inflating(feed: ChunkReader) -> ChunkReader:
-    """The same feed, or what it holds if that is gzip."""
-    gunzip = _Gunzip()
+class InflatingReader(ChunkReader):
+    """Gives another reader's bytes, inflated if they are gzip."""
 
-    def read() -> Chunk:
-        if gunzip.is_gzip is False:
-            return feed.read()
-        while (data := gunzip.pull()) is None:
-            if not isinstance(chunk := feed.read(), bytes):
+    def __init__(self, stored: ChunkReader) -> None:
+        self._stored, self._gunzip = stored, _Gunzip()
+
+    @property
+    def can_fill(self) -> bool:
+        return self._gunzip.is_gzip is False and self._stored.can_fill
+
+    def read(self) -> Chunk:
+        if self._gunzip.is_gzip is False:
+            return self._stored.read()
+        while (data := self._gunzip.pull()) is None:
+            if not isinstance(chunk := self._stored.read(), bytes):
                 return chunk
-            gunzip.push(chunk)
+            self._gunzip.push(chunk)
         return data
 
-    return ChunkReader(read, feed.ready, lambda: feed.filler() if gunzip.is_gzip is False else None)
+    def fill(self, buffer: memoryview) -> int:
+        return self._stored.fill(buffer)
+
+    def is_ready(self) -> bool:
+        return self._stored.is_ready()
 
 
-def ainflating(feed: AsyncChunkReader) -> AsyncChunkReader:
-    """As `inflating`, which it does off the event loop."""
-    import anyio.to_thread
+class AsyncInflatingReader(AsyncChunkReader):
+    """An `InflatingReader` for an event loop. It inflates on a worker thread."""
 
-    gunzip = _Gunzip()
+    def __init__(self, stored: AsyncChunkReader) -> None:
+        self._stored, self._gunzip = stored, _Gunzip()
 
-    async def pull() -> bytes | None:
-        return await anyio.to_thread.run_sync(gunzip.pull) if gunzip.is_gzip else gunzip.pull()
+    @property
+    def can_fill(self) -> bool:
+        return self._gunzip.is_gzip is False and self._stored.can_fill
 
-    async def read() -> Chunk:
-        if gunzip.is_gzip is False:
-            return await feed()
-        while (data := await pull()) is None:
-            if not isinstance(chunk := await feed(), bytes):
+    async def read(self) -> Chunk:
+        if self._gunzip.is_gzip is False:
+            return await self._stored.read()
+        while (data := await self._pull()) is None:
+            if not isinstance(chunk := await self._stored.read(), bytes):
                 return chunk
-            gunzip.push(chunk)
+            self._gunzip.push(chunk)
         return data
 
-    return AsyncChunkReader(read, lambda: feed.filler() if gunzip.is_gzip is False else None)
+    async def fill(self, buffer: memoryview) -> int:
+        return await self._stored.fill(buffer)
+
+    async def _pull(self) -> bytes | None:
+        import anyio.to_thread
+
+        pull = self._gunzip.pull
+        return await anyio.to_thread.run_sync(pull) if self._gunzip.is_gzip else pull()

@@ -15,6 +15,8 @@ TCP = ("tcp", "tls")
 HEAD_SIZE = 16 * 1024
 """The first range of a remote file: most headers fit, and it comes in about one round trip."""
 
+FILE_URL = re.compile(r"(?:^|(?<=::))file://(?:localhost(?=/))?((?:(?!::).)*)", re.IGNORECASE)
+
 # fsspec chains protocols with "::". One letter is a Windows drive.
 _SCHEME = re.compile(r"([a-z][a-z0-9+.-]+)(::[a-z][a-z0-9+.-]+)*://", re.IGNORECASE)
 _QUERY = re.compile(r"[?#].*", re.DOTALL)
@@ -115,12 +117,35 @@ class IdleTimeout(LinkError):
     """A failure of a sender that promised no more bytes. Between two files it is only the end."""
 
 
-def resolve(place: Any) -> Any:
-    """A `Link` for a URL or a followed path. Anything else as its plain self."""
-    link = Link(place) if isinstance(place, str) and _SCHEME.match(place) else place
-    if isinstance(link, Link) and not (link.scheme or link.follow):
-        return link.url
-    return link
+def as_link(given: object) -> Link | None:
+    """Return a `Link` for a path, a URL or a `Link`, and None for anything else."""
+    if isinstance(given, str | os.PathLike):
+        return Link(given)
+    return given if isinstance(given, Link) else None
+
+
+def path_of(link: Link) -> str | None:
+    """Return the local path that a link names, plainly or as a file URL (RFC 8089), or None."""
+    if not link.scheme:
+        return os.fsdecode(link.url)
+    match = FILE_URL.fullmatch(str(link.url))
+    return path_in_url(match) if match else None
+
+
+def path_in_url(url: re.Match[str]) -> str:
+    """Return the path in a match of `FILE_URL`."""
+    from urllib.parse import unquote
+
+    literal = re.sub(r"^/(?=[A-Za-z]:)", "", url[1]) if sys.platform == "win32" else url[1]
+    path = unquote(literal, errors="surrogateescape")
+    # fsspec's own file URLs are not quoted, so a % in one may be only a %.
+    return literal if os.path.exists(literal) and not os.path.exists(path) else path
+
+
+def name_of(file: object, default: str) -> str:
+    """Return the name of a caller's open file, or `default` if it has none."""
+    name = getattr(file, "name", None)
+    return os.fsdecode(name) if isinstance(name, str | os.PathLike) else default
 
 
 def failure(link: Link, reason: str, done: int = 0, total: int | None = None) -> LinkError:

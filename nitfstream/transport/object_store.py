@@ -3,23 +3,20 @@
 import contextlib
 import io
 import os
-import re
 import sys
 import threading
 from collections.abc import Generator, Iterator
 from typing import IO, Any
-from urllib.parse import unquote
 
 from nitfstream.errors import LinkError, NitfError, UnsupportedError, UsageError
 from nitfstream.limits import MIB
-from nitfstream.transport.link import Link, Version, describe, failure
+from nitfstream.transport.link import FILE_URL, Link, Version, describe, failure, path_in_url
 
 # What file systems call the facts that change with an object, in lower case.
 _VERSION_KEYS = (
     *("size", "etag", "generation", "crc"),
     *("mtime", "lastmodified", "last_modified", "created"),
 )
-_FILE_URL = re.compile(r"(?:^|(?<=::))file://(?:localhost(?=/))?((?:(?!::).)*)", re.IGNORECASE)
 _FIRST_READ = MIB // 4
 _LONGEST_READ = 8 * MIB
 
@@ -137,20 +134,10 @@ def object_exists(link: Link) -> bool:
     files, path = _locate(link)
     with _translating(link):
         files.invalidate_cache(path)
-        return bool(files.isfile(path))
-
-
-def local_path(link: Link) -> str | None:
-    """The path that a `file://` URL names (RFC 8089). None for any other."""
-    match = _FILE_URL.fullmatch(str(link.url))
-    return _path_of(match) if match else None
-
-
-def _path_of(url: re.Match[str]) -> str:
-    literal = re.sub(r"^/(?=[A-Za-z]:)", "", url[1]) if sys.platform == "win32" else url[1]
-    path = unquote(literal, errors="surrogateescape")
-    # fsspec's own file URLs are not quoted, so a % in one may be only a %.
-    return literal if os.path.exists(literal) and not os.path.exists(path) else path
+        try:  # `isfile` would answer False for any error, such as a 503 or a 403.
+            return bool(files.info(path)["type"] == "file")
+        except FileNotFoundError:
+            return False
 
 
 def _locate(link: Link) -> tuple[Any, str]:
@@ -159,7 +146,7 @@ def _locate(link: Link) -> tuple[Any, str]:
         import fsspec  # type: ignore[import-untyped]
     except ImportError:
         raise UnsupportedError(f"{link.scheme}:// needs fsspec: pip install fsspec") from None
-    url = _FILE_URL.sub(lambda match: f"file://{_path_of(match)}", str(link.url))
+    url = FILE_URL.sub(lambda match: f"file://{path_in_url(match)}", str(link.url))
     with _translating(link):
         files, path = fsspec.url_to_fs(url, **(link.storage_options or {}))
     return files, path

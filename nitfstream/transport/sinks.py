@@ -1,28 +1,34 @@
-"""Everything that can be written to, as one `Outlet` or `AsyncOutlet`.
+"""`ByteSink`: whatever a file is written to. Only `as_sink` asks what a caller has given.
 
 What we open, we close. A file object or stream that the caller gave stays open.
-
-A name that promises another format, or another place, than the NITF file is written to.
 """
 
 import contextlib
+import copy
 import gzip
 import inspect
 import io
 import os
 import re
-import stat
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from typing import IO, Any, Protocol, TypeAlias
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
 
 from nitfstream import diagnostics
 from nitfstream.errors import UsageError
 from nitfstream.transport import object_store
-from nitfstream.transport.atomic import AtomicFile
+from nitfstream.transport.atomic import AtomicFile, name_is_taken
 from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
-from nitfstream.transport.link import HTTP, TCP, Link, resolve
-from nitfstream.transport.sources import Data, FilePath, is_path
+from nitfstream.transport.link import HTTP, TCP, Link, as_link, name_of, path_of
+from nitfstream.transport.readers import Data
+from nitfstream.transport.sources import FilePath
+
+PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
+
+_ADDRESS = re.compile(r"[A-Za-z0-9.-]{2,}:[0-9]{2,5}")
 
 
 class Writable(Protocol):
@@ -43,18 +49,6 @@ class TrioStream(Protocol):
     def send_all(self, data: bytes, /) -> Awaitable[object]: ...
 
 
-Sink: TypeAlias = FilePath | Link | Writable | Socket | AnyioStream | TrioStream
-"""Where a file is written to: a path, URL, `Link`, binary file or socket.
-
-The async calls also take an anyio or Trio stream, or an `asyncio.StreamWriter`.
-
-Examples:
-    >>> import io, nitfstream
-    >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
-    >>> file.getvalue()[:9]
-    b'NITF02.10'
-"""
-
 AsyncByteWriter: TypeAlias = Callable[[bytes], Awaitable[object]]
 """Sends bytes to something that cannot seek."""
 
@@ -62,8 +56,10 @@ AsyncByteWriter: TypeAlias = Callable[[bytes], Awaitable[object]]
 class ByteWriter:
     """A binary file. Offsets count from where it stood when we got it."""
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: Any, *, is_temporary: bool = False) -> None:
         self.file = file
+        self.is_temporary = is_temporary
+        """Whether it is our own, empty at first, and open to read and rearrange."""
         self.seekable = _can_patch(file)
         self._origin = file.tell() if self.seekable else 0
 
@@ -90,138 +86,282 @@ class ByteWriter:
             self.file.flush()
 
 
-@contextlib.contextmanager
-def open_sink(sink: Sink, *, keep_partial: bool = False) -> Iterator[ByteWriter]:
-    """Leaving the block by an exception leaves a file at the sink's path as it was.
+class ByteSink:
+    """A sink that has not been opened. Leaving `open` without an error completes the output."""
 
-    With `keep_partial`, what was written for a path is then kept as NAME.partial.
+    name: str
+    """Safe to print, and the place to look for a suffix."""
+    local_path: Path | None = None
+    """The same for "a.ntf", Link("a.ntf") and "file:///a.ntf"."""
+    force = False
+    """Whether the output may replace a file or an object that has its name."""
+    keep_partial = False
+    """Whether a failure leaves what was written for a path as NAME.partial."""
+
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.name)[1].lower()
+
+    def open(self) -> AbstractContextManager[ByteWriter]:
+        raise NotImplementedError
+
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
+        """Open the sink on an event loop. A `ByteWriter` is for use on a worker thread."""
+        with self.open() as writer:
+            yield writer
+
+    def can_stall(self) -> bool:
+        """Return whether a reader can hold up a write, so that an event loop should make it."""
+        return False
+
+    def check_free(self) -> None:
+        """Raise now if the output's name is taken. Completing the output checks that again."""
+
+    def with_name(self, name: str) -> "ByteSink | None":
+        """Return the sink called `name` in the same folder, or None if this one has no folder."""
+        return None
+
+
+Sink: TypeAlias = FilePath | Link | Writable | Socket | AnyioStream | TrioStream | ByteSink
+"""Where a file is written to: a path, URL, `Link`, binary file or socket.
+
+The async calls also take an anyio or Trio stream, or an `asyncio.StreamWriter`.
+
+Examples:
+    >>> import io, nitfstream
+    >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+    >>> file.getvalue()[:9]
+    b'NITF02.10'
+"""
+
+
+def as_sink(given: Sink, *, force: bool = False, keep_partial: bool = False) -> ByteSink:
+    """Return the object for a caller's sink. It does not open or write anything.
+
+    A `ByteSink` keeps its own `force`.
     """
-    target = _resolved(sink)
-    if isinstance(target, Link) and target.scheme not in TCP:
-        upload = object_store.ObjectUpload(target)
+    if isinstance(given, ByteSink):
+        sink, force = copy.copy(given), given.force
+    elif link := as_link(given):
+        if link.follow:
+            raise UsageError(f"cannot write to {link}: only a source can be followed")
+        if link.scheme in HTTP:
+            raise UsageError(
+                f"cannot write to {link}: for an HTTP upload, pipe -o - into a client such as "
+                "curl -T -, or in Python use output_of"
+            )
+        if (path := path_of(link)) is not None:
+            sink = FileSink(path)
+        else:
+            sink = TcpSink(link) if link.scheme in TCP else StoreSink(link)
+    elif isinstance(given, io.TextIOBase):
+        raise UsageError("the file is open in text mode; open it with 'wb'")
+    elif send := _async_send(given):
+        sink = AsyncStreamSink(send, _wrapped_file(given))
+    elif hasattr(given, "sendall"):
+        sink = SocketSink(given)
+    elif hasattr(given, "write"):
+        sink = FileObjectSink(given)
+    else:
+        raise UsageError(f"cannot write to {type(given).__name__}")
+    sink.force, sink.keep_partial = force, keep_partial or sink.keep_partial
+    return sink
+
+
+class FileSink(ByteSink):
+    """A path. A FIFO or a device is written as it is, and any other file through `AtomicFile`."""
+
+    def __init__(self, path: str) -> None:
+        self.name, self.local_path = path, Path(path)
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[ByteWriter]:
+        if os.path.exists(self.name) and not os.path.isfile(self.name):
+            with open(self.name, "wb", buffering=0) as device:
+                yield ByteWriter(device)
+            return
+        with AtomicFile(self.name, force=self.force) as output:
+            try:
+                yield ByteWriter(output.file, is_temporary=True)
+                output.commit()
+            except BaseException:
+                if self.keep_partial and output.temporary.stat().st_size:
+                    diagnostics.info(f"kept what came as {output.keep_partial()}")
+                raise
+
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
+        from nitfstream.transport.async_io import open_fifo
+
+        if self.can_stall():
+            with await open_fifo(self.name, "w") as fifo:
+                async with FileObjectSink(fifo).aopen() as writer:
+                    yield writer
+        else:
+            with self.open() as writer:
+                yield writer
+
+    def can_stall(self) -> bool:
+        from nitfstream.transport.async_io import is_fifo
+
+        return is_fifo(self.name)
+
+    def check_free(self) -> None:
+        if not self.force and os.path.isfile(self.name):
+            raise name_is_taken(self.name)
+
+    def with_name(self, name: str) -> ByteSink:
+        return as_sink(os.path.join(os.path.dirname(self.name), name), force=self.force)
+
+
+class StoreSink(ByteSink):
+    """An object in a store, or any other URL that fsspec can write."""
+
+    def __init__(self, link: Link) -> None:
+        self._link, self.name = link, str(link)
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[ByteWriter]:
+        upload = object_store.ObjectUpload(self._link)
         try:
             yield ByteWriter(upload)
+            self._commit(upload)
         except BaseException:
             upload.discard()
             raise
+
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
+        import anyio.to_thread
+
+        upload = await anyio.to_thread.run_sync(object_store.ObjectUpload, self._link)
+        try:
+            yield ByteWriter(upload)
+            await anyio.to_thread.run_sync(self._commit, upload)
+        except BaseException:
+            with anyio.CancelScope(shield=True):
+                await anyio.to_thread.run_sync(upload.discard)
+            raise
+
+    def check_free(self) -> None:
+        if not self.force and object_store.object_exists(self._link):
+            raise name_is_taken(self.name)
+
+    def with_name(self, name: str) -> ByteSink:
+        folder = str(self._link.url).rpartition("/")[0]
+        return as_sink(replace(self._link, url=f"{folder}/{name}"), force=self.force)
+
+    def _commit(self, upload: object_store.ObjectUpload) -> None:
+        self.check_free()
         upload.commit()
-    elif isinstance(target, Link):
+
+
+class TcpSink(ByteSink):
+    def __init__(self, link: Link) -> None:
+        self._link, self.name = link, str(link)
+
+    @property
+    def suffix(self) -> str:
+        return ""
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[ByteWriter]:
         from nitfstream.transport.tcp.sync import open_sender
 
-        with open_sender(target) as sender:
+        with open_sender(self._link) as sender:
             yield ByteWriter(sender)
-    elif is_path(target):
-        with open_path(target, keep_partial=keep_partial) as file:
-            yield ByteWriter(file)
-    elif isinstance(target, io.TextIOBase):
-        raise UsageError("the file is open in text mode; open it with 'wb'")
-    elif async_sink(target):
-        raise UsageError("the sink is asynchronous; use AsyncWriter")
-    elif hasattr(target, "sendall"):
-        with target.makefile("wb", buffering=0) as file:
-            yield ByteWriter(file)
-    elif hasattr(target, "write"):
-        yield ByteWriter(target)
-    else:
-        raise UsageError(f"cannot write to {type(target).__name__}")
 
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
+        from nitfstream.transport.tcp.aio import connect
 
-@contextlib.asynccontextmanager
-async def open_async_sink(
-    sink: Sink, *, keep_partial: bool = False
-) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
-    """An `Outlet` is for use on a worker thread."""
-    import anyio
-
-    from nitfstream.transport.async_io import is_fifo, open_fifo, pipe_writer
-    from nitfstream.transport.tcp.aio import connect
-
-    target = _resolved(sink.wrapped if isinstance(sink, anyio.AsyncFile) else sink)
-    async with contextlib.AsyncExitStack() as stack:
-        if is_path(target) and is_fifo(target):
-            target = stack.enter_context(await open_fifo(target, "w"))
-        if isinstance(target, Link) and target.scheme not in TCP:
-            yield ByteWriter(await stack.enter_async_context(_uploading(target)))
-        elif isinstance(target, Link):
-            connection = await stack.enter_async_context(connect(target))
+        async with connect(self._link) as connection:
             yield connection.write
             await connection.finish()
-        else:
-            yield (
-                async_sink(target)
-                or pipe_writer(target)
-                or stack.enter_context(open_sink(target, keep_partial=keep_partial))
-            )
+
+    def can_stall(self) -> bool:
+        return True
 
 
-@contextlib.asynccontextmanager
-async def _uploading(link: Link) -> AsyncIterator[object_store.ObjectUpload]:
-    import anyio.to_thread
+class FileObjectSink(ByteSink):
+    """A caller's open file. The output starts where the file stands."""
 
-    upload = await anyio.to_thread.run_sync(object_store.ObjectUpload, link)
-    try:
-        yield upload
-        await anyio.to_thread.run_sync(upload.commit)
-    except BaseException:
-        with anyio.CancelScope(shield=True):
-            await anyio.to_thread.run_sync(upload.discard)
-        raise
+    def __init__(self, file: Any) -> None:
+        self._file, self.name = file, name_of(file, "the output")
 
+    def open(self) -> AbstractContextManager[ByteWriter]:
+        return contextlib.nullcontext(ByteWriter(self._file))
 
-def check_free(sink: object, force: bool) -> None:
-    """Raise if writing to the sink would replace a file or an object, unless that is forced."""
-    if force:
-        return
-    target = _resolved(sink)
-    if isinstance(target, Link):
-        is_taken = target.scheme not in TCP and object_store.object_exists(target)
-    else:
-        is_taken = is_path(target) and os.path.isfile(target)
-    if is_taken:
-        raise FileExistsError(f"{target} exists; force=True or --force replaces it")
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
+        from nitfstream.transport.async_io import pipe_writer
+
+        with contextlib.ExitStack() as stack:
+            yield pipe_writer(self._file) or stack.enter_context(self.open())
+
+    def can_stall(self) -> bool:
+        from nitfstream.transport.async_io import pipe_writer
+
+        return pipe_writer(self._file) is not None
 
 
-def async_sink(target: Any) -> AsyncByteWriter | None:
-    if hasattr(target, "drain"):
+class SocketSink(FileObjectSink):
+    @contextlib.contextmanager
+    def open(self) -> Iterator[ByteWriter]:
+        with self._file.makefile("wb", buffering=0) as file:
+            yield ByteWriter(file)
+
+
+class AsyncStreamSink(ByteSink):
+    """A caller's async stream. If it only wraps a blocking `file`, that is written instead."""
+
+    def __init__(self, send: AsyncByteWriter, file: FileObjectSink | None) -> None:
+        self._send, self._file, self.name = send, file, file.name if file else "the output"
+
+    def open(self) -> AbstractContextManager[ByteWriter]:
+        raise UsageError("the sink is asynchronous; use AsyncWriter")
+
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter | AsyncByteWriter]:
+        async with (
+            self._file.aopen() if self._file else contextlib.nullcontext(self._send) as writer
+        ):
+            yield writer
+
+    def can_stall(self) -> bool:
+        return True
+
+
+def warn_of_misleading_name(sink: ByteSink) -> None:
+    """Warn if the name of a NITF output promises another format, or another place."""
+    if sink.local_path and _ADDRESS.fullmatch(name := sink.name):
+        diagnostics.warn(
+            f"the output is a file called {name}; to send it there, write tcp://{name}"
+        )
+    if sink.suffix in PICTURE_SUFFIXES:
+        diagnostics.warn(
+            f"the output is written as NITF, though its name ends in {sink.suffix}; "
+            "use extract for GeoTIFF, PNG or npy, or preview for a picture"
+        )
+
+
+def _async_send(stream: Any) -> AsyncByteWriter | None:
+    if hasattr(stream, "drain"):
 
         async def write_and_drain(data: bytes) -> None:
-            target.write(data)
-            await target.drain()
+            stream.write(data)
+            await stream.drain()
 
         return write_and_drain
-    methods = (getattr(target, name, None) for name in ("send_all", "send", "write"))
+    methods = (getattr(stream, name, None) for name in ("send_all", "send", "write"))
     return next(filter(inspect.iscoroutinefunction, methods), None)
 
 
-@contextlib.contextmanager
-def open_path(path: FilePath, *, keep_partial: bool = False) -> Iterator[IO[bytes]]:
-    """A temporary file beside `path`, renamed when complete. A FIFO or device is used as it is."""
-    if os.path.exists(path) and not stat.S_ISREG(os.stat(path).st_mode):
-        with open(path, "wb", buffering=0) as device:
-            yield device
-        return
-    with AtomicFile(path) as staged:
-        try:
-            yield staged.file
-        except BaseException:
-            if keep_partial and staged.temporary.stat().st_size:
-                diagnostics.info(f"kept what came as {staged.keep_partial()}")
-            raise
-        staged.commit()
+def _wrapped_file(stream: object) -> FileObjectSink | None:
+    import anyio
 
-
-def _resolved(sink: object) -> Any:
-    target = resolve(sink)
-    if not isinstance(target, Link):
-        return target
-    if target.follow:
-        raise UsageError(f"cannot write to {target}: only a source can be followed")
-    if target.scheme in HTTP:
-        raise UsageError(
-            f"cannot write to {target}: for an HTTP upload, pipe -o - into a client such as "
-            "curl -T -, or in Python use output_of"
-        )
-    return object_store.local_path(target) or target
+    return FileObjectSink(stream.wrapped) if isinstance(stream, anyio.AsyncFile) else None
 
 
 def _can_patch(file: Any) -> bool:
@@ -237,23 +377,3 @@ def _can_patch(file: Any) -> bool:
     # Where a shell opened the file with >>, every write goes to its end.
     fd = descriptor(file)
     return fd is None or not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
-
-
-PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
-
-_ADDRESS = re.compile(r"[A-Za-z0-9.-]{2,}:[0-9]{2,5}")
-
-
-def warn_of_misleading_name(sink: object) -> None:
-    if not isinstance(sink, str | os.PathLike):
-        return
-    if isinstance(sink, str) and _ADDRESS.fullmatch(sink):
-        diagnostics.warn(
-            f"the output is a file called {sink}; to send it there, write tcp://{sink}"
-        )
-    suffix = os.path.splitext(os.fspath(sink))[1]
-    if suffix.lower() in PICTURE_SUFFIXES:
-        diagnostics.warn(
-            f"the output is written as NITF, though its name ends in {suffix}; "
-            "use extract for GeoTIFF, PNG or npy, or preview for a picture"
-        )

@@ -1,67 +1,45 @@
-"""Everything that can be read from, as one `Feed` or `AsyncFeed`.
+"""`ByteSource`: whatever a file is read from. Only `as_source` asks what a caller has given.
 
-What we open, we close. A file object or stream that the caller gave stays open.
-
-Reading a URL, by its scheme. Each scheme's libraries are imported on first use.
+What we open, we close. A file object or stream that the caller gave stays open. The libraries of
+each URL scheme are imported on first use.
 """
 
 import contextlib
 import io
 import os
 import stat
-from collections.abc import (
-    AsyncIterable,
-    AsyncIterator,
-    Awaitable,
-    Callable,
-    Generator,
-    Iterable,
-    Iterator,
-)
-from dataclasses import dataclass
-from typing import IO, Any, NamedTuple, Protocol, TypeAlias, TypeGuard
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.limits import MIB
-from nitfstream.spool import is_spooled
-from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
+from nitfstream.transport.descriptors import can_seek, path_of_open
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
-from nitfstream.transport.link import HTTP, TCP, Link, resolve
+from nitfstream.transport.link import HEAD_SIZE, HTTP, TCP, Link, as_link, name_of, path_of
+from nitfstream.transport.readers import (
+    CHUNK_SIZE,
+    AsyncChunkReader,
+    AsyncStreamReader,
+    Bytes,
+    Chunk,
+    ChunkReader,
+    CoroutineReader,
+    FileRanges,
+    FileReader,
+    IterableReader,
+    MemoryRanges,
+    PathRanges,
+    RangeReader,
+    RemoteRanges,
+    ThreadedReader,
+)
 
+if TYPE_CHECKING:
+    from nitfstream.transport.http.resume import Transfer
 
-def url_chunks(link: Link) -> Generator[bytes, None, None]:
-    """For any scheme but those of TCP, whose reader can do more."""
-    if link.scheme in HTTP:
-        pass
-    else:
-        from nitfstream.transport.object_store import object_chunks
-    yield from object_chunks(link)
+GZIP_MAGIC = b"\x1f\x8b"
 
-
-@contextlib.asynccontextmanager
-async def open_url_reader(link: Link) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
-    import anyio.to_thread
-
-    if link.scheme in HTTP:
-        from nitfstream.transport.http import aio
-
-        async with aio.open_reader(link) as read:
-            yield read
-    elif link.scheme in TCP:
-        from nitfstream.transport.tcp.aio import connect
-
-        async with connect(link) as connection:
-            yield connection.read
-    else:
-        stored = url_chunks(link)
-        # fsspec's calls cannot be interrupted, so cancelling leaves one to end by itself.
-        yield lambda: anyio.to_thread.run_sync(next, stored, b"", abandon_on_cancel=True)
-
-
-CHUNK_SIZE = MIB
-
-Bytes: TypeAlias = bytes | bytearray | memoryview
-Data: TypeAlias = bytes | memoryview
 FilePath: TypeAlias = str | os.PathLike[str]
 
 
@@ -77,8 +55,67 @@ class AsyncReadable(Protocol):
     def read(self, size: int, /) -> Awaitable[Bytes]: ...
 
 
+TrackerFactory: TypeAlias = Callable[[ReadRange], Tracker]
+"""Factory for the tracker that detects the end of a growing file."""
+
+Job: TypeAlias = Callable[["ByteSource"], object]
+
+
+class ByteSource:
+    """A source that has not been opened. A subclass gives `stream`, and ranges if it has them."""
+
+    name: str
+    """Safe to print, and the place to look for a suffix."""
+    local_path: Path | None = None
+    """The same for "a.tif", Link("a.tif") and "file:///a.tif"."""
+    is_remote = False
+    has_cheap_ranges = False
+    """Whether ranges cost so little that they beat streaming even for a whole image."""
+    opened_as: Literal["stream", "ranges"] | None = None
+    """The way in which the source must be read, if a driver has opened it already."""
+
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
+        """Open the source to read it in order. A followed file needs `track`."""
+        raise NotImplementedError
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        with self.stream(track) as reader:
+            yield ThreadedReader(reader)
+
+    def may_seek(self) -> bool:
+        """Return whether `ranges` is worth a try. This does not wait for a network."""
+        return False
+
+    def ranges(self, *, at_any_cost: bool = False) -> AbstractContextManager[RangeReader | None]:
+        """Open the source to read ranges. None means that it must be streamed, as gzip must.
+
+        Nothing is consumed. A compressed member of an archive has ranges only `at_any_cost`,
+        which is that of inflating everything before each.
+        """
+        if not self.may_seek():
+            return contextlib.nullcontext()
+        return _unless_gzip(self._stored_ranges(at_any_cost))
+
+    async def run_seeking(self, job: Job) -> bool:
+        """Run `job` on a thread, with a source that it may seek in. False if there is none."""
+        if seeks := self.may_seek():
+            await _on_own_thread(job, self)
+        return seeks
+
+    def _stored_ranges(self, at_any_cost: bool) -> AbstractContextManager[RangeReader | None]:
+        raise NotImplementedError
+
+
 Source: TypeAlias = (
-    FilePath | Link | Bytes | Readable | Iterable[Bytes] | AsyncReadable | AsyncIterable[Bytes]
+    FilePath
+    | Link
+    | Bytes
+    | Readable
+    | Iterable[Bytes]
+    | AsyncReadable
+    | AsyncIterable[Bytes]
+    | ByteSource
 )
 """Where a file is read from: a path, URL, `Link`, bytes, binary file or iterable of bytes.
 
@@ -93,212 +130,302 @@ Examples:
 """
 
 
-class HeaderPatch(NamedTuple):
-    """From a feed that follows a growing file: its patched start, or None for "one will come"."""
-
-    prefix: bytes | None
-
-
-Chunk: TypeAlias = bytes | HeaderPatch
-
-Fill: TypeAlias = Callable[[memoryview], int]
-"""Reads into the start of a buffer. Returns the count, which is 0 only at the end."""
-AsyncFill: TypeAlias = Callable[[memoryview], Awaitable[int]]
-
-Track: TypeAlias = Callable[[ReadRange], Tracker[Chunk]]
-"""Makes what tells where a followed file ends."""
-
-
-@dataclass(frozen=True)
-class ChunkReader:
-    read: Callable[[], Chunk]
-    """Returns what has arrived, waiting for at least one byte. Empty at the end."""
-    ready: Callable[[], bool] = lambda: False
-    """Whether `read` is known to return without waiting for a sender."""
-    filler: Callable[[], Fill | None] = lambda: None
-    """A way to do the next `read` without a copy, if there is one."""
+def as_source(given: Source) -> ByteSource:
+    """Return the object for a caller's source. It does not open or read anything."""
+    if isinstance(given, ByteSource):
+        return given
+    if link := as_link(given):
+        if (path := path_of(link)) is not None:
+            return FollowedFile(link) if link.follow and not _is_special(path) else LocalFile(path)
+        if link.scheme in HTTP:
+            return HttpSource(link)
+        return TcpSource(link) if link.scheme in TCP else StoreSource(link)
+    if isinstance(given, bytes | bytearray | memoryview):
+        return Memory(given)
+    if isinstance(given, io.TextIOBase):
+        raise UsageError("the file is open in text mode; open it with 'rb'")
+    if _is_async(given):
+        return AsyncStream(given)
+    if hasattr(given, "read"):
+        return FileObject(given)
+    if isinstance(given, Iterable):
+        return Chunks(given)
+    raise UsageError(f"cannot read from {type(given).__name__}")
 
 
-@dataclass(frozen=True)
-class AsyncChunkReader:
-    """As `Feed`. Calling it reads."""
+class LocalFile(ByteSource):
+    """A path, which may also be that of a FIFO or a device."""
 
-    read: Callable[[], Awaitable[Chunk]]
-    filler: Callable[[], AsyncFill | None] = lambda: None
+    has_cheap_ranges = True
 
-    def __call__(self) -> Awaitable[Chunk]:
-        return self.read()
+    def __init__(self, path: str) -> None:
+        self.name, self.local_path = path, Path(path)
+
+    @contextlib.contextmanager
+    def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
+        with open(self.name, "rb", buffering=0) as file:
+            yield FileReader(file, self.name)
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        from nitfstream.transport.async_io import is_fifo, open_fifo
+
+        if is_fifo(self.name):
+            with await open_fifo(self.name, "r") as fifo:
+                async with FileObject(fifo).astream() as reader:
+                    yield reader
+        else:
+            async with super().astream() as reader:
+                yield reader
+
+    def may_seek(self) -> bool:
+        return stat.S_ISREG(os.stat(self.name).st_mode)
+
+    @contextlib.contextmanager
+    def _stored_ranges(self, at_any_cost: bool) -> Iterator[RangeReader]:
+        with open(self.name, "rb", buffering=0) as file:
+            yield PathRanges(file, self.name)
 
 
-def is_path(source: object) -> bool:
-    return isinstance(resolve(source), str | os.PathLike)
+class FollowedFile(ByteSource):
+    """A path that is read while another program writes it."""
+
+    def __init__(self, link: Link) -> None:
+        self._link, self.name, self.local_path = link, str(link), Path(link.url)
+
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[Follower]:
+        if track is None:
+            raise UsageError(
+                f"{self.name} cannot be followed here, because nothing tells where it ends"
+            )
+        return contextlib.closing(Follower(self._link, track))
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        with self.stream(track) as follower:
+            yield CoroutineReader(follower.aread)
 
 
-def is_buffer(source: object) -> TypeGuard[Bytes]:
-    return isinstance(source, bytes | bytearray | memoryview)
+class Memory(ByteSource):
+    name = "the input"
+    has_cheap_ranges = True
+
+    def __init__(self, data: Bytes) -> None:
+        self._data = data
+
+    @contextlib.contextmanager
+    def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
+        view = memoryview(self._data).cast("B")
+        starts = range(0, len(view), CHUNK_SIZE)
+        yield IterableReader((view[at : at + CHUNK_SIZE] for at in starts), is_at_hand=True)
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        with self.stream() as reader:
+
+            async def read() -> Chunk:  # It never waits, so it needs no thread.
+                return reader.read()
+
+            yield CoroutineReader(read)
+
+    def may_seek(self) -> bool:
+        return True
+
+    def _stored_ranges(self, at_any_cost: bool) -> AbstractContextManager[RangeReader]:
+        return contextlib.nullcontext(MemoryRanges(memoryview(self._data).cast("B")))
 
 
-def is_async(source: object) -> bool:
-    import inspect
+class FileObject(ByteSource):
+    """A caller's open file. The input starts where the file stood when it was given."""
 
-    awaits = inspect.iscoroutinefunction(getattr(source, "read", None))
-    return awaits or isinstance(source, AsyncIterable)
+    def __init__(self, file: Any) -> None:
+        self._file, self.name = file, name_of(file, "the input")
+        is_seekable = not hasattr(file, "encoding") and can_seek(file)
+        self._origin = file.tell() if is_seekable else None
+        self.local_path = path_of_open(file) if self._origin == 0 else None
+
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
+        return contextlib.nullcontext(FileReader(self._file, self.name))
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        from nitfstream.transport.async_io import pipe_reader
+
+        read = pipe_reader(self._file)
+        yield CoroutineReader(read) if read else ThreadedReader(FileReader(self._file, self.name))
+
+    def may_seek(self) -> bool:
+        return self._origin is not None
+
+    @contextlib.contextmanager
+    def _stored_ranges(self, at_any_cost: bool) -> Iterator[RangeReader]:
+        position = self._file.tell()
+        try:
+            yield FileRanges(self._file, self.name, self._origin or 0)
+        finally:
+            if not getattr(self._file, "closed", False):
+                self._file.seek(position)
+
+
+class Chunks(ByteSource):
+    name = "the input"
+
+    def __init__(self, chunks: Iterable[object]) -> None:
+        self._chunks = chunks
+
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
+        return contextlib.nullcontext(IterableReader(self._chunks))
+
+
+class AsyncStream(ByteSource):
+    name = "the input"
+
+    def __init__(self, stream: object) -> None:
+        self._stream = stream
+
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
+        raise UsageError("the source is asynchronous; use aparse or aread")
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        yield AsyncStreamReader(self._stream)
+
+
+class OpenRanges(ByteSource):
+    """A source whose ranges are open already, and stay open after it has been read."""
+
+    opened_as = "ranges"
+
+    def __init__(self, ranges: RangeReader, name: str) -> None:
+        self._ranges, self.name, self.is_remote = ranges, name, ranges.is_remote
+
+    def may_seek(self) -> bool:
+        return True
+
+    def _stored_ranges(self, at_any_cost: bool) -> AbstractContextManager[RangeReader]:
+        return contextlib.nullcontext(self._ranges)
+
+
+class _RemoteSource(ByteSource):
+    is_remote = True
+
+    def __init__(self, link: Link) -> None:
+        self._link, self.name = link, str(link)
+
+
+class TcpSource(_RemoteSource):
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
+        from nitfstream.transport.tcp.sync import open_reader
+
+        return open_reader(self._link)
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        from nitfstream.transport.tcp.aio import connect, open_plain_reader
+
+        async with (open_plain_reader if self._link.scheme == "tcp" else connect)(
+            self._link
+        ) as reader:
+            yield reader
+
+
+class HttpSource(_RemoteSource):
+    @contextlib.contextmanager
+    def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
+        from nitfstream.transport.http import sync
+
+        with contextlib.closing(sync.chunks(self._link)) as chunks:
+            yield IterableReader(chunks)
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        from nitfstream.transport.http import aio
+
+        async with aio.open_reader(self._link) as read:
+            yield CoroutineReader(read)
+
+    def may_seek(self) -> bool:
+        return True
+
+    async def run_seeking(self, job: Job) -> bool:
+        """The requests are made by the event loop, where cancelling interrupts them."""
+        from nitfstream.transport.http import aio
+
+        async def unless_gzip(whole: "Transfer", fetch: Callable[[int, int], bytes]) -> bool:
+            # If the first bytes were lost, only a stream can tell without blocking.
+            if is_plain := not GZIP_MAGIC.startswith(whole.head[: len(GZIP_MAGIC)]):
+                await _on_own_thread(job, OpenRanges(_http_ranges(whole, fetch), self.name))
+            return is_plain
+
+        return await aio.run_on_ranges(self._link, unless_gzip)
+
+    @contextlib.contextmanager
+    def _stored_ranges(self, at_any_cost: bool) -> Iterator[RangeReader | None]:
+        from nitfstream.transport.http import sync
+
+        with sync.open_ranges(self._link) as found:
+            yield _http_ranges(*found) if found else None
+
+
+class StoreSource(_RemoteSource):
+    """Any other URL, through fsspec."""
+
+    @contextlib.contextmanager
+    def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
+        from nitfstream.transport.object_store import object_chunks
+
+        with contextlib.closing(object_chunks(self._link)) as chunks:
+            yield IterableReader(chunks)
+
+    @contextlib.asynccontextmanager
+    async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
+        from nitfstream.transport.object_store import object_chunks
+
+        # A cancelled read may still be running the generator, so it cannot be closed here.
+        yield ThreadedReader(IterableReader(object_chunks(self._link)))
+
+    def may_seek(self) -> bool:
+        return True
+
+    @contextlib.contextmanager
+    def _stored_ranges(self, at_any_cost: bool) -> Iterator[RangeReader | None]:
+        from nitfstream.transport.object_store import StoredObject
+
+        with contextlib.closing(StoredObject(self._link)) as stored:
+            if stored.is_sequential and not at_any_cost:
+                yield None
+            else:
+                head = stored.fetch(0, min(stored.size, HEAD_SIZE)) if stored.size else b""
+                yield RemoteRanges(stored.size, stored.fetch, stored.version, head)
 
 
 @contextlib.contextmanager
-def open_feed(given: Source, track: Track | None = None) -> Iterator[ChunkReader]:
-    source = _resolved(given)
-    if isinstance(source, Link) and source.follow:
-        with _following(source, track) as follower:
-            yield ChunkReader(follower.read)
-    elif isinstance(source, Link) and source.scheme in TCP:
-        from nitfstream.transport.tcp.sync import open_reader
-
-        with open_reader(source) as reader:
-            yield ChunkReader(reader.read, reader.is_ready, lambda: reader.fill)
-    elif isinstance(source, Link):
-        with contextlib.closing(url_chunks(source)) as chunks:
-            yield ChunkReader(lambda: next(chunks, b""))
-    elif is_path(source):
-        with open(source, "rb", buffering=0) as file:
-            yield _file_feed(file)
-    elif is_buffer(source):
-        yield ChunkReader(_next_of(_slices(source)), lambda: True)
-    elif isinstance(source, io.TextIOBase):
-        raise UsageError("the file is open in text mode; open it with 'rb'")
-    elif is_async(source):
-        raise UsageError("the source is asynchronous; use aparse or aread")
-    elif hasattr(source, "read"):
-        yield _file_feed(source)
-    elif isinstance(source, Iterable):
-        yield ChunkReader(_next_of(source))
-    else:
-        raise UsageError(f"cannot read from {type(source).__name__}")
+def _unless_gzip(
+    stored: AbstractContextManager[RangeReader | None],
+) -> Iterator[RangeReader | None]:
+    with stored as ranges:
+        is_gzip = ranges is not None and ranges.read(0, len(GZIP_MAGIC)) == GZIP_MAGIC
+        yield None if is_gzip else ranges
 
 
-@contextlib.asynccontextmanager
-async def open_async_feed(
-    given: Source, track: Track | None = None
-) -> AsyncIterator[AsyncChunkReader]:
+def _http_ranges(whole: "Transfer", fetch: Callable[[int, int], bytes]) -> RangeReader:
+    return RemoteRanges(whole.size or 0, fetch, whole.version, whole.head)
+
+
+async def _on_own_thread(job: Job, source: ByteSource) -> None:
     import anyio.to_thread
 
-    from nitfstream.transport.async_io import is_fifo, open_fifo, pipe_reader
-
-    source = _resolved(given)
-    async with contextlib.AsyncExitStack() as stack:
-        if is_path(source) and is_fifo(source):
-            source = stack.enter_context(await open_fifo(source, "r"))
-        if isinstance(source, Link) and source.follow:
-            yield AsyncChunkReader(stack.enter_context(_following(source, track)).aread)
-        elif isinstance(source, Link) and source.scheme == "tcp":
-            from nitfstream.transport.tcp.aio import open_plain_reader
-
-            reader = await stack.enter_async_context(open_plain_reader(source))
-            yield AsyncChunkReader(reader.read, lambda: reader.fill)
-        elif isinstance(source, Link):
-            yield AsyncChunkReader(await stack.enter_async_context(open_url_reader(source)))
-        elif is_async(source):
-            yield _stream_feed(source)
-        elif read_pipe := pipe_reader(source):
-            yield AsyncChunkReader(read_pipe)
-        else:
-            feed = stack.enter_context(open_feed(source))
-
-            async def read() -> Chunk:
-                if is_buffer(source):
-                    return feed.read()
-                # A read that waits for a sender cannot be interrupted, so it is left behind.
-                return await anyio.to_thread.run_sync(feed.read, abandon_on_cancel=not feed.ready())
-
-            yield AsyncChunkReader(read)
+    # The job holds its thread while it waits for requests, which may need the shared pool.
+    await anyio.to_thread.run_sync(job, source, limiter=anyio.CapacityLimiter(1))
 
 
-def _resolved(given: Source) -> Any:
-    source = resolve(given)
-    if isinstance(source, Link) and source.follow:
-        with contextlib.suppress(FileNotFoundError):
-            if not stat.S_ISREG(os.stat(source.url).st_mode):
-                return source.url  # A pipe waits for its writer in any case.
-    return source
+def _is_special(path: str) -> bool:
+    """Return whether a path is that of a pipe or a device, which waits for its writer anyway."""
+    return os.path.exists(path) and not os.path.isfile(path)
 
 
-def _following(link: Link, track: Track | None) -> contextlib.closing[Follower[Chunk]]:
-    if track is None:
-        raise UsageError(f"{link} cannot be followed here, because nothing tells where it ends")
-    return contextlib.closing(Follower(link, track))
+def _is_async(given: object) -> bool:
+    import inspect
 
-
-def _file_feed(file: IO[bytes]) -> ChunkReader:
-    # `read1` returns what has arrived, where a buffered `read` waits for the full count.
-    read_some = getattr(file, "read1", None) if _has_read1(file) else None
-    fd = descriptor(file)
-    on_disk = (
-        isinstance(file, io.BytesIO)
-        or is_spooled(file)
-        or (fd is not None and stat.S_ISREG(os.fstat(fd).st_mode))
-    )
-
-    def read() -> bytes:
-        chunk = (read_some or file.read)(CHUNK_SIZE)
-        while chunk is None and fd is not None:  # A non-blocking file had nothing yet.
-            wait_for(fd)
-            chunk = file.read(CHUNK_SIZE)
-        return _checked(chunk)
-
-    # Exact types only: a subclass may change what `read` gives, and leave `readinto` as it was.
-    raw = file.raw if type(file) is io.BufferedReader else file
-    read_into = getattr(file, "readinto1" if read_some else "readinto", None)
-
-    def fill(buffer: memoryview) -> int:
-        assert read_into
-        while (count := read_into(buffer)) is None:
-            wait_for(fd)
-        return int(count)
-
-    filler = fill if type(raw) is io.FileIO else None
-    return ChunkReader(read, lambda: on_disk or is_ready(fd), lambda: filler)
-
-
-def _has_read1(file: IO[bytes]) -> bool:
-    """`BufferedIOBase.read1` is only a placeholder that raises."""
-    return getattr(type(file), "read1", None) is not io.BufferedIOBase.read1
-
-
-def _stream_feed(source: Any) -> AsyncChunkReader:
-    import anyio.abc
-
-    chunks = aiter(source) if isinstance(source, AsyncIterable) else None
-
-    async def read() -> bytes:
-        if isinstance(source, anyio.abc.ByteReceiveStream):
-            try:
-                return await source.receive(CHUNK_SIZE)
-            except anyio.EndOfStream:
-                return b""
-        # Iterating over a stream that has `read` would cut it into lines.
-        if hasattr(source, "read") or chunks is None:
-            return _checked(await source.read(CHUNK_SIZE))
-        while (chunk := await anext(chunks, None)) is not None:
-            if len(chunk):
-                return _checked(chunk)
-        return b""
-
-    return AsyncChunkReader(read)
-
-
-def _slices(data: Bytes) -> Iterator[bytes]:
-    view = memoryview(data).cast("B")
-    for start in range(0, len(view), CHUNK_SIZE):
-        yield bytes(view[start : start + CHUNK_SIZE])
-
-
-def _next_of(chunks: Iterable[Any]) -> Callable[[], bytes]:
-    filled = filter(None, map(_checked, chunks))
-    return lambda: next(filled, b"")
-
-
-def _checked(chunk: Any) -> bytes:
-    try:
-        return chunk if type(chunk) is bytes else bytes(memoryview(chunk))
-    except TypeError:
-        raise UsageError(f"the source gave {type(chunk).__name__}, expected bytes") from None
+    awaits = inspect.iscoroutinefunction(getattr(given, "read", None))
+    return awaits or isinstance(given, AsyncIterable)

@@ -38,7 +38,7 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import FileState, ParseOptions
-from nitfstream.pipeline.consumer import BuiltIn, Want
+from nitfstream.pipeline.consumer import BuiltIn, Needs, Want
 from nitfstream.pipeline.run import arun, run
 from nitfstream.transport.sources import Source
 from nitfstream.validation import clevel
@@ -152,8 +152,7 @@ class Validator(BuiltIn):
 
     findings: list[Finding]
 
-    _takes_every_file = True
-    _hears_anomalies = True
+    needs = Needs(every_file=True, reports_anomalies=True)
 
     def __init__(self) -> None:
         self.findings = []
@@ -171,7 +170,7 @@ class Validator(BuiltIn):
         if isinstance(error, FAULTS):
             self.findings.append(from_error(error))
 
-    def _wants(self, event: Event) -> Want:
+    def wants(self, event: Event) -> Want:
         return Want.PIXELS if _is_decoded(event) else Want.BYTES
 
     def _conclude(self) -> None:

@@ -8,6 +8,7 @@ from PIL import Image
 
 import nitfstream as ns
 from nitfstream.importing.pack import open_input
+from nitfstream.transport.sources import as_source
 
 ARRAY = np.random.default_rng(2).integers(0, 65536, (3, 70, 50)).astype("u2")
 
@@ -18,7 +19,7 @@ def thin_strips(monkeypatch):
 
 
 def load(path):
-    with open_input(path) as raster:
+    with open_input(as_source(path)) as raster:
         strips = list(raster.strips())
     array = np.concatenate(strips, axis=1)
     assert array.shape == (len(raster.meaning.bands), raster.rows, raster.cols)
@@ -71,7 +72,7 @@ def test_palette(tmp_path, name):
     image.putpalette(colours.tobytes())
     image.save(tmp_path / name)
     assert np.array_equal(load(tmp_path / name), indices)
-    with open_input(tmp_path / name) as raster:
+    with open_input(as_source(tmp_path / name)) as raster:
         assert np.array_equal(raster.meaning.bands[0].lut, colours.reshape(256, 3))
 
 
@@ -160,7 +161,7 @@ def test_pages_of_one_size_are_bands(tmp_path):
 def test_an_array_with_its_bands_last(tmp_path, order):
     np.save(tmp_path / "a.npy", np.asarray(np.moveaxis(ARRAY, 0, 2), order=order))
     assert np.array_equal(load(tmp_path / "a.npy"), ARRAY)
-    with open_input(tmp_path / "a.npy") as raster:
+    with open_input(as_source(tmp_path / "a.npy")) as raster:
         assert raster.meaning.rgb == (0, 1, 2)
         assert "as (rows, columns, bands)" in raster.remarks[0]
 

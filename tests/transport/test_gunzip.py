@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import nitfstream
-from nitfstream.transport.gzip import inflating
-from nitfstream.transport.sources import open_feed
+from nitfstream.transport.gzip import InflatingReader
+from nitfstream.transport.sources import as_source
 from tests.support import restream
 from tests.support.links import DRIVERS, Site, collect, joined, read, scene
 
@@ -53,9 +53,9 @@ def test_a_cut_gives_what_arrived():
 
 
 def test_memory_does_not_follow_the_inflated_size():
-    with open_feed(gzip.compress(bytes(32 << 20), 1)) as feed:
+    with as_source(gzip.compress(bytes(32 << 20), 1)).stream() as feed:
         tracemalloc.start()
-        total = sum(map(len, iter(inflating(feed).read, b"")))
+        total = sum(map(len, iter(InflatingReader(feed).read, b"")))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert total == 32 << 20 and peak < 8 << 20

@@ -12,7 +12,7 @@ import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError
-from nitfstream.transport.ranges import open_ranges
+from nitfstream.transport.sources import as_source
 from tests.support import ROOT, image_subheader, nitf_file, restream
 from tests.support.links import DRIVERS, HOST, Site, collect, joined, read, scene
 from tests.support.stores import s3_options, s3_server
@@ -89,14 +89,14 @@ def test_metadata_skips_the_pixels(file):
 def test_a_window_comes_from_any_server(driver, behaviour):
     with Site(FILE, **behaviour) as site:
         assert np.array_equal(read(site.url, driver, window=WINDOW), EXPECTED)
-        with open_ranges(site.url) as ranges:
+        with as_source(site.url).ranges() as ranges:
             assert (ranges is not None) == ("longest" in behaviour)
 
 
 def test_a_file_just_written_has_ranges_once_its_date_is_strong():
     with (
         Site(FILE, validator="date", modified=time.time()) as site,
-        open_ranges(site.url) as ranges,
+        as_source(site.url).ranges() as ranges,
     ):
         assert ranges.read(5, 500) == FILE[5:500]
 
@@ -213,7 +213,7 @@ class TestS3:
     def test_two_versions_are_never_mixed(self, s3):
         link, files, _ = s3
         files.pipe_file("scenes/changing.ntf", FILE)
-        with open_ranges(link("changing.ntf")) as ranges:
+        with as_source(link("changing.ntf")).ranges() as ranges:
             assert ranges.read(0, 9) == b"NITF02.10"
             files.pipe_file("scenes/changing.ntf", FILE[::-1])
             with pytest.raises(LinkError, match="changed"):

@@ -10,8 +10,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError, UsageError
-from nitfstream.transport.ranges import open_ranges
-from nitfstream.transport.sinks import check_free, open_async_sink, open_sink
+from nitfstream.transport.sources import as_source
+from nitfstream.transport.sinks import as_sink
 from tests.support import gdal_read
 from tests.support.links import DRIVERS, HOST, collect, joined, read, scene, write
 from tests.support.stores import s3_options, s3_server
@@ -35,7 +35,7 @@ def archived(folder, kind):
 
 def test_threads_share_an_archive_without_mixing_its_bytes(tmp_path):
     starts = np.random.default_rng(0).integers(0, len(FILE) - 30_000, 1000).tolist()
-    with open_ranges(archived(tmp_path, "tar")) as ranges, ThreadPoolExecutor(8) as pool:
+    with as_source(archived(tmp_path, "tar")).ranges() as ranges, ThreadPoolExecutor(8) as pool:
         assert all(pool.map(lambda at: ranges.read(at, at + 30_000) == FILE[at:][:30_000], starts))
 
 
@@ -53,7 +53,7 @@ def test_a_zipped_file_is_inflated_once(driver, tmp_path, monkeypatch):
 
 def test_a_window_of_a_zipped_file_takes_one_pass_unless_it_has_an_index(tmp_path):
     url, window = archived(tmp_path, "zip"), (2000, 5, 9, 9)
-    with open_ranges(url) as ranges:
+    with as_source(url).ranges() as ranges:
         assert ranges is None
     for index in (None, nitfstream.index_blocks(url)):
         pixels = nitfstream.read(url, window=window, index=index)
@@ -97,7 +97,7 @@ def listed(files, folder):
 @each_driver
 def test_an_object_is_written(driver, store):
     link, files, folder = store
-    check_free(link, force=False)
+    as_sink(link).check_free()
     write(link, driver, PIXELS[:, :99, :99])
     (name,) = listed(files, folder)
     assert np.array_equal(gdal_read(files.cat_file(name)), PIXELS[:, :99, :99])
@@ -123,14 +123,14 @@ def test_parts_go_out_early_and_a_failure_leaves_the_old_object(driver, store):
         raise KeyError
 
     async def afail():
-        async with open_async_sink(link) as outlet:
+        async with as_sink(link, force=True).aopen() as outlet:
             fail(outlet)
 
     files.pipe_file(link.url, b"old")
     with pytest.raises(KeyError):
         if driver != "blocking":
             anyio.run(afail, backend=driver)
-        with open_sink(link) as outlet:
+        with as_sink(link, force=True).open() as outlet:
             fail(outlet)
     gc.collect(1)
     assert [files.cat_file(name) for name in listed(files, folder)] == [b"old"]

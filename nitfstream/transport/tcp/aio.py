@@ -14,6 +14,7 @@ from anyio.streams.tls import TLSStream
 
 from nitfstream.limits import MIB
 from nitfstream.transport.link import Link
+from nitfstream.transport.readers import AsyncChunkReader
 from nitfstream.transport.tcp.sync import (
     PIECE,
     SETTLING_PAUSE,
@@ -31,7 +32,7 @@ T = TypeVar("T")
 BROKEN = (OSError, anyio.BrokenResourceError)
 
 
-class Connection:
+class Connection(AsyncChunkReader):
     """One direction of a connection: either `read`, or `write` and then `finish`."""
 
     def __init__(self, link: Link, stream: anyio.abc.ByteStream) -> None:
@@ -109,8 +110,10 @@ async def connect(link: Link) -> AsyncIterator[Connection]:
         yield Connection(link, stream)
 
 
-class PlainReader:
+class PlainReader(AsyncChunkReader):
     """Reads a socket itself, since the event loop's streams hand on small chunks of their own."""
+
+    can_fill = True
 
     def __init__(self, link: Link, connection: socket.socket) -> None:
         self._link = link

@@ -23,6 +23,7 @@ from nitfstream.errors import LinkError, UsageError
 from nitfstream.limits import MIB
 from nitfstream.transport.descriptors import is_ready
 from nitfstream.transport.link import Link, backoff, describe, failure, idle_timeout, stalled
+from nitfstream.transport.readers import ChunkReader
 from nitfstream.transport.tls import client_context
 
 PIECE = 64 * 1024
@@ -30,7 +31,7 @@ PIECE = 64 * 1024
 
 SETTLING_PAUSE = 0.01
 
-_LONGEST_FAREWELL = 60.0
+_LONGEST_LINGER = 60.0
 _SO_NWRITE = 0x1024  # macOS
 
 
@@ -60,7 +61,7 @@ def broken(link: Link, error: Exception, done: int) -> LinkError:
 
 def linger_timeout(link: Link) -> float:
     """How long a sender waits for the receiver to close."""
-    return link.timeout or _LONGEST_FAREWELL
+    return link.timeout or _LONGEST_LINGER
 
 
 def was_all_taken(connection: socket.socket) -> bool | None:
@@ -91,7 +92,9 @@ def _unacknowledged(connection: socket.socket) -> int:
     return 0
 
 
-class TcpReader:
+class TcpReader(ChunkReader):
+    can_fill = True
+
     def __init__(self, link: Link, connection: socket.socket) -> None:
         self._link = link
         self._connection = connection
@@ -148,7 +151,7 @@ def open_sender(link: Link) -> Iterator[io.RawIOBase]:
         sender = _Sender(link, connection)
         yield sender
         try:
-            is_confirmed = _take_leave(connection, linger_timeout(link))
+            is_confirmed = _shutdown_and_wait(connection, linger_timeout(link))
         except TimeoutError:
             is_confirmed = False
         except OSError as error:
@@ -157,7 +160,7 @@ def open_sender(link: Link) -> Iterator[io.RawIOBase]:
             warn_unconfirmed(link)
 
 
-def _take_leave(connection: socket.socket, patience: float) -> bool:
+def _shutdown_and_wait(connection: socket.socket, patience: float) -> bool:
     """Whether the receiver confirmed the delivery."""
     deadline = time.monotonic() + patience
     connection.settimeout(patience)
