@@ -36,7 +36,7 @@ from nitfstream.codecs.base import (
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask, pad_number
-from nitfstream.format.window import Window, intersection
+from nitfstream.format.window import Window, ceil_div, intersection
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
 """Yields the steps of the stored block that starts at the cursor."""
@@ -230,7 +230,7 @@ def blank_strips(area: Window, bands: int, value: np.generic) -> Iterator[tuple[
     """An area of one value, cut so that no piece takes much memory once its pixels are made."""
     row, col, height, width = area
     step = strip_height(height, width * bands * value.itemsize, None)
-    step = max(step, -(-height // _MOST_BLANK_STRIPS))
+    step = max(step, ceil_div(height, _MOST_BLANK_STRIPS))
     for top in range(0, height, step):
         rows = min(step, height - top)
         yield Window(row + top, col, rows, width), Fill((bands, rows, width), value)

@@ -14,6 +14,7 @@ from nitfstream.codecs.base import Data
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
+from nitfstream.format.window import ceil_div
 
 _PVTYPES = {"b": "B", "u": "INT", "i": "SI", "f": "R", "c": "C"}
 
@@ -51,8 +52,8 @@ class ImageSpec:
         """The layout with the codec's choices, which may not overrule the caller's."""
         bands = bands or self.bands
         height, width = block or self.block
-        down = None if self.rows is None else -(-self.rows // height)
-        across = -(-self.cols // width)
+        down = None if self.rows is None else ceil_div(self.rows, height)
+        across = ceil_div(self.cols, width)
         for name, asked, chosen in (("NBPP", self.nbpp, nbpp), ("IMODE", self.imode, imode)):
             if asked not in (None, chosen):
                 raise UsageError(

@@ -32,6 +32,7 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.export import tiff
 from nitfstream.export.image_file import TiffFile
 from nitfstream.export.tiff import Tag, Tags, shorts
+from nitfstream.format.window import ceil_div
 from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.pipeline.workers import Backlog, Workers
 from nitfstream.raster.coverage import ValidityMask
@@ -345,17 +346,17 @@ class _Tiles:
         records = np.array(self._records[level], np.int64).reshape(-1, 4)
         records = records[records[:, 0] < rows]
         records[records[:, 3] == 0, 2:] = self._blank_place
-        places = np.zeros((2, -(-rows // side), -(-cols // side)), np.int64)
+        places = np.zeros((2, ceil_div(rows, side), ceil_div(cols, side)), np.int64)
         places[:, records[:, 0] // side, records[:, 1] // side] = records[:, 2:].T
         return places.reshape(2, -1)
 
     def _mask_places(self, holes: ValidityMask, rows: int, cols: int) -> NDArray[np.int64]:
         side, places = self.pyramid.tiling.tile_width, []
         for top in range(0, rows, side):
-            bits = np.zeros((1, side, -(-cols // side) * side // 8), np.uint8)
+            bits = np.zeros((1, side, ceil_div(cols, side) * side // 8), np.uint8)
             for row in range(0, side, _MASK_ROWS):
                 packed = np.packbits(holes.opaque(top + row, _MASK_ROWS), axis=1)
                 bits[0, row : row + _MASK_ROWS, : packed.shape[1]] = packed
-            tiles = np.split(bits, -(-cols // side), axis=2)
+            tiles = np.split(bits, ceil_div(cols, side), axis=2)
             places += [self._keep(Deflater()(tile)) for tile in tiles]
         return np.array(places, np.int64).T

@@ -17,6 +17,7 @@ from nitfstream.export.tiff import band_items, header_items, metadata_tags, plac
 from nitfstream.format import gdal_metadata
 from nitfstream.format.chip import for_bands
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_changes
+from nitfstream.format.window import ceil_div
 from nitfstream.limits import Limits, check_limit
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.display import palette_of
@@ -246,5 +247,5 @@ def _tile_size(block: int, extent: int | None) -> int:
     """The block's own size where TIFF allows it, so that one block is one write."""
     if block % 16 == 0 and 256 <= block <= WIDEST_TILE:
         return block
-    count = -(-(extent or _USUAL_TILE) // _USUAL_TILE)
-    return -(-(extent or _USUAL_TILE) // (16 * count)) * 16
+    count = ceil_div(extent or _USUAL_TILE, _USUAL_TILE)
+    return ceil_div(extent or _USUAL_TILE, 16 * count) * 16

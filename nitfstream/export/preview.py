@@ -29,6 +29,7 @@ from nitfstream.format.cgm.shapes import Box
 from nitfstream.format.header import Header
 from nitfstream.format.security import BANNER_NAME, classification, highest_marking, rank
 from nitfstream.format.segments import OVERLAID, SegmentKind
+from nitfstream.format.window import ceil_div
 from nitfstream.limits import METAFILE_BYTES, MIB, Limits
 from nitfstream.parser.events import Event, FileStart, SegmentData, SegmentStart, state_of
 from nitfstream.parser.state import FileState, Selection
@@ -73,7 +74,7 @@ class _Layer:
         view, reduction, rows = self.view, self.reduction, self.view.rows
         now, then = (replace(each, pad=None) for each in (view.meaning, reduction.display.meaning))
         if self.sample and now != then:
-            rows, cols = (-(-side // self.sample.step) for side in (rows, view.cols))
+            rows, cols = (ceil_div(side, self.sample.step) for side in (rows, view.cols))
             reduction = Reduction(Display(view.meaning), view.pad, (rows, cols), size, 1)
             for piece in self.sample.pieces:
                 reduction.add(piece)
@@ -173,7 +174,7 @@ class Preview:
         if not layer.reduction:
             display = Display(layer.view.meaning)
             view, size = layer.view, self._size
-            factor = -(-max(view.window.height, view.window.width) // size)
+            factor = ceil_div(max(view.window.height, view.window.width), size)
             if factor % view.reduce:
                 # Whole cells of this level would be coarser than the picture's pixels. So it keeps
                 # its detail for the final resizing, as far as memory allows.

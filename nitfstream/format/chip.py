@@ -38,7 +38,7 @@ from nitfstream.format.geo.tres import (
 )
 from nitfstream.format.header import Header, geo_fields
 from nitfstream.format.tre import Tre
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 
 
 def chip_georeference(
@@ -51,7 +51,7 @@ def chip_georeference(
     may_add_file_tres: bool = False,
 ) -> Stated:
     """What a chip says. `window` lies within the parent, and `place` stands in for the parent's."""
-    rows, cols = -(-window.height // reduce), -(-window.width // reduce)
+    rows, cols = ceil_div(window.height, reduce), ceil_div(window.width, reduce)
     to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
     made = parent._replace(rows=rows, cols=cols, icords=None, igeolo=None, rpf_offset=None)
     made = made.without(rpf.TAG)

@@ -26,6 +26,7 @@ from nitfstream.format.header import (
 )
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.window import ceil_div
 
 DESID = "STREAMING_FILE_HEADER"
 OPENING = b"\x0a\x6e\x1d\x97"
@@ -204,7 +205,7 @@ def with_pending_corners(image: Header) -> Header:
 
 def with_height(image: Header, rows: int) -> Header:
     """A subheader that went out with 9s for its height, once the rows have been counted."""
-    return image._replace(nrows=rows, nbpc=-(-rows // (image.nppbv or rows)))
+    return image._replace(nrows=rows, nbpc=ceil_div(rows, image.nppbv or rows))
 
 
 def awaits_corners(image: Header) -> bool:

@@ -1,4 +1,4 @@
-"""`Window`: a rectangle of an image's pixels."""
+"""`Window`: a rectangle of an image's pixels, and the arithmetic of rectangles."""
 
 from typing import NamedTuple
 
@@ -38,3 +38,8 @@ def slices(inner: Window, outer: Window) -> tuple[slice, slice]:
     """Return the rows and columns that `inner` takes up in an array that holds `outer`."""
     top, left = inner.row - outer.row, inner.col - outer.col
     return slice(top, top + inner.height), slice(left, left + inner.width)
+
+
+def ceil_div(extent: int, step: int) -> int:
+    """Return how many steps it takes to cover an extent."""
+    return -(-extent // step)

@@ -14,6 +14,7 @@ import numpy as np
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import RGB, Band, ColourModel, PixelFormat
 from nitfstream.errors import FormatError, TruncatedError, UnsupportedError
+from nitfstream.format.window import ceil_div
 from nitfstream.importing import gdal_metadata
 from nitfstream.importing.base import (
     InputImage,
@@ -53,7 +54,7 @@ def page_strips(file: IO[bytes], page: Any, sharers: int = 1) -> Iterator[Pixels
     height, width = (
         (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, cols)
     )
-    down, across = -(-rows // height), -(-cols // width)
+    down, across = ceil_div(rows, height), ceil_div(cols, width)
     if (listed := len(page.databytecounts)) < planes * down * across:
         raise FormatError(
             f"the TIFF lists {listed:,} tiles or strips, "
@@ -194,7 +195,7 @@ def _upsampled(page: Any, data: bytes, width: int) -> Pixels:
         )
     across, down = _units(page)
     values = np.frombuffer(tifffile.TIFF.DECOMPRESSORS[page.compression](data), np.uint8)
-    units = values.reshape(-1, -(-width // across), across * down + 2)
+    units = values.reshape(-1, ceil_div(width, across), across * down + 2)
     luma = units[..., :-2].reshape(*units.shape[:2], down, across).swapaxes(1, 2)
     chroma = units[..., -2:].repeat(down, axis=0).repeat(across, axis=1)
     return np.dstack([luma.reshape(chroma.shape[:2]), chroma])

@@ -18,7 +18,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 from nitfstream.parser.state import FileState
 
 if TYPE_CHECKING:  # Reading headers loads no numpy.
@@ -160,7 +160,7 @@ class BlockData:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return -(-self.window.height // self.scale), -(-self.window.width // self.scale)
+        return ceil_div(self.window.height, self.scale), ceil_div(self.window.width, self.scale)
 
     @property
     def pixel_bytes(self) -> int:

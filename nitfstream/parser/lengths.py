@@ -36,6 +36,7 @@ from nitfstream.format.header import (
 )
 from nitfstream.format.segments import TAGS, SegmentEntry
 from nitfstream.format.streaming_header import Trailer
+from nitfstream.format.window import ceil_div
 from nitfstream.limits import MIB
 from nitfstream.parser.buffer import ReceiveBuffer
 from nitfstream.parser.headers import peek_header
@@ -278,7 +279,7 @@ def may_overstate(file: Header, image: Header, length: int) -> bool:
     counts = (image.nbpr, image.nbpc, len(image.irepband))
     if None in (*sides, *counts):
         return False
-    return length > -(-math.prod(filter(None, sides)) // 8) * math.prod(filter(None, counts))
+    return length > ceil_div(math.prod(filter(None, sides)), 8) * math.prod(filter(None, counts))
 
 
 def check_same_pixels(sent: Header, true: Header) -> None:

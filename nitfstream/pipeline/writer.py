@@ -23,10 +23,10 @@ from nitfstream.transport.sinks import ByteWriter, Sink, as_sink
 from nitfstream.transport.sources import Source, as_source
 from nitfstream.writer import options
 from nitfstream.writer.core import Declaration, WriterCore
+from nitfstream.writer.declared import FileFields
 from nitfstream.writer.headers import Output, Patch, WriterResources
 from nitfstream.writer.image import OpenImage
 from nitfstream.writer.image_plan import as_array
-from nitfstream.writer.options import FileFields
 
 _Work = TypeVar("_Work")
 _Done = TypeVar("_Done")

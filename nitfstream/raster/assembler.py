@@ -24,7 +24,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import highest_marking
-from nitfstream.format.window import Window, intersection, slices
+from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import check_limit, most_filler
 from nitfstream.parser.events import (
     Anomaly,
@@ -314,7 +314,7 @@ class ImageAssembler:
         pixels, corner = piece.pixels, []
         for axis in (0, 1):
             start, length = piece.window[axis], piece.window[axis + 2]
-            first, stop = -(-start // scale), -(-(start + length) // scale)
+            first, stop = ceil_div(start, scale), ceil_div(start + length, scale)
             inside = self.window[axis] + np.arange(first, stop) * scale - whole[axis]
             if scale != data_of(block).scale or len(inside) != pixels.shape[axis + 1]:
                 pixels = pixels.take(inside // data_of(block).scale, axis + 1)
@@ -325,7 +325,7 @@ class ImageAssembler:
     def _shrunk(self, piece: Region) -> Iterator[Region]:
         if not (self._shrinker and self._rows):
             scale = self._scale or 1
-            cols = -(-self.window.width // scale)
+            cols = ceil_div(self.window.width, scale)
             self._rows = RowAssembler(cols, len(self.bands), self.spool, self.file.limits)
             self._shrinker = Downsampler(self.reduce // scale, self.meaning)
         return self._shrinker.add(self._rows.add(piece))
@@ -380,7 +380,7 @@ class ImageAssembler:
         return window.height if window else self.chain.height(self.file)
 
     def _reduced(self, pixels: int) -> int:
-        return -(-pixels // self.reduce)
+        return ceil_div(pixels, self.reduce)
 
     def _update(self, file: FileState) -> None:
         self._file = file

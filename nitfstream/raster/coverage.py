@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 
 _MOST_RUNS_NAMED = 20
 
@@ -72,8 +72,8 @@ class ValidityMask:
         return bool(len(self._edges))
 
     def halved(self) -> "ValidityMask":
-        half = ValidityMask([], 1, -(-self._cols // 2))
-        half._edges = -(-self._edges // 2)
+        half = ValidityMask([], 1, ceil_div(self._cols, 2))
+        half._edges = ceil_div(self._edges, 2)
         return half
 
     def opaque(self, top: int, height: int) -> Pixels:

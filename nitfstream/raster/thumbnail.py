@@ -19,7 +19,7 @@ from nitfstream.format.ccs import extent, levels, positions
 from nitfstream.format.cgm.shapes import Box, Rgb, foreground, union
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 from nitfstream.limits import DRAWING_LEAST_AREA, DRAWING_PASSES, MIB
 from nitfstream.raster.display import Display
 from nitfstream.raster.rasterize import Canvas, DrawingBudget
@@ -37,7 +37,7 @@ class Reduction:
         """`shape` has the rows, or 0 while they are not known, and the columns."""
         rows, self._cols = shape
         self.display = display
-        self.factor = max(least_factor, -(-max(shape) // size))
+        self.factor = max(least_factor, ceil_div(max(shape), size))
         self._pad = pad
         self._size = size
         cells = (self._cells(rows), self._cells(self._cols))
@@ -86,7 +86,7 @@ class Reduction:
         return values, np.minimum(most / _areas(heights, widths), 1)
 
     def _cells(self, pixels: int) -> int:
-        return -(-pixels // self.factor)
+        return ceil_div(pixels, self.factor)
 
     def _reach(self, rows: int) -> None:
         """Make room, for an image whose height was not known."""
@@ -133,7 +133,9 @@ def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
 def _halved(cells: Pixels) -> Pixels:
     channels, rows, cols = cells.shape
     even = np.pad(cells, ((0, 0), (0, rows % 2), (0, cols % 2)))
-    halved: Pixels = even.reshape(channels, -(-rows // 2), 2, -(-cols // 2), 2).sum(axis=(2, 4))
+    halved: Pixels = even.reshape(channels, ceil_div(rows, 2), 2, ceil_div(cols, 2), 2).sum(
+        axis=(2, 4)
+    )
     return halved
 
 
@@ -161,7 +163,7 @@ class Sample:
         row, col, _, _ = piece.window
         pixels = piece.pixels[:, -row % step :: step, -col % step :: step]
         if pixels.size and not piece.absent:
-            window = Window(-(-row // step), -(-col // step), *pixels.shape[1:])
+            window = Window(ceil_div(row, step), ceil_div(col, step), *pixels.shape[1:])
             self.pieces.append(Region(window, piece.bands, pixels.copy()))
             self._bytes += pixels.nbytes + _BYTES_PER_PIECE
 
@@ -194,7 +196,7 @@ def compose(
         frame = union([frame, frame.moved(margin, margin), Box(0, 0, cols, rows)])
     width, height = frame.right - frame.left, frame.bottom - frame.top
     longest = max(width, height)
-    reduction = -(-longest // size)
+    reduction = ceil_div(longest, size)
     zoom = min(size, _ENLARGED_SIDE) // longest if figures and longest < _TINY_SIDE else 1
     shown = -(-width * zoom // reduction), -(-height * zoom // reduction)
     scene, scale = Image.new("RGB", shown, background), zoom / reduction

@@ -7,7 +7,7 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
-from nitfstream.format.window import Window, intersection, slices
+from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import MIB
 
 # Part of a tile up to this wide is changed by rewriting its rows whole: few, large transfers.
@@ -39,7 +39,7 @@ class Tiling:
 
     @property
     def across(self) -> int:
-        return -(-self.cols // self.tile_width)
+        return ceil_div(self.cols, self.tile_width)
 
     @property
     def line_bytes(self) -> int:
@@ -50,7 +50,7 @@ class Tiling:
         return self.tile_height * self.line_bytes
 
     def down(self, rows: int) -> int:
-        return -(-rows // self.tile_height)
+        return ceil_div(rows, self.tile_height)
 
     def offset(self, down: Any, plane: Any, across: Any) -> Any:
         """Where a tile starts. Takes numbers or arrays."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from nitfstream.codecs.layout import Pixels
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.header import Header
-from nitfstream.format.window import Window, intersection
+from nitfstream.format.window import Window, ceil_div, intersection
 from nitfstream.limits import Limits, check_limit
 from nitfstream.parser.events import Event
 from nitfstream.parser.state import SpoolFactory
@@ -99,7 +99,7 @@ class Tiler:
         return self._down * self._step
 
     def _count(self, extent: int) -> int:
-        return 1 + max(0, -(-(extent - self._size) // self._step))
+        return 1 + max(0, ceil_div(extent - self._size, self._step))
 
     def _window(self, across: int, height: int | None = None) -> Window:
         left = across * self._step
@@ -111,7 +111,7 @@ class Tiler:
         if row + height > self._top + self._step:
             self._held.append(piece)
         first = max(0, (col - self._size) // self._step + 1)
-        for across in range(first, min(self._across, -(-(col + width) // self._step))):
+        for across in range(first, min(self._across, ceil_div(col + width, self._step))):
             if part := intersection(piece.window, self._window(across)):
                 self._parts[across].append(piece)
                 self._samples[across] += part.height * part.width * len(piece.bands)

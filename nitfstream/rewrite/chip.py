@@ -31,7 +31,7 @@ from nitfstream.format.header import (
 from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 from nitfstream.limits import check_limit
 from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd, data_of
 from nitfstream.parser.state import FileState, Selection
@@ -127,7 +127,7 @@ class Chips:
         if self._moves and selection.image is not None:
             return header._replace(ialvl=0, iloc=(0, 0))
         if self._moves and header.iloc:
-            return header._replace(iloc=[-(-at // selection.reduce) for at in header.iloc])
+            return header._replace(iloc=[ceil_div(at, selection.reduce) for at in header.iloc])
         return header
 
     def placed(
@@ -256,8 +256,8 @@ class LosslessCrop:
         self._header = self._subheader(view.header)._replace(
             nrows=rows,
             ncols=cols,
-            nbpr=-(-cols // old.block_width),
-            nbpc=-(-rows // old.block_height),
+            nbpr=ceil_div(cols, old.block_width),
+            nbpc=ceil_div(rows, old.block_height),
         )
         self._old, self._new = old, BlockLayout.of(self._header)
         self._spool = view.spool() if old.masked else None

@@ -35,7 +35,7 @@ from nitfstream.format.chip import Cut, chipped
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
-from nitfstream.format.window import Window, intersection
+from nitfstream.format.window import Window, ceil_div, intersection
 from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES, Limits, check_limit
 from nitfstream.parser.events import Block, data_of, payload_of, state_of
 from nitfstream.raster.tile_file import TileFile, Tiling
@@ -85,7 +85,7 @@ def row_runs(blocks: Blocks) -> list[range] | None:
     """The rows of blocks for each segment. None if one row is too large for any."""
     layout, room = BlockLayout.of(blocks.header), LONGEST_MASKED
     assert layout.rows is not None
-    count = -(-layout.rows // layout.block_height)
+    count = ceil_div(layout.rows, layout.block_height)
     if blocks.stops.max() - blocks.starts.min() <= room:
         return [range(count)]
     sizes = np.bincount(blocks.places()[1], blocks.stops - blocks.starts, count)
@@ -134,7 +134,7 @@ def segments(blocks: Blocks, levels: Iterator[int], report: Report) -> list[Salv
 def top_left(header: Header, rows: int, cols: int, report: Report) -> Header:
     """The subheader of an image that is cut down to this size."""
     layout = BlockLayout.of(header)
-    if _fewest_rows(replace(layout, blocks_across=-(-cols // layout.block_width))) > 1:
+    if _fewest_rows(replace(layout, blocks_across=ceil_div(cols, layout.block_width))) > 1:
         rows = max(rows, min(header.nrows, header.nppbv + 1))
     return _part(header, Window(0, 0, rows, cols), report)
 
@@ -151,8 +151,8 @@ def _part(whole: Header, window: Window, report: Report) -> Header:
     header = whole._replace(
         nrows=window.height,
         ncols=window.width,
-        nbpc=-(-window.height // (whole.nppbv or window.height)),
-        nbpr=-(-window.width // (whole.nppbh or window.width)),
+        nbpc=ceil_div(window.height, whole.nppbv or window.height),
+        nbpr=ceil_div(window.width, whole.nppbh or window.width),
         **chip.fields,
     )
     if chip.tres == whole.tres:
@@ -374,19 +374,19 @@ def _uncompressed(
     assert old.rows is not None
     rows, cols = old.rows, old.cols
     height = _block_height(old, rows)
-    count = -(-rows // height) * -(-cols // old.block_width) * old.bands
+    count = ceil_div(rows, height) * ceil_div(cols, old.block_width) * old.bands
     # A block that is not complete is lost, so blocks must stay low beside what came.
-    is_too_high = -(-rows // MOST_BLOCKS) > max(_LOWEST_BLOCK, survey.bottom // _LOWEST_BLOCK)
+    is_too_high = ceil_div(rows, MOST_BLOCKS) > max(_LOWEST_BLOCK, survey.bottom // _LOWEST_BLOCK)
     if is_too_high or not survey.justifies(count):
         header = top_left(header, survey.bottom, survey.right, report)
         rows, cols = header.nrows, header.ncols
         height = _block_height(replace(old, blocks_across=header.nbpr), rows)
-    across = -(-cols // old.block_width)
+    across = ceil_div(cols, old.block_width)
     return header._replace(
         ic="NM",
         imode="S" if old.bands > 1 and (rows > height or across > 1) else "B",
         pvtype="INT" if old.pvtype == "B" else old.pvtype,
-        nbpc=-(-rows // height),
+        nbpc=ceil_div(rows, height),
         nbpr=across,
         nppbv=block_field(height),
         **{name: meaning.keywords()[name] for name in ("nbpp", "pjust", "irep", "irepband")},
@@ -394,7 +394,7 @@ def _uncompressed(
 
 
 def _block_height(old: BlockLayout, rows: int) -> int:
-    height = max(_LOWEST_BLOCK, -(-rows // MOST_BLOCKS))
+    height = max(_LOWEST_BLOCK, ceil_div(rows, MOST_BLOCKS))
     if old.blocks_across > 1 and old.block_height % height:
         return min(old.block_height, rows)
     return height

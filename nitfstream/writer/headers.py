@@ -33,7 +33,7 @@ from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.limits import MIB
 from nitfstream.writer import options
-from nitfstream.writer.options import ImageFields
+from nitfstream.writer.declared import ImageFields
 
 _DATE_FIELDS = {None: "fdt", SegmentKind.TEXT: "txtdt"}
 _OVERFLOW_FIELD_WIDTH = 3

@@ -26,7 +26,7 @@ from nitfstream.format.geo.tres import GEOLOB_TAGS, TAG
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 from nitfstream.limits import GIB, MIB
 from nitfstream.writer import headers
 from nitfstream.writer.headers import refuse_computed
@@ -78,8 +78,8 @@ def _side(extent: int, usual: int, even: bool) -> int:
     if extent <= usual:
         return extent
     # Uncompressed fill takes room, so the extent is shared out evenly, in multiples of 8.
-    blocks = -(-extent // usual)
-    return -(-extent // (8 * blocks)) * 8 if even else usual
+    blocks = ceil_div(extent, usual)
+    return ceil_div(extent, 8 * blocks) * 8 if even else usual
 
 
 def block_field(side: int) -> int:

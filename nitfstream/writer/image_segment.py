@@ -13,6 +13,7 @@ import numpy as np
 from nitfstream.codecs.base import Data
 from nitfstream.codecs.encoder import BlockPosition
 from nitfstream.codecs.layout import Pixels
+from nitfstream.format.window import ceil_div
 from nitfstream.limits import MIB
 from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.headers import Output, replay
@@ -108,7 +109,7 @@ class ImageField:
             )
         yield from self._put(self._encoder.postamble())
         planned, layout = self._planned, self._encoder.layout
-        height = {} if layout.rows else {"nrows": rows, "nbpc": -(-rows // layout.block_height)}
+        height = {} if layout.rows else {"nrows": rows, "nbpc": ceil_div(rows, layout.block_height)}
         if self._body is None:
             yield from self._composer.end(
                 planned, planned.header._replace(**height) if height else None

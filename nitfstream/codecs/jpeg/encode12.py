@@ -17,6 +17,7 @@ from nitfstream.codecs.jpeg.entropy import (
 from nitfstream.codecs.jpeg.frame import ZIGZAG
 from nitfstream.codecs.jpeg.markers import DHT, segment
 from nitfstream.codecs.layout import Pixels
+from nitfstream.format.window import ceil_div
 
 _LEVEL_SHIFT = 2048
 _END_OF_BLOCK, _SIXTEEN_ZEROS = 0x00, 0xF0
@@ -93,7 +94,7 @@ def _quantize(rows: Pixels, transform: NDArray[np.float32]) -> NDArray[np.int32]
     blocks = eights.transpose(0, 2, 1).copy().view(np.int16).reshape(-1, 64)
     blocks -= _LEVEL_SHIFT
     samples = np.zeros(
-        (-(-len(blocks) // _BLOCKS_PER_PRODUCT), _BLOCKS_PER_PRODUCT, 64), np.float32
+        (ceil_div(len(blocks), _BLOCKS_PER_PRODUCT), _BLOCKS_PER_PRODUCT, 64), np.float32
     )
     samples.reshape(-1, 64)[: len(blocks)] = blocks
     products = (samples @ transform).reshape(-1, 64)[: len(blocks)]

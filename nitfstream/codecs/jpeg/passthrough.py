@@ -31,6 +31,7 @@ from nitfstream.codecs.jpeg.markers import (
 from nitfstream.codecs.jpeg.profile import SAMPLINGS, FrameType, component_id
 from nitfstream.codecs.layout import Slot
 from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.window import ceil_div
 
 _FRAME = struct.Struct(">BHHB")
 _FRAME_CODES = (SOF0, SOF1, SOF3)
@@ -226,8 +227,8 @@ def _check_restarts(
 ) -> None:
     """A block with no restart interval passes: only coding it anew could give it one."""
     unit = 1 if form.lossless else 8
-    across = -(-form.layout.block_width // (unit * sampling[0]))
-    down = -(-form.layout.block_height // (unit * sampling[1]))
+    across = ceil_div(form.layout.block_width, unit * sampling[0])
+    down = ceil_div(form.layout.block_height, unit * sampling[1])
     count = (across * down - 1) // interval if interval else 0
     found = [marker[1] - RST0 for marker in RESTART.findall(coded)]
     if len(found) != count or any(number != at % 8 for at, number in enumerate(found)):

@@ -19,6 +19,7 @@ from nitfstream.codecs.jpeg.app_segments import (
 from nitfstream.codecs.jpeg.markers import DRI, SOF0, SOF1, SOF3, SOS, segment
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import UsageError
+from nitfstream.format.window import ceil_div
 
 SAMPLINGS = ((1, 1), (2, 1), (1, 2), (2, 2))
 """How many luminance samples, across and down, may share one of chrominance."""
@@ -110,7 +111,7 @@ class FrameType:
         for band, selector in zip(bands, selectors, strict=True):
             across, down = self.sampling if band == 0 else (1, 1)
             fields += bytes((component_id(band), across << 4 | down, selector))
-        interval = -(-width // self.mcu[0])
+        interval = ceil_div(width, self.mcu[0])
         return segment(DRI, interval.to_bytes(2)) + segment(self.frame_code, fields)
 
     def scan_header(self, bands: tuple[int, ...]) -> bytes:

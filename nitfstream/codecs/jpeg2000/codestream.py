@@ -13,7 +13,7 @@ import numpy as np
 from nitfstream.codecs.base import Cursor, Data, Waiting
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import FormatError, UnsupportedError
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 from nitfstream.limits import check_limit
 
 SOC = b"\xff\x4f"
@@ -116,10 +116,6 @@ def _segment_size(head: bytes) -> int:
 def unexpected(found: Data, expected: str) -> FormatError:
     shown = found.hex(" ").upper() or "nothing"
     return FormatError(f"found {shown} in the JPEG 2000 data, expected {expected}")
-
-
-def ceil_div(value: int, divisor: int) -> int:
-    return -(-value // divisor)
 
 
 class SizComponent(NamedTuple):

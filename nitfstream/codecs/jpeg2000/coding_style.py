@@ -17,9 +17,9 @@ from nitfstream.codecs.jpeg2000.codestream import (
     Axis,
     CodestreamSegment,
     ImageGrid,
-    ceil_div,
 )
 from nitfstream.errors import FormatError
+from nitfstream.format.window import ceil_div
 from nitfstream.limits import Limits, check_limit
 
 # Roughly what OpenJPEG 2.5 allocates for each; a precinct has three subbands with two tag trees.

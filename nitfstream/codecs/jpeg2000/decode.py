@@ -33,7 +33,6 @@ from nitfstream.codecs.jpeg2000.codestream import (
     LoneTile,
     MainHeader,
     SizComponent,
-    ceil_div,
     coding_segments,
     indexed_bodies,
     read_header,
@@ -51,7 +50,7 @@ from nitfstream.codecs.jpeg2000.packet_filter import (
 from nitfstream.codecs.jpeg2000.packets import Packet, has_readable_headers, listed_lengths
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import FormatError, LimitError, UnsupportedError
-from nitfstream.format.window import Window, intersection
+from nitfstream.format.window import Window, ceil_div, intersection
 from nitfstream.limits import Limits, check_limit
 
 _READ_BY_OPENJPH = {CAP, CPF, COD, QCD, QCC}

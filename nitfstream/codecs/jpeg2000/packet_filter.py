@@ -30,7 +30,6 @@ from nitfstream.codecs.jpeg2000.codestream import (
     ImageGrid,
     LoneTile,
     SizComponent,
-    ceil_div,
 )
 from nitfstream.codecs.jpeg2000.coding_style import TileCoding, cells, index_size, step_size
 from nitfstream.codecs.jpeg2000.packets import (
@@ -43,7 +42,7 @@ from nitfstream.codecs.jpeg2000.packets import (
     stored_order,
 )
 from nitfstream.errors import FormatError
-from nitfstream.format.window import Window
+from nitfstream.format.window import Window, ceil_div
 
 # Enough for about 40 dB in a photograph. Upper layers add little to the low resolutions.
 _DRAFT_BITS_PER_SAMPLE = 4

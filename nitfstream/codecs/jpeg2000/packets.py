@@ -21,11 +21,11 @@ from nitfstream.codecs.jpeg2000.codestream import (
     Axis,
     CodestreamSegment,
     ImageGrid,
-    ceil_div,
     indexed_bodies,
 )
 from nitfstream.codecs.jpeg2000.coding_style import CodingStyle, TileCoding, cells, index_size
 from nitfstream.errors import FormatError
+from nitfstream.format.window import ceil_div
 
 LRCP, RLCP, RPCL, PCRL, CPRL = range(5)
 

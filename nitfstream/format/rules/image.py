@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from nitfstream.format.geo.igeolo import corners_fault
 from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
+from nitfstream.format.window import ceil_div
 
 # CD and MD, for High-Throughput JPEG 2000, were registered after 2500C. They follow C8's rules.
 _COMPRESSIONS = ("NC", "NM", "I1", *(form + method for form in "CM" for method in "1345678D"))
@@ -75,7 +76,9 @@ def _check_blocks(image: HeaderPart, *names: str) -> Findings:
             names[0], f"is {count}, but {count} blocks of {size} pixels do not cover {extent}"
         )
     elif (count - 1) * size >= extent:
-        message = f"found {count}, but {-(-extent // size)} blocks of {size} cover {extent} pixels"
+        message = (
+            f"found {count}, but {ceil_div(extent, size)} blocks of {size} cover {extent} pixels"
+        )
         # JPEG 2000 may start its tiles before the image, and so need one more.
         report = image.warning if plain_compression(image) in JPEG2000 else image.error
         yield report(names[0], message, "2500C 5.4.2.2")

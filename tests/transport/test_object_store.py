@@ -10,8 +10,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Link, LinkError, UsageError
-from nitfstream.transport.sources import as_source
 from nitfstream.transport.sinks import as_sink
+from nitfstream.transport.sources import as_source
 from tests.support import gdal_read
 from tests.support.links import DRIVERS, HOST, collect, joined, read, scene, write
 from tests.support.stores import s3_options, s3_server
