@@ -8,9 +8,10 @@ import pytest
 
 import nitfstream
 from nitfstream import codecs
+from nitfstream.pipeline.consumer import BuiltIn
 from nitfstream.writer import options
+from nitfstream.writer.declared import ImageFields
 from nitfstream.writer.image_plan import plan_image
-from nitfstream.writer.options import ImageFields
 from tests.support import ROOT
 
 RIGHT = """
@@ -95,9 +96,12 @@ def test_the_typed_options_of_an_image_are_those_that_the_writer_takes():
 
 
 def public_classes():
-    """Python itself sets attributes on exceptions and on the members of an enumeration."""
+    """Python itself sets attributes on exceptions and on the members of an enumeration.
+
+    A consumer may be subclassed, and so takes any attribute.
+    """
     for kind in filter(inspect.isclass, (getattr(nitfstream, n) for n in nitfstream.__all__)):
-        is_exempt = issubclass(kind, BaseException | nitfstream.SegmentKind)
+        is_exempt = issubclass(kind, BaseException | nitfstream.SegmentKind | BuiltIn)
         if not is_exempt and not getattr(kind, "_is_protocol", False):
             yield kind
 

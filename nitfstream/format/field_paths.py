@@ -20,7 +20,7 @@ from nitfstream.format.fields.table import (
     plan_of,
     rule_of,
 )
-from nitfstream.format.header import _name, tables
+from nitfstream.format.header import field_name, tables
 from nitfstream.format.security import security_names
 from nitfstream.format.segments import SegmentKind
 
@@ -77,7 +77,7 @@ def parse_assignments(
     for key, value in settings.items():
         prefix, dot, given = key.lower().rpartition(".")
         choices = [Segments.parse(prefix)] if dot else [Segments(), Segments(bare)]
-        segments, table, field = _find(_name(given, version), choices, version)
+        segments, table, field = _find(field_name(given, version), choices, version)
         if isinstance(value, str):
             value = _from_text(value, field, table)
         assignments.append(Assignment(segments, field.name, value))

@@ -187,7 +187,7 @@ class Header(Record, HeaderFields):
 
     def _value(self, name: str) -> Any:
         is_own = name.startswith("_") or name in self._frame
-        return super()._value(name if is_own else _name(name, self.version))
+        return super()._value(name if is_own else field_name(name, self.version))
 
     def __eq__(self, other: object) -> bool:
         if self is other:
@@ -339,9 +339,10 @@ def _with_nines_unknown(entry: SegmentEntry) -> SegmentEntry:
     return SegmentEntry(entry.kind, entry.number, subheader, data)
 
 
-def _name(name: str, version: str) -> str:
+def field_name(name: str, version: str) -> str:
+    """Return a version's own name for a field that NITF 2.0 and 2.1 name differently."""
     return (_NEW_TO_OLD if version == NITF20 else nitf20.RENAMED).get(name, name)
 
 
 def _named(values: Mapping[str, Any], version: str) -> dict[str, Any]:
-    return {_name(name, version): value for name, value in values.items()}
+    return {field_name(name, version): value for name, value in values.items()}

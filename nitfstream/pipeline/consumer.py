@@ -91,8 +91,6 @@ class BuiltIn:
 
     def start(self, context: RunContext) -> None:
         """Join a run, before its first event. `run` calls this."""
-        if hasattr(self, "context"):
-            raise UsageError(f"a {type(self).__name__} serves one run only; make another")
         self.context = context
 
     def wants(self, event: Event) -> Want:

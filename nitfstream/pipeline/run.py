@@ -86,6 +86,9 @@ class Dispatcher:
             each if isinstance(each, BuiltIn) else _UserConsumer(each) for each in consumers
         ]
         for each in self._all:
+            if hasattr(each, "context") or self._all.count(each) > 1:
+                raise UsageError(f"a {type(each).__name__} serves one run only; make another")
+        for each in self._all:
             each.start(context)
         self._context = context
         self._main, *self._further = _groups(self._all)

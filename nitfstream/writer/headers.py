@@ -19,7 +19,7 @@ from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.common import AREAS, UDHD, UDID, ExtensionArea
 from nitfstream.format.fields.encode import unknown_field
 from nitfstream.format.fields.table import fields_of
-from nitfstream.format.header import NITF20, Header, _name, create_header, tables
+from nitfstream.format.header import NITF20, Header, create_header, field_name, tables
 from nitfstream.format.rules.file import (
     check_display_levels,
     check_file_security,
@@ -100,9 +100,11 @@ def refuse_unknown(given: Iterable[str], kind: SegmentKind | None, version: str)
         return
     known = _known_names(kind, version)
     for name in given:
-        if _name(name, version) in known:
+        if field_name(name, version) in known:
             continue
-        homes = [k for k in tables(version) if _name(name, version) in _field_names(k, version)]
+        homes = [
+            k for k in tables(version) if field_name(name, version) in _field_names(k, version)
+        ]
         if homes:
             hint = f"; it belongs to the {homes[0] or 'file'} header"
         else:

@@ -13,8 +13,8 @@ UNKNOWN = PLAIN[:342] + b"9" * 12 + PLAIN[354:]
 
 # With no pauses, every event draws.
 HURRIED = """
-from nitfstream.cli import main, messages
-messages._SECONDS_BEFORE_FIRST_DRAW = messages._SECONDS_BETWEEN_DRAWS = 0
+from nitfstream.cli import main, console
+console._SECONDS_BEFORE_FIRST_DRAW = console._SECONDS_BETWEEN_DRAWS = 0
 main()
 """
 

@@ -6,7 +6,6 @@ from PIL import Image
 
 import nitfstream as ns
 from nitfstream.export import preview
-from nitfstream.parser.events import data_of
 from nitfstream.pipeline import events
 from tests.support import (
     SECURITY,
@@ -164,7 +163,7 @@ def test_a_jpeg_that_is_decoded_smaller_looks_like_its_pixels(bands, block):
 
 def test_a_jpeg_that_is_decoded_smaller_is_still_shared_among_the_threads(monkeypatch):
     ns.write(coded := io.BytesIO(), np.zeros((4096, 4096), "u1"), compression="C3", block=1024)
-    batches, decode = [], data_of(events).decode
+    batches, decode = [], events._decode
     monkeypatch.setattr(events, "_decode", lambda blocks: batches.append(decode(blocks)))
     preview_of(coded.getvalue(), 128)
     assert len(batches) >= 4

@@ -223,8 +223,8 @@ def test_a_fault_check_loads_one_family_and_no_entry_points(pytestconfig):
     code = """
         import sys
         from nitfstream.format.extensions.registry import TRES
-        from nitfstream.format.tre import Tre
-        Tre("GEOLOB", b"1")._fault(), Tre("ZZZZZZ", b"1")._fault()
+        from nitfstream.format.tre import Tre, tre_fault
+        tre_fault(Tre("GEOLOB", b"1")), tre_fault(Tre("ZZZZZZ", b"1"))
         loaded = {name.removeprefix("nitfstream.format.extensions.") for name in sys.modules}
         print(loaded & set(TRES.shipped.values()), TRES._entry_points)
     """

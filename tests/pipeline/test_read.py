@@ -11,6 +11,7 @@ import rasterio
 
 import nitfstream
 from nitfstream import Anomaly, Block, FormatError
+from nitfstream.parser.core import ParserCore
 from nitfstream.parser.state import ParseOptions
 from nitfstream.raster.mosaic import runs_of
 from tests.support import (
@@ -216,7 +217,7 @@ def test_small_raw_blocks_are_merged_within_the_limits(imode, room):
         pixels = nitfstream.read(source, limits=limits)
         np.testing.assert_array_equal(pixels, padded[:, :20, :59], strict=True)
 
-    parser = nitfstream.Parser._of(ParseOptions(limits=nitfstream.Limits(), merge_blocks=True))
+    parser = ParserCore(ParseOptions(limits=nitfstream.Limits(), merge_blocks=True))
     parser.feed(file)
     events = list(parser.events())
     assert [block.window.width for block in of_type(events, Block)][:2] == [56, 3]

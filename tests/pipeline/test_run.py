@@ -3,6 +3,7 @@ import io
 import os
 import socket
 import threading
+from collections import Counter
 
 import anyio
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import tifffile
 
 import nitfstream as ns
-from nitfstream.parser.events import Block
+from nitfstream.parser.events import Block, BlockData
 from tests.support import (
     Pipe,
     chunks,
@@ -60,17 +61,17 @@ class Recorder:
 @pytest.fixture
 def decoded(monkeypatch):
     """The offset of each block whose pixels are made."""
-    offsets, keep = [], Block._keep
-    monkeypatch.setattr(Block, "_keep", lambda b, p: (offsets.append(b.offset), keep(b, p))[1])
+    offsets, keep = [], BlockData.keep
+    monkeypatch.setattr(BlockData, "keep", lambda b, p: (offsets.append(b.offset), keep(b, p))[1])
     return offsets
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_one_pass_and_one_decode_feed_them_all(tmp_path, driver, decoded):
+def test_one_pass_feeds_them_all(tmp_path, driver, decoded):
     check, mine = ns.Validator(), Recorder()
     metadata = run(driver, chunks(STREAMED, 500), check, *everything(tmp_path), mine)
     assert all(event.pixels.any() for event in mine.events if isinstance(event, Block))
-    assert len(decoded) == len(set(decoded)) == 4
+    assert sorted(Counter(decoded).values()) == [2] * 4  # The preview decodes at its own scale.
     assert b"".join(event.raw for event in mine.events) == STREAMED
     assert (metadata.header.fl, check.findings, mine.endings) == (len(STREAMED), [], [None])
     assert (tmp_path / "scene.ntf").read_bytes() == PLAIN

@@ -37,7 +37,7 @@ def test_segments_join_to_what_came(bands, options, ic, monkeypatch):
     array, options = noise(bands, 250, 64), {"block": 32} | options
     ns.write(sink := io.BytesIO(), array, crs="EPSG:4326", transform=TRANSFORM, **options)
     cut = sink.getvalue()[: sink.tell() * 9 // 10]
-    monkeypatch.setattr("nitfstream.writer.image_plan.LONGEST_MASKED", bound := 5000 * bands)
+    monkeypatch.setattr("nitfstream.rewrite.salvage_image.LONGEST_MASKED", bound := 5000 * bands)
     with pytest.warns(ns.NitfWarning) as caught:
         file = salvaged(cut)
     images = ns.read_metadata(file).images
@@ -69,7 +69,7 @@ def test_shared_blocks_in_any_order_are_split_too(monkeypatch):
     file = image_file(
         mask_table([16 * n for n in order]) + blocks.tobytes(), 32, 4, block=(4, 4), ic="NM"
     )
-    monkeypatch.setattr("nitfstream.writer.image_plan.LONGEST_MASKED", 48)
+    monkeypatch.setattr("nitfstream.rewrite.salvage_image.LONGEST_MASKED", 48)
     result = salvaged(file[:-16])
     assert len(ns.read_metadata(result).images) == 2
     blocks[4] = 0
@@ -79,7 +79,7 @@ def test_shared_blocks_in_any_order_are_split_too(monkeypatch):
 def test_each_segment_has_the_codebook(monkeypatch):
     ns.write(sink := io.BytesIO(), noise(1, 256, 64), compression="C4", block=32)
     whole = sink.getvalue()
-    monkeypatch.setattr("nitfstream.writer.image_plan.LONGEST_MASKED", 600)
+    monkeypatch.setattr("nitfstream.rewrite.salvage_image.LONGEST_MASKED", 600)
     file = salvaged(whole[:-1])
     assert {image.header.ic for image in ns.read_metadata(file).images} == {"M4"}
     assert len(ns.read_metadata(file).images) > 1

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from numbers import Integral
-from typing import IO, Any, NamedTuple, Protocol
+from typing import IO, Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -27,6 +27,7 @@ from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
 from nitfstream.codecs.jpeg.app_segments import MULTISPECTRAL, RGB, YCBCR, BlockMinima
 from nitfstream.codecs.jpeg.entropy import (
     PIECE_SAMPLES,
+    CodedScan,
     HuffmanTable,
     categorize,
     join_intervals,
@@ -47,13 +48,6 @@ from nitfstream.errors import UsageError
 
 _RESTART_CYCLE = 8
 _LAST_RESTART = bytes((0xFF, RST7))
-
-
-class CodedScan(NamedTuple):
-    huffman: bytes
-    """The DHT segment. All strips of a block have the same."""
-    coded: Data
-    """A restart interval for each row of MCUs, with markers from RST0 between them."""
 
 
 class ScanCoder(Protocol):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nitfstream.codecs.jpeg.encode import CodedScan
 from nitfstream.codecs.jpeg.entropy import (
     PIECE_SAMPLES,
+    CodedScan,
     HuffmanTable,
     categorize,
     join_intervals,

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from nitfstream.codecs.base import Data
 from nitfstream.codecs.jpeg.markers import RST0, RST7
 
 PIECE_SAMPLES = 1 << 17
@@ -16,6 +17,13 @@ PIECE_SAMPLES = 1 << 17
 _LONGEST_CODE = 16
 _RESERVED = 256
 _RESTARTS = [bytes((0xFF, code)) for code in range(RST0, RST7 + 1)]
+
+
+class CodedScan(NamedTuple):
+    huffman: bytes
+    """The DHT segment. All strips of a block have the same."""
+    coded: Data
+    """A restart interval for each row of MCUs, with markers from RST0 between them."""
 
 
 class HuffmanTable(NamedTuple):
