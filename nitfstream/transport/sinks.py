@@ -24,7 +24,7 @@ from nitfstream.transport.atomic import AtomicFile, name_is_taken
 from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
 from nitfstream.transport.link import HTTP, TCP, Link, as_link, name_of, path_of
 from nitfstream.transport.readers import Data
-from nitfstream.transport.sources import FilePath
+from nitfstream.transport.sources import ByteSource, FilePath
 
 PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
 
@@ -117,6 +117,15 @@ class ByteSink:
 
     def check_free(self) -> None:
         """Raise now if the output's name is taken. Completing the output checks that again."""
+
+    def is_file_of(self, source: ByteSource) -> bool:
+        """Return whether the output would replace the file that `source` reads, by any name."""
+        if not (self.local_path and source.local_path):
+            return False
+        try:
+            return self.local_path.is_file() and self.local_path.samefile(source.local_path)
+        except OSError:
+            return False
 
     def with_name(self, name: str) -> "ByteSink | None":
         """Return the sink called `name` in the same folder, or None if this one has no folder."""
