@@ -1,48 +1,60 @@
-"""The compressions of 2500C table A-3, each imported when a file first needs it.
+"""The codecs, each imported when a file first needs it.
 
-A codec has a `split` function (see `base.py`) and, if we write it, an `encoder` factory (see
-`encoder.py`). They are imported apart, so that reading does not pay for writing.
+A codec has a `split` function (see `base.py`) and, if it is written, an `encoder` factory (see
+`encoder.py`). The two are imported apart, so that reading does not pay for writing.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from nitfstream.errors import UsageError
+from nitfstream.format.compression import WRITTEN as WRITTEN
+from nitfstream.format.compression import Family, compression
 
 if TYPE_CHECKING:  # These need numpy, which reading headers does not.
     from nitfstream.codecs.base import Split
     from nitfstream.codecs.encoder import EncoderFactory
 
-# The module that reads each, and the one that writes it.
-_MODULES = {
-    ("NC", "NM"): ("raw", "raw"),
-    ("C1", "M1"): ("bilevel.split", "bilevel.encode"),
-    ("C3", "M3"): ("jpeg.split", "jpeg.encode"),
-    ("C4", "M4"): ("vq.decode", "vq.encode"),
-    ("C5", "M5"): ("jpeg.split", "jpeg.encode:lossless_encoder"),
-    ("C8", "M8", "CD", "MD"): ("jpeg2000.split", "jpeg2000.encode"),
-    ("I1",): ("jpeg.downsampled", None),
-}
-_READERS = {ic: f"{__name__}.{name}" for codes, (name, _) in _MODULES.items() for ic in codes}
-_WRITERS = {
-    ic: f"{__name__}.{name}" for codes, (_, name) in _MODULES.items() if name for ic in codes
-}
-
-WRITTEN = tuple(_WRITERS)
-
 
 def splitter(ic: str) -> "Split | None":
-    """None for a compression that we do not read."""
-    return cast("Split", import_module(_READERS[ic]).split) if ic in _READERS else None
-
-
-def splits_without_height(ic: str) -> bool:
-    """Whether blocks stand alone, so that they can be read before NROWS is known."""
-    return ic in ("NC", "C1", "C3", "C4", "C5")
+    """Return the function that cuts a data field into blocks, or None if no codec reads `ic`."""
+    match compression(ic).family:
+        case Family.RAW:
+            from nitfstream.codecs.raw import split
+        case Family.BILEVEL:
+            from nitfstream.codecs.bilevel.split import split
+        case Family.JPEG | Family.LOSSLESS_JPEG:
+            from nitfstream.codecs.jpeg.split import split
+        case Family.DOWNSAMPLED_JPEG:
+            from nitfstream.codecs.jpeg.downsampled import split
+        case Family.VQ:
+            from nitfstream.codecs.vq.decode import split
+        case Family.JPEG2000:
+            from nitfstream.codecs.jpeg2000.split import split
+        case Family.OTHER:
+            return None
+    return split
 
 
 def encoder_factory(ic: str) -> "EncoderFactory":
-    if ic not in WRITTEN:
-        raise UsageError(f"got {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")
-    module, _, name = _WRITERS[ic].partition(":")
-    return cast("EncoderFactory", getattr(import_module(module), name or "encoder"))
+    """Return the function that makes an encoder for `ic`."""
+    factory: EncoderFactory
+    match compression(ic).family:
+        case Family.RAW:
+            from nitfstream.codecs.raw import encoder as factory
+        case Family.BILEVEL:
+            from nitfstream.codecs.bilevel.encode import encoder as factory
+        case Family.JPEG:
+            from nitfstream.codecs.jpeg.encode import encoder as factory
+        case Family.LOSSLESS_JPEG:
+            from nitfstream.codecs.jpeg.encode import lossless_encoder as factory
+        case Family.VQ:
+            from nitfstream.codecs.vq.encode import encoder as factory
+        case Family.JPEG2000:
+            from nitfstream.codecs.jpeg2000.encode import encoder as factory
+        case _:
+            raise UsageError(f"IC is {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")
+    return factory
+
+
+def splits_without_height(ic: str) -> bool:
+    return compression(ic).splits_without_height

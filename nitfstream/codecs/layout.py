@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nitfstream.errors import FormatError
 from nitfstream.format import rpf
+from nitfstream.format.compression import Compression, Family, compression
 from nitfstream.format.header import Header, type_code
 from nitfstream.format.window import Window, intersection
 
@@ -68,7 +69,7 @@ class BlockLayout:
         cols = _positive(header, "ncols")
         if not header.irepband:
             _positive(header, "xbands")
-        is_vq = header.ic in ("C4", "M4")
+        is_vq = compression(header.ic).family is Family.VQ
         layout = cls(
             rows=rows,
             cols=cols,
@@ -97,9 +98,13 @@ class BlockLayout:
         """The smallest native type that holds a stored value."""
         return np.dtype(type_code(self.pvtype, self.nbpp))
 
+    @cached_property
+    def compression(self) -> Compression:
+        return compression(self.ic)
+
     @property
     def masked(self) -> bool:
-        return "M" in self.ic
+        return self.compression.is_masked
 
     @cached_property
     def block_bands(self) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import RGB, Band, ColourModel, PixelFormat
+from nitfstream.format.compression import compression
 
 # ITU-R BT.601, over the full range of values.
 _RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
@@ -163,7 +164,7 @@ def fit(
     ic = coding["compression"]
     codec, fitted = unmasked(ic), PixelConversion(meaning)
     is_same_codec = source_ic is not None and unmasked(source_ic) == codec
-    blurs = codec == _JPEG or (codec == _JPEG2000 and bool(coding.get("quality")))
+    blurs = compression(ic).blends_values(coding)
     if blurs or codec == _VQ:
         _fit_luts(fitted, ic, keeps_indices=not blurs)
     if fitted.meaning.shift and (blurs or codec in (_VQ, _BILEVEL)):

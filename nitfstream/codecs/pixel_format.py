@@ -49,7 +49,6 @@ GDAL_COLOURS: dict[str, str] = dict(
 NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
 
 _COLOUR_NAMED = {colour.upper(): colour for colour in ColourModel}
-_DCT = ("C3", "M3", "I1")
 _WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
 _LABEL_WIDTH = 6
 _ANGLES = ("P", "DIRECT")  # ISUBCAT of a radar phase, and of the direction of a wind or current.
@@ -294,7 +293,7 @@ def _colours(header: Header, layout: BlockLayout, details: object) -> list[str |
         order = _positions(RGB, colours) or _positions(YCBCR, colours) or (0, 1, 2)
         for at, colour in zip(order, space, strict=True):
             colours[at] = colour
-    if layout.ic in _DCT and layout.bands == 3:
+    if layout.compression.is_dct and layout.bands == 3:
         if layout.block_bands == 3:
             return list(RGB) if _positions(YCBCR, colours) else colours
         if _codes_ycbcr(details) and not _positions(YCBCR, colours):

@@ -25,6 +25,7 @@ from nitfstream.codecs.blocks import BlockEdges, read_mask, unpadded_note, walk_
 from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.compression import compression
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window, intersection
 
@@ -301,6 +302,6 @@ def encoder(request: ImageSpec) -> Encoder:
     # Only interleaved bands let a block that spans the image go out before it is complete.
     spans_image = request.block[1] >= request.cols and request.bands > 1
     # GDAL fails on an absent block of several bands in IMODE B.
-    masked_bands = "M" in request.ic and request.bands > 1
+    masked_bands = compression(request.ic).is_masked and request.bands > 1
     interleave = spans_image or masked_bands or (request.irep or request.usual_irep()) == "RGB"
     return RawEncoder(request.layout(nbpp=nbpp, imode=request.imode or "BP"[interleave]))

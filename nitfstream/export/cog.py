@@ -32,6 +32,7 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.export import tiff
 from nitfstream.export.image_file import TiffFile
 from nitfstream.export.tiff import Tag, Tags, shorts
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.window import ceil_div
 from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.pipeline.workers import Backlog, Workers
@@ -190,7 +191,10 @@ class CogFile(TiffFile):
         self._spool = spool()
         pyramid = OverviewBuilder(self.tiling, self.view.meaning, spool, self.view.file.limits)
         # Other codecs may give larger values than NBPP allows for.
-        is_bilevel = self.layout.nbpp == 1 and self.view.header.ic in ("NC", "NM", "C1", "M1")
+        is_bilevel = self.layout.nbpp == 1 and compression(self.view.header.ic).family in (
+            Family.RAW,
+            Family.BILEVEL,
+        )
         packs = is_bilevel and self.layout.bands == 1 and self.view.pad in (None, 0, 1)
         workers = stack.enter_context(Workers())
         self._tiles: _Tiles | None = _Tiles(

@@ -445,4 +445,6 @@ def encoder(request: ImageSpec, *, quality: int | None = None) -> Encoder:
     layout = request.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality))
     check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
     decibels = _QUALITIES[quality].decibels if quality else None
-    return (HighThroughputEncoder if request.ic[1] == "D" else Part1Encoder)(layout, decibels)
+    return (HighThroughputEncoder if layout.compression.is_high_throughput else Part1Encoder)(
+        layout, decibels
+    )

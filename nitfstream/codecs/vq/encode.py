@@ -36,6 +36,7 @@ from nitfstream.codecs.vq.train import (
     train_codebook,
 )
 from nitfstream.errors import UsageError
+from nitfstream.format.compression import compression
 
 _EDGE_DIRECTIONS = 96
 _EDGE_LEVELS = 3
@@ -310,7 +311,7 @@ def _block(request: ImageSpec, multiples: tuple[int, int]) -> tuple[int, int]:
 def _palette(palette: ArrayLike | None, request: ImageSpec) -> NDArray[np.uint8]:
     if palette is None:
         # A masked image keeps the index past its palette for absent blocks.
-        return np.zeros((255 if request.ic == "M4" else 256, 3), np.uint8)
+        return np.zeros((255 if compression(request.ic).is_masked else 256, 3), np.uint8)
     colours = _integers("palette", palette, 255)
     if colours.ndim != 2 or colours.shape[1] != 3 or len(colours) > 256:
         raise UsageError(f"`palette` has shape {colours.shape}, expected (up to 256, 3)")
