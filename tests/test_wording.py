@@ -22,8 +22,8 @@ def written(**keywords):
         ({"fsclas": "U", "isclas": "S", "isclsy": "US"}, "FSCLAS is U, but image 0 is marked S"),
         ({"fsclas": "S"}, "FSCLSY is blank, but FSCLAS is S"),
         ({"imode": "Q"}, "the field IMODE got 'Q', expected B, P, R or S"),
-        ({"iid1": "x" * 11}, "the field IID1 got 'xxxxxxxxxxx', which takes 11 bytes"),
-        ({"irepband": ["R", "G"]}, "the field IREPBAND got ['R', 'G'], expected a sequence of 1"),
+        ({"iid1": "x" * 11}, "IID1 is 'xxxxxxxxxxx', which takes 11 bytes"),
+        ({"irepband": ["R", "G"]}, "IREPBAND is ['R', 'G'], expected a sequence of 1"),
         ({"subsampling": "2x2"}, "the field IC got NC, which has no subsampling to set"),
     ],
 )
@@ -40,7 +40,7 @@ def test_a_message_names_the_field_and_the_value(keywords, start):
 def test_findings_are_sentences_without_their_place():
     file = image_file(bytes(4), 2, 2).replace(b"NITF02.1003", b"NITF02.1005")
     (finding,) = (each for each in nitfstream.validate(file) if each.field == "CLEVEL")
-    assert finding.message == "the check of CLEVEL found 5, but 3 would do"
+    assert finding.message == "CLEVEL is 5, but this file needs only 3"
 
 
 @pytest.mark.parametrize(

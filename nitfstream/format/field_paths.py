@@ -138,7 +138,7 @@ def _value(text: str, field: Field) -> object:
         if rule_of(
             field
         ).is_required:  # None would bring the default, which for a marking is UNCLASSIFIED.
-            raise UsageError(f"the field {name} may not be blank", field=name)
+            raise UsageError(f"{name} may not be blank", field=name)
         return None
     try:
         if isinstance(kind, types.Location | types.Colour):
@@ -151,5 +151,5 @@ def _value(text: str, field: Field) -> object:
             expected = "a time such as 2024-05-01T12:00:00Z"
             return (date if _ISO_DATE.fullmatch(text) else datetime).fromisoformat(text)
     except ValueError:
-        raise UsageError(f"got {text!a}, expected {expected}", field=name) from None
+        raise UsageError(f"{name} is {text!a}, expected {expected}", field=name) from None
     return text

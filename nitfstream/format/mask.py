@@ -44,7 +44,8 @@ class Mask(NamedTuple):
         fields = read_whole(_HEAD, head)
         for name in ("bmrlnth", "tmrlnth"):
             if fields[name] not in (0, _RECORD_SIZE):
-                raise FormatError(f"found {fields[name]}, expected 0 or 4", field=name.upper())
+                message = f"{name.upper()} is {fields[name]}, expected 0 or 4"
+                raise FormatError(message, field=name.upper())
         records = count * (fields["bmrlnth"] + fields["tmrlnth"])
         return int(HEAD_SIZE + (fields["tpxcdlnth"] + 7) // 8 + records)
 
@@ -91,7 +92,7 @@ def pad_number(mask: Mask, code: str, nbpp: int, pjust: str | None) -> complex |
         return None
     if packing := _PACKINGS.get(code):
         if len(mask.pad_code) != struct.calcsize(packing):
-            raise FormatError(f"found {mask.pad_bits}, expected {nbpp}", field="TPXCDLNTH")
+            raise FormatError(f"TPXCDLNTH is {mask.pad_bits}, expected {nbpp}", field="TPXCDLNTH")
         parts: tuple[float, ...] = struct.unpack(packing, mask.pad_code)
         return complex(*parts) if parts[1:] else parts[0]
     number = int.from_bytes(mask.pad_code)

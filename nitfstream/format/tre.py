@@ -73,7 +73,8 @@ class Tre:
             )
         frame = f"{self.tag:6}{len(self.data):05}".encode()
         if not _FRAME.fullmatch(frame):
-            raise UsageError(f"got {self.tag!a}, expected 1 to 6 BCS-A characters", field="CETAG")
+            message = f"CETAG is {self.tag!a}, expected 1 to 6 BCS-A characters"
+            raise UsageError(message, field="CETAG")
         return frame + self.data
 
 

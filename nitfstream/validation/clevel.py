@@ -54,12 +54,13 @@ def check_level(file: HeaderPart, segments: Sequence[HeaderPart], size: int | No
     headers, lengths = [part.header for part in segments], [part.length for part in segments]
     need = highest_demand(headers, lengths, size)
     if level not in (*LEVELS, UNLIMITED):
-        yield file.error("clevel", mismatch(level, need.level), _CLAUSE)
+        yield file.error("clevel", mismatch("CLEVEL", level, need.level), _CLAUSE)
     elif level < need.level:
-        message = f"{mismatch(level, need.level)} for {need.amount:,} {need.feature}"
+        message = f"{mismatch('CLEVEL', level, need.level)} for {need.amount:,} {need.feature}"
         yield file.error("clevel", message, _CLAUSE)
     elif level > need.level and size is not None:
-        yield file.warning("clevel", f"found {level}, but {need.level} would do", "2500C 5.9")
+        message = f"CLEVEL is {level}, but this file needs only {need.level}"
+        yield file.warning("clevel", message, "2500C 5.9")
 
 
 def check_form(image: HeaderPart) -> Findings:
@@ -67,7 +68,7 @@ def check_form(image: HeaderPart) -> Findings:
     header, ic = image.header, plain_compression(image)
     if image.is_legacy:
         return
-    unlisted = f"among the complexity levels, no level lists {header.irep!a} in {header.ic!a}"
+    unlisted = f"no complexity level lists {header.irep!a} in {header.ic!a}"
     if (form := _FORMS.get((ic, header.irep))) is None:
         yield image.warning("ic", unlisted, _CLAUSE)
         return

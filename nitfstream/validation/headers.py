@@ -38,17 +38,17 @@ def _check_cell(part: HeaderPart, cell: Cell) -> Findings:
     field, raw = cell.field, cell.raw
     if rule_of(field).is_blank(raw):
         if rule_of(field).is_required:
-            yield part.error(cell.label, "is blank, but must be filled in")
+            yield part.error(cell.label, f"{cell.label} is blank, but must be filled in")
         return
     is_date = isinstance(field.kind, Date)
-    found = f"found {raw.decode('latin-1').rstrip(' ')!a}"
+    found = f"{cell.label} is {raw.decode('latin-1').rstrip(' ')!a}"
     if fault := field.kind.fault(raw) or (is_date and _partial_date_fault(raw)):
         clause = "2500C 5.1.7d" if is_date else "2500C 5.1.7a"
         yield part.error(cell.label, f"{found}: {fault}", None if part.is_legacy else clause)
     elif refusal := rule_of(field).violation(rule_of(field).decode(raw)):
         yield part.error(cell.label, f"{found}, {refusal}")
     elif isinstance(field.kind, Text) and raw.startswith(b" ") and not part.is_legacy:
-        yield part.warning(cell.label, "is not left justified", "2500C 5.1.7b")
+        yield part.warning(cell.label, f"{cell.label} is not left justified", "2500C 5.1.7b")
 
 
 def _partial_date_fault(raw: bytes) -> str | None:
@@ -77,7 +77,7 @@ def _check_tres(part: HeaderPart) -> Findings:
                 )
             offset += len(tre.data) + _TRE_FRAME_BYTES
         if size < len(data):
-            message = f"ends with {len(data) - size} bytes that are no TRE"
+            message = f"{area.data.upper()} ends with {len(data) - size} bytes that are no TRE"
             yield replace(part.error(area.data, message, TRE_CLAUSE), offset=start + size)
 
 
@@ -112,13 +112,13 @@ def check_overflow(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings
 def check_defined_des(des: HeaderPart) -> Findings:
     header = des.header
     if has_stray_link(header):
-        yield des.error("desoflw", "belongs only in a DES that holds overflow TREs")
+        yield des.error("desoflw", "DESOFLW belongs only in a DES that holds overflow TREs")
     if des.is_legacy or not (is_overflow(header) or is_trailer(header)):
         return
     clause = "2500C table A-8(B)" if is_trailer(header) else "2500C table A-8(A)"
     for field, expected in (("desver", 1), ("desshl", 0)):
         if (found := getattr(header, field)) != expected:
-            yield des.error(field, mismatch(found, expected), clause)
+            yield des.error(field, mismatch(field.upper(), found, expected), clause)
 
 
 def check_trailer(
@@ -141,14 +141,15 @@ def check_lengths(file: HeaderPart, size: int | None) -> Findings:
     header = file.header
     for entry in segment_table(header).entries:
         if entry.data == 0:
-            yield file.error(entry.data_field, mismatch(0, "at least 1"))
+            yield file.error(entry.data_field, mismatch(entry.data_field, 0, "at least 1"))
     if size is None:
         return
     if header.fl not in (None, size):
-        yield file.error("fl", mismatch(header.fl, size))
+        yield file.error("fl", mismatch("FL", header.fl, size))
     for cell in field_map(header).cells():
         if type(cell.field.kind) is Length and not cell.raw.strip(b"9"):
-            yield file.error(cell.label, "is all 9s, and no trailer gives it", "2500C 5.2.1")
+            message = f"{cell.label} is all 9s, and no trailer gives it"
+            yield file.error(cell.label, message, "2500C 5.2.1")
 
 
 _CLAUSES = {"STA": "5.7.1.1", "MTF": "5.7.1.2", "UT1": "5.7.1.3", "U8S": "5.7.1.4"}
@@ -172,11 +173,11 @@ def check_text(part: HeaderPart, data: bytes, offset: int) -> Findings:
         yield report("error", error.start, "the text is not UTF-8")
         return
     rules: tuple[tuple[Severity, re.Pattern[str], str], ...] = (
-        ("error", STRAY_CHARACTER[txtfmt], f"is not allowed in {txtfmt}"),
-        ("warning", _BEYOND_LATIN, "is beyond the Latin-1 subset of UTF-8"),
-        ("warning", _LONE_LINE_END, "ends a line, where CR LF is expected"),
+        ("error", STRAY_CHARACTER[txtfmt], f"not allowed in {txtfmt}"),
+        ("warning", _BEYOND_LATIN, "beyond the Latin-1 subset of UTF-8"),
+        ("warning", _LONE_LINE_END, "a line end by itself, where CR LF is expected"),
     )
     for severity, pattern, fault in rules:
         if match := pattern.search(text):
             at = len(text[: match.start()].encode(encoding))
-            yield report(severity, at, f"the character {match[0]!a} {fault}")
+            yield report(severity, at, f"the character {match[0]!a} is {fault}")

@@ -31,22 +31,22 @@ def check_mask(data: ImageData, layout: BlockLayout, mask: Mask, origin: int = 0
     pad_length = origin + _TPXCDLNTH_AT
     if layout.ic == "M3":
         if mask.padded:
-            yield data.error(_TMRLNTH_AT, "TMRLNTH", "found 4, expected 0 for M3", MASK_CLAUSE)
+            yield data.error(_TMRLNTH_AT, "TMRLNTH", "TMRLNTH is 4, expected 0 for M3", MASK_CLAUSE)
         if mask.pad_bits:
-            message = f"{mismatch(mask.pad_bits, 0)} for M3"
+            message = f"{mismatch('TPXCDLNTH', mask.pad_bits, 0)} for M3"
             yield data.error(pad_length, "TPXCDLNTH", message, MASK_CLAUSE)
     elif mask.pad_bits not in (0, layout.nbpp):
-        message = mismatch(mask.pad_bits, 0, f"NBPP, {layout.nbpp}")
+        message = mismatch("TPXCDLNTH", mask.pad_bits, 0, f"NBPP, {layout.nbpp}")
         yield data.error(pad_length, "TPXCDLNTH", message, MASK_CLAUSE)
     elif not mask.pad_bits and any(offset != NOT_RECORDED for offset in mask.padded):
-        message = "is 0, but blocks are listed as holding pad pixels"
+        message = "TPXCDLNTH is 0, but blocks are listed as holding pad pixels"
         yield data.error(pad_length, "TPXCDLNTH", message, MASK_CLAUSE)
     yield from _check_pad_code(data, layout, mask, origin + HEAD_SIZE)
     start = origin + mask.size - _RECORD_SIZE * len(mask.padded)
     for number, (block, padded) in enumerate(zip(mask.blocks, mask.padded, strict=False)):
         if padded not in (block, NOT_RECORDED):
-            where = "is not recorded" if block == NOT_RECORDED else f"starts at {block}"
-            message = f"found {padded}, but block {number} {where}"
+            where = "not recorded" if block == NOT_RECORDED else f"at {block}"
+            message = f"TMRnBNDm is {padded}, but block {number} is {where}"
             yield data.error(start + _RECORD_SIZE * number, "TMRnBNDm", message, MASK_CLAUSE)
 
 
@@ -54,7 +54,7 @@ def _check_pad_code(data: ImageData, layout: BlockLayout, mask: Mask, at: int) -
     code, spare = int.from_bytes(mask.pad_code), -mask.pad_bits % 8
     stray = code % (1 << spare) if layout.pjust == "L" else code >> mask.pad_bits
     if stray and layout.pvtype != "SI":  # A negative code may be extended by its sign.
-        message = f"has bits outside the {mask.pad_bits} that PJUST {layout.pjust!a} leaves for it"
+        message = f"TPXCD has bits outside the {mask.pad_bits} that PJUST {layout.pjust!a} allots"
         yield data.error(at, "TPXCD", message, MASK_CLAUSE)
 
 
@@ -66,7 +66,8 @@ _WHOLE_KERNEL_IDS = {(4, 4): 5, (2, 2): 6}
 def check_vq(data: ImageData, layout: BlockLayout) -> Checking:
     """The mask is checked here too, as an RPF frame may keep it anywhere."""
     if layout.pvtype != "INT":
-        yield data.image.error("pvtype", f"{mismatch(layout.pvtype, 'INT')} for VQ", "188-199 5.5")
+        message = mismatch("PVTYPE", layout.pvtype, "INT for VQ")
+        yield data.image.error("pvtype", message, "188-199 5.5")
     places, head, lookups, _, mask, mask_start, _ = yield from find_sections(data, layout)
     if mask:
         yield from check_mask(data, layout, mask, mask_start)
@@ -77,7 +78,9 @@ def check_vq(data: ImageData, layout: BlockLayout) -> Checking:
     for at, lookup in zip(starts, lookups, strict=True):
         yield from _check_ranges(data, at, LOOKUP_RECORD, lookup._asdict())
         if lookup.values_per_entry != (usual := lookups[0].values_per_entry):
-            message = f"{mismatch(lookup.values_per_entry, usual)}, as in the first table"
+            message = mismatch(
+                "VALUES_PER_ENTRY", lookup.values_per_entry, f"{usual}, as in the first table"
+            )
             yield data.error(at, "VALUES_PER_ENTRY", message, _CLAUSE)
     kernel = layout.block_height // head.image_rows, layout.block_width // head.codes_per_row
     yield from _check_ids(data, starts[0], lookups, kernel)
@@ -89,9 +92,9 @@ def check_vq(data: ImageData, layout: BlockLayout) -> Checking:
 def _check_ranges(data: ImageData, at: int, table: Table, values: Mapping[str, int]) -> Findings:
     for field in fields_of(table):
         if refusal := rule_of(field).violation(value := values[field.name]):
-            steps = getattr(rule_of(field).allowed, "step", 1)
-            message = f"found {value}, {refusal}" + (f" in steps of {steps}" if steps > 1 else "")
-            yield data.error(at, field.name.upper(), message, _CLAUSE)
+            name, step = field.name.upper(), getattr(rule_of(field).allowed, "step", 1)
+            steps = f" in steps of {step}" if step > 1 else ""
+            yield data.error(at, name, f"{name} is {value}, {refusal}{steps}", _CLAUSE)
         assert isinstance(field.width, int)
         at += field.width
 
@@ -105,7 +108,7 @@ def _check_ids(
     if len(ids) == 1:
         expected = [_WHOLE_KERNEL_IDS.get(kernel, ids[0])]
     if sorted(ids) != expected:
-        message = f"found the ids {ids}, expected {expected} for {kernel[0]} x {kernel[1]} kernels"
+        message = f"TABLE_ID is {ids}, expected {expected} for {kernel[0]} x {kernel[1]} kernels"
         yield data.error(at, "TABLE_ID", message, _CLAUSE)
 
 
@@ -137,10 +140,11 @@ def check_size(file: HeaderPart, image: HeaderPart) -> Findings:
     except NitfError:
         return
     if image.length > (size := layout.block_count * block.size):
-        message = f"found {image.length}, but the blocks take {size} bytes"
+        field = f"LI{image.index + 1:03}"
+        message = f"{field} is {image.length}, but the blocks take {size} bytes"
         report = file.error
         # GDAL and most producers do this, and so does our writer, so that they can read it.
         aligned = layout.block_count * replace(block, aligned_bands=True).size
         if layout.imode == "B" and image.length == aligned:
             report, message = file.warning, f"{message}; each band starts on a byte of its own"
-        yield report(f"li{image.index + 1:03}", message, "2500C 5.4.3.3.1")
+        yield report(field, message, "2500C 5.4.3.3.1")

@@ -112,7 +112,8 @@ class BlockRules:
                 expected = (
                     [f"{allowed[0]} to {allowed[-1]}"] if isinstance(allowed, range) else allowed
                 )
-                field, message = f"APP6 {name.upper()}", mismatch(found, *expected)
+                field = f"APP6 {name.upper()}"
+                message = mismatch(field, found, *expected)
                 yield self._data.finding(severity, first.start, field, message, _APP6)
 
     def _nitf_values(
@@ -151,13 +152,14 @@ class BlockRules:
         data, layout = self._data, self._layout
         code = SOF3 if layout.ic in ("C5", "M5") else SOF0 if frame.precision == 8 else SOF1
         if frame.code != code:
-            message = f"found SOF{frame.code - SOF0}, expected SOF{code - SOF0}"
+            message = f"the frame marker is SOF{frame.code - SOF0}, expected SOF{code - SOF0}"
             yield data.error(at, "SOF", f"{message} for {frame.precision}-bit {layout.ic}", _FRAME)
         if frame.precision != layout.nbpp:
-            yield data.warning(at, "P", mismatch(frame.precision, f"NBPP, {layout.nbpp}"), _FRAME)
+            message = mismatch("the frame's precision", frame.precision, f"NBPP, {layout.nbpp}")
+            yield data.warning(at, "P", message, _FRAME)
         ids = [component.id for component in frame.components]
         if layout.imode != "S" and ids != list(range(len(ids))):
-            yield data.error(at, "Cn", f"found the components {ids}, expected them from 0", _FRAME)
+            yield data.error(at, "Cn", f"the component ids are {ids}, expected them from 0", _FRAME)
         for number, component in enumerate(frame.components):
             most = 2 if number == 0 and frame.ycbcr and layout.irep != "MULTI" else 1
             if max(component.across, component.down) > most:
@@ -172,7 +174,7 @@ class BlockRules:
         data, at, frame = self._data, header.start, scan.frame
         selection = header.payload[-3:]
         if frame.code in (SOF0, SOF1) and selection != _SEQUENTIAL:
-            message = f"found Ss, Se and AhAl {tuple(selection)}, expected {tuple(_SEQUENTIAL)}"
+            message = f"Ss, Se and AhAl are {tuple(selection)}, expected {tuple(_SEQUENTIAL)}"
             yield data.error(at, "SOS", message, _SCAN)
         last = max(max(divmod(selectors, 16)) for selectors in header.payload[2:-3:2])
         most = 0 if self._layout.bands == 1 else 1 if frame.code == SOF0 else 3
@@ -183,10 +185,11 @@ class BlockRules:
             yield report(at, "TdnTan", message, "188-198A table VII")
         across = replace(scan, frame=replace(frame, height=1), restart=1).intervals
         if (scan.restart or replace(scan, restart=1).intervals) > across:
-            found = f"found {scan.restart} MCUs" if scan.restart else "found no restart interval"
+            found = f"{scan.restart} MCUs" if scan.restart else "not set"
+            message = f"the restart interval is {found}, expected at most {across}"
             # The clause is written for DCT frames.
             report = data.warning if frame.code == SOF3 else data.error
-            yield report(at, "DRI", f"{found}, expected at most {across}", "188-198A 5.2.3.3.6.3")
+            yield report(at, "DRI", message, "188-198A 5.2.3.3.6.3")
 
     def _check_tables(self, scan: ScanHeader, header: MarkerSegment) -> Findings:
         """NITF 2.0 has default tables. Later versions embed them all (table XV)."""
@@ -214,7 +217,8 @@ class BlockRules:
         if wide and frame.precision == 8:
             yield data.error(at, "Pq", "8-bit samples need 8-bit tables", "188-198A table VIII")
         if not all(map(max, table[1::2], table[2::2]) if wide else table[1:]):
-            yield data.error(at, "Qk", "found 0, expected at least 1", "188-198A table IX")
+            message = "a quantization value is 0, expected at least 1"
+            yield data.error(at, "Qk", message, "188-198A table IX")
 
 
 class _AnyTables(Tables):
@@ -329,14 +333,15 @@ class _Walk:
         data, scans = self._data, len(rules.intervals)
         minima = details.minima if details else None
         if minima and len(minima.values) != scans:
-            yield data.error(start, "NScan", mismatch(len(minima.values), scans), _MINIMA)
+            yield data.error(start, "NScan", mismatch("NScan", len(minima.values), scans), _MINIMA)
         if not minima and self._remapped and self._layout.nbpp == 12:
             yield data.error(start, "APP6", "with IOMAPA, each block needs NITF0001.A", _MINIMA)
         for directory in details.directories if details else ():
             offsets = directory.offsets
             counts = dict.fromkeys(rules.intervals if directory.kind == "R" else [scans])
             if counts and len(offsets) not in counts:
-                message = f"{mismatch(len(offsets), *counts)} entries of type {directory.kind}"
+                subject = f"the number of directory entries of type {directory.kind}"
+                message = mismatch(subject, len(offsets), *counts)
                 yield data.error(start, "APP7", message, _DIRECTORY)
             elif list(offsets) != sorted({at for at in offsets if start <= at < data.offset}):
                 message = (

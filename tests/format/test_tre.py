@@ -66,7 +66,7 @@ def test_a_bad_number_hides_no_other_field_or_tre():
         180000,
         360000,
     )
-    assert tre_fault(first) == "the check of ARV found b'00036x000', expected digits"
+    assert tre_fault(first) == "ARV is b'00036x000', expected digits"
 
 
 @pytest.mark.parametrize("nothing", [b" " * 9, b"-" * 9, b"N/A      "])
@@ -78,7 +78,7 @@ def test_no_value_is_none_and_no_fault(nothing):
 def test_a_bad_count_stops_the_reading():
     tre = Tre("J2KLRA", b"00500001xyz")
     assert tre.fields["nlevels_o"] == 5
-    assert tre_fault(tre) == "the check of NLAYERS_O found b'xyz', expected digits"
+    assert tre_fault(tre) == "NLAYERS_O is b'xyz', expected digits"
 
 
 def test_latin_1_survives():
@@ -110,12 +110,12 @@ def test_a_count_outside_its_loop_is_worked_out():
 @pytest.mark.parametrize(
     ("tag", "values", "message"),
     [
-        ("GEOLOB", {"arv": 10**9}, "ARV got .* the field has 9"),
-        ("GEOLOB", {"lso": float("nan")}, "LSO got .* finite"),
+        ("GEOLOB", {"arv": 10**9}, "ARV is .* the field has 9"),
+        ("GEOLOB", {"lso": float("nan")}, "LSO is .* finite"),
         ("GEOLOB", {"arvv": 1}, "did you mean arv"),
-        ("RPC00B", {"lat_off": 100.0}, "LAT_OFF got .* the field has 8"),
+        ("RPC00B", {"lat_off": 100.0}, "LAT_OFF is .* the field has 8"),
         ("RPC00B", {"line_num_coeff": [1.0]}, "a sequence of 20 values"),
-        ("RPC00B", {"line_num_coeff": [1e10] * 20}, "LINE_NUM_COEFF001 got .* the field has 12"),
+        ("RPC00B", {"line_num_coeff": [1e10] * 20}, "LINE_NUM_COEFF001 is .* the field has 12"),
         ("J2KLRA", {"orig": 0, "nlevels_i": 1}, "NLEVELS_I .* leave this one out"),
         ("RSMGGA", {"npln": None}, "a count, width or flag is missing"),
     ],

@@ -62,9 +62,7 @@ def test_a_finding_names_its_field_offset_and_clause():
     (finding,) = nitfstream.validate(with_header(CLEAN, fdt="20261301000000"))
     assert (finding.severity, finding.segment, finding.field) == (E, "file header", "FDT")
     assert (finding.offset, finding.clause) == (25, "2500C 5.1.7d")
-    assert str(finding).startswith(
-        "error: file header, FDT, byte 25: the check of FDT found '202613"
-    )
+    assert str(finding).startswith("error: file header, FDT, byte 25: FDT is '202613")
 
 
 @pytest.mark.parametrize(

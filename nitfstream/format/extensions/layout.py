@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from nitfstream.errors import FormatError, UsageError, sentence
+from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.fields.decode import Frame, Record, TableReader, field_map, label
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table, When, plan_of, rule_of
@@ -107,5 +107,5 @@ def _first_misspelling(record: Record) -> str | None:
             rule_of(field).decode(raw)
         except ValueError as error:
             if raw.strip(b" -") not in (b"", b"N/A", b"NaN"):  # Accepted ways to say "no value".
-                return sentence(f"found {raw!r}, {error}", label(field, passes))
+                return f"{label(field, passes)} is {raw!r}, {error}"
     return None

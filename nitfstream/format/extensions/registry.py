@@ -130,7 +130,8 @@ def register_des(desid: str, subheader: Table = (), data: Table | None = None) -
 
 def _checked_name(name: str, width: int, field: str) -> str:
     if not (0 < len(name.rstrip()) <= width and name.isascii() and name.isprintable()):
-        raise UsageError(f"got {name!a}, expected 1 to {width} BCS-A characters", field=field)
+        message = f"{field} is {name!a}, expected 1 to {width} BCS-A characters"
+        raise UsageError(message, field=field)
     return name.rstrip()
 
 

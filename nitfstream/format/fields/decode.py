@@ -96,7 +96,7 @@ class Walk:
             return rule_of(field).decode(raw)
         except ValueError as error:
             name = field.name.upper()
-            raise FormatError(f"found {raw!r}, {error}", field=name, offset=start) from None
+            raise FormatError(f"{name} is {raw!r}, {error}", field=name, offset=start) from None
 
 
 class TableReader(Walk):

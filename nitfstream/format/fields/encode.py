@@ -106,8 +106,8 @@ class _Builder(Walk):
         try:
             return _encode(field, value, width)
         except (ValueError, TypeError, OverflowError, AttributeError) as error:
-            message = f"got {_shown(value)}, {error}"
-            raise UsageError(message, field=label(field, self.index)) from None
+            name = label(field, self.index)
+            raise UsageError(f"{name} is {_shown(value)}, {error}", field=name) from None
 
     def _given(self, name: str) -> Any:
         return self._at_index(self._values.get(name, _MISSING))
@@ -143,7 +143,7 @@ class _Builder(Walk):
                 continue
             if isinstance(column, str) or not isinstance(column, Sized) or len(column) != count:
                 raise UsageError(
-                    f"got {_shown(column)}, expected a sequence of {count} values",
+                    f"{name.upper()} is {_shown(column)}, expected a sequence of {count} values",
                     field=name.upper(),
                 )
 

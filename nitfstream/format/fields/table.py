@@ -94,7 +94,8 @@ class Field:
         required: bool = False,
     ) -> None:
         if isinstance(width, int) and width < 0:
-            raise UsageError(f"got a width of {width}", field=name.upper())
+            message = f"{name.upper()} has a width of {width}, expected at least 0"
+            raise UsageError(message, field=name.upper())
         self.name = name.lower()
         self.width = width
         self.kind = field_type_named(kind)

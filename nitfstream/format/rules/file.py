@@ -20,20 +20,20 @@ def check_display_levels(segments: Sequence[HeaderPart]) -> Findings:
         if (own := levels(part.header)) and own.display is not None:
             first = owners.setdefault(own.display, part)
             if first is not part:
-                message = f"is {own.display}, but {own.display} is the level of {first.name} too"
-                yield part.error(f"{PREFIXES[part.header.kind]}dlvl", message, "2500C 5.3.2")
+                name = _field(part, "DLVL")
+                message = f"{name} is {own.display}, which is the level of {first.name} too"
+                yield part.error(name, message, "2500C 5.3.2")
     places = positions([part.header for part in segments])
     for part, place in zip(segments, places, strict=True):
         header = part.header
         if own := levels(header):
-            prefix = PREFIXES[header.kind]
             if own.attachment and own.attachment not in owners:
-                yield part.error(f"{prefix}alvl", _dangling(own.attachment), _ATTACHMENT)
+                yield part.error(_field(part, "ALVL"), _dangling(own.attachment), _ATTACHMENT)
             else:
                 yield from _check_order(part)
             if place and min(place) < 0:
-                message = f"puts the segment at {place}, outside the common coordinate system"
-                yield part.error(f"{prefix}loc", message, _COORDINATES)
+                name = _field(part, "LOC")
+                yield part.error(name, _outside(name, "the segment", place), _COORDINATES)
         elif (level := getattr(header, "txtalvl", None)) and level not in owners:
             yield part.error("txtalvl", _dangling(level))
         if header.kind == SegmentKind.GRAPHIC:
@@ -48,8 +48,17 @@ def check_own_display_level(part: HeaderPart) -> Findings:
 
 def _check_order(part: HeaderPart) -> Findings:
     if (own := levels(part.header)) and own.display and own.attachment >= own.display:
-        message = f"is {own.attachment}, which is not below the display level, {own.display}"
-        yield part.error(f"{PREFIXES[part.header.kind]}alvl", message, _ATTACHMENT)
+        name = _field(part, "ALVL")
+        message = f"{name} is {own.attachment}, which is not below the display level, {own.display}"
+        yield part.error(name, message, _ATTACHMENT)
+
+
+def _field(part: HeaderPart, suffix: str) -> str:
+    return PREFIXES[part.header.kind].upper() + suffix
+
+
+def _outside(field: str, subject: str, position: Position) -> str:
+    return f"{field} puts {subject} at {position}, outside the common coordinate system"
 
 
 def _dangling(level: int) -> str:
@@ -62,10 +71,10 @@ def _check_bounds(graphic: HeaderPart, place: Position | None) -> Findings:
         # SBND1 and SLOC have the same origin (5.5.2.1).
         corner = (place[0] - own[0] + first[0], place[1] - own[1] + first[1])
         if min(corner) < 0:
-            message = f"puts the graphic's corner at {corner}, outside the common coordinate system"
+            message = _outside("SBND1", "the graphic's corner", corner)
             yield graphic.error("sbnd1", message, _COORDINATES)
     if first and second and (second[0] < first[0] or second[1] < first[1]):
-        yield graphic.error("sbnd2", f"{second} is above or left of SBND1, {first}")
+        yield graphic.error("sbnd2", f"SBND2 is {second}, above or left of SBND1, {first}")
 
 
 _NEED_A_SYSTEM = (
@@ -92,27 +101,30 @@ def check_security(part: HeaderPart) -> Findings:
     def value(suffix: str) -> str:
         return str(part.header.stored(name(suffix).lower()).decode("latin-1").strip(" "))
 
+    def blank(suffix: str) -> str:
+        return f"{name(suffix)} is blank"
+
     levels = list(CLASSIFICATION_NAMES)
     level, action = value("clas"), value("dctp")
     if not value("clsy"):
         if level in levels[1:]:
-            message = f"is blank, but {name('clas')} is {level}, which needs a system such as US"
-            yield part.error(name("clsy"), message)
+            reason = f"{name('clas')} is {level}, which needs a system such as US"
+            yield part.error(name("clsy"), f"{blank('clsy')}, but {reason}")
         elif filled := next(filter(value, _NEED_A_SYSTEM), None):
-            yield part.error(name("clsy"), f"is blank, but {name(filled)} is filled in")
+            yield part.error(name("clsy"), f"{blank('clsy')}, but {name(filled)} is filled in")
     for suffix, actions in _CALLED_FOR.items():
         if action in actions and not value(suffix):
-            yield part.error(name(suffix), f"is blank, but {name('dctp')} is {action}")
+            yield part.error(name(suffix), f"{blank(suffix)}, but {name('dctp')} is {action}")
         elif action not in actions and value(suffix) and suffix != "cltx":
-            wanted = " or ".join(actions)
-            message = f"is {value(suffix)!a}, but applies only if {name('dctp')} is {wanted}"
+            condition = f"{name('dctp')} is {' or '.join(actions)}"
+            message = f"{name(suffix)} is {value(suffix)!a}, but applies only if {condition}"
             yield part.warning(name(suffix), message)
     if level in levels and value("dg") in levels[levels.index(level) :]:
         yield part.warning(
-            name("dg"), f"is {value('dg')}, and {value('dg')} is no downgrade from {level}"
+            name("dg"), f"{name('dg')} is {value('dg')}, which is no downgrade from {level}"
         )
     if value("catp") and not value("caut"):
-        yield part.warning(name("caut"), f"is blank, but {name('catp')} is filled in")
+        yield part.warning(name("caut"), f"{blank('caut')}, but {name('catp')} is filled in")
 
 
 def check_file_security(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings:
@@ -121,6 +133,7 @@ def check_file_security(file: HeaderPart, segments: Sequence[HeaderPart]) -> Fin
     highest = max([file, *known], key=lambda part: rank(part.header))
     if highest is not file:
         level = classification(highest.header)
-        yield file.error("fsclas", f"is {header.fsclas}, but {highest.name} is marked {level}")
+        message = f"FSCLAS is {header.fsclas}, but {highest.name} is marked {level}"
+        yield file.error("fsclas", message)
     if header.fscpys and (header.fscop or 0) > header.fscpys:
-        yield file.warning("fscop", f"is copy {header.fscop} of only {header.fscpys}")
+        yield file.warning("fscop", f"FSCOP is copy {header.fscop} of only {header.fscpys}")

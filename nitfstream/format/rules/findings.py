@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
-from nitfstream.errors import sentence
 from nitfstream.format.fields.decode import field_map, label
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import SegmentKind
@@ -52,9 +51,6 @@ class Finding:
     field: str | None
     message: str
     clause: str
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "message", sentence(self.message, self.field))
 
     def __str__(self) -> str:
         place = ", ".join(filter(None, (self.segment, self.field, f"byte {self.offset}")))
@@ -134,8 +130,8 @@ class Tally:
         return sorted(self._kept + summaries, key=lambda each: each.offset)
 
 
-def mismatch(found: object, *expected: object) -> str:
-    """Such as "found 2, expected 1 or 3". None stands for a blank field."""
+def mismatch(subject: str, found: object, *expected: object) -> str:
+    """Return a sentence such as "NBANDS is 2, expected 1 or 3". None stands for a blank field."""
     *others, last = ("blank" if value is None else str(value) for value in expected)
     choices = f"{', '.join(others)} or {last}" if others else last
-    return f"found {'blank' if found is None else ascii(found)}, expected {choices}"
+    return f"{subject} is {'blank' if found is None else ascii(found)}, expected {choices}"

@@ -39,15 +39,18 @@ def plain_compression(image: HeaderPart) -> str:
 def check_image(image: HeaderPart) -> Findings:
     header = image.header
     if header.abpp and header.nbpp and header.abpp > header.nbpp:
-        yield image.error("abpp", mismatch(header.abpp, f"at most NBPP, {header.nbpp}"))
+        yield image.error("abpp", mismatch("ABPP", header.abpp, f"at most NBPP, {header.nbpp}"))
     if header.imag and not MAGNIFICATION.fullmatch(header.imag):
-        yield image.error("imag", mismatch(header.imag, "a decimal number, or / and a divisor"))
+        yield image.error(
+            "imag", mismatch("IMAG", header.imag, "a decimal number, or / and a divisor")
+        )
     for band, name in enumerate(header.imflt, 1):
         if name:
-            yield image.error(f"imflt{band:03}", mismatch(name, None))
+            field = f"IMFLT{band:03}"
+            yield image.error(field, mismatch(field, name, None))
     yield from _check_corners(image)
-    yield from _check_blocks(image, "nbpr", "nppbh", "ncols")
-    yield from _check_blocks(image, "nbpc", "nppbv", "nrows")
+    yield from _check_blocks(image, "NBPR", "NPPBH", "NCOLS")
+    yield from _check_blocks(image, "NBPC", "NPPBV", "NROWS")
     if not image.is_legacy:
         yield from _check_compression(image)
         yield from _check_bits(image)
@@ -59,39 +62,45 @@ def _check_corners(image: HeaderPart) -> Findings:
     if igeolo is None:
         return
     if fault := corners_fault(icords, igeolo):
-        yield image.error("igeolo", f"found {igeolo!a}, {fault}")
+        yield image.error("igeolo", f"IGEOLO is {igeolo!a}, {fault}")
     elif icords in "GC" and _SIXTY.search(igeolo):
-        yield image.warning("igeolo", f"found {igeolo!a}, expected minutes and seconds below 60")
+        yield image.warning(
+            "igeolo", f"IGEOLO is {igeolo!a}, expected minutes and seconds below 60"
+        )
 
 
-def _check_blocks(image: HeaderPart, *names: str) -> Findings:
-    count, size, extent = (getattr(image.header, name) for name in names)
+def _check_blocks(
+    image: HeaderPart, count_field: str, size_field: str, extent_field: str
+) -> Findings:
+    names = count_field, size_field, extent_field
+    count, size, extent = (getattr(image.header, name.lower()) for name in names)
     if not count or size is None or not extent:
         return
     if size == 0:
         if count > 1:
-            yield image.error(names[1], f"may be 0 only if {names[0].upper()} is 1, not {count}")
+            message = f"{size_field} may be 0 only if {count_field} is 1, not {count}"
+            yield image.error(size_field, message)
     elif count * size < extent:
-        yield image.error(
-            names[0], f"is {count}, but {count} blocks of {size} pixels do not cover {extent}"
-        )
+        message = f"{count_field} is {count}, but {count} blocks of {size} pixels do not cover"
+        yield image.error(count_field, f"{message} {extent}")
     elif (count - 1) * size >= extent:
-        message = (
-            f"found {count}, but {ceil_div(extent, size)} blocks of {size} cover {extent} pixels"
-        )
+        needed = ceil_div(extent, size)
+        message = f"{count_field} is {count}, but {needed} blocks of {size} cover {extent} pixels"
         # JPEG 2000 may start its tiles before the image, and so need one more.
         report = image.warning if plain_compression(image) in JPEG2000 else image.error
-        yield report(names[0], message, "2500C 5.4.2.2")
+        yield report(count_field, message, "2500C 5.4.2.2")
 
 
 def _check_compression(image: HeaderPart) -> Findings:
     header = image.header
     if header.ic and header.ic not in _COMPRESSIONS:
-        yield image.error("ic", mismatch(header.ic, *_COMPRESSIONS))
+        yield image.error("ic", mismatch("IC", header.ic, *_COMPRESSIONS))
     elif rate := _RATES.get(plain_compression(image)):
         pattern, form = rate
         if not re.fullmatch(pattern, header.comrat or ""):
-            yield image.error("comrat", f"{mismatch(header.comrat, form)} for {header.ic}")
+            yield image.error(
+                "comrat", f"{mismatch('COMRAT', header.comrat, form)} for {header.ic}"
+            )
 
 
 def _check_bits(image: HeaderPart) -> Findings:
@@ -99,11 +108,12 @@ def _check_bits(image: HeaderPart) -> Findings:
     if not (bits := header.nbpp):
         return
     if bits not in (allowed := _TYPE_BITS.get(header.pvtype, (bits,))):
-        yield image.error("nbpp", f"{mismatch(bits, *allowed)} for PVTYPE {header.pvtype}")
+        yield image.error("nbpp", f"{mismatch('NBPP', bits, *allowed)} for PVTYPE {header.pvtype}")
     elif bits not in (allowed := _CODED_BITS.get(ic, (bits,))):
-        yield image.error("nbpp", f"{mismatch(bits, *allowed)} for {header.ic}")
+        yield image.error("nbpp", f"{mismatch('NBPP', bits, *allowed)} for {header.ic}")
     elif ic in JPEG2000 and bits > _MOST_JPEG2000_BITS:
-        yield image.error("nbpp", f"{mismatch(bits, f'at most {_MOST_JPEG2000_BITS}')} for {ic}")
+        message = f"NBPP is {bits}, expected at most {_MOST_JPEG2000_BITS} for {ic}"
+        yield image.error("nbpp", message)
 
 
 def _check_mode(image: HeaderPart) -> Findings:
@@ -111,11 +121,11 @@ def _check_mode(image: HeaderPart) -> Findings:
     if header.imode not in ("B", "P", "R", "S"):
         return
     if header.imode not in (modes := _MODES.get(plain_compression(image), "BPRS")):
-        yield image.error("imode", f"{mismatch(header.imode, *modes)} for {header.ic}")
+        yield image.error("imode", f"{mismatch('IMODE', header.imode, *modes)} for {header.ic}")
     elif header.imode == "S" and (len(header.irepband) == 1 or header.nbpr == header.nbpc == 1):
-        yield image.error("imode", "is S, but S needs several bands and several blocks")
+        yield image.error("imode", "IMODE is S, which needs several bands and several blocks")
     elif header.imode != "B" and len(header.irepband) == 1:
-        yield image.warning("imode", f"{mismatch(header.imode, 'B')} for one band")
+        yield image.warning("imode", f"{mismatch('IMODE', header.imode, 'B')} for one band")
 
 
 _DISPLAY = "2500C table A-2"
@@ -186,7 +196,7 @@ def _check_representation(image: HeaderPart) -> Findings:
     header, irep = image.header, image.header.irep
     if (rule := _REPRESENTATIONS.get(irep)) is None:
         if irep:
-            yield image.error("irep", mismatch(irep, *_REPRESENTATIONS), _DISPLAY)
+            yield image.error("irep", mismatch("IREP", irep, *_REPRESENTATIONS), _DISPLAY)
         return
     if len(header.irepband) not in rule.bands:
         # Table A-10 contradicts table A-2 here: it lists MULTI in JPEG 2000 from one band up.
@@ -194,22 +204,28 @@ def _check_representation(image: HeaderPart) -> Findings:
         report = image.warning if is_allowed else image.error
         yield report("nbands", f"{_band_count(image, rule.bands)} for {irep}", _DISPLAY)
     if header.pvtype not in rule.pvtypes.split():
-        message = mismatch(header.pvtype, *rule.pvtypes.split())
+        message = mismatch("PVTYPE", header.pvtype, *rule.pvtypes.split())
         yield image.warning("pvtype", f"{message} for {irep}", _DISPLAY)
     seen = set()
     for band, (name, luts) in enumerate(zip(header.irepband, header.nluts, strict=True), 1):
-        name_field, luts_field = f"irepband{band:03}", f"nluts{band:03}"
+        name_field, luts_field = f"IREPBAND{band:03}", f"NLUTS{band:03}"
         if name not in rule.names:
-            yield image.error(name_field, f"{mismatch(name, *rule.names)} for {irep}", _DISPLAY)
+            message = mismatch(name_field, name, *rule.names)
+            yield image.error(name_field, f"{message} for {irep}", _DISPLAY)
         elif name in seen and name not in ("M", "LU", None):
-            yield image.error(name_field, f"is {name}, but {name} names an earlier band too")
+            yield image.error(
+                name_field, f"{name_field} is {name}, which names an earlier band too"
+            )
         seen.add(name)
         if luts not in rule.luts:
-            yield image.error(luts_field, f"{mismatch(luts, *rule.luts)} for {irep}", _DISPLAY)
+            message = mismatch(luts_field, luts, *rule.luts)
+            yield image.error(luts_field, f"{message} for {irep}", _DISPLAY)
         elif luts and header.pvtype not in ("INT", "B"):
-            yield image.error(luts_field, f"is {luts}, but look-up tables need PVTYPE INT or B")
+            message = f"{luts_field} is {luts}, but look-up tables need PVTYPE INT or B"
+            yield image.error(luts_field, message)
         elif name == "LU" and not luts:
-            yield image.error(luts_field, "is 0, but the band is shown through a look-up table")
+            message = f"{luts_field} is 0, but the band is shown through a look-up table"
+            yield image.error(luts_field, message)
 
 
 def _check_category(image: HeaderPart) -> Findings:
@@ -218,31 +234,32 @@ def _check_category(image: HeaderPart) -> Findings:
     if (rule := _CATEGORIES.get(icat)) is None:
         if icat:
             # Later profiles add categories, and a producer must be able to write those.
-            yield image.warning("icat", f"found {icat!a}, which the table lacks", _CATEGORY)
+            yield image.warning("icat", f"ICAT is {icat!a}, which the table lacks", _CATEGORY)
         return
     if len(header.irepband) not in rule.bands:
         yield image.warning("nbands", f"{_band_count(image, rule.bands)} for {icat}", _CATEGORY)
     if header.pvtype not in rule.pvtypes.split():
-        message = mismatch(header.pvtype, *rule.pvtypes.split())
+        message = mismatch("PVTYPE", header.pvtype, *rule.pvtypes.split())
         yield image.warning("pvtype", f"{message} for {icat}", _CATEGORY)
     # The NBPP of JPEG 2000 is the precision of its codestream, whatever that is.
     elif header.pvtype in ("INT", "SI") and plain_compression(image) not in JPEG2000:
         if header.nbpp not in rule.integer_bits:
-            message = mismatch(header.nbpp, *rule.integer_bits)
+            message = mismatch("NBPP", header.nbpp, *rule.integer_bits)
             yield image.warning("nbpp", f"{message} for {icat}", _CATEGORY)
         elif header.abpp and header.abpp < (least := _LEAST_SIGNIFICANT_BITS[header.nbpp]):
             yield image.warning(
-                "abpp", mismatch(header.abpp, f"{least} to {header.nbpp}"), _CATEGORY
+                "abpp", mismatch("ABPP", header.abpp, f"{least} to {header.nbpp}"), _CATEGORY
             )
     for band, name in enumerate(header.isubcat, 1):
+        field = f"ISUBCAT{band:03}"
         if rule.subcategories and name not in rule.subcategories:
-            message = mismatch(name, *rule.subcategories)
-            yield image.error(f"isubcat{band:03}", f"{message} for {icat}", _CATEGORY)
+            message = mismatch(field, name, *rule.subcategories)
+            yield image.error(field, f"{message} for {icat}", _CATEGORY)
         elif icat in _BY_WAVELENGTH and name and not _NUMBER.fullmatch(name):
-            message = mismatch(name, "a wavelength in nanometres")
-            yield image.warning(f"isubcat{band:03}", message, _CATEGORY)
+            message = mismatch(field, name, "a wavelength in nanometres")
+            yield image.warning(field, message, _CATEGORY)
 
 
 def _band_count(image: HeaderPart, allowed: range | tuple[int, ...]) -> str:
     expected = [f"at least {allowed.start}"] if isinstance(allowed, range) else allowed
-    return mismatch(len(image.header.irepband), *expected)
+    return mismatch("the number of bands", len(image.header.irepband), *expected)
