@@ -1,1 +1,1 @@
-"""Events to findings. `validator.py` makes the pass, and each other module holds some rules."""
+"""Turns events into findings. `validator.py` makes the pass; the other modules hold rules."""

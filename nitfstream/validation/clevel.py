@@ -1,4 +1,4 @@
-"""CLEVEL, and the forms of image that every level shares (2500C 5.9, table A-10)."""
+"""Rules for CLEVEL, and for the forms of image that the levels list (2500C 5.9, table A-10)."""
 
 from collections.abc import Container, Sequence
 from typing import NamedTuple
@@ -11,6 +11,8 @@ _CLAUSE = "2500C table A-10"
 
 
 class _Form(NamedTuple):
+    """The pixel depths, IMODEs and look-up tables that table A-10 lists for a kind of image."""
+
     bits: Container[int]
     modes: str = "B"
     allows_luts: bool = True
@@ -47,7 +49,10 @@ _ONE_BLOCK = {"C1": (8192, 2560), "I1": (2048, 2048)}
 
 
 def check_level(file: HeaderPart, segments: Sequence[HeaderPart], size: int | None) -> Findings:
-    """`size` is None for a file that was cut short, which may need more than what arrived."""
+    """Check CLEVEL against the level that the file needs.
+
+    `size` is None for a file that was cut short, which may need more than the part that arrived.
+    """
     level = file.header.clevel
     if file.is_legacy or level is None:
         return
@@ -64,7 +69,7 @@ def check_level(file: HeaderPart, segments: Sequence[HeaderPart], size: int | No
 
 
 def check_form(image: HeaderPart) -> Findings:
-    """A form that the table omits is well defined, but a certified reader may refuse it."""
+    """Warn of an image whose form no level lists, since a certified reader may refuse it."""
     header, ic = image.header, plain_compression(image)
     if image.is_legacy:
         return

@@ -1,4 +1,4 @@
-"""An image's data field as a cursor, so that rules can read it the way that codecs do."""
+"""A cursor over an image's data field, so that rules can read the field as codecs do."""
 
 from collections.abc import Callable, Generator
 from typing import TypeAlias
@@ -10,11 +10,15 @@ from nitfstream.parser.buffer import DataField, ReceiveBuffer
 from nitfstream.parser.state import ParseOptions
 
 Checking: TypeAlias = Generator[int | Finding, None, None]
-"""Yields findings, and between them the size of input to wait for."""
+"""A rule that reads image data: it yields findings, and the sizes of input to wait for."""
 
 
 class ImageData(DataField):
-    """Holds only the bytes that `rules` has yet to consume, and none once it has returned."""
+    """An image's data field, fed in chunks to the generator that `rules` returns.
+
+    The field holds only the bytes that the generator has yet to consume, and none once it has
+    ended.
+    """
 
     def __init__(
         self,
@@ -32,7 +36,7 @@ class ImageData(DataField):
         self._awaited = 0
 
     def error(self, at: int, field: str | None, message: str, clause: str) -> Finding:
-        """`at` counts from the start of the data field."""
+        """Return an error at `at`, which counts from the start of the data field."""
         return self.finding("error", at, field, message, clause)
 
     def warning(self, at: int, field: str | None, message: str, clause: str) -> Finding:
@@ -59,7 +63,7 @@ class ImageData(DataField):
         while self._steps and (self.inbox.fed >= self._awaited or self.inbox.closed):
             try:
                 step = next(self._steps, None)
-            except NitfError:  # The parser meets the same fault, and it is reported from there.
+            except NitfError:  # The parser meets the same fault, and reports it.
                 step = None
             if step is None:
                 self._steps = None

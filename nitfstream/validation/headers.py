@@ -1,8 +1,8 @@
-"""Each field by itself: character set, spelling and range, as its table declares them.
+"""Rules for single fields, for references between headers, and for text segments.
 
-How the file header, the subheaders and the DESs refer to one another (2500C 5.2.1, 5.8.3).
-
-The characters and line ends of a text segment (2500C 5.7.1).
+A field is checked for the character set, spelling and range that its table declares. The file
+header, the subheaders and the DESs must agree with one another (2500C 5.2.1, 5.8.3). A text is
+checked for its characters and line ends (2500C 5.7.1).
 """
 
 import re
@@ -21,13 +21,21 @@ from nitfstream.format.streaming_header import is_trailer
 from nitfstream.format.tre import length_fault, split_tres, tre_fault
 
 TRE_CLAUSE = "2500C table A-7"
+_OVERFLOW_CLAUSE = "2500C 5.8.3.1"
+TRAILER_CLAUSE = "2500C 5.8.3.2"
+
 
 # Stands in for unknown parts, so that the known ones can be judged. Its year is a leap year.
 _ANY_DATE = "20040101000000"
 _TRE_FRAME_BYTES = 11
 
+_TEXT_CLAUSES = {"STA": "5.7.1.1", "MTF": "5.7.1.2", "UT1": "5.7.1.3", "U8S": "5.7.1.4"}
+_LONE_LINE_END = re.compile(r"\r(?!\n)|(?<!\r)\n")
+_BEYOND_LATIN = re.compile(r"[^\x00-\xff]")
+
 
 def check_fields(part: HeaderPart) -> Findings:
+    """Check each field of a header by itself, and then its TREs."""
     for cell in field_map(part.header).cells():
         if not cell.field.kind.binary:
             yield from _check_cell(part, cell)
@@ -45,13 +53,14 @@ def _check_cell(part: HeaderPart, cell: Cell) -> Findings:
     if fault := field.kind.fault(raw) or (is_date and _partial_date_fault(raw)):
         clause = "2500C 5.1.7d" if is_date else "2500C 5.1.7a"
         yield part.error(cell.label, f"{found}: {fault}", None if part.is_legacy else clause)
-    elif refusal := rule_of(field).violation(rule_of(field).decode(raw)):
-        yield part.error(cell.label, f"{found}, {refusal}")
+    elif violation := rule_of(field).violation(rule_of(field).decode(raw)):
+        yield part.error(cell.label, f"{found}, {violation}")
     elif isinstance(field.kind, Text) and raw.startswith(b" ") and not part.is_legacy:
         yield part.warning(cell.label, f"{cell.label} is not left justified", "2500C 5.1.7b")
 
 
 def _partial_date_fault(raw: bytes) -> str | None:
+    """Return the fault in the known parts of a date that has unknown ones, or None."""
     if b"-" not in raw:
         return None
     pairs = zip(raw.decode("latin-1"), _ANY_DATE, strict=False)
@@ -69,7 +78,7 @@ def _check_tres(part: HeaderPart) -> Findings:
         tres, size = split_tres(data, area.data)
         offset = start = part.offsets[area.data.upper()]
         for tre in tres:
-            # A misfit only warns, because a tag may have versions that its layout does not cover.
+            # A TRE that does not fit its layout only warns: its tag may have other versions.
             report = part.error if length_fault(tre) else part.warning
             if fault := tre_fault(tre):
                 yield replace(
@@ -81,12 +90,8 @@ def _check_tres(part: HeaderPart) -> Findings:
             yield replace(part.error(area.data, message, TRE_CLAUSE), offset=start + size)
 
 
-OVERFLOW_CLAUSE = "2500C 5.8.3.1"
-TRAILER_CLAUSE = "2500C 5.8.3.2"
-
-
 def check_overflow(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings:
-    """An area and its overflow DES must each name the other."""
+    """Check that each extension area and its overflow DES name each other."""
     areas = {
         (area.data.upper(), part.index + 1 if part.header.kind else 0): (part, area.overflow)
         for part in (file, *segments)
@@ -97,19 +102,20 @@ def check_overflow(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings
     for target, (part, field) in areas.items():
         if (number := getattr(part.header, field)) and targets.get(number) != target:
             message = f"DES number {number} is not the overflow of this {target[0]}"
-            yield part.error(field, message, OVERFLOW_CLAUSE)
+            yield part.error(field, message, _OVERFLOW_CLAUSE)
     for number, des in dess.items():
         area, item = targets[number]
         if (area, item) not in areas:
-            yield des.error("desitem", f"item {item} has no {area!a} to overflow", OVERFLOW_CLAUSE)
+            yield des.error("desitem", f"item {item} has no {area!a} to overflow", _OVERFLOW_CLAUSE)
             continue
         owner, field = areas[area, item]
         if (back := getattr(owner.header, field) or 0) != number:
             message = f"{field.upper()} of {owner.name} is {back}, expected {number}"
-            yield des.error("desoflw", message, OVERFLOW_CLAUSE)
+            yield des.error("desoflw", message, _OVERFLOW_CLAUSE)
 
 
 def check_defined_des(des: HeaderPart) -> Findings:
+    """Check the subheader of the DESs that the standard defines: overflow and trailer."""
     header = des.header
     if has_stray_link(header):
         yield des.error("desoflw", "DESOFLW belongs only in a DES that holds overflow TREs")
@@ -124,6 +130,7 @@ def check_defined_des(des: HeaderPart) -> Findings:
 def check_trailer(
     file: HeaderPart, segments: Sequence[HeaderPart], *, began_complete: bool
 ) -> Findings:
+    """Check that a streaming trailer ends the file, and that the file header needed one."""
     for part in segments:
         if not is_trailer(part.header):
             continue
@@ -137,7 +144,7 @@ def check_trailer(
 
 
 def check_lengths(file: HeaderPart, size: int | None) -> Findings:
-    """`size` is that of the file, or None if it was cut short."""
+    """Check the lengths in a file header. `size` is that of the file, or None if it was cut."""
     header = file.header
     for entry in segment_table(header).entries:
         if entry.data == 0:
@@ -152,19 +159,15 @@ def check_lengths(file: HeaderPart, size: int | None) -> Findings:
             yield file.error(cell.label, message, "2500C 5.2.1")
 
 
-_CLAUSES = {"STA": "5.7.1.1", "MTF": "5.7.1.2", "UT1": "5.7.1.3", "U8S": "5.7.1.4"}
-_LONE_LINE_END = re.compile(r"\r(?!\n)|(?<!\r)\n")
-_BEYOND_LATIN = re.compile(r"[^\x00-\xff]")
-
-
 def check_text(part: HeaderPart, data: bytes, offset: int) -> Findings:
+    """Check a text segment's characters and line ends. `offset` is where `data` starts."""
     txtfmt = part.header.txtfmt
-    if part.is_legacy or txtfmt not in _CLAUSES:
+    if part.is_legacy or txtfmt not in _TEXT_CLAUSES:
         return
     encoding = "utf-8" if txtfmt == "U8S" else "latin-1"
 
     def report(severity: Severity, at: int, message: str) -> Finding:
-        clause = f"2500C {_CLAUSES[txtfmt]}"
+        clause = f"2500C {_TEXT_CLAUSES[txtfmt]}"
         return Finding(severity, offset + at, part.name, "TXTFMT", message, clause)
 
     try:

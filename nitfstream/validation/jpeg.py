@@ -1,6 +1,7 @@
-"""The marker segments of JPEG blocks (188-198A 5.2.3.3). The parser reports broken structure.
+"""Rules for the marker segments of JPEG blocks (188-198A 5.2.3.3, and tables IV to XVI).
 
-The headers of one JPEG block against tables IV to XV of 188-198A.
+`_BlockScanner` finds each block and its scans, and `_HeaderRules` judges their headers. The parser
+reports broken structure, so a block that cannot be followed is passed over here.
 """
 
 import contextlib
@@ -49,6 +50,9 @@ _FRAME = "188-198A table V"
 _SCAN = "188-198A table VI"
 _APP6 = "188-198A table XV"
 _APPLICATION = "188-198A 5.2.3.3.6.5.1"
+_DIRECTORY = "188-198A table XVI"
+_MINIMA = "188-198A 5.2.3.3.6.5.3"
+
 
 _FOREIGN_SEGMENTS = frozenset(range(APP0, APP0 + 16)) - {APP6, APP7}
 _PROCESSES = {SOF0: BASELINE, SOF1: EXTENDED, SOF3: LOSSLESS}
@@ -58,8 +62,135 @@ _LAST_QUANTIZATION = {"MONO": 0, "YCbCr601": 1, "RGB": 2}
 # `Tables` has no defaults at this precision, so asking with it tells whether a table is there.
 _NO_DEFAULTS = 12
 
+_BLOCK_START = re.compile(re.escape(markers.START))
 
-class BlockRules:
+
+def check_jpeg(data: ImageData, layout: BlockLayout) -> Checking:
+    """Check every block of a JPEG image, and report a repeated fault only where it first occurs."""
+    reported = set()
+    for step in _BlockScanner(data, layout).blocks():
+        if not isinstance(step, Finding):
+            yield step
+        elif (key := (step.field, step.clause, step.severity)) not in reported:
+            reported.add(key)
+            yield step
+
+
+class _BlockScanner:
+    """Steps through an image's JPEG blocks, and checks each as its bytes arrive."""
+
+    def __init__(self, data: ImageData, layout: BlockLayout) -> None:
+        self._data = data
+        self._layout = layout
+        self._stream = Stream(data)
+        self._remapped = any(tre.tag == "IOMAPA" for tre in data.image.header.tres)
+        self._end: int | None = None
+        """Where the last block ended, if it was sound."""
+        self._checked: tuple[list[tuple[int, bytes]], _HeaderRules] | None = None
+        """The headers of the last block of one scan. A block that repeats them is skipped."""
+
+    def blocks(self) -> Checking:
+        data, is_first = self._data, True
+        while (yield from self._skip_to(_BLOCK_START)):
+            data.inbox.take(len(markers.START))
+            self._end = None
+            with contextlib.suppress(FormatError, UnsupportedError):
+                yield from self._block(is_first=is_first)
+            is_first = False
+        if self._end is not None and (extra := data.inbox.fed - self._end):
+            message = f"{extra} bytes follow the last block"
+            yield data.warning(self._end, "EOI", message, "188-198A 5.2.3.3.2.1")
+
+    def _block(self, *, is_first: bool) -> Checking:
+        data, start = self._data, self._data.offset
+        rules = _HeaderRules(data, self._layout, is_first=is_first)
+        described: list[MarkerSegment] = []
+        # Where a directory of each kind may point. The standard does not say whether an element
+        # begins at its marker or after it, nor whether a scan begins at its tables.
+        starts: dict[str, set[int]] = {"R": set(), "S": set()}
+        while segments := (yield from self._stream.segments(data.offset)):
+            described += [each for each in segments if each.code in (APP6, APP7)]
+            data.inbox.take(segments[-1].end - data.offset)
+            if segments[-1].code != SOS:
+                self._end = data.offset
+                yield from self._check_details(read_details(described), rules, start, starts)
+                return
+            headers = [(code, payload) for code, payload, _ in segments]
+            if self._checked and self._checked[0] == headers and not rules.intervals:
+                rules = self._checked[1]
+            else:
+                yield from rules.check(segments)
+                self._checked = (headers, rules) if rules.is_one_scan else None
+            starts["S"] |= {*(each.start for each in segments), segments[-1].end}
+            starts["R"] |= {segments[-1].start, segments[-1].end}
+            if any(each.code == APP7 for each in described):
+                code = yield from self._skip_intervals(starts["R"], rules.intervals[-1])
+            else:
+                code = yield from self._skip_to(SCAN_END)
+            if code in (SOI, None):
+                return
+
+    def _skip_intervals(self, starts: set[int], count: int) -> Waiting[int | None]:
+        """Consume `count` restart intervals, note their starts, and return the next marker."""
+        data = self._data
+        for _ in range(count):
+            code = yield from self._skip_to(MARKER)
+            if code is None or not RST0 <= code <= RST7:
+                return code
+            starts |= {data.offset, data.offset + 2}
+            data.inbox.take(2)
+        return (yield from self._skip_to(SCAN_END))
+
+    def _skip_to(self, marker: re.Pattern[bytes]) -> Waiting[int | None]:
+        """Consume up to the next such marker, and return its code."""
+        data = self._data
+        while (yield from data.has(2)):
+            run = data.inbox.run(0)
+            if len(run) < 2:
+                run = data.peek(0, 2)
+            match = marker.search(run)
+            data.inbox.take(match.start() if match else len(run) - 1)
+            if match:
+                return run[match.start() + 1]
+        return None
+
+    def _check_details(
+        self,
+        details: JpegDetails | None,
+        rules: "_HeaderRules",
+        start: int,
+        starts: dict[str, set[int]],
+    ) -> Findings:
+        """Check a block's minima (APP6) and directories (APP7) against its scans."""
+        data, scans = self._data, len(rules.intervals)
+        minima = details.minima if details else None
+        if minima and len(minima.values) != scans:
+            yield data.error(start, "NScan", mismatch("NScan", len(minima.values), scans), _MINIMA)
+        if not minima and self._remapped and self._layout.nbpp == 12:
+            yield data.error(start, "APP6", "with IOMAPA, each block needs NITF0001.A", _MINIMA)
+        for directory in details.directories if details else ():
+            offsets = directory.offsets
+            counts = dict.fromkeys(rules.intervals if directory.kind == "R" else [scans])
+            if counts and len(offsets) not in counts:
+                subject = f"the number of directory entries of type {directory.kind}"
+                message = mismatch(subject, len(offsets), *counts)
+                yield data.error(start, "APP7", message, _DIRECTORY)
+            elif list(offsets) != sorted({at for at in offsets if start <= at < data.offset}):
+                message = (
+                    f"the directory is wrong, as its offsets do not rise within the block, "
+                    f"{start} to {data.offset}"
+                )
+                yield data.error(start, "APP7", message, _DIRECTORY)
+            elif stray := set(offsets) - starts[directory.kind]:
+                element = "restart interval" if directory.kind == "R" else "scan"
+                message = f"the directory lists the offset {min(stray)}, where no {element} starts"
+                # Only a warning, because a conformance file has such a directory.
+                yield data.warning(start, "APP7", message, _DIRECTORY)
+
+
+class _HeaderRules:
+    """Checks the frame header, scan headers and tables of one JPEG block."""
+
     def __init__(self, data: ImageData, layout: BlockLayout, *, is_first: bool) -> None:
         self.intervals: list[int] = []
         """How many restart intervals each scan so far has."""
@@ -75,14 +206,12 @@ class BlockRules:
         return len(self.intervals) == 1 and not (self._reader and self._reader.unfinished)
 
     def check(self, segments: list[MarkerSegment]) -> Findings:
-        """Takes the segments up to each SOS in turn."""
+        """Check the marker segments up to an SOS. Call this once for each of the block's scans."""
         for each in segments:
             self._embedded.define(each.code, each.payload)
             if each.code in _FOREIGN_SEGMENTS:
-                name, message = (
-                    f"APP{each.code - APP0}",
-                    "of the application segments, only APP6 and APP7 are allowed",
-                )
+                name = f"APP{each.code - APP0}"
+                message = f"the block has an {name} segment, but only APP6 and APP7 are allowed"
                 yield self._data.error(each.start, name, message, _APPLICATION)
         if self._reader is None:
             header = next((each for each in segments if each.code in FRAMES), None)
@@ -119,7 +248,10 @@ class BlockRules:
     def _nitf_values(
         self, nitf: NitfSegment, frame: FrameHeader
     ) -> Iterator[tuple[Severity, str, range | tuple[object, ...]]]:
-        """What each field may hold. It is an error where a reader that trusts it goes wrong."""
+        """Yield the values allowed in each field of APP6, with the severity of any other.
+
+        A wrong value is an error if a reader that trusts it goes wrong.
+        """
         layout = self._layout
         yield "error", "imode", (layout.imode,)
         yield "error", "blocks_per_row", (layout.blocks_across,)
@@ -192,7 +324,7 @@ class BlockRules:
             yield report(at, "DRI", message, "188-198A 5.2.3.3.6.3")
 
     def _check_tables(self, scan: ScanHeader, header: MarkerSegment) -> Findings:
-        """NITF 2.0 has default tables. Later versions embed them all (table XV)."""
+        """Check that a scan's tables are embedded (table XV). Only NITF 2.0 has default tables."""
         data, at, frame = self._data, header.start, scan.frame
         for band, selector in zip(scan.bands, header.payload[2:-3:2], strict=True):
             slots = [selector >> 4] if frame.code == SOF3 else [selector >> 4, AC | selector & 15]
@@ -222,135 +354,10 @@ class BlockRules:
 
 
 class _AnyTables(Tables):
-    """Lets headers be read on where a table is missing, which has a rule of its own."""
+    """Tables that are never missing, so that the headers after a missing one are checked too."""
 
     def quantization(self, slot: int, precision: int) -> bytes:
         return b""
 
     def huffman(self, slot: int, precision: int) -> bytes:
         return b""
-
-
-_BLOCK_START = re.compile(re.escape(markers.START))
-_DIRECTORY = "188-198A table XVI"
-_MINIMA = "188-198A 5.2.3.3.6.5.3"
-
-
-def check_jpeg(data: ImageData, layout: BlockLayout) -> Checking:
-    """Blocks repeat their headers, so a fault is reported only where it first occurs."""
-    reported = set()
-    for step in _Walk(data, layout).blocks():
-        if not isinstance(step, Finding):
-            yield step
-        elif (key := (step.field, step.clause, step.severity)) not in reported:
-            reported.add(key)
-            yield step
-
-
-class _Walk:
-    def __init__(self, data: ImageData, layout: BlockLayout) -> None:
-        self._data = data
-        self._layout = layout
-        self._stream = Stream(data)
-        self._remapped = any(tre.tag == "IOMAPA" for tre in data.image.header.tres)
-        self._end: int | None = None
-        """Where the last block ended, if it was sound."""
-        self._judged: tuple[list[tuple[int, bytes]], BlockRules] | None = None
-        """The headers of the last block of one scan. Most blocks repeat them, which saves time."""
-
-    def blocks(self) -> Checking:
-        data, is_first = self._data, True
-        while (yield from self._skip_to(_BLOCK_START)):
-            data.inbox.take(len(markers.START))
-            self._end = None
-            with contextlib.suppress(FormatError, UnsupportedError):
-                yield from self._block(is_first=is_first)
-            is_first = False
-        if self._end is not None and (extra := data.inbox.fed - self._end):
-            message = f"{extra} bytes follow the last block"
-            yield data.warning(self._end, "EOI", message, "188-198A 5.2.3.3.2.1")
-
-    def _block(self, *, is_first: bool) -> Checking:
-        data, start = self._data, self._data.offset
-        rules = BlockRules(data, self._layout, is_first=is_first)
-        described: list[MarkerSegment] = []
-        # Where a directory of each kind may point. The standard does not say whether an element
-        # begins at its marker or after it, nor whether a scan begins at its tables.
-        starts: dict[str, set[int]] = {"R": set(), "S": set()}
-        while segments := (yield from self._stream.segments(data.offset)):
-            described += [each for each in segments if each.code in (APP6, APP7)]
-            data.inbox.take(segments[-1].end - data.offset)
-            if segments[-1].code != SOS:
-                self._end = data.offset
-                yield from self._check_details(read_details(described), rules, start, starts)
-                return
-            headers = [(code, payload) for code, payload, _ in segments]
-            if self._judged and self._judged[0] == headers and not rules.intervals:
-                rules = self._judged[1]
-            else:
-                yield from rules.check(segments)
-                self._judged = (headers, rules) if rules.is_one_scan else None
-            starts["S"] |= {*(each.start for each in segments), segments[-1].end}
-            starts["R"] |= {segments[-1].start, segments[-1].end}
-            if any(each.code == APP7 for each in described):
-                code = yield from self._skip_intervals(starts["R"], rules.intervals[-1])
-            else:
-                code = yield from self._skip_to(SCAN_END)
-            if code in (SOI, None):
-                return
-
-    def _skip_intervals(self, starts: set[int], count: int) -> Waiting[int | None]:
-        """Consume a scan of `count` intervals, noting each one's start. Returns the next code."""
-        data = self._data
-        for _ in range(count):
-            code = yield from self._skip_to(MARKER)
-            if code is None or not RST0 <= code <= RST7:
-                return code
-            starts |= {data.offset, data.offset + 2}
-            data.inbox.take(2)
-        return (yield from self._skip_to(SCAN_END))
-
-    def _skip_to(self, marker: re.Pattern[bytes]) -> Waiting[int | None]:
-        """Consume up to the next such marker, and return its code."""
-        data = self._data
-        while (yield from data.has(2)):
-            run = data.inbox.run(0)
-            if len(run) < 2:
-                run = data.peek(0, 2)
-            match = marker.search(run)
-            data.inbox.take(match.start() if match else len(run) - 1)
-            if match:
-                return run[match.start() + 1]
-        return None
-
-    def _check_details(
-        self,
-        details: JpegDetails | None,
-        rules: BlockRules,
-        start: int,
-        starts: dict[str, set[int]],
-    ) -> Findings:
-        data, scans = self._data, len(rules.intervals)
-        minima = details.minima if details else None
-        if minima and len(minima.values) != scans:
-            yield data.error(start, "NScan", mismatch("NScan", len(minima.values), scans), _MINIMA)
-        if not minima and self._remapped and self._layout.nbpp == 12:
-            yield data.error(start, "APP6", "with IOMAPA, each block needs NITF0001.A", _MINIMA)
-        for directory in details.directories if details else ():
-            offsets = directory.offsets
-            counts = dict.fromkeys(rules.intervals if directory.kind == "R" else [scans])
-            if counts and len(offsets) not in counts:
-                subject = f"the number of directory entries of type {directory.kind}"
-                message = mismatch(subject, len(offsets), *counts)
-                yield data.error(start, "APP7", message, _DIRECTORY)
-            elif list(offsets) != sorted({at for at in offsets if start <= at < data.offset}):
-                message = (
-                    f"the directory is wrong, as its offsets do not rise within the block, "
-                    f"{start} to {data.offset}"
-                )
-                yield data.error(start, "APP7", message, _DIRECTORY)
-            elif stray := set(offsets) - starts[directory.kind]:
-                element = "restart interval" if directory.kind == "R" else "scan"
-                message = f"the directory lists the offset {min(stray)}, where no {element} starts"
-                # Only a warning, because a conformance file has such a directory.
-                yield data.warning(start, "APP7", message, _DIRECTORY)

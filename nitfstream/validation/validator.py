@@ -1,8 +1,8 @@
-"""`Validator`: the consumer that hands events to the rules.
+"""`validate`, `avalidate`, and `Validator`, the consumer that hands events to the rules.
 
-`validate` and `avalidate`.
-
-The parser's anomalies and errors, as findings.
+A file is read once. Data is checked as it passes, and headers at the end of their file, because a
+streaming trailer may replace them. The parser's own anomalies and errors become findings too,
+unless a rule finds the same fault with its exact field.
 """
 
 import contextlib
@@ -17,10 +17,10 @@ from nitfstream.format.rules.file import check_display_levels, check_file_securi
 from nitfstream.format.rules.findings import (
     FILE_HEADER,
     Finding,
+    FindingCollector,
     Findings,
     HeaderPart,
     Severity,
-    Tally,
 )
 from nitfstream.format.rules.image import check_bands, check_image, plain_compression
 from nitfstream.format.segments import SegmentKind
@@ -55,6 +55,12 @@ from nitfstream.validation.headers import (
 )
 from nitfstream.validation.image_data import MASK_CLAUSE, check_data, check_size
 
+FAULTS = (FormatError, TruncatedError, LimitError, UnsupportedError)
+"""The errors that end a run and are the file's fault, so that each is a finding."""
+
+# Only decoding shows some kinds of damage in JPEG.
+_DECODED = ("C3", "M3", "I1")
+
 _STRUCTURE = "2500C 5.1.1"
 _DATA_CLAUSES = {
     "C1": "ITU-T T.4",
@@ -67,12 +73,13 @@ _DATA_CLAUSES = {
 }
 _MASK_FIELDS = ("IMDATOFF", "BMRLNTH", "TMRLNTH", "TPXCDLNTH", "BMRnBNDm")
 
-# Rules find these again with their exact field, or else they are no fault of the file.
+# The codes of anomalies that rules find again with their exact field, or that are no fault.
 _IGNORED = (
     *("bad-field", "bad-image", "bad-overflow", "file-length", "no-trailer"),
     *("cut-header", "remapped-values", "long-replacement"),
 )
-_MEANINGS: dict[str, tuple[Severity, str | None, str]] = {
+# The severity, field and clause of an anomaly, by its code.
+_ANOMALIES: dict[str, tuple[Severity, str | None, str]] = {
     "bad-trailer": ("error", "SFH_DR", TRAILER_CLAUSE),
     "data-length": ("error", None, "2500C table A-1"),
     "header-length": ("error", None, "2500C table A-1"),
@@ -84,202 +91,6 @@ _MEANINGS: dict[str, tuple[Severity, str | None, str]] = {
     "rpf-locations": ("error", "RPFIMG", "MIL-STD-2411"),
     "trailing-bytes": ("error", "FL", "2500C table A-1"),
 }
-
-
-def from_anomaly(anomaly: Anomaly, part: HeaderPart) -> Findings:
-    """`part` is the one being read, or the file header between files."""
-    code, message = anomaly.code, anomaly.message.removeprefix(f"{part.name}: ")
-    if code in _IGNORED or (code == "bad-tre" and part.header.kind != SegmentKind.DES):
-        return
-    severity, field, clause = _MEANINGS.get(code, ("error", None, _data_clause(part)))
-    if code == "bad-tre":
-        # As in a header: one TRE's content warns, and broken framing is an error.
-        severity = "warning" if message.startswith("TRE ") else "error"
-        field, clause = "DESDATA", TRE_CLAUSE
-    elif code in ("header-length", "data-length", "short-header"):
-        field = message.split()[0]
-    yield Finding(severity, anomaly.offset, part.name, field, message, clause)
-
-
-def from_refusal(error: NitfError, file: HeaderPart, image: HeaderPart) -> Finding:
-    """Why an image's data could not be followed."""
-    clause = MASK_CLAUSE if error.field in _MASK_FIELDS else _data_clause(image)
-    offset = (file.offsets | image.offsets).get(error.field or "", error.offset or 0)
-    finding = Finding("error", offset, image.name, error.field, error.message, clause)
-    if isinstance(error, UnsupportedError):
-        return replace(
-            finding,
-            severity="warning",
-            message=f"the image is left with its data not checked: {error.message}",
-        )
-    return finding
-
-
-def from_error(error: NitfError) -> Finding:
-    """Why the pass ended early."""
-    segment = error.segment or FILE_HEADER
-    return Finding("error", error.offset or 0, segment, error.field, error.message, _STRUCTURE)
-
-
-def _data_clause(part: HeaderPart) -> str:
-    if part.header.kind != SegmentKind.IMAGE:
-        return _STRUCTURE
-    return _DATA_CLAUSES.get(plain_compression(part), "2500C 5.4.3.3")
-
-
-FAULTS = (FormatError, TruncatedError, LimitError, UnsupportedError)
-"""The errors that end a run and are the file's fault, so that each is a finding."""
-
-# Only decoding shows some kinds of damage in JPEG.
-_DECODED = ("C3", "M3", "I1")
-
-
-class Validator(BuiltIn):
-    """A consumer for `run` and `arun` that checks every file against the standard.
-
-    It never stops a run. If the input is cut or broken, that is its last finding.
-
-    Attributes:
-        findings: Every `Finding`, in order of offset. The list is complete when the run has ended.
-
-    Examples:
-        >>> import io, nitfstream
-        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
-        >>> _ = nitfstream.run(file.getvalue(), check := nitfstream.Validator())
-        >>> check.findings
-        []
-    """
-
-    findings: list[Finding]
-
-    needs = Needs(every_file=True, reports_anomalies=True)
-
-    def __init__(self) -> None:
-        self.findings = []
-        self._file: _File | None = None
-
-    def take(self, event: Event, /) -> None:
-        if isinstance(event, FileStart):
-            self._conclude()
-            self._file = _File(state_of(event))
-        elif self._file:
-            self._file.take(event)
-
-    def finish(self, error: BaseException | None, /) -> None:
-        self._conclude()
-        if isinstance(error, FAULTS):
-            self.findings.append(from_error(error))
-
-    def wants(self, event: Event) -> Want:
-        return Want.PIXELS if _is_decoded(event) else Want.BYTES
-
-    def _conclude(self) -> None:
-        file, self._file = self._file, None
-        self.findings += file.conclude() if file else ()
-
-
-class _File:
-    """Data is judged as it passes. Headers are judged last, because a trailer may replace them."""
-
-    def __init__(self, file: FileState) -> None:
-        self._so_far = file
-        self._size: int | None = None
-        self._data: ImageData | None = None
-        self._refusals: list[Finding] = []
-        self._tally = Tally()
-
-    def take(self, event: Event) -> None:
-        self._so_far = state_of(event)
-        match event:
-            case Block() if refusal := data_of(event).error:
-                self._refusals.append(from_refusal(refusal, self._file, self._latest))
-            case Block() | SegmentData(kind=SegmentKind.IMAGE):
-                self._take_image_data(event)
-            case SegmentEnd():
-                self._tally.add(self._end_segment(event))
-            case Anomaly():
-                self._tally.add(from_anomaly(event, self._latest))
-            case FileEnd():
-                self._size = event.offset - self._so_far.origin
-
-    def conclude(self) -> list[Finding]:
-        self._tally.add(self._check_headers())
-        # Where a rule has faulted the very field that stopped the parser, once is enough.
-        errors = (each for each in self._tally.in_file_order() if each.severity == "error")
-        faulted = {(each.offset, each.field) for each in errors}
-        self._tally.add(each for each in self._refusals if (each.offset, each.field) not in faulted)
-        return self._tally.in_file_order()
-
-    @property
-    def _file(self) -> HeaderPart:
-        return HeaderPart(self._so_far.header, self._so_far.origin)
-
-    @property
-    def _latest(self) -> HeaderPart:
-        """The part being read, or the file header between files."""
-        file = self._so_far
-        if file.current:
-            return HeaderPart(file.current.header, file.current.offset, file.current.index)
-        return _part(file.segments[-1]) if file.segments and not file.has_ended else self._file
-
-    def _take_image_data(self, event: Block | SegmentData) -> None:
-        if self._data is None:
-            options = ParseOptions(limits=self._so_far.limits)
-            self._data = ImageData(self._latest, event.offset, options, check_data)
-        if self._data.is_wanted and len(payload_of(event)):
-            self._tally.add(self._data.feed(event.raw))
-        if isinstance(event, Block) and _is_decoded(event):
-            try:
-                _ = data_of(event).pixels()
-                if damage := data_of(event).damage:
-                    raise damage
-            except NitfError as error:
-                self._refusals.append(from_refusal(error, self._file, self._latest))
-
-    def _end_segment(self, end: SegmentEnd) -> Findings:
-        part = _part(end.segment)
-        if self._data:
-            yield from self._data.close()
-            self._data = None
-        if end.kind == SegmentKind.TEXT and end.segment.data:
-            yield from check_text(part, end.segment.data, end.offset - end.length)
-        elif holds_metafile(part.header) and end.segment.data:
-            yield from graphic.check_graphic(part, end.segment.data, end.offset - end.length)
-
-    def _check_headers(self) -> Findings:
-        file, segments = self._file, [*map(_part, self._so_far.segments)]
-        if self._so_far.current:
-            segments.append(self._latest)
-        for part in (file, *segments):
-            yield from check_fields(part)
-            yield from check_security(part)
-            yield from check_defined_des(part)
-            if part.header.kind == SegmentKind.IMAGE:
-                yield from check_image(part)
-                yield from check_bands(part)
-                yield from clevel.check_form(part)
-                yield from check_size(file, part)
-        yield from check_file_security(file, segments)
-        yield from check_lengths(file, self._size)
-        yield from clevel.check_level(file, segments, self._size)
-        # In a file cut short, a reference may be to a segment that has not come.
-        if len(segments) == len(segment_table(file.header).entries):
-            yield from check_display_levels(segments)
-            yield from check_overflow(file, segments)
-            yield from check_trailer(
-                file, segments, began_complete=segment_table(self._so_far.first).is_complete
-            )
-
-
-def _is_decoded(event: Event) -> bool:
-    if not isinstance(event, Block) or event.absent or event.damaged:
-        return False
-    image = state_of(event).image(event.image)
-    return image is not None and image.header.ic in _DECODED
-
-
-def _part(segment: Segment) -> HeaderPart:
-    return HeaderPart(segment.header, segment.offset, segment.index, segment.length)
 
 
 def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
@@ -309,7 +120,7 @@ def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
 
 
 async def avalidate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
-    """`validate` for asyncio and Trio. The source may also be an async stream.
+    """Do as `validate` does, under asyncio or Trio. The source may also be an async stream.
 
     Examples:
         >>> import asyncio, io, nitfstream
@@ -321,3 +132,195 @@ async def avalidate(source: Source, *, limits: Limits | None = None) -> list[Fin
     with contextlib.suppress(*FAULTS):
         await arun(source, validator, limits=limits)
     return validator.findings
+
+
+class Validator(BuiltIn):
+    """A consumer for `run` and `arun` that checks every file against the standard.
+
+    It never stops a run. If the input is cut or broken, that is its last finding.
+
+    Attributes:
+        findings: Every `Finding`, in order of offset. The list is complete when the run has ended.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> _ = nitfstream.run(file.getvalue(), check := nitfstream.Validator())
+        >>> check.findings
+        []
+    """
+
+    findings: list[Finding]
+
+    needs = Needs(every_file=True, reports_anomalies=True)
+
+    def __init__(self) -> None:
+        self.findings = []
+        self._file: _FileCheck | None = None
+
+    def take(self, event: Event, /) -> None:
+        if isinstance(event, FileStart):
+            self._conclude()
+            self._file = _FileCheck(state_of(event))
+        elif self._file:
+            self._file.take(event)
+
+    def finish(self, error: BaseException | None, /) -> None:
+        self._conclude()
+        if isinstance(error, FAULTS):
+            self.findings.append(_fatal_finding(error))
+
+    def wants(self, event: Event) -> Want:
+        return Want.PIXELS if _is_decoded(event) else Want.BYTES
+
+    def _conclude(self) -> None:
+        file, self._file = self._file, None
+        self.findings += file.conclude() if file else ()
+
+
+class _FileCheck:
+    """Collects the findings of one file in the stream."""
+
+    def __init__(self, file: FileState) -> None:
+        self._state = file
+        self._size: int | None = None
+        self._data: ImageData | None = None
+        self._image_errors: list[Finding] = []
+        self._findings = FindingCollector()
+
+    def take(self, event: Event) -> None:
+        self._state = state_of(event)
+        match event:
+            case Block() if error := data_of(event).error:
+                self._image_errors.append(_image_finding(error, self._file, self._latest))
+            case Block() | SegmentData(kind=SegmentKind.IMAGE):
+                self._take_image_data(event)
+            case SegmentEnd():
+                self._findings.add(self._end_segment(event))
+            case Anomaly():
+                self._findings.add(_anomaly_findings(event, self._latest))
+            case FileEnd():
+                self._size = event.offset - self._state.origin
+
+    def conclude(self) -> list[Finding]:
+        self._findings.add(self._check_headers())
+        # Where a rule has faulted the very field that stopped the parser, once is enough.
+        errors = (each for each in self._findings.in_file_order() if each.severity == "error")
+        faulted = {(each.offset, each.field) for each in errors}
+        self._findings.add(
+            each for each in self._image_errors if (each.offset, each.field) not in faulted
+        )
+        return self._findings.in_file_order()
+
+    @property
+    def _file(self) -> HeaderPart:
+        return HeaderPart(self._state.header, self._state.origin)
+
+    @property
+    def _latest(self) -> HeaderPart:
+        """The part being read, or the file header between files."""
+        file = self._state
+        if file.current:
+            return HeaderPart(file.current.header, file.current.offset, file.current.index)
+        return _part(file.segments[-1]) if file.segments and not file.has_ended else self._file
+
+    def _take_image_data(self, event: Block | SegmentData) -> None:
+        if self._data is None:
+            options = ParseOptions(limits=self._state.limits)
+            self._data = ImageData(self._latest, event.offset, options, check_data)
+        if self._data.is_wanted and len(payload_of(event)):
+            self._findings.add(self._data.feed(event.raw))
+        if isinstance(event, Block) and _is_decoded(event):
+            block = data_of(event)
+            try:
+                block.pixels()
+                if block.damage:
+                    raise block.damage
+            except NitfError as error:
+                self._image_errors.append(_image_finding(error, self._file, self._latest))
+
+    def _end_segment(self, end: SegmentEnd) -> Findings:
+        part = _part(end.segment)
+        if self._data:
+            yield from self._data.close()
+            self._data = None
+        if end.kind == SegmentKind.TEXT and end.segment.data:
+            yield from check_text(part, end.segment.data, end.offset - end.length)
+        elif holds_metafile(part.header) and end.segment.data:
+            yield from graphic.check_graphic(part, end.segment.data, end.offset - end.length)
+
+    def _check_headers(self) -> Findings:
+        file, segments = self._file, [*map(_part, self._state.segments)]
+        if self._state.current:
+            segments.append(self._latest)
+        for part in (file, *segments):
+            yield from check_fields(part)
+            yield from check_security(part)
+            yield from check_defined_des(part)
+            if part.header.kind == SegmentKind.IMAGE:
+                yield from check_image(part)
+                yield from check_bands(part)
+                yield from clevel.check_form(part)
+                yield from check_size(file, part)
+        yield from check_file_security(file, segments)
+        yield from check_lengths(file, self._size)
+        yield from clevel.check_level(file, segments, self._size)
+        # In a file cut short, a reference may be to a segment that has not come.
+        if len(segments) == len(segment_table(file.header).entries):
+            yield from check_display_levels(segments)
+            yield from check_overflow(file, segments)
+            yield from check_trailer(
+                file, segments, began_complete=segment_table(self._state.first).is_complete
+            )
+
+
+def _is_decoded(event: Event) -> bool:
+    if not isinstance(event, Block) or event.absent or event.damaged:
+        return False
+    image = state_of(event).image(event.image)
+    return image is not None and image.header.ic in _DECODED
+
+
+def _part(segment: Segment) -> HeaderPart:
+    return HeaderPart(segment.header, segment.offset, segment.index, segment.length)
+
+
+def _anomaly_findings(anomaly: Anomaly, part: HeaderPart) -> Findings:
+    """Yield the finding for a parser's anomaly in `part`, unless the rules cover its fault."""
+    code, message = anomaly.code, anomaly.message.removeprefix(f"{part.name}: ")
+    if code in _IGNORED or (code == "bad-tre" and part.header.kind != SegmentKind.DES):
+        return
+    severity, field, clause = _ANOMALIES.get(code, ("error", None, _data_clause(part)))
+    if code == "bad-tre":
+        # As in a header: one TRE's content warns, and broken framing is an error.
+        severity = "warning" if message.startswith("TRE ") else "error"
+        field, clause = "DESDATA", TRE_CLAUSE
+    elif code in ("header-length", "data-length", "short-header"):
+        field = message.split()[0]
+    yield Finding(severity, anomaly.offset, part.name, field, message, clause)
+
+
+def _image_finding(error: NitfError, file: HeaderPart, image: HeaderPart) -> Finding:
+    """Return the finding for an error that kept an image's data from being read."""
+    clause = MASK_CLAUSE if error.field in _MASK_FIELDS else _data_clause(image)
+    offset = (file.offsets | image.offsets).get(error.field or "", error.offset or 0)
+    finding = Finding("error", offset, image.name, error.field, error.message, clause)
+    if isinstance(error, UnsupportedError):
+        return replace(
+            finding,
+            severity="warning",
+            message=f"the image is left with its data not checked: {error.message}",
+        )
+    return finding
+
+
+def _fatal_finding(error: NitfError) -> Finding:
+    """Return the finding for an error that ended the pass early."""
+    segment = error.segment or FILE_HEADER
+    return Finding("error", error.offset or 0, segment, error.field, error.message, _STRUCTURE)
+
+
+def _data_clause(part: HeaderPart) -> str:
+    if part.header.kind != SegmentKind.IMAGE:
+        return _STRUCTURE
+    return _DATA_CLAUSES.get(plain_compression(part), "2500C 5.4.3.3")

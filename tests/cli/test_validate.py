@@ -9,8 +9,7 @@ def test_warnings_alone_exit_0():
     result = run("validate", "-", stdin=SOUND.replace(b"02.1003", b"02.1005"))
     assert result.returncode == 0
     assert result.stdout.decode().splitlines() == [
-        "warning: file header, CLEVEL, byte 9: CLEVEL is 5, but this file needs only 3 "
-        "[2500C 5.9]",
+        "warning: file header, CLEVEL, byte 9: CLEVEL is 5, but this file needs only 3 [2500C 5.9]",
         "no errors, 1 warning",
     ]
 

@@ -1,1 +1,1 @@
-"""Rules that tie header fields to one another. The validator reports them; the writer obeys."""
+"""Rules that tie header fields together. The validator reports them; the writer obeys them."""

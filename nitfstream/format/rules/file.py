@@ -1,6 +1,7 @@
-"""Display levels, attachment levels and locations (2500C 4.7, 5.3).
+"""Rules for the display levels and the security fields of a file's headers.
 
-How the fields of the security group depend on one another (2500C table A-1).
+Display levels, attachment levels and locations follow 2500C 4.7 and 5.3. The fields of the security
+group depend on one another as table A-1 says.
 """
 
 from collections.abc import Sequence
@@ -13,70 +14,7 @@ from nitfstream.format.segments import SegmentKind
 _ATTACHMENT = "2500C 5.3.4"
 _COORDINATES = "2500C 4.7.1"
 
-
-def check_display_levels(segments: Sequence[HeaderPart]) -> Findings:
-    owners: dict[int | None, HeaderPart] = {}
-    for part in segments:
-        if (own := levels(part.header)) and own.display is not None:
-            first = owners.setdefault(own.display, part)
-            if first is not part:
-                name = _field(part, "DLVL")
-                message = f"{name} is {own.display}, which is the level of {first.name} too"
-                yield part.error(name, message, "2500C 5.3.2")
-    places = positions([part.header for part in segments])
-    for part, place in zip(segments, places, strict=True):
-        header = part.header
-        if own := levels(header):
-            if own.attachment and own.attachment not in owners:
-                yield part.error(_field(part, "ALVL"), _dangling(own.attachment), _ATTACHMENT)
-            else:
-                yield from _check_order(part)
-            if place and min(place) < 0:
-                name = _field(part, "LOC")
-                yield part.error(name, _outside(name, "the segment", place), _COORDINATES)
-        elif (level := getattr(header, "txtalvl", None)) and level not in owners:
-            yield part.error("txtalvl", _dangling(level))
-        if header.kind == SegmentKind.GRAPHIC:
-            yield from _check_bounds(part, place)
-
-
-def check_own_display_level(part: HeaderPart) -> Findings:
-    """What is wrong with a segment, whatever the others turn out to be."""
-    if own := levels(part.header):
-        yield from _check_order(part) if own.attachment else check_display_levels([part])
-
-
-def _check_order(part: HeaderPart) -> Findings:
-    if (own := levels(part.header)) and own.display and own.attachment >= own.display:
-        name = _field(part, "ALVL")
-        message = f"{name} is {own.attachment}, which is not below the display level, {own.display}"
-        yield part.error(name, message, _ATTACHMENT)
-
-
-def _field(part: HeaderPart, suffix: str) -> str:
-    return PREFIXES[part.header.kind].upper() + suffix
-
-
-def _outside(field: str, subject: str, position: Position) -> str:
-    return f"{field} puts {subject} at {position}, outside the common coordinate system"
-
-
-def _dangling(level: int) -> str:
-    return f"no segment has the display level {level}"
-
-
-def _check_bounds(graphic: HeaderPart, place: Position | None) -> Findings:
-    first, second, own = graphic.header.sbnd1, graphic.header.sbnd2, graphic.header.sloc
-    if first and own and place and min(place) >= 0:
-        # SBND1 and SLOC have the same origin (5.5.2.1).
-        corner = (place[0] - own[0] + first[0], place[1] - own[1] + first[1])
-        if min(corner) < 0:
-            message = _outside("SBND1", "the graphic's corner", corner)
-            yield graphic.error("sbnd1", message, _COORDINATES)
-    if first and second and (second[0] < first[0] or second[1] < first[1]):
-        yield graphic.error("sbnd2", f"SBND2 is {second}, above or left of SBND1, {first}")
-
-
+# The security fields that may be filled in only with a classification system.
 _NEED_A_SYSTEM = (
     *("code", "rel", "dctp", "dcdt", "dcxm", "dg", "dgdt"),
     *("cltx", "catp", "caut", "crsn", "srdt", "ctln"),
@@ -91,7 +29,41 @@ _CALLED_FOR = {
 }
 
 
+def check_display_levels(segments: Sequence[HeaderPart]) -> Findings:
+    """Check that levels are unique, attachments exist, and each segment lies in the CCS."""
+    owners: dict[int | None, HeaderPart] = {}
+    for part in segments:
+        if (own := levels(part.header)) and own.display is not None:
+            first = owners.setdefault(own.display, part)
+            if first is not part:
+                name = _field(part, "DLVL")
+                message = f"{name} is {own.display}, which is the level of {first.name} too"
+                yield part.error(name, message, "2500C 5.3.2")
+    located = positions([part.header for part in segments])
+    for part, position in zip(segments, located, strict=True):
+        header = part.header
+        if own := levels(header):
+            if own.attachment and own.attachment not in owners:
+                yield part.error(_field(part, "ALVL"), _dangling(own.attachment), _ATTACHMENT)
+            else:
+                yield from _check_order(part)
+            if position and min(position) < 0:
+                name = _field(part, "LOC")
+                yield part.error(name, _outside(name, "the segment", position), _COORDINATES)
+        elif (level := getattr(header, "txtalvl", None)) and level not in owners:
+            yield part.error("txtalvl", _dangling(level))
+        if header.kind == SegmentKind.GRAPHIC:
+            yield from _check_bounds(part, position)
+
+
+def check_own_display_level(part: HeaderPart) -> Findings:
+    """Check those of a segment's levels and location that no other segment can put right."""
+    if own := levels(part.header):
+        yield from _check_order(part) if own.attachment else check_display_levels([part])
+
+
 def check_security(part: HeaderPart) -> Findings:
+    """Check one header's security fields against one another. NITF 2.0 has no such rules."""
     if part.is_legacy:
         return
 
@@ -128,6 +100,7 @@ def check_security(part: HeaderPart) -> Findings:
 
 
 def check_file_security(file: HeaderPart, segments: Sequence[HeaderPart]) -> Findings:
+    """Check that no segment is classified above its file, and the copy number."""
     header = file.header
     known = [part for part in segments if classification(part.header) in CLASSIFICATION_NAMES]
     highest = max([file, *known], key=lambda part: rank(part.header))
@@ -137,3 +110,34 @@ def check_file_security(file: HeaderPart, segments: Sequence[HeaderPart]) -> Fin
         yield file.error("fsclas", message)
     if header.fscpys and (header.fscop or 0) > header.fscpys:
         yield file.warning("fscop", f"FSCOP is copy {header.fscop} of only {header.fscpys}")
+
+
+def _check_order(part: HeaderPart) -> Findings:
+    if (own := levels(part.header)) and own.display and own.attachment >= own.display:
+        name = _field(part, "ALVL")
+        message = f"{name} is {own.attachment}, which is not below the display level, {own.display}"
+        yield part.error(name, message, _ATTACHMENT)
+
+
+def _field(part: HeaderPart, suffix: str) -> str:
+    return PREFIXES[part.header.kind].upper() + suffix
+
+
+def _outside(field: str, subject: str, position: Position) -> str:
+    return f"{field} puts {subject} at {position}, outside the common coordinate system"
+
+
+def _dangling(level: int) -> str:
+    return f"no segment has the display level {level}"
+
+
+def _check_bounds(graphic: HeaderPart, position: Position | None) -> Findings:
+    first, second, own = graphic.header.sbnd1, graphic.header.sbnd2, graphic.header.sloc
+    if first and own and position and min(position) >= 0:
+        # SBND1 and SLOC have the same origin (5.5.2.1).
+        corner = (position[0] - own[0] + first[0], position[1] - own[1] + first[1])
+        if min(corner) < 0:
+            message = _outside("SBND1", "the graphic's corner", corner)
+            yield graphic.error("sbnd1", message, _COORDINATES)
+    if first and second and (second[0] < first[0] or second[1] < first[1]):
+        yield graphic.error("sbnd2", f"SBND2 is {second}, above or left of SBND1, {first}")

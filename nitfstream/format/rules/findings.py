@@ -1,4 +1,8 @@
-"""What the rules report, and the view of a header that they report from."""
+"""`Finding`, and the helpers with which rules make and collect findings.
+
+A message is a whole sentence that names its own subject, because the writer raises the same text as
+an error.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,7 +17,7 @@ from nitfstream.format.segments import SegmentKind
 Severity: TypeAlias = Literal["error", "warning"]
 
 FILE_HEADER = "file header"
-MOST_ALIKE = 100
+_MOST_ALIKE = 100
 
 _TABLES = {
     None: "A-1",
@@ -34,7 +38,7 @@ class Finding:
         offset: The first byte of the field, counted from the start of the input.
         segment: "file header", or a kind and a number such as "image 0".
         field: The standard's name for the field, the tag of a TRE, or None.
-        message: What was found and what was expected.
+        message: A sentence that says what the file has, and what was expected.
         clause: The standard, and its clause or table.
 
     Examples:
@@ -62,7 +66,10 @@ Findings: TypeAlias = Iterator[Finding]
 
 @dataclass(frozen=True)
 class HeaderPart:
-    """The file header or a segment. `length` is that of the data field, once it is complete."""
+    """A header with its place in the input, from which a rule makes findings.
+
+    `length` is that of the segment's data field, once the field is complete.
+    """
 
     header: Header
     offset: int
@@ -84,7 +91,7 @@ class HeaderPart:
 
     @cached_property
     def offsets(self) -> dict[str, int]:
-        """Where each field lies in the input, by its label."""
+        """The offset of each field in the input, by the field's label."""
         spans = field_map(self.header).spans()
         return {label(field, passes): self.offset + start for field, passes, start, _ in spans}
 
@@ -97,8 +104,8 @@ class HeaderPart:
         return replace(self.error(field, message, clause), severity="warning")
 
 
-class Tally:
-    """Collects findings. Beyond `MOST_ALIKE` of one kind it only counts, so memory stays flat."""
+class FindingCollector:
+    """Collects findings. Beyond 100 of one kind it only counts, so that memory stays flat."""
 
     def __init__(self) -> None:
         self._kept: list[Finding] = []
@@ -114,7 +121,7 @@ class Tally:
                 each.clause,
             )
             self._counts[kind] += 1
-            if self._counts[kind] <= MOST_ALIKE:
+            if self._counts[kind] <= _MOST_ALIKE:
                 self._kept.append(each)
             else:
                 self._first_unlisted.setdefault(kind, each)
@@ -123,7 +130,7 @@ class Tally:
         summaries = [
             replace(
                 each,
-                message=f"{self._counts[kind] - MOST_ALIKE:,} more like the one before follow",
+                message=f"{self._counts[kind] - _MOST_ALIKE:,} more like the one before follow",
             )
             for kind, each in self._first_unlisted.items()
         ]

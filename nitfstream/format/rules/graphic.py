@@ -1,4 +1,7 @@
-"""A metafile against the NITF profile of CGM, and against the box that its subheader states."""
+"""Rules for a CGM graphic: the NITF profile, and the bounding box in its subheader.
+
+They are apart from the other rules so that writing an image loads no CGM code.
+"""
 
 from itertools import chain
 
@@ -10,7 +13,7 @@ _BOUNDS = "2500C 5.5.2.1"
 
 
 def check_graphic(part: HeaderPart, data: bytes, offset: int) -> Findings:
-    """`offset` is where `data` lies in the input. Only a broken encoding is an error."""
+    """Check a metafile that starts at `offset` in the input. Only a broken one is an error."""
     picture = picture_of(part.header, data)
     for fault in chain(picture.faults, check_structure(data)):
         severity: Severity = "error" if fault.is_malformed else "warning"

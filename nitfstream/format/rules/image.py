@@ -1,6 +1,7 @@
-"""What an image's representation and category allow (2500C tables A-2 and A-2(A)).
+"""Rules between the fields of an image subheader.
 
-An image subheader's pixels, compression, blocks and corners (2500C table A-3, 5.4.2.2).
+`check_image` covers pixels, compression, blocks and corners (2500C table A-3, 5.4.2.2).
+`check_bands` covers what the representation and the category allow (tables A-2 and A-2(A)).
 """
 
 import re
@@ -30,13 +31,75 @@ _TYPE_BITS = {"B": (1,), "R": (32, 64), "C": (64,)}
 MAGNIFICATION = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+|/[0-9]{1,3}")
 _SIXTY = re.compile(r"60([0-9 ]{2})?[NSEW]")
 
+_DISPLAY = "2500C table A-2"
+_CATEGORY = "2500C table A-2(A)"
+
+_ANY = range(1, 100_000)
+_SEVERAL = range(2, 100_000)
+
+
+class _Representation(NamedTuple):
+    """A row of table A-2: the bands and pixels that an IREP allows."""
+
+    names: tuple[str | None, ...]
+    bands: range | tuple[int, ...]
+    pvtypes: str
+    luts: tuple[int, ...] = (0,)
+
+
+_REPRESENTATIONS = {
+    "MONO": _Representation(("M", "LU", None), (1,), "INT R B", (0, 1, 2)),
+    "RGB": _Representation(("R", "G", "B"), (3,), "INT R"),
+    "RGB/LUT": _Representation(("LU",), (1,), "INT B", (3,)),
+    "MULTI": _Representation(
+        ("M", "R", "G", "B", "LU", None), _SEVERAL, "INT R C B SI", (0, 1, 2, 3)
+    ),
+    "NODISPLY": _Representation((None,), _ANY, "INT R C B SI"),
+    "NVECTOR": _Representation((None,), _ANY, "INT R C"),
+    "POLAR": _Representation(("M", None), (2,), "INT R C"),
+    "VPH": _Representation((None,), (2,), "INT R C"),
+    "YCbCr601": _Representation(("Y", "Cb", "Cr"), (3,), "INT"),
+}
+
+
+class _Category(NamedTuple):
+    """A row of table A-2(A): the bands and pixels that an ICAT allows."""
+
+    bands: range | tuple[int, ...]
+    pvtypes: str
+    integer_bits: tuple[int, ...] = (8, 12, 16, 32, 64)
+    subcategories: tuple[str | None, ...] = ()
+
+
+_CATEGORIES = {
+    name: category
+    for names, category in {
+        "VIS OP": _Category((1, 3), "B INT R"),
+        "SL TI FL RD EO HR BP FP VD CAT MRI XRAY IR": _Category((1,), "INT R"),
+        "CP PAT": _Category((3,), "INT", (8, 32, 64)),
+        "MAP LEG": _Category((1, 3), "INT", (8, 32, 64)),
+        "LOCG": _Category((2,), "INT SI R", subcategories=("CGX", "CGY", "GGX", "GGY")),
+        "MATR": _Category(_ANY, "C INT SI R"),
+        "MS HS": _Category(_SEVERAL, "INT SI R"),
+        "SAR SARIQ": _Category((1, 2), "C INT SI R", subcategories=("I", "Q", "M", "P", None)),
+        "WIND CURRENT": _Category((2,), "INT", (8,), ("SPEED", "DIRECT")),
+        "BARO DEPTH": _Category((1,), "INT", (8, 12, 16)),
+        "DTEM": _Category((1,), "INT SI R"),
+    }.items()
+    for name in names.split()
+}
+_BY_WAVELENGTH = ("MS", "HS", "IR")
+_LEAST_SIGNIFICANT_BITS = {8: 2, 12: 8, 16: 9, 32: 17, 64: 33}
+_NUMBER = re.compile(r" *[0-9]*\.?[0-9]+\.?")
+
 
 def plain_compression(image: HeaderPart) -> str:
-    """IC as it would be without a mask."""
+    """Return an image's IC as it would be without a mask."""
     return str(image.header.ic or "").replace("M", "C")
 
 
 def check_image(image: HeaderPart) -> Findings:
+    """Check an image's bits, magnification, corners, blocks, compression and IMODE."""
     header = image.header
     if header.abpp and header.nbpp and header.abpp > header.nbpp:
         yield image.error("abpp", mismatch("ABPP", header.abpp, f"at most NBPP, {header.nbpp}"))
@@ -55,6 +118,13 @@ def check_image(image: HeaderPart) -> Findings:
         yield from _check_compression(image)
         yield from _check_bits(image)
         yield from _check_mode(image)
+
+
+def check_bands(image: HeaderPart) -> Findings:
+    """Check an image's bands and pixel type against its IREP and its ICAT."""
+    if not image.is_legacy:
+        yield from _check_representation(image)
+        yield from _check_category(image)
 
 
 def _check_corners(image: HeaderPart) -> Findings:
@@ -128,70 +198,6 @@ def _check_mode(image: HeaderPart) -> Findings:
         yield image.warning("imode", f"{mismatch('IMODE', header.imode, 'B')} for one band")
 
 
-_DISPLAY = "2500C table A-2"
-_CATEGORY = "2500C table A-2(A)"
-
-_ANY = range(1, 100_000)
-_SEVERAL = range(2, 100_000)
-
-
-class _Representation(NamedTuple):
-    names: tuple[str | None, ...]
-    bands: range | tuple[int, ...]
-    pvtypes: str
-    luts: tuple[int, ...] = (0,)
-
-
-_REPRESENTATIONS = {
-    "MONO": _Representation(("M", "LU", None), (1,), "INT R B", (0, 1, 2)),
-    "RGB": _Representation(("R", "G", "B"), (3,), "INT R"),
-    "RGB/LUT": _Representation(("LU",), (1,), "INT B", (3,)),
-    "MULTI": _Representation(
-        ("M", "R", "G", "B", "LU", None), _SEVERAL, "INT R C B SI", (0, 1, 2, 3)
-    ),
-    "NODISPLY": _Representation((None,), _ANY, "INT R C B SI"),
-    "NVECTOR": _Representation((None,), _ANY, "INT R C"),
-    "POLAR": _Representation(("M", None), (2,), "INT R C"),
-    "VPH": _Representation((None,), (2,), "INT R C"),
-    "YCbCr601": _Representation(("Y", "Cb", "Cr"), (3,), "INT"),
-}
-
-
-class _Category(NamedTuple):
-    bands: range | tuple[int, ...]
-    pvtypes: str
-    integer_bits: tuple[int, ...] = (8, 12, 16, 32, 64)
-    subcategories: tuple[str | None, ...] = ()
-
-
-_CATEGORIES = {
-    name: category
-    for names, category in {
-        "VIS OP": _Category((1, 3), "B INT R"),
-        "SL TI FL RD EO HR BP FP VD CAT MRI XRAY IR": _Category((1,), "INT R"),
-        "CP PAT": _Category((3,), "INT", (8, 32, 64)),
-        "MAP LEG": _Category((1, 3), "INT", (8, 32, 64)),
-        "LOCG": _Category((2,), "INT SI R", subcategories=("CGX", "CGY", "GGX", "GGY")),
-        "MATR": _Category(_ANY, "C INT SI R"),
-        "MS HS": _Category(_SEVERAL, "INT SI R"),
-        "SAR SARIQ": _Category((1, 2), "C INT SI R", subcategories=("I", "Q", "M", "P", None)),
-        "WIND CURRENT": _Category((2,), "INT", (8,), ("SPEED", "DIRECT")),
-        "BARO DEPTH": _Category((1,), "INT", (8, 12, 16)),
-        "DTEM": _Category((1,), "INT SI R"),
-    }.items()
-    for name in names.split()
-}
-_BY_WAVELENGTH = ("MS", "HS", "IR")
-_LEAST_SIGNIFICANT_BITS = {8: 2, 12: 8, 16: 9, 32: 17, 64: 33}
-_NUMBER = re.compile(r" *[0-9]*\.?[0-9]+\.?")
-
-
-def check_bands(image: HeaderPart) -> Findings:
-    if not image.is_legacy:
-        yield from _check_representation(image)
-        yield from _check_category(image)
-
-
 def _check_representation(image: HeaderPart) -> Findings:
     header, irep = image.header, image.header.irep
     if (rule := _REPRESENTATIONS.get(irep)) is None:
@@ -229,7 +235,7 @@ def _check_representation(image: HeaderPart) -> Findings:
 
 
 def _check_category(image: HeaderPart) -> Findings:
-    """Sound files often pair a category with pixels that the table omits, so that only warns."""
+    """Check an image against its ICAT. Sound files often depart from the table, so most warn."""
     header, icat = image.header, image.header.icat
     if (rule := _CATEGORIES.get(icat)) is None:
         if icat:
