@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from nitfstream.parser.events import SegmentData as SegmentData
     from nitfstream.parser.events import SegmentEnd as SegmentEnd
     from nitfstream.parser.events import SegmentStart as SegmentStart
-    from nitfstream.pipeline.async_bridge import aparse as aparse
+    from nitfstream.pipeline.async_parse import aparse as aparse
     from nitfstream.pipeline.async_writer import AsyncImageWriter as AsyncImageWriter
     from nitfstream.pipeline.async_writer import AsyncWriter as AsyncWriter
     from nitfstream.pipeline.consumer import Consumer as Consumer
@@ -111,7 +111,7 @@ else:
             "SegmentEnd",
             "SegmentStart",
         ],
-        "pipeline.async_bridge": ["aparse"],
+        "pipeline.async_parse": ["aparse"],
         "pipeline.async_writer": ["AsyncImageWriter", "AsyncWriter"],
         "pipeline.consumer": ["Consumer"],
         "pipeline.dataset": ["BlockIndex", "aread", "aread_metadata", "index_blocks", "read"],

@@ -1,4 +1,4 @@
-"""What a call has to say while it works: warnings for its caller, and progress for a listener.
+"""The diagnostics of one call: warnings for its caller, and progress for a listener.
 
 The listener lives in a context variable, so that a command can show progress while it makes the
 same public call as any program does.
@@ -16,13 +16,13 @@ from nitfstream.errors import NitfWarning
 
 class Listener(Protocol):
     def advance(self, done: int, total: int | None) -> None:
-        """So many bytes of the input are done, of a total that may be unknown."""
+        """Show that `done` bytes of the input have been read, of a total that may be unknown."""
 
     def done(self) -> None:
-        """No more progress will come, and a result is about to be shown."""
+        """End the progress display, as a result is about to be shown."""
 
     def tell(self, text: str) -> None:
-        """Something that is neither a warning nor an error, such as a file that was written."""
+        """Show news that is neither a warning nor an error, such as a file's being written."""
 
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
@@ -40,7 +40,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
-    """This thread's warnings go to the list. Python's own way to catch them is for all threads."""
+    """Collect this thread's warnings in a list. `catch_warnings` would take every thread's."""
     texts: list[str] = []
     token = _collected.set(texts)
     try:

@@ -12,33 +12,26 @@ import contextlib
 import threading
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from typing import Any, Generic, Self, TypeVar
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from typing import Any, TypeVar
 
 import anyio
 import anyio.abc
 import anyio.from_thread
 import anyio.lowlevel
 import anyio.to_thread
-from anyio.streams.memory import MemoryObjectReceiveStream
+from anyio.streams.memory import MemoryObjectSendStream
 
-from nitfstream.errors import LinkError
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.core import ParserCore
-from nitfstream.parser.events import Event
-from nitfstream.parser.state import ParseOptions, Selection
-from nitfstream.pipeline import workers
-from nitfstream.pipeline.consumer import RunContext, Want
-from nitfstream.pipeline.events import Wants, all_pixels, batches, drain_after_error, push
+from nitfstream.parser.state import Selection
+from nitfstream.pipeline.consumer import RunContext
 from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.random_access import should_use_ranges
 from nitfstream.pipeline.workers import Cancelled, CancelToken
-from nitfstream.transport.async_io import background_tasks
-from nitfstream.transport.gzip import AsyncInflatingReader
+from nitfstream.transport.async_io import background_tasks, produced_by
 from nitfstream.transport.readers import AsyncChunkReader, Chunk, ChunkReader, RangeReader
 from nitfstream.transport.sinks import AsyncByteWriter, ByteSink, ByteWriter
-from nitfstream.transport.sources import ByteSource, Source, TrackerFactory, as_source
+from nitfstream.transport.sources import ByteSource, TrackerFactory
 
 T = TypeVar("T")
 
@@ -163,8 +156,9 @@ async def on_thread(
 
 
 async def despite_cancellation(job: Callable[[], None]) -> None:
-    """For cleaning up. A child task has the shield, since asyncio's cancellation pierces one."""
+    """Run a clean-up on a thread to its end, even if the task has been cancelled."""
 
+    # A child task has the shield, since asyncio's own cancellation pierces one.
     async def shielded() -> None:
         with anyio.CancelScope(shield=True):
             await on_thread(job, CancelToken())
@@ -174,49 +168,24 @@ async def despite_cancellation(job: Callable[[], None]) -> None:
             tasks.start_soon(shielded)
 
 
-@contextlib.asynccontextmanager
-async def items_of(
+def items_of(
     source: ByteSource,
     limits: Limits | None,
     generate: Callable[[RunContext], Generator[T, None, None]],
     *,
     seek: Selection | None,
-) -> AsyncIterator[AsyncIterator[T]]:
-    """What a generator yields on its thread. It runs one item ahead of the task at most."""
-    send, receive = anyio.create_memory_object_stream[T]()
-    items = _Items(receive)
+) -> AbstractAsyncContextManager[AsyncIterator[T]]:
+    """Run a generator on a thread, and give its items. It is one ahead of the task at most."""
 
-    def hand_over(context: RunContext) -> None:
-        with contextlib.closing(generate(context)) as generated:
-            for item in generated:
-                anyio.from_thread.run(send.send, item)
+    async def produce(send: MemoryObjectSendStream[T]) -> None:
+        def hand_over(context: RunContext) -> None:
+            with contextlib.closing(generate(context)) as generated:
+                for item in generated:
+                    anyio.from_thread.run(send.send, item)
 
-    async def produce() -> None:
-        with send:
-            try:
-                await with_source(TaskContext(source, limits), hand_over, seek=seek)
-            except Exception as error:
-                items.error = error
+        await with_source(TaskContext(source, limits), hand_over, seek=seek)
 
-    with send:
-        async with background_tasks() as tasks:
-            with receive:  # Closing it wakes the thread.
-                tasks.start_soon(produce)
-                yield items
-
-
-class _Items(Generic[T]):
-    def __init__(self, receive: MemoryObjectReceiveStream[T]) -> None:
-        self._receive = receive
-        self.error: Exception | None = None
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> T:
-        with contextlib.suppress(anyio.EndOfStream):
-            return await self._receive.receive()
-        raise self.error or StopAsyncIteration
+    return produced_by(produce)
 
 
 class _Work:
@@ -237,7 +206,7 @@ class _Work:
     async def supervise(
         self, start: Callable[[], Awaitable[T]], interrupt: Callable[[], None] = lambda: None
     ) -> T:
-        """A child task waits for the thread, since asyncio's cancellation pierces a shield."""
+        """Await `start` in a child task, which asyncio's own cancellation cannot reach."""
         done, outcome = anyio.Event(), []
 
         async def wait() -> None:
@@ -301,7 +270,7 @@ class _ChunkQueue(ChunkReader):
         return item
 
     def _put(self, item: Chunk | BaseException) -> bool:
-        """False for the end of the input."""
+        """Queue an item, and return False if it is the end of the input."""
         with self._changed:
             self._items.append(item)
             self._size += len(item) if isinstance(item, bytes | memoryview) else 0
@@ -309,122 +278,3 @@ class _ChunkQueue(ChunkReader):
                 self._room = anyio.Event()
             self._changed.notify()
         return bool(item)
-
-
-Job = Callable[[], object]
-
-
-@contextlib.asynccontextmanager
-async def aparse(
-    source: Source,
-    *,
-    decode: bool = False,
-    limits: Limits | None = None,
-    strict: bool = False,
-    strip_rows: int | None = None,
-) -> AsyncIterator[AsyncIterator[Event]]:
-    """`parse` for asyncio and Trio, as a context manager that gives an async iterator.
-
-    The arguments and errors are those of `parse`, and the source may also be an async stream. A
-    slow consumer slows the source. With `decode`, blocks are decoded off the event loop.
-
-    Examples:
-        >>> import asyncio, io, nitfstream, numpy
-        >>> nitfstream.write(file := io.BytesIO(), numpy.zeros((64, 64), "uint8"), block=32)
-        >>> async def count(source):
-        ...     async with nitfstream.aparse(source) as events:
-        ...         return sum([isinstance(event, nitfstream.Block) async for event in events])
-        >>> asyncio.run(count(file.getvalue()))
-        4
-    """
-    parser = ParserCore(
-        ParseOptions(limits=limits or Limits(), strict=strict, strip_rows=strip_rows)
-    )
-    try:
-        async with as_source(source).astream(NitfTracker) as reader, background_tasks() as tasks:
-            pipeline = _Pipeline(tasks, all_pixels if decode else lambda _: Want.NOTHING)
-            tasks.start_soon(pipeline.produce, AsyncInflatingReader(reader), parser)
-            yield pipeline
-    finally:
-        parser.abandon()
-
-
-@dataclass
-class _Batch:
-    events: list[Event]
-    last: bool = False
-    error: Exception | None = None
-    done: anyio.Event = field(default_factory=anyio.Event)
-
-
-class _Pipeline:
-    def __init__(self, tasks: anyio.abc.TaskGroup, wants: Wants) -> None:
-        self._tasks = tasks
-        self._wants = wants
-        self._threads = anyio.CapacityLimiter(workers.COUNT)
-        self._backlog = workers.Backlog()
-        self._taken = anyio.Event()
-        self._filled = anyio.Event()
-        self._queue: deque[_Batch] = deque()
-        self._current: deque[Event] = deque()
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> Event:
-        # A batch leaves the queue only when it is done, so a timeout here loses nothing.
-        while not self._current:
-            while not self._queue:
-                self._filled = anyio.Event()
-                await self._filled.wait()
-            batch = self._queue[0]
-            await batch.done.wait()
-            if batch.error:
-                raise batch.error
-            if batch.last:
-                raise StopAsyncIteration
-            self._current.extend(self._queue.popleft().events)
-            self._backlog.remove_oldest()
-            self._taken.set()
-        return self._current.popleft()
-
-    async def produce(self, reader: AsyncChunkReader, parser: ParserCore) -> None:
-        end = _Batch([], last=True)
-        try:
-            more = True
-            while more:
-                await anyio.lowlevel.checkpoint()
-                try:
-                    if reader.can_fill and (room := parser.room()):
-                        more = parser.filled(await reader.fill(room))
-                    else:
-                        more = push(parser, await reader.read())
-                    arrived = parser.events()
-                except LinkError as error:
-                    more, arrived = False, drain_after_error(parser, error)
-                for batch in batches(arrived, self._wants):
-                    weight = batch.weight
-                    self._enqueue(_Batch(batch.events), batch.prepare if weight else None)
-                    self._backlog.add(weight)
-                    await anyio.lowlevel.checkpoint()
-                    while self._backlog.is_full:
-                        self._taken = anyio.Event()
-                        await self._taken.wait()
-        except Exception as error:
-            end.error = error
-        self._enqueue(end, None)
-
-    def _enqueue(self, batch: _Batch, job: Job | None) -> None:
-        if job:
-            self._tasks.start_soon(self._work, batch, job)
-        else:
-            batch.done.set()
-        self._queue.append(batch)
-        self._filled.set()
-
-    async def _work(self, batch: _Batch, job: Job) -> None:
-        try:
-            await anyio.to_thread.run_sync(job, limiter=self._threads)
-        except Exception as error:
-            batch.error = error
-        batch.done.set()

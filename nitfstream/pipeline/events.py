@@ -1,13 +1,9 @@
-"""The events of any source, by seeking where that pays and by streaming otherwise.
+"""From a source to events: `parse`, and `open_events`, which seeks where that pays.
 
-`parse`: events from a source, blocking.
-
-Fetching and decoding on worker threads, a bounded way ahead of whoever takes the events.
+Blocks are fetched and decoded on worker threads, a bounded way ahead of whoever takes the events.
 
 Invariants: events come out in the order they went in; an error comes out after every event before
 it; and no event waits behind a read that may itself be waiting for the sender.
-
-What a parser still holds when its link fails.
 """
 
 import contextlib
@@ -73,7 +69,7 @@ class Batch:
 
     @property
     def weight(self) -> int:
-        """About the memory that the work takes. It is 0 if there is none."""
+        """Roughly the memory that preparing the batch takes, or 0 if it needs no work."""
         fetched = sum(len(payload_of(event)) or 1 for event in self.unfetched)
         return max(fetched, sum(data_of(block).pixel_bytes for block in self.undecoded))
 
@@ -88,13 +84,13 @@ class Batch:
 
 
 def batches(events: Iterable[Event], wants: Wants) -> Iterator[Batch]:
-    def effort(item: tuple[Event, Want]) -> int:
+    def cost(item: tuple[Event, Want]) -> int:
         event, want = item
         if want == Want.PIXELS and isinstance(event, Block):
             return data_of(event).cost
         return len(payload_of(event)) if want else 0
 
-    for items in workers.batches(((event, wants(event)) for event in events), effort):
+    for items in workers.batches(((event, wants(event)) for event in events), cost):
         yield Batch(
             [event for event, _ in items],
             [event for event, want in items if want and unfetched(event)],
@@ -115,7 +111,10 @@ def decode_ahead(
     cancel: CancelToken,
     ranges: RangeReader | None = None,
 ) -> Iterator[Event]:
-    """The events of each round. `is_ready` says if the next round can be had without waiting."""
+    """Yield the events of each round, fetched and decoded as `wants` says.
+
+    `is_ready` says whether the next round can be had without waiting for a sender.
+    """
     queue: deque[Future[list[Event]] | list[Event]] = deque()
     backlog = workers.Backlog()
 
@@ -125,7 +124,7 @@ def decode_ahead(
         return batch if isinstance(batch, list) else batch.result()
 
     def submit_all(pool: workers.Workers) -> Generator[None, None, None]:
-        """Yields whenever the oldest batch is due."""
+        """Submit the batches, pausing whenever the oldest is due."""
         for events in rounds:
             for batch in batches(events, wants):
                 weight = batch.weight
@@ -166,7 +165,7 @@ def _decode(blocks: list[Block]) -> None:
 
 
 def drain_after_error(parser: ParserCore, error: LinkError) -> Iterator[Event]:
-    """Every byte received and not yet delivered, and then the error, if anything is missing.
+    """Yield the events that a parser holds when its link fails, then raise if any is missing.
 
     With 9s and no trailer, the end of the input can pass for the end of a segment or of the file.
     A failure proves no such thing, so those events are left out.
@@ -175,10 +174,12 @@ def drain_after_error(parser: ParserCore, error: LinkError) -> Iterator[Event]:
     between_files = True
     try:
         for event in parser.events():
-            is_note = isinstance(event, Anomaly) and not event.raw
-            if not is_note and not isinstance(event, SegmentEnd | FileEnd):
+            is_empty_anomaly = isinstance(event, Anomaly) and not event.raw
+            if not is_empty_anomaly and not isinstance(event, SegmentEnd | FileEnd):
                 yield event
-            between_files &= isinstance(event, Anomaly) and not is_note and is_padding(event.raw)
+            between_files &= (
+                isinstance(event, Anomaly) and not is_empty_anomaly and is_padding(event.raw)
+            )
     except NitfError as cut:
         between_files = False
         locate(error, None, cut.segment)
@@ -245,7 +246,7 @@ def drive(
 
 
 def push(parser: ParserCore, chunk: Chunk) -> bool:
-    """Give the parser what a feed returned. False once that was the end."""
+    """Give the parser what a reader returned. Return False if that was the end."""
     if isinstance(chunk, HeaderPatch):
         parser.patch_header(chunk.prefix)
     elif chunk:
@@ -279,7 +280,7 @@ def _rounds(
 class Opened(NamedTuple):
     events: Iterator[Event]
     ranges: RangeReader | None
-    """What gives the bytes of events that have an `Extent` in their place."""
+    """The reader for the bytes of events that have an `Extent` in their place."""
     others: Sequence[ParserCore] = ()
     """A parser for each `further` selection, which has been fed as far as `events` has read."""
 
@@ -341,7 +342,7 @@ def until_file_end(events: Iterable[Event]) -> Iterator[Event]:
 
 
 def _in_pieces(events: Iterable[Event], wants: Wants) -> Iterator[Event]:
-    """A whole data field is one event while it is not fetched. Memory must not follow its size."""
+    """Cut each unfetched data field into pieces, so that memory does not follow its size."""
     for event in events:
         extent = payload_of(event)
         if not (isinstance(event, SegmentData) and isinstance(extent, Extent) and wants(event)):

@@ -34,7 +34,7 @@ class NitfTracker:
     def __init__(self, read: ReadRange) -> None:
         self._read = read
         self._first: Header | None = None
-        self._amendment: bytes | None = None
+        self._patch: bytes | None = None
         self._unsent = self._tail = b""
         self.position = 0
         self.end: int | None = None
@@ -53,8 +53,8 @@ class NitfTracker:
             else:
                 return None
         if self.position == self.end:
-            amendment, self._amendment = self._amendment, None
-            return HeaderPatch(amendment) if amendment else b""
+            patch, self._patch = self._patch, None
+            return HeaderPatch(patch) if patch else b""
         if chunk := self._read_on():
             return chunk
         return self.advance(size) if self.end is None and self._find_patch() else None
@@ -77,7 +77,7 @@ class NitfTracker:
         return chunk
 
     def _find_patch(self) -> bool:
-        """Whether the writer has put the true lengths in."""
+        """Return whether the writer has put the true lengths in."""
         assert self._first
         if self._read(0, len(bytes(self._first))) == bytes(self._first):
             return False
@@ -92,7 +92,7 @@ class NitfTracker:
         if self._read(0, len(start.prefix)) != start.prefix:
             return False
         self.end = max(self.position, _length(start.header) or 0)
-        self._amendment = start.prefix
+        self._patch = start.prefix
         return True
 
     def _start(self) -> _Start:

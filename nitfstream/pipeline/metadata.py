@@ -45,6 +45,6 @@ def metadata_of(context: RunContext) -> Metadata:
 def header_events(
     context: RunContext, selection: Selection = NO_PIXELS
 ) -> Iterator[Iterator[Event]]:
-    """The first file's events, with no blocks where lengths are known. `raw` may be unfetched."""
+    """Give the first file's events, unfetched, and without blocks where lengths are known."""
     with open_events(context, selection) as opened:
         yield opened.events

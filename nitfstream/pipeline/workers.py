@@ -40,19 +40,19 @@ _AHEAD = 2 * COUNT
 _AHEAD_BYTES = 24 * MIB
 
 # Handing a thread one small block costs more than decoding it, so work goes out in batches.
-_BATCH_EFFORT = 4 * MIB
+_BATCH_COST = 4 * MIB
 _BATCH_ITEMS = 256
 
 
-def batches(items: Iterable[T], effort: Callable[[T], int]) -> Iterator[list[T]]:
-    """Group items by effort. If `items` raises, those before the error still come out."""
+def batches(items: Iterable[T], cost: Callable[[T], int]) -> Iterator[list[T]]:
+    """Group items by their cost. If `items` raises, those before the error still come out."""
     batch: list[T] = []
     total = 0
     try:
         for item in items:
             batch.append(item)
-            total += effort(item)
-            if total >= _BATCH_EFFORT or len(batch) == _BATCH_ITEMS:
+            total += cost(item)
+            if total >= _BATCH_COST or len(batch) == _BATCH_ITEMS:
                 yield batch
                 batch, total = [], 0
     except Exception:
@@ -77,7 +77,7 @@ class Backlog:
 
     @property
     def is_full(self) -> bool:
-        """One batch always fits, however large."""
+        """Whether to stop submitting. One batch always fits, however large."""
         count = len(self._sizes)
         return count > _AHEAD or (count > 1 and sum(self._sizes) > _AHEAD_BYTES)
 
@@ -102,7 +102,7 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        """Results in order, a bounded number ahead. A lone item is done without a thread."""
+        """Yield the results in order, working a bounded way ahead. A lone item needs no thread."""
         running: deque[Future[R]] = deque()
         latest: list[T] = []
         for item in items:

@@ -1,8 +1,6 @@
-"""Pipes and sockets on asyncio or Trio. A wait, unlike a read or a write, can be cancelled.
+"""Building blocks for asyncio and Trio: pipes that can be waited for, tasks, and `output_of`.
 
-Tasks that run beside the body of an `async with` block.
-
-`output_of`: what a writer writes, as an async iterable.
+A wait can be cancelled, where a blocking read or write on a thread cannot.
 """
 
 import contextlib
@@ -12,7 +10,7 @@ import os
 import socket
 import stat
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import anyio
 import anyio.abc
@@ -22,6 +20,8 @@ from nitfstream.limits import MIB
 from nitfstream.transport.descriptors import is_conduit
 
 _POLL_SECONDS = 0.02
+
+T = TypeVar("T")
 
 
 def is_fifo(path: Any) -> bool:
@@ -39,7 +39,7 @@ async def open_fifo(path: Any, mode: str) -> io.FileIO:
 
 
 def pipe_reader(file: Any) -> Callable[[], Awaitable[bytes]] | None:
-    """None unless the file's bytes come straight from a descriptor that can be waited for."""
+    """Return an async read for a pipe or a socket, or None if the file is not plainly one."""
     if (raw := _waitable(file)) is None:
         return None
     # What the caller's own reads left in a buffer does not make the descriptor readable.
@@ -61,7 +61,7 @@ def pipe_reader(file: Any) -> Callable[[], Awaitable[bytes]] | None:
 
 
 def pipe_writer(file: Any) -> Callable[[bytes], Awaitable[None]] | None:
-    """As `reader`."""
+    """Return an async write for a pipe or a socket, or None if the file is not plainly one."""
     if (raw := _waitable(file)) is None:
         return None
     may_be_buffered = type(file) is io.BufferedWriter
@@ -81,7 +81,8 @@ def pipe_writer(file: Any) -> Callable[[bytes], Awaitable[None]] | None:
 
 
 def _waitable(file: Any) -> io.FileIO | socket.socket | None:
-    """Exact types only: a subclass or wrapper, such as TLS or gzip, may change or hold bytes."""
+    """Return the pipe or socket under a file, if the file's bytes come straight from it."""
+    # Exact types only: a subclass or wrapper, such as TLS or gzip, may change or hold bytes.
     raw: Any = file.raw if type(file) in (io.BufferedReader, io.BufferedWriter) else file
     raw = getattr(raw, "_sock", None) if type(raw) is socket.SocketIO else raw
     if os.name != "posix" or type(raw) not in (io.FileIO, socket.socket):
@@ -154,31 +155,41 @@ async def output_of(
         >>> anyio.run(collect)[:9]
         b'NITF02.10'
     """
-    sink, source = anyio.create_memory_object_stream[bytes](1)
-    output = _Output(source)
+    async with produced_by(write, buffered=1) as chunks:
+        yield chunks
 
-    async def produce() -> None:
-        with sink:
+
+@contextlib.asynccontextmanager
+async def produced_by(
+    produce: Callable[[MemoryObjectSendStream[T]], Awaitable[object]], *, buffered: int = 0
+) -> AsyncIterator[AsyncIterator[T]]:
+    """Run a producer beside the block, and give the items that it sends, and then its error."""
+    send, receive = anyio.create_memory_object_stream[T](buffered)
+    items = _Items(receive)
+
+    async def run() -> None:
+        with send:
             try:
-                await write(sink)
+                await produce(send)
             except Exception as error:
-                output.error = error
+                items.error = error
 
-    with sink, source:
+    with send:
         async with background_tasks() as tasks:
-            tasks.start_soon(produce)
-            yield output
+            with receive:  # Closing it wakes a producer that sends from a thread.
+                tasks.start_soon(run)
+                yield items
 
 
-class _Output:
-    def __init__(self, source: MemoryObjectReceiveStream[bytes]) -> None:
-        self._source = source
+class _Items(Generic[T]):
+    def __init__(self, receive: MemoryObjectReceiveStream[T]) -> None:
+        self._receive = receive
         self.error: Exception | None = None
 
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> bytes:
+    async def __anext__(self) -> T:
         with contextlib.suppress(anyio.EndOfStream):
-            return await self._source.receive()
+            return await self._receive.receive()
         raise self.error or StopAsyncIteration

@@ -24,6 +24,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Self
 
+from nitfstream.transport.descriptors import mark_in_use
+
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
@@ -50,6 +52,7 @@ class AtomicFile:
         with naming(self.path):
             raw = _NamedFile(self.temporary, self.path)
         self.file: IO[bytes] = io.BufferedRandom(raw) if buffered else raw
+        mark_in_use(raw.fileno())
         self._inherit_access()
 
     def __enter__(self) -> Self:

@@ -5,6 +5,7 @@ import io
 import os
 import select
 import stat
+import struct
 import sys
 import time
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import IO, Any
 from nitfstream.spool import is_spooled
 
 _POLL_SECONDS = 0.005
+_FLOCK = "hhqqi"  # Linux's struct flock: type, whence, start, length and process.
 
 
 def descriptor(file: Any) -> int | None:
@@ -35,7 +37,7 @@ def path_of_open(file: Any) -> Path | None:
 
 
 def is_conduit(fd: int) -> bool:
-    """Whether it is a pipe, a socket or a terminal, whose bytes pass once."""
+    """Return whether a descriptor is a pipe, a socket or a terminal, whose bytes pass once."""
     try:
         mode = os.fstat(fd).st_mode
     except OSError:  # On Windows, a socket's number is not a descriptor.
@@ -58,7 +60,7 @@ def is_terminal(file: IO[str] | None) -> bool:
 
 
 def can_seek(file: Any) -> bool:
-    """On Windows, a pipe says that it can seek, and then ignores every seek."""
+    """Return whether a file really seeks. On Windows a pipe claims to, and ignores every seek."""
     if not (hasattr(file, "seekable") and file.seekable()):
         return False
     fd = descriptor(file)
@@ -66,7 +68,7 @@ def can_seek(file: Any) -> bool:
 
 
 def is_ready(fd: int | None) -> bool:
-    """Whether a read is known to return at once."""
+    """Return whether a read is known not to wait."""
     return fd is not None and hasattr(select, "poll") and _poll(fd, select.POLLIN, 0)
 
 
@@ -79,7 +81,7 @@ def wait_for(fd: int | None, *, writing: bool = False) -> None:
 
 
 def open_without_holding(path: str) -> io.FileIO:
-    """For reading, in a way that lets another process rename or remove the file meanwhile."""
+    """Open a file to read, in a way that lets another process rename or remove it meanwhile."""
     if sys.platform == "win32":
         import ctypes
         import msvcrt
@@ -93,6 +95,33 @@ def open_without_holding(path: str) -> io.FileIO:
             raise ctypes.WinError(ctypes.get_last_error())
         return io.FileIO(msvcrt.open_osfhandle(handle, os.O_RDONLY))
     return io.FileIO(path)
+
+
+def mark_in_use(fd: int) -> None:
+    """Show other programs that a file is being written, until it is closed or this process dies."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _far_lock())
+
+
+def is_abandoned(path: str) -> bool:
+    """Return whether a file is known to lack the mark of `mark_in_use`. Only Linux can tell."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+            holder = fcntl.fcntl(file, fcntl.F_OFD_GETLK, _far_lock())
+            return bool(struct.unpack(_FLOCK, holder)[0] == fcntl.F_UNLCK)
+    return False
+
+
+def _far_lock() -> bytes:
+    """Return a lock on a byte past any data, since SMB keeps readers from locked bytes."""
+    import fcntl
+
+    return struct.pack(_FLOCK, fcntl.F_WRLCK, os.SEEK_SET, 1 << 62, 1, 0)
 
 
 def allow_descriptors(wanted: int) -> int:

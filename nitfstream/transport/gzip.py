@@ -14,7 +14,7 @@ _WITH_GZIP_FRAME = 16 + zlib.MAX_WBITS
 
 
 class _Gunzip:
-    """Call `pull`, and whenever it returns None, `push` the next chunk."""
+    """Inflates without I/O. Call `pull`, and whenever it returns None, `push` the next chunk."""
 
     def __init__(self) -> None:
         self.is_gzip: bool | None = None

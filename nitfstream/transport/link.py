@@ -86,7 +86,7 @@ class Link:
 
     @property
     def scheme(self) -> str | None:
-        """In lower case. None for a path."""
+        """The URL's scheme in lower case, or None for a path."""
         match = _SCHEME.match(self.url) if isinstance(self.url, str) else None
         return match[1].lower() if match else None
 
@@ -114,7 +114,7 @@ class Version(NamedTuple):
 
 
 class IdleTimeout(LinkError):
-    """A failure of a sender that promised no more bytes. Between two files it is only the end."""
+    """The connection went idle with no length announced. Between two files, this is the end."""
 
 
 def as_link(given: object) -> Link | None:
@@ -149,7 +149,7 @@ def name_of(file: object, default: str) -> str:
 
 
 def failure(link: Link, reason: str, done: int = 0, total: int | None = None) -> LinkError:
-    """The error for a transfer that moved `done` bytes."""
+    """Return the error for a transfer that moved `done` bytes."""
     if not done:
         return LinkError(f"{link}: {reason}")
     share = f"{done:,}" if total is None else f"{done:,} of {total:,}"
@@ -166,7 +166,7 @@ def stalled(link: Link) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """Another library's error as one line, with the URLs that it quotes made safe to show."""
+    """Return another library's error as one line, with any URL in it made safe to show."""
     if isinstance(error, ConnectionError) and error.errno and sys.platform != "win32":
         return os.strerror(error.errno)  # Each event loop has its own words for these.
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
@@ -174,12 +174,12 @@ def describe(error: BaseException) -> str:
 
 
 def backoff(failures: int) -> float:
-    """Seconds to wait after so many attempts in a row have brought nothing."""
+    """Return the seconds to wait after so many attempts in a row have brought nothing."""
     return min(0.25 * 2.0 ** min(failures - 1, 8), 10.0) if failures else 0.0
 
 
 def _without_secrets(url: str) -> str:
-    """Without user, password, query and fragment, even if a password is not percent-encoded."""
+    """Return a URL without user, password, query and fragment, even if they are not encoded."""
     scheme, separator, rest = url.partition("://")
     if not separator or _QUERY.search(scheme):
         return _QUERY.sub("", url)

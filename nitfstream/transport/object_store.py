@@ -6,17 +6,20 @@ import os
 import sys
 import threading
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 from nitfstream.errors import LinkError, NitfError, UnsupportedError, UsageError
 from nitfstream.limits import MIB
-from nitfstream.transport.link import FILE_URL, Link, Version, describe, failure, path_in_url
+from nitfstream.transport.link import FILE_URL, HTTP, Link, Version, describe, failure, path_in_url
 
 # What file systems call the facts that change with an object, in lower case.
 _VERSION_KEYS = (
     *("size", "etag", "generation", "crc"),
     *("mtime", "lastmodified", "last_modified", "created"),
 )
+_COMPRESSIONS = {"gzip": b"\x1f\x8b", "bz2": b"BZh", "xz": b"\xfd7zXZ\0"}
+_TAR_BLOCK = 512
 _FIRST_READ = MIB // 4
 _LONGEST_READ = 8 * MIB
 
@@ -25,8 +28,13 @@ class StoredObject:
     """One version of an object. fsspec has no conditional read, so each is checked afterwards."""
 
     def __init__(self, link: Link) -> None:
+        with contextlib.ExitStack() as stack:
+            self._open(link, stack)
+            self._stack = stack.pop_all()
+
+    def _open(self, link: Link, stack: contextlib.ExitStack) -> None:
         self._link = link
-        self._files, self._path = _locate(link)
+        self._files, self._path = _locate_for_reading(link, stack)
         # Only the async file systems are made for threads. Others share a position or a socket.
         self._turn = contextlib.nullcontext() if self._files.async_impl else threading.Lock()
         self._member: IO[bytes] | None = None
@@ -34,7 +42,7 @@ class StoredObject:
             self._facts = self._current_facts()
             if _is_archive(self._files):
                 # Each opening inflates a member from its start, so there is only one.
-                self._member = self._files.open(self._path, "rb")
+                self._member = stack.enter_context(self._files.open(self._path, "rb"))
         if self._facts["size"] is None:
             raise failure(link, "the file system does not give the object's size")
         self.size = int(self._facts["size"])
@@ -42,7 +50,7 @@ class StoredObject:
 
     @property
     def is_sequential(self) -> bool:
-        """Whether the way to a byte leads through all those before it."""
+        """Whether reading a byte means inflating all the bytes before it."""
         import bz2
         import gzip
         import lzma
@@ -67,9 +75,8 @@ class StoredObject:
         return bytes(data)
 
     def close(self) -> None:
-        if self._member:
-            with self._turn:
-                self._member.close()
+        with self._turn:
+            self._stack.close()
 
     def _current_facts(self) -> dict[str, Any]:
         self._files.invalidate_cache(self._path)
@@ -115,7 +122,7 @@ class ObjectUpload(io.RawIOBase):
             raise
 
     def discard(self) -> None:
-        """This follows a failure, so it raises none of its own."""
+        """Drop what was sent. This follows a failure, so it raises no error of its own."""
         if self._temporary:
             with contextlib.suppress(Exception):
                 self._file.close()
@@ -140,16 +147,54 @@ def object_exists(link: Link) -> bool:
             return False
 
 
-def _locate(link: Link) -> tuple[Any, str]:
-    """The file system, and the path in it."""
+def _locate(link: Link, **options: Any) -> tuple[Any, str]:
+    """Return the file system of a URL, and the path in it."""
+    url = FILE_URL.sub(lambda match: f"file://{path_in_url(match)}", str(link.url))
+    with _translating(link):
+        files, path = _fsspec(link).url_to_fs(url, **{**options, **(link.storage_options or {})})
+    return files, path
+
+
+def _locate_for_reading(link: Link, stack: contextlib.ExitStack) -> tuple[Any, str]:
+    """As `_locate`, with the care that a member of an archive needs."""
+    member, _, rest = str(link.url).partition("::")
+    if not rest or link.scheme not in ("tar", "zip"):
+        return _locate(link)
+    archive, fsspec = replace(link, url=rest), _fsspec(link)
+    given = link.storage_options or {}
+    with _translating(link):
+        if archive.scheme in HTTP and (link.headers or link.ca or link.cert):
+            # fsspec would drop these settings, or send the headers on after any redirect.
+            from nitfstream.transport.http.sync import open_file
+
+            file = stack.enter_context(open_file(archive))
+            options = {"skip_instance_cache": True, **given.get(link.scheme, {})}
+            if link.scheme == "tar":
+                options.setdefault("compression", _compression_of(file))
+            files = fsspec.filesystem(link.scheme, fo=file, **options)
+            return files, member.partition("://")[2]
+        if link.scheme == "zip" or "tar" in given:
+            return _locate(link)
+        files, path = _locate(archive)
+        with files.open(path, "rb") as file:
+            return _locate(link, tar={"compression": _compression_of(file)})
+
+
+def _compression_of(tar: IO[bytes]) -> str | None:
+    """Return fsspec's name for a tar file's compression, which it would guess from the name."""
+    start = tar.read(_TAR_BLOCK)
+    tar.seek(0)
+    if start[257:262] == b"ustar":  # A plain one starts with a member's name, which may be any.
+        return None
+    return next((name for name, magic in _COMPRESSIONS.items() if start.startswith(magic)), None)
+
+
+def _fsspec(link: Link) -> Any:
     try:
         import fsspec  # type: ignore[import-untyped]
     except ImportError:
         raise UnsupportedError(f"{link.scheme}:// needs fsspec: pip install fsspec") from None
-    url = FILE_URL.sub(lambda match: f"file://{path_in_url(match)}", str(link.url))
-    with _translating(link):
-        files, path = fsspec.url_to_fs(url, **(link.storage_options or {}))
-    return files, path
+    return fsspec
 
 
 def _is_archive(files: Any) -> bool:
@@ -166,8 +211,11 @@ def _translating(
         yield
     except NitfError:
         raise
-    except FileNotFoundError:
-        raise LinkError(f"{link}: {missing}", offset=offset) from None
+    except FileNotFoundError as error:
+        # fsspec raises this for any answer of an HTTP server, a refusal included.
+        status = getattr(error.__cause__, "status", 404)
+        reason = missing if status in (404, 410) else f"the server answered {status}"
+        raise LinkError(f"{link}: {reason}", offset=offset) from None
     except Exception as error:  # Each file system has error types of its own.
         # The complaint about a URL that cannot be split may quote a piece of its password.
         has_user = str(link.url).count("@") > str(link).count("@")

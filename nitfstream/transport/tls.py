@@ -11,14 +11,14 @@ from nitfstream.transport.link import HTTP, Link, describe
 
 def client_context(link: Link) -> ssl.SSLContext:
     if link.scheme == "http" and not (link.ca or link.cert):
-        deferred = _Deferred(ssl.PROTOCOL_TLS_CLIENT)
+        deferred = _LazyContext(ssl.PROTOCOL_TLS_CLIENT)
         deferred.link = link
         return deferred
     return _loaded_context(link)
 
 
-class _Deferred(ssl.SSLContext):
-    """For plain HTTP, which needs the authorities only if it is redirected to HTTPS."""
+class _LazyContext(ssl.SSLContext):
+    """The context for plain HTTP, which loads the authorities only after a redirect to HTTPS."""
 
     link: Link
 
@@ -45,7 +45,7 @@ def _loaded_context(link: Link) -> ssl.SSLContext:
 
 
 def server_context(cert: str, client_ca: str | None) -> ssl.SSLContext:
-    """With `client_ca`, only clients with a certificate from that authority get in."""
+    """Return a server's context. With `client_ca`, each client needs a certificate from it."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     # Many senders close without a word. The file's own lengths tell whether it was cut.
     context.options |= getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)
@@ -69,7 +69,7 @@ def _web_context() -> ssl.SSLContext:
 
 @functools.lru_cache(maxsize=1)
 def _shared_web_context(*environment: str | None) -> ssl.SSLContext:
-    """Loading the authorities takes longer than fetching a block from nearby."""
+    """Return one context for all, as loading the authorities takes longer than a near request."""
     return _web_context()
 
 

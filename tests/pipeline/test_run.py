@@ -387,3 +387,47 @@ def test_an_index_of_another_image_is_not_used():
         assert ns.read(file, image=1, index=first).tolist() == [[[7]]]
     with pytest.warns(ns.NitfWarning, match="index is of image 1"):
         assert np.array_equal(ns.read(file, image=0, index=second), ARRAY)
+
+
+@pytest.mark.parametrize("compression", ["C8", "C3"])
+@pytest.mark.parametrize("other", [ns.Validator, Recorder, lambda: ns.Finalizer(io.BytesIO())])
+def test_another_consumer_does_not_change_reduced_pixels(tmp_path, compression, other):
+    pixels = np.random.default_rng(0).integers(0, 256, (1, 256, 256), "uint8")
+    ns.write(file := io.BytesIO(), pixels, compression=compression, block=128)
+    ns.preview(file.getvalue(), alone := io.BytesIO(), size=32)
+    reducing = ns.Extractor(tmp_path, format="npy", reduce=4)
+    previewer = ns.Previewer(beside := io.BytesIO(), size=32)
+    ns.run(chunks(file.getvalue(), 999), other(), reducing, previewer)
+    assert np.array_equal(np.load(tmp_path / "image-0.npy"), ns.read(file.getvalue(), reduce=4))
+    assert beside.getvalue() == alone.getvalue()
+
+
+def test_a_consumer_that_writes_to_pixels_changes_only_its_own(tmp_path):
+    def blank(event):
+        if isinstance(event, Block):
+            event.pixels[:] = 0
+
+    ns.run(PLAIN, blank, ns.Extractor(tmp_path, format="npy"), mine := Recorder())
+    assert np.array_equal(np.load(tmp_path / "image-0.npy"), ARRAY)
+    assert all(event.pixels.any() for event in mine.events if isinstance(event, Block))
+
+
+def test_a_built_in_consumer_can_be_subclassed():
+    class Counting(ns.Validator):
+        def finish(self, error):
+            super().finish(error)
+            self.count = len(self.findings)
+
+    ns.run(PLAIN, check := Counting())
+    assert check.count == 0
+
+
+async def test_a_blocking_call_inside_an_async_consumer_knows_nothing_of_the_run():
+    async def forward(event):
+        if isinstance(event, ns.FileEnd):
+            await asyncio.to_thread(ns.finalize, PLAIN, ours)
+
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        await ns.arun(PLAIN, forward)
+        assert theirs.recv(len(PLAIN), socket.MSG_WAITALL) == PLAIN

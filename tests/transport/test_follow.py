@@ -1,6 +1,7 @@
 import contextlib
 import io
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -137,3 +138,12 @@ def test_a_fifo_is_read_as_usual(tmp_path, driver):
     os.mkfifo(path := tmp_path / "fifo")
     threading.Timer(0.05, path.write_bytes, [FILE]).start()
     assert np.array_equal(read(followed(path), driver), PIXELS)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who is writing a file")
+def test_the_part_file_of_a_killed_writer_is_passed_over(tmp_path):
+    (tmp_path / "a.ntf.1a2b3c4d.part").write_bytes(scene(seed=1)[1][:-500])
+    writer = threading.Timer(0.2, nitfstream.finalize, (FILE, tmp_path / "a.ntf"))
+    writer.start()
+    assert np.array_equal(nitfstream.read(followed(tmp_path / "a.ntf", timeout=10)), PIXELS)
+    writer.join()

@@ -111,6 +111,19 @@ def test_two_versions_are_never_spliced(driver, behaviour):
     assert len(of_type(events, nitfstream.Block)) == 7
 
 
+def test_a_new_size_under_the_same_entity_tag_is_another_version():
+    def change(handler):
+        site.data = FILE if len(site.requests) == 1 else OTHER + b"longer"
+
+    with (
+        Site(FILE, etag='"never-updated"', before=change) as site,
+        LinkSimulator(site.port, cuts=[30_000]) as link,
+    ):
+        events, error = collect(through(link))
+    assert "changed" in str(error)
+    assert FILE.startswith(joined(events))
+
+
 def test_a_date_within_the_last_second_proves_nothing():
     def change(handler):
         handler.date_time_string = lambda: "Tue, 14 Nov 2023 22:13:20 GMT"  # Site.modified

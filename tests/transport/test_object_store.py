@@ -13,7 +13,7 @@ from nitfstream import Link, LinkError, UsageError
 from nitfstream.transport.sinks import as_sink
 from nitfstream.transport.sources import as_source
 from tests.support import gdal_read
-from tests.support.links import DRIVERS, HOST, collect, joined, read, scene, write
+from tests.support.links import DRIVERS, HOST, Site, collect, joined, read, scene, write
 from tests.support.stores import s3_options, s3_server
 
 PIXELS, FILE = scene(2048, 128)
@@ -147,3 +147,38 @@ def test_what_cannot_be_written_is_refused(driver, tmp_path):
     for url, reason in ((f"http://{HOST}/a", "output_of"), (archived(tmp_path, "zip"), "archive")):
         with pytest.raises(UsageError, match=reason):
             write(url, driver, PIXELS)
+
+
+@pytest.mark.parametrize("compression", ["gz", "bz2", "xz"])
+def test_a_compressed_tar_is_known_by_its_first_bytes(tmp_path, compression):
+    pixels, file = scene()
+    (tmp_path / "a.ntf").write_bytes(file)
+    with tarfile.open(tmp_path / "order.bin", f"w:{compression}") as archive:
+        archive.add(tmp_path / "a.ntf", "a.ntf")
+    assert np.array_equal(nitfstream.read(f"tar://a.ntf::{tmp_path.as_uri()}/order.bin"), pixels)
+
+
+@pytest.mark.parametrize("kind", ["zip", "tar"])
+@pytest.mark.parametrize("ranges", [True, False])
+def test_headers_reach_the_server_of_an_archive(tmp_path, kind, ranges):
+    def refuse_strangers(handler):
+        if is_refused := handler.headers["X-Token"] != "abc":
+            handler.send_error(401)
+        return is_refused
+
+    archived(tmp_path, kind)
+    data = (tmp_path / f"an order.{kind}").read_bytes()
+    with Site(data, before=refuse_strangers, ranges=ranges) as site:
+        url = f"{kind}://a.ntf::{site.url}"
+        assert np.array_equal(nitfstream.read(Link(url, headers={"X-Token": "abc"})), PIXELS)
+        with pytest.raises(LinkError, match="401"):
+            nitfstream.read(url)
+
+
+def test_a_failed_look_at_a_store_is_not_a_free_name(monkeypatch):
+    def unavailable(*_, **__):
+        raise OSError("503 Service Unavailable")
+
+    monkeypatch.setattr(type(fsspec.filesystem("memory")), "info", unavailable)
+    with pytest.raises(LinkError, match="503"):
+        nitfstream.finalize(FILE, "memory://unseen.ntf")

@@ -1,4 +1,4 @@
-"""HTTP sources on asyncio or Trio. `transfer` makes the decisions."""
+"""The driver of HTTP downloads on asyncio or Trio. `resume.py` makes the decisions."""
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -10,13 +10,11 @@ import anyio.to_thread
 import httpx
 
 from nitfstream.transport.async_io import background_tasks
+from nitfstream.transport.http.client import checking_proxies, guard, settings
 from nitfstream.transport.http.resume import (
     FAULTS,
     PROBE,
     Transfer,
-    checking_proxies,
-    guard,
-    settings,
 )
 from nitfstream.transport.link import Link
 
@@ -30,7 +28,7 @@ async def open_reader(link: Link) -> AsyncIterator[Callable[[], Awaitable[bytes]
 async def run_on_ranges(
     link: Link, job: Callable[[Transfer, Callable[[int, int], bytes]], Awaitable[bool]]
 ) -> bool:
-    """The result of `job(whole, fetch)`, whose threads call `fetch`. False if there are no ranges.
+    """Await `job(whole, fetch)`, whose threads call `fetch`. Return False if there are no ranges.
 
     The requests are made on the event loop, where cancelling interrupts them and so ends the job.
     """

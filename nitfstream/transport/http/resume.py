@@ -5,11 +5,8 @@ the later reply starts over and its first bytes hash to those already delivered.
 
 A validator tells apart the versions of one URL, and no more (8.8.1). So once a redirect has led to
 an object, later requests go straight to it, and a reply from anywhere else is another object.
-
-How the blocking and the async client are set up, and what each request may carry.
 """
 
-import contextlib
 import hashlib
 import re
 import socket
@@ -17,11 +14,12 @@ import ssl
 import time
 from collections.abc import Iterator
 from email.utils import mktime_tz, parsedate_tz
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import httpx
 
 from nitfstream.errors import LinkError
+from nitfstream.transport.http.client import is_same_origin
 from nitfstream.transport.link import (
     HEAD_SIZE,
     Link,
@@ -32,11 +30,10 @@ from nitfstream.transport.link import (
     idle_timeout,
     stalled,
 )
-from nitfstream.transport.tls import client_context
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)")
 _BUSY = (408, 429, 500, 502, 503, 504)
-# What stores answer to a signed URL that has expired.
+# The statuses with which stores answer a signed URL that has expired.
 _EXPIRED = (400, 401, 403, 410)
 _LONGEST_RETRY_AFTER = 30
 _CHANGED = "the object changed on the server"
@@ -71,7 +68,7 @@ class CacheValidator(NamedTuple):
 
     @classmethod
     def of(cls, response: httpx.Response) -> Self | None:
-        """What tells this version from any other, if the reply has such a thing (8.8.1)."""
+        """Return the reply's strong validator (8.8.1), or None if it has none."""
         etag = response.headers.get("etag", "")
         if etag and etag.isascii() and not etag.startswith("W/"):
             return cls("etag", etag)
@@ -83,7 +80,7 @@ class CacheValidator(NamedTuple):
         return None
 
     def holds_for(self, response: httpx.Response) -> bool:
-        """A server may ignore the condition, so the reply has to show its version too."""
+        """Return whether a reply shows this version, since a server may ignore the condition."""
         if self.header in response.headers:
             return response.headers[self.header] == self.value
         # A range that answers If-Range need not repeat the date (15.3.7).
@@ -92,9 +89,10 @@ class CacheValidator(NamedTuple):
 
 
 class Transfer:
-    """Request `url` with `headers`. Call `accept`, `take` for each chunk, then `ended` or `failed`.
+    """The state of one download, of a whole object or of a range.
 
-    Repeat that until `done`.
+    Until it is `done`, the driver requests `url` with `headers`, calls `accept`, then `take` for
+    each chunk, and then `ended` or `failed`.
     """
 
     def __init__(self, link: Link) -> None:
@@ -135,11 +133,11 @@ class Transfer:
         return 0.0
 
     def wants_head(self, response: httpx.Response) -> bool:
-        """Whether to pass the body of the reply that `learn` was given to `add_to_head`."""
+        """Return whether the body of the reply to `PROBE` should go to `add_to_head`."""
         return self.done and self.has_ranges and self.extent_of(response)[0] == 0
 
     def add_to_head(self, chunk: bytes) -> bool:
-        """False if the reply is longer than was asked for, and is not worth reading on."""
+        """Keep a chunk of that body. Return False once it is longer than was asked for."""
         self.head += chunk
         return len(self.head) <= HEAD_SIZE
 
@@ -163,7 +161,7 @@ class Transfer:
         return bool(self.validator and self.size)
 
     def part(self, start: int, stop: int) -> "Transfer":
-        """A transfer of one range of the same version."""
+        """Return a transfer of one range of the same version."""
         part = Transfer(self.link)
         part.position, part._stop, part._whole = start, stop, self
         part.size, part.validator, part._location = self.size, self.validator, self._location
@@ -214,7 +212,7 @@ class Transfer:
             raise self.error("the server applied a Content-Encoding, though asked not to")
 
     def extent_of(self, response: httpx.Response) -> tuple[int, int | None]:
-        """Where the reply starts in the object, and the size of the whole."""
+        """Return where a reply starts in the object, and the object's size."""
         if response.status_code != 206:
             chunked = "transfer-encoding" in response.headers
             return 0, None if chunked else _number(response.headers.get("content-length"))
@@ -223,7 +221,7 @@ class Transfer:
         raise self.error("the server sent a range with no usable Content-Range")
 
     def take(self, chunk: bytes) -> bytes:
-        """The part of a reply's chunk that is new."""
+        """Return the part of a reply's chunk that is new."""
         repeated = min(self.position - self._reply_position, len(chunk))
         self._reply_position += len(chunk)
         if repeated and not self.validator:
@@ -243,7 +241,7 @@ class Transfer:
         return new
 
     def ended(self) -> float:
-        """The reply's body ended in order. Returns the seconds to wait if more is needed."""
+        """Note that a reply ended in order. Return the seconds to wait if more is needed."""
         goal = self._stop or self.size
         if goal is None:
             # A range may be shorter than was asked for, and then only a 416 marks the end.
@@ -256,7 +254,7 @@ class Transfer:
         return 0.0 if self.done else self._retry("the server sent too few bytes")
 
     def failed(self, error: Exception) -> float:
-        """Returns the seconds to wait before the next attempt, or raises if there is none."""
+        """Return the seconds to wait before the next attempt, or raise if there is to be none."""
         if self.position == (self._stop or self.size):
             self.done = True
             return 0.0
@@ -297,7 +295,7 @@ class Transfer:
         self._location, self._has_expired = response.url if self.validator else None, False
 
     def _is_here(self, response: httpx.Response) -> bool:
-        """Whether the reply is from the object's URL, or from that URL with a new signature."""
+        """Return whether a reply is from the object's URL, perhaps with a new signature."""
         assert self._location
         known, found = (url.copy_with(userinfo=b"") for url in (self._location, response.url))
         if self._has_expired:
@@ -315,18 +313,12 @@ class Transfer:
         return backoff(self._failures)
 
 
-def is_same_origin(first: httpx.URL, url: httpx.URL) -> bool:
-    """A step up from HTTP to HTTPS, on their usual ports, stays within the origin."""
-    upgraded = (first.host, first.port, url.port, url.scheme) == (url.host, None, None, "https")
-    return upgraded or (first.scheme, first.netloc) == (url.scheme, url.netloc)
-
-
 def _is_plain(response: httpx.Response) -> bool:
     return response.headers.get("content-encoding", "").lower() in ("", "identity")
 
 
 def _age(response: httpx.Response) -> int | None:
-    """Seconds from the object's last change to the reply, by the server's clock."""
+    """Return the seconds from the object's last change to the reply, by the server's clock."""
     modified, now = _time(response, "last-modified"), _time(response, "date")
     return None if modified is None or now is None else now - modified
 
@@ -353,47 +345,3 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error:
         yield error
         error = error.__cause__ or error.__context__
-
-
-def settings(link: Link) -> dict[str, Any]:
-    """What the blocking and the async client share. Proxies come from the environment."""
-    headers = httpx.Headers({name: value.strip() for name, value in (link.headers or {}).items()})
-    headers.pop("cookie", None)  # httpx would drop it at a redirect, so `guard` adds it.
-    headers["accept-encoding"] = "identity"  # Offsets must be those of the file.
-    return {
-        "headers": headers,
-        "timeout": httpx.Timeout(link.timeout, pool=None),
-        "verify": client_context(link),
-        "follow_redirects": True,
-    }
-
-
-@contextlib.contextmanager
-def checking_proxies(link: Link) -> Iterator[None]:
-    try:
-        yield
-    except (ImportError, ValueError, httpx.InvalidURL) as error:
-        raise failure(link, f"the proxy settings cannot be used: {describe(error)}") from None
-
-
-def guard(link: Link, request: httpx.Request) -> None:
-    """Keep a redirect from taking the caller's headers elsewhere, or from dropping TLS."""
-    first, url = httpx.URL(str(link.url)), request.url
-    if first.scheme == "https" and url.scheme != "https":
-        raise failure(link, "the server redirected to a URL without TLS")
-    if not 0 <= (url.port or 0) <= 65535:
-        raise httpx.InvalidURL("port")
-    for name, value in (link.headers or {}).items():
-        match name.lower(), is_same_origin(first, url):
-            case "cookie", True:
-                request.headers[name] = _merged(value, request.headers.get(name, ""))
-            case "host", False:
-                request.headers[name] = url.netloc.decode("ascii")
-            case other, False if other not in ("accept-encoding", "cookie"):
-                request.headers.pop(name, None)
-
-
-def _merged(given: str, from_server: str) -> str:
-    """The caller's cookies, and in place of any of the same name, those that the server set."""
-    cookies = [each.strip() for each in f"{given};{from_server}".split(";") if each.strip()]
-    return "; ".join({cookie.partition("=")[0]: cookie for cookie in cookies}.values())

@@ -20,10 +20,10 @@ from nitfstream.transport.tcp.sync import (
     SETTLING_PAUSE,
     address,
     broken,
+    is_all_acknowledged,
     linger_timeout,
     retry_pause,
     warn_unconfirmed,
-    was_all_taken,
 )
 from nitfstream.transport.tls import client_context
 
@@ -64,7 +64,7 @@ class Connection(AsyncChunkReader):
                 await self._stream.send_eof()
                 while await self._receive():
                     pass
-            while (taken := was_all_taken(connection)) is None:
+            while (taken := is_all_acknowledged(connection)) is None:
                 await anyio.sleep(SETTLING_PAUSE)
         if not taken:
             warn_unconfirmed(self._link)

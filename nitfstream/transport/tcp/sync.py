@@ -1,10 +1,8 @@
-"""What the blocking and the async driver decide alike. A broken connection cannot be resumed.
+"""`tcp://host:port` and `tls://host:port`: the rules, and their blocking driver.
 
-TCP has one way to confirm a delivery: the receiver closes in order, after it has read our last
-byte. A reset says that it failed. Silence says nothing, and neither does a close that came before
-our last bytes did, so both end in a warning.
-
-`tcp://host:port` and `tls://host:port`, blocking.
+A broken connection cannot be resumed. TCP has one way to confirm a delivery: the receiver closes in
+order, after it has read our last byte. A reset says that it failed. Silence says nothing, and
+neither does a close that came before our last bytes did, so both end in a warning.
 """
 
 import contextlib
@@ -44,7 +42,7 @@ def address(link: Link) -> tuple[str, int]:
 
 
 def retry_pause(link: Link, error: Exception, failures: int) -> float:
-    """The seconds before the next attempt to connect. Raises if there is to be none."""
+    """Return the seconds before the next attempt to connect. Raise if there is to be none."""
     if isinstance(error, TimeoutError):
         raise failure(link, f"cannot connect: {stalled(link)}") from None
     if failures > link.retries or isinstance(error, ssl.SSLError | socket.gaierror):
@@ -60,12 +58,12 @@ def broken(link: Link, error: Exception, done: int) -> LinkError:
 
 
 def linger_timeout(link: Link) -> float:
-    """How long a sender waits for the receiver to close."""
+    """Return the seconds that a sender waits for the receiver to close."""
     return link.timeout or _LONGEST_LINGER
 
 
-def was_all_taken(connection: socket.socket) -> bool | None:
-    """For a receiver that has closed. None while our last bytes are still on their way."""
+def is_all_acknowledged(connection: socket.socket) -> bool | None:
+    """Return whether a receiver that has closed took every byte, or None if it is too early."""
     if connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
         return False
     # The mark that ends our side counts as one byte.
@@ -79,7 +77,7 @@ def warn_unconfirmed(link: Link) -> None:
 
 
 def _unacknowledged(connection: socket.socket) -> int:
-    """0 where the system does not tell."""
+    """Return how many sent bytes are unacknowledged, or 0 where the system does not tell."""
     with contextlib.suppress(OSError):
         if sys.platform == "linux":
             import fcntl
@@ -160,10 +158,10 @@ def open_sender(link: Link) -> Iterator[io.RawIOBase]:
             warn_unconfirmed(link)
 
 
-def _shutdown_and_wait(connection: socket.socket, patience: float) -> bool:
-    """Whether the receiver confirmed the delivery."""
-    deadline = time.monotonic() + patience
-    connection.settimeout(patience)
+def _shutdown_and_wait(connection: socket.socket, timeout: float) -> bool:
+    """End our side, and return whether the receiver confirmed the delivery."""
+    deadline = time.monotonic() + timeout
+    connection.settimeout(timeout)
     if isinstance(connection, ssl.SSLSocket):
         with contextlib.suppress(ssl.SSLEOFError):
             connection.unwrap()
@@ -172,7 +170,7 @@ def _shutdown_and_wait(connection: socket.socket, patience: float) -> bool:
         while connection.recv(MIB):
             if time.monotonic() > deadline:
                 return False
-    while (taken := was_all_taken(connection)) is None and time.monotonic() < deadline:
+    while (taken := is_all_acknowledged(connection)) is None and time.monotonic() < deadline:
         time.sleep(SETTLING_PAUSE)
     return bool(taken)
 
