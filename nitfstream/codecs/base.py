@@ -1,9 +1,9 @@
-"""How a codec cuts an image's data field into pieces, without doing any I/O.
+"""How a codec cuts an image's data field into blocks, without doing any I/O.
 
 `split(cursor, layout)` is a generator. It looks at the bytes through the cursor, and yields a
-`Tile` or `Gap` for the next bytes in the field, which consumes them. It returns where its structure
-ends. It raises `FormatError` or `UnsupportedError` where it cannot go on; the parser then passes
-the rest of the field through.
+`CodedBlock` or `Gap` for the next bytes in the field, which consumes them. It returns where its
+structure ends. It raises `FormatError` or `UnsupportedError` where it cannot go on; the parser then
+passes the rest of the field through.
 """
 
 from __future__ import annotations
@@ -24,13 +24,13 @@ Data: TypeAlias = bytes | memoryview
 Waiting: TypeAlias = Generator[int, None, T]
 """A wait for input: `result = yield from waiting`."""
 Skip: TypeAlias = Callable[[Data], int]
-"""Says at how many of the first bytes a search need not look."""
+"""Returns how many of the first bytes a search may skip."""
 Gather: TypeAlias = Callable[[list[range]], list[Data]]
 """Fetches the bytes at these positions together, and gives fewer where the input ends."""
 
 
 class CorruptData(Exception):
-    """A decoder has a tile's pixels, but has seen signs of damage in some rows.
+    """A decoder has a block's pixels, but has seen signs of damage in some rows.
 
     It never reaches a caller: the block keeps the pixels, and the message becomes a warning.
     """
@@ -38,34 +38,34 @@ class CorruptData(Exception):
     def __init__(self, message: str, rows: tuple[range, ...], pixels: Pixels) -> None:
         super().__init__(message)
         self.rows = rows
-        """Counted from the tile's top."""
+        """Counted from the block's top."""
         self.pixels = pixels
 
 
 class Decoder(Protocol):
-    """Turns one tile's bytes into pixels. It is immutable and picklable, and holds its tables.
+    """Turns one coded block into pixels. It is immutable and picklable, and holds its tables.
 
-    It may have an `effort`: about how many times as long as a plain copy it takes for a byte of
+    It may have a `cost`: about how many times as long as a plain copy it takes for a byte of
     pixels. Threads get their work in portions of equal effort.
     """
 
     def __call__(self, data: Data, /) -> Pixels:
-        """The whole tile, fill included. Any byte order and strides will do: the caller copies."""
+        """Return the whole block, fill included, in any byte order and strides."""
 
 
 class StackingDecoder(Decoder, Protocol):
-    """A decoder that can also take several tiles in one go."""
+    """A decoder that can also take several blocks in one go."""
 
     @property
     def stack_size(self) -> int:
-        """The most tiles that it takes."""
+        """The most blocks that `stack` takes."""
 
     def stack(self, data: Data, sizes: Sequence[int], /) -> Pixels:
-        """An array of (tiles, bands, rows, columns), from their bytes end to end."""
+        """Decode blocks stored end to end, into an array of (blocks, bands, rows, columns)."""
 
 
 class BlockRowDecoder(NamedTuple):
-    """The decoder of blocks that lie side by side, given that of one and their stored sizes."""
+    """Decodes blocks that lie side by side, given the decoder of one and their stored sizes."""
 
     each: StackingDecoder
     sizes: tuple[int, ...]
@@ -85,7 +85,7 @@ class CodedBlock(NamedTuple):
     decoder: Decoder
     absent: bool = False
     repeat: bool = False
-    """Takes no bytes, but decodes those of the tile before it."""
+    """Takes no bytes, but decodes those of the block before it."""
     damaged: tuple[range, ...] = ()
     """Rows of the window, from its top, that hold no true values."""
     details: Any = None
@@ -101,18 +101,18 @@ class Gap(NamedTuple):
 
 
 class AnomalyStep(NamedTuple):
-    """Becomes an `Anomaly`."""
+    """A departure from the standard, which the parser turns into an `Anomaly`."""
 
     code: str
     message: str
     spoilt: tuple[Window, ...] = ()
-    """Pixels that hold no true values, whether their tile comes after this note or came before."""
+    """Pixels that hold no true values, whether their block comes before or after this step."""
 
 
 class Masked(NamedTuple):
-    """The image has this mask, whether IC or an RPF location table announced it.
+    """The step that announces the image's mask, whether IC or an RPF location table led to it.
 
-    It comes once, before any tile, and consumes nothing. `data_offset` is where the blocks truly
+    It comes once, before any block, and consumes nothing. `data_offset` is where the blocks truly
     start, and `blocks.pad_value` turns the pad code into a pixel value.
     """
 
@@ -139,13 +139,13 @@ class Cursor(Protocol):
     wanted: Window | None
     """If set, the source can seek and only this window is needed. Bytes not looked at are free."""
     reduce: int
-    """A power of two. A codec that can decode smaller may give tiles a `scale` of up to this."""
+    """A power of two. A codec that can decode smaller may give blocks a `scale` of up to this."""
     draft: bool
-    """Whether reduced tiles may also be coarser than they are stored, as a preview allows."""
+    """If True, reduced blocks may also be coarser than they are stored, as a preview allows."""
     gather: Gather | None
     """Set if the source can seek."""
     merge_blocks: bool
-    """Whether a tile may span several blocks, with `Abreast` as its decoder."""
+    """If True, a `CodedBlock` may span several blocks, with a `BlockRowDecoder`."""
 
     @property
     def offset(self) -> int:
@@ -162,7 +162,7 @@ class Cursor(Protocol):
         """Wait for `count` bytes. Raises if the field or the input ends first."""
 
     def peek(self, start: int, stop: int) -> Data:
-        """Bytes that have arrived, usually without a copy."""
+        """Return bytes that have arrived, usually without a copy."""
 
     def find(
         self, pair: re.Pattern[bytes], start: int, stop: int | None = None, skip: Skip | None = None
@@ -174,7 +174,7 @@ Split: TypeAlias = Callable[[Cursor, "BlockLayout"], Steps]
 
 
 def strip_height(height: int, row_bytes: int, strip_rows: int | None, multiple: int = 1) -> int:
-    """How many rows of a block to deliver at a time; `height` if it is to arrive whole."""
+    """Return how many rows of a block to deliver at a time; `height` if it arrives whole."""
     rows = height
     if height * row_bytes > WHOLE_BLOCK_BYTES:
         # Strips well under the limit keep every thread busy and little in flight.

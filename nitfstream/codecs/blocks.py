@@ -7,9 +7,9 @@ A codec only says where the block at the cursor ends. This module keeps the rest
 
 - The cursor never goes back. Blocks are visited in the order in which they are stored, whatever
   their numbers, and a block that starts inside another is an error.
-- Every pixel is covered exactly once. An absent block becomes a tile of no bytes, and blocks that
-  share an offset repeat the tiles of the first of them.
-- What is made of no bytes comes in strips, so that a header's claim alone takes no memory.
+- Every pixel is covered exactly once. An absent block becomes a `CodedBlock` of no bytes, and
+  blocks that share an offset repeat the steps of the first of them.
+- An area with no stored bytes comes in strips, so that a header's claim alone takes no memory.
 """
 
 import itertools
@@ -58,7 +58,7 @@ class Fill:
 
 
 class BlockEdges:
-    """How far each stored block can reach: to the next one in the mask, or the field's end."""
+    """Finds where each stored block must end: at the next one in the mask, or the field's end."""
 
     def __init__(self, cursor: Cursor, mask: Mask) -> None:
         self._cursor = cursor
@@ -66,20 +66,20 @@ class BlockEdges:
         self._starts = sorted(set(mask.blocks) - {NOT_RECORDED})
 
     def of(self, offset: int) -> int | None:
-        """The edge of the block with this offset in the mask, as a position in the field."""
+        """Return the position in the field of the edge of the block with this mask offset."""
         following = bisect_right(self._starts, offset)
         if following == len(self._starts):
             return self._cursor.length
         return self._origin + self._starts[following]
 
     def room(self, offset: int) -> int | None:
-        """The bytes from that block's start to its edge."""
+        """Return the bytes from the start of the block with this mask offset to its edge."""
         edge = self.of(offset)
         return None if edge is None else edge - self._origin - offset
 
 
-def unpadded_note(slot: Slot) -> AnomalyStep:
-    """Given once for an image, at the first such block."""
+def unpadded_anomaly(slot: Slot) -> AnomalyStep:
+    """Report a block stored without its fill. An image reports only its first such block."""
     return AnomalyStep("unpadded-block", f"block {slot.number} is not filled out to NPPBV by NPPBH")
 
 
@@ -122,7 +122,7 @@ def walk_stored_blocks(
 
 
 def read_mask(cursor: Cursor, layout: BlockLayout, start: int = 0, slack: int = 0) -> Waiting[Mask]:
-    """Look at the table at `start`, which has `slack` stray bytes before its block offsets.
+    """Peek at the mask table at `start`, which has `slack` stray bytes before its block offsets.
 
     An RPF mask has no IMDATOFF, so `start` may be negative; what lies before the cursor reads as 0.
     """
@@ -139,14 +139,14 @@ def read_mask(cursor: Cursor, layout: BlockLayout, start: int = 0, slack: int = 
 
 
 def pad_value(mask: Mask, layout: BlockLayout) -> Any:
-    """TPXCD as a pixel value, or None."""
+    """Return TPXCD as a pixel value, or None if the mask has none."""
     dtype = layout.dtype
     number = pad_number(mask, f"{dtype.kind}{dtype.itemsize}", layout.nbpp, layout.pjust)
     return None if number is None else dtype.type(number)
 
 
 def pad_code(value: Any, layout: BlockLayout) -> bytes:
-    """A pixel value as TPXCD."""
+    """Return a pixel value as the bytes of TPXCD."""
     if layout.dtype.kind in "fc":
         return np.array(value, layout.dtype.newbyteorder(">")).tobytes()
     code = int(value) & ((1 << layout.nbpp) - 1)
@@ -158,7 +158,7 @@ def pad_code(value: Any, layout: BlockLayout) -> bytes:
 def _recorded_blocks(
     cursor: Cursor, layout: BlockLayout, split_block: SplitBlock, offsets: Sequence[int], fill: Any
 ) -> Steps:
-    """Blocks in the order they are stored. Absent ones come as early as block order allows."""
+    """Split the blocks in stored order. Absent ones come as early as block order allows."""
     origin = cursor.offset
     sharers: dict[int, list[int]] = {}
     for number, offset in enumerate(offsets):
@@ -168,7 +168,7 @@ def _recorded_blocks(
     for start, following in itertools.zip_longest(starts, starts[1:]):
         slot, *others = map(layout.slot, sharers[start])
         while absent and absent[0] < slot.number:
-            yield from _absent_tiles(cursor, layout, absent.popleft(), fill)
+            yield from _absent_strips(cursor, layout, absent.popleft(), fill)
         if origin + start < cursor.offset:
             raise FormatError(
                 f"block {slot.number} is said to start at {start}, inside the block before it",
@@ -182,11 +182,11 @@ def _recorded_blocks(
         for step in split_block(slot):
             yield step
             if others and isinstance(step, CodedBlock):
-                yield from (_repeated_tile(step, slot, other) for other in others)
+                yield from (_repeated_block(step, slot, other) for other in others)
             elif others and isinstance(step, AnomalyStep) and step.spoilt:
-                yield from (_repeated_note(step, slot, other) for other in others)
+                yield from (_repeated_anomaly(step, slot, other) for other in others)
     for number in absent:
-        yield from _absent_tiles(cursor, layout, number, fill)
+        yield from _absent_strips(cursor, layout, number, fill)
 
 
 def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
@@ -194,16 +194,16 @@ def _unwanted(cursor: Cursor, slots: list[Slot]) -> bool:
     return wanted is not None and not any(intersection(wanted, slot.window) for slot in slots)
 
 
-def _repeated_tile(tile: CodedBlock, source: Slot, target: Slot) -> CodedBlock:
-    window = _moved(tile.window, source, target)
-    bands = tile.bands if source.bands == target.bands else target.bands
-    return tile._replace(size=0, window=window, bands=bands, repeat=True)
+def _repeated_block(block: CodedBlock, source: Slot, target: Slot) -> CodedBlock:
+    window = _moved(block.window, source, target)
+    bands = block.bands if source.bands == target.bands else target.bands
+    return block._replace(size=0, window=window, bands=bands, repeat=True)
 
 
-def _repeated_note(note: AnomalyStep, source: Slot, target: Slot) -> AnomalyStep:
+def _repeated_anomaly(anomaly: AnomalyStep, source: Slot, target: Slot) -> AnomalyStep:
     message = f"block {target.number} shares the bytes of the damaged block {source.number}"
     return AnomalyStep(
-        note.code, message, tuple(_moved(each, source, target) for each in note.spoilt)
+        anomaly.code, message, tuple(_moved(each, source, target) for each in anomaly.spoilt)
     )
 
 
@@ -214,7 +214,7 @@ def _moved(window: Window, source: Slot, target: Slot) -> Window:
     )
 
 
-def _absent_tiles(
+def _absent_strips(
     cursor: Cursor, layout: BlockLayout, number: int, fill: Any
 ) -> Iterator[CodedBlock]:
     slot = layout.slot(number)
@@ -227,7 +227,7 @@ def _absent_tiles(
 
 
 def blank_strips(area: Window, bands: int, value: np.generic) -> Iterator[tuple[Window, Fill]]:
-    """An area of one value, cut so that no piece takes much memory once its pixels are made."""
+    """Cut an area of one value into strips that take little memory once decoded."""
     row, col, height, width = area
     step = strip_height(height, width * bands * value.itemsize, None)
     step = max(step, ceil_div(height, _MOST_BLANK_STRIPS))

@@ -1,4 +1,4 @@
-"""What a codec gives the writer. `encoder(request, **options)` returns an `Encoder`.
+"""The interface between a codec and the writer: `encoder(spec, **options)` returns an `Encoder`.
 
 The factory's keyword-only parameters are the options that `Writer.image` takes for that
 compression. It raises `UsageError`, naming the field, for an image that it cannot hold.
@@ -49,7 +49,7 @@ class ImageSpec:
         bands: int | None = None,
         block: tuple[int, int] | None = None,
     ) -> BlockLayout:
-        """The layout with the codec's choices, which may not overrule the caller's."""
+        """Return the layout with the codec's choices, which may not overrule the caller's."""
         bands = bands or self.bands
         height, width = block or self.block
         down = None if self.rows is None else ceil_div(self.rows, height)
@@ -57,10 +57,10 @@ class ImageSpec:
         for name, asked, chosen in (("NBPP", self.nbpp, nbpp), ("IMODE", self.imode, imode)):
             if asked not in (None, chosen):
                 raise UsageError(
-                    f"got {asked}, but this {self.ic} image needs {chosen}", field=name
+                    f"{name} is {asked}, but this {self.ic} image needs {chosen}", field=name
                 )
         if self.abpp and self.abpp > nbpp:
-            raise UsageError(f"got {self.abpp}, but {self.ic} stores {nbpp} bits", field="ABPP")
+            raise UsageError(f"ABPP is {self.abpp}, but {self.ic} stores {nbpp} bits", field="ABPP")
         # Table A-3: where other modes coincide with B, the field shall say B.
         if bands == 1 or (imode == "S" and down == across == 1):
             imode = "B"
@@ -84,19 +84,23 @@ class ImageSpec:
         )
 
     def usual_irep(self) -> str:
-        """Table A-2's representation for such an array."""
+        """Return the IREP that table A-2 has for such an array."""
         return PixelFormat.usual(self.bands, self.dtype).representation
 
 
 class BlockPosition(NamedTuple):
-    """Which pixels `encode` is given: a block, or its rows from `top` on."""
+    """The pixels that `encode` is given: a block, or its rows from `top` on."""
 
     slot: Slot
     top: int = 0
 
 
 class Encoder:
-    """Pixels reach `encode` with the request's bands, in range for NBPP, and filled out."""
+    """Compresses the blocks of one image.
+
+    Pixels reach `encode` with the bands of the `ImageSpec`, in range for NBPP, and filled out.
+    `Compression.is_lossy` tells from the options whether their values will be kept.
+    """
 
     layout: BlockLayout
 
@@ -114,27 +118,30 @@ class Encoder:
     """How many of a stream's first blocks `train` should see."""
 
     needs_height = False
-    """Whether `preamble` depends on the height, so that an image of unknown height is spooled."""
+    """True if `preamble` depends on the height, so that an image of unknown height is spooled."""
 
     fills_edges = True
-    """Whether blocks at the right and bottom are filled out to their full size."""
+    """True if blocks at the right and bottom are filled out to their full size."""
 
     repeat_edges = True
-    """Whether fill pixels repeat the edge, which compresses best, or are zeros."""
+    """True if fill pixels repeat the edge, which compresses best. Otherwise they are zeros."""
 
     def train(self, blocks: Sequence[Pixels]) -> None:
-        """Called once, before anything is encoded, if `training_blocks` is not 0."""
+        """Learn from the first blocks. Called before `encode`, unless `training_blocks` is 0."""
 
     def fields(self) -> dict[str, Any]:
-        """Subheader fields beyond the layout. Training may change their values, not their size."""
+        """Return further subheader fields. Training may change their values, not their size."""
         return {}
 
     def preamble(self, rows: int | None) -> bytes:
-        """What lies between the mask table and the first block. Training keeps its size."""
+        """Return the bytes between the mask table and the first block. Training keeps the size."""
         return b""
 
-    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
-        """Runs on worker threads, several at a time. The result shares no memory with `pixels`."""
+    def encode(self, pixels: Pixels, position: BlockPosition) -> Data:
+        """Compress a block or a strip, into memory that is not shared with `pixels`.
+
+        Calls run on worker threads, several at a time.
+        """
         raise NotImplementedError
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
@@ -143,7 +150,7 @@ class Encoder:
             raise UsageError(f"the block has {len(data)} bytes, expected {self.block_size}")
         return data
 
-    def seal(self, data: Data, place: BlockPosition, offset: int | None, *, first: bool) -> Data:
+    def seal(self, data: Data, position: BlockPosition, offset: int | None, *, first: bool) -> Data:
         """Finish encoded data that depends on its position. Called in file order.
 
         `offset` counts from the start of the data field, and is None if the mask table's size is
@@ -152,7 +159,7 @@ class Encoder:
         return data
 
     def postamble(self) -> bytes:
-        """What follows the last block."""
+        """Return the bytes that follow the last block."""
         return b""
 
 

@@ -16,12 +16,12 @@ from nitfstream.format.window import Window, intersection
 Pixels: TypeAlias = NDArray[Any]
 """An array of shape (bands, rows, columns)."""
 
-# What all 9s in NROWS means when the image's length is known, so that it is no placeholder.
+# The height that all 9s in NROWS stand for if the image's length is known: no placeholder then.
 _MOST_ROWS = 99_999_999
 
 
 def band_selector(bands: tuple[int, ...]) -> slice | list[int]:
-    """A slice where one will do, as it is faster. A JPEG scan may hold any of the bands."""
+    """Return an index for these bands: a slice if they are consecutive, as that is faster."""
     first, stop = bands[0], bands[0] + len(bands)
     return slice(first, stop) if bands == tuple(range(first, stop)) else list(bands)
 
@@ -90,7 +90,7 @@ class BlockLayout:
             rpf_locations=tuple(rpf.locations(header.tres if is_vq else ()).values()),
         )
         if layout.imode not in ("B", "P", "R", "S") and layout.bands > 1:
-            raise FormatError(f"found {header.imode!r}, expected B, P, R or S", field="IMODE")
+            raise FormatError(f"IMODE is {header.imode!r}, expected B, P, R or S", field="IMODE")
         return layout
 
     @cached_property
@@ -122,7 +122,7 @@ class BlockLayout:
         return self.blocks_down * self.blocks_across * self.bands // self.block_bands
 
     def slot(self, number: int) -> Slot:
-        """The block that comes `number`th in the standard's order."""
+        """Return the block that comes `number`th in the standard's order."""
         bands, position = self.all_bands, number
         if self.block_bands != self.bands:
             band, position = divmod(number, self.block_count // self.bands)
@@ -132,7 +132,7 @@ class BlockLayout:
         return Slot(number, Window(down * height, across * width, height, width), bands)
 
     def without_fill(self, window: Window) -> Window | None:
-        """The part of a window that lies in the image, as far as its height is known."""
+        """Return the part of a window that lies in the image, as far as its height is known."""
         return intersection(
             window, Window(0, 0, self.rows or window.row + window.height, self.cols)
         )
@@ -144,7 +144,7 @@ class BlockLayout:
         ):
             if count is not None and extent is not None and count * size < extent:
                 raise FormatError(
-                    f"is {count}, but {count} blocks of {size} pixels do not cover {extent}",
+                    f"{name} is {count}, but {count} blocks of {size} pixels do not cover {extent}",
                     field=name,
                 )
 
@@ -153,6 +153,7 @@ def _positive(header: Header, name: str, zero_means: int = 0) -> int:
     value = getattr(header, name)
     if value is None or value < 0 or not (value or zero_means):
         raise FormatError(
-            f"found {header.stored(name)!r}, expected a positive number", field=name.upper()
+            f"{name.upper()} is {header.stored(name)!r}, expected a positive number",
+            field=name.upper(),
         )
     return int(value or zero_means)

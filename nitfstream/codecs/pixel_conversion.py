@@ -1,8 +1,8 @@
-"""Suiting an image's meaning to a compression, which may not hold it as it is.
+"""Converting pixels to a format that a compression can hold.
 
 `fit` changes the description and the pixels together, one step at a time, so that the pixels
 always mean what the description says. A step that changes stored values, or gives something up,
-leaves a remark for the user. Pad pixels stay so through every step, and no others become pad.
+leaves a message for the user. Pad pixels stay so through every step, and no others become pad.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,15 +13,14 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import RGB, Band, ColourModel, PixelFormat
-from nitfstream.format.compression import compression
+from nitfstream.format.compression import Family, compression
 
 # ITU-R BT.601, over the full range of values.
 _RGB_FROM_YCBCR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 
-_RAW, _BILEVEL, _JPEG, _VQ, _LOSSLESS_JPEG, _JPEG2000 = "NC", "C1", "C3", "C4", "C5", "C8"
 _DEEP_JPEG_BITS = 12
 
-Step = Callable[[Pixels], Pixels]
+_Conversion = Callable[[Pixels], Pixels]
 
 
 def unmasked(ic: str) -> str:
@@ -30,18 +29,18 @@ def unmasked(ic: str) -> str:
 
 
 def rgb_levels(ycbcr: Pixels, centre: float) -> Pixels:
-    """Red, green and blue, neither rounded nor clipped. Chroma at `centre` is no colour."""
+    """Return red, green and blue, neither rounded nor clipped. Chroma at `centre` is grey."""
     origin = np.array([0, centre, centre], np.float32)[:, None, None]
     return np.tensordot(_RGB_FROM_YCBCR, ycbcr - origin, 1)
 
 
 @dataclass
 class PixelConversion:
-    """A meaning, and how pixels of the meaning that it started from become such pixels."""
+    """A target `PixelFormat`, and the steps that bring pixels of the source format to it."""
 
     meaning: PixelFormat
     remarks: list[str] = field(default_factory=list)
-    _steps: list[Step] = field(default_factory=list)
+    _steps: list[_Conversion] = field(default_factory=list)
 
     def __call__(self, pixels: Pixels) -> Pixels:
         for step in self._steps:
@@ -62,7 +61,7 @@ class PixelConversion:
         self._change(new, lambda pixels: pixels >> old.shift)
 
     def clear_low_bits(self) -> None:
-        """For left-justified values that a wavelet has blended."""
+        """Zero the bits below left-justified values, which a wavelet has blended into."""
         shift = self.meaning.shift
         self._change(self.meaning, lambda pixels: pixels >> shift << shift)
 
@@ -141,7 +140,7 @@ class PixelConversion:
             new = replace(old, bits=old.depth, pad=old.pad and round(old.pad * gain))
             self._change(new, lambda pixels: np.rint(pixels * gain).astype(old.dtype))
 
-    def _change(self, new: PixelFormat, step: Step, *, may_meet_pad: bool = False) -> None:
+    def _change(self, new: PixelFormat, step: _Conversion, *, may_meet_pad: bool = False) -> None:
         old, self.meaning = self.meaning, new
 
         def keeping_pad(pixels: Pixels) -> Pixels:
@@ -155,134 +154,153 @@ class PixelConversion:
 
 
 def fit(
-    meaning: PixelFormat, coding: Mapping[str, Any], source_ic: str | None = None
+    pixel_format: PixelFormat, coding: Mapping[str, Any], source_ic: str | None = None
 ) -> PixelConversion:
-    """How an image is stored with `coding`, the writer's `compression` and perhaps `quality`.
+    """Return the conversion that an image needs for `coding`, the writer's options.
 
-    `source_ic` is its compression so far. What that held, it may go on holding.
+    `source_ic` is the image's present compression. Whatever that held, the same codec may keep.
     """
     ic = coding["compression"]
-    codec, fitted = unmasked(ic), PixelConversion(meaning)
-    is_same_codec = source_ic is not None and unmasked(source_ic) == codec
-    blurs = compression(ic).blends_values(coding)
-    if blurs or codec == _VQ:
-        _fit_luts(fitted, ic, keeps_indices=not blurs)
-    if fitted.meaning.shift and (blurs or codec in (_VQ, _BILEVEL)):
-        fitted.right_justify()
-        fitted.remarks.append(f"the values were moved to their low bits (PJUST R), as {ic} needs")
+    codec, conversion = compression(ic).family, PixelConversion(pixel_format)
+    is_same_codec = compression(source_ic).family is codec
+    blends = compression(ic).blends_values(coding)
+    if blends or codec is Family.VQ:
+        _fit_luts(conversion, ic, keeps_indices=not blends)
+    if conversion.meaning.shift and (blends or codec in (Family.VQ, Family.BILEVEL)):
+        conversion.right_justify()
+        conversion.remarks.append(
+            f"the values were moved to their low bits (PJUST R), as {ic} needs"
+        )
     # The standard has YCbCr only in JPEG and JPEG 2000, but a lossless copy should stay lossless.
-    keeps_values = source_ic is not None and (codec == _RAW or (is_same_codec and codec != _JPEG))
-    if meaning.ycbcr and not (codec == _JPEG2000 or keeps_values):
-        fitted.to_rgb()
-        fitted.remarks.append("YCbCr601 values were turned into RGB")
-    _fit_depth(fitted, codec, keeps_depth=is_same_codec)
-    if meaning.declared == "MULTI" != (irep := fitted.meaning.representation):
-        fitted.remarks.append(f"IREP became {irep}, as MULTI needs several bands")
-    if codec in (_JPEG, _VQ, _LOSSLESS_JPEG) and fitted.meaning.representation == "RGB":
-        _fit_rgb(fitted, ic)
-    if codec == _JPEG and len(fitted.meaning.bands) == 3:
-        _fit_three_bands(fitted)
-    _fit_pad(fitted, ic, blurs=blurs, had_pad=meaning.pad is not None)
-    return fitted
+    keeps_values = source_ic is not None and (
+        codec is Family.RAW or (is_same_codec and codec is not Family.JPEG)
+    )
+    if pixel_format.ycbcr and not (codec is Family.JPEG2000 or keeps_values):
+        conversion.to_rgb()
+        conversion.remarks.append("YCbCr601 values were turned into RGB")
+    _fit_depth(conversion, codec, keeps_depth=is_same_codec)
+    if pixel_format.declared == "MULTI" != (irep := conversion.meaning.representation):
+        conversion.remarks.append(f"IREP became {irep}, as MULTI needs several bands")
+    if (
+        codec in (Family.JPEG, Family.VQ, Family.LOSSLESS_JPEG)
+        and conversion.meaning.representation == "RGB"
+    ):
+        _fit_rgb(conversion, ic)
+    if codec is Family.JPEG and len(conversion.meaning.bands) == 3:
+        _fit_three_bands(conversion)
+    _fit_pad(conversion, ic, blends=blends, had_pad=pixel_format.pad is not None)
+    return conversion
 
 
-def image_keywords(meaning: PixelFormat, ic: str) -> dict[str, Any]:
-    """The keywords of `Writer.image` for a fitted meaning, less those that the codec settles."""
-    keywords = meaning.keywords()
-    if unmasked(ic) in (_JPEG, _VQ) and keywords["irep"] == "RGB":
+def image_keywords(pixel_format: PixelFormat, ic: str) -> dict[str, Any]:
+    """Return the keywords of `Writer.image` for converted pixels, less those the codec settles."""
+    keywords, codec = pixel_format.keywords(), compression(ic).family
+    if codec in (Family.JPEG, Family.VQ) and keywords["irep"] == "RGB":
         # These store colour in a way of their own: as YCbCr, or as indices of a palette.
         del keywords["irep"], keywords["irepband"]
-        if unmasked(ic) == _VQ:
+        if codec is Family.VQ:
             del keywords["lutd"], keywords["isubcat"]
     return keywords
 
 
-def _fit_luts(fitted: PixelConversion, ic: str, *, keeps_indices: bool) -> None:
-    """A small error in an index is a large one in its colour, unless the LUT is a ramp."""
-    meaning = fitted.meaning
-    first, is_single = meaning.bands[0], len(meaning.bands) == 1
+def _fit_luts(conversion: PixelConversion, ic: str, *, keeps_indices: bool) -> None:
+    """Apply the LUTs, unless they are ramps: a small error in an index is a large one in colour."""
+    pixel_format = conversion.meaning
+    first, is_single = pixel_format.bands[0], len(pixel_format.bands) == 1
     if keeps_indices and is_single and len(first.tables) != 2:
         return  # VQ compares the colours of one band's indices.
-    if is_single and meaning.depth == 1 and not first.tables:
+    if is_single and pixel_format.depth == 1 and not first.tables:
         first = Band(ColourModel.INDEXED, first.label, (b"\x00\xff",))
-        fitted.meaning = replace(meaning, bands=(first,))
-    elif meaning.depth > 1 and meaning.can_blend:
+        conversion.meaning = replace(pixel_format, bands=(first,))
+    elif pixel_format.depth > 1 and pixel_format.can_blend:
         return
-    if is_single or all(len(band.tables) in (1, 2) for band in meaning.bands):
-        fitted.apply_luts()
-        fitted.remarks.append(
+    if is_single or all(len(band.tables) in (1, 2) for band in pixel_format.bands):
+        conversion.apply_luts()
+        conversion.remarks.append(
             f"the values became the levels that they show, as {ic} alters indices"
         )
     else:
-        fitted.remarks.append(f"{ic} alters the values that index the LUTs, and so their colours")
+        conversion.remarks.append(
+            f"{ic} alters the values that index the LUTs, and so their colours"
+        )
 
 
-def _fit_depth(fitted: PixelConversion, codec: str, *, keeps_depth: bool) -> None:
-    meaning = fitted.meaning
-    if meaning.dtype.kind == "b" and codec in (_JPEG, _LOSSLESS_JPEG):
-        meaning = fitted.meaning = replace(meaning, dtype=np.dtype(np.uint8))
-    depth = 8 * meaning.dtype.itemsize
-    if codec == _BILEVEL:
+def _fit_depth(conversion: PixelConversion, codec: Family, *, keeps_depth: bool) -> None:
+    pixel_format = conversion.meaning
+    if pixel_format.dtype.kind == "b" and codec in (Family.JPEG, Family.LOSSLESS_JPEG):
+        pixel_format = conversion.meaning = replace(pixel_format, dtype=np.dtype(np.uint8))
+    depth = 8 * pixel_format.dtype.itemsize
+    if codec is Family.BILEVEL:
         depth = 1
-    elif codec == _JPEG:
+    elif codec is Family.JPEG:
         depth = min(depth, _DEEP_JPEG_BITS)
-    elif codec == _LOSSLESS_JPEG:
-        is_kept = keeps_depth and meaning.depth == _DEEP_JPEG_BITS
-        depth = meaning.depth if is_kept else min(depth, 16)
-    elif keeps_depth or codec == _JPEG2000 or (codec == _RAW and meaning.depth == 1):
-        depth = meaning.depth
-    if meaning.bits > depth:  # The writer refuses the first value that does not fit.
-        fitted.meaning = replace(meaning, bits=depth, left_justified=False)
-    if depth != meaning.depth:
-        if fitted.meaning.shift and depth > meaning.depth:
-            fitted.remarks.append(
+    elif codec is Family.LOSSLESS_JPEG:
+        is_kept = keeps_depth and pixel_format.depth == _DEEP_JPEG_BITS
+        depth = pixel_format.depth if is_kept else min(depth, 16)
+    elif (
+        keeps_depth or codec is Family.JPEG2000 or (codec is Family.RAW and pixel_format.depth == 1)
+    ):
+        depth = pixel_format.depth
+    if pixel_format.bits > depth:  # The writer refuses the first value that does not fit.
+        conversion.meaning = replace(pixel_format, bits=depth, left_justified=False)
+    if depth != pixel_format.depth:
+        if conversion.meaning.shift and depth > pixel_format.depth:
+            conversion.remarks.append(
                 f"the left-justified values were moved to the top of {depth} bits"
             )
-        fitted.deepen(depth)
+        conversion.deepen(depth)
 
 
-def _fit_rgb(fitted: PixelConversion, ic: str) -> None:
-    meaning, codec = fitted.meaning, unmasked(ic)
-    if meaning.depth != 8 or (codec == _VQ and meaning.bits != 8):
-        fitted.meaning = replace(meaning, declared="MULTI")
-        if meaning.declared:
-            fitted.remarks.append(f"IREP became MULTI, as {ic} has no such RGB")
-    elif codec != _LOSSLESS_JPEG and meaning.rgb and meaning.rgb != (0, 1, 2):
-        fitted.reorder(meaning.rgb)
-        fitted.remarks.append(f"the bands were put in the order red, green, blue, as {ic} needs")
-    has_labels = any(band.label for band in meaning.bands)
-    if codec == _VQ and fitted.meaning.representation == "RGB" and has_labels:
-        fitted.remarks.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
+def _fit_rgb(conversion: PixelConversion, ic: str) -> None:
+    pixel_format, codec = conversion.meaning, compression(ic).family
+    if pixel_format.depth != 8 or (codec is Family.VQ and pixel_format.bits != 8):
+        conversion.meaning = replace(pixel_format, declared="MULTI")
+        if pixel_format.declared:
+            conversion.remarks.append(f"IREP became MULTI, as {ic} has no such RGB")
+    elif codec is not Family.LOSSLESS_JPEG and pixel_format.rgb and pixel_format.rgb != (0, 1, 2):
+        conversion.reorder(pixel_format.rgb)
+        conversion.remarks.append(
+            f"the bands were put in the order red, green, blue, as {ic} needs"
+        )
+    has_labels = any(band.label for band in pixel_format.bands)
+    if codec is Family.VQ and conversion.meaning.representation == "RGB" and has_labels:
+        conversion.remarks.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
 
 
-def _fit_three_bands(fitted: PixelConversion) -> None:
-    """libjpeg takes any three bands for YCbCr, and so GDAL does, without a word."""
-    meaning = fitted.meaning
-    as_colour = replace(meaning, declared=None)
-    if meaning.representation == "RGB":
+def _fit_three_bands(conversion: PixelConversion) -> None:
+    """Declare three bands as RGB if possible: libjpeg, and so GDAL, takes any three for YCbCr."""
+    pixel_format = conversion.meaning
+    as_colour = replace(pixel_format, declared=None)
+    if pixel_format.representation == "RGB":
         return
-    if as_colour.representation == "RGB" and meaning.rgb == (0, 1, 2) and meaning.depth == 8:
-        fitted.meaning = as_colour
+    if (
+        as_colour.representation == "RGB"
+        and pixel_format.rgb == (0, 1, 2)
+        and pixel_format.depth == 8
+    ):
+        conversion.meaning = as_colour
     else:
-        fitted.remarks.append("GDAL misreads a JPEG of three bands that are not 8-bit R, G and B")
+        conversion.remarks.append(
+            "GDAL misreads a JPEG of three bands that are not 8-bit R, G and B"
+        )
 
 
-def _fit_pad(fitted: PixelConversion, ic: str, *, blurs: bool, had_pad: bool) -> None:
-    pad = fitted.meaning.pad
+def _fit_pad(conversion: PixelConversion, ic: str, *, blends: bool, had_pad: bool) -> None:
+    pad, target = conversion.meaning.pad, compression(ic)
     if pad is None:
         return
-    if blurs:
+    if blends:
         reason = "lossy compression would not keep it"
-    elif "M" not in ic:
-        reason = f"{ic} has no mask, as {'NM' if ic == _RAW else ic.replace('C', 'M')} has"
-    elif ic == "M4" and fitted.meaning.representation == "RGB":
+    elif not target.is_masked:
+        reason = f"{ic} has no mask, as {target.masked} has"
+    elif target.family is Family.VQ and conversion.meaning.representation == "RGB":
         reason = "VQ turns the colours into a palette"
-    elif ic == "M1" and pad not in (0, 1):
+    elif target.family is Family.BILEVEL and pad not in (0, 1):
         reason = "it does not fit one bit"
     else:
         return
-    fitted.meaning = replace(fitted.meaning, pad=None)
+    conversion.meaning = replace(conversion.meaning, pad=None)
     if had_pad:
-        fitted.remarks.append(
+        conversion.remarks.append(
             f"dropped the no-data value {pad}, since {reason}; pad pixels are now ordinary ones"
         )

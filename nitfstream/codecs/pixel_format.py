@@ -1,11 +1,11 @@
-"""What an image's values mean: colours, wavelengths, significant bits, LUTs and the pad value.
+"""The format of an image's values: colours, wavelengths, significant bits, LUTs and the pad value.
 
-A `Meaning` describes pixels as the decoder hands them over, which is not always as the subheader
-has it: the JPEG decoder turns YCbCr into RGB wherever one block holds all three bands. Display,
-export and conversion ask this description, and never the subheader. `importing/` makes the same
-type from other formats, and `keywords` turns it back into what the writer takes.
+A `PixelFormat` describes pixels as the decoder hands them over, which is not always as the
+subheader has it: the JPEG decoder turns YCbCr into RGB wherever one block holds all three bands.
+Display, export and conversion ask this description, and never the subheader. `importing/` makes the
+same type from other formats, and `keywords` turns it back into what the writer takes.
 
-    subheader, mask, codec --of--> Meaning --subset--> Meaning --keywords--> Writer.image
+    subheader, mask, codec --of--> PixelFormat --subset--> PixelFormat --keywords--> Writer.image
 """
 
 import re
@@ -21,6 +21,12 @@ from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.format.header import Header
 from nitfstream.format.mask import Mask, spare_index
+
+NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
+_WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
+_LABEL_WIDTH = 6
+_ANGLES = ("P", "DIRECT")  # ISUBCAT of a radar phase, and of the direction of a wind or current.
+_MOST_CHANNELS = 4
 
 
 class ColourModel(StrEnum):
@@ -45,20 +51,15 @@ GDAL_COLOURS: dict[str, str] = dict(
         strict=True,
     )
 )
-"""How the metadata of a TIFF names each colour."""
-NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
+"""The name that GDAL's metadata in a TIFF gives each colour."""
 
 _COLOUR_NAMED = {colour.upper(): colour for colour in ColourModel}
-_WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
-_LABEL_WIDTH = 6
-_ANGLES = ("P", "DIRECT")  # ISUBCAT of a radar phase, and of the direction of a wind or current.
-_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
 class Band:
     colour: str | None = None
-    """A `Colour`, or a producer's own code."""
+    """A `ColourModel`, or a producer's own code."""
     label: str | None = None
     """A wavelength in nanometres, a part of a complex value (I, Q, M or P), or another word."""
     tables: tuple[bytes, ...] = ()
@@ -71,7 +72,7 @@ class Band:
 
     @property
     def wavelength(self) -> float | None:
-        """In nanometres."""
+        """The wavelength in nanometres, if the label is a number."""
         return float(self.label) if self.label and _WAVELENGTH.fullmatch(self.label) else None
 
     def at_wavelength(self, nanometres: float) -> Self:
@@ -90,7 +91,7 @@ class Band:
 
     @property
     def can_blend(self) -> bool:
-        """Whether a value between two others shows between them, as it does through a grey ramp."""
+        """True if a value between two others shows between them, as it does through a grey ramp."""
         if self.lut is None:
             return True
         steps = np.diff(self.lut[:, 0].astype(int))
@@ -109,7 +110,7 @@ class PixelFormat:
     depth: int
     """The bits in which a value is stored."""
     bits: int
-    """How many of those are significant."""
+    """The significant bits of a value."""
     left_justified: bool = False
     pad: Any = None
     """A pixel with this value in every band is no part of the picture."""
@@ -118,7 +119,7 @@ class PixelFormat:
 
     @classmethod
     def of(cls, header: Header, mask: Mask | None = None, details: object = None) -> Self:
-        """The meaning of an image's decoded blocks. `details` are those of its first block."""
+        """Describe an image's decoded blocks. `details` are those of its first block."""
         layout = BlockLayout.of(header)
         is_integer = layout.dtype.kind in "ui"
         bands = (
@@ -139,18 +140,18 @@ class PixelFormat:
 
     @classmethod
     def plain(cls, bands: Iterable[Band], dtype: np.dtype[Any], bits: int | None = None) -> Self:
-        """Values that fill the type, or else its lowest `bits`."""
+        """Describe values that fill their type, or else its lowest `bits`."""
         depth = 1 if dtype.kind == "b" else 8 * dtype.itemsize
         return cls(tuple(bands), dtype.newbyteorder("="), depth, min(bits or depth, depth))
 
     @classmethod
     def usual(cls, count: int, dtype: np.dtype[Any]) -> Self:
-        """What an array with no description is taken for: three bands of bytes are colour."""
+        """Describe an array that comes with no description: three bands of bytes are colour."""
         colours = RGB if count == 3 and dtype == np.uint8 else (ColourModel.GREY,) * count
         return cls.plain(map(Band, colours), dtype)
 
     def subset(self, numbers: Sequence[int]) -> Self:
-        """Some of the bands, in the order given. Each keeps its label and its LUTs.
+        """Describe some of the bands, in the order given. Each keeps its label and its LUTs.
 
         A colour means something only beside the other two, so a band without them becomes grey.
         """
@@ -181,7 +182,10 @@ class PixelFormat:
 
     @property
     def can_average(self) -> bool:
-        """An angle wraps round, so the mean of two that are nearly alike may be their opposite."""
+        """True if the mean of several values is meaningful.
+
+        An angle wraps round, so the mean of two that are nearly alike may be their opposite.
+        """
         has_angle = self.declared == "POLAR" or any(band.label in _ANGLES for band in self.bands)
         return self.can_blend and not has_angle
 
@@ -222,12 +226,12 @@ class PixelFormat:
         return spare_index(len(tables[0]), self.shift, self.depth)
 
     def is_pad(self, pixels: Pixels) -> Pixels:
-        """For each row and column, whether every band of `pixels` has the pad value."""
+        """Tell for each row and column whether every band of `pixels` has the pad value."""
         matches = np.isnan(pixels) if self.pad != self.pad else pixels == self.pad
         return np.asarray(matches.all(axis=0))
 
     def holds(self, pixels: Pixels) -> bool:
-        """Whether integer pixels, apart from pad pixels, use only the significant bits."""
+        """Tell whether integer pixels, apart from pad pixels, use only the significant bits."""
         values = pixels if self.pad is None else pixels[:, ~self.is_pad(pixels)]
         if self.shift and (values & (1 << self.shift) - 1).any():
             return False
@@ -258,7 +262,7 @@ class PixelFormat:
         return "RGB" if is_rgb else "MULTI"
 
     def keywords(self) -> dict[str, Any]:
-        """The keywords of `Writer.image` for such pixels. `fitting.fit` suits them to a codec."""
+        """Return the keywords of `Writer.image` for such pixels, whatever the compression."""
         irep = self.representation
         # The writer names the band of a bare NODISPLY image as the standard does: not at all.
         unnamed = irep == "NODISPLY" and self.declared != irep
@@ -277,7 +281,7 @@ class PixelFormat:
 
 
 def has_bands_last(shape: Sequence[int]) -> bool:
-    """Whether an array looks like (rows, columns, bands), as picture libraries order it."""
+    """Tell whether a shape looks like (rows, columns, bands), the order of picture libraries."""
     return len(shape) == 3 and shape[2] <= _MOST_CHANNELS < min(shape[:2])
 
 
@@ -302,7 +306,7 @@ def _colours(header: Header, layout: BlockLayout, details: object) -> list[str |
 
 
 def _codes_ycbcr(details: object) -> bool:
-    """Whether a JPEG block's APP6 segment says so, whatever IREP does (188-198A table XV)."""
+    """Tell whether a JPEG block's APP6 says YCbCr, whatever IREP does (188-198A table XV)."""
     if (segment := getattr(details, "nitf", None)) is None:
         return False
     from nitfstream.codecs.jpeg.app_segments import YCBCR

@@ -1,6 +1,6 @@
 """NC and NM: uncompressed pixels (2500C 5.4.3.3.1).
 
-Integers of any width packed end to end, most significant bit first (2500C 5.4.3.3.1.1).
+Integers of any width are packed end to end, most significant bit first (5.4.3.3.1.1).
 """
 
 import math
@@ -21,7 +21,7 @@ from nitfstream.codecs.base import (
     Steps,
     strip_height,
 )
-from nitfstream.codecs.blocks import BlockEdges, read_mask, unpadded_note, walk_blocks
+from nitfstream.codecs.blocks import BlockEdges, read_mask, unpadded_anomaly, walk_blocks
 from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
@@ -29,13 +29,37 @@ from nitfstream.format.compression import compression
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window, intersection
 
+# A window from a seekable source is fetched in strips this thin, so that little else comes along.
+_WINDOW_STRIP_ROWS = 16
+_STACK_VALUES = 1 << 22
+_MERGED_BYTES = 1 << 21
+
+
+def split(cursor: Cursor, layout: BlockLayout) -> Steps:
+    layout.check_coverage()
+    mask = (yield from read_mask(cursor, layout)) if layout.masked else None
+    yield from _RawSplitter(cursor, layout, mask).split()
+
+
+def encoder(spec: ImageSpec) -> Encoder:
+    natural = 1 if spec.dtype.kind == "b" else 8 * spec.dtype.itemsize
+    nbpp = spec.nbpp or natural
+    if spec.dtype.kind in "fcb" and nbpp != natural:
+        raise UsageError(f"NBPP is {nbpp}, but {spec.dtype} has {natural} bits", field="NBPP")
+    # Only interleaved bands let a block that spans the image go out before it is complete.
+    spans_image = spec.block[1] >= spec.cols and spec.bands > 1
+    # GDAL fails on an absent block of several bands in IMODE B.
+    masked_bands = compression(spec.ic).is_masked and spec.bands > 1
+    interleave = spans_image or masked_bands or (spec.irep or spec.usual_irep()) == "RGB"
+    return _RawEncoder(spec.layout(nbpp=nbpp, imode=spec.imode or "BP"[interleave]))
+
 
 def packed_size(count: int, bits: int) -> int:
     return (count * bits + 7) // 8
 
 
 def unpack(data: Data, count: int, bits: int, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """`count` values, in either byte order. A signed type takes them as two's complement."""
+    """Unpack `count` values, in either byte order. A signed type reads two's complement."""
     if bits == 8 * dtype.itemsize:
         return np.frombuffer(data, dtype.newbyteorder(">"), count)
     octets = np.frombuffer(data, np.uint8, packed_size(count, bits))
@@ -57,7 +81,7 @@ def unpack(data: Data, count: int, bits: int, dtype: np.dtype[Any]) -> NDArray[A
 
 
 def pack(values: NDArray[Any], bits: int) -> NDArray[np.uint8]:
-    """The low `bits` of each value in C order, zero-filled to a whole byte."""
+    """Pack the low `bits` of each value in C order, zero-filled to a whole byte."""
     if bits == 1:
         return np.packbits(values)
     if bits == 12 and values.size % 2 == 0:
@@ -71,12 +95,6 @@ def pack(values: NDArray[Any], bits: int) -> NDArray[np.uint8]:
     return np.packbits(np.unpackbits(whole).reshape(values.size, -1)[:, -bits:])
 
 
-# A window from a seekable source is fetched in strips this thin, so that little else comes along.
-_WINDOW_STRIP_ROWS = 16
-_STACK_VALUES = 1 << 22
-_MERGED_BYTES = 1 << 21
-
-
 @dataclass(frozen=True)
 class RawDecoder:
     shape: tuple[int, int, int]
@@ -84,7 +102,7 @@ class RawDecoder:
     nbpp: int
     dtype: np.dtype[Any]
     aligned_bands: bool = False
-    """Whether each band of packed pixels starts on a byte."""
+    """True if each band of packed pixels starts on a byte."""
 
     @cached_property
     def size(self) -> int:
@@ -116,14 +134,8 @@ class RawDecoder:
         return values.reshape(count, bands, height, width)
 
 
-def split(cursor: Cursor, layout: BlockLayout) -> Steps:
-    layout.check_coverage()
-    mask = (yield from read_mask(cursor, layout)) if layout.masked else None
-    yield from _RawSplitter(cursor, layout, mask).split()
-
-
 class _RawSplitter:
-    """Raw blocks state no size, so the room that they are given shows how they are stored."""
+    """Splits raw blocks. They state no size, so the space that each has shows how it is stored."""
 
     def __init__(self, cursor: Cursor, layout: BlockLayout, mask: Mask | None) -> None:
         self._cursor = cursor
@@ -159,7 +171,10 @@ class _RawSplitter:
         return walk_blocks(cursor, layout, self._split_block, self._mask)
 
     def _check_bands_are_listed(self, offsets: Sequence[int]) -> None:
-        """osml-imagery-io stores IMODE S as B, and leaves zeros in the later bands' offsets."""
+        """Refuse a mask that says IMODE S of blocks that each hold every band.
+
+        osml-imagery-io stores IMODE S as B, and leaves zeros in the later bands' offsets.
+        """
         layout = self._layout
         later = set(offsets[layout.block_count * layout.block_bands // layout.bands :])
         if later - {NOT_RECORDED} == {0} and layout.bands * self._size in self._rooms:
@@ -168,7 +183,7 @@ class _RawSplitter:
             )
 
     def _split_merged(self, most: int) -> Steps:
-        """Fast because an event for each small block would cost more than copying its pixels."""
+        """Deliver small blocks several at a time, as an event costs more than a block's copy."""
         layout = self._layout
         unfilled = layout.cols // layout.block_width
         for first in range(0, layout.block_count, layout.blocks_across):
@@ -181,7 +196,7 @@ class _RawSplitter:
                 yield from self._split_block(layout.slot(number))
 
     def _split_listed(self, slot: Slot) -> Steps:
-        """An edge block that has room for its significant pixels alone was stored without fill."""
+        """Split a block that the mask lists. An edge block may have no room for its fill."""
         room, window = self._rooms[slot.number], self._layout.without_fill(slot.window)
         if window and window != slot.window:
             decoder = replace(self._whole, shape=(len(slot.bands), window.height, window.width))
@@ -189,7 +204,7 @@ class _RawSplitter:
             if self._is_unpadded if room is None else decoder.size == room < self._size:
                 if not self._is_unpadded:
                     self._is_unpadded = True
-                    yield unpadded_note(slot)
+                    yield unpadded_anomaly(slot)
                 yield from self._split_stored(slot._replace(window=window), decoder)
                 return
         yield from self._split_block(slot)
@@ -224,7 +239,7 @@ class _RawSplitter:
             yield CodedBlock(decoder.size, window, bands, decoder)
 
     def _rows_that_arrived(self, slot: Slot, size: int) -> Steps:
-        """A cut block that spans the image still holds whole rows of it."""
+        """Deliver the whole rows of a truncated block that spans the image."""
         plane = self._strip_decoder(slot.window.height, slot.window.width)
         if self._planar and size != len(slot.bands) * plane.size:
             return
@@ -241,7 +256,7 @@ class _RawSplitter:
 
 
 def _rooms(cursor: Cursor, layout: BlockLayout, mask: Mask | None) -> list[int | None]:
-    """The bytes that each listed block has to itself. With no list, those that all blocks have."""
+    """Return the bytes available to each listed block, or with no list, the size of them all."""
     if mask and mask.blocks:
         edges = BlockEdges(cursor, mask)
         return [None if at == NOT_RECORDED else edges.room(at) for at in mask.blocks]
@@ -253,7 +268,7 @@ def _rooms(cursor: Cursor, layout: BlockLayout, mask: Mask | None) -> list[int |
 
 
 def plane_step(layout: BlockLayout, strip_rows: int | None, multiple: int) -> int:
-    """Rows in a strip, or 0 if blocks arrive whole. Bands stored in turn are cut one by one."""
+    """Return the rows in a strip, or 0 for whole blocks. Bands stored in turn are cut apart."""
     height, band_row = layout.block_height, layout.block_width * layout.dtype.itemsize
     step = strip_height(height, band_row * layout.block_bands, strip_rows, multiple)
     if step == height:
@@ -271,11 +286,11 @@ def _block_decoder(layout: BlockLayout) -> RawDecoder:
 
 
 def _rows_to_a_byte(layout: BlockLayout, bands: int) -> int:
-    """The fewest rows that end on a byte boundary."""
+    """Return the fewest rows that end on a byte boundary."""
     return 8 // math.gcd(8, layout.block_width * bands * layout.nbpp)
 
 
-class RawEncoder(Encoder):
+class _RawEncoder(Encoder):
     effort = 2
     repeat_edges = False
 
@@ -286,22 +301,9 @@ class RawEncoder(Encoder):
         if layout.block_bands == 1 or layout.imode in ("P", "R"):
             self.strip_multiple = _rows_to_a_byte(layout, layout.block_bands)
 
-    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
+    def encode(self, pixels: Pixels, position: BlockPosition) -> Data:
         nbpp = self.layout.nbpp
         if self._decoder.aligned_bands:
             return b"".join(pack(plane, nbpp).data for plane in pixels)
         order = {"P": (1, 2, 0), "R": (1, 0, 2)}.get(self.layout.imode, (0, 1, 2))
         return pack(pixels.transpose(order), nbpp).data
-
-
-def encoder(request: ImageSpec) -> Encoder:
-    natural = 1 if request.dtype.kind == "b" else 8 * request.dtype.itemsize
-    nbpp = request.nbpp or natural
-    if request.dtype.kind in "fcb" and nbpp != natural:
-        raise UsageError(f"got {nbpp}, but {request.dtype} has {natural} bits", field="NBPP")
-    # Only interleaved bands let a block that spans the image go out before it is complete.
-    spans_image = request.block[1] >= request.cols and request.bands > 1
-    # GDAL fails on an absent block of several bands in IMODE B.
-    masked_bands = compression(request.ic).is_masked and request.bands > 1
-    interleave = spans_image or masked_bands or (request.irep or request.usual_irep()) == "RGB"
-    return RawEncoder(request.layout(nbpp=nbpp, imode=request.imode or "BP"[interleave]))

@@ -1,19 +1,14 @@
-"""T.4 rows to pixels.
+"""Decoding the rows of ITU-T T.4 to pixels.
 
-A row has to end at its width exactly, and at an EOL. The libraries patch a damaged row and go on,
-where we must say so. So the decoder here has the last word, and names the fault. It is slow, and
-gets only small data and data that the quick way (`checked`) could not prove sound.
+A row has to end at its width exactly, and at an EOL. libtiff is fast, but it is made for fax pages
+and patches a damaged row in silence. So its result is proved by coding it again: T.4 leaves an
+encoder no choice of codes, so if the pixels code to the very bits that they came from, apart from
+the fill before each EOL, then every row was sound.
 
-The code words of ITU-T T.4, as tables indexed by the next `PEEK_BITS` bits of the data.
+Data that fails this test may be sound all the same. It goes, as small data does, to the slow
+decoder in this module, which has the last word and names the fault.
 
-Many EOLs at once. Positions are in bits, and that of an EOL is that of its closing 1.
-
-The quick way to pixels: libtiff decodes, and its result is proved by coding it again.
-
-libtiff is made for fax pages, and patches a damaged row in silence. But T.4 leaves an encoder no
-choice of codes. So if the pixels code to the very bits that they came from, apart from the fill
-before each EOL, then every row was sound. Data that fails this test may be sound all the same,
-and `decoding` decides.
+Positions are in bits, and that of an EOL is that of its closing 1.
 """
 
 import itertools
@@ -35,14 +30,14 @@ EOL_ZEROS = 11
 """An EOL is at least this many 0 bits and a 1. No run of other codes has as many."""
 RTC_EOLS = 6
 """This many EOLs in a row end a block."""
-PEEK_BITS = 13
-FIRST_MAKE_UP = 64
+_PEEK_BITS = 13
+_FIRST_MAKE_UP = 64
 
-PASS, HORIZONTAL = 4, 5
+_PASS, _HORIZONTAL = 4, 5
 """The other modes are vertical, and are named by their distance from b1: -3 to 3."""
 
-CodeTable: TypeAlias = list[tuple[int, int]]
-"""A code's meaning and its length in bits. The length is 0 where there is no such code."""
+_CodeTable: TypeAlias = list[tuple[int, int]]
+"""Indexed by the next `_PEEK_BITS` bits: a code's value and length, or length 0 for no code."""
 
 # Runs of 0 to 63, then of 64 to 1728 in steps of 64.
 _WHITE = """
@@ -76,30 +71,39 @@ _EITHER_COLOUR = """
     00000001000 00000001100 00000001101 000000010010 000000010011 000000010100 000000010101
     000000010110 000000010111 000000011100 000000011101 000000011110 000000011111
 """
-_RUN_LENGTHS = (*range(FIRST_MAKE_UP), *range(FIRST_MAKE_UP, 2561, FIRST_MAKE_UP))
-
-
-def _table(meanings: Iterable[int], codes: str) -> CodeTable:
-    table = [(0, 0)] * (1 << PEEK_BITS)
-    for meaning, code in zip(meanings, codes.split(), strict=True):
-        count = 1 << (PEEK_BITS - len(code))
-        first = int(code, 2) * count
-        table[first : first + count] = [(meaning, len(code))] * count
-    return table
-
-
-RUNS = tuple(_table(_RUN_LENGTHS, codes + _EITHER_COLOUR) for codes in (_WHITE, _BLACK))
-MODES = _table(
-    (*range(-3, 4), PASS, HORIZONTAL), "0000010 000010 010 1 011 000011 0000011 0001 001"
-)
-
+_RUN_LENGTHS = (*range(_FIRST_MAKE_UP), *range(_FIRST_MAKE_UP, 2561, _FIRST_MAKE_UP))
 
 _BIT_LENGTH = np.array([octet.bit_length() for octet in range(256)])
 _MARGIN = b"\xff\xff"
 
+# A strip is cut inside the zeros of an EOL, at both of its ends.
+_ZEROS = bytes(2)
+
+_NONZERO = re.compile(rb"[^\x00]")
+# With fewer bytes, the calls into libtiff take longer than our own decoder.
+_WORTH_LIBTIFF = 1024
+_WORD_BYTES = 3
+_PEEK_SHIFT = 8 * _WORD_BYTES - _PEEK_BITS
+_PEEK_MASK = (1 << _PEEK_BITS) - 1
+
+
+def _table(values: Iterable[int], codes: str) -> _CodeTable:
+    table = [(0, 0)] * (1 << _PEEK_BITS)
+    for value, code in zip(values, codes.split(), strict=True):
+        count = 1 << (_PEEK_BITS - len(code))
+        first = int(code, 2) * count
+        table[first : first + count] = [(value, len(code))] * count
+    return table
+
+
+_RUNS = tuple(_table(_RUN_LENGTHS, codes + _EITHER_COLOUR) for codes in (_WHITE, _BLACK))
+_MODES = _table(
+    (*range(-3, 4), _PASS, _HORIZONTAL), "0000010 000010 010 1 011 000011 0000011 0001 001"
+)
+
 
 def find_eols(data: Data) -> NDArray[np.intp]:
-    """Every 1 that follows eleven zeros. No run of codes has as many."""
+    """Return the position of every 1 that follows eleven zeros. No run of codes has as many."""
     octets = np.frombuffer(_MARGIN + data, np.uint8)
     # Whichever bit of its byte the 1 is, the byte before it ends in four zeros.
     at = np.flatnonzero((octets[1:-1] & 15 == 0) & (octets[2:] != 0))
@@ -110,7 +114,7 @@ def find_eols(data: Data) -> NDArray[np.intp]:
 
 
 def bits_at(data: Data, starts: NDArray[np.intp], count: int) -> NDArray[np.intp]:
-    """The value of `count` bits, at most 17, from each start. Bits past the end are zeros."""
+    """Read `count` bits, at most 17, from each start. Bits past the end are zeros."""
     octets = np.frombuffer(bytes(data) + bytes(4), np.uint8)
     return _words(octets, starts >> 3) >> (24 - count - (starts & 7)) & ((1 << count) - 1)
 
@@ -125,12 +129,8 @@ def _words(octets: NDArray[np.uint8], at: NDArray[np.intp]) -> NDArray[np.intp]:
     return first << 16 | second << 8 | third
 
 
-# A strip is cut inside the zeros of an EOL, at both of its ends.
-_ZEROS = bytes(2)
-
-
 def decode_checked(data: Data, height: int, width: int, tagged: bool) -> tuple[Pixels, int] | None:
-    """The first `height` rows and how many bits lie before their end, or None if in doubt."""
+    """Decode `height` rows with libtiff. Return them and their bits, or None if unproved."""
     stored = b"".join([_ZEROS, data, _ZEROS])
     starts = find_eols(stored)[:height]
     if len(starts) < height:
@@ -157,16 +157,8 @@ def decode_checked(data: Data, height: int, width: int, tagged: bool) -> tuple[P
     return rows[np.newaxis], end
 
 
-_NONZERO = re.compile(rb"[^\x00]")
-# With fewer bytes, the calls into libtiff take longer than our own decoder.
-_WORTH_LIBTIFF = 1024
-_WORD_BYTES = 3
-_PEEK_SHIFT = 8 * _WORD_BYTES - PEEK_BITS
-_PEEK_MASK = (1 << PEEK_BITS) - 1
-
-
 class _DamageError(Exception):
-    """What is wrong with the row being decoded."""
+    """The row being decoded is damaged. The message gives the cause."""
 
 
 @dataclass(frozen=True)
@@ -178,7 +170,7 @@ class BilevelDecoder:
     height: int
     width: int
     tagged: bool
-    """Whether a bit after each EOL says if the row is coded in one dimension or two."""
+    """True if a bit after each EOL says whether the row is coded in one dimension or two."""
     first_row: int = 0
     """The image row at which the data starts, for messages."""
 
@@ -186,7 +178,7 @@ class BilevelDecoder:
         return self.decode(data)[0]
 
     def decode(self, data: Data) -> tuple[Pixels, int]:
-        """The pixels, and how many bits lie before the end of the last row."""
+        """Return the pixels, and how many bits lie before the end of the last row."""
         if len(data) >= _WORTH_LIBTIFF and (
             checked := decode_checked(data, self.height, self.width, self.tagged)
         ):
@@ -205,7 +197,7 @@ class BilevelDecoder:
         try:
             while reader.find_row(self.tagged):
                 if count == self.height:
-                    raise _DamageError(f"found more than the expected {self.height} rows")
+                    raise _DamageError(f"there are more than the expected {self.height} rows")
                 if reader.is_relative and not count:
                     raise _DamageError("the first row refers to a row above it")
                 row = reader.row_after(row) if reader.is_relative else reader.row_alone()
@@ -215,7 +207,7 @@ class BilevelDecoder:
                 edges.extend([self.width] * (2 - len(row) % 2) + [0, 0])
                 count, end = count + 1, reader.position
             if count < self.height:
-                raise _DamageError(f"found {count} rows, expected {self.height}")
+                raise _DamageError(f"there are {count} rows, expected {self.height}")
         except _DamageError as damage:
             raise FormatError(
                 f"the bi-level data is damaged at row {self.first_row + count}: {damage}"
@@ -255,16 +247,16 @@ class _RowReader:
         if self.position > 8 * len(self._data):
             raise _DamageError("the data ends inside a code")
         if self._peek(EOL_ZEROS):
-            raise _DamageError(f"found more codes after {self._width} pixels, expected an EOL")
+            raise _DamageError(f"more codes follow {self._width} pixels, expected an EOL")
 
     def row_alone(self) -> list[int]:
-        """T.4 4.1: runs of each colour in turn."""
+        """Read a one-dimensional row: runs of each colour in turn (T.4 4.1)."""
         edges: list[int] = []
         self._read_runs(edges, 0, pair=False)
         return edges
 
     def row_after(self, above: list[int]) -> list[int]:
-        """T.4 4.2, with its names: a0 is the current column, b1 the next edge above to follow."""
+        """Read a two-dimensional row (T.4 4.2). a0 is the column, and b1 the next edge above."""
         words, width, position = self._words, self._width, self.position
         above = [*above, width, width, width]
         edges: list[int] = []
@@ -272,20 +264,20 @@ class _RowReader:
         while a0 < width:
             while above[b1] <= a0:
                 b1 += 2
-            mode, size = MODES[words[position >> 3] >> (_PEEK_SHIFT - (position & 7)) & _PEEK_MASK]
+            mode, size = _MODES[words[position >> 3] >> (_PEEK_SHIFT - (position & 7)) & _PEEK_MASK]
             if not size:
-                raise _DamageError(f"found no mode code at column {max(a0, 0)} of {width}")
+                raise _DamageError(f"there is no mode code at column {max(a0, 0)} of {width}")
             position += size
-            if mode == HORIZONTAL:
+            if mode == _HORIZONTAL:
                 self.position = position
                 a0 = self._read_runs(edges, max(a0, 0), pair=True)
                 position = self.position
-            elif mode == PASS:
+            elif mode == _PASS:
                 a0 = above[b1 + 1]
             else:
                 a1 = above[b1] + mode
                 if not a0 < a1 <= width:
-                    raise _DamageError(f"found an edge at column {a1}, outside {a0 + 1} to {width}")
+                    raise _DamageError(f"an edge lies at column {a1}, outside {a0 + 1} to {width}")
                 edges.append(a0 := a1)
                 b1 = b1 - 1 if b1 else 1
         self.position = position
@@ -297,14 +289,14 @@ class _RowReader:
         colour = first_colour = len(edges) & 1
         while True:
             peeked = words[position >> 3] >> (_PEEK_SHIFT - (position & 7)) & _PEEK_MASK
-            run, size = RUNS[colour][peeked]
+            run, size = _RUNS[colour][peeked]
             if not size:
-                raise _DamageError(f"found no run code at column {column} of {width}")
+                raise _DamageError(f"there is no run code at column {column} of {width}")
             position += size
             column += run
             if column > width:
-                raise _DamageError(f"found a run to column {column}, expected at most {width}")
-            if run >= FIRST_MAKE_UP:
+                raise _DamageError(f"a run reaches column {column}, expected at most {width}")
+            if run >= _FIRST_MAKE_UP:
                 continue
             if run or not edges or edges[-1] != column:
                 edges.append(column)

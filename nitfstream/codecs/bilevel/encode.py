@@ -13,7 +13,24 @@ from nitfstream.errors import FormatError, UsageError
 _K = {"1D": 1, "2DS": 2, "2DH": 4}
 
 
-class BilevelEncoder(Encoder):
+def encoder(spec: ImageSpec, *, comrat: str = "2DH") -> Encoder:
+    if comrat not in _K:
+        raise UsageError(f"COMRAT is {comrat!r}, expected 1D, 2DS or 2DH", field="COMRAT")
+    if spec.bands != 1:
+        raise UsageError(
+            f"the image has {spec.bands} bands, but {spec.ic} holds one band", field="NBANDS"
+        )
+    if spec.dtype.kind not in "bu":
+        raise UsageError(
+            f"the pixels are {spec.dtype}, but {spec.ic} holds booleans, or unsigned 0s and 1s",
+            field="PVTYPE",
+        )
+    # Table A-10 allows a bi-level image one block only.
+    whole = (spec.rows, spec.cols) if spec.rows and not spec.block_chosen else None
+    return _BilevelEncoder(spec.layout(nbpp=1, imode="B", comrat=comrat, block=whole))
+
+
+class _BilevelEncoder(Encoder):
     def __init__(self, layout: BlockLayout) -> None:
         self.layout = layout
         self._k = _K[layout.comrat]
@@ -23,8 +40,8 @@ class BilevelEncoder(Encoder):
         eol = [0] * EOL_ZEROS + [1] * (1 + self._tagged)
         self._rtc = np.packbits(eol * RTC_EOLS).tobytes()
 
-    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
-        is_last = place.top + pixels.shape[1] >= place.slot.window.height
+    def encode(self, pixels: Pixels, position: BlockPosition) -> Data:
+        is_last = position.top + pixels.shape[1] >= position.slot.window.height
         return libtiff.encode(pixels[0], self._k) + (self._rtc if is_last else b"")
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
@@ -36,18 +53,3 @@ class BilevelEncoder(Encoder):
         except FormatError as error:
             raise UsageError(error.message) from None
         return data[: (end + 7) // 8] + self._rtc
-
-
-def encoder(request: ImageSpec, *, comrat: str = "2DH") -> Encoder:
-    if comrat not in _K:
-        raise UsageError(f"got {comrat!r}, expected 1D, 2DS or 2DH", field="COMRAT")
-    if request.bands != 1:
-        raise UsageError(f"got {request.bands}, but {request.ic} holds one band", field="NBANDS")
-    if request.dtype.kind not in "bu":
-        raise UsageError(
-            f"got {request.dtype}, but {request.ic} holds booleans, or unsigned 0s and 1s",
-            field="PVTYPE",
-        )
-    # Table A-10 allows a bi-level image one block only.
-    whole = (request.rows, request.cols) if request.rows and not request.block_chosen else None
-    return BilevelEncoder(request.layout(nbpp=1, imode="B", comrat=comrat, block=whole))

@@ -16,7 +16,7 @@ _HEAD = struct.Struct("<4sI")
 
 
 def encode(rows: Pixels, k: int) -> bytes:
-    """Each row after its EOL, with no RTC. One row in `k` is coded without the row above it."""
+    """Code each row after an EOL, with no RTC. One row in `k` is coded without the row above."""
     from PIL import Image, TiffImagePlugin
 
     height, width = rows.shape
@@ -31,7 +31,7 @@ def encode(rows: Pixels, k: int) -> bytes:
 
 
 def decode(data: bytes, height: int, width: int, *, tagged: bool) -> Pixels | None:
-    """Rows of 0 and 1, or None. A damaged row is patched without a word."""
+    """Return rows of 0 and 1, or None if libtiff fails. It patches a damaged row silently."""
     import imagecodecs
 
     tags = {

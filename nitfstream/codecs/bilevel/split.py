@@ -3,8 +3,8 @@
     [fill] EOL row [fill] EOL row ... EOL EOL EOL EOL EOL EOL     EOL = eleven zeros and a 1;
                                       '-------- RTC --------'     in 2DS and 2DH a tag bit follows
 
-- Nothing is aligned to a byte, so positions here are in bits from the cursor. A tile ends with a
-  whole byte, and `_position` is moved back by as much as each tile consumes.
+- Nothing is aligned to a byte, so positions here are in bits from the cursor. A strip ends with a
+  whole byte, and `_position` is moved back by as much as each strip consumes.
 - Only RTC ends a block. Damage can add or remove an EOL, so a count of rows would put every later
   block in the wrong place.
 - A strip starts only at a row that is coded without the row above it.
@@ -58,10 +58,12 @@ def split(cursor: Cursor, layout: BlockLayout) -> Steps:
 class _BilevelSplitter:
     def __init__(self, cursor: Cursor, layout: BlockLayout) -> None:
         if layout.comrat not in ("1D", "2DS", "2DH"):
-            raise FormatError(f"found {layout.comrat!r}, expected 1D, 2DS or 2DH", field="COMRAT")
+            raise FormatError(
+                f"COMRAT is {layout.comrat!r}, expected 1D, 2DS or 2DH", field="COMRAT"
+            )
         if layout.block_bands != 1:
             raise UnsupportedError(
-                f"found {layout.bands} bands in a bi-level block, expected 1", field="NBANDS"
+                f"a bi-level block has {layout.bands} bands, expected 1", field="NBANDS"
             )
         self._cursor = cursor
         self._tagged = layout.comrat != "1D"
@@ -93,17 +95,17 @@ class _BilevelSplitter:
             if rows > height + height // 2:
                 raise _miscounted(slot, f"no end of block after {rows} rows")
             if rows - top >= self._step and rows < height and self._stands_alone():
-                strip = self._tile(slot, top, rows, one // 8)
+                strip = self._strip(slot, top, rows, one // 8)
                 self._check_if_unwanted(strip, slot)
                 yield strip
                 top = rows
         # A whole block reports a wrong count when it is decoded, and spares the blocks after it.
         if top and rows != height:
             raise _miscounted(slot, f"{rows} rows")
-        yield self._tile(slot, top, height, (self._position + 7) // 8)
+        yield self._strip(slot, top, height, (self._position + 7) // 8)
 
     def surplus_eols(self) -> Steps:
-        """Real files have a seventh EOL. No subheader starts with the zeros that it would."""
+        """Skip further EOLs: real files have a seventh, and no subheader starts with such zeros."""
         size = EOL_ZEROS + 1 + self._tagged
         while (yield from self._cursor.has(count := (self._position + size + 7) // 8)):
             start = max(self._position, 0)
@@ -113,25 +115,25 @@ class _BilevelSplitter:
             yield from self._skip(count)
 
     def _unfinished_block(self, slot: Slot, top: int, rows: int, eols: int) -> Steps:
-        """The field or the input has ended before RTC."""
+        """Deliver the rows of a block in which the field or the input ended before RTC."""
         cursor, height = self._cursor, slot.window.height
         is_whole_field = cursor.offset + cursor.arrived == cursor.length
         if is_whole_field and eols and rows == height - 1 and self._holds_row(self._position):
             rows += 1
             self._position = 8 * cursor.arrived
         if rows == height:
-            yield self._tile(slot, top, rows, (self._position + 7) // 8)
+            yield self._strip(slot, top, rows, (self._position + 7) // 8)
             if is_whole_field:
                 yield AnomalyStep("bilevel-end", f"block {slot.number} does not end with six EOLs")
                 return
         elif top < rows < height:
-            yield self._tile(slot, top, rows, (self._position - 1 - self._tagged) // 8)
+            yield self._strip(slot, top, rows, (self._position - 1 - self._tagged) // 8)
         if is_whole_field:
-            raise _miscounted(slot, f"the end of the data after {rows} rows")
+            raise _miscounted(slot, f"only {rows} rows before the data ends")
         yield from cursor.need(cursor.arrived + 1)
 
     def _check_if_unwanted(self, strip: CodedBlock, slot: Slot) -> None:
-        """Nobody else decodes a strip above the window, yet damage there would shift its rows."""
+        """Decode a strip outside the wanted window, as damage there would shift its rows."""
         wanted = self._cursor.wanted
         if wanted and intersection(wanted, slot.window) and not intersection(wanted, strip.window):
             size = strip.window.height * strip.window.width
@@ -171,13 +173,13 @@ class _BilevelSplitter:
         return None
 
     def _holds_row(self, start: int) -> bool:
-        """Whether codes follow an EOL, rather than fill or another EOL."""
+        """Tell whether codes follow an EOL, rather than fill or another EOL."""
         return bool(
             self._bits(start, min(EOL_ZEROS - self._tagged, 8 * self._cursor.arrived - start))
         )
 
     def _stands_alone(self) -> bool:
-        """Whether the row after the latest EOL can be decoded without the one above it."""
+        """Tell whether the row after the latest EOL can be decoded without the one above it."""
         return not self._tagged or bool(self._bits(self._position - 1, 1))
 
     def _bits(self, start: int, count: int) -> int:
@@ -188,7 +190,7 @@ class _BilevelSplitter:
             self._position -= 8 * size
             yield Gap(size)
 
-    def _tile(self, slot: Slot, top: int, bottom: int, size: int) -> CodedBlock:
+    def _strip(self, slot: Slot, top: int, bottom: int, size: int) -> CodedBlock:
         self._position -= 8 * size
         window = slot.window._replace(row=slot.window.row + top, height=bottom - top)
         decoder = BilevelDecoder(window.height, window.width, self._tagged, window.row)
@@ -197,6 +199,6 @@ class _BilevelSplitter:
 
 def _miscounted(slot: Slot, found: str) -> FormatError:
     return FormatError(
-        f"bi-level block {slot.number} is damaged: found {found}, "
+        f"bi-level block {slot.number} is damaged: it has {found}, "
         f"expected {slot.window.height} rows and six EOLs"
     )

@@ -1,6 +1,7 @@
-"""NITF's application segments (188-198A 5.2.3.3.6.5). `to_bytes` gives them with their markers.
+"""NITF's application segments in JPEG, APP6 and APP7 (188-198A 5.2.3.3.6.5).
 
-APP7 directories (188-198A 5.2.3.3.6.5.2), added once a block's place in the data is known.
+`to_bytes` gives a segment with its marker. APP7 directories hold offsets, so they are added only
+once a block's position in the data field is known.
 """
 
 import struct
@@ -23,7 +24,7 @@ from nitfstream.errors import UsageError
 
 MONOCHROME, RGB, YCBCR, MULTISPECTRAL = range(4)
 BASELINE, EXTENDED, LOSSLESS = 1, 4, 14
-DIRECTORY_ENTRIES = 16_382
+_DIRECTORY_ENTRIES = 16_382
 """The most offsets that one APP7 segment holds."""
 
 _NITF_ID = b"NITF\0"
@@ -32,6 +33,8 @@ _MINIMA_ID = b"NITF0001.A\0"
 # Table XVII misspells the identifier in hexadecimal, and a writer may have followed it.
 _MINIMA_IDS = (_MINIMA_ID, b"NCTF0001.A\0")
 _MINIMA = struct.Struct(">IIH")
+
+_LARGEST_OFFSET = 0xFFFF_FFFF
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,8 +109,8 @@ class Directory:
         return cls(chr(payload[0]), struct.unpack_from(f">{count}I", payload, 3))
 
     def to_bytes(self) -> bytes:
-        starts = range(0, len(self.offsets), DIRECTORY_ENTRIES)
-        parts = (self.offsets[start : start + DIRECTORY_ENTRIES] for start in starts)
+        starts = range(0, len(self.offsets), _DIRECTORY_ENTRIES)
+        parts = (self.offsets[start : start + _DIRECTORY_ENTRIES] for start in starts)
         return b"".join(
             segment(APP7, struct.pack(f">cH{len(part)}I", self.kind.encode(), len(part), *part))
             for part in parts
@@ -124,7 +127,7 @@ class JpegDetails:
 
 
 def read_details(segments: Iterable[MarkerSegment]) -> JpegDetails | None:
-    """None if no segment is one of NITF's. Others, such as "NITF0002.A", are stepped over."""
+    """Read NITF's segments, or return None if there are none. "NITF0002.A" and such are skipped."""
     nitf, minima = None, None
     directories: list[tuple[str, list[int]]] = []
     continued = None
@@ -143,9 +146,6 @@ def read_details(segments: Iterable[MarkerSegment]) -> JpegDetails | None:
     if not (nitf or minima or directories):
         return None
     return JpegDetails(nitf, minima, tuple(Directory(kind, tuple(at)) for kind, at in directories))
-
-
-_LARGEST_OFFSET = 0xFFFF_FFFF
 
 
 def with_directories(block: bytes, offset: int) -> bytes:

@@ -1,6 +1,6 @@
 """Moving JPEG blocks into a smaller image, with their coded data as it is.
 
-A block may lean on those before it, so each is made to stand alone:
+A block may depend on those before it, so each is made to stand alone:
 
 - It gets the tables that it inherited.
 - APP6 "NITF" counts the image's blocks, so it is written anew, into the first block alone.
@@ -35,7 +35,7 @@ _TABLES_IN = {DQT: quantization_tables, DHT: huffman_tables}
 
 
 class BlockMover:
-    """Takes the pieces of one block after another. `layout` is that of the new image."""
+    """Rewrites one block after another for a smaller image, whose layout is `layout`."""
 
     def __init__(self, layout: BlockLayout) -> None:
         self._layout = layout
@@ -50,12 +50,12 @@ class BlockMover:
         return len(self._stream)
 
     def note(self, details: object) -> None:
-        """Take what any block of the old image says, whether or not it is moved."""
+        """Remember the APP6 "NITF" of any block of the old image, whether or not it is moved."""
         if isinstance(details, JpegDetails):
             self._nitf = self._nitf or details.nitf
 
     def add(self, data: Data, decoder: object = None) -> bytes | None:
-        """A block or a strip with its decoder, or else fill. Returns the block once it is whole."""
+        """Add a block or strip with its decoder, or else fill. Return the block once whole."""
         self._stream += data
         for scan in _scans_of(decoder):
             if not any(scan is known for known in self._scans):

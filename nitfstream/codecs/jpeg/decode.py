@@ -1,17 +1,16 @@
-"""Pixels from scans. The library is handed a stream that we put together from checked parts.
-
-The splitter has judged the markers. Damage between them shows only now, as a complaint from
-libjpeg that names no place. So a tile is decoded once, strictly, and only after a complaint is each
-run of its restart intervals decoded alone, to tell the rows in doubt from those that are good.
-Those rows keep what libjpeg made of them, which is often nearly right.
-
-The calls into libjpeg-turbo, which we reach through two packages.
+"""Decoding JPEG scans. libjpeg-turbo is handed a stream that is put together from checked parts.
 
 libjpeg decodes damaged data without failing, and only warns. simplejpeg can raise on a warning at
 no cost in speed, but takes only 8-bit DCT frames of the usual shapes. imagecodecs takes every frame
 and drops the warnings, so it decodes the others, and whatever simplejpeg has objected to.
 
-What header segments mean: the tables in force, the colour space, and the scans they set up.
+The splitter has checked the markers. Damage between them shows only now, as a warning that names no
+position. So a block is decoded once, strictly, and only after a warning is each run of its restart
+intervals decoded alone, to tell the damaged rows from the good ones. Damaged rows keep what libjpeg
+made of them, which is often nearly right.
+
+`Tables` and `FrameReader` interpret the header segments: the tables in force, the colour space, and
+the scans that they set up.
 """
 
 import itertools
@@ -68,8 +67,13 @@ _ADOBE = b"Adobe\0\x64\0\0\0\0"
 # marker. An empty comment makes it look once more.
 CLOSING = segment(COM, b"") + END
 
+_TALLEST_STACK = 16_384
 
-class LibjpegWarning(FormatError):
+_DEFAULT_HUFFMAN = {0: DC_LUMINANCE, AC: AC_LUMINANCE}
+_MOST_SCANS = 255
+
+
+class _LibjpegWarning(FormatError):
     """libjpeg has found coded data that does not fit its frame."""
 
     @property
@@ -77,8 +81,8 @@ class LibjpegWarning(FormatError):
         return "extraneous" in self.message
 
 
-def opening(frame: FrameHeader, bands: tuple[int, ...], height: int) -> bytes:
-    """What a stream of these bands and rows has before its first scan's tables."""
+def _stream_head(frame: FrameHeader, bands: tuple[int, ...], height: int) -> bytes:
+    """Return the start of a stream of these bands and rows, up to its first scan's tables."""
     # simplejpeg takes the colour space from the stream alone.
     colour = segment(APP14, _ADOBE + bytes([frame.ycbcr])) if len(bands) > 1 else b""
     return START + colour + frame.header(bands, height)
@@ -88,10 +92,10 @@ def is_simple(frame: FrameHeader, bands: int) -> bool:
     return frame.precision == 8 and frame.code != SOF3 and bands in _SIMPLE_SPACES
 
 
-def decode_strictly(
+def _decode_strictly(
     stream: bytes, frame: FrameHeader, bands: int, dtype: np.dtype[Any], scale: int = 1
 ) -> Pixels:
-    """Raises a `Complaint` about damage, where the frame is one for which libjpeg can be heard.
+    """Decode a stream, and raise `_LibjpegWarning` for damage if simplejpeg takes the frame.
 
     `scale` is 1, 2, 4 or 8, and divides the frame's sides.
     """
@@ -105,14 +109,14 @@ def decode_strictly(
             )
         except ValueError as error:
             if _WARNING in str(error):
-                raise LibjpegWarning(str(error).partition(_WARNING)[2]) from None
+                raise _LibjpegWarning(str(error).partition(_WARNING)[2]) from None
         else:
             return pixels.astype(dtype, copy=False).transpose(2, 0, 1)
-    return decode_leniently(stream, frame, bands, dtype)[:, ::scale, ::scale]
+    return _decode_leniently(stream, frame, bands, dtype)[:, ::scale, ::scale]
 
 
 def libjpeg_warning(stream: bytes) -> str | None:
-    """What libjpeg finds corrupt in a whole stream of any origin, if it can be heard."""
+    """Return libjpeg's warning of corrupt data in any whole stream, if simplejpeg takes it."""
     import simplejpeg
 
     try:
@@ -124,7 +128,9 @@ def libjpeg_warning(stream: bytes) -> str | None:
     return None
 
 
-def decode_leniently(stream: bytes, frame: FrameHeader, bands: int, dtype: np.dtype[Any]) -> Pixels:
+def _decode_leniently(
+    stream: bytes, frame: FrameHeader, bands: int, dtype: np.dtype[Any]
+) -> Pixels:
     import imagecodecs
 
     # imagecodecs 2026.11.11 renamed jpeg8_decode. Before it, jpeg_decode hands a stream that
@@ -145,62 +151,60 @@ def decode_leniently(stream: bytes, frame: FrameHeader, bands: int, dtype: np.dt
     return pixels[np.newaxis] if pixels.ndim == 2 else pixels.transpose(2, 0, 1)
 
 
-_TALLEST_STACK = 16_384
-
-
 @dataclass(frozen=True)
 class BlockDecoder:
-    """A block of one scan whose markers are sound. Blocks with the same headers share one."""
+    """Decodes a block of one scan whose markers are sound. Blocks with equal headers share one."""
 
     scan: ScanHeader
     start: int
     dtype: np.dtype[Any]
     scale: int = 1
-    """By how much the sides are reduced, which spares libjpeg most of the transform."""
+    """The factor by which the sides are reduced, which spares libjpeg most of the transform."""
 
     @property
     def effort(self) -> int:
-        """However few pixels come out, every code has to be read."""
+        """The work for each decoded byte. It grows with `scale`, as every code has to be read."""
         return 1 + 2 * self.scale**2
 
     @cached_property
     def _head(self) -> bytes:
         frame = self.scan.frame
-        return opening(frame, self.scan.bands, frame.height) + self.scan.header
+        return _stream_head(frame, self.scan.bands, frame.height) + self.scan.header
 
     def __call__(self, data: Data) -> Pixels:
         scan, coded = self.scan, memoryview(data)[self.start : -len(END)]
         try:
             stream = b"".join([self._head, coded, CLOSING])
-            return decode_strictly(stream, scan.frame, len(scan.bands), self.dtype, self.scale)
-        except LibjpegWarning:
-            scans, height = (
-                (CodedFrame(scan, tuple(RESTART.split(bytes(coded)))),),
-                scan.frame.height,
-            )
+            return _decode_strictly(stream, scan.frame, len(scan.bands), self.dtype, self.scale)
+        except _LibjpegWarning:
+            scans = (CodedFrame(scan, tuple(RESTART.split(bytes(coded)))),)
+            height = scan.frame.height
         kept = np.s_[:, :: self.scale, :: self.scale]
         try:
             return IntervalDecoder(scans, height, range(height), (), self.dtype)(b"")[kept]
-        except CorruptData as doubt:
-            raise CorruptData(str(doubt), doubt.rows, doubt.pixels[kept]) from None
+        except CorruptData as damage:
+            raise CorruptData(str(damage), damage.rows, damage.pixels[kept]) from None
 
     @property
     def stack_size(self) -> int:
         return _TALLEST_STACK // self.scan.frame.height if self.scan.can_be_continued else 1
 
     def stack(self, data: Data, sizes: Sequence[int]) -> Pixels:
-        """The blocks as one tall frame, with a restart marker where each had its EOI."""
+        """Decode the blocks as one tall frame, with a restart marker where each had its EOI."""
         frame, bands, view = self.scan.frame, self.scan.bands, memoryview(data)
-        parts: list[Data] = [opening(frame, bands, len(sizes) * frame.height), self.scan.header]
+        parts: list[Data] = [
+            _stream_head(frame, bands, len(sizes) * frame.height),
+            self.scan.header,
+        ]
         for stop, size in zip(itertools.accumulate(sizes), sizes, strict=True):
             parts += (view[stop - size + self.start : stop - len(END)], RESTARTS[-1])
         stream = b"".join([*parts[:-1], CLOSING])
-        tall = decode_strictly(stream, frame, len(bands), self.dtype, self.scale)
+        tall = _decode_strictly(stream, frame, len(bands), self.dtype, self.scale)
         return tall.reshape(len(bands), len(sizes), -1, tall.shape[2]).swapaxes(0, 1)
 
 
 class CodedFrame(NamedTuple):
-    """A scan's restart intervals: slices of the tile, or bytes kept from the strip above.
+    """A scan's restart intervals: slices of the block, or bytes kept from the strip above.
 
     A lost interval is empty. The library skips it, so the others keep their places.
     """
@@ -225,7 +229,7 @@ class _Fault(NamedTuple):
 
 @dataclass(frozen=True)
 class IntervalDecoder:
-    """Any run of restart intervals: a strip, a block of several scans, or a damaged block."""
+    """Decodes a run of restart intervals: a strip, a block of several scans, or a damaged block."""
 
     effort = 3
 
@@ -233,7 +237,7 @@ class IntervalDecoder:
     height: int
     """How many rows the intervals code."""
     rows: range
-    """Those to return. The others are there for their colour."""
+    """The rows to return. The others are decoded only for their subsampled colour."""
     damaged: tuple[range, ...]
     dtype: np.dtype[Any]
 
@@ -260,18 +264,18 @@ class IntervalDecoder:
         frame = scans[0].scan.frame
         bands = scans[0].scan.bands if len(scans) == 1 else tuple(range(len(frame.components)))
         parts = [part for coded in scans for part in coded.parts(data)]
-        stream = b"".join([opening(frame, bands, self.height), *parts, CLOSING])
+        stream = b"".join([_stream_head(frame, bands, self.height), *parts, CLOSING])
         try:
-            return decode_strictly(stream, frame, len(bands), self.dtype), []
-        except LibjpegWarning as complaint:
+            return _decode_strictly(stream, frame, len(bands), self.dtype), []
+        except _LibjpegWarning as warning:
             # The scans of a progressive or subsampled frame cannot be tried alone.
             faults = list(self._faults(scans[0], data)) if len(scans) == 1 else []
-            if not (faults or _is_explained(complaint, scans, data)):
-                faults = [_Fault(range(self.height), complaint.message)]
-        return decode_leniently(stream, frame, len(bands), self.dtype), faults
+            if not (faults or _is_explained(warning, scans, data)):
+                faults = [_Fault(range(self.height), warning.message)]
+        return _decode_leniently(stream, frame, len(bands), self.dtype), faults
 
     def _faults(self, coded: CodedFrame, data: Data) -> Iterator[_Fault]:
-        """Try alone each run of intervals that starts at the left edge."""
+        """Find the damaged rows, by decoding alone each run of intervals from the left edge."""
         scan, frame = coded.scan, coded.scan.frame
         count = scan.intervals_above(scan.cut_rows)
         for number, top in enumerate(range(0, self.height, scan.cut_rows)):
@@ -280,28 +284,24 @@ class IntervalDecoder:
             # libjpeg overlooks a few spare bytes at a scan's end, but none before a restart.
             copies = 2 if height == scan.cut_rows < self.height else 1
             trial = CodedFrame(scan, run * copies)
-            parts = [opening(frame, scan.bands, copies * height), *trial.parts(data), CLOSING]
+            parts = [_stream_head(frame, scan.bands, copies * height), *trial.parts(data), CLOSING]
             try:
-                decode_strictly(b"".join(parts), frame, len(scan.bands), self.dtype)
-            except LibjpegWarning as complaint:
-                if not _is_explained(complaint, (trial,), data):
-                    yield _Fault(scan.rows_of(first, first + count), complaint.message)
+                _decode_strictly(b"".join(parts), frame, len(scan.bands), self.dtype)
+            except _LibjpegWarning as warning:
+                if not _is_explained(warning, (trial,), data):
+                    yield _Fault(scan.rows_of(first, first + count), warning.message)
 
 
-def _is_explained(complaint: LibjpegWarning, scans: tuple[CodedFrame, ...], data: Data) -> bool:
-    """Whether an interval is already known to be lost, or its encoder has padded it with zeros."""
+def _is_explained(warning: _LibjpegWarning, scans: tuple[CodedFrame, ...], data: Data) -> bool:
+    """Tell whether a warning comes of an interval known to be lost, or of padding with zeros."""
     tails = [bytes(interval[-2:]) for coded in scans for interval in coded.bytes_of(data)]
     # Coded data is filled out with ones, and the zero after an FF is no padding.
     is_padded = any(tail.endswith(b"\0") and tail != b"\xff\0" for tail in tails)
-    return b"" in tails or (is_padded and complaint.is_about_spare_bytes)
-
-
-_DEFAULT_HUFFMAN = {0: DC_LUMINANCE, AC: AC_LUMINANCE}
-_MOST_SCANS = 255
+    return b"" in tails or (is_padded and warning.is_about_spare_bytes)
 
 
 class Tables:
-    """What an image's blocks have defined so far. A block that lacks a table inherits it."""
+    """The tables that an image's blocks have defined so far. A block inherits any that it lacks."""
 
     def __init__(self, layout: BlockLayout) -> None:
         self._layout = layout
@@ -335,7 +335,10 @@ class Tables:
         return bytes((slot,)) + _DEFAULT_HUFFMAN[slot & AC]
 
     def is_ycbcr(self, frame: FrameHeader, segments: list[MarkerSegment]) -> bool:
-        """Component ids are 0, 1, 2 for RGB and YCbCr alike (table V), so other signs decide."""
+        """Tell whether a frame holds YCbCr.
+
+        Component ids are 0, 1, 2 for RGB and YCbCr alike (table V), so other signs decide.
+        """
         if len(frame.components) != 3 or frame.code == SOF3:
             return False
         if self._nitf and self._nitf.stream_color != MONOCHROME:
@@ -355,7 +358,7 @@ class FrameReader:
     def __init__(self, known: Tables, segments: list[MarkerSegment]) -> None:
         frames = [each for each in segments if each.code in FRAMES]
         if len(frames) != 1:
-            raise FormatError(f"found {len(frames)} JPEG frame headers before the scan, expected 1")
+            raise FormatError(f"{len(frames)} JPEG frame headers precede the scan, expected 1")
         for code, payload, _ in segments:
             known.define(code, payload)
         frame = FrameHeader.parse(frames[0].code, frames[0].payload)
@@ -393,7 +396,7 @@ class FrameReader:
         return ScanHeader(self.frame, bands, self._restart, header)
 
     def _bands(self, ids: bytes) -> tuple[int, ...]:
-        """Components may share an id, and are then taken in the frame's order."""
+        """Return the bands of a scan's component ids. Equal ids are taken in the frame's order."""
         bands: list[int] = []
         for number in ids:
             for band in self.unfinished:

@@ -1,6 +1,6 @@
 """I1: JPEG of a reduced image, enlarged to the size in the subheader.
 
-The standard's filter is in N-0106-97, which was not to be had. Ours is bicubic.
+The standard's filter is in N-0106-97, which was not available. The filter here is bicubic.
 """
 
 import math
@@ -40,9 +40,9 @@ class _Enlarger:
     def __call__(self, data: Data) -> Pixels:
         try:
             return self._enlarge(self.reduced(data))
-        except CorruptData as doubt:
-            rows = _enlarged_rows(doubt.rows, doubt.pixels.shape[1], self.height)
-            raise CorruptData(str(doubt), rows, self._enlarge(doubt.pixels)) from None
+        except CorruptData as damage:
+            rows = _enlarged_rows(damage.rows, damage.pixels.shape[1], self.height)
+            raise CorruptData(str(damage), rows, self._enlarge(damage.pixels)) from None
 
     def _enlarge(self, stored: Pixels) -> Pixels:
         from PIL import Image
@@ -58,7 +58,7 @@ class _Enlarger:
 
 
 def _enlarged_rows(runs: tuple[range, ...], stored: int, height: int) -> tuple[range, ...]:
-    """The rows of the result that depend on these of the `stored` rows."""
+    """Return the rows of the enlarged image that depend on these runs of the `stored` rows."""
     scale = height / stored
     enlarged = (
         range(

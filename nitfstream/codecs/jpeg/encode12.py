@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.jpeg.entropy import (
-    PIECE_SAMPLES,
+    BATCH_SAMPLES,
     CodedScan,
     HuffmanTable,
     categorize,
@@ -57,14 +57,14 @@ class ExtendedCoder:
     def __call__(self, planes: Pixels, band: int) -> CodedScan:
         (plane,) = planes
         transform = self._transforms[min(band, len(self._transforms) - 1)]
-        step = 8 * max(1, PIECE_SAMPLES // (8 * plane.shape[1]))
+        step = 8 * max(1, BATCH_SAMPLES // (8 * plane.shape[1]))
         intervals = []
         for top in range(0, len(plane), step):
             intervals += self._intervals(_quantize(plane[top : top + step], transform))
         return CodedScan(self._code.huffman, join_intervals(intervals))
 
     def _intervals(self, coefficients: NDArray[np.int32]) -> list[bytes]:
-        """`coefficients` are biased, and have the shape (rows of blocks, blocks, 64)."""
+        """Code biased coefficients of the shape (rows of blocks, blocks, 64), an interval a row."""
         code = self._code
         dc = coefficients[..., 0]
         dc[:, 1:] += _DC_BIAS - dc[:, :-1]
@@ -104,13 +104,13 @@ def _quantize(rows: Pixels, transform: NDArray[np.float32]) -> NDArray[np.int32]
 
 
 def _ac_weight(run: int, size: int) -> float:
-    """A rough model of imagery: large values are rare, and rarer still after many zeros."""
+    """Estimate a symbol's frequency: large values are rare, and rarer after many zeros."""
     return float(0.6 ** max(size - 2, 0) * (0.5 / size**1.3) ** run)
 
 
 @cache
 def _fixed_code() -> _Code:
-    """Tables for every symbol, fixed so that a block's first strip can go out before the rest."""
+    """Build tables for every symbol. They are fixed, so that a first strip need not wait."""
     dc = HuffmanTable.fit({size: 0.6 ** max(abs(size - 5) - 2, 0) for size in _DC_SIZES})
     weights = {run << 4 | size: _ac_weight(run, size) for run in range(16) for size in _AC_SIZES}
     # Three codes for sixteen zeros, an AC code and its value must fit the 56 bits of `pack`.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nitfstream.codecs.base import Data
 from nitfstream.codecs.jpeg.markers import RST0, RST7
 
-PIECE_SAMPLES = 1 << 17
+BATCH_SAMPLES = 1 << 17
 """Samples coded at a time: few enough to stay in cache, enough to outweigh the calls to numpy."""
 
 _LONGEST_CODE = 16
@@ -32,7 +32,7 @@ class HuffmanTable(NamedTuple):
 
     @classmethod
     def fit(cls, weights: Mapping[int, float]) -> Self:
-        """Short codes for heavy symbols. Every symbol given gets a code."""
+        """Build a table with short codes for heavy symbols. Every symbol given gets a code."""
         floor = sum(weights.values()) / 2**_LONGEST_CODE
         while True:
             # The lightest symbol takes the code of all 1s, which T.81 forbids to real ones.
@@ -50,7 +50,7 @@ class HuffmanTable(NamedTuple):
         return cls(codes)
 
     def to_bytes(self) -> bytes:
-        """BITS, then HUFFVAL."""
+        """Return the table as a DHT segment holds it: BITS, then HUFFVAL."""
         lengths = [length for _, length in self.codes.values()]
         return bytes(map(lengths.count, range(1, _LONGEST_CODE + 1))) + bytes(self.codes)
 
@@ -67,7 +67,7 @@ def _code_lengths(weights: Mapping[int, float]) -> dict[int, int]:
 
 
 def categorize(values: NDArray[np.int32]) -> tuple[NDArray[np.uint8], NDArray[np.uint16]]:
-    """How many bits each value needs, and those bits (T.81 F.1.2.1.1)."""
+    """Return how many bits each value needs, and those bits (T.81 F.1.2.1.1)."""
     sizes = np.frexp(values)[1]
     return sizes.astype(np.uint8), ((values - (values < 0)) & (1 << sizes) - 1).astype(np.uint16)
 

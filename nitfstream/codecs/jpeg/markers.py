@@ -1,6 +1,6 @@
-"""Marker codes and marker segments (T.81 B.1.1). A code is the byte after the 0xFF.
+"""JPEG marker codes and marker segments (T.81 B.1.1). A code is the byte after the 0xFF.
 
-One JPEG stream taken apart at its marker segments, to be put together differently.
+`take_apart` cuts a whole stream at its segments, so that it can be put together differently.
 """
 
 import re
@@ -29,6 +29,8 @@ MARKER = re.compile(rb"\xff[^\x00\xff]")
 RESTART = re.compile(rb"\xff[\xd0-\xd7]")
 
 _FILL = 0xFF
+
+_START = re.compile(rb"\xff+\xd8")
 
 
 class MarkerSegment(NamedTuple):
@@ -85,16 +87,13 @@ class SegmentWalk:
 
 
 def segments_at(stream: Data, start: int) -> list[MarkerSegment]:
-    """The run of segments in a stream that is all at hand. Raises if it is broken."""
+    """Return the run of segments at `start` in a whole stream. Raise if the run is broken."""
     walk = SegmentWalk(lambda first, stop: stream[first:stop], start)
     if not all(stop <= len(stream) for stop in walk.needs()):
         raise FormatError("the block ends before JPEG's EOI marker")
     if not walk.segments:
         raise FormatError(f"the block has no JPEG marker segment at its byte {walk.position}")
     return walk.segments
-
-
-_START = re.compile(rb"\xff+\xd8")
 
 
 class FramePart(NamedTuple):
@@ -108,7 +107,7 @@ class FramePart(NamedTuple):
 
 
 def take_apart(stream: bytes) -> list[FramePart]:
-    """Everything between SOI and EOI."""
+    """Return the segments between SOI and EOI, each scan with its coded data."""
     if not (start := _START.match(stream)):
         raise FormatError("the block does not start with JPEG's SOI marker")
     parts: list[FramePart] = []

@@ -45,14 +45,14 @@ class _Component(NamedTuple):
     selector: int
 
 
-def conform(stream: bytes, form: FrameType, slot: Slot, *, needs_minima: bool) -> bytes:
-    """The coded data stays as it is; what would make the subheader untrue is refused."""
+def conform(stream: bytes, frame_type: FrameType, slot: Slot, *, needs_minima: bool) -> bytes:
+    """Fit a stream to 188-198A without recoding it. Refuse one that contradicts the subheader."""
     try:
         parts = take_apart(bytes(stream))
-        frame = _only_frame(parts, form)
-        components = _components(frame, form)
-        _check_color(parts, components, form)
-        _check_scans(parts, components, form)
+        frame = _only_frame(parts, frame_type)
+        components = _components(frame, frame_type)
+        _check_color(parts, components, frame_type)
+        _check_scans(parts, components, frame_type)
     except FormatError as error:  # These bytes come from the caller, not from a file.
         raise UsageError(error.message) from None
     # IOMAPA's mapping cannot be undone without the minima, so they alone are kept.
@@ -62,7 +62,9 @@ def conform(stream: bytes, form: FrameType, slot: Slot, *, needs_minima: bool) -
     ids = {old.id: component_id(band) for old, band in zip(components, slot.bands, strict=True)}
     for part in parts:
         if part is frame:
-            kept.append(FramePart(form.frame_code, _renumbered(part.payload, _FRAME.size, 3, ids)))
+            kept.append(
+                FramePart(frame_type.frame_code, _renumbered(part.payload, _FRAME.size, 3, ids))
+            )
         elif part.code == SOS:
             kept.append(part._replace(payload=_renumbered(part.payload, 1, 2, ids)))
         elif part.code not in _APPLICATION_CODES:
@@ -71,7 +73,7 @@ def conform(stream: bytes, form: FrameType, slot: Slot, *, needs_minima: bool) -
 
 
 def options_for(stream: bytes) -> dict[str, Any]:
-    """The options of the encoder that admit the stream of an ordinary JPEG file."""
+    """Return the encoder's options that admit the stream of an ordinary JPEG file."""
     frames = [part.payload for part in take_apart(stream) if part.code in _FRAME_CODES]
     if not frames:
         raise UsageError("it is progressive or arithmetic, not sequential with Huffman coding")
@@ -81,22 +83,23 @@ def options_for(stream: bytes) -> dict[str, Any]:
 
 
 def _renumbered(header: bytes, start: int, step: int, ids: dict[int, int]) -> bytes:
-    """Frame and scan headers both list their components right after a count."""
+    """Replace the component ids of a frame or scan header, which lists them after their count."""
     fields = bytearray(header)
     listed = slice(start, start + step * header[start - 1], step)
     fields[listed] = bytes(ids[old] for old in header[listed])
     return bytes(fields)
 
 
-def _only_frame(parts: list[FramePart], form: FrameType) -> FramePart:
-    known = (form.frame_code, DHT, DQT, DRI, SOS, COM, *_APPLICATION_CODES)
+def _only_frame(parts: list[FramePart], frame_type: FrameType) -> FramePart:
+    known = (frame_type.frame_code, DHT, DQT, DRI, SOS, COM, *_APPLICATION_CODES)
     frames = [part for part in parts if part.code in _FRAME_CODES]
     for part in parts:
         # A DCT frame of the other precision gets the clearer message about NBPP.
-        if part.code not in known and (form.lossless or part.code not in (SOF0, SOF1)):
+        if part.code not in known and (frame_type.lossless or part.code not in (SOF0, SOF1)):
             raise UsageError(
-                f"the block has marker FF{part.code:02X}, but {form.layout.ic} is "
-                f"{'lossless' if form.lossless else 'sequential DCT'} JPEG with Huffman coding",
+                f"the block has marker FF{part.code:02X}, but {frame_type.layout.ic} is "
+                f"{'lossless' if frame_type.lossless else 'sequential DCT'} "
+                "JPEG with Huffman coding",
                 field="IC",
             )
     if len(frames) != 1 or parts.index(frames[0]) > _first_scan(parts):
@@ -108,8 +111,8 @@ def _first_scan(parts: list[FramePart]) -> int:
     return next((at for at, part in enumerate(parts) if part.code == SOS), len(parts))
 
 
-def _components(frame: FramePart, form: FrameType) -> list[_Component]:
-    layout, listed = form.layout, frame.payload[_FRAME.size :]
+def _components(frame: FramePart, frame_type: FrameType) -> list[_Component]:
+    layout, listed = frame_type.layout, frame.payload[_FRAME.size :]
     if not listed or len(listed) != 3 * frame.payload[_FRAME.size - 1]:
         raise UsageError("the block's frame header has the wrong length")
     for name, unit, found, expected in zip(
@@ -126,7 +129,9 @@ def _components(frame: FramePart, form: FrameType) -> list[_Component]:
         for id_, sampling, selector in struct.iter_unpack("3B", listed)
     ]
     for at, component in enumerate(components):
-        if component.sampling not in (SAMPLINGS if form.color == YCBCR and not at else [(1, 1)]):
+        if component.sampling not in (
+            SAMPLINGS if frame_type.color == YCBCR and not at else [(1, 1)]
+        ):
             across, down = component.sampling
             raise UsageError(
                 f"component {at} of the block is sampled {across}x{down}, "
@@ -136,17 +141,21 @@ def _components(frame: FramePart, form: FrameType) -> list[_Component]:
     return components
 
 
-def _check_color(parts: list[FramePart], components: list[_Component], form: FrameType) -> None:
-    """Once its segments and ids are gone, only IREP says whether the block holds YCbCr."""
+def _check_color(
+    parts: list[FramePart], components: list[_Component], frame_type: FrameType
+) -> None:
+    """Check that IREP says whether the block holds YCbCr, as its own signs will be removed."""
     if len(components) < 3:
         return
-    converted = _is_converted(parts, bytes(component.id for component in components), form)
-    if converted != (form.color == YCBCR):
+    converted = _is_converted(parts, bytes(component.id for component in components), frame_type)
+    if converted != (frame_type.color == YCBCR):
         found = "YCbCr601" if converted else "unconverted bands"
-        raise UsageError(f"the block holds {found}, expected {form.layout.irep}", field="IREP")
+        raise UsageError(
+            f"the block holds {found}, expected {frame_type.layout.irep}", field="IREP"
+        )
 
 
-def _is_converted(parts: list[FramePart], ids: bytes, form: FrameType) -> bool:
+def _is_converted(parts: list[FramePart], ids: bytes, frame_type: FrameType) -> bool:
     for code, payload, _ in parts:
         if code == APP6 and (nitf := NitfSegment.parse(payload)):
             return nitf.stream_color == YCBCR
@@ -156,43 +165,47 @@ def _is_converted(parts: list[FramePart], ids: bytes, form: FrameType) -> bool:
     for code, payload, _ in parts:
         if code == APP14 and payload.startswith(b"Adobe"):
             return payload[_ADOBE_TRANSFORM] != b"\0"
-    if len(ids) != 3 or ids == b"RGB" or form.lossless:
+    if len(ids) != 3 or ids == b"RGB" or frame_type.lossless:
         return False
     # A later block of another NITF image has no sign of its own, so the caller's word stands.
-    return form.color == YCBCR or (ids == b"\1\2\3" and form.color == RGB)
+    return frame_type.color == YCBCR or (ids == b"\1\2\3" and frame_type.color == RGB)
 
 
-def _check_scans(parts: list[FramePart], components: list[_Component], form: FrameType) -> None:
+def _check_scans(
+    parts: list[FramePart], components: list[_Component], frame_type: FrameType
+) -> None:
     quantization: dict[int, bytes] = {}
     huffman: dict[int, bytes] = {}
     interval, waiting = 0, components
     for part in parts:
         if part.code in (DQT, DHT):
-            (quantization if part.code == DQT else huffman).update(_tables(part, form))
+            (quantization if part.code == DQT else huffman).update(_tables(part, frame_type))
         elif part.code == DRI:
             interval = int.from_bytes(part.payload)
         elif part.code == SOS:
-            scanned, waiting = waiting[: form.scan_bands], waiting[form.scan_bands :]
-            _check_scan_header(part.payload, scanned, huffman, form)
-            if not form.lossless:
-                _check_quantization([quantization.get(each.selector) for each in scanned], form)
-            _check_restarts(part.coded, interval, components[0].sampling, form)
+            scanned, waiting = waiting[: frame_type.scan_bands], waiting[frame_type.scan_bands :]
+            _check_scan_header(part.payload, scanned, huffman, frame_type)
+            if not frame_type.lossless:
+                _check_quantization(
+                    [quantization.get(each.selector) for each in scanned], frame_type
+                )
+            _check_restarts(part.coded, interval, components[0].sampling, frame_type)
     if waiting:
         raise UsageError(f"the block has no scan for component {waiting[0].id}")
 
 
-def _tables(part: FramePart, form: FrameType) -> dict[int, bytes]:
-    """Each table's values by its selector; a Huffman table's includes its class."""
+def _tables(part: FramePart, frame_type: FrameType) -> dict[int, bytes]:
+    """Return each table's values by its selector, which for Huffman tables includes the class."""
     found = (quantization_tables if part.code == DQT else huffman_tables)(part.payload)
     for table in found.values():
         is_baseline = table[0] < 16 if part.code == DQT else table[0] & 15 < 2
-        if form.frame_code == SOF0 and not is_baseline:
+        if frame_type.frame_code == SOF0 and not is_baseline:
             raise UsageError("the block has tables that baseline JPEG does not allow", field="IC")
     return {selector: table[1:] for selector, table in found.items()}
 
 
 def _check_scan_header(
-    header: bytes, scanned: list[_Component], huffman: dict[int, bytes], form: FrameType
+    header: bytes, scanned: list[_Component], huffman: dict[int, bytes], frame_type: FrameType
 ) -> None:
     ids = bytes(component.id for component in scanned)
     if (
@@ -200,35 +213,39 @@ def _check_scan_header(
         or len(header) != 4 + 2 * len(ids)
         or header[:1] + header[1:-3:2] != bytes([len(ids)]) + ids
     ):
-        wanted = "one scan for all bands" if form.scan_bands > 1 else "a scan for each band in turn"
+        wanted = (
+            "one scan for all bands"
+            if frame_type.scan_bands > 1
+            else "a scan for each band in turn"
+        )
         raise UsageError(
-            f"the block's scans do not fit IMODE {form.layout.imode}, which has {wanted}",
+            f"the block's scans do not fit IMODE {frame_type.layout.imode}, which has {wanted}",
             field="IMODE",
         )
     for selectors in header[2:-3:2]:
         dc, ac = divmod(selectors, 16)
-        if dc not in huffman or not (form.lossless or AC | ac in huffman):
+        if dc not in huffman or not (frame_type.lossless or AC | ac in huffman):
             raise UsageError("the block does not embed its Huffman tables")
 
 
-def _check_quantization(tables: list[bytes | None], form: FrameType) -> None:
+def _check_quantization(tables: list[bytes | None], frame_type: FrameType) -> None:
     if None in tables:
         raise UsageError("the block does not embed its quantization tables")
-    if form.quality and set(tables) != {DEFAULT_QUANTIZATION[form.quality]}:
+    if frame_type.quality and set(tables) != {DEFAULT_QUANTIZATION[frame_type.quality]}:
         raise UsageError(
-            f"the block's quantization tables are not those of level {form.quality}; "
+            f"the block's quantization tables are not those of level {frame_type.quality}; "
             "quality=0 declares custom tables",
             field="COMRAT",
         )
 
 
 def _check_restarts(
-    coded: bytes, interval: int, sampling: tuple[int, int], form: FrameType
+    coded: bytes, interval: int, sampling: tuple[int, int], frame_type: FrameType
 ) -> None:
-    """A block with no restart interval passes: only coding it anew could give it one."""
-    unit = 1 if form.lossless else 8
-    across = ceil_div(form.layout.block_width, unit * sampling[0])
-    down = ceil_div(form.layout.block_height, unit * sampling[1])
+    """Check the restart markers. A block with no interval passes: only recoding could add one."""
+    unit = 1 if frame_type.lossless else 8
+    across = ceil_div(frame_type.layout.block_width, unit * sampling[0])
+    down = ceil_div(frame_type.layout.block_height, unit * sampling[1])
     count = (across * down - 1) // interval if interval else 0
     found = [marker[1] - RST0 for marker in RESTART.findall(coded)]
     if len(found) != count or any(number != at % 8 for at, number in enumerate(found)):

@@ -42,24 +42,24 @@ class FrameType:
     @classmethod
     def choose(
         cls,
-        request: ImageSpec,
+        spec: ImageSpec,
         nbpp: int,
         *,
         lossless: bool,
         quality: int = 0,
         sampling: tuple[int, int] = (1, 1),
     ) -> Self:
-        if request.dtype.kind != "u" or request.dtype.itemsize > 2:
+        if spec.dtype.kind != "u" or spec.dtype.itemsize > 2:
             raise UsageError(
-                f"got {request.dtype}, but {request.ic} holds uint8 or uint16", field="PVTYPE"
+                f"the pixels are {spec.dtype}, but {spec.ic} holds uint8 or uint16", field="PVTYPE"
             )
-        irep = _representation(request, nbpp, lossless)
-        layout = request.layout(
+        irep = _representation(spec, nbpp, lossless)
+        layout = spec.layout(
             nbpp=nbpp,
-            imode=_interleaving(request, irep),
+            imode=_interleaving(spec, irep),
             irep=irep,
             comrat=f"00.{quality}",
-            block=_block(request),
+            block=_block(spec),
         )
         if layout.block_bands > _MOST_COMPONENTS:
             raise UsageError(
@@ -68,7 +68,7 @@ class FrameType:
                 field="IMODE",
             )
         if sampling != (1, 1) and irep != "YCbCr601":
-            raise UsageError(f"got {irep}, but only YCbCr601 can be subsampled", field="IREP")
+            raise UsageError(f"IREP is {irep}, but only YCbCr601 can be subsampled", field="IREP")
         return cls(layout, lossless, quality, sampling)
 
     @cached_property
@@ -105,7 +105,7 @@ class FrameType:
         ).to_bytes()
 
     def frame_header(self, bands: tuple[int, ...], selectors: list[int]) -> bytes:
-        """DRI, for one row of MCUs, and SOF. `selectors` names each band's quantization table."""
+        """Return DRI, for one row of MCUs, and SOF. `selectors` name quantization tables."""
         height, width = self.layout.block_height, self.layout.block_width
         fields = struct.pack(">BHHB", self.layout.nbpp, height, width, len(bands))
         for band, selector in zip(bands, selectors, strict=True):
@@ -123,45 +123,45 @@ class FrameType:
 
 
 def component_id(band: int) -> int:
-    """Ids count from 0, and roll over under IMODE S (5.2.3.3.3.2)."""
+    """Return a band's id. Ids count from 0, and roll over under IMODE S (5.2.3.3.3.2)."""
     return band % 256
 
 
-def _representation(request: ImageSpec, nbpp: int, lossless: bool) -> str:
-    irep = request.irep or request.usual_irep()
-    if request.irep is None and irep == "RGB":
+def _representation(spec: ImageSpec, nbpp: int, lossless: bool) -> str:
+    irep = spec.irep or spec.usual_irep()
+    if spec.irep is None and irep == "RGB":
         if nbpp != 8:
             return "MULTI"
-        if not lossless and request.imode in (None, "P"):
+        if not lossless and spec.imode in (None, "P"):
             return "YCbCr601"
-    if irep in ("RGB", "YCbCr601") and (request.bands, nbpp) != (3, 8):
+    if irep in ("RGB", "YCbCr601") and (spec.bands, nbpp) != (3, 8):
         raise UsageError(
-            f"JPEG in {irep} has 3 bands of 8 bits, not {request.bands} of {nbpp}", field="IREP"
+            f"JPEG in {irep} has 3 bands of 8 bits, not {spec.bands} of {nbpp}", field="IREP"
         )
     if irep == "YCbCr601" and lossless:
         raise UsageError("conversion to YCbCr601 is not lossless; use RGB", field="IREP")
     if irep == "RGB/LUT" and not lossless:
-        raise UsageError(f"{request.ic} would alter the palette indices of RGB/LUT", field="IREP")
+        raise UsageError(f"{spec.ic} would alter the palette indices of RGB/LUT", field="IREP")
     return irep
 
 
-def _interleaving(request: ImageSpec, irep: str) -> str:
-    if request.bands == 1:
-        return request.imode or "B"
+def _interleaving(spec: ImageSpec, irep: str) -> str:
+    if spec.bands == 1:
+        return spec.imode or "B"
     allowed = {"YCbCr601": ("P",), "RGB": ("P", "B", "S")}.get(irep, ("B", "S"))
-    if request.imode is None:
-        return "S" if request.bands > _MOST_COMPONENTS else allowed[0]
-    if request.imode not in allowed:
+    if spec.imode is None:
+        return "S" if spec.bands > _MOST_COMPONENTS else allowed[0]
+    if spec.imode not in allowed:
         raise UsageError(
-            f"got {request.imode}, but JPEG in {irep} needs {' or '.join(allowed)}", field="IMODE"
+            f"IMODE is {spec.imode}, but JPEG in {irep} needs {' or '.join(allowed)}", field="IMODE"
         )
-    return request.imode
+    return spec.imode
 
 
-def _block(request: ImageSpec) -> tuple[int, int]:
-    for name, side in zip(("NPPBV", "NPPBH"), request.block, strict=True):
+def _block(spec: ImageSpec) -> tuple[int, int]:
+    for name, side in zip(("NPPBV", "NPPBH"), spec.block, strict=True):
         if side > _LONGEST_SIDE:
-            if not request.block_chosen:
+            if not spec.block_chosen:
                 return _FALLBACK_BLOCK
-            raise UsageError(f"got {side}, but JPEG allows {_LONGEST_SIDE}", field=name)
-    return request.block
+            raise UsageError(f"{name} is {side}, but JPEG allows {_LONGEST_SIDE}", field=name)
+    return spec.block

@@ -1,15 +1,15 @@
-"""Markers in an image's data field. Positions count from the field's start, so they stay valid.
-
-The quick check that a block's one scan has exactly the markers that it should.
-
-Long scans are searched with numpy, which is faster than a regular expression and leaves the GIL to
-the threads that decode. For short ones, handing the GIL over costs more than the search.
-
-The walk over a scan's restart intervals, which finds those that damage has left sound.
+"""Checking a JPEG scan's restart markers, and finding the next block after damage.
 
     interval 0  RST0  interval 1  RST1  ...  interval 7  RST7  interval 8  RST0  ...  EOI
 
-Nothing is decoded here, so the markers are the only evidence, and they count modulo 8.
+Nothing is decoded here, so the markers are the only evidence, and they count modulo 8. Positions
+count from the start of the data field, so they stay valid as bytes are consumed.
+
+`validate_restart_markers` is the quick check that a block's one scan has exactly the markers that
+it should. It searches long scans with numpy, which is faster than a regular expression and leaves
+the GIL to the threads that decode. For short ones, handing the GIL over costs more than the search.
+
+`IntervalWalk` finds the intervals that damage has left sound:
 
 - `count` is the number of the open interval, and `position` is where it starts. Neither goes back.
 - An interval is sound if the markers on both sides are in turn, no other marker lies between them,
@@ -17,8 +17,6 @@ Nothing is decoded here, so the markers are the only evidence, and they count mo
 - A marker out of turn is believed only if the next one agrees with it. So is an early EOI.
 - The total at the scan's end shows whether a multiple of 8 went missing. Intervals that it puts in
   doubt leave `sound` and join `retracted`, because their strips may have been delivered already.
-
-Reports of damage, and what to make of bytes where a block should have started.
 """
 
 import enum
@@ -53,8 +51,20 @@ EDGE = -1
 CUT = -2
 """The input ends here."""
 
+_RESTART = re.compile(rb"\xff[\xd0-\xd7](?!\xff[\xd0-\xd9])")
+_ENDS_SCAN = np.array([bool(SCAN_END.match(bytes((0xFF, code)))) for code in range(256)])
+_CYCLE = b"".join(RESTARTS)
+_LARGE_FRAME = 1 << 19
+_LONG = 1 << 15
+_SEARCH_BYTES = 1 << 17
+
+_ROWS_NAMED = 8
+_BLANKED = bytes(32)
+
 
 class Stream:
+    """Finds the markers in a data field, never past the edge of the current block."""
+
     def __init__(self, cursor: Cursor) -> None:
         self.cursor = cursor
         self.edge = cursor.length
@@ -71,7 +81,7 @@ class Stream:
         return self.cursor.peek(start - offset, stop - offset)
 
     def marker(self, start: int) -> Waiting[tuple[int, int]]:
-        """The position and code of the next marker."""
+        """Wait for the next marker, and return its position and code."""
         cursor = self.cursor
         offset = cursor.offset
         found = yield from cursor.find(MARKER, start - offset, self.room)
@@ -81,14 +91,14 @@ class Stream:
         return (reached, CUT) if found is None else (reached - 1, cursor.peek(found, found + 2)[1])
 
     def starts_block(self, soi: int) -> Waiting[bool]:
-        """Whether a header follows this SOI, as it does not where damage has made one."""
+        """Tell whether a header follows this SOI. None follows an SOI that damage has made."""
         if not (yield from self._has(soi + 4)):
             return False
         prefix, code = self.peek(soi + 2, soi + 4)
         return prefix == 0xFF and (code in SEGMENTS or code == 0xFF)
 
     def segments(self, start: int) -> Waiting[list[MarkerSegment] | None]:
-        """The unbroken run of segments from here through SOS or EOI, or None if there is none."""
+        """Return the unbroken run of segments from `start` through SOS or EOI, or else None."""
         if start < self._no_segments_before:
             return None
         walk = SegmentWalk(self.peek, start)
@@ -110,18 +120,10 @@ class Stream:
         return (yield from self.cursor.has(stop - self.cursor.offset))
 
 
-_RESTART = re.compile(rb"\xff[\xd0-\xd7](?!\xff[\xd0-\xd9])")
-_ENDS_SCAN = np.array([bool(SCAN_END.match(bytes((0xFF, code)))) for code in range(256)])
-_CYCLE = b"".join(RESTARTS)
-_LARGE_FRAME = 1 << 19
-_LONG = 1 << 15
-_PIECE = 1 << 17
-
-
 def validate_restart_markers(
     cursor: Cursor, scan: ScanHeader, start: int, stop: int | None
 ) -> Waiting[int]:
-    """The size of the block whose coded data begins at `start`, or 0 if it needs a careful walk."""
+    """Return the size of a sound block whose scan begins at `start`; 0 if it needs a walk."""
     large = scan.frame.height * scan.frame.width >= _LARGE_FRAME
     end = yield from cursor.find(SCAN_END, start, stop, _within_scan if large else None)
     if end is None:
@@ -134,31 +136,31 @@ def validate_restart_markers(
 
 
 def _within_scan(data: Data) -> int:
-    """How many bytes are known to come before the marker that ends the scan."""
+    """Return how many bytes are known to come before the marker that ends the scan."""
     if len(data) < _LONG:
         return 0
-    for start in range(0, len(data), _PIECE):
-        places, codes = _prefixed(data[start : start + _PIECE + 1])
-        if len(ends := places[_ENDS_SCAN[codes]]):
+    for start in range(0, len(data), _SEARCH_BYTES):
+        positions, codes = _prefixed(data[start : start + _SEARCH_BYTES + 1])
+        if len(ends := positions[_ENDS_SCAN[codes]]):
             return start + int(ends[0])
     return len(data)
 
 
 def _restarts(scan: Data) -> bytes:
-    """The restart markers, but for those that open an empty interval. The scan ends in EOI."""
+    """Return the restart markers of a scan that ends in EOI, less those of empty intervals."""
     if len(scan) < _LONG:
         return b"".join(_RESTART.findall(scan))
-    places, codes = _prefixed(scan)
+    positions, codes = _prefixed(scan)
     is_marker = (codes != 0) & (codes != 0xFF)
-    opening = codes[is_marker][:-1][np.diff(places[is_marker]) > 2]
+    opening = codes[is_marker][:-1][np.diff(positions[is_marker]) > 2]
     return np.column_stack([np.full_like(opening, 0xFF), opening]).tobytes()
 
 
 def _prefixed(data: Data) -> tuple[NDArray[np.intp], NDArray[np.uint8]]:
-    """Where each FF is, and the byte after it."""
+    """Return the position of each FF, and the byte after it."""
     values = np.frombuffer(data, np.uint8)
-    places = np.flatnonzero(values[:-1] == 0xFF)
-    return places, values[places + 1]
+    positions = np.flatnonzero(values[:-1] == 0xFF)
+    return positions, values[positions + 1]
 
 
 class IntervalWalk:
@@ -173,7 +175,7 @@ class IntervalWalk:
         self.following: list[MarkerSegment] = []
         """The segments that ended the scan: another scan's headers, or any that lead to EOI."""
         self.broke_order = False
-        """Whether there was a fault before the scan's end."""
+        """True if there was a fault before the scan's end."""
         self.retracted: list[range] = []
         """Intervals that later markers showed to be wrong, after they had passed as sound."""
         self._first_fault: int | None = None
@@ -187,7 +189,7 @@ class IntervalWalk:
             yield from self._next_interval()
 
     def lost(self, first: int, stop: int) -> Iterator[range]:
-        """The rows of each interval from `first` to `stop` that is not sound."""
+        """Yield the rows of each interval from `first` to `stop` that is not sound."""
         for number in sorted(number for number in self.sound if first <= number < stop):
             if first < number:
                 yield self.scan.rows_of(first, number)
@@ -227,14 +229,14 @@ class IntervalWalk:
         return self.count == self.scan.intervals - 1
 
     def _is_confirmed(self, at: int, number: int) -> Waiting[bool]:
-        """Whether the next marker agrees that the one here closes interval `number`."""
+        """Tell whether the next marker agrees that the one at `at` closes interval `number`."""
         _, code = yield from self._stream.marker(at + 2)
         if RST0 <= code <= RST7:
             return code - RST0 == (number + 1) % 8
         return (self.scan.intervals - 2 - number) % 8 == 0
 
     def _goes_on(self, eoi: int) -> Waiting[bool]:
-        """Whether this EOI is false. With the count right, it is believed without waiting."""
+        """Tell whether this EOI is false. With the count right, it is believed without waiting."""
         missing = self.scan.intervals - 1 - self.count
         if missing <= 0 and self._last_scan:
             return False
@@ -289,10 +291,6 @@ class IntervalWalk:
         self._last_fault = max(last, self._last_fault)
 
 
-_ROWS_NAMED = 8
-_BLANKED = bytes(32)
-
-
 class CorruptSpan(enum.Enum):
     PADDING = enum.auto()
     TAIL = enum.auto()
@@ -302,7 +300,7 @@ class CorruptSpan(enum.Enum):
 
 
 def resync(stream: Stream, start: int, *, in_block: bool) -> Waiting[tuple[int, CorruptSpan]]:
-    """Where unreadable bytes end and what they were, so that later blocks keep their places."""
+    """Return where unreadable bytes end and what they were, so that later blocks stay in place."""
     position, markers, scan_markers = start, 0, 0
     while True:
         at, code = yield from stream.marker(position)
@@ -328,7 +326,7 @@ def resync(stream: Stream, start: int, *, in_block: bool) -> Waiting[tuple[int, 
 
 
 def merged(runs: Iterable[range], within: range) -> tuple[range, ...]:
-    """The runs' rows inside `within`, counted from its start, in order and without overlap."""
+    """Return the runs' rows inside `within`, counted from its start, sorted and merged."""
     result: list[range] = []
     for run in sorted(runs, key=lambda run: run.start):
         start = max(run.start, within.start) - within.start
@@ -343,16 +341,16 @@ def merged(runs: Iterable[range], within: range) -> tuple[range, ...]:
 def report(
     layout: BlockLayout, slot: Slot, top: int, runs: Iterable[range], cause: str
 ) -> AnomalyStep:
-    """`runs` count from row `top` of the block."""
+    """Return the anomaly for damaged runs of rows, which count from row `top` of the block."""
     first = slot.window.row + top
     in_image = [range(first + run.start, first + run.stop) for run in runs]
     stored = merged(in_image, range(slot.window.row + slot.window.height))
     visible = merged(stored, range(layout.rows)) if layout.rows else stored
     names = [f"{run.start} to {run.stop - 1}" for run in visible[:_ROWS_NAMED]]
     rows = ", ".join(names + ["and more"] * (len(visible) > _ROWS_NAMED))
-    place = f"image rows {rows}" if rows else "its fill rows"
+    where = f"image rows {rows}" if rows else "its fill rows"
     # Fill rows count too: a block that shares these bytes may show them.
     spoilt = tuple(slot.window._replace(row=run.start, height=len(run)) for run in stored)
     return AnomalyStep(
-        "damaged-block", f"block {slot.number} is damaged in {place}: {cause}", spoilt
+        "damaged-block", f"block {slot.number} is damaged in {where}: {cause}", spoilt
     )

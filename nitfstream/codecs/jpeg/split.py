@@ -5,18 +5,17 @@
 
 Nothing states a block's length, so its end is found from its markers. These things stay true:
 
-- Every block gives tiles for all of its pixels, whatever its bytes are. Rows that cannot be
-  trusted are zeros, and a `damaged-block` note names them.
+- Every block gives steps for all of its pixels, whatever its bytes are. Rows that cannot be
+  trusted are zeros, and a `damaged-block` anomaly names them.
 - Damage does not move later blocks. The bytes of a broken block are consumed up to the next
   believable SOI, and blocks whose own SOI was lost are counted and given up in their turn.
 - No search passes `Stream.edge`, which is where a mask or a stated length puts the next block.
-- A sound block of one scan takes the quick way (`soundness`). Any other is walked from marker to
-  marker (`intervals`), which would reach the same verdict on the sound one.
+- A sound block of one scan needs only `validate_restart_markers`. Any other goes to
+  `IntervalWalk`, which would reach the same verdict on the sound one.
 - An image in which no block at all can be read is an error, not damage.
 
-Several bands as osml-imagery-io stores them: for each, a length and then a grey JPEG stream.
-
-A scan as strips, cut at restart markers while it arrives.
+A large scan is cut into strips at restart markers while it arrives. osml-imagery-io stores several
+bands in a way of its own, which is read too: for each, a length and then a grey JPEG stream.
 """
 
 import math
@@ -35,7 +34,13 @@ from nitfstream.codecs.base import (
     Waiting,
     strip_height,
 )
-from nitfstream.codecs.blocks import BlockEdges, blank_strips, read_mask, unpadded_note, walk_blocks
+from nitfstream.codecs.blocks import (
+    BlockEdges,
+    blank_strips,
+    read_mask,
+    unpadded_anomaly,
+    walk_blocks,
+)
 from nitfstream.codecs.jpeg.app_segments import JpegDetails, read_details
 from nitfstream.codecs.jpeg.decode import (
     BlockDecoder,
@@ -71,27 +76,46 @@ from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window
 
-LENGTH_SIZE = 4
-_HEAD_SIZE = LENGTH_SIZE + len(START)
+_LENGTH_SIZE = 4
+_HEAD_SIZE = _LENGTH_SIZE + len(START)
 # No frame is longer than this, so stray bytes before an SOI do not make us wait for much.
 _MOST_BYTES_PER_PIXEL, _MOST_HEADER_BYTES = 4, 1 << 16
 
+_OUT_OF_ORDER = "its JPEG markers are missing or out of order"
+_TOO_LATE = "they were delivered before the JPEG markers showed it"
 
-def has_lengths(cursor: Cursor, layout: BlockLayout, first: int) -> Waiting[bool]:
-    """Whether the block at `first` opens with a length that reaches from an SOI to an EOI."""
+T = TypeVar("T")
+_Stepping = Generator[Step, None, T]
+
+_LARGEST_FRAME = 65_535
+_MCU_SIDES = (8, 16)
+_MOST_SCALE = 8
+
+
+def split(cursor: Cursor, layout: BlockLayout) -> Steps:
+    if max(layout.block_height, layout.block_width) > _LARGEST_FRAME:
+        raise FormatError(
+            f"a block of {layout.block_height} x {layout.block_width} pixels is larger than "
+            f"any JPEG frame, which has at most {_LARGEST_FRAME} a side"
+        )
+    yield from Splitter(cursor, layout).split()
+
+
+def _has_lengths(cursor: Cursor, layout: BlockLayout, first: int) -> Waiting[bool]:
+    """Tell whether the block at `first` opens with a length that reaches from an SOI to an EOI."""
     most = _MOST_BYTES_PER_PIXEL * layout.block_height * layout.block_width + _MOST_HEADER_BYTES
     room = cursor.limits.block_bytes - first - _HEAD_SIZE
     if layout.bands == 1 or room < 0 or not (yield from cursor.has(first + _HEAD_SIZE)):
         return False
     length = _length_at(cursor, first)
-    stop = first + LENGTH_SIZE + length
+    stop = first + _LENGTH_SIZE + length
     if not 0 < length <= min(most, room) or not (yield from cursor.has(stop)):
         return False
     return bytes(cursor.peek(stop - len(END), stop)) == END
 
 
-def frame_length(cursor: Cursor, block: int, band: int) -> Waiting[int]:
-    """The length at the cursor, which is not consumed."""
+def _frame_length(cursor: Cursor, block: int, band: int) -> Waiting[int]:
+    """Return the length that precedes a band's frame, without consuming it."""
     yield from cursor.need(_HEAD_SIZE)
     if length := _length_at(cursor, 0):
         return length
@@ -99,16 +123,12 @@ def frame_length(cursor: Cursor, block: int, band: int) -> Waiting[int]:
 
 
 def _length_at(cursor: Cursor, start: int) -> int:
-    """0 if no SOI follows it."""
+    """Return the length at `start`, or 0 if no SOI follows it."""
     head = bytes(cursor.peek(start, start + _HEAD_SIZE))
-    return int.from_bytes(head[:LENGTH_SIZE]) if head.endswith(START) else 0
+    return int.from_bytes(head[:_LENGTH_SIZE]) if head.endswith(START) else 0
 
 
-OUT_OF_ORDER = "its JPEG markers are missing or out of order"
-TOO_LATE = "they were delivered before the JPEG markers showed it"
-
-
-def split_strips(
+def _split_strips(
     stream: Stream,
     layout: BlockLayout,
     slot: Slot,
@@ -116,7 +136,7 @@ def split_strips(
     step: int,
     details: JpegDetails | None,
 ) -> Steps:
-    """`step` is a multiple of the scan's `cut_rows`."""
+    """Cut a scan into strips of `step` rows, a multiple of its `cut_rows`, while it arrives."""
     scan, height = walk.scan, slot.window.height
     bands = tuple(slot.bands[band] for band in scan.bands)
     # Subsampled colour is interpolated between rows, so a strip decodes its neighbours' edges too.
@@ -130,7 +150,7 @@ def split_strips(
         late = merged((scan.rows_of(run.start, run.stop) for run in walk.retracted), range(top))
         walk.retracted.clear()
         if late:
-            yield report(layout, slot, 0, late, TOO_LATE)
+            yield report(layout, slot, 0, late, _TOO_LATE)
 
         offset = stream.cursor.offset
         intervals: list[slice | bytes] = []
@@ -158,7 +178,7 @@ def split_strips(
         size = next(ahead, walk.position) - offset
 
         if damaged:
-            yield report(layout, slot, top, damaged, OUT_OF_ORDER)
+            yield report(layout, slot, top, damaged, _OUT_OF_ORDER)
         returned = range(top - coded.start, rows.stop - coded.start)
         decoder = IntervalDecoder(
             (CodedFrame(scan, tuple(intervals)),), len(coded), returned, damaged, layout.dtype
@@ -167,16 +187,8 @@ def split_strips(
         yield CodedBlock(size, window, bands, decoder, damaged=damaged, details=details)
 
 
-T = TypeVar("T")
-Stepping = Generator[Step, None, T]
-
-_LARGEST_FRAME = 65_535
-_MCU_SIDES = (8, 16)
-_MOST_SCALE = 8
-
-
 class _Opening(NamedTuple):
-    """A block's bytes before its coded data, and what they say."""
+    """A block's bytes before its coded data, and the headers that they hold."""
 
     raw: bytes
     reader: FrameReader
@@ -185,18 +197,9 @@ class _Opening(NamedTuple):
     step: int
     """Rows in a strip, or 0 if the block arrives whole."""
     decoder: BlockDecoder | None
-    """For a block that arrives whole and has one scan."""
+    """The decoder, if the block arrives whole and has one scan."""
     unpadded: Window | None
-    """What the frame holds, if that is not the block with its fill."""
-
-
-def split(cursor: Cursor, layout: BlockLayout) -> Steps:
-    if max(layout.block_height, layout.block_width) > _LARGEST_FRAME:
-        raise FormatError(
-            f"a block of {layout.block_height} x {layout.block_width} pixels is larger than "
-            f"any JPEG frame, which has at most {_LARGEST_FRAME} a side"
-        )
-    yield from Splitter(cursor, layout).split()
+    """The window that the frame holds, if that is not the block with its fill."""
 
 
 class Splitter:
@@ -206,14 +209,14 @@ class Splitter:
         self._stream = Stream(cursor)
         self._tables = Tables(layout)
         self._has_edges = False
-        """Whether a mask or a length says where each block ends."""
+        """True if a mask or a length says where each block ends."""
         self._is_unpadded = False
         self._opening: _Opening | None = None
         self._previous: tuple[Slot, ScanHeader] | None = None
         """The last block whose headers could be read, and its last scan."""
         self._first_error: NitfError | None = None
         self._swallowed = 0
-        """Blocks whose start was lost, so that they passed as part of the one before."""
+        """How many blocks lost their start, and so passed as part of the one before."""
 
     def split(self) -> Steps:
         layout = self.layout
@@ -221,7 +224,7 @@ class Splitter:
             raise UnsupportedError(f"JPEG cannot hold {layout.dtype} pixels", field="NBPP")
         mask = (yield from read_mask(self._cursor, layout)) if layout.masked else None
         first = _first_start(mask)
-        if first is not None and (yield from has_lengths(self._cursor, layout, first)):
+        if first is not None and (yield from _has_lengths(self._cursor, layout, first)):
             yield from self._split_prefixed(mask)
         elif mask and mask.blocks:
             edges, offsets = BlockEdges(self._cursor, mask), mask.blocks
@@ -237,7 +240,7 @@ class Splitter:
             raise self._first_error
 
     def frame_window(self, frame: FrameHeader, slot: Slot) -> Window:
-        """What the frame holds: its block, or the same significant pixels with other fill."""
+        """Return the window that a frame holds: its block, or the same pixels with other fill."""
         layout, block = self.layout, slot.window
         significant = layout.without_fill(block) or block
         is_alone = layout.blocks_across == layout.blocks_down == 1
@@ -258,7 +261,7 @@ class Splitter:
         return step if step < layout.block_height else 0
 
     def scale(self, scan: ScanHeader) -> int:
-        """Only a preview takes libjpeg's reduction, which is close to a mean but is not one."""
+        """Return the reduction to ask of libjpeg. It is no true mean, so only previews use it."""
         frame, layout = scan.frame, self.layout
         # Pad pixels would be blended with the rest.
         if not self._cursor.draft or layout.masked or not is_simple(frame, len(scan.bands)):
@@ -267,15 +270,18 @@ class Splitter:
         return math.gcd(self._cursor.reduce, _MOST_SCALE, *sides)
 
     def block_rows(self, frame: FrameHeader, runs: tuple[range, ...]) -> tuple[range, ...]:
-        """The rows of a block that depend on these rows of its frame."""
+        """Return the rows of a block that depend on these rows of its frame."""
         return runs
 
     def block_decoder(self, decoder: Decoder, damaged: tuple[range, ...]) -> Decoder:
-        """The decoder of a block, given that of its frame."""
+        """Return the decoder of a block, given that of its frame."""
         return decoder
 
     def _split_prefixed(self, mask: Mask | None) -> Steps:
-        """Blocks lie as in IMODE B whatever the subheader says, and frames are as in IMODE S."""
+        """Split blocks in which each band is a length and a grey JPEG frame.
+
+        Blocks lie as in IMODE B whatever the subheader says, and frames are as in IMODE S.
+        """
         cursor, stated = self._cursor, self.layout
         if stated.imode == "S" and mask and mask.blocks:
             message = "IMODE is S, but the mask lists blocks that each hold every band"
@@ -287,8 +293,8 @@ class Splitter:
 
         def split_bands(slot: Slot) -> Steps:
             for band in slot.bands:
-                length = yield from frame_length(cursor, slot.number, band)
-                yield Gap(LENGTH_SIZE)
+                length = yield from _frame_length(cursor, slot.number, band)
+                yield Gap(_LENGTH_SIZE)
                 edge = cursor.offset + length
                 yield from self._split_within(slot._replace(bands=(band,)), edge)
                 yield Gap(edge - cursor.offset)
@@ -313,7 +319,7 @@ class Splitter:
             if opening.unpadded:
                 if not self._is_unpadded:
                     self._is_unpadded = True
-                    yield unpadded_note(slot)
+                    yield unpadded_anomaly(slot)
                 slot = slot._replace(window=opening.unpadded)
         scan = opening.reader.first_scan
         start = len(opening.raw)
@@ -336,7 +342,7 @@ class Splitter:
             return False
         return bytes(cursor.peek(0, size)) == opening.raw
 
-    def _open(self, slot: Slot) -> Stepping[_Opening | None]:
+    def _open(self, slot: Slot) -> _Stepping[_Opening | None]:
         """Read up to the block's coded data. If that cannot be done, give the block up."""
         cursor, stream = self._cursor, self._stream
         if self._swallowed:
@@ -359,19 +365,19 @@ class Splitter:
             return None
         return self._opening
 
-    def _find_start(self, slot: Slot) -> Stepping[int | None]:
+    def _find_start(self, slot: Slot) -> _Stepping[int | None]:
         cursor, stream = self._cursor, self._stream
         while True:
             start = cursor.offset
             at, code = yield from stream.marker(start)
             if code == SOI and not bytes(stream.peek(start, at)).strip(b"\xff"):
                 return at
-            end, stretch = yield from resync(stream, start, in_block=False)
-            if stretch is CorruptSpan.PADDING:
+            end, span = yield from resync(stream, start, in_block=False)
+            if span is CorruptSpan.PADDING:
                 yield AnomalyStep(
                     "block-padding", f"{end - start} stray bytes precede block {slot.number}"
                 )
-            elif stretch is CorruptSpan.TAIL and self._previous and not self._has_edges:
+            elif span is CorruptSpan.TAIL and self._previous and not self._has_edges:
                 yield self._false_end(*self._previous)
             else:
                 yield from self._refuse(slot, end, FormatError("it has no JPEG SOI marker"))
@@ -421,7 +427,7 @@ class Splitter:
             walks.append(walk)
             if step:
                 rows = self.strip_step(scan) or slot.window.height
-                yield from split_strips(stream, self.layout, slot, walk, rows, details)
+                yield from _split_strips(stream, self.layout, slot, walk, rows, details)
             yield from walk.advance(scan.intervals)
             start = walk.position
             if more := [each for each in walk.following if each.code in (APP6, APP7)]:
@@ -449,7 +455,7 @@ class Splitter:
         rows = range(frame.height)
         lost = merged((run for walk in walks for run in walk.lost(0, walk.scan.intervals)), rows)
         if lost == (rows,):
-            yield from self._give_up(slot, slot.bands, walks[-1].position, OUT_OF_ORDER)
+            yield from self._give_up(slot, slot.bands, walks[-1].position, _OUT_OF_ORDER)
             return
         scans = tuple(CodedFrame(walk.scan, tuple(_slices(walk, offset))) for walk in walks)
         damaged = self.block_rows(frame, lost)
@@ -457,19 +463,19 @@ class Splitter:
             IntervalDecoder(scans, frame.height, rows, lost, self.layout.dtype), damaged
         )
         if damaged:
-            yield report(self.layout, slot, 0, damaged, OUT_OF_ORDER)
+            yield report(self.layout, slot, 0, damaged, _OUT_OF_ORDER)
         size = walks[-1].position - offset
         yield CodedBlock(size, slot.window, slot.bands, decoder, damaged=damaged, details=details)
 
     def _count_swallowed(self, walk: IntervalWalk) -> None:
-        """Too many intervals are those of later blocks, unless DRI itself may be what is wrong."""
+        """Count the later blocks that surplus intervals belong to, unless DRI may be wrong."""
         scan = walk.scan
         usual = self._previous is not None and self._previous[1].restart == scan.restart
         if scan.restart and walk.count > scan.intervals + 1 and (usual or walk.broke_order):
             self._swallowed = (walk.count - 1) // scan.intervals
 
     def _refuse(self, slot: Slot, end: int, error: NitfError) -> Steps:
-        """Where no block at all can be read, that is an error, not damage."""
+        """Give up an unreadable block. If the image has no readable block, the error is raised."""
         cause = error.message
         error.message = f"block {slot.number}: {cause}"
         self._first_error = self._first_error or error
@@ -484,7 +490,7 @@ class Splitter:
             yield CodedBlock(end - self._cursor.offset, window, bands, zeros, damaged=damaged)
 
     def _check_tail(self) -> Steps:
-        """Where the block's end is known, coded data after its EOI shows that EOI to be false."""
+        """Report a false EOI, shown by coded data between it and the block's known end."""
         start, edge = self._cursor.offset, self._stream.edge
         if self._previous and edge is not None and start < edge:
             at, code = yield from self._stream.marker(start)
@@ -493,17 +499,17 @@ class Splitter:
 
     def _false_end(self, slot: Slot, scan: ScanHeader) -> AnomalyStep:
         rows = (scan.rows_of(scan.intervals - 1, scan.intervals),)
-        return report(self.layout, slot, 0, self.block_rows(scan.frame, rows), TOO_LATE)
+        return report(self.layout, slot, 0, self.block_rows(scan.frame, rows), _TOO_LATE)
 
 
 def _fits(frame: int, significant: int, block: int, *, is_alone: bool) -> bool:
-    """One side of a frame. Any size that this lets pass is one that damage may produce unseen."""
+    """Tell whether a frame's side fits its block. Damage that gives such a size goes unseen."""
     whole_mcus = [significant + -significant % side for side in _MCU_SIDES if is_alone]
     return frame in (block, significant, *whole_mcus)
 
 
 def _first_start(mask: Mask | None) -> int | None:
-    """Where the first stored block lies in the field, or None if every block is absent."""
+    """Return where the first stored block lies in the field, or None if all are absent."""
     if mask is None:
         return 0
     first = min(mask.blocks, default=0)

@@ -1,6 +1,6 @@
-"""The syntax of a codestream (15444-1 annex A): marker segments, SIZ and SOT.
+"""The syntax of a JPEG 2000 codestream (15444-1 annex A), and the JP2 boxes around it.
 
-What comes before the first tile-part: JP2 boxes and the main header, held to the subheader.
+The main header is read without consuming it, and its SIZ is checked against the subheader.
 """
 
 import struct
@@ -50,6 +50,10 @@ _SIZ = struct.Struct(">H8IH")
 _SOT = struct.Struct(">2sHHIBB")
 SOT_SIZE = _SOT.size
 
+_JP2_SIGNATURE = b"\x00\x00\x00\x0cjP  \r\n\x87\n"
+OPENING = SOC + SIZ
+_BOX = struct.Struct(">I4s")
+
 
 class CodestreamSegment(NamedTuple):
     marker: bytes
@@ -59,23 +63,23 @@ class CodestreamSegment(NamedTuple):
         return self.marker + (len(self.body) + 2).to_bytes(2) + self.body
 
 
-def join(*pieces: SupportsBytes) -> bytes:
-    return b"".join(map(bytes, pieces))
+def join(*parts: SupportsBytes) -> bytes:
+    return b"".join(map(bytes, parts))
 
 
 def coding_segments(segments: Iterable[CodestreamSegment]) -> tuple[CodestreamSegment, ...]:
-    """Those that say how packets are coded, wherever in a codestream they come to lie."""
+    """Return the segments that say how packets are coded, which are valid wherever they lie."""
     return tuple(segment for segment in segments if segment.marker not in _NOT_CODING)
 
 
 def indexed_bodies(segments: Iterable[CodestreamSegment], marker: bytes) -> list[bytes]:
-    """The contents of a series such as PPM, whose first byte gives their order."""
+    """Return the contents of a series such as PPM, in the order that their first bytes give."""
     bodies = [segment.body for segment in segments if segment.marker == marker]
     return [body[1:] for body in sorted(bodies, key=lambda body: body[:1])]
 
 
 def read_header(data: Data, start: int) -> tuple[list[CodestreamSegment], int]:
-    """The segments from `start` on, and the position of the delimiter that ends them."""
+    """Return the segments from `start` on, and the position of the delimiter that ends them."""
     segments = []
     while (marker := bytes(data[start : start + 2])) not in _DELIMITERS:
         end = start + _segment_size(bytes(data[start : start + 4]))
@@ -85,7 +89,7 @@ def read_header(data: Data, start: int) -> tuple[list[CodestreamSegment], int]:
 
 
 def header_size(data: Data, start: int) -> int:
-    """Where the segments from `start` on and SOD end. Past `data`, the least that it can be."""
+    """Return where the segments from `start` on and SOD end; past `data`, a lower bound."""
     while start + 2 <= len(data) and data[start : start + 2] != SOD:
         if start + 4 > len(data):
             return start + 4
@@ -115,7 +119,7 @@ def _segment_size(head: bytes) -> int:
 
 def unexpected(found: Data, expected: str) -> FormatError:
     shown = found.hex(" ").upper() or "nothing"
-    return FormatError(f"found {shown} in the JPEG 2000 data, expected {expected}")
+    return FormatError(f"the JPEG 2000 data has {shown}, expected {expected}")
 
 
 class SizComponent(NamedTuple):
@@ -146,7 +150,7 @@ class Axis(NamedTuple):
         return self.one_tile(max(start, self.start), min(start + self.tile_size, self.stop))
 
     def sampled(self, step: int) -> Self:
-        """The same span in the coordinates of a component with a sample every `step`."""
+        """Return the same span in the coordinates of a component with a sample every `step`."""
         return self.one_tile(ceil_div(self.start, step), ceil_div(self.stop, step))
 
     @property
@@ -202,12 +206,12 @@ class ImageGrid(NamedTuple):
 
     @property
     def finest_steps(self) -> tuple[int, int]:
-        """Down and across. The subheader counts the samples of the finest component."""
+        """The least subsampling, down and across. The subheader counts these finest samples."""
         kinds = self.components
         return min(kind.step_y for kind in kinds), min(kind.step_x for kind in kinds)
 
     def tile(self, index: int) -> Self:
-        """A frame of that tile alone. It keeps its coordinates, on which its coding depends."""
+        """Return the grid of one tile alone, at the coordinates on which its coding depends."""
         down, across = divmod(index, self.x.tiles)
         return self._replace(x=self.x.tile(across), y=self.y.tile(down))
 
@@ -254,11 +258,6 @@ class LoneTile(NamedTuple):
         return len(self.frame.components), self.frame.y.size, self.frame.x.size
 
 
-JP2_SIGNATURE = b"\x00\x00\x00\x0cjP  \r\n\x87\n"
-OPENING = SOC + SIZ
-_BOX = struct.Struct(">I4s")
-
-
 class MainHeader(NamedTuple):
     frame: ImageGrid
     segments: list[CodestreamSegment]
@@ -268,14 +267,14 @@ class MainHeader(NamedTuple):
 
 def opens_codestream(cursor: Cursor, start: int) -> Waiting[bool]:
     return (yield from cursor.has(start + 4)) and (
-        bytes(cursor.peek(start, start + 4)) in (OPENING, JP2_SIGNATURE[:4])
+        bytes(cursor.peek(start, start + 4)) in (OPENING, _JP2_SIGNATURE[:4])
     )
 
 
 def peek_main_header(cursor: Cursor, start: int = 0) -> Waiting[MainHeader]:
     """Read the header of the codestream, bare or in a JP2 wrapper, that begins at `start`."""
-    yield from cursor.need(start + len(JP2_SIGNATURE))
-    if bytes(cursor.peek(start, start + len(JP2_SIGNATURE))) == JP2_SIGNATURE:
+    yield from cursor.need(start + len(_JP2_SIGNATURE))
+    if bytes(cursor.peek(start, start + len(_JP2_SIGNATURE))) == _JP2_SIGNATURE:
         start = yield from _skip_boxes(cursor, start)
     yield from cursor.need(start + len(OPENING))
     if (opening := bytes(cursor.peek(start, start + len(OPENING)))) != OPENING:
@@ -303,14 +302,14 @@ def _skip_boxes(cursor: Cursor, start: int) -> Waiting[int]:
 
 
 def may_list_packets(start: bytes) -> bool:
-    """Whether data that starts so has PLT in its first tile-part, or has yet to show that."""
+    """Tell whether data that starts so has PLT in its first tile-part, or may yet have."""
     _, opening, rest = start.partition(OPENING)
     _, sot, rest = rest.partition(bytes(TilePart(0, 0))[:4])
     return bool(opening) and (not sot or PLT in rest.partition(SOD)[0])
 
 
 def tile_corners(frame: ImageGrid) -> list[tuple[int, int]]:
-    """Where each tile starts, in samples of the finest component, as the subheader counts."""
+    """Return where each tile starts, in samples of the finest component."""
     tops, lefts = (
         [axis.tile(n).sampled(step).start - axis.sampled(step).start for n in range(axis.tiles)]
         for axis, step in zip((frame.y, frame.x), frame.finest_steps, strict=True)
@@ -324,7 +323,7 @@ def _extent(frame: ImageGrid) -> Window:
 
 
 def covers(frame: ImageGrid, layout: BlockLayout, area: Window, bands: int) -> bool:
-    """Whether the frame has the size of `area`, with or without the fill of its last blocks."""
+    """Tell whether the frame has the size of `area`, with or without its last blocks' fill."""
     found = _extent(frame)
     return len(frame.components) == bands and all(
         needed <= size <= ceil_div(needed, block) * block
@@ -348,7 +347,7 @@ def check_frame(frame: ImageGrid, layout: BlockLayout, area: Window, bands: int)
         raise FormatError(f"the JPEG 2000 frame claims {sizes}")
     if layout.dtype.kind not in "iu":
         raise UnsupportedError(
-            f"found {layout.pvtype}, but JPEG 2000 is read as integers only", field="PVTYPE"
+            f"PVTYPE is {layout.pvtype}, but JPEG 2000 is read as integers only", field="PVTYPE"
         )
     for depth, signed, _, _ in kinds:
         extreme = -(1 << depth - 1) if signed else (1 << depth) - 1
@@ -361,7 +360,7 @@ def check_frame(frame: ImageGrid, layout: BlockLayout, area: Window, bands: int)
 
 
 def packed_headers(segments: list[CodestreamSegment]) -> Iterator[bytes]:
-    """The packet headers that PPM holds for each tile-part in turn (A.7.4), or else none."""
+    """Yield the packet headers that PPM holds for each tile-part (A.7.4), or empty ones."""
     bodies = indexed_bodies(segments, PPM)
     while not bodies:
         yield b""
@@ -375,7 +374,7 @@ def packed_headers(segments: list[CodestreamSegment]) -> Iterator[bytes]:
 
 
 def listed_parts(segments: list[CodestreamSegment]) -> list[tuple[int, int]]:
-    """Each tile-part's tile and size, by TLM (A.7.1). Empty if there is no usable list."""
+    """Return each tile-part's tile and size by TLM (A.7.1), or nothing if TLM is unusable."""
     parts: list[tuple[int, int]] = []
     for body in indexed_bodies(segments, TLM):
         style = int.from_bytes(body[:1])

@@ -63,11 +63,11 @@ class CodingStyle(NamedTuple):
         return bytes([self.levels, *sizes, self.block_style, self.wavelet]) + self.precincts
 
     def halved(self, times: int) -> Self:
-        """The style of what remains without so many of the highest resolutions."""
+        """Return the style of what remains without the `times` highest resolutions."""
         return self._replace(precincts=self.precincts[: len(self.precincts) - times])
 
     def precinct_size(self, resolution: int) -> tuple[int, int]:
-        """Height and width."""
+        """Return the exponents of a precinct's height and width."""
         return divmod(self.precincts[resolution], 16)
 
     @property
@@ -79,7 +79,7 @@ class CodingStyle(NamedTuple):
         return bool(self.block_style & _HIGH_THROUGHPUT)
 
     def partitions(self, x: Axis, y: Axis) -> Iterator[tuple[int, int]]:
-        """The precincts and, nearly, the code-blocks of each resolution."""
+        """Yield each resolution's number of precincts and, roughly, of code-blocks."""
         for level, sizes in enumerate(reversed(self.precincts)):
             across, down = x.sampled(1 << level), y.sampled(1 << level)
             height, width = divmod(sizes, 16)
@@ -92,7 +92,7 @@ class CodingStyle(NamedTuple):
 
 
 class TileCoding(NamedTuple):
-    """What COD and COC say of one tile."""
+    """The coding that COD and COC give one tile."""
 
     flags: int
     """Scod (table A.13)."""
@@ -100,11 +100,11 @@ class TileCoding(NamedTuple):
     layers: int
     transforms_colour: bool
     styles: tuple[CodingStyle, ...]
-    """For each component."""
+    """The style of each component."""
 
     @classmethod
     def in_force(cls, components: int, *headers: Sequence[CodestreamSegment]) -> Self:
-        """COC overrides COD, and a tile's header the main one (A.6)."""
+        """Read the coding in force: COC overrides COD, and a tile's header the main one (A.6)."""
         general = b""
         styles: list[CodingStyle] = []
         size = index_size(components)
@@ -126,12 +126,12 @@ class TileCoding(NamedTuple):
 
 
 def index_size(components: int) -> int:
-    """How many bytes a component's number takes in a segment."""
+    """Return how many bytes a component's number takes in a segment."""
     return 1 if components <= 256 else 2
 
 
 def cells(axis: Axis, exponent: int) -> range:
-    """Those of a grid from the origin that the span touches."""
+    """Return the cells that a span touches, in a grid of 2 ** `exponent` from the origin."""
     stop = ceil_div(axis.stop, 1 << exponent)
     return range(axis.start >> exponent, stop) if axis.size > 0 else range(0)
 
@@ -163,12 +163,12 @@ def check_cost(
 
 
 def step_size(quantization: bytes) -> int:
-    """How many bytes each subband takes in what QCD or QCC says (table A.28)."""
+    """Return how many bytes each subband takes in the body of QCD or QCC (table A.28)."""
     return 2 if int.from_bytes(quantization[:1]) & 0x1F else 1
 
 
 def most_bit_planes(components: int, coding: Sequence[CodestreamSegment]) -> int:
-    """The most that any subband's coefficients have: its exponent and the guard bits (E-2)."""
+    """Return the most bit-planes of any subband: its exponent and the guard bits (E-2)."""
     bodies = [body for marker, body in coding if marker == QCD]
     bodies += [body[index_size(components) :] for marker, body in coding if marker == QCC]
     planes = ((b[0] >> 5) + (step >> 3) - 1 for b in bodies for step in b[1 :: step_size(b)])
@@ -176,5 +176,5 @@ def most_bit_planes(components: int, coding: Sequence[CodestreamSegment]) -> int
 
 
 def most_levels(components: int, coding: Sequence[CodestreamSegment]) -> int:
-    """How many times the wavelet halves the component that it halves most."""
+    """Return the most decomposition levels that any component has."""
     return max(style.levels for style in TileCoding.in_force(components, coding).styles)

@@ -1,8 +1,6 @@
-"""One tile's parts, rebuilt as a codestream of their own and decoded.
+"""Decoding JPEG 2000 tiles, and finding the window of each in the image.
 
-A codestream of one tile, decoded by the library that suits it.
-
-Where each tile of a codestream goes in the image, at the scale at which it is decoded.
+A tile's parts are rebuilt as a codestream of their own, which OpenJPH or OpenJPEG decodes.
 
 At a scale of 4, a decoded sample stands for 4 x 4 pixels, and the samples of all tiles are laid
 side by side from the codestream's corner. So windows start on multiples of the scale even where
@@ -43,9 +41,9 @@ from nitfstream.codecs.jpeg2000.packet_filter import (
     Detail,
     FilteredTile,
     PacketFilter,
+    filter_by_headers,
+    filter_by_lengths,
     is_understood,
-    pick_by_headers,
-    pick_by_lengths,
 )
 from nitfstream.codecs.jpeg2000.packets import Packet, has_readable_headers, listed_lengths
 from nitfstream.codecs.layout import BlockLayout, Pixels
@@ -57,6 +55,15 @@ _READ_BY_OPENJPH = {CAP, CPF, COD, QCD, QCC}
 _DEEPEST_FOR_OPENJPH = 16
 _MOST_PLANES_FOR_OPENJPH = 29  # With more, OpenJPH 0.26 can crash the process.
 _ADDED_BITS = 4
+
+_SAMPLES_PER_THREAD = 1 << 16
+_LARGE_TILE_SAMPLES = 1 << 23
+_PPT_CAPACITY = LONGEST_SEGMENT - 1
+_MOST_PPT_SEGMENTS = 256
+
+# Reading packet headers costs more than it saves, unless most of a tile can be left out.
+_LEAST_SAVING = 4
+_LEAST_SAMPLES_FOR_A_PART = 1 << 21
 
 
 def decode(tile: LoneTile, threads: int) -> Pixels:
@@ -76,7 +83,7 @@ def decode(tile: LoneTile, threads: int) -> Pixels:
 
 
 def _suits_openjph(tile: LoneTile, coding: TileCoding) -> bool:
-    """OpenJPH passes over the segments that it does not know, and would give wrong pixels."""
+    """Tell whether OpenJPH is safe: it skips segments that it does not know, and so misreads."""
     return (
         coding.styles[0].is_high_throughput
         and coding.layers == 1
@@ -88,7 +95,7 @@ def _suits_openjph(tile: LoneTile, coding: TileCoding) -> bool:
 
 
 def _by_openjph(tile: LoneTile, coding: TileCoding) -> Pixels | None:
-    """None if it may have failed.
+    """Decode a tile with OpenJPH. Return None if that may have failed.
 
     imagecodecs wraps round the values that overshoot their range, so they are given room.
     Reversible coding means the same at any depth. Irreversible coding scales with the depth, so
@@ -121,21 +128,15 @@ def _by_openjph(tile: LoneTile, coding: TileCoding) -> Pixels | None:
     return pixels.view(f"i{pixels.itemsize}") if signed else pixels
 
 
-_SAMPLES_PER_THREAD = 1 << 16
-_LARGE_TILE_SAMPLES = 1 << 23
-_PPT_CAPACITY = LONGEST_SEGMENT - 1
-_MOST_PPT_SEGMENTS = 256
-
-
 class StoredPart(NamedTuple):
     data: Data
-    """From SOT on."""
+    """The tile-part, from SOT on."""
     packed_headers: bytes
-    """Its share of the main header's PPM."""
+    """The part's share of the main header's PPM."""
 
 
 def thread_count(samples: int, tiles: int) -> int:
-    """Many small tiles keep the cores busy side by side. Few or large ones are shared out."""
+    """Return the threads for one tile: 1 if many small tiles keep the cores busy already."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if not cores or (tiles >= 2 * cores and samples < _LARGE_TILE_SAMPLES):
         return 1
@@ -143,18 +144,18 @@ def thread_count(samples: int, tiles: int) -> int:
 
 
 class Target(NamedTuple):
-    """What a tile is to be decoded to."""
+    """The resolution and the area to which a tile is decoded."""
 
     detail: Detail
     samples: Window
-    """On the grid of the finest component, halved as `detail` says. Past the tile, edges repeat."""
+    """The area on the finest component's grid, after halving. Past the tile, edges repeat."""
     decoded_samples: int
-    """Of one component. The whole tile is decoded, even if some of it is blank."""
+    """The samples of one component. The whole tile is decoded, even if some of it is blank."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class TileDecoder:
-    """Is called with the tile's last part, or with nothing if `earlier_parts` are all of them."""
+    """Decodes a tile, given its last part, or no bytes if `earlier_parts` are all of them."""
 
     effort = 64
 
@@ -177,11 +178,11 @@ class TileDecoder:
         if is_subsampled or detail.halvings or detail.part:
             coding = TileCoding.in_force(len(frame.components), main, own)
             if is_understood(main, own) and has_readable_headers(coding):
-                picker = PacketFilter(frame, main, own, detail)
-                self._check_size(picker.halvings)
-                packets = _pick(picker, bodies, lengths, packed_headers)
-                picked = FilteredTile.by(picker, packets, main, own)
-                return PacketDecoder(picked, self.target, self.threads)(b"")
+                packet_filter = PacketFilter(frame, main, own, detail)
+                self._check_size(packet_filter.halvings)
+                packets = _filter_packets(packet_filter, bodies, lengths, packed_headers)
+                filtered = FilteredTile.by(packet_filter, packets, main, own)
+                return PacketDecoder(filtered, self.target, self.threads)(b"")
         if is_subsampled:
             raise UnsupportedError("subsampled JPEG 2000 components are not read in this coding")
         self._check_size(0)
@@ -189,16 +190,16 @@ class TileDecoder:
         return _fitted(decode(tile, self.threads), frame.y, frame.x, 0, self.target)
 
     def _check_size(self, halvings: int) -> None:
-        """A tile with too few levels is decoded larger than its target."""
+        """Check the decoded size. A tile with too few levels is larger than its target."""
         samples = self.target.decoded_samples << 2 * (self.target.detail.halvings - halvings)
         size = samples * sum((kind.depth + 7) // 8 for kind in self.frame.components)
         check_limit(self.limits, "decoded_bytes", size, "a JPEG 2000 tile")
 
 
 class PacketDecoder(NamedTuple):
-    """Decodes packets that have been picked already. It is called with nothing."""
+    """Decodes packets that have been filtered already, and so takes no bytes when it is called."""
 
-    picked: FilteredTile
+    filtered: FilteredTile
     target: Target
     threads: int
 
@@ -207,7 +208,7 @@ class PacketDecoder(NamedTuple):
         return TileDecoder.effort
 
     def __call__(self, _: Data) -> Pixels:
-        frame, halvings = self.picked.frame, self.picked.halvings
+        frame, halvings = self.filtered.frame, self.filtered.halvings
         _check_alike(frame)
         finest_y, finest_x = frame.finest_steps
         y, x = frame.y.sampled(finest_y << halvings), frame.x.sampled(finest_x << halvings)
@@ -216,7 +217,7 @@ class PacketDecoder(NamedTuple):
             kinds.setdefault(kind, []).append(number)
         planes: dict[int, Pixels] = {}
         for kind, numbers in kinds.items():
-            tile = self.picked.tile_of(numbers)
+            tile = self.filtered.tile_of(numbers)
             if 0 in tile.shape:
                 raise UnsupportedError("a JPEG 2000 tile has no samples of a subsampled component")
             pixels = decode(tile, self.threads)
@@ -235,7 +236,7 @@ def _check_alike(frame: ImageGrid) -> None:
 
 
 def _fitted(pixels: Pixels, y: Axis, x: Axis, halvings: int, target: Target) -> Pixels:
-    """The target's samples, from pixels that lie at `y` and `x` after only so many halvings."""
+    """Return the target's samples, from pixels that lie at `y` and `x` after `halvings`."""
     if (factor := 1 << target.detail.halvings - halvings) > 1:
         means = pixels.astype(np.float64)
         for dimension, axis in ((1, y), (2, x)):
@@ -249,24 +250,24 @@ def _fitted(pixels: Pixels, y: Axis, x: Axis, halvings: int, target: Target) -> 
     return pixels if pixels.shape[1:] == (height, width) else np.pad(pixels, beyond, "edge")
 
 
-def _pick(
-    picker: PacketFilter, bodies: list[Data], lengths: list[list[int]], packed_headers: bytes
+def _filter_packets(
+    packet_filter: PacketFilter, bodies: list[Data], lengths: list[list[int]], packed_headers: bytes
 ) -> dict[Packet, Data]:
-    """By PLT where it accounts for every byte, as that is much faster than reading headers."""
+    """Return the needed packets. PLT is much faster than headers, if it accounts for every byte."""
     if packed_headers or list(map(sum, lengths)) != list(map(len, bodies)):
         stored = bodies[0] if len(bodies) == 1 else b"".join(bodies)
-        return pick_by_headers(picker, stored, packed_headers)
+        return filter_by_headers(packet_filter, stored, packed_headers)
     return {
         packet: body[span.start : span.stop]
         for body, listed in zip(bodies, lengths, strict=True)
-        for packet, span in pick_by_lengths(picker, listed, 0).items()
+        for packet, span in filter_by_lengths(packet_filter, listed, 0).items()
     }
 
 
 def _merge(
     parts: Sequence[StoredPart],
 ) -> tuple[list[CodestreamSegment], bytes, list[Data], list[list[int]]]:
-    """A tile's coding segments and packed packet headers, and each part's packets and PLT."""
+    """Return a tile's coding segments and packed headers, and each part's packets and PLT."""
     coding: list[CodestreamSegment] = []
     packed_headers: list[bytes] = []
     bodies: list[Data] = []
@@ -295,28 +296,23 @@ def _as_ppt(packed_headers: bytes) -> list[CodestreamSegment]:
     ]
 
 
-# Reading packet headers costs more than it saves, unless most of a tile can be left out.
-_LEAST_SAVING = 4
-_LEAST_SAMPLES_FOR_A_PART = 1 << 21
-
-
 class Placed(NamedTuple):
     window: Window
-    """In the image, at full size."""
+    """The tile's window in the image, at full size."""
     target: Target
 
 
 class _Span(NamedTuple):
     start: int
     stop: int
-    """These two count pixels from the codestream's corner."""
+    """`start` and `stop` count pixels from the codestream's corner."""
     first_sample: int
 
 
 def choose_detail(
     cursor: Cursor, layout: BlockLayout, main: MainHeader, *, whole_field: bool
 ) -> Detail:
-    """As many halvings as the reader asks for and the codestream allows."""
+    """Choose as many halvings as the reader asks for and the codestream allows."""
     frame = main.frame
     if cursor.reduce == 1:
         return Detail()
@@ -336,7 +332,7 @@ def choose_detail(
 def place_tiles(
     frame: ImageGrid, area: Window, needed: Window | None, detail: Detail
 ) -> dict[int, Placed]:
-    """The tiles that hold some of `needed`, or else of the codestream's `area`, by number."""
+    """Return by number the tiles that hold some of `needed`, or else of the codestream's `area`."""
     scale, (step_y, step_x) = 1 << detail.halvings, frame.finest_steps
     rows, columns = _spans(frame.y, step_y, scale), _spans(frame.x, step_x, scale)
     inside = intersection(area, needed or area)
@@ -371,7 +367,7 @@ def place_tiles(
 
 
 def _whole_samples(window: Window, scale: int) -> Window:
-    """Widened to whole samples, and by one more at the start, in case the last is a repeat."""
+    """Widen a window to whole samples, and one more at the start in case the last is a repeat."""
     top, left = (max(0, start // scale - 1) * scale for start in window[:2])
     bottom = ceil_div(window.row + window.height, scale) * scale
     right = ceil_div(window.col + window.width, scale) * scale

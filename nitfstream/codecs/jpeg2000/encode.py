@@ -1,17 +1,13 @@
-"""What JPEG 2000 can hold, and the choice of an encoder for it.
+"""Writing JPEG 2000: one tiled codestream, put together from codestreams of one tile each.
 
-One tiled codestream, written a tile at a time from codestreams of one tile each.
+Part 1 tiles are coded by OpenJPEG. A reader that zooms out trusts the main header, so no tile may
+have fewer levels than that states. imagecodecs gives a narrow tile fewer, so those at the edges go
+through Pillow. Where even Pillow cannot keep the levels, the main header states those of the last
+tile, which has the fewest.
 
-Tiles of JPEG 2000 Part 1, coded by OpenJPEG through imagecodecs or Pillow.
-
-A reader that zooms out trusts the main header, so no tile may have fewer levels than that states.
-imagecodecs gives a narrow tile fewer, so those at the edges go through Pillow. Where even Pillow
-cannot keep the levels, the main header states those of the last tile, which has the fewest.
-
-Tiles of High-Throughput JPEG 2000 (ISO 15444-15), coded by OpenJPH through imagecodecs.
-
-Every tile is coded alike, because OpenJPH reads no coding style in a tile's own header. So one
-quantization step serves the whole image, and is chosen from its first blocks.
+High-Throughput tiles (ISO 15444-15) are coded by OpenJPH through imagecodecs. Every tile is coded
+alike, because OpenJPH reads no coding style in a tile's own header. So one quantization step serves
+the whole image, and is chosen from its first blocks.
 """
 
 import io
@@ -44,12 +40,53 @@ from nitfstream.codecs.jpeg2000.codestream import (
 from nitfstream.codecs.jpeg2000.coding_style import most_levels
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
+from nitfstream.format.compression import compression
 from nitfstream.format.window import Window
 
-LEVELS = 5
+_LEVELS = 5
+
+_THINNEST_LOSSY = 8  # OpenJPEG falls far short of its target on thinner tiles.
+_SAMPLE_SIDE = 256  # The smallest tile to which imagecodecs gives all the levels.
+_PILLOW_DEPTH = 16
+
+# OpenJPEG's two guard bits overflow on saturated colour and on 1-bit data. Coding the samples as
+# if they were deeper adds room, and the coded values are the same whatever depth SIZ then gives.
+_HEADROOM = 2
+_DEEPEST_PART1 = 21  # Deeper samples can overflow OpenJPEG's 32-bit coefficients.
+
+_DEEPEST_HT = 16  # imagecodecs codes deeper samples as 32 bits, which OpenJPEG cannot read.
+
+# Rounding to a step errs by the step over the root of 12. Values near 0 get twice the step.
+_STEP_PER_ERROR = 3
+
+_MOST_BANDS = 4095  # What imagecodecs takes.
 
 
-class CodedTile(NamedTuple):
+def encoder(spec: ImageSpec, *, quality: int | None = None) -> Encoder:
+    """Return an encoder that is lossless unless `quality` is given, from 1 (smallest) to 5."""
+    if quality is not None and quality not in tuple(_QUALITIES):
+        raise UsageError(f"quality is {quality!r}, expected 1 to 5, or None for lossless")
+    if spec.dtype.kind not in "bui":
+        raise UsageError(
+            f"the pixels are {spec.dtype}, but JPEG 2000 holds integers", field="PVTYPE"
+        )
+    is_lossy = compression(spec.ic).is_lossy({"quality": quality})
+    if is_lossy and (spec.palette_size or spec.dtype.kind == "b"):
+        raise UsageError("a paletted or bi-level image must be lossless: leave out quality")
+    if spec.bands > _MOST_BANDS:
+        raise UsageError(
+            f"the image has {spec.bands} bands, expected at most {_MOST_BANDS}", field="XBANDS"
+        )
+    nbpp = spec.nbpp or (1 if spec.dtype.kind == "b" else 8 * spec.dtype.itemsize)
+    layout = spec.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality))
+    _check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
+    decibels = _QUALITIES[quality].decibels if quality else None
+    if layout.compression.is_high_throughput:
+        return _HighThroughputEncoder(layout, decibels)
+    return _Part1Encoder(layout, decibels)
+
+
+class _CodedTile(NamedTuple):
     frame: ImageGrid
     coding: tuple[CodestreamSegment, ...]
     packets: Data
@@ -70,8 +107,8 @@ class CodedTile(NamedTuple):
         return cls(ImageGrid.parse(main[0].body), coding_segments(main), packets)
 
 
-class TileEncoder(Encoder):
-    """The codestream around the tiles. A subclass codes the tiles with one library or another."""
+class _TileEncoder(Encoder):
+    """Writes the codestream around the tiles, which a subclass codes with its library."""
 
     fills_edges = False
     needs_height = True
@@ -82,15 +119,15 @@ class TileEncoder(Encoder):
         """The peak signal-to-noise ratio to aim at, or None for lossless."""
         self.components = (SizComponent(layout.nbpp, layout.pvtype == "SI"),) * layout.bands
 
-    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+    def code(self, pixels: Pixels, window: Window) -> _CodedTile:
         raise NotImplementedError
 
-    def model(self, rows: int) -> CodedTile:
-        """A tile whose coding the main header of an image of this height states."""
+    def model(self, rows: int) -> _CodedTile:
+        """Return a tile with the coding that the main header of an image of this height states."""
         raise NotImplementedError
 
-    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
-        """What the tile's header has to state, because the main header may not."""
+    def own_coding(self, tile: _CodedTile) -> tuple[CodestreamSegment, ...]:
+        """Return the segments that a tile's header needs, because the main header may differ."""
         raise NotImplementedError
 
     def preamble(self, rows: int | None) -> bytes:
@@ -100,18 +137,18 @@ class TileEncoder(Encoder):
         frame = ImageGrid(x, y, self.components, model.frame.capabilities)
         return SOC + join(frame, *model.coding)
 
-    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
-        window = self._inside_image(place.slot)
+    def encode(self, pixels: Pixels, position: BlockPosition) -> Data:
+        window = self._inside_image(position.slot)
         pixels = pixels[:, : window.height, : window.width]
         tile = self.code(pixels, window)
         assert (tile.frame.y.size, tile.frame.x.size) == pixels.shape[1:], "the axes were mixed up"
-        return self._tile_part(tile, place.slot)
+        return self._tile_part(tile, position.slot)
 
     def adopt(self, data: bytes, slot: Slot) -> Data:
-        """`data` is a codestream of this block alone, without fill."""
+        """Turn a codestream of this block alone, without fill, into a tile-part."""
         window = self._inside_image(slot)
         try:
-            tile = CodedTile.lift(data)
+            tile = _CodedTile.lift(data)
             halving = 1 << most_levels(len(tile.frame.components), tile.coding)
         except FormatError as error:
             raise UsageError(f"the JPEG 2000 block cannot be used: {error}") from error
@@ -121,7 +158,7 @@ class TileEncoder(Encoder):
                 f"the JPEG 2000 block must be one tile of {self.layout.bands} x {window.height} x "
                 f"{window.width} samples, {self.layout.nbpp}-bit {self.layout.pvtype}"
             )
-        moves = is_movable(self.layout) and not (window.row % halving or window.col % halving)
+        moves = _is_movable(self.layout) and not (window.row % halving or window.col % halving)
         if (y.start, x.start) != window[:2] and not (moves and x.start == y.start == 0):
             raise UsageError(
                 f"the JPEG 2000 block is not valid at row {window.row}, column {window.col}: "
@@ -137,8 +174,8 @@ class TileEncoder(Encoder):
         rows = self.layout.rows or row + height
         return Window(row, col, min(height, rows - row), min(width, self.layout.cols - col))
 
-    def _tile_part(self, tile: CodedTile, slot: Slot) -> bytes:
-        check_tile_count(slot.number + 1)
+    def _tile_part(self, tile: _CodedTile, slot: Slot) -> bytes:
+        _check_tile_count(slot.number + 1)
         own = join(*self.own_coding(tile))
         size = SOT_SIZE + len(own) + len(SOD) + len(tile.packets)
         if size >> 32:
@@ -146,28 +183,31 @@ class TileEncoder(Encoder):
         return b"".join([bytes(TilePart(slot.number, size)), own, SOD, tile.packets])
 
 
-def decibels_of_full_scale(decibels: int, blocks: Iterable[Pixels], depth: int) -> int:
-    """The libraries take the full depth as the peak, which would wipe out 11 bits stored in 16."""
+def _decibels_of_full_scale(decibels: int, blocks: Iterable[Pixels], depth: int) -> int:
+    """Restate a signal-to-noise ratio for the blocks' own peak as one for the full depth.
+
+    The libraries take the full depth as the peak, which would wipe out 11 bits stored in 16.
+    """
     peak = max([255, *(max(int(pixels.max()), -int(pixels.min())) for pixels in blocks)])
     return decibels + max(0, round(20 * math.log10((1 << depth) / peak)))
 
 
-def tiled_sides(layout: BlockLayout) -> list[int]:
-    """The height and the width of a block, each only if there are several blocks that way."""
+def _tiled_sides(layout: BlockLayout) -> list[int]:
+    """Return a block's height and width, each only if there are several blocks that way."""
     sides = ((layout.blocks_down, layout.block_height), (layout.blocks_across, layout.block_width))
     return [size for count, size in sides if count != 1]
 
 
-def is_movable(layout: BlockLayout) -> bool:
-    """Whether a tile coded at the origin is valid at its true place.
+def _is_movable(layout: BlockLayout) -> bool:
+    """Tell whether a tile coded at the origin is valid at its true position.
 
     Wavelet phase, precincts and code-blocks all follow grids of powers of two from the origin, so
     they cut every tile alike only if its sides are powers of two as well.
     """
-    return all(size.bit_count() == 1 for size in tiled_sides(layout))
+    return all(size.bit_count() == 1 for size in _tiled_sides(layout))
 
 
-def check_tile_count(count: int) -> None:
+def _check_tile_count(count: int) -> None:
     if count > MOST_TILES:
         raise UsageError(
             f"JPEG 2000 holds at most {MOST_TILES:,} blocks: choose larger ones",
@@ -175,36 +215,26 @@ def check_tile_count(count: int) -> None:
         )
 
 
-_THINNEST_LOSSY = 8  # OpenJPEG falls far short of its target on thinner tiles.
-_SAMPLE_SIDE = 256  # The smallest tile to which imagecodecs gives all the levels.
-_PILLOW_DEPTH = 16
-
-# OpenJPEG's two guard bits overflow on saturated colour and on 1-bit data. Coding the samples as
-# if they were deeper adds room, and the coded values are the same whatever depth SIZ then gives.
-_HEADROOM = 2
-_DEEPEST_PART1 = 21  # Deeper samples can overflow OpenJPEG's 32-bit coefficients.
-
-
-class Part1Encoder(TileEncoder):
+class _Part1Encoder(_TileEncoder):
     effort = 64
 
     def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
         super().__init__(layout, decibels)
-        self._movable = is_movable(layout)
+        self._movable = _is_movable(layout)
         self._is_deep = layout.nbpp > _PILLOW_DEPTH
         if layout.nbpp > (_DEEPEST_PART1 if self._movable else _PILLOW_DEPTH):
             raise UsageError(
-                f"got {layout.nbpp}, but JPEG 2000 is written with up to {_PILLOW_DEPTH} bits, "
-                f"or {_DEEPEST_PART1} in blocks whose sides are powers of two",
+                f"NBPP is {layout.nbpp}, but JPEG 2000 is written with up to {_PILLOW_DEPTH} "
+                f"bits, or {_DEEPEST_PART1} in blocks whose sides are powers of two",
                 field="NBPP",
             )
         self._keeps_levels = self._movable and not self._is_deep
         self._full_side = min(layout.block_height, layout.block_width, _SAMPLE_SIDE)
-        self._levels = min(LEVELS, self._full_side.bit_length() - 1)
+        self._levels = min(_LEVELS, self._full_side.bit_length() - 1)
         self._usual = self._blank(Window(0, 0, self._full_side, self._full_side))
         self._levels = most_levels(layout.bands, self._usual.coding)
 
-    def model(self, rows: int) -> CodedTile:
+    def model(self, rows: int) -> _CodedTile:
         if self._keeps_levels:
             return self._usual
         layout = self.layout
@@ -213,27 +243,27 @@ class Part1Encoder(TileEncoder):
         height, width = min(rows - top, self._full_side), min(layout.cols - left, self._full_side)
         return self._blank(Window(top, left, height, width))
 
-    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
+    def own_coding(self, tile: _CodedTile) -> tuple[CodestreamSegment, ...]:
         return () if self._keeps_levels and tile.coding == self._usual.coding else tile.coding
 
-    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+    def code(self, pixels: Pixels, window: Window) -> _CodedTile:
         depth, signed, _, _ = self.components[0]
         centred = pixels.astype(np.int32, order="C")
         side = min(pixels.shape[1:])
         decibels = None
         if self.decibels and side >= _THINNEST_LOSSY:
-            decibels = decibels_of_full_scale(self.decibels, [centred], depth)
+            decibels = _decibels_of_full_scale(self.decibels, [centred], depth)
         if not signed:
             centred -= 1 << depth - 1
         if self._movable and (side >= self._full_side or self._is_deep):
             return _code_at_origin(centred, depth, decibels, colour=self.layout.irep == "RGB")
         return _code_in_place(centred, depth, decibels, window, self._levels)
 
-    def _blank(self, window: Window) -> CodedTile:
+    def _blank(self, window: Window) -> _CodedTile:
         return self.code(np.zeros((self.layout.bands, *window[2:]), self.layout.dtype), window)
 
 
-def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: bool) -> CodedTile:
+def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: bool) -> _CodedTile:
     import imagecodecs
 
     if decibels is None:
@@ -246,18 +276,18 @@ def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: b
         codecformat="j2k",
         planar=False,
         bitspersample=depth,
-        resolutions=LEVELS + 1,
+        resolutions=_LEVELS + 1,
         reversible=decibels is None,
         mct=colour,
         numthreads=1,
     )
-    return CodedTile.lift(bytes(codestream))
+    return _CodedTile.lift(bytes(codestream))
 
 
 def _code_in_place(
     centred: Pixels, depth: int, decibels: int | None, window: Window, levels: int
-) -> CodedTile:
-    """Pillow can code at an offset, though one 16-bit band at a time and holding the GIL."""
+) -> _CodedTile:
+    """Code a tile at its offset with Pillow, one 16-bit band at a time and holding the GIL."""
     from PIL import Image
 
     options: dict[str, Any] = {}
@@ -287,32 +317,26 @@ def _code_in_place(
             progression="CPRL",
             **options,
         )
-        bands.append(CodedTile.lift(stream.getvalue()))
+        bands.append(_CodedTile.lift(stream.getvalue()))
     # In CPRL order, a tile's packets are those of its components end to end.
     return bands[0]._replace(packets=b"".join(band.packets for band in bands))
 
 
-_DEEPEST_HT = 16  # imagecodecs codes deeper samples as 32 bits, which OpenJPEG cannot read.
-
-# Rounding to a step errs by the step over the root of 12. Values near 0 get twice the step.
-_STEP_PER_ERROR = 3
-
-
-class HighThroughputEncoder(TileEncoder):
+class _HighThroughputEncoder(_TileEncoder):
     effort = 16
 
     def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
         super().__init__(layout, decibels)
         if layout.nbpp > _DEEPEST_HT:
             raise UsageError(
-                f"got {layout.nbpp}, but {layout.ic} is written with up to {_DEEPEST_HT} bits",
+                f"NBPP is {layout.nbpp}, but {layout.ic} is written with up to {_DEEPEST_HT} bits",
                 field="NBPP",
             )
-        levels = min([LEVELS, *(side.bit_length() - 1 for side in tiled_sides(layout))])
-        if not (is_movable(layout) and levels):
+        levels = min([_LEVELS, *(side.bit_length() - 1 for side in _tiled_sides(layout))])
+        if not (_is_movable(layout) and levels):
             raise UsageError(
-                f"got blocks of {layout.block_height} x {layout.block_width}, but {layout.ic} is "
-                "written in blocks whose sides are powers of two, such as 1024",
+                f"the blocks are {layout.block_height} x {layout.block_width}, but {layout.ic} "
+                "is written in blocks whose sides are powers of two, such as 1024",
                 field="NPPBH",
             )
         self._resolutions, self._levels = _choose_resolutions(layout, levels)
@@ -325,16 +349,16 @@ class HighThroughputEncoder(TileEncoder):
     def train(self, blocks: Sequence[Pixels]) -> None:
         self._step = None
         if self.decibels:
-            decibels = decibels_of_full_scale(self.decibels, blocks, self.layout.nbpp)
+            decibels = _decibels_of_full_scale(self.decibels, blocks, self.layout.nbpp)
             self._step = _STEP_PER_ERROR * 10 ** (-decibels / 20)
         side = max(2, 1 << self._levels)
         blank = np.zeros((self.layout.bands, side, side), self.layout.dtype)
         self._model = self.code(blank, Window(0, 0, side, side))
 
-    def model(self, rows: int) -> CodedTile:
+    def model(self, rows: int) -> _CodedTile:
         return self._model
 
-    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
+    def own_coding(self, tile: _CodedTile) -> tuple[CodestreamSegment, ...]:
         if tile.coding != self._model.coding:
             raise UsageError(
                 f"the block is not coded as this {self.layout.ic} image is: by OpenJPH's defaults, "
@@ -342,7 +366,7 @@ class HighThroughputEncoder(TileEncoder):
             )
         return ()
 
-    def code(self, pixels: Pixels, window: Window) -> CodedTile:
+    def code(self, pixels: Pixels, window: Window) -> _CodedTile:
         import imagecodecs
 
         is_colour = self.layout.irep == "RGB"
@@ -361,10 +385,10 @@ class HighThroughputEncoder(TileEncoder):
             reversible=self._step is None,
             **depth,
         )
-        return CodedTile.lift(bytes(codestream))
+        return _CodedTile.lift(bytes(codestream))
 
     def _in_whole_bytes(self, pixels: Pixels) -> Pixels:
-        """Samples of whole bytes whose coding means `pixels` once SIZ gives the true depth."""
+        """Return whole-byte samples whose coding means `pixels` once SIZ gives the true depth."""
         depth, signed, _, _ = self.components[0]
         size = np.min_scalar_type((1 << self._coded_depth) - 1).itemsize
         if depth == 8 * size:
@@ -383,7 +407,7 @@ def _choose_resolutions(layout: BlockLayout, most: int) -> tuple[int | None, int
     counts levels before 2026.11.11 and resolutions since. From 2026.6.26 a thin tile gets fewer
     than were asked for, unless the argument is None. The number is at most `most`.
     """
-    full_side = 1 << LEVELS
+    full_side = 1 << _LEVELS
     # An image of unknown height may end with a tile of one row.
     last_height = ((layout.rows or 1) - 1) % layout.block_height + 1
     last_width = (layout.cols - 1) % layout.block_width + 1
@@ -405,10 +429,7 @@ def _levels_given(side: int, resolutions: int | None) -> int:
     import imagecodecs
 
     codestream = imagecodecs.htj2k_encode(np.zeros((side, side), np.uint8), resolutions=resolutions)
-    return most_levels(1, CodedTile.lift(bytes(codestream)).coding)
-
-
-_MOST_BANDS = 4095  # What imagecodecs takes.
+    return most_levels(1, _CodedTile.lift(bytes(codestream)).coding)
 
 
 class _Quality(NamedTuple):
@@ -427,24 +448,5 @@ _QUALITIES = {
 
 
 def _comrat(nbpp: int, quality: int | None) -> str:
-    """COMRAT precedes the pixels, so it is nominal: the bits per sample of a typical scene."""
+    """Return a nominal COMRAT, as it precedes the pixels: the bits a sample of a typical scene."""
     return f"N{10 * nbpp // 2:03}" if quality is None else _QUALITIES[quality].comrat
-
-
-def encoder(request: ImageSpec, *, quality: int | None = None) -> Encoder:
-    """Lossless unless `quality` is given, from 1 (smallest) to 5 (closest)."""
-    if quality is not None and quality not in tuple(_QUALITIES):
-        raise UsageError(f"got quality {quality!r}, expected 1 to 5, or None for lossless")
-    if request.dtype.kind not in "bui":
-        raise UsageError(f"got {request.dtype}, but JPEG 2000 holds integers", field="PVTYPE")
-    if quality and (request.palette_size or request.dtype.kind == "b"):
-        raise UsageError("a paletted or bi-level image must be lossless: leave out quality")
-    if request.bands > _MOST_BANDS:
-        raise UsageError(f"got {request.bands}, expected at most {_MOST_BANDS}", field="XBANDS")
-    nbpp = request.nbpp or (1 if request.dtype.kind == "b" else 8 * request.dtype.itemsize)
-    layout = request.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality))
-    check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
-    decibels = _QUALITIES[quality].decibels if quality else None
-    return (HighThroughputEncoder if layout.compression.is_high_throughput else Part1Encoder)(
-        layout, decibels
-    )

@@ -36,8 +36,8 @@ from nitfstream.codecs.jpeg2000.packet_filter import (
     Detail,
     FilteredTile,
     PacketFilter,
+    filter_by_lengths,
     is_understood,
-    pick_by_lengths,
 )
 from nitfstream.codecs.jpeg2000.packets import Packet, listed_lengths
 from nitfstream.errors import FormatError, NitfError
@@ -51,9 +51,9 @@ _USUAL_HEADER_SIZE = 1024
 
 class _Found(NamedTuple):
     tile: int
-    picker: PacketFilter
+    packet_filter: PacketFilter
     own: list[CodestreamSegment]
-    places: dict[Packet, range]
+    spans: dict[Packet, range]
 
 
 _Search: TypeAlias = Generator[range, Data, _Found | None]
@@ -61,7 +61,7 @@ _Search: TypeAlias = Generator[range, Data, _Found | None]
 
 
 class PacketFetcher:
-    """Works on the codestream whose main header the cursor stands before."""
+    """Fetches packets of the codestream whose main header is at the cursor."""
 
     def __init__(self, cursor: Cursor, gather: Gather, main: MainHeader) -> None:
         self._cursor = cursor
@@ -70,7 +70,7 @@ class PacketFetcher:
         self._coding = coding_segments(main.segments)
 
     def tiles(self, wanted: Mapping[int, Detail]) -> Iterator[tuple[int, FilteredTile]]:
-        """Those of the wanted tiles whose packets can be found, by their numbers."""
+        """Yield the number and the needed packets of each wanted tile that can be fetched."""
         if not (wanted and self._has_packet_lists()):
             return
         parts = self._listed_parts() or self._walked_parts(set(wanted))
@@ -79,7 +79,7 @@ class PacketFetcher:
             batch, size = [], 0
             for found in self._in_step([self._search(t, parts[t], wanted[t]) for t in group]):
                 batch.append(found)
-                size += sum(map(len, found.places.values()))
+                size += sum(map(len, found.spans.values()))
                 if size > _MOST_BYTES_AT_ONCE:
                     yield from self._fetched(batch)
                     batch, size = [], 0
@@ -89,12 +89,12 @@ class PacketFetcher:
         return self._gather([range(start, start + size)])[0]
 
     def _has_packet_lists(self) -> bool:
-        """The first tile-part speaks for all, so that a file without PLT costs nothing more."""
+        """Tell from the first tile-part alone whether PLT is used, which takes one request."""
         head = bytes(self._read(self._main.end, _USUAL_HEADER_SIZE))
         return _is_plain(self._main.segments) and may_list_packets(OPENING + head)
 
     def _listed_parts(self) -> dict[int, list[range]]:
-        """By TLM, provided that it accounts for the whole codestream."""
+        """Return each tile's parts by TLM, provided that it accounts for the whole codestream."""
         parts: dict[int, list[range]] = {}
         start = self._main.end
         for tile, size in listed_parts(self._main.segments):
@@ -104,7 +104,7 @@ class PacketFetcher:
         return parts if parts and (ends_field or self._read(start, 2) == EOC) else {}
 
     def _walked_parts(self, unfinished: set[int]) -> dict[int, list[range]]:
-        """From each SOT to the next, until the tiles have all their parts."""
+        """Find the tiles' parts by stepping from each SOT to the next, until all are complete."""
         parts: dict[int, list[range]] = {}
         start = self._main.end
         with suppress(FormatError):
@@ -159,30 +159,30 @@ class PacketFetcher:
             if not found:
                 check_cost(frame, self._coding, own, sum(map(len, parts)), limits)
                 found = _Found(tile, PacketFilter(frame, self._coding, own, detail), list(own), {})
-            found.places.update(pick_by_lengths(found.picker, lengths, span.start + size))
+            found.spans.update(filter_by_lengths(found.packet_filter, lengths, span.start + size))
             check_limit(
-                limits, "block_bytes", sum(map(len, found.places.values())), "a JPEG 2000 tile"
+                limits, "block_bytes", sum(map(len, found.spans.values())), "a JPEG 2000 tile"
             )
-            if found.picker.next is None:
+            if found.packet_filter.next is None:
                 break
         return found
 
     def _fetched(self, batch: list[_Found]) -> Iterator[tuple[int, FilteredTile]]:
-        runs = [_joined(found.places.values()) for found in batch]
+        runs = [_joined(found.spans.values()) for found in batch]
         fetched = iter(self._gather([run for each in runs for run in each]))
-        for (tile, picker, own, places), each in zip(batch, runs, strict=True):
+        for (tile, packet_filter, own, spans), each in zip(batch, runs, strict=True):
             data = b"".join(islice(fetched, len(each)))
-            edges = [0, *accumulate(map(len, places.values()))]
+            edges = [0, *accumulate(map(len, spans.values()))]
             if len(data) == edges[-1]:
                 packets = {
                     packet: data[start:stop]
-                    for packet, (start, stop) in zip(places, pairwise(edges), strict=True)
+                    for packet, (start, stop) in zip(spans, pairwise(edges), strict=True)
                 }
-                yield tile, FilteredTile.by(picker, packets, self._coding, own)
+                yield tile, FilteredTile.by(packet_filter, packets, self._coding, own)
 
 
 def _joined(spans: Iterable[range]) -> list[range]:
-    """The same bytes in the same order, with spans that follow one another made one."""
+    """Merge the spans that follow one another, and keep their order."""
     runs: list[range] = []
     for span in spans:
         if runs and runs[-1].stop == span.start:
@@ -193,7 +193,7 @@ def _joined(spans: Iterable[range]) -> list[range]:
 
 
 def _is_plain(segments: list[CodestreamSegment]) -> bool:
-    """Whether the lengths in PLT are of whole packets, in an order known from the first part."""
+    """Tell whether PLT lists whole packets, in an order that is known from the first part."""
     return is_understood(coding_segments(segments)) and not any(
         segment.marker in (PPM, PPT, POC) for segment in segments
     )

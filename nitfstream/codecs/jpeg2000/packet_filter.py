@@ -1,6 +1,4 @@
-"""Which of a tile's packets are needed, decided as they go by.
-
-A tile made of some of another's packets.
+"""Choosing the packets of a JPEG 2000 tile that are needed, and making a tile of only those.
 
 Dropping a tile's highest resolutions leaves a valid smaller tile, provided that it keeps its place
 on a grid that is halved as often. An empty packet stands in for any other that is left out.
@@ -56,24 +54,26 @@ _UNDERSTOOD = {
     *(QCD, QCC, RGN, POC),
 }
 
+_HAS_PRECINCTS, _HAS_EPH = 0x01, 0x04
+
 
 class Detail(NamedTuple):
-    """How much of a tile is wanted."""
+    """The resolution, quality and area of a tile that are wanted."""
 
     halvings: int = 0
     draft: bool = False
-    """Whether upper layers may be left out."""
+    """If True, upper layers may be left out."""
     part: Window | None = None
     """The only area that is needed, on the reference grid."""
 
 
 def is_understood(*headers: Sequence[CodestreamSegment]) -> bool:
-    """The extensions of Part 2 can change what a packet holds."""
+    """Tell whether only known segments occur. Part 2's extensions can change a packet's content."""
     return all(segment.marker in _UNDERSTOOD for segments in headers for segment in segments)
 
 
 class PacketFilter:
-    """Is told each packet's size in turn, until `next` is None.
+    """Chooses the needed packets. Call `step` with each packet's size until `next` is None.
 
     The choice depends on those sizes alone, so it is the same however they were learnt.
     """
@@ -88,13 +88,13 @@ class PacketFilter:
         self.frame = frame
         self.coding = coding = TileCoding.in_force(len(frame.components), main, own)
         self.halvings = min(detail.halvings, *(style.levels for style in coding.styles))
-        """Fewer than were asked for, if the tile has too few levels."""
+        """The halvings to apply: fewer than were asked for, if the tile has too few levels."""
         self.layers = coding.layers
         every, plan = precincts(frame, coding), progressions(coding, main, own)
         self.cropped = _cropped(frame, coding, detail.part) if detail.part else frame
         inside = every if self.cropped == frame else precincts(self.cropped, coding)
         self.precincts = [p for p in inside if self._levels_above(p) >= self.halvings]
-        """Those of the cropped and reduced tile."""
+        """The precincts of the cropped and reduced tile."""
         self._needed = {p for p in self.precincts if self._touches(p, detail.part)}
         self._packets_left = len(self._needed) * coding.layers
         self._order = stored_order(frame, coding, every, plan)
@@ -137,7 +137,7 @@ class PacketFilter:
 
 
 def _cropped(frame: ImageGrid, coding: TileCoding, part: Window) -> ImageGrid:
-    """A tile can be cut wherever the precincts of all its resolutions have an edge."""
+    """Crop a tile around `part`, where the precincts of all its resolutions have an edge."""
     heights, widths, reach = [], [], 0
     for component, style in zip(frame.components, coding.styles, strict=True):
         reach = max(reach, _REACH * max(component.step_x, component.step_y) << style.levels)
@@ -156,14 +156,14 @@ def _cropped(frame: ImageGrid, coding: TileCoding, part: Window) -> ImageGrid:
     )
 
 
-def pick_by_headers(
-    picker: PacketFilter, stored: Data, packed_headers: bytes
+def filter_by_headers(
+    packet_filter: PacketFilter, stored: Data, packed_headers: bytes
 ) -> dict[Packet, Data]:
-    """The needed packets among a tile's, which may leave out its last ones."""
-    reader, stored = HeaderReader(picker.frame, picker.coding), memoryview(stored)
-    picked: dict[Packet, Data] = {}
+    """Return the needed packets, found by their headers. A tile may leave out its last ones."""
+    reader, stored = HeaderReader(packet_filter.frame, packet_filter.coding), memoryview(stored)
+    filtered: dict[Packet, Data] = {}
     start = header_start = 0
-    while (packet := picker.next) and (
+    while (packet := packet_filter.next) and (
         header_start < len(packed_headers) if packed_headers else start < len(stored)
     ):
         first = start + SOP_SIZE * (stored[start : start + 2] == SOP)
@@ -176,32 +176,29 @@ def pick_by_headers(
             stop = sum(reader.read(packet, stored, first))
         if stop > len(stored):
             raise FormatError("a JPEG 2000 packet reaches beyond the end of its tile")
-        if picker.step(stop - start):
-            picked[packet] = header + stored[first:stop] if header else stored[first:stop]
+        if packet_filter.step(stop - start):
+            filtered[packet] = header + stored[first:stop] if header else stored[first:stop]
         start = stop
-    return picked
+    return filtered
 
 
-def pick_by_lengths(
-    picker: PacketFilter, lengths: Sequence[int], start: int
+def filter_by_lengths(
+    packet_filter: PacketFilter, lengths: Sequence[int], start: int
 ) -> dict[Packet, range]:
-    """Where the needed packets lie among those of a tile-part, the first of which is at `start`."""
-    picked = {}
+    """Return where the needed packets lie in a tile-part whose first packet is at `start`."""
+    filtered = {}
     for length in lengths:
-        if (packet := picker.next) is None:
+        if (packet := packet_filter.next) is None:
             break
-        if picker.step(length):
-            picked[packet] = range(start, start + length)
+        if packet_filter.step(length):
+            filtered[packet] = range(start, start + length)
         start += length
-    return picked
-
-
-_HAS_PRECINCTS, _HAS_EPH = 0x01, 0x04
+    return filtered
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilteredTile:
-    """What a `Picker` chose, and what is needed to decode it."""
+    """The packets that a `PacketFilter` chose, with the headers needed to decode them."""
 
     frame: ImageGrid
     headers: tuple[Sequence[CodestreamSegment], ...]
@@ -213,21 +210,21 @@ class FilteredTile:
     @classmethod
     def by(
         cls,
-        picker: PacketFilter,
+        packet_filter: PacketFilter,
         packets: Mapping[Packet, Data],
         *headers: Sequence[CodestreamSegment],
     ) -> Self:
         return cls(
-            frame=picker.cropped,
+            frame=packet_filter.cropped,
             headers=headers,
-            coding=picker.coding._replace(layers=picker.layers),
-            halvings=picker.halvings,
-            precincts=picker.precincts,
+            coding=packet_filter.coding._replace(layers=packet_filter.layers),
+            halvings=packet_filter.halvings,
+            precincts=packet_filter.precincts,
             packets=packets,
         )
 
     def tile_of(self, numbers: Sequence[int]) -> LoneTile:
-        """A tile of these components, which are all of one kind, with no subsampling."""
+        """Build a tile without subsampling from these components, which are all of one kind."""
         depth, signed, step_x, step_y = self.frame.components[numbers[0]]
         frame = ImageGrid(
             self.frame.x.sampled(step_x << self.halvings),
@@ -278,7 +275,7 @@ class FilteredTile:
         return segments
 
     def _for_each_component(self, default: bytes | None, specific: bytes) -> dict[int, bytes]:
-        """The body in force. A component's overrides the default, and a tile's header the main."""
+        """Return each component's body: a specific one overrides the default, a tile's the main."""
         count, bodies = len(self.frame.components), {}
         size = index_size(count)
         for segments in self.headers:
@@ -290,10 +287,10 @@ class FilteredTile:
 
 
 def _first_steps(quantization: bytes, levels: int) -> bytes:
-    """Sqcd, and the steps of the subbands that remain (A.6.4)."""
+    """Return Sqcd, and the steps of the subbands that remain (A.6.4)."""
     return quantization[: 1 + (3 * levels + 1) * step_size(quantization)]
 
 
 def _without_sop(packet: Data) -> Data:
-    """SOP numbers the packets, and would now be wrong."""
+    """Remove the SOP marker, whose packet number would now be wrong."""
     return packet[SOP_SIZE:] if packet[:2] == SOP else packet

@@ -1,9 +1,8 @@
-"""How long a packet is: as PLT lists it (A.7.3), or by reading its header (B.10).
+"""JPEG 2000 packets: their precincts (B.6), their stored order (B.12) and their lengths.
 
-A header says what the packet adds to each code-block of its precinct, in terms of what earlier
-layers added. So a precinct's headers can only be read all of them, and in order.
-
-A tile's precincts (B.6), and the order in which their packets are stored (B.12).
+A length is listed in PLT (A.7.3), or found by reading the packet's header (B.10). A header says
+what the packet adds to each code-block of its precinct, in terms of what earlier layers added. So
+none of a precinct's headers can be skipped, and they are read in order.
 """
 
 import struct
@@ -28,6 +27,14 @@ from nitfstream.errors import FormatError
 from nitfstream.format.window import ceil_div
 
 LRCP, RLCP, RPCL, PCRL, CPRL = range(5)
+
+_NextBit: TypeAlias = Callable[[], int]
+
+_BITS = list(product((0, 1), repeat=8))
+_BYPASS, _TERMINATES_EACH_PASS, _MIXED = 0x01, 0x04, 0x80
+_PASSES_BEFORE_BYPASS = 10
+_MOST_BIT_PLANES = 75
+_MOST_LENGTH_BITS = 32
 
 
 class Precinct(NamedTuple):
@@ -66,7 +73,7 @@ def precincts(frame: ImageGrid, coding: TileCoding) -> list[Precinct]:
 
 
 def progressions(coding: TileCoding, *headers: Sequence[CodestreamSegment]) -> list[Progression]:
-    """COD gives one, unless POC gives several. A tile's POC overrides the main header's."""
+    """Return COD's progression, or those of POC. A tile's POC overrides the main header's."""
     count = len(coding.styles)
     found = [Progression(coding.order, coding.layers, range(33), range(count))]
     entry = struct.Struct(">BBHBBB" if index_size(count) == 1 else ">BHHBHB")
@@ -90,7 +97,7 @@ def stored_order(
     frame: ImageGrid, coding: TileCoding, every: Sequence[Precinct], plan: Sequence[Progression]
 ) -> Iterator[Packet]:
     def corner(precinct: Precinct) -> tuple[int, int]:
-        """On the reference grid. A precinct that the tile cuts starts where the tile does."""
+        """Return a precinct's corner on the reference grid, or the tile's if that cuts it."""
         component, style = frame.components[precinct.component], coding.styles[precinct.component]
         height, width = style.precinct_size(precinct.resolution)
         halvings = style.levels - precinct.resolution
@@ -102,7 +109,7 @@ def stored_order(
     layers_stored: Counter[Precinct] = Counter()
 
     def is_new(packet: Packet) -> bool:
-        """One progression may overlap another."""
+        """Tell whether a packet is yet to come, as one progression may overlap another."""
         layer, precinct = packet
         if is_next := layers_stored[precinct] == layer:
             layers_stored[precinct] += 1
@@ -122,7 +129,7 @@ def stored_order(
 
 
 def _layered_groups(order: int, chosen: list[Precinct]) -> Iterable[list[Precinct]]:
-    """Each group's layers are all stored before the next group starts."""
+    """Group the precincts so that a group's layers are all stored before the next group."""
     if order == LRCP:
         return [chosen]
     if order == RLCP:
@@ -130,17 +137,8 @@ def _layered_groups(order: int, chosen: list[Precinct]) -> Iterable[list[Precinc
     return ([precinct] for precinct in chosen)
 
 
-NextBit: TypeAlias = Callable[[], int]
-
-_BITS = list(product((0, 1), repeat=8))
-_BYPASS, _TERMINATES_EACH_PASS, _MIXED = 0x01, 0x04, 0x80
-_PASSES_BEFORE_BYPASS = 10
-_MOST_BIT_PLANES = 75
-_MOST_LENGTH_BITS = 32
-
-
 def listed_lengths(segments: Sequence[CodestreamSegment]) -> list[int]:
-    """The lengths of a tile-part's packets, or none if its header has no PLT."""
+    """Return the lengths of a tile-part's packets, or none if its header has no PLT."""
     lengths, length = [], 0
     for byte in b"".join(indexed_bodies(segments, PLT)):
         length = length << 7 | byte & 0x7F
@@ -153,7 +151,10 @@ def listed_lengths(segments: Sequence[CodestreamSegment]) -> list[int]:
 
 
 def has_readable_headers(coding: TileCoding) -> bool:
-    """High-Throughput blocks in several layers, or mixed with others, have rules of their own."""
+    """Tell whether `HeaderReader` can read a tile's packet headers.
+
+    High-Throughput blocks in several layers, or mixed with others, have rules of their own.
+    """
     return not any(
         style.is_high_throughput and (coding.layers > 1 or style.block_style & _MIXED)
         for style in coding.styles
@@ -169,7 +170,7 @@ class HeaderReader:
         self._bands: dict[Precinct, list[_Band]] = {}
 
     def read(self, packet: Packet, data: Data, start: int) -> tuple[int, int]:
-        """Where the header that begins at `start` ends, and the size of the packet's body."""
+        """Return where the header at `start` ends, and the size of the packet's body."""
         end = start
 
         def bits() -> Iterator[int]:
@@ -213,7 +214,7 @@ class HeaderReader:
 
 
 def _half(axis: Axis, high: int) -> Axis:
-    """The low or the high subband of a resolution (B-15)."""
+    """Return the low or the high subband of a resolution (B-15)."""
     return Axis.one_tile(ceil_div(axis.start - high, 2), ceil_div(axis.stop - high, 2))
 
 
@@ -231,8 +232,8 @@ class _TagTree:
         self._at_least: dict[tuple[int, int, int], int] = {}
         self._known: set[tuple[int, int, int]] = set()
 
-    def not_below(self, row: int, column: int, bound: int, bit: NextBit) -> int:
-        """How many blocks of the row, from this one on, turn out not to be below the bound."""
+    def not_below(self, row: int, column: int, bound: int, bit: _NextBit) -> int:
+        """Count the blocks of the row, from this one on, that are not below the bound."""
         at_least, known, least = self._at_least, self._known, 0
         for level in self._levels:
             node = (level, row >> level, column >> level)
@@ -262,8 +263,8 @@ class _Band:
         self._zero_planes = _TagTree(rows, columns)
         self._blocks: dict[tuple[int, int], _CodeBlock] = {}
 
-    def read(self, layer: int, bit: NextBit) -> int:
-        """How many bytes the layer adds."""
+    def read(self, layer: int, bit: _NextBit) -> int:
+        """Read the subband's share of a packet header, and return the bytes that the layer adds."""
         size = 0
         for row in range(self._rows):
             column = 0
@@ -280,7 +281,7 @@ class _Band:
                 column += 1
         return size
 
-    def _added(self, block: _CodeBlock, bit: NextBit) -> int:
+    def _added(self, block: _CodeBlock, bit: _NextBit) -> int:
         passes, size = _pass_count(bit), 0
         while bit():
             block.length_bits += 1
@@ -294,7 +295,7 @@ class _Band:
         return size
 
     def _passes_to_termination(self, done: int, added: int) -> int:
-        """Each run of passes that the coder ends has a length of its own (tables D.8, D.9)."""
+        """Count the passes up to the next termination, which have one length (tables D.8, D.9)."""
         flags = self._style.block_style
         if self._style.is_high_throughput:
             # The cleanup pass, after any placeholders, and then its refinements.
@@ -308,8 +309,8 @@ class _Band:
         return 1 if (done - _PASSES_BEFORE_BYPASS) % 3 else 2
 
 
-def _pass_count(bit: NextBit) -> int:
-    """Table B.4: a field of all ones leads on to the next."""
+def _pass_count(bit: _NextBit) -> int:
+    """Read a number of coding passes. A field of all ones leads on to the next (table B.4)."""
     count = 1
     for width in (1, 1, 2, 5, 7):
         value = _number(width, bit)
@@ -319,7 +320,7 @@ def _pass_count(bit: NextBit) -> int:
     return count
 
 
-def _number(width: int, bit: NextBit) -> int:
+def _number(width: int, bit: _NextBit) -> int:
     value = 0
     for _ in range(width):
         value += value + bit()

@@ -66,7 +66,7 @@ def split(cursor: Cursor, layout: BlockLayout) -> Steps:
 
 
 def _split_masked(cursor: Cursor, layout: BlockLayout, image: Window) -> Steps:
-    """M8 has two forms in use: one codestream without the absent tiles, or one for each block."""
+    """Split M8 in either form in use: one codestream less the absent tiles, or one a block."""
     mask = yield from read_mask(cursor, layout)
     main = yield from _first_header(cursor, mask)
     if main and covers(main.frame, layout, image, layout.bands):
@@ -82,7 +82,10 @@ def _split_masked(cursor: Cursor, layout: BlockLayout, image: Window) -> Steps:
 
 
 def _split_separate_blocks(cursor: Cursor, layout: BlockLayout, image: Window, mask: Mask) -> Steps:
-    """A block at the edge may leave out its fill, unless a fuller one shares its codestream."""
+    """Split an image that has a codestream for each block.
+
+    A block at the edge may leave out its fill, unless a fuller one shares its codestream.
+    """
     needed: dict[int, tuple[int, int]] = {}
     for number, offset in enumerate(mask.blocks):
         if inside := intersection(layout.slot(number).window, image):
@@ -100,7 +103,7 @@ def _split_separate_blocks(cursor: Cursor, layout: BlockLayout, image: Window, m
 
 
 def _first_header(cursor: Cursor, mask: Mask) -> Waiting[MainHeader | None]:
-    """It may follow the mask table, lie at IMDATOFF, or open the first recorded block."""
+    """Find the first main header: after the mask table, at IMDATOFF, or in the first block."""
     first = min(mask.blocks, default=0)
     starts = {mask.size, mask.data_offset, mask.data_offset + first % NOT_RECORDED}
     for start in sorted(start for start in starts if start >= mask.size):
@@ -153,14 +156,14 @@ class _Codestream:
         self._scale = 1 << detail.halvings
         needed = cursor.wanted if whole_field else None
         placed = place_tiles(main.frame, area, needed, detail)
-        self._open = {index: _OpenTile(*place) for index, place in placed.items()}
+        self._open = {index: _OpenTile(*tile) for index, tile in placed.items()}
         self._tiles_needed = len(self._open)
         self._delivered: set[int] = set()
         self._absent: deque[tuple[int, CodedBlock]] = deque()
         self._held_bytes = 0
 
     def leave_out(self, blocks: Collection[int], fill: Any) -> None:
-        """Deliver these as absent, whatever the codestream has for them."""
+        """Deliver these blocks as absent, whatever the codestream has for them."""
         layout, corners = self._layout, tile_corners(self._main.frame)
         for number in blocks:
             block = layout.slot(number).window
@@ -172,7 +175,7 @@ class _Codestream:
 
     def split(self) -> Steps:
         cursor = self._cursor
-        yield from self._deliver_gathered()
+        yield from self._deliver_fetched()
         yield Gap(self._main.end)
         while cursor.offset != cursor.length:
             if self._may_stop_early and not self._open:
@@ -190,19 +193,19 @@ class _Codestream:
         yield from self._finish()
         yield AnomalyStep("jpeg2000-end", "the JPEG 2000 codestream ends without an EOC marker")
 
-    def _deliver_gathered(self) -> Steps:
-        """The tiles of which only some packets are needed, where those can be had alone."""
+    def _deliver_fetched(self) -> Steps:
+        """Deliver the tiles of which only some packets are needed, if those can be fetched."""
         if (gather := self._cursor.gather) is None:
             return
         details = {index: tile.target.detail for index, tile in self._open.items()}
         wanted = {index: it for index, it in details.items() if it.halvings or it.part}
-        for index, picked in PacketFetcher(self._cursor, gather, self._main).tiles(wanted):
+        for index, filtered in PacketFetcher(self._cursor, gather, self._main).tiles(wanted):
             yield from self._absent_before(index)
             tile = self._open.pop(index)
-            yield self._tile(0, tile, PacketDecoder(picked, tile.target, self._threads(tile)))
+            yield self._tile(0, tile, PacketDecoder(filtered, tile.target, self._threads(tile)))
 
     def _skip_listed_parts(self) -> Steps:
-        """TLM lets a seekable source jump to the next tile needed, if that is where it says."""
+        """Jump by TLM to the next tile that is needed, if that tile is where TLM says."""
         if not self._cursor.wanted or not self._listed or self._listed[0][0] in self._open:
             return
         count = distance = 0
@@ -234,7 +237,7 @@ class _Codestream:
         yield from self._absent_before(part.tile)
         if part.tile >= self._tile_count or part.tile in self._delivered:
             raise FormatError(
-                f"found part {part.number} of JPEG 2000 tile {part.tile}, which "
+                f"part {part.number} belongs to JPEG 2000 tile {part.tile}, which "
                 + ("is already complete" if part.tile in self._delivered else "does not exist")
             )
         tile = self._open.get(part.tile)
@@ -243,7 +246,7 @@ class _Codestream:
             return
         if part.number != len(tile.parts):
             raise FormatError(
-                f"found part {part.number} of JPEG 2000 tile {part.tile}, "
+                f"JPEG 2000 tile {part.tile} continues with part {part.number}, "
                 f"expected part {len(tile.parts)}"
             )
         check_limit(
@@ -259,7 +262,10 @@ class _Codestream:
             yield Gap(size)
 
     def _distance_to_eoc(self) -> Waiting[int]:
-        """Coded data never holds a marker, but headers and SOP's counter can look like one."""
+        """Return the distance to EOC, for a tile-part that states no length.
+
+        Coded data never holds a marker, but headers and SOP's counter can look like one.
+        """
         cursor = self._cursor
         start = yield from await_header(cursor, SOT_SIZE)
         while (found := (yield from cursor.find(_SOP_OR_EOC, start))) is not None:
@@ -288,7 +294,7 @@ class _Codestream:
         return CodedBlock(size, tile.window, self._bands, decoder, scale=self._scale)
 
     def _threads(self, tile: _OpenTile) -> int:
-        """How many to decode it with, unless it is too large to decode at all."""
+        """Return how many threads decode a tile. Raise if the tile is too large to decode."""
         samples = len(self._bands) * tile.target.decoded_samples
         size = samples * self._layout.dtype.itemsize
         check_limit(self._cursor.limits, "decoded_bytes", size, "a JPEG 2000 tile")
@@ -299,7 +305,7 @@ class _Codestream:
             yield self._absent.popleft()[1]
 
     def _finish(self) -> Steps:
-        """Only the end shows that a tile which never gave its number of parts is complete."""
+        """Deliver the tiles that never gave their number of parts, and raise if any is missing."""
         for index in [index for index, tile in self._open.items() if tile.parts and not tile.total]:
             yield self._deliver(index)
         yield from self._absent_before(self._tile_count)

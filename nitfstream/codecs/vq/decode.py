@@ -1,7 +1,4 @@
-"""The codebook of a VQ image, and the decoder that looks codes up in it.
-
-Reading VQ: the codebook, then blocks of codes whose size is a matter of arithmetic.
-"""
+"""Reading VQ: the codebook, then blocks of codes, whose sizes follow from the VQ header."""
 
 import itertools
 from collections.abc import Sequence
@@ -24,6 +21,13 @@ from nitfstream.limits import check_limit
 # The count of entries has 32 bits, so no codebook needs a longer code.
 _MOST_CODE_BITS = 32
 _MOST_VALUE_BITS = 64
+
+# CADRG and CIB have this many colours. Some frames add a black one, for transparent pixels.
+_RPF_COLOURS = 216
+
+
+def split(cursor: Cursor, layout: BlockLayout) -> Steps:
+    return _VqSplitter(cursor, layout).split()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +53,21 @@ class VqDecoder:
             kernels = self.kernels.take(codes, axis=0)
         except IndexError:
             raise FormatError(
-                f"found the VQ code {codes.max()}, but the codebook has {len(self.kernels)} entries"
+                f"a block has the VQ code {codes.max()}, "
+                f"but the codebook has {len(self.kernels)} entries"
             ) from None
         *planes, down, _, height = kernels.shape
         return kernels.swapaxes(-2, -1).copy().view(self.dtype).reshape(*planes, down * height, -1)
 
 
-def read_kernels(cursor: Cursor, layout: BlockLayout, sections: Sections) -> Waiting[NDArray[Any]]:
-    """Look at the codebook without consuming it. The result is `VqDecoder.kernels`."""
+def _read_kernels(cursor: Cursor, layout: BlockLayout, sections: Sections) -> Waiting[NDArray[Any]]:
+    """Read the codebook without consuming it, in the form of `VqDecoder.kernels`."""
     head, lookups, dtype = sections.head, sections.lookups, layout.dtype
     height, width = kernel = _kernel_shape(head, layout)
     interleaved_bands = layout.block_bands if layout.imode in ("P", "R") else 1
     _check_codes(head.code_bits, head.codes_per_row * interleaved_bands)
     _check_lookups(head, lookups, kernel)
-    origin = sections.places.lookup
+    origin = sections.offsets.lookup
     entries = lookups[0].entries
     end = origin + max(lookup.extent.stop for lookup in lookups)
     size = max(end, entries * height * width * dtype.itemsize)
@@ -81,19 +86,19 @@ def read_kernels(cursor: Cursor, layout: BlockLayout, sections: Sections) -> Wai
     return np.hstack(tables)
 
 
-def unsigned(width: int) -> np.dtype[Any]:
+def _unsigned(width: int) -> np.dtype[Any]:
     return np.min_scalar_type((1 << width) - 1)
 
 
 def _kernel_shape(head: Head, layout: BlockLayout) -> tuple[int, int]:
-    """Equation 5 of 188-199."""
+    """Return a kernel's height and width, by equation 5 of 188-199."""
     for name, codes, pixels in (
         ("IMAGE_ROWS", head.image_rows, layout.block_height),
         ("CODES_PER_ROW", head.codes_per_row, layout.block_width),
     ):
         if pixels % codes:
             raise FormatError(
-                f"found {codes} in the VQ header, expected a divisor of the block's {pixels}",
+                f"{name} is {codes} in the VQ header, expected a divisor of the block's {pixels}",
                 field=name,
             )
     return layout.block_height // head.image_rows, layout.block_width // head.codes_per_row
@@ -102,7 +107,7 @@ def _kernel_shape(head: Head, layout: BlockLayout) -> tuple[int, int]:
 def _check_codes(code_bits: int, row_codes: int) -> None:
     if code_bits > _MOST_CODE_BITS:
         raise UnsupportedError(
-            f"found VQ codes of {code_bits} bits, expected at most {_MOST_CODE_BITS}",
+            f"the VQ codes have {code_bits} bits, expected at most {_MOST_CODE_BITS}",
             field="CODE_BITS",
         )
     if row_codes * code_bits % 8:
@@ -116,7 +121,8 @@ def _check_lookups(head: Head, lookups: list[Lookup], kernel: tuple[int, int]) -
     height, width = kernel
     if len(lookups) not in (1, height):
         raise UnsupportedError(
-            f"found {len(lookups)} VQ tables, expected 1, or one for each of {height} kernel rows",
+            f"there are {len(lookups)} VQ tables, "
+            f"expected 1, or one for each of {height} kernel rows",
             field="LOOKUP_TABLES",
         )
     for lookup in lookups:
@@ -126,11 +132,12 @@ def _check_lookups(head: Head, lookups: list[Lookup], kernel: tuple[int, int]) -
         ):
             if (found := getattr(lookup, name)) != expected:
                 raise FormatError(
-                    f"found {found} in the VQ header, expected {expected}", field=name.upper()
+                    f"{name.upper()} is {found} in the VQ header, expected {expected}",
+                    field=name.upper(),
                 )
         if not 0 < lookup.value_bits <= _MOST_VALUE_BITS:
             raise UnsupportedError(
-                f"found VQ values of {lookup.value_bits} bits, expected 1 to {_MOST_VALUE_BITS}",
+                f"the VQ values have {lookup.value_bits} bits, expected 1 to {_MOST_VALUE_BITS}",
                 field="VALUE_BITS",
             )
     extents = sorted((lookup.extent for lookup in lookups), key=lambda extent: extent.start)
@@ -148,7 +155,7 @@ def _table_values(data: Data, lookup: Lookup, dtype: np.dtype[Any]) -> NDArray[A
     if width == 8 * dtype.itemsize:
         return unpack(data, count, width, dtype)
     if dtype.kind in "ui":
-        stored = np.dtype(f"{dtype.kind}{unsigned(width).itemsize}")
+        stored = np.dtype(f"{dtype.kind}{_unsigned(width).itemsize}")
         values = unpack(data, count, width, stored)
         if (values.astype(dtype) == values).all():
             return values
@@ -157,16 +164,8 @@ def _table_values(data: Data, lookup: Lookup, dtype: np.dtype[Any]) -> NDArray[A
     )
 
 
-# CADRG and CIB have this many colours. Some frames add a black one, for transparent pixels.
-_RPF_COLOURS = 216
-
-
-def split(cursor: Cursor, layout: BlockLayout) -> Steps:
-    return _VqSplitter(cursor, layout).split()
-
-
 def _transparent_index(layout: BlockLayout) -> int:
-    """RPF's index one past the palette; 0 where there is no palette or no index to spare."""
+    """Return RPF's index one past the palette, or 0 if there is no palette or no spare index."""
     if layout.rpf_locations and layout.palette_size == _RPF_COLOURS + 1:
         return _RPF_COLOURS
     fits = layout.dtype.kind in "ui" and layout.palette_size <= np.iinfo(layout.dtype).max
@@ -185,7 +184,7 @@ class _VqSplitter:
         layout.check_coverage()
         sections = yield from find_sections(cursor, layout)
         self._head = sections.head
-        self._kernels = yield from read_kernels(cursor, layout, sections)
+        self._kernels = yield from _read_kernels(cursor, layout, sections)
         self._step = plane_step(layout, cursor.strip_rows, self._kernels.shape[1])
         self._masked = sections.mask is not None
         yield Gap(sections.codes)
@@ -197,16 +196,16 @@ class _VqSplitter:
     def _split_block(self, slot: Slot) -> Steps:
         block = slot.window
         if not self._step:
-            yield self._tile(slot)
+            yield self._coded_block(slot)
             return
         for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
             for top in range(0, block.height, self._step):
                 height = min(self._step, block.height - top)
-                yield self._tile(
+                yield self._coded_block(
                     Slot(slot.number, block._replace(row=block.row + top, height=height), bands)
                 )
 
-    def _tile(self, slot: Slot) -> CodedBlock | Gap:
+    def _coded_block(self, slot: Slot) -> CodedBlock | Gap:
         decoder = self._decoder(len(slot.bands), slot.window.height)
         wanted = self._cursor.wanted
         # In a masked image, a wanted block may share the bytes of this one.
@@ -217,5 +216,5 @@ class _VqSplitter:
     def _new_decoder(self, bands: int, height: int) -> VqDecoder:
         head = self._head
         shape = (bands, height // self._kernels.shape[1], head.codes_per_row)
-        codes = RawDecoder(shape, self._layout.imode, head.code_bits, unsigned(head.code_bits))
+        codes = RawDecoder(shape, self._layout.imode, head.code_bits, _unsigned(head.code_bits))
         return VqDecoder(codes, self._kernels, self._layout.dtype)

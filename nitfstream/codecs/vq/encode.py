@@ -1,9 +1,8 @@
 """Writing VQ: the header and codebook, then each block as the codes of its nearest kernels.
 
-Codebooks that keep pad pixels apart from data (2500C table A-3(A): the pad code is unique).
-
-A kernel's *pattern* says which of its pixels are pad. A kernel may only be coded by an entry of
-the same pattern, so entries are trained, and looked for, one pattern at a time.
+Pad pixels must stay apart from data (2500C table A-3(A): the pad code is unique). A kernel's
+*pattern* says which of its pixels are pad. A kernel may only be coded by an entry of the same
+pattern, so entries are trained, and looked for, one pattern at a time.
 """
 
 import math
@@ -41,8 +40,62 @@ from nitfstream.format.compression import compression
 _EDGE_DIRECTIONS = 96
 _EDGE_LEVELS = 3
 
+# The form of 2500C table A-10, in the blocks that RPF frames have.
+_KERNEL = (4, 4)
+_ENTRIES = 4096
+_BLOCK_SIDE = 256
+_MOST_NBPP = 16
+# 188-199 5.4 (4) has an id for a table of whole kernels in these sizes.
+_WHOLE_KERNEL_IDS = {(2, 2): 6}
 
-class PaddedCodebook(Codebook):
+
+def encoder(
+    spec: ImageSpec,
+    *,
+    codebook: ArrayLike | None = None,
+    palette: ArrayLike | None = None,
+    lut: NDArray[np.uint8] | None = None,
+    pad: Any = None,
+) -> Encoder:
+    """Return a VQ encoder, which trains its own codebook unless one is given.
+
+    `codebook` is (entries, kernel rows, kernel columns); `palette` is (colours, 3), for RGB.
+    """
+    nbpp = spec.nbpp or 8 * spec.dtype.itemsize
+    if spec.dtype.kind not in "ub" or nbpp > _MOST_NBPP:
+        raise UsageError(
+            f"the pixels are {spec.dtype}, but {spec.ic} holds unsigned values of up to 16 bits",
+            field="PVTYPE",
+        )
+    is_rgb = spec.usual_irep() == "RGB" and spec.irep in (None, "RGB", "RGB/LUT")
+    levels: GreyLevels
+    if is_rgb:
+        if codebook is not None and palette is None:
+            raise UsageError("a `codebook` for RGB holds indices, so it needs their `palette`")
+        levels = Colours(_palette(palette, spec))
+        nbpp = 8
+        spec = replace(spec, bands=1, irep="RGB/LUT", palette_size=len(levels.palette))
+    elif palette is not None:
+        raise UsageError("`palette` is for RGB input of 8 bits; for indices, give `lut`")
+    else:
+        dtype = np.min_scalar_type((1 << nbpp) - 1)
+        levels = GreyLevels(dtype, nbpp) if lut is None else Indices(dtype, nbpp, lut)
+    entries = None
+    if codebook is not None:
+        entries = _entries(codebook, levels.most if is_rgb else (1 << nbpp) - 1)
+    (height, width), code_bits = _form(entries)
+    layout = replace(spec, pvtype=spec.pvtype or "INT").layout(
+        nbpp=nbpp,
+        imode=spec.imode or "B",
+        comrat=f"{min(code_bits / (height * width), 9.99):.2f}",
+        block=_block(spec, (height, width * 8 // math.gcd(8, code_bits))),
+    )
+    # The writer refuses any other pad value.
+    pad = int(pad) if not is_rgb and pad in range(1 << nbpp) else None
+    return _VqEncoder(layout, levels, entries, trains_palette=is_rgb and palette is None, pad=pad)
+
+
+class _PaddedCodebook(Codebook):
     def __init__(self, entries: Rows, levels: GreyLevels, pad: int) -> None:
         super().__init__(entries, levels)
         self._pad = pad
@@ -50,7 +103,7 @@ class PaddedCodebook(Codebook):
         self._members = {int(pattern): np.flatnonzero(own == pattern) for pattern in np.unique(own)}
 
     def _nearest(self, kernels: Rows) -> NDArray[np.intp]:
-        """Where no entry has a kernel's pattern, the pattern that differs least stands in."""
+        """Find each kernel's nearest entry of the same pattern, or else of the most similar one."""
         found, wanted = np.empty(len(kernels), np.intp), _patterns(kernels == self._pad)
         points = self.levels.points(kernels)
         for pattern in map(int, np.unique(wanted)):
@@ -62,7 +115,7 @@ class PaddedCodebook(Codebook):
         return found
 
 
-def train_padded(
+def _train_padded(
     blocks: Sequence[Pixels],
     shape: tuple[int, int],
     size: int,
@@ -70,8 +123,8 @@ def train_padded(
     pad: int,
     *,
     expects_more: bool,
-) -> PaddedCodebook:
-    """With `expects_more`, some entries are kept for straight edges in blocks still to come."""
+) -> _PaddedCodebook:
+    """Train a codebook that keeps pad pixels. `expects_more` saves entries for later edges."""
     kernels = np.concatenate([cut_kernels(block, shape, 1) for block in blocks])
     spare = [np.full((1, kernels.shape[1]), pad, levels.dtype)]
     data = kernels[kernels != pad]
@@ -86,11 +139,11 @@ def train_padded(
         entries = np.concatenate(list(_by_pattern(kernels, room, levels, pad)))
     flat = np.linspace(0, levels.most, room - len(entries)).round().astype(levels.dtype)
     filler = flat[:, None].repeat(kernels.shape[1], axis=1)
-    return PaddedCodebook(np.concatenate([entries, *spare, filler]), levels, pad)
+    return _PaddedCodebook(np.concatenate([entries, *spare, filler]), levels, pad)
 
 
 def _by_pattern(kernels: Rows, room: int, levels: GreyLevels, pad: int) -> Iterator[Rows]:
-    """Each pattern gets one entry, the commonest first, and a share of those left over."""
+    """Train one entry for each pattern, the commonest first, and share out those left over."""
     own = _patterns(kernels == pad)
     order = own.argsort(kind="stable")
     _, starts, counts = np.unique(own[order], return_index=True, return_counts=True)
@@ -106,7 +159,7 @@ def _by_pattern(kernels: Rows, room: int, levels: GreyLevels, pad: int) -> Itera
 
 
 def _trained(kernels: Rows, count: int, levels: GreyLevels, pad: int) -> Rows:
-    """At most `count` entries for kernels of one pattern, each with just that pattern."""
+    """Train at most `count` entries for kernels of one pattern, each with just that pattern."""
     points = levels.points(kernels)
     entries = levels.stored(k_means(points, count) if count > 1 else points.mean(0, keepdims=True))
     # Where a mean falls on the pad value, the closest real kernel gives the pixel.
@@ -120,7 +173,7 @@ def _patterns(is_pad: Rows) -> NDArray[Any]:
 
 
 def _edges(shape: tuple[int, int]) -> Rows:
-    """Every way in which a straight line can cut a kernel in two."""
+    """Return every way in which a straight line can cut a kernel in two."""
     rows, cols = np.indices(shape).reshape(2, 1, -1)
     angles = (np.arange(_EDGE_DIRECTIONS)[:, None] + 0.5) * 2 * np.pi / _EDGE_DIRECTIONS
     ranks = (rows * np.sin(angles) + cols * np.cos(angles)).argsort().argsort()
@@ -129,16 +182,7 @@ def _edges(shape: tuple[int, int]) -> Rows:
     return edges
 
 
-# The form of 2500C table A-10, in the blocks that RPF frames have.
-_KERNEL = (4, 4)
-_ENTRIES = 4096
-_BLOCK_SIDE = 256
-_MOST_NBPP = 16
-# 188-199 5.4 (4) has an id for a table of whole kernels in these sizes.
-_WHOLE_KERNEL_IDS = {(2, 2): 6}
-
-
-class VqEncoder(Encoder):
+class _VqEncoder(Encoder):
     # Kernels that lie wholly outside the image must not take entries from those inside.
     fills_edges = False
 
@@ -164,7 +208,7 @@ class VqEncoder(Encoder):
             entries = np.zeros((_ENTRIES, height, width), levels.dtype)
         rows = entries.reshape(len(entries), -1).astype(levels.dtype)
         self._codebook = (
-            Codebook(rows, levels) if pad is None else PaddedCodebook(rows, levels, pad)
+            Codebook(rows, levels) if pad is None else _PaddedCodebook(rows, levels, pad)
         )
         self._head = header.Head(
             layout.block_height // height, layout.block_width // width, self._code_bits
@@ -178,7 +222,7 @@ class VqEncoder(Encoder):
         blocks = [self._whole_kernels(block) for block in blocks]
         if self._pad is not None:
             more = len(blocks) >= self.training_blocks
-            self._codebook = train_padded(
+            self._codebook = _train_padded(
                 blocks, self._shape, _ENTRIES, self._levels, self._pad, expects_more=more
             )
             return
@@ -207,7 +251,7 @@ class VqEncoder(Encoder):
         packed = (pack(table, value_bits).data for table in tables.values())
         return header.build_header(head, lookups) + b"".join(packed)
 
-    def encode(self, pixels: Pixels, place: BlockPosition) -> Data:
+    def encode(self, pixels: Pixels, position: BlockPosition) -> Data:
         pixels = self._whole_kernels(pixels)
         down, across = pixels.shape[1] // self._shape[0], pixels.shape[2] // self._shape[1]
         kernels = cut_kernels(pixels, self._shape, self._levels.channels)
@@ -246,72 +290,29 @@ class VqEncoder(Encoder):
         )
 
 
-def encoder(
-    request: ImageSpec,
-    *,
-    codebook: ArrayLike | None = None,
-    palette: ArrayLike | None = None,
-    lut: NDArray[np.uint8] | None = None,
-    pad: Any = None,
-) -> Encoder:
-    """`codebook` is (entries, kernel rows, kernel columns); `palette` is (colours, 3), for RGB."""
-    nbpp = request.nbpp or 8 * request.dtype.itemsize
-    if request.dtype.kind not in "ub" or nbpp > _MOST_NBPP:
-        raise UsageError(
-            f"got {request.dtype}, but {request.ic} holds unsigned values of up to 16 bits",
-            field="PVTYPE",
-        )
-    is_rgb = request.usual_irep() == "RGB" and request.irep in (None, "RGB", "RGB/LUT")
-    levels: GreyLevels
-    if is_rgb:
-        if codebook is not None and palette is None:
-            raise UsageError("a `codebook` for RGB holds indices, so it needs their `palette`")
-        levels = Colours(_palette(palette, request))
-        nbpp = 8
-        request = replace(request, bands=1, irep="RGB/LUT", palette_size=len(levels.palette))
-    elif palette is not None:
-        raise UsageError("`palette` is for RGB input of 8 bits; for indices, give `lut`")
-    else:
-        dtype = np.min_scalar_type((1 << nbpp) - 1)
-        levels = GreyLevels(dtype, nbpp) if lut is None else Indices(dtype, nbpp, lut)
-    entries = None
-    if codebook is not None:
-        entries = _entries(codebook, levels.most if is_rgb else (1 << nbpp) - 1)
-    (height, width), code_bits = _form(entries)
-    layout = replace(request, pvtype=request.pvtype or "INT").layout(
-        nbpp=nbpp,
-        imode=request.imode or "B",
-        comrat=f"{min(code_bits / (height * width), 9.99):.2f}",
-        block=_block(request, (height, width * 8 // math.gcd(8, code_bits))),
-    )
-    # The writer refuses any other pad value.
-    pad = int(pad) if not is_rgb and pad in range(1 << nbpp) else None
-    return VqEncoder(layout, levels, entries, trains_palette=is_rgb and palette is None, pad=pad)
-
-
 def _form(entries: NDArray[Any] | None) -> tuple[tuple[int, int], int]:
-    """The kernel's shape and the bits of a code."""
+    """Return the kernel's shape and the bits of a code."""
     count, height, width = (_ENTRIES, *_KERNEL) if entries is None else entries.shape
     return (height, width), _round_up(max(1, (count - 1).bit_length()), 4)
 
 
-def _block(request: ImageSpec, multiples: tuple[int, int]) -> tuple[int, int]:
-    """A block holds whole kernels, and a row of its codes whole bytes (188-199 5.4 (9))."""
-    if not request.block_chosen:
+def _block(spec: ImageSpec, multiples: tuple[int, int]) -> tuple[int, int]:
+    """Choose a block of whole kernels, whose rows of codes are whole bytes (188-199 5.4 (9))."""
+    if not spec.block_chosen:
         return _round_up(_BLOCK_SIDE, multiples[0]), _round_up(_BLOCK_SIDE, multiples[1])
-    for name, side, multiple in zip(("NPPBV", "NPPBH"), request.block, multiples, strict=True):
+    for name, side, multiple in zip(("NPPBV", "NPPBH"), spec.block, multiples, strict=True):
         if side % multiple:
             raise UsageError(
-                f"got {side}, but this {request.ic} image needs a multiple of {multiple}",
+                f"{name} is {side}, but this {spec.ic} image needs a multiple of {multiple}",
                 field=name,
             )
-    return request.block
+    return spec.block
 
 
-def _palette(palette: ArrayLike | None, request: ImageSpec) -> NDArray[np.uint8]:
+def _palette(palette: ArrayLike | None, spec: ImageSpec) -> NDArray[np.uint8]:
     if palette is None:
         # A masked image keeps the index past its palette for absent blocks.
-        return np.zeros((255 if compression(request.ic).is_masked else 256, 3), np.uint8)
+        return np.zeros((255 if compression(spec.ic).is_masked else 256, 3), np.uint8)
     colours = _integers("palette", palette, 255)
     if colours.ndim != 2 or colours.shape[1] != 3 or len(colours) > 256:
         raise UsageError(f"`palette` has shape {colours.shape}, expected (up to 256, 3)")

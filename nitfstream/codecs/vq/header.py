@@ -1,6 +1,4 @@
-"""The VQ header that precedes the blocks (188-199 figure 7), as tables and as values.
-
-Where the parts of a VQ image's data lie: the mask, the VQ header, the codebook and the codes.
+"""The VQ header, and where a VQ image's mask, header, codebook and codes lie in its data field.
 
 188-199 figure 7 fixes their order. An RPF frame may store them in any order, and may have a mask
 although IC is C4; its location table (`format/rpf.py`) then says where each one is.
@@ -31,7 +29,7 @@ from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.rpf import RpfComponent
 from nitfstream.limits import check_limit
 
-LOOKUP_RECORD_SIZE = 14
+_LOOKUP_RECORD_SIZE = 14
 _DISPLAY_SIZE, _COMPRESSION_SIZE, _SUBSECTION_SIZE = 9, 6, 6
 
 _POSITIVE = range(1, 1 << 32)
@@ -48,10 +46,10 @@ _COMPRESSION: Table = (
 )
 _SUBSECTION: Table = (
     Field("records_offset", 4, "uint", allowed=range(_SUBSECTION_SIZE, 1 << 32)),
-    Field("record_length", 2, "uint", allowed=range(LOOKUP_RECORD_SIZE, 1 << 16)),
+    Field("record_length", 2, "uint", allowed=range(_LOOKUP_RECORD_SIZE, 1 << 16)),
 )
 PARTS = (_DISPLAY, _COMPRESSION, _SUBSECTION)
-"""The tables of the parts that `Places` locates."""
+"""The field tables of the parts that `HeaderOffsets` locates."""
 
 LOOKUP_RECORD: Table = (
     Field("table_id", 2, "uint", allowed=range(1, 7)),
@@ -64,8 +62,18 @@ LOOKUP_RECORD: Table = (
 # The blocks can be read whatever these hold, so their ranges are left to validation.
 _HARMLESS = ("parameter_records", "table_id", "value_bits")
 
+_STALE_LOCATIONS = "rpf-locations"
 
-class Places(NamedTuple):
+# RPF's mask is that of NITF without IMDATOFF.
+_IMDATOFF_SIZE = 4
+# The offset and the length of the lookup records, as every known frame gives them.
+_LOOKUP_START = re.compile(rb"\0\0\0\x06\0\x0e")
+_SEARCHED = 2048
+# The parts before the codes take 66 kB in a real frame. A wild offset must not fill the memory.
+_FARTHEST = 1 << 20
+
+
+class HeaderOffsets(NamedTuple):
     """Where the header's parts start in the data field. None stands for the values of RPF."""
 
     display: int | None
@@ -91,7 +99,7 @@ class Head(NamedTuple):
     lookup_tables: int = 4
     parameter_records: int = 0
     records_offset: int = _SUBSECTION_SIZE
-    record_length: int = LOOKUP_RECORD_SIZE
+    record_length: int = _LOOKUP_RECORD_SIZE
 
     @property
     def record_starts(self) -> range:
@@ -117,23 +125,23 @@ class Lookup(NamedTuple):
 
 
 def read_header(
-    cursor: Cursor, places: Places, farthest: int | None = None
+    cursor: Cursor, offsets: HeaderOffsets, farthest: int | None = None
 ) -> Waiting[tuple[Head, list[Lookup]]]:
     """Look at the header without consuming it. Its records must end before `farthest`."""
     values: dict[str, int] = {}
     sizes = _DISPLAY_SIZE, _COMPRESSION_SIZE, _SUBSECTION_SIZE
-    for table, start, size in zip(PARTS, places, sizes, strict=True):
+    for table, start, size in zip(PARTS, offsets, sizes, strict=True):
         if start is not None:
             yield from cursor.need(start + size)
             values |= _values(table, cursor, start, size)
     head = Head(**values)
-    end = places.lookup + head.record_starts.stop
+    end = offsets.lookup + head.record_starts.stop
     if farthest is not None and end > farthest:
         raise FormatError(f"the VQ header claims {end} bytes", field="RECORDS_OFFSET")
     check_limit(cursor.limits, "block_bytes", end, "the VQ header")
     yield from cursor.need(end)
     return head, [
-        Lookup(**_values(LOOKUP_RECORD, cursor, places.lookup + start, LOOKUP_RECORD_SIZE))
+        Lookup(**_values(LOOKUP_RECORD, cursor, offsets.lookup + start, _LOOKUP_RECORD_SIZE))
         for start in head.record_starts
     ]
 
@@ -148,28 +156,18 @@ def _values(table: Table, cursor: Cursor, start: int, size: int) -> dict[str, in
     values = {}
     for field in fields_of(table):
         value = values[field.name] = record[field.name]
-        if field.name not in _HARMLESS and (refusal := rule_of(field).violation(value)):
+        if field.name not in _HARMLESS and (violation := rule_of(field).violation(value)):
             raise FormatError(
-                f"found {value} in the VQ header, {refusal}", field=field.name.upper()
+                f"{field.name.upper()} is {value} in the VQ header, {violation}",
+                field=field.name.upper(),
             )
     return values
 
 
-STALE_LOCATIONS = "rpf-locations"
-
-# RPF's mask is that of NITF without IMDATOFF.
-_IMDATOFF_SIZE = 4
-# The offset and the length of the lookup records, as every known frame gives them.
-_LOOKUP_START = re.compile(rb"\0\0\0\x06\0\x0e")
-_SEARCHED = 2048
-# The parts before the codes take 66 kB in a real frame. A wild offset must not fill the memory.
-_FARTHEST = 1 << 20
-
-
 class Sections(NamedTuple):
-    """Positions count from the start of the data field."""
+    """The parts of a VQ data field. Positions count from the start of the field."""
 
-    places: Places
+    offsets: HeaderOffsets
     head: Head
     lookups: list[Lookup]
     codes: int
@@ -180,7 +178,7 @@ class Sections(NamedTuple):
 
 
 def find_sections(cursor: Cursor, layout: BlockLayout) -> Waiting[Sections]:
-    """The cursor is at the start of the data field."""
+    """Locate the parts of a VQ data field, at whose start the cursor must be."""
     stated = {each.component: each.offset - cursor.file_offset for each in layout.rpf_locations}
     if RpfComponent.LOOKUP not in stated:
         return (yield from _in_standard_order(cursor, layout))
@@ -199,21 +197,21 @@ def find_sections(cursor: Cursor, layout: BlockLayout) -> Waiting[Sections]:
 def _as_located(
     cursor: Cursor, layout: BlockLayout, starts: dict[int, int], *, mended: bool = False
 ) -> Waiting[Sections | None]:
-    """None if the VQ header is not where `starts` has it."""
-    places = Places(
+    """Return the sections at `starts`, or None if the VQ header is not there."""
+    offsets = HeaderOffsets(
         starts.get(RpfComponent.DISPLAY),
         starts.get(RpfComponent.COMPRESSION),
         starts[RpfComponent.LOOKUP],
     )
-    header = yield from _header_if_there(cursor, layout, places)
+    header = yield from _header_if_there(cursor, layout, offsets)
     is_stale = header is None
     if header is None and not mended:
         # The codebook is where it should be, and RPF fixes the rest of the header.
-        places = Places(None, None, places.lookup)
-        header = yield from _header_if_there(cursor, layout, places)
+        offsets = HeaderOffsets(None, None, offsets.lookup)
+        header = yield from _header_if_there(cursor, layout, offsets)
     if header is None:
         return None
-    sections = Sections(places, *header, _codebook_end(places, header[1]), None, 0, ())
+    sections = Sections(offsets, *header, _codebook_end(offsets, header[1]), None, 0, ())
     if is_stale:
         sections = _stale(sections, "does not lead to the VQ parameters")
     sections = yield from _with_located_mask(
@@ -230,12 +228,12 @@ def _as_located(
 
 
 def _header_if_there(
-    cursor: Cursor, layout: BlockLayout, places: Places
+    cursor: Cursor, layout: BlockLayout, offsets: HeaderOffsets
 ) -> Waiting[tuple[Head, list[Lookup]] | None]:
-    if not all(0 <= start < _FARTHEST for start in places if start is not None):
+    if not all(0 <= start < _FARTHEST for start in offsets if start is not None):
         return None
     try:
-        head, lookups = yield from read_header(cursor, places, _FARTHEST)
+        head, lookups = yield from read_header(cursor, offsets, _FARTHEST)
     except FormatError:
         return None
     if layout.block_height % head.image_rows or layout.block_width % head.codes_per_row:
@@ -244,7 +242,7 @@ def _header_if_there(
 
 
 def _search_lookup(cursor: Cursor, stated: int) -> Waiting[int | None]:
-    """Look just after the stated place, and then near the start of the data."""
+    """Search for the lookup subsection just after its stated start, then near the field's."""
     for start in (stated, 0):
         if 0 <= start < _FARTHEST:
             yield from cursor.has(start + _SEARCHED)
@@ -287,12 +285,12 @@ def _in_standard_order(cursor: Cursor, layout: BlockLayout) -> Waiting[Sections]
 
 def _one_after_another(cursor: Cursor, layout: BlockLayout, *, masked: bool) -> Waiting[Sections]:
     start = (yield from read_mask(cursor, layout)).size if masked else 0
-    places = Places.together(start)
-    if masked and not (yield from _header_if_there(cursor, layout, places)):
-        late = Places.together(start + 1)
-        places = late if (yield from _header_if_there(cursor, layout, late)) else places
-    head, lookups = yield from read_header(cursor, places)
-    sections = Sections(places, head, lookups, _codebook_end(places, lookups), None, 0, ())
+    offsets = HeaderOffsets.together(start)
+    if masked and not (yield from _header_if_there(cursor, layout, offsets)):
+        late = HeaderOffsets.together(start + 1)
+        offsets = late if (yield from _header_if_there(cursor, layout, late)) else offsets
+    head, lookups = yield from read_header(cursor, offsets)
+    sections = Sections(offsets, head, lookups, _codebook_end(offsets, lookups), None, 0, ())
     return (
         _at_imdatoff((yield from _with_mask(cursor, layout, sections, 0))) if masked else sections
     )
@@ -301,7 +299,7 @@ def _one_after_another(cursor: Cursor, layout: BlockLayout, *, masked: bool) -> 
 def _with_mask(
     cursor: Cursor, layout: BlockLayout, sections: Sections, start: int
 ) -> Waiting[Sections]:
-    """Some frames have a byte too many before the block offsets, which then make no sense."""
+    """Read the mask at `start`. Some frames have a byte too many before the block offsets."""
     mask = yield from read_mask(cursor, layout, start)
     size = _block_size(layout, sections.head)
 
@@ -309,7 +307,7 @@ def _with_mask(
         whole_blocks = range(0, size * len(table.blocks), size)
         return all(at == NOT_RECORDED or at in whole_blocks for at in table.blocks)
 
-    if not is_regular(mask) and start + mask.size not in sections.places:
+    if not is_regular(mask) and start + mask.size not in sections.offsets:
         late = yield from read_mask(cursor, layout, start, slack=1)
         if is_regular(late):
             mask = late
@@ -331,8 +329,8 @@ def _checking_imdatoff(sections: Sections) -> Sections:
     return _noted(sections, "mask-offset", message)
 
 
-def _codebook_end(places: Places, lookups: list[Lookup]) -> int:
-    return places.lookup + max(lookup.extent.stop for lookup in lookups)
+def _codebook_end(offsets: HeaderOffsets, lookups: list[Lookup]) -> int:
+    return offsets.lookup + max(lookup.extent.stop for lookup in lookups)
 
 
 def _block_size(layout: BlockLayout, head: Head) -> int:
@@ -340,7 +338,7 @@ def _block_size(layout: BlockLayout, head: Head) -> int:
 
 
 def _overruns(cursor: Cursor, layout: BlockLayout, sections: Sections, codes: int) -> bool:
-    """Whether blocks that start at `codes` would end after the data field does."""
+    """Tell whether blocks that start at `codes` would end after the data field does."""
     if cursor.length is None or layout.rows is None:
         return False
     size = _block_size(layout, sections.head)
@@ -351,7 +349,7 @@ def _overruns(cursor: Cursor, layout: BlockLayout, sections: Sections, codes: in
 
 
 def _stale(sections: Sections, fault: str) -> Sections:
-    return _noted(sections, STALE_LOCATIONS, f"the location table in RPFIMG {fault}")
+    return _noted(sections, _STALE_LOCATIONS, f"the location table in RPFIMG {fault}")
 
 
 def _noted(sections: Sections, code: str, message: str) -> Sections:

@@ -1,8 +1,7 @@
-"""Codebooks: choosing one for an image, and finding each kernel's entry in it.
+"""Training a VQ codebook by k-means, and finding each kernel's nearest entry in it.
 
-A kernel is a row of input values: its pixels in row order, with the channels of each together.
-
-k-means and nearest-neighbour search over the rows of an array. Random choices are seeded.
+A kernel is one row of an array: its pixels in row order, with the channels of each together.
+Random choices are seeded, so the same image always gives the same codebook.
 """
 
 import itertools
@@ -23,14 +22,20 @@ _REFINEMENTS = 4
 # Scores are made this many at a time, so that they stay in the processor's cache.
 _SCORES_AT_ONCE = 1 << 18
 
+# 64 kernels for each of 4096 entries. More cost time and gain little.
+TRAINING_KERNELS = 1 << 18
+_USAGE_KERNELS = 1 << 14
+# An index past the LUT is transparent. So distant a colour keeps it from mixing with the others.
+_TRANSPARENT = -1024
+
 
 def keys(rows: Rows) -> NDArray[np.void]:
-    """Each row as one value that can be sorted and compared."""
+    """View each row as one value that can be sorted and compared."""
     return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
 
 
 def distinct(batches: Iterable[Rows], most: int) -> Rows | None:
-    """The different rows of all batches; None as soon as there are more than `most`."""
+    """Return the different rows of all batches, or None as soon as there are more than `most`."""
     seen: set[bytes] = set()
     for batch in batches:
         for start in range(0, len(batch), _SCORES_AT_ONCE):
@@ -41,7 +46,7 @@ def distinct(batches: Iterable[Rows], most: int) -> Rows | None:
 
 
 def sample(batches: Iterable[Rows], share: float) -> Rows:
-    """About `share` of the rows, and some of every batch."""
+    """Pick about `share` of the rows at random, and some of every batch."""
     random = np.random.default_rng(0)
     picked = []
     for batch in batches:
@@ -51,7 +56,7 @@ def sample(batches: Iterable[Rows], share: float) -> Rows:
 
 
 def nearest(points: Rows, centres: Rows) -> NDArray[np.intp]:
-    """For each point, which centre is closest. `centres` sets the precision."""
+    """Return the index of each point's closest centre, in the precision of `centres`."""
     # |p - c|² is least where p·c - |c|²/2 is greatest, and that is one matrix product.
     weights = np.vstack([centres.T, np.square(centres).sum(axis=1) / -2])
     step = max(1, _SCORES_AT_ONCE // len(centres))
@@ -67,7 +72,7 @@ def nearest(points: Rows, centres: Rows) -> NDArray[np.intp]:
 
 
 def k_means(rows: Rows, count: int) -> Rows:
-    """At most `count` centres for rows of floats."""
+    """Return at most `count` centres for rows of floats."""
     _, first, weights = np.unique(keys(rows), return_index=True, return_counts=True)
     points = rows[first]
     if len(points) <= count:
@@ -83,7 +88,7 @@ def k_means(rows: Rows, count: int) -> Rows:
 
 
 def _seeds(points: Rows, weights: NDArray[np.intp], count: int) -> Rows:
-    """Greedy k-means++, a batch at a time.
+    """Choose the first centres by greedy k-means++, a batch at a time.
 
     Points far from every seed so far are the likeliest candidates, and those that would remove the
     most error become seeds.
@@ -103,22 +108,15 @@ def _seeds(points: Rows, weights: NDArray[np.intp], count: int) -> Rows:
 
 
 def _distances(points: Rows, centres: Rows) -> tuple[NDArray[np.intp], NDArray[Any]]:
-    """Each point's closest centre, and the square of the distance to it."""
+    """Return each point's closest centre, and the square of the distance to it."""
     owners = nearest(points, centres)
     misses = centres.take(owners, axis=0)
     misses -= points
     return owners, np.einsum("ij,ij->i", misses, misses)
 
 
-# 64 kernels for each of 4096 entries. More cost time and gain little.
-TRAINING_KERNELS = 1 << 18
-_USAGE_KERNELS = 1 << 14
-# An index past the LUT is transparent. So distant a colour keeps it from mixing with the others.
-_TRANSPARENT = -1024
-
-
 class GreyLevels:
-    """How input values relate to stored ones, and to distance. Here they are all the same."""
+    """Relates input values to stored ones, and to distance. For grey, all three are the same."""
 
     channels = 1
 
@@ -127,20 +125,20 @@ class GreyLevels:
         self.most = (1 << bits) - 1
 
     def points(self, kernels: Rows) -> Rows:
-        """Kernels in the space where distance is error."""
+        """Map kernels into the space where distance is error."""
         # Sums of products of bytes are exact in single precision.
         return kernels.astype(np.float32 if self.dtype.itemsize == 1 else np.float64)
 
     def stored(self, points: Rows) -> Rows:
-        """The codebook entries closest to these points."""
+        """Return the codebook entries closest to these points."""
         return np.rint(points).astype(self.dtype)
 
     def exactly(self, kernels: Rows) -> Rows:
-        """The codebook entries for these kernels."""
+        """Return the codebook entries for these kernels."""
         return kernels
 
     def kernels(self, entries: Rows) -> Rows:
-        """The input that these codebook entries stand for."""
+        """Return the input that these codebook entries stand for."""
         return entries
 
 
@@ -205,7 +203,7 @@ class Codebook:
 
 
 def cut_kernels(pixels: Pixels, shape: tuple[int, int], channels: int) -> Rows:
-    """The kernels of each band in row order, or of all three bands together."""
+    """Cut pixels into kernels: those of each band in row order, or of three bands together."""
     _, rows, cols = pixels.shape
     height, width = shape
     cells = pixels.reshape(-1, channels, rows // height, height, cols // width, width)
@@ -219,7 +217,7 @@ def train_codebook(
     levels: GreyLevels,
     palette_size: int = 0,
 ) -> Codebook:
-    """A codebook of `size` entries, which holds every kernel of the blocks if it can.
+    """Train a codebook of `size` entries, which holds every kernel of the blocks if it can.
 
     With a `palette_size`, it comes with a palette of its own for RGB blocks.
     """
@@ -247,7 +245,7 @@ def train_codebook(
 
 
 def _train_palette(kernels: Rows, size: int) -> NDArray[np.uint8]:
-    """`size` colours: those of the kernels if they fit, and then a spread of others."""
+    """Choose `size` colours: those of the kernels if they fit, and then a spread of others."""
     colours = k_means(np.rint(kernels.reshape(-1, 3).astype(np.float32)), size)
     spare = size - len(colours)
     steps = np.linspace(0, 255, int(np.cbrt(spare)))
