@@ -117,13 +117,13 @@ def test_a_cut_block_delivers_its_whole_rows():
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        (["1" + ROWS[0], "1 0111 10"], "row 1: found no run code at column 5"),
-        (["1" + ROWS[0], "1 10100"], "row 1: found a run to column 9"),
-        (["1" + ROWS[0], "1 10011 11"], "row 1: found more codes"),
-        (["1" + ROWS[0], "0 0000001"], "row 1: found no mode code"),
-        (["1" + ROWS[0], "0 0000010"], "row 1: found an edge at column -1"),
+        (["1" + ROWS[0], "1 0111 10"], "row 1: there is no run code at column 5"),
+        (["1" + ROWS[0], "1 10100"], "row 1: a run reaches column 9"),
+        (["1" + ROWS[0], "1 10011 11"], "row 1: more codes follow"),
+        (["1" + ROWS[0], "0 0000001"], "row 1: there is no mode code"),
+        (["1" + ROWS[0], "0 0000010"], "row 1: an edge lies at column -1"),
         (["0 1", "0 1"], "row 0: the first row refers"),
-        (["1" + ROWS[0]], "found 1 rows, expected 2"),
+        (["1" + ROWS[0]], "there are 1 rows, expected 2"),
         (["1" + ROWS[0]] * 3, "more than the expected 2 rows"),
     ],
 )

@@ -296,7 +296,7 @@ def test_compressed_blocks_that_do_not_fit(block, width, message):
         (noise((1, 8, 8)), {"quality": 75}, "expected 1 to 5"),
         (np.ones((1, 8, 8), bool), {"quality": 3}, "must be lossless"),
         (np.ones((1, 8, 8), np.float32), {}, "holds integers"),
-        (noise((1, 8, 8), 32), {}, "the field NBPP got 32"),
+        (noise((1, 8, 8), 32), {}, "NBPP is 32"),
         (noise((1, 8, 8), 20), {"nbpp": 20, "block": (3, 3)}, "powers of two"),
         (noise((1, 8, 8), 20), {"nbpp": 20, "compression": "CD"}, "up to 16 bits"),
         (noise((1, 8, 8)), {"block": 3, "compression": "CD"}, "powers of two"),
