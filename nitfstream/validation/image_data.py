@@ -13,6 +13,7 @@ from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.raw import RawDecoder
 from nitfstream.codecs.vq.header import LOOKUP_RECORD, PARTS, Lookup, find_sections
 from nitfstream.errors import NitfError
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.fields.table import Table, fields_of, rule_of
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
 from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
@@ -35,7 +36,7 @@ def check_data(data: ImageData) -> Checking:
     layout = BlockLayout.of(data.image.header)
     if layout.masked and layout.rows is None:  # The table's size depends on the height.
         return
-    if plain_compression(data.image) == "C4":
+    if compression(data.image.header.ic).family is Family.VQ:
         yield from _check_vq(data, layout)
     elif layout.masked:
         mask = yield from read_mask(data, layout)
@@ -47,7 +48,7 @@ def check_data(data: ImageData) -> Checking:
 
 def check_size(file: HeaderPart, image: HeaderPart) -> Findings:
     """Check that uncompressed data is no longer than its blocks. The parser reports less."""
-    if image.header.ic != "NC" or image.length is None:
+    if not compression(image.header.ic).has_fixed_length or image.length is None:
         return
     try:
         layout = BlockLayout.of(image.header, may_be_growing=False)
@@ -69,7 +70,7 @@ def check_size(file: HeaderPart, image: HeaderPart) -> Findings:
 def _check_mask(data: ImageData, layout: BlockLayout, mask: Mask, origin: int = 0) -> Findings:
     """Check the pad code and pad records of a mask table that starts at `origin` in the data."""
     pad_length = origin + _TPXCDLNTH_AT
-    if layout.ic == "M3":
+    if layout.masked and layout.compression.is_dct:
         if mask.padded:
             yield data.error(_TMRLNTH_AT, "TMRLNTH", "TMRLNTH is 4, expected 0 for M3", MASK_CLAUSE)
         if mask.pad_bits:

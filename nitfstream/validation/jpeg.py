@@ -40,9 +40,10 @@ from nitfstream.codecs.jpeg.markers import (
     SOS,
     MarkerSegment,
 )
-from nitfstream.codecs.jpeg.scan import Stream
+from nitfstream.codecs.jpeg.scan import MarkerReader
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.compression import Family
 from nitfstream.format.rules.findings import Finding, Findings, Severity, mismatch
 from nitfstream.validation.cursor import Checking, ImageData
 
@@ -82,7 +83,7 @@ class _BlockScanner:
     def __init__(self, data: ImageData, layout: BlockLayout) -> None:
         self._data = data
         self._layout = layout
-        self._stream = Stream(data)
+        self._stream = MarkerReader(data)
         self._remapped = any(tre.tag == "IOMAPA" for tre in data.image.header.tres)
         self._end: int | None = None
         """Where the last block ended, if it was sound."""
@@ -282,7 +283,8 @@ class _HeaderRules:
 
     def _check_frame(self, frame: FrameHeader, at: int) -> Findings:
         data, layout = self._data, self._layout
-        code = SOF3 if layout.ic in ("C5", "M5") else SOF0 if frame.precision == 8 else SOF1
+        is_lossless = layout.compression.family is Family.LOSSLESS_JPEG
+        code = SOF3 if is_lossless else SOF0 if frame.precision == 8 else SOF1
         if frame.code != code:
             message = f"the frame marker is SOF{frame.code - SOF0}, expected SOF{code - SOF0}"
             yield data.error(at, "SOF", f"{message} for {frame.precision}-bit {layout.ic}", _FRAME)

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, NitfError, TruncatedError, UnsupportedError
 from nitfstream.format.cgm.elements import holds_metafile
+from nitfstream.format.compression import compression
 from nitfstream.format.header import segment_table
 from nitfstream.format.metadata import Segment
 from nitfstream.format.rules import graphic
@@ -59,7 +60,6 @@ FAULTS = (FormatError, TruncatedError, LimitError, UnsupportedError)
 """The errors that end a run and are the file's fault, so that each is a finding."""
 
 # Only decoding shows some kinds of damage in JPEG.
-_DECODED = ("C3", "M3", "I1")
 
 _STRUCTURE = "2500C 5.1.1"
 _DATA_CLAUSES = {
@@ -278,7 +278,7 @@ def _is_decoded(event: Event) -> bool:
     if not isinstance(event, Block) or event.absent or event.damaged:
         return False
     image = state_of(event).image(event.image)
-    return image is not None and image.header.ic in _DECODED
+    return image is not None and compression(image.header.ic).is_dct
 
 
 def _part(segment: Segment) -> HeaderPart:

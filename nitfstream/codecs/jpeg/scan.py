@@ -62,7 +62,7 @@ _ROWS_NAMED = 8
 _BLANKED = bytes(32)
 
 
-class Stream:
+class MarkerReader:
     """Finds the markers in a data field, never past the edge of the current block."""
 
     def __init__(self, cursor: Cursor) -> None:
@@ -164,7 +164,9 @@ def _prefixed(data: Data) -> tuple[NDArray[np.intp], NDArray[np.uint8]]:
 
 
 class IntervalWalk:
-    def __init__(self, stream: Stream, scan: ScanHeader, start: int, *, last_scan: bool) -> None:
+    def __init__(
+        self, stream: MarkerReader, scan: ScanHeader, start: int, *, last_scan: bool
+    ) -> None:
         self.scan = scan
         self.position = start
         """Where the open interval starts; in the end, where the scan and what closes it end."""
@@ -299,7 +301,7 @@ class CorruptSpan(enum.Enum):
     """A block that cannot be read."""
 
 
-def resync(stream: Stream, start: int, *, in_block: bool) -> Waiting[tuple[int, CorruptSpan]]:
+def resync(stream: MarkerReader, start: int, *, in_block: bool) -> Waiting[tuple[int, CorruptSpan]]:
     """Return where unreadable bytes end and what they were, so that later blocks stay in place."""
     position, markers, scan_markers = start, 0, 0
     while True:

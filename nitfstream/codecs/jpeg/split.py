@@ -9,7 +9,7 @@ Nothing states a block's length, so its end is found from its markers. These thi
   trusted are zeros, and a `damaged-block` anomaly names them.
 - Damage does not move later blocks. The bytes of a broken block are consumed up to the next
   believable SOI, and blocks whose own SOI was lost are counted and given up in their turn.
-- No search passes `Stream.edge`, which is where a mask or a stated length puts the next block.
+- No search passes `MarkerReader.edge`, where a mask or a stated length puts the next block.
 - A sound block of one scan needs only `validate_restart_markers`. Any other goes to
   `IntervalWalk`, which would reach the same verdict on the sound one.
 - An image in which no block at all can be read is an error, not damage.
@@ -65,7 +65,7 @@ from nitfstream.codecs.jpeg.markers import (
 from nitfstream.codecs.jpeg.scan import (
     CorruptSpan,
     IntervalWalk,
-    Stream,
+    MarkerReader,
     merged,
     report,
     resync,
@@ -129,7 +129,7 @@ def _length_at(cursor: Cursor, start: int) -> int:
 
 
 def _split_strips(
-    stream: Stream,
+    stream: MarkerReader,
     layout: BlockLayout,
     slot: Slot,
     walk: IntervalWalk,
@@ -206,7 +206,7 @@ class Splitter:
     def __init__(self, cursor: Cursor, layout: BlockLayout) -> None:
         self.layout = layout
         self._cursor = cursor
-        self._stream = Stream(cursor)
+        self._stream = MarkerReader(cursor)
         self._tables = Tables(layout)
         self._has_edges = False
         """True if a mask or a length says where each block ends."""

@@ -7,6 +7,7 @@
 import re
 from typing import NamedTuple
 
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.geo.igeolo import corners_fault
 from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
 from nitfstream.format.window import ceil_div
@@ -95,7 +96,7 @@ _NUMBER = re.compile(r" *[0-9]*\.?[0-9]+\.?")
 
 def plain_compression(image: HeaderPart) -> str:
     """Return an image's IC as it would be without a mask."""
-    return str(image.header.ic or "").replace("M", "C")
+    return compression(image.header.ic).unmasked
 
 
 def check_image(image: HeaderPart) -> Findings:
@@ -157,7 +158,7 @@ def _check_blocks(
         needed = ceil_div(extent, size)
         message = f"{count_field} is {count}, but {needed} blocks of {size} cover {extent} pixels"
         # JPEG 2000 may start its tiles before the image, and so need one more.
-        report = image.warning if plain_compression(image) in JPEG2000 else image.error
+        report = image.warning if _is_jpeg2000(image) else image.error
         yield report(count_field, message, "2500C 5.4.2.2")
 
 
@@ -181,7 +182,7 @@ def _check_bits(image: HeaderPart) -> Findings:
         yield image.error("nbpp", f"{mismatch('NBPP', bits, *allowed)} for PVTYPE {header.pvtype}")
     elif bits not in (allowed := _CODED_BITS.get(ic, (bits,))):
         yield image.error("nbpp", f"{mismatch('NBPP', bits, *allowed)} for {header.ic}")
-    elif ic in JPEG2000 and bits > _MOST_JPEG2000_BITS:
+    elif _is_jpeg2000(image) and bits > _MOST_JPEG2000_BITS:
         message = f"NBPP is {bits}, expected at most {_MOST_JPEG2000_BITS} for {ic}"
         yield image.error("nbpp", message)
 
@@ -206,7 +207,7 @@ def _check_representation(image: HeaderPart) -> Findings:
         return
     if len(header.irepband) not in rule.bands:
         # Table A-10 contradicts table A-2 here: it lists MULTI in JPEG 2000 from one band up.
-        is_allowed = irep == "MULTI" and plain_compression(image) in JPEG2000
+        is_allowed = irep == "MULTI" and _is_jpeg2000(image)
         report = image.warning if is_allowed else image.error
         yield report("nbands", f"{_band_count(image, rule.bands)} for {irep}", _DISPLAY)
     if header.pvtype not in rule.pvtypes.split():
@@ -248,7 +249,7 @@ def _check_category(image: HeaderPart) -> Findings:
         message = mismatch("PVTYPE", header.pvtype, *rule.pvtypes.split())
         yield image.warning("pvtype", f"{message} for {icat}", _CATEGORY)
     # The NBPP of JPEG 2000 is the precision of its codestream, whatever that is.
-    elif header.pvtype in ("INT", "SI") and plain_compression(image) not in JPEG2000:
+    elif header.pvtype in ("INT", "SI") and not _is_jpeg2000(image):
         if header.nbpp not in rule.integer_bits:
             message = mismatch("NBPP", header.nbpp, *rule.integer_bits)
             yield image.warning("nbpp", f"{message} for {icat}", _CATEGORY)
@@ -269,3 +270,7 @@ def _check_category(image: HeaderPart) -> Findings:
 def _band_count(image: HeaderPart, allowed: range | tuple[int, ...]) -> str:
     expected = [f"at least {allowed.start}"] if isinstance(allowed, range) else allowed
     return mismatch("the number of bands", len(image.header.irepband), *expected)
+
+
+def _is_jpeg2000(image: HeaderPart) -> bool:
+    return compression(image.header.ic).family is Family.JPEG2000

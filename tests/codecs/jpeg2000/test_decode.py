@@ -230,7 +230,7 @@ def test_a_block_pickles_with_its_earlier_parts():
     [
         (lambda parts: [part for part in parts if part[5] != 4], "without part 0 of tile 4"),
         (lambda parts: parts[:-1], "without part 2 of tile 8"),
-        (lambda parts: parts[1:], "part 1 of JPEG 2000 tile 0, expected part 0"),
+        (lambda parts: parts[1:], "tile 0 continues with part 1, expected part 0"),
         (lambda parts: [*parts, parts[0]], "already complete"),
         (lambda parts: [patch(parts[0], 4, "H", 9)], "does not exist"),
         (lambda parts: [patch(parts[0], 6, "I", 5)], "expected a tile-part"),

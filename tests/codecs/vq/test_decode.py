@@ -108,7 +108,7 @@ def test_a_block_carries_its_codebook():
     ("at", "patch", "error", "message"),
     [
         (-1, b"\x09", FormatError, "code 9, but the codebook has 9 entries"),
-        (3, b"\x00", FormatError, "IMAGE_ROWS.*found 0"),
+        (3, b"\x00", FormatError, "IMAGE_ROWS is 0"),
         (7, b"\x03", FormatError, "CODES_PER_ROW.*divisor"),
         (8, b"\x05", FormatError, "whole number of bytes"),
         (8, b"\x28", UnsupportedError, "40 bits"),
