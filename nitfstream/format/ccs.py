@@ -1,4 +1,4 @@
-"""Where displayable segments lie in the common coordinate system, the CCS (2500C 4.7, 5.3)."""
+"""The positions of displayed segments in the common coordinate system, CCS (2500C 4.7, 5.3)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,7 +18,10 @@ PREFIXES: dict[SegmentKind | None, str] = {
 
 
 class DisplayLevels(NamedTuple):
-    """A field that cannot be read counts as its default: unattached, and not offset."""
+    """A segment's display level, attachment level and location.
+
+    A field that cannot be read counts as its default: unattached, and not offset.
+    """
 
     display: int | None
     attachment: int
@@ -26,7 +29,7 @@ class DisplayLevels(NamedTuple):
 
 
 def levels(subheader: Header) -> DisplayLevels | None:
-    """None for a segment that is not displayed."""
+    """Return a segment's levels and location, or None if its kind is not displayed."""
     if (prefix := PREFIXES.get(subheader.kind)) is None:
         return None
     display, attachment, location = (
@@ -36,7 +39,7 @@ def levels(subheader: Header) -> DisplayLevels | None:
 
 
 def positions(subheaders: Sequence[Header]) -> list[Position | None]:
-    """The row and column of each segment; None for one that is not displayed.
+    """Return the row and column of each segment, or None for one that is not displayed.
 
     A segment attached to a level that no segment has, or in a cycle, counts as unattached.
     """
@@ -62,7 +65,7 @@ def positions_by_levels(found: Sequence[DisplayLevels | None]) -> list[Position 
 
 
 def extent(subheaders: Sequence[Header]) -> Position:
-    """The rows and columns of the CCS that it takes to hold every segment."""
+    """Return the rows and columns of the CCS that it takes to hold every segment."""
     rows = cols = 0
     for subheader, position in zip(subheaders, positions(subheaders), strict=True):
         if position:
@@ -72,21 +75,20 @@ def extent(subheaders: Sequence[Header]) -> Position:
 
 
 def background(file_header: Header) -> tuple[int, ...]:
-    """The red, green and blue of the CCS where no segment lies. It is black if none is given."""
+    """Return the red, green and blue of the CCS where no segment lies. The default is black."""
     if file_header.version == NITF20:
         return tuple(LegacyOriginator.colour(file_header.stored("oname")) or bytes(3))
     return tuple(file_header.fbkgc)
 
 
 def _reach(subheader: Header) -> Position:
-    """How far a segment extends below and to the right of its position."""
+    """Return how far a segment extends below and to the right of its position."""
     if subheader.kind == SegmentKind.IMAGE:
         return subheader.nrows or 1, subheader.ncols or 1
     if subheader.kind == SegmentKind.SYMBOL:
         return subheader.nlips or 1, subheader.npixpl or 1
     if subheader.kind == SegmentKind.GRAPHIC and subheader.sbnd2 and subheader.sloc:
         # SBND2 and SLOC have the same origin.
-        return subheader.sbnd2[0] - subheader.sloc[0] + 1, subheader.sbnd2[1] - subheader.sloc[
-            1
-        ] + 1
+        (bottom, right), (top, left) = subheader.sbnd2, subheader.sloc
+        return bottom - top + 1, right - left + 1
     return 1, 1

@@ -1,12 +1,8 @@
-"""What an image's subheader must say once a part of the image is taken from it.
-
-The part may be a window, some of the bands, a reduced copy, or several segments joined. Its
-position is worked out in `geo/chips.py`; this module adds the magnification and the bands' TREs.
-
-The fields and TREs of a chip: a part of an image, a reduced copy of it, or both.
+"""The fields and TREs of a chip: a window, some bands, a reduced copy, or segments joined.
 
 Whatever readers apply to the pixels at hand is moved: IGEOLO, GEOLOB, MAPLOB and BLOCKA. Sensor
-TREs stay as they are and go on describing the full image, to which ICHIPB ties the chip.
+TREs stay as they are and go on describing the full image, to which ICHIPB ties the chip. IMAG
+follows a reduction, and TREs with an entry for each band follow the choice of bands.
 """
 
 from collections.abc import Sequence
@@ -40,65 +36,6 @@ from nitfstream.format.header import Header, geo_fields
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window, ceil_div
 
-
-def chip_georeference(
-    parent: GeoFields,
-    window: Window,
-    reduce: int,
-    version: str,
-    *,
-    place: Georeference | None = None,
-    may_add_file_tres: bool = False,
-) -> Stated:
-    """What a chip says. `window` lies within the parent, and `place` stands in for the parent's."""
-    rows, cols = ceil_div(window.height, reduce), ceil_div(window.width, reduce)
-    to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
-    made = parent._replace(rows=rows, cols=cols, icords=None, igeolo=None, rpf_offset=None)
-    made = made.without(rpf.TAG)
-    is_whole = to_parent == affine.IDENTITY and (rows, cols) == (parent.rows, parent.cols)
-    if not is_whole and (tre := ichipb_tre(parent, to_parent, rows, cols)):
-        made = made.without("ICHIPA").with_tre(tre)
-
-    place = replace(place, rpc=None) if place else read_position(parent)
-    losses = []
-    for tag in GEOLOB_TAGS:
-        if grid := geolob_transform(parent, tag):
-            made = _with_grid(made, tag, affine.compose(grid, to_parent), rows)
-            if not made.find(tag) and not _is_known(read_geolob(parent)):
-                losses.append(f"dropped {tag}, which cannot spell the grid of the reduced pixels")
-    place = (place if _is_known(place) else read_corners(parent)).window(window).reduced(reduce)
-    if place.crs is None:
-        if parent.igeolo and parent.rows is None:
-            losses.append("dropped the corners, which mean nothing until the height is known")
-        stale = is_blocka_current(made)  # By chance, it has the chip's count of lines.
-        return Stated(made.without(TAG) if stale else made, tuple(losses))
-
-    icords = parent.icords if parent.icords in tuple(icords_forms(version)) else None
-    try:
-        if rows <= MOST_ROWS and (is_blocka_current(parent) or is_blocka_current(made)):
-            corners = corners_of(place, rows, cols)
-            made = made.with_tre(blocka_tre(corners, rows, parent.find(TAG)))
-        stated = state(place, made, version, icords=icords, may_add_file_tres=may_add_file_tres)
-    except UsageError:
-        loss = "dropped the corners, which would not lie on the Earth"
-        return Stated(made.without(TAG), (*losses, loss))
-    return stated._replace(losses=(*losses, *stated.losses))
-
-
-def _is_known(place: Georeference | None) -> bool:
-    return place is not None and place.crs is not None and systems.is_known(place.crs)
-
-
-def _with_grid(made: GeoFields, tag: str, grid: Affine, rows: int) -> GeoFields:
-    """The TRE moved to `grid`, or gone if its whole numbers cannot come close enough."""
-    if tre := geolob_tre(tag, grid, rows, made.cols):
-        moved = made.with_tre(tre)
-        a, _, _, _, e, _ = geolob_transform(moved, tag) or affine.IDENTITY
-        if max(abs(a / grid[0] - 1) * made.cols, abs(e / grid[4] - 1) * rows) / 2 <= TOLERANCE:
-            return moved
-    return made.without(tag)
-
-
 # Each TRE that has an entry for every band, and the field that counts them.
 _BAND_COUNTS = {"BANDSB": "count", "BANDSA": "bandcount"}
 _NUMBER_THE_BANDS = ("BCHIPA", "PIXQLA", "PIXMTA")
@@ -106,7 +43,7 @@ _IMAG_WIDTH = 4
 
 
 class Cut(NamedTuple):
-    """Which part is taken."""
+    """The part of an image that a chip takes."""
 
     rows: int | None
     """The height of the whole image, if it is known."""
@@ -114,7 +51,7 @@ class Cut(NamedTuple):
     bands: tuple[int, ...] | None = None
     reduce: int = 1
     joined: Georeference | None = None
-    """Where the whole image lies, if it is more than the one segment."""
+    """The georeference of the whole image, if the image spans several segments."""
 
     def moves_pixels(self, image: Header) -> bool:
         whole = Window(0, 0, self.rows or 0, image.ncols)
@@ -124,7 +61,7 @@ class Cut(NamedTuple):
         return self.moves_pixels(image) or not _is_every_band(self.bands, len(image.irepband))
 
     def takes_whole_blocks(self, image: Header, block: tuple[int, int]) -> bool:
-        """Whether it is a window that cuts through no block of this height and width."""
+        """Return whether this is only a window, and splits no block of this height and width."""
         if self.window is None or not all(block) or self._replace(window=None).changes(image):
             return False
         sides = zip(self.window[:2], self.window[2:], block, (self.rows, image.ncols), strict=True)
@@ -135,8 +72,10 @@ class Cut(NamedTuple):
 
 
 class Chip(NamedTuple):
+    """The differences between a chip's subheader and that of its image."""
+
     fields: dict[str, Any]
-    """Those that change."""
+    """The fields that change."""
     tres: tuple[Tre, ...]
     new_file_tres: tuple[Tre, ...]
     losses: tuple[str, ...]
@@ -145,35 +84,38 @@ class Chip(NamedTuple):
 def chipped(
     image: Header, cut: Cut, *, may_add_file_tres: bool = False, system: Sequence[Tre] = ()
 ) -> Chip:
-    """For a copy that has no RPF TREs. `system` is what an earlier chip added to the file."""
+    """Return the fields and TREs for a part of an image, in a copy that has no RPF TREs.
+
+    `system` holds the TREs that an earlier chip added to the file header.
+    """
     parent = geo_fields(image)
     parent = parent._replace(rows=cut.rows, file_tres=(*parent.file_tres, *system))
     fields: dict[str, Any] = {}
-    statement, losses = Stated(parent)
+    geo, losses = Stated(parent)
     if cut.moves_pixels(image):
-        statement, losses = chip_georeference(
+        geo, losses = _chip_georeference(
             parent,
             cut.window or Window(0, 0, cut.rows or 1, image.ncols),
             cut.reduce,
             image.version,
-            place=cut.joined,
+            georeference=cut.joined,
             may_add_file_tres=may_add_file_tres,
         )
-    elif not read_geolob(parent) and (place := read_rpf_coverage(parent)):
+    elif not read_geolob(parent) and (georeference := read_rpf_coverage(parent)):
         bare = parent.without(rpf.TAG)
-        statement, losses = state(place, bare, image.version, may_add_file_tres=may_add_file_tres)
-    if statement is not parent:
-        fields = {"icords": statement.icords, "igeolo": statement.igeolo}
+        geo, losses = state(georeference, bare, image.version, may_add_file_tres=may_add_file_tres)
+    if geo is not parent:
+        fields = {"icords": geo.icords, "igeolo": geo.igeolo}
     if cut.reduce > 1:
         fields["imag"] = _magnification(image.imag, cut.reduce)
-    tres, lost = for_bands(statement.tres, cut.bands, len(image.irepband))
-    return Chip(fields, tres, statement.file_tres[len(parent.file_tres) :], (*losses, *lost))
+    tres, lost = for_bands(geo.tres, cut.bands, len(image.irepband))
+    return Chip(fields, tres, geo.file_tres[len(parent.file_tres) :], (*losses, *lost))
 
 
 def for_bands(
     tres: Sequence[Tre], bands: tuple[int, ...] | None, count: int
 ) -> tuple[tuple[Tre, ...], list[str]]:
-    """The TREs of an image that has only `bands` of its `count`, and what had to be dropped."""
+    """Return the TREs for an image cut to `bands` of its `count`, and the losses."""
     if not bands or _is_every_band(bands, count):
         return tuple(tres), []
     kept, losses = [], []
@@ -188,12 +130,81 @@ def for_bands(
     return tuple(kept), losses
 
 
+def _chip_georeference(
+    parent: GeoFields,
+    window: Window,
+    reduce: int,
+    version: str,
+    *,
+    georeference: Georeference | None = None,
+    may_add_file_tres: bool = False,
+) -> Stated:
+    """Return the fields and TREs that georeference a window of the parent, and the losses.
+
+    `georeference`, if given, stands in for the parent's own.
+    """
+    rows, cols = ceil_div(window.height, reduce), ceil_div(window.width, reduce)
+    to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
+    chip = parent._replace(rows=rows, cols=cols, icords=None, igeolo=None, rpf_offset=None)
+    chip = chip.without(rpf.TAG)
+    is_whole = to_parent == affine.IDENTITY and (rows, cols) == (parent.rows, parent.cols)
+    if not is_whole and (tre := ichipb_tre(parent, to_parent, rows, cols)):
+        chip = chip.without("ICHIPA").with_tre(tre)
+
+    georeference = replace(georeference, rpc=None) if georeference else read_position(parent)
+    losses = []
+    for tag in GEOLOB_TAGS:
+        if grid := geolob_transform(parent, tag):
+            chip = _with_grid(chip, tag, affine.compose(grid, to_parent), rows)
+            if not chip.find(tag) and not _is_known(read_geolob(parent)):
+                losses.append(f"dropped {tag}, which cannot spell the grid of the reduced pixels")
+    if not _is_known(georeference):
+        georeference = read_corners(parent)
+    georeference = georeference.window(window).reduced(reduce)
+    if georeference.crs is None:
+        if parent.igeolo and parent.rows is None:
+            losses.append("dropped the corners, which mean nothing until the height is known")
+        stale = is_blocka_current(chip)  # By chance, BLOCKA has the chip's count of lines.
+        return Stated(chip.without(TAG) if stale else chip, tuple(losses))
+
+    icords = parent.icords if parent.icords in tuple(icords_forms(version)) else None
+    try:
+        if rows <= MOST_ROWS and (is_blocka_current(parent) or is_blocka_current(chip)):
+            corners = corners_of(georeference, rows, cols)
+            chip = chip.with_tre(blocka_tre(corners, rows, parent.find(TAG)))
+        stated = state(
+            georeference, chip, version, icords=icords, may_add_file_tres=may_add_file_tres
+        )
+    except UsageError:
+        loss = "dropped the corners, which would not lie on the Earth"
+        return Stated(chip.without(TAG), (*losses, loss))
+    return stated._replace(losses=(*losses, *stated.losses))
+
+
+def _is_known(georeference: Georeference | None) -> bool:
+    return (
+        georeference is not None
+        and georeference.crs is not None
+        and systems.is_known(georeference.crs)
+    )
+
+
+def _with_grid(chip: GeoFields, tag: str, grid: Affine, rows: int) -> GeoFields:
+    """Return the fields with a TRE moved to `grid`, or dropped if its integers are too coarse."""
+    if tre := geolob_tre(tag, grid, rows, chip.cols):
+        moved = chip.with_tre(tre)
+        a, _, _, _, e, _ = geolob_transform(moved, tag) or affine.IDENTITY
+        if max(abs(a / grid[0] - 1) * chip.cols, abs(e / grid[4] - 1) * rows) / 2 <= TOLERANCE:
+            return moved
+    return chip.without(tag)
+
+
 def _is_every_band(bands: tuple[int, ...] | None, count: int) -> bool:
     return bands in (None, tuple(range(count)))
 
 
 def _magnification(old: str | None, reduce: int) -> str:
-    """IMAG gives a reduction from the original as "/2", and any other factor as a decimal."""
+    """Return IMAG after a reduction: "/2" for a whole divisor, and otherwise a decimal."""
     text = (old or "1").strip()
     try:
         divisor = reduce * (float(text[1:]) if text.startswith("/") else 1 / float(text))

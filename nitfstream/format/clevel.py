@@ -34,21 +34,9 @@ _HIGHEST_LEGACY_LEVEL = 6
 _LEGACY_UNLIMITED = 99
 
 
-def meaning(version: str, level: int | None) -> str:
-    """What a level asks of a reader, in a phrase."""
-    if version == NITF20 or level not in (*LEVELS, UNLIMITED):
-        return "how capable a reader must be; lower asks less"
-    if level == UNLIMITED:
-        return "beyond the sizes that any other level allows"
-    side, size = (
-        _CEILINGS[feature][LEVELS.index(level)]
-        for feature in ("pixels along a side of an image", "bytes in the file")
-    )
-    amount = f"{(size + 1) // _MIB} MiB" if size + 1 < _GIB else f"{(size + 1) // _GIB} GiB"
-    return f"for readers that take {side:,} pixels a side and files of {amount}"
+class Requirement(NamedTuple):
+    """The level that one feature of a file needs, such as its number of bands."""
 
-
-class Demand(NamedTuple):
     level: int
     amount: int
     feature: str
@@ -60,20 +48,34 @@ def required_level(
     lengths: Sequence[int | None],
     file_length: int | None,
 ) -> int:
-    """The lowest CLEVEL for these segments. It is a lower bound while a size is unknown."""
+    """Return the lowest CLEVEL for these segments, or a lower bound while a size is unknown."""
     level = highest_demand(subheaders, lengths, file_length).level
     return _LEGACY_UNLIMITED if version == NITF20 and level > _HIGHEST_LEGACY_LEVEL else level
 
 
 def highest_demand(
     subheaders: Sequence[Header], lengths: Sequence[int | None], file_length: int | None
-) -> Demand:
-    """The feature that sets the level."""
+) -> Requirement:
+    """Return the feature that needs the highest level."""
     demands = (
-        Demand(_level(feature, amount), amount, feature)
+        Requirement(_level(feature, amount), amount, feature)
         for feature, amount in _features(subheaders, lengths, file_length)
     )
     return max(demands, key=lambda demand: demand.level)
+
+
+def describe_level(version: str, level: int | None) -> str:
+    """Return a phrase that says what a level asks of a reader."""
+    if version == NITF20 or level not in (*LEVELS, UNLIMITED):
+        return "how capable a reader must be; lower asks less"
+    if level == UNLIMITED:
+        return "beyond the sizes that any other level allows"
+    side, size = (
+        _CEILINGS[feature][LEVELS.index(level)]
+        for feature in ("pixels along a side of an image", "bytes in the file")
+    )
+    amount = f"{(size + 1) // _MIB} MiB" if size + 1 < _GIB else f"{(size + 1) // _GIB} GiB"
+    return f"for readers that take {side:,} pixels a side and files of {amount}"
 
 
 def _level(feature: str, amount: int) -> int:

@@ -36,7 +36,7 @@ class Segments(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """From KIND or KIND:NUMBER."""
+        """Parse KIND or KIND:NUMBER."""
         found = _SEGMENTS.fullmatch(text.strip().lower())
         if not found or found[1] not in list(SegmentKind):
             raise UsageError(
@@ -53,13 +53,15 @@ class Segments(NamedTuple):
 
 
 class Assignment(NamedTuple):
+    """A value for one field, in the headers of some segments."""
+
     segments: Segments
     name: str
     value: Any
 
 
 def split_settings(texts: Iterable[str]) -> dict[str, str]:
-    """From the NAME=VALUE of a command line."""
+    """Return the values of NAME=VALUE arguments, by name."""
     settings = {}
     for text in texts:
         name, equals, value = text.partition("=")
@@ -72,7 +74,10 @@ def split_settings(texts: Iterable[str]) -> dict[str, str]:
 def parse_assignments(
     settings: Mapping[str, object], version: str, *, bare: SegmentKind | None = None
 ) -> list[Assignment]:
-    """A name without a kind is a field of the file header, or else of every segment of `bare`."""
+    """Resolve settings to fields and typed values.
+
+    A name without a kind is a field of the file header, or else of every segment of `bare`.
+    """
     assignments = []
     for key, value in settings.items():
         prefix, dot, given = key.lower().rpartition(".")
@@ -87,7 +92,7 @@ def parse_assignments(
 def assigned(
     assignments: Iterable[Assignment], kind: SegmentKind | None, number: int | None = None
 ) -> dict[str, Any]:
-    """The fields of one header. What names it by number wins over what names its whole kind."""
+    """Return one header's values. A setting for its number wins over one for its whole kind."""
     in_order = sorted(assignments, key=lambda each: each.segments.number is not None)
     return {name: value for segments, name, value in in_order if segments.includes(kind, number)}
 
@@ -116,7 +121,7 @@ def _find(name: str, choices: list[Segments], version: str) -> tuple[Segments, T
 
 
 def _security_twin(name: str, kind: SegmentKind | None) -> str | None:
-    """What a kind of segment calls the security field that another header calls `name`."""
+    """Return a kind of segment's name for the security field that another header calls `name`."""
     for other in (None, *SegmentKind):
         if kind and name in security_names(other):
             return security_names(kind)[security_names(other).index(name)]
@@ -135,9 +140,8 @@ def _from_text(text: str, field: Field, table: Table) -> object:
 def _value(text: str, field: Field) -> object:
     kind, name = field.kind, field.name.upper()
     if not text.strip():
-        if rule_of(
-            field
-        ).is_required:  # None would bring the default, which for a marking is UNCLASSIFIED.
+        # None would bring the default, which for a marking is UNCLASSIFIED.
+        if rule_of(field).is_required:
             raise UsageError(f"{name} may not be blank", field=name)
         return None
     try:

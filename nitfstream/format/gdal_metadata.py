@@ -1,4 +1,4 @@
-"""Header fields and TREs as named texts, which other formats carry out and bring back.
+"""Header fields and TREs as GDAL metadata items, for export to other formats and for import.
 
 The names are GDAL's, so that its GeoTIFFs of a NITF file are understood and it understands ours:
 
@@ -8,8 +8,8 @@ The names are GDAL's, so that its GeoTIFFs of a NITF file are understood and it 
 
 None of those can hold every byte, so a domain of our own has each extension area in base64.
 
-A security field is always brought back, even for a writer to refuse. Any other that cannot be
-written is left out and named.
+A security field is always imported, even if the writer will refuse it. Any other field that
+cannot be written is left out, and the loss is reported.
 """
 
 import base64
@@ -45,36 +45,29 @@ _PREFIX = "NITF_"
 _TEXT_DOMAIN, _EXACT_DOMAIN = "TRE", "NITF_EXTENSION_AREAS"
 _IMAGE = SegmentKind.IMAGE
 
-# What says something of the image, whatever file it is in and however its pixels are stored.
-_LASTING = {
+# The fields that describe the image in any file, however it is stored. They are imported again.
+_PORTABLE = {
     None: ("ostaid", "ftitle", "fscop", "fscpys", "fbkgc", "oname", "ophone"),
     _IMAGE: ("iid1", "idatim", "tgtid", "iid2", "isorce", "icat", "imag"),
 }
-_OF_THIS_FILE = {
+# The fields that describe one file only. They are exported, and never copied to a new file.
+_EXPORT_ONLY = {
     None: ("clevel", "stype", "fdt", "encryp"),
     _IMAGE: (
-        "pvtype",
-        "irep",
-        "nbpp",
-        "abpp",
-        "pjust",
-        "icords",
-        "igeolo",
-        "ic",
-        "imode",
-        "idlvl",
-        "ialvl",
+        *("pvtype", "irep", "nbpp", "abpp", "pjust", "icords", "igeolo"),
+        *("ic", "imode", "idlvl", "ialvl"),
     ),
 }
-_OF_STORAGE = ("J2KLRA", "RPFHDR", "RPFDES", rpf.TAG)
-_RENAMED = [(new, old) for old, new in nitf20.RENAMED.items() if new in _LASTING[_IMAGE]]
+# The TREs that describe how the pixels are stored.
+_STORAGE_TAGS = ("J2KLRA", "RPFHDR", "RPFDES", rpf.TAG)
+_RENAMED = [(new, old) for old, new in nitf20.RENAMED.items() if new in _PORTABLE[_IMAGE]]
 _COMMENT_WIDTH = 80
 _NO_DOWNGRADE_DATE = "999999"  # In NITF 2.0: the originating agency must be asked.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-class Carried(NamedTuple):
-    """What the texts say, as keywords for a writer and for its image."""
+class WriterKeywords(NamedTuple):
+    """The keywords for a writer and for its image that metadata items give, and the losses."""
 
     file: dict[str, Any]
     image: dict[str, Any]
@@ -82,7 +75,7 @@ class Carried(NamedTuple):
 
 
 def to_items(file: Header, segments: Sequence[Header], cut: Cut) -> Items:
-    """For a part of the image that has these segments. It takes the highest one's marking.
+    """Return the metadata items for a part of an image, with its segments' highest marking.
 
     The texts hold no control characters, and need only the escaping of the other format.
     """
@@ -98,7 +91,7 @@ def to_items(file: Header, segments: Sequence[Header], cut: Cut) -> Items:
     usual |= dict(zip(("ILOC_ROW", "ILOC_COLUMN"), map(str, image.iloc or ()), strict=False))
     plain, exact, counts = {}, {}, Counter[str]()
     for header, every in zip((file, image), all_tres, strict=True):
-        tres = [tre for tre in every if tre.tag not in _OF_STORAGE]
+        tres = [tre for tre in every if tre.tag not in _STORAGE_TAGS]
         for area in AREAS[header.kind]:
             own = [tre for tre in tres if (tre.area or AREAS[header.kind][-1].data) == area.data]
             if data := b"".join(b"%-6s%05d%s" % (t.tag.encode(), len(t.data), t.data) for t in own):
@@ -114,27 +107,34 @@ def to_items(file: Header, segments: Sequence[Header], cut: Cut) -> Items:
     return {"": named, _TEXT_DOMAIN: plain, _EXACT_DOMAIN: exact}
 
 
-def from_items(items: Items, place: Georeference, rows: int | None, cols: int) -> Carried:
-    """`place` is where the other format puts the image. There need be no NITF names at all."""
+def from_items(
+    items: Items, georeference: Georeference, rows: int | None, cols: int
+) -> WriterKeywords:
+    """Return the fields and TREs that metadata items hold, which may be none.
+
+    `georeference` is where the other format puts the image.
+    """
     usual = items.get("", {})
     texts = {n[len(_PREFIX) :].lower(): t for n, t in usual.items() if n.startswith(_PREFIX)}
     texts |= {new: texts[old] for new, old in _RENAMED if old in texts}
     losses: list[str] = []
     source = texts.get("fhdr", "") if texts.get("fhdr") in VERSIONS else NITF21
     # The security fields of NITF 2.0 have no equals in 2.1, so a marked file stays in its version.
-    marks = {texts.get(name, "").strip() for kind in _LASTING for name in security_names(kind)}
+    marks = {texts.get(name, "").strip() for kind in _PORTABLE for name in security_names(kind)}
     version = NITF21 if source == NITF20 and marks <= {"", "U", _NO_DOWNGRADE_DATE} else source
     if version != source and _NO_DOWNGRADE_DATE in marks:
         losses.append(
             f"dropped the downgrade code {_NO_DOWNGRADE_DATE} of the unclassified NITF 2.0 input, "
             "as the new file is NITF 2.1"
         )
-    file, image = (dict(_fields(kind, texts, source, version, losses)) for kind in _LASTING)
+    file, image = (dict(_fields(kind, texts, source, version, losses)) for kind in _PORTABLE)
     if version != NITF21:
         file["version"] = version
     if comments := texts.get("image_comments", "").rstrip(" "):
         lines = re.findall(f"(?s).{{1,{_COMMENT_WIDTH}}}", comments)
-        if len(lines) > 9 or any(_refusal(Field("icom", 80, "latin"), line) for line in lines):
+        if len(lines) > 9 or any(
+            _encoding_error(Field("icom", 80, "latin"), line) for line in lines
+        ):
             losses.append("dropped the image comments, which ICOM cannot hold")
         else:
             image["icom"] = lines
@@ -146,16 +146,21 @@ def from_items(items: Items, place: Georeference, rows: int | None, cols: int) -
     else:
         file_tres, tres = (), tuple(_rebuilt_tres(usual, texts, losses))
     old = GeoFields(rows, cols, texts.get("icords"), texts.get("igeolo"), tres, file_tres)
-    stated, lost = restore(place, old, version)
+    stated, lost = restore(georeference, old, version)
     file |= {"tres": list(stated.file_tres)} if stated.file_tres else {}
     image |= {"tres": list(stated.tres)} if stated.tres else {}
     image |= {"icords": stated.icords, "igeolo": stated.igeolo} if stated.igeolo else {}
-    return Carried(file, image, (*losses, *lost))
+    return WriterKeywords(file, image, (*losses, *lost))
+
+
+def printable(text: str) -> str:
+    """Return a text with its control characters escaped, as XML and terminals cannot take them."""
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
 def _texts(header: Header) -> Iterator[tuple[str, str]]:
     kind = header.kind
-    wanted = {*_LASTING[kind], *_OF_THIS_FILE[kind], *security_names(kind)}
+    wanted = {*_PORTABLE[kind], *_EXPORT_ONLY[kind], *security_names(kind)}
     wanted |= {old for _, old in _RENAMED}
     for name in field_map(header).frame:
         if name in wanted:
@@ -169,16 +174,11 @@ def _texts(header: Header) -> Iterator[tuple[str, str]]:
             yield "IID1" if name == "iid" else name.upper(), value
 
 
-def printable(text: str) -> str:
-    """The text with its control characters spelt out, as XML and terminals cannot take them."""
-    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
-
-
 def _widths(tag: str) -> dict[str, int]:
-    """By field, for a TRE of text that has no loops or conditions. Empty for any other."""
+    """Return the field widths of a text TRE without loops or conditions, or nothing for another."""
     # A copy of fields that count pixels would go stale, unseen, when the image is cropped.
     layout = (
-        None if tag in (*POSITION_TAGS, *_OF_STORAGE) else registry.TRES.find_without_plugins(tag)
+        None if tag in (*POSITION_TAGS, *_STORAGE_TAGS) else registry.TRES.find_without_plugins(tag)
     )
     items = layout.tables[0] if layout else ()
     fields = (item for item in items if isinstance(item, Field) and not item.kind.binary)
@@ -199,9 +199,9 @@ def _fields(
 ) -> Iterator[tuple[str, Any]]:
     known = {field.name: field for field in fields_of(tables(version)[kind])}
     known |= {new: known[old] for new, old in _RENAMED if old in known}
-    for name in (*security_names(kind), *_LASTING[kind]):
+    for name in (*security_names(kind), *_PORTABLE[kind]):
         value: Any = texts.get(name, "").rstrip(" ")
-        is_security = name not in _LASTING[kind]
+        is_security = name not in _PORTABLE[kind]
         if not value or (name not in known and (source != version or not is_security)):
             continue
         with suppress(ValueError):
@@ -209,21 +209,23 @@ def _fields(
                 value = tuple(map(int, value.split(",")))
             elif name == "idatim" and source != version:
                 value = parse_legacy_date(value.ljust(14))
-        refusal = _refusal(known[name], value) if name in known else f"{version} has no such field"
+        fault = (
+            _encoding_error(known[name], value) if name in known else f"{version} has no such field"
+        )
         if name == "imag" and not MAGNIFICATION.fullmatch(value):
-            refusal = f"{value!a} is no magnification"
-        if refusal and not is_security:
-            losses.append(f"dropped {name.upper()} of the input's metadata: {refusal}")
+            fault = f"{value!a} is no magnification"
+        if fault and not is_security:
+            losses.append(f"dropped {name.upper()} of the input's metadata: {fault}")
         elif value is not None:
-            if refusal:  # The writer refuses it, unless the caller sets the field.
-                losses.append(f"{name.upper()} of the input's marking must be set anew: {refusal}")
+            if fault:  # The writer refuses it, unless the caller sets the field.
+                losses.append(f"{name.upper()} of the input's marking must be set anew: {fault}")
             yield name, value
     level = security_field(kind, "clas")
     if "fhdr" in texts and not texts.get(level, "").strip():
         losses.append(f"the input's {level.upper()} is blank, so its classification is not known")
 
 
-def _refusal(field: Field, value: Any) -> str | None:
+def _encoding_error(field: Field, value: Any) -> str | None:
     try:
         build((field,), {field.name: value})
     except UsageError as error:
@@ -232,8 +234,8 @@ def _refusal(field: Field, value: Any) -> str | None:
 
 
 def _exact_tres(areas: Mapping[str, str], losses: list[str]) -> tuple[tuple[Tre, ...], ...]:
-    """Those of the file header, and those of the image."""
-    found: dict[SegmentKind | None, list[Tre]] = {kind: [] for kind in _LASTING}
+    """Return the TREs of the file header and those of the image, from the base64 copies."""
+    found: dict[SegmentKind | None, list[Tre]] = {kind: [] for kind in _PORTABLE}
     for kind, tres in found.items():
         for name in (area.data for area in AREAS[kind]):
             try:
@@ -248,11 +250,11 @@ def _exact_tres(areas: Mapping[str, str], losses: list[str]) -> tuple[tuple[Tre,
 
 
 def _listed_tres(texts: Mapping[str, str], losses: list[str]) -> Iterator[Tre]:
-    """GDAL copies its domain of TREs on request. Binary data does not survive that."""
+    """Yield the TREs in GDAL's TRE domain, apart from binary ones, which it does not preserve."""
     for name, text in texts.items():
         data = re.sub(r'\\(["\\])', r"\1", text).encode()
         tre = Tre(re.sub(r"_[0-9]+$", "", name), data)
-        if tre.tag in _OF_STORAGE:
+        if tre.tag in _STORAGE_TAGS:
             continue
         is_text = text.isascii() and text.isprintable() and not re.search(r"\\[0n]", text)
         if is_text and re.fullmatch("[A-Z0-9_]{1,6}", tre.tag) and not tre_fault(tre):
@@ -264,13 +266,13 @@ def _listed_tres(texts: Mapping[str, str], losses: list[str]) -> Iterator[Tre]:
 def _rebuilt_tres(
     usual: Mapping[str, str], texts: Mapping[str, str], losses: list[str]
 ) -> Iterator[Tre]:
-    """The TREs whose fields GDAL lists one by one."""
+    """Yield the TREs whose fields GDAL lists one by one."""
     for tag in dict.fromkeys(name.partition("_")[0].upper() for name in texts if "_" in name):
         if tag in POSITION_TAGS or not registry.TRES.find_without_plugins(tag):
             continue
         start = f"{tag.lower()}_"
         given = {n.removeprefix(start): t for n, t in texts.items() if n.startswith(start) and t}
-        if tre := _spelt(tag, given):
+        if tre := _tre_from_texts(tag, given):
             yield tre
         else:
             losses.append(f"dropped TRE {tag}, of which the input's metadata has only a part")
@@ -282,7 +284,7 @@ def _rebuilt_tres(
             losses.append("dropped TRE ICHIPB, so an RPC may be that of a larger image")
 
 
-def _spelt(tag: str, given: Mapping[str, str]) -> Tre | None:
+def _tre_from_texts(tag: str, given: Mapping[str, str]) -> Tre | None:
     widths = _widths(tag)
     if not widths or not given.keys() <= widths.keys():
         return None

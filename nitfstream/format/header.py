@@ -1,6 +1,7 @@
-"""`Header`: a file header or a subheader, of any version.
+"""`Header`: a file header or a subheader of any version, and the operations on one.
 
-The type of an image's values, from PVTYPE and NBPP (2500C table A-3).
+A header is immutable, and keeps the bytes that it was read from. Each change gives a new header, in
+which the other fields have their bytes unchanged.
 """
 
 import itertools
@@ -30,35 +31,13 @@ if TYPE_CHECKING:
     from nitfstream.format.geo.georeference import Georeference
 
 
-_KINDS = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
-
-
-def type_code(pvtype: str | None, nbpp: int | None) -> str:
-    """numpy's code, such as "u2", for the smallest native type that holds a stored value."""
-    if pvtype in ("INT", "B", "SI") and nbpp is not None and 1 <= nbpp <= 64:
-        size = next(size for size in (1, 2, 4, 8) if nbpp <= 8 * size)
-        return f"{'i' if pvtype == 'SI' else 'u'}{size}"
-    if nbpp and (pvtype, nbpp) in (("R", 16), ("R", 32), ("R", 64), ("C", 64)):
-        return f"{'f' if pvtype == 'R' else 'c'}{nbpp // 8}"
-    raise UnsupportedError(f"no pixel type has PVTYPE {pvtype!r} and {nbpp} bits", field="NBPP")
-
-
-def type_name(pvtype: str | None, nbpp: int | None) -> str:
-    """numpy's name for the same type, such as "uint16"."""
-    code = type_code(pvtype, nbpp)
-    return f"{_KINDS[code[0]]}{8 * int(code[1:])}"
-
-
 NITF20 = "NITF02.00"
 NITF21 = "NITF02.10"
 VERSIONS = (NITF21, "NSIF01.00", "NSIF01.01", NITF20)
 
 _NEW_TO_OLD = {new: old for old, new in nitf20.RENAMED.items()}
 
-
-def tables(version: str) -> dict[SegmentKind | None, Table]:
-    """The version's tables in file order, by kind of segment. None is the file header."""
-    return nitf20.TABLES if version == NITF20 else nitf21.TABLES
+_TYPE_NAMES = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
 
 
 class HeaderContext(NamedTuple):
@@ -163,8 +142,8 @@ class Header(Record, HeaderFields):
     @property
     def crs(self) -> str | None:
         """The coordinate reference system of `transform`, such as "EPSG:4326"."""
-        place = georeference_of(self)
-        return place.crs_name if place.transform else None
+        georeference = georeference_of(self)
+        return georeference.crs_name if georeference.transform else None
 
     @property
     def transform(self) -> "Affine | None":
@@ -204,6 +183,11 @@ class Header(Record, HeaderFields):
         return f"<Header {self.version} {self.kind or 'file'}, {len(self._raw)} bytes>"
 
 
+def tables(version: str) -> dict[SegmentKind | None, Table]:
+    """Return a version's tables in file order, by kind of segment. None is the file header."""
+    return nitf20.TABLES if version == NITF20 else nitf21.TABLES
+
+
 def parse_header(
     kind: SegmentKind | None, version: str, data: bytes, overflow: tuple[Tre, ...] = ()
 ) -> Header:
@@ -214,6 +198,7 @@ def parse_header(
 
 
 def create_header(kind: SegmentKind | None, version: str, values: Mapping[str, Any]) -> Header:
+    """Return a new header with these values, and defaults in the other fields."""
     if kind not in tables(version):
         raise UsageError(f"{version} has no {kind} segments")
     return parse_header(kind, version, build(tables(version)[kind], _named(values, version)))
@@ -231,7 +216,7 @@ def with_overflow(header: Header, tres: Iterable[Tre]) -> Header:
 
 
 def with_only_overflow(header: Header, tres: Iterable[Tre]) -> Header:
-    """Return the header with these overflow TREs in place of those that it has."""
+    """Return the header with these overflow TREs in georeference of those that it has."""
     return _with_context(header, HeaderContext((tuple(tres),), _context_of(header).file))
 
 
@@ -267,6 +252,7 @@ def geo_fields(image: Header, rows: int | None = None) -> GeoFields:
 
 
 def segment_table(file: Header) -> SegmentTable:
+    """Return the lengths that a file header declares."""
     return file._segment_table  # noqa: SLF001
 
 
@@ -294,10 +280,13 @@ def last_unknown_length(file: Header) -> int:
 
 
 def malformed_fields(header: Header) -> Iterator[tuple[str, int, str]]:
-    """Yield the label, offset and fault of each field that is ill formed or out of place."""
+    """Yield the label, offset and fault of each field that is ill formed or out of georeference.
+
+    The fault is a predicate, such as "is blank", for a sentence that the caller starts.
+    """
     fields = field_map(header)
     if isinstance(link := fields.frame.get("desoflw"), tuple) and has_stray_link(header):
-        yield "DESOFLW", link[1], f"has no place in a DES named {header.desid!a}"
+        yield "DESOFLW", link[1], f"has no georeference in a DES named {header.desid!a}"
     for field, passes, start, stop in fields.parsed_spans():
         if field.name == "abpp" and header.abpp == 0:
             yield "ABPP", start, "is 0, so NBPP is taken for it"
@@ -312,6 +301,27 @@ def has_stray_link(des: Header) -> bool:
     """Return whether a DES has DESOFLW and DESITEM, though its name is not an overflow's."""
     names = nitf20.READ_AS_OVERFLOW if des.version == NITF20 else (nitf21.OVERFLOW_DESID,)
     return des.stored("desoflw") is not None and des.desid not in names
+
+
+def field_name(name: str, version: str) -> str:
+    """Return a version's own name for a field that NITF 2.0 and 2.1 name differently."""
+    return (_NEW_TO_OLD if version == NITF20 else nitf20.RENAMED).get(name, name)
+
+
+def type_code(pvtype: str | None, nbpp: int | None) -> str:
+    """Return numpy's code, such as "u2", for the smallest type that holds a pixel (table A-3)."""
+    if pvtype in ("INT", "B", "SI") and nbpp is not None and 1 <= nbpp <= 64:
+        size = next(size for size in (1, 2, 4, 8) if nbpp <= 8 * size)
+        return f"{'i' if pvtype == 'SI' else 'u'}{size}"
+    if nbpp and (pvtype, nbpp) in (("R", 16), ("R", 32), ("R", 64), ("C", 64)):
+        return f"{'f' if pvtype == 'R' else 'c'}{nbpp // 8}"
+    raise UnsupportedError(f"no pixel type has PVTYPE {pvtype!r} and {nbpp} bits", field="NBPP")
+
+
+def type_name(pvtype: str | None, nbpp: int | None) -> str:
+    """Return numpy's name for the type of a pixel, such as "uint16"."""
+    code = type_code(pvtype, nbpp)
+    return f"{_TYPE_NAMES[code[0]]}{8 * int(code[1:])}"
 
 
 def _context_of(header: Header) -> HeaderContext:
@@ -331,17 +341,12 @@ def _identity(header: Header) -> tuple[Any, ...]:
 
 
 def _with_nines_unknown(entry: SegmentEntry) -> SegmentEntry:
-    """In a header that is incomplete anyway, the 9s of a RES may stand in for a length too."""
+    """Return an entry of an incomplete header, where the 9s of a RES too mean an unknown length."""
     if entry.kind != SegmentKind.RES:
         return entry
     subheader = None if entry.subheader == 9_999 else entry.subheader
     data = None if entry.data == 9_999_999 else entry.data
     return SegmentEntry(entry.kind, entry.number, subheader, data)
-
-
-def field_name(name: str, version: str) -> str:
-    """Return a version's own name for a field that NITF 2.0 and 2.1 name differently."""
-    return (_NEW_TO_OLD if version == NITF20 else nitf20.RENAMED).get(name, name)
 
 
 def _named(values: Mapping[str, Any], version: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
-"""A file's metadata as plain values that strict JSON can hold.
+"""A file's metadata for `info`: as plain values, and as lines of text.
 
-A file's description as a few lines for a person. They may hold any character of the file.
+`describe` gives only values that strict JSON can hold. `summary` turns them into a few lines for a
+person. Those lines may hold any character of the file, so whoever prints them must escape them.
 """
 
 import contextlib
@@ -28,6 +29,21 @@ from nitfstream.format.tre import Tre, split_tres, tre_fault
 
 Description = dict[str, Any]
 
+_Row = tuple[str, Any]
+_Rows = Iterator[_Row]
+"""Labels and values. A row with no value is left out, and a list takes a line for each item."""
+
+_LABEL_WIDTH = 14
+_VALUE_WIDTH = 80
+_TEXT_LINES = 4
+_MOST_BANDS = 12
+_METRES_A_DEGREE = 111_200
+
+_PIXEL_TYPES = {"INT": "unsigned", "SI": "signed", "R": "float", "C": "complex", "B": "bi-level"}
+_MODES = {"B": "by block", "P": "by pixel", "R": "by row", "S": "in sequence"}
+_BLOCK_SIDES = (("nppbv", "nrows"), ("nppbh", "ncols"))
+_CORNERS = ("first row, left", "first row, right", "last row, right", "last row, left")
+
 
 def describe(
     header: Header,
@@ -36,7 +52,7 @@ def describe(
     *,
     last_is_cut: bool,
 ) -> Description:
-    """`masks` are those of the images, by their numbers."""
+    """Return a file's metadata as plain values. `masks` are those of the images, by number."""
     subheaders = [segment.header for segment in segments]
     described = [
         {**_segment(segment, masks), "position": plain(position)}
@@ -52,7 +68,24 @@ def describe(
     }
 
 
+def summary(file: Description, *, verbose: bool = False) -> Iterator[str]:
+    """Yield the lines that sum up a described file. `verbose` adds the fields of each TRE."""
+    yield file["marking"]
+    tre_rows = _tre_fields if verbose else _tre_tags
+    version = f"{file['version'][:4]} {file['version'][4:]}"
+    yield from _section(version, file["header"]["fl"], chain(_file_rows(file), tre_rows(file)))
+    for segment in file["segments"]:
+        kind = segment["kind"]
+        title = kind.upper() if kind in ("des", "res") else kind.capitalize()
+        yield from _section(
+            f"{title} {segment['index']}",
+            segment["length"],
+            chain(_segment_rows(segment), tre_rows(segment)),
+        )
+
+
 def plain(value: Any) -> Any:
+    """Return a value in a form that strict JSON can hold."""
     match value:
         case Timestamp():
             return value.reduced_isoformat()
@@ -70,7 +103,7 @@ def plain(value: Any) -> Any:
 
 
 def essentials(header: Header) -> Description:
-    """What a header says that its fields do not show at a glance."""
+    """Return a header's marking, TREs and corners, which its fields do not show at a glance."""
     described = {"marking": marking(header), "tres": [_tre(tre) for tre in header.tres]}
     if header.kind == SegmentKind.IMAGE:
         described["corners"] = plain(header.corners)
@@ -78,13 +111,13 @@ def essentials(header: Header) -> Description:
 
 
 def _image(header: Header, mask: Mask | None) -> Description:
-    place = georeference_of(header)
+    georeference = georeference_of(header)
     described: Description = {
         "corners": header.corners,
         "footprint": header.footprint,
         "rpc": header.rpc,
-        "crs": place.crs_name if place.transform else None,
-        "transform": place.transform,
+        "crs": georeference.crs_name if georeference.transform else None,
+        "transform": georeference.transform,
         "dtype": None,
         "no_data": None,
     }
@@ -137,39 +170,7 @@ def _tre(tre: Tre) -> Description:
     }
 
 
-Row = tuple[str, Any]
-Rows = Iterator[Row]
-"""Labels and values. A row with no value is left out, and a list takes a line for each item."""
-
-_LABEL_WIDTH = 14
-_VALUE_WIDTH = 80
-_TEXT_LINES = 4
-_MOST_BANDS = 12
-_METRES_A_DEGREE = 111_200
-
-_PIXEL_TYPES = {"INT": "unsigned", "SI": "signed", "R": "float", "C": "complex", "B": "bi-level"}
-_MODES = {"B": "by block", "P": "by pixel", "R": "by row", "S": "in sequence"}
-_BLOCK_SIDES = (("nppbv", "nrows"), ("nppbh", "ncols"))
-_CORNERS = ("first row, left", "first row, right", "last row, right", "last row, left")
-
-
-def summary(file: Description, *, verbose: bool = False) -> Iterator[str]:
-    """`verbose` adds the fields of each TRE."""
-    yield file["marking"]
-    tre_rows = _tre_fields if verbose else _tre_tags
-    version = f"{file['version'][:4]} {file['version'][4:]}"
-    yield from _section(version, file["header"]["fl"], chain(_file_rows(file), tre_rows(file)))
-    for segment in file["segments"]:
-        kind = segment["kind"]
-        title = kind.upper() if kind in ("des", "res") else kind.capitalize()
-        yield from _section(
-            f"{title} {segment['index']}",
-            segment["length"],
-            chain(_segment_rows(segment), tre_rows(segment)),
-        )
-
-
-def _section(title: str, length: int | None, rows: Iterable[Row]) -> Iterator[str]:
+def _section(title: str, length: int | None, rows: Iterable[_Row]) -> Iterator[str]:
     yield ""
     yield f"{title}, {'length not known' if length is None else counted(length, 'byte')}"
     for label, value in rows:
@@ -177,7 +178,7 @@ def _section(title: str, length: int | None, rows: Iterable[Row]) -> Iterator[st
             yield f"  {'' if number else label:{_LABEL_WIDTH}}{str(line).strip(' ')}"
 
 
-def _file_rows(file: Description) -> Rows:
+def _file_rows(file: Description) -> _Rows:
     header = file["header"]
     own = CLASSIFICATION_NAMES.get(header["fsclas"], "")
     yield "Marking", not file["marking"].startswith(own) and f"{own}, which is below a segment's"
@@ -186,10 +187,10 @@ def _file_rows(file: Description) -> Rows:
     yield "Station", header["ostaid"]
     yield "Originator", _join(header["oname"], header["ophone"])
     level = header["clevel"]
-    yield "Complexity", level and f"{level} ({clevel.meaning(file['version'], level)})"
+    yield "Complexity", level and f"{level} ({clevel.describe_level(file['version'], level)})"
 
 
-def _segment_rows(segment: Description) -> Rows:
+def _segment_rows(segment: Description) -> _Rows:
     header = segment["header"]
 
     def first(*names: str) -> Any:
@@ -204,14 +205,14 @@ def _segment_rows(segment: Description) -> Rows:
         yield from _image_rows(segment)
     if position := segment["position"]:
         level, parent = first("idlvl", "sdlvl", "ldlvl"), first("ialvl", "salvl", "lalvl")
-        place = f"row {position[0]}, column {position[1]}, level {level}"
-        yield "Position", _join(place, parent and f"attached to level {parent}")
+        location = f"row {position[0]}, column {position[1]}, level {level}"
+        yield "Position", _join(location, parent and f"attached to level {parent}")
     if area := header.get("desoflw"):
         yield "Overflow of", _join(area, header["desitem"] and f"item {header['desitem']}")
     yield "Text", _excerpt(segment.get("text") or "")
 
 
-def _image_rows(image: Description) -> Rows:
+def _image_rows(image: Description) -> _Rows:
     header = image["header"]
     rows, cols, down, across = (_number(header[n]) for n in ("nrows", "ncols", "nbpc", "nbpr"))
     names = header["irepband"]
@@ -237,22 +238,22 @@ def _image_rows(image: Description) -> Rows:
     down = "?" if header["nrows"] is None else down
     yield "Blocks", f"{down} x {across}, each {height} x {width}"
     if crs := image["crs"]:
-        yield "CRS", _system(crs)
+        yield "CRS", _describe_crs(crs)
         yield "Pixel size", _pixel_size(image["transform"], crs)
     yield "Sensor model", image["rpc"] and "RPC (rational polynomial coefficients)"
     if corners := image["corners"]:
         pairs = zip(corners, _CORNERS, strict=True)
-        yield "Footprint", [f"{_place(*corner)}  {name}" for corner, name in pairs]
+        yield "Footprint", [f"{_lat_lon(*corner)}  {name}" for corner, name in pairs]
     else:
         yield "Footprint", header.get("igeolo")
     yield "Comments", list(filter(None, header["icom"]))
 
 
-def _place(lat: float, lon: float) -> str:
+def _lat_lon(lat: float, lon: float) -> str:
     return f"{abs(lat):8.5f} {'NS'[lat < 0]} {abs(lon):9.5f} {'EW'[lon < 0]}"
 
 
-def _system(crs: str) -> str:
+def _describe_crs(crs: str) -> str:
     if crs == "EPSG:4326":
         return f"{crs} (latitude and longitude on WGS 84)"
     if utm := re.fullmatch(r"EPSG:32([67])([0-5][0-9]|60)", crs):
@@ -261,7 +262,7 @@ def _system(crs: str) -> str:
 
 
 def _pixel_size(transform: list[float], crs: str) -> str:
-    """Width by height, measured along the image's own rows and columns."""
+    """Return a pixel's width by its height, along the image's own rows and columns."""
     a, b, _, d, e, top = map(float, transform)
     size = f"{math.hypot(a, d):.6g} x {math.hypot(b, e):.6g}"
     if not re.fullmatch(r"EPSG:4[0-9]{3}", crs):  # These codes are the geographic systems.
@@ -275,7 +276,7 @@ def _rough(number: float) -> str:
     return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
-def _tre_fields(owner: Description) -> Rows:
+def _tre_fields(owner: Description) -> _Rows:
     for tre in owner["tres"]:
         fields = tre["fields"] or {}
         width = max(map(len, fields), default=0)
@@ -291,7 +292,7 @@ def _shown(value: Any, *, is_inner: bool = False) -> str:
     return "-" if value is None else str(value)
 
 
-def _tre_tags(owner: Description) -> Rows:
+def _tre_tags(owner: Description) -> _Rows:
     counts = Counter(tre["tag"] for tre in owner["tres"])
     tags = (tag if count == 1 else f"{tag}({count})" for tag, count in counts.items())
     yield "TREs", textwrap.wrap(", ".join(tags), _VALUE_WIDTH)

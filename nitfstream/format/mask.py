@@ -1,6 +1,7 @@
-"""The mask table that opens the data of an image whose IC has an M (2500C table A-3(A)).
+"""The mask table (2500C table A-3(A)), and the value that stands for no data.
 
-Which value of an image stands for no data. It is worked out without numpy, for `info`.
+The table opens the data of an image whose IC has an M. Nothing here loads numpy, because `info`
+shows the no-data value.
 """
 
 import itertools
@@ -20,6 +21,9 @@ NOT_RECORDED = 0xFFFFFFFF
 HEAD_SIZE = 10
 _RECORD_SIZE = 4
 
+_PACKINGS = {"f2": ">e", "f4": ">f", "f8": ">d", "c8": ">ff"}
+
+
 _HEAD: Table = (
     Field("imdatoff", 4, "uint"),
     Field("bmrlnth", 2, "uint"),
@@ -29,6 +33,8 @@ _HEAD: Table = (
 
 
 class Mask(NamedTuple):
+    """A mask table: the pad pixel, and the blocks that are stored or hold pad pixels."""
+
     data_offset: int
     """IMDATOFF: where the blocks start, from the start of the table."""
     pad_bits: int
@@ -40,7 +46,7 @@ class Mask(NamedTuple):
 
     @staticmethod
     def measure(head: bytes, count: int) -> int:
-        """The size of the table that starts with `head`, for an image of `count` blocks."""
+        """Return the size of the table that starts with `head`, for `count` blocks."""
         fields = read_whole(_HEAD, head)
         for name in ("bmrlnth", "tmrlnth"):
             if fields[name] not in (0, _RECORD_SIZE):
@@ -51,7 +57,7 @@ class Mask(NamedTuple):
 
     @classmethod
     def parse(cls, data: bytes, count: int) -> Self:
-        """The table that `data` starts with."""
+        """Parse the table at the start of `data`, for an image of `count` blocks."""
         data = data[: cls.measure(data[:HEAD_SIZE], count)]
         fields = read_whole(_HEAD, data)
         start = HEAD_SIZE + (fields["tpxcdlnth"] + 7) // 8
@@ -83,11 +89,8 @@ class Mask(NamedTuple):
         return build(_HEAD, head) + self.pad_code + records.tobytes()
 
 
-_PACKINGS = {"f2": ">e", "f4": ">f", "f8": ">d", "c8": ">ff"}
-
-
 def pad_number(mask: Mask, code: str, nbpp: int, pjust: str | None) -> complex | None:
-    """TPXCD as a value of the type that `code` names, such as "u2"."""
+    """Return TPXCD as a value of the type that `code` names, such as "u2", or None."""
     if not mask.pad_bits:
         return None
     if packing := _PACKINGS.get(code):
@@ -103,12 +106,13 @@ def pad_number(mask: Mask, code: str, nbpp: int, pjust: str | None) -> complex |
 
 
 def spare_index(entries: int, shift: int, depth: int) -> int | None:
-    """The value one past a palette, which RPF makes transparent, if a pixel can hold it."""
+    """Return the index one past a palette, which RPF makes transparent, if a pixel can hold it."""
     spare = entries << shift
     return spare if spare < 1 << depth else None
 
 
 def no_data(image: Header, mask: Mask | None) -> complex | None:
+    """Return an image's no-data value: its pad pixel, else its palette's spare index, or None."""
     code = type_code(image.pvtype, image.nbpp)
     if mask and mask.pad_bits:
         return pad_number(mask, code, image.nbpp, image.pjust)

@@ -1,6 +1,6 @@
-"""What is known of a segment once it has passed.
+"""`Metadata` and `Segment`: the contents of a file apart from its pixels, with their text.
 
-The character encodings of text segments (2500C 5.7), labels, XML DESs and graphics.
+Text segments (2500C 5.7), labels, XML DESs and graphics each have their own character encoding.
 """
 
 import codecs
@@ -16,7 +16,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 
 # The last two are what SICD and SIDD radar products used before version 1.0.
-XML_DESIDS = ("XML_DATA_CONTENT", "SICD_XML", "SIDD_XML")
+_XML_DESIDS = ("XML_DATA_CONTENT", "SICD_XML", "SIDD_XML")
 
 _BCS = re.compile(r"[^\x20-\x7e\n\f\r]")
 _ECS = re.compile(r"[^\x20-\x7e\xa0-\xff\n\f\r]")
@@ -25,46 +25,6 @@ _UTF8 = re.compile(r"[\x00-\x09\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 STRAY_CHARACTER = {"STA": _BCS, "MTF": _BCS, "UT1": _ECS, "U8S": _UTF8}
 
 _XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})")
-
-
-def holds_text(subheader: Header) -> bool:
-    if subheader.kind == SegmentKind.DES:
-        return subheader.desid in XML_DESIDS
-    return subheader.kind in (SegmentKind.TEXT, SegmentKind.LABEL) or holds_metafile(subheader)
-
-
-def decode_text(subheader: Header, data: bytes) -> str:
-    """Bytes that are not valid in the encoding become U+FFFD."""
-    if subheader.kind == SegmentKind.DES:
-        return _decode_xml(data)
-    if holds_metafile(subheader):
-        return words(data)
-    is_utf8 = subheader.kind == SegmentKind.TEXT and subheader.txtfmt == "U8S"
-    return data.decode("utf-8" if is_utf8 else "latin-1", "replace")
-
-
-def narrowest_format(text: str) -> str:
-    return next((name for name in ("STA", "UT1") if not STRAY_CHARACTER[name].search(text)), "U8S")
-
-
-def encode_text(text: str, txtfmt: str) -> bytes:
-    if stray := STRAY_CHARACTER[txtfmt].search(text):
-        raise UsageError(
-            f"the character {stray[0]!a} at position {stray.start()} is not allowed in {txtfmt}",
-            field="TXTFMT",
-        )
-    return text.encode("utf-8" if txtfmt == "U8S" else "latin-1")
-
-
-def _decode_xml(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF16_LE)):
-        return data.decode("utf-16", "replace")
-    if declared := _XML_ENCODING.match(data):
-        try:
-            return data.decode(declared[1].decode(), "replace")
-        except (LookupError, UnicodeError):
-            pass
-    return data.decode("utf-8-sig", "replace")
 
 
 @dataclass(frozen=True)
@@ -100,7 +60,7 @@ class Segment:
         """The content of a text segment, a label or an XML DES, or the words in a CGM graphic."""
         if self.data is None or not holds_text(self.header):
             return None
-        return decode_text(self.header, self.data)
+        return _decode_text(self.header, self.data)
 
     @property
     def fields(self) -> dict[str, Any] | None:
@@ -143,9 +103,50 @@ class Metadata(NamedTuple):
         keys = [(other.kind, other.index) for other in self.segments]
         if (segment.kind, segment.index) not in keys:
             raise UsageError(f"the file has no {segment.kind} {segment.index}")
-        places = positions([other.header for other in self.segments])
-        return places[keys.index((segment.kind, segment.index))]
+        located = positions([other.header for other in self.segments])
+        return located[keys.index((segment.kind, segment.index))]
 
 
 def is_overflow(subheader: Header) -> bool:
     return subheader.kind == SegmentKind.DES and subheader.desoflw is not None
+
+
+def holds_text(subheader: Header) -> bool:
+    if subheader.kind == SegmentKind.DES:
+        return subheader.desid in _XML_DESIDS
+    return subheader.kind in (SegmentKind.TEXT, SegmentKind.LABEL) or holds_metafile(subheader)
+
+
+def narrowest_format(text: str) -> str:
+    """Return the TXTFMT with the smallest character set that holds a text."""
+    return next((name for name in ("STA", "UT1") if not STRAY_CHARACTER[name].search(text)), "U8S")
+
+
+def encode_text(text: str, txtfmt: str) -> bytes:
+    if stray := STRAY_CHARACTER[txtfmt].search(text):
+        raise UsageError(
+            f"the character {stray[0]!a} at position {stray.start()} is not allowed in {txtfmt}",
+            field="TXTFMT",
+        )
+    return text.encode("utf-8" if txtfmt == "U8S" else "latin-1")
+
+
+def _decode_text(subheader: Header, data: bytes) -> str:
+    """Return a segment's text. Bytes that are not valid in its encoding become U+FFFD."""
+    if subheader.kind == SegmentKind.DES:
+        return _decode_xml(data)
+    if holds_metafile(subheader):
+        return words(data)
+    is_utf8 = subheader.kind == SegmentKind.TEXT and subheader.txtfmt == "U8S"
+    return data.decode("utf-8" if is_utf8 else "latin-1", "replace")
+
+
+def _decode_xml(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF16_LE)):
+        return data.decode("utf-16", "replace")
+    if declared := _XML_ENCODING.match(data):
+        try:
+            return data.decode(declared[1].decode(), "replace")
+        except (LookupError, UnicodeError):
+            pass
+    return data.decode("utf-8-sig", "replace")

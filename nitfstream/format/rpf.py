@@ -36,6 +36,8 @@ class RpfComponent(enum.IntEnum):
 
 
 class ComponentLocation(NamedTuple):
+    """One record of the location table."""
+
     component: int
     length: int
     """Some producers state too small a length."""
@@ -46,7 +48,7 @@ class ComponentLocation(NamedTuple):
 
 
 def locations(tres: Iterable[Tre]) -> dict[int, ComponentLocation]:
-    """The parts that an image's TREs locate, by component id. Empty if it has no RPFIMG."""
+    """Return the parts that an image's RPFIMG locates, by component id. There may be none."""
     found: dict[int, ComponentLocation] = {}
     for location in records(next((tre.data for tre in tres if tre.tag == TAG), b"")):
         found.setdefault(location.component, location)
@@ -54,7 +56,7 @@ def locations(tres: Iterable[Tre]) -> dict[int, ComponentLocation]:
 
 
 def records(data: bytes) -> Iterator[ComponentLocation]:
-    """Every whole record of the table that opens the data of an RPFIMG."""
+    """Yield every whole record of the table that opens the data of an RPFIMG."""
     if len(data) < _USUAL_RECORDS_OFFSET:
         return
     _, first, count, size = _HEAD.unpack_from(data)

@@ -34,7 +34,7 @@ _UNKNOWN = "UNKNOWN CLASSIFICATION"
 BANNER_NAME = "Marking"
 """The name of a picture's text that holds its banner."""
 
-# Those of 2.1 and NSIF (2500C table A-1), then the two that only 2.0 has.
+# The fields of 2.1 and NSIF (2500C table A-1), then the two that only 2.0 has.
 _SECURITY_SUFFIXES = (
     *("clas", "clsy", "code", "ctlh", "rel", "dctp", "dcdt", "dcxm", "dg", "dgdt"),
     *("cltx", "catp", "caut", "crsn", "srdt", "ctln", "dwng", "devt"),
@@ -70,7 +70,7 @@ class Marked(Protocol):
 
 
 def security_field(kind: SegmentKind | None, suffix: str) -> str:
-    """The name that a kind of header gives to a field of the security group."""
+    """Return the name that a kind of header gives to a field of the security group."""
     name = _SECURITY_PREFIXES[kind] + suffix
     return "declas" if name == "desclas" else name
 
@@ -81,21 +81,21 @@ def classification(header: Marked) -> str | None:
 
 
 def rank(header: Marked) -> int:
-    """A code that is not known ranks above all others, so that it is never hidden."""
+    """Return the order of a classification. An unknown one is highest, so it is never hidden."""
     codes = [*CLASSIFICATION_NAMES, classification(header)]
     return codes.index(codes[-1])
 
 
 def marking(header: Marked) -> str:
-    """Such as "SECRET//FO//REL TO US UK", in printable ASCII."""
+    """Return a header's banner, such as "SECRET//FO//REL TO US UK", in printable ASCII."""
     return highest_marking([header])
 
 
 def highest_marking(headers: Iterable[Marked]) -> str:
-    """One banner for several headers, the file's first.
+    """Return one banner for several headers, of which the file's comes first.
 
-    It has the highest classification, the controls of every header, and only a release that all
-    of them allow.
+    The banner has the highest classification, the controls of every header, and only a release that
+    all of them allow.
     """
     headers = list(headers)
     code = classification(max(headers, key=rank)) or ""
@@ -116,12 +116,12 @@ def is_banner(text: str) -> bool:
 
 
 def security_names(kind: SegmentKind | None) -> list[str]:
-    """The fields of the security group, in any version."""
+    """Return the names of the security fields of a kind of header, in any version."""
     return [security_field(kind, suffix) for suffix in _SECURITY_SUFFIXES]
 
 
 def security_changes(first: Marked, second: Marked) -> list[str]:
-    """The upper-case names of the security fields that differ in two headers of one kind."""
+    """Return the upper-case names of the security fields that differ in two like headers."""
     names = security_names(first.kind)
     return [name.upper() for name in names if first.stored(name) != second.stored(name)]
 
@@ -135,7 +135,7 @@ def _each_once(texts: Iterable[str]) -> str:
 
 
 def _recipients(header: Marked) -> list[str]:
-    """The countries in the release field, or none if it holds anything else."""
+    """Return the countries in the release field, or none if it holds anything else."""
     codes = _text(header, "rel").split()
     return codes if _RECIPIENTS.issuperset(codes) else []
 
@@ -145,7 +145,7 @@ def _release(headers: Sequence[Marked]) -> str:
     if not lists:
         return ""
     if any(_text(header, "rel") and not _recipients(header) for header in headers):
-        return ""  # What is not understood may forbid the release.
+        return ""  # A code that is not understood may forbid the release.
     # The file's list stands for a segment that has none, up to the file's own classification.
     covered = rank(headers[0]) if _recipients(headers[0]) else 0
     if any(rank(header) > covered and not _recipients(header) for header in headers):

@@ -1,4 +1,4 @@
-"""The kinds of segment, and where the file header keeps the lengths of each."""
+"""The kinds of segment, and the table of their lengths in the file header."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -29,6 +29,8 @@ OVERLAID = SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL
 
 
 class LengthFields(NamedTuple):
+    """The names of the file header's count and length fields for one kind of segment."""
+
     number: str
     subheader: str
     data: str
@@ -81,6 +83,6 @@ class SegmentTable(NamedTuple):
     entries: tuple[SegmentEntry, ...]
     """The segments that the header declares, in file order."""
     is_complete: bool
-    """Whether every length is given, FL and HL among them."""
+    """True if every length is given, FL and HL among them."""
     body_size: int
     """The sum of the segments' lengths that are given."""

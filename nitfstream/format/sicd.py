@@ -1,4 +1,4 @@
-"""What the XML of a SICD or SIDD product says about its pixels."""
+"""Facts about the pixels of a SICD or SIDD radar product, read from its XML."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ _FIRST_OF_SIDD_PRODUCT = re.compile(r"SIDD([0-9]{3})001")
 
 
 def amplitude_table(segments: Sequence[Segment]) -> list[float] | None:
-    """The amplitude that each stored magnitude stands for, if a SICD gives a table."""
+    """Return the amplitude that each stored magnitude stands for, if a SICD gives a table."""
     sicd = next(_documents(segments, "SICD"), None)
     table = None if sicd is None else sicd.find("{*}ImageData/{*}AmpTable")
     if table is None:
@@ -29,7 +29,7 @@ def amplitude_table(segments: Sequence[Segment]) -> list[float] | None:
 
 
 def stated_rows(segments: Sequence[Segment], first: Header) -> int | None:
-    """The height of the whole image that starts with this segment, if its XML gives one."""
+    """Return the height of the whole image that starts at segment `first`, if the XML gives it."""
     if first.iid1 == "SICD001":
         name, number, paths = "SICD", 1, ("ImageData/NumRows", "ImageData/NumCols")
     elif match := _FIRST_OF_SIDD_PRODUCT.fullmatch(first.iid1 or ""):
@@ -42,7 +42,7 @@ def stated_rows(segments: Sequence[Segment], first: Header) -> int | None:
         rows, cols = (int(document.findtext("{*}" + p.replace("/", "/{*}")) or "") for p in paths)
     except (FormatError, IndexError, ValueError):
         return None
-    return rows if cols == first.ncols else None  # With another width, it is of another image.
+    return rows if cols == first.ncols else None  # XML with another width is of another image.
 
 
 def is_radar_xml(segment: Segment) -> bool:
@@ -63,5 +63,5 @@ def _documents(segments: Sequence[Segment], name: str) -> Iterator[ElementTree.E
             try:
                 yield ElementTree.fromstring((segment.text or "").strip("\0 \r\n"))
             except ElementTree.ParseError as error:
-                place = f"{segment.kind} {segment.index}"
-                raise FormatError(f"the {name} XML is broken: {error}", segment=place) from None
+                where = f"{segment.kind} {segment.index}"
+                raise FormatError(f"the {name} XML is broken: {error}", segment=where) from None

@@ -1,10 +1,10 @@
-"""The STREAMING_FILE_HEADER DES, which ends a file that began with 9s (2500C 5.8.3.2).
+"""The STREAMING_FILE_HEADER DES, or trailer, of a file that began with 9s (2500C 5.8.3.2).
 
-What stands in a subheader for a value that its writer does not know yet.
+The trailer holds a replacement for the file's first bytes. Until it comes, a subheader has
+placeholders for the values that its writer does not know. Each placeholder has the size of the true
+value, and reads as no value at all, here and in other software.
 
-Each has the size of the true value, and reads as no value at all, here and in other software.
-
-Telling what a stream is from its first bytes.
+`identify` tells what a stream is from its first bytes.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ EDGE = LENGTH_WIDTH + len(OPENING)
 """The bytes on each side of the replacement."""
 LONGEST = 10**LENGTH_WIDTH - 1 + 2 * EDGE
 
-# The second is that of NITF 2.0 with a downgrading event.
+# The second size is that of NITF 2.0 with a downgrading event.
 _SUBHEADER_SIZES = (200, 240)
 _THROUGH_FL = 354
 
@@ -49,8 +49,34 @@ _TABLE: Table = (
     Field("sfh_l2", LENGTH_WIDTH, "int"),
 )
 
+_ANY_CORNERS = {"icords": "G", "igeolo": "000000N0000000E" * 4}
+
+SIGNATURE_SIZE = 9
+FAMILIES = (b"NITF", b"NSIF")
+
+_OTHER_FORMATS = {
+    b"II*\0": "a TIFF file",
+    b"MM\0*": "a TIFF file",
+    b"II+\0": "a BigTIFF file",
+    b"MM\0+": "a BigTIFF file",
+    b"\xff\xd8\xff": "a JPEG file",
+    b"\xff\x4f\xff\x51": "a JPEG 2000 codestream",
+    b"\0\0\0\x0cjP  ": "a JPEG 2000 file",
+    b"\x89PNG": "a PNG file",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "an npy file",
+    b"\x1f\x8b": "gzip data, to be decompressed first",
+    b"PK\x03\x04": "a zip archive, to be unpacked first",
+    b"%PDF": "a PDF file",
+    b"<": "HTML or XML",
+}
+# The formats that `pack` reads.
+_PACKED = ("a TIFF file", "a BigTIFF file", "a JPEG file", "a PNG file", "an npy file")
+
 
 class Trailer(NamedTuple):
+    """A trailer's replacement bytes, and the file header that they give."""
+
     replacement: bytes
     header: Header
     """The file header once the replacement is laid over it."""
@@ -61,20 +87,20 @@ def is_trailer(subheader: Header) -> bool:
 
 
 def trailer_entry(header: Header) -> SegmentEntry | None:
-    """The segment that would be the trailer: the last DES."""
+    """Return the entry of the segment that would be the trailer: the last DES."""
     return next(
         (e for e in reversed(segment_table(header).entries) if e.kind == SegmentKind.DES), None
     )
 
 
 def is_possible(first: Header) -> bool:
-    """Whether the file's last DES could be a trailer at all."""
+    """Return whether the subheader of a file's last DES has a size that a trailer's can have."""
     entry = trailer_entry(first)
     return entry is not None and entry.subheader in (None, *_SUBHEADER_SIZES)
 
 
 def expected_entry(first: Header) -> SegmentEntry | None:
-    """The DES that a file header's lengths suggest is a trailer. Its subheader will tell.
+    """Return the DES that a file header's lengths suggest is a trailer. Its subheader decides.
 
     A file that gives every length has a trailer only if it was completed in place. Such a
     replacement is the header or a part of it, or ends with the first subheader.
@@ -92,27 +118,28 @@ def expected_entry(first: Header) -> SegmentEntry | None:
 
 
 def reach(entry: SegmentEntry) -> int:
-    """How many of the file's first bytes a trailer with this entry may replace."""
+    """Return how many of the file's first bytes a trailer with this entry may replace."""
     return min(LONGEST, entry.data or LONGEST) - 2 * EDGE
 
 
 def wrap(replacement: bytes) -> bytes:
+    """Return the data field of a trailer that holds this replacement."""
     return build(_TABLE, {"sfh_dr": replacement, "sfh_l2": len(replacement)})
 
 
 def unwrap(data: bytes) -> bytes:
-    """The replacement in a trailer's data field, if both delimiters and both lengths match."""
+    """Return the replacement in a trailer's data, if both delimiters and both lengths match."""
     reader = read_whole(_TABLE, data)
     record: Any = Record(_TABLE, data, reader.frames[0])
     if (record.sfh_delim1, record.sfh_delim2) != (OPENING, CLOSING):
-        raise FormatError("its delimiters are wrong")
+        raise FormatError("the delimiters are wrong")
     if record.sfh_l1 != record.sfh_l2 or reader.position != len(data):
-        raise FormatError("its lengths disagree")
+        raise FormatError("the lengths disagree")
     return bytes(record.sfh_dr)
 
 
 def overlay(original: bytes, replacement: bytes, offset: int = 0) -> bytes:
-    """`original`, which lies at `offset` in the file, with the replacement laid over it."""
+    """Return `original`, which lies at `offset` in the file, with the replacement laid over it."""
     covering = replacement[offset : offset + len(original)]
     return covering + original[len(covering) :]
 
@@ -120,12 +147,12 @@ def overlay(original: bytes, replacement: bytes, offset: int = 0) -> bytes:
 def replace_header(first: Header, replacement: bytes) -> Header:
     header = parse_header(None, first.version, overlay(bytes(first), replacement))
     if not bytes(header).startswith(first.version.encode()):
-        raise FormatError("its header is of another version")
+        raise FormatError("the replacement header is of another version")
     return header
 
 
 def claimed_end(header: Header) -> int | None:
-    """Where a header's own lengths put the end of its last DES."""
+    """Return the offset at which a header's own lengths put the end of its last DES."""
     sizes = [header.hl]
     for entry in segment_table(header).entries:
         if entry.kind != SegmentKind.RES:
@@ -134,9 +161,9 @@ def claimed_end(header: Header) -> int | None:
 
 
 def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -> Trailer | None:
-    """The trailer whose last byte is just before file offset `end`, if there is a true one.
+    """Return the trailer that ends at file offset `end`, if there is a true one.
 
-    It counts only if its own length table puts it there, which tells it from the trailer of a
+    A trailer is true if its own length table puts it there, which tells it from the trailer of a
     file inside a DES. `read(start, stop)` gives the file's bytes, or fewer where it has none.
     """
     edge = read(max(0, end - EDGE), end)
@@ -161,7 +188,7 @@ def find_ending_at(end: int, first: Header, read: Callable[[int, int], bytes]) -
 
 
 def is_named(found: Trailer, read: Callable[[int, int], bytes]) -> bool:
-    """Whether its DES has a trailer's name, without which a stream may pass over it."""
+    """Return whether a trailer's DES has the right DESID. A stream may pass over another."""
     entry, end = trailer_entry(found.header), claimed_end(found.header)
     assert entry and entry.data and entry.subheader is not None and end
     stop = end - entry.data
@@ -172,12 +199,9 @@ def is_named(found: Trailer, read: Callable[[int, int], bytes]) -> bool:
         return False
 
 
-_ANY_CORNERS = {"icords": "G", "igeolo": "000000N0000000E" * 4}
-
-
 @cache
 def pending_rpc() -> Tre:
-    """An RPC00B whose SUCCESS flag says that there is no model."""
+    """Return an RPC00B whose SUCCESS flag says that there is no model."""
     numbers = dict.fromkeys((*rpc.ERRORS, *rpc.NORMALISERS), 1)
     polynomials = dict.fromkeys(rpc.POLYNOMIALS, (0,) * 20)
     return Tre.from_fields("RPC00B", success=0, **numbers, **polynomials)
@@ -185,18 +209,18 @@ def pending_rpc() -> Tre:
 
 @cache
 def pending_blocka() -> Tre:
-    """A BLOCKA with blank corners."""
+    """Return a BLOCKA with blank corners."""
     return blocka_tre(None, MOST_ROWS, None)
 
 
 def with_tre(image: Header, true: Tre) -> Header:
-    """The subheader with a TRE in the room that was kept for its tag."""
+    """Return a subheader with a TRE in the room that was kept for its tag."""
     tres = split_tres(image.stored("ixshd"), "ixshd")[0]
     return image._replace(ixshd=b"".join(bytes(true if t.tag == true.tag else t) for t in tres))
 
 
 def with_pending_corners(image: Header) -> Header:
-    """The subheader with an IGEOLO of spaces. No field table would build that."""
+    """Return a subheader with an IGEOLO of spaces, which no field table would build."""
     image = image._replace(**_ANY_CORNERS)
     raw = bytes(image)
     start, stop = next(span[2:] for span in field_map(image).spans() if span[0].name == "igeolo")
@@ -204,7 +228,7 @@ def with_pending_corners(image: Header) -> Header:
 
 
 def with_height(image: Header, rows: int) -> Header:
-    """A subheader that went out with 9s for its height, once the rows have been counted."""
+    """Return a subheader that had 9s for its height, with the rows that have been counted."""
     return image._replace(nrows=rows, nbpc=ceil_div(rows, image.nppbv or rows))
 
 
@@ -214,13 +238,13 @@ def awaits_corners(image: Header) -> bool:
 
 
 def awaited(image: Header) -> list[str]:
-    """What the subheader has only a placeholder for, in words."""
+    """Return the names of the values for which a subheader has only a placeholder."""
     found = {"corners": awaits_corners(image), "RPC": pending_rpc() in image.tres}
     return [name for name, is_awaited in found.items() if is_awaited]
 
 
 def without_placeholders(image: Header) -> Header:
-    """The subheader for a file in which the true values never came."""
+    """Return a subheader without its placeholders, for a file whose true values never came."""
     if awaits_corners(image):
         image = image._replace(icords=None)
     pending = bytes(pending_rpc()), bytes(pending_blocka())
@@ -235,30 +259,8 @@ def without_placeholders(image: Header) -> Header:
     return image._replace(ixshdl=image.ixshdl - len(stored) + len(kept), ixshd=kept)
 
 
-SIGNATURE_SIZE = 9
-FAMILIES = (b"NITF", b"NSIF")
-
-_OTHER_FORMATS = {
-    b"II*\0": "a TIFF file",
-    b"MM\0*": "a TIFF file",
-    b"II+\0": "a BigTIFF file",
-    b"MM\0+": "a BigTIFF file",
-    b"\xff\xd8\xff": "a JPEG file",
-    b"\xff\x4f\xff\x51": "a JPEG 2000 codestream",
-    b"\0\0\0\x0cjP  ": "a JPEG 2000 file",
-    b"\x89PNG": "a PNG file",
-    b"\x89HDF": "an HDF5 file",
-    b"\x93NUMPY": "an npy file",
-    b"\x1f\x8b": "gzip data, to be decompressed first",
-    b"PK\x03\x04": "a zip archive, to be unpacked first",
-    b"%PDF": "a PDF file",
-    b"<": "HTML or XML",
-}
-_PACKED = ("a TIFF file", "a BigTIFF file", "a JPEG file", "a PNG file", "an npy file")
-
-
 def identify(start: bytes) -> str:
-    """The version that these first nine bytes name."""
+    """Return the version that a stream's first nine bytes name, or raise if it is not read."""
     version = start.decode("latin-1")
     if version in VERSIONS:
         return version

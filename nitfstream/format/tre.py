@@ -8,7 +8,7 @@ from nitfstream.errors import UsageError
 from nitfstream.format.extensions import registry
 
 _FRAME = re.compile(rb"([\x21-\x7e][\x20-\x7e]{5})([0-9]{5})")
-# Only after a tag as registered ones are spelt, so that free text does not pass for a TRE.
+# A length may have spaces only after a tag of the usual form, so free text is not taken for a TRE.
 _PADDED_FRAME = re.compile(rb"([A-Z][0-9A-Z_]{4}[0-9A-Z_ ])([ 0-9]{5})")
 _MOST_DATA = 99_985
 
@@ -94,7 +94,7 @@ def tre_fault(tre: Tre) -> str | None:
 
 
 def split_tres(data: bytes, area: str) -> tuple[list[Tre], int]:
-    """The TREs in an extension area, and how many of its bytes they account for."""
+    """Return the TREs in an extension area, and the number of bytes that they account for."""
     tres = []
     position = 0
     while frame := _FRAME.match(data, position) or _PADDED_FRAME.match(data, position):

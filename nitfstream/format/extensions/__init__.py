@@ -11,7 +11,7 @@ __all__ = ["des_fields", "has_des_data_layout", "register_des", "register_tre"]
 
 
 def des_fields(subheader: "Header", data: bytes | None = None) -> dict[str, Any] | None:
-    """A DES's user-defined subheader fields, then those of `data`. None if its ID is unknown."""
+    """Return a DES's user-defined fields, then those of `data`, or None if its ID is unknown."""
     layout = DESS.find(subheader.desid or "")
     if layout is None:
         return None
@@ -22,6 +22,6 @@ def des_fields(subheader: "Header", data: bytes | None = None) -> dict[str, Any]
 
 
 def has_des_data_layout(desid: str | None) -> bool:
-    """Whether a DES's data is worth keeping for `des_fields`."""
+    """Return whether a DES's data has a layout, and so is worth keeping for `des_fields`."""
     layout = DESS.find(desid or "")
     return layout is not None and layout.data is not None

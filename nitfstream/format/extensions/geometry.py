@@ -1,4 +1,4 @@
-"""How pixels relate to the ground and to the full image: rational polynomials, chips, blocks."""
+"""Ties from pixels to the ground and to the full image: rational polynomials, chips, blocks."""
 
 from nitfstream.format.extensions.notation import layout, repeat
 from nitfstream.format.fields.table import Field

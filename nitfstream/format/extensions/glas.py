@@ -46,7 +46,7 @@ def _warping(extra_terms: int) -> tuple[Item, ...]:
 
 
 def _earth_orientation(frame: str) -> Item:
-    """From version 2, inertial coordinates come with the means to make them Earth-fixed."""
+    """Return the fields that make inertial coordinates Earth-fixed, from version 2 on."""
     return when(
         lambda s: s[frame] == 0 and (s["desver"] or 0) >= 2,
         "ta_pole 19 real, a_pole 11 +real, b_pole 11 +real, cj1_pole 11 +real, cj2_pole 11 +real",

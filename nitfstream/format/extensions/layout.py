@@ -1,4 +1,4 @@
-"""`Layout`: reads an extension as far as its bytes go, and says what is wrong with them."""
+"""`ExtensionLayout`: reads a TRE or DES as far as its bytes go, and describes any fault."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ from nitfstream.format.fields.decode import Frame, Record, TableReader, field_ma
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table, When, plan_of, rule_of
 
-# What a table's own functions raise when a field that they compute with is blank or absurd.
+# The errors of a table's own functions when a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
 
 
-class _Reading(NamedTuple):
+class _Decoded(NamedTuple):
     record: Record
     misfit: str | None
 
@@ -28,39 +28,39 @@ class ExtensionLayout:
 
     def fault(self, data: bytes) -> str | None:
         record, misfit = self._read(data)
-        return misfit or _first_misspelling(record)
+        return misfit or _first_malformed_field(record)
 
     def build(self, values: Mapping[str, Any]) -> bytes:
-        refusals = []
+        errors = []
         for table in self.tables:
             try:
                 return build(table, values)
             except UsageError as error:
-                refusals.append(error)
+                errors.append(error)
             except (FormatError, *_BAD_OPERAND) as error:
-                refusals.append(UsageError(f"a count, width or flag is missing or wrong: {error}"))
-        raise refusals[0]
+                errors.append(UsageError(f"a count, width or flag is missing or wrong: {error}"))
+        raise errors[0]
 
     def with_passes(self, data: bytes, name: str, count: int, kept: Sequence[int]) -> bytes | None:
-        """The data with only some passes of the loops that a field counts, in the order given.
+        """Return the data with only the `kept` passes of the loops that the field `name` counts.
 
-        None unless the data fits the table and that field has the value `count`.
+        The result is None unless the data fits the table and that field has the value `count`.
         """
         record, misfit = self._read(data)
         if misfit or getattr(record, name, None) != count:
             return None
         table, _, frame = field_map(record)
-        return b"".join(_picked(table, frame, data, name, kept))
+        return b"".join(_kept_bytes(table, frame, data, name, kept))
 
-    def _read(self, data: bytes, outer: Mapping[str, Any] | None = None) -> _Reading:
+    def _read(self, data: bytes, outer: Mapping[str, Any] | None = None) -> _Decoded:
         misfits = []
         for table in self.tables:
             reader = TableReader(data, outer)
             misfit = _walk(reader, table)
-            reading = _Reading(Record(table, bytes(data), reader.frames[0]), misfit)
+            decoded = _Decoded(Record(table, bytes(data), reader.frames[0]), misfit)
             if misfit is None:
-                return reading
-            misfits.append(reading)
+                return decoded
+            misfits.append(decoded)
         return misfits[0]
 
 
@@ -69,7 +69,7 @@ class DesLayout(NamedTuple):
     data: ExtensionLayout | None = None
 
 
-def _picked(
+def _kept_bytes(
     table: Table, frame: Frame, data: bytes, name: str, kept: Sequence[int]
 ) -> Iterator[bytes]:
     for item in table:
@@ -78,14 +78,14 @@ def _picked(
                 stored = data[span[1] : span[2]]
                 yield b"%0*d" % (len(stored), len(kept)) if item.name == name else stored
         elif isinstance(item, When):
-            yield from _picked(item.items, frame, data, name, kept)
+            yield from _kept_bytes(item.items, frame, data, name, kept)
         elif isinstance(passes := frame.get(plan_of(item).names[0]), list):
             for inner in [passes[at] for at in kept] if item.count == name else passes:
-                yield from _picked(item.items, inner, data, name, kept)
+                yield from _kept_bytes(item.items, inner, data, name, kept)
 
 
 def _walk(reader: TableReader, table: Table) -> str | None:
-    """Read as far as possible. Returns why the data does not fill the table exactly."""
+    """Read as far as possible, and return why the data does not fit the table, or None."""
     size = len(reader.data)
     try:
         if next(reader.read(table), None) is not None:
@@ -100,7 +100,7 @@ def _walk(reader: TableReader, table: Table) -> str | None:
     return None
 
 
-def _first_misspelling(record: Record) -> str | None:
+def _first_malformed_field(record: Record) -> str | None:
     for field, passes, start, stop in field_map(record).parsed_spans():
         raw = bytes(record)[start:stop]
         try:

@@ -1,7 +1,7 @@
 """The shorthand in which the shipped layouts are written.
 
 A string lists fields as `name width [kind]`, with commas between them. A width is a number, the
-name of an earlier field, or `*` for the rest of the data. The kind is one of those in `kinds.py`;
+name of an earlier field, or `*` for the rest of the data. The kind is one of those in `types.py`;
 without one, the field is Latin-1 text.
 """
 
@@ -34,7 +34,7 @@ def repeat(count: Size, *parts: Part) -> Repeat:
 
 
 def counted(name: str, width: int, *parts: Part) -> tuple[Item, ...]:
-    """A count, and the loop that follows it."""
+    """Return a count field, and the loop that it counts."""
     return Field(name, width, "int"), repeat(name, *parts)
 
 
@@ -47,7 +47,7 @@ def tail(*parts: Part) -> Tail:
 
 
 def provided(condition: Condition) -> When:
-    """Rules a table out for data that fails the condition, so that the layout tries its next."""
+    """Return an item that rejects data which fails the condition, so the next table is tried."""
 
     def check(scope: Scope) -> bool:
         if not condition(scope):
@@ -62,28 +62,28 @@ def equals(name: str, *values: object) -> Condition:
 
 
 def given(name: str) -> Condition:
-    """Whether a field is neither blank nor zero."""
+    """Return the condition that a field is neither blank nor zero."""
     return lambda scope: scope[name]
 
 
 def bit(*numbers: int) -> Condition:
-    """Whether any of these bits of EXISTENCE_MASK is set. Bit 0 is the least significant."""
+    """Return the condition that one of these bits of EXISTENCE_MASK is set. Bit 0 is lowest."""
     mask = sum(1 << number for number in numbers)
     return lambda scope: scope["existence_mask"] & mask
 
 
 def triangle(name: str) -> Size:
-    """The number of terms in the upper triangle of a square matrix of this order."""
+    """Return the size of the upper triangle of a square matrix whose order a field gives."""
     return lambda scope: int(scope[name] * (scope[name] + 1) // 2)
 
 
 def sized(length: str, width: int, name: str, kind: str = "latin") -> tuple[Item, ...]:
-    """A length, and a field of that many bytes unless it is zero."""
+    """Return a length field, and a field of that many bytes unless the length is zero."""
     return table(f"{length} {width} int", when(given(length), f"{name} {length} {kind}"))
 
 
 def reserved(name: str, width: int) -> tuple[Item, ...]:
-    """A length and that many bytes, which later editions of a layout fill with fields."""
+    """Return a length and that many bytes, which later editions of a layout fill with fields."""
     return sized(f"{name}_len", width, name, "bytes")
 
 

@@ -1,4 +1,4 @@
-"""What was done to the pixels: history, amplitude mapping, JPEG 2000 layers, engineering data."""
+"""The processing of pixels: history, amplitude mapping, JPEG 2000 layers, engineering data."""
 
 from nitfstream.format.extensions.layout import ExtensionLayout
 from nitfstream.format.extensions.notation import (
@@ -14,7 +14,7 @@ from nitfstream.format.fields.table import Field, Item, Size
 
 
 def _flagged(flag: str, fields: str) -> tuple[Item, ...]:
-    """The flag is text because it may be blank, and only 1 brings fields with it."""
+    """Return a flag, and the fields that follow if it is 1. It is text, as it may be blank."""
     return table(f"{flag} 1", when(equals(flag, "1"), fields))
 
 

@@ -1,4 +1,4 @@
-"""Finds a layout by name: those registered in code, then those shipped, then entry points."""
+"""Finds a layout by name: first among those registered, then shipped, then in plug-ins."""
 
 import importlib
 from collections.abc import Callable, Mapping
@@ -45,15 +45,18 @@ _Entry = TypeVar("_Entry")
 
 
 class Registry(Generic[_Entry]):
-    """`kind` names the entry-point group and, in upper case, the dict in each family's module."""
+    """The layouts of TREs or of DESs, each loaded when it is first needed.
+
+    `kind` names the entry-point group and, in upper case, the dict in each family's module.
+    """
 
     def __init__(
-        self, kind: str, families: Mapping[str, str], adopt: Callable[[Any], _Entry]
+        self, kind: str, families: Mapping[str, str], convert: Callable[[Any], _Entry]
     ) -> None:
         self.registered: dict[str, _Entry] = {}
         self.shipped = families
         self._kind = kind
-        self._adopt = adopt
+        self._convert = convert
         self._entry_points: dict[str, Any] | None = None
         self._plugins: dict[str, _Entry] = {}
 
@@ -61,7 +64,7 @@ class Registry(Generic[_Entry]):
         return self.find_without_plugins(name) or self._plugin(name.rstrip())
 
     def find_without_plugins(self, name: str) -> _Entry | None:
-        """For the parser, which cannot afford the tens of milliseconds that a scan takes."""
+        """Find a layout without the scan for entry points, which is too slow for the parser."""
         name = name.rstrip()
         if name in self.registered or name not in self.shipped:
             return self.registered.get(name)
@@ -77,7 +80,7 @@ class Registry(Generic[_Entry]):
             self._entry_points = {point.name: point for point in found}
         if name not in self._plugins and (point := self._entry_points.get(name)):
             try:
-                self._plugins[name] = self._adopt(point.load())
+                self._plugins[name] = self._convert(point.load())
             except Exception as error:  # Another package's fault must not make a file unreadable.
                 self._entry_points.pop(name, None)
                 diagnostics.warn(

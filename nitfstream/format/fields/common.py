@@ -4,14 +4,14 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nitfstream.format.fields.table import Field, Item, Repeat, Scope, Sign, Stray, When
+from nitfstream.format.fields.table import Field, Item, Lookahead, Nonstandard, Repeat, Scope, When
 from nitfstream.format.segments import LENGTH_FIELDS, TAGS, SegmentKind
 
 CLASSIFICATIONS = ("T", "S", "C", "R", "U")
 
 
 class ExtensionArea(NamedTuple):
-    """A place for TREs: the fields for its length, its overflow DES and its bytes."""
+    """A header's room for TREs: the names of its length, overflow and data fields."""
 
     length: str
     overflow: str
@@ -40,13 +40,13 @@ AREAS: dict[SegmentKind | None, tuple[ExtensionArea, ...]] = {
 
 
 def number(name: str, width: int, default: int | None = 0, allowed: range | None = None) -> Field:
-    """A BCS-N positive integer that must be filled in."""
+    """Return a field for a BCS-N positive integer that must be filled in."""
     allowed = allowed or range(10**width)
     return Field(name, width, "int", default=default, allowed=allowed, required=True)
 
 
 def code(name: str, width: int, *allowed: str) -> Field:
-    """A choice that must be filled in. The first is the default."""
+    """Return a field that must hold one of the `allowed` codes. The first is the default."""
     return Field(name, width, default=allowed[0], allowed=allowed, required=True)
 
 
@@ -60,7 +60,7 @@ def tag(kind: SegmentKind) -> Field:
 
 
 def levels(prefix: str) -> tuple[Item, ...]:
-    """Display level, attachment level and location (5.3)."""
+    """Return the fields of a display level, an attachment level and a location (2500C 5.3)."""
     return (
         number(f"{prefix}dlvl", 3, 1, range(1, 1000)),
         number(f"{prefix}alvl", 3, 0, range(999)),
@@ -96,6 +96,13 @@ def user_fields(prefix: str) -> tuple[Item, ...]:
     return (
         number(f"{prefix}shl", 4),
         When(lambda s: s[f"{prefix}shl"], Field(f"{prefix}shf", f"{prefix}shl", "bytes")),
+    )
+
+
+def overflow_link(is_overflow: Callable[[Scope], bool]) -> tuple[Item, ...]:
+    """Return DESOFLW and DESITEM, which some producers write in other DESs too, blank or not."""
+    return When(is_overflow, *_LINK), Nonstandard(
+        lambda s: not is_overflow(s), _LINK_LOOKAHEADS, *_LINK
     )
 
 
@@ -146,15 +153,12 @@ IMAGE_STRUCTURE: tuple[Item, ...] = (
     *extensions(IXSHD),
 )
 
+
 _AREA_NAMES = ("UDHD", "XHD", "UDID", "IXSHD", "SXSHD", "LXSHD", "TXSHD")
+
 _LINK = (Field("desoflw", 6, allowed=_AREA_NAMES, required=True), number("desitem", 3))
 _NAMED_LINK = "(" + "|".join(f"{name:6}" for name in _AREA_NAMES) + ")[0-9]{3}"
-_LINK_SIGNS = (
-    Sign(4, re.compile(rb"[A-Z ]{4}"), "DESSHL"),
-    Sign(13, re.compile(f"({_NAMED_LINK}| {{9}})[0-9]{{4}}".encode()), "DESOFLW"),
+_LINK_LOOKAHEADS = (
+    Lookahead(4, re.compile(rb"[A-Z ]{4}"), "DESSHL"),
+    Lookahead(13, re.compile(f"({_NAMED_LINK}| {{9}})[0-9]{{4}}".encode()), "DESOFLW"),
 )
-
-
-def overflow_link(is_overflow: Callable[[Scope], bool]) -> tuple[Item, ...]:
-    """DESOFLW and DESITEM. Some producers write them in other DESs too, blank or filled in."""
-    return When(is_overflow, *_LINK), Stray(lambda s: not is_overflow(s), _LINK_SIGNS, *_LINK)

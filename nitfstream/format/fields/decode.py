@@ -1,4 +1,8 @@
-"""Reading bytes by a table. Only the fields that steer the walk are decoded during it."""
+"""Reads bytes by a table.
+
+`TableReader` finds where each field lies, and decodes only the fields that a count, width or
+condition depends on. `Record` decodes the others when they are asked for.
+"""
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import cache
@@ -7,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 from nitfstream.errors import FormatError, suggestion
 from nitfstream.format.fields.table import (
     Field,
+    Nonstandard,
     Repeat,
-    Stray,
     Table,
     When,
     fields_of,
@@ -17,9 +21,9 @@ from nitfstream.format.fields.table import (
     rule_of,
 )
 
-Span: TypeAlias = tuple[Field, int, int]
-Frame: TypeAlias = dict[str, "Span | list[Frame]"]
-"""Where the fields of one pass lie. A name inside a loop maps to the frames of that loop."""
+_Span: TypeAlias = tuple[Field, int, int]
+Frame: TypeAlias = dict[str, "_Span | list[Frame]"]
+"""The spans of one pass's fields. A name inside a loop maps to the frames of that loop."""
 
 
 class Cell(NamedTuple):
@@ -36,12 +40,12 @@ class Cell(NamedTuple):
 
 
 def label(field: Field, passes: tuple[int, ...]) -> str:
-    """The standard's name for a field, with loops counted from 1: LI001."""
+    """Return the standard's name for a field, with loops counted from 1, such as LI001."""
     return field.name.upper() + ".".join(f"{count + 1:03}" for count in passes)
 
 
 class Walk:
-    """The `Scope` of a walk through a table, over the bytes seen or written so far.
+    """A position in a table, with the fields read or written so far. It implements `Scope`.
 
     `outer` holds values from outside those bytes, as a DES's subheader does for its data.
     """
@@ -122,15 +126,15 @@ class TableReader(Walk):
                 self.position = stop
             elif isinstance(item, When):
                 if item.condition(self) and (
-                    not isinstance(item, Stray) or (yield from self._shows(item))
+                    not isinstance(item, Nonstandard) or (yield from self._matches(item))
                 ):
                     yield from self.read(item.items)
-            elif not self._took_at_once(item):
+            elif not self._read_fixed_loop(item):
                 for _ in self.passes(item):
                     yield from self.read(item.items)
 
-    def _took_at_once(self, loop: Repeat) -> bool:
-        """A loop of fixed fields whose bytes are all at hand needs no walk, only arithmetic."""
+    def _read_fixed_loop(self, loop: Repeat) -> bool:
+        """Read a loop of fixed fields by arithmetic, and return True, if its bytes are here."""
         names, spans, stride = plan_of(loop)
         if not stride:
             return False
@@ -145,13 +149,13 @@ class TableReader(Walk):
         self.position = stop
         return True
 
-    def _shows(self, stray: Stray) -> Generator[int, None, bool]:
-        for sign in stray.signs:
-            stop = self.position + sign.size
+    def _matches(self, group: Nonstandard) -> Generator[int, None, bool]:
+        for ahead in group.lookaheads:
+            stop = self.position + ahead.size
             while stop > len(self.data) and not self.has_all:
-                self.waiting_for = sign.field
+                self.waiting_for = ahead.field
                 yield stop
-            if not sign.pattern.fullmatch(self.data[self.position : stop]):
+            if not ahead.pattern.fullmatch(self.data[self.position : stop]):
                 return False
         return True
 
@@ -167,7 +171,7 @@ class TableReader(Walk):
 
 
 def read_whole(table: Table, data: bytes) -> TableReader:
-    """Walk bytes that are all at hand. `position` then says how many the table took."""
+    """Read a table from complete data. The result's `position` is the number of bytes taken."""
     reader = TableReader(data)
     reader.has_all = True
     for _ in reader.read(table):
@@ -177,18 +181,6 @@ def read_whole(table: Table, data: bytes) -> TableReader:
             offset=reader.position,
         )
     return reader
-
-
-def gather(frame: Frame, name: str, convert: Callable[[Field, int, int], Any]) -> Any:
-    entry = frame.get(name)
-    if isinstance(entry, tuple):
-        return convert(*entry)
-    return None if entry is None else tuple([gather(inner, name, convert) for inner in entry])
-
-
-@cache
-def _names(table: tuple[Any, ...]) -> dict[str, None]:
-    return dict.fromkeys(field.name for field in fields_of(table))
 
 
 class FieldMap(NamedTuple):
@@ -255,11 +247,11 @@ class Record:
         return [name for name in dir(self) if not name.startswith("_")]
 
     def _names(self) -> dict[str, None]:
-        """Every name in the table, in file order."""
+        """Return every name in the table, in file order."""
         return _names(tuple(self._table))
 
     def fields(self) -> dict[str, Any]:
-        """The fields that are present, by name, in file order."""
+        """Return the fields that are present, by name, in file order."""
         frame, raw = self._frame, self._raw
         values: dict[str, Any] = {}
         for name, entry in frame.items():
@@ -274,7 +266,7 @@ class Record:
         return values
 
     def stored(self, name: str) -> Any:
-        """A field's bytes as they are in the file; a tuple of them for a field in a loop."""
+        """Return a field's bytes as they are in the file, or a tuple for a field in a loop."""
         return gather(self._frame, name, lambda _, start, stop: self._raw[start:stop])
 
     def _decode(self, field: Field, start: int, stop: int) -> Any:
@@ -286,6 +278,19 @@ class Record:
 
 def field_map(record: Record) -> FieldMap:
     return record._field_map()  # noqa: SLF001
+
+
+def gather(frame: Frame, name: str, convert: Callable[[Field, int, int], Any]) -> Any:
+    """Return the converted value of a field, in one level of tuples for each enclosing loop."""
+    entry = frame.get(name)
+    if isinstance(entry, tuple):
+        return convert(*entry)
+    return None if entry is None else tuple([gather(inner, name, convert) for inner in entry])
+
+
+@cache
+def _names(table: tuple[Any, ...]) -> dict[str, None]:
+    return dict.fromkeys(field.name for field in fields_of(table))
 
 
 def _spans(

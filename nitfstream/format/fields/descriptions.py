@@ -1,4 +1,4 @@
-"""What each field of the header tables means, in a plain phrase.
+"""A plain phrase of help for each field of the header tables.
 
 Only the tools that make declarations and documents import this, so it costs no start-up time.
 """
@@ -167,7 +167,7 @@ _LEVEL_PREFIXES = {
 
 
 def descriptions(kind: SegmentKind | None) -> dict[str, str]:
-    """A phrase for each field that this kind of header has in any version, by its name."""
+    """Return a phrase for each field that this kind of header has in any version, by name."""
     phrases = {security_field(kind, suffix): phrase for suffix, phrase in _SECURITY.items()}
     phrases["encryp"] = "Whether the content is encrypted, which is always 0 for no"
     phrases |= _extension_areas(kind) | _OWN[kind]

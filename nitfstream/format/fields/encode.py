@@ -1,4 +1,4 @@
-"""Writing bytes by a table. A value that does not fit its field is an error, never cut."""
+"""Writes bytes by a table. A value that does not fit its field is an error, and is never cut."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
@@ -7,8 +7,8 @@ from nitfstream.errors import UsageError, suggestion
 from nitfstream.format.fields.decode import Record, Walk, label
 from nitfstream.format.fields.table import (
     Field,
+    Nonstandard,
     Repeat,
-    Stray,
     Table,
     Tail,
     When,
@@ -34,6 +34,11 @@ def build(table: Table, values: Mapping[str, Any], base: Record | None = None) -
     return bytes(builder.output)
 
 
+def unknown_field(name: str, hint: str) -> UsageError:
+    message = f"{name!a} cannot be set, as there is no such field here{hint}"
+    return UsageError(message, field=name.upper())
+
+
 class _Measured(NamedTuple):
     """A field whose size another gives: as a loop's count, or else as its width."""
 
@@ -43,6 +48,8 @@ class _Measured(NamedTuple):
 
 
 class _Builder(Walk):
+    """Walks a table, and encodes each field as the walk reaches it."""
+
     def __init__(self, table: Table, values: Mapping[str, Any], base: Record | None) -> None:
         self.output = bytearray()
         super().__init__(self.output)
@@ -87,7 +94,7 @@ class _Builder(Walk):
     def _includes(self, group: When) -> bool:
         if isinstance(group, Tail):
             return any(field.name in self._values for field in fields_of(group.items))
-        if isinstance(group, Stray):
+        if isinstance(group, Nonstandard):
             was_there = isinstance(self._kept(next(fields_of(group.items)).name), bytes)
             return was_there and bool(group.condition(self))
         return bool(group.condition(self))
@@ -149,26 +156,28 @@ class _Builder(Walk):
 
 
 def _encode(field: Field, value: Any, width: int) -> bytes:
+    """Return a value's bytes. A ValueError has the clause that follows "FIELD is VALUE,"."""
+    rule = rule_of(field)
     if value is None and not isinstance(field.kind, Length):
         value = field.default
-        if value is None and not rule_of(field).is_required:
+        if value is None and not rule.is_required:
             return bytes(width) if field.kind.binary else b" " * width
         if value is None:
             raise ValueError("but the field needs a value")
     raw = field.kind.encode(value, width)
     if len(raw) != width:
-        choices = isinstance(value, str) and rule_of(field).violation(value)
+        choices = isinstance(value, str) and rule.violation(value)
         fault = f"which takes {len(raw)} bytes; the field has {width}"
         raise ValueError(f"{fault}; {choices}" if choices else fault)
-    if rule_of(field).is_required and rule_of(field).is_blank(raw):
+    if rule.is_required and rule.is_blank(raw):
         raise ValueError("but the field may not be blank")
-    if refusal := rule_of(field).violation(rule_of(field).decode(raw)):
-        raise ValueError(refusal)
+    if violation := rule.violation(rule.decode(raw)):
+        raise ValueError(violation)
     return raw
 
 
 def _measures(table: Table, depth: int) -> Iterator[tuple[str, _Measured]]:
-    """The name of each field that is a count or a width, with a field whose size it gives."""
+    """Yield the name of each count or width field, with a field whose size it gives."""
     for item in table:
         if isinstance(item, Field):
             if isinstance(item.width, str):
@@ -188,11 +197,6 @@ def _shown(value: object) -> str:
 def _first(column: Any) -> Any:
     values = column if isinstance(column, Iterable) else ()
     return next((value for value in values if value is not None), _MISSING)
-
-
-def unknown_field(name: str, hint: str) -> UsageError:
-    message = f"{name!a} cannot be set, as there is no such field here{hint}"
-    return UsageError(message, field=name.upper())
 
 
 def _refuse_unknown(values: Mapping[str, Any], names: Sequence[str]) -> None:

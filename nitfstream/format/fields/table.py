@@ -13,8 +13,10 @@ from nitfstream.format.fields.types import FieldType, Text, field_type_named
 
 
 class Scope(Protocol):
+    """The fields before the current one, as a count, width or condition sees them."""
+
     def __getitem__(self, name: str) -> Any:
-        """The latest value of an earlier field, looking outwards from the innermost loop."""
+        """Return the latest value of a field, looking outwards from the innermost loop."""
 
     @property
     def index(self) -> tuple[int, ...]:
@@ -22,7 +24,7 @@ class Scope(Protocol):
 
     @property
     def remaining(self) -> int:
-        """The bytes not read yet. It has a meaning only where all of them are at hand."""
+        """The number of bytes not read yet. It is valid only once all of them have arrived."""
 
 
 Size: TypeAlias = int | str | Callable[[Scope], int]
@@ -39,7 +41,7 @@ class FieldRule:
         self.allowed = allowed
         self.is_required = is_required
         self.is_parsed = not (isinstance(type, Text) or type.binary)
-        """Whether the bytes can be malformed, which text and binary values cannot."""
+        """True if the bytes can be malformed, which text and binary values cannot."""
 
     def decode(self, raw: bytes) -> Any:
         """Return the value, or None if blank. Raises ValueError if the bytes are malformed."""
@@ -176,28 +178,28 @@ class Tail(When):
         super().__init__(lambda scope: scope.remaining, *items)
 
 
-class Sign(NamedTuple):
-    """What the next `size` bytes must look like. They would otherwise end in the named field."""
+class Lookahead(NamedTuple):
+    """A pattern that the next `size` bytes must match. `field` is named if input ends there."""
 
     size: int
     pattern: re.Pattern[bytes]
     field: str
 
 
-class Stray(When):
+class Nonstandard(When):
     """Items that some producers write where the standard has none.
 
-    They are read if the bytes ahead show all the `signs`, and are never written afresh. The signs
+    The items are read if all the `lookaheads` match, and are never written afresh. The patterns
     are tried in turn, so that a sound header is not kept waiting for bytes beyond its end.
     """
 
-    __slots__ = ("signs",)
+    __slots__ = ("lookaheads",)
 
     def __init__(
-        self, condition: Callable[[Scope], object], signs: Sequence[Sign], *items: "Item"
+        self, condition: Callable[[Scope], object], lookaheads: Sequence[Lookahead], *items: "Item"
     ) -> None:
         super().__init__(condition, *items)
-        self.signs = signs
+        self.lookaheads = lookaheads
 
 
 Item: TypeAlias = Field | Repeat | When
@@ -205,7 +207,7 @@ Table: TypeAlias = Sequence[Item]
 
 
 def items_of(table: Table) -> Iterator[Item]:
-    """Every item, nested ones included, in file order."""
+    """Yield every item of a table, nested ones included, in file order."""
     for item in table:
         yield item
         if not isinstance(item, Field):
@@ -217,7 +219,7 @@ def fields_of(table: Table) -> Iterator[Field]:
 
 
 def _fixed_spans(table: Table) -> list[tuple[Field, int, int]]:
-    """Where each field starts and stops. Empty if that depends on any value."""
+    """Return where each field starts and stops, or nothing if that depends on a value."""
     spans, position = [], 0
     for item in table:
         if not (isinstance(item, Field) and isinstance(item.width, int)):
@@ -227,6 +229,7 @@ def _fixed_spans(table: Table) -> list[tuple[Field, int, int]]:
 
 
 def resolve(size: Size | None, scope: Scope) -> int:
+    """Return the number that a count or width stands for. None is the rest of the data."""
     if isinstance(size, int):
         return size
     if size is None:

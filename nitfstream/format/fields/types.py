@@ -1,6 +1,9 @@
-"""How each kind of field turns bytes into a value, and a value into bytes (2500C 5.1.7).
+"""The types of field: how each turns bytes into a value, and back (2500C 5.1.7).
 
-Dates as NITF spells them: CCYYMMDDhhmmss in 2.1, DDhhmmssZMONYY in 2.0. All are UTC.
+A type does not know the name of its field. It raises ValueError with a clause such as "expected
+digits", and the caller that knows the name writes the sentence.
+
+Dates are CCYYMMDDhhmmss in NITF 2.1 and DDhhmmssZMONYY in 2.0. All are UTC.
 """
 
 import math
@@ -13,86 +16,38 @@ from typing import Any
 
 from nitfstream.errors import UsageError
 
-PARTS = ("year", "month", "day", "hour", "minute", "second")
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DATE = re.compile(r"([0-9]{2}|--){4}(([0-9]{2}|--){3})?")
 _LEGACY_DATE = re.compile(r"([0-9]{2})" * 4 + f"Z({'|'.join(_MONTHS)})([0-9]{{2}})")
 # NITF 2.0 gives no century. Its two-digit years are taken to run from 1960 to 2059.
 _FIRST_LEGACY_YEAR = 1960
 
+_PADDED_NUMBER = re.compile(rb" *[-+]?[0-9]+ *")
+
+_OUTSIDE_ECS = r"[^\x20-\x7e\xa0-\xff]"
+
 
 class Timestamp(datetime):
     """A datetime that says how much of it the file gave (5.1.7d).
 
-    `precision` names the last known part. Those after it have their lowest value.
+    `precision` names the last known part. Later parts have their lowest value.
     """
 
     precision = "second"
 
     def reduced_isoformat(self) -> str:
-        """ISO 8601, without the parts that are not known."""
-        known = PARTS.index(self.precision)
-        return self.isoformat()[: 4 + 3 * known] + ("Z" if known >= PARTS.index("hour") else "")
+        """Return the time in ISO 8601, without the parts that are not known."""
+        known = _DATE_PARTS.index(self.precision)
+        zone = "Z" if known >= _DATE_PARTS.index("hour") else ""
+        return self.isoformat()[: 4 + 3 * known] + zone
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return (*super().__reduce_ex__(protocol), vars(self))
 
 
-def parse_date(text: str) -> Timestamp | None:
-    """None where not even the year is known."""
-    if not _DATE.fullmatch(text):
-        raise ValueError(f"expected {'CCYYMMDDhhmmss'[: len(text)]}, with -- for an unknown part")
-    digits = text.partition("-")[0]
-    if len(digits) < 4:
-        return None
-    known = [int(digits[:4]), *[int(digits[at : at + 2]) for at in range(4, len(digits), 2)]]
-    year, month, day, hour, minute, second = (*known, *(1, 1, 1, 0, 0, 0)[len(known) :])
-    moment = Timestamp(year, month, day, hour, minute, second, tzinfo=UTC)
-    moment.precision = PARTS[len(known) - 1]
-    return moment
-
-
-def parse_legacy_date(text: str) -> Timestamp:
-    match = _LEGACY_DATE.fullmatch(text)
-    if not match:
-        raise ValueError("expected DDhhmmssZMONYY")
-    day, hour, minute, second = map(int, match.groups()[:4])
-    year = _FIRST_LEGACY_YEAR + (int(match[6]) - _FIRST_LEGACY_YEAR) % 100
-    return Timestamp(year, _MONTHS.index(match[5]) + 1, day, hour, minute, second, tzinfo=UTC)
-
-
-def parse_date_loosely(text: str) -> Timestamp | None:
-    """A date of either version, in upper or lower case, or with blanks for its unknown parts."""
-    if _LEGACY_DATE.fullmatch(text.upper()):
-        return parse_legacy_date(text.upper())
-    return parse_date(text.rstrip(" ").ljust(len(text), "-"))
-
-
-def format_date(moment: date) -> str:
-    if not isinstance(moment, datetime):
-        return f"{moment.year:04}{moment:%m%d}------"
-    known = PARTS.index(getattr(moment, "precision", "second"))
-    moment = _in_utc(moment)
-    return f"{moment.year:04}{moment:%m%d%H%M%S}"[: 4 + 2 * known].ljust(14, "-")
-
-
-def format_legacy_date(moment: date) -> str:
-    if not _FIRST_LEGACY_YEAR <= moment.year < _FIRST_LEGACY_YEAR + 100:
-        raise ValueError("NITF 2.0 holds the years 1960 to 2059")
-    if isinstance(moment, datetime):
-        moment = _in_utc(moment)
-    return f"{moment:%d%H%M%S}Z{_MONTHS[moment.month - 1]}{moment:%y}"
-
-
-def _in_utc(moment: datetime) -> datetime:
-    return moment.astimezone(UTC) if moment.tzinfo else moment
-
-
-_PADDED_NUMBER = re.compile(rb" *[-+]?[0-9]+ *")
-
-
 class FieldType:
-    """`decode` and `encode` raise ValueError with what they expected."""
+    """The coding of one type of field. `decode` and `encode` raise ValueError for a bad value."""
 
     binary = False
 
@@ -103,11 +58,11 @@ class FieldType:
         raise NotImplementedError
 
     def size(self, value: Any) -> int:
-        """The bytes that a string takes in a field as wide as its value."""
+        """Return the number of bytes that a value takes in a field that is as wide as its value."""
         return len(value)
 
     def fault(self, raw: bytes) -> str | None:
-        """What is wrong with the spelling of a field that is not blank."""
+        """Return the fault in the bytes of a field that is not blank, or None."""
         try:
             self.decode(raw)
         except ValueError as error:
@@ -148,7 +103,7 @@ class LegacyOriginator(Text):
 
     @classmethod
     def colour(cls, raw: bytes) -> bytes:
-        """The red, green and blue before the name, or no bytes."""
+        """Return the red, green and blue before the name, or no bytes."""
         return found[0] if (found := cls._COLOUR.match(raw)) else b""
 
     def decode(self, raw: bytes) -> Any:
@@ -172,11 +127,6 @@ class Utf8(FieldType):
 
     def size(self, value: Any) -> int:
         return len(value.encode(errors="replace") if isinstance(value, str) else value)
-
-
-def _whole(value: Any) -> int:
-    """A float counts if it has no fraction, as the offsets in `header.rpc` have none."""
-    return int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
 
 
 class Integer(FieldType):
@@ -205,7 +155,7 @@ class SignedInteger(Integer):
 
 
 class CountOrAll(Integer):
-    """How many images an extension applies to, or the word ALL."""
+    """A number of images, or the word ALL."""
 
     def decode(self, raw: bytes) -> Any:
         return "ALL" if raw == b"ALL" else super().decode(raw)
@@ -255,9 +205,9 @@ class Real(FieldType):
             return value.encode("ascii").ljust(width)
         if not math.isfinite(value):
             raise ValueError("expected a finite number")
-        return self._spell(value, width)
+        return self._format(value, width)
 
-    def _spell(self, value: float, width: int) -> bytes:
+    def _format(self, value: float, width: int) -> bytes:
         spellings = (self._fixed(value, width, decimals) for decimals in range(width, -1, -1))
         return min(spellings, key=len)
 
@@ -266,13 +216,13 @@ class Real(FieldType):
 
 
 class Fixed(Real):
-    """A set number of decimals."""
+    """A real with a set number of decimals."""
 
     def __init__(self, sign: str, decimals: int) -> None:
         super().__init__(sign)
         self._decimals = decimals
 
-    def _spell(self, value: float, width: int) -> bytes:
+    def _format(self, value: float, width: int) -> bytes:
         raw = self._fixed(value, width, self._decimals)
         unsigned = raw.removeprefix(b"+")
         # All 9s means "not available", and takes the place of the sign too.
@@ -282,7 +232,7 @@ class Fixed(Real):
 class Scientific(Fixed):
     """One digit, the decimals, and an exponent that takes the rest of the width."""
 
-    def _spell(self, value: float, width: int) -> bytes:
+    def _format(self, value: float, width: int) -> bytes:
         form = f"{self._sign}z.{self._decimals}"
         mantissa, exponent = f"{float(value):{form}E}".split("E")
         room = max(width - len(mantissa) - 1, 2)
@@ -314,10 +264,10 @@ class Location(FieldType):
 class Date(FieldType):
     def __init__(self, *, legacy: bool) -> None:
         self._parse = parse_legacy_date if legacy else parse_date
-        self._spell = format_legacy_date if legacy else format_date
+        self._format = _format_legacy_date if legacy else _format_date
 
     def decode(self, raw: bytes) -> Timestamp | None:
-        return parse_date_loosely(raw.decode("latin-1"))
+        return _parse_date_loosely(raw.decode("latin-1"))
 
     def fault(self, raw: bytes) -> str | None:
         try:
@@ -327,7 +277,7 @@ class Date(FieldType):
         return None
 
     def encode(self, value: Any, width: int) -> bytes:
-        text = value if isinstance(value, str) else self._spell(value)[:width]
+        text = value if isinstance(value, str) else self._format(value)[:width]
         self._parse(text.ljust(width))
         return text.encode("ascii")
 
@@ -376,9 +326,62 @@ class Float(Bytes):
         return struct.pack(">f" if width == 4 else ">d", float(value))
 
 
-_OUTSIDE_ECS = r"[^\x20-\x7e\xa0-\xff]"
+def parse_date(text: str) -> Timestamp | None:
+    """Parse a date of NITF 2.1. Return None if not even its year is known."""
+    if not _DATE.fullmatch(text):
+        raise ValueError(f"expected {'CCYYMMDDhhmmss'[: len(text)]}, with -- for an unknown part")
+    digits = text.partition("-")[0]
+    if len(digits) < 4:
+        return None
+    known = [int(digits[:4]), *[int(digits[at : at + 2]) for at in range(4, len(digits), 2)]]
+    year, month, day, hour, minute, second = (*known, *(1, 1, 1, 0, 0, 0)[len(known) :])
+    moment = Timestamp(year, month, day, hour, minute, second, tzinfo=UTC)
+    moment.precision = _DATE_PARTS[len(known) - 1]
+    return moment
 
-KINDS: dict[str, FieldType] = {
+
+def parse_legacy_date(text: str) -> Timestamp:
+    match = _LEGACY_DATE.fullmatch(text)
+    if not match:
+        raise ValueError("expected DDhhmmssZMONYY")
+    day, hour, minute, second = map(int, match.groups()[:4])
+    year = _FIRST_LEGACY_YEAR + (int(match[6]) - _FIRST_LEGACY_YEAR) % 100
+    return Timestamp(year, _MONTHS.index(match[5]) + 1, day, hour, minute, second, tzinfo=UTC)
+
+
+def _parse_date_loosely(text: str) -> Timestamp | None:
+    """Parse a date of either version, in any letter case, or with blanks for unknown parts."""
+    if _LEGACY_DATE.fullmatch(text.upper()):
+        return parse_legacy_date(text.upper())
+    return parse_date(text.rstrip(" ").ljust(len(text), "-"))
+
+
+def _format_date(moment: date) -> str:
+    if not isinstance(moment, datetime):
+        return f"{moment.year:04}{moment:%m%d}------"
+    known = _DATE_PARTS.index(getattr(moment, "precision", "second"))
+    moment = _in_utc(moment)
+    return f"{moment.year:04}{moment:%m%d%H%M%S}"[: 4 + 2 * known].ljust(14, "-")
+
+
+def _format_legacy_date(moment: date) -> str:
+    if not _FIRST_LEGACY_YEAR <= moment.year < _FIRST_LEGACY_YEAR + 100:
+        raise ValueError("NITF 2.0 holds the years 1960 to 2059")
+    if isinstance(moment, datetime):
+        moment = _in_utc(moment)
+    return f"{moment:%d%H%M%S}Z{_MONTHS[moment.month - 1]}{moment:%y}"
+
+
+def _in_utc(moment: datetime) -> datetime:
+    return moment.astimezone(UTC) if moment.tzinfo else moment
+
+
+def _whole(value: Any) -> int:
+    """Return a value as an int. A whole float counts, since `header.rpc` has such offsets."""
+    return int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+
+
+_TYPES: dict[str, FieldType] = {
     "text": Text("printable ASCII (BCS-A)", r"[^\x20-\x7e]"),
     "latin": Text("Latin-1 (ECS-A)", _OUTSIDE_ECS),
     "originator-2.0": LegacyOriginator("Latin-1 (ECS-A)", _OUTSIDE_ECS),
@@ -403,12 +406,12 @@ KINDS: dict[str, FieldType] = {
 
 @cache
 def field_type_named(name: str) -> FieldType:
-    """One of `KINDS`, or a real spelt as by a format such as ".2f", "+.4f" or "+.6E"."""
-    if name in KINDS:
-        return KINDS[name]
+    """Return the type for a `Field`'s kind: a name, or a format such as ".2f" or "+.6E"."""
+    if name in _TYPES:
+        return _TYPES[name]
     if form := re.fullmatch(r"(\+?)\.([0-9]{1,2})([fE])", name):
         return (Fixed if form[3] == "f" else Scientific)(form[1], int(form[2]))
     raise UsageError(
         f"the field has the unknown kind {name!r}; expected a format such as +.4f, "
-        f"or one of {', '.join(KINDS)}"
+        f"or one of {', '.join(_TYPES)}"
     )
