@@ -185,10 +185,3 @@ def _key(name: str) -> str:
 
 def _bits(number: float) -> str:
     return f"{number:g} bit{'' if number == 1 else 's'}"
-
-
-TITLES = {row.unmasked: row.title for row in _ROWS}
-
-
-def rate_meaning(ic: str, comrat: str) -> str | None:
-    return compression(ic).describe_rate(comrat)

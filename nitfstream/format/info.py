@@ -16,7 +16,7 @@ from typing import Any
 from nitfstream.errors import NitfError, counted
 from nitfstream.format import clevel
 from nitfstream.format.ccs import positions
-from nitfstream.format.compression import TITLES, rate_meaning
+from nitfstream.format.compression import compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.types import Date, Timestamp
@@ -230,10 +230,11 @@ def _image_rows(image: Description) -> _Rows:
         more = len(shown) > _MOST_BANDS and "..."
         yield "Bands", _join(_join(*shown[:_MOST_BANDS], more, by=" "), _MODES.get(header["imode"]))
     ic, rate = header["ic"] or "", header.get("comrat")
-    method = TITLES.get(ic.replace("M", "C"), "other")
-    if rate and (meaning := rate_meaning(ic, rate)):
+    method = compression(ic)
+    if rate and (meaning := method.describe_rate(rate)):
         rate = f"{rate} ({meaning})"
-    yield "Compression", _join(f"{method} ({ic})", "M" in ic and "masked", rate and f"rate {rate}")
+    masked = method.is_masked and "masked"
+    yield "Compression", _join(f"{method.title} ({ic})", masked, rate and f"rate {rate}")
     height, width = (_number(header[a] or header[b]) for a, b in _BLOCK_SIDES)
     down = "?" if header["nrows"] is None else down
     yield "Blocks", f"{down} x {across}, each {height} x {width}"

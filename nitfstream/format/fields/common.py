@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+from nitfstream.format.compression import compression
 from nitfstream.format.fields.table import Field, Item, Lookahead, Nonstandard, Repeat, Scope, When
 from nitfstream.format.segments import LENGTH_FIELDS, TAGS, SegmentKind
 
@@ -124,7 +125,7 @@ IMAGE_CODING: tuple[Item, ...] = (
     number("nicom", 1),
     Repeat("nicom", Field("icom", 80, "latin")),
     Field("ic", 2, default="NC", required=True),
-    When(lambda s: s["ic"] not in ("NC", "NM"), Field("comrat", 4)),
+    When(lambda s: not compression(s["ic"]).is_raw, Field("comrat", 4)),
     number("nbands", 1, 1),
     When(lambda s: not s["nbands"], number("xbands", 5, None, range(10, 100_000))),
 )
