@@ -3,9 +3,10 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from itertools import chain
 from types import TracebackType
-from typing import Any, Generic, Self, TypeVar, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -29,25 +30,24 @@ from nitfstream.writer.image import OpenImage
 from nitfstream.writer.image_plan import as_array
 
 _Work = TypeVar("_Work")
-_Done = TypeVar("_Done")
+_NOT_OPEN = "use the writer inside its `with` block"
 
 
 def writer_resources(stack: contextlib.ExitStack, *, seekable: bool) -> WriterResources:
-    """Spools and threads for the writer core, which last as long as `stack`."""
+    """Return spools and threads for the writer core, which last as long as `stack`."""
     pool = stack.enter_context(workers.Workers())
 
     def in_parallel(
-        work: Callable[[Any], Any], items: Iterable[Any], effort: Callable[[Any], int]
+        work: Callable[[Any], Any], items: Iterable[Any], cost: Callable[[Any], int]
     ) -> Iterator[Any]:
-        for results in pool.map(
-            lambda batch: list(map(work, batch)), workers.batches(items, effort)
-        ):
+        for results in pool.map(lambda batch: list(map(work, batch)), workers.batches(items, cost)):
             yield from results
 
     return WriterResources(seekable, stack.enter_context(Spools()), in_parallel)
 
 
 def drain(output: Output, sink: ByteWriter, checkpoint: Callable[[], None] = lambda: None) -> None:
+    """Send output to a sink, calling `checkpoint` before each item so that it can cancel."""
     for item in output:
         checkpoint()
         if isinstance(item, Patch):
@@ -59,106 +59,90 @@ def drain(output: Output, sink: ByteWriter, checkpoint: Callable[[], None] = lam
     sink.flush()
 
 
-class BaseWriter:
-    """The arguments and the state that `Writer` and `AsyncWriter` share."""
+class WriteSession:
+    """The state of one file being written, which `Writer`, `AsyncWriter` and `write` drive.
 
-    __slots__ = (
-        "__weakref__",
-        "_arguments",
-        "_document",
-        "_inherits_marking",
-        "_is_closed",
-        "_is_committed",
-        "_is_intact",
-        "_lock",
-        "_obstacle",
-        "_target",
-    )
+    `declared` has the arguments `images` to `res` of `Writer`, in that order.
+    """
 
     def __init__(
         self,
         sink: Sink,
-        *,
-        version: str = NITF21,
-        images: Declaration = None,
-        graphics: Declaration = None,
-        labels: Declaration = None,
-        texts: Declaration = None,
-        des: Declaration = None,
-        res: Declaration = None,
+        version: str,
+        fields: Mapping[str, Any],
+        declared: Iterable[Declaration],
         tres: Iterable[Tre] = (),
         late: Iterable[str] = (),
         keep_partial: bool = False,
-        **fields: Unpack[FileFields],
     ) -> None:
-        self._target = as_sink(sink, force=True, keep_partial=keep_partial)
+        self.target = as_sink(sink, force=True, keep_partial=keep_partial)
+        self.is_closed = False
         kinds = (kind for kind in SegmentKind if kind != SegmentKind.SYMBOL)
-        declared: dict[SegmentKind, Declaration] = dict(
-            zip(kinds, (images, graphics, labels, texts, des, res), strict=True)
-        )
-        self._arguments = version, declared, tres, late, fields
-        self._inherits_marking = False
-        self._document: WriterCore | None = None
-        self._obstacle: str | None = None
+        by_kind: dict[SegmentKind, Declaration] = dict(zip(kinds, declared, strict=False))
+        self._arguments = version, by_kind, tres, late, fields
+        self._core: WriterCore | None = None
+        self._refusal: str | None = None  # Why no call may start now.
         self._is_committed = False
-        self._is_closed = False
         self._is_intact = True
         self._lock = threading.Lock()
 
-    def update(self, **values: Unpack[options.LateFileValues]) -> None:
-        """Change fields of the file header, or give the TREs that `late` kept room for.
+    @property
+    def core(self) -> WriterCore:
+        """The writer core. Outside the writer's `with` block, this raises `UsageError`."""
+        if self._core is None or self.is_closed:
+            raise UsageError(_NOT_OPEN)
+        return self._core
 
-        It is never awaited. It raises `UsageError`, and changes nothing, if a value does not fit,
-        or if it was not named in `late` and a pipe has had the header for good.
-        """
-        self._open_document().update(values)
-
-    def _open_document(self) -> WriterCore:
-        if self._document is None or self._is_closed:
-            raise UsageError("use the writer inside its `with` block")
-        return self._document
-
-    def _declare(self, stack: contextlib.ExitStack, *, seekable: bool) -> None:
-        if self._document:
+    def declare(
+        self, stack: contextlib.ExitStack, *, seekable: bool, inherits_marking: bool = False
+    ) -> None:
+        """Make the writer core, with spools and threads that last as long as `stack`."""
+        if self._core:
             raise UsageError("a writer writes one file")
-        self._document = WriterCore.declare(
-            writer_resources(stack, seekable=seekable),
-            *self._arguments,
-            inherits_marking=self._inherits_marking,
+        resources = writer_resources(stack, seekable=seekable)
+        self._core = WriterCore.declare(
+            resources, *self._arguments, inherits_marking=inherits_marking
         )
 
+    def open(self, stack: contextlib.ExitStack, *, inherits_marking: bool = False) -> ByteWriter:
+        """Open the sink for blocking writes. Leaving `stack` completes or abandons the file."""
+        sink = stack.enter_context(self.target.open())
+        self.declare(stack, seekable=sink.seekable, inherits_marking=inherits_marking)
+        stack.push(partial(self._finish, sink))
+        return sink
+
     @contextlib.contextmanager
-    def _call(self) -> Iterator[WriterCore]:
-        """Spans each of the caller's calls. One that fails before `_commit` does no harm."""
-        document = self._open_document()
-        if self._obstacle:
-            raise UsageError(self._obstacle)
-        self._obstacle, self._is_committed = "another call to the writer is under way", False
+    def call(self) -> Iterator[WriterCore]:
+        """Guard one call to the writer. One that fails before `commit` does no harm."""
+        core = self.core
+        if self._refusal:
+            raise UsageError(self._refusal)
+        self._refusal, self._is_committed = "another call to the writer is under way", False
         try:
-            yield document
+            yield core
         except BaseException as error:
             # A cancelled call may have left a thread behind, which can still commit.
             is_harmless = isinstance(error, Exception) and not self._is_committed
             broken = f"an earlier call failed half way, with {type(error).__name__}"
-            self._obstacle = None if is_harmless else broken
+            self._refusal = None if is_harmless else broken
             raise
-        self._obstacle = None
+        self._refusal = None
 
-    def _commit(self, work: _Work) -> _Work:
-        """From here on, a call that fails leaves the file beyond repair."""
+    def commit(self, work: _Work) -> _Work:
+        """Mark the point after which a failure leaves the file beyond repair, and return `work`."""
         self._is_committed = True
         return work
 
-    def _whole_text(self, kind: SegmentKind, data: Source | None) -> Source | None:
-        """A text file is read first, as its subheader names its encoding. A segment is small."""
-        source = as_source(self._open_document().stream(kind, data))
+    def whole_text(self, kind: SegmentKind, data: Source | None) -> Source | None:
+        """Return a small text file's bytes, as TXTFMT depends on them, and other data unchanged."""
+        source = as_source(self.core.stream(kind, data))
         if kind == SegmentKind.TEXT and source.local_path and source.may_seek():
             with open(source.local_path, "rb") as file:
                 if len(whole := file.read(MIB)) < MIB:
                     return whole
         return data
 
-    def _drain(
+    def drain(
         self, output: Output, sink: ByteWriter, checkpoint: Callable[[], None] = lambda: None
     ) -> None:
         with self._lock:  # A cancelled call may have left a thread behind, which ends first.
@@ -166,14 +150,31 @@ class BaseWriter:
             drain(output, sink, checkpoint)
             self._is_intact = True
 
-    def _abandon(self, sink: ByteWriter) -> None:
+    def abandon(self, sink: ByteWriter) -> None:
         """After a failure, write what is held back, as far as the sink still takes it."""
-        if self._target.keep_partial and sink.seekable and self._document:
+        if self.target.keep_partial and sink.seekable and self._core:
             with self._lock, contextlib.suppress(NitfError, OSError):
-                drain(self._document.abandon(is_intact=self._is_intact), sink)
+                drain(self._core.abandon(is_intact=self._is_intact), sink)
+
+    def update_image(self, image: OpenImage, values: Mapping[str, Any]) -> None:
+        if self.is_closed:
+            raise UsageError(_NOT_OPEN)
+        image.late.update(values)
+
+    def _finish(self, sink: ByteWriter, kind: type[BaseException] | None, *_: object) -> None:
+        is_whole = False
+        try:
+            if kind is None:
+                with self.call() as core:
+                    drain(core.assembler.close(), sink)
+                is_whole = True
+        finally:
+            self.is_closed = True
+            if not is_whole:
+                self.abandon(sink)
 
 
-class Writer(BaseWriter):
+class Writer:
     """Writes one file, segment by segment, in a `with` block.
 
     Args:
@@ -204,13 +205,31 @@ class Writer(BaseWriter):
         'Notes'
     """
 
-    __slots__ = ("_sink", "_stack")
+    __slots__ = ("__weakref__", "_inherits_marking", "_session", "_sink", "_stack")
+
+    def __init__(
+        self,
+        sink: Sink,
+        *,
+        version: str = NITF21,
+        images: Declaration = None,
+        graphics: Declaration = None,
+        labels: Declaration = None,
+        texts: Declaration = None,
+        des: Declaration = None,
+        res: Declaration = None,
+        tres: Iterable[Tre] = (),
+        late: Iterable[str] = (),
+        keep_partial: bool = False,
+        **fields: Unpack[FileFields],
+    ) -> None:
+        declared = images, graphics, labels, texts, des, res
+        self._session = WriteSession(sink, version, fields, declared, tres, late, keep_partial)
+        self._inherits_marking = False
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
-            self._sink = stack.enter_context(self._target.open())
-            self._declare(stack, seekable=self._sink.seekable)
-            stack.push(self._finish)
+            self._sink = self._session.open(stack, inherits_marking=self._inherits_marking)
             self._stack = stack.pop_all()
         return self
 
@@ -220,10 +239,15 @@ class Writer(BaseWriter):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        try:
-            self._stack.__exit__(kind, error, traceback)
-        finally:
-            self._is_closed = True
+        self._stack.__exit__(kind, error, traceback)
+
+    def update(self, **values: Unpack[options.LateFileValues]) -> None:
+        """Change fields of the file header, or give the TREs that `late` kept room for.
+
+        It is never awaited. It raises `UsageError`, and changes nothing, if a value does not fit,
+        or if it was not named in `late` and a pipe has had the header for good.
+        """
+        self._session.core.update(values)
 
     @contextlib.contextmanager
     def image(self, **description: Unpack[options.ImageDescription]) -> Iterator["ImageWriter"]:
@@ -236,10 +260,10 @@ class Writer(BaseWriter):
         Raises:
             UsageError: A value does not fit, or the block ends with pixels missing.
         """
-        with self._call() as document:
-            image = document.image(description)
-            drain(self._commit(image.open()), self._sink)
-        yield ImageWriter(image, self._run, self._open_document)
+        with self._session.call() as core:
+            image = core.image(description)
+            drain(self._session.commit(image.open()), self._sink)
+        yield ImageWriter(image, self._session, self._run)
         self._run(image.close)
 
     def graphic(self, data: Source | None = None, **fields: Unpack[options.GraphicOptions]) -> None:
@@ -290,60 +314,34 @@ class Writer(BaseWriter):
     def _segment(self, kind: SegmentKind, data: Source | None, fields: Mapping[str, Any]) -> None:
         from nitfstream.pipeline.follow import NitfTracker  # It brings the whole parser.
 
-        data = self._whole_text(kind, data)
+        data = self._session.whole_text(kind, data)
         with (
-            self._call() as document,
-            as_source(document.stream(kind, data)).stream(NitfTracker) as reader,
+            self._session.call() as core,
+            as_source(core.stream(kind, data)).stream(NitfTracker) as reader,
         ):
-            segment = document.segment(kind, data, fields)
-            drain(self._commit(segment.open()), self._sink)
+            segment = core.segment(kind, data, fields)
+            drain(self._session.commit(segment.open()), self._sink)
             while chunk := reader.read():
                 if isinstance(chunk, bytes):
                     drain(segment.write(chunk), self._sink)
             drain(segment.close(), self._sink)
 
     def _run(self, prepare: Callable[[], Output]) -> None:
-        with self._call():
-            self._drain(self._commit(prepare()), self._sink)
-
-    def _finish(self, kind: type[BaseException] | None, *exc_info: object) -> None:
-        is_whole = False
-        try:
-            if kind is None:
-                with self._call() as document:
-                    drain(document.composer.close(), self._sink)
-                is_whole = True
-        finally:
-            if not is_whole:
-                self._abandon(self._sink)
+        with self._session.call():
+            self._session.drain(self._session.commit(prepare()), self._sink)
 
 
-class BaseImageWriter(Generic[_Done]):
-    """What the two image writers share. `run` makes one call's output and writes it."""
+class InheritingWriter(Writer):
+    """A `Writer` whose security marking comes from an input, and is kept even if it is faulty."""
 
-    __slots__ = ("__weakref__", "_check_open", "_image", "_run")
+    __slots__ = ()
 
-    def __init__(
-        self,
-        image: OpenImage,
-        run: Callable[[Callable[[], Output]], _Done],
-        check_open: Callable[[], object],
-    ) -> None:
-        self._image = image
-        self._run = run
-        self._check_open = check_open
-
-    def update(self, **values: Unpack[options.LateImageValues]) -> None:
-        """Give values that were named in `late`, at any time before the writer closes.
-
-        It is never awaited. A later call replaces a value, but adds to `tres`. It raises
-        `UsageError`, and changes nothing, if a value was not named or does not fit.
-        """
-        self._check_open()
-        self._image.late.update(values)
+    def __enter__(self) -> Self:
+        self._inherits_marking = True
+        return super().__enter__()
 
 
-class ImageWriter(BaseImageWriter[None]):
+class ImageWriter:
     """An open image, as `Writer.image` yields it. Supply its pixels by rows or by blocks.
 
     An array may be reused once the call returns. A wrong shape, or a value that does not fit,
@@ -358,18 +356,36 @@ class ImageWriter(BaseImageWriter[None]):
         [[[1, 2, 3]]]
     """
 
-    __slots__ = ()
+    __slots__ = ("__weakref__", "_image", "_run", "_session")
+
+    def __init__(
+        self, image: OpenImage, session: WriteSession, run: Callable[[Callable[[], Output]], None]
+    ) -> None:
+        self._image = image
+        self._session = session
+        self._run = run
+
+    def update(self, **values: Unpack[options.LateImageValues]) -> None:
+        """Give values that were named in `late`, at any time before the writer closes.
+
+        It is never awaited. A later call replaces a value, but adds to `tres`. It raises
+        `UsageError`, and changes nothing, if a value was not named or does not fit.
+        """
+        self._session.update_image(self._image, values)
 
     def write_rows(self, strip: ArrayLike) -> None:
-        """The next rows, any number: (bands, rows, cols), or (rows, cols) for one band."""
+        """Write any number of rows: (bands, rows, cols), or (rows, cols) for one band."""
         self._run(lambda: self._image.write_rows(self._image.checked(strip)))
 
     def write_block(self, pixels: ArrayLike | None) -> None:
-        """The next block, left to right and then down. None leaves it out of a masked image."""
+        """Write the next block, left to right and then down.
+
+        None leaves it out of a masked image.
+        """
         self._run(lambda: self._image.write_block(pixels))
 
     def write_encoded(self, data: bytes) -> None:
-        """The next stored block, already compressed."""
+        """Write the next stored block, which is already compressed."""
         self._run(lambda: self._image.write_encoded(data))
 
 
@@ -397,10 +413,12 @@ def write(
     rest: dict[str, Any] = dict(keywords)
     pixels = as_array(array)
     if pixels.ndim not in (2, 3):
-        raise UsageError(f"got shape {pixels.shape}, expected (bands, rows, cols) or (rows, cols)")
+        raise UsageError(
+            f"the array has shape {pixels.shape}, expected (bands, rows, cols) or (rows, cols)"
+        )
     if has_bands_last(pixels.shape):
         diagnostics.warn(
-            f"took the array of shape {pixels.shape} as (bands, rows, columns); "
+            f"the array of shape {pixels.shape} is taken as (bands, rows, columns); "
             "if its bands are last, pass numpy.moveaxis(array, -1, 0)"
         )
     shape = dict(zip(("bands", "rows", "cols"), (1, *pixels.shape)[-3:], strict=True))
@@ -410,7 +428,9 @@ def write(
         raise UsageError("write has no way to take late values; use Writer")
     names = {field.name for v in (NITF21, "NITF02.00") for field in fields_of(tables(v)[None])}
     fields = {name: rest.pop(name) for name in names & rest.keys()}
-    with Writer(sink, version=version, images=1, **fields) as writer, writer._call() as document:
-        image = document.image({"dtype": pixels.dtype} | rest | shape)
+    session = WriteSession(sink, version, fields, declared=[1])
+    with contextlib.ExitStack() as stack:
+        opened = session.open(stack)
+        image = session.core.image({"dtype": pixels.dtype} | rest | shape)
         pixels = image.checked(pixels)  # Before the first byte goes out.
-        drain(chain(image.open(), image.write_rows(pixels), image.close()), writer._sink)
+        drain(chain(image.open(), image.write_rows(pixels), image.close()), opened)

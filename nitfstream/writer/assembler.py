@@ -1,6 +1,6 @@
-"""The order of a file's bytes, and how its lengths get settled on each kind of sink.
+"""The order of a file's bytes, and how its lengths are filled in on each kind of sink.
 
-The file header comes first but holds every length, so it is settled in one of four ways:
+The file header comes first but holds every length, so it is completed in one of four ways:
 
     spooled     segments -> temporary files           at the close: header, then the segments
     seekable    header with 9s, segments              at the close: the header is patched
@@ -37,9 +37,9 @@ _AFTER_OVERFLOWS = (SegmentKind.DES, SegmentKind.RES)
 class FileAssembler:
     """Takes the manifest's segments one at a time: `admit`, `begin`, any `data`, then `end`."""
 
-    def __init__(self, manifest: Manifest, facilities: WriterResources) -> None:
+    def __init__(self, manifest: Manifest, resources: WriterResources) -> None:
         self.manifest = manifest
-        self.facilities = facilities
+        self.resources = resources
         self.wants_trailer = False
         """Whether a pipe gets a trailer even if every length is known, to amend the header."""
         self.repeats_subheader = False
@@ -49,7 +49,7 @@ class FileAssembler:
         self._written: set[Planned] = set()
         self._is_open = False
         self._sent = 0
-        self._reach = 0
+        self._repeated_size = 0  # Of the first subheader, if the trailer repeats it.
         # The data of segments that wait for the file header, and where that of each starts.
         self._spools: dict[SegmentKind, IO[bytes]] = {}
         self._spooled: dict[Planned, int] = {}
@@ -59,16 +59,14 @@ class FileAssembler:
         # Where each subheader that has gone out lies in the file.
         self._offsets: dict[Planned, int] = {}
         self._length = 0
-        self._most = 0
+        self._max_length = 0
 
     @property
     def can_amend_header(self) -> bool:
-        return (
-            self.facilities.seekable or not self.manifest.is_sealed or bool(self.manifest.trailer)
-        )
+        return self.resources.seekable or not self.manifest.is_sealed or bool(self.manifest.trailer)
 
     def expect(self, late: LateValues) -> None:
-        """Have these values settled along with the output."""
+        """Register late values, which are applied as the output is produced."""
         if late not in self._late:
             self._late += (late,)
         self.wants_trailer |= bool(late.names)
@@ -93,10 +91,10 @@ class FileAssembler:
         self._is_open = False
 
     def begin(self, part: Planned) -> Output:
-        yield from self._settle()
+        yield from self._apply_late_values()
         if self._spools or self._must_spool():
             if part.kind not in self._spools:
-                self._spools[part.kind] = self.facilities.spool()
+                self._spools[part.kind] = self.resources.spool()
             self._spooled[part] = self._spools[part.kind].tell()
         else:
             yield from self._send_header(part)
@@ -105,37 +103,39 @@ class FileAssembler:
             self._offsets[part] = self._sent
             yield from self._send(bytes(part.header))
         self._length = 0
-        self._most = part.length or longest(self.manifest.version, LENGTH_FIELDS[part.kind].data)
+        self._max_length = part.length or longest(
+            self.manifest.version, LENGTH_FIELDS[part.kind].data
+        )
 
     def data(self, part: Planned, chunk: Data) -> Output:
         self._length += len(chunk)
-        if self._length > self._most:
+        if self._length > self._max_length:
             self._check_length(part)
-        return chain(self._settle(), self._put(part, chunk))
+        return chain(self._apply_late_values(), self._put(part, chunk))
 
     def end(self, part: Planned, final_header: Header | None = None) -> Output:
-        """`final_header` is the subheader as it should have gone out."""
+        """End a segment. `final_header` is its subheader as it should have gone out."""
         self._check_length(part)
         part.length = self._length
         self._written.add(part)
         if final_header:
             part.header = final_header
-            yield from self._amend(part)
-        yield from self._settle(part)
+            yield from self._patch_subheader(part)
+        yield from self._apply_late_values(part)
 
     def revise(self, part: Planned, header: Header) -> Output:
         """Change a segment's subheader. One that has gone out must keep its size."""
         if header == part.header:
             return iter(())
-        is_reached = self._reach and part is self.manifest.planned(SegmentKind.IMAGE)[0]
+        is_repeated = self._repeated_size and part is self.manifest.planned(SegmentKind.IMAGE)[0]
         fits = len(bytes(header)) == len(bytes(part.header))
-        if not (part in self._spooled or (fits and (self.facilities.seekable or is_reached))):
+        if not (part in self._spooled or (fits and (self.resources.seekable or is_repeated))):
             raise UnsupportedError(
                 f"a later segment or the trailer changes the subheader of a {part.kind} that has "
                 "gone out; finalize the file first, or write to a path"
             )
         part.header = header
-        return self._amend(part)
+        return self._patch_subheader(part)
 
     def close(self) -> Output:
         manifest = self.manifest
@@ -145,7 +145,7 @@ class FileAssembler:
         manifest.check_overlays()
         for late in self._late:
             late.require_all()
-        yield from self._settle()
+        yield from self._apply_late_values()
         self._close_overflows()
         for warning in dict.fromkeys(text for late in self._late for text in late.warnings()):
             diagnostics.warn(warning)
@@ -158,9 +158,11 @@ class FileAssembler:
                 yield from self._send_overflows()
             yield from self._replay(kind)
         if manifest.trailer:
-            first = bytes(manifest.planned(SegmentKind.IMAGE)[0].header) if self._reach else b""
+            first = (
+                bytes(manifest.planned(SegmentKind.IMAGE)[0].header) if self._repeated_size else b""
+            )
             yield bytes(manifest.trailer.header) + streaming_header.wrap(bytes(header) + first)
-        elif self.facilities.seekable:
+        elif self.resources.seekable:
             yield Patch(0, bytes(header))
         elif self._last_byte:
             yield self._last_byte
@@ -170,7 +172,7 @@ class FileAssembler:
         manifest = self.manifest
         if self._is_closing or not (self._offsets or self._spooled):
             return
-        yield from self._settle()
+        yield from self._apply_late_values()
         self._close_overflows()
         header = bytes(manifest.current_header()._replace(fl=None))
         if manifest.is_sealed:
@@ -187,17 +189,17 @@ class FileAssembler:
             if manifest.unwritten(kind, self._written):
                 return
 
-    def _settle(self, ended: Planned | None = None) -> Output:
-        """Take in the late values that have come, and those that waited for an image's height."""
+    def _apply_late_values(self, ended: Planned | None = None) -> Output:
+        """Apply the late values that have come, and those that waited for an image's height."""
         for late in self._late:
-            if not late.is_settled or ended in late.parts:
-                late.settle()
+            if not late.is_applied or ended in late.parts:
+                late.apply()
                 for part in late.parts:
-                    yield from self._amend(part)
+                    yield from self._patch_subheader(part)
 
-    def _amend(self, part: Planned) -> Output:
+    def _patch_subheader(self, part: Planned) -> Output:
         """Write a subheader again, if it has gone out. On a pipe, that is left to the trailer."""
-        if part in self._offsets and self.facilities.seekable:
+        if part in self._offsets and self.resources.seekable:
             yield Patch(self._offsets[part], bytes(part.header))
 
     def _close_overflows(self) -> None:
@@ -219,7 +221,7 @@ class FileAssembler:
         manifest = self.manifest
         if not manifest.is_declared:
             return True
-        if manifest.is_sealed or self.facilities.seekable:
+        if manifest.is_sealed or self.resources.seekable:
             return False
         # A trailer must end the file (5.8.3.2), but RES come after every DES.
         header = manifest.current_header()
@@ -231,7 +233,7 @@ class FileAssembler:
             return
         manifest.check_overlays()
         header = manifest.current_header()
-        if self.facilities.seekable:
+        if self.resources.seekable:
             header = header._replace(fl=None)
         elif segment_table(header).is_complete and (self._spools or not self.wants_trailer):
             self._last_offset = header.fl - 1
@@ -241,8 +243,8 @@ class FileAssembler:
                 and first.kind == SegmentKind.IMAGE
                 and (self.repeats_subheader or first.is_provisional or first.header.nrows is None)
             ):
-                self._reach = len(bytes(first.header))
-            manifest.add_trailer(self._reach)
+                self._repeated_size = len(bytes(first.header))
+            manifest.add_trailer(self._repeated_size)
             header = manifest.current_header()._replace(fl=None)
         manifest.is_sealed = True
         yield from self._send(bytes(header))
@@ -257,7 +259,7 @@ class FileAssembler:
     def _check_length(self, part: Planned) -> None:
         if part.length not in (None, self._length):
             raise UsageError(
-                f"got {self._length:,} bytes of data, but {part.length:,} were declared",
+                f"the data has {self._length:,} bytes, but {part.length:,} were declared",
                 field=LENGTH_FIELDS[part.kind].data.upper(),
             )
         self.manifest.check_length(part.kind, self._length)

@@ -1,6 +1,7 @@
-"""A file being written: the calls of `Writer`, without the I/O.
+"""`WriterCore`: the calls of `Writer` and `AsyncWriter`, without the I/O.
 
-What the writer takes from a metafile: its bounding box, and whether others can read it.
+A segment is first planned, which checks it and adds it to the manifest. Writing it then yields
+bytes and patches, which the driver sends to the sink.
 """
 
 import codecs
@@ -10,23 +11,17 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Self, TypeAlias
 
-from nitfstream import diagnostics
 from nitfstream.errors import UsageError
 from nitfstream.format import streaming_header
-from nitfstream.format.ccs import Position, positions
 from nitfstream.format.cgm.elements import holds_metafile
-from nitfstream.format.cgm.interpreter import read_picture
-from nitfstream.format.cgm.shapes import Box, bounds
 from nitfstream.format.compression import code_for
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.metadata import encode_text, narrowest_format
-from nitfstream.format.rules import graphic
-from nitfstream.format.rules.findings import HeaderPart
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.deferred import LateFile, late_names
-from nitfstream.writer.deferred_image import LateImage, keep_room
+from nitfstream.writer.deferred_image import LateImage, reserve_late_values
 from nitfstream.writer.headers import (
     Output,
     WriterResources,
@@ -38,52 +33,6 @@ from nitfstream.writer.image import OpenImage, check_remapping
 from nitfstream.writer.image_plan import SegmentPlan, plan_image
 from nitfstream.writer.manifest import Manifest, Planned, file_header
 
-# What the five characters of a row or a column can spell.
-_LEAST, _MOST = -9_999, 99_999
-
-
-def with_bounds(header: Header, data: bytes, manifest: Manifest) -> Header:
-    """The subheader with SBND1 and SBND2 round the ink, but inside the common coordinates."""
-    box = bounds(read_picture(data).shapes) or Box(0, 0, 1, 1)
-    least = _least_corner(header, manifest)
-    first, last = (
-        tuple(min(max(value, low), _MOST) for value, low in zip(corner, least, strict=True))
-        for corner in box.moved(*header.sloc).corners
-    )
-    return header._replace(sbnd1=first, sbnd2=last)
-
-
-def bound_late(planned: Planned, data: bytes, composer: FileAssembler) -> None:
-    """For a metafile that comes after its fields, and perhaps after CLEVEL has gone out."""
-    manifest = composer.manifest
-    is_final = manifest.is_sealed and not (manifest.trailer or composer.facilities.seekable)
-    level = is_final and manifest.current_header().clevel
-    planned.header = with_bounds(planned.header, data, manifest)
-    if level and level != manifest.current_header().clevel:
-        _warn(planned.header, f"reaches too far for CLEVEL {level}, which has gone out already")
-
-
-def warn_of_faults(header: Header, data: bytes) -> None:
-    """The metafile is written as it was given, whatever is wrong with it."""
-    if findings := list(graphic.check_graphic(HeaderPart(header, 0), data, 0)):
-        more = f"; validate lists {len(findings) - 1:,} more" if findings[1:] else ""
-        _warn(header, f"is written as given, but {findings[0].message}{more}")
-
-
-def _warn(header: Header, text: str) -> None:
-    diagnostics.warn(f"the graphic at display level {header.sdlvl} {text}")
-
-
-def _least_corner(header: Header, manifest: Manifest) -> Position:
-    """The origin of the common coordinates, counted from where SLOC is counted from."""
-    row, col = place = header.sloc
-    if header.salvl:
-        others = [part.header for kind in manifest.kinds for part in manifest.planned(kind)]
-        place = positions([*others, header])[-1]
-    # What it is attached to may not be described yet, but SLOC itself must lie inside.
-    return max(row - max(place[0], 0), _LEAST), max(col - max(place[1], 0), _LEAST)
-
-
 Declaration: TypeAlias = int | Sequence[Mapping[str, Any]] | None
 """How many segments of a kind there will be, or the arguments of each."""
 
@@ -91,87 +40,22 @@ _WHOLE = bytes | bytearray | memoryview | str
 _VERSION_NAMES = {"2.1": "NITF02.10", "2.0": NITF20, "NSIF": "NSIF01.00"}
 
 
-@dataclass
-class DataSegment:
-    """A segment other than an image: `open`, `write` each chunk of its stream, then `close`."""
-
-    composer: FileAssembler
-    planned: Planned
-    source: Any
-    """The whole data as bytes, a stream, or None until the caller gives it."""
-    chooses_format: bool = field(default=False, kw_only=True)
-    """Whether this is a text whose TXTFMT follows from its data."""
-
-    def supply(self, data: Any) -> None:
-        """Take the data, or change nothing if it does not fit."""
-        header = self.planned.header
-        header = _in_usual_format(header, data) if self.chooses_format else header
-        source, length = _measured(header, data, self.planned.length)
-        self.composer.manifest.check_length(self.planned.kind, length)
-        self.source, self.planned.header, self.planned.length = source, header, length
-
-    def open(self) -> Output:
-        header = self.planned.header
-        self._txtfmt = header.txtfmt if header.kind == SegmentKind.TEXT else None
-        self._decoder = _text_decoder(self._txtfmt)
-        yield from self.composer.begin(self.planned)
-        if isinstance(self.source, bytes):
-            yield from self.composer.data(self.planned, self.source)
-
-    def write(self, chunk: bytes) -> Output:
-        self._check(chunk, final=False)
-        return self.composer.data(self.planned, chunk)
-
-    def close(self) -> Output:
-        self._check(b"", final=True)
-        return self.composer.end(self.planned)
-
-    def _check(self, chunk: bytes, *, final: bool) -> None:
-        if self._txtfmt:
-            encode_text(self._decoder.decode(chunk, final), self._txtfmt)
-
-
-@dataclass
-class MetafileSegment(DataSegment):
-    """A graphic whose data comes after its fields. Nothing goes out until all of it is here."""
-
-    needs_bounds: bool
-    _held: bytearray = field(default_factory=bytearray)
-
-    def open(self) -> Output:
-        return self.write(self.source if isinstance(self.source, bytes) else b"")
-
-    def write(self, chunk: bytes) -> Output:
-        self._held += chunk
-        if self._held:
-            self.composer.manifest.check_length(self.planned.kind, len(self._held))
-        return iter(())
-
-    def close(self) -> Output:
-
-        data, composer = bytes(self._held), self.composer
-        if self.needs_bounds:
-            bound_late(self.planned, data, composer)
-        warn_of_faults(self.planned.header, data)
-        yield from composer.begin(self.planned)
-        yield from composer.data(self.planned, data)
-        yield from composer.end(self.planned)
-
-
 class WriterCore:
-    def __init__(self, composer: FileAssembler, late: Iterable[str] = ()) -> None:
-        self.composer = composer
-        self.manifest = composer.manifest
+    """One file being written. It plans each segment, up front or when its turn comes."""
+
+    def __init__(self, assembler: FileAssembler, late: Iterable[str] = ()) -> None:
+        self.assembler = assembler
+        self.manifest = assembler.manifest
         self._described: dict[SegmentKind, deque[Any]] = {}
         self._late = LateFile(self.manifest, late_names(late, None))
         if self._late.names:
-            composer.expect(self._late)
+            assembler.expect(self._late)
         self._image: OpenImage | None = None
 
     @classmethod
     def declare(
         cls,
-        facilities: WriterResources,
+        resources: WriterResources,
         version: str,
         declared: Mapping[SegmentKind, Declaration],
         tres: Iterable[Tre],
@@ -180,10 +64,12 @@ class WriterCore:
         *,
         inherits_marking: bool = False,
     ) -> Self:
+        """Start a file from the arguments of `Writer`, and plan the segments described in them."""
         late = late_names(late, None)
-        if "fdt" in late and _VERSION_NAMES.get(str(version), version) != NITF20:
+        version = _VERSION_NAMES.get(str(version), version)
+        if "fdt" in late and version != NITF20:
             fields = {"fdt": None, **fields}  # NITF 2.0 has no way to say that it is not known.
-        header = file_header(_VERSION_NAMES.get(str(version), version), fields)
+        header = file_header(version, fields)
         given = {_in_version(k, header.version): v for k, v in declared.items() if v is not None}
         counts = {kind: _count(kind, declaration) for kind, declaration in given.items()}
         manifest = Manifest(
@@ -193,40 +79,46 @@ class WriterCore:
             fixed_level=fields.get("clevel") is not None,
             inherits_marking=inherits_marking,
         )
-        document = cls(FileAssembler(manifest, facilities), late)
+        core = cls(FileAssembler(manifest, resources), late)
         for kind, descriptions in given.items():
             if isinstance(descriptions, Sequence):
-                document._described[kind] = deque(document._plan(kind, d) for d in descriptions)
-        return document
+                core._described[kind] = deque(core._plan(kind, d) for d in descriptions)
+        return core
 
     def image(self, description: Mapping[str, Any], base: Header | None = None) -> OpenImage:
-        self.composer.admit(SegmentKind.IMAGE)
+        """Return the next image, not yet opened.
+
+        `base` is a subheader whose other fields are kept.
+        """
+        self.assembler.admit(SegmentKind.IMAGE)
         planned = self._next_described(SegmentKind.IMAGE, description)
-        self._image = OpenImage(self.composer, *(planned or self._plan_image(description, base)))
+        self._image = OpenImage(self.assembler, *(planned or self._plan_image(description, base)))
         return self._image
 
     def update(self, values: Mapping[str, Any]) -> None:
-        self._late.update(values, can_amend=self.composer.can_amend_header)
-        self.composer.expect(self._late)
+        self._late.update(values, can_amend=self.assembler.can_amend_header)
+        self.assembler.expect(self._late)
 
     def abandon(self, *, is_intact: bool) -> Output:
         """After a failure, send all that has come, for salvage. The sink must be seekable."""
         if self._image:
             yield from self._image.abandon(is_intact=is_intact)
-        yield from self.composer.abandon()
+        yield from self.assembler.abandon()
 
     def stream(self, kind: SegmentKind, data: Any) -> Any:
-        """What the driver must read for the next segment. Empty if the data is given whole.
+        """Return the source that the driver must read for the next segment, or b"" if none.
 
         The driver opens it before calling `segment`, so that a bad source changes nothing.
         """
-        if data is None and (waiting := self._described.get(self._own(kind))):
+        if data is None and (waiting := self._described.get(self._kind_in_version(kind))):
             data = waiting[0].source
         return b"" if data is None or isinstance(data, _WHOLE) else data
 
-    def segment(self, kind: SegmentKind, data: Any, description: Mapping[str, Any]) -> DataSegment:
-        kind = self._own(kind)
-        self.composer.admit(kind)
+    def segment(
+        self, kind: SegmentKind, data: Any, description: Mapping[str, Any]
+    ) -> "DataSegment":
+        kind = self._kind_in_version(kind)
+        self.assembler.admit(kind)
         waiting = self._described.get(kind)
         if data is None and not (waiting and waiting[0].source is not None):
             raise UsageError(f"the {kind} has no data")
@@ -235,7 +127,7 @@ class WriterCore:
         described = self._next_described(kind, description)
         return described or self._plan_data(kind, **description, data=data)
 
-    def _own(self, kind: SegmentKind) -> SegmentKind:
+    def _kind_in_version(self, kind: SegmentKind) -> SegmentKind:
         return _in_version(kind, self.manifest.version)
 
     def _next_described(self, kind: SegmentKind, description: Mapping[str, Any]) -> Any:
@@ -260,7 +152,7 @@ class WriterCore:
                     f"the image's description is missing a required argument: {name!r}"
                 )
         is_first = not self.manifest.planned(SegmentKind.IMAGE)
-        on_pipe = self.manifest.is_declared and not self.composer.facilities.seekable
+        on_pipe = self.manifest.is_declared and not self.assembler.resources.seekable
         is_amendable = is_first or not on_pipe
         if description["rows"] is None and not is_amendable:
             raise UsageError(
@@ -270,12 +162,12 @@ class WriterCore:
         early["compression"] = code_for(early.get("compression", "NC"))
         early["tres"] = checked_tres(early.get("tres", ()))
         check_remapping(early)
-        room = keep_room(early, self.manifest, is_amendable=is_amendable)
-        may_split = not (on_pipe and room.names - room.in_overflow - {"rpc"})
+        reservation = reserve_late_values(early, self.manifest, is_amendable=is_amendable)
+        may_split = not (on_pipe and reservation.names - reservation.in_overflow - {"rpc"})
         parts = plan_image(self.manifest, base, may_split, **early)
-        late = LateImage(self.manifest, room, [part.planned for part in parts])
+        late = LateImage(self.manifest, reservation, [part.planned for part in parts])
         if late.names:
-            self.composer.expect(late)
+            self.assembler.expect(late)
         return parts, late
 
     def _plan_data(
@@ -287,7 +179,7 @@ class WriterCore:
         length: int | None = None,
         tres: Iterable[Tre] = (),
         **fields: Any,
-    ) -> DataSegment:
+    ) -> "DataSegment":
         refuse_computed(fields, kind)
         header = self.manifest.new_header(kind, fields)
         if streaming_header.is_trailer(header):
@@ -295,24 +187,91 @@ class WriterCore:
         if "desoflw" in fields:
             raise UsageError("the writer adds overflow DESs by itself; give tres", field="DESID")
         if length is not None and not isinstance(length, Integral):
-            raise UsageError(
-                f"got {length!r} as length, expected a number of bytes"
-            )  # Most files have only images.
-
+            raise UsageError(f"length is {length!r}, expected a number of bytes")
         chooses_format = kind == SegmentKind.TEXT and "txtfmt" not in fields
         header = _in_usual_format(header, data) if chooses_format else header
         data, length = _measured(header, data, length)
         needs_bounds = kind == SegmentKind.GRAPHIC and not fields.keys() & {"sbnd1", "sbnd2"}
+        if is_metafile := holds_metafile(header):
+            from nitfstream.writer import graphic
         if needs_bounds:
             known = data if isinstance(data, bytes) else b""
-            header = with_bounds(header, known, self.manifest)
+            header = graphic.with_bounds(header, known, self.manifest)
         planned = Planned(header, length)
         self.manifest.add([planned], tres)
-        if holds_metafile(header) and isinstance(data, bytes):
-            warn_of_faults(header, data)
-        elif holds_metafile(header):
-            return MetafileSegment(self.composer, planned, data, needs_bounds)
-        return DataSegment(self.composer, planned, data, chooses_format=chooses_format)
+        if is_metafile and isinstance(data, bytes):
+            graphic.warn_of_faults(header, data)
+        elif is_metafile:
+            return _MetafileSegment(self.assembler, planned, data, needs_bounds)
+        return DataSegment(self.assembler, planned, data, chooses_format=chooses_format)
+
+
+@dataclass
+class DataSegment:
+    """A segment other than an image: `open`, `write` each chunk of its stream, then `close`."""
+
+    assembler: FileAssembler
+    planned: Planned
+    source: Any
+    """The whole data as bytes, a stream, or None until the caller gives it."""
+    chooses_format: bool = field(default=False, kw_only=True)
+    """Whether this is a text whose TXTFMT follows from its data."""
+
+    def supply(self, data: Any) -> None:
+        """Take the data, or change nothing if it does not fit."""
+        header = self.planned.header
+        header = _in_usual_format(header, data) if self.chooses_format else header
+        source, length = _measured(header, data, self.planned.length)
+        self.assembler.manifest.check_length(self.planned.kind, length)
+        self.source, self.planned.header, self.planned.length = source, header, length
+
+    def open(self) -> Output:
+        header = self.planned.header
+        self._txtfmt = header.txtfmt if header.kind == SegmentKind.TEXT else None
+        self._decoder = _text_decoder(self._txtfmt)
+        yield from self.assembler.begin(self.planned)
+        if isinstance(self.source, bytes):
+            yield from self.assembler.data(self.planned, self.source)
+
+    def write(self, chunk: bytes) -> Output:
+        self._check(chunk, final=False)
+        return self.assembler.data(self.planned, chunk)
+
+    def close(self) -> Output:
+        self._check(b"", final=True)
+        return self.assembler.end(self.planned)
+
+    def _check(self, chunk: bytes, *, final: bool) -> None:
+        if self._txtfmt:
+            encode_text(self._decoder.decode(chunk, final), self._txtfmt)
+
+
+@dataclass
+class _MetafileSegment(DataSegment):
+    """A graphic whose data comes after its fields. Nothing goes out until all of it is here."""
+
+    needs_bounds: bool
+    _held: bytearray = field(default_factory=bytearray)
+
+    def open(self) -> Output:
+        return self.write(self.source if isinstance(self.source, bytes) else b"")
+
+    def write(self, chunk: bytes) -> Output:
+        self._held += chunk
+        if self._held:
+            self.assembler.manifest.check_length(self.planned.kind, len(self._held))
+        return iter(())
+
+    def close(self) -> Output:
+        from nitfstream.writer import graphic
+
+        data, assembler = bytes(self._held), self.assembler
+        if self.needs_bounds:
+            graphic.set_late_bounds(self.planned, data, assembler)
+        graphic.warn_of_faults(self.planned.header, data)
+        yield from assembler.begin(self.planned)
+        yield from assembler.data(self.planned, data)
+        yield from assembler.end(self.planned)
 
 
 def _in_version(kind: SegmentKind, version: str) -> SegmentKind:
@@ -354,12 +313,12 @@ def _usual_text_format(data: str | bytes) -> str:
 
 
 def _measured(header: Header, data: Any, length: int | None) -> tuple[Any, int | None]:
-    """Data given whole, as checked bytes with their length. A stream stays as it is."""
+    """Return whole data as checked bytes with their length, and a stream unchanged."""
     if not isinstance(data, _WHOLE):
         return data, length
     whole = _encoded(header, data if isinstance(data, str) else bytes(data))
     if length not in (None, len(whole)):
-        raise UsageError(f"got {len(whole):,} bytes, but length is {length:,}")
+        raise UsageError(f"the data has {len(whole):,} bytes, but length is {length:,}")
     return whole, len(whole)
 
 

@@ -1,14 +1,14 @@
 """Values that the caller learns after their header has gone out.
 
-    declared          update             settle
-    room is kept  ->  checked, noted  -> put into the header, for the composer to patch or repeat
+    declared          update                apply
+    room is kept  ->  checked, recorded  -> put into the header, to be patched or repeated
 
 Invariants:
 
 - A header keeps its size. Whatever needs room gets a placeholder of its final size (see
-  `format/placeholders.py`), and TREs of unknown size go into an overflow DES.
-- `update` checks its values in full but only notes them, so any task may call it while another
-  writes. Headers change in `settle` alone, which runs as part of the output.
+  `format/streaming_header.py`), and TREs of unknown size go into an overflow DES.
+- `update` checks its values in full but only records them, so any task may call it while another
+  writes. Headers change in `apply` alone, which runs as part of the output.
 - Nothing that decides how pixels are read, or who may see them, is ever late.
 """
 
@@ -26,9 +26,9 @@ from nitfstream.writer.options import LateFileValues, LateImageValues
 
 
 def late_names(given: Iterable[str], kind: SegmentKind | None) -> frozenset[str]:
-    """The names, if such values can be late in this kind of header."""
+    """Return the names as a set, or raise if one cannot be late in this kind of header."""
     if isinstance(given, str) or not isinstance(given, Iterable):
-        raise UsageError(f"got {given!r} as late, expected a list of names")
+        raise UsageError(f"late is {given!r}, expected a list of names")
     names = [str(name) for name in given]
     possible = (LateImageValues if kind else LateFileValues).__annotations__
     for name in names:
@@ -42,16 +42,16 @@ def late_names(given: Iterable[str], kind: SegmentKind | None) -> frozenset[str]
 
 
 class LateValues:
-    """Those of one header. All of `names` must come before the file is closed."""
+    """The late values of one header. All of `names` must come before the file is closed."""
 
     parts: Sequence[Planned] = ()
-    """The segments whose subheaders `settle` changes."""
+    """The segments whose subheaders `apply` changes."""
 
     def __init__(
         self, manifest: Manifest, owner: str, names: frozenset[str], overflow: Planned | None
     ) -> None:
         self.names = names
-        self.is_settled = True
+        self.is_applied = True
         self._manifest = manifest
         self._owner = owner
         self._overflow = overflow
@@ -65,7 +65,7 @@ class LateValues:
     def require_tres(self) -> None:
         self._require(self._overflowing, "any DES or RES is written")
 
-    def settle(self) -> None:
+    def apply(self) -> None:
         """Put the values that have come into the header."""
         raise NotImplementedError
 
@@ -77,7 +77,7 @@ class LateValues:
             des.length = len(des.data) or None
 
     def warnings(self) -> Iterable[str]:
-        """What the file could not keep of the values."""
+        """Return a warning for each part of the values that the file could not keep."""
         return ()
 
     def _late_tres(self) -> bytes:
@@ -101,14 +101,14 @@ class LateValues:
                 why = f"the DES for late TREs has gone out; give {name} before any DES or RES"
                 raise UsageError(why, segment=self._owner)
 
-    def _note(self, values: Mapping[str, Any], header: Header) -> None:
-        """Takes values that have been checked, except for their TREs."""
+    def _record(self, values: Mapping[str, Any], header: Header) -> None:
+        """Store values until `apply`. All but their TREs must have been checked."""
         fields, tres = dict(values), self._tres
         if "tres" in fields:
             (encoded,) = encoded_tres(fields.pop("tres"), AREAS[header.kind][-1:]).values()
             tres += b"".join(encoded)
         self._values, self._tres = self._values | fields, tres
-        self.is_settled = False
+        self.is_applied = False
 
 
 class LateFile(LateValues):
@@ -119,12 +119,12 @@ class LateFile(LateValues):
         super().__init__(manifest, "file header", names, overflow)
 
     def update(self, values: Mapping[str, Any], *, can_amend: bool) -> None:
-        """A field needs no declaration if the header can be amended in any case."""
+        """Check and record values. With `can_amend`, a field need not have been declared late."""
         names, header = late_names(values, None), self._manifest.header
         self._check_room(names & {"tres"} if can_amend else sorted(names))
         header._replace(**{name: values[name] for name in names - {"tres"}})
-        self._note(values, header)
+        self._record(values, header)
 
-    def settle(self) -> None:
-        self.is_settled = True
+    def apply(self) -> None:
+        self.is_applied = True
         self._manifest.header = self._manifest.header._replace(**self._values)

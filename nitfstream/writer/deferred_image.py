@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import rpc
-from nitfstream.format.geo.encode import Stated, corners_of, given_place, miss, state
+from nitfstream.format.geo.encode import (
+    Stated,
+    checked_georeference,
+    corners_of,
+    position_error,
+    state,
+)
 from nitfstream.format.geo.georeference import TOLERANCE, Georeference
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.tres import MOST_ROWS, TAG, blocka_tre
@@ -24,8 +30,8 @@ _POSITION = frozenset({"corners", "crs", "transform"})
 _NO_FIELDS = _POSITION | {"rpc", "tres"}
 
 
-class Room(NamedTuple):
-    """What an image's description asks to be kept open."""
+class Reservation(NamedTuple):
+    """The values that an image's description declares late, and the room kept for them."""
 
     names: frozenset[str]
     early: dict[str, Any]
@@ -41,8 +47,13 @@ class Room(NamedTuple):
         return self.names & ({"tres"} if self.is_amendable else {"tres", "rpc"})
 
 
-def keep_room(description: dict[str, Any], manifest: Manifest, *, is_amendable: bool) -> Room:
-    """Take from `description` what is late. Every refusal comes here, before anything changes."""
+def reserve_late_values(
+    description: dict[str, Any], manifest: Manifest, *, is_amendable: bool
+) -> Reservation:
+    """Move the late values out of `description`, and put placeholders among its TREs.
+
+    Every refusal comes here, before the manifest changes.
+    """
     names = late_names(description.pop("late", ()), SegmentKind.IMAGE)
     given = {name for name in (*_POSITION, "igeolo", "rpc") if description.get(name) is not None}
     if twice := names & given:
@@ -63,37 +74,39 @@ def keep_room(description: dict[str, Any], manifest: Manifest, *, is_amendable: 
     if "rpc" in names and tags.intersection(rpc.TAGS):
         raise UsageError("rpc is among the TREs already, so it cannot be late as well")
     has_blocka = "corners" in names and TAG not in tags and icords in (None, "G", "D")
-    room = Room(names, early, icords, has_blocka, is_amendable)
-    if not is_amendable and (stuck := names - room.in_overflow):
+    reservation = Reservation(names, early, icords, has_blocka, is_amendable)
+    if not is_amendable and (impossible := names - reservation.in_overflow):
         raise UsageError(
-            f"on a pipe only the first image may have late {' and '.join(sorted(stuck))}; "
+            f"on a pipe only the first image may have late {' and '.join(sorted(impossible))}; "
             "the others may have late tres and rpc"
         )
-    if room.in_overflow:
+    if reservation.in_overflow:
         manifest.check_room_for_overflow(SegmentKind.IMAGE)
-    # They go first, so that it is never they that overflow.
+    # The placeholders go first, so that they never overflow into a DES.
     pending = [pending_rpc()] if "rpc" in names and is_amendable else []
     pending += [pending_blocka()] if has_blocka else []
     description["tres"] = [*pending, *description["tres"]]
     if early.keys() >= {"crs", "transform"}:
-        given_place(None, 1, **early)
-    return room
+        checked_georeference(None, 1, **early)
+    return reservation
 
 
 class LateImage(LateValues):
-    def __init__(self, manifest: Manifest, room: Room, parts: Sequence[Planned]) -> None:
+    def __init__(
+        self, manifest: Manifest, reservation: Reservation, parts: Sequence[Planned]
+    ) -> None:
         first, overflow = parts[0], None
         number = manifest.planned(SegmentKind.IMAGE).index(first)
-        if room.in_overflow:
+        if reservation.in_overflow:
             overflow = self._reserve_overflow(manifest, first)
-        super().__init__(manifest, f"image {number}", room.names, overflow)
+        super().__init__(manifest, f"image {number}", reservation.names, overflow)
         self.parts = parts
-        self._room = room
-        self._overflowing = room.in_overflow
-        self._values = dict(room.early)
+        self._reservation = reservation
+        self._overflowing = reservation.in_overflow
+        self._values = dict(reservation.early)
         for part in parts:
-            part.is_provisional = bool(room.names - room.in_overflow)
-            if room.names & _POSITION:
+            part.is_provisional = bool(reservation.names - reservation.in_overflow)
+            if reservation.names & _POSITION:
                 part.header = with_pending_corners(part.header)
 
     def update(self, values: Mapping[str, Any]) -> None:
@@ -105,7 +118,7 @@ class LateImage(LateValues):
         header._replace(**_fields(values))
         for name in values.keys() & _NO_FIELDS:
             if values[name] is None:
-                raise UsageError(f"got None as {name}, expected a value", segment=self._owner)
+                raise UsageError(f"{name} is None, expected a value", segment=self._owner)
         if "rpc" in values:
             checked["rpc"] = rpc.to_tre(rpc.checked(values["rpc"]))
         if values.keys() & _POSITION:
@@ -114,21 +127,23 @@ class LateImage(LateValues):
                 name: _copied(values[name]) for name in values.keys() & {"corners", "transform"}
             }
             self._positions(self._values | checked, any_height=2)
-        self._note(checked, header)
+        self._record(checked, header)
 
-    def settle(self) -> None:
-        self.is_settled = True
+    def apply(self) -> None:
+        self.is_applied = True
         values, first = self._values, self.parts[0]
         if self._tres and self._overflow is None:
             self._overflow = self._reserve_overflow(self._manifest, first)
         for part in self.parts:
             part.header = part.header._replace(**_fields(values))
         positions = self._positions(values)
-        for part, (statement, _) in zip(self.parts, positions, strict=False):
-            if statement.igeolo:
-                part.header = part.header._replace(icords=statement.icords, igeolo=statement.igeolo)
-        tres = list(positions[0].statement.tres) if positions and self._room.has_blocka else []
-        if "rpc" in values and self._room.is_amendable:
+        for part, (fields, _) in zip(self.parts, positions, strict=False):
+            if fields.igeolo:
+                part.header = part.header._replace(icords=fields.icords, igeolo=fields.igeolo)
+        tres = (
+            list(positions[0].statement.tres) if positions and self._reservation.has_blocka else []
+        )
+        if "rpc" in values and self._reservation.is_amendable:
             tres.append(values["rpc"])
         for tre in tres:
             first.header = with_tre(first.header, tre)
@@ -151,36 +166,36 @@ class LateImage(LateValues):
         return b"".join(map(bytes, tres)) + self._tres
 
     def _positions(self, values: Mapping[str, Any], any_height: int | None = None) -> list[Stated]:
-        """One for each segment, or none while a part of the position or the height is missing."""
+        """Encode each segment's position. The list is empty while a needed value is missing."""
         heights = [part.header.nrows or any_height for part in self.parts]
         given = {name: values[name] for name in values.keys() & _POSITION}
         rows = sum(filter(None, heights)) or None
         if "corners" not in given and not (rows and given.keys() == {"crs", "transform"}):
             return []
         cols = self.parts[0].header.ncols
-        whole, top, found = given_place(rows, cols, **given), 0, []
+        whole, top, found = checked_georeference(rows, cols, **given), 0, []
         for height in heights:
-            place = whole.window(Window(top, 0, height or 0, cols))
-            found.append(self._stated(place, GeoFields(height, cols), is_first=not top))
+            georeference = whole.window(Window(top, 0, height or 0, cols))
+            found.append(self._encode(georeference, GeoFields(height, cols), is_first=not top))
             top += height or 0
         return found
 
-    def _stated(self, place: Georeference, base: GeoFields, *, is_first: bool) -> Stated:
-        """The place, with only those TREs for which there is room."""
-        full = state(place, base, self._manifest.version, icords=self._room.icords)
-        statement, rows = full.statement._replace(tres=()), base.rows
-        if is_first and self._room.has_blocka and rows and rows <= MOST_ROWS:
-            exact = blocka_tre(corners_of(place, rows, base.cols), rows, None)
-            return Stated(statement.with_tre(exact), full.losses)
+    def _encode(self, georeference: Georeference, base: GeoFields, *, is_first: bool) -> Stated:
+        """Encode a georeference with only those TREs for which room was kept."""
+        full = state(georeference, base, self._manifest.version, icords=self._reservation.icords)
+        fields, rows = full.statement._replace(tres=()), base.rows
+        if is_first and self._reservation.has_blocka and rows and rows <= MOST_ROWS:
+            exact = blocka_tre(corners_of(georeference, rows, base.cols), rows, None)
+            return Stated(fields.with_tre(exact), full.losses)
         has_room = is_first and "transform" in self.names and self._overflow
         if has_room or not full.statement.tres:
             return full
-        if (pixels := miss(statement, place)) <= 2 * TOLERANCE:
-            return Stated(statement, full.losses)
+        if (pixels := position_error(fields, georeference)) <= 2 * TOLERANCE:
+            return Stated(fields, full.losses)
         loss = f"IGEOLO alone puts the image up to {pixels:,.1f} pixels off"
         if is_first and "transform" in self.names:
             loss += '; with "tres" in late there is room for the exact position'
-        return Stated(statement, (*full.losses, loss))
+        return Stated(fields, (*full.losses, loss))
 
 
 def _fields(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,7 @@
-"""Headers from the caller's fields: defaults, and TREs placed in their areas or in overflow.
+"""Builds headers from the caller's fields, and defines the output that the writer yields.
 
-Refusing headers whose fields are each sound, but together break the standard.
-
-What the writer core hands its driver, and what it borrows from it.
+A new header gets its defaults, and its TREs go into their areas or into an overflow DES. Fields
+that are each valid, but together break the standard, are refused by the validator's own rules.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -55,8 +54,30 @@ _KEYWORDS = {
 }
 
 
+class Patch(NamedTuple):
+    """Bytes to write over those already sent, at `offset` from the start of the file."""
+
+    offset: int
+    data: bytes
+
+
+Output: TypeAlias = Iterator[Data | Patch]
+"""Lazy output. Its producer has checked its arguments, and does the work as it is drained."""
+
+
+@dataclass(frozen=True)
+class WriterResources:
+    """The spools and threads that a driver gives the writer core, and whether its sink seeks."""
+
+    seekable: bool
+    spool: Callable[[], IO[bytes]]
+    """Makes a temporary file, which the driver closes."""
+    map: Callable[[Callable[[Any], Any], Iterable[Any], Callable[[Any], int]], Iterator[Any]]
+    """`map(work, items, cost)` yields each item's result in order, perhaps working in parallel."""
+
+
 def longest(version: str, name: str) -> int:
-    """The largest value of a length field of the file header. All 9s would mean "unknown"."""
+    """Return the largest value of a length field of the file header. All 9s mean "unknown"."""
     width = next(f.width for f in fields_of(tables(version)[None]) if f.name == name)
     assert isinstance(width, int)
     return int(10**width - 2)
@@ -65,7 +86,7 @@ def longest(version: str, name: str) -> int:
 def new_header(
     kind: SegmentKind | None, version: str, fields: Mapping[str, Any], marked_as: Header | None
 ) -> Header:
-    """Without a classification of its own, the header takes the security group of `marked_as`."""
+    """Build a header. Without a classification, it takes the security group of `marked_as`."""
     refuse_unknown(fields, kind, version)
     defaults: dict[str, Any] = {}
     if kind in _DATE_FIELDS:
@@ -84,7 +105,7 @@ def _security_suffixes(version: str) -> list[str]:
 
 
 def computed_fields(kind: SegmentKind | None) -> list[str]:
-    """The fields that the writer works out, and so does not take from its caller."""
+    """Return the fields that the writer works out, and so does not take from its caller."""
     names = [name for area in AREAS[kind] for name in area]
     if kind is None:
         lengths = (name for fields in LENGTH_FIELDS.values() for name in fields)
@@ -95,7 +116,7 @@ def computed_fields(kind: SegmentKind | None) -> list[str]:
 
 
 def refuse_unknown(given: Iterable[str], kind: SegmentKind | None, version: str) -> None:
-    """A name must be a field of this kind of header, or a keyword of the call that makes it."""
+    """Raise for a name that is neither a field of this header nor a keyword of its call."""
     if kind not in tables(version):
         return
     known = _known_names(kind, version)
@@ -141,16 +162,16 @@ def area_fields(area: ExtensionArea, data: bytes, overflow_des: int) -> dict[str
 
 def checked_tres(tres: Iterable[Tre]) -> list[Tre]:
     if not isinstance(tres, Iterable):
-        raise UsageError(f"got {type(tres).__name__} as tres, expected a list of Tre")
+        raise UsageError(f"tres is of type {type(tres).__name__}, expected a list of Tre")
     listed = list(tres)
     for tre in listed:
         if not isinstance(tre, Tre):
-            raise UsageError(f"got {type(tre).__name__} among the TREs, expected Tre")
+            raise UsageError(f"one of the TREs is of type {type(tre).__name__}, expected Tre")
     return listed
 
 
 def encoded_tres(tres: Iterable[Tre], areas: Sequence[ExtensionArea]) -> dict[str, list[bytes]]:
-    """By the name of the area that each is for."""
+    """Return the bytes of each TRE, grouped by the name of its extension area."""
     by_area: dict[str, list[bytes]] = {area.data: [] for area in areas}
     for tre in checked_tres(tres):
         name = tre.area.lower() if tre.area else areas[-1].data if areas else ""
@@ -168,7 +189,7 @@ def encoded_tres(tres: Iterable[Tre], areas: Sequence[ExtensionArea]) -> dict[st
 
 
 def room_for_tres(version: str, kind: SegmentKind | None, others: int) -> int:
-    """How many bytes of TREs fit into one area of a header that has `others` bytes besides."""
+    """Return how many bytes of TREs fit into one area of a header with `others` bytes besides."""
     most = longest(version, LENGTH_FIELDS[kind].subheader if kind else "hl")
     return min(_LONGEST_AREA, most - others) - _OVERFLOW_FIELD_WIDTH
 
@@ -176,7 +197,7 @@ def room_for_tres(version: str, kind: SegmentKind | None, others: int) -> int:
 def place_tres(
     header: Header, tres: Iterable[Tre], next_des: int
 ) -> tuple[Header, list[tuple[ExtensionArea, bytes]]]:
-    """The header with the TREs that fit, and those left for DESs numbered from `next_des`."""
+    """Return the header with the TREs that fit, and the rest for DESs numbered from `next_des`."""
     areas = AREAS[header.kind]
     by_area = encoded_tres(tres, areas)
     overflows: list[tuple[ExtensionArea, bytes]] = []
@@ -197,7 +218,10 @@ def place_tres(
 
 
 def overflow_header(area: ExtensionArea, item: int, owner: Header) -> Header:
-    """The subheader of the DES for one area. `item` counts from 1, and is 0 for the file header."""
+    """Build the overflow DES subheader for one area.
+
+    `item` counts from 1, and is 0 for the file header.
+    """
     desid = nitf21.OVERFLOW_DESID
     if owner.version == NITF20:
         desid = nitf20.OVERFLOW_DESTAGS[area not in (UDHD, UDID)]
@@ -206,7 +230,10 @@ def overflow_header(area: ExtensionArea, item: int, owner: Header) -> Header:
 
 
 def check_marking(header: Header, number: int = 0, *, is_inherited: bool) -> None:
-    """A marking from the input is kept with its faults, as only its owner may mend it."""
+    """Raise for a faulty security marking.
+
+    One inherited from an input is kept with a warning, as only its owner may mend it.
+    """
     try:
         refuse(check_security(HeaderPart(header, 0, number)))
     except UsageError as error:
@@ -224,7 +251,7 @@ def check_subheader(header: Header, number: int, file_header: Header) -> None:
 
 
 def check_overlays(subheaders: Iterable[Sequence[Header]]) -> None:
-    """Takes every subheader of the file, kind by kind: an attachment may be to a later one."""
+    """Check the display levels of all subheaders at once, as one may attach to a later one."""
     parts = [
         HeaderPart(header, 0, number) for kind in subheaders for number, header in enumerate(kind)
     ]
@@ -239,26 +266,6 @@ def refuse(findings: Iterable[Finding]) -> None:
                 segment=finding.segment,
                 field=finding.field,
             )
-
-
-class Patch(NamedTuple):
-    """Bytes to write over those already sent, at `offset` from the start of the file."""
-
-    offset: int
-    data: bytes
-
-
-Output: TypeAlias = Iterator[Data | Patch]
-"""Methods that return this have checked their arguments. The work is done as it is drained."""
-
-
-@dataclass(frozen=True)
-class WriterResources:
-    seekable: bool
-    spool: Callable[[], IO[bytes]]
-    """Makes a temporary file, which the driver closes."""
-    map: Callable[[Callable[[Any], Any], Iterable[Any], Callable[[Any], int]], Iterator[Any]]
-    """Applies a function to items, in order, perhaps in parallel. The last gives one's effort."""
 
 
 def replay(spool: IO[bytes]) -> Iterator[bytes]:

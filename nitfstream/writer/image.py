@@ -1,7 +1,7 @@
 """An open image: checking what the caller supplies, and passing it to the segment it belongs in.
 
-    ImageComposer -> PartWriter -> ImageField -> Composer
-    checks, counts   cuts, encodes  orders blocks  orders segments
+    OpenImage    ->  ImageSegmentWriter  ->  ImageField   ->  FileAssembler
+    checks, counts   cuts, encodes           orders blocks    orders segments
 
 Invariants:
 
@@ -10,8 +10,7 @@ Invariants:
 - An image is supplied in one unit from start to end: rows, blocks, or blocks of one band.
 - Only the first of `_writers` is open. It is dropped as soon as its segment has its last pixel.
 - An image of unknown height is one segment, and only `close` ends it.
-
-What goes against the standard in an image, yet is written as given, with a warning.
+- Pixels that fit their type but go against the standard are written as given, with a warning.
 """
 
 from collections.abc import Mapping
@@ -31,89 +30,44 @@ from nitfstream.writer.headers import Output
 from nitfstream.writer.image_plan import MOST_BLOCKS, SegmentPlan, as_array
 from nitfstream.writer.image_segment import EncodedBlock, ImageSegmentWriter
 
-
-def check_remapping(description: Mapping[str, Any]) -> None:
-    is_jpeg = description.get("compression") in ("C3", "M3", "C5", "M5")
-    is_remapped = any(tre.tag == "IOMAPA" for tre in description["tres"])
-    if is_jpeg and is_remapped and not description.get("minima"):
-        diagnostics.warn(
-            "with IOMAPA each JPEG block needs its minimum values, so give minima=True "
-            "(188-198A 5.2.3.3.6.5.3)"
-        )
-
-
-class PixelRangeCheck:
-    """Looks at an image's whole-number pixels only where they could be at fault, and warns once."""
-
-    def __init__(self, part: SegmentPlan) -> None:
-        layout, header = part.encoder.layout, part.planned.header
-        # A codec that makes its own palette is given colours, not indices.
-        is_stored = layout.bands == part.request.bands
-        self._pad = part.masking.pad if part.masking else None
-        meaning = PixelFormat.of(header)
-        self._shift = meaning.shift
-        self._low_bits = (1 << self._shift) - 1
-        sizes = header.nelut if is_stored else ()
-        self._entries = {band: n for band, n in enumerate(sizes) if n and n < 1 << meaning.bits}
-        self._bands = layout.bands
-
-    def check(self, pixels: Pixels) -> None:
-        if (
-            self._low_bits
-            and np.bitwise_or.reduce(self._data(pixels), None).item() & self._low_bits
-        ):
-            self._low_bits = 0
-            diagnostics.warn(
-                f"PJUST is L, so the lowest {self._shift} bits of each pixel should be 0, "
-                "but some are set (2500C table A-3)"
-            )
-        # A block of one band of several does not say which band it is.
-        for band, entries in self._entries.items() if len(pixels) == self._bands else ():
-            if (value := int(self._data(pixels[band]).max(initial=0)) >> self._shift) >= entries:
-                self._entries = {}
-                diagnostics.warn(
-                    f"the pixel value {value} has no entry in a LUT of {entries} (2500C 5.4.3.4)"
-                )
-                return
-
-    def _data(self, pixels: Pixels) -> Pixels:
-        return pixels if self._pad is None else pixels[pixels != self._pad]
-
-
 _ROWS, _BLOCKS, _STORED_BLOCKS = "rows", "blocks", "blocks of one band"
 _SOURCE_KINDS = {"f": "buif", "c": "buifc"}
 
 
 class OpenImage:
-    def __init__(self, composer: FileAssembler, parts: list[SegmentPlan], late: LateImage) -> None:
+    def __init__(self, assembler: FileAssembler, parts: list[SegmentPlan], late: LateImage) -> None:
         self.late = late
-        self._composer = composer
+        self._assembler = assembler
         self._request = parts[0].request
-        self._writers = [ImageSegmentWriter(composer, part) for part in parts]
+        self._writers = [ImageSegmentWriter(assembler, part) for part in parts]
         self._layout = self._writers[0].layout
-        self._doubts = None if composer.manifest.is_copied else PixelRangeCheck(parts[0])
+        self._range_check = None if assembler.manifest.is_copied else _PixelRangeCheck(parts[0])
         self._unit: str | None = None
         # Progress through the first of `_writers`.
         self._rows = 0
         self._blocks = 0
 
     def open(self) -> Output:
-        self._composer.reserve()
+        self._assembler.reserve()
         return self._writers[0].open()
 
     def checked(self, pixels: ArrayLike, *, by_abpp: bool = True) -> Pixels:
-        """`pixels` as (bands, rows, columns) of the image's type, if the codec can hold them."""
+        """Return `pixels` as (bands, rows, columns) of the image's type, or raise if unfit."""
         array, layout, dtype = as_array(pixels), self._layout, self._request.dtype
         if not 1 <= array.ndim <= 3:
-            raise UsageError(f"got shape {array.shape}, expected (bands, rows, columns)")
+            raise UsageError(
+                f"the pixels have shape {array.shape}, expected (bands, rows, columns)"
+            )
         if array.dtype.kind not in _SOURCE_KINDS.get(dtype.kind, "bui"):
-            raise UsageError(f"got {array.dtype}, but the image is {dtype}", field="PVTYPE")
+            raise UsageError(
+                f"the pixels are {array.dtype}, but the image is {dtype}", field="PVTYPE"
+            )
         if dtype.kind in "bui":
             self._check_range(
                 array, layout.abpp if by_abpp and layout.pjust == "R" else layout.nbpp
             )
-            if self._doubts:
-                self._doubts.check(array[(None,) * (3 - array.ndim)])
+            if self._range_check:
+                self._range_check.check(array[(None,) * (3 - array.ndim)])
         try:
             with np.errstate(over="raise"):
                 return array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
@@ -121,7 +75,7 @@ class OpenImage:
             raise UsageError(f"a value is too large for {dtype}", field="PVTYPE") from None
 
     def write_rows(self, strip: Pixels) -> Output:
-        """`strip` has been through `checked`."""
+        """Write the next rows, which must have been through `checked`."""
         bands, count, cols = strip.shape
         if (bands, cols) != (self._request.bands, self._request.cols):
             expected = f"({self._request.bands}, rows, {self._request.cols})"
@@ -134,7 +88,9 @@ class OpenImage:
         if self._layout.rows is None and self._writers:
             self._check_growth(self._rows + count)
         elif count > (left := sum(w.layout.rows or 0 for w in self._writers) - self._rows):
-            raise UsageError(f"got {count} rows, but the image has {left} left", field="NROWS")
+            raise UsageError(
+                f"the strip has {count} rows, but the image has {left} left", field="NROWS"
+            )
         self._unit = _ROWS
         return self._distribute(strip)
 
@@ -168,7 +124,9 @@ class OpenImage:
         try:
             data = bytes(memoryview(data))
         except TypeError:
-            raise UsageError(f"got {type(data).__name__}, expected bytes") from None
+            raise UsageError(
+                f"the block is of type {type(data).__name__}, expected bytes"
+            ) from None
         # Without decoding it, we must assume that the block holds pad pixels.
         may_have_pad = bool(writer.masking and writer.masking.pad is not None)
         coded = EncodedBlock(BlockPosition(slot), writer.encoder.adopt(data, slot), may_have_pad)
@@ -189,7 +147,7 @@ class OpenImage:
                 raise UsageError("the last row of blocks is not complete", field="NBPR")
             nothing = np.empty((self._request.bands, 0, self._request.cols), self._request.dtype)
             yield from self._then_close(writer.rows(nothing, last=True), True)
-        self._composer.release()
+        self._assembler.release()
 
     def abandon(self, *, is_intact: bool) -> Output:
         """After a failure, send what is held back. `is_intact` says that no call was cut short."""
@@ -201,7 +159,7 @@ class OpenImage:
         return self._writers[0].field.abandon()
 
     def _check_range(self, array: Pixels, bits: int) -> None:
-        """Looks at the values only where their type could hold one that does not fit."""
+        """Raise for a value wider than `bits`. Values are read only if their type is wider."""
         dtype, layout = self._request.dtype, self._layout
         bits = min(bits, 1 if dtype.kind == "b" else 8 * dtype.itemsize)
         low = -(1 << bits - 1) if dtype.kind == "i" else 0
@@ -209,11 +167,11 @@ class OpenImage:
         if array.dtype.kind == "b" or not array.size:
             return
         possible = np.iinfo(array.dtype)
-        for is_in_doubt, extreme in (
+        for may_exceed, extreme in (
             (possible.max > high, array.max),
             (possible.min < low, array.min),
         ):
-            if is_in_doubt and not low <= (value := int(extreme())) <= high:
+            if may_exceed and not low <= (value := int(extreme())) <= high:
                 raise UsageError(
                     f"the value {value} does not fit the {bits} bits of this {layout.ic} image",
                     field="NBPP" if bits == layout.nbpp else "ABPP",
@@ -258,7 +216,7 @@ class OpenImage:
         return writer, slot
 
     def _check_block(self, array: Pixels, slot: Slot, bands: int) -> int:
-        """The rows of the block that are part of the image. Edge blocks may come with fill."""
+        """Check a block's shape, and return its height without the fill that it may have."""
         row, col, full_height, full_width = slot.window
         rows = self._writers[0].layout.rows
         if rows is None:
@@ -282,3 +240,53 @@ class OpenImage:
             return False
         positions = layout.blocks_down * layout.blocks_across
         return self._blocks == (layout.block_count if unit == _STORED_BLOCKS else positions)
+
+
+def check_remapping(description: Mapping[str, Any]) -> None:
+    is_jpeg = description.get("compression") in ("C3", "M3", "C5", "M5")
+    is_remapped = any(tre.tag == "IOMAPA" for tre in description["tres"])
+    if is_jpeg and is_remapped and not description.get("minima"):
+        diagnostics.warn(
+            "with IOMAPA each JPEG block needs its minimum values, so give minima=True "
+            "(188-198A 5.2.3.3.6.5.3)"
+        )
+
+
+class _PixelRangeCheck:
+    """Warns once of integer pixels that break PJUST or lie beyond their LUT."""
+
+    def __init__(self, part: SegmentPlan) -> None:
+        layout, header = part.encoder.layout, part.planned.header
+        # A codec that makes its own palette is given colours, not indices.
+        is_stored = layout.bands == part.request.bands
+        self._pad = part.masking.pad if part.masking else None
+        pixel_format = PixelFormat.of(header)
+        self._shift = pixel_format.shift
+        self._low_bits = (1 << self._shift) - 1
+        sizes = header.nelut if is_stored else ()
+        self._entries = {
+            band: n for band, n in enumerate(sizes) if n and n < 1 << pixel_format.bits
+        }
+        self._bands = layout.bands
+
+    def check(self, pixels: Pixels) -> None:
+        if (
+            self._low_bits
+            and np.bitwise_or.reduce(self._data(pixels), None).item() & self._low_bits
+        ):
+            self._low_bits = 0
+            diagnostics.warn(
+                f"PJUST is L, so the lowest {self._shift} bits of each pixel should be 0, "
+                "but some are set (2500C table A-3)"
+            )
+        # A block of one band of several does not say which band it is.
+        for band, entries in self._entries.items() if len(pixels) == self._bands else ():
+            if (value := int(self._data(pixels[band]).max(initial=0)) >> self._shift) >= entries:
+                self._entries = {}
+                diagnostics.warn(
+                    f"the pixel value {value} has no entry in a LUT of {entries} (2500C 5.4.3.4)"
+                )
+                return
+
+    def _data(self, pixels: Pixels) -> Pixels:
+        return pixels if self._pad is None else pixels[pixels != self._pad]

@@ -1,8 +1,7 @@
-"""From the caller's description of an image to its encoders and subheaders.
+"""Turns the caller's description of an image into its encoders and subheaders.
 
-Choosing block sizes, and cutting an image that is too large for one segment.
-
-Where a new image lies, as the fields and TREs of each of its segments.
+Planning chooses the block size, splits an image that is too large for one segment, and gives each
+segment its georeferencing. The manifest changes last, so a refused image leaves no trace.
 """
 
 import inspect
@@ -19,7 +18,7 @@ from nitfstream.codecs.encoder import Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import UsageError
 from nitfstream.format.geo.crs import CrsLike
-from nitfstream.format.geo.encode import given_place, state
+from nitfstream.format.geo.encode import checked_georeference, state
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.tres import GEOLOB_TAGS, TAG
@@ -40,151 +39,8 @@ _USUAL_SIDE = 1024
 _LONGEST_IMAGE = 9_999_999_998
 LONGEST_MASKED = 4 * GIB - MIB  # Offsets in a mask table have 32 bits.
 FURTHEST_OFFSET = 99_999  # ILOC has five digits for each direction.
-_ROW_OF_BLOCKS_BYTES = 16 * MIB  # What the writer holds while rows come in.
-
-
-def block_shape(
-    block: int | tuple[int, int] | None, rows: int | None, cols: int, pixel_bytes: int, ic: str
-) -> tuple[int, int]:
-    """Height and width. A side of 0 stands for the whole extent."""
-    if block is None:
-        return _usual_shape(rows, cols, pixel_bytes, even=ic in ("NC", "NM"))
-    try:
-        height, width = map(operator.index, np.broadcast_to(block, 2))
-    except (TypeError, ValueError):
-        raise UsageError(f"got {block!r}, expected (height, width)", field="NPPBV") from None
-    if not (height or rows):
-        raise UsageError("a block of the whole height needs that height", field="NPPBV")
-    if min(height, width) < 0:
-        raise UsageError(f"got {block!r}, expected positive sizes", field="NPPBV")
-    return height or rows or 0, width or cols
-
-
-def _usual_shape(rows: int | None, cols: int, pixel_bytes: int, *, even: bool) -> tuple[int, int]:
-    height = _USUAL_SIDE
-    while height > 64 and height * cols * pixel_bytes > _ROW_OF_BLOCKS_BYTES:
-        height //= 2
-    if rows is None:
-        # Low blocks bring the first rows out sooner, but NBPC must last to the limit of LI.
-        while height > 128 and height // 2 * cols * pixel_bytes * MOST_BLOCKS > _LONGEST_IMAGE:
-            height //= 2
-        return height, _side(cols, _USUAL_SIDE, even)
-    return _side(rows, height, even), _side(cols, _USUAL_SIDE, even)
-
-
-def _side(extent: int, usual: int, even: bool) -> int:
-    while usual < _LARGEST_SIDE and usual * MOST_BLOCKS < extent:
-        usual *= 2
-    if extent <= usual:
-        return extent
-    # Uncompressed fill takes room, so the extent is shared out evenly, in multiples of 8.
-    blocks = ceil_div(extent, usual)
-    return ceil_div(extent, 8 * blocks) * 8 if even else usual
-
-
-def block_field(side: int) -> int:
-    """NPPBH or NPPBV: 0 for a side too large to spell, which is then the whole extent."""
-    return side if side <= _LARGEST_SIDE else 0
-
-
-def check_blocks(layout: BlockLayout) -> None:
-    sides = ("NPPBV", layout.block_height, layout.rows), ("NPPBH", layout.block_width, layout.cols)
-    for name, side, extent in sides:
-        if side > _LARGEST_SIDE and side != extent:
-            raise UsageError(f"got {side}, expected at most 8192 or the whole extent", field=name)
-
-
-def split(request: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
-    """The request as segments. Compressed data is allowed the room of its pixels."""
-    layout = encoder.layout
-    if layout.rows is None or layout.blocks_down is None:
-        return [request]
-    height = layout.block_height
-    pixels = height * layout.block_width * layout.block_bands
-    block_bytes = encoder.block_size or -(-pixels * layout.nbpp // 8)
-    blocks_in_row = layout.block_count // layout.blocks_down
-    room = LONGEST_MASKED if layout.masked else _LONGEST_IMAGE
-    most_down = min(MOST_BLOCKS, room // (block_bytes * blocks_in_row))
-    if layout.blocks_down <= most_down:
-        return [request]
-    whole_height = layout.blocks_down == 1
-    if whole_height:
-        step = min(FURTHEST_OFFSET, room * height // (block_bytes * blocks_in_row) - 1)
-    else:
-        step = min(most_down, FURTHEST_OFFSET // height) * height
-    if step < 1:
-        raise UsageError("one row of blocks is larger than a segment; use lower blocks", field="LI")
-    heights = [min(step, layout.rows - top) for top in range(0, layout.rows, step)]
-    return [
-        replace(
-            request,
-            rows=rows,
-            block=(rows if whole_height else height, layout.block_width),
-            block_chosen=True,
-        )
-        for rows in heights
-    ]
-
-
-class Placing:
-    """Nothing changes in the manifest until `finish`, so a refused image leaves no trace."""
-
-    def __init__(
-        self,
-        manifest: Manifest,
-        place: Georeference,
-        fields: Mapping[str, Any],
-        tres: Iterable[Tre],
-        rows: int | None,
-    ) -> None:
-        self.tres: Sequence[Tre] = headers.checked_tres(tres)
-        """Those of the first segment."""
-        self._manifest = manifest
-        self._place = place
-        self._icords = fields.get("icords")
-        self._rows = rows
-        self._file_tres = manifest.header.tres
-        self._losses: list[str] = []
-
-    def placed(self, header: Header, top: int, rows: int | None) -> Header:
-        """The subheader of the segment that holds `rows` rows of the image from row `top` on."""
-        place, is_part = self._place, rows != self._rows
-        if is_part and place.crs is None and header.corners:
-            shared = given_place(self._rows, header.ncols, corners=header.corners)
-            place = replace(shared, rpc=place.rpc)
-        if not place:
-            return header
-        if top:
-            place = replace(place, rpc=None).window(Window(top, 0, rows or 0, header.ncols))
-        own = () if top else tuple(self.tres)
-        base = GeoFields(rows, header.ncols, header.icords, header.igeolo, own, self._file_tres)
-        stated, losses = state(
-            place,
-            base,
-            header.version,
-            icords=self._icords,
-            may_add_file_tres=not (self._manifest.is_sealed or self._manifest.overflows),
-            # Corners beside the caller's own TREs for them are only meant for IGEOLO.
-            igeolo_only=bool(place.points) and any(map(base.find, (TAG, *GEOLOB_TAGS))),
-        )
-        self._losses += losses
-        self._file_tres = stated.file_tres
-        header = header._replace(icords=stated.icords, igeolo=stated.igeolo)
-        if top:
-            return headers.place_tres(header, stated.tres, 0)[0]
-        self.tres = stated.tres
-        return header
-
-    def finish(self) -> None:
-        """Once the image is in the manifest: name its grid's system, and warn of what was lost."""
-        manifest = self._manifest
-        if self._file_tres != manifest.header.tres:
-            manifest.set_tres(self._file_tres)
-        for loss in dict.fromkeys(self._losses):
-            diagnostics.warn(loss)
-
-
-_REQUEST_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
+_ROW_OF_BLOCKS_BYTES = 16 * MIB  # The writer holds one row of blocks while rows come in.
+_SPEC_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
 _BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
 
 
@@ -234,8 +90,8 @@ def plan_image(
     options = {name: fields.pop(name) for name in accepted if name in fields}
     for name in CodecOptions.__annotations__.keys() & fields:
         hint = "; choose jpeg or jpeg2000 as the compression" if name == "quality" else ""
-        raise UsageError(f"got {compression}, which has no {name} to set{hint}", field="IC")
-    request = _request(compression, rows, cols, bands, dtype, block, fields)
+        raise UsageError(f"the compression {compression} has no {name} to set{hint}", field="IC")
+    request = _image_spec(compression, rows, cols, bands, dtype, block, fields)
     if isinstance(fields.get("icom"), str):
         fields["icom"] = [fields["icom"]]
     if "lutd" in fields:
@@ -253,50 +109,200 @@ def plan_image(
         options |= {"lut": table} if "lut" in accepted else {}
     if "lutd" in fields:
         fields.setdefault("nelut", [len(luts[0]) if luts else None for luts in fields["lutd"]])
-    place = given_place(rows, cols, corners=corners, crs=crs, transform=transform, model=rpc)
-    placing = Placing(manifest, place, fields, tres, rows)
-    if place.crs is not None:
+    georeference = checked_georeference(
+        rows, cols, corners=corners, crs=crs, transform=transform, model=rpc
+    )
+    georeferencer = _Georeferencer(manifest, georeference, fields, tres, rows)
+    if georeference.crs is not None:
         fields = {name: fields[name] for name in fields.keys() - {"icords", "igeolo"}}
     positions = None if absent is None else _checked_positions(absent)
     if (pad is not None or positions) and "M" not in compression:
-        raise UsageError(f"got {compression}, but pad and absent need a mask, as in NM", field="IC")
+        raise UsageError(
+            f"pad and absent need a mask, as in NM, but the compression is {compression}",
+            field="IC",
+        )
 
     options |= {"pad": pad} if "pad" in accepted else {}
     encoder = factory(request, **options)
     check_blocks(encoder.layout)
     if pad is not None and (encoder.layout.bands != request.bands or options.get("quality")):
         raise UsageError("this compression would not keep the pad value", field="TPXCD")
-    pieces = split(request, encoder)
-    if base and len(pieces) > 1:
+    specs = split(request, encoder)
+    if base and len(specs) > 1:
         raise UsageError(f"as {compression} the image is too large for one segment", field="LI")
-    if not may_split and len(pieces) > 1:
+    if not may_split and len(specs) > 1:
         raise UsageError(
             "the image needs several segments, and on a pipe only the first can have late fields",
             field="LI",
         )
     parts: list[SegmentPlan] = []
     top = 0
-    for piece in pieces:
-        if len(pieces) > 1:
-            encoder = factory(piece, **options)
+    for part_spec in specs:
+        if len(specs) > 1:
+            encoder = factory(part_spec, **options)
         layout = encoder.layout
         values = _subheader_fields(layout, encoder, fields, base)
         above = parts[-1].planned.header if parts else None
         if above:
             values |= {"idlvl": above.idlvl + 1, "ialvl": above.idlvl, "iloc": (above.nrows, 0)}
         header = base._replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
-        header = placing.placed(header, top, piece.rows)
+        header = georeferencer.apply(header, top, part_spec.rows)
         masking = MaskBuilder.plan(encoder, pad, positions, top, rows) if layout.masked else None
         parts.append(
-            SegmentPlan(Planned(header, _length(encoder, masking)), piece, encoder, masking)
+            SegmentPlan(Planned(header, _length(encoder, masking)), part_spec, encoder, masking)
         )
-        top += piece.rows or 0
-    manifest.add([part.planned for part in parts], placing.tres)
-    placing.finish()
+        top += part_spec.rows or 0
+    manifest.add([part.planned for part in parts], georeferencer.tres)
+    georeferencer.finish()
     return parts
 
 
-def _request(
+def _block_shape(
+    block: int | tuple[int, int] | None, rows: int | None, cols: int, pixel_bytes: int, ic: str
+) -> tuple[int, int]:
+    """Return a block's height and width. A side given as 0 stands for the whole extent."""
+    if block is None:
+        return _usual_shape(rows, cols, pixel_bytes, even=ic in ("NC", "NM"))
+    try:
+        height, width = map(operator.index, np.broadcast_to(block, 2))
+    except (TypeError, ValueError):
+        raise UsageError(f"block is {block!r}, expected (height, width)", field="NPPBV") from None
+    if not (height or rows):
+        raise UsageError("a block of the whole height needs that height", field="NPPBV")
+    if min(height, width) < 0:
+        raise UsageError(f"block is {block!r}, expected positive sizes", field="NPPBV")
+    return height or rows or 0, width or cols
+
+
+def _usual_shape(rows: int | None, cols: int, pixel_bytes: int, *, even: bool) -> tuple[int, int]:
+    height = _USUAL_SIDE
+    while height > 64 and height * cols * pixel_bytes > _ROW_OF_BLOCKS_BYTES:
+        height //= 2
+    if rows is None:
+        # Low blocks bring the first rows out sooner, but NBPC must last to the limit of LI.
+        while height > 128 and height // 2 * cols * pixel_bytes * MOST_BLOCKS > _LONGEST_IMAGE:
+            height //= 2
+        return height, _side(cols, _USUAL_SIDE, even)
+    return _side(rows, height, even), _side(cols, _USUAL_SIDE, even)
+
+
+def _side(extent: int, usual: int, even: bool) -> int:
+    while usual < _LARGEST_SIDE and usual * MOST_BLOCKS < extent:
+        usual *= 2
+    if extent <= usual:
+        return extent
+    # Uncompressed fill takes room, so the extent is shared out evenly, in multiples of 8.
+    blocks = ceil_div(extent, usual)
+    return ceil_div(extent, 8 * blocks) * 8 if even else usual
+
+
+def block_field(side: int) -> int:
+    """Return NPPBH or NPPBV for a side. One too large for the field is 0, the whole extent."""
+    return side if side <= _LARGEST_SIDE else 0
+
+
+def check_blocks(layout: BlockLayout) -> None:
+    sides = ("NPPBV", layout.block_height, layout.rows), ("NPPBH", layout.block_width, layout.cols)
+    for name, side, extent in sides:
+        if side > _LARGEST_SIDE and side != extent:
+            raise UsageError(
+                f"{name} is {side}, expected at most 8192 or the whole extent", field=name
+            )
+
+
+def split(request: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
+    """Return one spec for each segment. Compressed data is allowed the room of its pixels."""
+    layout = encoder.layout
+    if layout.rows is None or layout.blocks_down is None:
+        return [request]
+    height = layout.block_height
+    pixels = height * layout.block_width * layout.block_bands
+    block_bytes = encoder.block_size or ceil_div(pixels * layout.nbpp, 8)
+    blocks_in_row = layout.block_count // layout.blocks_down
+    room = LONGEST_MASKED if layout.masked else _LONGEST_IMAGE
+    most_down = min(MOST_BLOCKS, room // (block_bytes * blocks_in_row))
+    if layout.blocks_down <= most_down:
+        return [request]
+    whole_height = layout.blocks_down == 1
+    if whole_height:
+        step = min(FURTHEST_OFFSET, room * height // (block_bytes * blocks_in_row) - 1)
+    else:
+        step = min(most_down, FURTHEST_OFFSET // height) * height
+    if step < 1:
+        raise UsageError("one row of blocks is larger than a segment; use lower blocks", field="LI")
+    heights = [min(step, layout.rows - top) for top in range(0, layout.rows, step)]
+    return [
+        replace(
+            request,
+            rows=rows,
+            block=(rows if whole_height else height, layout.block_width),
+            block_chosen=True,
+        )
+        for rows in heights
+    ]
+
+
+class _Georeferencer:
+    """Gives each segment of an image its position. The manifest changes only in `finish`."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        georeference: Georeference,
+        fields: Mapping[str, Any],
+        tres: Iterable[Tre],
+        rows: int | None,
+    ) -> None:
+        self.tres: Sequence[Tre] = headers.checked_tres(tres)
+        """The TREs of the first segment."""
+        self._manifest = manifest
+        self._georeference = georeference
+        self._icords = fields.get("icords")
+        self._rows = rows
+        self._file_tres = manifest.header.tres
+        self._losses: list[str] = []
+
+    def apply(self, header: Header, top: int, rows: int | None) -> Header:
+        """Return the subheader, georeferenced for `rows` rows of the image from row `top` on."""
+        georeference, is_part = self._georeference, rows != self._rows
+        if is_part and georeference.crs is None and header.corners:
+            shared = checked_georeference(self._rows, header.ncols, corners=header.corners)
+            georeference = replace(shared, rpc=georeference.rpc)
+        if not georeference:
+            return header
+        if top:
+            georeference = replace(georeference, rpc=None).window(
+                Window(top, 0, rows or 0, header.ncols)
+            )
+        own = () if top else tuple(self.tres)
+        base = GeoFields(rows, header.ncols, header.icords, header.igeolo, own, self._file_tres)
+        encoded, losses = state(
+            georeference,
+            base,
+            header.version,
+            icords=self._icords,
+            may_add_file_tres=not (self._manifest.is_sealed or self._manifest.overflows),
+            # Corners beside the caller's own TREs for them are only meant for IGEOLO.
+            igeolo_only=bool(georeference.points) and any(map(base.find, (TAG, *GEOLOB_TAGS))),
+        )
+        self._losses += losses
+        self._file_tres = encoded.file_tres
+        header = header._replace(icords=encoded.icords, igeolo=encoded.igeolo)
+        if top:
+            return headers.place_tres(header, encoded.tres, 0)[0]
+        self.tres = encoded.tres
+        return header
+
+    def finish(self) -> None:
+        """Add GEOPSB and PRJPSB to the file header if needed, and warn of what was lost."""
+        manifest = self._manifest
+        if self._file_tres != manifest.header.tres:
+            manifest.set_tres(self._file_tres)
+        for loss in dict.fromkeys(self._losses):
+            diagnostics.warn(loss)
+
+
+def _image_spec(
     ic: str,
     rows: int | None,
     cols: int,
@@ -305,7 +311,7 @@ def _request(
     block: int | tuple[int, int] | None,
     fields: dict[str, Any],
 ) -> ImageSpec:
-    """Takes out of `fields` those that the codec has a say in."""
+    """Check an image's shape and type, and take out of `fields` those that the codec decides."""
     for name, value, most in (
         ("NROWS", rows, 99_999_998),
         ("NCOLS", cols, 99_999_999),
@@ -313,14 +319,14 @@ def _request(
     ):
         unknown = name == "NROWS" and value is None
         if not unknown and not (isinstance(value, int | np.integer) and 1 <= value <= most):
-            raise UsageError(f"got {value!r}, expected 1 to {most:,}", field=name)
+            raise UsageError(f"{name} is {value!r}, expected 1 to {most:,}", field=name)
     try:
         native = np.dtype(dtype).newbyteorder("=")
     except TypeError as error:
         raise UsageError(str(error), field="PVTYPE") from None
     if native.kind not in "bui" and native.name not in ("float32", "float64", "complex64"):
         raise UsageError(
-            f"got {native}, expected bool, an integer type, float32, float64 or complex64",
+            f"dtype is {native}, expected bool, an integer type, float32, float64 or complex64",
             field="PVTYPE",
         )
     rows, cols, bands = rows and int(rows), int(cols), int(bands)
@@ -330,18 +336,18 @@ def _request(
         cols=cols,
         bands=bands,
         dtype=native,
-        block=block_shape(block, rows, cols, bands * native.itemsize, ic),
+        block=_block_shape(block, rows, cols, bands * native.itemsize, ic),
         block_chosen=block is not None,
-        **{name: value for name in _REQUEST_FIELDS if (value := fields.pop(name, None))},
+        **{name: value for name in _SPEC_FIELDS if (value := fields.pop(name, None))},
     )
     suits = {"b": ("B", "INT"), "u": ("INT", "B"), "i": ("SI",), "f": ("R",), "c": ("C",)}
     if request.pvtype not in (None, *suits[native.kind]):
-        raise UsageError(f"got {request.pvtype}, which is not {native}", field="PVTYPE")
+        raise UsageError(f"PVTYPE is {request.pvtype}, which is not {native}", field="PVTYPE")
     for name, bits, most in ("NBPP", request.nbpp, 8 * native.itemsize), ("ABPP", request.abpp, 64):
         if bits is not None and not (isinstance(bits, int | np.integer) and 1 <= bits <= most):
-            raise UsageError(f"got {bits!r}, expected 1 to {most}", field=name)
+            raise UsageError(f"{name} is {bits!r}, expected 1 to {most}", field=name)
     if request.imode not in (None, "B", "P", "R", "S"):
-        raise UsageError(f"got {request.imode!r}, expected B, P, R or S", field="IMODE")
+        raise UsageError(f"IMODE is {request.imode!r}, expected B, P, R or S", field="IMODE")
     if request.imode == "S" and rows is None and bands > 1:
         raise UsageError("band-sequential order needs the height to be known", field="IMODE")
     return request
@@ -396,7 +402,7 @@ def _subheader_fields(
         "nppbh": block_field(layout.block_width),
         "nppbv": block_field(layout.block_height),
         "comrat": layout.comrat or None,
-        **{name: getattr(layout, name) for name in _REQUEST_FIELDS},
+        **{name: getattr(layout, name) for name in _SPEC_FIELDS},
     }
     if base is None:
         values["icat"] = _usual_category(layout)
@@ -412,7 +418,7 @@ def _subheader_fields(
 
 
 def _usual_category(layout: BlockLayout) -> str:
-    """A category that table A-2(A) allows for such pixels."""
+    """Return an ICAT that table A-2(A) allows for such pixels."""
     if layout.irep == "MULTI":
         return "MS"
     if layout.pvtype == "C":

@@ -1,8 +1,7 @@
-"""Encoding one image segment's pixels, on the driver's threads.
+"""Encodes one image segment's pixels, and puts its bytes in file order.
 
-One image segment's bytes in file order, from blocks that may come in another.
-
-Cutting rows, given in strips of any height, into what an encoder takes.
+Rows come in strips of any height, and are cut into the blocks or strips that the encoder takes.
+These are encoded on the driver's threads. A block that cannot go out yet waits in a spool.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,22 +18,116 @@ from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.headers import Output, replay
 from nitfstream.writer.image_plan import SegmentPlan
 
+Job: TypeAlias = tuple[BlockPosition, Pixels | None]
+
 
 class EncodedBlock(NamedTuple):
     """An encoded block or strip. `data` is None for an absent block."""
 
-    place: BlockPosition
+    position: BlockPosition
     data: Data | None
     has_pad: bool = False
 
 
+class ImageSegmentWriter:
+    def __init__(self, assembler: FileAssembler, part: SegmentPlan) -> None:
+        self.encoder = encoder = part.encoder
+        self.layout = layout = encoder.layout
+        self.masking = part.masking
+        self.field = ImageField(assembler, part)
+        self.untrained: list[Job] | None = [] if encoder.training_blocks else None
+        self._map = assembler.resources.map
+        self._repeat_edges = encoder.repeat_edges or layout.masked
+        spans_image = layout.blocks_across == 1 and layout.block_bands == layout.bands
+        in_strips = spans_image and not layout.masked and not encoder.training_blocks
+        row_bytes = part.request.bands * layout.cols * part.request.dtype.itemsize
+        multiple = encoder.strip_multiple if in_strips else None
+        self._cutter = _RowCutter(
+            layout.block_height, multiple, MIB // row_bytes if multiple else 0
+        )
+
+    def open(self) -> Output:
+        """Start the segment, unless the codec must first be trained on some of its blocks."""
+        return self.field.open() if self.untrained is None else iter(())
+
+    def rows(self, strip: Pixels, *, last: bool) -> Output:
+        def runs() -> Iterator[tuple[int, Pixels]]:
+            yield from self._cutter.push(strip)
+            if last and self.encoder.fills_edges:
+                yield from self._cutter.fill(repeat_edge=self._repeat_edges)
+            elif last:
+                yield from self._cutter.flush()
+
+        return self.encode((job for top, run in runs() for job in self._cut(top, run)), last=last)
+
+    def jobs_at(self, position: int, pixels: Pixels | None, top: int = 0) -> Iterator[Job]:
+        """Yield the jobs for the block at `position`: one, or in band-sequential order several."""
+        layout = self.layout
+        if layout.block_bands == layout.bands:
+            yield BlockPosition(layout.slot(position), top), pixels
+            return
+        for band in range(layout.bands):
+            slot = layout.slot(position + band * layout.block_count // layout.bands)
+            yield BlockPosition(slot), None if pixels is None else pixels[band : band + 1]
+
+    def filled(self, pixels: Pixels, height: int) -> Pixels:
+        missing = (height - pixels.shape[1], self.layout.block_width - pixels.shape[2])
+        if not any(missing) or not self.encoder.fills_edges:
+            return pixels
+        widths = ((0, 0), (0, missing[0]), (0, missing[1]))
+        return np.pad(pixels, widths, "edge") if self._repeat_edges else np.pad(pixels, widths)
+
+    def encode(self, jobs: Iterable[Job], *, last: bool) -> Output:
+        if self.untrained is not None:
+            jobs = list(jobs)
+            if not last and len(self.untrained) + len(jobs) < self.encoder.training_blocks:
+                # The caller may reuse its array once the call returns.
+                self.untrained += [(at, None if px is None else px.copy()) for at, px in jobs]
+                return
+            jobs, self.untrained = self.untrained + jobs, None
+            samples = (px for at, px in jobs if px is not None and not self._is_left_out(at, px))
+            self.encoder.train([self.filled(px, self.layout.block_height) for px in samples])
+            yield from self.field.open()
+        for coded in self._map(self._encode, jobs, self._cost):
+            yield from self.field.add(coded)
+
+    def _cut(self, row: int, run: Pixels) -> Iterator[Job]:
+        down, top = divmod(row, self.layout.block_height)
+        width = self.layout.block_width
+        for across in range(self.layout.blocks_across):
+            pixels = run[:, :, across * width : (across + 1) * width]
+            yield from self.jobs_at(down * self.layout.blocks_across + across, pixels, top)
+
+    def _is_left_out(self, position: BlockPosition, pixels: Pixels) -> bool:
+        masking = self.masking
+        if masking is None or masking.stores_all:
+            return False
+        all_pad = masking.pad is not None and bool(masking.pad_pixels(pixels).all())
+        return all_pad or position.slot.number in masking.absent
+
+    def _encode(self, job: Job) -> EncodedBlock:
+        position, pixels = job
+        if pixels is None or self._is_left_out(position, pixels):
+            return EncodedBlock(position, None)
+        masking = self.masking
+        has_pad = bool(masking and masking.pad is not None and masking.pad_pixels(pixels).any())
+        return EncodedBlock(
+            position, self.encoder.encode(self.filled(pixels, pixels.shape[1]), position), has_pad
+        )
+
+    def _cost(self, job: Job) -> int:
+        return 0 if job[1] is None else job[1].nbytes * self.encoder.effort
+
+
 class ImageField:
-    def __init__(self, composer: FileAssembler, part: SegmentPlan) -> None:
-        self._composer = composer
+    """The data field of one image segment. It takes encoded blocks, and sends them in order."""
+
+    def __init__(self, assembler: FileAssembler, part: SegmentPlan) -> None:
+        self._assembler = assembler
         self._planned = part.planned
         self._encoder = encoder = part.encoder
         self._masking = part.masking
-        # What precedes the blocks may depend on all of them. They then wait in a spool.
+        # A mask table or a preamble may depend on all the blocks, which then wait in a spool.
         late_mask = part.masking is not None and not part.masking.is_known
         self._is_late = late_mask or (encoder.needs_height and encoder.layout.rows is None)
         self._body: IO[bytes] | None = None
@@ -44,7 +137,7 @@ class ImageField:
         self._offsets: list[int | None] = []
         self._padded: set[int] = set()
         # In band-sequential order, the later bands of each row wait for the first to finish.
-        self._aside: IO[bytes] | None = None
+        self._later_bands: IO[bytes] | None = None
         self._waiting: dict[int, tuple[EncodedBlock, int, int]] = {}
 
     def open(self) -> Output:
@@ -56,29 +149,29 @@ class ImageField:
         elif not self._is_late:
             self._origin = len(self._encoder.preamble(None))
         if self._is_late:
-            self._body = self._composer.facilities.spool()
+            self._body = self._assembler.resources.spool()
             return
         self._planned.header = self._planned.header._replace(**self._encoder.fields())
-        yield from self._composer.begin(self._planned)
+        yield from self._assembler.begin(self._planned)
         table = self._masking.known_table() if self._masking else b""
-        yield from self._composer.data(self._planned, table + self._encoder.preamble(layout.rows))
+        yield from self._assembler.data(self._planned, table + self._encoder.preamble(layout.rows))
 
     def add(self, coded: EncodedBlock) -> Output:
-        place, data, has_pad = coded
-        number = place.slot.number
+        position, data, has_pad = coded
+        number = position.slot.number
         if number > len(self._offsets):
-            self._aside = self._aside or self._composer.facilities.spool()
-            span = self._aside.tell(), self._aside.write(data or b"")
+            self._later_bands = self._later_bands or self._assembler.resources.spool()
+            span = self._later_bands.tell(), self._later_bands.write(data or b"")
             self._waiting[number] = (coded._replace(data=None if data is None else b""), *span)
             return iter(())
         if has_pad:
             self._padded.add(number)
-        if not place.top:
+        if not position.top:
             self._offsets.append(None if data is None else self._size)
         if data is None:
             return iter(())
         offset = None if self._origin is None else self._origin + self._size
-        return self._put(self._encoder.seal(data, place, offset, first=not self._size))
+        return self._put(self._encoder.seal(data, position, offset, first=not self._size))
 
     def abandon(self) -> Output:
         """After a failure, send the blocks that wait in the spool as an image of their own."""
@@ -102,31 +195,31 @@ class ImageField:
     def close(self, rows: int) -> Output:
         self._is_closing = True
         for _, (coded, offset, size) in sorted(self._waiting.items()):
-            assert self._aside is not None
-            self._aside.seek(offset)
+            assert self._later_bands is not None
+            self._later_bands.seek(offset)
             yield from self.add(
-                coded if coded.data is None else coded._replace(data=self._aside.read(size))
+                coded if coded.data is None else coded._replace(data=self._later_bands.read(size))
             )
         yield from self._put(self._encoder.postamble())
         planned, layout = self._planned, self._encoder.layout
         height = {} if layout.rows else {"nrows": rows, "nbpc": ceil_div(rows, layout.block_height)}
         if self._body is None:
-            yield from self._composer.end(
+            yield from self._assembler.end(
                 planned, planned.header._replace(**height) if height else None
             )
             return
         start = self._start(rows, self._offsets)
         planned.header = planned.header._replace(**self._encoder.fields(), **height)
         planned.length = len(start) + self._size
-        self._composer.manifest.check_length(planned.kind, planned.length)
-        yield from self._composer.begin(planned)
-        yield from self._composer.data(planned, start)
+        self._assembler.manifest.check_length(planned.kind, planned.length)
+        yield from self._assembler.begin(planned)
+        yield from self._assembler.data(planned, start)
         for chunk in replay(self._body):
-            yield from self._composer.data(planned, chunk)
-        yield from self._composer.end(planned)
+            yield from self._assembler.data(planned, chunk)
+        yield from self._assembler.end(planned)
 
     def _start(self, rows: int, offsets: list[int | None]) -> bytes:
-        """What precedes the blocks."""
+        """Return the bytes before the first block: the mask table and the codec's preamble."""
         preamble = self._encoder.preamble(rows)
         table = self._masking.table(offsets, self._padded, len(preamble)) if self._masking else b""
         return table + preamble
@@ -134,12 +227,12 @@ class ImageField:
     def _put(self, data: Data) -> Output:
         self._size += len(data)
         if self._body is None:
-            return self._composer.data(self._planned, data)
+            return self._assembler.data(self._planned, data)
         self._body.write(data)
         return iter(())
 
 
-class Cutter:
+class _RowCutter:
     """Gives runs of rows that never cross from one row of blocks into the next.
 
     A run is a whole row of blocks, unless `multiple` allows shorter ones of at most `most` rows.
@@ -157,7 +250,7 @@ class Cutter:
         self._last_row: Pixels | None = None
 
     def push(self, strip: Pixels) -> Iterator[tuple[int, Pixels]]:
-        """Each run that is complete, with its first row."""
+        """Take a strip, and yield each run that is complete, with its first row."""
         if strip.shape[1]:
             self._last_row = strip[:, -1:].copy()
         while available := strip.shape[1]:
@@ -188,7 +281,7 @@ class Cutter:
             yield from self.push(np.broadcast_to(row, (bands, missing, cols)))
 
     def flush(self) -> Iterator[tuple[int, Pixels]]:
-        """The rows that are waiting, as a run however short."""
+        """Yield the rows that are waiting, as a run however short."""
         staged, count = self._staged, self._staged_rows
         self._staged, self._staged_rows = None, 0
         if staged is not None:
@@ -198,94 +291,3 @@ class Cutter:
         top = self.row
         self.row += rows.shape[1]
         return top, rows
-
-
-Job: TypeAlias = tuple[BlockPosition, Pixels | None]
-
-
-class ImageSegmentWriter:
-    def __init__(self, composer: FileAssembler, part: SegmentPlan) -> None:
-        self.encoder = encoder = part.encoder
-        self.layout = layout = encoder.layout
-        self.masking = part.masking
-        self.field = ImageField(composer, part)
-        self.untrained: list[Job] | None = [] if encoder.training_blocks else None
-        self._map = composer.facilities.map
-        self._repeat_edges = encoder.repeat_edges or layout.masked
-        spans_image = layout.blocks_across == 1 and layout.block_bands == layout.bands
-        in_strips = spans_image and not layout.masked and not encoder.training_blocks
-        row_bytes = part.request.bands * layout.cols * part.request.dtype.itemsize
-        multiple = encoder.strip_multiple if in_strips else None
-        self._cutter = Cutter(layout.block_height, multiple, MIB // row_bytes if multiple else 0)
-
-    def open(self) -> Output:
-        """With a codec that trains, nothing can go out until it has."""
-        return self.field.open() if self.untrained is None else iter(())
-
-    def rows(self, strip: Pixels, *, last: bool) -> Output:
-        def runs() -> Iterator[tuple[int, Pixels]]:
-            yield from self._cutter.push(strip)
-            if last and self.encoder.fills_edges:
-                yield from self._cutter.fill(repeat_edge=self._repeat_edges)
-            elif last:
-                yield from self._cutter.flush()
-
-        return self.encode((job for top, run in runs() for job in self._cut(top, run)), last=last)
-
-    def jobs_at(self, position: int, pixels: Pixels | None, top: int = 0) -> Iterator[Job]:
-        """All bands of the block at `position`, which in band-sequential order are several."""
-        layout = self.layout
-        if layout.block_bands == layout.bands:
-            yield BlockPosition(layout.slot(position), top), pixels
-            return
-        for band in range(layout.bands):
-            slot = layout.slot(position + band * layout.block_count // layout.bands)
-            yield BlockPosition(slot), None if pixels is None else pixels[band : band + 1]
-
-    def filled(self, pixels: Pixels, height: int) -> Pixels:
-        missing = (height - pixels.shape[1], self.layout.block_width - pixels.shape[2])
-        if not any(missing) or not self.encoder.fills_edges:
-            return pixels
-        widths = ((0, 0), (0, missing[0]), (0, missing[1]))
-        return np.pad(pixels, widths, "edge") if self._repeat_edges else np.pad(pixels, widths)
-
-    def encode(self, jobs: Iterable[Job], *, last: bool) -> Output:
-        if self.untrained is not None:
-            jobs = list(jobs)
-            if not last and len(self.untrained) + len(jobs) < self.encoder.training_blocks:
-                # The caller may reuse its array once the call returns.
-                self.untrained += [(at, None if px is None else px.copy()) for at, px in jobs]
-                return
-            jobs, self.untrained = self.untrained + jobs, None
-            samples = (px for at, px in jobs if px is not None and not self._is_left_out(at, px))
-            self.encoder.train([self.filled(px, self.layout.block_height) for px in samples])
-            yield from self.field.open()
-        for coded in self._map(self._encode, jobs, self._effort):
-            yield from self.field.add(coded)
-
-    def _cut(self, row: int, run: Pixels) -> Iterator[Job]:
-        down, top = divmod(row, self.layout.block_height)
-        width = self.layout.block_width
-        for across in range(self.layout.blocks_across):
-            pixels = run[:, :, across * width : (across + 1) * width]
-            yield from self.jobs_at(down * self.layout.blocks_across + across, pixels, top)
-
-    def _is_left_out(self, place: BlockPosition, pixels: Pixels) -> bool:
-        masking = self.masking
-        if masking is None or masking.stores_all:
-            return False
-        all_pad = masking.pad is not None and bool(masking.pad_pixels(pixels).all())
-        return all_pad or place.slot.number in masking.absent
-
-    def _encode(self, job: Job) -> EncodedBlock:
-        place, pixels = job
-        if pixels is None or self._is_left_out(place, pixels):
-            return EncodedBlock(place, None)
-        masking = self.masking
-        has_pad = bool(masking and masking.pad is not None and masking.pad_pixels(pixels).any())
-        return EncodedBlock(
-            place, self.encoder.encode(self.filled(pixels, pixels.shape[1]), place), has_pad
-        )
-
-    def _effort(self, job: Job) -> int:
-        return 0 if job[1] is None else job[1].nbytes * self.encoder.effort

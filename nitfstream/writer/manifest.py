@@ -50,7 +50,9 @@ class Planned:
 
 def file_header(version: str, fields: Mapping[str, Any]) -> Header:
     if version not in VERSIONS:
-        raise UsageError(f"got {version!r}, expected one of {', '.join(VERSIONS)}", field="FVER")
+        raise UsageError(
+            f"the version is {version!r}, expected one of {', '.join(VERSIONS)}", field="FVER"
+        )
     headers.refuse_computed(fields, None)
     return headers.new_header(
         None, version, {"fhdr": version[:4], "fver": version[4:], **fields}, None
@@ -58,8 +60,9 @@ def file_header(version: str, fields: Mapping[str, Any]) -> Header:
 
 
 class Manifest:
-    """`counts` is how many segments of each kind the caller will write, or None if not told.
+    """The file header and the planned segments of one file.
 
+    `counts` is how many segments of each kind the caller will write, or None if not declared.
     Headers that are `copied` from another file keep their faults; all others must conform.
     """
 
@@ -84,7 +87,7 @@ class Manifest:
         self._planned: dict[SegmentKind, list[Planned]] = {kind: [] for kind in self.kinds}
         self._counts = dict(counts or {})
         self._unplanned = dict(self._counts)
-        self._foretold: list[SegmentEntry] = []
+        self._declared_lengths: list[SegmentEntry] = []
         self._fixed_level, self._least_level = fixed_level, least_level
         self.is_copied = copied
         self._inherits_marking = inherits_marking
@@ -95,12 +98,15 @@ class Manifest:
             if count and kind not in self.kinds:
                 raise UsageError(f"{self.version} has no {kind} segments")
             if not 0 <= count <= 999:
-                raise UsageError(f"got {count}, expected 0 to 999", field=_number_field(kind))
+                raise UsageError(
+                    f"the count of {kind} segments is {count}, expected 0 to 999",
+                    field=_number_field(kind),
+                )
         self.header, overflows = self._with_tres(header, tres, 0)
         self.overflows += overflows
 
     def new_header(self, kind: SegmentKind, fields: Mapping[str, Any]) -> Header:
-        """A subheader. One that is displayed goes on top of all so far."""
+        """Build a subheader. A displayed segment goes on top of all those so far."""
         if level := _DISPLAY_LEVELS.get(kind):
             fields = {level: max(self._levels, default=0) + 1, **fields}
         return headers.new_header(kind, self.version, fields, self.header)
@@ -114,7 +120,7 @@ class Manifest:
                 f"only {count} {kind} segments were declared", field=_number_field(kind)
             )
         if len(self._planned[kind]) + len(parts) > 999:
-            raise UsageError("a file holds at most 999 of a kind", field=_number_field(kind))
+            raise UsageError(f"a file holds at most 999 {kind} segments", field=_number_field(kind))
         header, overflows = self._with_tres(parts[0].header, tres, len(self._planned[kind]) + 1)
         if overflows:
             self.check_room_for_overflow(kind)
@@ -123,7 +129,7 @@ class Manifest:
         for part in parts:
             self.check_length(kind, part.length)
         self._check_subheader(header)
-        self._check_foretold(header)
+        self._check_declared_length(header)
         if not self.is_copied:
             number = len(self._planned[kind])
             check_marking(header, number, is_inherited=self._inherits_marking)
@@ -144,7 +150,7 @@ class Manifest:
         self._check_unsealed(kind, "its TREs overflow into a DES", "NUMDES")
 
     def reserve_overflow(self, header: Header, item: int) -> tuple[Header, Planned]:
-        """The header, linked to a DES of unknown length that goes on from its extended area."""
+        """Return the header linked to an overflow DES of unknown length, and that DES."""
         area = AREAS[header.kind][-1]
         if not (number := getattr(header, area.overflow)):
             self.overflows.append(Planned(headers.overflow_header(area, item, header)))
@@ -157,10 +163,13 @@ class Manifest:
 
     def foretell(self, entries: list[SegmentEntry]) -> None:
         """Give the lengths of the declared segments ahead of their subheaders. CLEVEL stays."""
-        self._foretold, self._fixed_level = entries, True
+        self._declared_lengths, self._fixed_level = entries, True
 
     def planned(self, kind: SegmentKind) -> list[Planned]:
-        """In file order. Overflow DESs come first, since their numbers are needed earliest."""
+        """Return the segments of a kind in file order.
+
+        Overflow DESs come first, since their numbers are needed earliest.
+        """
         if kind != SegmentKind.DES:
             return self._planned[kind]
         return [*self.overflows, *self._planned[kind], *([self.trailer] if self.trailer else [])]
@@ -178,7 +187,7 @@ class Manifest:
                 )
 
     def check_overlays(self) -> None:
-        """Does nothing while a segment is still to be described."""
+        """Check display and attachment levels, once every segment has been described."""
         if not self.is_copied and not any(self._unplanned.values()):
             check_overlays([p.header for p in parts] for parts in self._planned.values())
 
@@ -196,7 +205,7 @@ class Manifest:
         self.trailer.length = len(bytes(self.current_header())) + reach + 2 * streaming_header.EDGE
 
     def current_header(self) -> Header:
-        """The file header, with every length that is known by now."""
+        """Return the file header, with every length that is known by now."""
         header = with_entries(self.header, self._entries())
         if self._fixed_level:
             return header
@@ -208,7 +217,7 @@ class Manifest:
             diagnostics.warn(f"CLEVEL {fault}")
 
     def level_fault(self, header: Header) -> str | None:
-        """NITF 2.0 has levels of its own, which are not judged."""
+        """Return the end of a sentence on a CLEVEL that is too low. NITF 2.0 is not judged."""
         if self.version != NITF20 and header.clevel < (needed := self.needed_level(header)):
             return f"is {header.clevel}, but this file needs {needed} (2500C 5.9)"
         return None
@@ -231,8 +240,10 @@ class Manifest:
             sizes: list[tuple[int | None, int | None]]
             sizes = [(len(bytes(part.header)), part.length) for part in self.planned(kind)]
             before = len(sizes) - (kind == SegmentKind.DES and self.trailer is not None)
-            foretold = [entry[2:] for entry in self._foretold if entry.kind == kind][before:]
-            sizes[before:before] = foretold or [(None, None)] * self._unplanned.get(kind, 0)
+            declared = [entry[2:] for entry in self._declared_lengths if entry.kind == kind][
+                before:
+            ]
+            sizes[before:before] = declared or [(None, None)] * self._unplanned.get(kind, 0)
             yield from (SegmentEntry(kind, number, *pair) for number, pair in enumerate(sizes))
 
     def _with_tres(
@@ -253,11 +264,11 @@ class Manifest:
                 field=name.upper(),
             )
 
-    def _check_foretold(self, header: Header) -> None:
+    def _check_declared_length(self, header: Header) -> None:
         assert header.kind is not None
-        place, size = (header.kind, len(self._planned[header.kind])), len(bytes(header))
-        for entry in self._foretold if self.is_sealed else ():
-            if entry[:2] == place and entry.subheader != size:
+        key, size = (header.kind, len(self._planned[header.kind])), len(bytes(header))
+        for entry in self._declared_lengths if self.is_sealed else ():
+            if entry[:2] == key and entry.subheader != size:
                 raise UnsupportedError(
                     f"the subheader has {size:,} bytes, but the file header has gone out with the "
                     f"input's {entry.subheader:,}; write to a path",

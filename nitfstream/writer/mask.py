@@ -34,7 +34,7 @@ class MaskBuilder:
         top: int,
         rows: int | None,
     ) -> Self:
-        """For the segment that starts at row `top` of an image of `rows`."""
+        """Plan the mask of the segment that starts at row `top` of an image of `rows`."""
         layout = encoder.layout
         numbers = set()
         for down, across in absent or ():
@@ -51,10 +51,10 @@ class MaskBuilder:
         if pad is not None:
             pad = _within_range(pad, layout)
         is_known = absent is not None and pad is None and bool(encoder.block_size and layout.rows)
-        masking = cls(encoder, pad, frozenset(numbers), is_known, absent is not None and not absent)
+        builder = cls(encoder, pad, frozenset(numbers), is_known, absent is not None and not absent)
         if pad is not None:
-            masking._check_pad()
-        return masking
+            builder._check_pad()
+        return builder
 
     def pad_pixels(self, pixels: Pixels) -> Pixels:
         is_pad: Pixels = np.isnan(pixels) if self.pad != self.pad else pixels == self.pad
@@ -89,11 +89,11 @@ class MaskBuilder:
         except (TypeError, ValueError, OverflowError):
             stored = None
         if stored is None or not self.pad_pixels(np.array(stored)):
-            raise UsageError(f"got {self.pad!r}, which is no value of this image", field="TPXCD")
+            raise UsageError(f"pad is {self.pad!r}, which is no value of this image", field="TPXCD")
 
 
 def _within_range(pad: complex, layout: BlockLayout) -> complex:
-    """A value too large for a type of float is stored as an infinity."""
+    """Return the pad value as stored: an infinity, with a warning, if the type cannot hold it."""
     if layout.dtype.kind not in "fc" or not isinstance(pad, float):
         return pad
     with np.errstate(over="ignore"):

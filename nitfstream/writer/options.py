@@ -89,7 +89,7 @@ class ImageDescription(ImageOptions, total=False):
 
 
 class WriteOptions(ImageOptions, declared.FileFields, total=False):
-    """Those of a file with one image."""
+    """The keywords of a file with one image."""
 
 
 class DataOptions(TypedDict, total=False):

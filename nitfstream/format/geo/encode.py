@@ -62,7 +62,7 @@ class Stated(NamedTuple):
     """What could not be kept, as warnings."""
 
 
-def given_place(
+def checked_georeference(
     rows: int | None,
     cols: int,
     *,
@@ -127,7 +127,7 @@ def state(
 
     tried: list[tuple[float, GeoFields]] = []
     for form in _forms(place, corners, base, base.rows, may_add_file_tres=may_add_file_tres):
-        tried.append((miss(form, place), form))
+        tried.append((position_error(form, place), form))
         if tried[-1][0] <= TOLERANCE:
             break
     least, best = min(tried, key=lambda pair: round(pair[0], 2))
@@ -151,7 +151,7 @@ def corners_of(place: Georeference, rows: int, cols: int) -> list[Corner]:
     return [(min(max(lat, -90), 90), math.remainder(lon, 360)) for lat, lon in corners]
 
 
-def miss(statement: GeoFields, place: Georeference) -> float:
+def position_error(statement: GeoFields, place: Georeference) -> float:
     """How many pixels from `place` a reader of the statement puts the image, at the worst."""
     found = read_position(statement)
     if found.crs is not None and not systems.is_known(found.crs):
@@ -309,6 +309,6 @@ def _agree(old: GeoFields, place: Georeference, version: str) -> bool:
     if not (systems.is_known(found.crs) and systems.is_known(place.crs)):
         return found == place
     try:
-        return miss(old, place) <= TOLERANCE
+        return position_error(old, place) <= TOLERANCE
     except (ArithmeticError, ValueError):
         return False
