@@ -107,6 +107,46 @@ def test_a_trailer_may_not_change_pixels_already_delivered():
     assert "layout" in str(events_until_error(file)[1])
 
 
+def test_a_trailer_must_give_the_length_that_the_header_had():
+    size = int(restream(PLAIN, every_length=False)[354:360])
+    file = with_replacement(restream(PLAIN), lambda h: h[:354] + b"%06d" % (size + 1) + h[360:])
+    events, error = events_until_error(file)
+    assert (assemble(events) == PIXELS).all()
+    assert isinstance(error, ns.FormatError)
+    assert error.field == "HL"
+    assert f"gives {size + 1}, but {size} bytes were read" in str(error)
+
+
+def test_a_trailer_must_declare_the_segments_that_the_header_did():
+    numt = 360 + 3 + 16 + 3 + 3  # After NUMI with one image, NUMS and NUMX.
+    one_text = b"001" + b"0282" + b"00005"
+    file = with_replacement(restream(PLAIN), lambda h: h[:numt] + one_text + h[numt + 3 :])
+    events, error = events_until_error(file)
+    assert isinstance(error, ns.FormatError)
+    assert "declares other segments" in str(error)
+    assert not of_type(events, ns.HeaderReplaced)
+
+
+def test_a_trailer_found_by_searching_must_give_its_own_length():
+    file = restream(WITH_TEXT)
+    size = int(file[-7:]) + 22
+    # The sum of LDSH and LD stays right, so the table still ends where the trailer does.
+    file = file.replace(b"0200%09d" % size, b"0201%09d" % (size - 1))
+    error = events_until_error(file)[1]
+    assert isinstance(error, ns.TruncatedError)
+    assert "no trailer" in str(error)
+
+
+@pytest.mark.parametrize("change", [{"pvtype": "SI"}, {"block": (4, 4)}])
+def test_a_trailer_that_gives_the_height_may_change_nothing_else(change):
+    true = image_file(PIXELS.tobytes() + bytes(16), 10, 8, **{"block": (4, 8), **change})
+    file = restream(true, first_subheader=image_subheader(None, 8, block=(4, 8)))
+    events, error = events_until_error(file)
+    assert "changes the layout" in str(error)
+    assert {block.pixels.dtype.name for block in of_type(events, ns.Block)} == {"uint8"}
+    assert not of_type(events, ns.SegmentEnd)
+
+
 def test_a_trailer_with_a_wrong_delimiter_does_not_count():
     file = restream(PLAIN).replace(b"\x0e\xca\x14\xbf", b"\x0e\xca\x14\x00")
     assert codes(events_of(file)) == ["bad-trailer", "no-trailer"]
