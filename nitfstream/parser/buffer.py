@@ -1,4 +1,4 @@
-"""The bytes that have been fed and not yet consumed.
+"""The bytes that have been fed and not yet consumed, and a cursor over one data field in them.
 
     consumed | chunks, which can be looked at | backlog, which `wait` turns into chunks
           position                           end
@@ -8,9 +8,7 @@ Invariants:
 - `position <= end <= fed`, and all three count from the start of the input.
 - Only `wait` takes from the backlog, and only as much as was asked for.
 - Bytes that have been handed out never change, so an event may keep a view of them.
-- A spool in the backlog belongs to the inbox, which closes it at its end or in `clear`.
-
-One segment's data field in the inbox: what codecs see as their `Cursor`.
+- A spool in the backlog belongs to the buffer, which closes it at its end or in `clear`.
 """
 
 import re
@@ -28,14 +26,17 @@ from nitfstream.parser.state import ParseOptions
 
 # Chunks this small are joined as they come, so that a trickle costs no object per byte.
 _SMALL = 256
-# A wait of this many bytes is worth a buffer of its own. It is made on a header's word alone.
+# A wait of such a size gets memory of its own. The bound is needed as the size is only declared.
 _ROOMS = range(MIB // 4, 64 * MIB + 1)
+
+Events: TypeAlias = Generator[int | Event, None, None]
+"""Yields events, and between them the input size to wait for."""
 
 
 class ReceiveBuffer:
     """Keeps chunks as they were fed, so bytes that lie within one are never copied.
 
-    Positions passed to `peek` and `run` count from `position`, the first unconsumed byte.
+    Positions completed to `peek` and `run` count from `position`, the first unconsumed byte.
     """
 
     can_seek = False
@@ -55,7 +56,7 @@ class ReceiveBuffer:
         self._interceptor: Callable[[int, Data], Data] = lambda _, chunk: chunk
 
     def gather(self, spans: list[range]) -> list[Data]:
-        """The bytes of each span, as far as the input has them. Only for an inbox that can seek."""
+        """Return each span's bytes, as far as the input has them. Only if `can_seek` is true."""
         raise NotImplementedError
 
     def feed(self, chunk: bytes) -> None:
@@ -68,7 +69,7 @@ class ReceiveBuffer:
             backlog.append(chunk)
 
     def room(self, target: int) -> memoryview | None:
-        """Where the input up to `target` may be put, so that it needs no joining. See `filled`."""
+        """Return memory for the input up to `target`, so that it needs no joining, or None."""
         if self._backlog or self.end < self._intercepted or self.end >= target:
             return None
         size, held = target - self.position, self.end - self.position
@@ -85,13 +86,13 @@ class ReceiveBuffer:
         return self._room[held:]
 
     def filled(self, count: int) -> None:
-        """In place of `feed`: so many bytes have been put at the start of the last `room`."""
+        """Accept `count` bytes that were put at the start of the last `room`, as `feed` would."""
         self.fed += count
         self.end += count
         self._chunks = [self._room[: self.end - self.position].toreadonly()]
         self._stops = [self.end]
         if len(self._chunks[0]) == len(self._room):
-            self._room = memoryview(b"")  # It is to live only as long as its event does.
+            self._room = memoryview(b"")  # The memory must not outlive its event.
 
     def wait(self, count: int) -> Waiting[bool]:
         """Yield the input size to wait for until `count` bytes come. False if they never do."""
@@ -106,7 +107,7 @@ class ReceiveBuffer:
         return True
 
     def run(self, start: int) -> Data:
-        """The bytes from `start` to the end of the chunk that holds it."""
+        """Return the bytes from `start` to the end of the chunk that holds it."""
         at = self.position + start
         index = bisect_right(self._stops, at)
         return self._chunks[index][at - self._stops[index] :]
@@ -132,7 +133,7 @@ class ReceiveBuffer:
         return data
 
     def take_some(self, most: int) -> Payload:
-        """As much as costs no copy."""
+        """Consume and return up to `most` bytes, stopping where more would need a copy."""
         return self.take(min(most, len(self.run(0))))
 
     def rewind(self, position: int, spool: IO[bytes]) -> None:
@@ -180,16 +181,14 @@ class ReceiveBuffer:
         self._stops.append(self.end)
 
 
-Events: TypeAlias = Generator[int | Event, None, None]
-"""Yields events, and between them the input size to wait for."""
-
-
 class DataField:
+    """One segment's data field in the buffer. Codecs know it as their `Cursor`."""
+
     def __init__(
-        self, inbox: ReceiveBuffer, options: ParseOptions, entry: SegmentEntry, length: int | None
+        self, buffer: ReceiveBuffer, options: ParseOptions, entry: SegmentEntry, length: int | None
     ) -> None:
         # The window of a joined image does not count from the top of this segment.
-        is_narrow = inbox.can_seek and not options.selection.join
+        is_narrow = buffer.can_seek and not options.selection.join
         self.length = length
         self.file_offset = 0
         self.limits = options.limits
@@ -197,12 +196,12 @@ class DataField:
         self.wanted = options.selection.window if is_narrow else None
         self.reduce = 1
         self.draft = options.selection.fit is not None
-        self.gather: Gather | None = self._gather if inbox.can_seek else None
+        self.gather: Gather | None = self._gather if buffer.can_seek else None
         self.merge_blocks = options.merge_blocks
         self.selection = options.selection
         self.entry = entry
-        self.inbox = inbox
-        self._start = inbox.position
+        self.inbox = buffer
+        self._start = buffer.position
 
     @property
     def offset(self) -> int:
@@ -219,7 +218,7 @@ class DataField:
         return (yield from self.inbox.wait(within)) and within == count
 
     def need(self, count: int) -> Waiting[None]:
-        self._check_room(count)
+        self._check_fits(count)
         if not (yield from self.has(count)):
             raise self._truncation(count)
 
@@ -255,14 +254,14 @@ class DataField:
         return self.inbox.take(count)
 
     def pass_through(self, count: int) -> Events:
-        """The next bytes as `SegmentData`, as fast as they arrive."""
-        self._check_room(count)
-        inbox, stop = self.inbox, self.inbox.position + count
-        while inbox.position < stop:
-            if not (yield from inbox.wait(1)):
-                raise self._truncation(stop - inbox.position)
-            offset = inbox.position
-            yield self.data_event(offset, inbox.take_some(stop - offset))
+        """Yield the next `count` bytes as `SegmentData`, as fast as they arrive."""
+        self._check_fits(count)
+        buffer, stop = self.inbox, self.inbox.position + count
+        while buffer.position < stop:
+            if not (yield from buffer.wait(1)):
+                raise self._truncation(stop - buffer.position)
+            offset = buffer.position
+            yield self.data_event(offset, buffer.take_some(stop - offset))
 
     def data_event(self, offset: int, payload: Payload) -> SegmentData:
         return SegmentData(offset, payload, self.entry.kind, self.entry.number)
@@ -275,7 +274,7 @@ class DataField:
             return count
         return min(count, self._start + self.length - self.inbox.position)
 
-    def _check_room(self, count: int) -> None:
+    def _check_fits(self, count: int) -> None:
         if self._within(count) < count:
             raise FormatError(
                 f"the data has {self.length} bytes, but needs at least {self.offset + count}",

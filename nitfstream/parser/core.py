@@ -9,11 +9,11 @@ from nitfstream.format.streaming_header import FAMILIES, SIGNATURE_SIZE, identif
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.buffer import Events, ReceiveBuffer
 from nitfstream.parser.events import CUT_HEADER, NOT_KEPT, REMAPPED, Anomaly, Event, in_file
-from nitfstream.parser.file import FileWalk
+from nitfstream.parser.file import FileParser
 from nitfstream.parser.state import ParseOptions, ParserState, SpoolFactory
 from nitfstream.spool import open_spool
 
-# These tell the caller something, but no fault that `strict` should raise.
+# These anomalies only inform the caller, so `strict` does not raise them.
 _ADVISORY = (REMAPPED, NOT_KEPT, CUT_HEADER)
 _PADDING = re.compile(rb"[\0 \r\n]*")
 
@@ -69,7 +69,7 @@ class Parser:
         self._core.close()
 
     def events(self) -> Iterator[Event]:
-        """The events that are complete so far. An error is raised after those before it."""
+        """Yield the events that are complete so far. An error is raised after those before it."""
         return self._core.events()
 
 
@@ -79,30 +79,29 @@ class ParserCore:
     def __init__(self, options: ParseOptions, buffer: ReceiveBuffer | None = None) -> None:
         if options.strip_rows is not None and options.strip_rows < 1:
             raise UsageError(f"strip_rows is {options.strip_rows}, expected at least 1")
-        inbox = buffer or ReceiveBuffer()
         self._options = options
-        self._inbox = inbox
-        self._knowledge = ParserState()
+        self._buffer = buffer or ReceiveBuffer()
+        self._state = ParserState()
         self._error: NitfError | None = None
         self._awaited = 0
-        self._steps = _files(inbox, options, self._knowledge)
+        self._steps = _files(self._buffer, options, self._state)
 
     def feed(self, chunk: bytes | bytearray | memoryview) -> None:
         if self._error:
             raise self._error
-        if self._inbox.closed:
+        if self._buffer.closed:
             raise UsageError("the parser is closed")
-        self._inbox.feed(chunk if type(chunk) is bytes else bytes(memoryview(chunk)))
+        self._buffer.feed(chunk if type(chunk) is bytes else bytes(memoryview(chunk)))
 
     def close(self) -> None:
-        self._inbox.closed = True
+        self._buffer.closed = True
 
     def events(self) -> Iterator[Event]:
         if self._error:
             raise self._error
-        inbox, knowledge = self._inbox, self._knowledge
+        buffer, state = self._buffer, self._state
         try:
-            while inbox.fed >= self._awaited or inbox.closed:
+            while buffer.fed >= self._awaited or buffer.closed:
                 step = next(self._steps, None)
                 if step is None:
                     return
@@ -115,20 +114,20 @@ class ParserCore:
                 ):
                     raise FormatError(step.message, offset=step.offset)
                 else:
-                    yield in_file(step, knowledge.file)
+                    yield in_file(step, state.file)
         except NitfError as error:
             self._error = error
             self.abandon()
             raise
 
     def room(self) -> memoryview | None:
-        """A buffer to read the awaited bytes into, if they are many. Then call `filled`."""
-        return self._inbox.room(self._awaited)
+        """Return memory to read the awaited bytes into, if they are many. Then call `filled`."""
+        return self._buffer.room(self._awaited)
 
     def filled(self, count: int) -> bool:
-        """As `feed`, or for 0 as `close`. False once that was the end."""
+        """Accept `count` bytes read into `room`. For 0, close the input and return False."""
         if count:
-            self._inbox.filled(count)
+            self._buffer.filled(count)
         else:
             self.close()
         return bool(count)
@@ -136,59 +135,59 @@ class ParserCore:
     def abandon(self) -> None:
         """Stop for good, and release the spool without waiting for the garbage collector."""
         self._steps.close()
-        self._inbox.clear()
+        self._buffer.clear()
 
     def patch_header(self, prefix: bytes | None) -> None:
-        """Take the patched start of a growing file, or None for the news that one will come."""
-        self._knowledge.amendment, self._knowledge.expects_amendment = prefix, True
+        """Accept the patched start of a growing file. None announces that a patch will come."""
+        self._state.patched_start, self._state.expects_patch = prefix, True
 
 
-def _files(inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState) -> Events:
+def _files(buffer: ReceiveBuffer, options: ParseOptions, state: ParserState) -> Events:
     while True:
-        complete = yield from inbox.wait(SIGNATURE_SIZE)
-        start, offset = bytes(inbox.peek(0, SIGNATURE_SIZE)), inbox.position
+        complete = yield from buffer.wait(SIGNATURE_SIZE)
+        start, offset = bytes(buffer.peek(0, SIGNATURE_SIZE)), buffer.position
         if not complete and any(version.encode().startswith(start) for version in VERSIONS):
             if start:
                 yield Anomaly(
                     offset,
-                    inbox.take(len(start)),
+                    buffer.take(len(start)),
                     CUT_HEADER,
                     "these bytes are the start of a header",
                 )
             found = f"ends {len(start)} bytes into a file" if start else "is empty"
-            raise TruncatedError(f"the input {found}", offset=inbox.end, field="FHDR")
+            raise TruncatedError(f"the input {found}", offset=buffer.end, field="FHDR")
         try:
             version = identify(start)
         except NitfError as error:
             raise locate(error, offset, None) from None
-        yield from FileWalk(inbox, options, knowledge, version).run()
-        yield from _between_files(inbox)
-        if not (yield from inbox.wait(1)):
+        yield from FileParser(buffer, options, state, version).run()
+        yield from _between_files(buffer)
+        if not (yield from buffer.wait(1)):
             return
 
 
-def _between_files(inbox: ReceiveBuffer) -> Events:
+def _between_files(buffer: ReceiveBuffer) -> Events:
     """Report whatever follows a file, up to the next one. Only padding may come before that."""
     size = 0
-    while (yield from inbox.wait(size + 1)):
-        run = inbox.run(size)[: MIB - size]
+    while (yield from buffer.wait(size + 1)):
+        run = buffer.run(size)[: MIB - size]
         padding = _PADDING.match(run)
         assert padding
         size += padding.end()
         if padding.end() < len(run):
             break
         if size == MIB:
-            yield _trailing(inbox, size)
+            yield _trailing(buffer, size)
             size = 0
-    yield from inbox.wait(size + len(FAMILIES[0]))
-    if bytes(inbox.peek(size, size + len(FAMILIES[0]))) in FAMILIES:
+    yield from buffer.wait(size + len(FAMILIES[0]))
+    if bytes(buffer.peek(size, size + len(FAMILIES[0]))) in FAMILIES:
         if size:
-            yield _trailing(inbox, size)
+            yield _trailing(buffer, size)
         return
-    while (yield from inbox.wait(MIB)) or inbox.end > inbox.position:
-        yield _trailing(inbox, min(MIB, inbox.end - inbox.position))
+    while (yield from buffer.wait(MIB)) or buffer.end > buffer.position:
+        yield _trailing(buffer, min(MIB, buffer.end - buffer.position))
 
 
-def _trailing(inbox: ReceiveBuffer, size: int) -> Anomaly:
-    offset = inbox.position
-    return Anomaly(offset, inbox.take(size), "trailing-bytes", f"{size} bytes follow the file")
+def _trailing(buffer: ReceiveBuffer, size: int) -> Anomaly:
+    offset = buffer.position
+    return Anomaly(offset, buffer.take(size), "trailing-bytes", f"{size} bytes follow the file")

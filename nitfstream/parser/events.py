@@ -1,4 +1,4 @@
-"""What the parser emits. The `raw` of all events, joined, is the input.
+"""The events that the parser emits. The `raw` of all events, joined, is the input.
 
 An event is immutable once it has been handed to a consumer. Its private fields are read through
 the functions at the end of this module, and only those functions complete it before then.
@@ -150,12 +150,12 @@ class BlockData:
 
     @property
     def error(self) -> NitfError | None:
-        """Why the image has no pixels, for a block that only stands in for them."""
+        """The reason why the image has no pixels, if this block only stands in for them."""
         return self.decoder.error if isinstance(self.decoder, FailedDecoder) else None
 
     @property
     def is_filler(self) -> bool:
-        """Whether the pixels are zeros that stand in for a block too damaged to decode."""
+        """True if the pixels are zeros that stand in for a block too damaged to decode."""
         return getattr(self.decoder, "needs_no_data", False) and not self.is_absent
 
     @property
@@ -169,7 +169,7 @@ class BlockData:
 
     @property
     def cost(self) -> int:
-        """How long decoding takes, as the bytes that could be copied in that time."""
+        """The time that decoding takes, as the bytes that could be copied in that time."""
         return self.pixel_bytes * int(getattr(self.decoder, "effort", 1))
 
     def pixels(self) -> Pixels:
@@ -245,7 +245,7 @@ class Block(_Event):
     damaged: tuple[range, ...]
     """The image's rows in this block that damage has left without true values."""
     details: Any = field(repr=False, compare=False)
-    """What the compression says about the block, such as JPEG's application segments."""
+    """The codec's metadata for the block, such as JPEG's application segments."""
     _data: BlockData = field(repr=False, compare=False)
     _own_pixels: Pixels | None = field(default=None, init=False, repr=False, compare=False)
 
@@ -368,7 +368,7 @@ class Anomaly(_Event):
     image: int | None = None
     """The image whose data this concerns, if any."""
     spoilt: tuple[Window, ...] = ()
-    """Its pixels that hold no true values. Damage may come to light after they were delivered."""
+    """The windows of the image that hold no true values. They may have been delivered already."""
 
 
 @dataclass(frozen=True)
@@ -406,7 +406,7 @@ Examples:
     ['FileStart', 'SegmentStart', 'Block', 'SegmentEnd', 'FileEnd']
 """
 
-AnyEvent = TypeVar("AnyEvent", bound=Event)
+_AnyEvent = TypeVar("_AnyEvent", bound=Event)
 
 
 def payload_of(event: _Event) -> Payload:
@@ -432,7 +432,7 @@ def state_of(event: Event) -> FileState:
     return state
 
 
-def in_file(event: AnyEvent, file: FileState | None) -> AnyEvent:
+def in_file(event: _AnyEvent, file: FileState | None) -> _AnyEvent:
     """Complete a new event with the state of its file, and return it."""
     object.__setattr__(event, "_state", file)
     return event
@@ -455,10 +455,10 @@ def fill(event: Event, fetched: Iterator[Data]) -> None:
         data.coded = payload_of(event) if data.coded is payload else next(fetched)
 
 
-def fresh_copy(event: AnyEvent) -> AnyEvent:
+def fresh_copy(event: _AnyEvent) -> _AnyEvent:
     """Return a copy of an event, which can be fetched and decoded without changing the original."""
     if isinstance(event, Block):
-        return cast(AnyEvent, replace(event, _data=replace(data_of(event))))
+        return cast(_AnyEvent, replace(event, _data=replace(data_of(event))))
     return replace(event)
 
 
@@ -471,7 +471,7 @@ def _detached(event: _Event, payload: Payload, value: object) -> object:
 
 
 def remapping(tres: Iterable[Tre], offset: int, image: int) -> Iterator[Anomaly]:
-    """The anomaly for an image that has an IOMAPA among these TREs (188-198A 5.2.3.3.6.5.3)."""
+    """Yield an anomaly if an image's TREs include IOMAPA (188-198A 5.2.3.3.6.5.3)."""
     if any(tre.tag == "IOMAPA" for tre in tres):
         message = f"image {image}: values are as stored; IOMAPA is not applied"
         yield Anomaly(offset, b"", REMAPPED, message, image)

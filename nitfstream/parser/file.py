@@ -4,9 +4,9 @@
 
 An `Anomaly` may come between any two of these. Invariants:
 
-- Each byte leaves the inbox in exactly one event, in order. When the walk fails for want of bytes,
+- Each byte leaves the buffer in exactly one event, in order. When parsing fails for want of bytes,
   or on a trailer that it cannot follow, the bytes that it holds go out before the error does.
-- The file so far is brought up to date before the event that reports the change.
+- The `FileState` is brought up to date before the event that reports the change.
 - A fault inside a data field costs that field at most, as long as the lengths say where it ends.
 """
 
@@ -24,7 +24,7 @@ from nitfstream.format.fields.decode import field_map, label
 from nitfstream.format.header import Header, segment_table, with_file, with_overflow
 from nitfstream.format.metadata import Segment, holds_text, is_overflow
 from nitfstream.format.segments import SegmentEntry, SegmentKind
-from nitfstream.format.streaming_header import awaits_corners
+from nitfstream.format.streaming_header import awaits_corners, trailer_entry
 from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
 from nitfstream.parser.buffer import DataField, Events, ReceiveBuffer
@@ -45,12 +45,12 @@ from nitfstream.parser.events import (
 )
 from nitfstream.parser.headers import (
     bytes_before_des,
-    corner_notes,
-    header_notes,
+    corner_anomalies,
+    header_anomalies,
     is_understated,
-    left_off,
+    omitted_fields,
     peek_header,
-    tre_notes,
+    tre_anomalies,
 )
 from nitfstream.parser.lengths import (
     SegmentLengths,
@@ -58,21 +58,23 @@ from nitfstream.parser.lengths import (
     TrailerMismatch,
     may_overstate,
 )
-from nitfstream.parser.replacement import Provisional, replace_start
+from nitfstream.parser.replacement import ProvisionalBytes, replace_start
 from nitfstream.parser.state import FileState, ParseOptions, ParserState
 
 
-class FileWalk:
+class FileParser:
+    """Parses one file out of the buffer. `run` yields its events."""
+
     def __init__(
-        self, inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState, version: str
+        self, buffer: ReceiveBuffer, options: ParseOptions, state: ParserState, version: str
     ) -> None:
-        self._inbox = inbox
+        self._buffer = buffer
         self._options = options
-        self._knowledge = knowledge
+        self._state = state
         self._version = version
-        self._place = "file header"
+        self._location = "file header"
         self._field: DataField | None = None
-        self._provisional: Provisional | None = None
+        self._provisional: ProvisionalBytes | None = None
         # Graphics are counted apart, lest they use up the room of the TREs and XML after them.
         self._kept_bytes: Counter[bool] = Counter()
 
@@ -80,9 +82,9 @@ class FileWalk:
         try:
             yield from self._file()
         except NitfError as error:
-            locate(error, self._inbox.position, self._place)
+            locate(error, self._buffer.position, self._location)
             if isinstance(error, TruncatedError):
-                yield from self._leftover(self._inbox.fed - self._inbox.position)
+                yield from self._leftover(self._buffer.fed - self._buffer.position)
             elif isinstance(error, SpoolLimitExceeded | TrailerMismatch):
                 yield from self._leftover(error.size)
             raise
@@ -91,88 +93,80 @@ class FileWalk:
                 self._provisional.close()
 
     def _file(self) -> Events:
-        inbox, knowledge, origin = self._inbox, self._knowledge, self._inbox.position
-        first = yield from peek_header(inbox, None, self._version)
+        buffer, state, origin = self._buffer, self._state, self._buffer.position
+        first = yield from peek_header(buffer, None, self._version)
         _check_lengths(first, origin)
         expected = streaming_header.expected_entry(first)
-        knowledge.file = FileState(
+        state.file = FileState(
             origin=origin, first=first, header=first, trailer=expected, limits=self._options.limits
         )
-        replacement = self._foresee(knowledge.file)
-        yield FileStart(origin, inbox.take(len(bytes(first))), first)
+        replacement = self._prefetch_trailer(state.file)
+        yield FileStart(origin, buffer.take(len(bytes(first))), first)
         yield from self._rest_of_header(first, origin, first.hl, "HL")
-        bounds = self._bounds = SegmentLengths(inbox, self._options, knowledge)
-        entry = bounds.file.trailer
-        if not (entry or inbox.can_seek) and streaming_header.is_possible(first):
-            entry = streaming_header.trailer_entry(
-                first
-            )  # The file may have been completed in place.
+        lengths = self._lengths = SegmentLengths(buffer, self._options, state)
+        entry = lengths.file.trailer
+        if not (entry or buffer.can_seek) and streaming_header.is_possible(first):
+            # The file may have been completed in place.
+            entry = trailer_entry(first)
         if entry:
             reach = len(replacement) if replacement else streaming_header.reach(entry)
-            if origin + reach > inbox.position:
-                self._provisional = Provisional(inbox, origin, reach, replacement)
-        for _ in segment_table(first).entries:
-            bounds.check_amendment()
-            yield from self._segment(bounds.current)
-        self._place = "file header"
-        if (
-            not segment_table(first).is_complete
-            and not bounds.truth
-            and knowledge.expects_amendment
-        ):
-            yield from inbox.wait(1)
-            bounds.check_amendment()
-        if bounds.truth and not bounds.file.replacement:
+            if origin + reach > buffer.position:
+                self._provisional = ProvisionalBytes(buffer, origin, reach, replacement)
+        table = segment_table(first)
+        for _ in table.entries:
+            lengths.check_patch()
+            yield from self._segment(lengths.current)
+        self._location = "file header"
+        if not table.is_complete and not lengths.verified_trailer and state.expects_patch:
+            yield from buffer.wait(1)
+            lengths.check_patch()
+        if lengths.verified_trailer and not lengths.file.replacement:
             yield from self._replace_start()
-        header, size = bounds.file.header, inbox.position - origin
-        if not segment_table(header).is_complete and not bounds.truth:
+        header, size = lengths.file.header, buffer.position - origin
+        if not segment_table(header).is_complete and not lengths.verified_trailer:
             yield self._anomaly(
                 AnomalyStep(NO_TRAILER, "the lengths are all 9s and no trailer gives them")
             )
-        if not segment_table(first).is_complete or expected:
-            yield from self._corners_that_never_came()
+        if not table.is_complete or expected:
+            yield from self._report_missing_corners()
         if header.fl not in (None, size):
             yield self._anomaly(AnomalyStep("file-length", f"FL is {header.fl}, expected {size}"))
-        bounds.learn(has_ended=True)
-        yield FileEnd(inbox.position, b"", header, bounds.file.segments)
+        lengths.update_file(has_ended=True)
+        yield FileEnd(buffer.position, b"", header, lengths.file.segments)
 
-    def _corners_that_never_came(self) -> Events:
-        for image in self._bounds.file.segments:
+    def _report_missing_corners(self) -> Events:
+        for image in self._lengths.file.segments:
             if image.kind == SegmentKind.IMAGE and awaits_corners(image.header):
-                self._place = f"image {image.index}"
-                yield from self._anomalies(corner_notes(image.header))
-        self._place = "file header"
+                self._location = f"image {image.index}"
+                yield from self._anomalies(corner_anomalies(image.header))
+        self._location = "file header"
 
-    def _foresee(self, file: FileState) -> bytes | None:
-        """The trailer's replacement, if the driver can fetch it ahead of its turn."""
+    def _prefetch_trailer(self, file: FileState) -> bytes | None:
+        """Return the trailer's replacement, if the driver can fetch it ahead of its turn."""
         foresight = self._options.foresight
         if not (foresight and (replacement := foresight(file.first, file.origin))):
             return None
-        true = streaming_header.replace_header(file.first, replacement)
-        self._knowledge.amendment = replacement
-        self._knowledge.file = file._replace(
-            foreseen=true, trailer=streaming_header.trailer_entry(true)
-        )
+        final = streaming_header.replace_header(file.first, replacement)
+        self._state.patched_start = replacement
+        self._state.file = file._replace(foreseen=final, trailer=trailer_entry(final))
         return replacement
 
     def _segment(self, entry: SegmentEntry) -> Events:
-        inbox, bounds, offset = self._inbox, self._bounds, self._inbox.position
-        self._place = str(entry)
-        header = yield from peek_header(inbox, entry.kind, self._version, entry.subheader)
-        header = with_file(header, bounds.file.header, offset - bounds.origin)
-        bounds.learn(current=Segment(entry.kind, entry.number, header, offset, 0))
+        buffer, lengths, offset = self._buffer, self._lengths, self._buffer.position
+        self._location = str(entry)
+        header = yield from peek_header(buffer, entry.kind, self._version, entry.subheader)
+        header = with_file(header, lengths.file.header, offset - lengths.origin)
+        lengths.update_file(current=Segment(entry.kind, entry.number, header, offset, 0))
         if entry.kind == SegmentKind.IMAGE:
-            bounds.learn(mask=None)
-        elif entry.kind == SegmentKind.DES and entry == streaming_header.trailer_entry(
-            bounds.header
-        ):
-            bounds.learn(trailer=entry if streaming_header.is_trailer(header) else None)
+            lengths.update_file(mask=None)
+        elif entry.kind == SegmentKind.DES and entry == trailer_entry(lengths.header):
+            lengths.update_file(trailer=entry if streaming_header.is_trailer(header) else None)
         yield from self._subheader(entry, header)
-        bounds.start_data(inbox.position - offset)
-        bounds.learn(data_starts=(*bounds.file.data_starts, inbox.position))
+        lengths.start_data(buffer.position - offset)
+        lengths.update_file(data_starts=(*lengths.file.data_starts, buffer.position))
 
-        field = self._field = DataField(inbox, self._options, entry, bounds.data_length())
-        is_trailer = bounds.file.is_trailer(entry)
+        field = self._field = DataField(buffer, self._options, entry, lengths.data_length())
+        is_trailer = lengths.file.is_trailer(entry)
         if entry.kind == SegmentKind.IMAGE:
             yield from self._image(field, header, offset)
         elif is_trailer and field.length is None:
@@ -182,34 +176,34 @@ class FileWalk:
         elif is_overflow(header):
             yield from self._end_with_file(field)
         if field.length is None:
-            field.length = yield from bounds.settle()
+            field.length = yield from lengths.require_length()
         data = yield from self._keep(field, header, is_trailer)
         yield from field.pass_through(field.length - field.offset)
         if entry.kind == SegmentKind.IMAGE and any(tre.tag == "RPFIMG" for tre in header.tres):
-            yield from self._reach_des(field)
+            yield from self._take_bytes_before_des(field)
         self._field = None
 
         overflow = None
         if data is not None and is_overflow(header):
             overflow = yield from self._route_overflow(header, data)
         kept = None if is_trailer or is_overflow(header) else data
-        segment = Segment(entry.kind, entry.number, header, offset, bounds.end_data(), kept)
-        bounds.learn(current=None, segments=(*bounds.file.segments, segment))
+        segment = Segment(entry.kind, entry.number, header, offset, lengths.end_data(), kept)
+        lengths.update_file(current=None, segments=(*lengths.file.segments, segment))
         yield SegmentEnd(
-            inbox.position, b"", entry.kind, entry.number, segment.length, segment, overflow
+            buffer.position, b"", entry.kind, entry.number, segment.length, segment, overflow
         )
         if is_trailer:
             yield from self._read_trailer(data or b"")
 
     def _subheader(self, entry: SegmentEntry, header: Header) -> Events:
-        inbox, offset, name = self._inbox, self._inbox.position, entry.subheader_field
-        missing = left_off(header, entry.subheader, inbox)
+        buffer, offset, name = self._buffer, self._buffer.position, entry.subheader_field
+        missing = omitted_fields(header, entry.subheader, buffer)
         size = entry.subheader if missing and entry.subheader else len(bytes(header))
-        yield SegmentStart(offset, inbox.take(size), entry.kind, entry.number, header)
+        yield SegmentStart(offset, buffer.take(size), entry.kind, entry.number, header)
         if missing:
             message = f"{name} leaves no room for {', '.join(missing)}; the usual value is assumed"
             yield self._anomaly(AnomalyStep(SHORT_HEADER, message))
-        length = len(bytes(header)) if missing else (yield from self._bounds.subheader_length())
+        length = len(bytes(header)) if missing else (yield from self._lengths.subheader_length())
         if is_understated(header, length):
             message = f"{name} is {length}, but the subheader takes {size} bytes"
             yield self._anomaly(AnomalyStep("header-length", message))
@@ -218,44 +212,44 @@ class FileWalk:
 
     def _image(self, field: DataField, header: Header, offset: int) -> Events:
         """Split the image, if it is wanted or only its structure can tell where it ends."""
-        bounds, declared = self._bounds, field.length
+        lengths, declared = self._lengths, field.length
         is_wanted = self._options.selection.includes(field.entry.number)
         if self._options.selection.pad_codes:
-            bounds.learn(mask=(yield from _mask_start(field, header)))
+            lengths.update_file(mask=(yield from _mask_start(field, header)))
         if not is_wanted and declared is None and self._height_may_change(header, offset):
-            field.length = declared = yield from bounds.length_by_trailer()
-        is_doubtful = declared is None or (
-            bounds.truth is None and may_overstate(bounds.header, header, declared)
+            field.length = declared = yield from lengths.length_by_trailer()
+        needs_structure = declared is None or (
+            lengths.verified_trailer is None and may_overstate(lengths.header, header, declared)
         )
-        if not (is_wanted or is_doubtful):
+        if not (is_wanted or needs_structure):
             return
-        from nitfstream.parser.image import ImageWalk  # It brings numpy and the codecs.
+        from nitfstream.parser.image import ImageParser  # It brings numpy and the codecs.
 
-        if declared is None and (yield from bounds.may_end_here()):  # The field may be empty.
-            field.length = yield from bounds.settle()
-        if not (yield from ImageWalk(field, bounds, header, offset).run()):
+        if declared is None and (yield from lengths.may_end_here()):  # The field may be empty.
+            field.length = yield from lengths.require_length()
+        if not (yield from ImageParser(field, lengths, header, offset).run()):
             return
         if field.length is None:
-            if (yield from bounds.ends_with_structure()):
+            if (yield from lengths.ends_with_structure()):
                 field.length = field.offset
             return
-        has_rest = field.offset < field.length and bounds.truth is None
-        if has_rest and (yield from bounds.may_end_here(beyond_doubt=True)):
+        has_rest = field.offset < field.length and lengths.verified_trailer is None
+        if has_rest and (yield from lengths.may_end_here(strict=True)):
             field.length, name = field.offset, field.entry.data_field
             message = f"{name} is {declared}, but the image ends after {field.offset} bytes"
             yield self._anomaly(AnomalyStep(LONG_LENGTH, message))
 
     def _height_may_change(self, image: Header, offset: int) -> bool:
-        """Whether raw pixels, which have no markers, may be counted by a provisional NROWS."""
-        file = self._bounds.file
+        """Return whether raw pixels, which have no markers, depend on a provisional NROWS."""
+        file = self._lengths.file
         return bool(file.may_replace(offset) and image.ic == "NC" and image.nrows)
 
-    def _reach_des(self, field: DataField) -> Events:
-        """Count with a map frame's image the bytes that its length leaves before the DES."""
-        following = self._bounds.entries[len(self._bounds.passed) + 1 :]
+    def _take_bytes_before_des(self, field: DataField) -> Events:
+        """Add to a map frame's image the stray bytes between its stated end and the DES."""
+        following = self._lengths.entries[len(self._lengths.completed) + 1 :]
         if not following or following[0].kind != SegmentKind.DES:
             return
-        if stray := (yield from bytes_before_des(self._inbox)):
+        if stray := (yield from bytes_before_des(self._buffer)):
             message = f"{field.entry.data_field} leaves out {stray} bytes before the next subheader"
             yield self._anomaly(AnomalyStep(LONG_LENGTH, message))
             field.length = field.offset + stray
@@ -263,35 +257,35 @@ class FileWalk:
 
     def _end_with_file(self, field: DataField) -> Events:
         """Cut an overstated last field to FL, if the input really ends there."""
-        file, declared = self._bounds.file, field.length
-        if declared is None or not file.header.fl or field.entry != self._bounds.entries[-1]:
+        file, declared = self._lengths.file, field.length
+        if declared is None or not file.header.fl or field.entry != self._lengths.entries[-1]:
             return
-        room = file.origin + file.header.fl - self._inbox.position
+        room = file.origin + file.header.fl - self._buffer.position
         if not 0 <= room < min(declared, self._options.limits.metadata_bytes):
             return
-        if (yield from self._inbox.wait(room)) and not (yield from self._inbox.wait(room + 1)):
+        if (yield from self._buffer.wait(room)) and not (yield from self._buffer.wait(room + 1)):
             field.length, name = room, field.entry.data_field
             message = f"{name} is {declared}, but FL and the input end after {room} bytes"
             yield self._anomaly(AnomalyStep(LONG_LENGTH, message))
 
     def _rest_of_header(self, header: Header, offset: int, length: int | None, name: str) -> Events:
-        file = self._knowledge.file
+        file = self._state.file
         assert file is not None
         is_final = segment_table(file.first).is_complete and not file.trailer
-        yield from self._anomalies(header_notes(header, offset, is_final=is_final))
+        yield from self._anomalies(header_anomalies(header, offset, is_final=is_final))
         extra = 0 if length is None else length - len(bytes(header))
         if extra < 0:
             raise FormatError(
-                f"found {length}, but the header's fields take {len(bytes(header))} bytes",
+                f"{name} is {length}, but the header's fields take {len(bytes(header))} bytes",
                 field=name,
                 offset=offset,
             )
         if extra:
-            if not (yield from self._inbox.wait(extra)):
+            if not (yield from self._buffer.wait(extra)):
                 raise TruncatedError(
                     f"the input ends inside a header of {length} bytes",
                     field=name,
-                    offset=self._inbox.end,
+                    offset=self._buffer.end,
                 )
             yield self._anomaly(
                 AnomalyStep("header-length", f"{name} leaves {extra} bytes over"), extra
@@ -327,38 +321,38 @@ class FileWalk:
     ) -> Generator[int | Event, None, Overflow | None]:
         area = (des.desoflw or "").lower()
         tres, size = split_tres(data, area)
-        yield from self._anomalies(tre_notes(tres, data[size:], area))
+        yield from self._anomalies(tre_anomalies(tres, data[size:], area))
         kinds = [kind for kind, areas in AREAS.items() if area in (a.data for a in areas)]
-        file = self._bounds.file
+        file = self._lengths.file
         if None in kinds:
             header = with_overflow(file.header, tres)
-            self._bounds.learn(header=header)
+            self._lengths.update_file(header=header)
             return Overflow(None, 0, header)
         for position, owner in enumerate(file.segments):
             if owner.kind in kinds and owner.index + 1 == des.desitem:
                 header = with_overflow(owner.header, tres)
-                self._knowledge.file = file.with_segment(position, replace(owner, header=header))
+                self._state.file = file.with_segment(position, replace(owner, header=header))
                 if owner.kind == SegmentKind.IMAGE:
-                    yield from remapping(tres, self._inbox.position, owner.index)
+                    yield from remapping(tres, self._buffer.position, owner.index)
                 return Overflow(owner.kind, owner.index, header)
         message = f"DESOFLW {area.upper()!a} and DESITEM {des.desitem} name no segment"
         yield self._anomaly(AnomalyStep("bad-overflow", message))
         return None
 
     def _read_trailer(self, data: bytes) -> Events:
-        bounds = self._bounds
-        if bounds.truth is None:
+        lengths = self._lengths
+        if lengths.verified_trailer is None:
             try:
                 replacement = streaming_header.unwrap(data)
-                header = streaming_header.replace_header(bounds.first, replacement)
+                header = streaming_header.replace_header(lengths.first, replacement)
             except FormatError as error:
                 yield self._anomaly(
                     AnomalyStep("bad-trailer", f"this DES is not a true trailer: {error}")
                 )
                 return
-            bounds.adopt(streaming_header.Trailer(replacement, header))
+            lengths.adopt(streaming_header.Trailer(replacement, header))
             if streaming_header.claimed_end(header) is None:
-                bounds.truth = None
+                lengths.verified_trailer = None
                 yield self._anomaly(
                     AnomalyStep("bad-trailer", "the trailer's own lengths are all 9s")
                 )
@@ -366,37 +360,41 @@ class FileWalk:
         yield from self._replace_start()
 
     def _replace_start(self) -> Events:
-        selection, offset = self._options.selection, self._inbox.position
-        yield from replace_start(self._bounds, self._provisional, selection, offset)
+        selection, offset = self._options.selection, self._buffer.position
+        yield from replace_start(self._lengths, self._provisional, selection, offset)
 
     def _leftover(self, count: int) -> Events:
-        """What was received and fits no other event, so that nothing is lost."""
+        """Yield the received bytes that fit no other event, so that nothing is lost."""
         if self._field:
             self._field.length = None
             yield from self._field.pass_through(count)
             return
-        while count and (yield from self._inbox.wait(size := min(count, MIB))):
+        while count and (yield from self._buffer.wait(size := min(count, MIB))):
             yield self._anomaly(AnomalyStep(CUT_HEADER, "these bytes are part of a header"), size)
             count -= size
 
-    def _anomalies(self, notes: Iterable[AnomalyStep]) -> Events:
-        yield from map(self._anomaly, notes)
+    def _anomalies(self, steps: Iterable[AnomalyStep]) -> Events:
+        yield from map(self._anomaly, steps)
 
-    def _anomaly(self, note: AnomalyStep, size: int = 0) -> Anomaly:
-        offset = self._inbox.position
-        return Anomaly(offset, self._inbox.take(size), note.code, f"{self._place}: {note.message}")
+    def _anomaly(self, step: AnomalyStep, size: int = 0) -> Anomaly:
+        offset = self._buffer.position
+        return Anomaly(
+            offset, self._buffer.take(size), step.code, f"{self._location}: {step.message}"
+        )
 
 
 def _check_lengths(header: Header, origin: int) -> None:
-    """A length that is no number must not pass for an unknown one."""
+    """Raise for a length that is not a number, which would otherwise pass for unknown."""
     for field, passes, start, stop in field_map(header).spans_in_loops():
         if not (raw := bytes(header)[start:stop]).strip().isdigit():
             name = label(field, passes)
-            raise FormatError(f"found {raw!r}, expected digits", field=name, offset=origin + start)
+            raise FormatError(
+                f"{name} is {raw!r}, expected digits", field=name, offset=origin + start
+            )
 
 
 def _mask_start(field: DataField, image: Header) -> Waiting[mask.Mask | None]:
-    """An image's mask table as far as its pad code. A broken one is for the codec to report."""
+    """Read a mask table as far as its pad code. A broken one is for the codec to report."""
     if "M" not in (image.ic or "") or not (yield from field.has(mask.HEAD_SIZE)):
         return None
     try:

@@ -1,4 +1,4 @@
-"""Reading a header from the inbox, and finding the faults that the parser can live with."""
+"""Reading a header from the buffer, and finding the faults that the parser can live with."""
 
 from collections.abc import Iterable, Iterator
 
@@ -36,19 +36,19 @@ _RPF_DES_START = b"DERegistered Extensions"
 
 
 def peek_header(
-    inbox: ReceiveBuffer, kind: SegmentKind | None, version: str, length: int | None = None
+    buffer: ReceiveBuffer, kind: SegmentKind | None, version: str, length: int | None = None
 ) -> Waiting[Header]:
-    """The header that comes next, which delimits itself. Nothing is consumed.
+    """Parse the next header, which delimits itself, without consuming it.
 
     Some producers end a subheader before the lengths of its empty extension areas, or that of a
     JPEG image before its blocking. If it is `length` that stops there, the header is completed.
     """
     tag = TAGS[kind] if kind else b""
     for count in range(1, len(tag) + 1):
-        yield from inbox.wait(count)
-        if not tag.startswith(found := bytes(inbox.peek(0, count))):
+        yield from buffer.wait(count)
+        if not tag.startswith(found := bytes(buffer.peek(0, count))):
             raise FormatError(
-                f"found {found!r} where the subheader should start with {tag.decode()}",
+                f"the subheader starts with {found!r}, expected {tag.decode()}",
                 field=tag.decode(),
             )
     data = bytearray()
@@ -63,35 +63,35 @@ def peek_header(
                 )
             if length and reader.position >= length and reader.waiting_for in _OMISSIBLE:
                 width = size - reader.position
-                yield from inbox.wait(length + width)
-                if _is_left_off(kind, bytes(inbox.peek(length, length + width)), width):
+                yield from buffer.wait(length + width)
+                if _is_omitted(kind, bytes(buffer.peek(length, length + width)), width):
                     data += b"0" * width
                     continue
             if length and reader.position >= length and (usual := _usual_for_jpeg(reader)):
-                yield from inbox.wait(length + len(_START_OF_JPEG))
-                if inbox.peek(length, length + len(_START_OF_JPEG)) == _START_OF_JPEG:
+                yield from buffer.wait(length + len(_START_OF_JPEG))
+                if buffer.peek(length, length + len(_START_OF_JPEG)) == _START_OF_JPEG:
                     data += usual
                     continue
-            if not (yield from inbox.wait(size)):
-                if length and inbox.end - inbox.position >= length and not reader.has_all:
+            if not (yield from buffer.wait(size)):
+                if length and buffer.end - buffer.position >= length and not reader.has_all:
                     # The header is all there, so this was only a look past its end.
                     reader.has_all = True
                     continue
                 raise TruncatedError(
-                    f"the input ends {inbox.end - inbox.position} bytes into the header",
+                    f"the input ends {buffer.end - buffer.position} bytes into the header",
                     field=reader.waiting_for,
-                    offset=inbox.end,
+                    offset=buffer.end,
                 )
             stop = size + _LOOKAHEAD
-            data += inbox.peek(len(data), min(stop, length) if length and size <= length else stop)
+            data += buffer.peek(len(data), min(stop, length) if length and size <= length else stop)
     except FormatError as error:
-        error.offset = inbox.position + (error.offset or 0)
+        error.offset = buffer.position + (error.offset or 0)
         raise
     return Header(kind, version, bytes(data[: reader.position]), reader.frames[0])
 
 
 def _usual_for_jpeg(reader: TableReader) -> bytes | None:
-    """What the awaited field would hold for a JPEG image that is one frame."""
+    """Return the value that the awaited field would hold for a JPEG image of one frame."""
     if reader["ic"] != "C3":
         return None
     if reader.waiting_for == "IMODE":
@@ -101,52 +101,52 @@ def _usual_for_jpeg(reader: TableReader) -> bytes | None:
     return _ONE_BLOCK.get(reader.waiting_for)
 
 
-def bytes_before_des(inbox: ReceiveBuffer) -> Waiting[int]:
-    """How many stray bytes lie before the DES subheader that should come next."""
+def bytes_before_des(buffer: ReceiveBuffer) -> Waiting[int]:
+    """Return how many stray bytes lie before the DES subheader that should come next."""
     tag = TAGS[SegmentKind.DES]
-    yield from inbox.wait(len(tag))
-    if inbox.peek(0, len(tag)) == tag:
+    yield from buffer.wait(len(tag))
+    if buffer.peek(0, len(tag)) == tag:
         return 0
-    yield from inbox.wait(stop := _LATE_DES_BYTES + len(_RPF_DES_START))
-    return _LATE_DES_BYTES if inbox.peek(_LATE_DES_BYTES, stop) == _RPF_DES_START else 0
+    yield from buffer.wait(stop := _LATE_DES_BYTES + len(_RPF_DES_START))
+    return _LATE_DES_BYTES if buffer.peek(_LATE_DES_BYTES, stop) == _RPF_DES_START else 0
 
 
 def is_understated(header: Header, length: int | None) -> bool:
-    """Whether a DES subheader's length stops inside a DESSHL of 0, as in some RPF catalogues."""
+    """Return whether a DES subheader's length stops inside a DESSHL of 0, as in RPF catalogues."""
     if length is None or header.kind != SegmentKind.DES or header.stored("desshl") != b"0000":
         return False
     return 0 < len(bytes(header)) - length <= len(b"0000")
 
 
-def _is_left_off(kind: SegmentKind | None, following: bytes, width: int) -> bool:
-    """False where the field is there after all, so that it is the stated length that is wrong."""
+def _is_omitted(kind: SegmentKind | None, following: bytes, width: int) -> bool:
+    """Return whether a field past the stated length is missing. If not, that length is wrong."""
     if len(following) < width:
         return True
     return not following.isdigit() if kind == SegmentKind.IMAGE else following != b"0" * width
 
 
-def left_off(header: Header, length: int | None, inbox: ReceiveBuffer) -> list[str]:
-    """The fields that `peek_header` supplied for the subheader at the inbox's position."""
-    if length is None or inbox.peek(length, len(bytes(header))) == bytes(header)[length:]:
+def omitted_fields(header: Header, length: int | None, buffer: ReceiveBuffer) -> list[str]:
+    """Return the fields that `peek_header` supplied for the subheader next in the buffer."""
+    if length is None or buffer.peek(length, len(bytes(header))) == bytes(header)[length:]:
         return []
     return [
         field.name.upper() for field, _, start, _ in field_map(header).spans() if start >= length
     ]
 
 
-def header_notes(header: Header, offset: int, *, is_final: bool) -> Iterator[AnomalyStep]:
-    """In a header that is not final, blank corners are only late."""
+def header_anomalies(header: Header, offset: int, *, is_final: bool) -> Iterator[AnomalyStep]:
+    """Yield a header's faults. Blank corners count only if it `is_final`, as they may be late."""
     for label, start, fault in malformed_fields(header):
         yield AnomalyStep("bad-field", f"{label} at byte {offset + start} {fault}")
     if header.kind == SegmentKind.IMAGE and (is_final or not awaits_corners(header)):
-        yield from corner_notes(header)
+        yield from corner_anomalies(header)
     for area in AREAS[header.kind]:
         if data := header.stored(area.data):
             tres, size = split_tres(data, area.data)
-            yield from tre_notes(tres, data[size:], area.data)
+            yield from tre_anomalies(tres, data[size:], area.data)
 
 
-def corner_notes(image: Header) -> Iterator[AnomalyStep]:
+def corner_anomalies(image: Header) -> Iterator[AnomalyStep]:
     if (stored := image.stored("igeolo")) is None:
         return
     igeolo = stored.decode("latin-1")
@@ -155,7 +155,7 @@ def corner_notes(image: Header) -> Iterator[AnomalyStep]:
         yield AnomalyStep("bad-field", f"IGEOLO is {igeolo.rstrip(' ')!a}: {fault}; {outcome}")
 
 
-def tre_notes(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[AnomalyStep]:
+def tre_anomalies(tres: Iterable[Tre], leftover: bytes, area: str) -> Iterator[AnomalyStep]:
     for tre in tres:
         if fault := tre_fault(tre):
             yield AnomalyStep("bad-tre", f"TRE {tre.tag} in {area.upper()}: {fault}")

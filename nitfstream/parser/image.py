@@ -37,15 +37,15 @@ from nitfstream.parser.events import (
 from nitfstream.parser.lengths import SegmentLengths, TrailerMismatch, check_same_pixels
 
 
-class ImageWalk:
-    """The data field of one image."""
+class ImageParser:
+    """Parses the data field of one image."""
 
     def __init__(
-        self, field: DataField, bounds: SegmentLengths, header: Header, offset: int
+        self, field: DataField, lengths: SegmentLengths, header: Header, offset: int
     ) -> None:
-        field.file_offset = field.inbox.position - field.offset - bounds.origin
+        field.file_offset = field.inbox.position - field.offset - lengths.origin
         self._field = field
-        self._bounds = bounds
+        self._lengths = lengths
         self._header = header
         self._header_offset = offset
         self._name = str(field.entry)
@@ -56,7 +56,7 @@ class ImageWalk:
         self._rows_delivered = 0
 
     def run(self) -> Generator[int | Event, None, bool]:
-        """Returns whether the structure was followed to its end."""
+        """Yield the image's events, and return whether its structure was followed to its end."""
         try:
             self._layout = self._current_layout()
             if self._field.length == 0:
@@ -75,21 +75,21 @@ class ImageWalk:
             fatal = isinstance(error, TrailerMismatch)
             if fatal or not isinstance(error, FormatError | UnsupportedError):
                 raise
-            yield from self._refuse(locate(error, self._field.inbox.position, self._name))
+            yield from self._fail_image(locate(error, self._field.inbox.position, self._name))
             return False
         return True
 
     def _follow(self, split: Split) -> Events:
-        field, inbox = self._field, self._field.inbox
+        field, buffer = self._field, self._field.inbox
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
         if field.reduce > 1 and not PixelFormat.of(self._header).can_average:
             field.reduce = 1  # A codec's own levels would blend indices or angles.
         for step in split(field, self._layout):
             if isinstance(step, CodedBlock):
                 self._check_size(step)
-                offset = inbox.position
+                offset = buffer.position
                 if 0 < step.size <= field.arrived:
-                    payload = inbox.take(step.size)
+                    payload = buffer.take(step.size)
                 else:
                     payload = (yield from field.take(step.size)) if step.size else b""
                 if self._layout.rows is None:
@@ -106,23 +106,26 @@ class ImageWalk:
                 else:
                     yield self._trimmed(self._anomaly(step))
             elif isinstance(step, Masked):
-                self._bounds.learn(mask=step.mask)
+                self._lengths.update_file(mask=step.mask)
             elif (yield from self._end_row()):
                 return
 
-    def _check_size(self, tile: CodedBlock) -> None:
+    def _check_size(self, block: CodedBlock) -> None:
         size = (
-            tile.window.height * tile.window.width * len(tile.bands) * self._layout.dtype.itemsize
+            block.window.height
+            * block.window.width
+            * len(block.bands)
+            * self._layout.dtype.itemsize
         )
-        size //= tile.scale**2
+        size //= block.scale**2
         limits = self._field.limits
-        if size > limits.decoded_bytes or tile.size > limits.block_bytes:
+        if size > limits.decoded_bytes or block.size > limits.block_bytes:
             check_limit(limits, "decoded_bytes", size, "a decoded block")
-            check_limit(limits, "block_bytes", tile.size, "a block")
+            check_limit(limits, "block_bytes", block.size, "a block")
 
-    def _event(self, offset: int, payload: Payload, tile: CodedBlock) -> Event | None:
-        layout, window = self._layout, tile.window
-        if not tile.repeat:
+    def _event(self, offset: int, payload: Payload, block: CodedBlock) -> Event | None:
+        layout, window = self._layout, block.window
+        if not block.repeat:
             self._coded = payload
         row, col, height, width = window
         if col + width > layout.cols or (layout.rows and row + height > layout.rows):
@@ -130,27 +133,27 @@ class ImageWalk:
             if significant is None:
                 return self._field.data_event(offset, payload) if len(payload) else None
             window = significant
-        damaged = tile.damaged and tuple(
+        damaged = block.damaged and tuple(
             range(row + rows.start, row + min(rows.stop, window.height))
-            for rows in tile.damaged
+            for rows in block.damaged
             if rows.start < window.height
         )
-        image, bands, absent = self._field.entry.number, tile.bands, tile.absent
+        image, bands, absent = self._field.entry.number, block.bands, block.absent
         data = BlockData(
             self._coded,
-            tile.decoder,
+            block.decoder,
             layout.dtype,
             offset,
             image,
             window,
             len(bands),
             absent,
-            tile.scale,
+            block.scale,
         )
-        return Block(offset, payload, image, window, bands, absent, damaged, tile.details, data)
+        return Block(offset, payload, image, window, bands, absent, damaged, block.details, data)
 
     def _in_turn(self, steps: Iterator[int | Event]) -> Events:
-        """Events that must not overtake the blocks that are waiting."""
+        """Pass events on, or hold them if they would overtake blocks that are waiting."""
         for step in steps:
             if isinstance(step, int) or not self._waiting:
                 yield step
@@ -177,14 +180,14 @@ class ImageWalk:
 
     def _end_row(self) -> Generator[int | Event, None, bool]:
         """Deliver a row of blocks of an image that began with no height. True if it is the last."""
-        if self._layout.rows is None and (yield from self._bounds.may_end_here()):
+        if self._layout.rows is None and (yield from self._lengths.may_end_here()):
             yield from self._learn_height()
         yield from self._release()
         self._rows_delivered += self._layout.block_height
         return self._layout.rows is not None and self._rows_delivered >= self._layout.rows
 
     def _learn_height(self) -> Events:
-        self._field.length = yield from self._bounds.settle()
+        self._field.length = yield from self._lengths.require_length()
         self._layout = self._current_layout()
         if self._layout.rows is None or self._layout.rows <= self._rows_delivered:
             raise TrailerMismatch(
@@ -194,9 +197,9 @@ class ImageWalk:
             )
 
     def _current_layout(self) -> BlockLayout:
-        header = self._bounds.amended(self._header, self._header_offset)
+        header = self._lengths.replaced_subheader(self._header, self._header_offset)
         check_same_pixels(self._header, header)
-        declared = self._bounds.first.li[self._field.entry.number]
+        declared = self._lengths.first.li[self._field.entry.number]
         return BlockLayout.of(header, may_be_growing=declared is None)
 
     def _can_grow(self) -> bool:
@@ -204,8 +207,8 @@ class ImageWalk:
         in_rows = layout.block_bands == layout.bands and self._header.nppbv
         return bool(in_rows) and codecs.splits_without_height(layout.ic)
 
-    def _refuse(self, error: NitfError) -> Events:
-        """Stand one block in for the whole image, so that asking for pixels raises."""
+    def _fail_image(self, error: NitfError) -> Events:
+        """Yield one block for the whole image, which raises `error` when asked for pixels."""
         header, offset = self._header, self._field.inbox.position
         if isinstance(error, FormatError):
             yield Anomaly(offset, b"", "bad-image", str(error), self._field.entry.number)
@@ -215,6 +218,6 @@ class ImageWalk:
         data = BlockData(b"", decoder, np.dtype(np.uint8), offset, image, window, len(bands))
         yield Block(offset, b"", image, window, bands, False, (), None, data)
 
-    def _anomaly(self, note: AnomalyStep) -> Anomaly:
+    def _anomaly(self, step: AnomalyStep) -> Anomaly:
         offset, image = self._field.inbox.position, self._field.entry.number
-        return Anomaly(offset, b"", note.code, f"{self._name}: {note.message}", image, note.spoilt)
+        return Anomaly(offset, b"", step.code, f"{self._name}: {step.message}", image, step.spoilt)

@@ -8,11 +8,11 @@ The parser never guesses. The length of a data field comes from the first of the
 
 Invariants:
 
-- `passed` has the segments that have ended, with the lengths that they really had. A boundary
-  that has been reported never moves: a trailer that disagrees is a `Contradiction`.
-- `truth` is set only by `adopt`, and only to a trailer whose delimiters, two lengths and own length
-  table all agree. It may be set long before the trailer's segment is reached.
-- Looking ahead consumes nothing, as the inbox is rewound to where it stood. It happens at most
+- `completed` has the segments that have ended, with the lengths that they really had. A boundary
+  that has been reported never moves: a trailer that disagrees is a `TrailerMismatch`.
+- `verified_trailer` is set only by `adopt`, and only to a trailer whose delimiters, two lengths and
+  own length table all agree. It may be set long before the trailer's segment is reached.
+- Looking ahead consumes nothing, as the buffer is rewound to where it stood. It happens at most
   once for a file, so the work stays linear.
 - What is decided here depends on the bytes alone, never on how they were cut into chunks.
 """
@@ -53,11 +53,11 @@ class TrailerMismatch(FormatError):
     """The trailer disagrees with what has been delivered, so the parse cannot go on."""
 
     size = 0
-    """How many bytes had been held to find the trailer. They are back in the inbox."""
+    """How many bytes had been held to find the trailer. They are back in the buffer."""
 
 
 class SpoolLimitExceeded(LimitError):
-    """The held bytes are back in the inbox, and `size` says how many they are."""
+    """No trailer came within `held_bytes`. The `size` held bytes are back in the buffer."""
 
     size = 0
 
@@ -65,32 +65,32 @@ class SpoolLimitExceeded(LimitError):
 class SegmentLengths:
     """The lengths of one file's segments, as far as they are known."""
 
-    def __init__(self, inbox: ReceiveBuffer, options: ParseOptions, knowledge: ParserState) -> None:
-        self._knowledge = knowledge
+    def __init__(self, buffer: ReceiveBuffer, options: ParseOptions, state: ParserState) -> None:
+        self._state = state
         self.first = self.file.first
         self.origin = origin = self.file.origin
-        self.truth: Trailer | None = None
-        self.passed: list[SegmentEntry] = []
+        self.verified_trailer: Trailer | None = None
+        self.completed: list[SegmentEntry] = []
         """The complete segments, with the lengths that they turned out to have."""
-        self._inbox = inbox
+        self._buffer = buffer
         self._options = options
-        self._header_size = inbox.position - origin
+        self._header_size = buffer.position - origin
         self._subheader_size: int | None = None
         self._data_start = 0
         self._has_looked_ahead = False
 
     @property
     def file(self) -> FileState:
-        assert self._knowledge.file is not None
-        return self._knowledge.file
+        assert self._state.file is not None
+        return self._state.file
 
-    def learn(self, **changes: Any) -> None:
-        self._knowledge.file = self.file._replace(**changes)
+    def update_file(self, **changes: Any) -> None:
+        self._state.file = self.file._replace(**changes)
 
     @property
     def header(self) -> Header:
         """The file header, as best known."""
-        return self.truth.header if self.truth else self.first
+        return self.verified_trailer.header if self.verified_trailer else self.first
 
     @property
     def entries(self) -> tuple[SegmentEntry, ...]:
@@ -98,37 +98,42 @@ class SegmentLengths:
 
     @property
     def current(self) -> SegmentEntry:
-        return self.entries[len(self.passed)]
+        return self.entries[len(self.completed)]
 
     def start_data(self, subheader_size: int) -> None:
         self._subheader_size = subheader_size
-        self._data_start = self._inbox.position
+        self._data_start = self._buffer.position
 
     def end_data(self) -> int:
-        length = self._inbox.position - self._data_start
-        self.passed.append(self.current._replace(subheader=self._subheader_size, data=length))
+        length = self._buffer.position - self._data_start
+        self.completed.append(self.current._replace(subheader=self._subheader_size, data=length))
         self._subheader_size = None
         return length
 
     def data_length(self) -> int | None:
-        """The current data field's length: as given, or as what FL leaves for it."""
+        """Return the current data field's length, as given or as FL leaves it, or else None."""
         if self.current.data is not None:
             return int(self.current.data)
         total = self.header.fl
         later = (
-            [size for e in self.entries[len(self.passed) + 1 :] for size in e[2:]] if total else []
+            [size for e in self.entries[len(self.completed) + 1 :] for size in e[2:]]
+            if total
+            else []
         )
         if not total or None in later:
             return None
         length = self.origin + total - self._data_start - sum(filter(None, later))
         return length if length >= 0 else None
 
-    def amended(self, subheader: Header, offset: int) -> Header:
-        """A subheader at `offset` in the input, as the trailer has it."""
-        if self.truth is None or len(self.truth.replacement) <= offset - self.origin:
+    def replaced_subheader(self, subheader: Header, offset: int) -> Header:
+        """Return the subheader at `offset` in the input, with the trailer's bytes laid over it."""
+        if (
+            self.verified_trailer is None
+            or len(self.verified_trailer.replacement) <= offset - self.origin
+        ):
             return subheader
         raw = streaming_header.overlay(
-            bytes(subheader), self.truth.replacement, offset - self.origin
+            bytes(subheader), self.verified_trailer.replacement, offset - self.origin
         )
         assert subheader.kind is not None
         if not raw.startswith(tag := TAGS[subheader.kind]):
@@ -136,79 +141,82 @@ class SegmentLengths:
                 f"the trailer's subheader starts with {raw[: len(tag)]!r}, expected {tag.decode()}"
             )
         try:
-            amended = parse_header(subheader.kind, subheader.version, raw)
+            replaced = parse_header(subheader.kind, subheader.version, raw)
         except FormatError as error:
             raise TrailerMismatch(f"the trailer's subheader is broken: {error.message}") from None
-        if len(bytes(amended)) != len(raw):
+        if len(bytes(replaced)) != len(raw):
             raise TrailerMismatch("the trailer changes the length of a subheader already read")
-        amended = with_file(amended, self.truth.header, offset - self.origin)
-        return with_overflow(amended, overflow_tres(subheader))
+        replaced = with_file(replaced, self.verified_trailer.header, offset - self.origin)
+        return with_overflow(replaced, overflow_tres(subheader))
 
     def subheader_length(self) -> Waiting[int | None]:
-        """The length of the subheader just read. None if it simply ends where its fields do."""
-        if self.current.subheader is None and self.truth is None:
+        """Return the length of the subheader just read, or None if it ends with its fields."""
+        if self.current.subheader is None and self.verified_trailer is None:
             for count in range(1, len(_SUBHEADER_PADDING) + 1):
-                yield from self._inbox.wait(count)
-                if self._inbox.peek(0, count) != _SUBHEADER_PADDING[:count]:
+                yield from self._buffer.wait(count)
+                if self._buffer.peek(0, count) != _SUBHEADER_PADDING[:count]:
                     return None
-            yield from self._await_truth()
+            yield from self._await_trailer()
         return self.current.subheader
 
-    def may_end_here(self, *, beyond_doubt: bool = False) -> Waiting[bool]:
-        """Whether what comes next could be the next subheader, or the input ends."""
-        following = self.entries[len(self.passed) + 1 : len(self.passed) + 2]
+    def may_end_here(self, *, strict: bool = False) -> Waiting[bool]:
+        """Return whether the next subheader or the input's end could come next.
+
+        With `strict`, a subheader with a malformed field does not count.
+        """
+        following = self.entries[len(self.completed) + 1 : len(self.completed) + 2]
         if not following:
-            return not (yield from self._inbox.wait(1))
+            return not (yield from self._buffer.wait(1))
         try:
-            header = yield from peek_header(self._inbox, following[0].kind, self.first.version)
+            header = yield from peek_header(self._buffer, following[0].kind, self.first.version)
         except TruncatedError:
             return True
         except FormatError:
             return False
-        return not (beyond_doubt and any(malformed_fields(header)))
+        return not (strict and any(malformed_fields(header)))
 
     def ends_with_structure(self) -> Waiting[bool]:
-        """Whether the field stops where its structure did, or has fill that needs the trailer."""
-        is_last = len(self.passed) + 1 == len(self.entries)
-        return is_last or (yield from self.may_end_here(beyond_doubt=True))
+        """Return whether the field stops where its structure did, with no fill after that."""
+        is_last = len(self.completed) + 1 == len(self.entries)
+        return is_last or (yield from self.may_end_here(strict=True))
 
     def length_by_trailer(self) -> Waiting[int | None]:
         """Hold the input until the trailer arrives, then return the current field's length."""
-        if self.truth is None:
-            yield from self._await_truth()
+        if self.verified_trailer is None:
+            yield from self._await_trailer()
         return self.data_length()
 
-    def settle(self) -> Waiting[int]:
-        """As `length_by_trailer`, for a field that has no other way to end."""
+    def require_length(self) -> Waiting[int]:
+        """Return `length_by_trailer`, or raise if no trailer gives the length."""
         length = yield from self.length_by_trailer()
         if length is None:
             raise TruncatedError(
                 "the length is all 9s, and the input ends with no trailer to give it",
                 field=self.current.data_field,
-                offset=self._inbox.fed,
+                offset=self._buffer.fed,
             )
         return length
 
-    def check_amendment(self) -> None:
-        if self.truth is None and (prefix := self._knowledge.amendment):
-            self._knowledge.amendment = None
+    def check_patch(self) -> None:
+        if self.verified_trailer is None and (prefix := self._state.patched_start):
+            self._state.patched_start = None
             self.adopt(Trailer(prefix, streaming_header.replace_header(self.first, prefix)))
 
-    def adopt(self, truth: Trailer) -> None:
+    def adopt(self, trailer: Trailer) -> None:
         """Take the true lengths, unless they contradict a boundary already reported."""
-        entries = segment_table(truth.header).entries
+        entries = segment_table(trailer.header).entries
         if [e[:2] for e in entries] != [e[:2] for e in self.entries]:
             raise TrailerMismatch("the trailer declares other segments than the first header did")
         claims: list[tuple[str, int | None, int | None]] = [
-            ("HL", truth.header.hl, self._header_size)
+            ("HL", trailer.header.hl, self._header_size)
         ]
-        for claimed, found in zip(entries, self.passed, strict=False):
+        for claimed, found in zip(entries, self.completed, strict=False):
             claims += [(found.subheader_field, claimed.subheader, found.subheader)]
             claims += [(found.data_field, claimed.data, found.data)]
         if self._subheader_size is not None:
-            current = entries[len(self.passed)]
+            current = entries[len(self.completed)]
             claims += [(current.subheader_field, current.subheader, self._subheader_size)]
-            read = self._inbox.position - self._data_start
+            read = self._buffer.position - self._data_start
             if current.data is not None and current.data < read:
                 claims += [(current.data_field, current.data, read)]
         for name, claim, size in claims:
@@ -216,10 +224,10 @@ class SegmentLengths:
                 raise TrailerMismatch(
                     f"the trailer gives {claim}, but {size} bytes were read", field=name
                 )
-        self.truth = truth
+        self.verified_trailer = trailer
 
-    def _await_truth(self) -> Waiting[None]:
-        start = self._inbox.position
+    def _await_trailer(self) -> Waiting[None]:
+        start = self._buffer.position
         # A search that finds nothing has seen all the input, so a second would find nothing too.
         if not self._has_looked_ahead and (found := (yield from self._look_ahead())):
             try:
@@ -228,10 +236,10 @@ class SegmentLengths:
                 error.size = self.origin + (streaming_header.claimed_end(found.header) or 0) - start
                 raise
         self._has_looked_ahead = True
-        self.check_amendment()
+        self.check_patch()
 
     def _look_ahead(self) -> Waiting[Trailer | None]:
-        inbox, start = self._inbox, self._inbox.position
+        buffer, start = self._buffer, self._buffer.position
         limit = self._options.limits.held_bytes
         spool = self._options.spool()
 
@@ -243,21 +251,21 @@ class SegmentLengths:
 
         found, tail = None, b""
         try:
-            while not found and inbox.position - start < limit and (yield from inbox.wait(1)):
-                chunk = inbox.run(0)[: min(MIB, start + limit - inbox.position)]
-                spool.seek(inbox.position - start)
+            while not found and buffer.position - start < limit and (yield from buffer.wait(1)):
+                chunk = buffer.run(0)[: min(MIB, start + limit - buffer.position)]
+                spool.seek(buffer.position - start)
                 spool.write(chunk)
-                inbox.take(len(chunk))
+                buffer.take(len(chunk))
                 recent = tail + chunk
                 for match in _TRAILER_END.finditer(recent):
-                    end = inbox.position - len(recent) + match.end() - self.origin
+                    end = buffer.position - len(recent) + match.end() - self.origin
                     found = found or streaming_header.find_ending_at(end, self.first, read)
                 tail = recent[1 - streaming_header.EDGE :]
         except BaseException:
             spool.close()
             raise
-        held = inbox.position - start
-        inbox.rewind(start, spool)
+        held = buffer.position - start
+        buffer.rewind(start, spool)
         if not found and held == limit:
             error = SpoolLimitExceeded(f"no trailer came within the limit held_bytes = {limit:,}")
             error.size = held
@@ -266,12 +274,9 @@ class SegmentLengths:
 
 
 def may_overstate(file: Header, image: Header, length: int) -> bool:
-    """Whether the headers themselves hint that an image's data is shorter than its `length`."""
-    if (
-        file.fl
-        and segment_table(file).is_complete
-        and file.hl < file.fl < file.hl + segment_table(file).body_size
-    ):
+    """Return whether the headers hint that an image's data is shorter than its `length`."""
+    table = segment_table(file)
+    if file.fl and table.is_complete and file.hl < file.fl < file.hl + table.body_size:
         return True
     if image.ic != "NC":
         return False
@@ -283,7 +288,7 @@ def may_overstate(file: Header, image: Header, length: int) -> bool:
 
 
 def check_same_pixels(sent: Header, true: Header) -> None:
-    """The trailer may give the height, but not change the meaning of blocks already delivered."""
+    """Raise if the trailer changes how delivered blocks are read. It may give the height."""
     if bytes(sent) == bytes(true):
         return
     from nitfstream.codecs.layout import BlockLayout

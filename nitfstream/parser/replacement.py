@@ -1,10 +1,8 @@
-"""The start of a file as it was first sent, for as far as its trailer may replace it.
+"""Lays a verified trailer over the file so far, and reports what that changes (2500C 5.8.3.2).
 
-2500C 5.8.3.2 lets a replacement run past the subheaders, into mask tables and pixels. Whether it
-changes what has been delivered can only be told from a copy of that, which is kept here. The
-copy is bounded, as a replacement has at most seven digits of length.
-
-Laying a verified trailer over the file so far, and saying what that changes (2500C 5.8.3.2).
+A replacement may run past the subheaders, into mask tables and pixels. Only a copy of the bytes as
+first sent can show whether it changes what has been delivered, so `ProvisionalBytes` keeps one.
+The copy is bounded, as a replacement has at most seven digits of length.
 """
 
 from collections.abc import Iterator
@@ -27,18 +25,20 @@ from nitfstream.spool import open_spool
 _MEMORY = 256 * 1024
 
 
-class Provisional:
+class ProvisionalBytes:
+    """A copy of the file's start as first sent, as far as its trailer may reach."""
+
     def __init__(
-        self, inbox: ReceiveBuffer, origin: int, reach: int, replacement: bytes | None
+        self, buffer: ReceiveBuffer, origin: int, reach: int, replacement: bytes | None
     ) -> None:
-        """With a `replacement` that is known ahead, the inbox gives its bytes from here on."""
+        """With a `replacement` that is known ahead, the buffer gives its bytes from here on."""
         self._origin, self._stop = origin, origin + reach
         self._replacement = replacement
         self._copy = open_spool(memory=_MEMORY)
-        inbox.intercept(self._stop, self._pass)
+        buffer.intercept(self._stop, self._pass)
 
     def as_sent(self, offset: int, true: bytes) -> bytes:
-        """The bytes that came at `offset` in the input, in the place of `true`."""
+        """Return the bytes that first came at `offset` in the input, where `true` belongs."""
         self._copy.seek(offset - self._origin)
         return streaming_header.overlay(
             true, self._copy.read(max(0, min(len(true), self._stop - offset)))
@@ -57,19 +57,20 @@ class Provisional:
 
 
 def replace_start(
-    bounds: SegmentLengths, provisional: Provisional | None, selection: Selection, offset: int
+    lengths: SegmentLengths, provisional: ProvisionalBytes | None, selection: Selection, offset: int
 ) -> Iterator[Anomaly | HeaderReplaced]:
-    truth, sent = bounds.truth, bounds.file
-    assert truth is not None
-    reach = sent.origin + len(truth.replacement)
+    """Apply the verified trailer to the file's state, and yield the events that say so."""
+    trailer, sent = lengths.verified_trailer, lengths.file
+    assert trailer is not None
+    reach = sent.origin + len(trailer.replacement)
     reached = [segment for segment in sent.segments if segment.offset < reach]
-    segments = [replace(s, header=bounds.amended(s.header, s.offset)) for s in reached]
+    segments = [replace(s, header=lengths.replaced_subheader(s.header, s.offset)) for s in reached]
     for before, after in zip(reached, segments, strict=True):
         if before.kind == SegmentKind.IMAGE and selection.includes(before.index):
             check_same_pixels(before.header, after.header)
 
-    anomalies = [*_marking_changes("file header", sent.first, truth.header, offset)]
-    late = sent._replace(replacement=truth.replacement).late_data()
+    anomalies = [*_marking_changes("file header", sent.first, trailer.header, offset)]
+    late = sent._replace(replacement=trailer.replacement).late_data()
     late_data = {segment.offset: data for segment, data in late}
     for at, segment in enumerate(segments):
         first = reached[at].header
@@ -83,16 +84,16 @@ def replace_start(
             if segment.data is not None:
                 segments[at] = replace(segment, data=streaming_header.overlay(segment.data, data))
 
-    bounds.learn(
-        header=with_overflow(truth.header, overflow_tres(sent.header)),
+    lengths.update_file(
+        header=with_overflow(trailer.header, overflow_tres(sent.header)),
         segments=(*segments, *sent.segments[len(segments) :]),
-        replacement=truth.replacement,
+        replacement=trailer.replacement,
     )
     yield from anomalies
-    yield HeaderReplaced(offset, b"", bounds.file.header, tuple(segments))
+    yield HeaderReplaced(offset, b"", lengths.file.header, tuple(segments))
 
 
-def _as_sent(segment: Segment, provisional: Provisional) -> Header:
+def _as_sent(segment: Segment, provisional: ProvisionalBytes) -> Header:
     true = segment.header
     try:
         return parse_header(

@@ -1,12 +1,11 @@
-"""The file so far. The parser keeps it, and every event carries it as it stood at that event.
+"""The options of one parse, and what the parser knows of the file so far.
 
-A driver may parse far ahead of its consumers, so they cannot ask the parser as it is now. They ask
-the event, with `so_far`, and keep no headers or segments of their own. A `FileSoFar` never
-changes: the parser makes a new one a few times for each segment.
+Invariants:
 
-The settings of one parse.
-
-What is wanted of a file's pixels. It is fixed before the first byte is parsed.
+- A `FileState` never changes. The parser makes a new one a few times for each segment.
+- Every event carries the `FileState` as it stood at that event. A driver may parse far ahead of
+  its consumers, so they ask the event, with `state_of`, and keep no headers of their own.
+- The `Selection` is fixed before the first byte is parsed.
 """
 
 import operator
@@ -24,8 +23,12 @@ from nitfstream.format.window import Window, intersection
 from nitfstream.limits import Limits
 from nitfstream.spool import open_spool
 
+_MOST_REDUCTION = 1 << 37  # 999 joined segments of 99,999,999 rows.
+
 
 class FileState(NamedTuple):
+    """One file as far as it has been parsed."""
+
     origin: int
     """Where the file starts in the input. The offsets of segments count from the input's start."""
     first: Header
@@ -33,7 +36,7 @@ class FileState(NamedTuple):
     header: Header
     """The file header with its overflow TREs and, once that is verified, the trailer's values."""
     limits: Limits
-    """Those of the parse, which hold for its consumers too."""
+    """The limits of the parse, which hold for its consumers too."""
     segments: tuple[Segment, ...] = ()
     """The complete segments, with their overflow TREs and the trailer's values likewise."""
     data_starts: tuple[int, ...] = ()
@@ -48,7 +51,7 @@ class FileState(NamedTuple):
     """The true file header ahead of the trailer, if the source could seek to it. Events then
     have the bytes as replaced."""
     replacement: bytes = b""
-    """What the trailer lays over the file's start, once it is verified."""
+    """The bytes that the trailer lays over the file's start, once it is verified."""
     has_ended: bool = False
 
     @property
@@ -62,17 +65,17 @@ class FileState(NamedTuple):
 
     @property
     def is_settled(self) -> bool:
-        """Whether no trailer can still change what has been delivered."""
+        """True once no trailer can change what has been delivered."""
         return self.has_ended or bool(self.foreseen or self.replacement) or not self.trailer
 
     def may_replace(self, offset: int) -> bool:
-        """Whether a trailer that is still to come may reach this offset of the input."""
+        """Return whether a trailer that is still to come may reach this offset of the input."""
         if self.is_settled or self.trailer is None:
             return False
         return self.origin + streaming_header.reach(self.trailer) > offset
 
     def image(self, index: int) -> Segment | None:
-        """An image that has begun. Images come first, so their index is their place in the file."""
+        """Return an image that has begun. Images come first, so `index` also counts segments."""
         if index < len(self.segments):
             found: Segment | None = self.segments[index]
         else:
@@ -84,7 +87,7 @@ class FileState(NamedTuple):
         return self.trailer is not None and self.trailer[:2] == (segment.kind, number)
 
     def late_data(self) -> Iterator[tuple[Segment, bytes]]:
-        """Each segment whose data the trailer reaches into, with the true start of that data."""
+        """Yield each segment whose data the trailer reaches, with the true start of that data."""
         for segment, start in zip(self.segments, self.data_starts, strict=False):
             if data := self.replacement[start - self.origin : start - self.origin + segment.length]:
                 yield segment, data
@@ -95,29 +98,26 @@ class FileState(NamedTuple):
 
 
 class ParserState:
-    """What the parser's parts share and change: the one home of all that it has learnt."""
+    """The mutable state that the parts of the parser share."""
 
     def __init__(self) -> None:
         self.file: FileState | None = None
-        self.amendment: bytes | None = None
+        self.patched_start: bytes | None = None
         """The file's true start, where the driver has it from elsewhere than the stream."""
-        self.expects_amendment = False
+        self.expects_patch = False
         """Whether a file with 9s and no trailer is still being written, and will be patched."""
-
-
-_MOST_REDUCTION = 1 << 37  # 999 joined segments of 99,999,999 rows.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """The parser may pass over what is not selected. It may also deliver more than is."""
+    """The pixels that are wanted. The parser may skip the others, or deliver them too."""
 
     pixels: bool = True
     """If false, images are split into blocks only where nothing else gives their length."""
     pad_codes: bool = False
     """Whether the start of each mask table is read even so, for the image's no-data value."""
     image: int | None = None
-    """None for every image."""
+    """The number of the image, or None for every image."""
     join: bool = False
     """Whether the segments that continue an image downwards count as part of it."""
     window: Window | None = None
@@ -136,7 +136,7 @@ class Selection:
         *,
         join: bool = False,
     ) -> Self:
-        """From a caller's arguments, which are checked as far as they can be without the file."""
+        """Build a selection from a caller's arguments, checked as far as no file is needed."""
         return cls(
             image=None if image is None else _whole_number(image, "image"),
             join=join,
@@ -146,36 +146,54 @@ class Selection:
         )
 
     def includes(self, image: int) -> bool:
-        """Whether this image segment's pixels may be wanted."""
+        """Return whether this image segment's pixels may be wanted."""
         if not self.pixels:
             return False
         return self.image is None or image == self.image or (self.join and image > self.image)
 
     def reduction_of(self, rows: int, cols: int) -> int:
-        """The most by which a codec may reduce an image of this size."""
+        """Return the largest factor by which a codec may reduce an image of this size."""
         if self.fit is None:
             return self.reduce
         return 1 << max(1, max(rows, cols) // self.fit).bit_length() - 1
 
     def touches(self, image: int, window: Window, bands: tuple[int, ...]) -> bool:
-        """Whether a block may hold selected pixels, as far as the block alone can tell."""
+        """Return whether a block may hold selected pixels, judging by the block alone."""
         if not self.includes(image) or (self.bands and set(self.bands).isdisjoint(bands)):
             return False
         return self.join or not self.window or bool(intersection(self.window, window))
 
     @property
     def is_cut(self) -> bool:
-        """Whether it leaves out enough of an image that seeking pays, even over a network."""
+        """True if so much of an image is left out that seeking pays, even over a network."""
         return bool(not self.pixels or self.window or self.bands)
 
     @property
     def is_partial(self) -> bool:
-        """Whether it is cut or reduced, so that seeking may pay."""
+        """True if the image is cut or reduced, so that seeking may pay."""
         return bool(self.is_cut or self.reduce > 1 or self.fit)
 
 
 EVERYTHING = Selection()
 NO_PIXELS = Selection(pixels=False)
+
+
+SpoolFactory: TypeAlias = Callable[[], IO[bytes]]
+TrailerPrefetch: TypeAlias = Callable[[Header, int], bytes | None]
+"""Takes a file's header and offset, and returns its trailer's replacement if that can be had."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParseOptions:
+    limits: Limits
+    selection: Selection = EVERYTHING
+    strip_rows: int | None = None
+    strict: bool = False
+    spool: SpoolFactory = open_spool
+    merge_blocks: bool = False
+    """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
+    foresight: TrailerPrefetch | None = None
+    """Given by a driver whose source can seek. Events then have the bytes as replaced."""
 
 
 def _whole_number(value: int, name: str) -> int:
@@ -212,21 +230,3 @@ def _checked_reduction(reduce: int) -> int:
     if factor > _MOST_REDUCTION:
         raise UsageError(f"reduce is {factor}, but {_MOST_REDUCTION} makes one pixel of any image")
     return factor
-
-
-SpoolFactory: TypeAlias = Callable[[], IO[bytes]]
-TrailerPrefetch: TypeAlias = Callable[[Header, int], bytes | None]
-"""Given a file's header and offset, the replacement in its trailer, if that can be had now."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class ParseOptions:
-    limits: Limits
-    selection: Selection = EVERYTHING
-    strip_rows: int | None = None
-    strict: bool = False
-    spool: SpoolFactory = open_spool
-    merge_blocks: bool = False
-    """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
-    foresight: TrailerPrefetch | None = None
-    """Lent by a driver whose source can seek. Events then have the bytes as replaced."""

@@ -118,9 +118,8 @@ def test_a_trailer_must_give_the_length_that_the_header_had():
 
 
 def test_a_trailer_must_declare_the_segments_that_the_header_did():
-    numt = 360 + 3 + 16 + 3 + 3  # After NUMI with one image, NUMS and NUMX.
-    one_text = b"001" + b"0282" + b"00005"
-    file = with_replacement(restream(PLAIN), lambda h: h[:numt] + one_text + h[numt + 3 :])
+    # NUMI is at byte 360, and the one image's lengths take the 16 bytes after it.
+    file = with_replacement(restream(PLAIN), lambda h: h[:360] + b"000" + h[379:])
     events, error = events_until_error(file)
     assert isinstance(error, ns.FormatError)
     assert "declares other segments" in str(error)

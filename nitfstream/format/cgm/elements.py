@@ -80,7 +80,7 @@ _KINDS = {(kind.group, kind.number): kind for kind in ElementKind}
 
 
 class Element(NamedTuple):
-    """`offset` counts from the start of the metafile."""
+    """One decoded element. `offset` counts from the start of the metafile."""
 
     kind: ElementKind
     offset: int
@@ -104,7 +104,7 @@ def holds_metafile(subheader: Header) -> bool:
 
 
 def read_elements(data: bytes) -> Iterator[Element | Fault]:
-    """Every element up to END METAFILE. One that cannot be used is stepped over, as a fault."""
+    """Yield every element up to END METAFILE, and a fault for each that cannot be used."""
     if data[:1] != b"\0":  # A metafile opens with a delimiter, or with padding.
         # Not malformed: CGM has other encodings, and the writer has always let any bytes through.
         yield Fault(0, "the data is not a binary CGM, which starts with BEGIN METAFILE", False)
@@ -135,14 +135,14 @@ def read_elements(data: bytes) -> Iterator[Element | Fault]:
 
 
 def words(data: bytes) -> str:
-    """The text that a metafile shows, a line for each TEXT element."""
+    """Return the text that a metafile shows, a line for each TEXT element."""
     elements = (each for each in read_elements(data) if isinstance(each, Element))
     return "\n".join(each.strings[0] for each in elements if each.kind == ElementKind.TEXT)
 
 
 def _parameters(data: bytes, at: int, length: int) -> tuple[bytes | None, int]:
-    """The parameters with their pieces joined, or None if cut; and where the next element is."""
-    pieces = []
+    """Return an element's joined parameters, or None if cut, and the next element's offset."""
+    partitions = []
     has_length_word = length == _LONG_FORM
     while True:
         if has_length_word:
@@ -150,10 +150,10 @@ def _parameters(data: bytes, at: int, length: int) -> tuple[bytes | None, int]:
             at, length, has_length_word = at + 2, word & ~_CONTINUED, word >= _CONTINUED
         if at + length > len(data):
             return None, at
-        pieces.append(data[at : at + length])
+        partitions.append(data[at : at + length])
         at += length + length % 2
         if not has_length_word:
-            return b"".join(pieces), at
+            return b"".join(partitions), at
 
 
 def _decode(kind: ElementKind, offset: int, data: bytes) -> Iterator[Element | Fault]:
@@ -179,18 +179,18 @@ def _decode(kind: ElementKind, offset: int, data: bytes) -> Iterator[Element | F
 
 
 def _strings(data: bytes) -> tuple[tuple[str, ...], bool]:
-    """The strings that fill `data`, and whether the last is whole."""
+    """Return the strings that fill `data`, and whether the last is whole."""
     strings, at = [], 0
     while at < len(data):
         if data[at] == _LONG_STRING:
-            pieces, at, word = [], at + 1, _CONTINUED
+            partitions, at, word = [], at + 1, _CONTINUED
             while word >= _CONTINUED:
                 word = int.from_bytes(data[at : at + 2])
                 start, at = at + 2, at + 2 + (word & ~_CONTINUED)
-                pieces.append(data[start:at])
+                partitions.append(data[start:at])
         else:
             start, at = at + 1, at + 1 + data[at]
-            pieces = [data[start:at]]
+            partitions = [data[start:at]]
         # Producers that write C strings count the terminator.
-        strings.append(b"".join(pieces).rstrip(b"\0").decode("latin-1"))
+        strings.append(b"".join(partitions).rstrip(b"\0").decode("latin-1"))
     return tuple(strings), at == len(data)

@@ -4,7 +4,7 @@ An attribute holds until it is set again. The point (0, 0) lies at SLOC, a unit 
 VDC EXTENT gives only the directions of the axes. Angles are worked out in the metafile's own axes,
 and the result is flipped last.
 
-What the NITF profile asks of a metafile beyond its encoding (2301A 5.2).
+`check_structure` reports what the NITF profile asks beyond the encoding (2301A 5.2).
 """
 
 import math
@@ -78,8 +78,81 @@ _MOST_VERTICES = 4096
 _NUMBERS_PER_VERTEX = {ElementKind.POLYLINE: 2, ElementKind.POLYGON: 2, ElementKind.POLYGON_SET: 3}
 
 
-def check_values(element: Element) -> Iterator[Fault]:
-    """Values that the profile does not have, and that a picture can only come near."""
+SLACK = 2
+"""By how many pixels a producer's idea of a bounding box may differ from ours."""
+
+_PRIMITIVES = 4
+_SOLID, _HATCHED, _EMPTY = 1, 3, 4
+_PIE = 0
+_EDGE_IS_SHOWN, _EDGE_CLOSES = 1, 2
+_USUAL_CHARACTER_HEIGHT = 12
+_LINE = ElementKind.LINE_COLOUR, ElementKind.LINE_WIDTH, ElementKind.LINE_TYPE
+_EDGE = ElementKind.EDGE_COLOUR, ElementKind.EDGE_WIDTH, ElementKind.EDGE_TYPE
+
+
+class Picture(NamedTuple):
+    shapes: list[Shape]
+    """The shapes, in the order in which they are painted."""
+    faults: list[Fault]
+    """Why the shapes may not be all that was meant. A fault that repeats is listed once."""
+
+    def core(self) -> Box | None:
+        """Return the box that is inked in any reader, whatever its fonts and line ends."""
+        others = bounds((s for s in self.shapes if not isinstance(s, TextShape)), widths=False)
+        points = [s.first_ink for s in self.shapes if isinstance(s, TextShape)]
+        if others:
+            left, top, right, bottom = others
+            points += [(left + 0.5, top + 0.5), (right - 0.5, bottom - 0.5)]
+        return box_around(points)
+
+    def losses(self) -> Iterator[str]:
+        """Yield one sentence on the faults, if there are any."""
+        if self.faults:
+            first, more = self.faults[0], len(self.faults) - 1
+            others = f"; validate lists {more:,} more" if more else ""
+            yield f"{first.message} (at byte {first.offset:,} of the metafile){others}"
+
+
+def read_picture(data: bytes, *, y_is_down: bool = False) -> Picture:
+    """Return as much of the picture as can be read. `y_is_down` overrules the VDC EXTENT."""
+    painter = _Painter(y_is_down)
+    shapes: list[Shape] = []
+    faults: dict[str, Fault] = {}
+    for item in read_elements(data):
+        for fault in [item] if isinstance(item, Fault) else _check_values(item):
+            faults.setdefault(fault.message, fault)
+        if isinstance(item, Element):
+            shapes += painter.take(item)
+    return Picture(shapes, list(faults.values()))
+
+
+def picture_of(subheader: Header, data: bytes) -> Picture:
+    """Return a segment's picture, the right way up.
+
+    CGM's usual extent has y running up, and NITF's rows run down. If SBND1 and SBND2 hold the
+    picture only when its y runs down, they show what the producer meant.
+    """
+    picture = read_picture(data)
+    stated, core = stated_box(subheader), picture.core()
+    if stated and core and not stated.holds(core, SLACK):
+        other = read_picture(data, y_is_down=True)
+        if stated.holds(other.core() or core, SLACK):
+            message = "VDC EXTENT has y running up, but SBND1 and SBND2 show that it runs down"
+            return Picture(other.shapes, [*other.faults, Fault(0, message)])
+    return picture
+
+
+def stated_box(subheader: Header) -> Box | None:
+    """Return the box of SBND1 and SBND2, counted from SLOC as shapes are."""
+    if subheader.kind != SegmentKind.GRAPHIC or not (subheader.sbnd1 and subheader.sbnd2):
+        return None
+    (top, left), (bottom, right) = subheader.sbnd1, subheader.sbnd2
+    row, col = subheader.sloc or (0, 0)
+    return Box(left, top, right + 1, bottom + 1).moved(-row, -col)
+
+
+def _check_values(element: Element) -> Iterator[Fault]:
+    """Yield a fault for a value outside the profile, which a picture can only approximate."""
     kind, at, numbers, _ = element
     if kind in _ALLOWED and numbers[-1] not in _ALLOWED[kind]:
         allowed = ", ".join(map(str, _ALLOWED[kind]))
@@ -91,7 +164,7 @@ def check_values(element: Element) -> Iterator[Fault]:
 
 
 def check_structure(data: bytes) -> Iterator[Fault]:
-    """Departures that change nothing in our picture, but that another reader may refuse."""
+    """Yield the faults that change nothing in our picture, but that other readers may refuse."""
     seen: set[ElementKind] = set()
     stage, fonts, is_in_order = 0, 0, True
     for element in read_elements(data):
@@ -117,79 +190,6 @@ def check_structure(data: bytes) -> Iterator[Fault]:
     missing = [str(kind) for kind in _REQUIRED if kind not in seen]
     if missing and ElementKind.END_METAFILE in seen:
         yield Fault(0, f"the metafile lacks {', '.join(missing)}, which the profile requires")
-
-
-SLACK = 2
-"""By how many pixels a producer's idea of a bounding box may differ from ours."""
-
-_PRIMITIVES = 4
-_SOLID, _HATCHED, _EMPTY = 1, 3, 4
-_PIE = 0
-_EDGE_IS_SHOWN, _EDGE_CLOSES = 1, 2
-_USUAL_CHARACTER_HEIGHT = 12
-_LINE = ElementKind.LINE_COLOUR, ElementKind.LINE_WIDTH, ElementKind.LINE_TYPE
-_EDGE = ElementKind.EDGE_COLOUR, ElementKind.EDGE_WIDTH, ElementKind.EDGE_TYPE
-
-
-class Picture(NamedTuple):
-    shapes: list[Shape]
-    """In the order in which they are painted."""
-    faults: list[Fault]
-    """Why the shapes may not be all that was meant. A fault that repeats is listed once."""
-
-    def core(self) -> Box | None:
-        """The pixels that it reaches in any reader, whatever the fonts and the ends of lines."""
-        others = bounds((s for s in self.shapes if not isinstance(s, TextShape)), widths=False)
-        points = [s.first_ink for s in self.shapes if isinstance(s, TextShape)]
-        if others:
-            left, top, right, bottom = others
-            points += [(left + 0.5, top + 0.5), (right - 0.5, bottom - 0.5)]
-        return box_around(points)
-
-    def losses(self) -> Iterator[str]:
-        """The faults in a sentence, if there are any."""
-        if self.faults:
-            first, more = self.faults[0], len(self.faults) - 1
-            others = f"; validate lists {more:,} more" if more else ""
-            yield f"{first.message} (at byte {first.offset:,} of the metafile){others}"
-
-
-def read_picture(data: bytes, *, y_is_down: bool = False) -> Picture:
-    """Whatever can be made of `data`. `y_is_down` overrules the VDC EXTENT."""
-    painter = _Painter(y_is_down)
-    shapes: list[Shape] = []
-    faults: dict[str, Fault] = {}
-    for item in read_elements(data):
-        for fault in [item] if isinstance(item, Fault) else check_values(item):
-            faults.setdefault(fault.message, fault)
-        if isinstance(item, Element):
-            shapes += painter.take(item)
-    return Picture(shapes, list(faults.values()))
-
-
-def picture_of(subheader: Header, data: bytes) -> Picture:
-    """A segment's picture, the right way up.
-
-    CGM's usual extent has y running up, and NITF's rows run down. If SBND1 and SBND2 hold the
-    picture only when its y runs down, they show what the producer meant.
-    """
-    picture = read_picture(data)
-    stated, core = stated_box(subheader), picture.core()
-    if stated and core and not stated.holds(core, SLACK):
-        other = read_picture(data, y_is_down=True)
-        if stated.holds(other.core() or core, SLACK):
-            message = "VDC EXTENT has y running up, but SBND1 and SBND2 show that it runs down"
-            return Picture(other.shapes, [*other.faults, Fault(0, message)])
-    return picture
-
-
-def stated_box(subheader: Header) -> Box | None:
-    """SBND1 and SBND2, counted from SLOC as shapes are."""
-    if subheader.kind != SegmentKind.GRAPHIC or not (subheader.sbnd1 and subheader.sbnd2):
-        return None
-    (top, left), (bottom, right) = subheader.sbnd1, subheader.sbnd2
-    row, col = subheader.sloc or (0, 0)
-    return Box(left, top, right + 1, bottom + 1).moved(-row, -col)
 
 
 class _Painter:
@@ -279,8 +279,8 @@ class _Painter:
         if style == _SOLID:
             yield FilledArea(rings, colour)
         elif style == _HATCHED:
-            if ground := self._ground():
-                yield FilledArea(rings, ground)
+            if background := self._background():
+                yield FilledArea(rings, background)
             yield FilledArea(
                 rings, colour, HATCHES.get(self._number(ElementKind.HATCH_INDEX, 1), HATCHES[1])
             )
@@ -295,8 +295,8 @@ class _Painter:
     ) -> Iterator[Shape]:
         pixels = max(1, self._number(width, 1))
         dashes = DASHES.get(self._number(style, 1), ())
-        if dashes and (ground := self._ground()):
-            yield Line(path, ground, pixels)
+        if dashes and (background := self._background()):
+            yield Line(path, background, pixels)
         yield Line(path, self._settings.get(colour), pixels, dashes)
 
     def _text(self, point: Point, string: str) -> Iterator[Shape]:
@@ -311,28 +311,28 @@ class _Painter:
             abs(self._number(ElementKind.CHARACTER_HEIGHT, 0)) or _USUAL_CHARACTER_HEIGHT,
             self._fonts[index - 1] if 0 < index <= len(self._fonts) else Font(),
         )
-        if ground := self._ground():
-            yield FilledArea((text.ground(),), ground)
+        if background := self._background():
+            yield FilledArea((text.background(),), background)
         yield text
 
     def _number(self, kind: ElementKind, default: int) -> int:
         return self._settings.get(kind, (default,))[0]
 
-    def _ground(self) -> Rgb | None:
-        """What lies behind letters, and between dashes and hatches."""
+    def _background(self) -> Rgb | None:
+        """Return the colour behind letters and between dashes and hatches, if there is one."""
         is_transparent = self._number(ElementKind.TRANSPARENCY, 1)
         return None if is_transparent else self._settings.get(ElementKind.AUXILIARY_COLOUR)
 
 
 def _angle(ellipse: Arc, ray: Point) -> float:
-    """The t at which a ray from the centre meets the ellipse: ray = a first + b second."""
+    """Return the t at which a ray from the centre meets the ellipse: ray = a first + b second."""
     (ax, ay), (bx, by), (x, y) = ellipse.first, ellipse.second, ray
     sign = -1 if ax * by < ay * bx else 1
     return math.atan2(sign * (ax * y - ay * x), sign * (x * by - y * bx))
 
 
 def _shown_edges(ring: tuple[Point, ...], flags: Sequence[int]) -> Iterator[Path]:
-    """Each run of visible edges. A vertex's flag is about the edge that leaves it."""
+    """Yield each run of visible edges. A vertex's flag is about the edge that leaves it."""
     hidden = [at for at, flag in enumerate(flags) if not flag & _EDGE_IS_SHOWN]
     if not hidden:
         yield Path(ring, is_closed=True)

@@ -1,11 +1,10 @@
-"""What a metafile paints: the one geometry behind the preview, the SVG and the bounding box.
+"""The shapes of a metafile: the one geometry behind the preview, the SVG and the bounding box.
 
 Coordinates are pixels from the corner of the pixel at SLOC, with x to the right and y down, so that
 pixel's centre is (0.5, 0.5). Curves stay exact here, and only a picture cuts them into lines. A
 colour of None is the foreground of whatever shows the graphic.
 
-How much room text takes, whichever font stands in for the one that a metafile names.
-
+Text takes the same room whichever font stands in for the one that a metafile names.
 CHARACTER HEIGHT is the height of a capital (2301A 5.1.1.4.2), and nothing gives a width. Producers
 frame their captions, and work out SBND2, as if that height were the font's em. So letters here have
 the full height but that narrower width, which keeps a caption inside the frame drawn round it.
@@ -18,7 +17,7 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 
 Family: TypeAlias = Literal["sans-serif", "serif", "monospace"]
 
-DESCENT = 0.3
+_DESCENT = 0.3
 """How far letters reach below the baseline, for a capital of height 1."""
 
 # Characters by their advance in Helvetica, in ems. Any other is as wide as a digit.
@@ -41,33 +40,6 @@ _SERIF_NARROWING = 0.92
 _BOLD_WIDENING = 1.06
 
 
-class Font(NamedTuple):
-    family: Family = "sans-serif"
-    is_bold: bool = False
-    is_italic: bool = False
-
-    @classmethod
-    def named(cls, name: str) -> Self:
-        """The nearest to a name of the FONT LIST, such as TIMES_BOLD or HERSHEY/SIMPLEX_SCRIPT."""
-
-        def says(*parts: str) -> bool:
-            return any(part in name.upper() for part in parts)
-
-        family: Family = "serif" if says("TIMES", "COMPLEX", "TRIPLEX") else "sans-serif"
-        return cls(
-            "monospace" if says("COURIER") else family,
-            says("BOLD", "DUPLEX", "TRIPLEX"),
-            says("ITALIC", "OBLIQUE", "SCRIPT"),
-        )
-
-    def advance(self, letter: str) -> float:
-        """How far a letter moves the pen, for a capital of height 1."""
-        if self.family == "monospace":
-            return _FIXED_PITCH
-        advance = _ADVANCES.get(letter, _DIGIT) * (_BOLD_WIDENING if self.is_bold else 1)
-        return advance * (_SERIF_NARROWING if self.family == "serif" else 1)
-
-
 Rgb: TypeAlias = tuple[int, ...]
 Point: TypeAlias = tuple[float, float]
 
@@ -86,13 +58,40 @@ HATCHES = {
 }
 """By hatch index, each (a, b) for which a line runs where a column + b row is a whole spacing."""
 
-_GROUND_BELOW_BASELINE = 0.2
+_BACKGROUND_DESCENT = 0.2
 _SIDE_BEARING = 0.15
 _ROUNDING = 1e-6
 
 
+class Font(NamedTuple):
+    family: Family = "sans-serif"
+    is_bold: bool = False
+    is_italic: bool = False
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        """Return the font nearest to a FONT LIST name, such as HERSHEY/SIMPLEX_SCRIPT."""
+
+        def says(*parts: str) -> bool:
+            return any(part in name.upper() for part in parts)
+
+        family: Family = "serif" if says("TIMES", "COMPLEX", "TRIPLEX") else "sans-serif"
+        return cls(
+            "monospace" if says("COURIER") else family,
+            says("BOLD", "DUPLEX", "TRIPLEX"),
+            says("ITALIC", "OBLIQUE", "SCRIPT"),
+        )
+
+    def advance(self, letter: str) -> float:
+        """Return how far a letter moves the pen, for a capital of height 1."""
+        if self.family == "monospace":
+            return _FIXED_PITCH
+        advance = _ADVANCES.get(letter, _DIGIT) * (_BOLD_WIDENING if self.is_bold else 1)
+        return advance * (_SERIF_NARROWING if self.family == "serif" else 1)
+
+
 class Box(NamedTuple):
-    """Whole pixels. `right` and `bottom` are the first that lie outside."""
+    """A rectangle of whole pixels. `right` and `bottom` are the first that lie outside."""
 
     left: int
     top: int
@@ -127,7 +126,7 @@ class Arc(NamedTuple):
         return x + ax * cos + bx * sin, y + ay * cos + by * sin
 
     def outermost(self) -> Iterator[Point]:
-        """Its ends, and the points between them where x or y turns back."""
+        """Yield the arc's ends, and the points between them where x or y turns back."""
         yield self.at(self.start)
         for a, b in zip(self.first, self.second, strict=True):
             for t in (math.atan2(b, a), math.atan2(-b, -a)):
@@ -153,13 +152,13 @@ class Path(NamedTuple):
 
     @property
     def has_square_corners(self) -> bool:
-        """Corners are round, unless every side is level or upright."""
+        """True if every side is level or upright. Other paths have round corners."""
         sides = pairwise(self.points + self.points[: self.is_closed])
         return not self.arc and all(a[0] == b[0] or a[1] == b[1] for a, b in sides)
 
 
 class FilledArea(NamedTuple):
-    """What lies inside an odd number of the rings. It is solid if `hatch` is empty."""
+    """The area inside an odd number of the rings. It is solid if `hatch` is empty."""
 
     rings: tuple[Path, ...]
     colour: Rgb | None
@@ -193,10 +192,10 @@ class TextShape(NamedTuple):
         """A point that the first letter reaches in any font, however wide its side bearing."""
         return self.start[0] + max(0.5, self.height * _SIDE_BEARING), self.start[1] - 0.5
 
-    def ground(self) -> Path:
-        """The box behind the letters. It is tight, lest it hide a frame drawn round them."""
+    def background(self) -> Path:
+        """Return the box behind the letters. It is tight, lest it hide a frame round them."""
         x, y = self.start
-        top, bottom = y - self.height, y + int(self.height * _GROUND_BELOW_BASELINE)
+        top, bottom = y - self.height, y + int(self.height * _BACKGROUND_DESCENT)
         right = x + int(self.length)
         return Path(((x, top), (right, top), (right, bottom), (x, bottom)), is_closed=True)
 
@@ -205,22 +204,22 @@ Shape: TypeAlias = FilledArea | Line | TextShape
 
 
 def without_controls(letters: str) -> str:
-    """Control characters have no picture, and XML cannot hold them even escaped."""
+    """Replace control characters by spaces: they have no glyph, and XML cannot hold them."""
     return "".join(letter if letter.isprintable() else " " for letter in letters)
 
 
 def foreground(background: Rgb) -> Rgb:
-    """For shapes that have no colour of their own: black or white, whichever stands out."""
+    """Return black or white, whichever stands out, for shapes with no colour of their own."""
     return (255, 255, 255) if sum(background) < 3 * 128 else (0, 0, 0)
 
 
 def bounds(shapes: Iterable[Shape], *, widths: bool = True) -> Box | None:
-    """The pixels that the shapes reach. Without `widths`, every line counts as one pixel wide."""
+    """Return the box that the shapes reach. Without `widths`, every line is one pixel wide."""
     return box_around(point for shape in shapes for point in _outermost(shape, widths))
 
 
 def box_around(points: Iterable[Point]) -> Box | None:
-    """The box that holds a pixel centred on each point. None if there are no points."""
+    """Return the box that holds a pixel centred on each point, or None if there are none."""
     left = top = math.inf
     right = bottom = -math.inf
     for x, y in points:
@@ -246,7 +245,7 @@ def _outermost(shape: Shape, widths: bool) -> Iterator[Point]:
             yield from _widened(shape.path, (shape.width - 1) / 2 if widths else 0)
         case TextShape(start=(x, y)):
             yield x + 0.5, y - shape.height + 0.5
-            yield x + shape.length - 0.5, y + shape.height * DESCENT - 0.5
+            yield x + shape.length - 0.5, y + shape.height * _DESCENT - 0.5
 
 
 def _widened(path: Path, reach: float) -> Iterator[Point]:

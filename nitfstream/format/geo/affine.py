@@ -25,7 +25,7 @@ def apply(transform: Affine, point: Point) -> Point:
 
 
 def compose(second: Affine, first: Affine) -> Affine:
-    """The transform that applies `first` and then `second`."""
+    """Return the transform that applies `first` and then `second`."""
     a, b, _, d, e, _ = second
     p, q, r, s, t, u = first
     x, y = apply(second, (r, u))
@@ -33,7 +33,7 @@ def compose(second: Affine, first: Affine) -> Affine:
 
 
 def inverse(transform: Affine) -> Affine | None:
-    """None if the transform flattens the plane to a line or a point."""
+    """Return the inverse, or None if the transform flattens the plane to a line or a point."""
     a, b, c, d, e, f = transform
     area = a * e - b * d
     if not abs(area) > _DEPENDENT * (abs(a * e) + abs(b * d)):
@@ -48,13 +48,13 @@ def is_north_up(transform: Affine) -> bool:
 
 
 def corner_pixels(rows: int, cols: int, inset: float = 0.5) -> list[Point]:
-    """Clockwise from the first pixel. They are the pixels' centres, or with no inset the edges."""
+    """Return the corner pixels' centres, clockwise from the first. Inset 0 gives outer corners."""
     right, bottom = cols - inset, rows - inset
     return [(inset, inset), (right, inset), (right, bottom), (inset, bottom)]
 
 
 def fit_affine(ties: Sequence[Tie]) -> Affine:
-    """The least-squares transform. It is flat if the pixels lie on one line."""
+    """Return the least-squares transform. It has no inverse if the pixels lie on one line."""
     col, row = middle([pixel for pixel, _ in ties])
     terms = [(1.0, pixel[0] - col, pixel[1] - row) for pixel, _ in ties]
     (x, a, b), (y, d, e) = (least_squares(terms, [at[axis] for _, at in ties]) for axis in (0, 1))
@@ -67,7 +67,7 @@ def middle(points: Sequence[Point]) -> Point:
 
 
 def least_squares(terms: Sequence[Sequence[float]], values: Sequence[float]) -> list[float]:
-    """The weights of the terms whose sum comes closest to each value. The first term must be 1.
+    """Return the weights of the terms whose sum is closest to each value. The first term is 1.
 
     The sums are exact, so a term on which the values do not depend gets a weight of exactly 0.
     """

@@ -1,6 +1,6 @@
-"""Coordinate reference systems: their names, and the way to and from latitude and longitude.
+"""Coordinate reference systems: their names, conversions between them, and their GeoTIFF keys.
 
-Coordinate reference systems as the keys of a GeoTIFF (OGC GeoTIFF 1.1), in both directions.
+The keys follow OGC GeoTIFF 1.1. Points are converted only for the systems that `is_known` accepts.
 """
 
 import math
@@ -51,7 +51,7 @@ class Projection(NamedTuple):
         return next((lat for lat in (90.0, -90.0) if self[:4] == polar_crs(lat)[:4]), None)
 
     def simplified(self) -> "Crs":
-        """The EPSG code, if this is a zone of UTM."""
+        """Return the EPSG code if this is a zone of UTM, and otherwise the projection itself."""
         zone = utm.zone_at(0, self.parameters[0])
         codes = {
             utm_crs(zone, south=False): _NORTH + zone,
@@ -75,7 +75,7 @@ CrsLike: TypeAlias = str | int | HasEpsg
 
 
 def polar_crs(latitude: float, *, on_sphere: bool = True) -> Projection:
-    """On the sphere, this is the projection of the polar zones of RPF."""
+    """Return the azimuthal equidistant projection about a pole. RPF uses it on the sphere."""
     return Projection("AL", (0.0, latitude), on_sphere=on_sphere)
 
 
@@ -105,7 +105,7 @@ NEAR_WGS84 = {
 
 
 def name(crs: Crs) -> str:
-    """Such as "EPSG:4326", or else a PROJ string."""
+    """Return a name such as "EPSG:4326", or else a PROJ string."""
     if isinstance(crs, int):
         return f"EPSG:{crs}"
     values = dict(sorted(crs.named_parameters.items()))
@@ -117,7 +117,7 @@ def name(crs: Crs) -> str:
 
 
 def parse(given: CrsLike) -> Crs:
-    """The system that a caller names. Raises UsageError unless we can find its latitudes."""
+    """Return the system that a caller names. Raises UsageError unless `is_known` accepts it."""
     found: Crs | None = None
     if isinstance(given, str):
         poles = (
@@ -131,7 +131,7 @@ def parse(given: CrsLike) -> Crs:
         found = given
     if found is None or not is_known(found):
         raise UsageError(
-            f"got {str(given)[:80]!a} as crs, expected latitude and longitude or UTM on WGS 84, "
+            f"crs is {str(given)[:80]!a}, expected latitude and longitude or UTM on WGS 84, "
             "such as 'EPSG:4326' or 'EPSG:32633'",
             field="ICORDS",
         )
@@ -139,12 +139,12 @@ def parse(given: CrsLike) -> Crs:
 
 
 def twin(crs: Crs) -> Crs:
-    """The same system on WGS 84, if its datum is near enough to pass for that."""
+    """Return the same system on WGS 84, if its datum is near enough to pass for that."""
     return NEAR_WGS84.get(crs, crs) if isinstance(crs, int) else crs
 
 
 def zone_of(crs: Crs | None) -> tuple[int, bool] | None:
-    """The zone of a UTM or UPS system on WGS 84, and whether it is the southern one."""
+    """Return the zone of a UTM or UPS system on WGS 84, and whether it is the southern one."""
     for base in (_NORTH, _SOUTH):
         if isinstance(crs, int) and 1 <= crs - base <= _UPS:
             return (crs - base) % _UPS, base == _SOUTH
@@ -152,14 +152,14 @@ def zone_of(crs: Crs | None) -> tuple[int, bool] | None:
 
 
 def is_known(crs: Crs) -> bool:
-    """Whether `convert` can take points to and from this system."""
+    """Return whether `convert` can take points to and from this system."""
     if isinstance(crs, Projection):
         return crs.pole is not None
     return twin(crs) in (WGS84, WEB_MERCATOR) or zone_of(twin(crs)) is not None
 
 
 def convert(point: Point, source: Crs, target: Crs) -> Point:
-    """Geographic points are (longitude, latitude)."""
+    """Convert a point between two systems. Geographic points are (longitude, latitude)."""
     source, target = twin(source), twin(target)
     return point if source == target else _project(_unproject(point, source), target)
 
@@ -257,7 +257,7 @@ def keys_of(crs: Crs) -> Keys:
 
 
 def crs_of(keys: Keys) -> Crs | None:
-    """None if the keys name no system, or define one of their own that NITF has no name for."""
+    """Return the system that GeoTIFF keys give, or None if NITF has no name for it."""
     if keys.get(_ANGLES, _DEGREES[0]) not in _DEGREES:
         return None
     datum = keys.get(_GEOGRAPHIC_CRS, _USER_DEFINED)

@@ -1,13 +1,11 @@
-"""Saying where an image lies, in as few fields and TREs as keep it within a quarter of a pixel.
+"""Encodes a `Georeference` in as few fields and TREs as keep it within a quarter of a pixel.
 
 IGEOLO is always written, but it holds only whole seconds or metres. Each more exact form is tried
-in turn, read back with the reader itself and measured against the place that was meant, so a form
-is never trusted to fit. What no form can keep comes back as a sentence for the caller to issue.
+in turn, read back with the reader itself and measured against the georeference, so a form is never
+trusted to fit. What no form can keep comes back as a warning for the caller to issue.
 
-Saying where an image lies when it comes back from another format with its old TREs.
-
-The other format's own position is the true one, since it may have been edited there. The old
-fields and TREs are kept, byte for byte, only where they still agree with it.
+An image may return from another format with its old TREs. That format's own position is the true
+one, since it may have been edited there, so `restore` keeps the old TREs only where they agree.
 """
 
 import math
@@ -47,6 +45,7 @@ from nitfstream.format.geo.tres import (
 )
 from nitfstream.format.tre import Tre
 
+_SYSTEM_TAGS = ("GEOPSB", "PRJPSB")
 _DATUM_SHIFT = 2.0  # Metres, at most, between WGS 84 and a datum that we let pass for it.
 _METRES_PER_DEGREE = 111_000
 _WORTH_A_WARNING = 2 * TOLERANCE
@@ -59,7 +58,7 @@ _CROSSED = (
 class Stated(NamedTuple):
     statement: GeoFields
     losses: tuple[str, ...] = ()
-    """What could not be kept, as warnings."""
+    """A warning for each thing that could not be kept."""
 
 
 def checked_georeference(
@@ -71,24 +70,24 @@ def checked_georeference(
     transform: Iterable[float] | None = None,
     model: Mapping[str, Any] | None = None,
 ) -> Georeference:
-    """The place that a caller's arguments give. Raises UsageError if they are not sound."""
+    """Build a georeference from a caller's arguments, or raise UsageError."""
     if (crs is None) != (transform is None):
         raise UsageError("crs and transform mean nothing apart, so give both", field="IGEOLO")
     if corners is not None and crs is not None:
         raise UsageError("give corners, or crs with transform, but not both", field="IGEOLO")
-    place = Georeference(rpc=None if model is None else rpc.checked(model))
+    georef = Georeference(rpc=None if model is None else rpc.checked(model))
     if corners is not None:
         # Without a height the corners have no pixels, and any two rows keep them apart.
         pixels = affine.corner_pixels(rows or 2, cols)
         points = tuple(zip(pixels, outline(checked_corners(corners)), strict=False))
-        return replace(place, crs=WGS84, points=points)
+        return replace(georef, crs=WGS84, points=points)
     if crs is not None and transform is not None:
-        return replace(place, crs=systems.parse(crs), transform=_checked_transform(transform))
-    return place
+        return replace(georef, crs=systems.parse(crs), transform=_checked_transform(transform))
+    return georef
 
 
 def state(
-    place: Georeference,
+    georef: Georeference,
     base: GeoFields,
     version: str,
     *,
@@ -96,25 +95,25 @@ def state(
     may_add_file_tres: bool = False,
     igeolo_only: bool = False,
 ) -> Stated:
-    """`base` with the fields and TREs that say `place`. What `place` leaves out stays as it is.
+    """Return `base` with the fields and TREs that encode `georef`, and with the rest unchanged.
 
-    The TREs of `base` that already say the same are kept. `icords` is the form of IGEOLO, if the
-    caller has a wish. Raises UsageError if the place is not on the Earth.
+    The TREs of `base` that already say the same are kept. `icords` is the form of IGEOLO that the
+    caller asks for, if any. Raises UsageError if the image would not lie on the Earth.
     """
-    if place.rpc:
-        base = base.without("RPC00A").with_tre(rpc.to_tre(place.rpc))
-    if place.crs is None:
+    if georef.rpc:
+        base = base.without("RPC00A").with_tre(rpc.to_tre(georef.rpc))
+    if georef.crs is None:
         return Stated(base)
-    if not systems.is_known(place.crs):
+    if not systems.is_known(georef.crs):
         loss = (
-            f"dropped the georeferencing, which is in {place.crs_name} "
+            f"dropped the georeferencing, which is in {georef.crs_name} "
             "and not geographic or UTM on WGS 84"
         )
         return Stated(base, (loss,))
-    if base.rows is None and place.transform:
+    if base.rows is None and georef.transform:
         raise UsageError("a transform gives no corners until the height is known", field="IGEOLO")
-    corners = corners_of(place, base.rows or 2, base.cols)
-    zone = systems.zone_of(systems.twin(place.crs))
+    corners = corners_of(georef, base.rows or 2, base.cols)
+    zone = systems.zone_of(systems.twin(georef.crs))
     losses = [_CROSSED] if is_crossed(corners) else []
     try:
         fields = encode_corners(corners, version, icords, zone)
@@ -126,24 +125,52 @@ def state(
         return Stated(base, tuple(losses))
 
     tried: list[tuple[float, GeoFields]] = []
-    for form in _forms(place, corners, base, base.rows, may_add_file_tres=may_add_file_tres):
-        tried.append((position_error(form, place), form))
+    for form in _encodings(georef, corners, base, base.rows, may_add_file_tres=may_add_file_tres):
+        tried.append((position_error(form, georef), form))
         if tried[-1][0] <= TOLERANCE:
             break
     least, best = min(tried, key=lambda pair: round(pair[0], 2))
-    return Stated(best, (*losses, *_losses(place, least)))
+    return Stated(best, (*losses, *_losses(georef, least)))
 
 
-def corners_of(place: Georeference, rows: int, cols: int) -> list[Corner]:
-    """The (latitude, longitude) of the corner pixels' centres, which may run past 180 degrees."""
-    assert place.crs is not None
-    pixels = affine.corner_pixels(rows, cols)
-    if [pixel for pixel, _ in place.points] == pixels:
-        points = [point for _, point in place.points]
-    else:
-        points = [place.ground(pixel) for pixel in pixels]
+def restore(georef: Georeference, old: GeoFields, version: str) -> Stated:
+    """Encode `georef`, keeping byte for byte those fields and TREs of `old` that agree with it.
+
+    An RPC counts as that of the full image if `old` has an ICHIPB and no RPC of its own.
+    """
+    model, losses = georef.rpc, []
+    if model and rpc.rpc(old.tres):
+        outwards = to_full_image(old)
+        is_new = outwards and not rpc.is_same(model, pixel_rpc(old))
+        model = rpc.in_other_pixels(model, outwards or affine.IDENTITY) if is_new else None
     try:
-        corners = [systems.convert(point, place.crs, WGS84)[::-1] for point in points]
+        old = state(Georeference(rpc=model), old, version).statement
+    except UsageError as error:
+        losses.append(f"dropped the RPC, which RPC00B cannot hold: {error}")
+
+    position = replace(georef, rpc=None)
+    if _agree(old, position, version):
+        return Stated(old, tuple(losses))
+    file_tres = tuple(tre for tre in old.file_tres if tre.tag not in _SYSTEM_TAGS)
+    bare = old.without(*GEOLOB_TAGS, *_SYSTEM_TAGS, *[TAG] * is_blocka_current(old))
+    bare = bare._replace(icords=None, igeolo=None, file_tres=file_tres)
+    try:
+        stated = state(position, bare, version, may_add_file_tres=True)
+    except UsageError as error:
+        stated = Stated(bare, (f"dropped the georeferencing: {error.message}",))
+    return stated._replace(losses=(*losses, *stated.losses))
+
+
+def corners_of(georef: Georeference, rows: int, cols: int) -> list[Corner]:
+    """Return the (latitude, longitude) of the corner pixels' centres."""
+    assert georef.crs is not None
+    pixels = affine.corner_pixels(rows, cols)
+    if [pixel for pixel, _ in georef.points] == pixels:
+        points = [point for _, point in georef.points]
+    else:
+        points = [georef.ground(pixel) for pixel in pixels]
+    try:
+        corners = [systems.convert(point, georef.crs, WGS84)[::-1] for point in points]
     except (ArithmeticError, ValueError):
         corners = []
     if not corners or not all(abs(lat) <= 90 + 1e-9 and abs(lon) <= 720 for lat, lon in corners):
@@ -151,52 +178,52 @@ def corners_of(place: Georeference, rows: int, cols: int) -> list[Corner]:
     return [(min(max(lat, -90), 90), math.remainder(lon, 360)) for lat, lon in corners]
 
 
-def position_error(statement: GeoFields, place: Georeference) -> float:
-    """How many pixels from `place` a reader of the statement puts the image, at the worst."""
-    found = read_position(statement)
+def position_error(geo: GeoFields, georef: Georeference) -> float:
+    """Return the greatest distance, in pixels, between `georef` and what a reader gets of `geo`."""
+    found = read_position(geo)
     if found.crs is not None and not systems.is_known(found.crs):
-        found = read_corners(statement)
-    if found.crs is None or place.crs is None or statement.rows is None:
+        found = read_corners(geo)
+    if found.crs is None or georef.crs is None or geo.rows is None:
         return math.inf
-    rows, cols = statement.rows, statement.cols
+    rows, cols = geo.rows, geo.cols
     # Control points say nothing sure of what lies between them.
     pixels = affine.corner_pixels(rows, cols)
-    if place.transform:
+    if georef.transform:
         pixels = [(cols * across, rows * down) for across in (0, 0.5, 1) for down in (0, 0.5, 1)]
-    ties = [(pixel, place.ground(pixel)) for pixel in pixels]
-    ties += [tie for tie in place.points if 0 <= tie[0][0] <= cols and 0 <= tie[0][1] <= rows]
+    ties = [(pixel, georef.ground(pixel)) for pixel in pixels]
+    ties += [tie for tie in georef.points if 0 <= tie[0][0] <= cols and 0 <= tie[0][1] <= rows]
     worst = 0.0
     for pixel, meant in ties:
-        x, y = systems.convert(found.ground(pixel), found.crs, place.crs)
-        if systems.twin(place.crs) == WGS84:
+        x, y = systems.convert(found.ground(pixel), found.crs, georef.crs)
+        if systems.twin(georef.crs) == WGS84:
             x = meant[0] + math.remainder(x - meant[0], 360)
-        if to_pixels := affine.inverse(_steps(place, pixel)):
+        if to_pixels := affine.inverse(_steps(georef, pixel)):
             worst = max(worst, math.hypot(*affine.apply(to_pixels, (x - meant[0], y - meant[1]))))
     return worst
 
 
-def _steps(place: Georeference, pixel: Point) -> Affine:
-    """How far the ground moves for one column and for one row from here."""
+def _steps(georef: Georeference, pixel: Point) -> Affine:
+    """Return the ground distance of one column and of one row, at this pixel."""
     col, row = pixel
-    (x, y), right, below = map(place.ground, (pixel, (col + 1, row), (col, row + 1)))
+    (x, y), right, below = map(georef.ground, (pixel, (col + 1, row), (col, row + 1)))
     return right[0] - x, below[0] - x, 0.0, right[1] - y, below[1] - y, 0.0
 
 
-def _forms(
-    place: Georeference,
+def _encodings(
+    georef: Georeference,
     corners: Sequence[Corner],
     base: GeoFields,
     rows: int,
     *,
     may_add_file_tres: bool,
 ) -> Iterator[GeoFields]:
-    """The ways to say the place, the plainest first."""
+    """Yield each way to encode the georeference, the plainest first."""
     has_grid = any(map(base.find, GEOLOB_TAGS))
     found = read_geolob(base)
     # A grid on another datum, or in a projection that we cannot work in, is not ours to replace.
     is_foreign = has_grid and not (found and found.crs and systems.is_known(found.crs))
     bare = base if is_foreign else base.without(*GEOLOB_TAGS)
-    grids = [] if is_foreign else [*_grids(place, bare, rows, may_add_file_tres=may_add_file_tres)]
+    grids = [] if is_foreign else [*_grids(georef, bare, rows, may_add_file_tres=may_add_file_tres)]
     # Other readers take an IGEOLO that crosses 180 degrees the long way round the Earth.
     if not has_grid and any(abs(lon) > 180 for lon, _ in outline(corners)):
         yield from grids
@@ -209,13 +236,13 @@ def _forms(
 
 
 def _grids(
-    place: Georeference, base: GeoFields, rows: int, *, may_add_file_tres: bool
+    georef: Georeference, base: GeoFields, rows: int, *, may_add_file_tres: bool
 ) -> Iterator[GeoFields]:
-    """GEOLOB or MAPLOB, with the TREs that name its system unless the file names one already."""
-    assert place.crs is not None
-    crs = _nameable(place.crs)
+    """Yield GEOLOB or MAPLOB, with the TREs that name its CRS unless the file names one."""
+    assert georef.crs is not None
+    crs = _nearest_nameable_crs(georef.crs)
     edges = affine.corner_pixels(rows, base.cols, inset=0)
-    ties = [(pixel, systems.convert(place.ground(pixel), place.crs, crs)) for pixel in edges]
+    ties = [(pixel, systems.convert(georef.ground(pixel), georef.crs, crs)) for pixel in edges]
     tre = geolob_tre(
         "GEOLOB" if crs == WGS84 else "MAPLOB", affine.fit_affine(ties), rows, base.cols
     )
@@ -232,24 +259,24 @@ def _grids(
         yield form
 
 
-def _nameable(crs: Crs) -> Crs:
-    """The nearest system that GEOPSB and PRJPSB can name."""
+def _nearest_nameable_crs(crs: Crs) -> Crs:
+    """Return the nearest system that GEOPSB and PRJPSB can name."""
     if isinstance(crs, Projection):
         return crs._replace(on_sphere=False)
     return WGS84 if crs == systems.WEB_MERCATOR else systems.twin(crs)
 
 
-def _losses(place: Georeference, pixels: float) -> Iterator[str]:
+def _losses(georef: Georeference, pixels: float) -> Iterator[str]:
     if pixels > _WORTH_A_WARNING:
         amount = f"by up to {pixels:,.1f} pixels" if math.isfinite(pixels) else "entirely"
         yield f"NITF cannot hold this georeferencing exactly, so the position is off {amount}"
-    if place.crs in systems.NEAR_WGS84:
-        a, b, _, d, e, _ = _steps(place, (0, 0))
+    if georef.crs in systems.NEAR_WGS84:
+        a, b, _, d, e, _ = _steps(georef, (0, 0))
         size = math.sqrt(abs(a * e - b * d))
-        size *= _METRES_PER_DEGREE if systems.twin(place.crs) == WGS84 else 1
+        size *= _METRES_PER_DEGREE if systems.twin(georef.crs) == WGS84 else 1
         if size * _WORTH_A_WARNING < _DATUM_SHIFT:
             yield (
-                f"the georeferencing in {place.crs_name} is written as if on WGS 84, "
+                f"the georeferencing in {georef.crs_name} is written as if on WGS 84, "
                 f"which may move the pixels by up to {_DATUM_SHIFT:.0f} metres"
             )
 
@@ -266,49 +293,21 @@ def _checked_transform(transform: Iterable[float]) -> Affine:
         if affine.inverse((a, b, c, d, e, f)):
             return a, b, c, d, e, f
     raise UsageError(
-        "the writer expected as transform six finite numbers, in the order of rasterio's Affine, "
+        "transform must be six finite numbers, in the order of rasterio's Affine, "
         "that give each pixel an area",
         field="IGEOLO",
     )
 
 
-_SYSTEM_TAGS = ("GEOPSB", "PRJPSB")
-
-
-def restore(place: Georeference, old: GeoFields, version: str) -> Stated:
-    """An RPC counts as that of the full image if `old` has an ICHIPB and no RPC of its own."""
-    model, losses = place.rpc, []
-    if model and rpc.rpc(old.tres):
-        outwards = to_full_image(old)
-        is_new = outwards and not rpc.is_same(model, pixel_rpc(old))
-        model = rpc.in_other_pixels(model, outwards or affine.IDENTITY) if is_new else None
-    try:
-        old = state(Georeference(rpc=model), old, version).statement
-    except UsageError as error:
-        losses.append(f"dropped the RPC, which RPC00B cannot hold: {error}")
-
-    position = replace(place, rpc=None)
-    if _agree(old, position, version):
-        return Stated(old, tuple(losses))
-    file_tres = tuple(tre for tre in old.file_tres if tre.tag not in _SYSTEM_TAGS)
-    bare = old.without(*GEOLOB_TAGS, *_SYSTEM_TAGS, *[TAG] * is_blocka_current(old))
-    bare = bare._replace(icords=None, igeolo=None, file_tres=file_tres)
-    try:
-        stated = state(position, bare, version, may_add_file_tres=True)
-    except UsageError as error:
-        stated = Stated(bare, (f"dropped the georeferencing: {error.message}",))
-    return stated._replace(losses=(*losses, *stated.losses))
-
-
-def _agree(old: GeoFields, place: Georeference, version: str) -> bool:
+def _agree(old: GeoFields, georef: Georeference, version: str) -> bool:
     found = read_position(old)
-    if place.crs is None or found.crs is None or old.icords not in tuple(icords_forms(version)):
+    if georef.crs is None or found.crs is None or old.icords not in tuple(icords_forms(version)):
         return False
     if corners_fault(old.icords or "", old.igeolo or ""):
         return False  # A new file must spell it properly.
-    if not (systems.is_known(found.crs) and systems.is_known(place.crs)):
-        return found == place
+    if not (systems.is_known(found.crs) and systems.is_known(georef.crs)):
+        return found == georef
     try:
-        return position_error(old, place) <= TOLERANCE
+        return position_error(old, georef) <= TOLERANCE
     except (ArithmeticError, ValueError):
         return False

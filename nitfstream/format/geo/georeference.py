@@ -1,6 +1,6 @@
-"""`Place`: where an image lies on the Earth.
+"""`Georeference`: where an image lies on the Earth.
 
-Every format that we read gives a `Place`, and every format that we write takes one. It holds:
+Every format that we read gives one, and every format that we write takes one. Invariants:
 
 - Pixel positions are (column, row) from the outer corner of the first pixel, so the centre of that
   pixel is (0.5, 0.5). Only the RPC counts from the centre, as its users expect.
@@ -28,7 +28,7 @@ TOLERANCE = 0.25
 
 @dataclass(frozen=True)
 class Georeference:
-    """Where an image lies. One that says nothing is false."""
+    """A CRS with a transform or control points, and an RPC. An empty one is false."""
 
     crs: Crs | None = None
     transform: Affine | None = None
@@ -38,7 +38,7 @@ class Georeference:
 
     @classmethod
     def fitted(cls, crs: Crs, ties: Sequence[Tie]) -> Self:
-        """A transform if one meets every point within the tolerance, and otherwise the points."""
+        """Fit a transform to the points, or keep the points if none is within the tolerance."""
         a, b, _, d, e, _ = transform = affine.fit_affine(ties)
         allowed = TOLERANCE * (abs(a) + abs(b) + abs(d) + abs(e)) / 2
         misses = (
@@ -52,7 +52,7 @@ class Georeference:
 
     @classmethod
     def from_corners(cls, corners: Sequence[tuple[float, float]], rows: int, cols: int) -> Self:
-        """From (latitude, longitude) at the corner pixels' centres, clockwise from the first."""
+        """Fit to the (latitude, longitude) of the corner pixels, clockwise from the first."""
         ties = zip(affine.corner_pixels(rows, cols), outline(corners), strict=False)
         return cls.fitted(WGS84, list(ties))
 
@@ -64,15 +64,15 @@ class Georeference:
         return None if self.crs is None else systems.name(self.crs)
 
     def window(self, window: Window) -> Self:
-        """The place of a part of the image."""
+        """Return the georeference of a part of the image."""
         return self._resampled(1, window.col, window.row)
 
     def reduced(self, factor: int) -> Self:
-        """The place of a copy in which each pixel stands for `factor` by `factor` of these."""
+        """Return the georeference of a copy that is `factor` times smaller on each side."""
         return self._resampled(factor, 0, 0)
 
     def joined(self, last: "Georeference", top: int, rows: int, cols: int) -> "Georeference":
-        """The place of an image of `rows` that starts with this segment and ends with `last`.
+        """Return the georeference of an image of `rows` that runs from this segment to `last`.
 
         `top` is the first row of `last`. Going on from the first segment alone would multiply the
         rounding of its corners.
@@ -90,7 +90,7 @@ class Georeference:
         return replace(self.fitted(self.crs, list(zip(pixels, points, strict=True))), rpc=self.rpc)
 
     def ground(self, pixel: Point) -> Point:
-        """Where a pixel position lies in the CRS. Between control points, this is bilinear."""
+        """Return where a pixel position lies in the CRS. Between control points it is bilinear."""
         if self.transform:
             return affine.apply(self.transform, pixel)
         x, y = (affine.dot(weights, self._terms(pixel)) for weights in self._bilinear)

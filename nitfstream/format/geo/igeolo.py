@@ -1,8 +1,7 @@
-"""The corners of an image: ICORDS and IGEOLO (2500C table A-3, B.4.12).
+"""The corners of an image in ICORDS and IGEOLO (2500C table A-3, B.4.12), and its footprint.
 
-Four corners as a GeoJSON geometry (RFC 7946).
-
-`Statement`: the fields and TREs by which a NITF file says where one of its images lies.
+`GeoFields` gathers these two fields with the TREs that refine them. A footprint is the four corners
+as a GeoJSON geometry (RFC 7946).
 """
 
 import contextlib
@@ -35,6 +34,20 @@ _FORMS = {
     **dict.fromkeys("NS", (_UTM, "zzeeeeeennnnnnn")),
 }
 
+Ring = list[tuple[float, float]]
+"""Longitude and latitude. The last point repeats the first."""
+
+# Nearer to a pole, a straight side is far from straight in longitude and latitude.
+_POLAR = 85
+_FLAT = 1e-6
+
+
+_FILE_TAGS = ("GEOPSB", "PRJPSB", "RPFHDR")
+"""The TREs of a file header that bear on where its images lie."""
+
+POSITION_TAGS = ("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB")
+"""The TREs of an image that count its own pixels, or name the system of a TRE that does."""
+
 
 class GridCorners(NamedTuple):
     """Corners as (easting, northing), all in the projection that `epsg` names."""
@@ -45,8 +58,52 @@ class GridCorners(NamedTuple):
     corners: tuple[tuple[float, float], ...]
 
 
+class FileContext(NamedTuple):
+    """The facts about a file that are needed to georeference one of its images."""
+
+    tres: tuple[Tre, ...] = ()
+    """The file header's TREs that `_FILE_TAGS` names."""
+    offset: int | None = None
+    """Where the subheader starts, from the first byte of the file."""
+
+    @classmethod
+    def of(cls, file_tres: Iterable[Tre], offset: int | None = None) -> "FileContext":
+        return cls(tuple(tre for tre in file_tres if tre.tag in _FILE_TAGS), offset)
+
+
+class GeoFields(NamedTuple):
+    """The fields and TREs by which a NITF file says where one of its images lies."""
+
+    rows: int | None
+    cols: int
+    icords: str | None = None
+    igeolo: str | None = None
+    tres: tuple[Tre, ...] = ()
+    file_tres: tuple[Tre, ...] = ()
+    rpf_offset: int | None = None
+    """Where the data of RPFIMG starts, from the first byte of the file."""
+
+    def find(self, tag: str) -> Tre | None:
+        """Return the image's first TRE of a tag, or else the file's."""
+        return next((tre for tre in (*self.tres, *self.file_tres) if tre.tag == tag), None)
+
+    def fields(self, tag: str) -> dict[str, Any]:
+        tre = self.find(tag)
+        return (tre and tre.fields) or {}
+
+    def without(self, *tags: str) -> "GeoFields":
+        return self._replace(tres=tuple(tre for tre in self.tres if tre.tag not in tags))
+
+    def with_tre(self, new: Tre) -> "GeoFields":
+        """Replace all TREs of a tag by `new`, in the position and the area of the first."""
+        at = next((at for at, tre in enumerate(self.tres) if tre.tag == new.tag), len(self.tres))
+        area = self.tres[at].area if at < len(self.tres) else None
+        others = self.without(new.tag).tres
+        return self._replace(tres=(*others[:at], Tre(new.tag, new.data, area), *others[at:]))
+
+
 def decode_corners(icords: str, igeolo: str) -> tuple[Corner, ...]:
-    """Raises ValueError with what is wrong. Blanked digits count as zeros."""
+    """Return IGEOLO's corners, or raise ValueError with the fault. Blank digits count as zeros."""
     if icords in "NSU":
         return tuple(point.geographic() for point in _grid_points(icords, igeolo))
     if icords == "D":
@@ -59,7 +116,7 @@ def decode_corners(icords: str, igeolo: str) -> tuple[Corner, ...]:
 
 
 def corners_fault(icords: str, igeolo: str) -> str | None:
-    """How IGEOLO departs from the standard, whether or not its corners can still be read."""
+    """Return how IGEOLO departs from the standard, even if its corners can still be read."""
     try:
         decode_corners(icords, igeolo)
     except ValueError as error:
@@ -70,7 +127,7 @@ def corners_fault(icords: str, igeolo: str) -> str | None:
 
 
 def decode_grid(icords: str | None, igeolo: str | None) -> GridCorners | None:
-    """The corners in metres, if they are sound and given in one zone of UTM, UPS or MGRS."""
+    """Return the corners in metres, if they are valid and in one zone of UTM, UPS or MGRS."""
     if icords not in ("N", "S", "U") or igeolo is None:
         return None
     try:
@@ -87,7 +144,7 @@ def decode_grid(icords: str | None, igeolo: str | None) -> GridCorners | None:
 
 
 def checked_corners(corners: Iterable[Iterable[float]]) -> list[Corner]:
-    """A caller's corners as plain numbers. Raises UsageError unless they are four places."""
+    """Return a caller's four corners as plain numbers, or raise UsageError."""
     try:
         given = [(float(lat), float(lon)) for lat, lon in corners]
     except (TypeError, ValueError, OverflowError):
@@ -102,7 +159,7 @@ def checked_corners(corners: Iterable[Iterable[float]]) -> list[Corner]:
 
 
 def icords_forms(version: str) -> str:
-    """The values of ICORDS with which a version gives corners."""
+    """Return the values of ICORDS with which a version gives corners."""
     return "GUC" if version == "NITF02.00" else "GDNSU"
 
 
@@ -112,9 +169,9 @@ def encode_corners(
     icords: str | None = None,
     zone: tuple[int, bool] | None = None,
 ) -> dict[str, str]:
-    """ICORDS and IGEOLO for four (lat, lon) pairs, in the form that `icords` asks for.
+    """Return ICORDS and IGEOLO for four (lat, lon) pairs, in the form that `icords` asks for.
 
-    Without a wish, an image on the grid of a `zone` is given in UTM if that can be, and any other
+    Without `icords`, an image on the grid of a `zone` is given in UTM if that can be, and any other
     in whichever of G and D comes closer.
     """
     given = checked_corners(corners)
@@ -122,18 +179,18 @@ def encode_corners(
     if icords:
         if icords not in tuple(allowed):
             raise UsageError(
-                f"got {icords!a}, but corners in {version} take one of {', '.join(allowed)}",
+                f"ICORDS is {icords!a}, but corners in {version} take one of {', '.join(allowed)}",
                 field="ICORDS",
             )
         try:
-            return {"icords": icords, "igeolo": _spell(icords, given, zone)}
+            return {"icords": icords, "igeolo": _format(icords, given, zone)}
         except ValueError as error:
-            raise UsageError(f"got {icords!a}, but {error}", field="ICORDS") from None
+            raise UsageError(f"ICORDS is {icords!a}, but {error}", field="ICORDS") from None
     if zone and zone[0] != utm.POLAR_ZONE and (form := "NS"[zone[1]]) in allowed:
         with contextlib.suppress(ValueError):
             if len({lat < 0 for lat, _ in given} | {zone[1]}) == 1:
-                return {"icords": form, "igeolo": _spell(form, given, zone)}
-    forms = {form: _spell(form, given, zone) for form in "GD" if form in allowed}
+                return {"icords": form, "igeolo": _format(form, given, zone)}
+    forms = {form: _format(form, given, zone) for form in "GD" if form in allowed}
 
     def distance(form: str) -> float:
         return round(max(map(math.dist, given, decode_corners(form, forms[form]))), 9)
@@ -142,24 +199,24 @@ def encode_corners(
     return {"icords": best, "igeolo": forms[best]}
 
 
-def _spell(icords: str, corners: Sequence[Corner], zone: tuple[int, bool] | None) -> str:
-    """Raises ValueError if the form cannot hold the corners."""
+def _format(icords: str, corners: Sequence[Corner], zone: tuple[int, bool] | None) -> str:
+    """Return IGEOLO in one form, or raise ValueError if that form cannot hold the corners."""
     if icords == "D":
         return "".join(f"{lat:+z07.3f}{lon:+z08.3f}" for lat, lon in corners)
     if icords in "GC":
         angles = ((_to_geocentric(lat) if icords == "C" else lat, lon) for lat, lon in corners)
-        return "".join(_spell_dms(lat, 2, "NS") + _spell_dms(lon, 3, "EW") for lat, lon in angles)
+        return "".join(_format_dms(lat, 2, "NS") + _format_dms(lon, 3, "EW") for lat, lon in angles)
     if icords != "U" and (max(lat for lat, _ in corners) < 0) != (icords == "S"):
         raise ValueError("the northernmost corner lies in the other hemisphere")
-    spell = utm.to_mgrs if icords == "U" else _spell_utm
+    format_point = utm.to_mgrs if icords == "U" else _format_utm
     with contextlib.suppress(ValueError):  # One zone for all keeps the image a parallelogram.
         shared = zone[0] if zone else utm.zone_at(*corners[0])
-        return "".join(spell(utm.project(*at, shared, south=at[0] < 0)) for at in corners)
+        return "".join(format_point(utm.project(*at, shared, south=at[0] < 0)) for at in corners)
     own = (utm.project(*at, utm.zone_at(*at), south=at[0] < 0) for at in corners)
-    return "".join(map(spell, own))
+    return "".join(map(format_point, own))
 
 
-def _spell_utm(point: GridPoint) -> str:
+def _format_utm(point: GridPoint) -> str:
     easting, northing = round(point.easting), round(point.northing)
     if not (0 <= easting < 1_000_000 and 0 <= northing < 10_000_000):
         raise ValueError(f"a corner lies outside the metres of UTM zone {point.zone}")
@@ -206,7 +263,7 @@ def _dms(digits: str, hemisphere: str) -> float:
     return (-total if hemisphere in "SW" else total) / 3600
 
 
-def _spell_dms(angle: float, width: int, hemispheres: str) -> str:
+def _format_dms(angle: float, width: int, hemispheres: str) -> str:
     total = round(angle * 3600)
     minutes, seconds = divmod(abs(total), 60)
     return f"{minutes // 60:0{width}}{minutes % 60:02}{seconds:02}{hemispheres[total < 0]}"
@@ -220,16 +277,8 @@ def _from_geocentric(lat: float) -> float:
     return math.degrees(math.atan(math.tan(math.radians(lat)) / (1 - utm.ECCENTRICITY**2)))
 
 
-Ring = list[tuple[float, float]]
-"""Longitude and latitude. The last point repeats the first."""
-
-# Nearer to a pole, a straight side is far from straight in longitude and latitude.
-_POLAR = 85
-_FLAT = 1e-6
-
-
 def footprint(corners: Sequence[tuple[float, float]]) -> dict[str, Any]:
-    """A counter-clockwise Polygon, or a MultiPolygon cut at the antimeridian."""
+    """Return a counter-clockwise Polygon, or a MultiPolygon cut at the antimeridian."""
     ring = outline(corners)
     if ring[-1] != ring[0]:  # It went once round the Earth, so it holds a pole.
         pole = math.copysign(90, sum(lat for _, lat in ring))
@@ -245,13 +294,13 @@ def footprint(corners: Sequence[tuple[float, float]]) -> dict[str, Any]:
 
 
 def outline(corners: Sequence[tuple[float, float]]) -> Ring:
-    """The ring of four (latitude, longitude) corners, whose longitudes go on past 180 degrees."""
+    """Return the ring of four (latitude, longitude) corners, with longitudes going on past 180."""
     ring = [(lon, lat) for lat, lon in (*corners, corners[0])]
     return ring if _is_north_up(ring) else unwrapped(ring)
 
 
 def is_crossed(corners: Sequence[tuple[float, float]]) -> bool:
-    """Whether the outline is a bow tie, which turns left at two corners and right at two."""
+    """Return whether the outline is a bow tie, which turns left twice and right twice."""
     ring = outline(corners)
     if ring[-1] != ring[0] or any(abs(lat) > _POLAR for _, lat in ring):
         return False
@@ -263,13 +312,13 @@ def is_crossed(corners: Sequence[tuple[float, float]]) -> bool:
 
 
 def _is_north_up(ring: Ring) -> bool:
-    """Such a rectangle runs eastwards, even where the other way round is shorter."""
+    """Return whether the ring is a north-up rectangle, which runs east however wide it is."""
     (west, north), (east, south) = ring[0], ring[2]
     return west < east and ring[1] == (east, north) and ring[3] == (west, south)
 
 
 def unwrapped(ring: Ring) -> Ring:
-    """Longitudes continued past 180, so that each edge goes the short way."""
+    """Continue a ring's longitudes past 180, so that each edge goes the short way."""
     result = ring[:1]
     for lon, lat in ring[1:]:
         result.append((lon + 360 * round((result[-1][0] - lon) / 360), lat))
@@ -281,7 +330,7 @@ def _shifted(ring: Ring, degrees: float) -> Ring:
 
 
 def _clipped(ring: Ring, side: int) -> Ring:
-    """The part that does not pass the antimeridian in the east (1) or the west (-1)."""
+    """Clip a ring at the antimeridian, in the east (1) or the west (-1)."""
     edge = 180.0 * side
     kept = []
     for (lon, lat), (next_lon, next_lat) in pairwise(ring):
@@ -293,54 +342,5 @@ def _clipped(ring: Ring, side: int) -> Ring:
 
 
 def _area(ring: Ring) -> float:
-    """Positive for a counter-clockwise ring."""
+    """Return a ring's signed area, which is positive if it runs counter-clockwise."""
     return sum((x0 - x1) * (y0 + y1) for (x0, y0), (x1, y1) in pairwise(ring)) / 2
-
-
-FILE_TAGS = ("GEOPSB", "PRJPSB", "RPFHDR")
-"""The TREs of a file header that bear on where its images lie."""
-
-POSITION_TAGS = ("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB")
-"""The TREs of an image that count its own pixels, or name the system of a TRE that does."""
-
-
-class FileContext(NamedTuple):
-    """What a subheader needs to know of the file that holds it."""
-
-    tres: tuple[Tre, ...] = ()
-    """Those of the file header's TREs that `FILE_TAGS` names."""
-    offset: int | None = None
-    """Where the subheader starts, from the first byte of the file."""
-
-    @classmethod
-    def of(cls, file_tres: Iterable[Tre], offset: int | None = None) -> "FileContext":
-        return cls(tuple(tre for tre in file_tres if tre.tag in FILE_TAGS), offset)
-
-
-class GeoFields(NamedTuple):
-    rows: int | None
-    cols: int
-    icords: str | None = None
-    igeolo: str | None = None
-    tres: tuple[Tre, ...] = ()
-    file_tres: tuple[Tre, ...] = ()
-    rpf_offset: int | None = None
-    """Where the data of RPFIMG starts, from the first byte of the file."""
-
-    def find(self, tag: str) -> Tre | None:
-        """The image's first TRE of a tag, or else the file's."""
-        return next((tre for tre in (*self.tres, *self.file_tres) if tre.tag == tag), None)
-
-    def fields(self, tag: str) -> dict[str, Any]:
-        tre = self.find(tag)
-        return (tre and tre.fields) or {}
-
-    def without(self, *tags: str) -> "GeoFields":
-        return self._replace(tres=tuple(tre for tre in self.tres if tre.tag not in tags))
-
-    def with_tre(self, new: Tre) -> "GeoFields":
-        """The TRE takes the position and the area of the first of its tag, and the others go."""
-        at = next((at for at, tre in enumerate(self.tres) if tre.tag == new.tag), len(self.tres))
-        area = self.tres[at].area if at < len(self.tres) else None
-        others = self.without(new.tag).tres
-        return self._replace(tres=(*others[:at], Tre(new.tag, new.data, area), *others[at:]))

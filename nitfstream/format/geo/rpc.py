@@ -33,8 +33,8 @@ _TERMS = {
 TAGS = tuple(_TERMS)
 _POWERS = [tuple(map(term.count, "LPH")) for term in _TERMS["RPC00B"].split()]
 
-# What RPC00B can spell: the decimals, the least and greatest offset, and the greatest scale.
-_SPELLING = {
+# For each axis of RPC00B: the decimals, the least and greatest offset, and the greatest scale.
+_FIELD_RANGES = {
     "long": (4, -180, 180, 180),
     "lat": (4, -90, 90, 90),
     "height": (0, -9999, 9999, 9999),
@@ -46,7 +46,7 @@ _WORST_REFIT = 0.25  # In pixels, anywhere in the model's range.
 
 
 def rpc(tres: Sequence[Tre]) -> Rpc | None:
-    """The first whole and successful model, with its terms in the order of RPC00B."""
+    """Return the first whole and successful model, with its terms in the order of RPC00B."""
     models = (_model(tre) for tag in TAGS for tre in tres if tre.tag == tag)
     return next(filter(None, models), None)
 
@@ -66,9 +66,9 @@ def _model(tre: Tre) -> Rpc | None:
 
 
 def checked(given: Mapping[str, Any]) -> Rpc:
-    """A caller's model as plain numbers. Raises UsageError if it is not whole."""
+    """Return a caller's model as plain numbers. Raises UsageError if it is not whole."""
     if not isinstance(given, Mapping):
-        raise UsageError(f"got {type(given).__name__} as rpc, expected a dict like header.rpc")
+        raise UsageError(f"rpc is of type {type(given).__name__}, expected a dict like header.rpc")
     model: Rpc = {}
     for name in (*NORMALISERS, *POLYNOMIALS, *ERRORS):
         is_list = name in POLYNOMIALS
@@ -89,14 +89,14 @@ def checked(given: Mapping[str, Any]) -> Rpc:
 
 
 def to_numbers(model: Rpc) -> list[float]:
-    """The model in the order of a GeoTIFF's tag, where -1 is an error that is not known."""
+    """Return the model in the order of a GeoTIFF's tag, where -1 is an unknown error."""
     errors = (-1 if model[name] is None else model[name] for name in ERRORS)
     terms = (term for name in POLYNOMIALS for term in model[name])
     return [*errors, *(model[name] for name in NORMALISERS), *terms]
 
 
 def from_numbers(numbers: Sequence[float]) -> Rpc:
-    """The reverse of `to_numbers`. Raises UsageError if the model is not whole."""
+    """Reverse `to_numbers`. Raises UsageError if the model is not whole."""
     single, size = (*ERRORS, *NORMALISERS), len(_POWERS)
     model: Rpc = dict(zip(single, numbers, strict=False))
     for count, name in enumerate(POLYNOMIALS):
@@ -105,13 +105,13 @@ def from_numbers(numbers: Sequence[float]) -> Rpc:
 
 
 def is_same(first: Rpc, second: Rpc | None) -> bool:
-    """Whether two models differ by no more than a decimal copy of one would."""
+    """Return whether two models differ by no more than a decimal copy of one would."""
     pairs = zip(to_numbers(first), to_numbers(second or first), strict=True)
     return second is not None and all(math.isclose(a, b, rel_tol=1e-12) for a, b in pairs)
 
 
 def in_other_pixels(model: Rpc, mapping: Affine) -> Rpc | None:
-    """The model for the image to whose pixels `mapping` takes those of the model's own.
+    """Return the model for another image, given the `mapping` from its own pixels to those.
 
     It is exact unless the mapping turns the image by other than right angles. Then it is fitted
     anew, and None if no cubic comes close enough.
@@ -130,7 +130,7 @@ def in_other_pixels(model: Rpc, mapping: Affine) -> Rpc | None:
         denominator = model[f"{main}_den_coeff"]
         if weights[lesser]:
             ratio = model[f"{lesser}_num_coeff"], model[f"{lesser}_den_coeff"]
-            extra = _over(denominator, *ratio, within=_WORST_REFIT / abs(weights[lesser]))
+            extra = _numerator_over(denominator, *ratio, within=_WORST_REFIT / abs(weights[lesser]))
             if extra is None:
                 return None
             numerator = _sum(numerator, extra, weights[lesser] / scale)
@@ -143,8 +143,10 @@ def in_other_pixels(model: Rpc, mapping: Affine) -> Rpc | None:
     return result
 
 
-def _over(wanted: _Cubic, numerator: _Cubic, denominator: _Cubic, within: float) -> _Cubic | None:
-    """The numerator that gives the same ratio over the `wanted` denominator."""
+def _numerator_over(
+    wanted: _Cubic, numerator: _Cubic, denominator: _Cubic, within: float
+) -> _Cubic | None:
+    """Fit the numerator that gives the same ratio over the `wanted` denominator."""
     steps = (-1, -0.6, 0, 0.6, 1)
     terms = [
         [math.prod(map(pow, point, powers)) for powers in _POWERS]
@@ -166,15 +168,15 @@ def _sum(first: _Cubic, second: _Cubic, weight: float) -> list[float]:
 
 
 def to_tre(model: Rpc) -> Tre:
-    """RPC00B for any model.
+    """Build an RPC00B for any model.
 
     Its offsets and scales have few digits and a narrow range, and rounding a latitude's alone would
-    move the image by metres. So the polynomials take up whatever those fields cannot spell.
+    move the image by metres. So the polynomials take up whatever those fields cannot hold.
     """
     model = model | {"long_off": math.remainder(model["long_off"], 360)}
     fields: dict[str, Any] = {}
     changes = {}
-    for axis, (decimals, least, most, widest) in _SPELLING.items():
+    for axis, (decimals, least, most, widest) in _FIELD_RANGES.items():
         offset, scale = model[f"{axis}_off"], model[f"{axis}_scale"]
         new_offset = min(max(round(offset, decimals), least), most)
         new_scale = min(max(round(abs(scale), decimals), 10**-decimals), widest)
@@ -197,7 +199,7 @@ def to_tre(model: Rpc) -> Tre:
 
 
 def _substituted(cubic: _Cubic, changes: Sequence[tuple[float, float]]) -> list[float]:
-    """The cubic in new variables, where each old one is stretch * new + shift."""
+    """Return the cubic in new variables, where each old one is stretch * new + shift."""
     result = dict.fromkeys(_POWERS, 0.0)
     for coefficient, powers in zip(cubic, _POWERS, strict=True):
         for kept in itertools.product(*(range(power + 1) for power in powers)):

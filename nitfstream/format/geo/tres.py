@@ -1,18 +1,12 @@
-"""The corners in BLOCKA, which are those of IGEOLO to a millionth of a degree.
+"""Reads and builds the TREs that georeference an image, and picks the most exact of them.
 
-ICHIPB, which ties the pixels of a chip to those of the full image that it was cut from.
-
-The sensor TREs of a chip still describe the full image. A chip of a chip has one ICHIPB, which
-refers to the original.
-
-North-up grids of pixels: GEOLOB in degrees, and MAPLOB in a projection.
-
-Each gives the size of a pixel and the outer corner of the first. GEOPSB names the datum and PRJPSB
-the projection, and both belong in the file header, where they hold for all its images.
-
-The coverage section of an RPF frame, which gives the outer corners of its pixels.
-
-Where an image lies, from the most exact source that its file has.
+- GEOLOB (degrees) and MAPLOB (a projection) give a north-up grid, by the size of a pixel and the
+  outer corner of the first. GEOPSB names the datum and PRJPSB the projection. Both belong in the
+  file header, where they hold for all its images.
+- The coverage section of an RPF frame gives the outer corners of its pixels.
+- BLOCKA gives the corners of IGEOLO to a millionth of a degree.
+- ICHIPB ties a chip's pixels to those of the full image, which its sensor TREs still describe. A
+  chip of a chip has one ICHIPB, which refers to the original.
 """
 
 import math
@@ -39,24 +33,86 @@ MOST_ROWS = 99_999
 _BLOCKA_CORNERS = ("frfc_loc", "frlc_loc", "lrlc_loc", "lrfc_loc")
 _DECIMAL = re.compile(r"([-+][0-9]{2}\.[0-9]{6})([-+][0-9]{3}\.[0-9]{6})")
 _DMS = re.compile(r"([NS])([0-9]{6}\.[0-9]{2})([EW])([0-9]{7}\.[0-9]{2})")
-_USUAL = {"block_instance": 1, "n_gray": 0, "reserved_2": "010.0"}
+_BLOCKA_DEFAULTS = {"block_instance": 1, "n_gray": 0, "reserved_2": "010.0"}
+
+ICHIP_TAGS = ("ICHIPB", "ICHIPA")  # The older one has the same fields.
+
+_ICHIPB_CORNERS = ("11", "12", "22", "21")
 
 
-def is_blocka_current(statement: GeoFields) -> bool:
-    """With another count of lines, the TRE describes the image that this one was cut from."""
-    return statement.rows is not None and statement.fields(TAG).get("l_lines") == statement.rows
+GEOLOB_TAGS = ("GEOLOB", "MAPLOB")
+
+_DATUM = "World Geodetic System 1984"
+_PER_METRE = {"M": 1, "DM": 10, "CM": 100, "MM": 1000, "UM": 1_000_000, "KM": 0.001}
+_MOST_STEP = 99_999
+_MOST_AROUND = 999_999_999
 
 
-def read_blocka(statement: GeoFields) -> list[Corner] | None:
-    fields = statement.fields(TAG)
+# Latitude and longitude of the north-west, south-west, north-east and south-east corners.
+_RPF_COVERAGE = struct.Struct(">8d")
+_RPF_CORNERS = (0, 4, 6, 2)
+_POLAR_ZONES = {"9": 90.0, "J": -90.0}  # A frame's name ends with its zone.
+
+
+def read_georeference(geo: GeoFields) -> Georeference:
+    return replace(read_position(geo), rpc=pixel_rpc(geo))
+
+
+def read_position(geo: GeoFields) -> Georeference:
+    """Return the georeference from the most exact source, without its RPC."""
+    return read_geolob(geo) or read_rpf_coverage(geo) or read_corners(geo)
+
+
+def read_corners(geo: GeoFields) -> Georeference:
+    """Return the georeference from BLOCKA or else IGEOLO. It is empty without the height."""
+    rows, cols = geo.rows, geo.cols
+    if not rows or not cols:
+        return Georeference()
+    centres = affine.corner_pixels(rows, cols)
+    grid = decode_grid(geo.icords, geo.igeolo)
+    if corners := _read_blocka(geo):
+        if grid:  # An image that is a parallelogram on its grid is none in degrees.
+            points = (systems.convert((lon, lat), systems.WGS84, grid.epsg) for lat, lon in corners)
+            on_grid = Georeference.fitted(grid.epsg, list(zip(centres, points, strict=True)))
+            if on_grid.transform:
+                return on_grid
+        return Georeference.from_corners(corners, rows, cols)
+    if grid:
+        return Georeference.fitted(grid.epsg, list(zip(centres, grid.corners, strict=True)))
+    try:
+        corners = list(decode_corners(geo.icords or "", geo.igeolo or ""))
+    except ValueError:
+        return Georeference()
+    return (
+        Georeference.from_corners(corners, rows, cols) if any(map(any, corners)) else Georeference()
+    )
+
+
+def pixel_rpc(geo: GeoFields) -> Rpc | None:
+    """Return the RPC in the image's own pixels, or None for a chip not tied to its model."""
+    model = rpc(geo.tres)
+    outwards = model and to_full_image(geo)
+    if outwards == affine.IDENTITY:
+        return model
+    inwards = affine.inverse(outwards) if outwards else None
+    return in_other_pixels(model, inwards) if model and inwards else None
+
+
+def is_blocka_current(geo: GeoFields) -> bool:
+    """Return whether BLOCKA has this image's height. If not, it describes a chip's parent."""
+    return geo.rows is not None and geo.fields(TAG).get("l_lines") == geo.rows
+
+
+def _read_blocka(geo: GeoFields) -> list[Corner] | None:
+    fields = geo.fields(TAG)
     corners = [corner for name in _BLOCKA_CORNERS if (corner := _location(fields.get(name) or ""))]
     on_earth = all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in corners)
-    return corners if len(corners) == 4 and on_earth and is_blocka_current(statement) else None
+    return corners if len(corners) == 4 and on_earth and is_blocka_current(geo) else None
 
 
 def blocka_tre(corners: Sequence[Corner] | None, rows: int, old: Tre | None) -> Tre:
-    """The angles of an `old` TRE are kept. Without corners, the locations are blank."""
-    fields = {**_USUAL, **((old and old.fields) or {}), "l_lines": rows}
+    """Build a BLOCKA, with the angles of `old`. Without corners, the locations are blank."""
+    fields = {**_BLOCKA_DEFAULTS, **((old and old.fields) or {}), "l_lines": rows}
     fields |= dict.fromkeys(_BLOCKA_CORNERS)
     for name, (lat, lon) in zip(_BLOCKA_CORNERS, corners or (), strict=False):
         fields[name] = f"{lat:+z010.6f}{math.remainder(lon, 360):+z011.6f}"
@@ -76,14 +132,9 @@ def _degrees(hemisphere: str, digits: str) -> float:
     return -angle if hemisphere in "SW" else angle
 
 
-ICHIP_TAGS = ("ICHIPB", "ICHIPA")  # The older one has the same fields.
-
-_ICHIPB_CORNERS = ("11", "12", "22", "21")
-
-
-def to_full_image(statement: GeoFields) -> Affine | None:
-    """From this image's pixels to the full image's. None if the chip was warped or does not say."""
-    fields = _fields(statement)
+def to_full_image(geo: GeoFields) -> Affine | None:
+    """Return the transform to the full image's pixels, or None if a chip has no affine one."""
+    fields = _ichip_fields(geo)
     if fields is None:
         return affine.IDENTITY
     names = [f"{side}_{axis}" for side in ("op", "fi") for axis in ("col", "row")]
@@ -108,7 +159,7 @@ def to_full_image(statement: GeoFields) -> Affine | None:
 
 
 def ichipb_tre(parent: GeoFields, to_parent: Affine, rows: int, cols: int) -> Tre | None:
-    """The ICHIPB of a chip of `parent`. None if the parent's own has no mapping to go on from."""
+    """Build the ICHIPB of a chip of `parent`, or None if the parent's own has no mapping."""
     if (outwards := to_full_image(parent)) is None:
         return None
     fields = {
@@ -117,7 +168,7 @@ def ichipb_tre(parent: GeoFields, to_parent: Affine, rows: int, cols: int) -> Tr
         "fi_row": parent.rows or 0,
         "fi_col": parent.cols,
     }
-    values: dict[str, Any] = fields | (_fields(parent) or {}) | {"xfrm_flag": 0}
+    values: dict[str, Any] = fields | (_ichip_fields(parent) or {}) | {"xfrm_flag": 0}
     values["scale_factor"] = (values.get("scale_factor") or 1) * math.hypot(*to_parent[:2])
     for at, pixel in zip(_ICHIPB_CORNERS, affine.corner_pixels(rows, cols), strict=True):
         full = affine.apply(outwards, affine.apply(to_parent, pixel))
@@ -129,34 +180,29 @@ def ichipb_tre(parent: GeoFields, to_parent: Affine, rows: int, cols: int) -> Tr
         return Tre.from_fields(ICHIP_TAGS[0], **dict.fromkeys(values, 0) | {"xfrm_flag": 1})
 
 
-def _fields(statement: GeoFields) -> dict[str, Any] | None:
-    tre = next(filter(None, map(statement.find, ICHIP_TAGS)), None)
+def _ichip_fields(geo: GeoFields) -> dict[str, Any] | None:
+    tre = next(filter(None, map(geo.find, ICHIP_TAGS)), None)
     return None if tre is None else Tre(ICHIP_TAGS[0], tre.data).fields or {}
 
 
-GEOLOB_TAGS = ("GEOLOB", "MAPLOB")
+def read_geolob(geo: GeoFields) -> Georeference | None:
+    """Return the grid of MAPLOB or GEOLOB.
 
-_DATUM = "World Geodetic System 1984"
-_PER_METRE = {"M": 1, "DM": 10, "CM": 100, "MM": 1000, "UM": 1_000_000, "KM": 0.001}
-_MOST_STEP = 99_999
-_MOST_AROUND = 999_999_999
-
-
-def read_geolob(statement: GeoFields) -> Georeference | None:
-    """None on a datum other than WGS 84. IGEOLO is always on that, and so the better source."""
-    system = statement.fields("GEOPSB")
+    On a datum other than WGS 84 it is None, as IGEOLO is always on WGS 84 and so the better source.
+    """
+    system = geo.fields("GEOPSB")
     if system.get("dcd") not in (None, "WGE"):
         return None
-    crs = _projection(statement) if system.get("uni") == "M" else None
-    if crs and (transform := geolob_transform(statement, "MAPLOB")):
+    crs = _projection(geo) if system.get("uni") == "M" else None
+    if crs and (transform := geolob_transform(geo, "MAPLOB")):
         return Georeference(crs, transform)
-    transform = geolob_transform(statement, "GEOLOB")
+    transform = geolob_transform(geo, "GEOLOB")
     return Georeference(WGS84, transform) if transform and system.get("uni") != "SEC" else None
 
 
-def geolob_transform(statement: GeoFields, tag: str) -> Affine | None:
-    """The grid in its own system, whether or not we know that system."""
-    fields = statement.fields(tag)
+def geolob_transform(geo: GeoFields, tag: str) -> Affine | None:
+    """Return the grid's transform in its own system, whether or not we know that system."""
+    fields = geo.fields(tag)
     left, top = fields.get("lso"), fields.get("pso")
     across, down = (fields.get(name) or 0 for name in _step_names(tag))
     if left is None or top is None or across <= 0 or down <= 0:
@@ -169,7 +215,7 @@ def geolob_transform(statement: GeoFields, tag: str) -> Affine | None:
 
 
 def geolob_tre(tag: str, transform: Affine, rows: int, cols: int) -> Tre | None:
-    """The nearest grid that the TRE can spell. It is exact at the middle of the image."""
+    """Build the nearest grid that the TRE can hold. It is exact at the middle of the image."""
     a, _, left, _, e, top = transform
     if not e < 0 < a:
         return None
@@ -198,7 +244,7 @@ def geolob_tre(tag: str, transform: Affine, rows: int, cols: int) -> Tre | None:
 
 
 def system_tres(crs: Crs) -> tuple[Tre, ...]:
-    """GEOPSB, and PRJPSB for a projection. Empty if they cannot name the system."""
+    """Build GEOPSB, and PRJPSB for a projection, or nothing if they cannot name the system."""
     datum = {"dag": _DATUM, "dcd": "WGE", "ell": _DATUM, "elc": "WE", "zor": 0, "zna": 0}
     if crs == WGS84:
         return (Tre.from_fields("GEOPSB", typ="GEO", uni="DEG", **datum),)
@@ -223,7 +269,7 @@ def _step_names(tag: str) -> tuple[str, str]:
 
 
 def _best_unit(*sizes: float) -> str | None:
-    """Of the units in which the sizes fit their five digits, the first that spells them best."""
+    """Return the first unit in which the sizes fit five digits with the least error."""
 
     def error(unit: str) -> float:
         counts = (size * _PER_METRE[unit] for size in sizes)
@@ -238,13 +284,13 @@ def _best_unit(*sizes: float) -> str | None:
 
 
 def _metres(value: float) -> str:
-    """MAPLOB has one decimal as a rule, which is too few for pixels of some centimetres."""
+    """Format a MAPLOB origin. Its usual single decimal is too few for centimetre pixels."""
     decimals = 1 if math.isclose(value, round(value, 1), rel_tol=0, abs_tol=1e-4) else 4
     return f"{value:+z015.{decimals}f}"
 
 
-def _projection(statement: GeoFields) -> Crs | None:
-    fields = statement.fields("PRJPSB")
+def _projection(geo: GeoFields) -> Crs | None:
+    fields = geo.fields("PRJPSB")
     if (code := fields.get("pco")) not in METHODS:
         return None
     count = len(METHODS[code]) - 1
@@ -255,23 +301,17 @@ def _projection(statement: GeoFields) -> Crs | None:
     return Projection(code, parameters, origin[0], origin[1]).simplified()
 
 
-# Latitude and longitude of the north-west, south-west, north-east and south-east corners.
-_CORNERS = struct.Struct(">8d")
-_RPF_CORNERS = (0, 4, 6, 2)
-_POLAR_ZONES = {"9": 90.0, "J": -90.0}  # A frame's name ends with its zone.
-
-
-def read_rpf_coverage(statement: GeoFields) -> Georeference | None:
-    tre, start = statement.find(rpf.TAG), statement.rpf_offset
-    section = rpf.locations(statement.tres).get(rpf.RpfComponent.COVERAGE)
-    if tre is None or start is None or section is None or statement.rows is None:
+def read_rpf_coverage(geo: GeoFields) -> Georeference | None:
+    tre, start = geo.find(rpf.TAG), geo.rpf_offset
+    section = rpf.locations(geo.tres).get(rpf.RpfComponent.COVERAGE)
+    if tre is None or start is None or section is None or geo.rows is None:
         return None
-    header = statement.fields("RPFHDR")
+    header = geo.fields("RPFHDR")
     # Offsets count from the file's start, so they show whether the frame was rewritten.
     at = section.offset - start
-    if header.get("location_offset") != start or not 0 <= at <= len(tre.data) - _CORNERS.size:
+    if header.get("location_offset") != start or not 0 <= at <= len(tre.data) - _RPF_COVERAGE.size:
         return None
-    values = _CORNERS.unpack_from(tre.data, at)
+    values = _RPF_COVERAGE.unpack_from(tre.data, at)
     corners = [(values[at + 1], values[at]) for at in _RPF_CORNERS]
     if not all(abs(lon) <= 360 and abs(lat) <= 90 for lon, lat in corners):
         return None
@@ -281,49 +321,5 @@ def read_rpf_coverage(statement: GeoFields) -> Georeference | None:
         corners = [systems.convert(corner, WGS84, crs) for corner in corners]
     else:
         corners = [(lon + 360 * (lon < corners[0][0] - 180), lat) for lon, lat in corners]
-    edges = affine.corner_pixels(statement.rows, statement.cols, inset=0)
+    edges = affine.corner_pixels(geo.rows, geo.cols, inset=0)
     return Georeference.fitted(crs, list(zip(edges, corners, strict=True)))
-
-
-def read_georeference(statement: GeoFields) -> Georeference:
-    return replace(read_position(statement), rpc=pixel_rpc(statement))
-
-
-def read_position(statement: GeoFields) -> Georeference:
-    """The place without its RPC."""
-    return read_geolob(statement) or read_rpf_coverage(statement) or read_corners(statement)
-
-
-def read_corners(statement: GeoFields) -> Georeference:
-    """The place that BLOCKA or else IGEOLO gives. Corners mean nothing without the height."""
-    rows, cols = statement.rows, statement.cols
-    if not rows or not cols:
-        return Georeference()
-    centres = affine.corner_pixels(rows, cols)
-    grid = decode_grid(statement.icords, statement.igeolo)
-    if corners := read_blocka(statement):
-        if grid:  # An image that is a parallelogram on its grid is none in degrees.
-            points = (systems.convert((lon, lat), systems.WGS84, grid.epsg) for lat, lon in corners)
-            on_grid = Georeference.fitted(grid.epsg, list(zip(centres, points, strict=True)))
-            if on_grid.transform:
-                return on_grid
-        return Georeference.from_corners(corners, rows, cols)
-    if grid:
-        return Georeference.fitted(grid.epsg, list(zip(centres, grid.corners, strict=True)))
-    try:
-        corners = list(decode_corners(statement.icords or "", statement.igeolo or ""))
-    except ValueError:
-        return Georeference()
-    return (
-        Georeference.from_corners(corners, rows, cols) if any(map(any, corners)) else Georeference()
-    )
-
-
-def pixel_rpc(statement: GeoFields) -> Rpc | None:
-    """The RPC in the image's own pixels. None for a chip that cannot be tied to its model."""
-    model = rpc(statement.tres)
-    outwards = model and to_full_image(statement)
-    if outwards == affine.IDENTITY:
-        return model
-    inwards = affine.inverse(outwards) if outwards else None
-    return in_other_pixels(model, inwards) if model and inwards else None

@@ -55,7 +55,7 @@ class GridPoint(NamedTuple):
         return (32_700 if self.south else 32_600) + (self.zone or 61)
 
     def in_hemisphere(self, *, south: bool) -> "GridPoint":
-        """The same place in UTM, with the false northing of that hemisphere."""
+        """Return the same point in UTM, with the false northing of that hemisphere."""
         shift = (south - self.south) * SOUTHERN_FALSE_NORTHING
         return self._replace(south=south, northing=self.northing + shift)
 
@@ -68,9 +68,8 @@ class GridPoint(NamedTuple):
         grid = complex(northing, self.easting - FALSE_EASTING) / _METRES_PER_RADIAN
         sphere = grid - sum(term * cmath.sin(2 * n * grid) for n, term in enumerate(_SERIES, 1))
         lon = math.degrees(math.atan2(math.sinh(sphere.imag), math.cos(sphere.real)))
-        return math.asin(math.sin(sphere.real) / math.cosh(sphere.imag)), central_meridian(
-            self.zone
-        ) + lon
+        conformal = math.asin(math.sin(sphere.real) / math.cosh(sphere.imag))
+        return conformal, central_meridian(self.zone) + lon
 
     def _from_ups(self) -> tuple[float, float]:
         east, north = self.easting - _POLE, self.northing - _POLE
@@ -84,12 +83,12 @@ def central_meridian(zone: int) -> int:
 
 
 def zone_at(lat: float, lon: float) -> int:
-    """The UTM zone of a place, or 0 beyond 84 degrees north and 80 degrees south."""
+    """Return the UTM zone of a point, or 0 beyond 84 degrees north and 80 degrees south."""
     return int((lon + 180) // 6) % 60 + 1 if -80 <= lat <= 84 else POLAR_ZONE
 
 
 def project(lat: float, lon: float, zone: int, *, south: bool) -> GridPoint:
-    """A place on the grid of one zone, within which it need not lie."""
+    """Project a point onto the grid of one zone, within which it need not lie."""
     conformal = _conformal(math.radians(lat))
     if zone == POLAR_ZONE:
         sign, turn = -1 if south else 1, math.radians(lon)
@@ -105,14 +104,14 @@ def project(lat: float, lon: float, zone: int, *, south: bool) -> GridPoint:
 
 
 def meridian_arc(angle: float) -> float:
-    """The metres from a pole to a place that is `angle` radians of latitude away from it."""
+    """Return the metres from a pole to a point `angle` radians of latitude away from it."""
     waves = (3 * _N / 2 - 9 * _N**3 / 16, 15 * _N**2 / 16, 35 * _N**3 / 48)
     rectified = angle + sum(wave * math.sin(2 * n * angle) for n, wave in enumerate(waves, 1))
     return rectified * _METRES_PER_RADIAN / UTM_SCALE
 
 
 def to_mgrs(point: GridPoint) -> str:
-    """The zone, the letters and whole metres. Raises ValueError for a place off the zone's grid."""
+    """Format a point as MGRS, in whole metres. Raises ValueError if it is off the zone's grid."""
     column, easting = divmod(round(point.easting), _SQUARE)
     row, northing = divmod(round(point.northing), _SQUARE)
     if point.zone == POLAR_ZONE:
@@ -129,7 +128,7 @@ def to_mgrs(point: GridPoint) -> str:
 
 
 def from_mgrs(zone: int, letters: str, easting: int, northing: int) -> GridPoint:
-    """`letters` are the band and the 100 km square. Raises ValueError if there is none such."""
+    """Decode MGRS, whose `letters` are the band and the 100 km square, or raise ValueError."""
     band, column, row = letters[0], letters[1], letters[2]
     if zone == POLAR_ZONE and band in _POLAR_BANDS:
         columns, first_column, first_row = _POLAR_BANDS[band]
