@@ -21,10 +21,10 @@ def written(**keywords):
     [
         ({"fsclas": "U", "isclas": "S", "isclsy": "US"}, "FSCLAS is U, but image 0 is marked S"),
         ({"fsclas": "S"}, "FSCLSY is blank, but FSCLAS is S"),
-        ({"imode": "Q"}, "the field IMODE got 'Q', expected B, P, R or S"),
+        ({"imode": "Q"}, "IMODE is 'Q', expected B, P, R or S"),
         ({"iid1": "x" * 11}, "IID1 is 'xxxxxxxxxxx', which takes 11 bytes"),
         ({"irepband": ["R", "G"]}, "IREPBAND is ['R', 'G'], expected a sequence of 1"),
-        ({"subsampling": "2x2"}, "the field IC got NC, which has no subsampling to set"),
+        ({"subsampling": "2x2"}, "the compression NC has no subsampling to set"),
     ],
 )
 def test_a_message_names_the_field_and_the_value(keywords, start):

@@ -145,7 +145,7 @@ def test_after_an_error_the_parser_refuses_input():
         (MIXED[:360] + b"0x1" + MIXED[363:], ns.FormatError, "file header, NUMI, byte 360"),
         (MIXED[:369] + b"12345678 x" + MIXED[379:], ns.FormatError, "LI001, byte 369"),
         (MIXED[:363] + b"000100" + MIXED[369:], ns.FormatError, "image 0, LISH001"),
-        (MIXED.replace(b"IMIMAGE", b"XXIMAGE", 1), ns.FormatError, "found b'X'"),
+        (MIXED.replace(b"IMIMAGE", b"XXIMAGE", 1), ns.FormatError, "starts with b'X'"),
     ],
     ids=range(8),
 )
