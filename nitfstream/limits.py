@@ -1,4 +1,4 @@
-"""Every limit on what a file may make us hold, with its default and the reason for it."""
+"""Every limit on the memory and disk that a file may ask for, with its default and the reason for it."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ GIB = 1 << 30
 # A block with more bytes of pixels than this arrives as strips, where its compression allows.
 WHOLE_BLOCK_BYTES = 8 * MIB
 
-# As much of a CGM graphic as is read. Its length has six digits, so only a stream can bring more.
+# The most that is read of a CGM graphic. Its length has six digits, so only a stream can bring more.
 METAFILE_BYTES = MIB
 
 # The work that the graphics of one preview may ask for, counted in pixels painted: enough to cover
@@ -20,17 +20,12 @@ DRAWING_LEAST_AREA = 1600 * 1600
 DRAWING_PER_BYTE = 2000
 
 # An image that is not whole is written at the size that its header claims only while that is at
-# most this many bytes, and this many times what came. Otherwise it ends where its pixels do.
+# most this many bytes, and this many times the bytes received. Otherwise it ends where its pixels do.
 CLAIM_FREE_BYTES = 64 * MIB
 CLAIM_FACTOR = 64
 
-# More bytes of pixels than JPEG makes of one byte.
+# JPEG never decodes one byte to this many bytes of pixels.
 _FILLER_PER_BYTE = 1024
-
-
-def most_filler(came: int) -> int:
-    """How many bytes of pixels may stand in for damaged data, in an image of which so many came."""
-    return WHOLE_BLOCK_BYTES + _FILLER_PER_BYTE * came
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +48,10 @@ class Limits:
     """Pixels of one block or strip. A 46,000 x 46,000 tile at 16 bits fits."""
 
     held_bytes: int = 16 * GIB
-    """Bytes spooled until a trailer gives their length. The largest image segment is 10 GB."""
+    """One temporary file of bytes that have to wait. The largest image segment is 10 GB.
+
+    A temporary file that holds the output itself is bounded only if you change this limit.
+    """
 
     read_bytes: int = 16 * GIB
     """The array that `read` returns. Larger images are read by window or by block.
@@ -73,3 +71,11 @@ def check_limit(limits: Limits, name: str, size: int, what: str) -> None:
     limit = getattr(limits, name)
     if size > limit:
         raise LimitError(f"{what} needs {size:,} bytes, over the limit {name} = {limit:,}")
+
+
+def most_filler(received: int) -> int:
+    """Return the most bytes of zero fill for damaged blocks, given the compressed bytes received.
+
+    This stops a tiny corrupt file from producing a huge image.
+    """
+    return WHOLE_BLOCK_BYTES + _FILLER_PER_BYTE * received
