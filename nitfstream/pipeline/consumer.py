@@ -57,6 +57,8 @@ class Needs(NamedTuple):
     """If false, it needs only what `wants` names, and a source that can seek skips the rest."""
     every_file: bool = False
     """Whether it goes on past the first file of a stream."""
+    remainder: bool = False
+    """Whether it reads `RunContext.remainder` when it is finished."""
     reports_anomalies: bool = False
     """Whether it reports anomalies itself, so that they need no warning."""
     isolated: bool = False
@@ -72,6 +74,10 @@ class RunContext:
         self.source = source
         self.limits = limits or Limits()
         self.cancel = cancel or CancelToken()
+        self.remainder: str | None = None
+        """What was seen to follow the first file, as a phrase for a warning."""
+        self.may_wait = True
+        """If false, a stream ends with the bytes that have arrived, though its sender may go on."""
 
     def open(self, sink: "ByteSink") -> contextlib.AbstractContextManager["ByteWriter"]:
         """Open a consumer's output. Under `arun`, the sink may be asynchronous."""

@@ -20,13 +20,14 @@ Invariants:
 import contextlib
 import functools
 import inspect
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from nitfstream import diagnostics
-from nitfstream.errors import FormatError, NitfError, UsageError
+from nitfstream.errors import FormatError, LinkError, NitfError, UsageError
 from nitfstream.format.metadata import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser.core import ParserCore
@@ -47,6 +48,8 @@ from nitfstream.pipeline.consumer import BuiltIn, Consumer, Needs, RunContext, W
 from nitfstream.pipeline.events import open_events
 from nitfstream.pipeline.workers import CancelToken
 from nitfstream.transport.sources import Source, as_source
+
+_OTHER_BYTES = "the bytes that follow its last segment"
 
 
 class AbortedByConsumer(Exception):
@@ -118,11 +121,13 @@ class Dispatcher:
         """Give the consumers every event, and return the first file's metadata."""
         total = None
         warns = not self._all or not all(each.needs.reports_anomalies for each in self._all)
+        every_file = any(each.needs.every_file for each in self._all)
+        looks_on = any(each.needs.remainder for each in self._all)
         with open_events(
             context,
             self._main.selection,
             self._main.wants,
-            every_file=any(each.needs.every_file for each in self._all),
+            every_file=every_file or looks_on,
             every_byte=self._every_byte,
             # A caller's own consumer may rely on the events' bytes being those of the input.
             as_sent=any(isinstance(each, _UserConsumer) for each in self._all),
@@ -131,6 +136,8 @@ class Dispatcher:
             try:
                 for event in opened.events:
                     context.cancel.check()
+                    if self._first is not None:
+                        self._note_remainder(event)
                     if isinstance(event, FileStart):
                         total = event.header.fl and event.offset + event.header.fl
                     elif warns and isinstance(event, Anomaly) and event.code != CUT_HEADER:
@@ -141,6 +148,10 @@ class Dispatcher:
                         self._catch_up(opened.others, event.offset + len(payload_of(event)))
                     if isinstance(event, FileEnd) and self._first is None:
                         self._first = Metadata(event.header, event.segments)
+                        if looks_on and not every_file:
+                            context.may_wait = False
+                            self._look_at_remainder(opened.events)
+                            break
             except NitfError:
                 if not self._stopper:
                     self._catch_up(opened.others, math.inf)
@@ -176,6 +187,22 @@ class Dispatcher:
             except Exception as further:
                 self.errors.setdefault(consumer, further)
                 error.add_note(f"A consumer then failed to finish, with {further!r}.")
+
+    def _look_at_remainder(self, events: Iterator[Event]) -> None:
+        """Find out what follows the first file. No fault there fails the run."""
+        try:
+            # A later file may come after padding, which is one event.
+            for event in itertools.islice(events, 2):
+                self._note_remainder(event)
+        except (LinkError, OSError):
+            pass
+        except NitfError:
+            self._context.remainder = self._context.remainder or _OTHER_BYTES
+
+    def _note_remainder(self, event: Event) -> None:
+        if isinstance(event, FileStart):
+            self._context.remainder = "the files that follow it"
+        self._context.remainder = self._context.remainder or _OTHER_BYTES
 
     def _catch_up(self, parsers: Sequence[ParserCore], offset: float) -> None:
         """Dispatch for the further groups. They never get ahead of a gate in the main one."""

@@ -1,10 +1,8 @@
-"""What choosing an image, a window, bands or a reduction does to the headers of a converted file.
+"""Chips: the headers of an image that is cut, reduced or has fewer bands, and lossless JPEG crops.
 
 A chip's position may rest on what comes after its pixels: TREs in an overflow DES, or a trailer's
-corners and height. Such a file is spooled, and `placed` is asked again once all is known. So it
-depends on the source's header alone, and the TREs that give a position end up in the subheader.
-
-A chip of whole JPEG blocks, which go into the new file without being decoded.
+corners and height. Such a file is spooled, and `Chips.positioned` is called again once all is known.
+So it depends on the source's header alone, and the TREs of a position end up in the subheader.
 """
 
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -46,14 +44,18 @@ from nitfstream.writer.manifest import Planned
 _OVERLAYS = (SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL)
 _LARGEST_BLOCK = 8192
 _SENSOR_MODELS = ("RPC00", "RSM", "SENSR", "CSEXRB")
+# The anomaly of blocks that are not JPEG streams, and so have to be decoded after all.
+_PREFIXED = "jpeg-lengths"
 
 
 def cut_of(selection: Selection, image: Header) -> Cut:
     return Cut(image.nrows, selection.window, selection.bands, selection.reduce)
 
 
-def left_out(file: FileState, selection: Selection, *, is_image_given: bool) -> list[Segments]:
-    """The segments that have no place beside the chosen pixels. Warns of those not asked for."""
+def segments_left_out(
+    file: FileState, selection: Selection, *, is_image_given: bool
+) -> list[Segments]:
+    """Return the segments that cannot stay beside the chosen pixels, and warn of unexpected ones."""
     chosen, entries = selection.image, segment_table(file.foreseen or file.first).entries
     if chosen is not None:
         check_image_exists(file, chosen)
@@ -72,7 +74,7 @@ def left_out(file: FileState, selection: Selection, *, is_image_given: bool) -> 
 def coding_for(
     image: Header, selection: Selection, coding: Mapping[str, Any], report: Report
 ) -> Mapping[str, Any]:
-    """The caller's options, and what a chip needs beyond them."""
+    """Return the caller's options, with those that a chip needs beyond them."""
     if "compression" not in coding and image.ic not in codecs.WRITTEN:
         report(f"the chip is not compressed, since {image.ic} cannot be written")
         return {"compression": "NC", **coding}
@@ -89,15 +91,15 @@ def coding_for(
 
 
 class Chips:
-    """The subheaders of the images that are not copied whole."""
+    """Makes the subheaders of the images that are not copied whole."""
 
     def __init__(self, selection: Selection, dropped_tags: Container[str]) -> None:
         self._selection, self._dropped_tags = selection, dropped_tags
         self._moves = bool(selection.window or selection.reduce > 1)
-        self._system: tuple[Tre, ...] = ()
+        self._crs_tres: tuple[Tre, ...] = ()
 
     def must_wait(self, file: FileState, image: Header) -> bool:
-        """Whether what comes later may bear on the position."""
+        """Return whether a trailer or an overflow DES may still change the position."""
         late = None if file.is_settled else file.trailer
         is_reached = late and (
             not late.data or streaming_header.reach(late) > len(bytes(file.first))
@@ -108,17 +110,17 @@ class Chips:
         may_overflow = image.udofl or image.ixsofl or any(map(may_be_overflow, entries))
         return self._moves and bool(is_reached or may_overflow)
 
-    def name_system(self, first: Header) -> None:
-        """The file header has room for the system of one grid, and that is the first image's."""
+    def choose_file_crs(self, first: Header) -> None:
+        """Take the file header's CRS from the first image, since the header has room for one."""
         BlockLayout.of(first)  # It refuses an image that has no size.
         chip = chipped(first, cut_of(self._selection, first), may_add_file_tres=True)
-        self._system = chip.new_file_tres
+        self._crs_tres = chip.new_file_tres
 
     def file_header(self, header: Header) -> Header:
-        return self._with_tres(header, self._system)
+        return self._with_tres(header, self._crs_tres)
 
     def subheader(self, source: Header, report: Report) -> Header:
-        """The source's subheader with its bands' TREs cut down, at its place in the new file."""
+        """Return the subheader with its bands' TREs cut down, and its ILOC in the new file."""
         header, selection = source, self._selection
         for area in AREAS[header.kind]:
             stored = header.stored(area.data) or b""
@@ -130,14 +132,14 @@ class Chips:
             return header._replace(iloc=[ceil_div(at, selection.reduce) for at in header.iloc])
         return header
 
-    def placed(
+    def positioned(
         self, header: Header, source: Header, window: Window | None, report: Report
     ) -> Header:
-        """`header` with the position of the chip that shows `window` of `source`."""
+        """Return `header` with the position of the chip that shows `window` of `source`."""
         known = [tre for tre in overflow_tres(source) if tre.tag not in self._dropped_tags]
         source = with_only_overflow(source, known)
         cut = cut_of(self._selection, source)._replace(window=window, bands=None)
-        chip = chipped(source, cut, system=self._system)
+        chip = chipped(source, cut, system=self._crs_tres)
         for loss in chip.losses:
             report(loss)
         if not chip.fields:
@@ -148,17 +150,17 @@ class Chips:
             header = with_area(header, area, kept_tres(stored, area, POSITION_TAGS))
         return self._with_tres(header, (tre for tre in chip.tres if tre.tag in POSITION_TAGS))
 
-    def check_ties(self, source: Header, report: Report) -> None:
-        """Without ICHIPB, a reader applies the full image's sensor model to the chip's pixels."""
+    def check_sensor_model(self, source: Header, report: Report) -> None:
+        """Warn if ICHIPB is dropped, as readers then apply the full image's model to the chip."""
         dropped = self._dropped_tags
         if not any(tag in dropped for tag in ICHIP_TAGS):
             return
         if cut_of(self._selection, source).moves_pixels(source):
             is_untied = ICHIP_TAGS[0] in dropped
         else:
-            statement = geo_fields(source)
-            remaining = statement.without(*(tag for tag in ICHIP_TAGS if tag in dropped))
-            is_untied = to_full_image(remaining) != to_full_image(statement)
+            fields = geo_fields(source)
+            remaining = fields.without(*(tag for tag in ICHIP_TAGS if tag in dropped))
+            is_untied = to_full_image(remaining) != to_full_image(fields)
         models = {tre.tag for tre in source.tres if tre.tag.startswith(_SENSOR_MODELS)}
         if is_untied and (kept := sorted(tag for tag in models if tag not in dropped)):
             report(
@@ -167,7 +169,7 @@ class Chips:
             )
 
     def overflow(self, source: Header, report: Report, data: bytes, area: ExtensionArea) -> bytes:
-        """The data of an image's overflow DES, less what `placed` takes into the subheader."""
+        """Return an overflow DES's data, less the TREs that `positioned` puts in the subheader."""
         data = kept_tres(data, area, POSITION_TAGS if self._moves else ())
         return self._for_bands(data, area, source, report)
 
@@ -179,7 +181,7 @@ class Chips:
         return data if list(kept) == tres else b"".join(map(bytes, kept)) + data[size:]
 
     def _with_tres(self, header: Header, tres: Iterable[Tre]) -> Header:
-        """They go into the usual area, or into the other one if that is full."""
+        """Add TREs to the usual area, or to the other one if that is full."""
         if not (added := b"".join(bytes(t) for t in tres if t.tag not in self._dropped_tags)):
             return header
         for area in reversed(AREAS[header.kind]):
@@ -191,11 +193,7 @@ class Chips:
         return with_area(header, area, stored[:sound] + added + stored[sound:])
 
 
-# These blocks are not JPEG streams, so they have to be decoded after all.
-_PREFIXED = "jpeg-lengths"
-
-
-def can_move_blocks(image: Header, selection: Selection, coding: Mapping[str, Any]) -> bool:
+def can_crop_losslessly(image: Header, selection: Selection, coding: Mapping[str, Any]) -> bool:
     block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
     same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
     return (
@@ -206,17 +204,20 @@ def can_move_blocks(image: Header, selection: Selection, coding: Mapping[str, An
 
 
 class LosslessCrop:
-    """A mask lists every block's offset before the first, so masked blocks wait in a spool."""
+    """Copies the whole JPEG blocks of a chip without decoding them.
+
+    A mask lists every block's offset before the first block, so masked blocks wait in a spool.
+    """
 
     def __init__(
         self,
-        composer: FileAssembler,
-        view: ImageAssembler,
+        assembler: FileAssembler,
+        pixels: ImageAssembler,
         subheader: Callable[[Header], Header],
-        recode: Transcode,
+        transcode: Transcode,
     ) -> None:
-        self._composer, self._view, self._subheader = composer, view, subheader
-        self._recode = recode
+        self._assembler, self._pixels, self._subheader = assembler, pixels, subheader
+        self._transcode = transcode
         self.is_decoded = False
         self._mover: BlockMover | None = None
         self._part: Planned | None = None
@@ -224,53 +225,53 @@ class LosslessCrop:
         self._offsets: dict[int, int] = {}
         self._padded: set[int] = set()
         self._numbers = (0, 0)
-        """Those of the block that is arriving, in the old image and in the new."""
+        """The arriving block's number in the old image, and in the new."""
 
     def take(self, event: Event) -> Output:
         self.is_decoded |= isinstance(event, Anomaly) and event.code == _PREFIXED
         if self.is_decoded:
-            yield from self._recode.take(event)
+            yield from self._transcode.take(event)
             return
-        view = self._view
-        is_selected = view.follow(event)
-        check_undamaged(view, event)
+        pixels = self._pixels
+        is_selected = pixels.follow(event)
+        check_undamaged(pixels, event)
         if isinstance(event, Block):
             if error := data_of(event).error:
                 raise error
             mover = self._mover = self._mover or self._start()
             mover.note(event.details)
             if is_selected and not event.absent:
-                self._numbers = _number(self._old, event), _number(self._new, event, view.window)
+                self._numbers = _number(self._old, event), _number(self._new, event, pixels.window)
                 data = data_of(event)
                 assert isinstance(data.coded, bytes | memoryview)
                 yield from self._put(mover.add(data.coded, data.decoder))
         elif isinstance(event, SegmentData) and self._mover and self._mover.held:
             yield from self._put(self._mover.add(event.raw))  # Strips below the image's last row.
         elif isinstance(event, SegmentEnd):
-            view.check_covered()
+            pixels.check_covered()
             yield from self._close()
 
     def _start(self) -> BlockMover:
-        view = self._view
-        old, (_, _, rows, cols) = BlockLayout.of(view.header), view.window
-        self._header = self._subheader(view.header)._replace(
+        pixels = self._pixels
+        old, (_, _, rows, cols) = BlockLayout.of(pixels.header), pixels.window
+        self._header = self._subheader(pixels.header)._replace(
             nrows=rows,
             ncols=cols,
             nbpr=ceil_div(cols, old.block_width),
             nbpc=ceil_div(rows, old.block_height),
         )
         self._old, self._new = old, BlockLayout.of(self._header)
-        self._spool = view.spool() if old.masked else None
+        self._spool = pixels.spool() if old.masked else None
         return BlockMover(self._new)
 
     def _put(self, block: bytes | None) -> Output:
         assert self._mover is not None
-        check_limit(self._view.file.limits, "block_bytes", self._mover.held, "a block")
+        check_limit(self._pixels.file.limits, "block_bytes", self._mover.held, "a block")
         if block and self._spool:
             old, new = self._numbers
             self._offsets[new] = self._spool.tell()
             self._spool.write(block)
-            padded = self._view.mask.padded if self._view.mask else ()
+            padded = self._pixels.mask.padded if self._pixels.mask else ()
             if padded and padded[old] != NOT_RECORDED:
                 self._padded.add(new)
         elif block:
@@ -279,14 +280,14 @@ class LosslessCrop:
     def _send(self, data: bytes, length: int | None = None) -> Output:
         if self._part is None:
             self._part = Planned(self._header, length)
-            self._composer.manifest.add([self._part])
-            yield from self._composer.begin(self._part)
-        yield from self._composer.data(self._part, data)
+            self._assembler.manifest.add([self._part])
+            yield from self._assembler.begin(self._part)
+        yield from self._assembler.data(self._part, data)
 
     def _close(self) -> Output:
         if self._mover is None or self._mover.held:
             raise FormatError("a JPEG block does not end with EOI, so it cannot be copied")
-        if self._spool and (mask := self._view.mask):
+        if self._spool and (mask := self._pixels.mask):
             numbers = range(self._new.block_count)
             blocks = [self._offsets.get(n, NOT_RECORDED) for n in numbers]
             padded = [blocks[n] if n in self._padded else NOT_RECORDED for n in numbers]
@@ -296,11 +297,11 @@ class LosslessCrop:
             for chunk in replay(self._spool):
                 yield from self._send(chunk)
         assert self._part is not None
-        yield from self._composer.end(self._part)
+        yield from self._assembler.end(self._part)
 
 
 def _number(layout: BlockLayout, block: Block, within: Window | None = None) -> int:
-    """The block's number in the image that is `within` the one that it came in."""
+    """Return a block's number in `layout`, whose image is the part `within` of the input's."""
     top, left = within[:2] if within else (0, 0)
     down = (block.window.row - top) // layout.block_height
     position = down * layout.blocks_across + (block.window.col - left) // layout.block_width

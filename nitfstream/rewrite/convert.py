@@ -1,13 +1,15 @@
-"""`Converter`: the consumer that writes a changed copy of a file.
+"""`convert` and `Converter`: a changed copy of a file.
 
-`convert`: a changed copy of a file.
+This module has the arguments and the I/O. `conversion` decides what becomes of each segment.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from typing import Unpack
 
+from nitfstream.codecs.coding import Coding, checked_coding
 from nitfstream.errors import FormatError
-from nitfstream.format.compression import code_for
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.limits import Limits
@@ -16,6 +18,7 @@ from nitfstream.parser.events import (
     Anomaly,
     Block,
     Event,
+    FileEnd,
     FileStart,
     SegmentData,
     state_of,
@@ -24,11 +27,12 @@ from nitfstream.parser.state import EVERYTHING, NO_PIXELS, Selection
 from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, unwind
 from nitfstream.pipeline.run import run
 from nitfstream.pipeline.writer import drain, writer_resources
-from nitfstream.rewrite.chip import can_move_blocks, left_out
+from nitfstream.rewrite.chip import can_crop_losslessly, segments_left_out
 from nitfstream.rewrite.conversion import Conversion, is_transcoded
 from nitfstream.rewrite.edits import Edits
 from nitfstream.rewrite.finalize import Finalizer
-from nitfstream.spool import Spools
+from nitfstream.rewrite.remainder import Remainder
+from nitfstream.spool import Spools, output_limits
 from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
 from nitfstream.transport.sources import Source
 
@@ -51,9 +55,6 @@ class Converter(BuiltIn):
         self,
         sink: Sink,
         *,
-        compression: str | None = None,
-        block: int | tuple[int, int] | None = None,
-        quality: int | None = None,
         image: int | None = None,
         window: Sequence[int] | None = None,
         bands: Sequence[int] | None = None,
@@ -63,14 +64,13 @@ class Converter(BuiltIn):
         drop_tres: Iterable[str] = (),
         add_tres: Mapping[str, Iterable[Tre]] | None = None,
         force: bool = False,
+        **coding: Unpack[Coding],
     ) -> None:
         self._target = as_sink(sink, force=force)
         self._target.check_free()
         warn_of_misleading_name(self._target)
-        compression = None if compression is None else code_for(compression)
-        given = {"compression": compression, "block": block, "quality": quality}
-        self._coding = {name: value for name, value in given.items() if value is not None}
-        self._stack = Spools()
+        self._coding = checked_coding(coding)
+        self._stack = ExitStack()
         self._edits = Edits.of(set, drop, drop_tres, add_tres)
         self._is_image_given = image is not None
         if image is None and not (window is None and bands is None):
@@ -79,10 +79,11 @@ class Converter(BuiltIn):
         is_changed = self._coding or self._edits or chosen != EVERYTHING
         self._unchanged = None if is_changed else Finalizer(self._target)
         selection = chosen if self._coding or chosen.is_partial else NO_PIXELS
-        self.needs = Needs(selection, every_byte=chosen == EVERYTHING)
+        self.needs = Needs(selection, every_byte=chosen == EVERYTHING, remainder=True)
 
     def start(self, context: RunContext) -> None:
         super().start(context)
+        self._remainder = Remainder(context, self._target)
         if self._unchanged:
             self._unchanged.start(context)
 
@@ -92,11 +93,18 @@ class Converter(BuiltIn):
             return
         if isinstance(event, FileStart):
             file = state_of(event)
-            others = left_out(file, self._chosen, is_image_given=self._is_image_given)
+            others = segments_left_out(file, self._chosen, is_image_given=self._is_image_given)
             edits = replace(self._edits, dropped=(*self._edits.dropped, *others))
             self._sink = self._stack.enter_context(self.context.open(self._target))
-            borrowed = writer_resources(self._stack, seekable=self._sink.seekable)
-            self._conversion = Conversion(file, borrowed, self._coding, self.needs.selection, edits)
+            resources = writer_resources(self._stack, seekable=self._sink.seekable)._replace(
+                spool=self._stack.enter_context(Spools(output_limits(file.limits)))
+            )
+            spool = self._stack.enter_context(Spools(file.limits))
+            self._conversion = Conversion(
+                file, resources, spool, self._coding, self.needs.selection, edits
+            )
+        elif isinstance(event, FileEnd):
+            self._end = event.offset
         elif isinstance(event, Anomaly) and event.code == LONG_REPLACEMENT:
             raise FormatError(f"{event.message}; finalize the file first")
         drain(self._conversion.take(event), self._sink)
@@ -109,6 +117,7 @@ class Converter(BuiltIn):
         else:
             with self._stack:
                 drain(self._conversion.close(), self._sink, self.context.cancel.check)
+                self._remainder.copy_or_warn(self._end, self._sink)
 
     def wants(self, event: Event) -> Want:
         if isinstance(event, Block):
@@ -125,7 +134,7 @@ class Converter(BuiltIn):
             return Want.BYTES
         if isinstance(event, Block) and not chosen.touches(number, event.window, event.bands):
             return Want.NOTHING
-        if can_move_blocks(image.header, chosen, self._coding):
+        if can_crop_losslessly(image.header, chosen, self._coding):
             return Want.BYTES
         return Want.PIXELS if isinstance(event, Block) else Want.NOTHING
 
@@ -134,9 +143,6 @@ def convert(
     source: Source,
     sink: Sink,
     *,
-    compression: str | None = None,
-    block: int | tuple[int, int] | None = None,
-    quality: int | None = None,
     image: int | None = None,
     window: Sequence[int] | None = None,
     bands: Sequence[int] | None = None,
@@ -147,11 +153,13 @@ def convert(
     add_tres: Mapping[str, Iterable[Tre]] | None = None,
     force: bool = False,
     limits: Limits | None = None,
+    **coding: Unpack[Coding],
 ) -> None:
     """Write the first file of a source again, edited, cut down, recompressed or reblocked.
 
     Every other segment, field and TRE is kept, and pixels that do not change are copied without
-    being decoded. What has to be dropped gives a `NitfWarning`.
+    being decoded. What has to be dropped gives a `NitfWarning`. So do later files and other bytes
+    after the first file, unless the sink is the source itself, where they are kept.
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
@@ -186,9 +194,6 @@ def convert(
     """
     converter = Converter(
         sink,
-        compression=compression,
-        block=block,
-        quality=quality,
         image=image,
         window=window,
         bands=bands,
@@ -198,5 +203,6 @@ def convert(
         drop_tres=drop_tres,
         add_tres=add_tres,
         force=force,
+        **coding,
     )
     run(source, converter, limits=limits)

@@ -1,6 +1,6 @@
 """The caller's changes to fields, segments and TREs, as functions from one header to another.
 
-Refusing an edit that breaks the standard. Faults that the input already had are let through.
+An edit that breaks the standard is refused. Faults that the input already had are let through.
 """
 
 import functools
@@ -28,11 +28,12 @@ from nitfstream.writer import headers
 from nitfstream.writer.headers import refuse
 from nitfstream.writer.manifest import Manifest
 
-# These say how to read the data, which an edit leaves as it is.
+# These fields say how to read the data, which an edit leaves as it is.
 _OF_THE_DATA = (
     *("pvtype", "nbpp", "imode", "comrat", "isync", "encryp"),
     *("txtfmt", "sfmt", "stype", "nlips", "npixpl", "desid", "desoflw", "desitem"),
 )
+# Setting a field whose name ends in one of these may change the length of its header.
 _RESIZING = (
     *("icom", "nicom", "icords", "igeolo", "lutd", "nluts", "nelut", "dlut"),
     *("dwng", "devt", "shf", "shl"),
@@ -72,7 +73,7 @@ class Edits:
 
 
 class Editor:
-    """Edits for one file. `edited` depends on its arguments alone, so it can be asked again."""
+    """Applies `Edits` to one file. `edited` depends on its arguments alone, so it can be repeated."""
 
     def __init__(self, edits: Edits, file: Header) -> None:
         def in_version(segments: Segments) -> Segments:
@@ -113,7 +114,7 @@ class Editor:
         )
 
     @property
-    def may_spill(self) -> bool:
+    def may_overflow(self) -> bool:
         """Whether added TREs may need an overflow DES, as far as the file header tells."""
         sizes: list[tuple[SegmentKind | None, int, int | None]]
         sizes = [(None, 0, len(bytes(self._file)))]
@@ -137,20 +138,20 @@ class Editor:
     def edited(self, header: Header, number: int = 0) -> Header:
         return self._apply(header, number)[0]
 
-    def spilt(self, header: Header, number: int = 0) -> dict[ExtensionArea, bytes]:
-        """The added TREs that do not fit into the header."""
+    def overflowing(self, header: Header, number: int = 0) -> dict[ExtensionArea, bytes]:
+        """Return the added TREs that do not fit into the header, by area."""
         return self._apply(header, number)[1]
 
     @functools.cached_property
     def _apply(self) -> Callable[[Header, int], tuple[Header, dict[ExtensionArea, bytes]]]:
-        """Each segment asks for the file header again, and with many segments that is long."""
+        """`_apply_anew` with a cache, since each segment asks for the edited file header again."""
         return functools.lru_cache(maxsize=8)(self._apply_anew)
 
     def _apply_anew(self, header: Header, number: int) -> tuple[Header, dict[ExtensionArea, bytes]]:
         if settings := self.settings(header.kind, number):
             header = header._replace(**settings)
         header = _without_tres(header, self.dropped_tags)
-        areas, spilt = AREAS[header.kind], {}
+        areas, overflowing = AREAS[header.kind], {}
         additions = headers.encoded_tres(self._additions(header.kind, number), areas)
         for area in areas:
             if added := b"".join(additions[area.data]):
@@ -159,12 +160,12 @@ class Editor:
                     header.version, header.kind, len(bytes(header)) - len(stored)
                 )
                 if len(stored) + len(added) > room:
-                    spilt[area] = added
+                    overflowing[area] = added
                     continue
                 # Bytes that are no TRE would hide whatever came after them.
                 sound = split_tres(stored, area.data)[1]
                 header = with_area(header, area, stored[:sound] + added + stored[sound:])
-        return header, spilt
+        return header, overflowing
 
     def _additions(self, kind: SegmentKind | None, number: int) -> Iterator[Tre]:
         for segments, tres in self._added.items():
@@ -204,12 +205,12 @@ def with_area(header: Header, area: ExtensionArea, data: bytes) -> Header:
 
 
 def _listed(names: Iterable[str]) -> Iterable[str]:
-    """A single name is taken as a list of one, and not as its letters."""
+    """Return the names. A single one is taken as a list of one, and not as its letters."""
     return [names] if isinstance(names, str) else names
 
 
 def check_edit(file: Header, header: Header, index: int, editor: Editor) -> None:
-    """`header` is the input's `file` header itself, or the subheader with this index."""
+    """Refuse an edit that gives `header` a new fault. It is `file` itself, or subheader `index`."""
     before = [with_only_overflow(file, ()), header] if header.kind else [header]
     after = [editor.edited(each, index if each.kind else 0) for each in before]
     if before != after:
@@ -218,7 +219,7 @@ def check_edit(file: Header, header: Header, index: int, editor: Editor) -> None
 
 
 def check_result(file: FileState, manifest: Manifest, editor: Editor) -> None:
-    """What can be judged only when every segment has come."""
+    """Refuse the new faults that show only when every segment has come."""
     before = _parts(segment.header for segment in file.segments)
     after = _parts(part.header for kind in manifest.kinds for part in manifest.planned(kind))
     _refuse_new(check_display_levels(before), check_display_levels(after), ())

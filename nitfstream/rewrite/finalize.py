@@ -1,16 +1,15 @@
-"""A streamed file as a plain one: true lengths, and no trailer (2500C 5.2.1).
+"""`finalize` and `Finalizer`: a streamed file as a plain one, without a trailer (2500C 5.2.1).
 
     as sent:    header with 9s | segments, perhaps with provisional bytes | trailer
     finalized:  true header    | segments, with the replacement laid over them
 
 The true header is shorter by the trailer's entry, so it is written at its final size first. Only
 where that guess was wrong does every byte have to move.
-
-`finalize`: a plain file from a streamed one, or a valid file from a cut one.
 """
 
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import IO
 
 from nitfstream import diagnostics
@@ -18,7 +17,7 @@ from nitfstream.errors import UsageError
 from nitfstream.format.header import Header, segment_table, with_entries
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentEntry
-from nitfstream.limits import MIB, Limits, check_limit
+from nitfstream.limits import MIB, Limits
 from nitfstream.parser.events import (
     Event,
     FileEnd,
@@ -29,9 +28,10 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import NO_PIXELS, FileState
-from nitfstream.pipeline.consumer import BuiltIn, Needs, Want, unwind
+from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, unwind
 from nitfstream.pipeline.run import run
-from nitfstream.spool import Spools
+from nitfstream.rewrite.remainder import Remainder
+from nitfstream.spool import open_spool
 from nitfstream.transport.atomic import sync_to_disk
 from nitfstream.transport.gzip import is_gzip
 from nitfstream.transport.sinks import (
@@ -41,6 +41,66 @@ from nitfstream.transport.sinks import (
     warn_of_misleading_name,
 )
 from nitfstream.transport.sources import Source, as_source
+
+
+def finalize(
+    source: Source,
+    sink: Sink | None = None,
+    *,
+    in_place: bool = False,
+    salvage: bool = False,
+    force: bool = False,
+    limits: Limits | None = None,
+) -> None:
+    """Write the first file of a source as a plain one, with true lengths and no trailer.
+
+    Later files and other bytes after the first file are left out with a `NitfWarning`, unless the
+    sink is the source itself, where they are kept.
+
+    Args:
+        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        sink: A path, URL, `Link`, binary file or socket.
+        in_place: Patch the source itself, a path, in place of a sink. Its trailer stays.
+        salvage: Make a cut file valid, with its missing blocks masked. Each thing that is missing
+            gives a `NitfWarning`.
+        force: Whether to replace a file that exists.
+        limits: Bounds on the memory and disk that a file may ask for.
+
+    Raises:
+        FileExistsError: The sink is a path that exists, and `force` is not given.
+        TruncatedError: The input is cut, and `salvage` is not given or finds no file header.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> nitfstream.finalize(file.getvalue(), "plain.ntf")
+        >>> nitfstream.read_metadata("plain.ntf").header.numdes
+        0
+    """
+    if in_place == (sink is not None) or (in_place and salvage):
+        raise UsageError("finalize needs either a sink, or in_place=True alone")
+    if sink is None:
+        stored = as_source(source)
+        if not (stored.local_path and stored.may_seek()):
+            raise UsageError("only a path can be finalized in place")
+        if is_gzip(stored.local_path):
+            raise UsageError("a gzip file cannot be finalized in place; give a sink")
+        run(stored, _InPlaceFinalizer(stored.local_path), limits=limits)
+        return
+    target = as_sink(sink, force=force)
+    warn_of_misleading_name(target)
+    if salvage:
+        from nitfstream.rewrite.salvage import CUTS, Salvager
+
+        with Salvager(target) as salvager:
+            try:
+                run(source, salvager, limits=limits)
+            except CUTS as cut:
+                salvager.write(cut)
+            else:
+                salvager.write(None)
+    else:
+        run(source, Finalizer(target), limits=limits)
 
 
 class Finalizer(BuiltIn):
@@ -66,29 +126,27 @@ class Finalizer(BuiltIn):
         [[[1.0, 2.0]]]
     """
 
-    needs = Needs(NO_PIXELS)
+    needs = Needs(NO_PIXELS, remainder=True)
 
     def __init__(self, sink: Sink, *, force: bool = False, keep_partial: bool = False) -> None:
         self._target = as_sink(sink, force=force, keep_partial=keep_partial)
         self._target.check_free()
-        self._stack = Spools()
+        self._stack = ExitStack()
         self._plain: PlainFile | None = None
         self._spool: IO[bytes] | None = None
         # The output is one byte short until the run has ended well.
         self._last_byte = b""
 
+    def start(self, context: RunContext) -> None:
+        super().start(context)
+        self._remainder = Remainder(context, self._target)
+
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
             self._begin(state_of(event))
+        elif isinstance(event, FileEnd):
+            self._end = event.offset
         if self._plain:
-            if self._spool:
-                held = event.offset + len(payload_of(event)) - state_of(event).origin
-                check_limit(
-                    state_of(event).limits,
-                    "held_bytes",
-                    held,
-                    "finalizing for a sink that cannot seek",
-                )
             self._plain.take(event)
         elif isinstance(event, HeaderReplaced):
             diagnostics.warn(
@@ -114,20 +172,21 @@ class Finalizer(BuiltIn):
             elif self._last_byte:
                 self._sink.write(self._last_byte)
             self._sink.flush()
+            self._remainder.copy_or_warn(self._end, self._sink)
 
     def _begin(self, file: FileState) -> None:
         sink = self._sink = self._stack.enter_context(self.context.open(self._target))
         if sink.is_temporary:
             self._plain = PlainFile(sink.file)
         elif not _is_plain(file):
-            self._spool = self._stack()
+            self._spool = self._stack.enter_context(open_spool(limits=file.limits))
             self._plain = PlainFile(self._spool)
 
 
 class PlainFile:
-    """Takes the events of one file. After `FileEnd`, `file` holds it finalized.
+    """Writes the events of one NITF file to `file`, which holds it finalized after `FileEnd`.
 
-    `file` is empty, and open to read and write. Until the end its header has the lengths that
+    `file` must be empty, and open to read and write. Until the end its header has the lengths that
     were first sent, so a part never passes for the whole.
     """
 
@@ -146,14 +205,15 @@ class PlainFile:
 
     def _begin(self, file: FileState) -> None:
         header = file.first
-        if file.trailer and (file.foreseen or not segment_table(header).is_complete):
-            kept = [entry for entry in segment_table(header).entries if not file.is_trailer(entry)]
+        table = segment_table(header)
+        if file.trailer and (file.foreseen or not table.is_complete):
+            kept = [entry for entry in table.entries if not file.is_trailer(entry)]
             header = with_entries(header, kept)._replace(fl=None)
         self._header_size = len(bytes(header))
         self._sink.write(bytes(header))
 
     def _finish(self, file: FileState, end: int) -> None:
-        header = bytes(true_header(file, end, without_trailer=True))
+        header = bytes(_true_header(file, end, without_trailer=True))
         if len(header) != self._header_size:
             _move(self._file, self._header_size, len(header))
         dropped = next((s.offset for s in file.segments if file.is_trailer(s)), end)
@@ -163,8 +223,8 @@ class PlainFile:
         self._sink.flush()
 
 
-class InPlaceFinalizer(BuiltIn):
-    """Lays the truth over a file's own start. The trailer stays, so that no byte has to move."""
+class _InPlaceFinalizer(BuiltIn):
+    """Writes the trailer's replacement over the file's start. The trailer stays, so no byte moves."""
 
     needs = Needs(NO_PIXELS, every_byte=False)
 
@@ -178,7 +238,7 @@ class InPlaceFinalizer(BuiltIn):
         if error:
             return
         state = state_of(self._last)
-        header = bytes(true_header(state, self._last.offset, without_trailer=False))
+        header = bytes(_true_header(state, self._last.offset, without_trailer=False))
         with open(self._path, "r+b") as file:
             # The header goes last: until then, the trailer still says what is true.
             for offset, data in ((len(header), state.replacement[len(header) :]), (0, header)):
@@ -193,8 +253,8 @@ class InPlaceFinalizer(BuiltIn):
         return Want.NOTHING
 
 
-def true_header(file: FileState, end: int, *, without_trailer: bool) -> Header:
-    """The final header with the lengths that were found. `end` is the file's, in the input."""
+def _true_header(file: FileState, end: int, *, without_trailer: bool) -> Header:
+    """Return the final header with the measured lengths. The file ends at input offset `end`."""
     entries = _measured(file.segments, end)
     if without_trailer:
         entries = [entry for entry in entries if not file.is_trailer(entry)]
@@ -215,10 +275,10 @@ def _measured(segments: Sequence[Segment], end: int) -> list[SegmentEntry]:
 
 
 def _is_plain(file: FileState) -> bool:
-    header = file.first
-    if file.trailer or not segment_table(header).is_complete:
+    header, table = file.first, segment_table(file.first)
+    if file.trailer or not table.is_complete:
         return False
-    return bytes(with_entries(header, segment_table(header).entries)) == bytes(header)
+    return bytes(with_entries(header, table.entries)) == bytes(header)
 
 
 def _move(file: IO[bytes], source: int, target: int) -> None:
@@ -230,61 +290,4 @@ def _move(file: IO[bytes], source: int, target: int) -> None:
         chunk = file.read(min(MIB, end - start))
         file.seek(start + target - source)
         sink.write(chunk)
-    file.truncate(end + target - source)
-
-
-def finalize(
-    source: Source,
-    sink: Sink | None = None,
-    *,
-    in_place: bool = False,
-    salvage: bool = False,
-    force: bool = False,
-    limits: Limits | None = None,
-) -> None:
-    """Write the first file of a source as a plain one, with true lengths and no trailer.
-
-    Args:
-        source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
-        sink: A path, URL, `Link`, binary file or socket.
-        in_place: Patch the source itself, a path, in place of a sink. Its trailer stays.
-        salvage: Make a cut file valid, with its missing blocks masked. Each thing that is missing
-            gives a `NitfWarning`.
-        force: Whether to replace a file that exists.
-        limits: Bounds on the memory and disk that a file may ask for.
-
-    Raises:
-        FileExistsError: The sink is a path that exists, and `force` is not given.
-        TruncatedError: The input is cut, and `salvage` is not given or finds no file header.
-
-    Examples:
-        >>> import io, nitfstream
-        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
-        >>> nitfstream.finalize(file.getvalue(), "plain.ntf")
-        >>> nitfstream.read_metadata("plain.ntf").header.numdes
-        0
-    """
-    if in_place == (sink is not None) or (in_place and salvage):
-        raise UsageError("give either a sink, or in_place=True alone")
-    if sink is None:
-        stored = as_source(source)
-        if not (stored.local_path and stored.may_seek()):
-            raise UsageError("only a path can be finalized in place")
-        if is_gzip(stored.local_path):
-            raise UsageError("a gzip file cannot be finalized in place; give a sink")
-        run(stored, InPlaceFinalizer(stored.local_path), limits=limits)
-        return
-    target = as_sink(sink, force=force)
-    warn_of_misleading_name(target)
-    if salvage:
-        from nitfstream.rewrite.salvage import CUTS, Salvager
-
-        with Salvager(target) as salvager:
-            try:
-                run(source, salvager, limits=limits)
-            except CUTS as cut:
-                salvager.write(cut)
-            else:
-                salvager.write(None)
-    else:
-        run(source, Finalizer(target), limits=limits)
+    file.seek(file.truncate(end + target - source))

@@ -1,8 +1,8 @@
-"""Which of the input's segments are in a converted file, and the references that follow from it.
+"""Keeps the references between segments true when `convert` drops or resizes some of them.
 
-Overflow DESs in a converted file. Each is a part of its owner's header, and follows its fate.
-
-Moving the file offsets in an RPF frame's TREs along with the bytes that they point at.
+- `SegmentMap` renumbers the links to overflow DESs, and reattaches what hung from a lost segment.
+- `Overflows` writes the overflow DESs. Each is a part of its owner's header, and follows its fate.
+- `move_rpf_offsets` moves the file offsets in an RPF frame's TREs with the bytes they point at.
 """
 
 from bisect import bisect_right
@@ -28,38 +28,51 @@ from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.headers import Output, area_fields, overflow_header
 from nitfstream.writer.manifest import Planned
 
-Key: TypeAlias = tuple[SegmentKind | None, int]
-FILE: Key = (None, 0)
+_Key: TypeAlias = tuple[SegmentKind | None, int]
+_FILE: _Key = (None, 0)
 
 # Like the location itself, these count from the segment that a graphic is attached to.
 _ALSO_RELATIVE = ("sbnd1", "sbnd2", "sloc2")
+# An overflow DES's subheader: as some producers miscount it, as it is, and with a downgrading event.
+_SUBHEADER_SIZES = (207, 209, 249)
+# A DES that has been counted must hold something, and this is the TRE that means free space.
+_FILLER = bytes(Tre("FREESA", b"\xff"))
+
+_FILE_TAG = "RPFHDR"
+RPF_TAGS = (_FILE_TAG, rpf.TAG, "RPFDES")
+_OFFSET_WIDTH = 4
+_LOCATION_IN_FILE_TAG = 44
 
 
 class Owner(NamedTuple):
     """The area of a header that an overflow DES continues."""
 
-    key: Key
+    key: _Key
     area: ExtensionArea
 
 
 @dataclass
-class Kept:
+class KeptSegment:
+    """A segment of the input, with its copy in the output."""
+
     sent: Segment
-    """As it was when its copy began."""
+    """The input's segment, as it was when its copy began."""
     part: Planned
     stale: Mapping[str, str]
     """The tags that would be untrue in the copy, each with the reason."""
-    is_recoded: bool = False
+    is_transcoded: bool = False
     """Whether its data is made anew, from its pixels or from some of its blocks."""
     is_decoded: bool = False
     cut_overflow: Callable[[bytes, ExtensionArea], bytes] | None = None
-    """What a chip makes of the data of its overflow DES."""
+    """For a chip, the function that cuts down the data of its overflow DES."""
 
 
 class SegmentMap:
+    """Records which segments are kept and which are lost, and relinks headers to suit."""
+
     def __init__(self, file: Header, keeps: Callable[[SegmentKind, int], bool]) -> None:
-        self.kept: dict[Key, Kept] = {}
-        self.lost: set[Key] = {
+        self.kept: dict[_Key, KeptSegment] = {}
+        self.lost: set[_Key] = {
             e[:2] for e in segment_table(file).entries if not keeps(e.kind, e.number)
         }
         self.new_overflows: dict[Owner, int] = {}
@@ -72,13 +85,13 @@ class SegmentMap:
             self._lost_levels[own.display] = own
 
     def number(self, kind: SegmentKind | None, old: int) -> int:
-        """A segment's number in the output, or 0 if it has none. Both count from 1."""
+        """Return a segment's number in the output, or 0 if it has none. Both count from 1."""
         if (kind, old - 1) in self.lost:
             return 0
         return old - sum(other == kind and index < old for other, index in self.lost)
 
     def relinked(self, header: Header, source: Header, index: int) -> Header:
-        """`header` is a copy of `source`. It may have been relinked before, with less known."""
+        """Return `header`, a copy of `source`, with its links mended. This can be repeated."""
         for area in AREAS[header.kind]:
             old = getattr(source, area.overflow) or 0
             made = self.new_overflows.get(Owner((header.kind, index), area))
@@ -88,7 +101,7 @@ class SegmentMap:
         return self._reattached(header)
 
     def _reattached(self, header: Header) -> Header:
-        """What hung from a lost segment hangs from that one's parent, and stays where it was."""
+        """Attach the child of a lost segment to that one's parent, without moving it."""
         own, lost = levels(header), dict(self._lost_levels)
         level = own.attachment if own else getattr(header, "txtalvl", None)
         if not level or level not in lost:
@@ -103,15 +116,9 @@ class SegmentMap:
         prefix = PREFIXES[header.kind]
         changes: dict[str, Any] = {f"{prefix}alvl": level}
         for name in (f"{prefix}loc", *_ALSO_RELATIVE):
-            if place := getattr(header, name, None):
-                changes[name] = (place[0] + down, place[1] + across)
+            if point := getattr(header, name, None):
+                changes[name] = (point[0] + down, point[1] + across)
         return header._replace(**changes)
-
-
-# With DESOFLW and DESITEM: as some producers miscount it, as it is, and with a downgrading event.
-_SUBHEADER_SIZES = (207, 209, 249)
-# A DES that has been counted must hold something, and this is the TRE that means free space.
-_FILLER = bytes(Tre("FREESA", b"\xff"))
 
 
 def may_be_overflow(entry: SegmentEntry) -> bool:
@@ -119,7 +126,7 @@ def may_be_overflow(entry: SegmentEntry) -> bool:
 
 
 def owner_of(des: Header, file: FileState) -> Owner | None:
-    """None for any other segment, and for an overflow DES that names no header."""
+    """Return the area that an overflow DES continues, or None if it is no such DES or names none."""
     if not is_overflow(des):
         return None
     name, index = (des.desoflw or "").lower(), (des.desitem or 0) - 1
@@ -127,7 +134,7 @@ def owner_of(des: Header, file: FileState) -> Owner | None:
     for kind, areas in AREAS.items():
         for area in areas:
             if area.data == name and (kind is None or (kind, index) in present):
-                return Owner((kind, index) if kind else FILE, area)
+                return Owner((kind, index) if kind else _FILE, area)
     return None
 
 
@@ -149,30 +156,32 @@ class OverflowCollector:
 
 
 class Overflows:
+    """Writes the overflow DESs of the output, both the copied ones and those for added TREs."""
+
     def __init__(
         self,
-        composer: FileAssembler,
-        ledger: SegmentMap,
+        assembler: FileAssembler,
+        segments: SegmentMap,
         editor: Editor,
         file: Header,
         stale: Mapping[str, str],
     ) -> None:
         """`stale` has the tags that would be untrue in the copy of the `file` header."""
-        self._composer, self._ledger, self._editor = composer, ledger, editor
+        self._assembler, self._segments, self._editor = assembler, segments, editor
         self._file, self._stale = file, stale
         self._extended: set[Owner] = set()
 
     def lose(self, des: Segment) -> None:
         """Leave out a DES whose owner is gone."""
-        if self._composer.manifest.is_declared:
+        if self._assembler.manifest.is_declared:
             raise UnsupportedError(
                 "the length of this subheader gave no sign of an overflow DES, so it was counted "
                 "among those that stay; drop it as well"
             )
-        self._ledger.lose(des)
+        self._segments.lose(des)
 
     def subheader(self, des: Header, owner: Owner) -> Header:
-        """With its owner's new number, and its owner's marking if that was changed."""
+        """Return a DES's subheader with its owner's new number, and any new marking of it."""
         item = self._item(owner.key)
         before, after = self._headers(owner.key)
         if security_changes(before, after):
@@ -180,87 +189,81 @@ class Overflows:
         return des if item in (0, des.desitem) else des._replace(desitem=item)
 
     def write(self, des: Segment, subheader: Header, owner: Owner, data: bytes) -> Output:
-        stale = self._stale if owner.key == FILE else self._ledger.kept[owner.key].stale
+        stale = self._stale if owner.key == _FILE else self._segments.kept[owner.key].stale
         dropped = self._editor.dropped_tags
         for tre in split_tres(data, owner.area.data)[0]:
             if tre.tag in stale and tre.tag not in dropped:
                 diagnostics.warn(f"des {des.index}: dropped TRE {tre.tag}: {stale[tre.tag]}")
         data = kept_tres(data, owner.area, {*stale, *dropped})
-        if owner.key != FILE and (cut := self._ledger.kept[owner.key].cut_overflow):
+        if owner.key != _FILE and (cut := self._segments.kept[owner.key].cut_overflow):
             data = cut(data, owner.area)
-        data += self._spilt(owner)
+        data += self._overflowing(owner)
         self._extended.add(owner)
-        if not (data or self._composer.manifest.is_declared):
-            self._ledger.lose(des)
+        if not (data or self._assembler.manifest.is_declared):
+            self._segments.lose(des)
             return
         part = Planned(subheader, len(data or _FILLER), data or _FILLER)
-        self._ledger.kept[des.kind, des.index] = Kept(des, part, stale)
+        self._segments.kept[des.kind, des.index] = KeptSegment(des, part, stale)
         yield from self._send(part)
 
     def add_new(self) -> Output:
-        """A DES for each area whose added TREs found no room and no DES that it already had."""
+        """Write a DES for each area that has none yet, and no room for its added TREs."""
         for owner in self._owners():
-            if owner not in self._extended and (data := self._spilt(owner)):
+            if owner not in self._extended and (data := self._overflowing(owner)):
                 header = overflow_header(
                     owner.area, self._item(owner.key), self._headers(owner.key)[1]
                 )
                 yield from self._send(Planned(header, len(data), data))
-                number = len(self._composer.manifest.planned(SegmentKind.DES))
-                self._ledger.new_overflows[owner] = number
+                number = len(self._assembler.manifest.planned(SegmentKind.DES))
+                self._segments.new_overflows[owner] = number
 
     def _owners(self) -> Iterator[Owner]:
-        for key in (FILE, *self._ledger.kept):
+        for key in (_FILE, *self._segments.kept):
             yield from (Owner(key, area) for area in AREAS[key[0]])
 
-    def _spilt(self, owner: Owner) -> bytes:
+    def _overflowing(self, owner: Owner) -> bytes:
         source = self._headers(owner.key)[0]
-        return self._editor.spilt(source, owner.key[1]).get(owner.area, b"")
+        return self._editor.overflowing(source, owner.key[1]).get(owner.area, b"")
 
-    def _headers(self, key: Key) -> tuple[Header, Header]:
-        """As it is in the input, and in the output."""
-        if key == FILE:
-            return self._file, self._composer.manifest.header
-        kept = self._ledger.kept[key]
+    def _headers(self, key: _Key) -> tuple[Header, Header]:
+        """Return a segment's header as it is in the input, and in the output."""
+        if key == _FILE:
+            return self._file, self._assembler.manifest.header
+        kept = self._segments.kept[key]
         return kept.sent.header, kept.part.header
 
-    def _item(self, key: Key) -> int:
+    def _item(self, key: _Key) -> int:
         if key[0] is None:
             return 0
-        return self._composer.manifest.planned(key[0]).index(self._ledger.kept[key].part) + 1
+        return self._assembler.manifest.planned(key[0]).index(self._segments.kept[key].part) + 1
 
     def _send(self, part: Planned) -> Output:
-        self._composer.manifest.add([part])
-        yield from self._composer.begin(part)
-        yield from self._composer.data(part, part.data)
-        yield from self._composer.end(part)
+        self._assembler.manifest.add([part])
+        yield from self._assembler.begin(part)
+        yield from self._assembler.data(part, part.data)
+        yield from self._assembler.end(part)
 
 
-FILE_TAG = "RPFHDR"
-TAGS = (FILE_TAG, rpf.TAG, "RPFDES")
-_OFFSET_WIDTH = 4
-_LOCATION_IN_FILE_TAG = 44
-
-
-def move_rpf_offsets(file: FileState, composer: FileAssembler, ledger: SegmentMap) -> Output:
+def move_rpf_offsets(file: FileState, assembler: FileAssembler, segments: SegmentMap) -> Output:
     """Revise the headers of a spooled copy, once every length in it is final."""
-    manifest, moves = composer.manifest, _Moves()
+    manifest, moves = assembler.manifest, _OffsetMap()
     header = manifest.current_header()
     moves.mark_tres(file.header.tres, bytes(file.first), 0, bytes(header), 0)
     starts, offset = {}, header.hl
     for part in (part for kind in manifest.kinds for part in manifest.planned(kind)):
         starts[part], offset = offset, offset + len(bytes(part.header)) + (part.length or 0)
     for segment, data_start in zip(file.segments, file.data_starts, strict=True):
-        if kept := ledger.kept.get((segment.kind, segment.index)):
+        if kept := segments.kept.get((segment.kind, segment.index)):
             old, new, to = bytes(segment.header), bytes(kept.part.header), starts[kept.part]
             moves.mark_tres(segment.header.tres, old, segment.offset - file.origin, new, to)
             moves.mark(data_start - file.origin, to + len(new))
     manifest.header = moves.applied(manifest.header)
-    for kept in ledger.kept.values():
-        yield from composer.revise(kept.part, moves.applied(kept.part.header))
+    for kept in segments.kept.values():
+        yield from assembler.revise(kept.part, moves.applied(kept.part.header))
 
 
-class _Moves:
-    """Where bytes of the input lie in the output. An offset moves with the last mark before it."""
+class _OffsetMap:
+    """Maps input offsets to output offsets. An offset moves with the last mark before it."""
 
     def __init__(self) -> None:
         self._marks = {0: 0}
@@ -269,9 +272,9 @@ class _Moves:
         self._marks[old] = new
 
     def mark_tres(self, tres: Iterable[Tre], old: bytes, at: int, new: bytes, to: int) -> None:
-        """`old` lay at `at` and held the TREs. It has become `new`, which lies at `to`."""
+        """Mark the RPF TREs of the header `old` at offset `at`, which became `new` at `to`."""
         for tre in tres:
-            if tre.tag in TAGS and tre.data in old and (found := new.find(tre.data)) >= 0:
+            if tre.tag in RPF_TAGS and tre.data in old and (found := new.find(tre.data)) >= 0:
                 frame = len(bytes(tre)) - len(tre.data)
                 self.mark(at + old.find(tre.data) - frame, to + found - frame)
 
@@ -285,13 +288,13 @@ class _Moves:
         return header
 
     def _moved(self, tre: Tre) -> bytes:
-        data, places = bytearray(tre.data), []
+        data, positions = bytearray(tre.data), []
         if tre.tag == rpf.TAG:
-            places = [location.stored_at for location in rpf.records(tre.data)]
-        elif tre.tag == FILE_TAG and len(data) >= _LOCATION_IN_FILE_TAG + _OFFSET_WIDTH:
-            places = [_LOCATION_IN_FILE_TAG]
+            positions = [location.stored_at for location in rpf.records(tre.data)]
+        elif tre.tag == _FILE_TAG and len(data) >= _LOCATION_IN_FILE_TAG + _OFFSET_WIDTH:
+            positions = [_LOCATION_IN_FILE_TAG]
         marks = sorted(self._marks)
-        for at in places:
+        for at in positions:
             old = int.from_bytes(data[at : at + _OFFSET_WIDTH])
             mark = marks[bisect_right(marks, old) - 1]
             # The largest value stands for no place at all.

@@ -1,8 +1,13 @@
-"""A valid file from a cut one: whole segments are kept, and a cut image gets a mask."""
+"""`Salvager`: a valid file from a cut one.
+
+The input is spooled as it comes, since only its end shows what is missing. Whole segments are kept,
+a cut image gets a mask (see `salvage_image`), and references to lost segments are removed.
+"""
 
 import itertools
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import IO, Self
 
 import numpy as np
@@ -16,12 +21,13 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.format.streaming_header import awaited, with_height, without_placeholders
 from nitfstream.limits import MIB
 from nitfstream.parser.core import ParserCore
-from nitfstream.parser.events import Block, Event, SegmentEnd, data_of, state_of
+from nitfstream.parser.events import Block, Event, FileEnd, SegmentEnd, data_of, state_of
 from nitfstream.parser.state import FileState, ParseOptions
-from nitfstream.pipeline.consumer import BuiltIn, unwind
+from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, unwind
 from nitfstream.pipeline.writer import drain, writer_resources
+from nitfstream.rewrite.remainder import Remainder
 from nitfstream.rewrite.salvage_image import CutImage, ReceivedBlock, SalvagedSegment, rebuild
-from nitfstream.spool import Spools, open_spool
+from nitfstream.spool import open_spool
 from nitfstream.transport.sinks import ByteSink
 from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.headers import Output
@@ -36,11 +42,14 @@ _MOST_IMAGES = 999
 class Salvager(BuiltIn):
     """Spools the first file, for `write` to mend. As a context manager, it frees the spool."""
 
+    needs = Needs(remainder=True)
+
     def __init__(self, sink: ByteSink) -> None:
         sink.check_free()
         self._target = sink
-        self._stack = Spools()
+        self._stack = ExitStack()
         self._received: _Received | None = None
+        self._end: int | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -48,15 +57,23 @@ class Salvager(BuiltIn):
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         unwind(self._stack, error)
 
+    def start(self, context: RunContext) -> None:
+        super().start(context)
+        self._remainder = Remainder(context, self._target)
+
     def take(self, event: Event, /) -> None:
-        self._received = self._received or _Received(self._stack(), state_of(event))
+        if self._received is None:
+            spool = self._stack.enter_context(open_spool(limits=self.context.limits))
+            self._received = _Received(spool, state_of(event))
         self._received.take(event)
+        if isinstance(event, FileEnd):
+            self._end = event.offset
 
     def finish(self, error: BaseException | None, /) -> None:
         pass
 
     def write(self, cut: NitfError | None) -> None:
-        """`cut` is what ended the input early. It is raised if not even a header came."""
+        """Write the output. `cut` is the error that ended the input, raised if no header came."""
         if self._received is None:
             assert cut is not None
             raise cut
@@ -74,8 +91,10 @@ class Salvager(BuiltIn):
         sink = self._stack.enter_context(self.context.open(self._target))
         counts = Counter(part.header.kind for part in kept if part.header.kind)
         manifest = Manifest(_unlinked(file.header, counts[SegmentKind.DES]), counts, copied=True)
-        composer = FileAssembler(manifest, writer_resources(self._stack, seekable=sink.seekable))
-        drain(_compose(composer, kept, counts[SegmentKind.DES]), sink)
+        resources = writer_resources(self._stack, seekable=sink.seekable)
+        drain(_assemble(FileAssembler(manifest, resources), kept, counts[SegmentKind.DES]), sink)
+        if self._end is not None:
+            self._remainder.copy_or_warn(self._end, sink)
 
     def _cut_image(
         self, received: "_Received", kept: list[SalvagedSegment]
@@ -92,17 +111,17 @@ class Salvager(BuiltIn):
             report("its height is unknown, so it may end in rows of fill")
             received.file.seek(image.offset)
             received.file.write(bytes(header))
-        cut = CutImage(header, received.file, file.data_starts[-1], received.pieces)
-        # A spool that starts in memory would fill the holes of a grid.
-        scratch = self._stack.enter_context(open_spool(memory=0))
+        cut = CutImage(header, received.file, file.data_starts[-1], received.blocks)
+        # A spool that starts in memory would fill the holes of a sparse file.
+        scratch = self._stack.enter_context(open_spool(memory=0, limits=file.limits))
         taken = {part.header.idlvl for part in kept}
         free = (n for n in range((header.idlvl or 0) + 1, _MOST_IMAGES + 1) if n not in taken)
         more = itertools.islice(free, _MOST_IMAGES - len(kept) - 1)
-        return rebuild(cut, scratch, more, file.limits, report)
+        return rebuild(cut, scratch, more, report)
 
 
 class _Received:
-    """The input in a spool."""
+    """The input so far, in a spool, with the heights of images that declare none."""
 
     def __init__(self, file: IO[bytes], state: FileState) -> None:
         self.file = file
@@ -135,8 +154,8 @@ class _Received:
                 kept.append(SalvagedSegment(header, b"", self.file, spans))
         return kept
 
-    def pieces(self) -> Iterator[ReceivedBlock]:
-        """The blocks of the cut image. Parsing them again spares keeping them."""
+    def blocks(self) -> Iterator[ReceivedBlock]:
+        """Yield the blocks of the cut image. They are parsed again, so that none is kept."""
         parser, image = ParserCore(ParseOptions(limits=self.state.limits)), len(self.state.segments)
         self.file.seek(0)
         try:
@@ -147,8 +166,8 @@ class _Received:
                     parser.close()
                 for event in parser.events():
                     if isinstance(event, Block) and event.image == image and _is_stored(event):
-                        # A parser delivers scraps only once it is closed.
-                        yield ReceivedBlock(event, is_scrap=not chunk)
+                        # A parser delivers a truncated block only once it is closed.
+                        yield ReceivedBlock(event, is_truncated=not chunk)
                 if not chunk:
                     return
         except TruncatedError:
@@ -161,19 +180,19 @@ def _is_stored(block: Block) -> bool:
     return not (block.absent or data_of(block).error)
 
 
-def _compose(composer: FileAssembler, kept: list[SalvagedSegment], des_count: int) -> Output:
+def _assemble(assembler: FileAssembler, kept: list[SalvagedSegment], des_count: int) -> Output:
     plans = [Planned(_unlinked(part.header, des_count), part.length) for part in kept]
     for planned in plans:
-        composer.manifest.add([planned])
-    for planned, remains in zip(plans, kept, strict=True):
-        yield from composer.begin(planned)
-        yield from composer.data(planned, remains.table)
-        for start, stop in remains.spans:
+        assembler.manifest.add([planned])
+    for planned, segment in zip(plans, kept, strict=True):
+        yield from assembler.begin(planned)
+        yield from assembler.data(planned, segment.table)
+        for start, stop in segment.spans:
             for at in range(start, stop, MIB):
-                remains.file.seek(at)
-                yield from composer.data(planned, remains.file.read(min(MIB, stop - at)))
-        yield from composer.end(planned)
-    yield from composer.close()
+                segment.file.seek(at)
+                yield from assembler.data(planned, segment.file.read(min(MIB, stop - at)))
+        yield from assembler.end(planned)
+    yield from assembler.close()
 
 
 def _without_placeholders(part: SalvagedSegment) -> SalvagedSegment:
@@ -185,7 +204,7 @@ def _without_placeholders(part: SalvagedSegment) -> SalvagedSegment:
 
 
 def _detached(kept: list[SalvagedSegment]) -> Iterator[SalvagedSegment]:
-    """An image may be attached to a graphic, which comes later in the file and may be lost."""
+    """Detach each segment whose parent is lost, as a graphic that comes later may be."""
     present = {0} | {own.display for part in kept if (own := levels(part.header))}
     for part in kept:
         if (own := levels(part.header)) and own.attachment not in present:
@@ -201,7 +220,7 @@ def _detached(kept: list[SalvagedSegment]) -> Iterator[SalvagedSegment]:
 
 
 def _unlinked(header: Header, des_count: int) -> Header:
-    """The header without its links to overflow DESs that did not arrive."""
+    """Return the header without its links to overflow DESs that did not arrive."""
     lost = [
         a.overflow for a in AREAS[header.kind] if (getattr(header, a.overflow) or 0) > des_count
     ]

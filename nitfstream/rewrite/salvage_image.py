@@ -1,19 +1,16 @@
-"""The blocks of a cut image, as masked images that are whole.
+"""Makes whole, masked image segments from the blocks of a cut image.
 
     blocks --stored as they came--+
-                                  +--> Blocks --cut by rows, 4 GiB each--> segments
-    strips, tiles --to a Grid-----+
+                                  +--> masked blocks --cut by rows, 4 GiB each--> segments
+    strips, tiles --to a TileFile-+
 
 Invariants:
 
 - A block keeps its bytes wherever a mask can point at them. Otherwise the whole image is decoded.
 - Memory holds a few numbers for each block that came. The image keeps the size that its subheader
   claims only while its mask is in proportion to what came; otherwise it ends with its last block.
-
-Blocks that lie in a file, as masked image segments one below the other.
-
-The offsets in a mask have 32 bits, so more blocks than fit go on in a further segment. It is
-attached to the one above, and says where it lies as a chip of the whole does.
+- The offsets in a mask have 32 bits, so more blocks than fit go on in a further segment. That is
+  attached to the one above, and says where it lies as a chip of the whole does.
 """
 
 import itertools
@@ -21,7 +18,7 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +33,7 @@ from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window, ceil_div, intersection
-from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES, Limits, check_limit
+from nitfstream.limits import MIB, WHOLE_BLOCK_BYTES
 from nitfstream.parser.events import Block, data_of, payload_of, state_of
 from nitfstream.raster.tile_file import TileFile, Tiling
 from nitfstream.rewrite.transcode import Report
@@ -44,6 +41,14 @@ from nitfstream.writer.headers import area_fields, place_tres
 from nitfstream.writer.image_plan import FURTHEST_OFFSET, LONGEST_MASKED, MOST_BLOCKS, block_field
 
 Numbers: TypeAlias = NDArray[np.int64]
+
+
+_MASKED = {"NC": "NM", "C1": "M1", "C3": "M3", "C4": "M4", "C5": "M5"}
+_MASKED |= {masked: masked for masked in _MASKED.values()}
+# The first block of JPEG may hold the tables of all, so the others cannot start a segment.
+_INDIVISIBLE = ("M3", "M5")
+_LOWEST_BLOCK = 16
+_MASK_RECORD_BYTES = 4
 
 
 class SalvagedSegment(NamedTuple):
@@ -60,35 +65,261 @@ class SalvagedSegment(NamedTuple):
         return len(self.table) + int(np.diff(self.spans).sum())
 
 
-class Blocks(NamedTuple):
-    """The blocks that a masked image has. Each array has one entry for each."""
+class ReceivedBlock(NamedTuple):
+    block: Block
+    is_truncated: bool
+    """Whether the input ended inside the block, so that only its start is here."""
+
+
+class CutImage(NamedTuple):
+    header: Header
+    source: IO[bytes]
+    origin: int
+    """Where the data field starts in `source`."""
+    blocks: Callable[[], Iterable[ReceivedBlock]]
+    """Yields the blocks that came, anew for each call."""
+
+
+class _MaskedBlocks(NamedTuple):
+    """The recorded blocks of a masked image. Each array has one entry for each block."""
 
     header: Header
     mask: Mask
-    """Only its pad code counts."""
+    """The mask, of which only the pad code is used."""
     numbers: Numbers
     starts: Numbers
     stops: Numbers
     is_padded: NDArray[np.bool_] | None
     file: IO[bytes]
     preamble: range
-    """What a codec needs before any block, such as a codebook."""
+    """Where the bytes lie that a codec needs before any block, such as a codebook."""
 
-    def places(self) -> tuple[Numbers, ...]:
-        """Each block's band (if bands lie apart), row and column."""
+    def positions(self) -> tuple[Numbers, ...]:
+        """Return each block's band (if bands lie apart), row and column."""
         layout = BlockLayout.of(self.header)
         shape = layout.bands, layout.blocks_down or 0, layout.blocks_across
         return np.unravel_index(self.numbers, shape)
 
 
-def row_runs(blocks: Blocks) -> list[range] | None:
-    """The rows of blocks for each segment. None if one row is too large for any."""
+def rebuild(
+    image: CutImage, scratch: IO[bytes], levels: Iterator[int], report: Report
+) -> list[SalvagedSegment]:
+    """Return the segments for the complete blocks, if any. Further ones take the free `levels`."""
+    layout = BlockLayout.of(image.header)
+    scan = _BlockScan(layout)
+    for received in _useful(image.blocks(), layout):
+        scan.add(received)
+    if not scan.bottom:
+        return []
+    blocks, kind = _as_stored(image, layout, scan, report), "blocks"
+    if blocks is None:
+        blocks = _decoded(image, layout, scan, scratch, report)
+        kind = "new, uncompressed blocks"
+    if not (kept := len(blocks.numbers)):
+        return []
+    header = blocks.header
+    report(f"kept {kept} of {BlockLayout.of(header).block_count} {kind}, and masked the rest")
+    if header.shape != image.header.shape:
+        report(
+            f"cut down to {header.nrows:,} x {header.ncols:,} pixels, as too few of its "
+            f"{layout.rows:,} x {layout.cols:,} arrived"
+        )
+    return _segments(blocks, levels, report)
+
+
+def _useful(blocks: Iterable[ReceivedBlock], layout: BlockLayout) -> Iterator[ReceivedBlock]:
+    """Skip a truncated block if keeping it would mean storing the whole ones uncompressed."""
+    has_block = False
+    for received in blocks:
+        if not (received.is_truncated and has_block and layout.blocks_across > 1):
+            yield received
+        has_block |= not received.is_truncated
+
+
+class _BlockScan:
+    """Records how far the received blocks reach, and where they lie as long as each is whole."""
+
+    def __init__(self, layout: BlockLayout) -> None:
+        self.bottom = self.right = self.size = 0
+        self.are_blocks = layout.ic in _MASKED
+        self.mask = Mask(0, 0, b"", (), ())
+        self.records = array("q")
+        """For each block its number, its start and its stop."""
+        self._layout = layout
+
+    def add(self, received: ReceivedBlock) -> None:
+        block = received.block
+        number = None if received.is_truncated else _whole_block(self._layout, block)
+        if number is None and data_of(block).is_filler:
+            # If it is the first, the others may rely on its tables, and so cannot stand alone.
+            self.are_blocks &= bool(self.records)
+            return
+        row, col, height, width = block.window
+        self.bottom, self.right = max(self.bottom, row + height), max(self.right, col + width)
+        self.size += len(payload_of(block))
+        self.mask = state_of(block).mask or self.mask
+        if number is None:
+            self.are_blocks = False
+        elif self.are_blocks:
+            # A block that shares another's bytes comes right after them.
+            stop = block.offset + len(payload_of(block))
+            self.records.extend((number, stop - len(data_of(block).coded), stop))
+
+    def justifies(self, count: int) -> bool:
+        """Return whether enough came for a mask of this many blocks."""
+        return count * _MASK_RECORD_BYTES <= MIB + self.size
+
+
+def _whole_block(layout: BlockLayout, block: Block) -> int | None:
+    """Return the block's number, or None if it is only a strip."""
+    number = block.window.row // layout.block_height * layout.blocks_across
+    number += block.window.col // layout.block_width
+    if layout.block_bands != layout.bands:
+        number += block.bands[0] * layout.block_count // layout.bands
+    slot = layout.slot(number)
+    significant = layout.without_fill(slot.window)
+    # The strips of fill under the image's last row are no events, and may not have arrived.
+    size = slot.window.height * slot.window.width * len(slot.bands) * layout.dtype.itemsize
+    if size > WHOLE_BLOCK_BYTES and block.window.height < slot.window.height:
+        return None
+    return number if (significant, slot.bands) == (block.window, block.bands) else None
+
+
+def _as_stored(
+    image: CutImage, old: BlockLayout, scan: _BlockScan, report: Report
+) -> _MaskedBlocks | None:
+    """Return the blocks with the bytes that they came in, or None if a mask cannot point at them."""
+    if not scan.are_blocks:
+        return None
+    numbers, starts, stops = np.frombuffer(scan.records, np.int64).reshape(-1, 3).T
+    mask, header = scan.mask, image.header._replace(ic=_MASKED[old.ic])
+    is_padded = np.array(mask.padded, np.uint32)[numbers] != NOT_RECORDED if mask.padded else None
+    preamble = range(image.origin + (mask.size if old.masked else 0), int(starts[0]))
+    blocks = _MaskedBlocks(header, mask, numbers, starts, stops, is_padded, image.source, preamble)
+    runs = _row_runs(blocks)
+    if runs is None or (len(runs) > 1 and header.ic in _INDIVISIBLE):
+        return None
+    if scan.justifies(old.block_count):
+        return blocks
+    header = _top_left(header, scan.bottom, scan.right, report)
+    return blocks._replace(
+        header=header, numbers=_numbers(BlockLayout.of(header), *blocks.positions())
+    )
+
+
+def _decoded(
+    image: CutImage,
+    old: BlockLayout,
+    scan: _BlockScan,
+    file: IO[bytes],
+    report: Report,
+) -> _MaskedBlocks:
+    """Store the pixels uncompressed, as strips and JPEG 2000 tiles are no blocks of their own."""
+    conversion = PixelConversion(PixelFormat.of(image.header, scan.mask))
+    conversion.deepen(8 * old.dtype.itemsize)
+    header = _uncompressed(image.header, conversion.meaning, old, scan, report)
+    layout = BlockLayout.of(header)
+    tiling = Tiling(
+        start=0,
+        cols=scan.right,
+        bands=layout.bands,
+        dtype=layout.dtype,
+        tile_height=layout.block_height,
+        tile_width=layout.block_width,
+        byte_order=">",
+    )
+    tiles, coverage = TileFile(file, tiling), _BlockCoverage(layout, tiling)
+    for block, _ in _useful(image.blocks(), old):
+        if data_of(block).is_filler:
+            continue
+        tiles.put(block.window, block.bands, conversion(block.pixels))
+        coverage.add(block.window, block.bands)
+    tiles.flush()
+    file.truncate(tiling.end(scan.bottom))
+
+    planes, downs, acrosses = np.frombuffer(coverage.complete, np.int64).reshape(-1, 3).T
+    starts = tiling.offset(downs, planes, acrosses)
+    stops = starts + tiling.tile_bytes * layout.block_bands
+    mask, is_padded = Mask(0, 0, b"", (), ()), None
+    if (pad := conversion.meaning.pad) is not None:
+        mask = mask._replace(pad_bits=layout.nbpp, pad_code=pad_code(pad, layout))
+        is_padded = np.ones(len(starts), bool)
+    numbers = _numbers(layout, planes, downs, acrosses)
+    blocks = _MaskedBlocks(header, mask, numbers, starts, stops, is_padded, file, range(0))
+    if len(numbers) and _row_runs(blocks) is None:
+        raise UnsupportedError("one row of blocks is larger than a masked image", field="NCOLS")
+    return blocks
+
+
+def _uncompressed(
+    header: Header, pixel_format: PixelFormat, old: BlockLayout, scan: _BlockScan, report: Report
+) -> Header:
+    """Return the subheader for low blocks as wide as the old ones, with each band apart."""
+    assert old.rows is not None
+    rows, cols = old.rows, old.cols
+    height = _block_height(old, rows)
+    count = ceil_div(rows, height) * ceil_div(cols, old.block_width) * old.bands
+    # A block that is not complete is lost, so blocks must stay low beside what came.
+    is_too_high = ceil_div(rows, MOST_BLOCKS) > max(_LOWEST_BLOCK, scan.bottom // _LOWEST_BLOCK)
+    if is_too_high or not scan.justifies(count):
+        header = _top_left(header, scan.bottom, scan.right, report)
+        rows, cols = header.nrows, header.ncols
+        height = _block_height(replace(old, blocks_across=header.nbpr), rows)
+    across = ceil_div(cols, old.block_width)
+    return header._replace(
+        ic="NM",
+        imode="S" if old.bands > 1 and (rows > height or across > 1) else "B",
+        pvtype="INT" if old.pvtype == "B" else old.pvtype,
+        nbpc=ceil_div(rows, height),
+        nbpr=across,
+        nppbv=block_field(height),
+        **{name: pixel_format.keywords()[name] for name in ("nbpp", "pjust", "irep", "irepband")},
+    )
+
+
+def _block_height(old: BlockLayout, rows: int) -> int:
+    height = max(_LOWEST_BLOCK, ceil_div(rows, MOST_BLOCKS))
+    if old.blocks_across > 1 and old.block_height % height:
+        return min(old.block_height, rows)
+    return height
+
+
+class _BlockCoverage:
+    """Counts pixels, to find the new blocks that have all their pixels."""
+
+    def __init__(self, layout: BlockLayout, tiling: Tiling) -> None:
+        self.complete = array("q")
+        """The plane, row and column of each complete block."""
+        self._layout, self._tiling = layout, tiling
+        self._open: Counter[tuple[int, int, int]] = Counter()
+
+    def add(self, window: Window, bands: Iterable[int]) -> None:
+        layout = self._layout
+        for tile in self._tiling.tiles(window):
+            part, whole = intersection(tile, window), layout.without_fill(tile)
+            assert part is not None
+            assert whole is not None
+            for band in bands:
+                key = band // layout.block_bands, tile.row // tile.height, tile.col // tile.width
+                self._open[key] += part.height * part.width
+                if self._open[key] == whole.height * whole.width * layout.block_bands:
+                    del self._open[key]
+                    self.complete.extend(key)
+
+
+def _numbers(layout: BlockLayout, planes: Numbers, downs: Numbers, acrosses: Numbers) -> Numbers:
+    assert layout.blocks_down is not None
+    return np.asarray((planes * layout.blocks_down + downs) * layout.blocks_across + acrosses)
+
+
+def _row_runs(blocks: _MaskedBlocks) -> list[range] | None:
+    """Return the rows of blocks for each segment, or None if one row is too large for any."""
     layout, room = BlockLayout.of(blocks.header), LONGEST_MASKED
     assert layout.rows is not None
     count = ceil_div(layout.rows, layout.block_height)
     if blocks.stops.max() - blocks.starts.min() <= room:
         return [range(count)]
-    sizes = np.bincount(blocks.places()[1], blocks.stops - blocks.starts, count)
+    sizes = np.bincount(blocks.positions()[1], blocks.stops - blocks.starts, count)
     above, tops = np.concatenate([[0], sizes.cumsum()]), [0]
     least, most = _fewest_rows(layout), FURTHEST_OFFSET // layout.block_height
     while above[-1] - above[top := tops[-1]] > room:
@@ -99,16 +330,18 @@ def row_runs(blocks: Blocks) -> list[range] | None:
     return [range(*pair) for pair in itertools.pairwise([*tops, count])]
 
 
-def segments(blocks: Blocks, levels: Iterator[int], report: Report) -> list[SalvagedSegment]:
-    """`levels` are the display levels that are free for the segments after the first."""
-    runs, whole = row_runs(blocks), blocks.header
+def _segments(
+    blocks: _MaskedBlocks, levels: Iterator[int], report: Report
+) -> list[SalvagedSegment]:
+    """Split the blocks into segments. Those after the first take the free display `levels`."""
+    runs, whole = _row_runs(blocks), blocks.header
     assert runs is not None
     if len(runs) == 1 and blocks.stops.max() - blocks.starts.min() <= LONGEST_MASKED:
         first = blocks.starts.min()
         spans = np.array([[first, blocks.stops.max()]])
         return [_segment(blocks, blocks.starts - first, spans)]
     height, parts = BlockLayout.of(whole).block_height, list[SalvagedSegment]()
-    planes, downs, acrosses = blocks.places()
+    planes, downs, acrosses = blocks.positions()
     for run in runs:
         top = run.start * height
         window = Window(top, 0, min(len(run) * height, whole.nrows - top), whole.ncols)
@@ -131,8 +364,8 @@ def segments(blocks: Blocks, levels: Iterator[int], report: Report) -> list[Salv
     return parts
 
 
-def top_left(header: Header, rows: int, cols: int, report: Report) -> Header:
-    """The subheader of an image that is cut down to this size."""
+def _top_left(header: Header, rows: int, cols: int, report: Report) -> Header:
+    """Return the subheader of the image once it is cut down to this size."""
     layout = BlockLayout.of(header)
     if _fewest_rows(replace(layout, blocks_across=ceil_div(cols, layout.block_width))) > 1:
         rows = max(rows, min(header.nrows, header.nppbv + 1))
@@ -140,7 +373,7 @@ def top_left(header: Header, rows: int, cols: int, report: Report) -> Header:
 
 
 def _fewest_rows(layout: BlockLayout) -> int:
-    """Bands may lie apart only in an image of several blocks (2500C table A-3, IMODE)."""
+    """Return the fewest rows of blocks. IMODE S needs several blocks (2500C table A-3)."""
     return 2 if layout.block_bands < layout.bands and layout.blocks_across == 1 else 1
 
 
@@ -167,7 +400,7 @@ def _part(whole: Header, window: Window, report: Report) -> Header:
 
 
 def _packed(starts: Numbers, stops: Numbers) -> tuple[Numbers, Numbers]:
-    """The offsets of blocks once nothing lies between them, and the spans that hold them."""
+    """Return the blocks' offsets once nothing lies between them, and the spans that hold them."""
     starts, first, which = np.unique(starts, return_index=True, return_inverse=True)
     stops = stops[first]
     offsets = (stops - starts).cumsum() - (stops - starts)
@@ -175,7 +408,7 @@ def _packed(starts: Numbers, stops: Numbers) -> tuple[Numbers, Numbers]:
     return offsets[which], np.stack([starts[begins], stops[np.roll(begins, -1) - 1]], axis=1)
 
 
-def _segment(blocks: Blocks, offsets: Numbers, spans: Numbers) -> SalvagedSegment:
+def _segment(blocks: _MaskedBlocks, offsets: Numbers, spans: Numbers) -> SalvagedSegment:
     count, preamble = BlockLayout.of(blocks.header).block_count, blocks.preamble
     padded: Sequence[int] = ()
     if (is_padded := blocks.is_padded) is not None:
@@ -190,238 +423,3 @@ def _records(count: int, numbers: Numbers, offsets: Numbers) -> Sequence[int]:
     records = np.full(count, NOT_RECORDED, np.uint32)
     records[numbers] = offsets
     return records.data
-
-
-_MASKED = {"NC": "NM", "C1": "M1", "C3": "M3", "C4": "M4", "C5": "M5"}
-_MASKED |= {masked: masked for masked in _MASKED.values()}
-# The first block of JPEG may hold the tables of all, so the others cannot start a segment.
-_INDIVISIBLE = ("M3", "M5")
-_LOWEST_BLOCK = 16
-_MASK_RECORD_BYTES = 4
-
-
-class ReceivedBlock(NamedTuple):
-    block: Block
-    is_scrap: bool
-    """Whether it is only what had arrived of a stored block when the input ended."""
-
-
-class CutImage(NamedTuple):
-    header: Header
-    source: IO[bytes]
-    origin: int
-    """Where the data field starts in `source`."""
-    pieces: Callable[[], Iterable[ReceivedBlock]]
-    """Goes through the blocks that came, anew for each call."""
-
-
-def rebuild(
-    image: CutImage, scratch: IO[bytes], levels: Iterator[int], limits: Limits, report: Report
-) -> list[SalvagedSegment]:
-    """No segments, if no block is complete. `levels` are the display levels free for new ones."""
-    layout = BlockLayout.of(image.header)
-    survey = _Survey(layout)
-    for piece in _useful(image.pieces(), layout):
-        survey.add(piece)
-    if not survey.bottom:
-        return []
-    blocks, kind = _as_stored(image, layout, survey, report), "blocks"
-    if blocks is None:
-        blocks = _decoded(image, layout, survey, scratch, limits, report)
-        kind = "new, uncompressed blocks"
-    if not (kept := len(blocks.numbers)):
-        return []
-    header = blocks.header
-    report(f"kept {kept} of {BlockLayout.of(header).block_count} {kind}, and masked the rest")
-    if header.shape != image.header.shape:
-        report(
-            f"cut down to {header.nrows:,} x {header.ncols:,} pixels, as too few of its "
-            f"{layout.rows:,} x {layout.cols:,} arrived"
-        )
-    return segments(blocks, levels, report)
-
-
-def _useful(pieces: Iterable[ReceivedBlock], layout: BlockLayout) -> Iterator[ReceivedBlock]:
-    """A part of one block is not worth storing all the others uncompressed."""
-    has_block = False
-    for piece in pieces:
-        if not (piece.is_scrap and has_block and layout.blocks_across > 1):
-            yield piece
-        has_block |= not piece.is_scrap
-
-
-class _Survey:
-    """How far the pieces reach, and where they lie as long as each is a whole block."""
-
-    def __init__(self, layout: BlockLayout) -> None:
-        self.bottom = self.right = self.size = 0
-        self.are_blocks = layout.ic in _MASKED
-        self.mask = Mask(0, 0, b"", (), ())
-        self.records = array("q")
-        """For each block its number, its start and its stop."""
-        self._layout = layout
-
-    def add(self, piece: ReceivedBlock) -> None:
-        block = piece.block
-        number = None if piece.is_scrap else _whole_block(self._layout, block)
-        if number is None and data_of(block).is_filler:
-            # If it is the first, the others may rely on its tables, and so cannot stand alone.
-            self.are_blocks &= bool(self.records)
-            return
-        row, col, height, width = block.window
-        self.bottom, self.right = max(self.bottom, row + height), max(self.right, col + width)
-        self.size += len(payload_of(block))
-        self.mask = state_of(block).mask or self.mask
-        if number is None:
-            self.are_blocks = False
-        elif self.are_blocks:
-            # A block that shares another's bytes comes right after them.
-            stop = block.offset + len(payload_of(block))
-            self.records.extend((number, stop - len(data_of(block).coded), stop))
-
-    def justifies(self, count: int) -> bool:
-        """Whether enough came for a mask of this many blocks."""
-        return count * _MASK_RECORD_BYTES <= MIB + self.size
-
-
-def _whole_block(layout: BlockLayout, block: Block) -> int | None:
-    """The block's number, unless it is only a strip."""
-    number = block.window.row // layout.block_height * layout.blocks_across
-    number += block.window.col // layout.block_width
-    if layout.block_bands != layout.bands:
-        number += block.bands[0] * layout.block_count // layout.bands
-    slot = layout.slot(number)
-    significant = layout.without_fill(slot.window)
-    # The strips of fill under the image's last row are no events, and may not have arrived.
-    size = slot.window.height * slot.window.width * len(slot.bands) * layout.dtype.itemsize
-    if size > WHOLE_BLOCK_BYTES and block.window.height < slot.window.height:
-        return None
-    return number if (significant, slot.bands) == (block.window, block.bands) else None
-
-
-def _as_stored(image: CutImage, old: BlockLayout, survey: _Survey, report: Report) -> Blocks | None:
-    """None if the blocks cannot keep their bytes."""
-    if not survey.are_blocks:
-        return None
-    numbers, starts, stops = np.frombuffer(survey.records, np.int64).reshape(-1, 3).T
-    mask, header = survey.mask, image.header._replace(ic=_MASKED[old.ic])
-    is_padded = np.array(mask.padded, np.uint32)[numbers] != NOT_RECORDED if mask.padded else None
-    preamble = range(image.origin + (mask.size if old.masked else 0), int(starts[0]))
-    blocks = Blocks(header, mask, numbers, starts, stops, is_padded, image.source, preamble)
-    runs = row_runs(blocks)
-    if runs is None or (len(runs) > 1 and header.ic in _INDIVISIBLE):
-        return None
-    if survey.justifies(old.block_count):
-        return blocks
-    header = top_left(header, survey.bottom, survey.right, report)
-    return blocks._replace(
-        header=header, numbers=_numbers(BlockLayout.of(header), *blocks.places())
-    )
-
-
-def _decoded(
-    image: CutImage,
-    old: BlockLayout,
-    survey: _Survey,
-    file: IO[bytes],
-    limits: Limits,
-    report: Report,
-) -> Blocks:
-    """Strips and JPEG 2000 tiles are no blocks of their own, so they are stored uncompressed."""
-    fitted = PixelConversion(PixelFormat.of(image.header, survey.mask))
-    fitted.deepen(8 * old.dtype.itemsize)
-    header = _uncompressed(image.header, fitted.meaning, old, survey, report)
-    layout = BlockLayout.of(header)
-    tiling = Tiling(
-        start=0,
-        cols=survey.right,
-        bands=layout.bands,
-        dtype=layout.dtype,
-        tile_height=layout.block_height,
-        tile_width=layout.block_width,
-        byte_order=">",
-    )
-    check_limit(
-        limits, "held_bytes", tiling.end(survey.bottom), "storing the cut image uncompressed"
-    )
-    grid, tally = TileFile(file, tiling), _Tally(layout, tiling)
-    for block, _ in _useful(image.pieces(), old):
-        if data_of(block).is_filler:
-            continue
-        grid.put(block.window, block.bands, fitted(block.pixels))
-        tally.add(block.window, block.bands)
-    grid.flush()
-    file.truncate(tiling.end(survey.bottom))
-
-    planes, downs, acrosses = np.frombuffer(tally.complete, np.int64).reshape(-1, 3).T
-    starts = tiling.offset(downs, planes, acrosses)
-    stops = starts + tiling.tile_bytes * layout.block_bands
-    mask, is_padded = Mask(0, 0, b"", (), ()), None
-    if (pad := fitted.meaning.pad) is not None:
-        mask = mask._replace(pad_bits=layout.nbpp, pad_code=pad_code(pad, layout))
-        is_padded = np.ones(len(starts), bool)
-    numbers = _numbers(layout, planes, downs, acrosses)
-    blocks = Blocks(header, mask, numbers, starts, stops, is_padded, file, range(0))
-    if len(numbers) and row_runs(blocks) is None:
-        raise UnsupportedError("one row of blocks is larger than a masked image", field="NCOLS")
-    return blocks
-
-
-def _uncompressed(
-    header: Header, meaning: PixelFormat, old: BlockLayout, survey: _Survey, report: Report
-) -> Header:
-    """The subheader for low blocks as wide as the old ones, with each band apart."""
-    assert old.rows is not None
-    rows, cols = old.rows, old.cols
-    height = _block_height(old, rows)
-    count = ceil_div(rows, height) * ceil_div(cols, old.block_width) * old.bands
-    # A block that is not complete is lost, so blocks must stay low beside what came.
-    is_too_high = ceil_div(rows, MOST_BLOCKS) > max(_LOWEST_BLOCK, survey.bottom // _LOWEST_BLOCK)
-    if is_too_high or not survey.justifies(count):
-        header = top_left(header, survey.bottom, survey.right, report)
-        rows, cols = header.nrows, header.ncols
-        height = _block_height(replace(old, blocks_across=header.nbpr), rows)
-    across = ceil_div(cols, old.block_width)
-    return header._replace(
-        ic="NM",
-        imode="S" if old.bands > 1 and (rows > height or across > 1) else "B",
-        pvtype="INT" if old.pvtype == "B" else old.pvtype,
-        nbpc=ceil_div(rows, height),
-        nbpr=across,
-        nppbv=block_field(height),
-        **{name: meaning.keywords()[name] for name in ("nbpp", "pjust", "irep", "irepband")},
-    )
-
-
-def _block_height(old: BlockLayout, rows: int) -> int:
-    height = max(_LOWEST_BLOCK, ceil_div(rows, MOST_BLOCKS))
-    if old.blocks_across > 1 and old.block_height % height:
-        return min(old.block_height, rows)
-    return height
-
-
-class _Tally:
-    """Which of the new blocks have all their pixels."""
-
-    def __init__(self, layout: BlockLayout, tiling: Tiling) -> None:
-        self.complete = array("q")
-        """For each its plane, its row and its column."""
-        self._layout, self._tiling = layout, tiling
-        self._open: Counter[tuple[int, int, int]] = Counter()
-
-    def add(self, window: Window, bands: Iterable[int]) -> None:
-        layout = self._layout
-        for tile in self._tiling.tiles(window):
-            part, whole = intersection(tile, window), layout.without_fill(tile)
-            assert part is not None
-            assert whole is not None
-            for band in bands:
-                key = band // layout.block_bands, tile.row // tile.height, tile.col // tile.width
-                self._open[key] += part.height * part.width
-                if self._open[key] == whole.height * whole.width * layout.block_bands:
-                    del self._open[key]
-                    self.complete.extend(key)
-
-
-def _numbers(layout: BlockLayout, planes: Any, downs: Any, acrosses: Any) -> NDArray[np.int64]:
-    return np.asarray((planes * layout.blocks_down + downs) * layout.blocks_across + acrosses)
