@@ -1,4 +1,4 @@
-"""Every limit on the memory and disk that a file may ask for, with its default and the reason for it."""
+"""The limits on the memory and disk that a file may ask for, each with its default and reason."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ GIB = 1 << 30
 # A block with more bytes of pixels than this arrives as strips, where its compression allows.
 WHOLE_BLOCK_BYTES = 8 * MIB
 
-# The most that is read of a CGM graphic. Its length has six digits, so only a stream can bring more.
+# The most that is read of a CGM graphic. Its length has six digits, so only a stream brings more.
 METAFILE_BYTES = MIB
 
 # The work that the graphics of one preview may ask for, counted in pixels painted: enough to cover
@@ -20,7 +20,7 @@ DRAWING_LEAST_AREA = 1600 * 1600
 DRAWING_PER_BYTE = 2000
 
 # An image that is not whole is written at the size that its header claims only while that is at
-# most this many bytes, and this many times the bytes received. Otherwise it ends where its pixels do.
+# most this many bytes, and this many times the bytes received. Otherwise it ends with its pixels.
 CLAIM_FREE_BYTES = 64 * MIB
 CLAIM_FACTOR = 64
 

@@ -108,7 +108,7 @@ class Spool(io.BufferedIOBase):
             self._move_to_disk()
 
     def _move_to_disk(self) -> None:
-        import tempfile  # Most files need no spool on the disk, and this takes milliseconds to load.
+        import tempfile  # Most files need no spool on disk, and this takes milliseconds to load.
 
         held = cast(io.BytesIO, self._file)
         try:

@@ -237,7 +237,7 @@ def drive(
     with contextlib.ExitStack() as stack:
         stack.callback(parser.abandon)
         reader = InflatingReader(stack.enter_context(context.source.stream(NitfTracker)))
-        rounds = _rounds(reader, parser, others, context.cancel)
+        rounds = _rounds(reader, parser, others, context)
         if wants:
             yield from decode_ahead(rounds, reader.is_ready, wants, context.cancel)
         else:
@@ -257,14 +257,16 @@ def push(parser: ParserCore, chunk: Chunk) -> bool:
 
 
 def _rounds(
-    reader: ChunkReader, parser: ParserCore, others: Sequence[ParserCore], cancel: CancelToken
+    reader: ChunkReader, parser: ParserCore, others: Sequence[ParserCore], context: RunContext
 ) -> Iterator[Iterable[Event]]:
     """Yield the events that each read completes."""
     more = True
     while more:
-        cancel.check()
+        context.cancel.check()
         try:
-            if reader.can_fill and not others and (room := parser.room()):
+            if not (context.may_wait or reader.is_ready()):
+                more = push(parser, b"")
+            elif reader.can_fill and not others and (room := parser.room()):
                 more = parser.filled(reader.fill(room))
             else:
                 more = push(parser, chunk := reader.read())

@@ -1,7 +1,7 @@
 """Chips: the headers of an image that is cut, reduced or has fewer bands, and lossless JPEG crops.
 
 A chip's position may rest on what comes after its pixels: TREs in an overflow DES, or a trailer's
-corners and height. Such a file is spooled, and `Chips.positioned` is called again once all is known.
+corners and height. Such a file is spooled, and `Chips.positioned` is called again at the end.
 So it depends on the source's header alone, and the TREs of a position end up in the subheader.
 """
 
@@ -55,7 +55,7 @@ def cut_of(selection: Selection, image: Header) -> Cut:
 def segments_left_out(
     file: FileState, selection: Selection, *, is_image_given: bool
 ) -> list[Segments]:
-    """Return the segments that cannot stay beside the chosen pixels, and warn of unexpected ones."""
+    """Return the segments that cannot stay beside the chosen pixels, and warn where needed."""
     chosen, entries = selection.image, segment_table(file.foreseen or file.first).entries
     if chosen is not None:
         check_image_exists(file, chosen)

@@ -96,8 +96,9 @@ class Converter(BuiltIn):
             others = segments_left_out(file, self._chosen, is_image_given=self._is_image_given)
             edits = replace(self._edits, dropped=(*self._edits.dropped, *others))
             self._sink = self._stack.enter_context(self.context.open(self._target))
-            resources = writer_resources(self._stack, seekable=self._sink.seekable)._replace(
-                spool=self._stack.enter_context(Spools(output_limits(file.limits)))
+            resources = replace(
+                writer_resources(self._stack, seekable=self._sink.seekable),
+                spool=self._stack.enter_context(Spools(output_limits(file.limits))),
             )
             spool = self._stack.enter_context(Spools(file.limits))
             self._conversion = Conversion(

@@ -73,7 +73,7 @@ class Edits:
 
 
 class Editor:
-    """Applies `Edits` to one file. `edited` depends on its arguments alone, so it can be repeated."""
+    """Applies `Edits` to one file. `edited` is a pure function, so it can be called again."""
 
     def __init__(self, edits: Edits, file: Header) -> None:
         def in_version(segments: Segments) -> Segments:

@@ -224,7 +224,7 @@ class PlainFile:
 
 
 class _InPlaceFinalizer(BuiltIn):
-    """Writes the trailer's replacement over the file's start. The trailer stays, so no byte moves."""
+    """Writes the trailer's replacement over the file's start, and leaves the trailer."""
 
     needs = Needs(NO_PIXELS, every_byte=False)
 

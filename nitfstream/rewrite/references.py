@@ -33,7 +33,7 @@ _FILE: _Key = (None, 0)
 
 # Like the location itself, these count from the segment that a graphic is attached to.
 _ALSO_RELATIVE = ("sbnd1", "sbnd2", "sloc2")
-# An overflow DES's subheader: as some producers miscount it, as it is, and with a downgrading event.
+# An overflow DES's subheader: as some miscount it, as it is, and with a downgrading event.
 _SUBHEADER_SIZES = (207, 209, 249)
 # A DES that has been counted must hold something, and this is the TRE that means free space.
 _FILLER = bytes(Tre("FREESA", b"\xff"))
@@ -126,7 +126,7 @@ def may_be_overflow(entry: SegmentEntry) -> bool:
 
 
 def owner_of(des: Header, file: FileState) -> Owner | None:
-    """Return the area that an overflow DES continues, or None if it is no such DES or names none."""
+    """Return the area that an overflow DES continues, or None for any other segment."""
     if not is_overflow(des):
         return None
     name, index = (des.desoflw or "").lower(), (des.desitem or 0) - 1

@@ -188,7 +188,7 @@ def _whole_block(layout: BlockLayout, block: Block) -> int | None:
 def _as_stored(
     image: CutImage, old: BlockLayout, scan: _BlockScan, report: Report
 ) -> _MaskedBlocks | None:
-    """Return the blocks with the bytes that they came in, or None if a mask cannot point at them."""
+    """Return the blocks with their stored bytes, or None if a mask cannot point at them."""
     if not scan.are_blocks:
         return None
     numbers, starts, stops = np.frombuffer(scan.records, np.int64).reshape(-1, 3).T

@@ -1,7 +1,5 @@
-"""pack, cat, finalize, convert, events and sample."""
+"""pack, cat, events and sample."""
 
-import contextlib
-import io
 import json
 import os
 import subprocess
@@ -14,31 +12,14 @@ from PIL import Image
 import nitfstream as ns
 from tests.support import (
     COMMAND,
-    EXPECTED,
     ROOT,
     Pipe,
-    corpus_names,
-    digest,
-    events_of,
     gdal_read,
     image_file,
-    of_type,
-    restream,
     run,
 )
 from tests.support.commands import call
-
-ARRAY = np.random.default_rng(0).integers(1, 255, (3, 80, 96), dtype="u1")
-
-
-def streamed(array=ARRAY, *, known_height=True, **options):
-    pipe, (bands, rows, cols) = Pipe(), array.shape
-    with ns.Writer(pipe, images=1, texts=1) as writer:
-        shape = {"bands": bands, "rows": rows if known_height else None, "cols": cols}
-        with writer.image(dtype=array.dtype, **shape, **options) as image:
-            image.write_rows(array)
-        writer.text("after")
-    return bytes(pipe.data)
+from tests.support.streams import ARRAY, streamed
 
 
 def test_the_main_job(tmp_path):
@@ -99,195 +80,6 @@ def test_pack_and_convert_offer_every_compression(tmp_path, compression):
     for file in (packed.stdout_bytes, converted.stdout_bytes):
         assert ns.read_metadata(file).segments[0].header.ic == compression
         assert abs(ns.read(file)[0].astype(int) - array).max() <= (compression == "C3")
-
-
-@pytest.mark.parametrize("name", corpus_names(lambda entry: not entry.get("truncated")))
-def test_finalize_and_convert_give_back_the_original(corpus, tmp_path, name):
-    original = (corpus / name).read_bytes()
-    if events_of(original)[0].header.stored("fl") != b"%012d" % len(original):
-        result = call("finalize", corpus / name, "-o", "-").stdout_bytes
-        assert not of_type(events_of(result), ns.HeaderReplaced)
-        assert result[342:354] == b"%012d" % len(result)
-        assert digest(ns.read(result)) == EXPECTED[name]["segments"][0]["pixels"]["sha256"]
-        return
-    assert call("convert", corpus / name, "-o", "-").stdout_bytes == original
-    if EXPECTED[name]["version"] != "NITF02.00":
-        call("finalize", "-", "-o", tmp_path / "a.ntf", stdin=restream(original))
-        assert (tmp_path / "a.ntf").read_bytes() == original
-
-
-def test_gdal_reads_an_image_of_unknown_height_once_finalized(tmp_path):
-    sent = streamed(known_height=False, block=32)
-    assert (gdal_read(call("finalize", "-", "-o", "-", stdin=sent).stdout_bytes) == ARRAY).all()
-    path = tmp_path / "a.ntf"
-    path.write_bytes(sent)
-    call("finalize", path, "--in-place")
-    patched = path.read_bytes()
-    size = int(sent[-7:])
-    assert patched == sent[-11 - size : -11] + sent[size:]
-    assert (gdal_read(patched) == ARRAY).all()
-    assert call("finalize", path, "-o", "-").stdout_bytes.endswith(b"after")
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "field/autzen-utm10.ntf",
-        "jitc-2.0/U_1122A.NTF",
-        "jitc-2.0/U_3058B.NTF",
-        "jitc-2.1/ns3321a.nsf",
-        "jitc-2.1/v_3301f.ntf",
-        "field/WithBE.ntf",
-        "jitc-jpeg2000/p0_03a.ntf",
-    ],
-)
-def test_convert_keeps_pixels_segments_and_tres(corpus, name):
-    result = call("convert", corpus / name, "-o", "-", "--compression", "NM", "--block", 128)
-    before, after = (ns.read_metadata(file) for file in (corpus / name, result.stdout_bytes))
-    assert after.header.ostaid == before.header.ostaid
-    kept = [s for s in before.segments if b"STREAMING_FILE_HEADER" not in bytes(s.header)]
-    for old, new, expected in zip(
-        kept, after.segments, EXPECTED[name]["segments"][: len(kept)], strict=True
-    ):
-        dropped = [tre for tre in old.header.tres if tre not in new.header.tres]
-        assert all(f"dropped TRE {tre.tag}" in result.stderr for tre in dropped)
-        assert {tre.tag for tre in dropped} <= {"RPFIMG", "J2KLRA"}
-        if old.kind == "image":
-            assert (new.header.ic, new.header.nppbh, new.header.lutd) == (
-                "NM",
-                128,
-                old.header.lutd,
-            )
-            assert digest(ns.read(result.stdout_bytes, old.index)) == expected["pixels"]["sha256"]
-        else:
-            assert (bytes(new.header), new.length) == (bytes(old.header), old.length)
-
-
-def test_convert_an_image_of_unknown_height():
-    result = call(
-        "convert",
-        "-",
-        "-o",
-        "-",
-        "--compression",
-        "C5",
-        stdin=streamed(known_height=False, block=32),
-    )
-    assert (ns.read(result.stdout_bytes) == ARRAY).all()
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"compression": "NC", "block": 32},
-        {"compression": "NC", "block": 32, "known_height": False},
-        {"compression": "NC", "block": 32, "imode": "S"},
-        {"compression": "NC", "block": 0},
-        {"compression": "NM", "block": 32, "absent": [(0, 1)]},
-        {"compression": "C3", "block": 32},
-        {"compression": "C8", "block": 32},
-    ],
-    ids=str,
-)
-def test_salvage_masks_what_is_missing(options):
-    whole = streamed(**options)
-    cut = whole[: len(whole) * 6 // 10]
-    call("finalize", "-", "-o", "-", stdin=cut, status=1)
-    result = call("finalize", "-", "-o", "-", "--salvage", stdin=cut)
-    assert "text 0: left out" in result.stderr
-    assert not [f for f in ns.validate(result.stdout_bytes) if f.severity == "error"]
-    blocks, true = of_type(events_of(result.stdout_bytes, strict=True), ns.Block), ns.read(whole)
-    present = [block for block in blocks if not block.absent]
-    assert 0.3 < sum(block.pixels.size for block in present) / true.size < 0.7
-    for block in present:
-        row, col, height, width = block.window
-        assert (
-            block.pixels == true[list(block.bands), row : row + height, col : col + width]
-        ).all()
-    assert gdal_read(result.stdout_bytes).shape[2] == 96
-
-
-def errors(file):
-    return [finding.message for finding in ns.validate(file) if finding.severity == "error"]
-
-
-@pytest.mark.parametrize(
-    ("array", "options"),
-    [
-        (ARRAY[:, :40, :16], {"block": 16}),
-        (ARRAY[:1, :16, :16], {"block": 32, "compression": "NM"}),
-        (ARRAY[0, :24, :24] > 99, {"block": 16, "compression": "C1"}),
-        (ARRAY[0, :16, :16] > 99, {"compression": "C1"}),
-        (ARRAY[0, :24, :16], {"block": 16, "compression": "C3"}),
-    ],
-)
-def test_salvage_of_a_cut_in_the_last_blocks_fill_or_end_marker(array, options):
-    sink = Pipe()
-    ns.write(sink, array, **options)
-    whole = call("finalize", "-", "-o", "-", stdin=sink.data).stdout_bytes
-    for missing in 1, 2, 5, 12, 20:
-        file = call("finalize", "-", "-o", "-", "--salvage", stdin=whole[:-missing]).stdout_bytes
-        assert errors(file) == []
-        if missing < 5:
-            assert (ns.read(file)[:, :16] == ns.read(whole)[:, :16]).all()
-
-
-@pytest.mark.parametrize("name", ["p0_03a.ntf", "p1_05b.ntf"])
-def test_salvage_describes_the_blocks_that_it_decodes(corpus, name):
-    whole = (corpus / "jitc-jpeg2000" / name).read_bytes()
-    file = call("finalize", "-", "-o", "-", "--salvage", stdin=whole[:-2000]).stdout_bytes
-    assert ns.read_metadata(file).header.numi == 1
-    assert set(errors(file)) <= set(errors(whole))
-
-
-@pytest.mark.parametrize(
-    ("name", "compression", "irep"),
-    [
-        ("jitc-jpeg2000/p0_03a.ntf", "NC", "MONO"),
-        ("field/rgb16.ntf", "C5", "MULTI"),
-        ("jitc-jpeg2000/053_512x512_s_8_3_ycbcr_j2c.ntf", "NC", "YCbCr601"),
-        ("jitc-jpeg2000/053_512x512_s_8_3_ycbcr_j2c.ntf", "C8", "YCbCr601"),
-    ],
-)
-def test_a_lossless_conversion_keeps_values_under_a_valid_irep(corpus, name, compression, irep):
-    file = call("convert", corpus / name, "-o", "-", "--compression", compression).stdout_bytes
-    assert ns.read_metadata(file).segments[0].header.irep == irep
-    assert set(errors(file)) <= set(errors(corpus / name))
-    assert (ns.read(file) == ns.read(corpus / name)).all()
-
-
-def test_salvage_detaches_an_image_from_a_lost_graphic():
-    sink = Pipe()
-    with ns.Writer(sink) as writer:
-        writer.graphic(b"CGM", sloc=(9, 9))
-        with writer.image(rows=80, cols=96, dtype="u1", ialvl=1, iloc=(-2, -2)) as image:
-            image.write_rows(ARRAY[0])
-    result = call("finalize", "-", "-o", "-", "--salvage", stdin=sink.data[:-1])
-    assert "detached" in result.stderr
-    assert errors(result.stdout_bytes) == []
-
-
-@pytest.mark.parametrize("rows", [None, 80])
-@pytest.mark.parametrize("compression", ["NC", "C5"])
-def test_salvage_of_what_a_failed_writer_left(rows, compression):
-    sink, options = io.BytesIO(), {"rows": rows, "compression": compression, "block": 32}
-    with (
-        contextlib.suppress(KeyError),
-        ns.Writer(sink, images=2, texts=1) as writer,
-        writer.image(cols=96, dtype="u1", **options) as image,
-    ):
-        image.write_rows(ARRAY[0, :70])
-        raise KeyError
-    file = call("finalize", "-", "-o", "-", "--salvage", stdin=sink.getvalue()).stdout_bytes
-    assert errors(file) == []
-    assert (ns.read(file)[0, :64] == ARRAY[0, :64]).all()
-
-
-def test_convert_drops_a_pad_code_that_a_palette_would_lose():
-    source = streamed(ARRAY[:, :16, :16], compression="NM", pad=0)
-    result = call("convert", "-", "-o", "-", "--compression", "M4", stdin=source)
-    assert "dropped the" in result.stderr
-    assert errors(result.stdout_bytes) == []
 
 
 def test_events_prints_a_line_each():
