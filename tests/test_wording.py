@@ -24,7 +24,7 @@ def written(**keywords):
         ({"imode": "Q"}, "IMODE is 'Q', expected B, P, R or S"),
         ({"iid1": "x" * 11}, "IID1 is 'xxxxxxxxxxx', which takes 11 bytes"),
         ({"irepband": ["R", "G"]}, "IREPBAND is ['R', 'G'], expected a sequence of 1"),
-        ({"subsampling": "2x2"}, "the compression NC has no subsampling to set"),
+        ({"subsampling": "2x2"}, "IC is NC, which has no subsampling to set"),
     ],
 )
 def test_a_message_names_the_field_and_the_value(keywords, start):

@@ -15,13 +15,13 @@ from nitfstream.format.extensions import registry
 from nitfstream.format.geo import affine
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.affine import Affine
-from nitfstream.format.geo.encode import Stated, corners_of, state
+from nitfstream.format.geo.encode import EncodedGeoreference, corners_of, encode_georeference
 from nitfstream.format.geo.georeference import TOLERANCE, Georeference
 from nitfstream.format.geo.igeolo import GeoFields, icords_forms
 from nitfstream.format.geo.tres import (
+    BLOCKA_MAX_ROWS,
+    BLOCKA_TAG,
     GEOLOB_TAGS,
-    MOST_ROWS,
-    TAG,
     blocka_tre,
     geolob_transform,
     geolob_tre,
@@ -91,7 +91,7 @@ def chipped(
     parent = geo_fields(image)
     parent = parent._replace(rows=cut.rows, file_tres=(*parent.file_tres, *system))
     fields: dict[str, Any] = {}
-    geo, losses = Stated(parent)
+    geo, losses = EncodedGeoreference(parent)
     if cut.moves_pixels(image):
         geo, losses = _chip_georeference(
             parent,
@@ -103,7 +103,9 @@ def chipped(
         )
     elif not read_geolob(parent) and (georeference := read_rpf_coverage(parent)):
         bare = parent.without(rpf.TAG)
-        geo, losses = state(georeference, bare, image.version, may_add_file_tres=may_add_file_tres)
+        geo, losses = encode_georeference(
+            georeference, bare, image.version, may_add_file_tres=may_add_file_tres
+        )
     if geo is not parent:
         fields = {"icords": geo.icords, "igeolo": geo.igeolo}
     if cut.reduce > 1:
@@ -138,7 +140,7 @@ def _chip_georeference(
     *,
     georeference: Georeference | None = None,
     may_add_file_tres: bool = False,
-) -> Stated:
+) -> EncodedGeoreference:
     """Return the fields and TREs that georeference a window of the parent, and the losses.
 
     `georeference`, if given, stands in for the parent's own.
@@ -165,19 +167,19 @@ def _chip_georeference(
         if parent.igeolo and parent.rows is None:
             losses.append("dropped the corners, which mean nothing until the height is known")
         stale = is_blocka_current(chip)  # By chance, BLOCKA has the chip's count of lines.
-        return Stated(chip.without(TAG) if stale else chip, tuple(losses))
+        return EncodedGeoreference(chip.without(BLOCKA_TAG) if stale else chip, tuple(losses))
 
     icords = parent.icords if parent.icords in tuple(icords_forms(version)) else None
     try:
-        if rows <= MOST_ROWS and (is_blocka_current(parent) or is_blocka_current(chip)):
+        if rows <= BLOCKA_MAX_ROWS and (is_blocka_current(parent) or is_blocka_current(chip)):
             corners = corners_of(georeference, rows, cols)
-            chip = chip.with_tre(blocka_tre(corners, rows, parent.find(TAG)))
-        stated = state(
+            chip = chip.with_tre(blocka_tre(corners, rows, parent.find(BLOCKA_TAG)))
+        stated = encode_georeference(
             georeference, chip, version, icords=icords, may_add_file_tres=may_add_file_tres
         )
     except UsageError:
         loss = "dropped the corners, which would not lie on the Earth"
-        return Stated(chip.without(TAG), (*losses, loss))
+        return EncodedGeoreference(chip.without(BLOCKA_TAG), (*losses, loss))
     return stated._replace(losses=(*losses, *stated.losses))
 
 

@@ -16,7 +16,7 @@ from nitfstream.format.fields.decode import Record, field_map, read_whole
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table
 from nitfstream.format.geo import rpc
-from nitfstream.format.geo.tres import MOST_ROWS, blocka_tre
+from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, blocka_tre
 from nitfstream.format.header import (
     VERSIONS,
     Header,
@@ -210,7 +210,7 @@ def pending_rpc() -> Tre:
 @cache
 def pending_blocka() -> Tre:
     """Return a BLOCKA with blank corners."""
-    return blocka_tre(None, MOST_ROWS, None)
+    return blocka_tre(None, BLOCKA_MAX_ROWS, None)
 
 
 def with_tre(image: Header, true: Tre) -> Header:

@@ -200,22 +200,22 @@ class DataField:
         self.merge_blocks = options.merge_blocks
         self.selection = options.selection
         self.entry = entry
-        self.inbox = buffer
+        self.buffer = buffer
         self._start = buffer.position
 
     @property
     def offset(self) -> int:
-        return self.inbox.position - self._start
+        return self.buffer.position - self._start
 
     @property
     def arrived(self) -> int:
-        return self._within(self.inbox.end - self.inbox.position)
+        return self._within(self.buffer.end - self.buffer.position)
 
     def has(self, count: int) -> Waiting[bool]:
         within = self._within(count)
         if within > self.limits.block_bytes:
             check_limit(self.limits, "block_bytes", within, "a block")
-        return (yield from self.inbox.wait(within)) and within == count
+        return (yield from self.buffer.wait(within)) and within == count
 
     def need(self, count: int) -> Waiting[None]:
         self._check_fits(count)
@@ -223,7 +223,7 @@ class DataField:
             raise self._truncation(count)
 
     def peek(self, start: int, stop: int) -> Data:
-        return self.inbox.peek(start, self._within(stop))
+        return self.buffer.peek(start, self._within(stop))
 
     def find(
         self, pair: re.Pattern[bytes], start: int, stop: int | None = None, skip: Skip | None = None
@@ -235,7 +235,7 @@ class DataField:
         while stop is None or needed <= stop:
             if not (yield from self.has(needed)):
                 return None
-            run = self.inbox.run(start)
+            run = self.buffer.run(start)
             size = self._within(start + len(run)) - start
             if stop is not None and start + size > stop:
                 size = stop - start
@@ -251,12 +251,12 @@ class DataField:
 
     def take(self, count: int) -> Waiting[Payload]:
         yield from self.need(count)
-        return self.inbox.take(count)
+        return self.buffer.take(count)
 
     def pass_through(self, count: int) -> Events:
         """Yield the next `count` bytes as `SegmentData`, as fast as they arrive."""
         self._check_fits(count)
-        buffer, stop = self.inbox, self.inbox.position + count
+        buffer, stop = self.buffer, self.buffer.position + count
         while buffer.position < stop:
             if not (yield from buffer.wait(1)):
                 raise self._truncation(stop - buffer.position)
@@ -267,12 +267,12 @@ class DataField:
         return SegmentData(offset, payload, self.entry.kind, self.entry.number)
 
     def _gather(self, spans: list[range]) -> list[Data]:
-        return self.inbox.gather([range(span.start, self._within(span.stop)) for span in spans])
+        return self.buffer.gather([range(span.start, self._within(span.stop)) for span in spans])
 
     def _within(self, count: int) -> int:
         if self.length is None:
             return count
-        return min(count, self._start + self.length - self.inbox.position)
+        return min(count, self._start + self.length - self.buffer.position)
 
     def _check_fits(self, count: int) -> None:
         if self._within(count) < count:
@@ -284,8 +284,8 @@ class DataField:
     def _truncation(self, count: int) -> TruncatedError:
         expected = f"at least {self.offset + count}" if self.length is None else self.length
         return TruncatedError(
-            f"the input ends after {self.inbox.end - self._start} bytes of data, "
+            f"the input ends after {self.buffer.end - self._start} bytes of data, "
             f"expected {expected}",
             field=self.entry.data_field,
-            offset=self.inbox.end,
+            offset=self.buffer.end,
         )

@@ -311,7 +311,7 @@ class FileParser:
         self._kept_bytes[is_graphic] += field.length
         data = bytearray()
         while len(data) < field.length and (yield from field.has(1)):
-            run = field.inbox.run(0)[: field.length - len(data)]
+            run = field.buffer.run(0)[: field.length - len(data)]
             data += run
             yield from field.pass_through(len(run))
         return bytes(data)

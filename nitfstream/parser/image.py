@@ -43,7 +43,7 @@ class ImageParser:
     def __init__(
         self, field: DataField, lengths: SegmentLengths, header: Header, offset: int
     ) -> None:
-        field.file_offset = field.inbox.position - field.offset - lengths.origin
+        field.file_offset = field.buffer.position - field.offset - lengths.origin
         self._field = field
         self._lengths = lengths
         self._header = header
@@ -65,7 +65,7 @@ class ImageParser:
             if split is None:
                 raise UnsupportedError(f"compression {self._layout.ic} is not decoded", field="IC")
             field = self._field
-            yield from remapping(self._header.tres, field.inbox.position, field.entry.number)
+            yield from remapping(self._header.tres, field.buffer.position, field.entry.number)
             if self._layout.rows is None and not self._can_grow():
                 yield from self._learn_height()
             yield from self._follow(split)
@@ -75,12 +75,12 @@ class ImageParser:
             fatal = isinstance(error, TrailerMismatch)
             if fatal or not isinstance(error, FormatError | UnsupportedError):
                 raise
-            yield from self._fail_image(locate(error, self._field.inbox.position, self._name))
+            yield from self._fail_image(locate(error, self._field.buffer.position, self._name))
             return False
         return True
 
     def _follow(self, split: Split) -> Events:
-        field, buffer = self._field, self._field.inbox
+        field, buffer = self._field, self._field.buffer
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
         if field.reduce > 1 and not PixelFormat.of(self._header).can_average:
             field.reduce = 1  # A codec's own levels would blend indices or angles.
@@ -209,7 +209,7 @@ class ImageParser:
 
     def _fail_image(self, error: NitfError) -> Events:
         """Yield one block for the whole image, which raises `error` when asked for pixels."""
-        header, offset = self._header, self._field.inbox.position
+        header, offset = self._header, self._field.buffer.position
         if isinstance(error, FormatError):
             yield Anomaly(offset, b"", "bad-image", str(error), self._field.entry.number)
         image, bands = self._field.entry.number, tuple(range(len(header.irepband)))
@@ -219,5 +219,5 @@ class ImageParser:
         yield Block(offset, b"", image, window, bands, False, (), None, data)
 
     def _anomaly(self, step: AnomalyStep) -> Anomaly:
-        offset, image = self._field.inbox.position, self._field.entry.number
+        offset, image = self._field.buffer.position, self._field.entry.number
         return Anomaly(offset, b"", step.code, f"{self._name}: {step.message}", image, step.spoilt)

@@ -52,22 +52,22 @@ class ImageData(DataField):
         return self._steps is not None
 
     def feed(self, chunk: bytes) -> Findings:
-        self.inbox.feed(chunk)
+        self.buffer.feed(chunk)
         return self._advance()
 
     def close(self) -> Findings:
-        self.inbox.closed = True
+        self.buffer.closed = True
         return self._advance()
 
     def _advance(self) -> Findings:
-        while self._steps and (self.inbox.fed >= self._awaited or self.inbox.closed):
+        while self._steps and (self.buffer.fed >= self._awaited or self.buffer.closed):
             try:
                 step = next(self._steps, None)
             except NitfError:  # The parser meets the same fault, and reports it.
                 step = None
             if step is None:
                 self._steps = None
-                self.inbox.clear()
+                self.buffer.clear()
             elif isinstance(step, int):
                 self._awaited = step
             else:

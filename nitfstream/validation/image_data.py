@@ -41,7 +41,7 @@ def check_data(data: ImageData) -> Checking:
     elif layout.masked:
         mask = yield from read_mask(data, layout)
         yield from _check_mask(data, layout, mask)
-        data.inbox.take(mask.size)
+        data.buffer.take(mask.size)
     if plain_compression(data.image) in ("C3", "C5", "I1"):
         yield from check_jpeg(data, layout)
 

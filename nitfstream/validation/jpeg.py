@@ -93,12 +93,12 @@ class _BlockScanner:
     def blocks(self) -> Checking:
         data, is_first = self._data, True
         while (yield from self._skip_to(_BLOCK_START)):
-            data.inbox.take(len(markers.START))
+            data.buffer.take(len(markers.START))
             self._end = None
             with contextlib.suppress(FormatError, UnsupportedError):
                 yield from self._block(is_first=is_first)
             is_first = False
-        if self._end is not None and (extra := data.inbox.fed - self._end):
+        if self._end is not None and (extra := data.buffer.fed - self._end):
             message = f"{extra} bytes follow the last block"
             yield data.warning(self._end, "EOI", message, "188-198A 5.2.3.3.2.1")
 
@@ -111,7 +111,7 @@ class _BlockScanner:
         starts: dict[str, set[int]] = {"R": set(), "S": set()}
         while segments := (yield from self._stream.segments(data.offset)):
             described += [each for each in segments if each.code in (APP6, APP7)]
-            data.inbox.take(segments[-1].end - data.offset)
+            data.buffer.take(segments[-1].end - data.offset)
             if segments[-1].code != SOS:
                 self._end = data.offset
                 yield from self._check_details(read_details(described), rules, start, starts)
@@ -139,18 +139,18 @@ class _BlockScanner:
             if code is None or not RST0 <= code <= RST7:
                 return code
             starts |= {data.offset, data.offset + 2}
-            data.inbox.take(2)
+            data.buffer.take(2)
         return (yield from self._skip_to(SCAN_END))
 
     def _skip_to(self, marker: re.Pattern[bytes]) -> Waiting[int | None]:
         """Consume up to the next such marker, and return its code."""
         data = self._data
         while (yield from data.has(2)):
-            run = data.inbox.run(0)
+            run = data.buffer.run(0)
             if len(run) < 2:
                 run = data.peek(0, 2)
             match = marker.search(run)
-            data.inbox.take(match.start() if match else len(run) - 1)
+            data.buffer.take(match.start() if match else len(run) - 1)
             if match:
                 return run[match.start() + 1]
         return None

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import rpc
 from nitfstream.format.geo.encode import (
-    Stated,
+    EncodedGeoreference,
     checked_georeference,
     corners_of,
+    encode_georeference,
     position_error,
-    state,
 )
 from nitfstream.format.geo.georeference import TOLERANCE, Georeference
 from nitfstream.format.geo.igeolo import GeoFields
-from nitfstream.format.geo.tres import MOST_ROWS, TAG, blocka_tre
+from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, BLOCKA_TAG, blocka_tre
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.streaming_header import (
     pending_blocka,
@@ -73,7 +73,7 @@ def reserve_late_values(
     tags = {tre.tag for tre in description["tres"]}
     if "rpc" in names and tags.intersection(rpc.TAGS):
         raise UsageError("rpc is among the TREs already, so it cannot be late as well")
-    has_blocka = "corners" in names and TAG not in tags and icords in (None, "G", "D")
+    has_blocka = "corners" in names and BLOCKA_TAG not in tags and icords in (None, "G", "D")
     reservation = Reservation(names, early, icords, has_blocka, is_amendable)
     if not is_amendable and (impossible := names - reservation.in_overflow):
         raise UsageError(
@@ -140,9 +140,7 @@ class LateImage(LateValues):
         for part, (fields, _) in zip(self.parts, positions, strict=False):
             if fields.igeolo:
                 part.header = part.header._replace(icords=fields.icords, igeolo=fields.igeolo)
-        tres = (
-            list(positions[0].statement.tres) if positions and self._reservation.has_blocka else []
-        )
+        tres = list(positions[0].fields.tres) if positions and self._reservation.has_blocka else []
         if "rpc" in values and self._reservation.is_amendable:
             tres.append(values["rpc"])
         for tre in tres:
@@ -162,10 +160,12 @@ class LateImage(LateValues):
     def _late_tres(self) -> bytes:
         tres = [self._values["rpc"]] if "rpc" in self._overflowing & self._values.keys() else []
         if "transform" in self.names and (positions := self._positions(self._values)):
-            tres += positions[0].statement.tres
+            tres += positions[0].fields.tres
         return b"".join(map(bytes, tres)) + self._tres
 
-    def _positions(self, values: Mapping[str, Any], any_height: int | None = None) -> list[Stated]:
+    def _positions(
+        self, values: Mapping[str, Any], any_height: int | None = None
+    ) -> list[EncodedGeoreference]:
         """Encode each segment's position. The list is empty while a needed value is missing."""
         heights = [part.header.nrows or any_height for part in self.parts]
         given = {name: values[name] for name in values.keys() & _POSITION}
@@ -180,22 +180,26 @@ class LateImage(LateValues):
             top += height or 0
         return found
 
-    def _encode(self, georeference: Georeference, base: GeoFields, *, is_first: bool) -> Stated:
+    def _encode(
+        self, georeference: Georeference, base: GeoFields, *, is_first: bool
+    ) -> EncodedGeoreference:
         """Encode a georeference with only those TREs for which room was kept."""
-        full = state(georeference, base, self._manifest.version, icords=self._reservation.icords)
-        fields, rows = full.statement._replace(tres=()), base.rows
-        if is_first and self._reservation.has_blocka and rows and rows <= MOST_ROWS:
+        full = encode_georeference(
+            georeference, base, self._manifest.version, icords=self._reservation.icords
+        )
+        fields, rows = full.fields._replace(tres=()), base.rows
+        if is_first and self._reservation.has_blocka and rows and rows <= BLOCKA_MAX_ROWS:
             exact = blocka_tre(corners_of(georeference, rows, base.cols), rows, None)
-            return Stated(fields.with_tre(exact), full.losses)
+            return EncodedGeoreference(fields.with_tre(exact), full.losses)
         has_room = is_first and "transform" in self.names and self._overflow
-        if has_room or not full.statement.tres:
+        if has_room or not full.fields.tres:
             return full
         if (pixels := position_error(fields, georeference)) <= 2 * TOLERANCE:
-            return Stated(fields, full.losses)
+            return EncodedGeoreference(fields, full.losses)
         loss = f"IGEOLO alone puts the image up to {pixels:,.1f} pixels off"
         if is_first and "transform" in self.names:
             loss += '; with "tres" in late there is room for the exact position'
-        return Stated(fields, (*full.losses, loss))
+        return EncodedGeoreference(fields, (*full.losses, loss))
 
 
 def _fields(values: Mapping[str, Any]) -> dict[str, Any]:

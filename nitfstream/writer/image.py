@@ -38,7 +38,7 @@ class OpenImage:
     def __init__(self, assembler: FileAssembler, parts: list[SegmentPlan], late: LateImage) -> None:
         self.late = late
         self._assembler = assembler
-        self._request = parts[0].request
+        self._spec = parts[0].spec
         self._writers = [ImageSegmentWriter(assembler, part) for part in parts]
         self._layout = self._writers[0].layout
         self._range_check = None if assembler.manifest.is_copied else _PixelRangeCheck(parts[0])
@@ -53,7 +53,7 @@ class OpenImage:
 
     def checked(self, pixels: ArrayLike, *, by_abpp: bool = True) -> Pixels:
         """Return `pixels` as (bands, rows, columns) of the image's type, or raise if unfit."""
-        array, layout, dtype = as_array(pixels), self._layout, self._request.dtype
+        array, layout, dtype = as_array(pixels), self._layout, self._spec.dtype
         if not 1 <= array.ndim <= 3:
             raise UsageError(
                 f"the pixels have shape {array.shape}, expected (bands, rows, columns)"
@@ -77,12 +77,12 @@ class OpenImage:
     def write_rows(self, strip: Pixels) -> Output:
         """Write the next rows, which must have been through `checked`."""
         bands, count, cols = strip.shape
-        if (bands, cols) != (self._request.bands, self._request.cols):
-            expected = f"({self._request.bands}, rows, {self._request.cols})"
+        if (bands, cols) != (self._spec.bands, self._spec.cols):
+            expected = f"({self._spec.bands}, rows, {self._spec.cols})"
             raise UsageError(
                 f"the pixels have {counted(bands, 'band')} and {counted(cols, 'column')}, "
                 f"expected an array of {expected}, with the bands first",
-                field="NCOLS" if bands == self._request.bands else "NBANDS",
+                field="NCOLS" if bands == self._spec.bands else "NBANDS",
             )
         self._check_unit(_ROWS)
         if self._layout.rows is None and self._writers:
@@ -107,7 +107,7 @@ class OpenImage:
                 why = "is not among those declared absent" if masking else "is not masked"
                 raise UsageError(f"this block cannot be left out, as it {why}", field="IC")
         else:
-            height = self._check_block(array, slot, 1 if one_band else self._request.bands)
+            height = self._check_block(array, slot, 1 if one_band else self._spec.bands)
             significant = array[:, :height, : self._layout.cols - slot.window.col]
             array = writer.filled(significant, slot.window.height)
         jobs = [(BlockPosition(slot), array)] if one_band else writer.jobs_at(slot.number, array)
@@ -145,7 +145,7 @@ class OpenImage:
                 raise UsageError(f"the image is not complete after {done}", field="NROWS")
             if self._blocks % self._layout.blocks_across:
                 raise UsageError("the last row of blocks is not complete", field="NBPR")
-            nothing = np.empty((self._request.bands, 0, self._request.cols), self._request.dtype)
+            nothing = np.empty((self._spec.bands, 0, self._spec.cols), self._spec.dtype)
             yield from self._then_close(writer.rows(nothing, last=True), True)
         self._assembler.release()
 
@@ -160,7 +160,7 @@ class OpenImage:
 
     def _check_range(self, array: Pixels, bits: int) -> None:
         """Raise for a value wider than `bits`. Values are read only if their type is wider."""
-        dtype, layout = self._request.dtype, self._layout
+        dtype, layout = self._spec.dtype, self._layout
         bits = min(bits, 1 if dtype.kind == "b" else 8 * dtype.itemsize)
         low = -(1 << bits - 1) if dtype.kind == "i" else 0
         high = low + (1 << bits) - 1
@@ -258,7 +258,7 @@ class _PixelRangeCheck:
     def __init__(self, part: SegmentPlan) -> None:
         layout, header = part.encoder.layout, part.planned.header
         # A codec that makes its own palette is given colours, not indices.
-        is_stored = layout.bands == part.request.bands
+        is_stored = layout.bands == part.spec.bands
         self._pad = part.masking.pad if part.masking else None
         pixel_format = PixelFormat.of(header)
         self._shift = pixel_format.shift

@@ -18,10 +18,10 @@ from nitfstream.codecs.encoder import Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import UsageError
 from nitfstream.format.geo.crs import CrsLike
-from nitfstream.format.geo.encode import checked_georeference, state
+from nitfstream.format.geo.encode import checked_georeference, encode_georeference
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import GeoFields
-from nitfstream.format.geo.tres import GEOLOB_TAGS, TAG
+from nitfstream.format.geo.tres import BLOCKA_TAG, GEOLOB_TAGS
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
@@ -49,7 +49,7 @@ class SegmentPlan:
     """One image segment. An image too large for one is a chain of them, top to bottom."""
 
     planned: Planned
-    request: ImageSpec
+    spec: ImageSpec
     encoder: Encoder
     masking: MaskBuilder | None
 
@@ -90,20 +90,20 @@ def plan_image(
     options = {name: fields.pop(name) for name in accepted if name in fields}
     for name in CodecOptions.__annotations__.keys() & fields:
         hint = "; choose jpeg or jpeg2000 as the compression" if name == "quality" else ""
-        raise UsageError(f"the compression {compression} has no {name} to set{hint}", field="IC")
-    request = _image_spec(compression, rows, cols, bands, dtype, block, fields)
+        raise UsageError(f"IC is {compression}, which has no {name} to set{hint}", field="IC")
+    spec = _image_spec(compression, rows, cols, bands, dtype, block, fields)
     if isinstance(fields.get("icom"), str):
         fields["icom"] = [fields["icom"]]
     if "lutd" in fields:
-        fields["lutd"] = _checked_lutd(fields["lutd"], request)
+        fields["lutd"] = _checked_lutd(fields["lutd"], spec)
     if lut is None and bands == 1 and len(luts := fields.get("lutd", [()])[0]) in (1, 3):
         lut = np.stack([np.frombuffer(table, np.uint8) for table in luts], axis=1)
     if lut is not None:
-        table = _checked_lut(lut, request)
+        table = _checked_lut(lut, spec)
         table = table[:, 0] if table.shape[1:] == (1,) else table
         is_colour = table.ndim == 2 and table.shape[1] == 3
-        irep = request.irep or ("RGB/LUT" if is_colour else "MONO")
-        request = replace(request, palette_size=len(table), irep=irep)
+        irep = spec.irep or ("RGB/LUT" if is_colour else "MONO")
+        spec = replace(spec, palette_size=len(table), irep=irep)
         columns = [column.tobytes() for column in table.reshape(len(table), -1).T]
         fields = {"irepband": ["LU"], "lutd": [columns], **fields}
         options |= {"lut": table} if "lut" in accepted else {}
@@ -123,11 +123,11 @@ def plan_image(
         )
 
     options |= {"pad": pad} if "pad" in accepted else {}
-    encoder = factory(request, **options)
+    encoder = factory(spec, **options)
     check_blocks(encoder.layout)
-    if pad is not None and (encoder.layout.bands != request.bands or options.get("quality")):
+    if pad is not None and (encoder.layout.bands != spec.bands or options.get("quality")):
         raise UsageError("this compression would not keep the pad value", field="TPXCD")
-    specs = split(request, encoder)
+    specs = split(spec, encoder)
     if base and len(specs) > 1:
         raise UsageError(f"as {compression} the image is too large for one segment", field="LI")
     if not may_split and len(specs) > 1:
@@ -210,11 +210,11 @@ def check_blocks(layout: BlockLayout) -> None:
             )
 
 
-def split(request: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
+def split(spec: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
     """Return one spec for each segment. Compressed data is allowed the room of its pixels."""
     layout = encoder.layout
     if layout.rows is None or layout.blocks_down is None:
-        return [request]
+        return [spec]
     height = layout.block_height
     pixels = height * layout.block_width * layout.block_bands
     block_bytes = encoder.block_size or ceil_div(pixels * layout.nbpp, 8)
@@ -222,7 +222,7 @@ def split(request: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
     room = LONGEST_MASKED if layout.masked else _LONGEST_IMAGE
     most_down = min(MOST_BLOCKS, room // (block_bytes * blocks_in_row))
     if layout.blocks_down <= most_down:
-        return [request]
+        return [spec]
     whole_height = layout.blocks_down == 1
     if whole_height:
         step = min(FURTHEST_OFFSET, room * height // (block_bytes * blocks_in_row) - 1)
@@ -233,7 +233,7 @@ def split(request: ImageSpec, encoder: Encoder) -> list[ImageSpec]:
     heights = [min(step, layout.rows - top) for top in range(0, layout.rows, step)]
     return [
         replace(
-            request,
+            spec,
             rows=rows,
             block=(rows if whole_height else height, layout.block_width),
             block_chosen=True,
@@ -276,14 +276,15 @@ class _Georeferencer:
             )
         own = () if top else tuple(self.tres)
         base = GeoFields(rows, header.ncols, header.icords, header.igeolo, own, self._file_tres)
-        encoded, losses = state(
+        encoded, losses = encode_georeference(
             georeference,
             base,
             header.version,
             icords=self._icords,
             may_add_file_tres=not (self._manifest.is_sealed or self._manifest.overflows),
             # Corners beside the caller's own TREs for them are only meant for IGEOLO.
-            igeolo_only=bool(georeference.points) and any(map(base.find, (TAG, *GEOLOB_TAGS))),
+            igeolo_only=bool(georeference.points)
+            and any(map(base.find, (BLOCKA_TAG, *GEOLOB_TAGS))),
         )
         self._losses += losses
         self._file_tres = encoded.file_tres
@@ -330,7 +331,7 @@ def _image_spec(
             field="PVTYPE",
         )
     rows, cols, bands = rows and int(rows), int(cols), int(bands)
-    request = ImageSpec(
+    spec = ImageSpec(
         ic=ic,
         rows=rows,
         cols=cols,
@@ -341,16 +342,16 @@ def _image_spec(
         **{name: value for name in _SPEC_FIELDS if (value := fields.pop(name, None))},
     )
     suits = {"b": ("B", "INT"), "u": ("INT", "B"), "i": ("SI",), "f": ("R",), "c": ("C",)}
-    if request.pvtype not in (None, *suits[native.kind]):
-        raise UsageError(f"PVTYPE is {request.pvtype}, which is not {native}", field="PVTYPE")
-    for name, bits, most in ("NBPP", request.nbpp, 8 * native.itemsize), ("ABPP", request.abpp, 64):
+    if spec.pvtype not in (None, *suits[native.kind]):
+        raise UsageError(f"PVTYPE is {spec.pvtype}, which is not {native}", field="PVTYPE")
+    for name, bits, most in ("NBPP", spec.nbpp, 8 * native.itemsize), ("ABPP", spec.abpp, 64):
         if bits is not None and not (isinstance(bits, int | np.integer) and 1 <= bits <= most):
             raise UsageError(f"{name} is {bits!r}, expected 1 to {most}", field=name)
-    if request.imode not in (None, "B", "P", "R", "S"):
-        raise UsageError(f"IMODE is {request.imode!r}, expected B, P, R or S", field="IMODE")
-    if request.imode == "S" and rows is None and bands > 1:
+    if spec.imode not in (None, "B", "P", "R", "S"):
+        raise UsageError(f"IMODE is {spec.imode!r}, expected B, P, R or S", field="IMODE")
+    if spec.imode == "S" and rows is None and bands > 1:
         raise UsageError("band-sequential order needs the height to be known", field="IMODE")
-    return request
+    return spec
 
 
 def _checked_positions(absent: Collection[tuple[int, int]]) -> list[tuple[int, int]]:
@@ -360,12 +361,12 @@ def _checked_positions(absent: Collection[tuple[int, int]]) -> list[tuple[int, i
         raise UsageError("absent takes (row, column) pairs", field="BMRnBNDm") from None
 
 
-def _checked_lutd(lutd: Any, request: ImageSpec) -> list[list[bytes]]:
+def _checked_lutd(lutd: Any, spec: ImageSpec) -> list[list[bytes]]:
     try:
         tables = [[bytes(iter(table)) for table in luts] for luts in lutd]
     except (TypeError, ValueError):
         tables = []
-    if len(tables) != request.bands or any(len(set(map(len, luts))) > 1 for luts in tables):
+    if len(tables) != spec.bands or any(len(set(map(len, luts))) > 1 for luts in tables):
         raise UsageError(
             "in lutd the writer expected, for each band, a list of tables of one size",
             field="LUTD",
@@ -373,9 +374,9 @@ def _checked_lutd(lutd: Any, request: ImageSpec) -> list[list[bytes]]:
     return tables
 
 
-def _checked_lut(lut: ArrayLike, request: ImageSpec) -> NDArray[np.uint8]:
+def _checked_lut(lut: ArrayLike, spec: ImageSpec) -> NDArray[np.uint8]:
     table = as_array(lut)
-    if request.bands != 1 or request.dtype.kind not in "bu":
+    if spec.bands != 1 or spec.dtype.kind not in "bu":
         raise UsageError(
             "lut is for one band of unsigned values; otherwise give lutd", field="LUTD"
         )

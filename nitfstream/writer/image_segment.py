@@ -40,7 +40,7 @@ class ImageSegmentWriter:
         self._repeat_edges = encoder.repeat_edges or layout.masked
         spans_image = layout.blocks_across == 1 and layout.block_bands == layout.bands
         in_strips = spans_image and not layout.masked and not encoder.training_blocks
-        row_bytes = part.request.bands * layout.cols * part.request.dtype.itemsize
+        row_bytes = part.spec.bands * layout.cols * part.spec.dtype.itemsize
         multiple = encoder.strip_multiple if in_strips else None
         self._cutter = _RowCutter(
             layout.block_height, multiple, MIB // row_bytes if multiple else 0

@@ -30,9 +30,9 @@ from nitfstream.format.geo.igeolo import (
     outline,
 )
 from nitfstream.format.geo.tres import (
+    BLOCKA_MAX_ROWS,
+    BLOCKA_TAG,
     GEOLOB_TAGS,
-    MOST_ROWS,
-    TAG,
     blocka_tre,
     geolob_tre,
     is_blocka_current,
@@ -55,8 +55,8 @@ _CROSSED = (
 )
 
 
-class Stated(NamedTuple):
-    statement: GeoFields
+class EncodedGeoreference(NamedTuple):
+    fields: GeoFields
     losses: tuple[str, ...] = ()
     """A warning for each thing that could not be kept."""
 
@@ -86,7 +86,7 @@ def checked_georeference(
     return georef
 
 
-def state(
+def encode_georeference(
     georef: Georeference,
     base: GeoFields,
     version: str,
@@ -94,7 +94,7 @@ def state(
     icords: str | None = None,
     may_add_file_tres: bool = False,
     igeolo_only: bool = False,
-) -> Stated:
+) -> EncodedGeoreference:
     """Return `base` with the fields and TREs that encode `georef`, and with the rest unchanged.
 
     The TREs of `base` that already say the same are kept. `icords` is the form of IGEOLO that the
@@ -103,13 +103,13 @@ def state(
     if georef.rpc:
         base = base.without("RPC00A").with_tre(rpc.to_tre(georef.rpc))
     if georef.crs is None:
-        return Stated(base)
+        return EncodedGeoreference(base)
     if not systems.is_known(georef.crs):
         loss = (
             f"dropped the georeferencing, which is in {georef.crs_name} "
             "and not geographic or UTM on WGS 84"
         )
-        return Stated(base, (loss,))
+        return EncodedGeoreference(base, (loss,))
     if base.rows is None and georef.transform:
         raise UsageError("a transform gives no corners until the height is known", field="IGEOLO")
     corners = corners_of(georef, base.rows or 2, base.cols)
@@ -122,7 +122,7 @@ def state(
         losses.append(f"ICORDS is written as {fields['icords']}: {error.message}")
     base = base._replace(icords=fields["icords"], igeolo=fields["igeolo"])
     if base.rows is None or igeolo_only:
-        return Stated(base, tuple(losses))
+        return EncodedGeoreference(base, tuple(losses))
 
     tried: list[tuple[float, GeoFields]] = []
     for form in _encodings(georef, corners, base, base.rows, may_add_file_tres=may_add_file_tres):
@@ -130,10 +130,10 @@ def state(
         if tried[-1][0] <= TOLERANCE:
             break
     least, best = min(tried, key=lambda pair: round(pair[0], 2))
-    return Stated(best, (*losses, *_losses(georef, least)))
+    return EncodedGeoreference(best, (*losses, *_losses(georef, least)))
 
 
-def restore(georef: Georeference, old: GeoFields, version: str) -> Stated:
+def restore(georef: Georeference, old: GeoFields, version: str) -> EncodedGeoreference:
     """Encode `georef`, keeping byte for byte those fields and TREs of `old` that agree with it.
 
     An RPC counts as that of the full image if `old` has an ICHIPB and no RPC of its own.
@@ -144,21 +144,21 @@ def restore(georef: Georeference, old: GeoFields, version: str) -> Stated:
         is_new = outwards and not rpc.is_same(model, pixel_rpc(old))
         model = rpc.in_other_pixels(model, outwards or affine.IDENTITY) if is_new else None
     try:
-        old = state(Georeference(rpc=model), old, version).statement
+        old = encode_georeference(Georeference(rpc=model), old, version).fields
     except UsageError as error:
         losses.append(f"dropped the RPC, which RPC00B cannot hold: {error}")
 
     position = replace(georef, rpc=None)
     if _agree(old, position, version):
-        return Stated(old, tuple(losses))
+        return EncodedGeoreference(old, tuple(losses))
     file_tres = tuple(tre for tre in old.file_tres if tre.tag not in _SYSTEM_TAGS)
-    bare = old.without(*GEOLOB_TAGS, *_SYSTEM_TAGS, *[TAG] * is_blocka_current(old))
+    bare = old.without(*GEOLOB_TAGS, *_SYSTEM_TAGS, *[BLOCKA_TAG] * is_blocka_current(old))
     bare = bare._replace(icords=None, igeolo=None, file_tres=file_tres)
     try:
-        stated = state(position, bare, version, may_add_file_tres=True)
+        encoded = encode_georeference(position, bare, version, may_add_file_tres=True)
     except UsageError as error:
-        stated = Stated(bare, (f"dropped the georeferencing: {error.message}",))
-    return stated._replace(losses=(*losses, *stated.losses))
+        encoded = EncodedGeoreference(bare, (f"dropped the georeferencing: {error.message}",))
+    return encoded._replace(losses=(*losses, *encoded.losses))
 
 
 def corners_of(georef: Georeference, rows: int, cols: int) -> list[Corner]:
@@ -229,8 +229,8 @@ def _encodings(
         yield from grids
     yield base
     exact = []
-    if rows <= MOST_ROWS:
-        exact = [bare.with_tre(blocka_tre(corners, rows, base.find(TAG)))]
+    if rows <= BLOCKA_MAX_ROWS:
+        exact = [bare.with_tre(blocka_tre(corners, rows, base.find(BLOCKA_TAG)))]
     # Other readers look for a grid's system in the file header alone.
     yield from (*grids, *exact) if may_add_file_tres or base.find("GEOPSB") else (*exact, *grids)
 

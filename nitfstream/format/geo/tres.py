@@ -27,8 +27,8 @@ from nitfstream.format.geo.igeolo import Corner, GeoFields, decode_corners, deco
 from nitfstream.format.geo.rpc import Rpc, in_other_pixels, rpc
 from nitfstream.format.tre import Tre
 
-TAG = "BLOCKA"
-MOST_ROWS = 99_999
+BLOCKA_TAG = "BLOCKA"
+BLOCKA_MAX_ROWS = 99_999
 
 _BLOCKA_CORNERS = ("frfc_loc", "frlc_loc", "lrlc_loc", "lrfc_loc")
 _DECIMAL = re.compile(r"([-+][0-9]{2}\.[0-9]{6})([-+][0-9]{3}\.[0-9]{6})")
@@ -100,11 +100,11 @@ def pixel_rpc(geo: GeoFields) -> Rpc | None:
 
 def is_blocka_current(geo: GeoFields) -> bool:
     """Return whether BLOCKA has this image's height. If not, it describes a chip's parent."""
-    return geo.rows is not None and geo.fields(TAG).get("l_lines") == geo.rows
+    return geo.rows is not None and geo.fields(BLOCKA_TAG).get("l_lines") == geo.rows
 
 
 def _read_blocka(geo: GeoFields) -> list[Corner] | None:
-    fields = geo.fields(TAG)
+    fields = geo.fields(BLOCKA_TAG)
     corners = [corner for name in _BLOCKA_CORNERS if (corner := _location(fields.get(name) or ""))]
     on_earth = all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in corners)
     return corners if len(corners) == 4 and on_earth and is_blocka_current(geo) else None
@@ -116,7 +116,7 @@ def blocka_tre(corners: Sequence[Corner] | None, rows: int, old: Tre | None) -> 
     fields |= dict.fromkeys(_BLOCKA_CORNERS)
     for name, (lat, lon) in zip(_BLOCKA_CORNERS, corners or (), strict=False):
         fields[name] = f"{lat:+z010.6f}{math.remainder(lon, 360):+z011.6f}"
-    return Tre.from_fields(TAG, **fields)
+    return Tre.from_fields(BLOCKA_TAG, **fields)
 
 
 def _location(text: str) -> Corner | None:
