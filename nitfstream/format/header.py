@@ -216,7 +216,7 @@ def with_overflow(header: Header, tres: Iterable[Tre]) -> Header:
 
 
 def with_only_overflow(header: Header, tres: Iterable[Tre]) -> Header:
-    """Return the header with these overflow TREs in georeference of those that it has."""
+    """Return the header with these overflow TREs in place of those that it has."""
     return _with_context(header, HeaderContext((tuple(tres),), _context_of(header).file))
 
 
@@ -280,13 +280,13 @@ def last_unknown_length(file: Header) -> int:
 
 
 def malformed_fields(header: Header) -> Iterator[tuple[str, int, str]]:
-    """Yield the label, offset and fault of each field that is ill formed or out of georeference.
+    """Yield the label, offset and fault of each field that is ill formed or out of place.
 
     The fault is a predicate, such as "is blank", for a sentence that the caller starts.
     """
     fields = field_map(header)
     if isinstance(link := fields.frame.get("desoflw"), tuple) and has_stray_link(header):
-        yield "DESOFLW", link[1], f"has no georeference in a DES named {header.desid!a}"
+        yield "DESOFLW", link[1], f"has no place in a DES named {header.desid!a}"
     for field, passes, start, stop in fields.parsed_spans():
         if field.name == "abpp" and header.abpp == 0:
             yield "ABPP", start, "is 0, so NBPP is taken for it"

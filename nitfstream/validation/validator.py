@@ -59,8 +59,6 @@ from nitfstream.validation.image_data import MASK_CLAUSE, check_data, check_size
 FAULTS = (FormatError, TruncatedError, LimitError, UnsupportedError)
 """The errors that end a run and are the file's fault, so that each is a finding."""
 
-# Only decoding shows some kinds of damage in JPEG.
-
 _STRUCTURE = "2500C 5.1.1"
 _DATA_CLAUSES = {
     "C1": "ITU-T T.4",
@@ -275,6 +273,7 @@ class _FileCheck:
 
 
 def _is_decoded(event: Event) -> bool:
+    """Return whether an event is a block of lossy JPEG, where only decoding shows some damage."""
     if not isinstance(event, Block) or event.absent or event.damaged:
         return False
     image = state_of(event).image(event.image)

@@ -8,7 +8,7 @@ from nitfstream.format.fields.decode import Frame, Record, TableReader, field_ma
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table, When, plan_of, rule_of
 
-# The errors of a table's own functions when a field that they compute with is blank or absurd.
+# Errors that a table's functions raise if a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
 
 
