@@ -47,14 +47,14 @@ if TYPE_CHECKING:
     from nitfstream.pipeline.async_parse import aparse as aparse
     from nitfstream.pipeline.async_writer import AsyncImageWriter as AsyncImageWriter
     from nitfstream.pipeline.async_writer import AsyncWriter as AsyncWriter
+    from nitfstream.pipeline.block_index import BlockIndex as BlockIndex
     from nitfstream.pipeline.consumer import Consumer as Consumer
-    from nitfstream.pipeline.dataset import BlockIndex as BlockIndex
-    from nitfstream.pipeline.dataset import aread as aread
-    from nitfstream.pipeline.dataset import aread_metadata as aread_metadata
-    from nitfstream.pipeline.dataset import index_blocks as index_blocks
-    from nitfstream.pipeline.dataset import read as read
     from nitfstream.pipeline.events import parse as parse
+    from nitfstream.pipeline.metadata import aread_metadata as aread_metadata
     from nitfstream.pipeline.metadata import read_metadata as read_metadata
+    from nitfstream.pipeline.read import aread as aread
+    from nitfstream.pipeline.read import index_blocks as index_blocks
+    from nitfstream.pipeline.read import read as read
     from nitfstream.pipeline.run import arun as arun
     from nitfstream.pipeline.run import run as run
     from nitfstream.pipeline.tiles import atiles as atiles
@@ -114,9 +114,10 @@ else:
         "pipeline.async_parse": ["aparse"],
         "pipeline.async_writer": ["AsyncImageWriter", "AsyncWriter"],
         "pipeline.consumer": ["Consumer"],
-        "pipeline.dataset": ["BlockIndex", "aread", "aread_metadata", "index_blocks", "read"],
+        "pipeline.block_index": ["BlockIndex"],
         "pipeline.events": ["parse"],
-        "pipeline.metadata": ["read_metadata"],
+        "pipeline.metadata": ["aread_metadata", "read_metadata"],
+        "pipeline.read": ["aread", "index_blocks", "read"],
         "pipeline.run": ["arun", "run"],
         "pipeline.tiles": ["atiles", "tiles"],
         "pipeline.writer": ["ImageWriter", "Writer", "write"],

@@ -1,9 +1,12 @@
-"""The "nitfstream" engine for xarray: a lazy image whose readers fetch only their own blocks."""
+"""The "nitfstream" engine for xarray: a lazy image whose readers fetch only their own blocks.
+
+The lazy image holds the source's name and a block index, but no open file, so it can be sent to
+another machine. Each chunk opens the source again, and is refused if the file has changed.
+"""
 
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +22,10 @@ from nitfstream.format.header import georeference_of
 from nitfstream.format.security import highest_marking
 from nitfstream.format.window import Window
 from nitfstream.limits import Limits
-from nitfstream.pipeline.dataset import BlockIndex, index_blocks, read
-from nitfstream.pipeline.metadata import read_metadata
-from nitfstream.transport.sources import as_source
+from nitfstream.parser.state import Selection
+from nitfstream.pipeline.block_index import ImageIndex
+from nitfstream.pipeline.dataset import Dataset
+from nitfstream.transport.sources import ByteSource, FileObject, as_source
 
 _SUFFIXES = (".ntf", ".nitf", ".nsf", ".nsif")
 
@@ -41,20 +45,19 @@ class NitfBackend(BackendEntrypoint):
         image: int = 0,
         limits: Limits | None = None,
     ) -> xarray.Dataset:
-        source = filename_or_obj
-        if hasattr(source, "read"):
+        source = as_source(filename_or_obj)
+        if isinstance(source, FileObject):
             raise UsageError("workers cannot share an open file; give its path or URL")
-        if path := as_source(source).local_path:
-            source = os.path.abspath(path)  # A worker may have another working directory.
-        index = index_blocks(source, image, limits=limits)
+        if source.local_path:  # A worker may have another working directory.
+            source = as_source(os.path.abspath(source.local_path))
+        with Dataset(source, limits) as file:
+            index, metadata = file.index(image), file.metadata
         array = _LazyImage(source, index, limits)
-        metadata = read_metadata(source, limits=limits)
-        segment = metadata.images[image]
         bands, rows, cols = array.shape
-        coords, attrs = _georeferencing(georeference_of(segment.header, rows), rows, cols)
-        if (no_data := PixelFormat.of(segment.header, index._file.mask).no_data) is not None:
+        coords, attrs = _coordinates(georeference_of(index.header, rows), rows, cols)
+        if (no_data := PixelFormat.of(index.header, index.file.mask).no_data) is not None:
             attrs["_FillValue"] = array.dtype.type(no_data)
-        attrs["marking"] = highest_marking([metadata.header, segment.header])
+        attrs["marking"] = highest_marking([metadata.header, index.header])
         variable = xarray.Variable(
             ("band", "y", "x"),
             indexing.LazilyIndexedArray(array),
@@ -66,48 +69,33 @@ class NitfBackend(BackendEntrypoint):
 
 
 class _LazyImage(BackendArray):
-    """Holds no open file, so it can be sent to another machine."""
-
-    def __init__(self, source: Any, index: BlockIndex, limits: Limits | None) -> None:
+    def __init__(self, source: ByteSource, index: ImageIndex, limits: Limits | None) -> None:
         self._source, self._index, self._limits = source, index, limits
-        self._windows = np.array([block.window for block in index._blocks])
+        rows, cols = index.blocks.edges()
         layout = BlockLayout.of(index.header, may_be_growing=False)
-        self.shape = (layout.bands, index.header.nrows or self._bottom(), layout.cols)
+        self.shape = (layout.bands, index.header.nrows or rows[-1], layout.cols)
         self.dtype = layout.dtype
-
-    @property
-    def chunks(self) -> dict[str, tuple[int, ...]]:
-        """Cuts where blocks, or the strips or tiles of a large block, start."""
-        return {
-            name: tuple(np.diff(np.union1d(self._windows[:, axis], [0, extent])).tolist())
-            for axis, (name, extent) in enumerate(zip("yx", self.shape[1:], strict=True))
+        self.chunks = {
+            name: tuple(np.diff(np.union1d(edges, [0, size])).tolist())
+            for name, edges, size in zip("yx", (rows, cols), self.shape[1:], strict=True)
         }
+        """The heights and the widths of the blocks, or of the strips or tiles of a large block."""
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _bottom(self) -> int:
-        return int((self._windows[:, 0] + self._windows[:, 2]).max())
-
     def _read(self, key: tuple[int | slice, ...]) -> Pixels:
         rows, cols = (_span(part, size) for part, size in zip(key[1:], self.shape[1:], strict=True))
         if rows and cols:
             window = Window(rows[0], cols[0], rows[-1] + 1 - rows[0], cols[-1] + 1 - cols[0])
-            pixels = read(
-                self._source, window=window, index=self._near(window), limits=self._limits
-            )
+            with Dataset(self._source, self._limits) as file:
+                file.use_index(self._index)
+                pixels = file.read(Selection.of(self._index.image, window))
         else:
             pixels = np.empty((self.shape[0], len(rows) * rows.step, len(cols) * cols.step))
         steps = (slice(None, None, part.step) if isinstance(part, slice) else 0 for part in key[1:])
         return np.asarray(pixels[key[0], *steps], self.dtype)
-
-    def _near(self, window: Window) -> BlockIndex:
-        """The index of just the window's blocks: without it, every chunk would walk them all."""
-        starts, sizes = self._windows[:, :2], self._windows[:, 2:]
-        touch = (starts < np.add(window[:2], window[2:])) & (starts + sizes > window[:2])
-        blocks = tuple(self._index._blocks[at] for at in np.flatnonzero(touch.all(axis=1)))
-        return replace(self._index, _blocks=blocks)
 
 
 def _span(part: int | slice, size: int) -> range:
@@ -115,21 +103,23 @@ def _span(part: int | slice, size: int) -> range:
     return chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
 
 
-def _georeferencing(
-    place: Georeference, rows: int, cols: int
+def _coordinates(
+    georeference: Georeference, rows: int, cols: int
 ) -> tuple[dict[str, Pixels], dict[str, Any]]:
-    """Coordinates of pixel centres, unless the image is rotated, and attributes.
+    """Return the coordinates of pixel centres, unless the image is rotated, and the attributes.
 
     Nested values are JSON, because netCDF and Zarr cannot store them as attributes.
     """
-    attrs: dict[str, Any] = {"rpc": json.dumps(place.rpc)} if place.rpc else {}
-    if place.points:
-        points = [{"col": col, "row": row, "x": x, "y": y} for (col, row), (x, y) in place.points]
-        attrs |= {"crs": place.crs_name, "gcps": json.dumps(points)}
-    if place.transform is None:
+    attrs: dict[str, Any] = {"rpc": json.dumps(georeference.rpc)} if georeference.rpc else {}
+    if georeference.points:
+        points = [
+            {"col": col, "row": row, "x": x, "y": y} for (col, row), (x, y) in georeference.points
+        ]
+        attrs |= {"crs": georeference.crs_name, "gcps": json.dumps(points)}
+    if georeference.transform is None:
         return {}, attrs
-    a, b, c, d, e, f = place.transform
-    attrs |= {"crs": place.crs_name, "transform": place.transform}
+    a, b, c, d, e, f = georeference.transform
+    attrs |= {"crs": georeference.crs_name, "transform": georeference.transform}
     if b or d:
         return {}, attrs
     return {"y": f + e * (np.arange(rows) + 0.5), "x": c + a * (np.arange(cols) + 0.5)}, attrs

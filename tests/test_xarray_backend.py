@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -51,6 +52,21 @@ def test_pixels_are_fetched_late(path):
     path.write_bytes(path.read_bytes()[:-10])
     with pytest.raises(ns.UsageError, match="another file"):
         array.compute()
+
+
+def test_a_replacement_with_the_same_size_and_time_is_refused(path):
+    array, before = opened(path, chunks={}), path.stat()
+    form = {"bands": 3, "nbpp": 16, "imode": "B", "block": (20, 32)}
+    path.write_bytes(image_file(blocked(ARRAY, 20, 32, "B"), 50, 70, **form))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert path.stat().st_size == before.st_size
+    with pytest.raises(ns.UsageError, match="another file"):
+        array.compute()
+
+
+def test_an_open_file_is_refused(path):
+    with path.open("rb") as file, pytest.raises(ns.UsageError, match="cannot share an open file"):
+        opened(file)
 
 
 def test_coordinates_are_gdals_pixel_centres(corpus):

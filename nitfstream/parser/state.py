@@ -138,7 +138,7 @@ class Selection:
     ) -> Self:
         """Build a selection from a caller's arguments, checked as far as no file is needed."""
         return cls(
-            image=None if image is None else _whole_number(image, "image"),
+            image=None if image is None else _checked_image(image),
             join=join,
             window=None if window is None else _checked_window(window),
             bands=None if bands is None else _checked_bands(bands),
@@ -201,6 +201,13 @@ def _whole_number(value: int, name: str) -> int:
         return operator.index(value)
     except TypeError:
         raise UsageError(f"{name} is {value!r}, expected a whole number") from None
+
+
+def _checked_image(image: int) -> int:
+    number = _whole_number(image, "image")
+    if number < 0:
+        raise UsageError(f"there is no image {number}: images are numbered from 0")
+    return number
 
 
 def _checked_window(window: Sequence[int]) -> Window:

@@ -1,4 +1,4 @@
-"""`read_metadata`: a file's headers and text, without its pixels. It loads no numpy."""
+"""A file's headers and text, without its pixels. This module loads no numpy."""
 
 import contextlib
 from collections import deque
@@ -34,6 +34,20 @@ def read_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
         ('Harbour', (1, 1, 2))
     """
     return metadata_of(RunContext(as_source(source), limits))
+
+
+async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Metadata:
+    """`read_metadata` for asyncio and Trio. The source may also be an async stream.
+
+    Examples:
+        >>> import asyncio, io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> asyncio.run(nitfstream.aread_metadata(file.getvalue())).header.marking
+        'UNCLASSIFIED'
+    """
+    from nitfstream.pipeline.async_bridge import TaskContext, with_source
+
+    return await with_source(TaskContext(as_source(source), limits), metadata_of, seek=NO_PIXELS)
 
 
 def metadata_of(context: RunContext) -> Metadata:

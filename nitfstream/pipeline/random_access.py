@@ -1,14 +1,13 @@
-"""The same parser over a source that can seek: bytes that it does not look at are not fetched.
+"""The parser over a source that can seek, where bytes that it does not look at are not fetched.
+
+This module also decides whether ranges or one stream will cost less, and fetches the trailer of a
+streamed file ahead of its turn, so that no provisional byte is ever delivered.
 
 Invariants:
 
-- The parser is the one that reads streams. Only its inbox differs, and that never has to wait.
+- The parser is the one that reads streams. Only its buffer differs, and that never has to wait.
 - An event has an `Extent` in place of bytes that were not looked at. `fetch_all` gives those.
 - Bytes that a trailer has replaced are never an `Extent`, as the source still has the old ones.
-
-Fetching a file's trailer ahead of its turn, so that no provisional byte is ever delivered.
-
-Whether a source is better read by ranges or as one stream.
 """
 
 import contextlib
@@ -30,18 +29,25 @@ from nitfstream.parser.state import ParseOptions, Selection, TrailerPrefetch
 from nitfstream.transport.readers import RangeReader
 from nitfstream.transport.sources import ByteSource
 
+_FIRST_READ = 4096
+_LONGEST_READ = MIB
+_REQUESTS_IN_FLIGHT = 16
+_CODESTREAM_HEAD = 8192  # How much of an image is searched for JPEG 2000's lists of packets.
 
-def prefetch_trailer(ranges: RangeReader, first: Header, origin: int) -> bytes | None:
-    """The replacement in the trailer of the file that starts at `origin`, if it can be found."""
-    if not streaming_header.is_possible(first):
-        return None
 
-    def read(start: int, stop: int) -> bytes:
-        return bytes(ranges.read(origin + start, origin + stop))
+def seeking_parser(
+    ranges: RangeReader, options: ParseOptions, *, keep_fetched: bool = True
+) -> ParserCore:
+    """Return a parser whose events may have an `Extent` as their payload, for `fetch_all`.
 
-    end = streaming_header.claimed_end(first) or ranges.size - origin
-    found = streaming_header.find_ending_at(end, first, read)
-    return found.replacement if found and streaming_header.is_named(found, read) else None
+    With `keep_fetched`, a payload that the parser has fetched anyway comes as bytes.
+    """
+    return ParserCore(options, _SeekingBuffer(ranges, keep_fetched))
+
+
+def with_prefetched_trailer(options: ParseOptions, ranges: RangeReader) -> ParseOptions:
+    """Return options with which the parser reads each file's trailer before its segments."""
+    return replace(options, foresight=functools.partial(_prefetch_trailer, ranges))
 
 
 def probe_trailer(source: ByteSource) -> TrailerPrefetch | None:
@@ -49,24 +55,38 @@ def probe_trailer(source: ByteSource) -> TrailerPrefetch | None:
     return functools.partial(_probe, source) if source.may_seek() else None
 
 
-def _probe(source: ByteSource, first: Header, origin: int) -> bytes | None:
-    entry = streaming_header.expected_entry(first)
-    # Over a network, a trailer that holds only lengths is not worth a request.
-    is_far_reaching = entry and streaming_header.reach(entry) > len(bytes(first))
-    if not (is_far_reaching or (not source.is_remote and streaming_header.is_possible(first))):
-        return None
-    with contextlib.suppress(LinkError), source.ranges() as ranges:
-        return prefetch_trailer(ranges, first, origin) if ranges else None
-    return None
+def should_use_ranges(selection: Selection, ranges: RangeReader) -> bool:
+    """Return whether a selection costs less by ranges than as one stream.
+
+    A reduced image needs all its bytes, unless it is JPEG 2000 that lists its packets.
+    """
+    if selection.is_cut or not ranges.is_remote:
+        return True
+    parser = seeking_parser(ranges, ParseOptions(limits=Limits()))
+    # Whatever is wrong with the file, the stream will report it.
+    with contextlib.suppress(NitfError), contextlib.ExitStack() as stack:
+        stack.callback(parser.abandon)
+        for event in parser.events():
+            if isinstance(event, FileStart):
+                from nitfstream.codecs.jpeg2000.codestream import may_list_packets
+
+                start = _largest_image_start(event.header, selection)
+                return may_list_packets(bytes(ranges.read(start, start + _CODESTREAM_HEAD)))
+    return False
 
 
-_FIRST_READ = 4096
-_LONGEST_READ = MIB
-_IN_FLIGHT = 16
+def fetch_all(coded: Sequence[Payload], ranges: RangeReader | None) -> list[Data]:
+    """Return the bytes of each payload, with neighbouring extents fetched as one."""
+    extents = [item for item in coded if isinstance(item, Extent)]
+    if not extents:
+        return cast(list[Data], list(coded))
+    assert ranges is not None
+    fetched = iter(_fetch_merged(extents, ranges, ranges.gap))
+    return [next(fetched) if isinstance(item, Extent) else item for item in coded]
 
 
 class _SeekingBuffer(ReceiveBuffer):
-    """Has every byte from the start, and fetches one only when it is looked at."""
+    """A buffer that stands for the whole source, and fetches bytes when they are looked at."""
 
     can_seek = True
 
@@ -80,56 +100,58 @@ class _SeekingBuffer(ReceiveBuffer):
         self._cache_start = self._cache_stop = 0
         self._read_size = 0
         # Bytes that a trailer has replaced. They differ from the source's, so no extent has them.
-        self._true = b""
-        self._true_start = self._true_stop = 0
+        self._replaced = b""
+        self._replaced_start = self._replaced_stop = 0
 
     def wait(self, count: int) -> Waiting[bool]:
         yield from ()
         return self.position + count <= self.end
 
     def run(self, start: int) -> Data:
-        return self._from(self.position + start, 1)
+        return self._cached_from(self.position + start, 1)
 
     def peek(self, start: int, stop: int) -> Data:
         count = min(stop, self.end - self.position) - start
-        return self._from(self.position + start, count)[:count] if count > 0 else b""
+        return self._cached_from(self.position + start, count)[:count] if count > 0 else b""
 
     def gather(self, spans: list[range]) -> list[Data]:
         here, end = self.position, self.end
-        return fetch_together(
-            [
-                Extent(min(here + span.start, end), min(here + max(span.start, span.stop), end))
-                for span in spans
-            ],
-            self._ranges,
-        )
+        extents = [
+            Extent(min(here + span.start, end), min(here + max(span.start, span.stop), end))
+            for span in spans
+        ]
+        # With several requests in flight, fewer gaps are worth bridging.
+        return _fetch_merged(extents, self._ranges, self._ranges.gap // 8)
 
     def take(self, count: int) -> Payload:
         start, stop = self.position, self.position + count
         is_at_hand = self._keep_fetched and self._cache_start <= start and stop <= self._cache_stop
         taken = (
-            self.peek(0, count) if is_at_hand or start < self._true_stop else Extent(start, stop)
+            self.peek(0, count)
+            if is_at_hand or start < self._replaced_stop
+            else Extent(start, stop)
         )
         self.position = stop
         return taken
 
     def take_some(self, most: int) -> Payload:
-        stop = self._true_stop if self.position < self._true_stop else self.end
+        stop = self._replaced_stop if self.position < self._replaced_stop else self.end
         return self.take(min(most, stop - self.position))
 
     def intercept(self, stop: int, interceptor: Callable[[int, Data], Data]) -> None:
         sent = bytes(self.peek(0, stop - self.position))
-        if (true := bytes(interceptor(self.position, sent))) != sent:
-            self._true, self._true_start = true, self.position
-            self._true_stop = self.position + len(true)
-            self._cache = memoryview(true)
-            self._cache_start, self._cache_stop = self._true_start, self._true_stop
+        if (replaced := bytes(interceptor(self.position, sent))) != sent:
+            self._replaced, self._replaced_start = replaced, self.position
+            self._replaced_stop = self.position + len(replaced)
+            self._cache = memoryview(replaced)
+            self._cache_start, self._cache_stop = self._replaced_start, self._replaced_stop
 
     def rewind(self, position: int, spool: IO[bytes]) -> None:
         spool.close()
         self.position = position
 
-    def _from(self, start: int, count: int) -> memoryview:
+    def _cached_from(self, start: int, count: int) -> memoryview:
+        """Return the cache from `start` on, after fetching until it has `count` bytes there."""
         if not self._cache_start <= start <= self._cache_stop - count:
             # While the parser scans, reads double and what it has not consumed is kept.
             scanning = self._cache_start <= start <= self._cache_stop
@@ -139,55 +161,55 @@ class _SeekingBuffer(ReceiveBuffer):
             self._read_size = max(_FIRST_READ, doubled, len(kept) // 2)
             missing = origin + len(kept)
             fresh = self._ranges.read(missing, max(start + count, missing + self._read_size))
-            if missing < self._true_stop:
+            if missing < self._replaced_stop:
                 fresh = streaming_header.overlay(
-                    bytes(fresh), self._true, missing - self._true_start
+                    bytes(fresh), self._replaced, missing - self._replaced_start
                 )
             self._cache = memoryview(b"".join((kept, fresh)) if kept else fresh)
             self._cache_start, self._cache_stop = origin, origin + len(self._cache)
         return self._cache[start - self._cache_start :]
 
 
-def seeking_parser(
-    ranges: RangeReader, options: ParseOptions, *, keep_fetched: bool = True
-) -> ParserCore:
-    """The payload of its events may be an `Extent`, to be passed to `fetch_all`."""
-    return ParserCore(options, _SeekingBuffer(ranges, keep_fetched))
+def _prefetch_trailer(ranges: RangeReader, first: Header, origin: int) -> bytes | None:
+    """Return the replacement in the trailer of the file at `origin`, if it can be found."""
+    if not streaming_header.is_possible(first):
+        return None
+
+    def read(start: int, stop: int) -> bytes:
+        return bytes(ranges.read(origin + start, origin + stop))
+
+    end = streaming_header.claimed_end(first) or ranges.size - origin
+    found = streaming_header.find_ending_at(end, first, read)
+    return found.replacement if found and streaming_header.is_named(found, read) else None
 
 
-def with_prefetched_trailer(options: ParseOptions, ranges: RangeReader) -> ParseOptions:
-    return replace(options, foresight=functools.partial(prefetch_trailer, ranges))
+def _probe(source: ByteSource, first: Header, origin: int) -> bytes | None:
+    entry = streaming_header.expected_entry(first)
+    # Over a network, a trailer that holds only lengths is not worth a request.
+    is_far_reaching = entry and streaming_header.reach(entry) > len(bytes(first))
+    if not (is_far_reaching or (not source.is_remote and streaming_header.is_possible(first))):
+        return None
+    with contextlib.suppress(LinkError), source.ranges() as ranges:
+        return _prefetch_trailer(ranges, first, origin) if ranges else None
+    return None
 
 
-def fetch_all(coded: Sequence[Payload], ranges: RangeReader | None) -> list[Data]:
-    """The bytes of each payload, with neighbouring extents fetched as one."""
-    extents = [item for item in coded if isinstance(item, Extent)]
-    if not extents:
-        return cast(list[Data], list(coded))
-    assert ranges is not None
-    fetched = iter(_fetch_merged(extents, ranges, ranges.gap))
-    return [next(fetched) if isinstance(item, Extent) else item for item in coded]
-
-
-def fetch_together(extents: Sequence[Extent], ranges: RangeReader) -> list[Data]:
-    """For many small extents. With several requests in flight, fewer gaps are worth bridging."""
-    return _fetch_merged(extents, ranges, ranges.gap // 8)
-
-
-def _read_each(ranges: RangeReader, starts: list[int], stops: list[int]) -> list[Data]:
-    """Over a network, the requests are made together."""
-    if not ranges.is_remote or len(starts) < 2:
-        return list(map(ranges.read, starts, stops))
-    from concurrent.futures import ThreadPoolExecutor
-
-    pool = ThreadPoolExecutor(_IN_FLIGHT, thread_name_prefix="nitfstream")
-    try:
-        return list(pool.map(ranges.read, starts, stops))
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _largest_image_start(header: Header, selection: Selection) -> int:
+    """Return where the largest selected image's data starts, as far as the lengths are known."""
+    end = start = len(bytes(header))
+    largest = 0
+    for number, (subheader, data) in enumerate(zip(header.lish, header.li, strict=True)):
+        end += subheader or 0
+        if data is None:
+            return end
+        if selection.includes(number) and data > largest:
+            start, largest = end, data
+        end += data
+    return start
 
 
 def _fetch_merged(extents: Sequence[Extent], ranges: RangeReader, gap: int) -> list[Data]:
+    """Return the bytes of each extent. Extents no more than `gap` apart share one read."""
     starts: list[int] = []
     stops: list[int] = []
     for start, stop in sorted((extent.start, extent.stop) for extent in extents):
@@ -204,35 +226,14 @@ def _fetch_merged(extents: Sequence[Extent], ranges: RangeReader, gap: int) -> l
     ]
 
 
-_GLIMPSE = 8192
+def _read_each(ranges: RangeReader, starts: list[int], stops: list[int]) -> list[Data]:
+    """Return the bytes of each range. Over a network, the requests are made together."""
+    if not ranges.is_remote or len(starts) < 2:
+        return list(map(ranges.read, starts, stops))
+    from concurrent.futures import ThreadPoolExecutor
 
-
-def should_use_ranges(selection: Selection, ranges: RangeReader) -> bool:
-    """A reduced image needs all its bytes, unless it is JPEG 2000 that lists its packets."""
-    if selection.is_cut or not ranges.is_remote:
-        return True
-    parser = seeking_parser(ranges, ParseOptions(limits=Limits()))
-    # Whatever is wrong with the file, the stream will report it.
-    with contextlib.suppress(NitfError), contextlib.ExitStack() as stack:
-        stack.callback(parser.abandon)
-        for event in parser.events():
-            if isinstance(event, FileStart):
-                from nitfstream.codecs.jpeg2000.codestream import may_list_packets
-
-                start = _largest_image(event.header, selection)
-                return may_list_packets(bytes(ranges.read(start, start + _GLIMPSE)))
-    return False
-
-
-def _largest_image(header: Header, selection: Selection) -> int:
-    """Where its data starts, as far as the lengths are known."""
-    end = start = len(bytes(header))
-    largest = 0
-    for number, (subheader, data) in enumerate(zip(header.lish, header.li, strict=True)):
-        end += subheader or 0
-        if data is None:
-            return end
-        if selection.includes(number) and data > largest:
-            start, largest = end, data
-        end += data
-    return start
+    pool = ThreadPoolExecutor(_REQUESTS_IN_FLIGHT, thread_name_prefix="nitfstream")
+    try:
+        return list(pool.map(ranges.read, starts, stops))
+    finally:
+        pool.shutdown(cancel_futures=True)

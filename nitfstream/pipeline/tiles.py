@@ -1,10 +1,12 @@
-"""`tiles` and `atiles`: an image in overlapping squares, while its file arrives."""
+"""`tiles` and `atiles`: an image in overlapping squares, while its file arrives.
+
+The arguments are checked by the call itself. The source is opened when the first tile is asked for.
+"""
 
 import contextlib
 import functools
 from collections.abc import AsyncIterator, Generator, Sequence
 from numbers import Integral
-from typing import Any
 
 from nitfstream.errors import UsageError
 from nitfstream.limits import Limits
@@ -91,7 +93,7 @@ def atiles(
     return items_of(as_source(source), limits, generate, seek=selection)
 
 
-def _check_size(size: Any, overlap: Any) -> None:
+def _check_size(size: object, overlap: object) -> None:
     if not (isinstance(size, Integral) and isinstance(overlap, Integral)):
         raise UsageError(
             f"size is {size!r} and overlap is {overlap!r}, expected a whole number of pixels "
@@ -106,8 +108,8 @@ def _tiles(
 ) -> Generator[Tile, None, None]:
     wants = functools.partial(pixels_of, selection)
     with Spools() as spools, open_events(context, selection, wants) as opened:
-        view = ImageAssembler(selection, selection.image or 0, spools)
-        cutter = Tiles(view, size, overlap)
-        for event in warn_of_anomalies(view, opened.events):
+        assembler = ImageAssembler(selection, selection.image or 0, spools)
+        cutter = Tiles(assembler, size, overlap)
+        for event in warn_of_anomalies(assembler, opened.events):
             yield from cutter.take(event)
-        view.check_covered()
+        assembler.check_covered()

@@ -96,20 +96,6 @@ def test_a_preview_obeys_a_lut_that_comes_in_the_trailer(tmp_path, monkeypatch, 
     assert np.asarray(Image.open(tmp_path / "a.png"))[[9, -9], 9, 0].tolist() == [200, 50]
 
 
-def test_reducing_keeps_pure_colours_and_takes_no_data_for_pad():
-    pixels = np.uint8([[[200, 0, 9, 11]], [[0, 0, 9, 11]], [[0, 200, 9, 11]]])
-    assert ns.read(written(pixels, compression="NM", pad=0), reduce=2)[:, 0, 0].tolist() == [
-        100,
-        0,
-        100,
-    ]
-    assert ns.read(written(pixels, compression="NM", pad=10), reduce=2)[:, 0, 1].tolist() == [
-        10,
-        10,
-        11,
-    ]
-
-
 def test_an_image_with_iomapa_is_not_recoded():
     tres = [ns.Tre("IOMAPA", b"000000")]
     file = written(BANDS[0].astype("u2"), compression="C3", minima=True, tres=tres)

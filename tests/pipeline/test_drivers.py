@@ -5,7 +5,6 @@ import gc
 import io
 import itertools
 import os
-import pickle
 import socket
 import threading
 import warnings
@@ -93,6 +92,12 @@ def test_what_is_no_source_is_refused(source):
 def test_what_is_not_in_the_file_is_refused(arguments):
     with pytest.raises(ns.UsageError):
         ns.read(FILE, **arguments)
+
+
+@pytest.mark.parametrize("call", [ns.read, ns.tiles, ns.index_blocks])
+def test_a_negative_image_number_is_refused(call):
+    with pytest.raises(ns.UsageError, match="there is no image -1"):
+        call(FILE, image=-1)
 
 
 def test_decoded_events_keep_their_order_and_precede_an_error():
@@ -263,15 +268,6 @@ def test_metadata_and_windows_fetch_little():
     assert source.served < 50_000
 
 
-def test_an_index_serves_a_window_of_jpeg(corpus):
-    data = (corpus / "jitc-2.1/i_3309a.ntf").read_bytes()
-    index = pickle.loads(pickle.dumps(ns.index_blocks(data)))
-    source = Counted(data)
-    array = ns.read(source, window=(1500, 1500, 100, 100), index=index)
-    assert (array == assemble(events_of(data))[:, 1500:1600, 1500:1600]).all()
-    assert source.served < len(data) / 8
-
-
 def test_a_mask_serves_a_window_of_jpeg():
     blocks = [jpeg.pillow(jpeg.scene(rows=128, cols=128, seed=seed)) for seed in range(256)]
     offsets = list(itertools.accumulate(map(len, blocks[:-1]), initial=0))
@@ -284,11 +280,6 @@ def test_a_mask_serves_a_window_of_jpeg():
     array = ns.read(source, window=(1500, 1500, 100, 100))
     assert (array == whole[:, 1500:1600, 1500:1600]).all()
     assert source.served < len(data) / 8
-
-
-def test_an_index_of_another_file_is_refused():
-    with pytest.raises(ns.UsageError, match="another file"):
-        ns.read(FILE + b" ", index=ns.index_blocks(FILE))
 
 
 def test_damage_that_shows_late_still_fails_the_read(corpus):

@@ -324,12 +324,6 @@ def test_a_scan_may_hold_bands_that_are_not_adjacent(monkeypatch, tmp_path):
     np.testing.assert_array_equal(gdal_read(converted), expected)
 
 
-def test_an_index_warns_of_remapped_values_too():
-    file = image_file(bytes(4), 2, 2, tres=b"IOMAPA00006001000")
-    with pytest.warns(UserWarning, match="IOMAPA"):
-        nitfstream.read(file, index=nitfstream.index_blocks(file))
-
-
 def test_a_trailer_that_changes_the_size_is_refused_before_a_block_is_painted():
     file = image_file(bytes(512 * 512), 512, 512, block=(4, 4))
     sent = image_subheader(4, 512, block=(4, 4))

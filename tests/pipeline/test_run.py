@@ -379,16 +379,6 @@ def test_finalize_to_a_pipe_keeps_to_held_bytes():
         ns.finalize(source, Pipe(), limits=ns.Limits(held_bytes=3000))
 
 
-def test_an_index_of_another_image_is_not_used():
-    file = nitf_file(images=[IMAGE, (image_subheader(1, 1, levels=(2, 0)), b"\7")])
-    first, second = (ns.index_blocks(file, image) for image in (0, 1))
-    assert ns.read(file, index=second).tolist() == [[[7]]]
-    with pytest.warns(ns.NitfWarning, match="index is of image 0"):
-        assert ns.read(file, image=1, index=first).tolist() == [[[7]]]
-    with pytest.warns(ns.NitfWarning, match="index is of image 1"):
-        assert np.array_equal(ns.read(file, image=0, index=second), ARRAY)
-
-
 @pytest.mark.parametrize("compression", ["C8", "C3"])
 @pytest.mark.parametrize("other", [ns.Validator, Recorder, lambda: ns.Finalizer(io.BytesIO())])
 def test_another_consumer_does_not_change_reduced_pixels(tmp_path, compression, other):

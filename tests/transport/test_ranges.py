@@ -1,6 +1,5 @@
 import mmap
 import os
-import pickle
 import subprocess
 import sys
 import threading
@@ -157,29 +156,6 @@ def test_windows_leave_the_shared_threads_free_for_their_requests(backend):
         link = Link(site.url.replace(HOST, "localhost"), timeout=5)
         anyio.run(main, backend=backend)
     assert np.array_equal(results, [EXPECTED] * 3)
-
-
-def test_an_index_serves_windows_over_http():
-    with Site(FILE) as site:
-        index = nitfstream.index_blocks(site.url)
-        assert np.array_equal(nitfstream.read(site.url, window=WINDOW, index=index), EXPECTED)
-
-
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_an_index_is_of_one_version(driver, tmp_path):
-    changed, path, copy = FILE[:-9] + bytes(9), tmp_path / "a.ntf", tmp_path / "copy.ntf"
-    copy.write_bytes(FILE)
-    path.write_bytes(FILE)
-    os.utime(path, (0, 0))
-    with Site(FILE) as site:
-        sources = (site.url, path, path.as_uri())
-        indexes = [pickle.loads(pickle.dumps(nitfstream.index_blocks(each))) for each in sources]
-        site.data = changed
-        path.write_bytes(changed)
-        for source, index in zip(sources, indexes, strict=True):
-            assert np.array_equal(read(copy, driver, window=WINDOW, index=index), EXPECTED)
-            with pytest.raises(nitfstream.UsageError, match="has changed since"):
-                read(source, driver, window=WINDOW, index=index)
 
 
 def test_an_empty_object_is_truncated_input():
