@@ -25,6 +25,7 @@ from typing import Any
 from nitfstream.codecs.base import Waiting
 from nitfstream.errors import FormatError, LimitError, TruncatedError
 from nitfstream.format import streaming_header
+from nitfstream.format.compression import compression
 from nitfstream.format.header import (
     Header,
     malformed_fields,
@@ -278,7 +279,7 @@ def may_overstate(file: Header, image: Header, length: int) -> bool:
     table = segment_table(file)
     if file.fl and table.is_complete and file.hl < file.fl < file.hl + table.body_size:
         return True
-    if image.ic != "NC":
+    if not compression(image.ic).has_fixed_length:
         return False
     sides = (image.nppbv or image.nrows, image.nppbh or image.ncols, image.nbpp)
     counts = (image.nbpr, image.nbpc, len(image.irepband))

@@ -8,13 +8,13 @@ So it depends on the source's header alone, and the TREs of a position end up in
 from collections.abc import Callable, Container, Iterable, Mapping
 from typing import IO, Any
 
-from nitfstream import codecs, diagnostics
-from nitfstream.codecs.jpeg.crop import COMPRESSIONS, BlockMover
+from nitfstream import diagnostics
+from nitfstream.codecs.jpeg.crop import BlockMover
 from nitfstream.codecs.layout import BlockLayout
-from nitfstream.codecs.pixel_conversion import unmasked
 from nitfstream.errors import FormatError
 from nitfstream.format import streaming_header
 from nitfstream.format.chip import Cut, chipped, for_bands
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.field_paths import Segments
 from nitfstream.format.fields.common import AREAS, ExtensionArea
 from nitfstream.format.geo.igeolo import POSITION_TAGS
@@ -75,16 +75,16 @@ def coding_for(
     image: Header, selection: Selection, coding: Mapping[str, Any], report: Report
 ) -> Mapping[str, Any]:
     """Return the caller's options, with those that a chip needs beyond them."""
-    if "compression" not in coding and image.ic not in codecs.WRITTEN:
+    if "compression" not in coding and not compression(image.ic).is_written:
         report(f"the chip is not compressed, since {image.ic} cannot be written")
         return {"compression": "NC", **coding}
     layout = BlockLayout.of(image)
-    if "compression" not in coding and unmasked(layout.ic) == "C4":
+    if "compression" not in coding and layout.compression.family is Family.VQ:
         report("the chip is not compressed, since other programs read VQ only in a whole map frame")
         # A map frame may have a mask, and so a pad value, whatever IC says.
         return {"compression": "NM" if layout.masked or layout.rpf_locations else "NC", **coding}
     block = layout.block_height, layout.block_width
-    is_raw = not coding and layout.ic in ("NC", "NM") and max(block) <= _LARGEST_BLOCK
+    is_raw = not coding and layout.compression.is_raw and max(block) <= _LARGEST_BLOCK
     if is_raw and cut_of(selection, image).takes_whole_blocks(image, block):
         return {"block": block, "imode": layout.imode if layout.bands > 1 else "B"}
     return coding
@@ -197,7 +197,7 @@ def can_crop_losslessly(image: Header, selection: Selection, coding: Mapping[str
     block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
     same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
     return (
-        image.ic in COMPRESSIONS
+        compression(image.ic).has_jpeg_blocks
         and all(value in same.get(name, ()) for name, value in coding.items())
         and cut_of(selection, image).takes_whole_blocks(image, block)
     )

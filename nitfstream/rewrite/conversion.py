@@ -19,10 +19,11 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nitfstream import codecs, diagnostics
+from nitfstream import diagnostics
 from nitfstream.errors import NitfError, UnsupportedError, UsageError, locate
 from nitfstream.format import streaming_header
 from nitfstream.format.clevel import LEVELS, UNLIMITED
+from nitfstream.format.compression import compression
 from nitfstream.format.header import NITF20, Header, segment_table
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentEntry, SegmentKind
@@ -146,7 +147,7 @@ class Conversion:
             copies_all=not (self._coding or self._selection.pixels),
             # Only these have TREs of their compression, which may be all that a DES holds.
             drops_tres=bool(self._editor.dropped_tags)
-            or bool(transcodes and image and (image.ic or "")[1:] in ("4", "8", "D")),
+            or bool(transcodes and image and compression(image.ic).has_own_tres),
             must_wait=self._moves_frame or bool(image and self._chips.must_wait(self._file, image)),
         )
         stale = stale_tres(transcoded=False)
@@ -371,5 +372,5 @@ def is_transcoded(image: Header, coding: Mapping[str, Any], selection: Selection
 
 
 def _can_transcode(image: Header, coding: Mapping[str, Any]) -> bool:
-    is_writable = coding.get("compression", image.ic) in codecs.WRITTEN
-    return bool(is_writable and codecs.splitter(image.ic or ""))
+    is_writable = compression(coding.get("compression", image.ic)).is_written
+    return is_writable and compression(image.ic).is_read

@@ -43,10 +43,6 @@ from nitfstream.writer.image_plan import FURTHEST_OFFSET, LONGEST_MASKED, MOST_B
 Numbers: TypeAlias = NDArray[np.int64]
 
 
-_MASKED = {"NC": "NM", "C1": "M1", "C3": "M3", "C4": "M4", "C5": "M5"}
-_MASKED |= {masked: masked for masked in _MASKED.values()}
-# The first block of JPEG may hold the tables of all, so the others cannot start a segment.
-_INDIVISIBLE = ("M3", "M5")
 _LOWEST_BLOCK = 16
 _MASK_RECORD_BYTES = 4
 
@@ -141,7 +137,7 @@ class _BlockScan:
 
     def __init__(self, layout: BlockLayout) -> None:
         self.bottom = self.right = self.size = 0
-        self.are_blocks = layout.ic in _MASKED
+        self.are_blocks = layout.compression.has_separate_blocks
         self.mask = Mask(0, 0, b"", (), ())
         self.records = array("q")
         """For each block its number, its start and its stop."""
@@ -192,12 +188,13 @@ def _as_stored(
     if not scan.are_blocks:
         return None
     numbers, starts, stops = np.frombuffer(scan.records, np.int64).reshape(-1, 3).T
-    mask, header = scan.mask, image.header._replace(ic=_MASKED[old.ic])
+    mask, header = scan.mask, image.header._replace(ic=old.compression.masked)
     is_padded = np.array(mask.padded, np.uint32)[numbers] != NOT_RECORDED if mask.padded else None
     preamble = range(image.origin + (mask.size if old.masked else 0), int(starts[0]))
     blocks = _MaskedBlocks(header, mask, numbers, starts, stops, is_padded, image.source, preamble)
     runs = _row_runs(blocks)
-    if runs is None or (len(runs) > 1 and header.ic in _INDIVISIBLE):
+    # The first block of JPEG may hold the tables of all, so the others cannot start a segment.
+    if runs is None or (len(runs) > 1 and old.compression.has_jpeg_blocks):
         return None
     if scan.justifies(old.block_count):
         return blocks

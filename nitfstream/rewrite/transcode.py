@@ -11,9 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 from nitfstream.codecs.layout import BlockLayout, Pixels
-from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords, unmasked
+from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
 from nitfstream.codecs.pixel_format import YCBCR
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED
@@ -44,7 +45,6 @@ _STALE_IF_TRANSCODED = _STALE_IF_MOVED | dict.fromkeys(
     ("J2KLRA", "J2KLRB"), "it describes the old JPEG 2000 codestream"
 )
 _STALE_IF_TRANSCODED |= {"NBLOCA": "it gives the offsets of the old blocks"}
-_LOSSY = ("C3", "C4")
 
 # The copy has a height of its own, from the rows that came.
 _HEIGHT = ("nrows", "nbpc")
@@ -163,7 +163,7 @@ def without_stale_tres(header: Header, report: Report, *, transcoded: bool = Fal
 
 def check_transcodable(header: Header) -> None:
     """Refuse IOMAPA, which needs each JPEG block's minimum (188-198A 5.2.3.3.6.5.3)."""
-    if unmasked(header.ic or "") in ("C3", "C5") and any(t.tag == "IOMAPA" for t in header.tres):
+    if compression(header.ic).has_jpeg_blocks and any(t.tag == "IOMAPA" for t in header.tres):
         raise UnsupportedError(
             "an image with IOMAPA is not recoded, as its true values need the minimum that each "
             "JPEG block holds, and those would be lost"
@@ -178,32 +178,35 @@ def _describe(
     layout, pixel_format = pixels.layout, pixels.meaning
     coding = {"compression": layout.ic, **coding}
     ic = coding["compression"]
+    old, new = layout.compression, compression(ic)
     absent = _absent_blocks(pixels)
-    if absent and layout.ic == "M4":  # Its absent blocks hold the index past the palette.
+    if absent and old.is_masked and old.family is Family.VQ:
+        # The absent blocks of M4 hold the index past the palette.
         pixel_format = replace(pixel_format, pad=pixel_format.no_data)
     conversion = fit(pixel_format, coding, layout.ic)
     if pixels.is_level and conversion.meaning.shift:
         conversion.clear_low_bits()
-    is_lossy = unmasked(layout.ic) == "C8" and not layout.comrat.startswith("N")
-    if (
-        pixels.is_level or is_lossy
-    ) and pixel_format.bits <= conversion.meaning.depth < pixel_format.depth:
+    is_lossy = old.family is Family.JPEG2000 and not layout.comrat.startswith("N")
+    is_shallower = pixel_format.bits <= conversion.meaning.depth < pixel_format.depth
+    if (pixels.is_level or is_lossy) and is_shallower:
         # A wavelet rings at sharp edges, and the new depth has no room for that.
         bits = conversion.meaning.depth
         warning = f"clipped the values that JPEG 2000 decodes beyond the {bits} bits of {ic}"
         conversion.clip(functools.cache(lambda: report(warning)))
     description: dict[str, Any] = {"rows": layout.rows, "cols": layout.cols}
     description |= image_keywords(conversion.meaning, ic) | coding
-    if "irep" not in description and layout.irep == "YCbCr601" and unmasked(ic) == "C3":
+    if "irep" not in description and layout.irep == "YCbCr601" and new.is_dct:
         description["irepband"] = list(YCBCR)  # In place of the old names, in whatever order.
     block = (layout.block_height, layout.block_width)
     # High-throughput JPEG 2000 takes only powers of two.
-    suits = all(side % 32 == 0 and (side.bit_count() == 1 or "D" not in ic) for side in block)
+    suits = all(
+        side % 32 == 0 and (side.bit_count() == 1 or not new.is_high_throughput) for side in block
+    )
     if layout.cols > layout.block_width and suits:
         description.setdefault("block", block)
     for warning in conversion.remarks:
         report(warning)
-    if unmasked(ic) == unmasked(layout.ic) in _LOSSY:
+    if new.family is old.family and new.is_lossy({}):
         report(f"{layout.ic} is decoded and compressed again, which may lose detail")
     if absent and conversion.meaning.pad is None:
         description |= _absence_keywords(pixels, absent, description, report)
@@ -223,10 +226,12 @@ def _absence_keywords(
     """Return the keywords that keep blocks absent. Without a pad value, that needs the old grid."""
     stored, ic = BlockLayout.of(pixels.header), description["compression"]
     block = stored.block_height, stored.block_width
-    chosen = description.get("block", block if ic in ("NM", "M5") or ic == stored.ic else None)
+    new = compression(ic)
+    takes_any_block = new.family in (Family.RAW, Family.LOSSLESS_JPEG)
+    chosen = description.get("block", block if takes_any_block or ic == stored.ic else None)
     is_same = block in (chosen, (chosen, chosen)) and stored.block_bands == stored.bands
     is_aligned = not (pixels.window.row % block[0] or pixels.window.col % block[1])
-    if "M" in ic and is_same and is_aligned and pixels.selection.reduce == 1:
+    if new.is_masked and is_same and is_aligned and pixels.selection.reduce == 1:
         positions = [(each.row // block[0], each.col // block[1]) for each in absent]
         return {"block": block, "absent": positions}
     report("dropped the mask: absent blocks are now stored, and are no longer transparent")

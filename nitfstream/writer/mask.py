@@ -82,7 +82,7 @@ class MaskBuilder:
 
     def _check_pad(self) -> None:
         layout = self.encoder.layout
-        if layout.ic == "M3":
+        if layout.compression.is_dct:
             raise UsageError("M3 has no pad pixels (table A-3(A)); use absent", field="TPXCD")
         try:
             stored = pad_value(Mask(0, layout.nbpp, pad_code(self.pad, layout), (), ()), layout)

@@ -29,8 +29,6 @@ from nitfstream.codecs.jpeg.markers import (
 )
 from nitfstream.codecs.layout import BlockLayout
 
-COMPRESSIONS = ("C3", "M3", "C5", "M5")
-
 _TABLES_IN = {DQT: quantization_tables, DHT: huffman_tables}
 
 
