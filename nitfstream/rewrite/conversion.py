@@ -328,7 +328,7 @@ def _assembler_for(
         least_level=header.clevel if keeps_all and header.clevel in (*LEVELS, UNLIMITED) else 0,
     )
     if stays_plain and len(kept) > 1:
-        manifest.foretell(kept)
+        manifest.declare_lengths(kept)
     assembler = FileAssembler(manifest, resources)
     assembler.wants_trailer = not table.is_complete
     # A trailer that reaches past the file header may bring the first image's late values.

@@ -161,7 +161,7 @@ class Manifest:
         des.length = None
         return header, des
 
-    def foretell(self, entries: list[SegmentEntry]) -> None:
+    def declare_lengths(self, entries: list[SegmentEntry]) -> None:
         """Give the lengths of the declared segments ahead of their subheaders. CLEVEL stays."""
         self._declared_lengths, self._fixed_level = entries, True
 
