@@ -143,8 +143,8 @@ class FileParser:
 
     def _prefetch_trailer(self, file: FileState) -> bytes | None:
         """Return the trailer's replacement, if the driver can fetch it ahead of its turn."""
-        foresight = self._options.foresight
-        if not (foresight and (replacement := foresight(file.first, file.origin))):
+        prefetch_trailer = self._options.prefetch_trailer
+        if not (prefetch_trailer and (replacement := prefetch_trailer(file.first, file.origin))):
             return None
         final = streaming_header.replace_header(file.first, replacement)
         self._state.patched_start = replacement

@@ -192,7 +192,7 @@ class ParseOptions:
     spool: SpoolFactory = open_spool
     merge_blocks: bool = False
     """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
-    foresight: TrailerPrefetch | None = None
+    prefetch_trailer: TrailerPrefetch | None = None
     """Given by a driver whose source can seek. Events then have the bytes as replaced."""
 
 

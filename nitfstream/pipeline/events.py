@@ -327,7 +327,7 @@ def open_events(
                 rounds = iter([_in_pieces(events, wants)])
                 events = decode_ahead(rounds, lambda: True, wants, context.cancel, ranges)
         else:
-            options = replace(options, foresight=None if as_sent else probe_trailer(source))
+            options = replace(options, prefetch_trailer=None if as_sent else probe_trailer(source))
             others = [ParserCore(replace(options, selection=each)) for each in further]
             for other in others:
                 stack.callback(other.abandon)

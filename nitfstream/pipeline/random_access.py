@@ -47,7 +47,7 @@ def seeking_parser(
 
 def with_prefetched_trailer(options: ParseOptions, ranges: RangeReader) -> ParseOptions:
     """Return options with which the parser reads each file's trailer before its segments."""
-    return replace(options, foresight=functools.partial(_prefetch_trailer, ranges))
+    return replace(options, prefetch_trailer=functools.partial(_prefetch_trailer, ranges))
 
 
 def probe_trailer(source: ByteSource) -> TrailerPrefetch | None:
