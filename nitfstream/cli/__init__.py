@@ -1,64 +1,31 @@
 """The command line. Each command is the `command` of its own module, imported when it is run.
 
-Settings of the whole process that make a command faster. A library call changes none of them.
+`main` owns the process: its signals, its standard streams, and the settings that make a command
+faster. A library call changes none of these.
 """
 
 import contextlib
 import gc
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from importlib import import_module
 
 import click
 
-from nitfstream.cli.console import EXPECTED, describe, reporting, say, silence
+from nitfstream.cli.console import (
+    EXPECTED,
+    describe,
+    is_closed_stdout,
+    on_termination,
+    printable,
+    reporting,
+    say,
+    silence,
+)
 from nitfstream.cli.options import arrange_help
 from nitfstream.errors import suggestion
 from nitfstream.limits import MIB
-
-# httpx imports these if they are installed, which takes 0.1 s, and no command uses them.
-_UNUSED_MODULES = "trio", "httpx._main"
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # From glibc's malloc.h.
-# The others either move no pixels, or hold rows of blocks and have no memory to spare.
-_KEEP_FREED_MEMORY = "extract", "preview"
-
-
-@contextlib.contextmanager
-def starting() -> Iterator[None]:
-    """For the life of the process. `loaded` must be called once the command is imported."""
-    # The threads that numpy starts would otherwise spin for tens of milliseconds, awaiting work.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    for name in _UNUSED_MODULES:
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
-    # Looking for garbage among modules finds none, and takes a fifth of a short command's time.
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-
-
-def loaded(command: str | None) -> None:
-    gc.freeze()
-    gc.enable()
-    if command in _KEEP_FREED_MEMORY and sys.platform == "linux":
-        _keep_freed_memory()
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands each block's memory back, and the kernel then clears it again for the next."""
-    import ctypes
-
-    from nitfstream.pipeline import workers
-
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_MMAP_THRESHOLD, 16 * MIB)
-        mallopt(_TRIM_THRESHOLD, 64 * MIB)
-        # Each arena grows to hold all the blocks in flight, so threads share them in pairs.
-        mallopt(_ARENA_MAX, max(1, workers.COUNT // 2))
-
 
 _COMMANDS = (
     "info",
@@ -73,6 +40,11 @@ _COMMANDS = (
     "receive",
     "sample",
 )
+# httpx imports these if they are installed, which takes 0.1 s, and no command uses them.
+_UNUSED_MODULES = "trio", "httpx._main"
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # From glibc's malloc.h.
+# Other commands either move no pixels, or hold rows of blocks and have no memory to spare.
+_KEEP_FREED_MEMORY = "extract", "preview"
 
 
 class _Commands(click.Group):
@@ -100,14 +72,20 @@ class _Commands(click.Group):
             ctx.fail(f"No such command {name!r}{hint}")
         return super().resolve_command(ctx, args)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _printable_usage_errors():
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> None:
         try:
-            with reporting():
+            with _printable_usage_errors(), reporting():
                 super().invoke(ctx)
-            sys.stdout.flush()
-        except BrokenPipeError:
-            silence(sys.stdout)
+            if sys.stdout:
+                sys.stdout.flush()
         except EXPECTED as error:
+            if is_closed_stdout(error):
+                silence(sys.stdout)
+                return
             say(f"error: {describe(error)}")
             for note in getattr(error, "__notes__", ()):
                 say(note)
@@ -127,8 +105,64 @@ def cli(ctx: click.Context) -> None:
 
 
 def main() -> None:
+    _reserve_standard_descriptors()
     # Ending by an exception removes temporary files.
-    with contextlib.suppress(ValueError):
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with starting():
-        cli(prog_name="nitfstream", obj=loaded)
+    on_termination(lambda number: sys.exit(128 + number))
+    with _startup_settings():
+        cli(prog_name="nitfstream", obj=_on_loaded)
+
+
+@contextlib.contextmanager
+def _printable_usage_errors() -> Iterator[None]:
+    """Escape the arguments that click quotes in a usage error, since a file's name may be one."""
+    try:
+        yield
+    except click.exceptions.NoArgsIsHelpError:
+        raise  # The message is the help, with its line breaks.
+    except click.UsageError as error:
+        raise click.UsageError(printable(error.format_message()), error.ctx) from None
+
+
+def _reserve_standard_descriptors() -> None:
+    """Open the null device in place of each closed standard stream.
+
+    An output file would otherwise get that descriptor, and with it whatever a C library prints.
+    """
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _startup_settings() -> Iterator[None]:
+    """Tune the process for a quick start. `_on_loaded` must follow the command's import."""
+    # The threads that numpy starts would otherwise spin for tens of milliseconds, awaiting work.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    for name in _UNUSED_MODULES:
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    # Looking for garbage among modules finds none, and takes a fifth of a short command's time.
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+
+
+def _on_loaded(command: str | None) -> None:
+    gc.freeze()
+    gc.enable()
+    if command in _KEEP_FREED_MEMORY and sys.platform == "linux":
+        _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each block's memory, which the kernel would clear for the next."""
+    import ctypes
+
+    from nitfstream.pipeline import workers
+
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_MMAP_THRESHOLD, 16 * MIB)
+        mallopt(_TRIM_THRESHOLD, 64 * MIB)
+        # Each arena grows to hold all the blocks in flight, so threads share them in pairs.
+        mallopt(_ARENA_MAX, max(1, workers.COUNT // 2))

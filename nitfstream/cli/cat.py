@@ -31,10 +31,10 @@ def command(source: Source, limits: Limits, image: int | None, **chosen: Any) ->
 
 
 def _announce(cols: int, bands: int, dtype: str) -> None:
-    """Raw rows do not say their own shape, so a person at a terminal is told."""
+    """Tell a person at a terminal the shape of the rows, which raw rows do not state."""
     if is_terminal(sys.stdout) or is_terminal(sys.stderr):
         say(
             f"each row has {counted(cols, 'pixel')} of {counted(bands, 'band')} of {dtype} "
             f"(--cols {cols} --bands {bands} --dtype {dtype})"
         )
-    standard_output()  # It refuses a terminal, which could not be done sooner and say all that.
+    standard_output()  # A terminal is refused only now, so that the shape is shown first.

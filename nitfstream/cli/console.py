@@ -1,14 +1,16 @@
-"""What commands tell the person who runs them, on standard error.
+"""The terminal: reports on standard output, messages and progress on standard error, and signals.
 
-Text for a person, on standard output.
+All text is escaped on its way out, so that a file's name or field cannot steer the terminal. Either
+stream may be closed, or lose its reader, and the exit status still tells how the work ended.
 """
 
 import contextlib
 import os
+import signal
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
 from typing import TextIO
 
@@ -17,7 +19,7 @@ from nitfstream.errors import NitfError, NitfWarning
 from nitfstream.transport.descriptors import is_terminal
 
 EXPECTED = NitfError, OSError, MemoryError
-"""The errors that are told in a line, because they are no fault of this program."""
+"""The errors that get one line and no traceback, because they are no fault of this program."""
 
 _BAR_WIDTH = 30
 _USUAL_COLUMNS = 80
@@ -28,14 +30,33 @@ _CLEAR_LINE = "\r\x1b[K"
 
 
 def printable(text: str) -> str:
-    """Text that cannot steer a terminal, wherever it came from."""
+    """Return `text` with every character that could steer a terminal escaped."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def print_lines(lines: Iterable[str]) -> bool:
+    """Print lines on standard output, and return False if its reader has gone.
+
+    Characters that would steer a terminal, or that it cannot show, are escaped.
+    """
+    diagnostics.done()
+    if sys.stdout is None:
+        return True
+    encoding = sys.stdout.encoding or "ascii"
+    try:
+        for line in lines:
+            print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        silence(sys.stdout)
+        return False
+    return True
+
+
 def say(text: str) -> None:
-    """The work goes on even if nobody listens, and the exit status still tells how it ended."""
+    """Print a message on standard error. The work goes on if nobody reads it."""
     if sys.stderr is None:
         return
     try:
@@ -53,17 +74,52 @@ def describe(error: Exception) -> str:
     return str(error) or "out of memory"
 
 
+def is_closed_stdout(error: Exception) -> bool:
+    """Return whether an error says only that standard output has lost its reader.
+
+    The error of any other pipe names that pipe, and a socket's is a `LinkError`.
+    """
+    if not isinstance(error, BrokenPipeError) or sys.stdout is None:
+        return False
+    try:
+        return not error.filename or os.path.samestat(os.stat(error.filename), os.fstat(1))
+    except OSError:
+        return False
+
+
 def silence(stream: TextIO) -> None:
-    """Python flushes a broken stream once more as it exits, and would then fail."""
+    """Point a broken stream at the null device, or Python's last flush of it would fail."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def on_termination(handler: Callable[[int], object]) -> None:
+    """Call `handler` with the number of each SIGTERM, and of a SIGHUP that is not being ignored.
+
+    A closing terminal sends SIGHUP twice, and a service manager may send it after SIGTERM. Neither
+    must cut the cleaning up short, so SIGHUP is ignored from the first signal on.
+    """
+
+    def on_signal(number: int, frame: object) -> None:
+        ignore_hangup()
+        handler(number)
+
+    with contextlib.suppress(ValueError):  # Only the main thread may set a handler.
+        signal.signal(signal.SIGTERM, on_signal)
+        if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signal.signal(signal.SIGHUP, on_signal)
+
+
+def ignore_hangup() -> None:
+    if sys.platform != "win32":
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     """Show the progress and the warnings of the calls in the block."""
 
-    def show(message: Warning | str, category: type[Warning], *place: object) -> None:
-        # Those of other libraries speak of code that the user of a command has never seen.
+    def show(message: Warning | str, category: type[Warning], *location: object) -> None:
+        # Other libraries' warnings speak of code that the user of a command has never seen.
         if issubclass(category, NitfWarning):
             say(f"warning: {message}")
 
@@ -80,9 +136,9 @@ def reporting() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_codec_tracebacks() -> Iterator[None]:
-    """imagecodecs prints an error in an HTJ2K code-block through both hooks, and does not raise it.
+    """Hide the traceback that imagecodecs prints, through both hooks, for a bad HTJ2K code-block.
 
-    The decoder notices the damage by itself, and that is told in a line.
+    The decoder notices the damage by itself, and reports it in one line.
     """
     uncaught, unraisable = sys.excepthook, sys.unraisablehook
 
@@ -106,8 +162,7 @@ def _without_codec_tracebacks() -> Iterator[None]:
 class Progress:
     """A bar for work that takes a while, on a terminal only. Without a total it counts."""
 
-    def __init__(self, total: int | None = None) -> None:
-        self.total = total
+    def __init__(self) -> None:
         self._shown = is_terminal(sys.stderr)
         self._is_drawn = False
         self._began = time.monotonic()
@@ -123,27 +178,23 @@ class Progress:
         say(text)
 
     def advance(self, done: int, total: int | None) -> None:
-        self.total = total
-        self.update(done)
-
-    def done(self) -> None:
-        self._draw("")
-
-    def update(self, done: int) -> None:
-        """`done` is in bytes."""
+        """Show progress through one input, in bytes."""
         if not self._shown or (now := time.monotonic()) < self._next_draw:
             return
         self._next_draw = now + _SECONDS_BETWEEN_DRAWS
         elapsed = now - self._began
-        if self.total:
-            share = min(1, done / self.total)
-            bar, amount = "#" * round(share * _BAR_WIDTH), f"{share:4.0%} of {_size(self.total)}"
+        if total:
+            share = min(1, done / total)
+            bar, amount = "#" * round(share * _BAR_WIDTH), f"{share:4.0%} of {_size(total)}"
         else:
             bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", _size(done)
         self._show(bar, f"{amount}, {_size(done / elapsed)}/s")
 
+    def done(self) -> None:
+        self._draw("")
+
     def count(self, done: int, total: int) -> None:
-        """Progress through several inputs."""
+        """Show progress through several inputs."""
         if self._shown:
             self._show("#" * round(done / total * _BAR_WIDTH), f"{done:,} of {total:,} inputs")
 
@@ -155,7 +206,8 @@ class Progress:
 
     def _draw(self, line: str) -> None:
         if line or self._is_drawn:
-            print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):  # The terminal may have hung up.
+                print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
         self._is_drawn = bool(line)
 
 
@@ -169,12 +221,3 @@ def _columns() -> int:
 
 def _size(count: float) -> str:
     return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
-
-
-def print_lines(lines: Iterable[str]) -> None:
-    """Characters that would steer a terminal, or that it cannot show, are escaped."""
-    diagnostics.done()
-    encoding = sys.stdout.encoding or "ascii"
-    for line in lines:
-        print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
-    sys.stdout.flush()

@@ -6,11 +6,11 @@ import click
 
 from nitfstream.cli.options import (
     compression_options,
-    destination_options,
     selection_options,
     set_option,
     source_options,
 )
+from nitfstream.cli.outputs import destination_options
 from nitfstream.rewrite.convert import convert
 from nitfstream.transport.sinks import Sink
 from nitfstream.transport.sources import Source
@@ -31,4 +31,4 @@ def command(source: Source, target: Sink, coding: dict[str, Any], **options: Any
 
     Every other segment, field and TRE is kept. What has to be dropped is reported.
     """
-    convert(source, target, force=True, **coding, **options)  # DEST has been checked.
+    convert(source, target, **coding, **options)

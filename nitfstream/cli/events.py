@@ -2,11 +2,10 @@
 
 import contextlib
 import json
-from typing import Any
 
 import click
 
-from nitfstream.cli.console import EXPECTED, describe
+from nitfstream.cli.console import EXPECTED, describe, print_lines
 from nitfstream.cli.options import source_options
 from nitfstream.format.info import essentials, plain
 from nitfstream.format.metadata import Segment
@@ -46,30 +45,31 @@ def command(source: Source, limits: Limits, strip_rows: int | None) -> None:
     try:
         for event in parse(source, limits=limits, strip_rows=strip_rows):
             size = len(payload_of(event))
-            _print(type(event).__name__, event.offset, size, _particulars(event))
+            if not _print(type(event).__name__, event.offset, size, _details(event)):
+                return
             reached = event.offset + size
     except EXPECTED as error:
-        # A closed pipe must not turn the error into a quiet end.
+        # A failure to print must not take the place of the input's error.
         with contextlib.suppress(OSError):
-            place = {name: getattr(error, name, None) for name in ("segment", "field")}
-            told = {"error": type(error).__name__, "message": describe(error)}
+            location = {name: getattr(error, name, None) for name in ("segment", "field")}
+            cause = {"error": type(error).__name__, "message": describe(error)}
             offset = getattr(error, "offset", None)
-            _print("Error", reached if offset is None else offset, 0, told | place)
+            _print("Error", reached if offset is None else offset, 0, cause | location)
         raise
 
 
-def _print(name: str, offset: int, size: int, particulars: dict[str, Any]) -> None:
-    print(json.dumps({"event": name, "offset": offset, "size": size} | particulars), flush=True)
+def _print(name: str, offset: int, size: int, details: dict[str, object]) -> bool:
+    return print_lines([json.dumps({"event": name, "offset": offset, "size": size} | details)])
 
 
-def _segment(segment: Segment | SegmentStart) -> dict[str, Any]:
+def _segment(segment: Segment | SegmentStart) -> dict[str, object]:
     return {"kind": segment.kind, "index": segment.index, **essentials(segment.header)}
 
 
-def _particulars(event: Event) -> dict[str, Any]:
+def _details(event: Event) -> dict[str, object]:
     match event:
         case FileStart() | HeaderReplaced() | FileEnd():
-            # Corners and TREs may come late, so the segments are told again as they now stand.
+            # Corners and TREs may come late, so the segments are listed again as they now stand.
             segments = state_of(event).begun
             return {
                 "header": plain(event.header.fields()),

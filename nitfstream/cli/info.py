@@ -1,4 +1,4 @@
-"""`nitfstream info`."""
+"""`nitfstream info`"""
 
 import functools
 from collections.abc import Iterator
@@ -43,30 +43,30 @@ def command(sources: list[Any], limits: Limits, as_json: bool, verbose: bool) ->
         job = functools.partial(_one_of_several, limits, as_json, verbose)
         run_each(job, sources, as_json=as_json, head_start=_SECONDS_WORTH_PROCESSES)
         return
-    seen = _Seen(verbose)
+    report = _Report(verbose)
     try:
-        seen.read(sources[0], limits)
+        report.read(sources[0], limits)
     except (NitfError, OSError) as error:
-        seen.show(as_json, str(error))
+        report.show(as_json, str(error))
         raise
-    seen.show(as_json, None)
+    report.show(as_json, None)
 
 
 def _one_of_several(
     limits: Limits, as_json: bool, verbose: bool, given: "Input", outcome: "Outcome"
 ) -> None:
-    seen = _Seen(verbose)
+    report = _Report(verbose)
     try:
-        seen.read(given.source, limits)
+        report.read(given.source, limits)
     finally:
         if as_json:
-            outcome.members = seen.members()
+            outcome.members = report.members()
         else:
-            outcome.lines = seen.lines()
+            outcome.lines = report.lines()
 
 
-class _Seen:
-    """The metadata so far, which is worth showing even if the rest never comes."""
+class _Report:
+    """The metadata that has arrived, which is worth showing even if the rest never comes."""
 
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose

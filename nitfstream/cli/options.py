@@ -1,6 +1,7 @@
-"""Arguments and options that commands share.
+"""The arguments and options that commands share, apart from those of the output.
 
-The options that choose pixels.
+Each decorator turns the user's text into the values that the public calls take. A value that is
+wrong whatever the input holds is a usage error, and exits with 2.
 """
 
 import contextlib
@@ -17,7 +18,6 @@ import click
 from nitfstream.errors import UsageError, suggestion
 from nitfstream.format import compression
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.state import Selection
 from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.link import HTTP, Link
 
@@ -26,37 +26,39 @@ Command = Callable[..., None]
 _LIMIT_NAMES = [field.name for field in dataclasses.fields(Limits)]
 
 _SETTINGS = ("follow", "headers", "timeout", "retries", "ca", "cert", "limits")
-_PLACES = {
+_EPILOGS = {
     "SRC": "SRC is a path, - for standard input, or a URL such as https://HOST/PATH.",
     "DEST": "DEST is a path, - for standard output, or tcp://HOST:PORT.",
 }
 
-force_option = click.option("--force", is_flag=True, help="Replace output that exists.")
+join_option = click.option(
+    "--join", is_flag=True, help="Go on with the segments that continue an image downwards."
+)
 
 
 def arrange_help(command: click.Command) -> None:
-    """Put the command's own options before the settings that all share, and explain its places."""
+    """Put the command's own options before the shared settings, and explain SRC and DEST."""
     command.params.sort(
         key=lambda param: _SETTINGS.index(param.name) if param.name in _SETTINGS else -1
     )
     metavars = [str(param.metavar).rstrip(".") for param in command.params]
-    command.epilog = " ".join(text for name, text in _PLACES.items() if name in metavars)
+    command.epilog = " ".join(text for name, text in _EPILOGS.items() if name in metavars)
 
 
 def source_options(command: Command) -> Command:
-    """SRC and how to read it, which reach the command as `source` and `limits`."""
+    """Add SRC and the options for reading it, which reach the command as `source` and `limits`."""
 
     @click.argument("source", metavar="SRC")
     @_reading_options
     @functools.wraps(command)
     def with_source(source: str, follow: bool, headers: dict[str, str], **arguments: Any) -> None:
-        command(source=_source(source, follow, headers), **arguments)
+        command(source=source_of(source, follow=follow, headers=headers), **arguments)
 
     return with_source
 
 
 def sources_options(command: Command) -> Command:
-    """One SRC or several, which reach the command as the list `sources`, and `limits`."""
+    """Add one SRC or several, which reach the command as the list `sources`, and `limits`."""
 
     @click.argument("sources", metavar="SRC...", nargs=-1, required=True)
     @_reading_options
@@ -66,7 +68,8 @@ def sources_options(command: Command) -> Command:
     ) -> None:
         if len(sources) > 1 and "-" in sources:
             raise click.UsageError("- cannot be one of several inputs")
-        command(sources=[_source(each, follow, headers) for each in sources], **arguments)
+        links = [source_of(each, follow=follow, headers=headers) for each in sources]
+        command(sources=links, **arguments)
 
     return with_sources
 
@@ -81,16 +84,17 @@ def _reading_options(command: Command) -> Command:
         help="Send an HTTP header. @FILE takes one from each line of a file.",
     )
     follow = click.option("--follow", is_flag=True, help="Read a file that is still being written.")
-    return limit_option(follow(headers(_link_options(command))))
+    return limit_option(follow(headers(link_options(command))))
 
 
-def _source(text: str, follow: bool, headers: dict[str, str]) -> str | Link | IO[bytes]:
+def source_of(text: str, **settings: Any) -> Link | IO[bytes]:
+    """Return the source that an argument names. `settings` are keywords of `Link`."""
     if not text:
         raise click.UsageError("SRC is empty")
-    if text == "-" and follow:
+    if text == "-" and settings.get("follow"):
         raise click.UsageError("--follow needs a path")
-    place = _place(text, follow=follow, headers=headers)
-    return standard_input() if text == "-" else place
+    link = link_to(text, **settings)
+    return _standard_input() if text == "-" else link
 
 
 def limit_option(command: Command) -> Command:
@@ -104,26 +108,8 @@ def limit_option(command: Command) -> Command:
     )(command)
 
 
-def destination_options(*, required: bool = True) -> Callable[[Command], Command]:
-    """-o DEST and --force, which reach the command as `target`."""
-
-    def decorate(command: Command) -> Command:
-        @click.option("-o", "--output", metavar="DEST", required=required, help="Where to write.")
-        @force_option
-        @_link_options
-        @functools.wraps(command)
-        def with_target(output: str | None, force: bool, **arguments: Any) -> None:
-            if output == "":
-                raise click.UsageError("DEST is empty")
-            command(target=output and _target(output, force), **arguments)
-
-        return with_target
-
-    return decorate
-
-
 def compression_options(command: Command) -> Command:
-    """These reach the command as `coding`: the keywords for `Writer.image` that were given."""
+    """Add --compression, --block and --quality. Those given reach the command as `coding`."""
 
     @click.option(
         "--compression",
@@ -159,7 +145,7 @@ def _compression_code(ctx: click.Context, param: click.Parameter, name: str | No
 
 
 def set_option(text: str) -> Callable[[Command], Command]:
-    """--set NAME=VALUE, which reaches the command as the dict `set`."""
+    """Add --set NAME=VALUE, which reaches the command as the dict `set`."""
 
     def split(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> object:
         from nitfstream.format.field_paths import split_settings
@@ -172,20 +158,24 @@ def set_option(text: str) -> Callable[[Command], Command]:
     return click.option("--set", metavar="NAME=VALUE", multiple=True, callback=split, help=text)
 
 
-def standard_input() -> IO[bytes]:
+def _standard_input() -> IO[bytes]:
+    if sys.stdin is None:
+        raise click.UsageError("standard input is closed")
     if is_terminal(sys.stdin):
         raise click.UsageError("standard input is a terminal; pipe a file in, or give its path")
     return _widened(sys.stdin.buffer)
 
 
 def standard_output() -> IO[bytes]:
+    if sys.stdout is None:
+        raise click.UsageError("standard output is closed")
     if is_terminal(sys.stdout):
         raise click.UsageError("standard output is a terminal; redirect it, or pipe it on")
     return _widened(sys.stdout.buffer)
 
 
 def _widened(stream: IO[bytes]) -> IO[bytes]:
-    """A pipe of 1 MiB, not 64 KiB, lets the programs at both ends work at once."""
+    """Enlarge a pipe from 64 KiB to 1 MiB, so that the programs at both ends work at once."""
     if sys.platform == "linux":
         import fcntl
 
@@ -194,17 +184,8 @@ def _widened(stream: IO[bytes]) -> IO[bytes]:
     return stream
 
 
-def _target(output: str, force: bool) -> Any:
-    from nitfstream.transport.sinks import as_sink
-
-    if output == "-":
-        return standard_output()
-    as_sink(place := _place(output), force=force).check_free()
-    return place
-
-
-def _link_options(command: Command) -> Command:
-    """Settings for SRC and DEST alike. A command that has both gets them once."""
+def link_options(command: Command) -> Command:
+    """Add the settings of `Link`, for SRC and DEST alike. A command with both gets them once."""
     if any(param.name == "retries" for param in getattr(command, "__click_params__", ())):
         return command
 
@@ -235,8 +216,8 @@ def _link_options(command: Command) -> Command:
     return command
 
 
-def _place(text: str, **settings: Any) -> str | Link:
-    """A plain path stays a string."""
+def link_to(text: str, **settings: Any) -> Link:
+    """Return the link to a path or a URL, with the values of `link_options`."""
     settings |= click.get_current_context().meta[__name__]
     settings["timeout"] = settings["timeout"] or None
     try:
@@ -245,25 +226,25 @@ def _place(text: str, **settings: Any) -> str | Link:
         raise click.UsageError(str(error)) from None
     if link.headers and link.scheme not in HTTP:
         raise click.UsageError("--header needs an http:// or https:// source")
-    return link if link.scheme or link.follow else text
+    return link
 
 
 def _parse_headers(
     ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
 ) -> dict[str, str]:
-    """Messages never quote a header, which may be a secret."""
+    """Return the headers by name. No message quotes a header, which may be a secret."""
     headers = {}
     for given in values:
-        for place, line in _header_lines(given[1:]) if given[:1] == "@" else [("", given)]:
+        for prefix, line in _header_lines(given[1:]) if given[:1] == "@" else [("", given)]:
             name, colon, value = line.partition(":")
             if not colon:
-                raise click.BadParameter(f"{place}expected NAME: VALUE")
+                raise click.BadParameter(f"{prefix}a header must be written as NAME: VALUE")
             headers[name.strip()] = value.strip()
     return headers
 
 
 def _header_lines(path: str) -> list[tuple[str, str]]:
-    """Each line that is not blank, after the words that say where it is."""
+    """Return each line of a file that is not blank, after a prefix for messages about it."""
     with open(path, "rb") as file:
         data = file.read()
     is_wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))  # As Windows PowerShell writes.
@@ -275,7 +256,7 @@ def _header_lines(path: str) -> list[tuple[str, str]]:
 
 
 def parse_size(text: str) -> int | None:
-    """Bytes, from digits and perhaps K, M, G or T."""
+    """Return the bytes that digits and perhaps K, M, G or T stand for, or None for other text."""
     match = re.fullmatch(r"([0-9]{1,20})([KMGT]?)", text.upper())
     return int(match[1]) * 1024 ** " KMGT".index(match[2] or " ") if match else None
 
@@ -286,24 +267,17 @@ def _parse_limits(ctx: click.Context, param: click.Parameter, values: tuple[str,
         name, _, text = value.partition("=")
         if name not in _LIMIT_NAMES:
             raise click.BadParameter(
-                f"the option got {value!r}, expected NAME=SIZE with one of "
+                f"{value!r} is not NAME=SIZE with one of "
                 f"{', '.join(_LIMIT_NAMES)}{suggestion(name, _LIMIT_NAMES)}"
             )
         if (size := parse_size(text)) is None:
-            raise click.BadParameter(
-                f"the option got {text!r}, expected a size such as 500M or 20G for {name}"
-            )
+            raise click.BadParameter(f"{name} needs a size such as 500M or 20G, not {text!r}")
         sizes[name] = size
     return Limits(**sizes)
 
 
-join_option = click.option(
-    "--join", is_flag=True, help="Go on with the segments that continue an image downwards."
-)
-
-
 def selection_options(command: Command) -> Command:
-    """These reach the command as `image`, `window`, `bands` and `reduce`."""
+    """Add the options that choose pixels: `image`, `window`, `bands` and `reduce`."""
     for option in (
         click.option(
             "--reduce",
@@ -341,16 +315,18 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> ob
     try:
         numbers = [int(part) for part in text.split(",")]
     except ValueError:
-        raise click.BadParameter(f"the option got {text!r}, expected {param.metavar}") from None
+        raise click.BadParameter(f"{text!r} is not of the form {param.metavar}") from None
     return _checked(ctx, param, numbers)
 
 
 def _all_numbers(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> object:
-    """`--band 2 --band 0` is `--band 2,0`."""
+    """Join a repeated option's numbers, so that `--band 2 --band 0` is `--band 2,0`."""
     return _numbers(ctx, param, ",".join(texts) if texts else None)
 
 
 def _checked(ctx: click.Context, param: click.Parameter, value: Any) -> object:
+    from nitfstream.parser.state import Selection  # pack loads no parser.
+
     try:
         Selection.of(**{str(param.name): value})
     except UsageError as error:

@@ -1,24 +1,38 @@
 """`nitfstream pack`"""
 
+import functools
 from typing import Any
 
 import click
 
 from nitfstream.cli.options import (
+    Command,
     compression_options,
-    destination_options,
     set_option,
-    standard_input,
+    source_of,
 )
+from nitfstream.cli.outputs import destination_options
 from nitfstream.importing.pack import pack
 from nitfstream.transport.sinks import Sink
+from nitfstream.transport.sources import Source, as_source
 
 _DTYPES = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
 _DTYPES += ["float16", "float32", "float64", "complex64"]
 
 
+def _with_source(command: Command) -> Command:
+    """Turn INPUT into a source before DEST, which may be named after it, is worked out."""
+
+    @functools.wraps(command)
+    def with_source(source: str, **arguments: Any) -> None:
+        command(source=source_of(source), **arguments)
+
+    return with_source
+
+
 @click.command("pack")
-@click.argument("path", metavar="INPUT")
+@click.argument("source", metavar="INPUT")
+@_with_source
 @destination_options()
 @compression_options
 @set_option("Set a field of the file or of its image, as in ftitle=Harbour or abpp=11.")
@@ -31,7 +45,7 @@ _DTYPES += ["float16", "float32", "float64", "complex64"]
     "--rows", type=click.IntRange(min=1), metavar="N", help="Raw input: the height, if known."
 )
 def command(
-    path: str, target: Sink, coding: dict[str, Any], set: dict[str, str], **raw: Any
+    source: Source, target: Sink, coding: dict[str, Any], set: dict[str, str], **raw: Any
 ) -> None:
     """Make a NITF file from TIFF, PNG, JPEG or npy, or from raw rows.
 
@@ -40,7 +54,7 @@ def command(
     """
     if any(raw.values()) and not (raw["cols"] and raw["dtype"]):
         raise click.UsageError("raw rows need --cols and --dtype")
-    if path == "-" and raw["cols"] and coding.get("block") == 0 and not raw["rows"]:
+    is_piped = not as_source(source).local_path
+    if is_piped and raw["cols"] and coding.get("block") == 0 and not raw["rows"]:
         raise click.UsageError("a single block needs --rows")
-    source = standard_input() if path == "-" else path
-    pack(source, target, set=set, force=True, **coding, **raw)  # DEST has been checked.
+    pack(source, target, set=set, **coding, **raw)

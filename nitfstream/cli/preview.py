@@ -1,13 +1,16 @@
 """`nitfstream preview`"""
 
 import functools
-from pathlib import Path
+import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from nitfstream.cli.options import force_option, sources_options, standard_output
+from nitfstream.cli.options import sources_options
+from nitfstream.cli.outputs import force_option, inside, output_folder, output_sink
 from nitfstream.export.preview import SIZES, USUAL_SIZE, preview
+from nitfstream.limits import Limits
+from nitfstream.transport.sinks import ByteSink
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
@@ -20,9 +23,8 @@ if TYPE_CHECKING:
     "--output",
     required=True,
     metavar="FILE.png",
-    type=click.Path(allow_dash=True),
     help="The PNG to write, or - for stdout. A name that ends in .jpg gets a JPEG. "
-    "With several inputs, the folder for their pictures.",
+    "With several inputs, or a final /, the folder for the pictures.",
 )
 @click.option(
     "--size",
@@ -34,35 +36,38 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--no-banners",
-    "banners",
-    flag_value=False,
-    default=True,
+    is_flag=True,
     help="Leave the banners off, for a thumbnail. The marking stays in the picture's text.",
 )
 @force_option
-def command(sources: list[Any], output: str, **options: Any) -> None:
+def command(
+    sources: list[Any], output: str, size: int, no_banners: bool, force: bool, limits: Limits
+) -> None:
     """Draw what the file looks like, under its security marking.
 
     Of a cut or damaged file, what arrived is drawn, and the exit status is 1.
     """
-    path = Path(output)
+    options: dict[str, Any] = {"size": size, "banners": not no_banners, "limits": limits}
     if len(sources) == 1:
-        if output != "-" and path.is_dir():
-            raise click.BadParameter(f"{output!r} is a directory", param_hint="'-o' / '--output'")
-        preview(sources[0], standard_output() if output == "-" else output, **options)
+        target = output_sink(output, force, sources[0], ".png")
+        if target.local_path and target.local_path.is_dir():
+            raise click.UsageError(f"{target.name} is a folder; to write into it, end -o with a /")
+        preview(sources[0], target, **options)
         return
-    is_picture = path.suffix.lower() in (".png", ".jpg", ".jpeg") and not path.is_dir()
-    if output in ("", "-") or "://" in output or is_picture or path.is_file():
+    is_picture = output.lower().endswith((".png", ".jpg", ".jpeg")) and not os.path.isdir(output)
+    if output in ("", "-") or is_picture:
         raise click.UsageError("with several inputs, -o names a folder for their pictures")
-    path.mkdir(parents=True, exist_ok=True)
+    folder = output_folder(output, force)
+    if folder.local_path:
+        folder.local_path.mkdir(parents=True, exist_ok=True)
     from nitfstream.cli.batch import run_each
 
-    run_each(functools.partial(_one_of_several, path, options), sources)
+    run_each(functools.partial(_one_of_several, folder, options), sources)
 
 
 def _one_of_several(
-    folder: Path, options: dict[str, Any], given: "Input", outcome: "Outcome"
+    folder: ByteSink, options: dict[str, Any], given: "Input", outcome: "Outcome"
 ) -> None:
-    target = folder / f"{given.name}.png"
+    target = inside(folder, f"{given.name}.png")
     preview(given.source, target, **options)
-    outcome.tell(f"wrote {target}")
+    outcome.tell(f"wrote {target.name}")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from nitfstream.cli.console import say, silence
+from nitfstream.cli.console import on_termination, say, silence
 from nitfstream.cli.options import limit_option, parse_size
 from nitfstream.limits import Limits
 from nitfstream.receiver.inbox import Store
@@ -22,17 +22,19 @@ _PEM = click.Path(exists=True, dir_okay=False)
 
 
 def _address(ctx: click.Context, param: click.Parameter, text: str) -> tuple[str, int]:
-    if "://" in text:
-        raise click.BadParameter("expected HOST:PORT or PORT, without a scheme such as tcp://")
+    if "/" in text:
+        raise click.BadParameter(
+            "the address must be HOST:PORT or PORT, without a scheme such as tcp://"
+        )
     match = re.fullmatch(r"(?:(.*):)?([0-9]{1,5})", text)
     if not match or int(match[2]) > 65535:
-        raise click.BadParameter("expected HOST:PORT or PORT")
+        raise click.BadParameter("the address must be HOST:PORT or PORT")
     return (match[1] or "").strip("[]") or _LOOPBACK, int(match[2])
 
 
 def _size(ctx: click.Context, param: click.Parameter, text: str) -> int:
     if not (size := parse_size(text)):
-        raise click.BadParameter("expected a size such as 500M or 20G")
+        raise click.BadParameter(f"{text!r} is not a size such as 500M or 20G")
     return size
 
 
@@ -130,8 +132,9 @@ def command(
     store = Store(folder, max_size, limits, report, products)
     idle = timeout or float("inf")
     receiver = TcpServer(store, max_connections=max_connections, idle=idle, tls=tls)
+    on_termination(lambda _: receiver.interrupt())
     # On Windows no other process can send SIGTERM, but it can send Ctrl-Break.
-    for number in (signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGINT)):
+    for number in (signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(number, lambda *_: receiver.interrupt())
     listener = listen(*address)
     say(f"listening on {name_of(listener.getsockname())}")

@@ -1,12 +1,15 @@
+"""`nitfstream sample`"""
+
 from typing import Any
 
 import click
 import numpy as np
 
-from nitfstream.cli.options import compression_options, destination_options
+from nitfstream.cli.options import compression_options
+from nitfstream.cli.outputs import destination_options
 from nitfstream.codecs.layout import Pixels
 from nitfstream.pipeline.writer import Writer
-from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
+from nitfstream.transport.sinks import ByteSink, warn_of_misleading_name
 
 _ROWS, _COLS, _STRIP_ROWS = 1024, 1536, 64
 _CORNERS = [(-20.0, 60.0), (-20.0, 60.3), (-20.2, 60.3), (-20.2, 60.0)]  # Open ocean.
@@ -29,13 +32,13 @@ _COLOURS = (
 @click.command("sample")
 @destination_options()
 @compression_options
-def command(target: Sink, coding: dict[str, Any]) -> None:
+def command(target: ByteSink, coding: dict[str, Any]) -> None:
     """Write a synthetic scene, row by row, to try the rest with.
 
     It is a JPEG image, whose size is not known in advance. On a pipe, its true lengths therefore
     follow in a trailer.
     """
-    warn_of_misleading_name(as_sink(target))
+    warn_of_misleading_name(target)
     options: dict[str, Any] = {"compression": "C3", "block": 256, "corners": _CORNERS} | coding
     with Writer(target, images=1, texts=1, ftitle="Synthetic islands") as writer:
         with writer.image(rows=_ROWS, cols=_COLS, bands=3, dtype="uint8", **options) as image:
@@ -45,7 +48,7 @@ def command(target: Sink, coding: dict[str, Any]) -> None:
 
 
 def _scene(top: int) -> Pixels:
-    """Terrain as a sum of waves, coloured by height and lit from the west."""
+    """Return one strip of terrain: a sum of waves, coloured by height and lit from the west."""
     random = np.random.default_rng(7)
     frequency = np.geomspace(0.004, 0.25, _WAVES)
     direction, phase = random.uniform(0, 2 * np.pi, (2, _WAVES))

@@ -1,10 +1,8 @@
-"""`nitfstream validate`."""
+"""`nitfstream validate`"""
 
-import contextlib
 import dataclasses
 import functools
 import json
-import sys
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -34,19 +32,12 @@ def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
         run_each(functools.partial(_one_of_several, limits), sources, as_json=as_json)
         return
     findings = validate(sources[0], limits=limits)
-    errors = _errors(findings)
     if as_json:
         lines = json.dumps(list(map(dataclasses.asdict, findings)), indent=2).splitlines()
     else:
         lines = _lines(findings)
-    try:
-        print_lines(lines)
-    except BrokenPipeError:
-        # A closed pipe ends a command with 0, which must not hide the verdict.
-        with contextlib.suppress(BrokenPipeError):
-            sys.stdout.close()
-        raise SystemExit(1 if errors else 0) from None
-    if errors:
+    print_lines(lines)
+    if _errors(findings):
         raise SystemExit(1)
 
 

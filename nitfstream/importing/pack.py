@@ -148,7 +148,7 @@ def pack(
         FormatError: The input is damaged, or is of no format named above.
         TruncatedError: The input ends early.
         UnsupportedError: The input is of a form that is not read.
-        UsageError: A field or an option does not suit the image.
+        UsageError: A field or an option does not suit the image, or the sink is the input.
 
     Examples:
         >>> import io, nitfstream
@@ -157,13 +157,15 @@ def pack(
         >>> nitfstream.read(file.getvalue()).tolist()
         [[[1, 2], [3, 4]]]
     """
-    sink = as_sink(sink, force=force)
+    source, sink = as_source(input), as_sink(sink, force=force)
+    if sink.is_file_of(source):
+        raise UsageError(f"{sink.name} is the input itself, which pack does not replace")
     sink.check_free()
     warn_of_misleading_name(sink)
     compression = None if compression is None else code_for(compression)
     given = {"compression": compression, "block": block, "quality": quality}
     coding = {name: value for name, value in given.items() if value is not None}
-    with _open(as_source(input), cols, dtype, bands, rows) as opened:
+    with _open(source, cols, dtype, bands, rows) as opened:
         if block == 0 and not opened.rows:
             raise UsageError("a single block needs --rows")
         raster = with_pad(opened, may_pad="M" in (compression or "NM"))

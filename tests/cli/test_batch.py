@@ -8,7 +8,8 @@ import tifffile
 from PIL import Image
 
 import nitfstream
-from nitfstream.cli.batch import map_in_processes, output_names
+from nitfstream.cli.batch import map_in_processes
+from nitfstream.cli.outputs import output_names
 from nitfstream.pipeline import workers
 from tests.support.commands import call
 
