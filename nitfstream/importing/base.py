@@ -1,26 +1,22 @@
-"""`Raster`: an image of another format, as a description and rows.
+"""`InputImage`: an image of another format as a description and rows, and what its readers share.
 
-Keeping the libraries that read other formats from talking to our caller.
+A reader lists what it drops in `InputImage.warnings`, and `pack` issues those.
 
-Their remarks speak of code that the caller has never seen, so they are dropped. Their log levels
-change between releases, so each reader looks for losses itself. A program's own use of those
-libraries is not affected.
-
-An alpha band or a mask as a pad value, where that says the same and no pixel has to change.
-
-The text files that lie beside an image and say what its own format cannot.
+The logs and warnings of tifffile, imagecodecs and Pillow are hidden, since they speak of code that
+the caller has never seen. Their levels also change between releases, so each reader looks for
+losses itself. A program's own use of those libraries is not affected.
 """
 
 import contextlib
 import logging
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, Self, TypeAlias
+from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 
@@ -31,9 +27,14 @@ from nitfstream.format.geo.georeference import Georeference
 from nitfstream.limits import MIB
 
 _STRIP_BYTES = 4 * MIB
+_LOGGERS = ("tifffile", "imagecodecs")
+
+_is_muted = ContextVar("is_muted", default=False)
+# Python's warning filters are shared by all threads, so two must not swap them at once.
+_filters_lock = threading.Lock()
 
 Strips: TypeAlias = Callable[[], Iterator[Pixels]]
-"""Each call starts at the top, and gives arrays of (bands, some rows, columns)."""
+"""A function that yields an image from the top, as arrays of (bands, some rows, columns)."""
 
 InputMetadata: TypeAlias = Mapping[str, Mapping[str, str]]
 """Named texts, by the domain in which GDAL lists them. The usual domain is ""."""
@@ -44,44 +45,46 @@ class InputImage:
     rows: int | None
     """None while the height of raw rows is not known."""
     cols: int
-    meaning: PixelFormat
+    pixel_format: PixelFormat
     source: Strips = field(repr=False)
     alpha: int | None = None
     """The number of the band that gives each pixel's opacity."""
     mask: Strips | None = field(default=None, repr=False)
     """One band beside the image, which is 0 where a pixel is no part of it."""
     metadata: InputMetadata = field(default_factory=dict)
-    place: Georeference = field(default_factory=Georeference)
+    georeference: Georeference = field(default_factory=Georeference)
     jpeg: bytes | None = field(default=None, repr=False)
     """The whole image as one JPEG stream, if it came as one."""
-    is_passing: bool = False
+    is_read_once: bool = False
     """Whether the rows come from a pipe, and so can be read only once."""
-    remarks: tuple[str, ...] = ()
-    """What the user should know of how the image was taken."""
+    warnings: tuple[str, ...] = ()
+    """Messages about what was dropped, changed or assumed in reading the image."""
 
     @property
     def row_bytes(self) -> int:
-        return self.cols * len(self.meaning.bands) * self.meaning.dtype.itemsize
+        return self.cols * len(self.pixel_format.bands) * self.pixel_format.dtype.itemsize
 
     def strips(self) -> Iterator[Pixels]:
-        with blaming_the_input():
+        with as_format_errors():
             for strip in self.source():
-                yield strip.astype(self.meaning.dtype, copy=False)
+                yield strip.astype(self.pixel_format.dtype, copy=False)
 
-    def remarking(self, *remarks: str) -> Self:
-        return replace(self, remarks=tuple(dict.fromkeys((*self.remarks, *remarks))))
+    def with_warnings(self, *warnings: str) -> Self:
+        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
 
-    def placed(self, place: Georeference, remarks: Sequence[str]) -> Self:
-        return replace(self, place=place).remarking(*remarks)
+    def with_georeference(self, georeference: Georeference, warnings: Sequence[str]) -> Self:
+        return replace(self, georeference=georeference).with_warnings(*warnings)
 
-    def changed(self, meaning: PixelFormat, step: Callable[[Pixels], Pixels]) -> Self:
-        """The image that `step` makes of each strip."""
-        return replace(self, meaning=meaning, source=lambda: map(step, self.strips()), jpeg=None)
+    def converted(self, pixel_format: PixelFormat, step: Callable[[Pixels], Pixels]) -> Self:
+        """Return the image that `step` makes of each strip."""
+        return replace(
+            self, pixel_format=pixel_format, source=lambda: map(step, self.strips()), jpeg=None
+        )
 
 
 @contextlib.contextmanager
-def blaming_the_input() -> Iterator[None]:
-    """The libraries raise errors of many types for a damaged file."""
+def as_format_errors() -> Iterator[None]:
+    """Turn the many types of error that libraries raise for a damaged file into our own."""
     try:
         yield
     except (NitfError, NitfWarning):
@@ -95,8 +98,8 @@ def blaming_the_input() -> Iterator[None]:
         raise FormatError(f"the input image cannot be read: {error}") from error
 
 
-def held_type(stored: np.dtype[Any]) -> np.dtype[Any]:
-    """The native type for such values. A float32 holds every float16 exactly."""
+def native_type(stored: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type in which stored values are packed. A float32 holds every float16 exactly."""
     is_half = stored.kind == "f" and stored.itemsize == 2
     return np.dtype(np.float32) if is_half else stored.newbyteorder("=")
 
@@ -109,12 +112,15 @@ def read_at(file: IO[bytes], offset: int, size: int) -> bytes:
 
 
 def plain_strips(
-    file: IO[bytes], start: int, shape: Sequence[int], dtype: np.dtype[Any], sharers: int = 1
+    file: IO[bytes], start: int, shape: Sequence[int], dtype: np.dtype[Any], readers: int = 1
 ) -> Iterator[Pixels]:
-    """From (planes, rows, columns, samples). So many `sharers` are being read side by side."""
+    """Yield strips of uncompressed values whose `shape` is (planes, rows, columns, samples).
+
+    `readers` is the number of images being read side by side, which share the memory of one strip.
+    """
     planes, rows, cols, samples = shape
     line = cols * samples * dtype.itemsize
-    for run in _runs(rows, sharers * planes * line):
+    for run in _runs(rows, readers * planes * line):
         offsets = (start + (plane * rows + run.start) * line for plane in range(planes))
         data = b"".join(read_at(file, offset, len(run) * line) for offset in offsets)
         yield by_band(np.frombuffer(data, dtype).reshape(planes, len(run), cols, samples))
@@ -125,12 +131,12 @@ def array_strips(values: Pixels) -> Iterator[Pixels]:
 
 
 def by_band(values: Pixels) -> Pixels:
-    """From (planes, rows, columns, samples)."""
+    """Turn (planes, rows, columns, samples) into (bands, rows, columns)."""
     return np.moveaxis(values, 3, 1).reshape(-1, *values.shape[1:3])
 
 
 def side_by_side(images: Sequence[Iterator[Pixels]]) -> Iterator[list[Pixels]]:
-    """The same rows of several images of one height, however each is cut into strips."""
+    """Yield the same rows of several images of one height, however each is cut into strips."""
     waiting = [next(image, None) for image in images]
     while len(strips := [strip for strip in waiting if strip is not None]) == len(images):
         count = min(strip.shape[1] for strip in strips)
@@ -146,17 +152,10 @@ def _runs(rows: int, row_bytes: int) -> Iterator[range]:
     return (range(top, min(rows, top + step)) for top in range(0, rows, step))
 
 
-_LOGGERS = ("tifffile", "imagecodecs")
-
-_is_muted = ContextVar("is_muted", default=False)
-# Python's warning filters are shared by all threads, so two must not swap them at once.
-_swapping = threading.Lock()
-
-
 @contextlib.contextmanager
 def without_logs() -> Iterator[None]:
     for name in _LOGGERS:
-        logging.getLogger(name).addFilter(_passes)
+        logging.getLogger(name).addFilter(_is_logged)
     token = _is_muted.set(True)
     try:
         yield
@@ -166,28 +165,31 @@ def without_logs() -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_warnings() -> Iterator[None]:
-    with _swapping, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"PIL\.")
-        warnings.filterwarnings("ignore", message="Reading `.npy`")
+    with _filters_lock, catch_warnings():
+        filterwarnings("ignore", module=r"PIL\.")
+        filterwarnings("ignore", message="Reading `.npy`")
         yield
 
 
-def _passes(record: logging.LogRecord) -> bool:
+def _is_logged(record: logging.LogRecord) -> bool:
     return not _is_muted.get()
 
 
 def with_pad(raster: InputImage, *, may_pad: bool) -> InputImage:
-    """`may_pad` is whether the output can have a pad value. An alpha band stays if it must."""
+    """Replace an alpha band or a mask by a pad value, if that hides just the same pixels.
+
+    `may_pad` is whether the output can have a pad value. If not, an alpha band stays as a band.
+    """
     if raster.alpha is None and raster.mask is None:
         return raster
-    meaning, alpha = raster.meaning, raster.alpha
-    colours = [at for at in range(len(meaning.bands)) if at != alpha]
+    pixel_format, alpha = raster.pixel_format, raster.alpha
+    colours = [at for at in range(len(pixel_format.bands)) if at != alpha]
     if alpha is not None:
         bands = [
-            replace(b, colour=None) if at == alpha else b for at, b in enumerate(meaning.bands)
+            replace(b, colour=None) if at == alpha else b for at, b in enumerate(pixel_format.bands)
         ]
-        raster = replace(raster, meaning=replace(meaning, bands=tuple(bands)))
-    with blaming_the_input():
+        raster = replace(raster, pixel_format=replace(pixel_format, bands=tuple(bands)))
+    with as_format_errors():
         pad, reason = _pad_value(raster, colours)
     if pad is None and reason is None:
         return raster  # Nothing is transparent.
@@ -195,12 +197,14 @@ def with_pad(raster: InputImage, *, may_pad: bool) -> InputImage:
         reason = "this compression has no pad value"
     if reason:
         lost = "dropped the mask" if alpha is None else "the alpha band became an ordinary band"
-        return raster.remarking(f"{lost}, so nothing is transparent: {reason}")
-    return raster.changed(replace(meaning.subset(colours), pad=pad), lambda pixels: pixels[colours])
+        return raster.with_warnings(f"{lost}, so nothing is transparent: {reason}")
+    return raster.converted(
+        replace(pixel_format.subset(colours), pad=pad), lambda pixels: pixels[colours]
+    )
 
 
 def _pad_value(raster: InputImage, colours: list[int]) -> tuple[Any, str | None]:
-    """The value that marks just the transparent pixels, or else the reason why none does."""
+    """Return the value that marks just the transparent pixels, or the reason why none does."""
     pad = None
     for pixels, opacity, opaque in _with_opacity(raster, colours):
         if ((opacity != 0) & (opacity != opaque)).any():
@@ -210,7 +214,7 @@ def _pad_value(raster: InputImage, colours: list[int]) -> tuple[Any, str | None]
             break
     if pad is None:
         return None, None
-    padded = replace(raster.meaning, pad=pad)
+    padded = replace(raster.pixel_format, pad=pad)
     for pixels, opacity, opaque in _with_opacity(raster, colours):
         if (opacity != np.where(padded.is_pad(pixels), 0, opaque)).any():
             return None, "no single value marks just the transparent pixels"
@@ -218,22 +222,22 @@ def _pad_value(raster: InputImage, colours: list[int]) -> tuple[Any, str | None]
 
 
 def _with_opacity(raster: InputImage, colours: list[int]) -> Iterator[tuple[Pixels, Pixels, int]]:
-    """Each strip's colours and opacity, and the opacity that hides nothing."""
+    """Yield each strip's colours and opacity, and the opacity that hides nothing."""
     if raster.mask:
         for pixels, mask in side_by_side([raster.strips(), raster.mask()]):
             yield pixels[colours], mask[0] != 0, 1
         return
-    opaque = (1 << raster.meaning.bits) - 1
+    opaque = (1 << raster.pixel_format.bits) - 1
     for pixels in raster.strips():
         yield pixels[colours], pixels[raster.alpha], opaque
 
 
-def gdal_notes(path: Path | None) -> Iterator[str]:
-    return beside(path, f"{path.suffix if path else ''}.aux.xml")
+def aux_xml_texts(path: Path | None) -> Iterator[str]:
+    return sidecar_texts(path, f"{path.suffix if path else ''}.aux.xml")
 
 
-def beside(path: Path | None, *endings: str) -> Iterator[str]:
-    """The texts of the files whose names are the image's stem with one of these endings."""
+def sidecar_texts(path: Path | None, *endings: str) -> Iterator[str]:
+    """Yield the text of each file whose name is the image's stem with one of these endings."""
     if path is None:
         return
     for ending in dict.fromkeys(form for e in endings for form in (e, e.lower(), e.upper())):

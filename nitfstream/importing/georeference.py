@@ -1,11 +1,15 @@
-"""Where an image of another format lies: from a GeoTIFF's tags, or from the files beside it."""
+"""The `Georeference` of an input image, from a GeoTIFF's tags or from its sidecar files.
+
+Tags come first, then GDAL's .aux.xml, then a world file, a .prj or an RPC file. Georeferencing that
+cannot be used is dropped with a warning, and never stops the packing.
+"""
 
 import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import affine, rpc
@@ -21,10 +25,10 @@ from nitfstream.format.geo.crs import (
     crs_of,
 )
 from nitfstream.format.geo.georeference import Georeference
-from nitfstream.importing.base import beside, gdal_notes
+from nitfstream.importing.base import aux_xml_texts, sidecar_texts
 
 Tags: TypeAlias = Callable[[int], Any]
-"""The value of a TIFF's tag, or None."""
+"""A function that returns the value of a TIFF's tag, or None."""
 
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 # In WKT, the identifier of the whole system comes last, just inside the outermost bracket.
@@ -45,29 +49,27 @@ _RPB_NAMES = {
 }
 
 
-class Found(NamedTuple):
-    place: Georeference
-    remarks: tuple[str, ...]
+def georeference_of(tags: Tags | None, path: str | None) -> tuple[Georeference, tuple[str, ...]]:
+    """Return an image's georeference, and a warning for each part that was dropped.
 
-
-def georeference_of(tags: Tags | None, path: str | None) -> Found:
-    """`tags` is None for a format other than TIFF, and `path` for input that has no name."""
-    remarks: list[str] = []
+    `tags` is None for a format other than TIFF, and `path` for input that has no name.
+    """
+    warnings: list[str] = []
     tag, image = tags or (lambda _: None), Path(path) if path else None
     try:
-        place = _position(tag, image)
+        georeference = _position(tag, image)
     except ValueError as error:
-        place = Georeference()
-        remarks.append(f"dropped the georeferencing, {error}")
+        georeference = Georeference()
+        warnings.append(f"dropped the georeferencing, {error}")
     try:
-        place = replace(place, rpc=_model(tag, image))
+        georeference = replace(georeference, rpc=_rpc(tag, image))
     except (ValueError, UsageError) as error:
-        remarks.append(f"dropped the RPC, which is not whole: {error}")
-    return Found(place, tuple(remarks))
+        warnings.append(f"dropped the RPC, which is not whole: {error}")
+    return georeference, tuple(warnings)
 
 
 def _position(tag: Tags, path: Path | None) -> Georeference:
-    """Raises ValueError with a clause that says what is wrong."""
+    """Return the CRS with a transform or GCPs. A `ValueError` has the reason, as a clause."""
     keys = _keys(_numbers(tag(GeoKeyTag.GEO_KEYS)), _numbers(tag(GeoKeyTag.GEO_DOUBLES)))
     shift = 0.5 if keys.get(RASTER_TYPE) == PIXEL_IS_POINT else 0.0
     values = _numbers(tag(GeoKeyTag.TIE_POINTS))
@@ -75,11 +77,11 @@ def _position(tag: Tags, path: Path | None) -> Georeference:
         ((values[at] + shift, values[at + 1] + shift), (values[at + 3], values[at + 4]))
         for at in range(0, len(values) - 5, 6)
     ]
-    transform = _transform(tag, ties, shift) or (None if ties else _transform_beside(path))
+    transform = _transform(tag, ties, shift) or (None if ties else _sidecar_transform(path))
     if transform is None and not ties:
         return Georeference()
     has_system = bool(keys.keys() - {RASTER_TYPE})
-    crs = crs_of(keys) if has_system else _crs_beside(path)
+    crs = crs_of(keys) if has_system else _sidecar_crs(path)
     if crs is None:
         raise ValueError("which is not known to be geographic or UTM on WGS 84")
     # The four corners of a very small image may have been rounded to one place.
@@ -119,12 +121,12 @@ def _transform(tag: Tags, ties: Sequence[Tie], shift: float) -> Affine | None:
     return None
 
 
-def _transform_beside(path: Path | None) -> Affine | None:
-    if spelt := _in_gdal_notes(path, "GeoTransform"):
+def _sidecar_transform(path: Path | None) -> Affine | None:
+    if spelt := _in_aux_xml(path, "GeoTransform"):
         c, a, b, f, d, e = _six(spelt.replace(",", " "), "GDAL's notes")
         return a, b, c, d, e, f
     suffix = path.suffix[1:] if path else ""
-    for text in beside(path, f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"):
+    for text in sidecar_texts(path, f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"):
         # A world file gives the centre of the first pixel, and some have decimal commas.
         a, d, b, e, c, f = _six(text.replace(",", "."), "the world file")
         return affine.compose((a, b, c, d, e, f), (1, 0, -0.5, 0, 1, -0.5))
@@ -138,8 +140,8 @@ def _six(text: str, source: str) -> list[float]:
     return _numbers(words)
 
 
-def _crs_beside(path: Path | None) -> Crs | None:
-    for text in filter(None, (_in_gdal_notes(path, "SRS"), *beside(path, ".prj"))):
+def _sidecar_crs(path: Path | None) -> Crs | None:
+    for text in filter(None, (_in_aux_xml(path, "SRS"), *sidecar_texts(path, ".prj"))):
         if code := _EPSG.search(text.strip()[-200:]):
             return int(code[1])
         if zone := _ESRI_UTM.match(text):
@@ -152,7 +154,7 @@ def _crs_beside(path: Path | None) -> Crs | None:
 
 
 def _transverse_mercator(wkt: str) -> Crs | None:
-    """GDAL gives the UTM zone of a NITF file in this form, with no name and no code."""
+    """Return the CRS of WKT with parameters but no code, as GDAL gives a NITF file's UTM zone."""
     given = dict(re.findall(rf'PARAMETER\["(\w+)", ?({_NUMBER})\]', wkt[:4000].lower(), re.I))
     if not given.keys() >= set(_MERCATOR_NAMES):
         return None
@@ -160,17 +162,17 @@ def _transverse_mercator(wkt: str) -> Crs | None:
     return Projection("TC", tuple(parameters), east, north).simplified()
 
 
-def _in_gdal_notes(path: Path | None, element: str) -> str | None:
-    for text in gdal_notes(path):
+def _in_aux_xml(path: Path | None, element: str) -> str | None:
+    for text in aux_xml_texts(path):
         if found := re.search(f"<{element}(?: [^<>]*)?>([^<]*)<", text):
             return found[1].replace("&quot;", '"')
     return None
 
 
-def _model(tag: Tags, path: Path | None) -> rpc.Rpc | None:
+def _rpc(tag: Tags, path: Path | None) -> rpc.Rpc | None:
     if values := _numbers(tag(GeoKeyTag.RPC)):
         return rpc.from_numbers(values)
-    for text in beside(path, ".rpb", "_rpc.txt"):
+    for text in sidecar_texts(path, ".rpb", "_rpc.txt"):
         # One form has "lineNumCoef = (1, 2, ...);" and the other "LINE_NUM_COEFF_1: 1" and so on.
         given: dict[str, list[float]] = {}
         for name, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*[=:]\s?(\([^()]*\)|.*)", text):

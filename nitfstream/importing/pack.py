@@ -1,6 +1,7 @@
 """`pack`: a NITF file from an image of another format.
 
-Telling an input's format by its first bytes, whatever its name is.
+The input's format is told by its first bytes, whatever its name is. Sidecar files are read if the
+source is a whole local file. Whatever NITF cannot hold is named in a warning.
 """
 
 import contextlib
@@ -25,7 +26,7 @@ from nitfstream.format.segments import SegmentKind
 from nitfstream.importing import gdal_metadata, tiff
 from nitfstream.importing.base import (
     InputImage,
-    blaming_the_input,
+    as_format_errors,
     with_pad,
     without_logs,
     without_warnings,
@@ -63,53 +64,6 @@ _NOT_READ = {
 }
 
 
-def _regular_path(source: ByteSource) -> str | None:
-    """Return the path of a source that is a whole regular file, where sidecar files may lie."""
-    return str(source.local_path) if source.local_path and source.may_seek() else None
-
-
-@contextlib.contextmanager
-def open_input(source: ByteSource) -> Iterator[InputImage]:
-    """These formats point back and forth, so a source that cannot seek is spooled first."""
-    with without_logs(), contextlib.ExitStack() as stack:
-        if path := _regular_path(source):
-            file: IO[bytes] = stack.enter_context(open(path, "rb"))
-        else:
-            file = stack.enter_context(open_spool())
-            _copy(source, file)
-        file.seek(0)
-        start = file.read(_START_BYTES)
-        _check_known(start)
-        file.seek(0)
-        read = next(read for signatures, read in _READERS if start.startswith(signatures))
-        with blaming_the_input(), without_warnings():
-            raster = gdal_metadata.described_by_notes(read(file, path), path)
-        if path and raster.mask is None and os.path.isfile(f"{path}.msk"):
-            raster = raster.remarking("dropped the mask that GDAL left beside the image, as .msk")
-        yield raster
-
-
-def _copy(source: ByteSource, spool: IO[bytes]) -> None:
-    with source.stream() as reader:
-        start, chunks = b"", chunks_of(reader)
-        while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
-            start += chunk
-        _check_known(start)  # Before an endless stream of raw rows fills the disk.
-        for chunk in chain([start], chunks):
-            spool.write(chunk)
-
-
-def _check_known(start: bytes) -> None:
-    if any(start.startswith(signatures) for signatures, _ in _READERS):
-        return
-    expected = "expected npy, TIFF, PNG or JPEG"
-    for name, signatures in _NOT_READ.items():
-        if start.startswith(signatures):
-            raise UnsupportedError(f"pack {expected}, but the input is {name}")
-    found = f"starts with {start[:8]!r}" if start else "is empty"
-    raise FormatError(f"the input {found}, {expected}; raw rows need --cols and --dtype")
-
-
 def pack(
     input: Source,
     sink: Sink,
@@ -131,7 +85,7 @@ def pack(
 
     Args:
         input: Any source. Its format is told by its first bytes.
-        sink: A path, a binary file, a socket, a `tcp://` URL or a `Link`.
+        sink: A path, URL, `Link`, binary file or socket.
         compression: A name or a code. The default is "NC", or "NM" for an image with no-data,
             or "C3" for a JPEG file that NITF can hold as it is.
         block: The height and width of a block, or one number for both. 0 is the whole image.
@@ -170,9 +124,9 @@ def pack(
             raise UsageError("a single block needs --rows")
         raster = with_pad(opened, may_pad="M" in (compression or "NM"))
         fields = _Fields.of(raster, set or {})
-        for remark in raster.remarks:
-            diagnostics.warn(remark)
-        if not (raster.jpeg and _wrap(raster, sink, coding, fields)):
+        for warning in raster.warnings:
+            diagnostics.warn(warning)
+        if not (raster.jpeg and _pass_through(raster, sink, coding, fields)):
             _encode(raster, sink, coding, fields)
 
 
@@ -191,6 +145,55 @@ def _open(
     return open_input(source)
 
 
+def _regular_path(source: ByteSource) -> str | None:
+    """Return the path of a source that is a whole regular file, where sidecar files may lie."""
+    return str(source.local_path) if source.local_path and source.may_seek() else None
+
+
+@contextlib.contextmanager
+def open_input(source: ByteSource) -> Iterator[InputImage]:
+    """Open an image file. Its format may point back and forth, so a stream is spooled first."""
+    with without_logs(), contextlib.ExitStack() as stack:
+        if path := _regular_path(source):
+            file: IO[bytes] = stack.enter_context(open(path, "rb"))
+        else:
+            file = stack.enter_context(open_spool())
+            _copy(source, file)
+        file.seek(0)
+        start = file.read(_START_BYTES)
+        _check_known(start)
+        file.seek(0)
+        read = next(read for signatures, read in _READERS if start.startswith(signatures))
+        with as_format_errors(), without_warnings():
+            raster = gdal_metadata.with_aux_xml(read(file, path), path)
+        if path and raster.mask is None and os.path.isfile(f"{path}.msk"):
+            raster = raster.with_warnings(
+                "dropped the mask that GDAL left beside the image, as .msk"
+            )
+        yield raster
+
+
+def _copy(source: ByteSource, spool: IO[bytes]) -> None:
+    with source.stream() as reader:
+        start, chunks = b"", chunks_of(reader)
+        while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
+            start += chunk
+        _check_known(start)  # Before an endless stream of raw rows fills the disk.
+        for chunk in chain([start], chunks):
+            spool.write(chunk)
+
+
+def _check_known(start: bytes) -> None:
+    if any(start.startswith(signatures) for signatures, _ in _READERS):
+        return
+    expected = "expected npy, TIFF, PNG or JPEG"
+    for name, signatures in _NOT_READ.items():
+        if start.startswith(signatures):
+            raise UnsupportedError(f"pack {expected}, but the input is {name}")
+    found = f"starts with {start[:8]!r}" if start else "is empty"
+    raise FormatError(f"the input {found}, {expected}; raw rows need --cols and --dtype")
+
+
 @dataclass(frozen=True)
 class _Fields:
     """The keywords for the file and its image that do not depend on the compression."""
@@ -201,8 +204,10 @@ class _Fields:
 
     @classmethod
     def of(cls, raster: InputImage, settings: Mapping[str, object]) -> Self:
-        """What the caller sets wins over what the input says."""
-        file, image, losses = from_items(raster.metadata, raster.place, raster.rows, raster.cols)
+        """Return the fields of the input's metadata, with the caller's `settings` over them."""
+        file, image, losses = from_items(
+            raster.metadata, raster.georeference, raster.rows, raster.cols
+        )
         kind = SegmentKind.IMAGE
         assignments = parse_assignments(settings, file.get("version", NITF21), bare=kind)
         for segments, _, _ in assignments:
@@ -221,7 +226,7 @@ class _Fields:
 
     def writer(self, sink: Sink, raster: InputImage) -> Writer:
         # Rows from a pipe may be the only copy of a recording.
-        writer = Writer(sink, images=1, keep_partial=raster.is_passing, **self.file)
+        writer = Writer(sink, images=1, keep_partial=raster.is_read_once, **self.file)
         writer._inherits_marking = self.inherits_marking
         return writer
 
@@ -235,7 +240,7 @@ class _Fields:
 
 
 def _warn_of_banner(banner: str) -> None:
-    """A preview has its marking in words, which do not say what each security field was."""
+    """Warn of a preview's marking, whose words do not say what each security field was."""
     if banner and banner.partition(" (")[0] != CLASSIFICATION_NAMES["U"]:
         diagnostics.warn(
             f"the input is marked {banner!a}, but the new file is UNCLASSIFIED; "
@@ -243,18 +248,26 @@ def _warn_of_banner(banner: str) -> None:
         )
 
 
-def _wrap(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> bool:
-    """Store a JPEG's own stream as one block, if no other coding was asked for and it conforms."""
+def _pass_through(
+    raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fields
+) -> bool:
+    """Store a JPEG's own stream as one block, and return whether that could be done.
+
+    It can if no other coding was asked for, and the stream conforms to MIL-STD-188-198A.
+    """
     if coding.get("compression", "C3") != "C3" or coding.get("block") or "quality" in coding:
         return False
     from nitfstream.codecs.jpeg.passthrough import options_for
     from nitfstream.validation.validator import validate
 
     assert raster.jpeg
-    stream, meaning = raster.jpeg, raster.meaning
+    stream, pixel_format = raster.jpeg, raster.pixel_format
 
     def write(target: Sink, given: _Fields) -> None:
-        keywords = options_for(stream) | {"bands": len(meaning.bands), "dtype": meaning.dtype}
+        keywords = options_for(stream) | {
+            "bands": len(pixel_format.bands),
+            "dtype": pixel_format.dtype,
+        }
         with given.writer(target, raster) as writer:
             description = given.description(raster, keywords | {"compression": "C3", "block": 0})
             with writer.image(**description) as output:
@@ -273,29 +286,29 @@ def _wrap(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fi
 
 
 def _encode(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> None:
-    coding = {"compression": "NC" if raster.meaning.pad is None else "NM", **coding}
-    fitted = fit(raster.meaning, coding)
-    keywords = image_keywords(fitted.meaning, coding["compression"]) | coding
-    if fitted.meaning.pad:
+    coding = {"compression": "NC" if raster.pixel_format.pad is None else "NM", **coding}
+    conversion = fit(raster.pixel_format, coding)
+    keywords = image_keywords(conversion.meaning, coding["compression"]) | coding
+    if conversion.meaning.pad:
         keywords["absent"] = ()  # GDAL may show a block that is left out as zeros.
     total, done = raster.rows and raster.rows * raster.row_bytes, 0
     with (
         fields.writer(sink, raster) as writer,
         writer.image(**fields.description(raster, keywords)) as image,
     ):
-        for remark in (*fitted.remarks, *_what_gdal_misses(fitted)):
-            diagnostics.warn(remark)
+        for warning in (*conversion.remarks, *_gdal_warnings(conversion)):
+            diagnostics.warn(warning)
         for strip in raster.strips():
-            image.write_rows(fitted(strip))
+            image.write_rows(conversion(strip))
             diagnostics.advance(done := done + strip.nbytes, total)
 
 
-def _what_gdal_misses(fitted: PixelConversion) -> list[str]:
-    meaning, remarks = fitted.meaning, []
-    if meaning.pad is not None and meaning.depth > 8:
-        remarks.append(
-            f"the no-data value {meaning.pad} is kept, but GDAL ignores one of more than 8 bits"
+def _gdal_warnings(conversion: PixelConversion) -> list[str]:
+    pixel_format, warnings = conversion.meaning, []
+    if pixel_format.pad is not None and pixel_format.depth > 8:
+        warnings.append(
+            f"the no-data value {pixel_format.pad} is kept, but GDAL ignores one of more than 8 bits"
         )
-    if meaning.dtype.kind in "ui" and meaning.depth > 32:
-        remarks.append(f"the values are kept as {meaning.dtype}, which GDAL cannot read from NITF")
-    return remarks
+    if pixel_format.dtype.kind in "ui" and pixel_format.depth > 32:
+        warnings.append(f"the values are kept as {pixel_format.dtype}, which GDAL cannot read from NITF")
+    return warnings

@@ -1,10 +1,8 @@
-"""PNG files, which are loaded whole.
+"""Readers of PNG, JPEG and npy files, and of raw rows.
 
-JPEG files. Their pixels are decoded only if they are asked for.
-
-NumPy's npy files, which say nothing of what their axes are.
-
-Raw rows: little-endian and interleaved by pixel, as `cat` writes them.
+A PNG is loaded whole. A JPEG is decoded only if its pixels are asked for. An npy file does not name
+its axes, so they are told by its shape. Raw rows are little-endian and interleaved by pixel, as
+`cat` writes them.
 """
 
 import contextlib
@@ -23,7 +21,7 @@ from nitfstream.codecs.pixel_format import RGB, Band, ColourModel, PixelFormat, 
 from nitfstream.errors import FormatError, TruncatedError, UnsupportedError, UsageError
 from nitfstream.format.security import BANNER_NAME, is_banner
 from nitfstream.importing import gdal_metadata
-from nitfstream.importing.base import InputImage, array_strips, held_type, plain_strips, read_at
+from nitfstream.importing.base import InputImage, array_strips, native_type, plain_strips, read_at
 from nitfstream.importing.georeference import georeference_of
 from nitfstream.limits import most_filler
 from nitfstream.transport.readers import ChunkReader
@@ -34,7 +32,10 @@ if TYPE_CHECKING:
 
 
 PNG_SIGNATURES = (b"\x89PNG\r\n\x1a\n",)
-_DEPTH_OFFSET = 24
+NPY_SIGNATURES = (np.lib.format.MAGIC_PREFIX,)
+JPEG_SIGNATURES = (b"\xff\xd8\xff",)
+ORIENTATION_TAG = 274  # In TIFF, and in EXIF, which took it over.
+_DEPTH_OFFSET = 24  # Of the bit depth in a PNG's IHDR chunk.
 
 
 def read_png(file: IO[bytes], path: str | None) -> InputImage:
@@ -60,8 +61,10 @@ def read_png(file: IO[bytes], path: str | None) -> InputImage:
     if "transparency" in image.info:
         raster = _with_key(raster, _key(image, file))
     if image.n_frames > 1:
-        raster = raster.remarking(f"took the first of the PNG's {image.n_frames} frames")
-    return gdal_metadata.described(raster.placed(*georeference_of(None, path)), {})
+        raster = raster.with_warnings(f"took the first of the PNG's {image.n_frames} frames")
+    return gdal_metadata.with_band_metadata(
+        raster.with_georeference(*georeference_of(None, path)), {}
+    )
 
 
 def _values(image: "PngImageFile", file: IO[bytes]) -> Pixels:
@@ -84,7 +87,7 @@ def _depth(file: IO[bytes]) -> int:
 
 
 def _key(image: "PngImageFile", file: IO[bytes]) -> int | None:
-    """The one value that is transparent, if that is all that the tRNS chunk says."""
+    """Return the one transparent value, or None if the tRNS chunk says more than that."""
     key: Any = image.info["transparency"]
     if isinstance(key, bytes):
         clear = [index for index, opacity in enumerate(key) if opacity < 255]
@@ -98,23 +101,19 @@ def _key(image: "PngImageFile", file: IO[bytes]) -> int | None:
 
 def _with_key(raster: InputImage, key: int | None) -> InputImage:
     if key is None:
-        return raster.remarking(
+        return raster.with_warnings(
             "dropped the PNG's transparency, which no single pad value can give"
         )
     # GDAL paints the palette's entry for a pad value black, so no other colour survives as one.
     # A picture that was made from NITF had that pad value before, and only gets it back.
     is_returning = any(name.startswith("NITF_") for name in raster.metadata[""])
     if not is_returning and any(
-        table[key : key + 1].strip(b"\0") for table in raster.meaning.bands[0].tables
+        table[key : key + 1].strip(b"\0") for table in raster.pixel_format.bands[0].tables
     ):
-        return raster.remarking(
+        return raster.with_warnings(
             f"dropped the transparency of palette entry {key}, in order to keep its colour"
         )
-    return replace(raster, meaning=replace(raster.meaning, pad=key))
-
-
-JPEG_SIGNATURES = (b"\xff\xd8\xff",)
-ORIENTATION_TAG = 274
+    return replace(raster, pixel_format=replace(raster.pixel_format, pad=key))
 
 
 def read_jpeg(file: IO[bytes], path: str | None) -> InputImage:
@@ -136,36 +135,34 @@ def read_jpeg(file: IO[bytes], path: str | None) -> InputImage:
         warn_if_damaged(data)
         return array_strips(np.moveaxis(values, 2, 0))
 
-    meaning = PixelFormat.usual(1 if image.mode == "L" else 3, np.dtype(np.uint8))
-    raster = InputImage(image.height, image.width, meaning, strips, jpeg=None if is_cmyk else data)
+    pixel_format = PixelFormat.usual(1 if image.mode == "L" else 3, np.dtype(np.uint8))
+    raster = InputImage(
+        image.height, image.width, pixel_format, strips, jpeg=None if is_cmyk else data
+    )
     if is_cmyk:
-        raster = raster.remarking("turned CMYK into RGB, without a colour profile")
+        raster = raster.with_warnings("turned CMYK into RGB, without a colour profile")
     comment = image.info.get("comment", b"").decode("latin-1")
     if is_banner(comment):
         raster = replace(raster, metadata={"": {BANNER_NAME: comment}})
-    raster = raster.placed(*georeference_of(None, path))
-    return raster.remarking(*orientation_remarks(image.getexif().get(ORIENTATION_TAG)))
+    raster = raster.with_georeference(*georeference_of(None, path))
+    return raster.with_warnings(*orientation_warnings(image.getexif().get(ORIENTATION_TAG)))
 
 
 def warn_if_damaged(stream: bytes) -> bool:
-    """Pillow and imagecodecs decode damaged data without a word. Returns whether it warned."""
+    """Warn, and return True, if a JPEG stream is corrupt. Pillow and imagecodecs stay silent."""
     from nitfstream.codecs.jpeg.decode import libjpeg_warning
 
-    if complaint := libjpeg_warning(stream):
+    if reported := libjpeg_warning(stream):
         diagnostics.warn(
-            f"some pixels may be wrong: libjpeg reports corrupt data in the input ({complaint})"
+            f"some pixels may be wrong: libjpeg reports corrupt data in the input ({reported})"
         )
-    return bool(complaint)
+    return bool(reported)
 
 
-def orientation_remarks(orientation: object) -> list[str]:
-    """For the tag that EXIF took over from TIFF."""
+def orientation_warnings(orientation: object) -> list[str]:
     if orientation not in range(2, 9):
         return []
     return ["kept the rows as they are stored, though the input asks viewers to turn or flip them"]
-
-
-NPY_SIGNATURES = (np.lib.format.MAGIC_PREFIX,)
 
 
 def read_npy(file: IO[bytes], path: str | None) -> InputImage:
@@ -173,7 +170,7 @@ def read_npy(file: IO[bytes], path: str | None) -> InputImage:
     first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     stated, by_column, stored = read_header(file)
-    shape, start, dtype = stated, file.tell(), held_type(stored)
+    shape, start, dtype = stated, file.tell(), native_type(stored)
     while len(shape) > 3 and shape[0] == 1:  # A batch of one image.
         shape = shape[1:]
     if len(shape) not in (2, 3) or not all(shape) or stored.kind not in "buifc":
@@ -183,20 +180,24 @@ def read_npy(file: IO[bytes], path: str | None) -> InputImage:
         )
     bands_last = has_bands_last(shape)
     bands, rows, cols = (shape[2], *shape[:2]) if bands_last else (1, *shape)[-3:]
-    meaning, remarks = PixelFormat.usual(bands, dtype), []
+    pixel_format, warnings = PixelFormat.usual(bands, dtype), []
     if bands_last:
-        remarks.append(f"took the array of shape {stated} as (rows, columns, bands)")
+        warnings.append(f"took the array of shape {stated} as (rows, columns, bands)")
         if bands >= 3 and dtype.kind in "uf":
-            meaning = PixelFormat.plain(map(Band, (*RGB, None)[:bands]), dtype)
-            remarks[0] += ", starting with red, green and blue"
+            pixel_format = PixelFormat.plain(map(Band, (*RGB, None)[:bands]), dtype)
+            warnings[0] += ", starting with red, green and blue"
     if not by_column:
         layout = (1, rows, cols, bands) if bands_last else (bands, rows, cols, 1)
-        raster = InputImage(rows, cols, meaning, lambda: plain_strips(file, start, layout, stored))
-        return raster.remarking(*remarks)
+        raster = InputImage(
+            rows, cols, pixel_format, lambda: plain_strips(file, start, layout, stored)
+        )
+        return raster.with_warnings(*warnings)
     data = read_at(file, start, math.prod(shape) * stored.itemsize)
     values = np.frombuffer(data, stored).reshape(shape, order="F")
     planes = np.moveaxis(values, 2, 0) if bands_last else values.reshape(bands, rows, cols)
-    return InputImage(rows, cols, meaning, lambda: array_strips(planes)).remarking(*remarks)
+    return InputImage(rows, cols, pixel_format, lambda: array_strips(planes)).with_warnings(
+        *warnings
+    )
 
 
 @contextlib.contextmanager
@@ -209,7 +210,7 @@ def open_raw(
     bands: int,
     rows: int | None,
 ) -> Iterator[InputImage]:
-    """Without `rows`, the height is known only if the source is the regular file at `path`."""
+    """Open raw rows. Without `rows`, the height is known only for a regular file at `path`."""
     try:
         stored = np.dtype(dtype).newbyteorder("<")
         row = np.dtype((stored, (cols, bands)))
@@ -219,19 +220,21 @@ def open_raw(
         raise UsageError(f"dtype is {stored}, expected a type of number")
     if path:
         rows = rows or os.path.getsize(path) // row.itemsize or None
-    with source.stream() as feed:
-        meaning = PixelFormat.usual(bands, held_type(stored))
-        yield InputImage(rows, cols, meaning, lambda: _strips(feed, row), is_passing=not path)
+    with source.stream() as reader:
+        pixel_format = PixelFormat.usual(bands, native_type(stored))
+        yield InputImage(
+            rows, cols, pixel_format, lambda: _strips(reader, row), is_read_once=not path
+        )
 
 
-def chunks_of(feed: ChunkReader) -> Iterator[bytes]:
-    while isinstance(chunk := feed.read(), bytes) and chunk:
+def chunks_of(reader: ChunkReader) -> Iterator[bytes]:
+    while isinstance(chunk := reader.read(), bytes) and chunk:
         yield chunk
 
 
-def _strips(feed: ChunkReader, row: np.dtype[Any]) -> Iterator[Pixels]:
+def _strips(reader: ChunkReader, row: np.dtype[Any]) -> Iterator[Pixels]:
     pending, total = bytearray(), 0
-    for chunk in chunks_of(feed):
+    for chunk in chunks_of(reader):
         pending += chunk
         total += len(chunk)
         if whole := len(pending) - len(pending) % row.itemsize:

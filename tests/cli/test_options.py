@@ -27,7 +27,10 @@ def test_a_header_file_as_editors_save_it(tmp_path, encoding):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("\n", "holds no header"), ("A: b\nsecret\n", "line 2: a header must be written as NAME: VALUE")],
+    [
+        ("\n", "holds no header"),
+        ("A: b\nsecret\n", "line 2: a header must be written as NAME: VALUE"),
+    ],
 )
 def test_a_bad_header_file_is_named_but_not_quoted(tmp_path, text, cause):
     (tmp_path / "h").write_text(text)

@@ -22,8 +22,10 @@ def load(path):
     with open_input(as_source(path)) as raster:
         strips = list(raster.strips())
     array = np.concatenate(strips, axis=1)
-    assert array.shape == (len(raster.meaning.bands), raster.rows, raster.cols)
-    assert all(strip.dtype == raster.meaning.dtype and strip.dtype.isnative for strip in strips)
+    assert array.shape == (len(raster.pixel_format.bands), raster.rows, raster.cols)
+    assert all(
+        strip.dtype == raster.pixel_format.dtype and strip.dtype.isnative for strip in strips
+    )
     return array
 
 
@@ -73,7 +75,7 @@ def test_palette(tmp_path, name):
     image.save(tmp_path / name)
     assert np.array_equal(load(tmp_path / name), indices)
     with open_input(as_source(tmp_path / name)) as raster:
-        assert np.array_equal(raster.meaning.bands[0].lut, colours.reshape(256, 3))
+        assert np.array_equal(raster.pixel_format.bands[0].lut, colours.reshape(256, 3))
 
 
 @pytest.mark.parametrize("keep", [0, 9, 3000])
@@ -162,8 +164,8 @@ def test_an_array_with_its_bands_last(tmp_path, order):
     np.save(tmp_path / "a.npy", np.asarray(np.moveaxis(ARRAY, 0, 2), order=order))
     assert np.array_equal(load(tmp_path / "a.npy"), ARRAY)
     with open_input(as_source(tmp_path / "a.npy")) as raster:
-        assert raster.meaning.rgb == (0, 1, 2)
-        assert "as (rows, columns, bands)" in raster.remarks[0]
+        assert raster.pixel_format.rgb == (0, 1, 2)
+        assert "as (rows, columns, bands)" in raster.warnings[0]
 
 
 @pytest.mark.parametrize(

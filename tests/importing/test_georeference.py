@@ -27,15 +27,15 @@ def found_in(tmp_path, raster_type="Area", **options):
     "options", [{}, {"raster_type": "Point"}, {"profile": "BASELINE", "tfw": "yes"}]
 )
 def test_a_transform_is_read_as_gdal_wrote_it(tmp_path, transform, options):
-    place, remarks = found_in(tmp_path, crs="EPSG:32633", transform=transform, **options)
-    assert (place.crs, remarks) == (32633, ())
+    place, warnings = found_in(tmp_path, crs="EPSG:32633", transform=transform, **options)
+    assert (place.crs, warnings) == (32633, ())
     assert place.transform == pytest.approx(transform[:6], abs=1e-6)
 
 
 def test_control_points(tmp_path):
     ties = [((col, row), (20 + col / 9, 10 - row / 7)) for row in (0, 5) for col in (0, 7)]
     points = [GroundControlPoint(row, col, x, y) for (col, row), (x, y) in ties]
-    place = found_in(tmp_path, crs="EPSG:4326", gcps=points).place
+    place = found_in(tmp_path, crs="EPSG:4326", gcps=points)[0]
     assert (place.crs, place.transform, list(place.points)) == (4326, None, ties)
 
 
@@ -44,7 +44,7 @@ def test_control_points(tmp_path):
     "options", [{}, {"profile": "BASELINE"}, {"profile": "BASELINE", "rpctxt": "yes"}]
 )
 def test_an_rpc_in_the_tiff_or_beside_it(tmp_path, options):
-    assert found_in(tmp_path, rpcs=RPC(**model()), **options).place.rpc == model()
+    assert found_in(tmp_path, rpcs=RPC(**model()), **options)[0].rpc == model()
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
@@ -52,12 +52,12 @@ def test_an_rpc_in_the_tiff_or_beside_it(tmp_path, options):
 def test_a_world_file_with_its_projection_file(tmp_path, name, encoding):
     (tmp_path / name).write_text(WORLD_FILE, encoding, newline="\r\n")
     (tmp_path / "a.prj").write_text(ESRI_UTM, encoding)
-    place = georeference_of(None, str(tmp_path / "a.png")).place
+    place = georeference_of(None, str(tmp_path / "a.png"))[0]
     assert (place.crs, place.transform) == (32633, NORTH_UP[:6])
 
 
 @pytest.mark.parametrize(
-    ("files", "remark"),
+    ("files", "warning"),
     [
         ({"a.pgw": WORLD_FILE}, "not known to be geographic or UTM"),
         ({"a.pgw": "10 0 0 nan 1 1", "a.prj": ESRI_UTM}, "six numbers"),
@@ -65,9 +65,9 @@ def test_a_world_file_with_its_projection_file(tmp_path, name, encoding):
         ({"a.rpb": "lineOffset = 1;"}, "dropped the RPC"),
     ],
 )
-def test_what_cannot_be_used_is_named(tmp_path, files, remark):
+def test_what_cannot_be_used_is_named(tmp_path, files, warning):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    place, remarks = georeference_of(None, str(tmp_path / "a.png"))
+    place, warnings = georeference_of(None, str(tmp_path / "a.png"))
     assert not place
-    assert remark in remarks[0]
+    assert warning in warnings[0]
