@@ -310,5 +310,7 @@ def _gdal_warnings(conversion: PixelConversion) -> list[str]:
             f"the no-data value {pixel_format.pad} is kept, but GDAL ignores one of more than 8 bits"
         )
     if pixel_format.dtype.kind in "ui" and pixel_format.depth > 32:
-        warnings.append(f"the values are kept as {pixel_format.dtype}, which GDAL cannot read from NITF")
+        warnings.append(
+            f"the values are kept as {pixel_format.dtype}, which GDAL cannot read from NITF"
+        )
     return warnings
