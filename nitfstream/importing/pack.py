@@ -41,7 +41,7 @@ from nitfstream.importing.simple import (
     read_npy,
     read_png,
 )
-from nitfstream.pipeline.writer import Writer
+from nitfstream.pipeline.writer import InheritingWriter, Writer
 from nitfstream.spool import open_spool
 from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
 from nitfstream.transport.sources import ByteSource, Source, as_source
@@ -226,9 +226,8 @@ class _Fields:
 
     def writer(self, sink: Sink, raster: InputImage) -> Writer:
         # Rows from a pipe may be the only copy of a recording.
-        writer = Writer(sink, images=1, keep_partial=raster.is_read_once, **self.file)
-        writer._inherits_marking = self.inherits_marking
-        return writer
+        kind = InheritingWriter if self.inherits_marking else Writer
+        return kind(sink, images=1, keep_partial=raster.is_read_once, **self.file)
 
     def description(self, raster: InputImage, keywords: Mapping[str, Any]) -> dict[str, Any]:
         keywords = {"rows": raster.rows, "cols": raster.cols, **keywords}
