@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from nitfstream.codecs.pixel_format import GDAL_COLOURS, PixelFormat
 from nitfstream.format import gdal_metadata
 from nitfstream.format.geo import affine, rpc
-from nitfstream.format.geo.crs import PIXEL_IS_AREA, RASTER_TYPE, GeoKeyTag, Keys, keys_of
+from nitfstream.format.geo.geokeys import PIXEL_IS_AREA, RASTER_TYPE, GeoKeyTag, Keys, keys_of
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.raster.coverage import ValidityMask
 from nitfstream.raster.display import palette_of

@@ -1,31 +1,23 @@
 """The STREAMING_FILE_HEADER DES, or trailer, of a file that began with 9s (2500C 5.8.3.2).
 
-The trailer holds a replacement for the file's first bytes. Until it comes, a subheader has
-placeholders for the values that its writer does not know. Each placeholder has the size of the true
-value, and reads as no value at all, here and in other software.
-
-`identify` tells what a stream is from its first bytes.
+The trailer holds a replacement for the file's first bytes, with the values that the writer did not
+know when it sent them.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
-from nitfstream.errors import FormatError, UnsupportedError
-from nitfstream.format.fields.decode import Record, field_map, read_whole
+from nitfstream.errors import FormatError
+from nitfstream.format.fields.decode import Record, read_whole
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table
-from nitfstream.format.geo import rpc
-from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, blocka_tre
 from nitfstream.format.header import (
-    VERSIONS,
     Header,
     last_unknown_length,
     parse_header,
     segment_table,
 )
 from nitfstream.format.segments import SegmentEntry, SegmentKind
-from nitfstream.format.tre import Tre, split_tres
 from nitfstream.format.window import ceil_div
 
 DESID = "STREAMING_FILE_HEADER"
@@ -48,30 +40,6 @@ _TABLE: Table = (
     Field("sfh_delim2", 4, "bytes", default=CLOSING),
     Field("sfh_l2", LENGTH_WIDTH, "int"),
 )
-
-_ANY_CORNERS = {"icords": "G", "igeolo": "000000N0000000E" * 4}
-
-SIGNATURE_SIZE = 9
-FAMILIES = (b"NITF", b"NSIF")
-
-_OTHER_FORMATS = {
-    b"II*\0": "a TIFF file",
-    b"MM\0*": "a TIFF file",
-    b"II+\0": "a BigTIFF file",
-    b"MM\0+": "a BigTIFF file",
-    b"\xff\xd8\xff": "a JPEG file",
-    b"\xff\x4f\xff\x51": "a JPEG 2000 codestream",
-    b"\0\0\0\x0cjP  ": "a JPEG 2000 file",
-    b"\x89PNG": "a PNG file",
-    b"\x89HDF": "an HDF5 file",
-    b"\x93NUMPY": "an npy file",
-    b"\x1f\x8b": "gzip data, to be decompressed first",
-    b"PK\x03\x04": "a zip archive, to be unpacked first",
-    b"%PDF": "a PDF file",
-    b"<": "HTML or XML",
-}
-# The formats that `pack` reads.
-_PACKED = ("a TIFF file", "a BigTIFF file", "a JPEG file", "a PNG file", "an npy file")
 
 
 class Trailer(NamedTuple):
@@ -199,34 +167,6 @@ def is_named(found: Trailer, read: Callable[[int, int], bytes]) -> bool:
         return False
 
 
-@cache
-def pending_rpc() -> Tre:
-    """Return an RPC00B whose SUCCESS flag says that there is no model."""
-    numbers = dict.fromkeys((*rpc.ERRORS, *rpc.NORMALISERS), 1)
-    polynomials = dict.fromkeys(rpc.POLYNOMIALS, (0,) * 20)
-    return Tre.from_fields("RPC00B", success=0, **numbers, **polynomials)
-
-
-@cache
-def pending_blocka() -> Tre:
-    """Return a BLOCKA with blank corners."""
-    return blocka_tre(None, BLOCKA_MAX_ROWS, None)
-
-
-def with_tre(image: Header, true: Tre) -> Header:
-    """Return a subheader with a TRE in the room that was kept for its tag."""
-    tres = split_tres(image.stored("ixshd"), "ixshd")[0]
-    return image._replace(ixshd=b"".join(bytes(true if t.tag == true.tag else t) for t in tres))
-
-
-def with_pending_corners(image: Header) -> Header:
-    """Return a subheader with an IGEOLO of spaces, which no field table would build."""
-    image = image._replace(**_ANY_CORNERS)
-    raw = bytes(image)
-    start, stop = next(span[2:] for span in field_map(image).spans() if span[0].name == "igeolo")
-    return parse_header(image.kind, image.version, raw[:start] + b" " * (stop - start) + raw[stop:])
-
-
 def with_height(image: Header, rows: int) -> Header:
     """Return a subheader that had 9s for its height, with the rows that have been counted."""
     return image._replace(nrows=rows, nbpc=ceil_div(rows, image.nppbv or rows))
@@ -235,43 +175,3 @@ def with_height(image: Header, rows: int) -> Header:
 def awaits_corners(image: Header) -> bool:
     stored = image.stored("igeolo")
     return stored is not None and not stored.strip(b" ")
-
-
-def awaited(image: Header) -> list[str]:
-    """Return the names of the values for which a subheader has only a placeholder."""
-    found = {"corners": awaits_corners(image), "RPC": pending_rpc() in image.tres}
-    return [name for name, is_awaited in found.items() if is_awaited]
-
-
-def without_placeholders(image: Header) -> Header:
-    """Return a subheader without its placeholders, for a file whose true values never came."""
-    if awaits_corners(image):
-        image = image._replace(icords=None)
-    pending = bytes(pending_rpc()), bytes(pending_blocka())
-    kept = stored = image.stored("ixshd") or b""
-    for tre in split_tres(stored, "ixshd")[0][: len(pending)]:
-        if bytes(tre) in pending:
-            kept = kept.replace(bytes(tre), b"", 1)
-    if kept == stored:
-        return image
-    if not kept and not image.ixsofl:
-        return image._replace(ixshdl=0)
-    return image._replace(ixshdl=image.ixshdl - len(stored) + len(kept), ixshd=kept)
-
-
-def identify(start: bytes) -> str:
-    """Return the version that a stream's first nine bytes name, or raise if it is not read."""
-    version = start.decode("latin-1")
-    if version in VERSIONS:
-        return version
-    if start.startswith(FAMILIES):
-        name = "NITF 1.1" if start.startswith(b"NITF01.1") else f"version {version!a}"
-        raise UnsupportedError(
-            f"this is {name}; only NITF 2.0, NITF 2.1 and NSIF 1.0 are read", field="FVER"
-        )
-    known = [name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)]
-    hint = "; pack makes NITF from it" if known and known[0] in _PACKED else ""
-    found = f"it looks like {known[0]}" if known else f"it starts with {start!r}"
-    raise FormatError(
-        f"the input is not a NITF file: {found}, expected NITF or NSIF{hint}", field="FHDR"
-    )

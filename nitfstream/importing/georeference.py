@@ -14,16 +14,8 @@ from typing import Any, TypeAlias
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import affine, rpc
 from nitfstream.format.geo.affine import Affine, Tie
-from nitfstream.format.geo.crs import (
-    PIXEL_IS_POINT,
-    RASTER_TYPE,
-    WGS84,
-    Crs,
-    GeoKeyTag,
-    Keys,
-    Projection,
-    crs_of,
-)
+from nitfstream.format.geo.crs import WGS84, Crs, Projection
+from nitfstream.format.geo.geokeys import PIXEL_IS_POINT, RASTER_TYPE, GeoKeyTag, Keys, crs_of
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.importing.base import aux_xml_texts, sidecar_texts
 

@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterator
 
 from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError, locate
-from nitfstream.format.header import VERSIONS
-from nitfstream.format.streaming_header import FAMILIES, SIGNATURE_SIZE, identify
+from nitfstream.format.header import FAMILIES, SIGNATURE_SIZE, VERSIONS, identify
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.buffer import Events, ReceiveBuffer
 from nitfstream.parser.events import CUT_HEADER, NOT_KEPT, REMAPPED, Anomaly, Event, in_file

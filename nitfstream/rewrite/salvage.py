@@ -17,8 +17,9 @@ from nitfstream.errors import LinkError, NitfError, TruncatedError
 from nitfstream.format.ccs import PREFIXES, levels
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header, segment_table
+from nitfstream.format.placeholders import awaited, without_placeholders
 from nitfstream.format.segments import SegmentKind
-from nitfstream.format.streaming_header import awaited, with_height, without_placeholders
+from nitfstream.format.streaming_header import with_height
 from nitfstream.limits import MIB
 from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Block, Event, FileEnd, SegmentEnd, data_of, state_of

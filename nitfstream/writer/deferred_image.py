@@ -15,13 +15,13 @@ from nitfstream.format.geo.encode import (
 from nitfstream.format.geo.georeference import TOLERANCE, Georeference
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, BLOCKA_TAG, blocka_tre
-from nitfstream.format.segments import SegmentKind
-from nitfstream.format.streaming_header import (
+from nitfstream.format.placeholders import (
     pending_blocka,
     pending_rpc,
     with_pending_corners,
     with_tre,
 )
+from nitfstream.format.segments import SegmentKind
 from nitfstream.format.window import Window
 from nitfstream.writer.deferred import LateValues, late_names
 from nitfstream.writer.manifest import Manifest, Planned
