@@ -8,7 +8,7 @@ from functools import cache
 
 from nitfstream.format.fields.decode import field_map
 from nitfstream.format.geo import rpc
-from nitfstream.format.geo.tres import blocka_tre
+from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, blocka_tre
 from nitfstream.format.header import Header, parse_header
 from nitfstream.format.streaming_header import awaits_corners
 from nitfstream.format.tre import Tre, split_tres
