@@ -1,28 +1,30 @@
-"""`Extractor`: events to a folder with one file per segment.
+"""`extract` and `Extractor`: each segment of a file as a file that other programs read.
 
-    image-0.partial.tif --all its pixels are good--> image-0.tif
-                        <--a trailer proves them untrue, or a consumer stops the run--
+    Extractor -> a _Folder for each NITF file -> an Output for each segment -> OutputFile
 
-A segment gets its final name as soon as it is whole, so that other programs can start on it.
+Invariants:
 
-`extract`: a file's segments in formats that other programs read.
-
-The formats in which an image can be extracted.
+- A taken name is refused at the file header, so the folder is not left half old and half new.
+- A file's outputs are settled when the next file starts or the run ends. Until then a trailer may
+  revise them, and another consumer may stop the run, which puts "partial" in all their names.
+- An output of an earlier run that could pass for one of this run is named in a warning.
 """
 
+import contextlib
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, TypeAlias
 
 from nitfstream import diagnostics
-from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
+from nitfstream.errors import FormatError, LinkError, NitfError, UnsupportedError, UsageError
 from nitfstream.export.cog import CogFile
-from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, unmarked_remarks
+from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, unmarked_warnings
 from nitfstream.export.segment_files import DataOutput, ImageOutput, MetafileOutput, Output
 from nitfstream.format.ccs import background
 from nitfstream.format.cgm.elements import holds_metafile
-from nitfstream.format.header import segment_table
+from nitfstream.format.header import Header, segment_table
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
@@ -38,11 +40,12 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import FileState, Selection
-from nitfstream.pipeline.consumer import BuiltIn, Needs, Want, is_fault_of_input, pixels_of
+from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, is_fault_of_input, pixels_of
 from nitfstream.pipeline.run import run
-from nitfstream.raster.assembler import ImageAssembler, bears_on_ended_images, check_image_exists
-from nitfstream.spool import Spools
-from nitfstream.transport.atomic import partial_name, svg_name
+from nitfstream.raster.assembler import bears_on_ended_images, check_image_exists
+from nitfstream.export.output_file import OutputFile
+from nitfstream.transport.link import Link
+from nitfstream.transport.sinks import ByteSink, as_sink
 from nitfstream.transport.sources import Source
 
 ImageFormat: TypeAlias = Literal["tif", "cog", "npy", "png"]
@@ -61,238 +64,15 @@ _SUFFIXES = {
     SegmentKind.LABEL: "txt",
     SegmentKind.TEXT: "txt",
 }
-
-
-class Extractor(BuiltIn):
-    """A consumer for `run` and `arun` that writes each segment to a file as it arrives.
-
-    The arguments and errors are those of `extract`. If another consumer stops the run, what has
-    been written of the current file gets "partial" in its name.
-
-    Attributes:
-        paths: The files written so far, in the order of their segments.
-
-    Examples:
-        >>> import io, nitfstream
-        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
-        >>> _ = nitfstream.run(file.getvalue(), extractor := nitfstream.Extractor("out"))
-        >>> [path.name for path in extractor.paths]
-        ['image-0.tif']
-    """
-
-    def __init__(
-        self,
-        folder: str | os.PathLike[str],
-        *,
-        format: ImageFormat = "tif",
-        image: int | None = None,
-        window: Sequence[int] | None = None,
-        bands: Sequence[int] | None = None,
-        reduce: int = 1,
-        join: bool = False,
-        force: bool = False,
-    ) -> None:
-        if format not in FORMATS:
-            raise UsageError(f"format is {format!r}, expected one of {', '.join(FORMATS)}")
-        if image is None and not (window is None and bands is None):
-            image = 0
-        self._selection = Selection.of(image, window, bands, reduce, join=join)
-        self.needs = Needs(self._selection, every_byte=False, every_file=True)
-        self._root, self._format, self._force = Path(folder), format, force
-        self._files = 0
-        self._folder: _Folder | None = None
-        self._earlier: list[Path] = []
-        self._faults: list[NitfError] = []
-
-    @property
-    def paths(self) -> list[Path]:
-        return [*self._earlier, *(self._folder.paths if self._folder else ())]
-
-    def take(self, event: Event, /) -> None:
-        if isinstance(event, FileStart):
-            self._earlier, self._folder = self.paths, None
-            path = self._root / f"file-{self._files}" if self._files else self._root
-            self._folder = _Folder(
-                path, state_of(event), self._selection, self._format, self._force
-            )
-            self._files += 1
-        elif self._folder:
-            self._folder.take(event)
-            if isinstance(event, FileEnd):
-                self._faults += self._folder.conclude()
-
-    def finish(self, error: BaseException | None, /) -> None:
-        if error is None:
-            if faults := self._faults:
-                raise type(faults[0])("; ".join(map(str, faults)))
-            return
-        if folder := self._folder:
-            if not folder.file.has_ended:
-                self._faults += folder.conclude()
-            # An interrupt between two files says nothing against the one that has ended.
-            is_between = folder.file.has_ended and not isinstance(error, Exception)
-            if not (is_between or is_fault_of_input(error)):
-                folder.demote()
-        if isinstance(error, UsageError) and not self.paths:
-            return  # That nothing was written goes without saying.
-        if isinstance(error, NitfError | OSError | KeyboardInterrupt | SystemExit):
-            for fault in self._faults:
-                diagnostics.warn(str(fault))
-
-    def wants(self, event: Event) -> Want:
-        if isinstance(event, SegmentData):
-            is_written = event.kind != SegmentKind.IMAGE and self._selection.image is None
-            return Want.BYTES if is_written else Want.NOTHING
-        return pixels_of(self._selection, event)
-
-
-class _Folder:
-    """The outputs of one NITF file."""
-
-    def __init__(
-        self, path: Path, file: FileState, selection: Selection, image_format: str, force: bool
-    ) -> None:
-        self.file = file
-        self._path, self._selection, self._force = path, selection, force
-        self._form = FORMATS[image_format]
-        self._suffixes = _SUFFIXES | {SegmentKind.IMAGE: self._form.suffix}
-        self._outputs: dict[tuple[SegmentKind, int], Output] = {}
-        self._receiving: list[Output] = []
-        if selection.image is not None:
-            check_image_exists(file, selection.image)
-        # Refusing now leaves the folder as it was, rather than half old and half new.
-        for entry in segment_table(file.header).entries:
-            if self._is_chosen(entry.kind, entry.number):
-                self._check_free(self._name(entry.kind, entry.number))
-        path.mkdir(parents=True, exist_ok=True)
-
-    @property
-    def paths(self) -> list[Path]:
-        return [path for output in self._outputs.values() for path in output.paths]
-
-    def take(self, event: Event) -> None:
-        file = self.file = state_of(event)
-        for output in self._outputs.values() if bears_on_ended_images(event) else self._receiving:
-            output.take(event)
-        if isinstance(event, Block):
-            return
-        if isinstance(event, SegmentStart):
-            assert file.current is not None
-            self._start(file.current, event)
-        elif isinstance(event, SegmentEnd):
-            if isinstance(ended := self._outputs.get((event.kind, event.index)), DataOutput):
-                ended.has_ended = True
-        elif isinstance(event, HeaderReplaced) and not file.foreseen:
-            for segment, data in file.late_data():
-                if isinstance(late := self._outputs.get((segment.kind, segment.index)), DataOutput):
-                    late.overwrite(data)
-        for output in [each for each in self._receiving if self._is_done(each)]:
-            self._close(output)
-
-    def conclude(self) -> list[NitfError]:
-        """Close every output, and return what is wrong with them."""
-        faults: list[NitfError] = []
-        for output in self._receiving[:]:
-            self._close(output)
-        subheaders = {(each.kind, each.index): each.header for each in self.file.begun}
-        for key, output in self._outputs.items():
-            cause = None
-            if isinstance(output, MetafileOutput) and output.has_ended:
-                output.revise(subheaders[key])
-                for loss in output.losses:
-                    diagnostics.warn(f"{output.path} could not be fully converted to SVG: {loss}")
-            if isinstance(output, DataOutput):
-                for remark in unmarked_remarks(subheaders[key].marking, "this file"):
-                    diagnostics.warn(f"{output.path}: {remark}")
-            if isinstance(output, ImageOutput):
-                output.revise()
-                cause = output.fault or output.view.error
-                for remark in output.image.remarks() if output.image else ():
-                    diagnostics.warn(f"{output.path}: {remark}")
-            if shortfall := output.shortfall() or self._doubt(output):
-                output.rename(is_whole=False)
-                is_unsupported = isinstance(cause, UnsupportedError)
-                faults.append((UnsupportedError if is_unsupported else FormatError)(shortfall))
-        return faults
-
-    def _doubt(self, output: Output) -> str | None:
-        """For an image that looks whole in a file whose trailer never came."""
-        if not isinstance(output, ImageOutput):
-            return None
-        file, view = self.file, output.view
-        # A trailer of unknown length may reach anywhere, but few do more than give the lengths.
-        is_likely = (file.trailer and file.trailer.data) or not view.chain.has_ended(file)
-        if not (is_likely and view.may_be_provisional):
-            return None
-        return f"{partial_name(output.final)}: the trailer that completes its subheader never came"
-
-    def demote(self) -> None:
-        for output in self._outputs.values():
-            output.rename(is_whole=False)
-
-    def _start(self, segment: Segment, event: Event) -> None:
-        kind, index = segment.kind, segment.index
-        is_joined = kind == SegmentKind.IMAGE and any(
-            isinstance(each, ImageOutput) and index in each.view.chain.tops
-            for each in self._receiving
-        )
-        if is_joined or self.file.is_trailer(segment) or not self._is_chosen(kind, index):
-            return
-        path = self._name(kind, index)
-        if kind == SegmentKind.SYMBOL and segment.header.stype != "C":
-            path = path.with_suffix(".bin")
-        self._check_free(path)
-        output: Output
-        if kind == SegmentKind.IMAGE:
-            spools = Spools()
-            output = ImageOutput(
-                path, ImageAssembler(self._selection, index, spools), self.file.limits, self._form
-            )
-            output.stack.enter_context(spools)
-        elif holds_metafile(segment.header):
-            # Over an image, a graphic is clear between its shapes.
-            header = self.file.header
-            output = MetafileOutput(
-                path, segment.header, None if header.numi else background(header)
-            )
-        else:
-            output = DataOutput(path)
-        self._outputs[kind, index] = output
-        self._receiving.append(output)
-        output.take(event)
-
-    def _is_done(self, output: Output) -> bool:
-        if isinstance(output, DataOutput):
-            return output.has_ended
-        assert isinstance(output, ImageOutput)
-        is_final = self.file.is_settled or not output.image or output.image.can_revise
-        return is_final and output.view.chain.has_ended(self.file)
-
-    def _close(self, output: Output) -> None:
-        self._receiving.remove(output)
-        output.close()
-        if not output.shortfall():
-            output.rename(is_whole=True)
-            for path in output.paths:
-                diagnostics.info(f"wrote {path}")
-
-    def _is_chosen(self, kind: SegmentKind, index: int) -> bool:
-        chosen = self._selection.image
-        return chosen is None or (kind, index) == (SegmentKind.IMAGE, chosen)
-
-    def _name(self, kind: SegmentKind, index: int) -> Path:
-        return self._path / f"{kind}-{index}.{self._suffixes.get(kind, 'bin')}"
-
-    def _check_free(self, path: Path) -> None:
-        names = [path, svg_name(path)] if path.suffix == ".cgm" else [path]
-        for name in (*names, *map(partial_name, names)):
-            if not self._force and os.path.lexists(name):
-                raise FileExistsError(f"{name} exists; force=True or --force replaces it")
+_OUTPUT_NAME = re.compile(
+    rf"((?:{'|'.join(SegmentKind)})-[0-9]+)(?:\.partial)?\.(?:tif|npy|png|cgm|svg|txt|bin)"
+)
+_SUBFOLDER_NAME = re.compile(r"file-([0-9]+)")
 
 
 def extract(
     source: Source,
-    folder: str | os.PathLike[str],
+    folder: str | os.PathLike[str] | Link,
     *,
     format: ImageFormat = "tif",
     image: int | None = None,
@@ -310,7 +90,8 @@ def extract(
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
-        folder: Where to write. It is made if need be.
+        folder: The folder to write to, which is made if need be, or the URL of one in a store.
+            For a store, the paths returned are relative to that URL.
         format: The format of the images: "tif" for GeoTIFF, "cog" for a cloud-optimized
             GeoTIFF, "npy" or "png".
         image: Write only this image, numbered from 0. A `window` or `bands` implies image 0.
@@ -343,3 +124,309 @@ def extract(
     )
     run(source, extractor, limits=limits)
     return extractor.paths
+
+
+class Extractor(BuiltIn):
+    """A consumer for `run` and `arun` that writes each segment to a file as it arrives.
+
+    The arguments and errors are those of `extract`. If another consumer stops the run, what has
+    been written of the current file gets "partial" in its name.
+
+    Attributes:
+        paths: The files written so far, in the order of their segments. For a store, they are
+            relative to its URL.
+
+    Examples:
+        >>> import io, nitfstream
+        >>> nitfstream.write(file := io.BytesIO(), [[1.0, 2.0]])
+        >>> _ = nitfstream.run(file.getvalue(), extractor := nitfstream.Extractor("out"))
+        >>> [path.name for path in extractor.paths]
+        ['image-0.tif']
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str] | Link,
+        *,
+        format: ImageFormat = "tif",
+        image: int | None = None,
+        window: Sequence[int] | None = None,
+        bands: Sequence[int] | None = None,
+        reduce: int = 1,
+        join: bool = False,
+        force: bool = False,
+    ) -> None:
+        if format not in FORMATS:
+            raise UsageError(f"format is {format!r}, expected one of {', '.join(FORMATS)}")
+        if image is None and not (window is None and bands is None):
+            image = 0
+        self._selection = Selection.of(image, window, bands, reduce, join=join)
+        self.needs = Needs(self._selection, every_byte=False, every_file=True)
+        self._root, self._format = as_sink(folder, force=force), FORMATS[format]
+        self._root.child(".")  # A sink that is no folder is refused before any input is read.
+        self._files = 0
+        self._folder: _Folder | None = None
+        self._earlier: list[Path] = []
+        self._faults: list[NitfError] = []
+
+    @property
+    def paths(self) -> list[Path]:
+        if not self._folder:
+            return list(self._earlier)
+        folder = (self._root.local_path or Path()) / _subfolder(self._files - 1)
+        return [*self._earlier, *(folder / name for name in self._folder.names)]
+
+    def take(self, event: Event, /) -> None:
+        if isinstance(event, FileStart):
+            if self._folder:
+                self._folder.settle()
+                self._folder.warn_of_stale_outputs()
+            self._earlier, self._folder = self.paths, None
+            sink = self._root.child(_subfolder(self._files)) if self._files else self._root
+            self._folder = _Folder(
+                sink, self.context, state_of(event), self._selection, self._format
+            )
+            self._files += 1
+        elif self._folder:
+            self._folder.take(event)
+            if isinstance(event, FileEnd):
+                self._faults += self._folder.conclude()
+
+    def finish(self, error: BaseException | None, /) -> None:
+        try:
+            if self._folder:
+                self._settle(self._folder, error)
+        except BaseException:
+            self._warn_of_faults()
+            raise
+        if error is None and (faults := self._faults):
+            raise type(faults[0])("; ".join(map(str, faults)))
+        if isinstance(error, UsageError) and not self.paths:
+            return  # That nothing was written goes without saying.
+        if isinstance(error, NitfError | OSError | KeyboardInterrupt | SystemExit):
+            self._warn_of_faults()
+
+    def wants(self, event: Event) -> Want:
+        if isinstance(event, SegmentData):
+            is_written = event.kind != SegmentKind.IMAGE and self._selection.image is None
+            return Want.BYTES if is_written else Want.NOTHING
+        return pixels_of(self._selection, event)
+
+
+    def _settle(self, folder: "_Folder", error: BaseException | None) -> None:
+        # An interrupt between two files says nothing against the one that has ended.
+        is_between = folder.is_concluded and not isinstance(error, Exception)
+        is_trusted = is_between or is_fault_of_input(error)
+        try:
+            if not folder.is_concluded:
+                self._faults += folder.conclude(is_stopped=not is_trusted)
+        finally:
+            folder.settle(is_trusted=is_trusted)
+        if is_trusted:
+            folder.warn_of_stale_outputs()
+        if error is None:
+            _warn_of_stale(self._root, self._is_stale_subfolder)
+
+    def _is_stale_subfolder(self, name: str) -> bool:
+        match = _SUBFOLDER_NAME.fullmatch(name)
+        return match is not None and int(match[1]) >= self._files
+
+    def _warn_of_faults(self) -> None:
+        for fault in self._faults:
+            diagnostics.warn(str(fault))
+
+
+class _Folder:
+    """The outputs of one NITF file."""
+
+    def __init__(
+        self,
+        sink: ByteSink,
+        context: RunContext,
+        file: FileState,
+        selection: Selection,
+        image_format: type[ImageFile],
+    ) -> None:
+        self.file = file
+        self.is_concluded = False
+        self._sink, self._context, self._selection = sink, context, selection
+        self._format = image_format
+        self._outputs: dict[tuple[SegmentKind, int], Output] = {}
+        self._receiving: list[Output] = []
+        if selection.image is not None:
+            check_image_exists(file, selection.image)
+        for entry in segment_table(file.header).entries:
+            if self._is_chosen(entry.kind, entry.number):
+                suffix = self._suffix(entry.kind)
+                for each in (suffix, "svg") if suffix == "cgm" else (suffix,):
+                    self._output_file(entry.kind, entry.number, each)
+        sink.make_folder()
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the files that are in the folder so far."""
+        return [file.published for file in self._files() if file.published]
+
+    def take(self, event: Event) -> None:
+        file = self.file = state_of(event)
+        for output in self._outputs.values() if bears_on_ended_images(event) else self._receiving:
+            output.take(event)
+        if isinstance(event, Block):
+            return
+        if isinstance(event, SegmentStart):
+            assert file.current is not None
+            self._start(file.current, event)
+        elif isinstance(event, SegmentEnd):
+            if isinstance(ended := self._outputs.get((event.kind, event.index)), DataOutput):
+                ended.has_ended = True
+        elif isinstance(event, HeaderReplaced) and not file.foreseen:
+            for segment, data in file.late_data():
+                if isinstance(late := self._outputs.get((segment.kind, segment.index)), DataOutput):
+                    late.overwrite(data)
+        for output in [each for each in self._receiving if self._is_done(each)]:
+            self._close(output)
+
+    def conclude(self, *, is_stopped: bool = False) -> list[NitfError]:
+        """Close every output, and return what is wrong with them.
+
+        If the run `is_stopped`, a further error from the disk only leaves its file unfinished.
+        """
+        for output in self._receiving:
+            with contextlib.suppress(*[OSError] * is_stopped):
+                output.close()
+        self._receiving = []
+        faults: list[NitfError] = []
+        subheaders = {(each.kind, each.index): each.header for each in self.file.begun}
+        for key, output in self._outputs.items():
+            output.mark(is_whole=False)  # A revision that fails must not leave a final name.
+            warnings = list(_revise(output, subheaders[key]))
+            missing = output.describe_missing() or self._describe_provisional(output)
+            output.mark(is_whole=not (missing or is_stopped))
+            for warning in warnings if output.file.exists else ():
+                diagnostics.warn(output.file.name + warning)
+            if missing:
+                faults.append(_fault(output, missing))
+        self.is_concluded = True
+        if not is_stopped:
+            for file in self._files():
+                file.publish(is_last=False)
+        return faults
+
+    def settle(self, *, is_trusted: bool = True) -> None:
+        """Give every file its last name. One that fails does not hold back the others."""
+        with contextlib.ExitStack() as steps:
+            for file in reversed(self._files()):
+                file.is_whole = file.is_whole and is_trusted
+                steps.callback(file.remove_earlier_partial)
+                steps.callback(file.publish, is_last=True)
+
+    def warn_of_stale_outputs(self) -> None:
+        """Name the outputs of earlier runs that could be taken for this file's.
+
+        Without `force`, a segment that this file has may well have been extracted from it before,
+        in another format or with another selection.
+        """
+        own = set(self.names)
+        segments = {f"{each.kind}-{each.number}" for each in segment_table(self.file.header).entries}
+
+        def is_stale(name: str) -> bool:
+            match = _OUTPUT_NAME.fullmatch(name)
+            if match is None or name in own:
+                return False
+            return self._sink.force or match[1] not in segments
+
+        _warn_of_stale(self._sink, is_stale)
+
+    def _describe_provisional(self, output: Output) -> str | None:
+        """Return a message for an image that looks whole in a file whose trailer never came."""
+        if not isinstance(output, ImageOutput):
+            return None
+        file, assembler = self.file, output.assembler
+        # A trailer of unknown length may reach anywhere, but few do more than give the lengths.
+        is_likely = (file.trailer and file.trailer.data) or not assembler.join.has_ended(file)
+        if not (is_likely and assembler.may_be_provisional):
+            return None
+        return f"{output.file.partial_name}: the trailer that completes its subheader never came"
+
+    def _start(self, segment: Segment, event: Event) -> None:
+        kind, index = segment.kind, segment.index
+        is_joined = kind == SegmentKind.IMAGE and any(
+            isinstance(each, ImageOutput) and index in each.assembler.join.tops
+            for each in self._receiving
+        )
+        if is_joined or self.file.is_trailer(segment) or not self._is_chosen(kind, index):
+            return
+        is_bitmap = kind == SegmentKind.SYMBOL and segment.header.stype != "C"
+        file = self._output_file(kind, index, "bin" if is_bitmap else self._suffix(kind))
+        output: Output
+        if kind == SegmentKind.IMAGE:
+            output = ImageOutput(file, self._selection, index, self.file.limits, self._format)
+        elif holds_metafile(segment.header):
+            # Over an image, a graphic is clear between its shapes.
+            header, svg = self.file.header, self._output_file(kind, index, "svg")
+            output = MetafileOutput(
+                file, svg, segment.header, None if header.numi else background(header)
+            )
+        else:
+            output = DataOutput(file)
+        self._outputs[kind, index] = output
+        self._receiving.append(output)
+        output.take(event)
+
+    def _is_done(self, output: Output) -> bool:
+        if isinstance(output, DataOutput):
+            return output.has_ended
+        assert isinstance(output, ImageOutput)
+        is_final = self.file.is_settled or not output.image or output.image.can_revise
+        return is_final and output.assembler.join.has_ended(self.file)
+
+    def _close(self, output: Output) -> None:
+        output.close()
+        self._receiving.remove(output)
+        if not output.describe_missing():
+            output.mark(is_whole=True)
+            for file in output.files:
+                file.publish(is_last=False)
+
+    def _is_chosen(self, kind: SegmentKind, index: int) -> bool:
+        chosen = self._selection.image
+        return chosen is None or (kind, index) == (SegmentKind.IMAGE, chosen)
+
+    def _suffix(self, kind: SegmentKind) -> str:
+        return self._format.suffix if kind == SegmentKind.IMAGE else _SUFFIXES.get(kind, "bin")
+
+    def _output_file(self, kind: SegmentKind, index: int, suffix: str) -> OutputFile:
+        return OutputFile(self._sink, f"{kind}-{index}.{suffix}", self._context)
+
+    def _files(self) -> list[OutputFile]:
+        return [file for output in self._outputs.values() for file in output.files]
+
+
+def _revise(output: Output, subheader: Header) -> Iterator[str]:
+    """Apply the last headers to a closed output, and yield warnings to put after its name."""
+    if isinstance(output, MetafileOutput) and output.has_ended:
+        output.revise(subheader)
+        yield from (f" could not be fully converted to SVG: {loss}" for loss in output.losses)
+    if isinstance(output, ImageOutput):
+        output.revise()
+        yield from (f": {each}" for each in (output.image.warnings() if output.image else ()))
+    else:
+        yield from (f": {each}" for each in unmarked_warnings(subheader.marking, "this file"))
+
+
+def _fault(output: Output, message: str) -> NitfError:
+    cause = (output.fault or output.assembler.error) if isinstance(output, ImageOutput) else None
+    return (UnsupportedError if isinstance(cause, UnsupportedError) else FormatError)(message)
+
+
+def _subfolder(file_number: int) -> str:
+    return f"file-{file_number}" if file_number else ""
+
+
+def _warn_of_stale(folder: ByteSink, is_stale: Callable[[str], bool]) -> None:
+    try:
+        stale = sorted(filter(is_stale, folder.child_names()))
+    except (OSError, LinkError):  # A folder may allow writing and not listing.
+        return
+    if stale:
+        diagnostics.warn(f"{folder.name} also holds {', '.join(stale)} from an earlier run")

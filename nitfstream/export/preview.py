@@ -1,12 +1,15 @@
-"""A picture of a whole file, from its images as they arrive and from what is laid over them.
+"""`preview` and `Previewer`: a picture of a whole file, as a PNG or a JPEG.
 
-`Previewer`: the consumer that draws a file and stores the picture.
+Images are averaged down as they arrive, and graphics, symbols and labels are laid over them.
 
-A preview as a PNG or a JPEG, which carries the security marking in banners and in its text.
+Invariants:
 
-`preview`: a picture of a whole file.
+- The picture carries the file's highest security marking in its text, and usually in banners.
+- The picture of a cut or damaged file says so, and never replaces that of a whole one.
+- The picture never replaces the file that it shows.
 """
 
+import contextlib
 import io
 import os
 from collections import defaultdict
@@ -22,7 +25,7 @@ from PIL import Image, ImageDraw, ImageFont
 from nitfstream import diagnostics
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import PixelFormat
-from nitfstream.errors import FormatError, UsageError
+from nitfstream.errors import FormatError, LinkError, UsageError
 from nitfstream.export.png import write_png
 from nitfstream.format.ccs import background, positions
 from nitfstream.format.cgm.shapes import Box
@@ -36,6 +39,7 @@ from nitfstream.parser.state import FileState, Selection
 from nitfstream.pipeline.consumer import (
     BuiltIn,
     Needs,
+    RunContext,
     Want,
     is_fault_of_input,
     pixels_of,
@@ -48,7 +52,7 @@ from nitfstream.raster.reorder import Region
 from nitfstream.raster.thumbnail import Figure, Reduction, Sample, compose
 from nitfstream.spool import open_spool
 from nitfstream.transport.atomic import partial_name
-from nitfstream.transport.sinks import PICTURE_SUFFIXES, Sink, as_sink
+from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, Sink, as_sink
 from nitfstream.transport.sources import Source
 
 if TYPE_CHECKING:  # Most files have no graphics.
@@ -58,210 +62,12 @@ if TYPE_CHECKING:  # Most files have no graphics.
 # Past this many bytes of finished images, they are kept at half the resolution.
 _KEPT_BYTES = 256 * MIB
 _LARGEST_LEVEL = 4096
-
-
-@dataclass
-class _Layer:
-    index: int
-    view: ImageAssembler
-    reduction: Reduction | None = None
-    sample: Sample | None = None
-    """Kept for as long as a trailer may change the image's subheader."""
-
-    def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Stretch | None]:
-        """Display values with their opacity, and the stretch if the image's form fixes one."""
-        assert self.reduction
-        view, reduction, rows = self.view, self.reduction, self.view.rows
-        now, then = (replace(each, pad=None) for each in (view.meaning, reduction.display.meaning))
-        if self.sample and now != then:
-            rows, cols = (ceil_div(side, self.sample.step) for side in (rows, view.cols))
-            reduction = Reduction(Display(view.meaning), view.pad, (rows, cols), size, 1)
-            for piece in self.sample.pieces:
-                reduction.add(piece)
-        return reduction.result(rows), reduction.display.stretch
-
-
-class Preview:
-    """Takes the events of one file. `draw` shows whatever has arrived."""
-
-    def __init__(self, file: FileState, size: int) -> None:
-        self._file = file
-        self._size = size
-        self._layers: list[_Layer] = []
-        # By place among the segments, the data of each graphic, symbol and label.
-        self._overlays: dict[int, bytearray] = {}
-        self._room = file.limits.metadata_bytes
-        self._not_kept: set[int] = set()
-        self._factor = 1
-
-    def take(self, event: Event) -> None:
-        file = self._file = state_of(event)
-        match event:
-            case SegmentStart(kind=SegmentKind.IMAGE):
-                self._make_room()
-                self._layers.append(
-                    _Layer(
-                        event.index,
-                        ImageAssembler(Selection(fit=self._size), event.index, open_spool),
-                    )
-                )
-            case SegmentStart() if event.kind in OVERLAID:
-                self._overlays[len(file.segments)] = bytearray()
-            case SegmentData() if event.kind in OVERLAID:
-                self._keep(len(file.segments), event.raw)
-        for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
-            for piece in layer.view.pieces(event):
-                self._add(layer, piece)
-
-    @property
-    def is_whole(self) -> bool:
-        return self._file.has_ended and not any(self.faults())
-
-    def faults(self) -> Iterator[str]:
-        """The images that are cut or damaged."""
-        for layer in self._layers:
-            if not layer.view.is_whole:
-                yield f"image {layer.index}: {layer.view.shortfall()}"
-
-    @property
-    def headers(self) -> list[Header]:
-        """The file's header, and then the subheader of each segment that has begun."""
-        return [self._file.header, *(segment.header for segment in self._file.begun)]
-
-    def draw(self) -> tuple[Image.Image, list[str]]:
-        """The scene, and what it leaves out apart from the `faults`."""
-        header, *subheaders = self.headers
-        layers = self._shown()
-        shown = {layer.index for layer in layers}
-        remarks = [
-            f"image {layer.index} is not drawn: its IREP is NODISPLY"
-            for layer in self._layers
-            if layer.view.is_whole and layer.index not in shown
-        ]
-        overlays = dict(self._drawable(subheaders))
-        figures = list(_image_figures(layers, subheaders, self._size))
-        figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
-        scene = compose(subheaders, figures, background(header), self._size)
-        segments = self._file.begun
-        for at, overlay in overlays.items():
-            losses = overlay.losses
-            if at in self._not_kept:
-                limit = self._file.limits.metadata_bytes
-                losses = [f"it is not drawn in full, as metadata_bytes = {limit:,}"]
-            remarks += (f"{segments[at].kind} {segments[at].index}: {loss}" for loss in losses)
-        return scene, remarks
-
-    def _keep(self, at: int, data: bytes) -> None:
-        # One byte more than is read of a metafile shows that there is more.
-        data = data[: METAFILE_BYTES + 1 - len(self._overlays[at])]
-        if len(data) > self._room:
-            self._not_kept.add(at)
-            data = data[: self._room]
-        self._overlays[at] += data
-        self._room -= len(data)
-
-    def _drawable(self, subheaders: list[Header]) -> Iterator[tuple[int, "Overlay"]]:
-        """The overlays, as the trailer leaves them."""
-        late = {segment.offset: start for segment, start in self._file.late_data()}
-        segments = self._file.begun
-        for at, data in self._overlays.items():
-            from nitfstream.raster.overlays import overlay_for
-
-            start = late.get(segments[at].offset, b"")
-            yield at, overlay_for(subheaders[at], start + data[len(start) :])
-
-    def _add(self, layer: _Layer, piece: Region) -> None:
-        if not layer.reduction:
-            display = Display(layer.view.meaning)
-            view, size = layer.view, self._size
-            factor = ceil_div(max(view.window.height, view.window.width), size)
-            if factor % view.reduce:
-                # Whole cells of this level would be coarser than the picture's pixels. So it keeps
-                # its detail for the final resizing, as far as memory allows.
-                size = min(2 * size, max(size, _LARGEST_LEVEL))
-            shape = (view.height or 0, view.cols)
-            layer.reduction = Reduction(display, view.pad, shape, size, self._factor)
-            layer.sample = Sample() if view.may_be_provisional else None
-        layer.reduction.add(piece)
-        if layer.sample:
-            layer.sample.add(piece)
-
-    def _make_room(self) -> None:
-        kept = [layer.reduction for layer in self._layers if layer.reduction]
-        if len(kept) > 1 and sum(reduction.nbytes for reduction in kept) > _KEPT_BYTES:
-            self._factor *= 2
-            for reduction in kept:
-                reduction.halve()
-
-    def _shown(self) -> list[_Layer]:
-        """Data marked NODISPLY, such as complex radar, is drawn only if there is nothing else."""
-        layers = [layer for layer in self._layers if layer.reduction]
-        return [layer for layer in layers if layer.view.header.irep != "NODISPLY"] or layers
-
-
-def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) -> Iterator[Figure]:
-    """Segments of one form in one column are parts of one image, and share their stretch."""
-    # Images come first in a file, so an image's index is also its place among the segments.
-    places = [place or (0, 0) for place in positions(subheaders)]
-    parts, alike = [], defaultdict(list)
-    for layer in layers:
-        header = layer.view.header
-        form = places[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
-        result, fixed = layer.result(size)
-        parts.append((result, form, fixed))
-        if not fixed:
-            alike[form].append(result)
-    stretches = {form: fit_stretch(results) for form, results in alike.items()}
-    for layer, (result, form, fixed) in zip(layers, parts, strict=True):
-        box = Box(0, 0, layer.view.header.ncols, layer.view.window.height)
-        yield Figure(layer.index, box, partial(_paint, *result, fixed or stretches[form], box))
-
-
-def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: Canvas) -> None:
-    canvas.place(Image.fromarray(to_rgba(values, opacity, stretch)), box)
-
-
-_HEIGHT = 22
+_BANNER_HEIGHT = 22
 _FONT_SIZE = 14
-_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
+_BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
 _UNKNOWN_COLOUR = "#555555"
 _INCOMPLETE = "incomplete or damaged"
 _JPEG_QUALITY = 90
-
-
-def marked_picture(
-    scene: Image.Image, headers: Sequence[Header], *, is_whole: bool, banners: bool, as_jpeg: bool
-) -> bytes:
-    """The file's bytes. `headers` are those of the file and of all its segments."""
-    marking = highest_marking(headers)
-    footer = marking if is_whole else f"{marking} ({_INCOMPLETE})"
-    if banners:
-        colour = _COLOURS.get(classification(max(headers, key=rank)) or "", _UNKNOWN_COLOUR)
-        scene = _between_banners(scene, marking, footer, colour)
-    file = io.BytesIO()
-    if as_jpeg:
-        # Colour at full resolution keeps thin lines and letters sharp.
-        scene.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling=0, comment=footer)
-    else:
-        texts = {BANNER_NAME: marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
-        pixels = np.asarray(scene).transpose(2, 0, 1)
-        meaning = PixelFormat.usual(3, pixels.dtype)
-        write_png(file, (scene.height, scene.width), meaning, [pixels], texts, has_alpha=False)
-    return file.getvalue()
-
-
-def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) -> Image.Image:
-    """The picture is widened rather than a marking cut."""
-    font = ImageFont.load_default(_FONT_SIZE)
-    width = max(scene.width, int(font.getlength(footer)) + _HEIGHT)
-    picture = Image.new("RGB", (width, scene.height + 2 * _HEIGHT), colour)
-    picture.paste(scene, ((width - scene.width) // 2, _HEIGHT))
-    pen = ImageDraw.Draw(picture)
-    for text, top in ((header, 0), (footer, picture.height - _HEIGHT)):
-        pen.text((width / 2, top + _HEIGHT / 2), text, "white", font, anchor="mm")
-    return picture
-
-
 USUAL_SIZE = 1600
 SIZES = range(16, 8193)
 _JPEG_SUFFIXES = ".jpg", ".jpeg"
@@ -301,26 +107,30 @@ class Previewer(BuiltIn):
                 f"the preview is written as PNG, though its name ends in {suffix}; "
                 "use extract for GeoTIFF or npy"
             )
-        self._preview: Preview | None = None
+        self._scene: _Scene | None = None
+
+    def start(self, context: RunContext) -> None:
+        context.protect_source(self._target)
+        super().start(context)
 
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
-            self._preview = Preview(state_of(event), self._size)
-        elif self._preview:
-            self._preview.take(event)
+            self._scene = _Scene(state_of(event), self._size)
+        elif self._scene:
+            self._scene.take(event)
 
     def finish(self, error: BaseException | None, /) -> None:
-        preview, self._preview = self._preview, None
+        preview, self._scene = self._scene, None
         is_interrupt = isinstance(error, KeyboardInterrupt) and not self._renames_partial
         if preview is None or (error and not (is_interrupt or is_fault_of_input(error))):
             return
         faults, target = list(preview.faults()), self._target
-        if (error or faults) and self._renames_partial:
+        if (error or faults) and (self._renames_partial or target.exists()):
             # A stream has no name that could tell a part from a whole, so it gets nothing.
-            target = target.with_name(partial_name(Path(target.name)).name) or as_sink(io.BytesIO())
-            target.force = True
-        scene, remarks = preview.draw()
-        picture = marked_picture(
+            target = _partial_beside(target) or as_sink(io.BytesIO())
+            self.context.protect_source(target)
+        scene, warnings = preview.draw()
+        picture = _marked_picture(
             scene,
             preview.headers,
             is_whole=preview.is_whole,
@@ -330,8 +140,14 @@ class Previewer(BuiltIn):
         with self.context.open(target) as sink:
             sink.write(picture)
             sink.flush()
-        for remark in [*(faults if error else ()), *remarks]:
-            diagnostics.warn(remark)
+        if target is not self._target and not self._renames_partial:
+            diagnostics.warn(f"{self._target.name} is kept, and what arrived is in {target.name}")
+        elif not (error or faults) and (stale := _partial_beside(target)):
+            with contextlib.suppress(LinkError):  # A store may allow writing and no more.
+                if stale.exists():
+                    diagnostics.warn(f"{stale.name} is left from an earlier run")
+        for warning in [*(faults if error else ()), *warnings]:
+            diagnostics.warn(warning)
         if faults and not error:
             raise FormatError("; ".join(faults))
 
@@ -342,7 +158,7 @@ class Previewer(BuiltIn):
 
 
 class _SameNamePreviewer(Previewer):
-    """Draws a cut file under the name that was asked for, since its caller gets the error."""
+    """Draws a cut file under the name asked for, if that is free, as the caller gets the error."""
 
     _renames_partial = False
 
@@ -358,7 +174,8 @@ def preview(
 ) -> None:
     """Draw what the first file of a source looks like, under its security marking.
 
-    Of a cut or damaged file, what arrived is drawn and labelled so, and then the call raises.
+    Of a cut or damaged file, what arrived is drawn and labelled so, and then the call raises. If
+    the target exists, it is kept, and that picture gets "partial" in its name.
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
@@ -373,6 +190,7 @@ def preview(
     Raises:
         FileExistsError: The target exists, and `force` is not given.
         NitfError: The input is cut or damaged.
+        UsageError: The target is the source's own file.
 
     Examples:
         >>> import io, nitfstream, numpy
@@ -382,3 +200,207 @@ def preview(
         b'PNG'
     """
     run(source, _SameNamePreviewer(target, size=size, banners=banners, force=force), limits=limits)
+
+
+
+
+def _partial_beside(target: ByteSink) -> ByteSink | None:
+    return target.with_name(partial_name(Path(target.name)).name)
+
+
+@dataclass
+class _Layer:
+    """One image of the scene."""
+
+    index: int
+    assembler: ImageAssembler
+    reduction: Reduction | None = None
+    sample: Sample | None = None
+    """Stored values, kept for as long as a trailer may change the image's subheader."""
+
+    def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Stretch | None]:
+        """Return display values with their opacity, and the stretch if the image's form fixes one."""
+        assert self.reduction
+        assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
+        now, then = (replace(each, pad=None) for each in (assembler.meaning, reduction.display.meaning))
+        if self.sample and now != then:
+            rows, cols = (ceil_div(side, self.sample.step) for side in (rows, assembler.cols))
+            reduction = Reduction(Display(assembler.meaning), assembler.meaning.no_data, (rows, cols), size, 1)
+            for region in self.sample.pieces:
+                reduction.add(region)
+        return reduction.result(rows), reduction.display.stretch
+
+
+class _Scene:
+    """The images and overlays of one file, from its events. `draw` shows whatever has arrived."""
+
+    def __init__(self, file: FileState, size: int) -> None:
+        self._file = file
+        self._size = size
+        self._layers: list[_Layer] = []
+        # By place among the segments, the data of each graphic, symbol and label.
+        self._overlays: dict[int, bytearray] = {}
+        self._room = file.limits.metadata_bytes
+        self._not_kept: set[int] = set()
+        self._factor = 1
+
+    def take(self, event: Event) -> None:
+        file = self._file = state_of(event)
+        match event:
+            case SegmentStart(kind=SegmentKind.IMAGE):
+                self._make_room()
+                self._layers.append(
+                    _Layer(
+                        event.index,
+                        ImageAssembler(Selection(fit=self._size), event.index, open_spool),
+                    )
+                )
+            case SegmentStart() if event.kind in OVERLAID:
+                self._overlays[len(file.segments)] = bytearray()
+            case SegmentData() if event.kind in OVERLAID:
+                self._keep(len(file.segments), event.raw)
+        for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
+            for region in layer.assembler.pieces(event):
+                self._add(layer, region)
+
+    @property
+    def is_whole(self) -> bool:
+        return self._file.has_ended and not any(self.faults())
+
+    def faults(self) -> Iterator[str]:
+        """Yield a message for each image that is cut or damaged."""
+        for layer in self._layers:
+            if not layer.assembler.is_whole:
+                yield f"image {layer.index}: {layer.assembler.describe_missing()}"
+
+    @property
+    def headers(self) -> list[Header]:
+        """The file's header, and then the subheader of each segment that has begun."""
+        return [self._file.header, *(segment.header for segment in self._file.begun)]
+
+    def draw(self) -> tuple[Image.Image, list[str]]:
+        """Return the scene, and warnings of what it leaves out apart from the `faults`."""
+        header, *subheaders = self.headers
+        layers = self._shown()
+        shown = {layer.index for layer in layers}
+        warnings = [
+            f"image {layer.index} is not drawn: its IREP is NODISPLY"
+            for layer in self._layers
+            if layer.assembler.is_whole and layer.index not in shown
+        ]
+        overlays = dict(self._drawable(subheaders))
+        figures = list(_image_figures(layers, subheaders, self._size))
+        figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
+        scene = compose(subheaders, figures, background(header), self._size)
+        segments = self._file.begun
+        for at, overlay in overlays.items():
+            losses = overlay.losses
+            if at in self._not_kept:
+                limit = self._file.limits.metadata_bytes
+                losses = [f"the segment is not drawn in full, as metadata_bytes = {limit:,}"]
+            warnings += (f"{segments[at].kind} {segments[at].index}: {loss}" for loss in losses)
+        return scene, warnings
+
+    def _keep(self, at: int, data: bytes) -> None:
+        # One byte more than is read of a metafile shows that there is more.
+        data = data[: METAFILE_BYTES + 1 - len(self._overlays[at])]
+        if len(data) > self._room:
+            self._not_kept.add(at)
+            data = data[: self._room]
+        self._overlays[at] += data
+        self._room -= len(data)
+
+    def _drawable(self, subheaders: list[Header]) -> Iterator[tuple[int, "Overlay"]]:
+        """Yield each overlay with its position among the segments, as the trailer leaves it."""
+        late = {segment.offset: start for segment, start in self._file.late_data()}
+        segments = self._file.begun
+        for at, data in self._overlays.items():
+            from nitfstream.raster.overlays import overlay_for
+
+            start = late.get(segments[at].offset, b"")
+            yield at, overlay_for(subheaders[at], start + data[len(start) :])
+
+    def _add(self, layer: _Layer, region: Region) -> None:
+        if not layer.reduction:
+            display = Display(layer.assembler.meaning)
+            assembler, size = layer.assembler, self._size
+            factor = ceil_div(max(assembler.window.height, assembler.window.width), size)
+            if factor % assembler.reduce:
+                # Whole cells of this level would be coarser than the picture's pixels. So it keeps
+                # its detail for the final resizing, as far as memory allows.
+                size = min(2 * size, max(size, _LARGEST_LEVEL))
+            shape = (assembler.height or 0, assembler.cols)
+            layer.reduction = Reduction(display, assembler.meaning.no_data, shape, size, self._factor)
+            layer.sample = Sample() if assembler.may_be_provisional else None
+        layer.reduction.add(region)
+        if layer.sample:
+            layer.sample.add(region)
+
+    def _make_room(self) -> None:
+        kept = [layer.reduction for layer in self._layers if layer.reduction]
+        if len(kept) > 1 and sum(reduction.nbytes for reduction in kept) > _KEPT_BYTES:
+            self._factor *= 2
+            for reduction in kept:
+                reduction.halve()
+
+    def _shown(self) -> list[_Layer]:
+        """Return the images to draw. Those marked NODISPLY count only if there is no other."""
+        layers = [layer for layer in self._layers if layer.reduction]
+        return [layer for layer in layers if layer.assembler.header.irep != "NODISPLY"] or layers
+
+
+def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) -> Iterator[Figure]:
+    """Yield a figure for each image. Segments of one form in one column share their stretch."""
+    # Images come first in a file, so an image's index is also its place among the segments.
+    places = [place or (0, 0) for place in positions(subheaders)]
+    parts, alike = [], defaultdict(list)
+    for layer in layers:
+        header = layer.assembler.header
+        form = places[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
+        result, fixed = layer.result(size)
+        parts.append((result, form, fixed))
+        if not fixed:
+            alike[form].append(result)
+    stretches = {form: fit_stretch(results) for form, results in alike.items()}
+    for layer, (result, form, fixed) in zip(layers, parts, strict=True):
+        box = Box(0, 0, layer.assembler.header.ncols, layer.assembler.window.height)
+        yield Figure(layer.index, box, partial(_paint, *result, fixed or stretches[form], box))
+
+
+def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: Canvas) -> None:
+    canvas.place(Image.fromarray(to_rgba(values, opacity, stretch)), box)
+
+
+def _marked_picture(
+    scene: Image.Image, headers: Sequence[Header], *, is_whole: bool, banners: bool, as_jpeg: bool
+) -> bytes:
+    """Return the encoded picture. `headers` are those of the file and of all its segments."""
+    marking = highest_marking(headers)
+    footer = marking if is_whole else f"{marking} ({_INCOMPLETE})"
+    if banners:
+        colour = _BANNER_COLOURS.get(classification(max(headers, key=rank)) or "", _UNKNOWN_COLOUR)
+        scene = _between_banners(scene, marking, footer, colour)
+    file = io.BytesIO()
+    if as_jpeg:
+        # Colour at full resolution keeps thin lines and letters sharp.
+        scene.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling=0, comment=footer)
+    else:
+        texts = {BANNER_NAME: marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
+        pixels = np.asarray(scene).transpose(2, 0, 1)
+        rgb = PixelFormat.usual(3, pixels.dtype)
+        write_png(file, (scene.height, scene.width), rgb, [pixels], texts, has_alpha=False)
+    return file.getvalue()
+
+
+def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) -> Image.Image:
+    """Return the scene between two banners, widened if a marking would otherwise be cut."""
+    font = ImageFont.load_default(_FONT_SIZE)
+    width = max(scene.width, int(font.getlength(footer)) + _BANNER_HEIGHT)
+    picture = Image.new("RGB", (width, scene.height + 2 * _BANNER_HEIGHT), colour)
+    picture.paste(scene, ((width - scene.width) // 2, _BANNER_HEIGHT))
+    pen = ImageDraw.Draw(picture)
+    for text, top in ((header, 0), (footer, picture.height - _BANNER_HEIGHT)):
+        pen.text((width / 2, top + _BANNER_HEIGHT / 2), text, "white", font, anchor="mm")
+    return picture
+
+

@@ -1,6 +1,6 @@
 """An image's rows as raw bytes, for a pipe into another program.
 
-The work of `cat`. A Python program has `tiles` and `read` instead, so it has no public name.
+This is the work of `cat`. A Python program has `tiles` and `read` instead, so it has no public name.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 
 from nitfstream import diagnostics
 from nitfstream.errors import FormatError
-from nitfstream.export.image_file import unmarked_remarks
+from nitfstream.export.image_file import unmarked_warnings
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Event, FileStart, HeaderReplaced
 from nitfstream.parser.state import Selection
@@ -23,30 +23,31 @@ from nitfstream.transport.sinks import Sink, as_sink
 from nitfstream.transport.sources import Source
 
 Announce: TypeAlias = Callable[[int, int, str], None]
-"""Hears the columns, bands and type of the rows before the first goes out."""
+"""A callback that gets the columns, bands and type of the rows before the first goes out."""
 
 
-class RowSender(BuiltIn):
-    """Little-endian values, interleaved by pixel. Rows go out as soon as they are complete."""
+class _RowSender(BuiltIn):
+    """Writes each row as soon as it is complete, little-endian and interleaved by pixel."""
 
     def __init__(self, sink: Sink, selection: Selection, announce: Announce) -> None:
         self._announce = announce
         self._target, self.needs = as_sink(sink, force=True), Needs(selection, every_byte=False)
         self._stack = Spools()
-        self._view = ImageAssembler(selection, selection.image or 0, self._stack)
+        self._assembler = ImageAssembler(selection, selection.image or 0, self._stack)
         self._rows: RowAssembler | None = None
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
 
     def take(self, event: Event, /) -> None:
-        view = self._view
+        assembler = self._assembler
         if isinstance(event, FileStart):
+            self.context.protect_source(self._target)
             self._sink = self._stack.enter_context(self.context.open(self._target))
-        for piece in view.pieces(event):
+        for region in assembler.pieces(event):
             if self._rows is None:
-                self._announce(view.cols, len(view.bands), view.meaning.dtype.name)
+                self._announce(assembler.cols, len(assembler.bands), assembler.meaning.dtype.name)
                 self._warn()
-                self._rows = RowAssembler(view.cols, len(view.bands), view.spool, view.file.limits)
-            for rows in self._rows.add(piece):
+                self._rows = RowAssembler(assembler.cols, len(assembler.bands), assembler.spool, assembler.file.limits)
+            for rows in self._rows.add(region):
                 values = np.ascontiguousarray(rows.transpose(1, 2, 0), rows.dtype.newbyteorder("<"))
                 self._sink.write(
                     values.data.cast("B") if values.dtype.kind != "c" else values.tobytes()
@@ -54,24 +55,24 @@ class RowSender(BuiltIn):
                 self._sink.flush()
         if isinstance(event, HeaderReplaced) and self._rows:
             self._warn()
-        if view.error:
-            raise view.error
+        if assembler.error:
+            raise assembler.error
 
     def finish(self, error: BaseException | None, /) -> None:
         if error:
             unwind(self._stack, error)
             return
         with self._stack:
-            view = self._view
-            if view.damage:
-                message = f"some of its rows hold no true values; {view.shortfall()}"
-                raise FormatError(message, segment=f"image {view.image}")
-            view.check_covered()
+            assembler = self._assembler
+            if assembler.damage:
+                message = f"some rows of the image hold no true values; {assembler.describe_missing()}"
+                raise FormatError(message, segment=f"image {assembler.image}")
+            assembler.check_covered()
 
     def _warn(self) -> None:
-        for remark in set(unmarked_remarks(self._view.marking, "raw rows")) - self._said:
-            self._said.add(remark)
-            diagnostics.warn(remark)
+        for warning in set(unmarked_warnings(self._assembler.info().marking, "raw rows")) - self._warned:
+            self._warned.add(warning)
+            diagnostics.warn(warning)
 
     def wants(self, event: Event) -> Want:
         return pixels_of(self.needs.selection, event)
@@ -80,4 +81,4 @@ class RowSender(BuiltIn):
 def send_rows(
     source: Source, sink: Sink, selection: Selection, limits: Limits, announce: Announce
 ) -> None:
-    run(source, RowSender(sink, selection, announce), limits=limits)
+    run(source, _RowSender(sink, selection, announce), limits=limits)

@@ -1,17 +1,19 @@
-"""The selected pixels of one image, as its blocks arrive. Every consumer of pixels has one.
+"""`ImageAssembler`: the blocks of one image, cut into regions of a selection as they arrive.
 
     a block's window --(+ its segment's top)--> whole image --(cut to the window)--> selection
     selection --(every `scale`th pixel, as a codec gives them)--> samples --(averaged)--> result
 
-Pieces, `cols` and `height` count in the result. `place` and `Coverage` count in the selection, at
+Every consumer of pixels has an assembler. `info` describes the result that its regions make up.
+
+Regions, `cols` and `height` count in the result. `place` and `Coverage` count in the selection, at
 full size, so damage outside it does not matter. A sample comes from the block that holds its first
 pixel, so samples cover the selection exactly when blocks do, whatever scale each block has.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,7 +25,6 @@ from nitfstream.errors import FormatError, NitfError, UsageError, counted
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.metadata import Segment
-from nitfstream.format.security import highest_marking
 from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import check_limit, most_filler
 from nitfstream.parser.events import (
@@ -37,7 +38,7 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import FileState, Selection, SpoolFactory
-from nitfstream.raster.coverage import Coverage, ValidityMask
+from nitfstream.raster.coverage import Coverage, ValidityMask, common_rows, describe_rows
 from nitfstream.raster.multisegment import SegmentJoin
 from nitfstream.raster.reorder import Region, RowAssembler
 from nitfstream.raster.resample import Downsampler
@@ -45,10 +46,11 @@ from nitfstream.raster.resample import Downsampler
 if TYPE_CHECKING:  # Reading pixels needs no geography.
     from nitfstream.format.chip import Cut
     from nitfstream.format.geo.georeference import Georeference
+    from nitfstream.raster.image_info import ImageInfo
 
 
 def bears_on_ended_images(event: Event) -> bool:
-    """Whether the views of earlier images should follow this event too."""
+    """Return whether the assemblers of earlier images should follow this event too."""
     is_damage = isinstance(event, Anomaly) and bool(event.spoilt)
     return is_damage or isinstance(event, HeaderReplaced | FileEnd)
 
@@ -61,27 +63,29 @@ def check_image_exists(file: FileState, image: int) -> None:
 
 
 class ImageAssembler:
+    """Follows a file's events, and turns one image's blocks into regions of a selection."""
+
     def __init__(self, selection: Selection, image: int, spool: SpoolFactory) -> None:
         """The caller closes whatever `spool` makes."""
         self.selection = selection
         self.spool = spool
         self.image = image
-        self.chain = SegmentJoin(image, join=selection.join)
+        self.join = SegmentJoin(image, join=selection.join)
         self.coverage = Coverage()
         self.mask: Mask | None = None
-        """That of the image's first segment, from its first block on."""
+        """The mask table of the image's first segment, from its first block on."""
         self.error: NitfError | None = None
-        """Why the first block that gave no pixels did not."""
+        """The error of the first block that could not be decoded."""
         self.damage: Anomaly | None = None
         """The first anomaly that spoilt selected pixels."""
         self._scale: int | None = None
-        """That of the first block."""
+        """The reduction that the codec applied to the first block."""
         self._details: object = None
         self._unstored: dict[int, int] = {}
         self._filler_bytes = 0
         self._file: FileState | None = None
         self._rows: RowAssembler | None = None
-        self._shrinker: Downsampler | None = None
+        self._downsampler: Downsampler | None = None
 
     @property
     def file(self) -> FileState:
@@ -104,12 +108,6 @@ class ImageAssembler:
         return self.segment.header
 
     @property
-    def subheaders(self) -> list[Header]:
-        """Those of all the image's segments so far."""
-        later = (self.file.image(number) for number in self.chain.tops if number != self.image)
-        return [self.header, *(segment.header for segment in later if segment)]
-
-    @property
     def bands(self) -> tuple[int, ...]:
         """The image's bands that the result has, in its order."""
         return self.selection.bands or tuple(range(len(self.header.irepband)))
@@ -122,19 +120,13 @@ class ImageAssembler:
 
     @property
     def reduce(self) -> int:
-        """A selection that only has to fit takes whatever reduction the codec gives."""
+        """The result's reduction. A selection that only has to fit takes the codec's."""
         return (self._scale or 1) if self.selection.fit else self.selection.reduce
 
     @property
     def is_level(self) -> bool:
         """Whether the samples are a resolution level of the codec's own."""
         return (self._scale or 1) > 1
-
-    @property
-    def footprint(self) -> Window:
-        """What the result shows. A level's samples lie on the image's grid, not the window's."""
-        window, scale = self.window, self._scale or 1
-        return window._replace(row=window.row // scale * scale, col=window.col // scale * scale)
 
     @property
     def cols(self) -> int:
@@ -158,49 +150,66 @@ class ImageAssembler:
 
     @property
     def meaning(self) -> PixelFormat:
-        """What the result's values mean, by what the headers have said so far."""
+        """The result's pixel format, by what the headers have said so far."""
         whole = PixelFormat.of(self.header, self.mask, self._details)
         return whole.subset(self.selection.bands) if self.selection.bands else whole
 
     @property
-    def pad(self) -> Any:
-        """The stored value that stands for no pixel, or None."""
-        return self.meaning.no_data
-
-    @property
-    def holes(self) -> ValidityMask:
-        """The absent blocks so far, unless they hold the value that stands for no pixel."""
-        absent, count = self.coverage.absent if self.pad is None else {}, len(self.bands)
-        return ValidityMask([at for at in absent if absent[at] == count], self.reduce, self.cols)
-
-    @property
-    def marking(self) -> str:
-        """One banner for the file and the image."""
-        return highest_marking([self.file.header, *self.subheaders])
-
-    @property
-    def geolocation(self) -> "Georeference":
-        """Where the result lies, by what the headers have said so far."""
-        return self.chain.place(self.file).window(self.footprint).reduced(self.reduce)
+    def georeference(self) -> "Georeference":
+        """The result's position, by what the headers have said so far."""
+        return self.join.georeference(self.file).window(self._footprint).reduced(self.reduce)
 
     @property
     def cut(self) -> "Cut":
-        """The selection, for whoever describes the result in the terms of NITF."""
+        """The selection, for describing the result in NITF's own fields."""
         from nitfstream.format.chip import Cut
 
         file, selection = self.file, self.selection
-        joined = self.chain.place(file) if len(self.chain.tops) > 1 else None
-        rows, window = self.chain.height(file), selection.window and self.footprint
+        joined = self.join.georeference(file) if len(self.join.tops) > 1 else None
+        rows, window = self.join.height(file), selection.window and self._footprint
         return Cut(rows, window, selection.bands, selection.reduce, joined)
 
+    def info(self, top_left: tuple[int, int] | None = None) -> "ImageInfo":
+        """Describe the result as it is known now, or only the rows and columns of `top_left`."""
+        from nitfstream.raster.image_info import ImageInfo
+
+        if top_left:
+            part, window = copy.copy(self), self.window
+            height, width = (side * self.reduce for side in top_left)
+            part.selection = replace(
+                self.selection,
+                window=window._replace(
+                    height=min(height, window.height), width=min(width, window.width)
+                ),
+            )
+            return part.info()
+        file, pixel_format = self.file, self.meaning
+        later = (file.image(number) for number in self.join.tops if number != self.image)
+        absent = self.coverage.absent if pixel_format.no_data is None else {}
+        holes = [window for window, bands in absent.items() if bands == len(self.bands)]
+        return ImageInfo(
+            file_header=file.header,
+            subheaders=(self.header, *(segment.header for segment in later if segment)),
+            layout=self.layout,
+            rows=self.rows,
+            pixel_format=pixel_format,
+            georeference=self.georeference,
+            cut=self.cut,
+            validity=ValidityMask(holes, self.reduce, self.cols),
+            is_final=file.is_settled,
+        )
+
     def follow(self, event: Event) -> bool:
-        """Take any event. True for a block that has selected pixels, or refuses them."""
+        """Update the coverage from an event.
+
+        Return True for a block that overlaps the selection, or stands in for an undecodable image.
+        """
         file = state_of(event)
         if file is not self._file:
             self._update(file)
         if isinstance(event, Block):
-            return event.image in self.chain.tops and self._admit(event)
-        if isinstance(event, Anomaly) and event.image in self.chain.tops:
+            return event.image in self.join.tops and self._admit(event)
+        if isinstance(event, Anomaly) and event.image in self.join.tops:
             for window in event.spoilt:
                 if part := self.place(window, event.image):
                     self.damage = self.damage or event
@@ -208,7 +217,7 @@ class ImageAssembler:
         return False
 
     def place(self, window: Window, image: int) -> Window | None:
-        """Where the selected part of a segment's window lies in the selection."""
+        """Return the selected part of a segment's window, counted from the selection's corner."""
         moved, wanted = self.in_whole_image(window, image), self.selection.window
         if wanted is None:
             return moved
@@ -216,53 +225,45 @@ class ImageAssembler:
         return part and part._replace(row=part.row - wanted.row, col=part.col - wanted.col)
 
     def in_whole_image(self, window: Window, image: int) -> Window:
-        top = self.chain.tops[image]
+        top = self.join.tops[image]
         return window._replace(row=top + window.row) if top else window
 
-    def top_left(self, rows: int, cols: int) -> "ImageAssembler":
-        """A view that describes only so much of the result. It must not follow events."""
-        part, window = copy.copy(self), self.window
-        height, width = rows * self.reduce, cols * self.reduce
-        window = window._replace(height=min(height, window.height), width=min(width, window.width))
-        part.selection = replace(self.selection, window=window)
-        return part
-
     def picks(self, bands: tuple[int, ...]) -> tuple[tuple[int, ...], slice | list[int]]:
-        """The result's bands that a block with `bands` gives, and where they are in the block."""
+        """Return the result's bands that a block with `bands` gives, and their indices in it."""
         if self.selection.bands is None:
             return bands, slice(None)
         found = {at: bands.index(b) for at, b in enumerate(self.selection.bands) if b in bands}
         return tuple(found), band_selector(tuple(found.values())) if found else []
 
     def pieces(self, event: Event) -> Iterator[Region]:
-        """Follow any event, and give the pixels of the result that it completes.
+        """Follow any event, and yield the regions of the result that it completes.
 
         A block whose pixels cannot be had sets `error`, and gives none.
         """
-        piece = self._cut(event) if self.follow(event) and isinstance(event, Block) else None
+        region = self._cut(event) if self.follow(event) and isinstance(event, Block) else None
         if self.reduce == (self._scale or 1):
-            if piece:
-                yield piece
+            if region:
+                yield region
             return
-        if piece:
-            yield from self._shrunk(piece)
-        if self._shrinker and self.is_covered:
-            yield from self._shrinker.finish()
+        if region:
+            yield from self._downsampled(region)
+        if self._downsampler and self.is_covered:
+            yield from self._downsampler.finish()
 
-    def sound_pieces(self, event: Event) -> Iterator[Region]:
-        """As `pieces`, for a caller that cannot go on without every pixel being true."""
-        for piece in self.pieces(event):
+    def sound_regions(self, event: Event) -> Iterator[Region]:
+        """Yield the regions that an event completes, and raise at any damage in the selection."""
+        for region in self.pieces(event):
             self.check_sound()
-            yield piece
+            yield region
         self.check_sound()
 
     def _cut(self, block: Block) -> Region | None:
         part = self.place(block.window, block.image)
+        data = data_of(block)
         try:
             self._check_unstored(block)
             self._check_filler(block)
             # An absent block is one value many times over, which takes no memory until copied.
-            data = data_of(block)
             pixels = data.decode() if block.absent else data.pixels()
             data.warn_of_damage()
         except NitfError as error:
@@ -272,8 +273,8 @@ class ImageAssembler:
             return None
         assert part is not None
         bands, picked = self.picks(block.bands)
-        self._scale = self._scale or data_of(block).scale
-        if self._scale > 1 or data_of(block).scale > 1:
+        self._scale = self._scale or data.scale
+        if self._scale > 1 or data.scale > 1:
             return self._sampled(block, Region(part, bands, pixels[picked], block.absent))
         if wanted := self.selection.window:
             whole = self.in_whole_image(block.window, block.image)
@@ -281,7 +282,7 @@ class ImageAssembler:
         return Region(part, bands, pixels[picked], block.absent)
 
     def _check_unstored(self, block: Block) -> None:
-        """Four bytes of a mask can ask for a whole block, so their sum has a limit."""
+        """Limit the absent and repeated blocks, for which four bytes of a mask can ask."""
         mask = self.file.mask
         if mask is None or not mask.blocks or data_of(block).error:
             return
@@ -305,30 +306,30 @@ class ImageAssembler:
             self._filler_bytes += data_of(block).pixel_bytes
             came = block.offset + len(payload_of(block)) - self.segment.offset
             if self._filler_bytes > most_filler(came):
-                message = "its damaged blocks are said to be far larger than their bytes can hold"
+                message = "the damaged blocks are said to be far larger than their bytes can hold"
                 raise FormatError(message, segment=f"image {block.image}", offset=block.offset)
 
-    def _sampled(self, block: Block, piece: Region) -> Region | None:
-        """From the block's own pixels and its place in the selection, to the samples in it."""
+    def _sampled(self, block: Block, region: Region) -> Region | None:
+        """Return the samples that lie in a block, given its pixels and its selected window."""
         scale, whole = self._scale or 1, self.in_whole_image(block.window, block.image)
-        pixels, corner = piece.pixels, []
+        pixels, corner, block_scale = region.pixels, [], data_of(block).scale
         for axis in (0, 1):
-            start, length = piece.window[axis], piece.window[axis + 2]
+            start, length = region.window[axis], region.window[axis + 2]
             first, stop = ceil_div(start, scale), ceil_div(start + length, scale)
             inside = self.window[axis] + np.arange(first, stop) * scale - whole[axis]
-            if scale != data_of(block).scale or len(inside) != pixels.shape[axis + 1]:
-                pixels = pixels.take(inside // data_of(block).scale, axis + 1)
+            if scale != block_scale or len(inside) != pixels.shape[axis + 1]:
+                pixels = pixels.take(inside // block_scale, axis + 1)
             corner.append(first)
         window = Window(corner[0], corner[1], *pixels.shape[1:])
-        return piece._replace(window=window, pixels=pixels) if pixels.size else None
+        return region._replace(window=window, pixels=pixels) if pixels.size else None
 
-    def _shrunk(self, piece: Region) -> Iterator[Region]:
-        if not (self._shrinker and self._rows):
+    def _downsampled(self, region: Region) -> Iterator[Region]:
+        if not (self._downsampler and self._rows):
             scale = self._scale or 1
             cols = ceil_div(self.window.width, scale)
             self._rows = RowAssembler(cols, len(self.bands), self.spool, self.file.limits)
-            self._shrinker = Downsampler(self.reduce // scale, self.meaning)
-        return self._shrinker.add(self._rows.add(piece))
+            self._downsampler = Downsampler(self.reduce // scale, self.meaning)
+        return self._downsampler.add(self._rows.add(region))
 
     @property
     def may_be_provisional(self) -> bool:
@@ -346,17 +347,20 @@ class ImageAssembler:
         return self.is_covered and not (self.coverage.is_spoilt or self.error)
 
     def as_declared(self, pixels: Pixels) -> Pixels:
-        """All the bands, as the subheader describes them, even where the codec has YCbCr."""
+        """Return the pixels as RGB if IREP says so and the codec gave YCbCr."""
         if not (self.header.irep == "RGB" and self.selection.bands is None and self.meaning.ycbcr):
             return pixels
         fitted = PixelConversion(self.meaning)
         fitted.to_rgb()
         return fitted(pixels)
 
-    def shortfall(self) -> str:
-        """Which rows are good, in words."""
-        cause = f" ({self.error})" if self.error else ""
-        return self.coverage.in_words(self._row_samples, self._full_height) + cause
+    def describe_missing(self, stored: Sequence[range] | None = None) -> str:
+        """Say which rows are good. Given rows of the result as `stored`, count only those."""
+        good, cause = self.coverage.good_rows(self._row_samples), self.error
+        if stored is not None:
+            full_size = [range(rows.start * self.reduce, rows.stop * self.reduce) for rows in stored]
+            good = common_rows(good, full_size)
+        return describe_rows(good, self._full_height) + (f" ({cause})" if cause else "")
 
     def check_sound(self) -> None:
         if self.error:
@@ -366,9 +370,15 @@ class ImageAssembler:
 
     def check_covered(self) -> None:
         """Raise unless every selected pixel has arrived. For use when no more can."""
-        self.chain.check(self.file)
+        self.join.check(self.file)
         if not self.is_covered:
             raise FormatError("the blocks do not cover the image", segment=f"image {self.image}")
+
+    @property
+    def _footprint(self) -> Window:
+        """The area that the result shows. A level's samples lie on the whole image's grid."""
+        window, scale = self.window, self._scale or 1
+        return window._replace(row=window.row // scale * scale, col=window.col // scale * scale)
 
     @property
     def _row_samples(self) -> int:
@@ -377,7 +387,7 @@ class ImageAssembler:
     @property
     def _full_height(self) -> int | None:
         window = self.selection.window
-        return window.height if window else self.chain.height(self.file)
+        return window.height if window else self.join.height(self.file)
 
     def _reduced(self, pixels: int) -> int:
         return ceil_div(pixels, self.reduce)
@@ -389,7 +399,7 @@ class ImageAssembler:
             return
         if not file.image(self.image + 1):
             self.mask = file.mask
-        self.chain.update(file)
+        self.join.update(file)
         count, window = len(self.header.irepband), self.selection.window
         if (band := max(self.selection.bands or (0,))) >= count > 0:
             raise UsageError(
@@ -397,7 +407,7 @@ class ImageAssembler:
                 "numbered from 0"
             )
         if window:
-            rows, cols = self.chain.height(file), self.header.ncols
+            rows, cols = self.join.height(file), self.header.ncols
             whole = Window(0, 0, rows or window.row + window.height, cols or 0)
             if cols and intersection(window, whole) != window:
                 raise UsageError(f"{window} reaches outside the image of {rows or '?'} x {cols}")
@@ -414,7 +424,7 @@ class ImageAssembler:
                 diagnostics.warn(
                     f"image {self.image} is coded as Y, Cb and Cr, though IREP denies it"
                 )
-        self.chain.saw(block.image, block.window.row + block.window.height)
+        self.join.saw(block.image, block.window.row + block.window.height)
         part, bands = self.place(block.window, block.image), self.picks(block.bands)[0]
         if not (part and bands):
             return False

@@ -13,16 +13,16 @@ _MOST_RUNS_NAMED = 20
 
 
 class Coverage:
-    """Blocks never overlap, so counting them is enough. Memory follows the rows of blocks."""
+    """A count of the good values in each row. Blocks never overlap, so counting is enough."""
 
     def __init__(self) -> None:
         self.samples = 0
-        """How many values have arrived, good or not."""
+        """The number of values that have arrived, good or not."""
         self.bottom = 0
         """The row below the lowest that has arrived."""
         self.is_spoilt = False
         self.absent: Counter[Window] = Counter()
-        """Where the file leaves blocks out, and in how many bands."""
+        """The windows that the file leaves out, each with the number of bands that lack it."""
         # By row, the change in how many good values a row has.
         self._steps: Counter[int] = Counter()
 
@@ -32,11 +32,12 @@ class Coverage:
         self._count(window, window.width * bands)
 
     def spoil(self, window: Window) -> None:
-        """The window's rows are no longer good, whether they have arrived or are still to come."""
+        """Mark a window's rows as damaged, whether they have arrived or are still to come."""
         self.is_spoilt = True
         self._count(window, -1)
 
     def good_rows(self, row_samples: int) -> list[range]:
+        """Return the runs of rows that have all their `row_samples` values, from the top down."""
         good: list[range] = []
         count = 0
         for top, bottom in itertools.pairwise(sorted(self._steps)):
@@ -46,17 +47,30 @@ class Coverage:
                 good.append(range(start, bottom))
         return good
 
-    def in_words(self, row_samples: int, height: int | None) -> str:
-        good = self.good_rows(row_samples)
-        spans = ", ".join(f"{rows.start}-{rows.stop - 1}" for rows in good[:_MOST_RUNS_NAMED])
-        if more := len(good[_MOST_RUNS_NAMED:]):
-            spans += f" and {more} more runs"
-        total = f"of {height}" if height else "of an unknown number"
-        return f"rows {spans} {total} are good" if good else "no row is complete"
-
     def _count(self, window: Window, samples: int) -> None:
-        self._steps[window.row] += samples
+        # In this order, an interrupt between the two lines cannot make a row count as good.
         self._steps[window.row + window.height] -= samples
+        self._steps[window.row] += samples
+
+
+def common_rows(first: Sequence[range], second: Sequence[range]) -> list[range]:
+    """Return the rows that are in both lists of runs. Each list goes from the top down."""
+    common, left, right = [], 0, 0
+    while left < len(first) and right < len(second):
+        one, other = first[left], second[right]
+        if rows := range(max(one.start, other.start), min(one.stop, other.stop)):
+            common.append(rows)
+        left, right = (left + 1, right) if one.stop < other.stop else (left, right + 1)
+    return common
+
+
+def describe_rows(good: Sequence[range], height: int | None) -> str:
+    """Return a clause for a message, such as "rows 0-255 of 600 are good"."""
+    spans = ", ".join(f"{rows.start}-{rows.stop - 1}" for rows in good[:_MOST_RUNS_NAMED])
+    if more := len(good[_MOST_RUNS_NAMED:]):
+        spans += f" and {more} more runs"
+    total = f"of {height}" if height else "of an unknown number"
+    return f"rows {spans} {total} are good" if good else "no row is complete"
 
 
 class ValidityMask:
@@ -65,7 +79,7 @@ class ValidityMask:
     def __init__(self, windows: Sequence[Window], reduce: int, cols: int) -> None:
         """The windows count in pixels of full size, and `cols` in those reduced by `reduce`."""
         edges = [(row, col, row + height, col + width) for row, col, height, width in windows]
-        self._edges = -(-np.array(edges, int).reshape(-1, 4) // reduce)
+        self._edges = ceil_div(np.array(edges, int).reshape(-1, 4), reduce)
         self._cols = cols
 
     def __bool__(self) -> bool:
@@ -77,7 +91,7 @@ class ValidityMask:
         return half
 
     def opaque(self, top: int, height: int) -> Pixels:
-        """For these rows, where the image has pixels."""
+        """Return an array that is True where `height` rows from `top` have pixels."""
         shown, edges = np.ones((height, self._cols), bool), self._edges - (top, 0, top, 0)
         for first, left, stop, right in edges[(edges[:, 0] < height) & (edges[:, 2] > 0)]:
             shown[max(first, 0) : stop, left:right] = False

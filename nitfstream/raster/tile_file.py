@@ -9,6 +9,7 @@ import numpy as np
 from nitfstream.codecs.layout import Pixels
 from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import MIB
+from nitfstream.raster.coverage import Coverage
 
 # Part of a tile up to this wide is changed by rewriting its rows whole: few, large transfers.
 WIDEST_TILE = 1024
@@ -17,7 +18,7 @@ _RUN_BYTES = 8 * MIB
 
 @dataclass(frozen=True, kw_only=True)
 class Tiling:
-    """Tiles by row of tiles, then plane, then column: the height can be left open."""
+    """The order of tiles in a file: by row, then plane, then column, so the height may be open."""
 
     start: int
     cols: int
@@ -53,7 +54,7 @@ class Tiling:
         return ceil_div(rows, self.tile_height)
 
     def offset(self, down: Any, plane: Any, across: Any) -> Any:
-        """Where a tile starts. Takes numbers or arrays."""
+        """Return the offset of a tile, or given arrays, an array of offsets."""
         return self.start + ((down * self.planes + plane) * self.across + across) * self.tile_bytes
 
     def end(self, rows: int) -> int:
@@ -71,9 +72,11 @@ class TileFile:
 
     def __init__(self, file: IO[bytes], tiling: Tiling) -> None:
         self.tiling = tiling
+        self.written = Coverage()
+        """The pixels that the operating system has accepted."""
         self._file = file
         self._stored = tiling.dtype.newbyteorder(tiling.byte_order)
-        # Neighbours that do not fill a tile's width wait here, to go out as one wide piece.
+        # Neighbours that do not fill a tile's width wait here, to go out as one wide region.
         self._run: list[Pixels] = []
         self._run_window = Window(0, 0, 0, 0)
         self._run_bands: Sequence[int] = ()
@@ -106,9 +109,10 @@ class TileFile:
                 for plane, band in zip(self._run_bands, values, strict=True):
                     self._store(tile, part, plane, (0,), band[None])
         self._file.flush()
+        self.written.add(self._run_window, len(self._run_bands))
 
     def lines(self, plane: int, rows: int) -> Iterator[Pixels]:
-        """A plane of tiles as wide as the image, in runs of (rows, columns, samples)."""
+        """Yield a plane whose tiles are as wide as the image, in runs of (rows, columns, samples)."""
         step = max(1, MIB // self.tiling.line_bytes)
         for tile in self.tiling.tiles(Window(0, 0, rows, 1)):
             bottom = min(rows, tile.row + tile.height)

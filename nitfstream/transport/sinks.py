@@ -115,8 +115,14 @@ class ByteSink:
         """Return whether a reader can hold up a write, so that an event loop should make it."""
         return False
 
+    def exists(self) -> bool:
+        """Return whether a file or an object has the output's name, and would be replaced."""
+        return False
+
     def check_free(self) -> None:
         """Raise now if the output's name is taken. Completing the output checks that again."""
+        if not self.force and self.exists():
+            raise name_is_taken(self.name)
 
     def is_file_of(self, source: ByteSource) -> bool:
         """Return whether the output would replace the file that `source` reads, by any name."""
@@ -130,6 +136,18 @@ class ByteSink:
     def with_name(self, name: str) -> "ByteSink | None":
         """Return the sink called `name` in the same folder, or None if this one has no folder."""
         return None
+
+    def child(self, name: str) -> "ByteSink":
+        """Return the sink called `name` in the folder that this one names."""
+        raise UsageError(f"{self.name} cannot hold files; expected a folder or the URL of a store")
+
+    def child_names(self) -> list[str]:
+        """Return the names in the folder that this sink names."""
+        raise NotImplementedError
+
+    def make_folder(self) -> None:
+        """Make the folder that this sink names, with its parents, unless it is there."""
+        raise NotImplementedError
 
 
 Sink: TypeAlias = FilePath | Link | Writable | Socket | AnyioStream | TrioStream | ByteSink
@@ -216,9 +234,17 @@ class FileSink(ByteSink):
 
         return is_fifo(self.name)
 
-    def check_free(self) -> None:
-        if not self.force and os.path.isfile(self.name):
-            raise name_is_taken(self.name)
+    def exists(self) -> bool:
+        return os.path.isfile(self.name)
+
+    def child(self, name: str) -> ByteSink:
+        return as_sink(Path(self.name, name), force=self.force)
+
+    def child_names(self) -> list[str]:
+        return os.listdir(Path(self.name))
+
+    def make_folder(self) -> None:
+        Path(self.name).mkdir(parents=True, exist_ok=True)
 
     def with_name(self, name: str) -> ByteSink:
         return as_sink(os.path.join(os.path.dirname(self.name), name), force=self.force)
@@ -253,9 +279,19 @@ class StoreSink(ByteSink):
                 await anyio.to_thread.run_sync(upload.discard)
             raise
 
-    def check_free(self) -> None:
-        if not self.force and object_store.object_exists(self._link):
-            raise name_is_taken(self.name)
+    def exists(self) -> bool:
+        return object_store.object_exists(self._link)
+
+    def child(self, name: str) -> ByteSink:
+        url = str(self._link.url)
+        url = url + name if url.endswith("/") else f"{url}/{name}"
+        return as_sink(replace(self._link, url=url), force=self.force)
+
+    def child_names(self) -> list[str]:
+        return object_store.names_in(self._link)
+
+    def make_folder(self) -> None:
+        object_store.make_folder(self._link)
 
     def with_name(self, name: str) -> ByteSink:
         folder = str(self._link.url).rpartition("/")[0]
