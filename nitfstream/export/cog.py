@@ -32,13 +32,13 @@ from nitfstream.export.tiff import Tag, Tags, shorts
 from nitfstream.format.compression import Family, compression
 from nitfstream.format.window import ceil_div
 from nitfstream.limits import MIB, check_limit
+from nitfstream.parser.state import SpoolFactory
 from nitfstream.pipeline.workers import Backlog, Workers
 from nitfstream.raster.coverage import Coverage, ValidityMask, common_rows
+from nitfstream.raster.image_info import ImageInfo
 from nitfstream.raster.overviews import OverviewBuilder, OverviewTile
 from nitfstream.raster.reorder import Region
 from nitfstream.raster.tile_file import Tiling
-from nitfstream.parser.state import SpoolFactory
-from nitfstream.raster.image_info import ImageInfo
 from nitfstream.transport.atomic import AtomicFile
 
 _LEADER = struct.Struct("<I")
@@ -227,7 +227,7 @@ class _Deflater(NamedTuple):
 
     @classmethod
     def suited_to(cls, sample: Pixels) -> Self:
-        """Choose by one tile. In a photograph, the fastest level with a predictor beats the rest."""
+        """Choose by one tile. In a photograph, the fastest level with a predictor is best."""
         if sample.dtype.kind not in "iu" or sample.itemsize > 4:  # As far as older readers go.
             return cls()
         quick, plain = cls(predicts=True, level=_FAST), cls()

@@ -21,6 +21,7 @@ from nitfstream import diagnostics
 from nitfstream.errors import FormatError, LinkError, NitfError, UnsupportedError, UsageError
 from nitfstream.export.cog import CogFile
 from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, unmarked_warnings
+from nitfstream.export.output_file import OutputFile
 from nitfstream.export.segment_files import DataOutput, ImageOutput, MetafileOutput, Output
 from nitfstream.format.ccs import background
 from nitfstream.format.cgm.elements import holds_metafile
@@ -40,10 +41,16 @@ from nitfstream.parser.events import (
     state_of,
 )
 from nitfstream.parser.state import FileState, Selection
-from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, is_fault_of_input, pixels_of
+from nitfstream.pipeline.consumer import (
+    BuiltIn,
+    Needs,
+    RunContext,
+    Want,
+    is_fault_of_input,
+    pixels_of,
+)
 from nitfstream.pipeline.run import run
 from nitfstream.raster.assembler import bears_on_ended_images, check_image_exists
-from nitfstream.export.output_file import OutputFile
 from nitfstream.transport.link import Link
 from nitfstream.transport.sinks import ByteSink, as_sink
 from nitfstream.transport.sources import Source
@@ -212,7 +219,6 @@ class Extractor(BuiltIn):
             return Want.BYTES if is_written else Want.NOTHING
         return pixels_of(self._selection, event)
 
-
     def _settle(self, folder: "_Folder", error: BaseException | None) -> None:
         # An interrupt between two files says nothing against the one that has ended.
         is_between = folder.is_concluded and not isinstance(error, Exception)
@@ -327,7 +333,9 @@ class _Folder:
         in another format or with another selection.
         """
         own = set(self.names)
-        segments = {f"{each.kind}-{each.number}" for each in segment_table(self.file.header).entries}
+        segments = {
+            f"{each.kind}-{each.number}" for each in segment_table(self.file.header).entries
+        }
 
         def is_stale(name: str) -> bool:
             match = _OUTPUT_NAME.fullmatch(name)

@@ -23,11 +23,11 @@ from nitfstream.format.chip import for_bands
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_changes
 from nitfstream.format.window import ceil_div
 from nitfstream.limits import Limits, check_limit
-from nitfstream.raster.image_info import ImageInfo
+from nitfstream.parser.state import SpoolFactory
 from nitfstream.raster.display import palette_of
+from nitfstream.raster.image_info import ImageInfo
 from nitfstream.raster.reorder import Region
 from nitfstream.raster.tile_file import WIDEST_TILE, TileFile, Tiling
-from nitfstream.parser.state import SpoolFactory
 
 _NPY_HEADER_BYTES = 128
 _USUAL_TILE = 512
@@ -98,7 +98,7 @@ class ImageFile(ABC):
         return gdal_metadata.to_items(self.info.file_header, self.info.subheaders, self.info.cut)
 
     def _marking_warnings(self) -> Iterator[str]:
-        """Yield a warning if the segments differ in security fields, of which a file has one set."""
+        """Yield a warning if the segments' security fields differ, as a file has only one set."""
         info = self.info
         if any(security_changes(info.header, each) for each in info.subheaders):
             yield (
@@ -179,7 +179,7 @@ class PngFile(ImageFile):
             texts |= {
                 f"NITF_{n.upper()}": str(fields[n]) for n in ("irep", "nbpp", "abpp", "pjust")
             }
-        size = info.rows, info.cols
+        size = info.rows, self.layout.cols
         write_png(self.file, size, fitted.meaning, runs(), texts, has_alpha=bool(validity))
 
     def warnings(self) -> Iterator[str]:

@@ -41,7 +41,7 @@ class OutputFile:
         self._staged: AtomicFile | None = None
         self._identity: os.stat_result | None = None
         for each in map(folder.child, (self._final, self._partial)):
-            context.protect_source(each)
+            each.check_is_not(context.source)
             each.check_free()
 
     @property

@@ -110,7 +110,7 @@ class Previewer(BuiltIn):
         self._scene: _Scene | None = None
 
     def start(self, context: RunContext) -> None:
-        context.protect_source(self._target)
+        self._target.check_is_not(context.source)
         super().start(context)
 
     def take(self, event: Event, /) -> None:
@@ -128,7 +128,7 @@ class Previewer(BuiltIn):
         if (error or faults) and (self._renames_partial or target.exists()):
             # A stream has no name that could tell a part from a whole, so it gets nothing.
             target = _partial_beside(target) or as_sink(io.BytesIO())
-            self.context.protect_source(target)
+            target.check_is_not(self.context.source)
         scene, warnings = preview.draw()
         picture = _marked_picture(
             scene,
@@ -158,7 +158,7 @@ class Previewer(BuiltIn):
 
 
 class _SameNamePreviewer(Previewer):
-    """Draws a cut file under the name asked for, if that is free, as the caller gets the error."""
+    """Draws a cut file under the given name, if that is free, as the caller gets the error."""
 
     _renames_partial = False
 
@@ -202,8 +202,6 @@ def preview(
     run(source, _SameNamePreviewer(target, size=size, banners=banners, force=force), limits=limits)
 
 
-
-
 def _partial_beside(target: ByteSink) -> ByteSink | None:
     return target.with_name(partial_name(Path(target.name)).name)
 
@@ -222,10 +220,14 @@ class _Layer:
         """Return display values with their opacity, and the stretch if the image's form fixes one."""
         assert self.reduction
         assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
-        now, then = (replace(each, pad=None) for each in (assembler.meaning, reduction.display.meaning))
+        now, then = (
+            replace(each, pad=None) for each in (assembler.meaning, reduction.display.meaning)
+        )
         if self.sample and now != then:
             rows, cols = (ceil_div(side, self.sample.step) for side in (rows, assembler.cols))
-            reduction = Reduction(Display(assembler.meaning), assembler.meaning.no_data, (rows, cols), size, 1)
+            reduction = Reduction(
+                Display(assembler.meaning), assembler.meaning.no_data, (rows, cols), size, 1
+            )
             for region in self.sample.pieces:
                 reduction.add(region)
         return reduction.result(rows), reduction.display.stretch
@@ -330,7 +332,9 @@ class _Scene:
                 # its detail for the final resizing, as far as memory allows.
                 size = min(2 * size, max(size, _LARGEST_LEVEL))
             shape = (assembler.height or 0, assembler.cols)
-            layer.reduction = Reduction(display, assembler.meaning.no_data, shape, size, self._factor)
+            layer.reduction = Reduction(
+                display, assembler.meaning.no_data, shape, size, self._factor
+            )
             layer.sample = Sample() if assembler.may_be_provisional else None
         layer.reduction.add(region)
         if layer.sample:
@@ -402,5 +406,3 @@ def _between_banners(scene: Image.Image, header: str, footer: str, colour: str) 
     for text, top in ((header, 0), (footer, picture.height - _BANNER_HEIGHT)):
         pen.text((width / 2, top + _BANNER_HEIGHT / 2), text, "white", font, anchor="mm")
     return picture
-
-

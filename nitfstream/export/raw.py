@@ -1,6 +1,6 @@
 """An image's rows as raw bytes, for a pipe into another program.
 
-This is the work of `cat`. A Python program has `tiles` and `read` instead, so it has no public name.
+This is the work of `cat`. It has no public name, as a Python program has `tiles` and `read`.
 """
 
 from collections.abc import Callable
@@ -40,13 +40,15 @@ class _RowSender(BuiltIn):
     def take(self, event: Event, /) -> None:
         assembler = self._assembler
         if isinstance(event, FileStart):
-            self.context.protect_source(self._target)
+            self._target.check_is_not(self.context.source)
             self._sink = self._stack.enter_context(self.context.open(self._target))
         for region in assembler.pieces(event):
             if self._rows is None:
                 self._announce(assembler.cols, len(assembler.bands), assembler.meaning.dtype.name)
                 self._warn()
-                self._rows = RowAssembler(assembler.cols, len(assembler.bands), assembler.spool, assembler.file.limits)
+                self._rows = RowAssembler(
+                    assembler.cols, len(assembler.bands), assembler.spool, assembler.file.limits
+                )
             for rows in self._rows.add(region):
                 values = np.ascontiguousarray(rows.transpose(1, 2, 0), rows.dtype.newbyteorder("<"))
                 self._sink.write(
@@ -65,12 +67,16 @@ class _RowSender(BuiltIn):
         with self._stack:
             assembler = self._assembler
             if assembler.damage:
-                message = f"some rows of the image hold no true values; {assembler.describe_missing()}"
+                message = (
+                    f"some rows of the image hold no true values; {assembler.describe_missing()}"
+                )
                 raise FormatError(message, segment=f"image {assembler.image}")
             assembler.check_covered()
 
     def _warn(self) -> None:
-        for warning in set(unmarked_warnings(self._assembler.info().marking, "raw rows")) - self._warned:
+        for warning in (
+            set(unmarked_warnings(self._assembler.info().marking, "raw rows")) - self._warned
+        ):
             self._warned.add(warning)
             diagnostics.warn(warning)
 

@@ -9,14 +9,14 @@ from typing import IO, TYPE_CHECKING
 
 from nitfstream.errors import FormatError, NitfError
 from nitfstream.export.image_file import ImageFile
+from nitfstream.export.output_file import OutputFile
 from nitfstream.format.header import Header
 from nitfstream.limits import CLAIM_FACTOR, CLAIM_FREE_BYTES, METAFILE_BYTES, Limits
 from nitfstream.parser.events import Block, Event, SegmentData, data_of
-from nitfstream.raster.assembler import ImageAssembler
-from nitfstream.raster.reorder import Region, ReorderBuffer
-from nitfstream.export.output_file import OutputFile
 from nitfstream.parser.state import Selection
+from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.image_info import ImageInfo
+from nitfstream.raster.reorder import Region, ReorderBuffer
 from nitfstream.spool import Spools, open_spool
 
 if TYPE_CHECKING:  # Most files have no graphics.

@@ -358,7 +358,9 @@ class ImageAssembler:
         """Say which rows are good. Given rows of the result as `stored`, count only those."""
         good, cause = self.coverage.good_rows(self._row_samples), self.error
         if stored is not None:
-            full_size = [range(rows.start * self.reduce, rows.stop * self.reduce) for rows in stored]
+            full_size = [
+                range(rows.start * self.reduce, rows.stop * self.reduce) for rows in stored
+            ]
             good = common_rows(good, full_size)
         return describe_rows(good, self._full_height) + (f" ({cause})" if cause else "")
 
@@ -424,7 +426,7 @@ class ImageAssembler:
                 diagnostics.warn(
                     f"image {self.image} is coded as Y, Cb and Cr, though IREP denies it"
                 )
-        self.join.saw(block.image, block.window.row + block.window.height)
+        self.join.note_block(block.image, block.window.row + block.window.height)
         part, bands = self.place(block.window, block.image), self.picks(block.bands)[0]
         if not (part and bands):
             return False

@@ -79,7 +79,7 @@ class ValidityMask:
     def __init__(self, windows: Sequence[Window], reduce: int, cols: int) -> None:
         """The windows count in pixels of full size, and `cols` in those reduced by `reduce`."""
         edges = [(row, col, row + height, col + width) for row, col, height, width in windows]
-        self._edges = ceil_div(np.array(edges, int).reshape(-1, 4), reduce)
+        self._edges: Pixels = ceil_div(np.array(edges, int).reshape(-1, 4), reduce)
         self._cols = cols
 
     def __bool__(self) -> bool:

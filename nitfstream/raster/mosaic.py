@@ -1,9 +1,7 @@
-"""Putting blocks together into the array that `read` returns.
+"""`Mosaic`: blocks put together into the array that `read` returns.
 
-Decoding small neighbouring blocks together.
-
-This is fast because each call into numpy or a codec hands the GIL to another thread, and winning
-it back takes longer than a small block does to decode.
+Small neighbouring blocks are decoded together. Each call into numpy or a codec hands the GIL to
+another thread, and winning it back takes longer than a small block does to decode.
 """
 
 import itertools
@@ -40,7 +38,7 @@ class BlockRun(NamedTuple):
         return b"".join([cast(Data, data_of(block).coded) for block in self.blocks])
 
     def decode(self, data: Data) -> Pixels:
-        """An array of (blocks, bands, rows, columns)."""
+        """Return an array of (blocks, bands, rows, columns)."""
         first = self.blocks[0]
         if isinstance(decoder := data_of(first).decoder, BlockRowDecoder):
             each, sizes = decoder
@@ -97,49 +95,51 @@ Fetch: TypeAlias = Callable[[Sequence[Payload]], list[Data]]
 
 
 class Mosaic:
-    """`place` runs in order on one thread. What it yields, `paint` takes on any thread."""
+    """The array being filled. `place` runs on one thread, and `paint` takes its blocks on any."""
 
-    def __init__(self, view: ImageAssembler, limits: Limits) -> None:
-        self._view = view
+    def __init__(self, assembler: ImageAssembler, limits: Limits) -> None:
+        self._assembler = assembler
         self._limits = limits
         self._array: Pixels | None = None
-        self._doubted: list[Block] = []
-        self._pieces: list[Region] = []
+        self._damaged: list[Block] = []
+        self._regions: list[Region] = []
 
     def place(self, events: Iterable[Event]) -> Iterator[Block]:
-        """The blocks to paint. Those that come before the array's size is known wait for it."""
-        view = self._view
+        """Yield the blocks to paint, holding them back until the array's size is known."""
+        assembler = self._assembler
         early: list[Block] = []
         for event in events:
-            if view.follow(event) and isinstance(event, Block):
+            if assembler.follow(event) and isinstance(event, Block):
                 if error := data_of(event).error:
                     raise error
                 if self._array is not None:
                     yield event
                     continue
                 early.append(event)
-                size = view.coverage.samples * data_of(event).dtype.itemsize
+                size = assembler.coverage.samples * data_of(event).dtype.itemsize
                 check_limit(self._limits, "read_bytes", size, "the image")
-            view.check_sound()
-            if early and (height := view.height):
-                self._allocate((len(view.bands), height, view.cols), early[0])
+            assembler.check_sound()
+            if early and (height := assembler.height):
+                self._allocate((len(assembler.bands), height, assembler.cols), early[0])
                 yield from early
                 early = []
 
     def paint(self, blocks: Sequence[Block], fetch: Fetch) -> None:
-        array, view = self._array, self._view
+        array, assembler = self._array, self._assembler
         assert array is not None
-        region = view.selection.window or Window(0, 0, *array.shape[1:])
+        wanted = assembler.selection.window or Window(0, 0, *array.shape[1:])
         runs = list(runs_of(blocks))
         for run, data in zip(runs, fetch([run.coded for run in runs]), strict=True):
             stack, first = run.decode(data), run.blocks[0]
-            self._doubted += [block for block in run.blocks if data_of(block).damage]
+            self._damaged += [block for block in run.blocks if data_of(block).damage]
             count, _, height, width = stack.shape
-            window = view.in_whole_image(first.window, first.image)._replace(width=count * width)
-            part = intersection(window, region)
+            window = assembler.in_whole_image(first.window, first.image)._replace(
+                width=count * width
+            )
+            part = intersection(window, wanted)
             assert part is not None
-            bands, picked = view.picks(first.bands)
-            target, planes = array[:, *slices(part, region)], band_selector(bands)
+            bands, picked = assembler.picks(first.bands)
+            target, planes = array[:, *slices(part, wanted)], band_selector(bands)
             side_by_side = stack.transpose(1, 2, 0, 3)[picked]
             if part == window:
                 target.reshape(-1, height, count, width)[planes] = side_by_side
@@ -148,21 +148,25 @@ class Mosaic:
                 target[planes] = joined[:, *slices(part, window)]
 
     def collect(self, events: Iterable[Event]) -> None:
-        """In place of `place` and `paint`, for a reduced image."""
-        view = self._view
+        """Gather the regions of a reduced image, in place of `place` and `paint`."""
+        assembler = self._assembler
         for event in events:
-            for piece in view.sound_pieces(event):
-                self._pieces.append(piece)
-                size = len(view.bands) * view.rows * view.cols * piece.pixels.itemsize
+            for region in assembler.sound_regions(event):
+                self._regions.append(region)
+                size = (
+                    len(assembler.bands) * assembler.rows * assembler.cols * region.pixels.itemsize
+                )
                 check_limit(self._limits, "read_bytes", size, "the image")
 
     def result(self) -> Pixels:
-        self._view.check_covered()
-        for block in sorted(self._doubted, key=lambda block: block.offset):
+        self._assembler.check_covered()
+        for block in sorted(self._damaged, key=lambda block: block.offset):
             data_of(block).warn_of_damage()
         if self._array is None:
-            view = self._view
-            return assembled(self._pieces, Window(0, 0, view.rows, view.cols), len(view.bands))
+            assembler = self._assembler
+            return assembled(
+                self._regions, Window(0, 0, assembler.rows, assembler.cols), len(assembler.bands)
+            )
         return self._array
 
     def _allocate(self, shape: tuple[int, int, int], block: Block) -> None:

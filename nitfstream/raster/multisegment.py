@@ -22,20 +22,20 @@ class SegmentJoin:
     def __init__(self, image: int, *, join: bool) -> None:
         self.image = image
         self.tops = {image: 0}
-        """By the number of each segment, its first row in the whole image."""
+        """The first row of each segment in the whole image, by the segment's number."""
         self._join = join
         self._next = image + 1
         self._rows_seen: dict[int, int] = {}
         self._rival_levels: set[int | None] = set()
         # What is settled of the segments so far, so that each new one costs little.
         self._levels: list[DisplayLevels | None] = []
-        self._places: list[Position] = []
+        self._positions: list[Position] = []
         self._owners: dict[int | None, int] = {}
         self._awaited_levels: set[int | None] = set()
         self._spans: list[range] = []
 
-    def saw(self, image: int, bottom: int) -> None:
-        """A block reached this far down its segment, whose height may not be known yet."""
+    def note_block(self, image: int, bottom: int) -> None:
+        """Note that a block reaches down to `bottom` in a segment whose height may be unknown."""
         self._rows_seen[image] = max(bottom, self._rows_seen.get(image, 0))
 
     def update(self, file: FileState) -> None:
@@ -44,7 +44,7 @@ class SegmentJoin:
             self._next += 1
 
     def is_closed(self, file: FileState) -> bool:
-        """Whether every segment of the image has begun."""
+        """Return whether every segment of the image has begun."""
         last = len(file.header.li) - 1 if self._join else self.image
         return file.image(last) is not None
 
@@ -52,21 +52,21 @@ class SegmentJoin:
         return self.is_closed(file) and max(self.tops) < len(file.segments)
 
     def height(self, file: FileState) -> int | None:
-        """None while it is not known."""
+        """Return the whole image's height, or None while that is not known."""
         if not self.is_closed(file):
             return None
         last = max(self.tops, key=self.tops.__getitem__)
         rows = self._rows(file, last)
         return rows and self.tops[last] + rows
 
-    def place(self, file: FileState) -> "Georeference":
-        """Where the whole image lies, by what has come so far."""
+    def georeference(self, file: FileState) -> "Georeference":
+        """Return the whole image's position, by what has come so far."""
         last = max(self.tops, key=self.tops.__getitem__)
         first, top = _header(file, self.image), self.tops[last]
-        place = georeference_of(first, self._rows(file, self.image))
+        upper = georeference_of(first, self._rows(file, self.image))
         if last == self.image or not (rows := self._rows(file, last)):
-            return place
-        return place.joined(
+            return upper
+        return upper.joined(
             georeference_of(_header(file, last), rows), top, top + rows, first.ncols
         )
 
@@ -87,7 +87,7 @@ class SegmentJoin:
                 )
 
     def _rows(self, file: FileState, image: int) -> int | None:
-        """A segment's height, if it is stated or the segment has ended."""
+        """Return a segment's height, if it is stated or the segment has ended."""
         seen = self._rows_seen.get(image) if image < len(file.segments) else None
         return _header(file, image).nrows or seen
 
@@ -101,7 +101,7 @@ class SegmentJoin:
             return
         for other in file.begun[len(self._levels) : index + 1]:
             self._locate(other.header)
-        (row, col), (first_row, first_col) = self._places[index], self._places[self.image]
+        (row, col), (first_row, first_col) = self._positions[index], self._positions[self.image]
         top = row - first_row
         is_rival = header.ialvl in self._rival_levels or (self._rival_levels and not header.ialvl)
         if col != first_col:
@@ -112,8 +112,8 @@ class SegmentJoin:
         bottom = top + (header.nrows or 1)
         if bottom == 0:
             raise UnsupportedError(
-                f"image {index} continues it upwards, and only segments that come after the top "
-                "one in the file are joined",
+                f"image {index} continues the image upwards, and only segments that come after "
+                "the top one in the file are joined",
                 segment=f"image {self.image}",
             )
         self._spans += [self._span(file, image) for image in list(self.tops)[len(self._spans) :]]
@@ -131,10 +131,10 @@ class SegmentJoin:
             self._awaited_levels |= {own.attachment} - {0}
         if own.display in self._awaited_levels:
             self._awaited_levels.remove(own.display)
-            self._places = [place or (0, 0) for place in positions_by_levels(self._levels)]
+            self._positions = [each or (0, 0) for each in positions_by_levels(self._levels)]
         else:
-            row, col = (0, 0) if owner is None else self._places[owner]
-            self._places.append((row + own.location[0], col + own.location[1]))
+            row, col = (0, 0) if owner is None else self._positions[owner]
+            self._positions.append((row + own.location[0], col + own.location[1]))
         self._owners.setdefault(own.display, len(self._levels) - 1)
 
 

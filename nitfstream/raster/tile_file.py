@@ -112,7 +112,7 @@ class TileFile:
         self.written.add(self._run_window, len(self._run_bands))
 
     def lines(self, plane: int, rows: int) -> Iterator[Pixels]:
-        """Yield a plane whose tiles are as wide as the image, in runs of (rows, columns, samples)."""
+        """Yield a plane of full-width tiles, in runs of (rows, columns, samples)."""
         step = max(1, MIB // self.tiling.line_bytes)
         for tile in self.tiling.tiles(Window(0, 0, rows, 1)):
             bottom = min(rows, tile.row + tile.height)

@@ -1,6 +1,6 @@
-"""Overlapping tiles, row by row, out of pieces that come in any order.
+"""Overlapping tiles, row by row, out of regions that come in any order.
 
-Only the pieces that reach into the current row of tiles, or below it, are held. Each tile of that
+Only the regions that reach into the current row of tiles, or below it, are held. Each tile of that
 row counts the values that it has, and goes out once it has them all and those before it have gone.
 """
 
@@ -43,48 +43,53 @@ class Tile:
 
 
 class Tiles:
-    """Events in, tiles out."""
+    """Turns the events of a file into the tiles of one image, each with its map position."""
 
-    def __init__(self, view: ImageAssembler, size: int, overlap: int) -> None:
-        self._view, self._size, self._overlap = view, size, overlap
-        self._tiler: Tiler | None = None
-        self._placed: Header | None = None
-        self._place = Georeference()
+    def __init__(self, assembler: ImageAssembler, size: int, overlap: int) -> None:
+        self._assembler, self._size, self._overlap = assembler, size, overlap
+        self._tiler: _Tiler | None = None
+        self._described: Header | None = None
+        self._georeference = Georeference()
 
     def take(self, event: Event) -> Iterator[Tile]:
-        view = self._view
-        for piece in view.sound_pieces(event):
-            self._tiler = self._tiler or Tiler(
-                view.cols, len(view.bands), self._size, self._overlap, view.spool, view.file.limits
+        assembler = self._assembler
+        for region in assembler.sound_regions(event):
+            self._tiler = self._tiler or _Tiler(
+                assembler.cols,
+                len(assembler.bands),
+                self._size,
+                self._overlap,
+                assembler.spool,
+                assembler.file.limits,
             )
-            self._tiler.add(piece)
-        for window, pixels in self._tiler.ready(view.height) if self._tiler else ():
-            if self._placed != view.header:
-                self._placed, self._place = view.header, view.geolocation
-            yield Tile(window, pixels, self._place.window(window).transform)
+            self._tiler.add(region)
+        for window, pixels in self._tiler.ready(assembler.height) if self._tiler else ():
+            if self._described != assembler.header:
+                self._described, self._georeference = assembler.header, assembler.georeference
+            yield Tile(window, pixels, self._georeference.window(window).transform)
 
 
-class Tiler:
+class _Tiler:
     def __init__(
         self, cols: int, bands: int, size: int, overlap: int, spool: SpoolFactory, limits: Limits
     ) -> None:
         self._cols, self._bands, self._size, self._step = cols, bands, size, size - overlap
         self._across = self._count(cols)
         self._limits = limits
-        self._shelf = ReorderBuffer(spool, limits)
+        self._waiting = ReorderBuffer(spool, limits)
         self._down = self._next = 0
         self._held: list[Region] = []
         self._parts: defaultdict[int, list[Region]] = defaultdict(list)
         self._samples: Counter[int] = Counter()
 
-    def add(self, piece: Region) -> None:
-        self._shelf.put(piece, is_due=piece.window.row < self._top + self._size)
+    def add(self, region: Region) -> None:
+        self._waiting.put(region, is_due=region.window.row < self._top + self._size)
 
     def ready(self, height: int | None) -> Iterator[tuple[Window, Pixels]]:
-        """The tiles that are complete. `height` is the image's, if it is known by now."""
+        """Yield the tiles that are complete. `height` is the image's, if it is known by now."""
         while height is None or self._down < self._count(height):
-            for piece in self._shelf.take(self._top + self._size):
-                self._share_out(piece)
+            for region in self._waiting.take(self._top + self._size):
+                self._share_out(region)
             window = self._window(self._next, height)
             samples = window.height * window.width * self._bands
             if self._samples[self._next] < samples:
@@ -106,15 +111,15 @@ class Tiler:
         rows = self._size if height is None else min(self._size, height - self._top)
         return Window(self._top, left, rows, min(self._size, self._cols - left))
 
-    def _share_out(self, piece: Region) -> None:
-        row, col, height, width = piece.window
+    def _share_out(self, region: Region) -> None:
+        row, col, height, width = region.window
         if row + height > self._top + self._step:
-            self._held.append(piece)
+            self._held.append(region)
         first = max(0, (col - self._size) // self._step + 1)
         for across in range(first, min(self._across, ceil_div(col + width, self._step))):
-            if part := intersection(piece.window, self._window(across)):
-                self._parts[across].append(piece)
-                self._samples[across] += part.height * part.width * len(piece.bands)
+            if part := intersection(region.window, self._window(across)):
+                self._parts[across].append(region)
+                self._samples[across] += part.height * part.width * len(region.bands)
 
     def _advance(self) -> None:
         self._next += 1
@@ -122,5 +127,5 @@ class Tiler:
             self._down, self._next = self._down + 1, 0
             held, self._held = self._held, []
             self._samples.clear()
-            for piece in held:
-                self._share_out(piece)
+            for region in held:
+                self._share_out(region)

@@ -8,8 +8,7 @@ Until `commit`, whatever was at NAME stays as it was. Without `force` it stays f
 commit itself fails if the name is taken, and so two writers cannot both succeed. With `force`, the
 new file is synced before it replaces the old one in one step, and takes its mode and owner.
 
-The file is closed before it is renamed or
-removed, because Windows does neither to an open file.
+The file is closed before it is renamed or removed, because Windows does neither to an open file.
 """
 
 import contextlib
@@ -41,19 +40,24 @@ class AtomicFile:
     """A new file under a temporary name. As a context manager, it is discarded unless settled."""
 
     def __init__(
-        self, path: str | os.PathLike[str], *, force: bool = False, buffered: bool = False
+        self,
+        path: str | os.PathLike[str],
+        *,
+        force: bool = False,
+        buffered: bool = False,
+        follow_link: bool = True,
     ) -> None:
+        """With `follow_link`, a link at `path` is written through, as by `open`."""
         self.path = Path(path)
         self._force = force
-        # A link at the path is written through, as `open` would do.
-        self._final = os.path.realpath(path)
+        self._final = os.path.realpath(path) if follow_link else os.path.abspath(path)
         self.temporary = Path(f"{temporary_stem(self._final)}.{os.urandom(4).hex()}.part")
         self._is_settled = False
         with naming(self.path):
             raw = _NamedFile(self.temporary, self.path)
         self.file: IO[bytes] = io.BufferedRandom(raw) if buffered else raw
         mark_in_use(raw.fileno())
-        self._inherit_access()
+        self._inherit_access(also=stat.S_IRUSR | stat.S_IWUSR)  # Its writer may open it again.
 
     def __enter__(self) -> Self:
         return self
@@ -61,15 +65,18 @@ class AtomicFile:
     def __exit__(self, *exc_info: object) -> None:
         self.discard()
 
-    def commit(self, *, sync: bool = False) -> Path:
+    def commit(self, *, sync: bool = False, name: str | None = None) -> Path:
         """Give the file its name. With `sync`, the bytes and the name survive a power cut.
 
-        Raises `FileExistsError` if the name is taken and `force` was not given.
+        `name` chooses another name in the same folder. Raises `FileExistsError` if the name is
+        taken and `force` was not given.
         """
+        if name:
+            self.path, self._final = self.path.with_name(name), str(self.temporary.with_name(name))
         replaces = self._force and os.path.lexists(self._final)
+        self._close(sync or replaces)
         if replaces:
             self._inherit_access()
-        self._close(sync or replaces)
         self._rename(self._final, replace=self._force)
         if sync:
             sync_folder(self.temporary.parent)
@@ -108,7 +115,7 @@ class AtomicFile:
             with contextlib.suppress(OSError):
                 self.temporary.unlink()
 
-    def _inherit_access(self) -> None:
+    def _inherit_access(self, also: int = 0) -> None:
         """Take the owner and mode of the file that this one may replace, as far as is allowed."""
         with contextlib.suppress(OSError):
             old = os.stat(self._final)
@@ -117,7 +124,7 @@ class AtomicFile:
                     with contextlib.suppress(OSError):
                         os.chown(self.temporary, owner, old.st_gid)
                         break
-            os.chmod(self.temporary, stat.S_IMODE(old.st_mode))
+            os.chmod(self.temporary, stat.S_IMODE(old.st_mode) | also)
 
     def _close(self, sync: bool) -> None:
         with naming(self.path):
@@ -126,6 +133,9 @@ class AtomicFile:
                     self.file.flush()
                     if sync:
                         sync_to_disk(self.file.fileno())
+            elif sync:
+                with open(self.temporary, "r+b", buffering=0) as file:
+                    sync_to_disk(file.fileno())
 
     def _rename(self, name: str | Path, *, replace: bool) -> None:
         rename = os.replace if replace else rename_exclusively
@@ -226,8 +236,8 @@ def sync_folder(folder: Path) -> None:
 
 
 def partial_name(path: Path) -> Path:
-    return path.with_suffix(f".partial{path.suffix}")
-
-
-def svg_name(path: Path) -> Path:
-    return path.with_suffix(".svg")
+    """Return "a.partial.tif" for "a.tif", with the stem cut short if the name is too long."""
+    stem, ending = path.stem, f".partial{path.suffix}"
+    while stem and len(os.fsencode(stem + ending)) > _LONGEST_NAME:
+        stem = stem[:-1]
+    return path.with_name(stem + ending)

@@ -147,6 +147,25 @@ def object_exists(link: Link) -> bool:
             return False
 
 
+def names_in(folder: Link) -> list[str]:
+    files, path = _locate(folder)
+    with _translating(folder):
+        files.invalidate_cache(path)
+        return [name.rstrip("/").rpartition("/")[2] for name in files.ls(path, detail=False)]
+
+
+def make_folder(folder: Link) -> None:
+    """Make a folder where the file system has them. A bucket is never made."""
+    files, path = _locate(folder)
+    if _is_archive(files):
+        raise UsageError(f"cannot write to {folder}, because it is inside an archive")
+    while hasattr(files, "target_protocol"):  # A cache would pass the call on to its store.
+        files = files.fs
+    if not files.async_impl:
+        with _translating(folder):
+            files.makedirs(path, exist_ok=True)
+
+
 def _locate(link: Link, **options: Any) -> tuple[Any, str]:
     """Return the file system of a URL, and the path in it."""
     url = FILE_URL.sub(lambda match: f"file://{path_in_url(match)}", str(link.url))

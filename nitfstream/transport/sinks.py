@@ -133,6 +133,11 @@ class ByteSink:
         except OSError:
             return False
 
+    def check_is_not(self, source: ByteSource) -> None:
+        """Raise if the output, which is no copy of the input, would replace it."""
+        if self.is_file_of(source):
+            raise UsageError(f"{self.name} is the input, and would be lost; choose another output")
+
     def with_name(self, name: str) -> "ByteSink | None":
         """Return the sink called `name` in the same folder, or None if this one has no folder."""
         return None
