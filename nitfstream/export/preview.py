@@ -217,7 +217,7 @@ class _Layer:
     """Stored values, kept for as long as a trailer may change the image's subheader."""
 
     def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Stretch | None]:
-        """Return display values with their opacity, and the stretch if the image's form fixes one."""
+        """Draws a cut file under the given name if that is free, as the caller gets the error."""
         assert self.reduction
         assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
         now, then = (
@@ -299,7 +299,7 @@ class _Scene:
             losses = overlay.losses
             if at in self._not_kept:
                 limit = self._file.limits.metadata_bytes
-                losses = [f"the segment is not drawn in full, as metadata_bytes = {limit:,}"]
+                losses = [f"it is not drawn in full, as metadata_bytes = {limit:,}"]
             warnings += (f"{segments[at].kind} {segments[at].index}: {loss}" for loss in losses)
         return scene, warnings
 

@@ -11,7 +11,7 @@ from nitfstream.parser.events import Block, Event
 from nitfstream.parser.lengths import TrailerMismatch
 from nitfstream.parser.state import EVERYTHING, Selection
 from nitfstream.pipeline.workers import CancelToken
-from nitfstream.transport.sources import ByteSource
+from nitfstream.transport.sources import ByteSource, as_source
 
 if TYPE_CHECKING:
     from nitfstream.transport.sinks import ByteSink, ByteWriter
@@ -93,7 +93,8 @@ class BuiltIn:
     """The base of the package's own consumers. Each serves one run."""
 
     needs = Needs()
-    context: RunContext
+    context = RunContext(as_source(b""))
+    """This default serves a caller who calls `take` and `finish` without a run."""
 
     def start(self, context: RunContext) -> None:
         """Join a run, before its first event. `run` calls this."""

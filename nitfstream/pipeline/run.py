@@ -89,7 +89,7 @@ class Dispatcher:
             each if isinstance(each, BuiltIn) else _UserConsumer(each) for each in consumers
         ]
         for each in self._all:
-            if hasattr(each, "context") or self._all.count(each) > 1:
+            if each.context is not BuiltIn.context or self._all.count(each) > 1:
                 raise UsageError(f"a {type(each).__name__} serves one run only; make another")
         for each in self._all:
             each.start(context)

@@ -79,7 +79,7 @@ class ValidityMask:
     def __init__(self, windows: Sequence[Window], reduce: int, cols: int) -> None:
         """The windows count in pixels of full size, and `cols` in those reduced by `reduce`."""
         edges = [(row, col, row + height, col + width) for row, col, height, width in windows]
-        self._edges: Pixels = ceil_div(np.array(edges, int).reshape(-1, 4), reduce)
+        self._edges = (np.array(edges, int).reshape(-1, 4) + reduce - 1) // reduce
         self._cols = cols
 
     def __bool__(self) -> bool:
@@ -87,7 +87,7 @@ class ValidityMask:
 
     def halved(self) -> "ValidityMask":
         half = ValidityMask([], 1, ceil_div(self._cols, 2))
-        half._edges = ceil_div(self._edges, 2)
+        half._edges = (self._edges + 1) // 2
         return half
 
     def opaque(self, top: int, height: int) -> Pixels:
