@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import nitfstream as ns
-from nitfstream import codecs
 from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.format.compression import WRITTEN
 from nitfstream.parser.events import state_of
 
 FORMS = ("grey", "rgb", "multi", "ycbcr", "palette", "grey-lut", "two-luts", "band-luts", "bilevel")
@@ -142,7 +142,7 @@ def test_convert_keeps_the_meaning(seed):
     drawn = draw(seed)
     check(drawn, drawn.file, "", tolerance=0.005)
     lossy = [{"compression": "C8", "quality": 5}]
-    for coding in [{"compression": ic} for ic in codecs.WRITTEN] + lossy:
+    for coding in [{"compression": ic} for ic in WRITTEN] + lossy:
         ic, file = coding["compression"], io.BytesIO()
         if is_beyond(drawn, ic):
             with pytest.raises(ns.UsageError):

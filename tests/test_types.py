@@ -8,6 +8,7 @@ import pytest
 
 import nitfstream
 from nitfstream import codecs
+from nitfstream.format.compression import WRITTEN
 from nitfstream.pipeline.consumer import BuiltIn
 from nitfstream.writer import options
 from nitfstream.writer.declared import ImageFields
@@ -88,7 +89,7 @@ def test_the_declared_fields_are_those_of_the_tables():
 
 
 def test_the_typed_options_of_an_image_are_those_that_the_writer_takes():
-    takers = [plan_image, *map(codecs.encoder_factory, codecs.WRITTEN)]
+    takers = [plan_image, *map(codecs.encoder_factory, WRITTEN)]
     parameters = (p for taker in takers for p in inspect.signature(taker).parameters.values())
     taken = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY}
     fields = ImageFields.__annotations__.keys()

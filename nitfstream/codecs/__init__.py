@@ -7,8 +7,7 @@ A codec has a `split` function (see `base.py`) and, if it is written, an `encode
 from typing import TYPE_CHECKING
 
 from nitfstream.errors import UsageError
-from nitfstream.format.compression import WRITTEN as WRITTEN
-from nitfstream.format.compression import Family, compression
+from nitfstream.format.compression import WRITTEN, Family, compression
 
 if TYPE_CHECKING:  # These need numpy, which reading headers does not.
     from nitfstream.codecs.base import Split
@@ -54,7 +53,3 @@ def encoder_factory(ic: str) -> "EncoderFactory":
         case _:
             raise UsageError(f"IC is {ic!r}, expected one of {', '.join(WRITTEN)}", field="IC")
     return factory
-
-
-def splits_without_height(ic: str) -> bool:
-    return compression(ic).splits_without_height

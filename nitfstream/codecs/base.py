@@ -46,7 +46,7 @@ class Decoder(Protocol):
     """Turns one coded block into pixels. It is immutable and picklable, and holds its tables.
 
     It may have a `cost`: about how many times as long as a plain copy it takes for a byte of
-    pixels. Threads get their work in portions of equal effort.
+    pixels. Threads get their work in portions of equal cost.
     """
 
     def __call__(self, data: Data, /) -> Pixels:

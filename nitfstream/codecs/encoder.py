@@ -111,7 +111,7 @@ class Encoder:
     """If set, `encode` takes a block in strips of a multiple of this many rows (the last may be
     shorter), and the results joined are the block."""
 
-    effort = 4
+    cost = 4
     """About how many times as long as a plain copy `encode` takes, to portion work for threads."""
 
     training_blocks = 0
@@ -144,13 +144,15 @@ class Encoder:
         """
         raise NotImplementedError
 
-    def adopt(self, data: bytes, slot: Slot) -> Data:
+    def passthrough(self, data: bytes, slot: Slot) -> Data:
         """Check a block that the caller compressed, and return it as `encode` would have."""
         if self.block_size not in (None, len(data)):
             raise UsageError(f"the block has {len(data)} bytes, expected {self.block_size}")
         return data
 
-    def seal(self, data: Data, position: BlockPosition, offset: int | None, *, first: bool) -> Data:
+    def fix_offsets(
+        self, data: Data, position: BlockPosition, offset: int | None, *, first: bool
+    ) -> Data:
         """Finish encoded data that depends on its position. Called in file order.
 
         `offset` counts from the start of the data field, and is None if the mask table's size is

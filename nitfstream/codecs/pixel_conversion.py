@@ -23,11 +23,6 @@ _DEEP_JPEG_BITS = 12
 _Conversion = Callable[[Pixels], Pixels]
 
 
-def unmasked(ic: str) -> str:
-    """The code of the same compression without a mask. High-throughput JPEG 2000 counts as C8."""
-    return "NC" if ic == "NM" else ic.replace("M", "C").replace("D", "8")
-
-
 def rgb_levels(ycbcr: Pixels, centre: float) -> Pixels:
     """Return red, green and blue, neither rounded nor clipped. Chroma at `centre` is grey."""
     origin = np.array([0, centre, centre], np.float32)[:, None, None]

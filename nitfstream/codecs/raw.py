@@ -291,7 +291,7 @@ def _rows_to_a_byte(layout: BlockLayout, bands: int) -> int:
 
 
 class _RawEncoder(Encoder):
-    effort = 2
+    cost = 2
     repeat_edges = False
 
     def __init__(self, layout: BlockLayout) -> None:

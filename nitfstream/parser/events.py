@@ -170,7 +170,7 @@ class BlockData:
     @property
     def cost(self) -> int:
         """The time that decoding takes, as the bytes that could be copied in that time."""
-        return self.pixel_bytes * int(getattr(self.decoder, "effort", 1))
+        return self.pixel_bytes * int(getattr(self.decoder, "cost", 1))
 
     def pixels(self) -> Pixels:
         """Return the pixels, decoding them on first use. They are read-only if shared."""

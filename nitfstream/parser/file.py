@@ -18,6 +18,7 @@ from nitfstream.codecs.base import AnomalyStep, Waiting
 from nitfstream.errors import FormatError, NitfError, TruncatedError, locate
 from nitfstream.format import mask, streaming_header
 from nitfstream.format.cgm.elements import holds_metafile
+from nitfstream.format.compression import compression
 from nitfstream.format.extensions import has_des_data_layout
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map, label
@@ -242,7 +243,9 @@ class FileParser:
     def _height_may_change(self, image: Header, offset: int) -> bool:
         """Return whether raw pixels, which have no markers, depend on a provisional NROWS."""
         file = self._lengths.file
-        return bool(file.may_replace(offset) and image.ic == "NC" and image.nrows)
+        return bool(
+            file.may_replace(offset) and compression(image.ic).has_fixed_length and image.nrows
+        )
 
     def _take_bytes_before_des(self, field: DataField) -> Events:
         """Add to a map frame's image the stray bytes between its stated end and the DES."""
@@ -395,7 +398,7 @@ def _check_lengths(header: Header, origin: int) -> None:
 
 def _mask_start(field: DataField, image: Header) -> Waiting[mask.Mask | None]:
     """Read a mask table as far as its pad code. A broken one is for the codec to report."""
-    if "M" not in (image.ic or "") or not (yield from field.has(mask.HEAD_SIZE)):
+    if not compression(image.ic).is_masked or not (yield from field.has(mask.HEAD_SIZE)):
         return None
     try:
         size = mask.Mask.measure(bytes(field.peek(0, mask.HEAD_SIZE)), 0)

@@ -205,7 +205,7 @@ class ImageParser:
     def _can_grow(self) -> bool:
         layout = self._layout
         in_rows = layout.block_bands == layout.bands and self._header.nppbv
-        return bool(in_rows) and codecs.splits_without_height(layout.ic)
+        return bool(in_rows) and layout.compression.splits_without_height
 
     def _fail_image(self, error: NitfError) -> Events:
         """Yield one block for the whole image, which raises `error` when asked for pixels."""

@@ -15,8 +15,8 @@ from typing import Self
 
 from nitfstream import diagnostics
 from nitfstream.codecs.layout import Pixels
-from nitfstream.codecs.pixel_conversion import unmasked
 from nitfstream.errors import FormatError, LinkError, TruncatedError, UsageError
+from nitfstream.format.compression import compression
 from nitfstream.format.metadata import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser import events as codes
@@ -99,7 +99,7 @@ class Dataset:
         events = index.events(selection, self._limits)
         if selection.reduce > 1:
             # A resolution level lies in other bytes than the blocks that the index lists.
-            if unmasked(index.header.ic or "") == "C8":
+            if compression(index.header.ic).has_levels:
                 return parse_array(context, selection, iq)
             wants = functools.partial(pixels_of, selection)
             events = decode_ahead(iter([events]), lambda: True, wants, context.cancel, ranges)

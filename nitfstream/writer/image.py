@@ -24,6 +24,7 @@ from nitfstream.codecs.encoder import BlockPosition
 from nitfstream.codecs.layout import Pixels, Slot
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError, counted
+from nitfstream.format.compression import compression
 from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.deferred_image import LateImage
 from nitfstream.writer.headers import Output
@@ -129,7 +130,9 @@ class OpenImage:
             ) from None
         # Without decoding it, we must assume that the block holds pad pixels.
         may_have_pad = bool(writer.masking and writer.masking.pad is not None)
-        coded = EncodedBlock(BlockPosition(slot), writer.encoder.adopt(data, slot), may_have_pad)
+        coded = EncodedBlock(
+            BlockPosition(slot), writer.encoder.passthrough(data, slot), may_have_pad
+        )
         last = self._advance(unit, slot, slot.window.height)
 
         def output() -> Output:
@@ -243,7 +246,7 @@ class OpenImage:
 
 
 def check_remapping(description: Mapping[str, Any]) -> None:
-    is_jpeg = description.get("compression") in ("C3", "M3", "C5", "M5")
+    is_jpeg = compression(description.get("compression")).has_jpeg_blocks
     is_remapped = any(tre.tag == "IOMAPA" for tre in description["tres"])
     if is_jpeg and is_remapped and not description.get("minima"):
         diagnostics.warn(

@@ -17,6 +17,7 @@ from nitfstream import codecs, diagnostics
 from nitfstream.codecs.encoder import Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import UsageError
+from nitfstream.format.compression import compression as compression_of
 from nitfstream.format.geo.crs import CrsLike
 from nitfstream.format.geo.encode import checked_georeference, encode_georeference
 from nitfstream.format.geo.georeference import Georeference
@@ -116,7 +117,7 @@ def plan_image(
     if georeference.crs is not None:
         fields = {name: fields[name] for name in fields.keys() - {"icords", "igeolo"}}
     positions = None if absent is None else _checked_positions(absent)
-    if (pad is not None or positions) and "M" not in compression:
+    if (pad is not None or positions) and not compression_of(compression).is_masked:
         raise UsageError(
             f"pad and absent need a mask, as in NM, but the compression is {compression}",
             field="IC",
@@ -125,7 +126,10 @@ def plan_image(
     options |= {"pad": pad} if "pad" in accepted else {}
     encoder = factory(spec, **options)
     check_blocks(encoder.layout)
-    if pad is not None and (encoder.layout.bands != spec.bands or options.get("quality")):
+    method = encoder.layout.compression
+    if pad is not None and method.is_dct:
+        raise UsageError("M3 has no pad pixels (table A-3(A)); use absent", field="TPXCD")
+    if pad is not None and (encoder.layout.bands != spec.bands or method.blends_values(options)):
         raise UsageError("this compression would not keep the pad value", field="TPXCD")
     specs = split(spec, encoder)
     if base and len(specs) > 1:
@@ -162,7 +166,7 @@ def _block_shape(
 ) -> tuple[int, int]:
     """Return a block's height and width. A side given as 0 stands for the whole extent."""
     if block is None:
-        return _usual_shape(rows, cols, pixel_bytes, even=ic in ("NC", "NM"))
+        return _usual_shape(rows, cols, pixel_bytes, even=compression_of(ic).is_raw)
     try:
         height, width = map(operator.index, np.broadcast_to(block, 2))
     except (TypeError, ValueError):

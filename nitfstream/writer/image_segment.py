@@ -116,7 +116,7 @@ class ImageSegmentWriter:
         )
 
     def _cost(self, job: Job) -> int:
-        return 0 if job[1] is None else job[1].nbytes * self.encoder.effort
+        return 0 if job[1] is None else job[1].nbytes * self.encoder.cost
 
 
 class ImageField:
@@ -171,7 +171,7 @@ class ImageField:
         if data is None:
             return iter(())
         offset = None if self._origin is None else self._origin + self._size
-        return self._put(self._encoder.seal(data, position, offset, first=not self._size))
+        return self._put(self._encoder.fix_offsets(data, position, offset, first=not self._size))
 
     def abandon(self) -> Output:
         """After a failure, send the blocks that wait in the spool as an image of their own."""

@@ -82,8 +82,6 @@ class MaskBuilder:
 
     def _check_pad(self) -> None:
         layout = self.encoder.layout
-        if layout.compression.is_dct:
-            raise UsageError("M3 has no pad pixels (table A-3(A)); use absent", field="TPXCD")
         try:
             stored = pad_value(Mask(0, layout.nbpp, pad_code(self.pad, layout), (), ()), layout)
         except (TypeError, ValueError, OverflowError):

@@ -165,7 +165,7 @@ class _DamageError(Exception):
 class BilevelDecoder:
     """Decodes data whose first 1 bit ends the EOL before its first row."""
 
-    effort = 4
+    cost = 4
 
     height: int
     width: int

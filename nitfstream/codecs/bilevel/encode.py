@@ -44,7 +44,7 @@ class _BilevelEncoder(Encoder):
         is_last = position.top + pixels.shape[1] >= position.slot.window.height
         return libtiff.encode(pixels[0], self._k) + (self._rtc if is_last else b"")
 
-    def adopt(self, data: bytes, slot: Slot) -> Data:
+    def passthrough(self, data: bytes, slot: Slot) -> Data:
         _, _, height, width = slot.window
         if int.from_bytes(data[:2]) >> (16 - EOL_ZEROS):
             raise UsageError("the block does not start with an EOL")

@@ -162,7 +162,7 @@ class BlockDecoder:
     """The factor by which the sides are reduced, which spares libjpeg most of the transform."""
 
     @property
-    def effort(self) -> int:
+    def cost(self) -> int:
         """The work for each decoded byte. It grows with `scale`, as every code has to be read."""
         return 1 + 2 * self.scale**2
 
@@ -231,7 +231,7 @@ class _Fault(NamedTuple):
 class IntervalDecoder:
     """Decodes a run of restart intervals: a strip, a block of several scans, or a damaged block."""
 
-    effort = 3
+    cost = 3
 
     scans: tuple[CodedFrame, ...]
     height: int

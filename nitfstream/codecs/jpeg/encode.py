@@ -172,12 +172,14 @@ class _FrameEncoder(Encoder):
             parts.append(END)
         return b"".join(parts)
 
-    def adopt(self, data: bytes, slot: Slot) -> Data:
+    def passthrough(self, data: bytes, slot: Slot) -> Data:
         from nitfstream.codecs.jpeg.passthrough import conform
 
         return conform(data, self._frame_type, slot, needs_minima=self._minima)
 
-    def seal(self, data: Data, position: BlockPosition, offset: int | None, *, first: bool) -> Data:
+    def fix_offsets(
+        self, data: Data, position: BlockPosition, offset: int | None, *, first: bool
+    ) -> Data:
         if first:
             data = b"".join((START, self._frame_type.nitf_segment(), data[len(START) :]))
         if self._directories:

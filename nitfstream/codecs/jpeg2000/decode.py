@@ -157,7 +157,7 @@ class Target(NamedTuple):
 class TileDecoder:
     """Decodes a tile, given its last part, or no bytes if `earlier_parts` are all of them."""
 
-    effort = 64
+    cost = 64
 
     frame: ImageGrid
     coding: tuple[CodestreamSegment, ...]
@@ -204,8 +204,8 @@ class PacketDecoder(NamedTuple):
     threads: int
 
     @property
-    def effort(self) -> int:
-        return TileDecoder.effort
+    def cost(self) -> int:
+        return TileDecoder.cost
 
     def __call__(self, _: Data) -> Pixels:
         frame, halvings = self.filtered.frame, self.filtered.halvings

@@ -144,7 +144,7 @@ class _TileEncoder(Encoder):
         assert (tile.frame.y.size, tile.frame.x.size) == pixels.shape[1:], "the axes were mixed up"
         return self._tile_part(tile, position.slot)
 
-    def adopt(self, data: bytes, slot: Slot) -> Data:
+    def passthrough(self, data: bytes, slot: Slot) -> Data:
         """Turn a codestream of this block alone, without fill, into a tile-part."""
         window = self._inside_image(slot)
         try:
@@ -216,7 +216,7 @@ def _check_tile_count(count: int) -> None:
 
 
 class _Part1Encoder(_TileEncoder):
-    effort = 64
+    cost = 64
 
     def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
         super().__init__(layout, decibels)
@@ -323,7 +323,7 @@ def _code_in_place(
 
 
 class _HighThroughputEncoder(_TileEncoder):
-    effort = 16
+    cost = 16
 
     def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
         super().__init__(layout, decibels)

@@ -265,10 +265,10 @@ class _VqEncoder(Encoder):
         order = {"P": (1, 2, 0), "R": (1, 0, 2)}.get(self.layout.imode, (0, 1, 2))
         return pack(codes.transpose(order), self._code_bits).data
 
-    def adopt(self, data: bytes, slot: Slot) -> Data:
+    def passthrough(self, data: bytes, slot: Slot) -> Data:
         if self.training_blocks:
             raise UsageError("blocks that are already compressed need their `codebook`")
-        super().adopt(data, slot)
+        super().passthrough(data, slot)
         most = unpack(data, self._block_codes, self._code_bits, np.dtype(np.uint32)).max()
         if most >= (entries := len(self._codebook.entries)):
             raise UsageError(f"the block has the code {most}; the codebook has {entries} entries")

@@ -55,7 +55,9 @@ def written(pixels, **options):
         part = pixels[list(slot.bands), row : row + height, col : col + width]
         data = encoder.encode(part, BlockPosition(slot))
         offset = sum(map(len, blocks))
-        blocks.append(bytes(encoder.seal(data, BlockPosition(slot), offset, first=not blocks)))
+        blocks.append(
+            bytes(encoder.fix_offsets(data, BlockPosition(slot), offset, first=not blocks))
+        )
     return blocks
 
 
@@ -264,7 +266,7 @@ def test_imode_s_has_a_frame_per_band_and_ids_roll_over():
 
 def test_unknown_height_is_9999_blocks():
     encoder = make(scene(), rows=None)
-    block = encoder.seal(b"\xff\xd8", BlockPosition(encoder.layout.slot(0)), 0, first=True)
+    block = encoder.fix_offsets(b"\xff\xd8", BlockPosition(encoder.layout.slot(0)), 0, first=True)
     assert struct.unpack_from(">HH", block, 14) == (1, 9999)
 
 
@@ -376,7 +378,7 @@ def pillow(pixels, **options):
 
 def adopted(stream, pixels, **options):
     encoder = make(pixels, **options)
-    return encoder.adopt(stream, encoder.layout.slot(0))
+    return encoder.passthrough(stream, encoder.layout.slot(0))
 
 
 @pytest.mark.parametrize(
@@ -404,7 +406,7 @@ def test_adopting_keeps_minima_and_drops_what_depends_on_position(name):
     (sealed,) = written(pixels, minima=True, directories=True, **options)
     encoder = make(pixels, minima=True, **options)
     slot = encoder.layout.slot(0)
-    assert encoder.adopt(sealed, slot) == encoder.encode(pixels, BlockPosition(slot))
+    assert encoder.passthrough(sealed, slot) == encoder.encode(pixels, BlockPosition(slot))
 
 
 GREY = pillow(scene())
@@ -441,7 +443,7 @@ def test_a_damaged_header_is_refused_or_leaves_a_well_formed_block():
         for value in (0, 1, 0xDA, 0xFF):
             damaged = stream[:at] + bytes([value]) + stream[at + 1 :]
             try:
-                block = encoder.adopt(damaged, encoder.layout.slot(0))
+                block = encoder.passthrough(damaged, encoder.layout.slot(0))
             except UsageError:
                 continue
             assert payloads(block, SOF0)[0][6::3] == b"\0\1\2"
