@@ -31,7 +31,7 @@ class ProvisionalBytes:
     def __init__(
         self, buffer: ReceiveBuffer, origin: int, reach: int, replacement: bytes | None
     ) -> None:
-        """With a `replacement` that is known ahead, the buffer gives its bytes from here on."""
+        """Start copying. A `replacement` known ahead is laid over the buffer from here on."""
         self._origin, self._stop = origin, origin + reach
         self._replacement = replacement
         self._copy = open_spool(memory=_MEMORY)

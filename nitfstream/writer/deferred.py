@@ -6,7 +6,7 @@
 Invariants:
 
 - A header keeps its size. Whatever needs room gets a placeholder of its final size (see
-  `format/streaming_header.py`), and TREs of unknown size go into an overflow DES.
+  `format/placeholders.py`), and TREs of unknown size go into an overflow DES.
 - `update` checks its values in full but only records them, so any task may call it while another
   writes. Headers change in `apply` alone, which runs as part of the output.
 - Nothing that decides how pixels are read, or who may see them, is ever late.
