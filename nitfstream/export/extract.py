@@ -285,7 +285,7 @@ class _Folder:
         elif isinstance(event, SegmentEnd):
             if isinstance(ended := self._outputs.get((event.kind, event.index)), DataOutput):
                 ended.has_ended = True
-        elif isinstance(event, HeaderReplaced) and not file.foreseen:
+        elif isinstance(event, HeaderReplaced) and not file.final_header:
             for segment, data in file.late_data():
                 if isinstance(late := self._outputs.get((segment.kind, segment.index)), DataOutput):
                     late.overwrite(data)

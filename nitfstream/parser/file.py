@@ -149,7 +149,7 @@ class FileParser:
             return None
         final = streaming_header.replace_header(file.first, replacement)
         self._state.patched_start = replacement
-        self._state.file = file._replace(foreseen=final, trailer=trailer_entry(final))
+        self._state.file = file._replace(final_header=final, trailer=trailer_entry(final))
         return replacement
 
     def _segment(self, entry: SegmentEntry) -> Events:

@@ -74,11 +74,11 @@ def replace_start(
     late_data = {segment.offset: data for segment, data in late}
     for at, segment in enumerate(segments):
         first = reached[at].header
-        if sent.foreseen and provisional:
+        if sent.final_header and provisional:
             first = _as_sent(segment, provisional)
         anomalies += _marking_changes(_name(segment), first, segment.header, offset)
         data = late_data.get(segment.offset)
-        if data and not sent.foreseen:
+        if data and not sent.final_header:
             if provisional is None or provisional.as_sent(sent.data_starts[at], data) != data:
                 anomalies.append(_superseded(segment, offset))
             if segment.data is not None:

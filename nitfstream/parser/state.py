@@ -47,7 +47,7 @@ class FileState(NamedTuple):
     """The mask table of the latest image, from the image's first block on."""
     trailer: SegmentEntry | None = None
     """The DES that is the trailer. Until its subheader has come, the one that is expected to be."""
-    foreseen: Header | None = None
+    final_header: Header | None = None
     """The true file header ahead of the trailer, if the source could seek to it. Events then
     have the bytes as replaced."""
     replacement: bytes = b""
@@ -66,7 +66,7 @@ class FileState(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """True once no trailer can change what has been delivered."""
-        return self.has_ended or bool(self.foreseen or self.replacement) or not self.trailer
+        return self.has_ended or bool(self.final_header or self.replacement) or not self.trailer
 
     def may_replace(self, offset: int) -> bool:
         """Return whether a trailer that is still to come may reach this offset of the input."""

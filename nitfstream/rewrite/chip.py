@@ -56,7 +56,7 @@ def segments_left_out(
     file: FileState, selection: Selection, *, is_image_given: bool
 ) -> list[Segments]:
     """Return the segments that cannot stay beside the chosen pixels, and warn where needed."""
-    chosen, entries = selection.image, segment_table(file.foreseen or file.first).entries
+    chosen, entries = selection.image, segment_table(file.final_header or file.first).entries
     if chosen is not None:
         check_image_exists(file, chosen)
     images = [e for e in entries if e.kind == SegmentKind.IMAGE and chosen not in (None, e.number)]
@@ -105,7 +105,9 @@ class Chips:
             not late.data or streaming_header.reach(late) > len(bytes(file.first))
         )
         entries = [
-            e for e in segment_table(file.foreseen or file.first).entries if not file.is_trailer(e)
+            e
+            for e in segment_table(file.final_header or file.first).entries
+            if not file.is_trailer(e)
         ]
         may_overflow = image.udofl or image.ixsofl or any(map(may_be_overflow, entries))
         return self._moves and bool(is_reached or may_overflow)

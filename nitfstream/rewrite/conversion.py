@@ -80,7 +80,7 @@ class Conversion:
         """`spool` is for input pixels that wait, and that of `resources` for the output."""
         self._file, self._resources, self._spool = file, resources, spool
         self._coding, self._selection, self._edits = coding, selection, edits
-        self._header = file.foreseen or file.first
+        self._header = file.final_header or file.first
         self._editor = Editor(edits, self._header)
         self._segments = SegmentMap(self._header, self._editor.keeps)
         self._chips = Chips(selection, self._editor.dropped_tags)
@@ -289,7 +289,7 @@ class Conversion:
 
     def _check(self, header: Header, index: int = 0) -> None:
         if self._edits:
-            check_edit(self._file.foreseen or self._file.header, header, index, self._editor)
+            check_edit(self._file.final_header or self._file.header, header, index, self._editor)
 
 
 def _assembler_for(
@@ -303,12 +303,14 @@ def _assembler_for(
     must_wait: bool,
 ) -> FileAssembler:
     """Return the output's assembler, which spools unless the segments can be counted now."""
-    known = file.foreseen or file.first
+    known = file.final_header or file.first
     table = segment_table(known)
     kept = [e for e in table.entries if editor.keeps(e.kind, e.number) and not file.is_trailer(e)]
     # An overflow DES goes with its owner, or with its last TRE, and only its subheader tells.
     may_lose_des = (drops_tres or editor.drops_segments) and any(map(may_be_overflow, kept))
-    may_lack_trailer = file.trailer and segment_table(file.first).is_complete and not file.foreseen
+    may_lack_trailer = (
+        file.trailer and segment_table(file.first).is_complete and not file.final_header
+    )
     waits = must_wait or may_lose_des or may_lack_trailer or editor.may_overflow
     counts = None if waits else Counter(entry.kind for entry in kept)
 

@@ -206,7 +206,7 @@ class PlainFile:
     def _begin(self, file: FileState) -> None:
         header = file.first
         table = segment_table(header)
-        if file.trailer and (file.foreseen or not table.is_complete):
+        if file.trailer and (file.final_header or not table.is_complete):
             kept = [entry for entry in table.entries if not file.is_trailer(entry)]
             header = with_entries(header, kept)._replace(fl=None)
         self._header_size = len(bytes(header))
