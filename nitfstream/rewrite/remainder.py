@@ -8,6 +8,7 @@ the remainder, and a warning says so.
 from collections.abc import Iterator
 
 from nitfstream import diagnostics
+from nitfstream.errors import UsageError
 from nitfstream.limits import MIB
 from nitfstream.pipeline.consumer import RunContext
 from nitfstream.transport.gzip import InflatingReader
@@ -25,6 +26,11 @@ class Remainder:
         """Deal with the input from offset `end` on, once the first file has been written."""
         source = self._source
         if self._sink.is_file_of(source):
+            if source.offset:
+                raise UsageError(
+                    f"the input starts {source.offset:,} bytes into {self._sink.name}, and "
+                    "replacing that file would lose them; give another output"
+                )
             # By its path, so that a caller's open file is not moved and a follower does not wait.
             for chunk in _chunks_from(as_source(source.local_path or source), end):
                 self._context.cancel.check()

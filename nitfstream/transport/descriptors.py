@@ -28,12 +28,23 @@ def descriptor(file: Any) -> int | None:
 
 def path_of_open(file: Any) -> Path | None:
     """Return the path of a plain open file, if that path still leads to it."""
-    raw = file.raw if type(file) in (io.BufferedReader, io.BufferedRandom) else file
-    if type(raw) is io.FileIO and isinstance(raw.name, str | os.PathLike):
-        with contextlib.suppress(OSError):
-            if os.path.samestat(os.fstat(raw.fileno()), os.stat(raw.name)):
-                return Path(raw.name)
+    raw = _raw_file(file)
+    if raw and isinstance(raw.name, str | os.PathLike) and is_open_at(raw, raw.name):
+        return Path(raw.name)
     return None
+
+
+def is_open_at(file: Any, path: str | os.PathLike[str]) -> bool:
+    """Return whether a plain open file, such as a redirected stdin, is the one at `path`."""
+    if raw := _raw_file(file):
+        with contextlib.suppress(OSError, ValueError):
+            return os.path.samestat(os.fstat(raw.fileno()), os.stat(path))
+    return False
+
+
+def _raw_file(file: Any) -> io.FileIO | None:
+    raw = file.raw if type(file) in (io.BufferedReader, io.BufferedRandom) else file
+    return raw if type(raw) is io.FileIO else None
 
 
 def is_conduit(fd: int) -> bool:

@@ -166,6 +166,13 @@ def make_folder(folder: Link) -> None:
             files.makedirs(path, exist_ok=True)
 
 
+def is_same_object(link: Link, other: Link) -> bool:
+    """Return whether two URLs name one object, as s3://a/b and s3a://a/b do."""
+    (files, path), (other_files, other_path) = _locate(link), _locate(other)
+    # Credentials may differ for reading and writing, so the options are not compared.
+    return type(files) is type(other_files) and path == other_path
+
+
 def _locate(link: Link, **options: Any) -> tuple[Any, str]:
     """Return the file system of a URL, and the path in it."""
     url = FILE_URL.sub(lambda match: f"file://{path_in_url(match)}", str(link.url))

@@ -126,12 +126,8 @@ class ByteSink:
 
     def is_file_of(self, source: ByteSource) -> bool:
         """Return whether the output would replace the file that `source` reads, by any name."""
-        if not (self.local_path and source.local_path):
-            return False
-        try:
-            return self.local_path.is_file() and self.local_path.samefile(source.local_path)
-        except OSError:
-            return False
+        path = self.local_path
+        return path is not None and os.path.isfile(path) and source.is_at(path)
 
     def check_is_not(self, source: ByteSource) -> None:
         """Raise if the output, which is no copy of the input, would replace it."""
@@ -297,6 +293,9 @@ class StoreSink(ByteSink):
 
     def make_folder(self) -> None:
         object_store.make_folder(self._link)
+
+    def is_file_of(self, source: ByteSource) -> bool:
+        return source.is_at(self._link)
 
     def with_name(self, name: str) -> ByteSink:
         folder = str(self._link.url).rpartition("/")[0]

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.transport.descriptors import can_seek, path_of_open
+from nitfstream.transport.descriptors import can_seek, is_open_at, path_of_open
 from nitfstream.transport.follow import Follower, ReadRange, Tracker
 from nitfstream.transport.link import HEAD_SIZE, HTTP, TCP, Link, as_link, name_of, path_of
 from nitfstream.transport.readers import (
@@ -68,6 +68,8 @@ class ByteSource:
     """Safe to print, and the place to look for a suffix."""
     local_path: Path | None = None
     """The same for "a.tif", Link("a.tif") and "file:///a.tif"."""
+    offset = 0
+    """Where the input starts in a caller's open file."""
     is_remote = False
     has_cheap_ranges = False
     """Whether ranges cost so little that they beat streaming even for a whole image."""
@@ -82,6 +84,13 @@ class ByteSource:
     async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
         with self.stream(track) as reader:
             yield ThreadedReader(reader)
+
+    def is_at(self, place: Path | Link) -> bool:
+        """Return whether the source reads the file at a path, or the object at a store's URL."""
+        with contextlib.suppress(OSError):
+            if self.local_path and isinstance(place, Path):
+                return self.local_path.samefile(place)
+        return False
 
     def may_seek(self) -> bool:
         """Return whether `ranges` is worth a try. This does not wait for a network."""
@@ -242,7 +251,11 @@ class FileObject(ByteSource):
         self._file, self.name = file, name_of(file, "the input")
         is_seekable = not hasattr(file, "encoding") and can_seek(file)
         self._origin = file.tell() if is_seekable else None
+        self.offset = self._origin or 0
         self.local_path = path_of_open(file) if self._origin == 0 else None
+
+    def is_at(self, place: Path | Link) -> bool:
+        return isinstance(place, Path) and is_open_at(self._file, place)
 
     def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
         return contextlib.nullcontext(FileReader(self._file, self.name))
@@ -369,6 +382,11 @@ class HttpSource(_RemoteSource):
 
 class StoreSource(_RemoteSource):
     """Any other URL, through fsspec."""
+
+    def is_at(self, place: Path | Link) -> bool:
+        from nitfstream.transport.object_store import is_same_object
+
+        return isinstance(place, Link) and is_same_object(self._link, place)
 
     @contextlib.contextmanager
     def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:

@@ -69,12 +69,21 @@ def test_every_form_of_a_local_file_keeps_its_remainder(form, tmp_path):
     if form == "open file":
         if os.name == "nt":
             pytest.skip("Windows does not replace an open file")
-        with path.open("rb") as file:
+        with open(os.open(path, os.O_RDONLY), "rb") as file:  # Nameless, as stdin is.
             ns.finalize(file, path, force=True)
     elif form == "async":
         anyio.run(ns.arun, path, ns.Finalizer(path, force=True))
     else:
         ns.finalize(ns.Link(str(path), follow=form == "followed"), path, force=True)
+    assert path.read_bytes() == PLAIN * 2
+
+
+def test_a_file_is_not_replaced_by_its_second_half(tmp_path):
+    (path := tmp_path / "a.ntf").write_bytes(PLAIN * 2)
+    with path.open("rb") as file:
+        file.seek(len(PLAIN))
+        with pytest.raises(ns.UsageError, match="would lose them"):
+            ns.finalize(file, path, force=True)
     assert path.read_bytes() == PLAIN * 2
 
 
