@@ -2,7 +2,7 @@
 
 `fit` changes the description and the pixels together, one step at a time, so that the pixels
 always mean what the description says. A step that changes stored values, or gives something up,
-leaves a message for the user. Pad pixels stay so through every step, and no others become pad.
+adds a warning for the user. Pad pixels stay so through every step, and no others become pad.
 """
 
 from collections.abc import Callable, Mapping
@@ -33,8 +33,8 @@ def rgb_levels(ycbcr: Pixels, centre: float) -> Pixels:
 class PixelConversion:
     """A target `PixelFormat`, and the steps that bring pixels of the source format to it."""
 
-    meaning: PixelFormat
-    remarks: list[str] = field(default_factory=list)
+    pixel_format: PixelFormat
+    warnings: list[str] = field(default_factory=list)
     _steps: list[_Conversion] = field(default_factory=list)
 
     def __call__(self, pixels: Pixels) -> Pixels:
@@ -47,7 +47,7 @@ class PixelConversion:
         return bool(self._steps)
 
     def right_justify(self) -> None:
-        old = self.meaning
+        old = self.pixel_format
         pad = old.pad
         if pad is not None:
             # A pad value with low bits set would fall on a value of the picture.
@@ -57,12 +57,12 @@ class PixelConversion:
 
     def clear_low_bits(self) -> None:
         """Zero the bits below left-justified values, which a wavelet has blended into."""
-        shift = self.meaning.shift
-        self._change(self.meaning, lambda pixels: pixels >> shift << shift)
+        shift = self.pixel_format.shift
+        self._change(self.pixel_format, lambda pixels: pixels >> shift << shift)
 
     def clip(self, on_change: Callable[[], None]) -> None:
         """Bring values that overshoot the depth back within it."""
-        room = replace(self.meaning, bits=self.meaning.depth)
+        room = replace(self.pixel_format, bits=self.pixel_format.depth)
 
         def clipped(pixels: Pixels) -> Pixels:
             if room.holds(pixels):
@@ -70,26 +70,26 @@ class PixelConversion:
             on_change()
             return pixels.clip(*room.bounds)
 
-        self._change(self.meaning, clipped)
+        self._change(self.pixel_format, clipped)
 
     def deepen(self, depth: int) -> None:
         """Store each value in more bits. Left-justified ones move up with them."""
-        old = self.meaning
+        old = self.pixel_format
         if not old.shift or depth == old.depth:
-            self.meaning = replace(old, depth=depth, left_justified=bool(old.shift))
+            self.pixel_format = replace(old, depth=depth, left_justified=bool(old.shift))
             return
         gain = depth - old.depth
         pad = None if old.pad is None else int(old.pad) << gain
         self._change(replace(old, depth=depth, pad=pad), lambda pixels: pixels << gain)
 
     def reorder(self, numbers: tuple[int, ...]) -> None:
-        self._change(self.meaning.subset(numbers), lambda pixels: pixels[list(numbers)])
+        self._change(self.pixel_format.subset(numbers), lambda pixels: pixels[list(numbers)])
 
     def to_rgb(self) -> None:
         """Turn Y, Cb and Cr into the first three bands, as red, green and blue."""
-        if self.meaning.shift:
+        if self.pixel_format.shift:
             self.right_justify()
-        old = self.meaning
+        old = self.pixel_format
         assert old.ycbcr
         others = [number for number in range(len(old.bands)) if number not in old.ycbcr]
         chosen, half = list(old.ycbcr), 1 << old.bits - 1
@@ -104,9 +104,9 @@ class PixelConversion:
 
     def apply_luts(self) -> None:
         """Put the levels that values stand for in their place. Every band needs a LUT."""
-        if self.meaning.shift:
+        if self.pixel_format.shift:
             self.right_justify()
-        self.meaning = old = replace(self.meaning, pad=self.meaning.no_data)
+        self.pixel_format = old = replace(self.pixel_format, pad=self.pixel_format.no_data)
         luts = [band.lut for band in old.bands if band.lut is not None]
         bands = [
             Band(
@@ -129,14 +129,14 @@ class PixelConversion:
 
     def fill_type(self) -> None:
         """Spread right-justified, unsigned levels over the whole range of their type."""
-        old = self.meaning
+        old = self.pixel_format
         if old.bits < old.depth:
             gain = ((1 << old.depth) - 1) / ((1 << old.bits) - 1)
             new = replace(old, bits=old.depth, pad=old.pad and round(old.pad * gain))
             self._change(new, lambda pixels: np.rint(pixels * gain).astype(old.dtype))
 
     def _change(self, new: PixelFormat, step: _Conversion, *, may_meet_pad: bool = False) -> None:
-        old, self.meaning = self.meaning, new
+        old, self.pixel_format = self.pixel_format, new
 
         def keeping_pad(pixels: Pixels) -> Pixels:
             result = step(pixels)
@@ -161,9 +161,9 @@ def fit(
     blends = compression(ic).blends_values(coding)
     if blends or codec is Family.VQ:
         _fit_luts(conversion, ic, keeps_indices=not blends)
-    if conversion.meaning.shift and (blends or codec in (Family.VQ, Family.BILEVEL)):
+    if conversion.pixel_format.shift and (blends or codec in (Family.VQ, Family.BILEVEL)):
         conversion.right_justify()
-        conversion.remarks.append(
+        conversion.warnings.append(
             f"the values were moved to their low bits (PJUST R), as {ic} needs"
         )
     # The standard has YCbCr only in JPEG and JPEG 2000, but a lossless copy should stay lossless.
@@ -172,16 +172,16 @@ def fit(
     )
     if pixel_format.ycbcr and not (codec is Family.JPEG2000 or keeps_values):
         conversion.to_rgb()
-        conversion.remarks.append("YCbCr601 values were turned into RGB")
+        conversion.warnings.append("YCbCr601 values were turned into RGB")
     _fit_depth(conversion, codec, keeps_depth=is_same_codec)
-    if pixel_format.declared == "MULTI" != (irep := conversion.meaning.representation):
-        conversion.remarks.append(f"IREP became {irep}, as MULTI needs several bands")
+    if pixel_format.declared == "MULTI" != (irep := conversion.pixel_format.representation):
+        conversion.warnings.append(f"IREP became {irep}, as MULTI needs several bands")
     if (
         codec in (Family.JPEG, Family.VQ, Family.LOSSLESS_JPEG)
-        and conversion.meaning.representation == "RGB"
+        and conversion.pixel_format.representation == "RGB"
     ):
         _fit_rgb(conversion, ic)
-    if codec is Family.JPEG and len(conversion.meaning.bands) == 3:
+    if codec is Family.JPEG and len(conversion.pixel_format.bands) == 3:
         _fit_three_bands(conversion)
     _fit_pad(conversion, ic, blends=blends, had_pad=pixel_format.pad is not None)
     return conversion
@@ -200,30 +200,30 @@ def image_keywords(pixel_format: PixelFormat, ic: str) -> dict[str, Any]:
 
 def _fit_luts(conversion: PixelConversion, ic: str, *, keeps_indices: bool) -> None:
     """Apply the LUTs, unless they are ramps: a small error in an index is a large one in colour."""
-    pixel_format = conversion.meaning
+    pixel_format = conversion.pixel_format
     first, is_single = pixel_format.bands[0], len(pixel_format.bands) == 1
     if keeps_indices and is_single and len(first.tables) != 2:
         return  # VQ compares the colours of one band's indices.
     if is_single and pixel_format.depth == 1 and not first.tables:
         first = Band(ColourModel.INDEXED, first.label, (b"\x00\xff",))
-        conversion.meaning = replace(pixel_format, bands=(first,))
+        conversion.pixel_format = replace(pixel_format, bands=(first,))
     elif pixel_format.depth > 1 and pixel_format.can_blend:
         return
     if is_single or all(len(band.tables) in (1, 2) for band in pixel_format.bands):
         conversion.apply_luts()
-        conversion.remarks.append(
+        conversion.warnings.append(
             f"the values became the levels that they show, as {ic} alters indices"
         )
     else:
-        conversion.remarks.append(
+        conversion.warnings.append(
             f"{ic} alters the values that index the LUTs, and so their colours"
         )
 
 
 def _fit_depth(conversion: PixelConversion, codec: Family, *, keeps_depth: bool) -> None:
-    pixel_format = conversion.meaning
+    pixel_format = conversion.pixel_format
     if pixel_format.dtype.kind == "b" and codec in (Family.JPEG, Family.LOSSLESS_JPEG):
-        pixel_format = conversion.meaning = replace(pixel_format, dtype=np.dtype(np.uint8))
+        pixel_format = conversion.pixel_format = replace(pixel_format, dtype=np.dtype(np.uint8))
     depth = 8 * pixel_format.dtype.itemsize
     if codec is Family.BILEVEL:
         depth = 1
@@ -237,34 +237,34 @@ def _fit_depth(conversion: PixelConversion, codec: Family, *, keeps_depth: bool)
     ):
         depth = pixel_format.depth
     if pixel_format.bits > depth:  # The writer refuses the first value that does not fit.
-        conversion.meaning = replace(pixel_format, bits=depth, left_justified=False)
+        conversion.pixel_format = replace(pixel_format, bits=depth, left_justified=False)
     if depth != pixel_format.depth:
-        if conversion.meaning.shift and depth > pixel_format.depth:
-            conversion.remarks.append(
+        if conversion.pixel_format.shift and depth > pixel_format.depth:
+            conversion.warnings.append(
                 f"the left-justified values were moved to the top of {depth} bits"
             )
         conversion.deepen(depth)
 
 
 def _fit_rgb(conversion: PixelConversion, ic: str) -> None:
-    pixel_format, codec = conversion.meaning, compression(ic).family
+    pixel_format, codec = conversion.pixel_format, compression(ic).family
     if pixel_format.depth != 8 or (codec is Family.VQ and pixel_format.bits != 8):
-        conversion.meaning = replace(pixel_format, declared="MULTI")
+        conversion.pixel_format = replace(pixel_format, declared="MULTI")
         if pixel_format.declared:
-            conversion.remarks.append(f"IREP became MULTI, as {ic} has no such RGB")
+            conversion.warnings.append(f"IREP became MULTI, as {ic} has no such RGB")
     elif codec is not Family.LOSSLESS_JPEG and pixel_format.rgb and pixel_format.rgb != (0, 1, 2):
         conversion.reorder(pixel_format.rgb)
-        conversion.remarks.append(
+        conversion.warnings.append(
             f"the bands were put in the order red, green, blue, as {ic} needs"
         )
     has_labels = any(band.label for band in pixel_format.bands)
-    if codec is Family.VQ and conversion.meaning.representation == "RGB" and has_labels:
-        conversion.remarks.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
+    if codec is Family.VQ and conversion.pixel_format.representation == "RGB" and has_labels:
+        conversion.warnings.append(f"dropped the bands' wavelengths, as {ic} stores one palette")
 
 
 def _fit_three_bands(conversion: PixelConversion) -> None:
     """Declare three bands as RGB if possible: libjpeg, and so GDAL, takes any three for YCbCr."""
-    pixel_format = conversion.meaning
+    pixel_format = conversion.pixel_format
     as_colour = replace(pixel_format, declared=None)
     if pixel_format.representation == "RGB":
         return
@@ -273,29 +273,29 @@ def _fit_three_bands(conversion: PixelConversion) -> None:
         and pixel_format.rgb == (0, 1, 2)
         and pixel_format.depth == 8
     ):
-        conversion.meaning = as_colour
+        conversion.pixel_format = as_colour
     else:
-        conversion.remarks.append(
+        conversion.warnings.append(
             "GDAL misreads a JPEG of three bands that are not 8-bit R, G and B"
         )
 
 
 def _fit_pad(conversion: PixelConversion, ic: str, *, blends: bool, had_pad: bool) -> None:
-    pad, target = conversion.meaning.pad, compression(ic)
+    pad, target = conversion.pixel_format.pad, compression(ic)
     if pad is None:
         return
     if blends:
         reason = "lossy compression would not keep it"
     elif not target.is_masked:
         reason = f"{ic} has no mask, as {target.masked} has"
-    elif target.family is Family.VQ and conversion.meaning.representation == "RGB":
+    elif target.family is Family.VQ and conversion.pixel_format.representation == "RGB":
         reason = "VQ turns the colours into a palette"
     elif target.family is Family.BILEVEL and pad not in (0, 1):
         reason = "it does not fit one bit"
     else:
         return
-    conversion.meaning = replace(conversion.meaning, pad=None)
+    conversion.pixel_format = replace(conversion.pixel_format, pad=None)
     if had_pad:
-        conversion.remarks.append(
+        conversion.warnings.append(
             f"dropped the no-data value {pad}, since {reason}; pad pixels are now ordinary ones"
         )

@@ -175,17 +175,17 @@ class PngFile(ImageFile):
 
         texts = {BANNER_NAME: info.marking, **self._items()[""]}
         if fitted.changes_pixels:
-            fields = fitted.meaning.keywords()
+            fields = fitted.pixel_format.keywords()
             texts |= {
                 f"NITF_{n.upper()}": str(fields[n]) for n in ("irep", "nbpp", "abpp", "pjust")
             }
         size = info.rows, self.layout.cols
-        write_png(self.file, size, fitted.meaning, runs(), texts, has_alpha=bool(validity))
+        write_png(self.file, size, fitted.pixel_format, runs(), texts, has_alpha=bool(validity))
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
         yield from self._marking_warnings()
-        yield from self._fitted.remarks
+        yield from self._fitted.warnings
 
     def _fit(self) -> PixelConversion:
         info = self.info

@@ -34,25 +34,25 @@ def fit_png(meaning: PixelFormat, *, keeps_order: bool, has_alpha: bool = False)
         )
     if meaning.ycbcr:
         fitted.to_rgb()
-        fitted.remarks.append("YCbCr601 values were turned into RGB")
-    rgb = fitted.meaning.rgb
+        fitted.warnings.append("YCbCr601 values were turned into RGB")
+    rgb = fitted.pixel_format.rgb
     if rgb and (count > 3 or (rgb != (0, 1, 2) and not keeps_order)):
         fitted.reorder(rgb)
-        fitted.remarks.append(f"it has the bands {rgb} of {count}, which are red, green and blue")
+        fitted.warnings.append(f"it has the bands {rgb} of {count}, which are red, green and blue")
     elif count == 3 and rgb != (0, 1, 2):
-        fitted.remarks.append("the bands show as red, green and blue, which they are not")
-    bands = fitted.meaning.bands
+        fitted.warnings.append("the bands show as red, green and blue, which they are not")
+    bands = fitted.pixel_format.bands
     if any(band.label for band in bands):
-        fitted.remarks.append("dropped the bands' wavelengths or labels")
+        fitted.warnings.append("dropped the bands' wavelengths or labels")
     needs_levels = count > 1 or meaning.dtype.itemsize > 1 or has_alpha
     if needs_levels and all(band.tables for band in bands):
         fitted.apply_luts()
         fitted.fill_type()
-        fitted.remarks.append("the values became the levels that their LUT shows")
+        fitted.warnings.append("the values became the levels that their LUT shows")
     elif count > 1 and any(band.tables for band in bands):
-        fitted.remarks.append("dropped the LUTs, which only some of the bands have")
-    if has_alpha and fitted.meaning.depth == 1:  # Its black and white would need a palette.
-        fitted.meaning = replace(fitted.meaning, depth=8)
+        fitted.warnings.append("dropped the LUTs, which only some of the bands have")
+    if has_alpha and fitted.pixel_format.depth == 1:  # Its black and white would need a palette.
+        fitted.pixel_format = replace(fitted.pixel_format, depth=8)
         fitted.fill_type()
     return fitted
 

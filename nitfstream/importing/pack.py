@@ -18,6 +18,7 @@ from nitfstream import diagnostics
 from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
 from nitfstream.format.compression import code_for
+from nitfstream.format.compression import compression as compression_of
 from nitfstream.format.field_paths import assigned, parse_assignments
 from nitfstream.format.gdal_metadata import from_items
 from nitfstream.format.header import NITF21
@@ -122,7 +123,7 @@ def pack(
     with _open(source, cols, dtype, bands, rows) as opened:
         if block == 0 and not opened.rows:
             raise UsageError("a single block needs --rows")
-        raster = with_pad(opened, may_pad="M" in (compression or "NM"))
+        raster = with_pad(opened, may_pad=compression_of(compression or "NM").is_masked)
         fields = _Fields.of(raster, set or {})
         for warning in raster.warnings:
             diagnostics.warn(warning)
@@ -287,15 +288,15 @@ def _pass_through(
 def _encode(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _Fields) -> None:
     coding = {"compression": "NC" if raster.pixel_format.pad is None else "NM", **coding}
     conversion = fit(raster.pixel_format, coding)
-    keywords = image_keywords(conversion.meaning, coding["compression"]) | coding
-    if conversion.meaning.pad:
+    keywords = image_keywords(conversion.pixel_format, coding["compression"]) | coding
+    if conversion.pixel_format.pad:
         keywords["absent"] = ()  # GDAL may show a block that is left out as zeros.
     total, done = raster.rows and raster.rows * raster.row_bytes, 0
     with (
         fields.writer(sink, raster) as writer,
         writer.image(**fields.description(raster, keywords)) as image,
     ):
-        for warning in (*conversion.remarks, *_gdal_warnings(conversion)):
+        for warning in (*conversion.warnings, *_gdal_warnings(conversion)):
             diagnostics.warn(warning)
         for strip in raster.strips():
             image.write_rows(conversion(strip))
@@ -303,10 +304,11 @@ def _encode(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _
 
 
 def _gdal_warnings(conversion: PixelConversion) -> list[str]:
-    pixel_format, warnings = conversion.meaning, []
+    pixel_format, warnings = conversion.pixel_format, []
     if pixel_format.pad is not None and pixel_format.depth > 8:
         warnings.append(
-            f"the no-data value {pixel_format.pad} is kept, but GDAL ignores one of more than 8 bits"
+            f"the no-data value {pixel_format.pad} is kept, "
+            "but GDAL ignores one of more than 8 bits"
         )
     if pixel_format.dtype.kind in "ui" and pixel_format.depth > 32:
         warnings.append(

@@ -214,7 +214,7 @@ def _decoded(
     """Store the pixels uncompressed, as strips and JPEG 2000 tiles are no blocks of their own."""
     conversion = PixelConversion(PixelFormat.of(image.header, scan.mask))
     conversion.deepen(8 * old.dtype.itemsize)
-    header = _uncompressed(image.header, conversion.meaning, old, scan, report)
+    header = _uncompressed(image.header, conversion.pixel_format, old, scan, report)
     layout = BlockLayout.of(header)
     tiling = Tiling(
         start=0,
@@ -238,7 +238,7 @@ def _decoded(
     starts = tiling.offset(downs, planes, acrosses)
     stops = starts + tiling.tile_bytes * layout.block_bands
     mask, is_padded = Mask(0, 0, b"", (), ()), None
-    if (pad := conversion.meaning.pad) is not None:
+    if (pad := conversion.pixel_format.pad) is not None:
         mask = mask._replace(pad_bits=layout.nbpp, pad_code=pad_code(pad, layout))
         is_padded = np.ones(len(starts), bool)
     numbers = _numbers(layout, planes, downs, acrosses)

@@ -184,17 +184,17 @@ def _describe(
         # The absent blocks of M4 hold the index past the palette.
         pixel_format = replace(pixel_format, pad=pixel_format.no_data)
     conversion = fit(pixel_format, coding, layout.ic)
-    if pixels.is_level and conversion.meaning.shift:
+    if pixels.is_level and conversion.pixel_format.shift:
         conversion.clear_low_bits()
     is_lossy = old.family is Family.JPEG2000 and not layout.comrat.startswith("N")
-    is_shallower = pixel_format.bits <= conversion.meaning.depth < pixel_format.depth
+    is_shallower = pixel_format.bits <= conversion.pixel_format.depth < pixel_format.depth
     if (pixels.is_level or is_lossy) and is_shallower:
         # A wavelet rings at sharp edges, and the new depth has no room for that.
-        bits = conversion.meaning.depth
+        bits = conversion.pixel_format.depth
         warning = f"clipped the values that JPEG 2000 decodes beyond the {bits} bits of {ic}"
         conversion.clip(functools.cache(lambda: report(warning)))
     description: dict[str, Any] = {"rows": layout.rows, "cols": layout.cols}
-    description |= image_keywords(conversion.meaning, ic) | coding
+    description |= image_keywords(conversion.pixel_format, ic) | coding
     if "irep" not in description and layout.irep == "YCbCr601" and new.is_dct:
         description["irepband"] = list(YCBCR)  # In place of the old names, in whatever order.
     block = (layout.block_height, layout.block_width)
@@ -204,11 +204,11 @@ def _describe(
     )
     if layout.cols > layout.block_width and suits:
         description.setdefault("block", block)
-    for warning in conversion.remarks:
+    for warning in conversion.warnings:
         report(warning)
     if new.family is old.family and new.is_lossy({}):
         report(f"{layout.ic} is decoded and compressed again, which may lose detail")
-    if absent and conversion.meaning.pad is None:
+    if absent and conversion.pixel_format.pad is None:
         description |= _absence_keywords(pixels, absent, description, report)
     return description, conversion
 
