@@ -1,56 +1,20 @@
-"""The errors nitfstream raises, sorted by who can fix them.
+"""The errors that nitfstream raises, sorted by who can fix them, and helpers for messages.
 
-How messages are put, so that each reads as a sentence without the place that goes before it.
+A message is a whole sentence that names its own subject, so that it can be read without the place
+that `str` puts before it.
 """
 
 from collections.abc import Iterable
 from typing import TypeVar
 
-# A message that starts with one of these goes on from the name of its field.
-_VERBS = ("is", "has", "ends", "may", "applies", "belongs", "puts")
-
-
-def sentence(message: str, field: str | None) -> str:
-    """Give a subject to a message that starts with its verb. Any other stays as it is.
-
-    Code that judges a value seldom knows the name of its field, so it says "is blank", "got 3" of
-    a caller's value, or "found 3" of a file's. Every error and finding passes through here.
-    """
-    verb = message.partition(" ")[0]
-    if verb == "got":
-        return f"the field {field} {message}" if field else f"the call {message}"
-    if verb == "found":
-        return f"the check of {field} {message}" if field else f"the check {message}"
-    return f"{field} {message}" if field and verb in _VERBS else message
-
-
-def opens_with(message: str, field: str | None) -> bool:
-    """Whether the field is the subject of the message."""
-    return message.removeprefix("the field ").startswith(f"{field} ")
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name, such as "; did you mean ftitle?", or nothing.
-
-    Of a known name such as "image.isorce", only the part after the dot is compared.
-    """
-    import difflib
-
-    by_lower = {each.lower().rpartition(".")[2]: each for each in known}
-    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
-    return f"; did you mean {by_lower[close[0]]}?" if close else ""
-
-
-def counted(number: int, noun: str) -> str:
-    """Such as "1 band" or "1,024 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+_Error = TypeVar("_Error", bound="NitfError")
 
 
 class NitfError(Exception):
     """The base of every error that nitfstream raises. Its text names the place and the cause.
 
     Attributes:
-        message: The cause, without the place.
+        message: The cause, as a sentence without the place.
         offset: The byte of the input at which it happened, or None.
         segment: The part of the file, such as "image 0", or None.
         field: The standard's name for the field at fault, such as "NROWS", or None.
@@ -72,8 +36,8 @@ class NitfError(Exception):
         segment: str | None = None,
         field: str | None = None,
     ) -> None:
-        self.message = sentence(message, field)
-        super().__init__(self.message)
+        super().__init__(message)
+        self.message = message
         self.offset = offset
         self.segment = segment
         self.field = field
@@ -81,21 +45,9 @@ class NitfError(Exception):
     def __str__(self) -> str:
         at_byte = None if self.offset is None else f"byte {self.offset}"
         # A sentence that opens with the field needs it no second time just before.
-        is_named = not at_byte and opens_with(self.message, self.field)
+        is_named = not at_byte and self.message.startswith(f"{self.field} ")
         place = ", ".join(filter(None, (self.segment, None if is_named else self.field, at_byte)))
         return f"{place}: {self.message}" if place else self.message
-
-
-AnyError = TypeVar("AnyError", bound=NitfError)
-
-
-def locate(error: AnyError, offset: int | None, segment: str | None) -> AnyError:
-    """Add to an error whatever of its place the code that raised it could not know."""
-    if error.offset is None:
-        error.offset = offset
-    if error.segment is None:
-        error.segment = segment
-    return error
 
 
 class FormatError(NitfError):
@@ -178,3 +130,29 @@ class NitfWarning(UserWarning):
         Traceback (most recent call last):
         nitfstream.errors.NitfWarning: ...
     """
+
+
+def locate(error: _Error, offset: int | None, segment: str | None) -> _Error:
+    """Give an error the offset and segment that the code which raised it could not know."""
+    if error.offset is None:
+        error.offset = offset
+    if error.segment is None:
+        error.segment = segment
+    return error
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return the end of a message about an unknown name, such as "; did you mean ftitle?", or "".
+
+    Of a known name such as "image.isorce", only the part after the dot is compared.
+    """
+    import difflib
+
+    by_lower = {each.lower().rpartition(".")[2]: each for each in known}
+    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    return f"; did you mean {by_lower[close[0]]}?" if close else ""
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 band" or "1,024 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

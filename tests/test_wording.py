@@ -1,5 +1,8 @@
+import ast
 import io
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -41,6 +44,69 @@ def test_findings_are_sentences_without_their_place():
     file = image_file(bytes(4), 2, 2).replace(b"NITF02.1003", b"NITF02.1005")
     (finding,) = (each for each in nitfstream.validate(file) if each.field == "CLEVEL")
     assert finding.message == "CLEVEL is 5, but this file needs only 3"
+
+
+# "cannot write to x" and "dropped x" are left alone: their subject is always the program.
+BARE_VERB = re.compile(
+    r"(got|found|is|are|was|has|have|ends|starts|may|must|does|needs|lacks|takes|holds"
+    r"|applies|belongs|puts|exceeds|differs) "
+)
+REPORTS = re.compile(r"(?i)(?<!value)error|warn|finding|anomaly|fault|damage")
+
+
+def openings(node):
+    """Yield each literal with which the text of an expression may start."""
+    match node:
+        case ast.Constant(str(text)):
+            yield text
+        case ast.JoinedStr([first, *_]) | ast.BinOp(first) | ast.NamedExpr(value=first):
+            yield from openings(first)
+        case ast.IfExp(body=first, orelse=second):
+            yield from (*openings(first), *openings(second))
+
+
+def messages_without_a_subject(source):
+    """Yield the messages in some code that start with a verb.
+
+    A message is an argument of a call that reports something, a value of `message`, or a returned
+    text. A plain ValueError is left out: it holds a clause, and its catcher writes the sentence.
+    """
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Call(ast.Name(name) | ast.Attribute(attr=name)) if REPORTS.search(name):
+                values = [*node.args, *(keyword.value for keyword in node.keywords)]
+            case ast.Assign([ast.Name("message")], value) | ast.Return(value):
+                values = [value]
+            case _:
+                continue
+        yield from (text for value in values for text in openings(value) if BARE_VERB.match(text))
+
+
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ('raise UsageError(f"got {value}", field="IC")', ["got "]),
+        ('message = "is blank" if blank else "IC is wrong"', ["is blank"]),
+        ('yield part.warning("ic", "found 3" + hint)', ["found 3"]),
+        ('return f"is {level}, but"', ["is "]),
+        ('raise FormatError(f"{name} is blank")', []),
+    ],
+)
+def test_the_search_for_messages_without_a_subject(source, found):
+    assert list(messages_without_a_subject(source)) == found
+
+
+def test_no_message_in_the_package_starts_with_a_verb():
+    package = Path(nitfstream.__file__).parent
+    sources = {path.relative_to(package): path.read_text("utf-8") for path in package.rglob("*.py")}
+    assert Path("errors.py") in sources
+    found = [(path, text) for path in sources for text in messages_without_a_subject(sources[path])]
+    assert found == []
+
+
+def test_a_message_is_kept_as_it_was_written():
+    assert UsageError("got 3", field="IC").message == "got 3"
+    assert nitfstream.Finding("error", 0, "image 0", "IC", "is odd", "A-3").message == "is odd"
 
 
 @pytest.mark.parametrize(

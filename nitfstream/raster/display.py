@@ -45,7 +45,7 @@ def to_display(
     display = Display(PixelFormat.of(header))
     count = len(display.meaning.bands)
     if pixels.ndim != 3 or len(pixels) != count:
-        raise UsageError(f"got an array of shape {pixels.shape}, expected ({count}, rows, columns)")
+        raise UsageError(f"pixels has the shape {pixels.shape}, expected ({count}, rows, columns)")
     parts = list(display.channels(pixels, range(len(pixels)), pad))
     values = display.combine(np.stack([levels for _, levels, _ in parts]).astype(np.float32))
     opaque = np.any([shown for _, _, shown in parts], axis=0)
