@@ -35,18 +35,19 @@ def set_late_bounds(planned: Planned, data: bytes, assembler: FileAssembler) -> 
     level = is_final and manifest.current_header().clevel
     planned.header = with_bounds(planned.header, data, manifest)
     if level and level != manifest.current_header().clevel:
-        _warn(planned.header, f"reaches too far for CLEVEL {level}, which has gone out already")
+        name = _name(planned.header)
+        diagnostics.warn(f"{name} reaches too far for CLEVEL {level}, which has gone out already")
 
 
 def warn_of_faults(header: Header, data: bytes) -> None:
     """Warn if a metafile departs from the profile. It is written as given all the same."""
     if findings := list(graphic.check_graphic(HeaderPart(header, 0), data, 0)):
         more = f"; validate lists {len(findings) - 1:,} more" if findings[1:] else ""
-        _warn(header, f"is written as given, but {findings[0].message}{more}")
+        diagnostics.warn(f"{_name(header)} is written as given, but {findings[0].message}{more}")
 
 
-def _warn(header: Header, text: str) -> None:
-    diagnostics.warn(f"the graphic at display level {header.sdlvl} {text}")
+def _name(header: Header) -> str:
+    return f"the graphic at display level {header.sdlvl}"
 
 
 def _least_corner(header: Header, manifest: Manifest) -> Position:

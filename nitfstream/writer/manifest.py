@@ -214,12 +214,12 @@ class Manifest:
     def check_level(self, header: Header) -> None:
         """Warn if the caller's CLEVEL is too low for the finished file."""
         if not self.is_copied and (fault := self.level_fault(header)):
-            diagnostics.warn(f"CLEVEL {fault}")
+            diagnostics.warn(fault)
 
     def level_fault(self, header: Header) -> str | None:
-        """Return the end of a sentence on a CLEVEL that is too low. NITF 2.0 is not judged."""
+        """Return the message for a CLEVEL that is too low, or None. NITF 2.0 is not judged."""
         if self.version != NITF20 and header.clevel < (needed := self.needed_level(header)):
-            return f"is {header.clevel}, but this file needs {needed} (2500C 5.9)"
+            return f"CLEVEL is {header.clevel}, but this file needs {needed} (2500C 5.9)"
         return None
 
     def needed_level(self, header: Header) -> int:
