@@ -32,8 +32,9 @@ with contextlib.ExitStack() as stack:
     import nitfstream as ns
     from nitfstream.export.svg import svg_lines
     from nitfstream.format import streaming_header
-    from nitfstream.format.cgm.elements import ElementKind, holds_metafile
+    from nitfstream.format.cgm.elements import ElementKind
     from nitfstream.format.cgm.interpreter import picture_of
+    from nitfstream.format.metadata import holds_metafile
     from nitfstream.format.rpf import RpfComponent
     from nitfstream.format.segments import OVERLAID, SegmentEntry
     from nitfstream.parser.events import state_of

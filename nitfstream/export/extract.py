@@ -24,9 +24,8 @@ from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, 
 from nitfstream.export.output_file import OutputFile
 from nitfstream.export.segment_files import DataOutput, ImageOutput, MetafileOutput, Output
 from nitfstream.format.ccs import background
-from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.header import Header, segment_table
-from nitfstream.format.metadata import Segment
+from nitfstream.format.metadata import Segment, holds_metafile
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
 from nitfstream.parser.events import (

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from nitfstream.errors import UsageError
 from nitfstream.format.ccs import Position, positions
-from nitfstream.format.cgm.elements import holds_metafile, words
 from nitfstream.format.extensions import des_fields
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
@@ -111,6 +110,13 @@ def is_overflow(subheader: Header) -> bool:
     return subheader.kind == SegmentKind.DES and subheader.desoflw is not None
 
 
+def holds_metafile(subheader: Header) -> bool:
+    """Return whether a segment holds CGM: any graphic, or a NITF 2.0 symbol of type C."""
+    if subheader.kind == SegmentKind.SYMBOL:
+        return bool(subheader.stype == "C")
+    return subheader.kind == SegmentKind.GRAPHIC
+
+
 def holds_text(subheader: Header) -> bool:
     if subheader.kind == SegmentKind.DES:
         return subheader.desid in _XML_DESIDS
@@ -136,6 +142,8 @@ def _decode_text(subheader: Header, data: bytes) -> str:
     if subheader.kind == SegmentKind.DES:
         return _decode_xml(data)
     if holds_metafile(subheader):
+        from nitfstream.format.cgm.elements import words  # Most files have no graphics.
+
         return words(data)
     is_utf8 = subheader.kind == SegmentKind.TEXT and subheader.txtfmt == "U8S"
     return data.decode("utf-8" if is_utf8 else "latin-1", "replace")

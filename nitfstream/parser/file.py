@@ -17,13 +17,12 @@ from dataclasses import replace
 from nitfstream.codecs.base import AnomalyStep, Waiting
 from nitfstream.errors import FormatError, NitfError, TruncatedError, locate
 from nitfstream.format import mask, streaming_header
-from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.compression import compression
 from nitfstream.format.extensions import has_des_data_layout
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map, label
 from nitfstream.format.header import Header, segment_table, with_file, with_overflow
-from nitfstream.format.metadata import Segment, holds_text, is_overflow
+from nitfstream.format.metadata import Segment, holds_metafile, holds_text, is_overflow
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.streaming_header import awaits_corners, trailer_entry
 from nitfstream.format.tre import split_tres

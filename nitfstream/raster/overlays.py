@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from nitfstream.errors import LimitError
-from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.cgm.interpreter import picture_of
 from nitfstream.format.cgm.shapes import (
     Box,
@@ -22,6 +21,7 @@ from nitfstream.format.cgm.shapes import (
     without_controls,
 )
 from nitfstream.format.header import Header
+from nitfstream.format.metadata import holds_metafile
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import DRAWING_PER_BYTE
 from nitfstream.raster.rasterize import Canvas

@@ -9,10 +9,9 @@ import contextlib
 from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, NitfError, TruncatedError, UnsupportedError
-from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.compression import compression
 from nitfstream.format.header import segment_table
-from nitfstream.format.metadata import Segment
+from nitfstream.format.metadata import Segment, holds_metafile
 from nitfstream.format.rules import graphic
 from nitfstream.format.rules.file import check_display_levels, check_file_security, check_security
 from nitfstream.format.rules.findings import (

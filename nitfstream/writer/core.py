@@ -13,10 +13,9 @@ from typing import Any, Self, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.format import streaming_header
-from nitfstream.format.cgm.elements import holds_metafile
 from nitfstream.format.compression import code_for
 from nitfstream.format.header import NITF20, Header
-from nitfstream.format.metadata import encode_text, narrowest_format
+from nitfstream.format.metadata import encode_text, holds_metafile, narrowest_format
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.writer.assembler import FileAssembler

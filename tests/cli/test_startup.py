@@ -51,3 +51,11 @@ def test_pack_loads_no_parser(tmp_path):
     modules = loaded("from nitfstream.cli import main; main()", *words)
     assert "nitfstream.writer" in modules
     assert not modules & {"nitfstream.parser", "nitfstream.format.cgm.interpreter", "xml"}
+
+
+def test_info_loads_no_format_module_that_only_graphics_or_writing_need(tmp_path):
+    nitfstream.write(tmp_path / "a.ntf", np.ones((32, 32), "u1"))
+    modules = loaded("from nitfstream.cli import main; main()", "info", tmp_path / "a.ntf")
+    assert "nitfstream.format.info" in modules
+    unneeded = ("cgm", "chip", "geo.encode", "geo.geokeys", "placeholders", "rules")
+    assert not modules & {f"nitfstream.format.{name}" for name in unneeded}

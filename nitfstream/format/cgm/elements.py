@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
 
-from nitfstream.format.header import Header
-from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import METAFILE_BYTES
 
 _LONG_FORM = 31
@@ -95,12 +93,6 @@ class Fault(NamedTuple):
     message: str
     is_malformed: bool = False
     """Whether the encoding itself is broken, so that no reader of CGM could take it."""
-
-
-def holds_metafile(subheader: Header) -> bool:
-    if subheader.kind == SegmentKind.SYMBOL:
-        return bool(subheader.stype == "C")
-    return subheader.kind == SegmentKind.GRAPHIC
 
 
 def read_elements(data: bytes) -> Iterator[Element | Fault]:
