@@ -236,11 +236,10 @@ class _BlockTable:
         """
         records, is_empty = self.records, True
         for number in self._near(selection.window) if selection.window else range(len(records)):
-            row, col, height, width, *_, form = records.item(number)
-            window = Window(row, col, height, width)
-            if selection.touches(self._image, window, self._forms[form].bands):
+            block = self._block(number, records)
+            if selection.touches(block.image, block.window, block.bands):
                 is_empty = False
-                yield self._block(number, records)
+                yield block
         if is_empty and len(records):
             yield self._block(0, records)
 

@@ -19,7 +19,7 @@ from tests.support import (
     mask_table,
     nitf_file,
 )
-from tests.support.extraction import blocked, noise
+from tests.support.extraction import blocked, noise, of_unknown_height
 from tests.support.links import DRIVERS, Counted, Site, read, scene
 
 ARRAY = noise(1, 64, 64)
@@ -169,6 +169,15 @@ def test_a_file_of_the_same_size_and_headers_gives_its_own_pixels(pair, window, 
             with pytest.warns(ns.NitfWarning, match="another file, so the image is read without"):
                 found = read(source, driver, window=window, index=index)
             assert np.array_equal(found[0], expected)
+
+
+def test_a_file_that_differs_only_in_its_trailer_is_another_file():
+    array = noise(1, 1000, 30)
+    array[:, -1] = 0  # As the fill of the shorter image is.
+    indexed, other = of_unknown_height(array), of_unknown_height(array[:, :-1])
+    assert len(indexed) == len(other)
+    with pytest.warns(ns.NitfWarning, match="another file"):
+        ns.read(other, window=(0, 0, 1, 1), index=ns.index_blocks(indexed))
 
 
 def test_what_is_no_index_is_refused():
