@@ -1,5 +1,7 @@
 import ast
+import collections
 import graphlib
+import re
 
 import pytest
 
@@ -74,6 +76,68 @@ def test_transport_knows_no_nitf():
     for path in (path for path in MODULES if part_of(path) == "transport"):
         parts = {name.split(".")[1] for name in imports(path) if name.startswith("nitfstream.")}
         assert parts <= {"transport", "errors", "limits", "diagnostics", "spool"}, path
+
+
+def functions(path):
+    return [
+        node
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
+    ]
+
+
+def classes(path):
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ClassDef)]
+
+
+def words(node):
+    return set(re.findall(r"\w+", ast.unparse(node)))
+
+
+def asks_what_it_was_given(node, types, *, is_transport):
+    """Return whether a node tests for a kind of source or sink, by type, method or scheme."""
+    match node:
+        case ast.Call(ast.Name("isinstance"), [_, kinds]) | ast.MatchClass(kinds):
+            return bool(words(kinds) & types)
+        case ast.Call(ast.Name("as_link" | "path_of")):
+            return True
+        case ast.Call(ast.Name("hasattr"), [_, ast.Constant("read" | "write" | "sendall")]):
+            return not is_transport
+        case ast.Constant("://") | ast.Attribute(attr="scheme"):
+            return not is_transport
+    return False
+
+
+def test_only_as_source_and_as_sink_ask_what_they_were_given():
+    transport = ROOT / "nitfstream" / "transport"
+    types = {"Link", "PathLike", "TextIOBase", "ByteSource", "ByteSink"}
+    for node in classes(transport / "sources.py") + classes(transport / "sinks.py"):
+        if any(words(base) & types for base in node.bases):
+            types.add(node.name)
+    askers = {
+        f"{module_name(path).removeprefix('nitfstream.')}.{function.name}"
+        for path in MODULES
+        if path != transport / "link.py"
+        for function in functions(path)
+        for node in ast.walk(function)
+        if asks_what_it_was_given(node, types, is_transport=part_of(path) == "transport")
+    }
+    assert askers == {
+        "transport.sources.as_source",
+        "transport.sinks.as_sink",
+        # These three choose no way to read or write.
+        "transport.descriptors.path_of_open",  # Asks whether an open file's name is a path.
+        "cli.options.link_to",  # Refuses --header where no HTTP request would carry it.
+        "xarray_backend.guess_can_open",  # Answers xarray about an object that may be no source.
+    }
+
+
+def test_no_class_name_has_two_meanings():
+    homes = collections.defaultdict(list)
+    for path in MODULES:
+        for node in classes(path):
+            homes[node.name.lstrip("_")].append(module_name(path))
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
 
 
 def test_no_subpackage_has_the_name_of_a_public_function():
