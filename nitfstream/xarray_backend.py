@@ -25,7 +25,7 @@ from nitfstream.limits import Limits
 from nitfstream.parser.state import Selection
 from nitfstream.pipeline.block_index import ImageIndex
 from nitfstream.pipeline.dataset import Dataset
-from nitfstream.transport.sources import ByteSource, FileObject, as_source
+from nitfstream.transport.sources import ByteSource, as_source
 
 _SUFFIXES = (".ntf", ".nitf", ".nsf", ".nsif")
 
@@ -46,7 +46,7 @@ class NitfBackend(BackendEntrypoint):
         limits: Limits | None = None,
     ) -> xarray.Dataset:
         source = as_source(filename_or_obj)
-        if isinstance(source, FileObject):
+        if source.is_borrowed:
             raise UsageError("workers cannot share an open file; give its path or URL")
         if source.local_path:  # A worker may have another working directory.
             source = as_source(os.path.abspath(source.local_path))

@@ -87,7 +87,9 @@ def functions(path):
 
 
 def classes(path):
-    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ClassDef)]
+    return [
+        node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ClassDef)
+    ]
 
 
 def words(node):

@@ -7,7 +7,7 @@ import click
 
 from nitfstream import diagnostics
 from nitfstream.cli.options import join_option, selection_options, sources_options
-from nitfstream.cli.outputs import force_option, inside, output_folder
+from nitfstream.cli.outputs import force_option, output_folder
 from nitfstream.export.extract import FORMATS, extract
 from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     "--output",
     required=True,
     metavar="DIR",
-    help="The folder to write to. It is made if need be.",
+    help="The folder to write to, or the URL of one in a store. It is made if need be.",
 )
 @click.option(
     "--format",
@@ -45,16 +45,15 @@ def command(sources: list[Any], output: str, force: bool, **options: Any) -> Non
     path = folder.local_path
     if path and (output == "-" or path.suffix.lower() in PICTURE_SUFFIXES) and not path.is_dir():
         diagnostics.warn(f"-o names a folder, so the files go into a new one called {str(path)!r}")
-    options["force"] = force
     if len(sources) > 1:
         from nitfstream.cli.batch import run_each
 
         run_each(functools.partial(_one_of_several, folder, options), sources)
     else:
-        extract(sources[0], folder.name, **options)
+        extract(sources[0], folder, **options)
 
 
 def _one_of_several(
     folder: ByteSink, options: dict[str, Any], given: "Input", _: "Outcome"
 ) -> None:
-    extract(given.source, inside(folder, given.name).name, **options)
+    extract(given.source, folder.child(given.name), **options)

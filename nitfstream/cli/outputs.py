@@ -9,7 +9,6 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -59,28 +58,21 @@ def output_sink(output: str, force: bool, source: Source | None, suffix: str) ->
     if sink.name.endswith(("/", os.sep)):
         name = str(click.get_current_context().info_name) if source is None else _own_name(source)
         stem, ending = os.path.splitext(name)
-        sink = (
-            sink.with_name((stem if ending.lower() in PICTURE_SUFFIXES else name) + suffix) or sink
-        )
-        if sink.local_path:
-            sink.local_path.parent.mkdir(parents=True, exist_ok=True)
+        if ending.lower() in PICTURE_SUFFIXES:
+            name = stem
+        if inside := sink.with_name(name + suffix):  # A socket has no folder.
+            sink.make_folder()
+            sink = inside
     sink.check_free()
     return sink
 
 
 def output_folder(output: str, force: bool) -> ByteSink:
-    """Return the folder that -o names, as a sink to give to `inside`."""
-    link = link_to(output)
-    folder = as_sink(replace(link, url=f"{str(link.url or os.curdir).rstrip('/')}/"), force=force)
+    """Return the folder that -o names, which need not exist yet."""
+    folder = as_sink(link_to(output or os.curdir), force=force)
     if not folder.with_name("file") or (folder.local_path and folder.local_path.is_file()):
-        raise click.UsageError(f"-o must name a folder, and {link} is not one")
+        raise click.UsageError(f"-o must name a folder, and {folder.name} is not one")
     return folder
-
-
-def inside(folder: ByteSink, name: str) -> ByteSink:
-    sink = folder.with_name(name)
-    assert sink, "output_folder refuses a sink that has no folder"
-    return sink
 
 
 def output_names(sources: Sequence[Source]) -> list[str]:

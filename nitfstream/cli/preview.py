@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream.cli.options import sources_options
-from nitfstream.cli.outputs import force_option, inside, output_folder, output_sink
+from nitfstream.cli.outputs import force_option, output_folder, output_sink
 from nitfstream.export.preview import SIZES, USUAL_SIZE, preview
 from nitfstream.limits import Limits
 from nitfstream.transport.sinks import ByteSink
@@ -58,8 +58,7 @@ def command(
     if output in ("", "-") or is_picture:
         raise click.UsageError("with several inputs, -o names a folder for their pictures")
     folder = output_folder(output, force)
-    if folder.local_path:
-        folder.local_path.mkdir(parents=True, exist_ok=True)
+    folder.make_folder()
     from nitfstream.cli.batch import run_each
 
     run_each(functools.partial(_one_of_several, folder, options), sources)
@@ -68,6 +67,6 @@ def command(
 def _one_of_several(
     folder: ByteSink, options: dict[str, Any], given: "Input", outcome: "Outcome"
 ) -> None:
-    target = inside(folder, f"{given.name}.png")
+    target = folder.child(f"{given.name}.png")
     preview(given.source, target, **options)
     outcome.tell(f"wrote {target.name}")

@@ -93,7 +93,7 @@ class CogFile(TiffFile):
         is_bilevel = is_exact and self.layout.nbpp == self.layout.bands == 1
         packs = is_bilevel and self.info.pixel_format.no_data in (None, 0, 1)
         workers = stack.enter_context(Workers())
-        self._tiles: _Tiles | None = _Tiles(
+        self._tiles: _TileStore | None = _TileStore(
             overviews, self._spool, workers, _Deflater(packs=True) if packs else None
         )
 
@@ -255,7 +255,7 @@ class _Deflater(NamedTuple):
         return bytes(data)
 
 
-class _Tiles:
+class _TileStore:
     """The compressed tiles of every level. Only the caller's thread touches the files."""
 
     def __init__(

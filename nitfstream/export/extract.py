@@ -78,7 +78,7 @@ _SUBFOLDER_NAME = re.compile(r"file-([0-9]+)")
 
 def extract(
     source: Source,
-    folder: str | os.PathLike[str] | Link,
+    folder: str | os.PathLike[str] | Link | ByteSink,
     *,
     format: ImageFormat = "tif",
     image: int | None = None,
@@ -152,7 +152,7 @@ class Extractor(BuiltIn):
 
     def __init__(
         self,
-        folder: str | os.PathLike[str] | Link,
+        folder: str | os.PathLike[str] | Link | ByteSink,
         *,
         format: ImageFormat = "tif",
         image: int | None = None,

@@ -113,8 +113,7 @@ def pack(
         [[[1, 2], [3, 4]]]
     """
     source, sink = as_source(input), as_sink(sink, force=force)
-    if sink.is_file_of(source):
-        raise UsageError(f"{sink.name} is the input itself, which pack does not replace")
+    sink.check_is_not(source)
     sink.check_free()
     warn_of_misleading_name(sink)
     compression = None if compression is None else code_for(compression)

@@ -15,16 +15,19 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from nitfstream import diagnostics
 from nitfstream.errors import UsageError
 from nitfstream.transport import object_store
-from nitfstream.transport.atomic import AtomicFile, name_is_taken
+from nitfstream.transport.atomic import AtomicFile, name_is_taken, naming
 from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
 from nitfstream.transport.link import HTTP, TCP, Link, as_link, name_of, path_of
 from nitfstream.transport.readers import Data
 from nitfstream.transport.sources import ByteSource, FilePath
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
 
@@ -206,7 +209,7 @@ class FileSink(ByteSink):
     @contextlib.contextmanager
     def open(self) -> Iterator[ByteWriter]:
         if os.path.exists(self.name) and not os.path.isfile(self.name):
-            with open(self.name, "wb", buffering=0) as device:
+            with _Device(self.name, "w") as device:
                 yield ByteWriter(device)
             return
         with AtomicFile(self.name, force=self.force) as output:
@@ -249,6 +252,14 @@ class FileSink(ByteSink):
 
     def with_name(self, name: str) -> ByteSink:
         return as_sink(os.path.join(os.path.dirname(self.name), name), force=self.force)
+
+
+class _Device(io.FileIO):
+    """A FIFO or a device whose errors name it, which those of a plain file do not."""
+
+    def write(self, data: "ReadableBuffer", /) -> int:
+        with naming(str(self.name)):
+            return super().write(data)
 
 
 class StoreSink(ByteSink):

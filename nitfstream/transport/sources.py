@@ -70,6 +70,8 @@ class ByteSource:
     """The same for "a.tif", Link("a.tif") and "file:///a.tif"."""
     offset = 0
     """Where the input starts in a caller's open file."""
+    is_borrowed = False
+    """Whether it is a caller's open file, which two readers cannot use at once."""
     is_remote = False
     has_cheap_ranges = False
     """Whether ranges cost so little that they beat streaming even for a whole image."""
@@ -246,6 +248,8 @@ class Memory(ByteSource):
 
 class FileObject(ByteSource):
     """A caller's open file. The input starts where the file stood when it was given."""
+
+    is_borrowed = True
 
     def __init__(self, file: Any) -> None:
         self._file, self.name = file, name_of(file, "the input")

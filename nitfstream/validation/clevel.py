@@ -10,7 +10,7 @@ from nitfstream.format.rules.image import JPEG2000, plain_compression
 _CLAUSE = "2500C table A-10"
 
 
-class _Form(NamedTuple):
+class _Allowed(NamedTuple):
     """The pixel depths, IMODEs and look-up tables that table A-10 lists for a kind of image."""
 
     bits: Container[int]
@@ -23,26 +23,29 @@ _UP_TO_32 = range(1, 33)
 
 # By the plain IC and IREP.
 _FORMS = {
-    ("NC", "MONO"): _Form((1, 12, *_WHOLE_BYTES)),
-    ("NC", "RGB/LUT"): _Form((1, 8)),
-    ("NC", "RGB"): _Form((8, 16, 32), "BPRS"),
-    ("NC", "MULTI"): _Form(_WHOLE_BYTES, "BPRS"),
-    ("NC", "POLAR"): _Form(_WHOLE_BYTES, "BPS"),
-    **{("NC", irep): _Form((12, *_WHOLE_BYTES), "BPRS") for irep in ("NODISPLY", "NVECTOR", "VPH")},
-    **{("C1", irep): _Form((1,)) for irep in ("MONO", "RGB/LUT")},
-    ("C3", "MONO"): _Form((8, 12), allows_luts=False),
-    **{("C3", irep): _Form((8,), "P") for irep in ("RGB", "YCbCr601")},
-    ("C3", "MULTI"): _Form((8, 12), "BS", allows_luts=False),
-    **{("C4", irep): _Form((8,)) for irep in ("MONO", "RGB/LUT")},
-    ("C5", "MONO"): _Form((8, 12, 16)),
-    ("C5", "RGB"): _Form((8,), "P"),
-    ("C6", "MULTI"): _Form((8, 12), "BPS", allows_luts=False),
+    ("NC", "MONO"): _Allowed((1, 12, *_WHOLE_BYTES)),
+    ("NC", "RGB/LUT"): _Allowed((1, 8)),
+    ("NC", "RGB"): _Allowed((8, 16, 32), "BPRS"),
+    ("NC", "MULTI"): _Allowed(_WHOLE_BYTES, "BPRS"),
+    ("NC", "POLAR"): _Allowed(_WHOLE_BYTES, "BPS"),
     **{
-        (ic, irep): _Form(_UP_TO_32)
+        ("NC", irep): _Allowed((12, *_WHOLE_BYTES), "BPRS")
+        for irep in ("NODISPLY", "NVECTOR", "VPH")
+    },
+    **{("C1", irep): _Allowed((1,)) for irep in ("MONO", "RGB/LUT")},
+    ("C3", "MONO"): _Allowed((8, 12), allows_luts=False),
+    **{("C3", irep): _Allowed((8,), "P") for irep in ("RGB", "YCbCr601")},
+    ("C3", "MULTI"): _Allowed((8, 12), "BS", allows_luts=False),
+    **{("C4", irep): _Allowed((8,)) for irep in ("MONO", "RGB/LUT")},
+    ("C5", "MONO"): _Allowed((8, 12, 16)),
+    ("C5", "RGB"): _Allowed((8,), "P"),
+    ("C6", "MULTI"): _Allowed((8, 12), "BPS", allows_luts=False),
+    **{
+        (ic, irep): _Allowed(_UP_TO_32)
         for ic in JPEG2000
         for irep in ("MONO", "RGB/LUT", "RGB", "YCbCr601", "MULTI")
     },
-    ("I1", "MONO"): _Form((8,), allows_luts=False),
+    ("I1", "MONO"): _Allowed((8,), allows_luts=False),
 }
 # The most rows and columns, for the compressions that are listed only as one block.
 _ONE_BLOCK = {"C1": (8192, 2560), "I1": (2048, 2048)}

@@ -8,11 +8,13 @@ import sys
 import time
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 from PIL import Image
 
 import nitfstream
+from nitfstream.pipeline import workers
 from nitfstream.transport.atomic import AtomicFile
 from tests.support import COMMAND, ROOT, image_file
 from tests.support.commands import call
@@ -71,6 +73,28 @@ def test_a_final_slash_names_a_folder(command, name):
     assert os.listdir("new/folder") == [name]
 
 
+@pytest.mark.parametrize(
+    ("command", "names"),
+    [
+        ("extract scene.ntf", ["image-0.tif"]),
+        ("extract scene.ntf scene.ntf", ["scene-2/image-0.tif", "scene/image-0.tif"]),
+        ("preview scene.ntf", ["scene.png"]),
+        ("preview scene.ntf scene.ntf", ["scene-2.png", "scene.png"]),
+        ("finalize scene.ntf", ["scene.ntf"]),
+    ],
+)
+def test_a_folder_may_be_in_a_store(command, names, tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "COUNT", 1)  # Another process would have another memory.
+    arguments = *command.split(), "-o", f"memory://{tmp_path.name}/"
+    call(*arguments)
+    call(*arguments, status=1)
+    call(*arguments, "--force")
+    store = fsspec.filesystem("memory")
+    assert store.find(tmp_path.name) == [f"/{tmp_path.name}/{name}" for name in names]
+    store.rm(tmp_path.name, recursive=True)
+    assert sorted(os.listdir()) == ["photo.png", "scene.ntf"]
+
+
 def test_the_output_of_standard_input_is_called_input():
     call("finalize", "-", "-o", "new/", stdin=FILE)
     assert Path("new/input.ntf").read_bytes() == FILE
@@ -95,9 +119,9 @@ def test_pack_does_not_replace_its_input():
     os.link("photo.png", "other")
     for output in ("photo.png", "other", Path("photo.png").resolve().as_uri()):
         result = call("pack", "photo.png", "-o", output, "--force", status=1)
-        assert "is the input itself" in result.stderr
+        assert "is the input" in result.stderr
     np.zeros(64, "u1").tofile("rows")
-    with open("rows", "rb") as rows, pytest.raises(nitfstream.UsageError, match="input itself"):
+    with open("rows", "rb") as rows, pytest.raises(nitfstream.UsageError, match="is the input"):
         nitfstream.pack(rows, "rows", cols=8, dtype="u1", force=True)
     assert (Path("photo.png").read_bytes(), Path("rows").read_bytes()) == (before, bytes(64))
 

@@ -222,7 +222,7 @@ class CodedFrame(NamedTuple):
         return parts
 
 
-class _Fault(NamedTuple):
+class _CorruptRows(NamedTuple):
     rows: range
     cause: str
 
@@ -246,7 +246,7 @@ class IntervalDecoder:
         if len(self.scans) > 1 and frame.separable:
             # The library refuses a frame of many components, but takes each scan as a frame.
             pixels = np.empty((len(frame.components), self.height, frame.width), self.dtype)
-            faults: list[_Fault] = []
+            faults: list[_CorruptRows] = []
             for coded in self.scans:
                 pixels[list(coded.scan.bands)], more = self._decode((coded,), data)
                 faults += more
@@ -260,7 +260,9 @@ class IntervalDecoder:
             raise CorruptData(f"libjpeg reports corrupt data ({faults[0].cause})", found, pixels)
         return pixels
 
-    def _decode(self, scans: tuple[CodedFrame, ...], data: Data) -> tuple[Pixels, list[_Fault]]:
+    def _decode(
+        self, scans: tuple[CodedFrame, ...], data: Data
+    ) -> tuple[Pixels, list[_CorruptRows]]:
         frame = scans[0].scan.frame
         bands = scans[0].scan.bands if len(scans) == 1 else tuple(range(len(frame.components)))
         parts = [part for coded in scans for part in coded.parts(data)]
@@ -271,10 +273,10 @@ class IntervalDecoder:
             # The scans of a progressive or subsampled frame cannot be tried alone.
             faults = list(self._faults(scans[0], data)) if len(scans) == 1 else []
             if not (faults or _is_explained(warning, scans, data)):
-                faults = [_Fault(range(self.height), warning.message)]
+                faults = [_CorruptRows(range(self.height), warning.message)]
         return _decode_leniently(stream, frame, len(bands), self.dtype), faults
 
-    def _faults(self, coded: CodedFrame, data: Data) -> Iterator[_Fault]:
+    def _faults(self, coded: CodedFrame, data: Data) -> Iterator[_CorruptRows]:
         """Find the damaged rows, by decoding alone each run of intervals from the left edge."""
         scan, frame = coded.scan, coded.scan.frame
         count = scan.intervals_above(scan.cut_rows)
@@ -289,7 +291,7 @@ class IntervalDecoder:
                 _decode_strictly(b"".join(parts), frame, len(scan.bands), self.dtype)
             except _LibjpegWarning as warning:
                 if not _is_explained(warning, (trial,), data):
-                    yield _Fault(scan.rows_of(first, first + count), warning.message)
+                    yield _CorruptRows(scan.rows_of(first, first + count), warning.message)
 
 
 def _is_explained(warning: _LibjpegWarning, scans: tuple[CodedFrame, ...], data: Data) -> bool:

@@ -167,7 +167,7 @@ class HeaderReader:
     def __init__(self, frame: ImageGrid, coding: TileCoding) -> None:
         self._frame = frame
         self._coding = coding
-        self._bands: dict[Precinct, list[_Band]] = {}
+        self._bands: dict[Precinct, list[_PrecinctBand]] = {}
 
     def read(self, packet: Packet, data: Data, start: int) -> tuple[int, int]:
         """Return where the header at `start` ends, and the size of the packet's body."""
@@ -193,7 +193,7 @@ class HeaderReader:
             end += 2
         return end, size
 
-    def _bands_of(self, precinct: Precinct) -> Iterator["_Band"]:
+    def _bands_of(self, precinct: Precinct) -> Iterator["_PrecinctBand"]:
         resolution, number, down, across = precinct
         component, style = self._frame.components[number], self._coding.styles[number]
         scale = 1 << style.levels - resolution
@@ -210,7 +210,7 @@ class HeaderReader:
             columns = _blocks(x, across, width, style.block_width)
             rows = _blocks(y, down, height, style.block_height)
             if rows and columns:
-                yield _Band(rows, columns, style)
+                yield _PrecinctBand(rows, columns, style)
 
 
 def _half(axis: Axis, high: int) -> Axis:
@@ -254,7 +254,7 @@ class _CodeBlock:
     length_bits: int = 3
 
 
-class _Band:
+class _PrecinctBand:
     """The code-blocks that one precinct has in one subband."""
 
     def __init__(self, rows: int, columns: int, style: CodingStyle) -> None:
