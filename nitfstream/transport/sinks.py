@@ -130,7 +130,7 @@ class ByteSink:
     def is_file_of(self, source: ByteSource) -> bool:
         """Return whether the output would replace the file that `source` reads, by any name."""
         path = self.local_path
-        return path is not None and os.path.isfile(path) and source.is_at(path)
+        return path is not None and os.path.isfile(path) and source.reads_file(path)
 
     def check_is_not(self, source: ByteSource) -> None:
         """Raise if the output, which is no copy of the input, would replace it."""
@@ -306,7 +306,7 @@ class StoreSink(ByteSink):
         object_store.make_folder(self._link)
 
     def is_file_of(self, source: ByteSource) -> bool:
-        return source.is_at(self._link)
+        return source.reads_object(self._link)
 
     def with_name(self, name: str) -> ByteSink:
         folder = str(self._link.url).rpartition("/")[0]

@@ -87,11 +87,14 @@ class ByteSource:
         with self.stream(track) as reader:
             yield ThreadedReader(reader)
 
-    def is_at(self, place: Path | Link) -> bool:
-        """Return whether the source reads the file at a path, or the object at a store's URL."""
+    def reads_file(self, path: Path) -> bool:
+        """Return whether the source reads the file at `path`, by any name."""
         with contextlib.suppress(OSError):
-            if self.local_path and isinstance(place, Path):
-                return self.local_path.samefile(place)
+            return self.local_path is not None and self.local_path.samefile(path)
+        return False
+
+    def reads_object(self, link: Link) -> bool:
+        """Return whether the source reads the object at a store's URL."""
         return False
 
     def may_seek(self) -> bool:
@@ -258,8 +261,8 @@ class FileObject(ByteSource):
         self.offset = self._origin or 0
         self.local_path = path_of_open(file) if self._origin == 0 else None
 
-    def is_at(self, place: Path | Link) -> bool:
-        return isinstance(place, Path) and is_open_at(self._file, place)
+    def reads_file(self, path: Path) -> bool:
+        return is_open_at(self._file, path)
 
     def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
         return contextlib.nullcontext(FileReader(self._file, self.name))
@@ -387,10 +390,10 @@ class HttpSource(_RemoteSource):
 class StoreSource(_RemoteSource):
     """Any other URL, through fsspec."""
 
-    def is_at(self, place: Path | Link) -> bool:
+    def reads_object(self, link: Link) -> bool:
         from nitfstream.transport.object_store import is_same_object
 
-        return isinstance(place, Link) and is_same_object(self._link, place)
+        return is_same_object(self._link, link)
 
     @contextlib.contextmanager
     def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
