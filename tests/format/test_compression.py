@@ -1,7 +1,11 @@
 """The properties of each IC code, against 2500C table A-3."""
 
+import io
+
+import numpy as np
 import pytest
 
+import nitfstream
 from nitfstream import codecs
 from nitfstream.format.compression import WRITTEN, Family, compression
 
@@ -42,3 +46,16 @@ def test_a_code_without_a_codec_still_says_whether_it_has_a_mask(ic, is_masked):
 def test_loss_follows_from_the_code_and_the_options(ic, options, is_lossy, blends):
     assert compression(ic).is_lossy(options) is is_lossy
     assert compression(ic).blends_values(options) is blends
+
+
+@pytest.mark.parametrize(
+    ("coding", "message"),
+    [
+        ({"compression": "M3"}, "M3 has no pad pixels"),
+        ({"compression": "M3", "quality": np.ones(64, int)}, "M3 has no pad pixels"),
+        ({"compression": "M8", "quality": 5}, "would not keep the pad value"),
+    ],
+)
+def test_a_pad_value_is_refused_where_it_would_be_blended(coding, message):
+    with pytest.raises(nitfstream.UsageError, match=message):
+        nitfstream.write(io.BytesIO(), np.zeros((64, 64), np.uint8), pad=0, **coding)
