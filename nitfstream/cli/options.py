@@ -15,6 +15,7 @@ from typing import IO, Any
 
 import click
 
+from nitfstream.codecs.coding import Coding, checked_coding
 from nitfstream.errors import UsageError, suggestion
 from nitfstream.format import compression
 from nitfstream.limits import MIB, Limits
@@ -131,8 +132,8 @@ def compression_options(command: Command) -> Command:
     )
     @functools.wraps(command)
     def with_coding(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in ("compression", "block", "quality")}
-        command(coding={k: v for k, v in given.items() if v is not None}, **arguments)
+        given = {name: arguments.pop(name) for name in Coding.__optional_keys__}
+        command(coding=checked_coding(given), **arguments)
 
     return with_coding
 

@@ -10,15 +10,15 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
-from typing import IO, Any, Self
+from typing import IO, Any, Self, Unpack
 
 from numpy.typing import DTypeLike
 
 from nitfstream import diagnostics
+from nitfstream.codecs.coding import Coding, checked_coding
 from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
-from nitfstream.format.compression import code_for
-from nitfstream.format.compression import compression as compression_of
+from nitfstream.format.compression import compression
 from nitfstream.format.field_paths import assigned, parse_assignments
 from nitfstream.format.gdal_metadata import from_items
 from nitfstream.format.header import NITF21
@@ -69,15 +69,13 @@ def pack(
     input: Source,
     sink: Sink,
     *,
-    compression: str | None = None,
-    block: int | tuple[int, int] | None = None,
-    quality: int | None = None,
     set: Mapping[str, object] | None = None,
     cols: int | None = None,
     dtype: DTypeLike | None = None,
     bands: int | None = None,
     rows: int | None = None,
     force: bool = False,
+    **coding: Unpack[Coding],
 ) -> None:
     """Make a NITF file from a TIFF, PNG, JPEG or npy file, or from raw rows.
 
@@ -116,18 +114,16 @@ def pack(
     sink.check_is_not(source)
     sink.check_free()
     warn_of_misleading_name(sink)
-    compression = None if compression is None else code_for(compression)
-    given = {"compression": compression, "block": block, "quality": quality}
-    coding = {name: value for name, value in given.items() if value is not None}
+    given = checked_coding(coding)
     with _open(source, cols, dtype, bands, rows) as opened:
-        if block == 0 and not opened.rows:
+        if given.get("block") == 0 and not opened.rows:
             raise UsageError("a single block needs --rows")
-        raster = with_pad(opened, may_pad=compression_of(compression or "NM").is_masked)
+        raster = with_pad(opened, may_pad=compression(given.get("compression", "NM")).is_masked)
         fields = _Fields.of(raster, set or {})
         for warning in raster.warnings:
             diagnostics.warn(warning)
-        if not (raster.jpeg and _pass_through(raster, sink, coding, fields)):
-            _encode(raster, sink, coding, fields)
+        if not (raster.jpeg and _pass_through(raster, sink, given, fields)):
+            _encode(raster, sink, given, fields)
 
 
 def _open(
@@ -254,7 +250,8 @@ def _pass_through(
 
     It can if no other coding was asked for, and the stream conforms to MIL-STD-188-198A.
     """
-    if coding.get("compression", "C3") != "C3" or coding.get("block") or "quality" in coding:
+    as_stored = {"compression": "C3", "block": 0}
+    if any(value != as_stored.get(name) for name, value in coding.items()):
         return False
     from nitfstream.codecs.jpeg.passthrough import options_for
     from nitfstream.validation.validator import validate
@@ -268,7 +265,7 @@ def _pass_through(
             "dtype": pixel_format.dtype,
         }
         with given.writer(target, raster) as writer:
-            description = given.description(raster, keywords | {"compression": "C3", "block": 0})
+            description = given.description(raster, keywords | as_stored)
             with writer.image(**description) as output:
                 output.write_encoded(stream)
 
