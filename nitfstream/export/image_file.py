@@ -17,7 +17,7 @@ from nitfstream.codecs.pixel_conversion import PixelConversion
 from nitfstream.errors import UnsupportedError
 from nitfstream.export import tiff
 from nitfstream.export.png import fit_png, write_png
-from nitfstream.export.tiff import band_items, header_items, metadata_tags, place_tags
+from nitfstream.export.tiff import band_items, header_items, metadata_tags, georeference_tags
 from nitfstream.format import gdal_metadata
 from nitfstream.format.chip import for_bands
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_changes
@@ -245,7 +245,7 @@ class TiffFile(ImageFile):
         self._described = info.file_header, info.header
         tags = tiff.image_tags(self.tiling, info.rows, info.pixel_format)
         items = [*header_items(self._items()), *band_items(info.pixel_format)]
-        return tags | place_tags(info.georeference) | metadata_tags(items)
+        return tags | georeference_tags(info.georeference) | metadata_tags(items)
 
 
 def unmarked_warnings(marking: str, form: str) -> Iterator[str]:

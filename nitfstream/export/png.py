@@ -20,19 +20,20 @@ _FILTER_SUB = 1
 _LONGEST_KEYWORD = 79
 
 
-def fit_png(meaning: PixelFormat, *, keeps_order: bool, has_alpha: bool = False) -> PixelConversion:
-    """PNG cannot label its bands, so the values change wherever the picture would be untrue.
+def fit_png(pixel_format: PixelFormat, *, keeps_order: bool, has_alpha: bool = False) -> PixelConversion:
+    """Return the conversion that makes an image's values show truly in a PNG.
 
-    `keeps_order` is for bands that the user chose.
+    PNG cannot label its bands, so they are reordered, unless `keeps_order` says that the user
+    chose them.
     """
-    fitted, count = PixelConversion(meaning), len(meaning.bands)
-    is_colour = meaning.rgb or meaning.ycbcr or (count == 3 and meaning.declared != "NODISPLY")
-    if not (count == 1 or is_colour) or meaning.dtype not in (np.uint8, np.uint16):
+    fitted, count = PixelConversion(pixel_format), len(pixel_format.bands)
+    is_colour = pixel_format.rgb or pixel_format.ycbcr or (count == 3 and pixel_format.declared != "NODISPLY")
+    if not (count == 1 or is_colour) or pixel_format.dtype not in (np.uint8, np.uint16):
         raise UnsupportedError(
-            f"PNG holds 1 or 3 bands of uint8 or uint16, not {count} of {meaning.dtype}; "
+            f"PNG holds 1 or 3 bands of uint8 or uint16, not {count} of {pixel_format.dtype}; "
             "use tif or npy"
         )
-    if meaning.ycbcr:
+    if pixel_format.ycbcr:
         fitted.to_rgb()
         fitted.warnings.append("YCbCr601 values were turned into RGB")
     rgb = fitted.pixel_format.rgb
@@ -44,7 +45,7 @@ def fit_png(meaning: PixelFormat, *, keeps_order: bool, has_alpha: bool = False)
     bands = fitted.pixel_format.bands
     if any(band.label for band in bands):
         fitted.warnings.append("dropped the bands' wavelengths or labels")
-    needs_levels = count > 1 or meaning.dtype.itemsize > 1 or has_alpha
+    needs_levels = count > 1 or pixel_format.dtype.itemsize > 1 or has_alpha
     if needs_levels and all(band.tables for band in bands):
         fitted.apply_luts()
         fitted.fill_type()
@@ -60,19 +61,19 @@ def fit_png(meaning: PixelFormat, *, keeps_order: bool, has_alpha: bool = False)
 def write_png(
     file: IO[bytes],
     size: tuple[int, int],
-    meaning: PixelFormat,
+    pixel_format: PixelFormat,
     runs: Iterable[Pixels],
     texts: Mapping[str, str],
     *,
     has_alpha: bool,
 ) -> None:
-    """`meaning` is from `fit_png`. Each run is (bands, rows, columns), with any alpha last."""
+    """Write runs of (bands, rows, columns), with any alpha last, in a format from `fit_png`."""
 
     def chunk(name: bytes, data: bytes) -> None:
         file.write(len(data).to_bytes(4) + name + data + zlib.crc32(name + data).to_bytes(4))
 
-    (rows, cols), bands, dtype = size, len(meaning.bands), meaning.dtype
-    palette = palette_of(meaning) if dtype.itemsize == 1 else None
+    (rows, cols), bands, dtype = size, len(pixel_format.bands), pixel_format.dtype
+    palette = palette_of(pixel_format) if dtype.itemsize == 1 else None
     colour = _RGB if bands == 3 else _GREY if palette is None else _PALETTE
     file.write(_SIGNATURE)
     form = colour + _WITH_ALPHA * has_alpha
@@ -83,8 +84,8 @@ def write_png(
     if palette is not None:
         levels = np.rint(palette[:256] / 257).astype(np.uint8)
         chunk(b"PLTE", levels.tobytes().ljust(3 * 256, b"\0"))
-    if meaning.no_data is not None:
-        clear = int(meaning.no_data)
+    if pixel_format.no_data is not None:
+        clear = int(pixel_format.no_data)
         chunk(b"tRNS", b"\xff" * clear + b"\0" if colour == _PALETTE else clear.to_bytes(2) * bands)
     compressor = zlib.compressobj(1)
     step = (bands + has_alpha) * dtype.itemsize

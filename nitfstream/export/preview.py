@@ -217,18 +217,18 @@ class _Layer:
     """Stored values, kept for as long as a trailer may change the image's subheader."""
 
     def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Stretch | None]:
-        """Draws a cut file under the given name if that is free, as the caller gets the error."""
+        """Return display values with their opacity, and the stretch if the format fixes one."""
         assert self.reduction
         assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
         now, then = (
-            replace(each, pad=None) for each in (assembler.meaning, reduction.display.meaning)
+            replace(each, pad=None) for each in (assembler.pixel_format, reduction.display.pixel_format)
         )
         if self.sample and now != then:
             rows, cols = (ceil_div(side, self.sample.step) for side in (rows, assembler.cols))
             reduction = Reduction(
-                Display(assembler.meaning), assembler.meaning.no_data, (rows, cols), size, 1
+                Display(assembler.pixel_format), assembler.pixel_format.no_data, (rows, cols), size, 1
             )
-            for region in self.sample.pieces:
+            for region in self.sample.regions:
                 reduction.add(region)
         return reduction.result(rows), reduction.display.stretch
 
@@ -240,7 +240,7 @@ class _Scene:
         self._file = file
         self._size = size
         self._layers: list[_Layer] = []
-        # By place among the segments, the data of each graphic, symbol and label.
+        # By index among the segments, the data of each graphic, symbol and label.
         self._overlays: dict[int, bytearray] = {}
         self._room = file.limits.metadata_bytes
         self._not_kept: set[int] = set()
@@ -262,7 +262,7 @@ class _Scene:
             case SegmentData() if event.kind in OVERLAID:
                 self._keep(len(file.segments), event.raw)
         for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
-            for region in layer.assembler.pieces(event):
+            for region in layer.assembler.regions(event):
                 self._add(layer, region)
 
     @property
@@ -313,7 +313,7 @@ class _Scene:
         self._room -= len(data)
 
     def _drawable(self, subheaders: list[Header]) -> Iterator[tuple[int, "Overlay"]]:
-        """Yield each overlay with its position among the segments, as the trailer leaves it."""
+        """Yield each overlay with its index among the segments, as the trailer leaves it."""
         late = {segment.offset: start for segment, start in self._file.late_data()}
         segments = self._file.begun
         for at, data in self._overlays.items():
@@ -324,7 +324,7 @@ class _Scene:
 
     def _add(self, layer: _Layer, region: Region) -> None:
         if not layer.reduction:
-            display = Display(layer.assembler.meaning)
+            display = Display(layer.assembler.pixel_format)
             assembler, size = layer.assembler, self._size
             factor = ceil_div(max(assembler.window.height, assembler.window.width), size)
             if factor % assembler.reduce:
@@ -333,7 +333,7 @@ class _Scene:
                 size = min(2 * size, max(size, _LARGEST_LEVEL))
             shape = (assembler.height or 0, assembler.cols)
             layer.reduction = Reduction(
-                display, assembler.meaning.no_data, shape, size, self._factor
+                display, assembler.pixel_format.no_data, shape, size, self._factor
             )
             layer.sample = Sample() if assembler.may_be_provisional else None
         layer.reduction.add(region)
@@ -355,12 +355,12 @@ class _Scene:
 
 def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) -> Iterator[Figure]:
     """Yield a figure for each image. Segments of one form in one column share their stretch."""
-    # Images come first in a file, so an image's index is also its place among the segments.
-    places = [place or (0, 0) for place in positions(subheaders)]
+    # Images come first in a file, so an image's number is also its index among the segments.
+    origins = [each or (0, 0) for each in positions(subheaders)]
     parts, alike = [], defaultdict(list)
     for layer in layers:
         header = layer.assembler.header
-        form = places[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
+        form = origins[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
         result, fixed = layer.result(size)
         parts.append((result, form, fixed))
         if not fixed:

@@ -42,9 +42,9 @@ class _RowSender(BuiltIn):
         if isinstance(event, FileStart):
             self._target.check_is_not(self.context.source)
             self._sink = self._stack.enter_context(self.context.open(self._target))
-        for region in assembler.pieces(event):
+        for region in assembler.regions(event):
             if self._rows is None:
-                self._announce(assembler.cols, len(assembler.bands), assembler.meaning.dtype.name)
+                self._announce(assembler.cols, len(assembler.bands), assembler.pixel_format.dtype.name)
                 self._warn()
                 self._rows = RowAssembler(
                     assembler.cols, len(assembler.bands), assembler.spool, assembler.file.limits

@@ -17,7 +17,7 @@ from nitfstream.parser.state import Selection
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.image_info import ImageInfo
 from nitfstream.raster.reorder import Region, ReorderBuffer
-from nitfstream.spool import Spools, open_spool
+from nitfstream.spool import Spools, open_spool, output_limits
 
 if TYPE_CHECKING:  # Most files have no graphics.
     from nitfstream.format.cgm.shapes import Rgb
@@ -159,7 +159,7 @@ class ImageOutput(Output):
             return
         # The assembler counts a block before it is written. An exception leaves this flag set.
         self._was_interrupted = True
-        for region in self.assembler.pieces(event):
+        for region in self.assembler.regions(event):
             self._put(region, is_filler=isinstance(event, Block) and data_of(event).is_filler)
         self._was_interrupted = False
 
@@ -237,4 +237,5 @@ class ImageOutput(Output):
 
     def _spool(self) -> IO[bytes]:
         """Open a spool beside the output, as it may grow as large as that."""
-        return self.stack.enter_context(open_spool(self.file.local_path.parent, memory=0))
+        folder, limits = self.file.local_path.parent, output_limits(self._limits)
+        return self.stack.enter_context(open_spool(folder, memory=0, limits=limits))

@@ -38,7 +38,7 @@ _FLAT = 1e-3
 def svg_lines(
     subheader: Header, shapes: list[Shape], background: Rgb | None = None
 ) -> Iterator[str]:
-    """The document. Its units are pixels, counted from where SLOC, SBND1 and SBND2 are."""
+    """Yield the lines of the SVG. Its units are pixels, from the same origin as SLOC."""
     row, col = subheader.sloc or (0, 0)
     box = (bounds(shapes) or Box(0, 0, 1, 1)).moved(row, col)
     tallest = max((shape.height for shape in shapes if isinstance(shape, TextShape)), default=0)
@@ -67,7 +67,7 @@ def svg_lines(
 
 
 def _area(area: FilledArea, patterns: dict[str, str]) -> Iterator[str]:
-    """`patterns` has the names of the hatches that the document has defined."""
+    """Yield the SVG of one shape. `patterns` names the hatches that are defined already."""
     fill = _colour(area.colour)
     if area.hatch:
         lines = f'<path d="{" ".join(_hatch_lines(area))}" stroke="{fill}"/>'
@@ -80,7 +80,7 @@ def _area(area: FilledArea, patterns: dict[str, str]) -> Iterator[str]:
 
 
 def _hatch_lines(area: FilledArea) -> Iterator[str]:
-    """The lines that cross one tile of the pattern, or touch a corner of it."""
+    """Return the lines that cross one tile of the pattern, or touch a corner of it."""
     reach = 2 * HATCH_SPACING
     for a, b in area.hatch:
         for offset in (-HATCH_SPACING, 0, HATCH_SPACING, reach) if a and b else (0,):
@@ -127,7 +127,7 @@ def _path(path: Path) -> str:
 
 
 def _arc(arc: Arc) -> Iterator[str]:
-    """In quarters at most, since SVG knows an arc by its ends, and loses a whole or a half turn."""
+    """Give an arc in quarters at most: SVG knows an arc by its ends, and loses a half turn."""
     (ax, ay), (bx, by) = arc.first, arc.second
     # The longest diameter lies where the distance from the centre stops growing.
     peak = math.atan2(2 * (ax * bx + ay * by), ax * ax + ay * ay - bx * bx - by * by) / 2

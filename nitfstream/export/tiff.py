@@ -1,8 +1,7 @@
-"""The directory of a tiled TIFF, written after its tiles (TIFF 6.0, and BigTIFF).
+"""The directory and tags of a tiled GeoTIFF (TIFF 6.0, BigTIFF, OGC GeoTIFF 1.1), and GDAL's own.
 
-tifffile wants the shape first and the tiles in order, and a stream promises neither.
-
-The tags that make a TIFF a GeoTIFF (OGC GeoTIFF 1.1), and those in which GDAL reads more.
+The directory is written after the tiles. tifffile cannot do that: it wants the shape first and the
+tiles in order, and a stream promises neither.
 """
 
 import html
@@ -53,7 +52,7 @@ class Tag(IntEnum):
 
 
 Tags: TypeAlias = dict[int, NDArray[Any]]
-"""The array's dtype gives the TIFF type."""
+"""The values of a directory, by tag. Each array's dtype gives its TIFF type."""
 
 _TYPES = {"|S1": 2, "<u2": 3, "<u4": 4, "<f8": 12, "<u8": 16}
 _SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3, "c": 6}
@@ -66,14 +65,14 @@ def shorts(*values: int) -> NDArray[Any]:
     return np.array(values, "<u2")
 
 
-def doubles(*values: float) -> NDArray[Any]:
+def _doubles(*values: float) -> NDArray[Any]:
     return np.array(values, "<f8")
 
 
-def image_tags(tiling: Tiling, rows: int, meaning: PixelFormat) -> Tags:
-    """Everything but the tiles' places."""
-    bits, palette, no_data = 8 * tiling.dtype.itemsize, palette_of(meaning), meaning.no_data
-    photometric = _RGB if meaning.rgb == (0, 1, 2) else _GREY if palette is None else _PALETTE
+def image_tags(tiling: Tiling, rows: int, pixel_format: PixelFormat) -> Tags:
+    """Return the tags of an image, apart from its tiles' offsets and sizes."""
+    bits, palette, no_data = 8 * tiling.dtype.itemsize, palette_of(pixel_format), pixel_format.no_data
+    photometric = _RGB if pixel_format.rgb == (0, 1, 2) else _GREY if palette is None else _PALETTE
     tags: Tags = {
         Tag.WIDTH: np.array([tiling.cols], "<u4"),
         Tag.HEIGHT: np.array([rows], "<u4"),
@@ -99,19 +98,19 @@ def image_tags(tiling: Tiling, rows: int, meaning: PixelFormat) -> Tags:
 
 
 def write_directory(
-    file: IO[bytes], tiling: Tiling, rows: int, tags: Tags, holes: ValidityMask
+    file: IO[bytes], tiling: Tiling, rows: int, tags: Tags, validity: ValidityMask
 ) -> None:
     """Put the directory after the tiles, in place of any earlier one, and then the header."""
     plane, down, across = np.ogrid[: tiling.planes, : tiling.down(rows), : tiling.across]
     offsets = tiling.offset(down, plane, across).ravel()
     file.truncate(tiling.end(rows))
     file.seek(tiling.end(rows))
-    mask = _write_mask(file, holes, rows, tiling.cols) if holes else {}
+    mask = _write_mask(file, validity, rows, tiling.cols) if validity else {}
     start = file.tell()
     most = sum(value.nbytes + 16 for value in (*tags.values(), *mask.values()))
     most += 8 * len(offsets) + 64
     big = start + most >= CLASSIC_BYTES
-    places: Tags = {
+    extents: Tags = {
         Tag.TILE_OFFSETS: offsets.astype("<u8" if big else "<u4"),
         Tag.TILE_BYTE_COUNTS: np.full(len(offsets), tiling.tile_bytes, "<u4"),
     }
@@ -119,7 +118,7 @@ def write_directory(
     if mask:
         mask[Tag.STRIP_OFFSETS] = mask[Tag.STRIP_OFFSETS].astype("<u8" if big else "<u4")
         following, start = start, start + file.write(directory(mask, start, big))
-    file.write(directory(tags | places, start, big, following))
+    file.write(directory(tags | extents, start, big, following))
     file.seek(0)
     file.write(header(start, big))
 
@@ -130,11 +129,11 @@ def header(first_directory: int, big: bool) -> bytes:
     return struct.pack("<2sHI", b"II", 42, first_directory)
 
 
-def _write_mask(file: IO[bytes], holes: ValidityMask, rows: int, cols: int) -> Tags:
-    """The strips of a transparency mask (TIFF 6.0 section 8), and the tags of its directory."""
+def _write_mask(file: IO[bytes], validity: ValidityMask, rows: int, cols: int) -> Tags:
+    """Write the strips of a transparency mask (TIFF 6.0 section 8), and return its tags."""
     height, offsets = max(1, _MASK_STRIP_PIXELS // cols), [file.tell()]
     for top in range(0, rows, height):
-        data = zlib.compress(np.packbits(holes.opaque(top, min(height, rows - top)), 1).data, 1)
+        data = zlib.compress(np.packbits(validity.opaque(top, min(height, rows - top)), 1).data, 1)
         offsets.append(offsets[-1] + file.write(data + bytes(len(data) % 2)))
     return mask_tags(rows, cols) | {
         Tag.STRIP_OFFSETS: np.array(offsets[:-1], "<u8"),
@@ -178,20 +177,20 @@ class Item(NamedTuple):
     role: str = ""
 
 
-def place_tags(place: Georeference) -> Tags:
-    tags: Tags = {GeoKeyTag.RPC: doubles(*rpc.to_numbers(place.rpc))} if place.rpc else {}
-    if place.crs is None:
+def georeference_tags(georeference: Georeference) -> Tags:
+    tags: Tags = {GeoKeyTag.RPC: _doubles(*rpc.to_numbers(georeference.rpc))} if georeference.rpc else {}
+    if georeference.crs is None:
         return tags
-    tags |= _key_tags(keys_of(place.crs))
-    if place.transform is None:
-        ties = (value for pixel, point in place.points for value in (*pixel, 0, *point, 0))
-        return tags | {GeoKeyTag.TIE_POINTS: doubles(*ties)}
-    a, b, c, d, e, f = place.transform
-    if affine.is_north_up(place.transform):
-        tags[GeoKeyTag.PIXEL_SCALE] = doubles(a, -e, 0)
-        return tags | {GeoKeyTag.TIE_POINTS: doubles(0, 0, 0, c, f, 0)}
+    tags |= _key_tags(keys_of(georeference.crs))
+    if georeference.transform is None:
+        ties = (value for pixel, point in georeference.points for value in (*pixel, 0, *point, 0))
+        return tags | {GeoKeyTag.TIE_POINTS: _doubles(*ties)}
+    a, b, c, d, e, f = georeference.transform
+    if affine.is_north_up(georeference.transform):
+        tags[GeoKeyTag.PIXEL_SCALE] = _doubles(a, -e, 0)
+        return tags | {GeoKeyTag.TIE_POINTS: _doubles(0, 0, 0, c, f, 0)}
     return tags | {
-        GeoKeyTag.TRANSFORMATION: doubles(a, b, 0, c, d, e, 0, f, 0, 0, 0, 0, 0, 0, 0, 1)
+        GeoKeyTag.TRANSFORMATION: _doubles(a, b, 0, c, d, e, 0, f, 0, 0, 0, 0, 0, 0, 0, 1)
     }
 
 
@@ -200,10 +199,10 @@ def header_items(items: gdal_metadata.Items) -> Iterator[Item]:
         yield from (Item(name, text, domain) for name, text in texts.items())
 
 
-def band_items(meaning: PixelFormat) -> Iterator[Item]:
-    """The colours that a TIFF's own tags cannot give, and each band's wavelength or label."""
-    names_colours = meaning.ycbcr or meaning.rgb not in (None, (0, 1, 2))
-    for at, band in enumerate(meaning.bands):
+def band_items(pixel_format: PixelFormat) -> Iterator[Item]:
+    """Yield the colours that a TIFF's tags cannot give, and each band's wavelength or label."""
+    names_colours = pixel_format.ycbcr or pixel_format.rgb not in (None, (0, 1, 2))
+    for at, band in enumerate(pixel_format.bands):
         if names_colours:
             name = GDAL_COLOURS.get(band.colour or "", "Undefined")
             yield Item("COLORINTERP", name, sample=at, role="colorinterp")
@@ -240,4 +239,4 @@ def _key_tags(keys: Keys) -> Tags:
             entries += key, GeoKeyTag.GEO_DOUBLES, 1, len(numbers)
             numbers.append(value)
     tags: Tags = {GeoKeyTag.GEO_KEYS: shorts(1, 1, 0, len(entries) // 4, *entries)}
-    return (tags | {GeoKeyTag.GEO_DOUBLES: doubles(*numbers)}) if numbers else tags
+    return (tags | {GeoKeyTag.GEO_DOUBLES: _doubles(*numbers)}) if numbers else tags

@@ -5,9 +5,9 @@
 
 Every consumer of pixels has an assembler. `info` describes the result that its regions make up.
 
-Regions, `cols` and `height` count in the result. `place` and `Coverage` count in the selection, at
-full size, so damage outside it does not matter. A sample comes from the block that holds its first
-pixel, so samples cover the selection exactly when blocks do, whatever scale each block has.
+Regions, `cols` and `height` count in the result. `in_selection` and `Coverage` count in the
+selection, at full size, so damage outside it does not matter. A sample comes from the block that
+holds its first pixel, so samples cover the selection exactly when blocks do, at any scale.
 """
 
 import copy
@@ -149,7 +149,7 @@ class ImageAssembler:
         return replace(stored, rows=self.height, cols=self.cols, bands=len(self.bands))
 
     @property
-    def meaning(self) -> PixelFormat:
+    def pixel_format(self) -> PixelFormat:
         """The result's pixel format, by what the headers have said so far."""
         whole = PixelFormat.of(self.header, self.mask, self._details)
         return whole.subset(self.selection.bands) if self.selection.bands else whole
@@ -183,7 +183,7 @@ class ImageAssembler:
                 ),
             )
             return part.info()
-        file, pixel_format = self.file, self.meaning
+        file, pixel_format = self.file, self.pixel_format
         later = (file.image(number) for number in self.join.tops if number != self.image)
         absent = self.coverage.absent if pixel_format.no_data is None else {}
         holes = [window for window, bands in absent.items() if bands == len(self.bands)]
@@ -211,12 +211,12 @@ class ImageAssembler:
             return event.image in self.join.tops and self._admit(event)
         if isinstance(event, Anomaly) and event.image in self.join.tops:
             for window in event.spoilt:
-                if part := self.place(window, event.image):
+                if part := self.in_selection(window, event.image):
                     self.damage = self.damage or event
                     self.coverage.spoil(part)
         return False
 
-    def place(self, window: Window, image: int) -> Window | None:
+    def in_selection(self, window: Window, image: int) -> Window | None:
         """Return the selected part of a segment's window, counted from the selection's corner."""
         moved, wanted = self.in_whole_image(window, image), self.selection.window
         if wanted is None:
@@ -235,7 +235,7 @@ class ImageAssembler:
         found = {at: bands.index(b) for at, b in enumerate(self.selection.bands) if b in bands}
         return tuple(found), band_selector(tuple(found.values())) if found else []
 
-    def pieces(self, event: Event) -> Iterator[Region]:
+    def regions(self, event: Event) -> Iterator[Region]:
         """Follow any event, and yield the regions of the result that it completes.
 
         A block whose pixels cannot be had sets `error`, and gives none.
@@ -252,13 +252,13 @@ class ImageAssembler:
 
     def sound_regions(self, event: Event) -> Iterator[Region]:
         """Yield the regions that an event completes, and raise at any damage in the selection."""
-        for region in self.pieces(event):
+        for region in self.regions(event):
             self.check_sound()
             yield region
         self.check_sound()
 
     def _cut(self, block: Block) -> Region | None:
-        part = self.place(block.window, block.image)
+        part = self.in_selection(block.window, block.image)
         data = data_of(block)
         try:
             self._check_unstored(block)
@@ -328,7 +328,7 @@ class ImageAssembler:
             scale = self._scale or 1
             cols = ceil_div(self.window.width, scale)
             self._rows = RowAssembler(cols, len(self.bands), self.spool, self.file.limits)
-            self._downsampler = Downsampler(self.reduce // scale, self.meaning)
+            self._downsampler = Downsampler(self.reduce // scale, self.pixel_format)
         return self._downsampler.add(self._rows.add(region))
 
     @property
@@ -348,9 +348,9 @@ class ImageAssembler:
 
     def as_declared(self, pixels: Pixels) -> Pixels:
         """Return the pixels as RGB if IREP says so and the codec gave YCbCr."""
-        if not (self.header.irep == "RGB" and self.selection.bands is None and self.meaning.ycbcr):
+        if not (self.header.irep == "RGB" and self.selection.bands is None and self.pixel_format.ycbcr):
             return pixels
-        fitted = PixelConversion(self.meaning)
+        fitted = PixelConversion(self.pixel_format)
         fitted.to_rgb()
         return fitted(pixels)
 
@@ -427,7 +427,7 @@ class ImageAssembler:
                     f"image {self.image} is coded as Y, Cb and Cr, though IREP denies it"
                 )
         self.join.note_block(block.image, block.window.row + block.window.height)
-        part, bands = self.place(block.window, block.image), self.picks(block.bands)[0]
+        part, bands = self.in_selection(block.window, block.image), self.picks(block.bands)[0]
         if not (part and bands):
             return False
         self.coverage.add(part, len(bands))
@@ -435,6 +435,6 @@ class ImageAssembler:
             self.coverage.absent[part] += len(bands)
         for rows in block.damaged:
             damaged = block.window._replace(row=rows.start, height=len(rows))
-            if spoilt := self.place(damaged, block.image):
+            if spoilt := self.in_selection(damaged, block.image):
                 self.coverage.spoil(spoilt)
         return True

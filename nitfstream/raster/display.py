@@ -1,7 +1,4 @@
-"""From stored values to display values (2500C table A-3).
-
-An image's colours in the forms that other formats have for them.
-"""
+"""From stored values to the colours that they show (2500C table A-3), as RGBA or a palette."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -43,7 +40,7 @@ def to_display(
         [[[0, 0, 0, 255], [255, 255, 255, 255]]]
     """
     display = Display(PixelFormat.of(header))
-    count = len(display.meaning.bands)
+    count = len(display.pixel_format.bands)
     if pixels.ndim != 3 or len(pixels) != count:
         raise UsageError(f"pixels has the shape {pixels.shape}, expected ({count}, rows, columns)")
     parts = list(display.channels(pixels, range(len(pixels)), pad))
@@ -53,31 +50,31 @@ def to_display(
 
 
 class Display:
-    """The step in two halves, between which pixels may be averaged: `channels`, then `combine`."""
+    """Turns stored values into levels by `channels` and then `combine`. Averaging goes between."""
 
-    def __init__(self, meaning: PixelFormat) -> None:
-        self.meaning = meaning
-        self._bands = meaning.shown
-        self._in_quadrature = self._bands == meaning.quadrature
-        self._tables = [meaning.bands[band].lut for band in self._bands]
+    def __init__(self, pixel_format: PixelFormat) -> None:
+        self.pixel_format = pixel_format
+        self._bands = pixel_format.shown
+        self._in_quadrature = self._bands == pixel_format.quadrature
+        self._tables = [pixel_format.bands[band].lut for band in self._bands]
         if len(self._bands) > 1:
             self._tables = [None if table is None else table[:, :1] for table in self._tables]
-        self._shift = meaning.shift
+        self._shift = pixel_format.shift
         self.channel_count = sum(1 if t is None else t.shape[1] for t in self._tables)
 
     @property
     def stretch(self) -> Stretch | None:
-        """Black and white, where the image's form fixes them."""
-        meaning = self.meaning
+        """The levels of black and white, if the pixel format fixes them."""
+        pixel_format = self.pixel_format
         if all(table is not None for table in self._tables):
-            return 0, (1 << max(meaning.bands[band].lut_bits for band in self._bands)) - 1
-        shallow = meaning.dtype.kind == "u" and meaning.bits <= 8
-        return (0, (1 << meaning.bits) - 1) if shallow and not self._in_quadrature else None
+            return 0, (1 << max(pixel_format.bands[band].lut_bits for band in self._bands)) - 1
+        shallow = pixel_format.dtype.kind == "u" and pixel_format.bits <= 8
+        return (0, (1 << pixel_format.bits) - 1) if shallow and not self._in_quadrature else None
 
     def channels(
         self, pixels: Pixels, bands: Sequence[int], pad: Any
     ) -> Iterator[tuple[int, Pixels, Pixels]]:
-        """For each channel that these bands feed: its number, its levels, and where they show."""
+        """Yield each channel that these bands feed: its number, its levels, and its opacity."""
         present = {at: pixels[bands.index(b)] for at, b in enumerate(self._bands) if b in bands}
         unpadded = np.broadcast_to(True, pixels.shape[1:])
         if pad is not None:
@@ -101,17 +98,17 @@ class Display:
                 yield at, np.where(finite, levels, 0), unpadded & finite
 
     def combine(self, channels: Pixels) -> Pixels:
-        """Grey, or red, green and blue, before the stretch."""
+        """Return grey, or red, green and blue, before the stretch."""
         if self._in_quadrature:
             channels = np.sqrt(channels.sum(axis=0, keepdims=True))
-        elif self._bands == self.meaning.ycbcr:
-            is_unsigned = self.meaning.dtype.kind == "u"
-            channels = rgb_levels(channels, (1 << self.meaning.bits - 1) * is_unsigned)
+        elif self._bands == self.pixel_format.ycbcr:
+            is_unsigned = self.pixel_format.dtype.kind == "u"
+            channels = rgb_levels(channels, (1 << self.pixel_format.bits - 1) * is_unsigned)
         return channels
 
 
 def fit_stretch(images: Sequence[tuple[Pixels, Pixels]]) -> Stretch:
-    """One stretch for pairs of values and opacity. It gives up the extremes for contrast."""
+    """Return one stretch for pairs of values and opacity, giving up the extremes for contrast."""
     samples = []
     for values, opacity in images:
         step = 1 + int((opacity.size / _MOST_SAMPLES) ** 0.5)
@@ -141,15 +138,15 @@ def to_rgba(values: Pixels, opacity: Pixels, stretch: Stretch) -> Pixels:
     return rgba
 
 
-def palette_of(meaning: PixelFormat) -> Pixels | None:
-    """The (entries, 3) colours of 16 bits that the stored values of one band index, if they do."""
-    band = meaning.bands[0]
-    if len(meaning.bands) != 1 or meaning.depth > 16 or meaning.dtype.kind != "u":
+def palette_of(pixel_format: PixelFormat) -> Pixels | None:
+    """Return the palette of a single band as (entries, 3) of 16 bits, or None if it has none."""
+    band = pixel_format.bands[0]
+    if len(pixel_format.bands) != 1 or pixel_format.depth > 16 or pixel_format.dtype.kind != "u":
         return None
-    lut = np.array([[0], [255]]) if band.lut is None and meaning.depth == 1 else band.lut
+    lut = np.array([[0], [255]]) if band.lut is None and pixel_format.depth == 1 else band.lut
     if lut is None:
         return None
     levels = np.rint(lut * (65_535 / ((1 << band.lut_bits) - 1))).astype(np.uint16)
     # Left-justified values skip entries.
-    levels = levels[: 1 << meaning.depth - meaning.shift].repeat(1 << meaning.shift, axis=0)
+    levels = levels[: 1 << pixel_format.depth - pixel_format.shift].repeat(1 << pixel_format.shift, axis=0)
     return np.broadcast_to(levels, (len(levels), 3))

@@ -1,4 +1,4 @@
-"""What is laid over the images: CGM graphics, and the symbols and labels of NITF 2.0."""
+"""The segments that lie over the images: CGM graphics, and the symbols and labels of NITF 2.0."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -47,12 +47,12 @@ _LONGEST_LABEL = 999
 
 
 class Overlay(ABC):
-    """It keeps its bytes, and makes the much larger picture only when asked."""
+    """A segment that keeps its bytes, and makes the much larger picture only when asked."""
 
     def __init__(self, header: Header, data: bytes) -> None:
         self.header = header
         self.losses: list[str] = []
-        """Why it is not shown as it was meant. The list is complete once it has been painted."""
+        """The reasons why it is not shown as meant, which are complete once it is painted."""
         self._data = data
 
     @property
@@ -65,7 +65,7 @@ class Overlay(ABC):
 
 
 def overlay_for(header: Header, data: bytes) -> Overlay:
-    """`header` is that of a segment of one of the `OVERLAID` kinds."""
+    """Return the overlay for a segment of one of the `OVERLAID` kinds."""
     if header.kind == SegmentKind.LABEL:
         return _Label(header, data[:_LONGEST_LABEL])
     return (_Metafile if holds_metafile(header) else _Bitmap)(header, data)
@@ -73,7 +73,7 @@ def overlay_for(header: Header, data: bytes) -> Overlay:
 
 class _Drawing(Overlay):
     def paint(self, canvas: Canvas) -> None:
-        canvas.effort.left += len(self._data) * DRAWING_PER_BYTE
+        canvas.budget.left += len(self._data) * DRAWING_PER_BYTE
         try:
             canvas.paint(self._shapes())
         except LimitError as error:
@@ -95,7 +95,7 @@ class _Metafile(_Drawing):
 
 
 class _Label(_Drawing):
-    """LLOC is the top left corner of a row of cells, LCW wide and LCH high, one for each letter."""
+    """A label: a row of cells from LLOC, one for each letter, LCW wide and LCH high."""
 
     @cached_property
     def box(self) -> Box | None:
@@ -134,7 +134,7 @@ class _Label(_Drawing):
 
 
 class _Bitmap(Overlay):
-    """One string of bits, with no padding between rows. SROT turns objects, and not bitmaps."""
+    """A bitmap symbol, with no padding between its rows. SROT turns objects, and not bitmaps."""
 
     @cached_property
     def box(self) -> Box | None:
@@ -170,7 +170,7 @@ class _Bitmap(Overlay):
         return None if len(self._colours()) else f"SCOLOR {header.scolor!a} gives it no colours"
 
     def _colours(self) -> NDArray[np.uint8]:
-        """Red, green, blue and opacity for each value."""
+        """Return red, green, blue and opacity for each value."""
         header = self.header
         if header.scolor in _ENTRY_BYTES and header.dlut:
             entries = np.frombuffer(header.dlut, np.uint8).reshape(-1, _ENTRY_BYTES[header.scolor])

@@ -1,6 +1,6 @@
-"""An image and its halvings as square tiles, from pieces that come in any order.
+"""An image and its halvings as square tiles, from regions that come in any order.
 
-    pieces --> level 0 --a tile fills--> halved --> level 1 --> ...
+    regions --> level 0 --a tile fills--> halved --> level 1 --> ...
 
 Invariants: every sample is given at most once, so a tile is full when its count is; the height
 plays no part before `rest`; and the tiles that wait take a fixed amount of memory, and then disk.
@@ -29,7 +29,7 @@ class OverviewTile(NamedTuple):
 
     level: int
     window: Window
-    """Its part of the level. The rest of `pixels` is blank."""
+    """The tile's part of the level. The rest of `pixels` is blank."""
     pixels: Pixels | None
     """None if all of it is blank."""
 
@@ -39,26 +39,26 @@ class _Waiting:
     samples: int = 0
     pixels: Pixels | None = None
     offset: int | None = None
-    """Its place in the spool, if the memory was full."""
+    """The tile's offset in the spool, if the memory was full."""
 
 
 class OverviewBuilder:
     def __init__(
-        self, tiling: Tiling, meaning: PixelFormat, spool: SpoolFactory, limits: Limits
+        self, tiling: Tiling, pixel_format: PixelFormat, spool: SpoolFactory, limits: Limits
     ) -> None:
-        """The tiling is that of level 0."""
-        self.tiling, self.meaning = tiling, meaning
-        pad = 0 if meaning.no_data is None else meaning.no_data
+        """`tiling` is that of level 0."""
+        self.tiling, self.pixel_format = tiling, pixel_format
+        pad = 0 if pixel_format.no_data is None else pixel_format.no_data
         shape = tiling.bands, tiling.tile_height, tiling.tile_width
         self.blank = np.broadcast_to(np.array(pad).astype(tiling.dtype), shape)
-        """What a tile holds where it has no pixels."""
+        """A tile of the value that stands where there are no pixels."""
         self._open_spool, self._limits = spool, limits
         self._waiting: dict[tuple[int, Window], _Waiting] = {}
         self._room = _WAITING_BYTES // tiling.tile_bytes
         self._free: list[int] = []
 
     def shapes(self, rows: int) -> list[tuple[int, int]]:
-        """The rows and columns of each level, down to the first that fits in one tile."""
+        """Return the rows and columns of each level, down to the first that fits in one tile."""
         shapes = [(rows, self.tiling.cols)]
         while max(shapes[-1]) > self.tiling.tile_width:
             shapes.append((_reduced(rows, len(shapes)), _reduced(self.tiling.cols, len(shapes))))
@@ -67,7 +67,7 @@ class OverviewBuilder:
     def put(
         self, level: int, window: Window, bands: tuple[int, ...], pixels: Pixels | None
     ) -> Iterator[OverviewTile]:
-        """The tiles that these pixels fill. None stands for blank ones."""
+        """Yield the tiles that these pixels fill. None stands for blank ones."""
         cols = _reduced(self.tiling.cols, level)
         for tile in self.tiling.tiles(window):
             part = intersection(tile, window)
@@ -81,19 +81,19 @@ class OverviewBuilder:
                 yield OverviewTile(level, tile._replace(width=width), self._take(level, tile))
 
     def rest(self, level: int, rows: int) -> Iterator[OverviewTile]:
-        """The tiles of a level that never filled: its last row, and those that lack blocks."""
+        """Yield a level's tiles that never filled: its last row, and those that lack blocks."""
         whole = Window(0, 0, *self.shapes(rows)[level])
         for tile in [tile for at, tile in self._waiting if at == level]:
             pixels = self._take(level, tile)
             if part := intersection(whole, tile):
                 yield OverviewTile(level, part, pixels)
 
-    def halve(self, square: OverviewTile) -> OverviewTile:
-        """The tile's share of the next level. Any thread may call this."""
-        level, (row, col, height, width), pixels = square
+    def halve(self, tile: OverviewTile) -> OverviewTile:
+        """Return a tile's share of the next level. Any thread may call this."""
+        level, (row, col, height, width), pixels = tile
         window = Window(row // 2, col // 2, _reduced(height, 1), _reduced(width, 1))
         if pixels is not None:
-            pixels = halved(pixels[:, :height, :width], self.meaning)
+            pixels = halved(pixels[:, :height, :width], self.pixel_format)
         return OverviewTile(level + 1, window, pixels)
 
     @cached_property
@@ -101,7 +101,7 @@ class OverviewBuilder:
         return self._open_spool()
 
     def _store(
-        self, waiting: _Waiting, bands: tuple[int, ...], place: tuple[slice, slice], values: Pixels
+        self, waiting: _Waiting, bands: tuple[int, ...], part: tuple[slice, slice], values: Pixels
     ) -> None:
         if waiting.pixels is None and waiting.offset is None:
             if self._room:
@@ -110,16 +110,16 @@ class OverviewBuilder:
             else:
                 waiting.offset = self._new_offset()
         if waiting.pixels is not None:
-            waiting.pixels[band_selector(bands), *place] = values
+            waiting.pixels[band_selector(bands), *part] = values
             return
         assert waiting.offset is not None
         for band, plane in zip(bands, values, strict=True):
-            lines = self.blank[band, place[0]].copy()
-            line = band * self.tiling.tile_height + place[0].start
+            lines = self.blank[band, part[0]].copy()
+            line = band * self.tiling.tile_height + part[0].start
             offset = waiting.offset + line * lines[0].nbytes
             if plane.shape != lines.shape:
                 self._read(offset, lines)
-            lines[:, place[1]] = plane
+            lines[:, part[1]] = plane
             self._spool.seek(offset)
             self._spool.write(lines.data)
 

@@ -1,8 +1,7 @@
-"""`Piece`: what passes between the parts that put an image together.
+"""`Region`, and the classes that turn regions in any order into rows from top to bottom.
 
-Pieces that came ahead of their turn, as the later bands do in band-sequential order.
-
-Whole rows from top to bottom, out of pieces that come in any order.
+A region that comes ahead of its turn, as the later bands do in band-sequential order, waits in
+memory up to a fixed amount and then in a spool, within `held_bytes`.
 """
 
 import heapq
@@ -19,9 +18,13 @@ from nitfstream.format.window import Window, intersection, slices
 from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.parser.state import SpoolFactory
 
+# Once this much is waiting, more goes to the spool.
+_EARLY_BYTES = 32 * MIB
+_RUN_BYTES = 2 * MIB
+
 
 class Region(NamedTuple):
-    """Pixels, and their place in the result."""
+    """Pixels of some bands, and their window in the result."""
 
     window: Window
     bands: tuple[int, ...]
@@ -29,17 +32,13 @@ class Region(NamedTuple):
     absent: bool = False
 
 
-# Once this much is waiting, more goes to the spool.
-_EARLY_BYTES = 32 * MIB
-
-
 class ReorderBuffer:
-    """Gives pieces back in the order of their first rows."""
+    """Gives regions back in the order of their first rows."""
 
     def __init__(self, spool: SpoolFactory, limits: Limits) -> None:
         self._open_spool = spool
         self._limits = limits
-        # Each has its first row, its arrival, the piece, and its place in the spool if it is there.
+        # Each has its first row, its arrival, the region, and its offset if it is in the spool.
         self._heap: list[tuple[int, int, Region, int | None]] = []
         self._bytes = 0
         self._arrival = itertools.count()
@@ -48,45 +47,42 @@ class ReorderBuffer:
     def _spool(self) -> IO[bytes]:
         return self._open_spool()
 
-    def put(self, piece: Region, *, is_due: bool) -> None:
-        size, offset = _memory(piece), None
+    def put(self, region: Region, *, is_due: bool) -> None:
+        size, offset = _memory(region), None
         if size and not is_due and self._bytes + size > _EARLY_BYTES:
             offset = self._spool.seek(0, 2)
             check_limit(self._limits, "held_bytes", offset + size, "putting the blocks in order")
-            self._spool.write(np.ascontiguousarray(piece.pixels).data)
-            piece = piece._replace(pixels=np.empty(0, piece.pixels.dtype))
-        self._bytes += _memory(piece)
-        heapq.heappush(self._heap, (piece.window.row, next(self._arrival), piece, offset))
+            self._spool.write(np.ascontiguousarray(region.pixels).data)
+            region = region._replace(pixels=np.empty(0, region.pixels.dtype))
+        self._bytes += _memory(region)
+        heapq.heappush(self._heap, (region.window.row, next(self._arrival), region, offset))
 
     def take(self, above: int) -> Iterator[Region]:
-        """Remove the pieces that start above this row."""
+        """Remove the regions that start above this row."""
         while self._heap and self._heap[0][0] < above:
-            *_, piece, offset = heapq.heappop(self._heap)
-            self._bytes -= _memory(piece)
+            *_, region, offset = heapq.heappop(self._heap)
+            self._bytes -= _memory(region)
             if offset is not None:
-                shape = (len(piece.bands), piece.window.height, piece.window.width)
+                shape = (len(region.bands), region.window.height, region.window.width)
                 self._spool.seek(offset)
-                data = self._spool.read(math.prod(shape) * piece.pixels.itemsize)
-                piece = piece._replace(
-                    pixels=np.frombuffer(data, piece.pixels.dtype).reshape(shape)
+                data = self._spool.read(math.prod(shape) * region.pixels.itemsize)
+                region = region._replace(
+                    pixels=np.frombuffer(data, region.pixels.dtype).reshape(shape)
                 )
-            yield piece
+            yield region
 
 
-def _memory(piece: Region) -> int:
-    return 0 if piece.absent else piece.pixels.nbytes
+def _memory(region: Region) -> int:
+    return 0 if region.absent else region.pixels.nbytes
 
 
-_RUN_BYTES = 2 * MIB
-
-
-def assembled(pieces: list[Region], window: Window, bands: int) -> Pixels:
-    """The pixels of a window, from pieces that cover it."""
-    result = np.empty((bands, window.height, window.width), pieces[0].pixels.dtype)
-    for piece in pieces:
-        if part := intersection(piece.window, window):
-            values = piece.pixels[:, *slices(part, piece.window)]
-            result[band_selector(piece.bands), *slices(part, window)] = values
+def assembled(regions: list[Region], window: Window, bands: int) -> Pixels:
+    """Return the pixels of a window, from regions that cover it."""
+    result = np.empty((bands, window.height, window.width), regions[0].pixels.dtype)
+    for region in regions:
+        if part := intersection(region.window, window):
+            values = region.pixels[:, *slices(part, region.window)]
+            result[band_selector(region.bands), *slices(part, window)] = values
     return result
 
 
@@ -114,20 +110,22 @@ class HeldRows:
 
 
 class RowAssembler:
+    """Joins regions into whole rows, and gives those out from the top down."""
+
     def __init__(self, cols: int, bands: int, spool: SpoolFactory, limits: Limits) -> None:
         self.row = 0
         """The first row that has not come out."""
         self._cols, self._bands = cols, bands
         self._limits = limits
-        self._shelf = ReorderBuffer(spool, limits)
+        self._waiting = ReorderBuffer(spool, limits)
         self._current: list[Region] = []
         self._covered = 0
 
-    def add(self, piece: Region) -> Iterator[Pixels]:
-        """The runs of rows that this piece completes."""
-        self._shelf.put(piece, is_due=piece.window.row <= self.row)
+    def add(self, region: Region) -> Iterator[Pixels]:
+        """Yield the runs of rows that this region completes."""
+        self._waiting.put(region, is_due=region.window.row <= self.row)
         while True:
-            due = list(self._shelf.take(self.row + 1))
+            due = list(self._waiting.take(self.row + 1))
             self._current += due
             self._covered += _samples_in_row(due)
             if self._covered != self._cols * self._bands:
@@ -135,7 +133,7 @@ class RowAssembler:
             yield from self._complete_rows()
 
     def _complete_rows(self) -> Iterator[Pixels]:
-        bottom = min(piece.window.row + piece.window.height for piece in self._current)
+        bottom = min(region.window.row + region.window.height for region in self._current)
         row_bytes = self._cols * self._bands * self._current[0].pixels.itemsize
         check_limit(self._limits, "decoded_bytes", row_bytes, "one row")
         while self.row < bottom:
@@ -147,5 +145,5 @@ class RowAssembler:
         self._covered = _samples_in_row(self._current)
 
 
-def _samples_in_row(pieces: Iterable[Region]) -> int:
-    return sum(len(piece.bands) * piece.window.width for piece in pieces)
+def _samples_in_row(regions: Iterable[Region]) -> int:
+    return sum(len(region.bands) * region.window.width for region in regions)

@@ -18,10 +18,10 @@ from nitfstream.raster.reorder import Region
 class Downsampler:
     """Averages each cell without its pad pixels. Of indices and angles, it takes the first."""
 
-    def __init__(self, factor: int, meaning: PixelFormat) -> None:
-        self._factor, self._meaning = factor, meaning
-        self._pad = meaning.no_data
-        self._sample = not meaning.can_average
+    def __init__(self, factor: int, pixel_format: PixelFormat) -> None:
+        self._factor, self._pixel_format = factor, pixel_format
+        self._pad = pixel_format.no_data
+        self._sample = not pixel_format.can_average
         self._taken = 0
         self._done = 0
         self._dtype: np.dtype[Any] | None = None
@@ -29,7 +29,7 @@ class Downsampler:
         self._open: tuple[Pixels, Pixels] | None = None
 
     def add(self, runs: Iterable[Pixels]) -> Iterator[Region]:
-        """Take the next whole rows."""
+        """Take the next whole rows, and yield the rows of cells that they complete."""
         for run in runs:
             self._dtype = run.dtype
             first = -self._taken % self._factor
@@ -40,7 +40,7 @@ class Downsampler:
                 yield from self._average(run, first)
 
     def finish(self) -> Iterator[Region]:
-        """The last row of cells, if the image ends inside it."""
+        """Yield the last row of cells, if the image ends inside it."""
         if self._open:
             (sums, counts), self._open = self._open, None
             yield from self._emit(self._means(sums, counts))
@@ -53,7 +53,7 @@ class Downsampler:
             counts = np.outer(*sizes)[None]
         else:
             is_data = ~np.isnan(run) if np.isnan(self._pad) else run != self._pad
-            if self._meaning.rgb or self._meaning.ycbcr:  # Pure red has no green, and is no pad.
+            if self._pixel_format.rgb or self._pixel_format.ycbcr:  # Pure red has no green, and is no pad.
                 is_data[:] = is_data.any(axis=0)
             run = np.where(is_data, run, 0)
             counts = _cell_sums(is_data, tops, lefts, np.int64)
@@ -76,7 +76,7 @@ class Downsampler:
                 np.floor(means + 0.5), np.nextafter(np.iinfo(self._dtype).max + 1.0, 0)
             )
         result: Pixels = means.astype(self._dtype)
-        if shift := self._meaning.shift:
+        if shift := self._pixel_format.shift:
             result = result >> shift << shift
         if self._pad is not None:
             if self._dtype.kind in "iu":  # A mean of values on both sides may fall on the pad.
@@ -92,22 +92,22 @@ class Downsampler:
             yield Region(window, tuple(range(bands)), np.ascontiguousarray(pixels))
 
 
-def halved(pixels: Pixels, meaning: PixelFormat) -> Pixels:
-    """What a `Shrinker` makes of these pixels alone, with a factor of 2."""
-    is_plain = meaning.can_average and pixels.dtype.kind in "iu" and pixels.itemsize <= 4
-    if is_plain and (meaning.no_data is None or not (pixels == meaning.no_data).any()):
+def halved(pixels: Pixels, pixel_format: PixelFormat) -> Pixels:
+    """Return the pixels at half the size, as a `Downsampler` with a factor of 2 gives them."""
+    is_plain = pixel_format.can_average and pixels.dtype.kind in "iu" and pixels.itemsize <= 4
+    if is_plain and (pixel_format.no_data is None or not (pixels == pixel_format.no_data).any()):
         # Whole numbers are ten times as fast. Repeating an odd edge leaves its means as they are.
         even = pixels
         if (odd := (pixels.shape[1] % 2, pixels.shape[2] % 2)) != (0, 0):
             even = np.pad(pixels, ((0, 0), (0, odd[0]), (0, odd[1])), "edge")
         lines = np.add(even[:, ::2], even[:, 1::2], dtype=f"i{2 * pixels.itemsize}")
         sums = lines[:, :, ::2] + lines[:, :, 1::2] + 2
-        means: Pixels = (sums >> 2 + meaning.shift << meaning.shift).astype(pixels.dtype)
-        if meaning.no_data is None or not (means == meaning.no_data).any():
+        means: Pixels = (sums >> 2 + pixel_format.shift << pixel_format.shift).astype(pixels.dtype)
+        if pixel_format.no_data is None or not (means == pixel_format.no_data).any():
             return means
-    shrinker = Downsampler(2, meaning)
-    pieces = *shrinker.add([pixels]), *shrinker.finish()
-    return np.concatenate([piece.pixels for piece in pieces], axis=1)
+    downsampler = Downsampler(2, pixel_format)
+    regions = *downsampler.add([pixels]), *downsampler.finish()
+    return np.concatenate([region.pixels for region in regions], axis=1)
 
 
 def _cell_sums(values: Pixels, tops: Pixels, lefts: Pixels, dtype: Any) -> Pixels:

@@ -11,12 +11,12 @@ from nitfstream.parser.state import FileState
 
 
 def may_need_table(header: Header) -> bool:
-    """Whether magnitudes may be indices into a table, which comes after the pixels."""
+    """Return whether magnitudes may be indices into a table, which comes after the pixels."""
     return "M" in header.isubcat and (header.pvtype, header.nbpp) == ("INT", 8)
 
 
 def as_complex(array: Pixels, header: Header, bands: Sequence[int], file: FileState) -> Pixels:
-    """One complex band for each pair of I and Q, or of M and P, among the image's `bands`."""
+    """Return one complex band for each pair of I and Q, or of M and P, among `bands`."""
     if array.dtype.kind == "c":
         return array
     names = tuple(header.isubcat[band] for band in bands)

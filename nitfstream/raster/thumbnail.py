@@ -1,11 +1,8 @@
-"""An image averaged down as its blocks arrive, in any order.
+"""The parts of a preview: images averaged down as they arrive, and the scene that they make up.
 
-Some of an image's stored values, for drawing it again if their meaning turns out to be another.
-
-A preview averages display values as they pass. A trailer that brings a new LUT or bit depth makes
-those averages wrong, and a pipe cannot be read twice.
-
-Segments painted in their places, the highest display level last (2500C 5.3).
+`Reduction` averages display values as regions pass, in any order. A trailer that brings a new LUT
+or bit depth makes those averages wrong, and a pipe cannot be read twice, so `Sample` keeps some of
+the stored values. `compose` paints the segments, the highest display level last (2500C 5.3).
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +23,13 @@ from nitfstream.raster.rasterize import Canvas, DrawingBudget
 from nitfstream.raster.reorder import Region
 
 _STEP_PIXELS = 1 << 20
+_MOST_BYTES = 16 * MIB
+_BYTES_PER_REGION = 400
+# A scene with no side this long would be a speck, and is enlarged.
+_TINY_SIDE = 8
+_ENLARGED_SIDE = 128
+# With no image to frame them, graphics would otherwise touch the edges.
+_MARGIN = 8
 
 
 class Reduction:
@@ -48,15 +52,15 @@ class Reduction:
     def nbytes(self) -> int:
         return 2 * self._sums.nbytes
 
-    def add(self, piece: Region) -> None:
-        row, col, height, width = piece.window
+    def add(self, region: Region) -> None:
+        row, col, height, width = region.window
         self._reach(row + height)
-        if piece.absent:
+        if region.absent:
             return
         step = max(1, _STEP_PIXELS // width)
         for top in range(0, height, step):
-            part = piece.pixels[:, top : top + step]
-            for channel, values, shown in self.display.channels(part, piece.bands, self._pad):
+            part = region.pixels[:, top : top + step]
+            for channel, values, shown in self.display.channels(part, region.bands, self._pad):
                 down, heights = self._spans(row + top, len(values))
                 across, widths = self._spans(col, width)
                 if _is_all_true(shown):
@@ -72,7 +76,7 @@ class Reduction:
         self._sums, self._counts = _halved(self._sums), _halved(self._counts)
 
     def result(self, rows: int) -> tuple[Pixels, Pixels]:
-        """The mean display values of each cell, and the share of it that is opaque."""
+        """Return the mean display values of each cell, and the share of it that is opaque."""
         self._reach(rows)
         down, heights = self._spans(0, rows)
         _, widths = self._spans(0, self._cols)
@@ -89,7 +93,7 @@ class Reduction:
         return ceil_div(pixels, self.factor)
 
     def _reach(self, rows: int) -> None:
-        """Make room, for an image whose height was not known."""
+        """Make room for `rows`, in an image whose height was not known."""
         while self._cells(rows) > self._size:
             self.halve()
         if self._cells(rows) > (held := self._sums.shape[1]):
@@ -97,7 +101,7 @@ class Reduction:
             self._sums, self._counts = np.pad(self._sums, more), np.pad(self._counts, more)
 
     def _spans(self, start: int, length: int) -> tuple[slice, Pixels]:
-        """The cells that a run of pixels touches, and how many of them fall in each."""
+        """Return the cells that a run of pixels touches, and how many of them fall in each."""
         first, stop = start // self.factor, self._cells(start + length)
         edges = np.arange(first, stop + 1) * self.factor
         edges[0], edges[-1] = start, start + length
@@ -105,7 +109,7 @@ class Reduction:
 
 
 def _is_all_true(shown: Pixels) -> bool:
-    """One value that is broadcast need not be looked at a million times."""
+    """Return `shown.all()`, looking only once at a value that is broadcast."""
     return bool(shown.all() if any(shown.strides) else shown[0, 0])
 
 
@@ -139,47 +143,36 @@ def _halved(cells: Pixels) -> Pixels:
     return halved
 
 
-_MOST_BYTES = 16 * MIB
-_BYTES_PER_PIECE = 400
-
-
 class Sample:
     """Every `step`th pixel, down and across. The step doubles whenever they take too much room."""
 
     def __init__(self) -> None:
         self.step = 1
-        self.pieces: list[Region] = []
+        self.regions: list[Region] = []
         self._bytes = 0
 
-    def add(self, piece: Region) -> None:
-        self._keep(piece, self.step)
+    def add(self, region: Region) -> None:
+        self._keep(region, self.step)
         while self._bytes > _MOST_BYTES and self.step < 1 << 30:
-            old, self.pieces, self._bytes = self.pieces, [], 0
+            old, self.regions, self._bytes = self.regions, [], 0
             self.step *= 2
             for each in old:
                 self._keep(each, 2)
 
-    def _keep(self, piece: Region, step: int) -> None:
-        row, col, _, _ = piece.window
-        pixels = piece.pixels[:, -row % step :: step, -col % step :: step]
-        if pixels.size and not piece.absent:
+    def _keep(self, region: Region, step: int) -> None:
+        row, col, _, _ = region.window
+        pixels = region.pixels[:, -row % step :: step, -col % step :: step]
+        if pixels.size and not region.absent:
             window = Window(ceil_div(row, step), ceil_div(col, step), *pixels.shape[1:])
-            self.pieces.append(Region(window, piece.bands, pixels.copy()))
-            self._bytes += pixels.nbytes + _BYTES_PER_PIECE
-
-
-# A scene with no side this long would be a speck, and is enlarged.
-_TINY_SIDE = 8
-_ENLARGED_SIDE = 128
-# With no image to frame them, graphics would otherwise touch the edges.
-_MARGIN = 8
+            self.regions.append(Region(window, region.bands, pixels.copy()))
+            self._bytes += pixels.nbytes + _BYTES_PER_REGION
 
 
 class Figure(NamedTuple):
     """One segment. `box` counts from its position, and that is the origin of its canvas."""
 
     at: int
-    """Its place among the file's segments."""
+    """The segment's index among the file's segments."""
     box: Box
     paint: Callable[[Canvas], None]
 
@@ -187,9 +180,9 @@ class Figure(NamedTuple):
 def compose(
     subheaders: Sequence[Header], figures: Sequence[Figure], background: Rgb, size: int
 ) -> Image.Image:
-    """The figures, scaled by a whole factor so that no side is longer than `size`."""
-    places = [place or (0, 0) for place in positions(subheaders)]
-    frame = union([Box(0, 0, 1, 1), *(figure.box.moved(*places[figure.at]) for figure in figures)])
+    """Return the figures as one picture, scaled by a whole factor to fit `size`."""
+    origins = [each or (0, 0) for each in positions(subheaders)]
+    frame = union([Box(0, 0, 1, 1), *(figure.box.moved(*origins[figure.at]) for figure in figures)])
     if not any(subheaders[figure.at].kind == SegmentKind.IMAGE for figure in figures):
         rows, cols = extent(subheaders)
         margin = _MARGIN if figures else 0
@@ -198,13 +191,13 @@ def compose(
     longest = max(width, height)
     reduction = ceil_div(longest, size)
     zoom = min(size, _ENLARGED_SIDE) // longest if figures and longest < _TINY_SIDE else 1
-    shown = -(-width * zoom // reduction), -(-height * zoom // reduction)
+    shown = ceil_div(width * zoom, reduction), ceil_div(height * zoom, reduction)
     scene, scale = Image.new("RGB", shown, background), zoom / reduction
-    effort = DrawingBudget(DRAWING_PASSES * max(scene.width * scene.height, DRAWING_LEAST_AREA))
+    budget = DrawingBudget(DRAWING_PASSES * max(scene.width * scene.height, DRAWING_LEAST_AREA))
     for figure in sorted(figures, key=lambda figure: _display_level(subheaders[figure.at])):
-        row, col = places[figure.at]
+        row, col = origins[figure.at]
         origin = (col - frame.left) * scale, (row - frame.top) * scale
-        figure.paint(Canvas(scene, origin, scale, foreground(background), effort))
+        figure.paint(Canvas(scene, origin, scale, foreground(background), budget))
     return scene
 
 

@@ -104,7 +104,7 @@ class Transcode:
 
     def take(self, event: Event) -> Output:
         pixels = self._pixels
-        for region in pixels.pieces(event):
+        for region in pixels.regions(event):
             if self._rows is None:
                 self._rows = RowAssembler(
                     pixels.cols, len(pixels.bands), pixels.spool, pixels.file.limits
@@ -175,7 +175,7 @@ def _describe(
 ) -> tuple[dict[str, Any], PixelConversion]:
     """Return the keywords of `Writer.image`, and the conversion of the pixels to suit them."""
     check_transcodable(pixels.header)
-    layout, pixel_format = pixels.layout, pixels.meaning
+    layout, pixel_format = pixels.layout, pixels.pixel_format
     coding = {"compression": layout.ic, **coding}
     ic = coding["compression"]
     old, new = layout.compression, compression(ic)
@@ -217,7 +217,7 @@ def _absent_blocks(pixels: ImageAssembler) -> list[Window]:
     """Return the absent blocks that the selection touches, in the selection's coordinates."""
     stored, offsets = BlockLayout.of(pixels.header), pixels.mask.blocks if pixels.mask else ()
     slots = (stored.slot(number) for number, at in enumerate(offsets) if at == NOT_RECORDED)
-    return [part for slot in slots if (part := pixels.place(slot.window, pixels.image))]
+    return [part for slot in slots if (part := pixels.in_selection(slot.window, pixels.image))]
 
 
 def _absence_keywords(

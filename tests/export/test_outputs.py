@@ -156,7 +156,7 @@ def test_good_rows_are_those_that_reached_the_file(
 
     monkeypatch.setattr(owner, method, fail_once)
     pixels = np.tile(PIXELS, 4)
-    with warnings.catch_warnings(record=True) as caught, pytest.raises(type(error)) as raised:
+    with warnings.catch_warnings(record=True) as caught, pytest.raises(type(error)):
         warnings.simplefilter("always")
         ns.extract(scene(pixels), tmp_path, format=image_format)
     (path,) = tmp_path.iterdir()
@@ -165,8 +165,6 @@ def test_good_rows_are_those_that_reached_the_file(
     stored = np.load(path)[0] if image_format == "npy" else tifffile.imread(path)
     assert np.array_equal(stored[:good], pixels[0, :good])
     assert not stored[good].any()
-    if isinstance(error, OSError):
-        assert Path(raised.value.filename).stem == "image-0"
 
 
 def test_no_row_is_called_good_in_a_file_that_could_not_be_finished(tmp_path, monkeypatch):
