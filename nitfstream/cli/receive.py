@@ -15,6 +15,7 @@ from nitfstream.cli.options import limit_option, parse_size
 from nitfstream.limits import Limits
 from nitfstream.receiver.inbox import Store
 from nitfstream.receiver.tcp_server import TcpServer, listen, name_of
+from nitfstream.transport.sinks import as_sink
 from nitfstream.transport.tls import server_context
 
 _LOOPBACK = "127.0.0.1"
@@ -38,6 +39,15 @@ def _size(ctx: click.Context, param: click.Parameter, text: str) -> int:
     return size
 
 
+def _local_folder(_context: click.Context, _parameter: click.Parameter, given: str) -> Path:
+    sink = as_sink(given)
+    if sink.local_path is None:
+        raise click.BadParameter(
+            f"receive stores files in a local folder, and {sink.name} is a URL"
+        )
+    return sink.local_path
+
+
 @click.command("receive")
 @click.option(
     "--listen",
@@ -54,7 +64,8 @@ def _size(ctx: click.Context, param: click.Parameter, text: str) -> int:
     "folder",
     required=True,
     metavar="DIR",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=click.Path(file_okay=False),
+    callback=_local_folder,
     help="The folder to store files in. It is made if need be.",
 )
 @click.option(

@@ -17,7 +17,7 @@ from nitfstream.codecs.pixel_conversion import PixelConversion
 from nitfstream.errors import UnsupportedError
 from nitfstream.export import tiff
 from nitfstream.export.png import fit_png, write_png
-from nitfstream.export.tiff import band_items, header_items, metadata_tags, georeference_tags
+from nitfstream.export.tiff import band_items, georeference_tags, header_items, metadata_tags
 from nitfstream.format import gdal_metadata
 from nitfstream.format.chip import for_bands
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_changes

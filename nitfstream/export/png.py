@@ -20,14 +20,20 @@ _FILTER_SUB = 1
 _LONGEST_KEYWORD = 79
 
 
-def fit_png(pixel_format: PixelFormat, *, keeps_order: bool, has_alpha: bool = False) -> PixelConversion:
+def fit_png(
+    pixel_format: PixelFormat, *, keeps_order: bool, has_alpha: bool = False
+) -> PixelConversion:
     """Return the conversion that makes an image's values show truly in a PNG.
 
     PNG cannot label its bands, so they are reordered, unless `keeps_order` says that the user
     chose them.
     """
     fitted, count = PixelConversion(pixel_format), len(pixel_format.bands)
-    is_colour = pixel_format.rgb or pixel_format.ycbcr or (count == 3 and pixel_format.declared != "NODISPLY")
+    is_colour = (
+        pixel_format.rgb
+        or pixel_format.ycbcr
+        or (count == 3 and pixel_format.declared != "NODISPLY")
+    )
     if not (count == 1 or is_colour) or pixel_format.dtype not in (np.uint8, np.uint16):
         raise UnsupportedError(
             f"PNG holds 1 or 3 bands of uint8 or uint16, not {count} of {pixel_format.dtype}; "

@@ -221,12 +221,17 @@ class _Layer:
         assert self.reduction
         assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
         now, then = (
-            replace(each, pad=None) for each in (assembler.pixel_format, reduction.display.pixel_format)
+            replace(each, pad=None)
+            for each in (assembler.pixel_format, reduction.display.pixel_format)
         )
         if self.sample and now != then:
             rows, cols = (ceil_div(side, self.sample.step) for side in (rows, assembler.cols))
             reduction = Reduction(
-                Display(assembler.pixel_format), assembler.pixel_format.no_data, (rows, cols), size, 1
+                Display(assembler.pixel_format),
+                assembler.pixel_format.no_data,
+                (rows, cols),
+                size,
+                1,
             )
             for region in self.sample.regions:
                 reduction.add(region)

@@ -44,7 +44,9 @@ class _RowSender(BuiltIn):
             self._sink = self._stack.enter_context(self.context.open(self._target))
         for region in assembler.regions(event):
             if self._rows is None:
-                self._announce(assembler.cols, len(assembler.bands), assembler.pixel_format.dtype.name)
+                self._announce(
+                    assembler.cols, len(assembler.bands), assembler.pixel_format.dtype.name
+                )
                 self._warn()
                 self._rows = RowAssembler(
                     assembler.cols, len(assembler.bands), assembler.spool, assembler.file.limits

@@ -71,7 +71,11 @@ def _doubles(*values: float) -> NDArray[Any]:
 
 def image_tags(tiling: Tiling, rows: int, pixel_format: PixelFormat) -> Tags:
     """Return the tags of an image, apart from its tiles' offsets and sizes."""
-    bits, palette, no_data = 8 * tiling.dtype.itemsize, palette_of(pixel_format), pixel_format.no_data
+    bits, palette, no_data = (
+        8 * tiling.dtype.itemsize,
+        palette_of(pixel_format),
+        pixel_format.no_data,
+    )
     photometric = _RGB if pixel_format.rgb == (0, 1, 2) else _GREY if palette is None else _PALETTE
     tags: Tags = {
         Tag.WIDTH: np.array([tiling.cols], "<u4"),
@@ -178,7 +182,9 @@ class Item(NamedTuple):
 
 
 def georeference_tags(georeference: Georeference) -> Tags:
-    tags: Tags = {GeoKeyTag.RPC: _doubles(*rpc.to_numbers(georeference.rpc))} if georeference.rpc else {}
+    tags: Tags = (
+        {GeoKeyTag.RPC: _doubles(*rpc.to_numbers(georeference.rpc))} if georeference.rpc else {}
+    )
     if georeference.crs is None:
         return tags
     tags |= _key_tags(keys_of(georeference.crs))

@@ -348,7 +348,9 @@ class ImageAssembler:
 
     def as_declared(self, pixels: Pixels) -> Pixels:
         """Return the pixels as RGB if IREP says so and the codec gave YCbCr."""
-        if not (self.header.irep == "RGB" and self.selection.bands is None and self.pixel_format.ycbcr):
+        if not (
+            self.header.irep == "RGB" and self.selection.bands is None and self.pixel_format.ycbcr
+        ):
             return pixels
         fitted = PixelConversion(self.pixel_format)
         fitted.to_rgb()

@@ -148,5 +148,7 @@ def palette_of(pixel_format: PixelFormat) -> Pixels | None:
         return None
     levels = np.rint(lut * (65_535 / ((1 << band.lut_bits) - 1))).astype(np.uint16)
     # Left-justified values skip entries.
-    levels = levels[: 1 << pixel_format.depth - pixel_format.shift].repeat(1 << pixel_format.shift, axis=0)
+    levels = levels[: 1 << pixel_format.depth - pixel_format.shift].repeat(
+        1 << pixel_format.shift, axis=0
+    )
     return np.broadcast_to(levels, (len(levels), 3))

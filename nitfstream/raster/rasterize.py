@@ -226,7 +226,6 @@ def _in_font(letter: str) -> str:
     return plain if plain.isascii() else letter
 
 
-
 def _edges_of(polygons: _Floats) -> _Floats:
     """Return polygons of shape (..., vertices, 2) as rows of x0, y0, x1, y1."""
     return np.concatenate([polygons, np.roll(polygons, -1, axis=-2)], axis=-1).reshape(-1, 4)
@@ -372,5 +371,3 @@ def _round_corners(
 
 def _disc(radius: float, budget: DrawingBudget) -> _Floats:
     return _flatten(Path(arc=Arc((0, 0), (radius, 0), (0, radius))), 1, budget)[:-1]
-
-

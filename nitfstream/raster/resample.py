@@ -53,7 +53,9 @@ class Downsampler:
             counts = np.outer(*sizes)[None]
         else:
             is_data = ~np.isnan(run) if np.isnan(self._pad) else run != self._pad
-            if self._pixel_format.rgb or self._pixel_format.ycbcr:  # Pure red has no green, and is no pad.
+            if (
+                self._pixel_format.rgb or self._pixel_format.ycbcr
+            ):  # Pure red has no green, and is no pad.
                 is_data[:] = is_data.any(axis=0)
             run = np.where(is_data, run, 0)
             counts = _cell_sums(is_data, tops, lefts, np.int64)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from tests.support import run
 
 import nitfstream as ns
 from nitfstream.export import cog
@@ -209,3 +210,9 @@ def test_a_picture_that_appears_during_a_preview_stays(tmp_path):
     with pytest.raises(FileExistsError):
         ns.preview(meanwhile(flat(1), 6000, lambda: path.write_bytes(b"theirs")), path)
     assert path.read_bytes() == b"theirs"
+
+
+def test_receive_refuses_a_url_as_its_folder(tmp_path):
+    result = run("receive", "-o", "memory://scenes", cwd=tmp_path)
+    assert (result.returncode, os.listdir(tmp_path)) == (2, [])
+    assert b"local folder" in result.stderr
