@@ -143,7 +143,7 @@ def test_a_sink_that_holds_no_files_is_refused():
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 @pytest.mark.parametrize(
     ("image_format", "owner", "method"),
-    [("npy", TileFile, "_write"), ("tif", TileFile, "_write"), ("cog", cog._Tiles, "_submit")],
+    [("npy", TileFile, "_write"), ("tif", TileFile, "_write"), ("cog", cog._TileStore, "_submit")],
 )
 def test_good_rows_are_those_that_reached_the_file(
     tmp_path, monkeypatch, image_format, owner, method, error, call
