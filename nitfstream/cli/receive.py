@@ -118,7 +118,7 @@ def command(
     """Take files from many senders, and print a JSON line for each.
 
     A whole file is finalized, synced and named *.ntf. A cut one is kept as *.ntf.partial.
-    SIGTERM or Ctrl-C lets transfers end; a second one cuts them.
+    SIGTERM, SIGHUP or Ctrl-C lets transfers end; a further SIGTERM or Ctrl-C cuts them.
     """
     if ca and not cert:
         raise click.UsageError("--ca needs --cert")

@@ -111,8 +111,8 @@ def pack(
         [[[1, 2], [3, 4]]]
     """
     source, sink = as_source(input), as_sink(sink, force=force)
-    sink.check_is_not(source)
     sink.check_free()
+    sink.check_is_not(source)
     warn_of_misleading_name(sink)
     given = checked_coding(coding)
     with _open(source, cols, dtype, bands, rows) as opened:
