@@ -5,6 +5,7 @@ import pytest
 
 import nitfstream as ns
 from nitfstream.spool import open_spool, output_limits
+from tests.support.streams import streamed
 
 
 def test_bytes_and_position_survive_the_move_to_the_disk():
@@ -42,3 +43,15 @@ def test_a_full_disk_names_the_folder(tmp_path, monkeypatch):
 def test_only_a_changed_limit_bounds_an_output():
     assert output_limits(ns.Limits(read_bytes=1)) is None
     assert output_limits(ns.Limits(held_bytes=1)).held_bytes == 1
+
+
+@pytest.mark.parametrize("verb", ["convert", "tiles"])
+def test_bands_that_wait_their_turn_keep_to_held_bytes(verb, monkeypatch, tmp_path):
+    monkeypatch.setattr("nitfstream.raster.reorder._EARLY_BYTES", 0)
+    source, limits = [streamed(imode="S", block=32)], ns.Limits(held_bytes=2000)
+    calls = {
+        "convert": lambda: ns.convert(source, tmp_path / "a.ntf", block=16, limits=limits),
+        "tiles": lambda: list(ns.tiles(source, size=16, limits=limits)),
+    }
+    with pytest.raises(ns.LimitError, match=r"a temporary file needs .* held_bytes"):
+        calls[verb]()

@@ -87,7 +87,7 @@ class CogFile(TiffFile):
         self.file, self._spool = file, spool()
         self._levels: list[_Level] = []
         self._accepted = Coverage()
-        overviews = OverviewBuilder(self.tiling, self.info.pixel_format, spool, self.limits)
+        overviews = OverviewBuilder(self.tiling, self.info.pixel_format, spool)
         # Other codecs may give larger values than NBPP allows for.
         is_exact = compression(self.info.header.ic).family in (Family.RAW, Family.BILEVEL)
         is_bilevel = is_exact and self.layout.nbpp == self.layout.bands == 1

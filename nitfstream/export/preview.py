@@ -10,6 +10,7 @@ Invariants:
 """
 
 import contextlib
+import functools
 import io
 import os
 from collections import defaultdict
@@ -248,6 +249,7 @@ class _Scene:
         # By index among the segments, the data of each graphic, symbol and label.
         self._overlays: dict[int, bytearray] = {}
         self._room = file.limits.metadata_bytes
+        self._spool = functools.partial(open_spool, limits=file.limits)
         self._not_kept: set[int] = set()
         self._factor = 1
 
@@ -259,7 +261,7 @@ class _Scene:
                 self._layers.append(
                     _Layer(
                         event.index,
-                        ImageAssembler(Selection(fit=self._size), event.index, open_spool),
+                        ImageAssembler(Selection(fit=self._size), event.index, self._spool),
                     )
                 )
             case SegmentStart() if event.kind in OVERLAID:

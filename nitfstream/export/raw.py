@@ -14,7 +14,7 @@ from nitfstream.export.image_file import unmarked_warnings
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Event, FileStart, HeaderReplaced
 from nitfstream.parser.state import Selection
-from nitfstream.pipeline.consumer import BuiltIn, Needs, Want, pixels_of, unwind
+from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, pixels_of, unwind
 from nitfstream.pipeline.run import run
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.reorder import RowAssembler
@@ -32,10 +32,14 @@ class _RowSender(BuiltIn):
     def __init__(self, sink: Sink, selection: Selection, announce: Announce) -> None:
         self._announce = announce
         self._target, self.needs = as_sink(sink, force=True), Needs(selection, every_byte=False)
-        self._stack = Spools()
-        self._assembler = ImageAssembler(selection, selection.image or 0, self._stack)
         self._rows: RowAssembler | None = None
         self._warned: set[str] = set()
+
+    def start(self, context: RunContext) -> None:
+        super().start(context)
+        selection = self.needs.selection
+        self._stack = Spools(context.limits)
+        self._assembler = ImageAssembler(selection, selection.image or 0, self._stack)
 
     def take(self, event: Event, /) -> None:
         assembler = self._assembler

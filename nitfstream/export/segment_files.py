@@ -143,12 +143,12 @@ class ImageOutput(Output):
         image_format: type[ImageFile],
     ) -> None:
         super().__init__(file)
-        self.assembler = ImageAssembler(selection, index, self.stack.enter_context(Spools()))
+        self.assembler = ImageAssembler(selection, index, self.stack.enter_context(Spools(limits)))
         self.image: ImageFile | None = None
         self.fault: NitfError | None = None
         """The reason why the format cannot hold the image, or its segments do not add up to it."""
         self._format, self._limits = image_format, limits
-        self._early = ReorderBuffer(self.assembler.spool, limits)
+        self._early = ReorderBuffer(self.assembler.spool)
         self._arrived = self._sample_bytes = self._bottom = self._right = 0
         self._cut_to: tuple[int, int] | None = None
         self._was_interrupted = False

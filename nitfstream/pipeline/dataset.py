@@ -150,7 +150,7 @@ def warn_of_anomalies(assembler: ImageAssembler, events: Iterable[Event]) -> Ite
 
 def _assemble(opened: Opened, context: RunContext, selection: Selection, iq: bool) -> Pixels:
     """Paint the selected blocks into one array. Those of a reduced image come decoded."""
-    with Spools() as spools:
+    with Spools(context.limits) as spools:
         assembler = ImageAssembler(selection, selection.image or 0, spools)
         mosaic = Mosaic(assembler, context.limits)
         events = warn_of_anomalies(assembler, opened.events)

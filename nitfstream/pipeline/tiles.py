@@ -107,7 +107,7 @@ def _tiles(
     selection: Selection, size: int, overlap: int, context: RunContext
 ) -> Generator[Tile, None, None]:
     wants = functools.partial(pixels_of, selection)
-    with Spools() as spools, open_events(context, selection, wants) as opened:
+    with Spools(context.limits) as spools, open_events(context, selection, wants) as opened:
         assembler = ImageAssembler(selection, selection.image or 0, spools)
         cutter = Tiles(assembler, size, overlap)
         for event in warn_of_anomalies(assembler, opened.events):

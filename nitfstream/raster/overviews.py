@@ -16,7 +16,7 @@ import numpy as np
 from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.format.window import Window, intersection, slices
-from nitfstream.limits import MIB, Limits, check_limit
+from nitfstream.limits import MIB
 from nitfstream.parser.state import SpoolFactory
 from nitfstream.raster.resample import halved
 from nitfstream.raster.tile_file import Tiling
@@ -43,16 +43,14 @@ class _Waiting:
 
 
 class OverviewBuilder:
-    def __init__(
-        self, tiling: Tiling, pixel_format: PixelFormat, spool: SpoolFactory, limits: Limits
-    ) -> None:
+    def __init__(self, tiling: Tiling, pixel_format: PixelFormat, spool: SpoolFactory) -> None:
         """`tiling` is that of level 0."""
         self.tiling, self.pixel_format = tiling, pixel_format
         pad = 0 if pixel_format.no_data is None else pixel_format.no_data
         shape = tiling.bands, tiling.tile_height, tiling.tile_width
         self.blank = np.broadcast_to(np.array(pad).astype(tiling.dtype), shape)
         """A tile of the value that stands where there are no pixels."""
-        self._open_spool, self._limits = spool, limits
+        self._open_spool = spool
         self._waiting: dict[tuple[int, Window], _Waiting] = {}
         self._room = _WAITING_BYTES // tiling.tile_bytes
         self._free: list[int] = []
@@ -125,9 +123,6 @@ class OverviewBuilder:
 
     def _new_offset(self) -> int:
         offset = self._free.pop() if self._free else self._spool.seek(0, 2)
-        check_limit(
-            self._limits, "held_bytes", offset + self.blank.nbytes, "putting the tiles together"
-        )
         self._spool.seek(offset)
         self._spool.write(self.blank.tobytes())
         return offset

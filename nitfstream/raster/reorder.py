@@ -35,9 +35,8 @@ class Region(NamedTuple):
 class ReorderBuffer:
     """Gives regions back in the order of their first rows."""
 
-    def __init__(self, spool: SpoolFactory, limits: Limits) -> None:
+    def __init__(self, spool: SpoolFactory) -> None:
         self._open_spool = spool
-        self._limits = limits
         # Each has its first row, its arrival, the region, and its offset if it is in the spool.
         self._heap: list[tuple[int, int, Region, int | None]] = []
         self._bytes = 0
@@ -51,7 +50,6 @@ class ReorderBuffer:
         size, offset = _memory(region), None
         if size and not is_due and self._bytes + size > _EARLY_BYTES:
             offset = self._spool.seek(0, 2)
-            check_limit(self._limits, "held_bytes", offset + size, "putting the blocks in order")
             self._spool.write(np.ascontiguousarray(region.pixels).data)
             region = region._replace(pixels=np.empty(0, region.pixels.dtype))
         self._bytes += _memory(region)
@@ -89,14 +87,12 @@ def assembled(regions: list[Region], window: Window, bands: int) -> Pixels:
 class HeldRows:
     """Runs of rows that wait in a temporary file, and come out again in the same order."""
 
-    def __init__(self, file: IO[bytes], limits: Limits) -> None:
+    def __init__(self, file: IO[bytes]) -> None:
         self.count = 0
-        self._file, self._limits = file, limits
+        self._file = file
         self._shapes: list[tuple[int, ...]] = []
 
     def add(self, run: Pixels) -> None:
-        held = self._file.tell() + run.nbytes
-        check_limit(self._limits, "held_bytes", held, "waiting for the height of an image")
         self._file.write(run.tobytes())
         self._shapes.append(run.shape)
         self._dtype = run.dtype
@@ -117,7 +113,7 @@ class RowAssembler:
         """The first row that has not come out."""
         self._cols, self._bands = cols, bands
         self._limits = limits
-        self._waiting = ReorderBuffer(spool, limits)
+        self._waiting = ReorderBuffer(spool)
         self._current: list[Region] = []
         self._covered = 0
 

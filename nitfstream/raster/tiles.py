@@ -76,7 +76,7 @@ class _Tiler:
         self._cols, self._bands, self._size, self._step = cols, bands, size, size - overlap
         self._across = self._count(cols)
         self._limits = limits
-        self._waiting = ReorderBuffer(spool, limits)
+        self._waiting = ReorderBuffer(spool)
         self._down = self._next = 0
         self._held: list[Region] = []
         self._parts: defaultdict[int, list[Region]] = defaultdict(list)

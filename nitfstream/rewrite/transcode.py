@@ -111,7 +111,7 @@ class Transcode:
                 )
                 # A block of the whole height cannot begin until that height is known.
                 if pixels.height is None and _is_whole_height(self._coding.get("block")):
-                    self._held = HeldRows(pixels.spool(), pixels.file.limits)
+                    self._held = HeldRows(pixels.spool())
                 else:
                     yield from self._open(pixels.header)
             for run in self._rows.add(region):
