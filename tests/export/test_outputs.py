@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from tests.support import run
 
 import nitfstream as ns
 from nitfstream.export import cog
 from nitfstream.raster.tile_file import TileFile
+from tests.support import run
+from tests.support.stores import s3_options, s3_server
 
 PIXELS = np.random.default_rng(0).integers(1, 255, (1, 1536, 128), dtype="uint8")
 
@@ -216,3 +217,14 @@ def test_receive_refuses_a_url_as_its_folder(tmp_path):
     result = run("receive", "-o", "memory://scenes", cwd=tmp_path)
     assert (result.returncode, os.listdir(tmp_path)) == (2, [])
     assert b"local folder" in result.stderr
+
+
+def test_a_cog_goes_to_s3():
+    with s3_server() as (port, files):
+        ns.extract(
+            scene(), ns.Link("s3://scenes/a", storage_options=s3_options(port)), format="cog"
+        )
+        files.invalidate_cache()
+        assert files.find("scenes") == ["scenes/a/image-0.tif"]
+        data = files.cat("scenes/a/image-0.tif")
+    assert np.array_equal(tifffile.imread(io.BytesIO(data)), PIXELS[0])
