@@ -99,7 +99,7 @@ def _own_name(given: Source) -> str:
     if source.is_remote:  # The name has no query and no password.
         last = unquote(source.name.rstrip("/").rpartition("/")[2])
     else:
-        last = source.local_path.name if source.local_path else ""
+        last = os.path.basename(os.path.normpath(source.local_path)) if source.local_path else ""
     stem = unicodedata.normalize("NFC", _NITF_ENDING.sub("", last))
     name = _UNSAFE.sub("_", stem).encode()[:_MOST_BYTES].decode(errors="ignore")
     name = name.lstrip(". -").rstrip(". ") or "input"

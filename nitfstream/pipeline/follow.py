@@ -4,7 +4,7 @@ Its end is known from its header's lengths, from its trailer, or from the length
 patches in when it closes. Bytes go out once and in order, so a patch follows as a `HeaderPatch`.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from nitfstream.errors import NitfError
 from nitfstream.format import streaming_header
@@ -14,8 +14,10 @@ from nitfstream.limits import MIB, Limits
 from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import FileStart, SegmentStart
 from nitfstream.parser.state import ParseOptions
-from nitfstream.transport.follow import ReadRange
 from nitfstream.transport.readers import Chunk, HeaderPatch
+
+if TYPE_CHECKING:
+    from nitfstream.transport.follow import ReadRange
 
 _HEADER_READ = 4096
 
@@ -31,7 +33,7 @@ class _Start(NamedTuple):
 class NitfTracker:
     """Detects the end of a growing NITF file, for `ByteSource.stream`."""
 
-    def __init__(self, read: ReadRange) -> None:
+    def __init__(self, read: "ReadRange") -> None:
         self._read = read
         self._first: Header | None = None
         self._patch: bytes | None = None

@@ -8,7 +8,6 @@ import stat
 import struct
 import sys
 import time
-from pathlib import Path
 from typing import IO, Any
 
 from nitfstream.spool import is_spooled
@@ -26,11 +25,11 @@ def descriptor(file: Any) -> int | None:
         return None
 
 
-def path_of_open(file: Any) -> Path | None:
+def path_of_open(file: Any) -> str | None:
     """Return the path of a plain open file, if that path still leads to it."""
     raw = _raw_file(file)
     if raw and isinstance(raw.name, str | os.PathLike) and is_open_at(raw, raw.name):
-        return Path(raw.name)
+        return os.fspath(raw.name)
     return None
 
 

@@ -10,12 +10,10 @@ import os
 import stat
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
 from nitfstream.transport.descriptors import can_seek, is_open_at, path_of_open
-from nitfstream.transport.follow import Follower, ReadRange, Tracker
 from nitfstream.transport.link import HEAD_SIZE, HTTP, TCP, Link, as_link, name_of, path_of
 from nitfstream.transport.readers import (
     CHUNK_SIZE,
@@ -35,7 +33,10 @@ from nitfstream.transport.readers import (
     ThreadedReader,
 )
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # `info` starts sooner without these.
+    from pathlib import Path
+
+    from nitfstream.transport.follow import Follower, ReadRange, Tracker
     from nitfstream.transport.http.resume import Transfer
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -55,7 +56,7 @@ class AsyncReadable(Protocol):
     def read(self, size: int, /) -> Awaitable[Bytes]: ...
 
 
-TrackerFactory: TypeAlias = Callable[[ReadRange], Tracker]
+TrackerFactory: TypeAlias = Callable[["ReadRange"], "Tracker"]
 """Factory for the tracker that detects the end of a growing file."""
 
 Job: TypeAlias = Callable[["ByteSource"], object]
@@ -66,8 +67,8 @@ class ByteSource:
 
     name: str
     """Safe to print, and the place to look for a suffix."""
-    local_path: Path | None = None
-    """The same for "a.tif", Link("a.tif") and "file:///a.tif"."""
+    local_path: str | None = None
+    """The same for "a.tif", Link("a.tif") and "file:///a.tif". `pathlib` would slow `info`."""
     offset = 0
     """Where the input starts in a caller's open file."""
     is_borrowed = False
@@ -87,10 +88,10 @@ class ByteSource:
         with self.stream(track) as reader:
             yield ThreadedReader(reader)
 
-    def reads_file(self, path: Path) -> bool:
+    def reads_file(self, path: "Path") -> bool:
         """Return whether the source reads the file at `path`, by any name."""
         with contextlib.suppress(OSError):
-            return self.local_path is not None and self.local_path.samefile(path)
+            return self.local_path is not None and os.path.samefile(self.local_path, path)
         return False
 
     def reads_object(self, link: Link) -> bool:
@@ -173,7 +174,7 @@ class LocalFile(ByteSource):
     has_cheap_ranges = True
 
     def __init__(self, path: str) -> None:
-        self.name, self.local_path = path, Path(path)
+        self.name = self.local_path = path
 
     @contextlib.contextmanager
     def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
@@ -205,9 +206,11 @@ class FollowedFile(ByteSource):
     """A path that is read while another program writes it."""
 
     def __init__(self, link: Link) -> None:
-        self._link, self.name, self.local_path = link, str(link), Path(link.url)
+        self._link, self.name, self.local_path = link, str(link), os.fspath(link.url)
 
-    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[Follower]:
+    def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager["Follower"]:
+        from nitfstream.transport.follow import Follower
+
         if track is None:
             raise UsageError(
                 f"{self.name} cannot be followed here, because nothing tells where it ends"
@@ -261,7 +264,7 @@ class FileObject(ByteSource):
         self.offset = self._origin or 0
         self.local_path = path_of_open(file) if self._origin == 0 else None
 
-    def reads_file(self, path: Path) -> bool:
+    def reads_file(self, path: "Path") -> bool:
         return is_open_at(self._file, path)
 
     def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
