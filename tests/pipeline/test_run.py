@@ -15,7 +15,6 @@ from nitfstream.parser.events import Block, BlockData
 from tests.support import (
     Pipe,
     chunks,
-    des_subheader,
     gdal_read,
     image_file,
     image_subheader,
@@ -353,30 +352,6 @@ def test_the_async_twins(backend):
     metadata, findings = anyio.run(main, backend=backend)
     assert metadata.segments[1].text == "End of pass"
     assert [finding.field for finding in findings] == ["LT001"]
-
-
-def test_convert_streams_a_plain_file_whose_last_des_looks_like_a_trailer():
-    file, pipe = nitf_file(images=[IMAGE], des=[(des_subheader(), bytes(5000))]), Pipe()
-
-    def source():
-        yield file[:-100]
-        assert len(pipe.data) > len(IMAGE[1])
-        yield file[-100:]
-
-    ns.convert(source(), pipe, block=16)
-    assert np.array_equal(ns.read(bytes(pipe.data)), ARRAY)
-
-
-@pytest.mark.filterwarnings("error")
-def test_salvage_of_a_whole_stream_has_nothing_to_say():
-    ns.finalize(chunks(STREAMED), output := io.BytesIO(), salvage=True)
-    assert output.getvalue() == PLAIN
-
-
-def test_finalize_to_a_pipe_keeps_to_held_bytes():
-    source = restream(nitf_file(images=[IMAGE]), every_length=False)
-    with pytest.raises(ns.LimitError, match="held_bytes"):
-        ns.finalize(source, Pipe(), limits=ns.Limits(held_bytes=3000))
 
 
 @pytest.mark.parametrize("compression", ["C8", "C3"])

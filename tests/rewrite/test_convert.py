@@ -1,10 +1,14 @@
+import numpy as np
 import pytest
 
 import nitfstream as ns
 from tests.support import (
     EXPECTED,
     Pipe,
+    des_subheader,
     digest,
+    image_subheader,
+    nitf_file,
 )
 from tests.support.commands import call
 from tests.support.streams import ARRAY, errors, streamed
@@ -88,3 +92,16 @@ def test_a_misspelt_option_is_refused():
 def test_a_spooled_output_keeps_to_a_limit_that_the_caller_set():
     with pytest.raises(ns.LimitError, match="held_bytes"):
         ns.convert(streamed(), Pipe(), compression="M5", limits=ns.Limits(held_bytes=5000))
+
+
+def test_convert_streams_a_plain_file_whose_last_des_looks_like_a_trailer():
+    image = image_subheader(80, 96), ARRAY[0].tobytes()
+    file, pipe = nitf_file(images=[image], des=[(des_subheader(), bytes(5000))]), Pipe()
+
+    def source():
+        yield file[:-100]
+        assert len(pipe.data) > len(image[1])
+        yield file[-100:]
+
+    ns.convert(source(), pipe, block=16)
+    assert np.array_equal(ns.read(bytes(pipe.data)), ARRAY[:1])

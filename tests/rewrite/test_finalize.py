@@ -7,10 +7,13 @@ import nitfstream as ns
 from nitfstream.rewrite.finalize import _move
 from tests.support import (
     EXPECTED,
+    Pipe,
     corpus_names,
     digest,
     events_of,
     gdal_read,
+    image_subheader,
+    nitf_file,
     of_type,
     restream,
 )
@@ -53,3 +56,10 @@ def test_moving_several_megabytes_keeps_every_byte(shift):
     _move(file, 400, 400 + shift)
     assert file.tell() == 400 + shift + len(body)
     assert file.getvalue()[400 + shift :] == body
+
+
+def test_finalize_to_a_pipe_keeps_to_held_bytes():
+    image = image_subheader(80, 96), ARRAY[0].tobytes()
+    source = restream(nitf_file(images=[image]), every_length=False)
+    with pytest.raises(ns.LimitError, match="held_bytes"):
+        ns.finalize(source, Pipe(), limits=ns.Limits(held_bytes=3000))

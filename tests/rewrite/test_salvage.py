@@ -6,9 +6,13 @@ import pytest
 import nitfstream as ns
 from tests.support import (
     Pipe,
+    chunks,
     events_of,
     gdal_read,
+    image_subheader,
+    nitf_file,
     of_type,
+    restream,
 )
 from tests.support.commands import call
 from tests.support.streams import ARRAY, errors, streamed
@@ -106,3 +110,10 @@ def test_salvage_keeps_to_held_bytes(tmp_path):
     with pytest.raises(ns.LimitError, match="held_bytes"):
         ns.finalize(streamed()[:-2000], tmp_path / "a.ntf", salvage=True, limits=limits)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("error")
+def test_salvage_of_a_whole_stream_has_nothing_to_say():
+    image = image_subheader(80, 96), ARRAY[0].tobytes()
+    ns.finalize(chunks(restream(nitf_file(images=[image]))), output := io.BytesIO(), salvage=True)
+    assert output.getvalue() == nitf_file(images=[image])
