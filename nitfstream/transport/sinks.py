@@ -212,6 +212,8 @@ class FileSink(ByteSink):
             with _Device(self.name, "w") as device:
                 yield ByteWriter(device)
             return
+        if not os.path.basename(self.name):
+            diagnostics.warn(f"{self.name} names a folder, but is written as a file of that name")
         with AtomicFile(self.name, force=self.force) as output:
             try:
                 yield ByteWriter(output.file, is_temporary=True)
