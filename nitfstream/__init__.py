@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from nitfstream.errors import FormatError as FormatError
     from nitfstream.errors import LimitError as LimitError
     from nitfstream.errors import LinkError as LinkError
+    from nitfstream.errors import MarkingError as MarkingError
     from nitfstream.errors import NitfError as NitfError
     from nitfstream.errors import NitfWarning as NitfWarning
     from nitfstream.errors import TruncatedError as TruncatedError
@@ -72,6 +73,7 @@ if TYPE_CHECKING:
     from nitfstream.transport.link import Link as Link
     from nitfstream.transport.sinks import Sink as Sink
     from nitfstream.transport.sources import Source as Source
+    from nitfstream.validation.gate import Gate as Gate
     from nitfstream.validation.validator import Validator as Validator
     from nitfstream.validation.validator import avalidate as avalidate
     from nitfstream.validation.validator import validate as validate
@@ -81,6 +83,7 @@ else:
             "FormatError",
             "LimitError",
             "LinkError",
+            "MarkingError",
             "NitfError",
             "NitfWarning",
             "TruncatedError",
@@ -129,6 +132,7 @@ else:
         "transport.link": ["Link"],
         "transport.sinks": ["Sink"],
         "transport.sources": ["Source"],
+        "validation.gate": ["Gate"],
         "validation.validator": ["Validator", "avalidate", "validate"],
     }
     _HOMES = {name: module for module, names in _NAMES.items() for name in names}

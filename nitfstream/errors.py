@@ -117,6 +117,23 @@ class LinkError(NitfError):
     """
 
 
+class MarkingError(NitfError):
+    """A `Gate` has refused a file for its security marking.
+
+    Attributes:
+        marking: The marking that was refused, or None if it could not be read.
+
+    Examples:
+        >>> import nitfstream
+        >>> nitfstream.write("scene.ntf", [[1.0]], fsclas="S", fsclsy="US")
+        >>> nitfstream.run("scene.ntf", nitfstream.Gate(accept=["UNCLASSIFIED"]))
+        Traceback (most recent call last):
+        nitfstream.errors.MarkingError: file header: the marking SECRET is not accepted
+    """
+
+    marking: str | None = None
+
+
 class NitfWarning(UserWarning):
     """The call went on, but the file has a fault, or the output lacks something that it had.
 

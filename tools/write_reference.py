@@ -30,7 +30,7 @@ GROUPS = {
     "Writing": "write Writer ImageWriter AsyncWriter AsyncImageWriter output_of",
     "Whole jobs": "extract preview convert finalize pack validate avalidate Finding",
     "One pass with several consumers": (
-        "run arun Consumer Validator Finalizer Extractor Previewer Converter"
+        "run arun Consumer Gate Validator Finalizer Extractor Previewer Converter"
     ),
     "Events": (
         "parse aparse Parser Event FileStart SegmentStart Block SegmentData SegmentEnd "
@@ -40,7 +40,7 @@ GROUPS = {
     "Sources, sinks and limits": "Source Sink Link Limits",
     "Errors": (
         "NitfError FormatError TruncatedError LimitError UnsupportedError UsageError LinkError "
-        "NitfWarning"
+        "MarkingError NitfWarning"
     ),
 }
 

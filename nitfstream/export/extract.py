@@ -7,6 +7,7 @@ Invariants:
 - A taken name is refused at the file header, so the folder is not left half old and half new.
 - A file's outputs are settled when the next file starts or the run ends. Until then a trailer may
   revise them, and another consumer may stop the run, which puts "partial" in all their names.
+- A refused marking removes the outputs of every file in the stream.
 - An output of an earlier run that could pass for one of this run is named in a warning.
 """
 
@@ -18,7 +19,14 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from nitfstream import diagnostics
-from nitfstream.errors import FormatError, LinkError, NitfError, UnsupportedError, UsageError
+from nitfstream.errors import (
+    FormatError,
+    LinkError,
+    MarkingError,
+    NitfError,
+    UnsupportedError,
+    UsageError,
+)
 from nitfstream.export.cog import CogFile
 from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, unmarked_warnings
 from nitfstream.export.output_file import OutputFile
@@ -136,7 +144,7 @@ class Extractor(BuiltIn):
     """A consumer for `run` and `arun` that writes each segment to a file as it arrives.
 
     The arguments and errors are those of `extract`. If another consumer stops the run, what has
-    been written of the current file gets "partial" in its name.
+    been written of the current file gets "partial" in its name. If a `Gate` does, all is removed.
 
     Attributes:
         paths: The files written so far, in the order of their segments. For a store, they are
@@ -173,6 +181,7 @@ class Extractor(BuiltIn):
         self._files = 0
         self._folder: _Folder | None = None
         self._earlier: list[Path] = []
+        self._settled: list[OutputFile] = []
         self._faults: list[NitfError] = []
 
     @property
@@ -185,6 +194,7 @@ class Extractor(BuiltIn):
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
             if self._folder:
+                self._settled += self._folder.files()
                 self._folder.settle()
                 self._folder.warn_of_stale_outputs()
             self._earlier, self._folder = self.paths, None
@@ -199,6 +209,9 @@ class Extractor(BuiltIn):
                 self._faults += self._folder.conclude()
 
     def finish(self, error: BaseException | None, /) -> None:
+        if isinstance(error, MarkingError):
+            self._remove_all()
+            return
         try:
             if self._folder:
                 self._settle(self._folder, error)
@@ -217,6 +230,22 @@ class Extractor(BuiltIn):
             is_written = event.kind != SegmentKind.IMAGE and self._selection.image is None
             return Want.BYTES if is_written else Want.NOTHING
         return pixels_of(self._selection, event)
+
+    def _remove_all(self) -> None:
+        """Remove every output. One that fails does not hold back the others."""
+        folder, self._folder, self._earlier = self._folder, None, []
+        with contextlib.ExitStack() as steps:
+            steps.callback(self._remove_empty_subfolders)
+            for file in (*self._settled, *(folder.files() if folder else ())):
+                steps.callback(file.remove)
+            if folder:
+                folder.abandon()
+
+    def _remove_empty_subfolders(self) -> None:
+        if root := self._root.local_path:
+            for number in range(1, self._files):
+                with contextlib.suppress(OSError):
+                    (root / _subfolder(number)).rmdir()
 
     def _settle(self, folder: "_Folder", error: BaseException | None) -> None:
         # An interrupt between two files says nothing against the one that has ended.
@@ -270,7 +299,7 @@ class _Folder:
     @property
     def names(self) -> list[str]:
         """The names of the files that are in the folder so far."""
-        return [file.published for file in self._files() if file.published]
+        return [file.published for file in self.files() if file.published]
 
     def take(self, event: Event) -> None:
         file = self.file = state_of(event)
@@ -313,14 +342,20 @@ class _Folder:
                 faults.append(_fault(output, missing))
         self.is_concluded = True
         if not is_stopped:
-            for file in self._files():
+            for file in self.files():
                 file.publish(is_last=False)
         return faults
+
+    def abandon(self) -> None:
+        """Close the open outputs without completing them."""
+        for output in self._receiving:
+            with contextlib.suppress(OSError):
+                output.stack.close()
 
     def settle(self, *, is_trusted: bool = True) -> None:
         """Give every file its last name. One that fails does not hold back the others."""
         with contextlib.ExitStack() as steps:
-            for file in reversed(self._files()):
+            for file in reversed(self.files()):
                 file.is_whole = file.is_whole and is_trusted
                 steps.callback(file.remove_earlier_partial)
                 steps.callback(file.publish, is_last=True)
@@ -405,7 +440,7 @@ class _Folder:
     def _output_file(self, kind: SegmentKind, index: int, suffix: str) -> OutputFile:
         return OutputFile(self._sink, f"{kind}-{index}.{suffix}", self._context)
 
-    def _files(self) -> list[OutputFile]:
+    def files(self) -> list[OutputFile]:
         return [file for output in self._outputs.values() for file in output.files]
 
 

@@ -110,6 +110,20 @@ class OutputFile:
         if self.is_whole:
             diagnostics.info(f"wrote {sink.name}")
 
+    def remove(self) -> None:
+        """Remove the closed file from the local disk, under whatever name it has."""
+        if self._staged:
+            self._staged.discard()
+            if not self._folder.local_path:
+                shutil.rmtree(self._staged.temporary.parent, ignore_errors=True)
+        elif self.published and self._folder.local_path:
+            with contextlib.suppress(FileExistsError, FileNotFoundError):
+                self._check_still_ours()
+                self.local_path.unlink()
+        elif self.published:
+            diagnostics.warn(f"{self.name} was stored before the refusal, and is still there")
+        self.published = self._staged = None
+
     def remove_earlier_partial(self) -> None:
         """Remove what an earlier, cut run left of this segment, now that all of it is here."""
         if self.published == self._final and self._folder.force and self._folder.local_path:

@@ -29,7 +29,7 @@ CLASSIFICATION_NAMES = {
     "T": "TOP SECRET",
 }
 
-_UNKNOWN = "UNKNOWN CLASSIFICATION"
+UNKNOWN_CLASSIFICATION = "UNKNOWN CLASSIFICATION"
 
 BANNER_NAME = "Marking"
 """The name of a picture's text that holds its banner."""
@@ -99,7 +99,7 @@ def highest_marking(headers: Iterable[Marked]) -> str:
     """
     headers = list(headers)
     code = classification(max(headers, key=rank)) or ""
-    name = CLASSIFICATION_NAMES.get(code, f"{_UNKNOWN} {code}".rstrip())
+    name = CLASSIFICATION_NAMES.get(code, f"{UNKNOWN_CLASSIFICATION} {code}".rstrip())
     unclear = [_text(header, "rel") for header in headers if not _recipients(header)]
     parts = (
         name,
@@ -112,7 +112,7 @@ def highest_marking(headers: Iterable[Marked]) -> str:
 
 
 def is_banner(text: str) -> bool:
-    return text.startswith((*CLASSIFICATION_NAMES.values(), _UNKNOWN))
+    return text.startswith((*CLASSIFICATION_NAMES.values(), UNKNOWN_CLASSIFICATION))
 
 
 def security_names(kind: SegmentKind | None) -> list[str]:

@@ -41,6 +41,7 @@ class Extent:
 Payload: TypeAlias = Data | Extent
 
 # The codes of anomalies that other parts of the package act on.
+BAD_TRAILER = "bad-trailer"
 CUT_HEADER = "cut-header"
 LONG_LENGTH = "data-length"
 LONG_REPLACEMENT = "long-replacement"

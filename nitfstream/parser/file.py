@@ -29,6 +29,7 @@ from nitfstream.format.tre import split_tres
 from nitfstream.limits import MIB
 from nitfstream.parser.buffer import DataField, Events, ReceiveBuffer
 from nitfstream.parser.events import (
+    BAD_TRAILER,
     CUT_HEADER,
     LONG_LENGTH,
     NO_TRAILER,
@@ -349,14 +350,14 @@ class FileParser:
                 header = streaming_header.replace_header(lengths.first, replacement)
             except FormatError as error:
                 yield self._anomaly(
-                    AnomalyStep("bad-trailer", f"this DES is not a true trailer: {error}")
+                    AnomalyStep(BAD_TRAILER, f"this DES is not a true trailer: {error}")
                 )
                 return
             lengths.adopt(streaming_header.Trailer(replacement, header))
             if streaming_header.claimed_end(header) is None:
                 lengths.verified_trailer = None
                 yield self._anomaly(
-                    AnomalyStep("bad-trailer", "the trailer's own lengths are all 9s")
+                    AnomalyStep(BAD_TRAILER, "the trailer's own lengths are all 9s")
                 )
                 return
         yield from self._replace_start()

@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
-from nitfstream.errors import NitfError, UsageError
+from nitfstream.errors import MarkingError, NitfError, UsageError
 from nitfstream.limits import Limits
 from nitfstream.parser.events import Block, Event
 from nitfstream.parser.lengths import TrailerMismatch
@@ -63,6 +63,8 @@ class Needs(NamedTuple):
     """Whether it reports anomalies itself, so that they need no warning."""
     isolated: bool = False
     """Whether any error of this consumer only goes to `Dispatcher.errors`, and the run goes on."""
+    is_gate: bool = False
+    """Whether it takes each event before all others, with the headers as they were first sent."""
 
 
 class RunContext:
@@ -123,7 +125,7 @@ def pixels_of(selection: Selection, event: Event) -> Want:
 
 def is_fault_of_input(error: BaseException | None) -> bool:
     """Whether a run ended in a way that leaves what came before it true and worth keeping."""
-    return isinstance(error, NitfError) and not isinstance(error, TrailerMismatch)
+    return isinstance(error, NitfError) and not isinstance(error, TrailerMismatch | MarkingError)
 
 
 def unwind(stack: contextlib.ExitStack, error: BaseException | None) -> None:

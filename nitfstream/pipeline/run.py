@@ -14,6 +14,7 @@ Invariants:
   that it finds in the file, such as damage in an image, is deferred and does not fail the others.
 - Only an error that the input caused reaches a built-in consumer as a `NitfError`, since that is
   its sign to keep what arrived. One that another consumer raised becomes `AbortedByConsumer`.
+  A `MarkingError` reaches every consumer as it is, as the sign to remove what it has written.
 - A fault in a later file of the stream takes nothing from those who wanted only the first.
 """
 
@@ -27,7 +28,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from nitfstream import diagnostics
-from nitfstream.errors import FormatError, LinkError, NitfError, UsageError
+from nitfstream.errors import FormatError, LinkError, MarkingError, NitfError, UsageError
 from nitfstream.format.metadata import Metadata
 from nitfstream.limits import Limits
 from nitfstream.parser.core import ParserCore
@@ -130,7 +131,9 @@ class Dispatcher:
             every_file=every_file or looks_on,
             every_byte=self._every_byte,
             # A caller's own consumer may rely on the events' bytes being those of the input.
-            as_sent=any(isinstance(each, _UserConsumer) for each in self._all),
+            as_sent=any(
+                isinstance(each, _UserConsumer) or each.needs.is_gate for each in self._all
+            ),
             further=[group.selection for group in self._further],
         ) as opened:
             try:
@@ -182,8 +185,9 @@ class Dispatcher:
         self._context.cancel = CancelToken()  # Cleaning up is not cancelled with the run.
         while self._unfinished:
             consumer = self._unfinished.popleft()
+            own = None if isinstance(error, MarkingError) else self.errors.get(consumer)
             try:
-                consumer.finish(self.errors.get(consumer) or self._error_for(consumer, error))
+                consumer.finish(own or self._error_for(consumer, error))
             except Exception as further:
                 self.errors.setdefault(consumer, further)
                 error.add_note(f"A consumer then failed to finish, with {further!r}.")
@@ -244,6 +248,8 @@ class Dispatcher:
         """Return what a consumer is finished with, given the error that stopped the run."""
         if isinstance(consumer, _UserConsumer) or consumer is self._stopper:
             return error
+        if isinstance(error, MarkingError):
+            return error
         if self._stopper:
             return AbortedByConsumer() if isinstance(error, NitfError) else error
         has_its_file = self._first is not None and not consumer.needs.every_file
@@ -260,7 +266,7 @@ def _groups(consumers: list[BuiltIn]) -> list[_Group]:
     else:
         main = reducing.pop(0) if reducing else NO_PIXELS
     groups = {selection: _Group(selection, []) for selection in (main, *reducing)}
-    for each in consumers:
+    for each in sorted(consumers, key=lambda each: not each.needs.is_gate):
         groups.get(each.needs.selection, groups[main]).consumers.append(each)
     return list(groups.values())
 
@@ -311,8 +317,9 @@ def run(
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
-        *consumers: Each is a `Validator`, `Finalizer`, `Extractor`, `Previewer` or `Converter`, a
-            `Consumer` of your own, or any callable that takes an event. Raising stops the run.
+        *consumers: Each is a `Gate`, `Validator`, `Finalizer`, `Extractor`, `Previewer` or
+            `Converter`, a `Consumer` of your own, or any callable that takes an event. Raising
+            stops the run.
         limits: Bounds on the memory and disk that a file may ask for.
 
     Returns:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from nitfstream import diagnostics
-from nitfstream.errors import UsageError
+from nitfstream.errors import MarkingError, UsageError
 from nitfstream.transport import object_store
 from nitfstream.transport.atomic import AtomicFile, name_is_taken, naming
 from nitfstream.transport.descriptors import can_seek, descriptor, wait_for
@@ -218,6 +218,8 @@ class FileSink(ByteSink):
             try:
                 yield ByteWriter(output.file, is_temporary=True)
                 output.commit()
+            except MarkingError:
+                raise
             except BaseException:
                 if self.keep_partial and output.temporary.stat().st_size:
                     diagnostics.info(f"kept what came as {output.keep_partial()}")
