@@ -7,7 +7,7 @@ which the other fields have their bytes unchanged.
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 from nitfstream.errors import FormatError, UnsupportedError, UsageError
 from nitfstream.format import rpf
@@ -25,10 +25,12 @@ from nitfstream.format.tre import Tre, split_tres
 
 if TYPE_CHECKING:
     import numpy as np
+    from numpy.typing import ArrayLike
 
     from nitfstream.format.fields.declared import MaybeNone
     from nitfstream.format.geo.affine import Affine
     from nitfstream.format.geo.georeference import Georeference
+    from nitfstream.format.geo.ground import Arrays, Height, OneHeight, SensorModels
 
 
 NITF20 = "NITF02.00"
@@ -38,6 +40,8 @@ VERSIONS = (NITF21, "NSIF01.00", "NSIF01.01", NITF20)
 _NEW_TO_OLD = {new: old for old, new in nitf20.RENAMED.items()}
 
 _TYPE_NAMES = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
+
+_MODELS = "_sensor_models"  # The name under which a header keeps them, once they are made.
 
 SIGNATURE_SIZE = 9
 FAMILIES = (b"NITF", b"NSIF")
@@ -172,6 +176,84 @@ class Header(Record, HeaderFields):
         """From an image's (column, row) to its `crs`, in the order of rasterio's `Affine`."""
         return georeference_of(self).transform
 
+    @property
+    def sensor_model(self) -> str | None:
+        """The model that `to_ground` uses by default: "rsm", "rpc", "transform" or "corners"."""
+        return sensor_models(self).default
+
+    @overload
+    def to_ground(
+        self, rows: float, cols: float, height: "OneHeight" = None, model: str | None = None
+    ) -> tuple[float, float]: ...
+    @overload
+    def to_ground(
+        self,
+        rows: "ArrayLike",
+        cols: "ArrayLike",
+        height: "Height" = None,
+        model: str | None = None,
+    ) -> "Arrays": ...
+    def to_ground(
+        self,
+        rows: "ArrayLike",
+        cols: "ArrayLike",
+        height: "Height" = None,
+        model: str | None = None,
+    ) -> "tuple[float, float] | Arrays":
+        """Return the longitudes and latitudes of an image's pixels, in degrees on WGS 84.
+
+        Numbers give numbers, and arrays give arrays. A point that the model cannot place is NaN,
+        with a warning.
+
+        Args:
+            rows: Rows from the outer corner of the first pixel, whose centre is (0.5, 0.5).
+            cols: Columns, counted likewise.
+            height: Metres above the ellipsoid: a number, an array, or a function of (longitude,
+                latitude). The default is the model's own middle height.
+            model: The sensor model to use in place of `sensor_model`.
+
+        Raises:
+            UsageError: The image has no position, or not that model.
+            UnsupportedError: The model cannot be evaluated.
+            FormatError: The model lacks some of its numbers.
+
+        Examples:
+            >>> import nitfstream
+            >>> grid = (0.25, 0, 10, 0, -0.25, 48)
+            >>> nitfstream.write("map.ntf", [[1.0] * 4] * 4, crs="EPSG:4326", transform=grid)
+            >>> nitfstream.read_metadata("map.ntf").images[0].header.to_ground(2, 3)
+            (10.75, 47.5)
+        """
+        return sensor_models(self).to_ground(rows, cols, height, model)
+
+    @overload
+    def to_pixel(
+        self, lon: float, lat: float, height: "OneHeight" = None, model: str | None = None
+    ) -> tuple[float, float]: ...
+    @overload
+    def to_pixel(
+        self, lon: "ArrayLike", lat: "ArrayLike", height: "Height" = None, model: str | None = None
+    ) -> "Arrays": ...
+    def to_pixel(
+        self, lon: "ArrayLike", lat: "ArrayLike", height: "Height" = None, model: str | None = None
+    ) -> "tuple[float, float] | Arrays":
+        """Return the rows and columns that show places on the ground. It reverses `to_ground`.
+
+        Args:
+            lon: Longitudes in degrees on WGS 84.
+            lat: Latitudes, likewise.
+            height: Their heights, in any form that `to_ground` takes.
+            model: The sensor model to use in place of `sensor_model`.
+
+        Examples:
+            >>> import nitfstream
+            >>> grid = (0.25, 0, 10, 0, -0.25, 48)
+            >>> nitfstream.write("map.ntf", [[1.0] * 4] * 4, crs="EPSG:4326", transform=grid)
+            >>> nitfstream.read_metadata("map.ntf").images[0].header.to_pixel(10.75, 47.5)
+            (2.0, 3.0)
+        """
+        return sensor_models(self).to_pixel(lon, lat, height, model)
+
     @cached_property
     def _segment_table(self) -> SegmentTable:
         entries = []
@@ -281,6 +363,22 @@ def georeference_of(image: Header, rows: int | None = None) -> "Georeference":
     return read_georeference(geo_fields(image, rows))
 
 
+def sensor_models(image: Header) -> "SensorModels":
+    """Return an image's sensor models, which name any better one that its subheader lacks."""
+    from nitfstream.format.geo.ground import SensorModels
+
+    if image.kind != SegmentKind.IMAGE or not image.ncols:
+        return SensorModels(GeoFields(None, 0))
+    if (models := vars(image).get(_MODELS)) is None:
+        missing = None
+        if (product := (image.iid1 or "")[:4]) in ("SICD", "SIDD"):
+            missing = f"the {product} model is in the file's XML, which nitfstream.open reads"
+        elif (image.udofl or image.ixsofl) and not _context_of(image).overflows:
+            missing = "a sensor model may be in the image's overflow DES, which has not arrived"
+        models = vars(image)[_MODELS] = SensorModels(geo_fields(image), missing=missing)
+    return models
+
+
 def geo_fields(image: Header, rows: int | None = None) -> GeoFields:
     """Return the fields and TREs in which a subheader and its file state an image's position."""
     file_tres, start = _context_of(image).file
@@ -373,6 +471,7 @@ def _with_context(header: Header, context: HeaderContext) -> Header:
     # The fields that have been decoded stay so: a file header may have thousands.
     vars(copy).update(vars(header), _context=context)
     vars(copy).pop("tres", None)
+    vars(copy).pop(_MODELS, None)
     return copy
 
 

@@ -93,7 +93,8 @@ class Georeference:
         """Return where a pixel position lies in the CRS. Between control points it is bilinear."""
         if self.transform:
             return affine.apply(self.transform, pixel)
-        x, y = (affine.dot(weights, self._terms(pixel)) for weights in self._bilinear)
+        _, across, down, both = self._terms(pixel)
+        x, y = (a + b * across + c * down + d * both for a, b, c, d in self._bilinear)
         return x, y
 
     def _resampled(self, step: int, left: int, top: int) -> Self:

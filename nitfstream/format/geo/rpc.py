@@ -31,7 +31,7 @@ _TERMS = {
     "RPC00A": "1 L P H LP LH PH LPH LL PP HH LLL LLP LLH LPP PPP PPH LHH PHH HHH",
 }
 TAGS = tuple(_TERMS)
-_POWERS = [tuple(map(term.count, "LPH")) for term in _TERMS["RPC00B"].split()]
+POWERS = [tuple(map(term.count, "LPH")) for term in _TERMS["RPC00B"].split()]
 
 # For each axis of RPC00B: the decimals, the least and greatest offset, and the greatest scale.
 _FIELD_RANGES = {
@@ -79,8 +79,8 @@ def checked(given: Mapping[str, Any]) -> Rpc:
             numbers = [float(number) for number in (given[name] if is_list else [given[name]])]
         except (KeyError, TypeError, ValueError):
             numbers = []
-        if len(numbers) != (len(_POWERS) if is_list else 1) or not math.isfinite(sum(numbers)):
-            wanted = f"{len(_POWERS)} finite numbers" if is_list else "a finite number"
+        if len(numbers) != (len(POWERS) if is_list else 1) or not math.isfinite(sum(numbers)):
+            wanted = f"{len(POWERS)} finite numbers" if is_list else "a finite number"
             raise UsageError(f"the RPC needs {wanted} as {name}", field=name.upper())
         if name.endswith(("_scale", "_den_coeff")) and not any(numbers):
             raise UsageError("the RPC would divide by zero", field=name.upper())
@@ -97,7 +97,7 @@ def to_numbers(model: Rpc) -> list[float]:
 
 def from_numbers(numbers: Sequence[float]) -> Rpc:
     """Reverse `to_numbers`. Raises UsageError if the model is not whole."""
-    single, size = (*ERRORS, *NORMALISERS), len(_POWERS)
+    single, size = (*ERRORS, *NORMALISERS), len(POWERS)
     model: Rpc = dict(zip(single, numbers, strict=False))
     for count, name in enumerate(POLYNOMIALS):
         model[name] = numbers[len(single) + count * size :][:size]
@@ -149,7 +149,7 @@ def _numerator_over(
     """Fit the numerator that gives the same ratio over the `wanted` denominator."""
     steps = (-1, -0.6, 0, 0.6, 1)
     terms = [
-        [math.prod(map(pow, point, powers)) for powers in _POWERS]
+        [math.prod(map(pow, point, powers)) for powers in POWERS]
         for point in itertools.product(steps, repeat=3)
     ]
     values = [[affine.dot(cubic, at) for cubic in (wanted, numerator, denominator)] for at in terms]
@@ -200,8 +200,8 @@ def to_tre(model: Rpc) -> Tre:
 
 def _substituted(cubic: _Cubic, changes: Sequence[tuple[float, float]]) -> list[float]:
     """Return the cubic in new variables, where each old one is stretch * new + shift."""
-    result = dict.fromkeys(_POWERS, 0.0)
-    for coefficient, powers in zip(cubic, _POWERS, strict=True):
+    result = dict.fromkeys(POWERS, 0.0)
+    for coefficient, powers in zip(cubic, POWERS, strict=True):
         for kept in itertools.product(*(range(power + 1) for power in powers)):
             result[kept] += coefficient * math.prod(
                 math.comb(power, count) * stretch**count * shift ** (power - count)
