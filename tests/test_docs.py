@@ -15,6 +15,7 @@ import pytest
 from PIL import Image
 
 import nitfstream
+from nitfstream.codecs.coding import Coding
 from nitfstream.format.extensions import registry
 from tests.support import COMMAND, ROOT
 from tests.support import examples as runner
@@ -76,7 +77,10 @@ def test_every_public_name_has_an_example_and_explains_its_arguments(name):
     assert "Examples:\n    >>> " in text
     if "Args:" in text:
         explained = re.findall(r"^    \**(\w+): ", text.split("Args:")[1].split("\n\n")[0], re.M)
-        assert sorted(explained) == sorted(inspect.signature(thing).parameters)
+        names = set(inspect.signature(thing).parameters)
+        if "coding" in names:
+            names ^= {"coding", *Coding.__optional_keys__}
+        assert sorted(explained) == sorted(names)
 
 
 def test_the_reference_is_up_to_date_and_has_every_public_name():

@@ -29,7 +29,13 @@ from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.random_access import should_use_ranges
 from nitfstream.pipeline.workers import Cancelled, CancelToken
 from nitfstream.transport.async_io import background_tasks, produced_by
-from nitfstream.transport.readers import AsyncChunkReader, Chunk, ChunkReader, RangeReader
+from nitfstream.transport.readers import (
+    CLOSING_SECONDS,
+    AsyncChunkReader,
+    Chunk,
+    ChunkReader,
+    RangeReader,
+)
 from nitfstream.transport.sinks import AsyncByteWriter, ByteSink, ByteWriter
 from nitfstream.transport.sources import ByteSource, TrackerFactory
 
@@ -252,6 +258,10 @@ class _ChunkQueue(ChunkReader):
 
     def is_ready(self) -> bool:
         return bool(self._items)
+
+    def will_return(self) -> bool:
+        with self._changed:
+            return self._changed.wait_for(self.is_ready, CLOSING_SECONDS)
 
     def read(self) -> Chunk:
         self._cancel.check()

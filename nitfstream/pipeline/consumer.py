@@ -80,6 +80,8 @@ class RunContext:
         """What was seen to follow the first file, as a phrase for a warning."""
         self.may_wait = True
         """If false, a stream ends with the bytes that have arrived, though its sender may go on."""
+        self.was_left_open = False
+        """Whether the stream was ended in that way."""
 
     def open(self, sink: "ByteSink") -> contextlib.AbstractContextManager["ByteWriter"]:
         """Open a consumer's output. Under `arun`, the sink may be asynchronous."""

@@ -264,7 +264,8 @@ def _rounds(
     while more:
         context.cancel.check()
         try:
-            if not (context.may_wait or reader.is_ready()):
+            if not (context.may_wait or reader.will_return()):
+                context.was_left_open = True
                 more = push(parser, b"")
             elif reader.can_fill and not others and (room := parser.room()):
                 more = parser.filled(reader.fill(room))

@@ -38,6 +38,8 @@ class Remainder:
             output.flush()
         elif remainder := self._context.remainder:
             diagnostics.warn(f"wrote only the first file, and left out {remainder}")
+        elif self._context.was_left_open:
+            diagnostics.info("wrote the first file, and did not wait for any that may follow it")
 
 
 def _chunks_from(source: ByteSource, start: int) -> Iterator[bytes | memoryview]:

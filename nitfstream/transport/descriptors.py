@@ -77,9 +77,10 @@ def can_seek(file: Any) -> bool:
     return fd is None or not is_conduit(fd)
 
 
-def is_ready(fd: int | None) -> bool:
-    """Return whether a read is known not to wait."""
-    return fd is not None and hasattr(select, "poll") and _poll(fd, select.POLLIN, 0)
+def is_ready(fd: int | None, timeout: float = 0) -> bool:
+    """Return whether a read is known not to wait, or comes to that within `timeout` seconds."""
+    can_tell = fd is not None and hasattr(select, "poll")
+    return can_tell and _poll(fd or 0, select.POLLIN, round(1000 * timeout))
 
 
 def wait_for(fd: int | None, *, writing: bool = False) -> None:

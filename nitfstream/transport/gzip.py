@@ -93,6 +93,9 @@ class InflatingReader(ChunkReader):
     def is_ready(self) -> bool:
         return self._stored.is_ready()
 
+    def will_return(self) -> bool:
+        return self._stored.will_return()
+
 
 class AsyncInflatingReader(AsyncChunkReader):
     """An `InflatingReader` for an event loop. It inflates on a worker thread."""

@@ -14,6 +14,8 @@ from nitfstream.transport.descriptors import descriptor, is_ready, wait_for
 from nitfstream.transport.link import Version
 
 CHUNK_SIZE = MIB
+CLOSING_SECONDS = 0.25
+"""How long a sender that has no more to send may take to close its end."""
 
 Bytes: TypeAlias = bytes | bytearray | memoryview
 Data: TypeAlias = bytes | memoryview
@@ -52,6 +54,10 @@ class ChunkReader:
         """Return whether `read` is known not to wait for a sender."""
         return False
 
+    def will_return(self) -> bool:
+        """Return whether `read` will return although no more is sent. This may wait a moment."""
+        return self.is_ready()
+
 
 class AsyncChunkReader:
     """A `ChunkReader` for asyncio and Trio."""
@@ -68,15 +74,24 @@ class AsyncChunkReader:
 
 
 class IterableReader(ChunkReader):
-    def __init__(self, chunks: Iterable[object], *, is_at_hand: bool = False) -> None:
+    def __init__(
+        self,
+        chunks: Iterable[object],
+        *,
+        is_at_hand: bool = False,
+        is_finite: Callable[[], bool] = lambda: False,
+    ) -> None:
         self._chunks = filter(None, map(_checked, chunks))
-        self._is_at_hand = is_at_hand
+        self._is_at_hand, self._is_finite = is_at_hand, is_finite
 
     def read(self) -> bytes:
         return next(self._chunks, b"")
 
     def is_ready(self) -> bool:
         return self._is_at_hand
+
+    def will_return(self) -> bool:
+        return self._is_at_hand or self._is_finite()
 
 
 class FileReader(ChunkReader):
@@ -115,6 +130,9 @@ class FileReader(ChunkReader):
 
     def is_ready(self) -> bool:
         return self._is_stored or is_ready(self._descriptor)
+
+    def will_return(self) -> bool:
+        return self._is_stored or is_ready(self._descriptor, CLOSING_SECONDS)
 
 
 class CoroutineReader(AsyncChunkReader):

@@ -8,7 +8,15 @@ import contextlib
 import io
 import os
 import stat
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import (
+    AsyncIterable,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+)
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
@@ -297,7 +305,8 @@ class Chunks(ByteSource):
         self._chunks = chunks
 
     def stream(self, track: TrackerFactory | None = None) -> AbstractContextManager[ChunkReader]:
-        return contextlib.nullcontext(IterableReader(self._chunks))
+        is_at_hand = isinstance(self._chunks, Collection)
+        return contextlib.nullcontext(IterableReader(self._chunks, is_at_hand=is_at_hand))
 
 
 class AsyncStream(ByteSource):
@@ -356,9 +365,11 @@ class HttpSource(_RemoteSource):
     @contextlib.contextmanager
     def stream(self, track: TrackerFactory | None = None) -> Iterator[ChunkReader]:
         from nitfstream.transport.http import sync
+        from nitfstream.transport.http.resume import Transfer
 
-        with contextlib.closing(sync.chunks(self._link)) as chunks:
-            yield IterableReader(chunks)
+        transfer = Transfer(self._link)
+        with contextlib.closing(sync.chunks(transfer)) as chunks:
+            yield IterableReader(chunks, is_finite=lambda: transfer.size is not None)
 
     @contextlib.asynccontextmanager
     async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:
@@ -403,7 +414,7 @@ class StoreSource(_RemoteSource):
         from nitfstream.transport.object_store import object_chunks
 
         with contextlib.closing(object_chunks(self._link)) as chunks:
-            yield IterableReader(chunks)
+            yield IterableReader(chunks, is_finite=lambda: True)
 
     @contextlib.asynccontextmanager
     async def astream(self, track: TrackerFactory | None = None) -> AsyncIterator[AsyncChunkReader]:

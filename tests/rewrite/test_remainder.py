@@ -4,6 +4,8 @@ import functools
 import gzip
 import os
 import socket
+import subprocess
+import sys
 import threading
 
 import anyio
@@ -117,3 +119,20 @@ def test_a_cut_stream_is_kept_for_a_file_url(tmp_path):
     with pytest.raises(ns.TruncatedError):
         ns.run(PLAIN[:-100], finalizer)
     assert (tmp_path / "a.ntf.partial").read_bytes() == PLAIN[:-100]
+
+
+def test_a_later_file_is_noticed_although_the_first_ends_with_a_chunk(monkeypatch):
+    monkeypatch.setattr("nitfstream.transport.object_store._FIRST_READ", len(PLAIN))
+    fsspec.filesystem("memory").pipe("/two-files.ntf", PLAIN * 2)
+    for source in ("memory://two-files.ntf", [PLAIN, PLAIN]):
+        with pytest.warns(ns.NitfWarning, match=FILES):
+            ns.finalize(source, Pipe())
+
+
+def test_a_command_says_that_it_left_its_input_open(tmp_path):
+    command = [sys.executable, "-m", "nitfstream", "finalize", "-", "-o", tmp_path / "a.ntf"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdin.write(PLAIN)
+        process.stdin.flush()
+        assert b"did not wait for any that may follow" in process.stderr.read()
+    assert process.returncode == 0

@@ -22,9 +22,9 @@ from nitfstream.transport.link import Link
 _READ_AHEAD = 256 * 1024
 
 
-def chunks(link: Link) -> Generator[bytes, None, None]:
-    with _client(link) as client:
-        yield from _download(client, Transfer(link))
+def chunks(transfer: Transfer) -> Generator[bytes, None, None]:
+    with _client(transfer.link) as client:
+        yield from _download(client, transfer)
 
 
 @contextlib.contextmanager
@@ -59,7 +59,7 @@ def open_file(link: Link) -> Iterator[IO[bytes]]:
 
     with open_ranges(link) as found, open_spool() as copy:
         if not found:
-            copy.writelines(chunks(link))
+            copy.writelines(chunks(Transfer(link)))
         size, fetch = (found[0].size or 0, found[1]) if found else (copy.tell(), read_copy)
         yield io.BufferedReader(_RangeFile(size, fetch), _READ_AHEAD)
 

@@ -21,7 +21,7 @@ from nitfstream.errors import LinkError, UsageError
 from nitfstream.limits import MIB
 from nitfstream.transport.descriptors import is_ready
 from nitfstream.transport.link import Link, backoff, describe, failure, idle_timeout, stalled
-from nitfstream.transport.readers import ChunkReader
+from nitfstream.transport.readers import CLOSING_SECONDS, ChunkReader
 from nitfstream.transport.tls import client_context
 
 PIECE = 64 * 1024
@@ -113,6 +113,9 @@ class TcpReader(ChunkReader):
     def is_ready(self) -> bool:
         # Under TLS, what has arrived may be only a part of a record.
         return self._link.scheme == "tcp" and is_ready(self._connection.fileno())
+
+    def will_return(self) -> bool:
+        return self._link.scheme == "tcp" and is_ready(self._connection.fileno(), CLOSING_SECONDS)
 
     @contextlib.contextmanager
     def _translating(self) -> Iterator[None]:
