@@ -1,4 +1,4 @@
-"""The format of an image's values: colours, wavelengths, significant bits, LUTs and the pad value.
+"""The format of an image's values: their kind, colours, significant bits, LUTs and pad value.
 
 A `PixelFormat` describes pixels as the decoder hands them over, which is not always as the
 subheader has it: the JPEG decoder turns YCbCr into RGB wherever one block holds all three bands.
@@ -26,7 +26,25 @@ NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
 _WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
 _LABEL_WIDTH = 6
 _ANGLES = ("P", "DIRECT")  # ISUBCAT of a radar phase, and of the direction of a wind or current.
+_COMPLEX_PARTS = ("I", "Q")
+# ICAT of a cloud grid and of a pixel quality mask (STDI-0006, STDI-0002 appendix AA).
+_CODE_CATEGORIES = ("CLOUD", "PIXQUAL")
+_RADAR_CATEGORIES = ("SAR", "SARIQ", "ISAR", "RD")
+# For red, green and blue: the shortest, the best and the longest wavelength, in nanometres.
+_VISIBLE = ((600, 650, 700), (515, 550, 599), (420, 475, 514))
 _MOST_CHANNELS = 4
+
+
+class ValueKind(StrEnum):
+    """The meaning of a band's values. Only intensities may be averaged, or coded with loss."""
+
+    INTENSITY = "intensities"
+    COMPLEX = "complex values"
+    """Whole, or as I and Q. Their phases cancel in a mean, so a bright target would vanish."""
+    ANGLE = "angles"
+    """These wrap round, so the mean of two that are nearly alike may be their opposite."""
+    CODE = "codes"
+    """Classes, flags or the indices of a palette. A value between two others is unrelated."""
 
 
 class ColourModel(StrEnum):
@@ -64,6 +82,8 @@ class Band:
     """A wavelength in nanometres, a part of a complex value (I, Q, M or P), or another word."""
     tables: tuple[bytes, ...] = ()
     """One LUT is grey, two are the high and low bytes of a grey, and three are a palette."""
+    kind: ValueKind = ValueKind.INTENSITY
+    """The kind that the subheader declares, whatever the LUTs do."""
 
     @classmethod
     def indexing(cls, colours: Pixels) -> Self:
@@ -116,18 +136,18 @@ class PixelFormat:
     """A pixel with this value in every band is no part of the picture."""
     declared: str | None = None
     """The representation that the source named. It is kept for as long as the bands suit it."""
+    is_radar: bool = False
+    """Whether a few values may be thousands of times the rest, as radar echoes are."""
 
     @classmethod
     def of(cls, header: Header, mask: Mask | None = None, details: object = None) -> Self:
         """Describe an image's decoded blocks. `details` are those of its first block."""
         layout = BlockLayout.of(header)
         is_integer = layout.dtype.kind in "ui"
-        bands = (
-            Band(colour, label, tuple(tables) if layout.dtype.kind == "u" and any(tables) else ())
-            for colour, label, tables in zip(
-                _colours(header, layout, details), header.isubcat, header.lutd, strict=True
-            )
-        )
+        luts = (tuple(t) if layout.dtype.kind == "u" and any(t) else () for t in header.lutd)
+        kinds = _kinds(header, layout)
+        bands = map(Band, _colours(header, layout, details), header.isubcat, luts, kinds)
+        has_echoes = ValueKind.COMPLEX in kinds or {"M", "P"} <= set(header.isubcat)
         return cls(
             bands=tuple(bands),
             dtype=layout.dtype,
@@ -136,6 +156,7 @@ class PixelFormat:
             left_justified=is_integer and layout.pjust == "L",
             pad=pad_value(mask, layout) if mask else None,
             declared=layout.irep,
+            is_radar=has_echoes or header.icat in _RADAR_CATEGORIES,
         )
 
     @classmethod
@@ -157,7 +178,7 @@ class PixelFormat:
         """
         bands = [self.bands[number] for number in numbers]
         colours = [band.colour for band in bands]
-        for space in (RGB, YCBCR):
+        for space in (RGB, YCBCR) if self.ycbcr else (RGB,):
             is_whole = set(space) <= set(colours) and (space == RGB or len(bands) == 3)
             for at, colour in enumerate(colours):
                 if colour in space and (not is_whole or colours.index(colour) < at):
@@ -181,13 +202,15 @@ class PixelFormat:
         return all(band.can_blend for band in self.bands)
 
     @property
-    def can_average(self) -> bool:
-        """True if the mean of several values is meaningful.
+    def kind(self) -> ValueKind:
+        """The kind of the values as a whole: intensities only if every band has those."""
+        others = (band.kind for band in self.bands if band.kind is not ValueKind.INTENSITY)
+        return next(others, ValueKind.INTENSITY if self.can_blend else ValueKind.CODE)
 
-        An angle wraps round, so the mean of two that are nearly alike may be their opposite.
-        """
-        has_angle = self.declared == "POLAR" or any(band.label in _ANGLES for band in self.bands)
-        return self.can_blend and not has_angle
+    @property
+    def can_average(self) -> bool:
+        """True if the mean of several values is meaningful."""
+        return self.kind is ValueKind.INTENSITY
 
     @property
     def rgb(self) -> tuple[int, ...] | None:
@@ -211,11 +234,24 @@ class PixelFormat:
         if several := self.quadrature or self.rgb or self.ycbcr or (polar and polar[:1]):
             return several
         colours = [band.colour for band in self.bands]
-        return (
-            _positions([ColourModel.INDEXED], colours)
-            or _positions([ColourModel.GREY], colours)
-            or (0,)
-        )
+        grey = _positions([ColourModel.GREY], colours)
+        # A producer that marks every band as grey has not chosen one.
+        chosen = grey if set(colours) != {ColourModel.GREY} else None
+        return _positions([ColourModel.INDEXED], colours) or chosen or self._visible or (0,)
+
+    @property
+    def _visible(self) -> tuple[int, ...] | None:
+        """The numbers of the bands whose wavelengths are nearest to red, green and blue."""
+        waves = {at: band.wavelength or 0 for at, band in enumerate(self.bands)}
+        if max(waves.values()) < _VISIBLE[-1][0]:  # Some producers give micrometres.
+            waves = {at: 1000 * wave for at, wave in waves.items()}
+        nearest = []
+        for least, best, most in _VISIBLE:
+            misses = [(abs(wave - best), at) for at, wave in waves.items() if least <= wave <= most]
+            if not misses:
+                return None
+            nearest.append(min(misses)[1])
+        return tuple(nearest)
 
     @property
     def no_data(self) -> Any:
@@ -289,8 +325,32 @@ def _positions(wanted: Sequence[str], names: Sequence[str | None]) -> tuple[int,
     return tuple(map(names.index, wanted)) if set(wanted) <= set(names) else None
 
 
+def _kinds(header: Header, layout: BlockLayout) -> list[ValueKind]:
+    if layout.dtype.kind == "c":
+        return [ValueKind.COMPLEX] * layout.bands
+    if header.icat in _CODE_CATEGORIES:
+        return [ValueKind.CODE] * layout.bands
+    # Producers leave the two bands of a radar image unnamed, so they may be either pair.
+    is_pair = header.icat in _RADAR_CATEGORIES and layout.bands == 2 and not any(header.isubcat)
+    is_pair &= header.icat == "SARIQ" or layout.irep == "NODISPLY" or layout.dtype.kind != "u"
+    kinds = []
+    for number, label in enumerate(header.isubcat):
+        # The second band of POLAR is a direction (2500C table A-2).
+        if label in _ANGLES or (layout.irep == "POLAR" and number == 1):
+            kinds.append(ValueKind.ANGLE)
+        elif label in _COMPLEX_PARTS or layout.irep == "VPH" or is_pair:
+            kinds.append(ValueKind.COMPLEX)
+        else:
+            kinds.append(ValueKind.INTENSITY)
+    return kinds
+
+
 def _colours(header: Header, layout: BlockLayout, details: object) -> list[str | None]:
     colours = [name and _COLOUR_NAMED.get(name.strip().upper(), name) for name in header.irepband]
+    if layout.irep != "YCbCr601" and not (layout.bands == 3 and _positions(YCBCR, colours)):
+        # Among other bands, these are a producer's own codes, such as CB for coastal blue.
+        pairs = zip(header.irepband, colours, strict=True)
+        colours = [name if colour in YCBCR else colour for name, colour in pairs]
     space = {"RGB": RGB, "YCbCr601": YCBCR}.get(layout.irep)
     if space and layout.bands >= 3 and not _positions(space, colours):
         # Some producers leave the bands blank, or name them for the other colour space.

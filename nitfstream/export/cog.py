@@ -286,7 +286,8 @@ class _TileStore:
         corner = region.pixels[:, :1, :1].astype(self.overviews.blank.dtype).tobytes()
         is_blank = region.absent and corner == self.overviews.blank[region.bands, 0, 0].tobytes()
         pixels = None if is_blank else region.pixels
-        self._work_on(self.overviews.put(0, region.window, region.bands, pixels))
+        piece = OverviewTile(0, region.window, pixels, region.all_holes)
+        self._work_on(self.overviews.put(piece, region.bands))
 
     def finish(self, rows: int, validity: ValidityMask) -> list[_Level]:
         levels, shapes = [], self.overviews.shapes(rows)
@@ -329,12 +330,12 @@ class _TileStore:
     def _take_oldest(self) -> None:
         tile, future = self._running.popleft()
         self._backlog.remove_oldest()
-        data, (level, window, pixels) = future.result()
+        data, half = future.result()
         self._records[tile.level].extend((*tile.window[:2], *self._keep(data or b"")))
         if tile.level == 0:
             self.spooled.add(tile.window, 1)
         bands = tuple(range(self.overviews.tiling.bands))
-        for filled in self.overviews.put(level, window, bands, pixels):
+        for filled in self.overviews.put(half, bands):
             self._submit(filled)
 
     def _keep(self, data: bytes) -> tuple[int, int]:

@@ -217,15 +217,17 @@ class _Layer:
     sample: Sample | None = None
     """Stored values, kept for as long as a trailer may change the image's subheader."""
 
-    def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Stretch | None]:
-        """Return display values with their opacity, and the stretch if the format fixes one."""
+    def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Box, Stretch | None]:
+        """Return display values with their opacity, their box, and the format's own stretch."""
         assert self.reduction
         assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
         now, then = (
             replace(each, pad=None)
             for each in (assembler.pixel_format, reduction.display.pixel_format)
         )
+        scale = assembler.reduce
         if self.sample and now != then:
+            scale *= self.sample.step
             rows, cols = (ceil_div(side, self.sample.step) for side in (rows, assembler.cols))
             reduction = Reduction(
                 Display(assembler.pixel_format),
@@ -236,7 +238,10 @@ class _Layer:
             )
             for region in self.sample.regions:
                 reduction.add(region)
-        return reduction.result(rows), reduction.display.stretch
+        result, (bottom, right) = reduction.result(rows), reduction.extent(rows)
+        _, _, height, width = assembler.window
+        box = Box(0, 0, min(right * scale, width), min(bottom * scale, height))
+        return result, box, reduction.display.stretch
 
 
 class _Scene:
@@ -368,14 +373,15 @@ def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) ->
     for layer in layers:
         header = layer.assembler.header
         form = origins[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
-        result, fixed = layer.result(size)
-        parts.append((result, form, fixed))
+        result, reached, fixed = layer.result(size)
+        key = form, layer.assembler.pixel_format.is_radar
+        parts.append((result, reached, key, fixed))
         if not fixed:
-            alike[form].append(result)
-    stretches = {form: fit_stretch(results) for form, results in alike.items()}
-    for layer, (result, form, fixed) in zip(layers, parts, strict=True):
+            alike[key].append(result)
+    stretches = {key: fit_stretch(results, is_log=key[1]) for key, results in alike.items()}
+    for layer, (result, reached, key, fixed) in zip(layers, parts, strict=True):
         box = Box(0, 0, layer.assembler.header.ncols, layer.assembler.window.height)
-        yield Figure(layer.index, box, partial(_paint, *result, fixed or stretches[form], box))
+        yield Figure(layer.index, box, partial(_paint, *result, fixed or stretches[key], reached))
 
 
 def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: Canvas) -> None:

@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nitfstream.codecs.pixel_format import GDAL_COLOURS, PixelFormat
+from nitfstream.codecs.pixel_format import GDAL_COLOURS, YCBCR, PixelFormat
 from nitfstream.format import gdal_metadata
 from nitfstream.format.geo import affine, rpc
 from nitfstream.format.geo.geokeys import PIXEL_IS_AREA, RASTER_TYPE, GeoKeyTag, Keys, keys_of
@@ -210,7 +210,8 @@ def band_items(pixel_format: PixelFormat) -> Iterator[Item]:
     names_colours = pixel_format.ycbcr or pixel_format.rgb not in (None, (0, 1, 2))
     for at, band in enumerate(pixel_format.bands):
         if names_colours:
-            name = GDAL_COLOURS.get(band.colour or "", "Undefined")
+            is_own_code = band.colour in YCBCR and not pixel_format.ycbcr  # Such as Y for yellow.
+            name = GDAL_COLOURS.get("" if is_own_code else band.colour or "", "Undefined")
             yield Item("COLORINTERP", name, sample=at, role="colorinterp")
         if band.label:
             yield Item("NITF_ISUBCAT", band.label, sample=at)

@@ -16,7 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from nitfstream import codecs
-from nitfstream.codecs.base import AnomalyStep, CodedBlock, Gap, Masked, Split
+from nitfstream.codecs.base import AnomalyStep, CodedBlock, Gap, Masked, Split, Waiting
+from nitfstream.codecs.blocks import read_mask
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, locate
@@ -82,8 +83,8 @@ class ImageParser:
     def _follow(self, split: Split) -> Events:
         field, buffer = self._field, self._field.buffer
         field.reduce = field.selection.reduction_of(self._layout.rows or 0, self._layout.cols)
-        if field.reduce > 1 and not PixelFormat.of(self._header).can_average:
-            field.reduce = 1  # A codec's own levels would blend indices or angles.
+        if field.reduce > 1 and not (yield from self._may_use_levels()):
+            field.reduce = 1
         for step in split(field, self._layout):
             if isinstance(step, CodedBlock):
                 self._check_size(step)
@@ -109,6 +110,14 @@ class ImageParser:
                 self._lengths.update_file(mask=step.mask)
             elif (yield from self._end_row()):
                 return
+
+    def _may_use_levels(self) -> Waiting[bool]:
+        """Return False if a codec's own reduction would blend no-data, or what has no mean."""
+        layout = self._layout
+        has_mask = layout.masked and layout.compression.has_levels
+        mask = (yield from read_mask(self._field, layout)) if has_mask else None
+        pixel_format = PixelFormat.of(self._header, mask)
+        return pixel_format.can_average and pixel_format.pad is None
 
     def _check_size(self, block: CodedBlock) -> None:
         size = (

@@ -329,6 +329,7 @@ class ImageAssembler:
             cols = ceil_div(self.window.width, scale)
             self._rows = RowAssembler(cols, len(self.bands), self.spool, self.file.limits)
             self._downsampler = Downsampler(self.reduce // scale, self.pixel_format)
+        self._downsampler.leave_out(region.all_holes)
         return self._downsampler.add(self._rows.add(region))
 
     @property

@@ -1,7 +1,9 @@
 """From stored values to the colours that they show (2500C table A-3), as RGBA or a palette."""
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +13,38 @@ from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
 from nitfstream.format.header import Header
 
-Stretch: TypeAlias = tuple[float, float]
-
 _PERCENTILES = (0.5, 99.5)
 _MOST_SAMPLES = 1 << 20
+# A logarithmic scale is bent until the median is at least this bright, where white is 1.
+_MEDIAN_GREY = 0.35
+_GAINS = 2 ** np.arange(0, 60, 0.5)
+
+
+class Stretch(NamedTuple):
+    """The values that show as black and as white, and the scale between them."""
+
+    low: float
+    high: float
+    gain: float = 0
+    """0 for a linear scale. Otherwise x, from 0 at `low` to 1 at `high`, is log(1 + gain * x)."""
 
 
 def to_display(
-    pixels: Pixels, header: Header, *, pad: complex | None = None, stretch: Stretch | None = None
+    pixels: Pixels,
+    header: Header,
+    *,
+    pad: complex | None = None,
+    stretch: tuple[float, float] | None = None,
 ) -> Pixels:
     """Turn an image's stored values into colours: a `uint8` array of (rows, columns, RGBA).
 
     Args:
-        pixels: An array of (bands, rows, columns) with all the image's bands, as `read` gives it.
+        pixels: An array of (bands, rows, columns) with all the image's bands, as `read` gives it,
+            with or without `iq`.
         header: The image's subheader, which says what the values mean.
         pad: A stored value to make transparent.
         stretch: The values to show as black and as white. Without it, data deeper than 8 bits is
-            stretched to what `pixels` holds.
+            stretched to what `pixels` holds, and radar data is put on a logarithmic scale.
 
     Raises:
         UsageError: The array does not have the image's bands.
@@ -39,14 +56,22 @@ def to_display(
         >>> nitfstream.to_display(nitfstream.read("scene.ntf"), header, stretch=(0, 1)).tolist()
         [[[0, 0, 0, 255], [255, 255, 255, 255]]]
     """
-    display = Display(PixelFormat.of(header))
-    count = len(display.pixel_format.bands)
+    pixel_format = PixelFormat.of(header)
+    if pixels.dtype.kind == "c" != pixel_format.dtype.kind and pixel_format.is_radar:
+        paired = PixelFormat.usual(max(1, len(pixel_format.bands) // 2), pixels.dtype)
+        pixel_format = replace(paired, is_radar=True)
+        if pad is not None:  # Both bands of a pad pixel hold the value.
+            pad = complex(pad, pad) if "I" in header.isubcat else pad
+    display, count = Display(pixel_format), len(pixel_format.bands)
     if pixels.ndim != 3 or len(pixels) != count:
         raise UsageError(f"pixels has the shape {pixels.shape}, expected ({count}, rows, columns)")
     parts = list(display.channels(pixels, range(len(pixels)), pad))
     values = display.combine(np.stack([levels for _, levels, _ in parts]).astype(np.float32))
     opaque = np.any([shown for _, _, shown in parts], axis=0)
-    return to_rgba(values, opaque, stretch or display.stretch or fit_stretch([(values, opaque)]))
+    fixed = Stretch(*stretch) if stretch else display.stretch
+    return to_rgba(
+        values, opaque, fixed or fit_stretch([(values, opaque)], is_log=pixel_format.is_radar)
+    )
 
 
 class Display:
@@ -67,9 +92,12 @@ class Display:
         """The levels of black and white, if the pixel format fixes them."""
         pixel_format = self.pixel_format
         if all(table is not None for table in self._tables):
-            return 0, (1 << max(pixel_format.bands[band].lut_bits for band in self._bands)) - 1
+            bits = max(pixel_format.bands[band].lut_bits for band in self._bands)
+            return Stretch(0, (1 << bits) - 1)
         shallow = pixel_format.dtype.kind == "u" and pixel_format.bits <= 8
-        return (0, (1 << pixel_format.bits) - 1) if shallow and not self._in_quadrature else None
+        # A radar picture of 8 bits has been put on a scale for the eye, but its echoes have not.
+        has_echoes = pixel_format.is_radar and not pixel_format.can_average
+        return Stretch(0, (1 << pixel_format.bits) - 1) if shallow and not has_echoes else None
 
     def channels(
         self, pixels: Pixels, bands: Sequence[int], pad: Any
@@ -107,7 +135,12 @@ class Display:
         return channels
 
 
-def fit_stretch(images: Sequence[tuple[Pixels, Pixels]]) -> Stretch:
+def fit_stretch(
+    images: Sequence[tuple[Pixels, Pixels]],
+    percentiles: tuple[float, float] = _PERCENTILES,
+    *,
+    is_log: bool = False,
+) -> Stretch:
     """Return one stretch for pairs of values and opacity, giving up the extremes for contrast."""
     samples = []
     for values, opacity in images:
@@ -116,22 +149,33 @@ def fit_stretch(images: Sequence[tuple[Pixels, Pixels]]) -> Stretch:
     sample = np.concatenate(samples)
     sample = np.sort(sample[np.isfinite(sample)]).astype(float)
     if not sample.size:
-        return 0, 1
+        return Stretch(0, 1)
     # `np.percentile` gives the same, but takes 12 ms to import what it needs.
-    ranks = np.multiply(_PERCENTILES, (sample.size - 1) / 100)
+    ranks = np.multiply(percentiles, (sample.size - 1) / 100)
     low, high = np.interp(ranks, np.arange(sample.size), sample)
     if low == high:
         low, high = sample.min(), sample.max()
-    return (float(low), float(high)) if low < high else (low - 1, high + 1)
+    if low >= high:
+        return Stretch(low - 1, high + 1)
+    if not is_log:
+        return Stretch(float(low), float(high))
+    # A black margin is left out of the median, as no gain would brighten it.
+    brighter = sample[sample > low]
+    median = (brighter[len(brighter) // 2] - low) / (high - low)
+    enough = _GAINS[np.log1p(_GAINS * median) >= _MEDIAN_GREY * np.log1p(_GAINS)]
+    return Stretch(float(low), float(high), float(enough.min(initial=_GAINS[-1])))
 
 
 def to_rgba(values: Pixels, opacity: Pixels, stretch: Stretch) -> Pixels:
-    low, high = stretch
+    low, high, gain = stretch
     if low == high:
         raise UsageError(f"the stretch from {low} to {high} is empty")
     rgba = np.empty((*opacity.shape, 4), np.uint8)
     with np.errstate(all="ignore"):
-        levels = np.rint(np.clip((values - low) / (high - low), 0, 1) * 255).astype(np.uint8)
+        levels = np.clip((values - low) / (high - low), 0, 1)
+        if gain:
+            levels = np.log1p(levels * gain) / math.log1p(gain)
+        levels = np.rint(levels * 255).astype(np.uint8)
     for channel, band in enumerate(np.broadcast_to(levels, (3, *opacity.shape))):
         rgba[..., channel] = band
     rgba[..., 3] = np.rint(opacity * np.float32(255))

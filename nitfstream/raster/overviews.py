@@ -6,8 +6,8 @@ Invariants: every sample is given at most once, so a tile is full when its count
 plays no part before `rest`; and the tiles that wait take a fixed amount of memory, and then disk.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import IO, NamedTuple
 
@@ -18,6 +18,7 @@ from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.format.window import Window, intersection, slices
 from nitfstream.limits import MIB
 from nitfstream.parser.state import SpoolFactory
+from nitfstream.raster.reorder import Hole, holes_in
 from nitfstream.raster.resample import halved
 from nitfstream.raster.tile_file import Tiling
 
@@ -32,11 +33,14 @@ class OverviewTile(NamedTuple):
     """The tile's part of the level. The rest of `pixels` is blank."""
     pixels: Pixels | None
     """None if all of it is blank."""
+    holes: Sequence[Hole]
+    """The parts of `window` that have no data."""
 
 
 @dataclass(slots=True)
 class _Waiting:
     samples: int = 0
+    holes: list[Hole] = field(default_factory=list)
     pixels: Pixels | None = None
     offset: int | None = None
     """The tile's offset in the spool, if the memory was full."""
@@ -62,37 +66,39 @@ class OverviewBuilder:
             shapes.append((_reduced(rows, len(shapes)), _reduced(self.tiling.cols, len(shapes))))
         return shapes
 
-    def put(
-        self, level: int, window: Window, bands: tuple[int, ...], pixels: Pixels | None
-    ) -> Iterator[OverviewTile]:
-        """Yield the tiles that these pixels fill. None stands for blank ones."""
+    def put(self, piece: OverviewTile, bands: tuple[int, ...]) -> Iterator[OverviewTile]:
+        """Take some bands of any window of a level, and yield the tiles that they fill."""
+        level, window, pixels, holes = piece
         cols = _reduced(self.tiling.cols, level)
         for tile in self.tiling.tiles(window):
             part = intersection(tile, window)
             assert part is not None
             waiting = self._waiting.setdefault((level, tile), _Waiting())
             waiting.samples += len(bands) * part.height * part.width
+            waiting.holes += holes_in(part, holes)
             if pixels is not None:
                 self._store(waiting, bands, slices(part, tile), pixels[:, *slices(part, window)])
             width = min(tile.width, cols - tile.col)
             if waiting.samples == self.tiling.bands * tile.height * width:
-                yield OverviewTile(level, tile._replace(width=width), self._take(level, tile))
+                filled = self._take(level, tile)
+                yield OverviewTile(level, tile._replace(width=width), filled, waiting.holes)
 
     def rest(self, level: int, rows: int) -> Iterator[OverviewTile]:
         """Yield a level's tiles that never filled: its last row, and those that lack blocks."""
         whole = Window(0, 0, *self.shapes(rows)[level])
         for tile in [tile for at, tile in self._waiting if at == level]:
-            pixels = self._take(level, tile)
+            holes, pixels = self._waiting[level, tile].holes, self._take(level, tile)
             if part := intersection(whole, tile):
-                yield OverviewTile(level, part, pixels)
+                yield OverviewTile(level, part, pixels, holes)
 
     def halve(self, tile: OverviewTile) -> OverviewTile:
         """Return a tile's share of the next level. Any thread may call this."""
-        level, (row, col, height, width), pixels = tile
+        level, (row, col, height, width), pixels, holes = tile
         window = Window(row // 2, col // 2, _reduced(height, 1), _reduced(width, 1))
         if pixels is not None:
-            pixels = halved(pixels[:, :height, :width], self.pixel_format)
-        return OverviewTile(level + 1, window, pixels)
+            own = [Hole(w._replace(row=w.row - row, col=w.col - col), bands) for w, bands in holes]
+            pixels = halved(pixels[:, :height, :width], self.pixel_format, own)
+        return OverviewTile(level + 1, window, pixels, [hole.reduced(2) for hole in holes])
 
     @cached_property
     def _spool(self) -> IO[bytes]:

@@ -7,20 +7,39 @@ memory up to a fixed amount and then in a spool, within `held_bytes`.
 import heapq
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels, band_selector
-from nitfstream.format.window import Window, intersection, slices
+from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import MIB, Limits, check_limit
 from nitfstream.parser.state import SpoolFactory
 
 # Once this much is waiting, more goes to the spool.
 _EARLY_BYTES = 32 * MIB
 _RUN_BYTES = 2 * MIB
+
+
+class Hole(NamedTuple):
+    """A window in which some bands have no pixels, because the file leaves their block out."""
+
+    window: Window
+    bands: tuple[int, ...]
+
+    def reduced(self, factor: int) -> "Hole":
+        """Return the cells, `factor` pixels square, whose first pixel is in the hole."""
+        row, col, height, width = self.window
+        top, left = ceil_div(row, factor), ceil_div(col, factor)
+        bottom, right = ceil_div(row + height, factor), ceil_div(col + width, factor)
+        return Hole(Window(top, left, bottom - top, right - left), self.bands)
+
+
+def holes_in(window: Window, holes: Iterable[Hole]) -> list[Hole]:
+    """Return the parts of holes that lie in a window."""
+    return [Hole(part, bands) for each, bands in holes if (part := intersection(each, window))]
 
 
 class Region(NamedTuple):
@@ -30,6 +49,12 @@ class Region(NamedTuple):
     bands: tuple[int, ...]
     pixels: Pixels
     absent: bool = False
+    holes: Sequence[Hole] = ()
+    """The parts that come from absent blocks, if the region is reduced from several blocks."""
+
+    @property
+    def all_holes(self) -> Sequence[Hole]:
+        return [Hole(self.window, self.bands)] if self.absent else self.holes
 
 
 class ReorderBuffer:

@@ -43,10 +43,12 @@ class Reduction:
         self.display = display
         self.factor = max(least_factor, ceil_div(max(shape), size))
         self._pad = pad
+        self._bottom = self._right = 1
         self._size = size
         cells = (self._cells(rows), self._cells(self._cols))
         self._sums = np.zeros((display.channel_count, *cells), np.float32)
-        self._counts = np.zeros_like(self._sums)
+        # Untouched pages cost nothing, and `zeros_like` would touch them.
+        self._counts = np.zeros(self._sums.shape, np.float32)
 
     @property
     def nbytes(self) -> int:
@@ -57,6 +59,7 @@ class Reduction:
         self._reach(row + height)
         if region.absent:
             return
+        self._bottom, self._right = max(self._bottom, row + height), max(self._right, col + width)
         step = max(1, _STEP_PIXELS // width)
         for top in range(0, height, step):
             part = region.pixels[:, top : top + step]
@@ -75,12 +78,16 @@ class Reduction:
         self.factor *= 2
         self._sums, self._counts = _halved(self._sums), _halved(self._counts)
 
+    def extent(self, rows: int) -> tuple[int, int]:
+        """Return the rows and columns, from the corner, of the cells that pixels have reached."""
+        bottom, right = (self._cells(side) * self.factor for side in (self._bottom, self._right))
+        return min(bottom, rows), min(right, self._cols)
+
     def result(self, rows: int) -> tuple[Pixels, Pixels]:
-        """Return the mean display values of each cell, and the share of it that is opaque."""
+        """Return the mean display values of each cell in `extent`, and its share that is opaque."""
         self._reach(rows)
-        down, heights = self._spans(0, rows)
-        _, widths = self._spans(0, self._cols)
-        sums, counts = self._sums[:, down], self._counts[:, down]
+        (down, heights), (across, widths) = (self._spans(0, side) for side in self.extent(rows))
+        sums, counts = self._sums[:, down, across], self._counts[:, down, across]
         most = counts.max(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._pad and len(sums) == 3:

@@ -60,7 +60,8 @@ def assert_pyramid_of(array, path, pad=None):
     levels = checked_levels(path)
     assert np.array_equal(levels[0], array)
     for larger, smaller in itertools.pairwise(levels):
-        assert np.allclose(smaller, means(larger, pad), rtol=1e-6, atol=0)
+        expected = larger[:, ::2, ::2] if array.dtype.kind == "c" else means(larger, pad)
+        assert np.allclose(smaller, expected, rtol=1e-6, atol=0)
     return levels
 
 

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -81,3 +83,37 @@ def test_the_wrong_shape_is_refused():
 def test_q_may_come_before_i():
     header = header_of({"isubcat": ["Q", "I"]}, bands=2, pvtype="SI", nbpp=16)
     assert shown([[0, 3, 0], [0, 4, -15]], header, "i2", stretch=(0, 15)) == GREY
+
+
+def radar_scene():
+    """Speckled ground, and a town that is 32 dB brighter."""
+    random = np.random.default_rng(0)
+    pixels = (random.normal(size=(128, 128)) + 1j * random.normal(size=(128, 128))).astype("c8")
+    pixels[:20, :20] *= 40
+    return pixels[None]
+
+
+@pytest.mark.parametrize(
+    ("stored", "fields"),
+    [
+        (lambda z: z, {}),
+        (lambda z: np.concatenate([z.real, z.imag]), {"irep": "NODISPLY", "isubcat": ["I", "Q"]}),
+        (lambda z: (abs(z) * 100).astype("u2"), {}),
+    ],
+    ids=["complex", "pair", "detected"],
+)
+def test_ground_shows_beside_a_bright_radar_target(stored, fields):
+    ns.write(file := io.BytesIO(), stored(radar_scene()), icat="SAR", **fields)
+    header = ns.read_metadata(file.getvalue()).images[0].header
+    ns.preview(file.getvalue(), picture := io.BytesIO(), size=64, banners=False)
+    whole = ns.to_display(ns.read(file.getvalue(), iq="isubcat" in fields), header)
+    for grey in (whole[::2, ::2, 0], np.asarray(Image.open(picture))[..., 0]):
+        assert 60 < np.median(grey) < 128 and np.median(grey[:10, :10]) > 220
+
+
+@pytest.mark.parametrize("mark", [None, "M"])
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_bands_without_colours_are_chosen_by_their_wavelengths(mark, unit):
+    waves = [f"{wave / unit:g}" for wave in (427, 478, 546, 608, 659, 724, 831, 908)]
+    header = header_of({"irepband": [mark] * 8, "isubcat": waves}, bands=8)
+    assert shown([[band] for band in range(8)], header) == [[4, 2, 1, 255]]
