@@ -69,7 +69,7 @@ def describe(
 
 
 def summary(file: Description, *, verbose: bool = False) -> Iterator[str]:
-    """Yield the lines that sum up a described file. `verbose` adds the fields of each TRE."""
+    """Yield the lines that sum up a described file. `verbose` adds TREs' and DESs' fields."""
     yield file["marking"]
     tre_rows = _tre_fields if verbose else _tre_tags
     version = f"{file['version'][:4]} {file['version'][4:]}"
@@ -80,7 +80,7 @@ def summary(file: Description, *, verbose: bool = False) -> Iterator[str]:
         yield from _section(
             f"{title} {segment['index']}",
             segment["length"],
-            chain(_segment_rows(segment), tre_rows(segment)),
+            chain(_segment_rows(segment, verbose=verbose), tre_rows(segment)),
         )
 
 
@@ -190,7 +190,7 @@ def _file_rows(file: Description) -> _Rows:
     yield "Complexity", level and f"{level} ({clevel.describe_level(file['version'], level)})"
 
 
-def _segment_rows(segment: Description) -> _Rows:
+def _segment_rows(segment: Description, *, verbose: bool) -> _Rows:
     header = segment["header"]
 
     def first(*names: str) -> Any:
@@ -209,6 +209,8 @@ def _segment_rows(segment: Description) -> _Rows:
         yield "Position", _join(location, parent and f"attached to level {parent}")
     if area := header.get("desoflw"):
         yield "Overflow of", _join(area, header["desitem"] and f"item {header['desitem']}")
+    if verbose:
+        yield "Fields", _field_lines(segment.get("fields") or {})
     yield "Text", _excerpt(segment.get("text") or "")
 
 
@@ -280,10 +282,13 @@ def _rough(number: float) -> str:
 def _tre_fields(owner: Description) -> _Rows:
     for tre in owner["tres"]:
         fields = tre["fields"] or {}
-        width = max(map(len, fields), default=0)
-        lines = [_join(counted(tre["length"], "byte"), not fields and "whose layout is not known")]
-        lines += [f"{name.upper():{width}}  {_shown(value)}" for name, value in fields.items()]
-        yield f"TRE {tre['tag']}", lines
+        size = _join(counted(tre["length"], "byte"), not fields and "whose layout is not known")
+        yield f"TRE {tre['tag']}", [size, *_field_lines(fields)]
+
+
+def _field_lines(fields: Description) -> list[str]:
+    width = max(map(len, fields), default=0)
+    return [f"{name.upper():{width}}  {_shown(value)}" for name, value in fields.items()]
 
 
 def _shown(value: Any, *, is_inner: bool = False) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, SupportsIndex, overload
 
 from nitfstream.errors import UsageError
 from nitfstream.format.extensions import registry
@@ -76,6 +76,29 @@ class Tre:
             message = f"CETAG is {self.tag!a}, expected 1 to 6 BCS-A characters"
             raise UsageError(message, field="CETAG")
         return frame + self.data
+
+
+class Tres(tuple[Tre, ...]):
+    """The TREs of a header, in order. A tag works as an index and with `in`."""
+
+    __slots__ = ()
+
+    @overload
+    def __getitem__(self, key: str | SupportsIndex, /) -> Tre: ...
+    @overload
+    def __getitem__(self, key: slice, /) -> tuple[Tre, ...]: ...
+    def __getitem__(self, key: str | SupportsIndex | slice, /) -> Tre | tuple[Tre, ...]:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if tre := self._first(key):
+            return tre
+        raise KeyError(key)
+
+    def __contains__(self, key: object, /) -> bool:
+        return self._first(key) is not None if isinstance(key, str) else super().__contains__(key)
+
+    def _first(self, tag: str) -> Tre | None:
+        return next((tre for tre in self if tre.tag.upper() == tag.rstrip().upper()), None)
 
 
 def length_fault(tre: Tre) -> str:

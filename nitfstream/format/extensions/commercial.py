@@ -1,7 +1,16 @@
 """The dataset extensions of commercial satellite imagery."""
 
 from nitfstream.format.extensions.layout import DesLayout
-from nitfstream.format.extensions.notation import counted, equals, layout, repeat, when
+from nitfstream.format.extensions.notation import (
+    ASSOCIATED_IMAGES,
+    counted,
+    equals,
+    layout,
+    repeat,
+    sized,
+    tail,
+    when,
+)
 
 TRES = {
     "CSCCGA": layout(
@@ -54,6 +63,27 @@ DESS = {
             "shape_use 25, shape_class 10",
             when(equals("shape_use", "CLOUD_SHAPES"), "cc_source 18"),
             *(f"shape{number}_name 3, shape{number}_start 6 int" for number in (1, 2, 3)),
+        )
+    ),
+    "CSSHPB DES": DesLayout(
+        layout(
+            "shapefile_id 36, shapes_id 36",
+            ASSOCIATED_IMAGES,
+            "timestamp 24",
+            counted("num_assoc_elem", 3, "assoc_elem_id 36"),
+            "shape_use 25",
+            counted("num_shape_use_attr", 3, "shape_use_attr_name 15, shape_use_attr_val 10"),
+            "shape_class 11, shape_coord 10, shape_version 11, shape_part 3 int",
+            "shape_num_parts 3 int, source 18",
+            *(f"shape{number}_name 3, shape{number}_start 9 int" for number in (1, 2, 3)),
+            tail(
+                counted(
+                    "num_supporting_files",
+                    2,
+                    sized("supporting_name_len", 2, "supporting_name"),
+                    "supporting_start 9 int, supporting_size 9 int",
+                )
+            ),
         )
     ),
 }

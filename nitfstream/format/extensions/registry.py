@@ -35,7 +35,7 @@ _TRE_FAMILIES = {
     "spectral": "BANDSA, BANDSB, BCHIPA, ILLUMA, ILLUMB",
 }
 _DES_FAMILIES = {
-    "commercial": "CSATTA DES, CSSHPA DES",
+    "commercial": "CSATTA DES, CSSHPA DES, CSSHPB DES",
     "covariance": "CSCSDB",
     "general": "LIDARA DES, XML_DATA_CONTENT",
     "glas": "CSATTB, CSEPHB, CSSFAB",

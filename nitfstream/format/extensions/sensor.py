@@ -36,7 +36,9 @@ _FORMATION = table(
     "transform_params 1 int",
 )
 _TRANSFORM = table("transform_param 12 real")
-_REFERENCE = table("reference_time 12 real, reference_row 8 int, reference_column 8 int")
+_REFERENCE = table(
+    "reference_time 12 real, reference_row 8 int-or-real, reference_column 8 int-or-real"
+)
 _POSITION = table(
     "latitude_or_x 11 real, longitude_or_y 12 real, altitude_or_z 11 real, sensor_x_offset 8 real",
     "sensor_y_offset 8 real, sensor_z_offset 8 real",
@@ -117,7 +119,8 @@ TRES = {
             counted(
                 "point_count",
                 3,
-                "p_row 8 int, p_column 8 int, p_latitude 10 real, p_longitude 11 real",
+                "p_row 8 int-or-real, p_column 8 int-or-real",
+                "p_latitude 10 real, p_longitude 11 real",
                 "p_elevation 6 real, p_range 8 real",
             ),
         ),
@@ -139,7 +142,7 @@ TRES = {
             counted(
                 "pixel_reference_count",
                 4,
-                "pixel_reference_row 8 int, pixel_reference_column 8 int",
+                "pixel_reference_row 8 int-or-real, pixel_reference_column 8 int-or-real",
                 _varying("pixel_reference_type", "pixel_reference_value"),
             ),
         ),

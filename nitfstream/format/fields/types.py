@@ -215,6 +215,17 @@ class Real(FieldType):
         return f"{float(value):{self._sign}z0{width}.{decimals}f}".encode()
 
 
+class IntegerOrReal(Real):
+    """A number that some producers spell with decimals. It stays an int if it has none."""
+
+    def decode(self, raw: bytes) -> float:
+        value = super().decode(raw)
+        return int(raw) if raw.strip(b" +-").isdigit() else value
+
+    def _format(self, value: float, width: int) -> bytes:
+        return b"%0*d" % (width, value) if value == int(value) else super()._format(value, width)
+
+
 class Fixed(Real):
     """A real with a set number of decimals."""
 
@@ -391,6 +402,7 @@ _TYPES: dict[str, FieldType] = {
     "signed": SignedInteger(),
     "length": Length(),
     "full-range-length": FullRangeLength(),
+    "int-or-real": IntegerOrReal(),
     "real": Real(),
     "+real": Real("+"),
     "location": Location(),

@@ -24,6 +24,9 @@ METHODS = {
     "OD": ("ortho", "lon_0", "lat_0"),
     "PC": ("poly", "lon_0", "lat_0"),
     "SA": ("sinu", "lon_0"),
+    "PG": ("stere", "lon_0", "lat_ts"),
+    "MC": ("merc", "lon_0", "lat_ts"),
+    "CP": ("eqc", "lon_0", "lat_0"),
 }
 """By PRJPSB's code: PROJ's name for the method, then its names for the parameters in order."""
 
@@ -49,11 +52,13 @@ class Projection(NamedTuple):
         return next((lat for lat in (90.0, -90.0) if self[:4] == polar_crs(lat)[:4]), None)
 
     def simplified(self) -> "Crs":
-        """Return the EPSG code if this is a zone of UTM, and otherwise the projection itself."""
+        """Return the EPSG code if this is UTM or UPS, and otherwise the projection itself."""
         zone = utm.zone_at(0, self.parameters[0])
         codes = {
             utm_crs(zone, south=False): _NORTH + zone,
             utm_crs(zone, south=True): _SOUTH + zone,
+            ups_crs(south=False): _NORTH + _UPS,
+            ups_crs(south=True): _SOUTH + _UPS,
         }
         return codes.get(self, self)
 
@@ -82,6 +87,11 @@ def utm_crs(zone: int, *, south: bool) -> Projection:
     return Projection("TC", parameters, utm.FALSE_EASTING, south * utm.SOUTHERN_FALSE_NORTHING)
 
 
+def ups_crs(*, south: bool) -> Projection:
+    latitude = -utm.UPS_TRUE_LATITUDE if south else utm.UPS_TRUE_LATITUDE
+    return Projection("PG", (0.0, latitude), utm.UPS_POLE, utm.UPS_POLE)
+
+
 def _zones(first_code: int, first_zone: int, last_zone: int, base: int = _NORTH) -> dict[int, int]:
     zones = range(first_zone, last_zone + 1)
     return {first_code + zone - first_zone: base + zone for zone in zones}
@@ -106,7 +116,8 @@ def name(crs: Crs) -> str:
     """Return a name such as "EPSG:4326", or else a PROJ string."""
     if isinstance(crs, int):
         return f"EPSG:{crs}"
-    values = dict(sorted(crs.named_parameters.items()))
+    pole = {"lat_0": math.copysign(90, crs.parameters[1])} if crs.code == "PG" else {}
+    values = dict(sorted((crs.named_parameters | pole).items()))
     if crs.false_easting or crs.false_northing:
         values |= {"x_0": crs.false_easting, "y_0": crs.false_northing}
     parameters = " ".join(f"+{key}={value:.15g}" for key, value in values.items())
@@ -152,7 +163,8 @@ def zone_of(crs: Crs | None) -> tuple[int, bool] | None:
 def is_known(crs: Crs) -> bool:
     """Return whether `convert` can take points to and from this system."""
     if isinstance(crs, Projection):
-        return crs.pole is not None
+        is_converted = crs.code in ("PG", "MC", "CP") and not crs.on_sphere
+        return crs.pole is not None or (is_converted and abs(crs.parameters[1]) <= 90)
     return twin(crs) in (WGS84, WEB_MERCATOR) or zone_of(twin(crs)) is not None
 
 
@@ -171,11 +183,17 @@ def _unproject(point: Point, crs: Crs) -> Point:
         return math.degrees(x / utm.RADIUS), math.degrees(math.asin(math.tanh(y / utm.RADIUS)))
     if isinstance(crs, int):
         return point
-    sign, distance = math.copysign(1, crs.parameters[1]), math.hypot(x, y)
-    angle = 0.0
-    for _ in range(8):  # Each pass gains two digits.
-        angle += (distance - _from_pole(angle, crs)) / utm.RADIUS
-    return math.degrees(math.atan2(x, -sign * y)), sign * (90 - math.degrees(angle))
+    x, y = x - crs.false_easting, y - crs.false_northing
+    meridian, parallel = crs.parameters
+    if crs.code == "CP":
+        turn, lat = x / utm.RADIUS, y / utm.RADIUS + math.radians(parallel)
+    elif crs.code == "MC":
+        radius = utm.parallel_radius(math.radians(parallel))
+        turn, lat = x / radius, utm.to_geodetic(math.asin(math.tanh(y / radius)))
+    else:
+        sign = math.copysign(1, parallel)
+        turn, lat = math.atan2(x, -sign * y), sign * _latitude_at(math.hypot(x, y), crs)
+    return meridian + math.degrees(turn), math.degrees(lat)
 
 
 def _project(point: Point, crs: Crs) -> Point:
@@ -187,10 +205,34 @@ def _project(point: Point, crs: Crs) -> Point:
         return utm.RADIUS * turn, utm.RADIUS * math.asinh(math.tan(math.radians(lat)))
     if isinstance(crs, int):
         return point
-    sign = math.copysign(1, crs.parameters[1])
-    distance = _from_pole(math.radians(90 - sign * lat), crs)
-    return distance * math.sin(turn), -sign * distance * math.cos(turn)
+    meridian, parallel = crs.parameters
+    turn = math.radians(math.remainder(lon - meridian, 360))
+    if crs.code == "CP":
+        x, y = utm.RADIUS * turn, utm.RADIUS * math.radians(lat - parallel)
+    elif crs.code == "MC":
+        radius = utm.parallel_radius(math.radians(parallel))
+        x, y = radius * turn, radius * math.asinh(math.tan(utm.to_conformal(math.radians(lat))))
+    else:
+        sign = math.copysign(1, parallel)
+        distance = _from_pole(math.radians(90 - sign * lat), crs)
+        x, y = distance * math.sin(turn), -sign * distance * math.cos(turn)
+    return x + crs.false_easting, y + crs.false_northing
+
+
+def _latitude_at(distance: float, crs: Projection) -> float:
+    """Return the latitude in radians at a distance from the pole, as if that were the north one."""
+    if crs.code == "PG":
+        angle = 2 * math.atan(distance / utm.polar_diameter(crs.parameters[1]))
+        return utm.to_geodetic(math.pi / 2 - angle)
+    angle = 0.0
+    for _ in range(8):  # Each pass gains two digits.
+        angle += (distance - _from_pole(angle, crs)) / utm.RADIUS
+    return math.pi / 2 - angle
 
 
 def _from_pole(angle: float, crs: Projection) -> float:
+    """Return the metres on a polar projection from its pole to a point `angle` radians away."""
+    if crs.code == "PG":
+        conformal = math.pi / 2 - utm.to_conformal(math.pi / 2 - angle)
+        return utm.polar_diameter(crs.parameters[1]) * math.tan(conformal / 2)
     return utm.RADIUS * angle if crs.on_sphere else utm.meridian_arc(angle)

@@ -14,7 +14,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from nitfstream.errors import UsageError
-from nitfstream.format.geo import affine, rpc
+from nitfstream.format.geo import affine, rpc, utm
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.affine import Affine, Point
 from nitfstream.format.geo.crs import WGS84, Crs, CrsLike, Projection
@@ -115,6 +115,9 @@ def encode_georeference(
     corners = corners_of(georef, base.rows or 2, base.cols)
     zone = systems.zone_of(systems.twin(georef.crs))
     losses = [_CROSSED] if is_crossed(corners) else []
+    # MAPLOB cannot hold a turned grid, and of IGEOLO's forms only MGRS names UPS.
+    if _is_polar(georef.crs) and georef.transform and not affine.is_north_up(georef.transform):
+        icords = icords or "U"
     try:
         fields = encode_corners(corners, version, icords, zone)
     except UsageError as error:
@@ -225,7 +228,11 @@ def _encodings(
     bare = base if is_foreign else base.without(*GEOLOB_TAGS)
     grids = [] if is_foreign else [*_grids(georef, bare, rows, may_add_file_tres=may_add_file_tres)]
     # Other readers take an IGEOLO that crosses 180 degrees the long way round the Earth.
-    if not has_grid and any(abs(lon) > 180 for lon, _ in outline(corners)):
+    is_split = any(abs(lon) > 180 for lon, _ in outline(corners))
+    is_unnamed = isinstance(georef.crs, Projection) or (
+        _is_polar(georef.crs) and base.icords != "U"
+    )
+    if not has_grid and (is_split or is_unnamed):
         yield from grids
     yield base
     exact = []
@@ -257,6 +264,11 @@ def _grids(
         form = base._replace(tres=(*base.tres, *system)).with_tre(tre)
     if (found := read_geolob(form)) and found.crs == crs:
         yield form
+
+
+def _is_polar(crs: Crs | None) -> bool:
+    zone = systems.zone_of(crs)
+    return zone is not None and zone[0] == utm.POLAR_ZONE
 
 
 def _nearest_nameable_crs(crs: Crs) -> Crs:

@@ -46,7 +46,12 @@ _METHODS = {
     "OD": (21, *_CENTRE, *_FALSE_ORIGIN),
     "PC": (22, *_NATURAL, *_FALSE_ORIGIN),
     "SA": (24, 3088, *_FALSE_ORIGIN),
+    "PG": (15, 3095, 3081, *_FALSE_ORIGIN),
+    "MC": (7, 3080, 3078, *_FALSE_ORIGIN),
+    "CP": (17, *_CENTRE, *_FALSE_ORIGIN),
 }
+# The further keys that these methods may have, with the only values that PRJPSB can state.
+_FIXED = {"PG": {3092: 1}, "MC": {3092: 1, 3081: 0}, "CP": {3078: 0}}
 
 
 def keys_of(crs: Crs) -> Keys:
@@ -82,6 +87,8 @@ def crs_of(keys: Keys) -> Crs | None:
     on_sphere = all(keys.get(axis) == utm.RADIUS for axis in _AXES)
     for name, (method, *names) in _METHODS.items():
         if keys.get(_METHOD) == method and (datum == WGS84 or on_sphere) and names[0] in keys:
+            if any(keys.get(key, value) != value for key, value in _FIXED.get(name, {}).items()):
+                return None
             *parameters, east, north = (float(keys.get(key, 0)) for key in names)
             return Projection(name, tuple(parameters), east, north, on_sphere).simplified()
     return None

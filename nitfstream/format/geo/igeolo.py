@@ -209,10 +209,11 @@ def _format(icords: str, corners: Sequence[Corner], zone: tuple[int, bool] | Non
     if icords != "U" and (max(lat for lat, _ in corners) < 0) != (icords == "S"):
         raise ValueError("the northernmost corner lies in the other hemisphere")
     format_point = utm.to_mgrs if icords == "U" else _format_utm
+    zone_at = utm.mgrs_zone_at if icords == "U" else utm.zone_at
     with contextlib.suppress(ValueError):  # One zone for all keeps the image a parallelogram.
-        shared = zone[0] if zone else utm.zone_at(*corners[0])
+        shared = zone[0] if zone else zone_at(*corners[0])
         return "".join(format_point(utm.project(*at, shared, south=at[0] < 0)) for at in corners)
-    own = (utm.project(*at, utm.zone_at(*at), south=at[0] < 0) for at in corners)
+    own = (utm.project(*at, zone_at(*at), south=at[0] < 0) for at in corners)
     return "".join(map(format_point, own))
 
 

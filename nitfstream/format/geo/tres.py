@@ -43,6 +43,13 @@ _ICHIPB_CORNERS = ("11", "12", "22", "21")
 GEOLOB_TAGS = ("GEOLOB", "MAPLOB")
 
 _DATUM = "World Geodetic System 1984"
+_TITLES = {
+    "TC": "Transverse Mercator",
+    "AL": "Azimuthal Equidistant",
+    "PG": "Polar Stereographic",
+    "MC": "Mercator",
+    "CP": "Equirectangular",
+}
 _PER_METRE = {"M": 1, "DM": 10, "CM": 100, "MM": 1000, "UM": 1_000_000, "KM": 0.001}
 _MOST_STEP = 99_999
 _MOST_AROUND = 999_999_999
@@ -248,19 +255,20 @@ def system_tres(crs: Crs) -> tuple[Tre, ...]:
     datum = {"dag": _DATUM, "dcd": "WGE", "ell": _DATUM, "elc": "WE", "zor": 0, "zna": 0}
     if crs == WGS84:
         return (Tre.from_fields("GEOPSB", typ="GEO", uni="DEG", **datum),)
-    zone, south = systems.zone_of(crs) or (0, False)
+    zone, south = systems.zone_of(crs) or (None, False)
     if zone:
         datum |= {"grd": "UT", "grn": "Universal Transverse Mercator"}
         datum |= {"zna": -zone if south else zone}
-        title, crs = "Transverse Mercator", systems.utm_crs(zone, south=south)
-    elif isinstance(crs, Projection) and crs.pole and not crs.on_sphere:
-        title = "Azimuthal Equidistant"
-    else:
+        crs = systems.utm_crs(zone, south=south)
+    elif zone is not None:
+        crs = systems.ups_crs(south=south)
+    if not isinstance(crs, Projection) or crs.on_sphere or crs.code not in _TITLES:
         return ()
+    parameters = (crs.parameters[0], *crs.parameters) if crs.code == "MC" else crs.parameters
     origin = {"xor": crs.false_easting, "yor": crs.false_northing}
     return (
         Tre.from_fields("GEOPSB", typ="MAP", uni="M", **datum),
-        Tre.from_fields("PRJPSB", prn=title, pco=crs.code, prj=crs.parameters, **origin),
+        Tre.from_fields("PRJPSB", prn=_TITLES[crs.code], pco=crs.code, prj=parameters, **origin),
     )
 
 
@@ -294,7 +302,8 @@ def _projection(geo: GeoFields) -> Crs | None:
     if (code := fields.get("pco")) not in METHODS:
         return None
     count = len(METHODS[code]) - 1
-    parameters = (*fields.get("prj", ()), *[0.0] * count)[:count]
+    # GDAL takes Mercator's central meridian from the second parameter, and ignores the first.
+    parameters = (*fields.get("prj", ())[code == "MC" :], *[0.0] * count)[:count]
     origin = fields.get("xor"), fields.get("yor")
     if None in parameters or origin[0] is None or origin[1] is None:
         return None

@@ -26,11 +26,14 @@ _FORWARD_SERIES = (
 POLAR_ZONE = 0
 SOUTHERN_FALSE_NORTHING = 10_000_000
 FALSE_EASTING = 500_000
-_POLE = 2_000_000
+UPS_POLE = 2_000_000
 _POLAR_SCALE = 0.994
-_POLAR_DIAMETER = (2 * RADIUS * _POLAR_SCALE) / math.sqrt(
+_TRUE_POLAR_DIAMETER = (2 * RADIUS) / math.sqrt(
     (1 + ECCENTRICITY) ** (1 + ECCENTRICITY) * (1 - ECCENTRICITY) ** (1 - ECCENTRICITY)
 )
+_POLAR_DIAMETER = _POLAR_SCALE * _TRUE_POLAR_DIAMETER
+UPS_TRUE_LATITUDE = 81.1145178686
+"""The latitude at which UPS has a scale of 1."""
 
 _SQUARE = 100_000
 _LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
@@ -61,7 +64,7 @@ class GridPoint(NamedTuple):
 
     def geographic(self) -> tuple[float, float]:
         conformal, lon = self._from_ups() if self.zone == POLAR_ZONE else self._from_utm()
-        return math.degrees(_geodetic(conformal)), math.remainder(lon, 360)
+        return math.degrees(to_geodetic(conformal)), math.remainder(lon, 360)
 
     def _from_utm(self) -> tuple[float, float]:
         northing = self.in_hemisphere(south=False).northing
@@ -72,7 +75,7 @@ class GridPoint(NamedTuple):
         return conformal, central_meridian(self.zone) + lon
 
     def _from_ups(self) -> tuple[float, float]:
-        east, north = self.easting - _POLE, self.northing - _POLE
+        east, north = self.easting - UPS_POLE, self.northing - UPS_POLE
         lat = math.pi / 2 - 2 * math.atan(math.hypot(east, north) / _POLAR_DIAMETER)
         sign = -1 if self.south else 1
         return sign * lat, math.degrees(math.atan2(east, -sign * north))
@@ -87,14 +90,21 @@ def zone_at(lat: float, lon: float) -> int:
     return int((lon + 180) // 6) % 60 + 1 if -80 <= lat <= 84 else POLAR_ZONE
 
 
+def mgrs_zone_at(lat: float, lon: float) -> int:
+    """Return the zone of a point in MGRS, which widens those of Svalbard and south-west Norway."""
+    if 72 <= lat <= 84 and 0 <= lon < 42:
+        return 31 + 2 * int((lon + 3) // 12)
+    return 32 if 56 <= lat < 64 and 3 <= lon < 6 else zone_at(lat, lon)
+
+
 def project(lat: float, lon: float, zone: int, *, south: bool) -> GridPoint:
     """Project a point onto the grid of one zone, within which it need not lie."""
-    conformal = _conformal(math.radians(lat))
+    conformal = to_conformal(math.radians(lat))
     if zone == POLAR_ZONE:
         sign, turn = -1 if south else 1, math.radians(lon)
         distance = _POLAR_DIAMETER * math.tan(math.pi / 4 - sign * conformal / 2)
         east, north = distance * math.sin(turn), -sign * distance * math.cos(turn)
-        return GridPoint(zone, south, _POLE + east, _POLE + north)
+        return GridPoint(zone, south, UPS_POLE + east, UPS_POLE + north)
     turn, slope = math.radians(lon - central_meridian(zone)), math.tan(conformal)
     across = math.asinh(math.sin(turn) / math.hypot(slope, math.cos(turn)))
     sphere = complex(math.atan2(slope, math.cos(turn)), min(max(across, -3), 3))
@@ -110,16 +120,32 @@ def meridian_arc(angle: float) -> float:
     return rectified * _METRES_PER_RADIAN / UTM_SCALE
 
 
+def parallel_radius(lat: float) -> float:
+    """Return the metres from the Earth's axis to a point at `lat` radians of latitude."""
+    return RADIUS * math.cos(lat) / math.sqrt(1 - (ECCENTRICITY * math.sin(lat)) ** 2)
+
+
+def polar_diameter(true_latitude: float) -> float:
+    """Return the metres from the pole to the equator in a polar stereographic projection."""
+    lat = math.radians(abs(true_latitude))
+    if math.cos(lat) < 1e-6:
+        return _TRUE_POLAR_DIAMETER
+    return parallel_radius(lat) / math.tan(math.pi / 4 - to_conformal(lat) / 2)
+
+
 def to_mgrs(point: GridPoint) -> str:
     """Format a point as MGRS, in whole metres. Raises ValueError if it is off the zone's grid."""
     column, easting = divmod(round(point.easting), _SQUARE)
     row, northing = divmod(round(point.northing), _SQUARE)
     if point.zone == POLAR_ZONE:
-        band = ("AB" if point.south else "YZ")[column * _SQUARE >= _POLE]
+        band = ("AB" if point.south else "YZ")[column * _SQUARE >= UPS_POLE]
         columns, first_column, first_row = _POLAR_BANDS[band]
         column, row, rows = column - first_column, row - first_row, _LETTERS
     else:
         band = _BANDS[min(max(int((point.geographic()[0] + 80) // 8), 0), len(_BANDS) - 1)]
+        is_east = round(point.easting) > FALSE_EASTING
+        if (name := f"{point.zone}{band}") in ("32X", "34X", "36X") or (name == "31V" and is_east):
+            raise ValueError(f"MGRS has no zone {name} at a corner")
         column, columns = column - 1, _zone_columns(point.zone)
         row, rows = (row + (0 if point.zone % 2 else 5)) % len(_ROWS), _ROWS
     if not (0 <= column < len(columns) and 0 <= row < len(rows)):
@@ -152,12 +178,12 @@ def _zone_columns(zone: int) -> str:
     return _LETTERS[(zone - 1) % 3 * 8 :][:8]
 
 
-def _conformal(lat: float) -> float:
+def to_conformal(lat: float) -> float:
     excess = ECCENTRICITY * math.atanh(ECCENTRICITY * math.sin(lat))
     return math.atan(math.sinh(math.asinh(math.tan(lat)) - excess))
 
 
-def _geodetic(conformal: float) -> float:
+def to_geodetic(conformal: float) -> float:
     isometric = math.asinh(math.tan(conformal))
     lat = conformal
     for _ in range(6):  # Each pass gains two digits.

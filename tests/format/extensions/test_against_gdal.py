@@ -86,4 +86,6 @@ def test_des(desid):
         _, *ours = values_in_order(table, sample, fields)
         if desid == "CSATTA DES":  # GDAL has only the subheader of this one.
             ours = [(name, value) for name, value in ours if not name.startswith("att_q")]
+        if desid == "CSSHPB DES" and subheader.desver != 1:  # Only then has GDAL the last fields.
+            ours = [(name, value) for name, value in ours if "supporting" not in name]
         assert_same(ours, theirs)

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import io
 import random
 from pathlib import Path
 
@@ -159,3 +160,29 @@ def test_the_manual_says_how_each_layout_was_checked(headers, tres):
         "Neither": sorted({*NAMES} - in_files - IN_GDAL),
     } == CHECKED_AGAINST
     assert f"{len(TRES.shipped)} TREs and {len(DESS.shipped)} DESs" in MANUAL
+
+
+def des_with(desid, subheader):
+    with nitfstream.Writer(file := io.BytesIO(), des=1) as writer:
+        writer.des(bytes(32), desid=desid, desshf=subheader.encode())
+    return nitfstream.read_metadata(file.getvalue()).segments[0]
+
+
+@pytest.mark.parametrize("desid", ["CSSHPB", "CSSHPB DES"])
+@pytest.mark.parametrize("files", ["", "0105a.prj000000020000000012"])
+def test_csshpb_under_either_name_with_or_without_supporting_files(desid, files):
+    start = f"{'a' * 36}{'b' * 36}001002{'':24}000{'CLOUD_SHAPES':25}001{'KIND':15}{'CIRRUS':10}"
+    shapes = f"{'POLYGON':11}{'GEOGRAPHIC':10}{'1':11}001001{'PAN':18}"
+    fields = des_with(desid, f"{start}{shapes}SHP{0:09}SHX{8:09}DBF{16:09}{files}").fields
+    assert (fields["aisdlvl"], fields["shape_use_attr_val"]) == ((2,), ("CIRRUS",))
+    assert (fields["shape_class"], fields["shape3_start"]) == ("POLYGON", 16)
+    assert tuple(fields.get("supporting_name") or ()) == (("a.prj",) if files else ())
+
+
+@pytest.mark.parametrize(("stored", "row"), [(b"0512.500", 512.5), (b"00000512", 512)])
+def test_sensrb_pixels_may_have_decimals(stored, row):
+    position = b"+39.7816000-084.1092430+003509.000" + b"0" * 24
+    data = b"NNNN00000.000000" + stored * 2 + position + b"NNNN" + b"0" * 12
+    fields = nitfstream.Tre("SENSRB", data).fields
+    assert (fields["reference_row"], type(fields["reference_column"])) == (row, type(row))
+    assert stored * 2 in nitfstream.Tre.from_fields("SENSRB", **fields).data

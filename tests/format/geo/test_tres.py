@@ -1,7 +1,9 @@
+import io
 import pickle
 
 import numpy as np
 import pytest
+import rasterio.warp
 from rasterio.warp import transform as reproject
 
 import nitfstream
@@ -124,3 +126,87 @@ def test_projections_agree_with_proj(crs, point):
     (x,), (y,) = reproject("EPSG:4326", systems.name(crs), [point[0]], [point[1]])
     assert systems.convert(point, 4326, crs) == pytest.approx((x, y), abs=0.002)
     assert systems.convert((x, y), crs, 4326) == pytest.approx(point, abs=1e-7)
+
+
+def in_projection(code, parameters):
+    datum = {"dag": "WGS 84", "dcd": "WGE", "ell": "WGS 84", "elc": "WE", "zor": 0, "zna": 0}
+    system = [
+        nitfstream.Tre.from_fields("GEOPSB", typ="MAP", uni="M", **datum),
+        nitfstream.Tre.from_fields("PRJPSB", prn="Any", pco=code, prj=parameters, xor=100, yor=200),
+    ]
+    grid = nitfstream.Tre.from_fields("MAPLOB", uniloa="M", lod=90, lad=90, lso=-15e4, pso=-4e5)
+    with (
+        nitfstream.Writer(file := io.BytesIO(), images=1, tres=system) as writer,
+        writer.image(rows=20, cols=30, dtype="uint8", tres=[grid]) as image,
+    ):
+        image.write_rows(np.ones((20, 30), "uint8"))
+    return file.getvalue()
+
+
+def lon_lat_in_gdal(file, col, row):
+    with rasterio.MemoryFile(file) as memory, memory.open() as dataset:
+        x, y = rasterio.transform.xy(dataset.transform, row, col, offset="ul")
+        return np.ravel(rasterio.warp.transform(dataset.crs, "EPSG:4326", [x], [y]))
+
+
+@pytest.mark.parametrize(
+    ("code", "parameters"),
+    [
+        ("PG", (-45, 70)),
+        ("PG", (0, 90)),
+        ("PG", (10, -71)),
+        ("MC", (0, 30)),
+        ("MC", (0, 30, 41)),
+        ("CP", (15, 0)),
+    ],
+)
+def test_a_projected_grid_lies_where_gdal_puts_it_also_in_a_chip_and_a_geotiff(
+    code, parameters, tmp_path
+):
+    file = in_projection(code, parameters)
+    expected = pytest.approx(lon_lat_in_gdal(file, 10.5, 4.5), abs=1e-8)
+    assert header_of(file).transform == (90, 0, -15e4, 0, -90, -4e5)
+    point = rasterio.warp.transform(header_of(file).crs, "EPSG:4326", [-149055], [-400405])
+    assert np.ravel(point) == expected
+
+    nitfstream.convert(file, chip := io.BytesIO(), window=(4, 10, 8, 8))
+    assert lon_lat_in_gdal(chip.getvalue(), 0.5, 0.5) == expected
+    corner = header_of(chip.getvalue()).corners[0][::-1]
+    assert corner == pytest.approx(expected.expected, abs=1e-3)
+
+    nitfstream.extract(file, tmp_path)
+    (tiff,) = tmp_path.glob("*.tif")
+    assert lon_lat_in_gdal(tiff.read_bytes(), 10.5, 4.5) == expected
+    nitfstream.pack(tiff, again := io.BytesIO())
+    assert lon_lat_in_gdal(again.getvalue(), 10.5, 4.5) == expected
+
+
+@pytest.mark.parametrize("crs", [32661, 32761])
+@pytest.mark.parametrize("turn", [0, 10])
+def test_ups_keeps_its_grid(crs, turn):
+    transform = (100, turn, 1990050, turn, -100, 2010050)
+    nitfstream.write(file := io.BytesIO(), np.ones((21, 31), "uint8"), crs=crs, transform=transform)
+    header = header_of(file.getvalue())
+    assert (header.crs, header.transform) == (f"EPSG:{crs}", pytest.approx(transform))
+    if not turn:
+        expected = rasterio.warp.transform(crs, "EPSG:4326", [1990050], [2010050])
+        assert lon_lat_in_gdal(file.getvalue(), 0, 0) == pytest.approx(np.ravel(expected), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon", "zones"),
+    [
+        (60.39, 5.32, {"32V"}),
+        (60.39, 2.98, {"31V", "32V"}),
+        (78.92, 8.5, {"31X"}),
+        (78.92, 11.5, {"33X"}),
+        (79, 22, {"35X"}),
+        (72.01, 34, {"37X", "37W"}),
+    ],
+)
+def test_mgrs_names_only_zones_that_exist(lat, lon, zones):
+    corners = [(lat, lon), (lat, lon + 0.05), (lat - 0.02, lon + 0.05), (lat - 0.02, lon)]
+    nitfstream.write(file := io.BytesIO(), np.ones((8, 8), "uint8"), corners=corners, icords="U")
+    header = header_of(file.getvalue())
+    assert {header.igeolo[at : at + 3] for at in range(0, 60, 15)} == zones
+    assert np.allclose(header.corners, corners, atol=1e-4)
