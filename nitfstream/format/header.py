@@ -21,7 +21,7 @@ from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_
 from nitfstream.format.geo.rpc import Rpc, rpc
 from nitfstream.format.security import marking
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind, SegmentTable
-from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.tre import Tre, Tres, split_tres
 
 if TYPE_CHECKING:
     import numpy as np
@@ -113,11 +113,14 @@ class Header(Record, HeaderFields):
         return _with_context(parse_header(self.kind, self.version, raw), self._context)
 
     @cached_property
-    def tres(self) -> tuple[Tre, ...]:
-        """The TREs in the header, then those from overflow DESs that have arrived."""
+    def tres(self) -> Tres:
+        """The TREs in the header, then those from overflow DESs that have arrived.
+
+        It is a tuple, in which `tres["USE00A"]` and `"USE00A" in tres` find a TRE by its tag.
+        """
         areas = [area.data for area in AREAS[self.kind]]
         found = (split_tres(self.stored(area) or b"", area)[0] for area in areas)
-        return (*(tre for tres in found for tre in tres), *overflow_tres(self))
+        return Tres(itertools.chain(*found, overflow_tres(self)))
 
     @property
     def marking(self) -> str:
