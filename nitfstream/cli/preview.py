@@ -39,15 +39,32 @@ if TYPE_CHECKING:
     is_flag=True,
     help="Leave the banners off, for a thumbnail. The marking stays in the picture's text.",
 )
+@click.option(
+    "--every",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="Replace the picture this often while the file arrives.",
+)
 @force_option
 def command(
-    sources: list[Any], output: str, size: int, no_banners: bool, force: bool, limits: Limits
+    sources: list[Any],
+    output: str,
+    size: int,
+    no_banners: bool,
+    every: float | None,
+    force: bool,
+    limits: Limits,
 ) -> None:
     """Draw what the file looks like, under its security marking.
 
     Of a cut or damaged file, what arrived is drawn, and the exit status is 1.
     """
-    options: dict[str, Any] = {"size": size, "banners": not no_banners, "limits": limits}
+    options: dict[str, Any] = {
+        "size": size,
+        "banners": not no_banners,
+        "every": every,
+        "limits": limits,
+    }
     if len(sources) == 1:
         target = output_sink(output, force, sources[0], ".png")
         if target.local_path and target.local_path.is_dir():

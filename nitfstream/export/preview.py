@@ -6,15 +6,17 @@ Invariants:
 
 - The picture carries the file's highest security marking in its text, and usually in banners.
 - The picture of a cut or damaged file says so, and never replaces that of a whole one.
+  Only `every`, with `force`, replaces an earlier picture before this file is known to be whole.
 - The picture never replaces the file that it shows.
 """
 
 import contextlib
+import copy
 import functools
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -27,11 +29,12 @@ from nitfstream import diagnostics
 from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, LinkError, UsageError
+from nitfstream.export.periodic import PeriodicFile
 from nitfstream.export.png import write_png
 from nitfstream.format.ccs import background, positions
-from nitfstream.format.cgm.shapes import Box
+from nitfstream.format.cgm.shapes import Box, Rgb
 from nitfstream.format.header import Header
-from nitfstream.format.security import BANNER_NAME, classification, highest_marking, rank
+from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, highest_marking
 from nitfstream.format.segments import OVERLAID, SegmentKind
 from nitfstream.format.window import ceil_div
 from nitfstream.limits import METAFILE_BYTES, MIB, Limits
@@ -68,6 +71,7 @@ _FONT_SIZE = 14
 _BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
 _UNKNOWN_COLOUR = "#555555"
 _INCOMPLETE = "incomplete or damaged"
+ARRIVING = "still arriving"
 _JPEG_QUALITY = 90
 USUAL_SIZE = 1600
 SIZES = range(16, 8193)
@@ -91,7 +95,13 @@ class Previewer(BuiltIn):
     _renames_partial = True
 
     def __init__(
-        self, target: Sink, *, size: int = USUAL_SIZE, banners: bool = True, force: bool = False
+        self,
+        target: Sink,
+        *,
+        size: int = USUAL_SIZE,
+        banners: bool = True,
+        every: float | None = None,
+        force: bool = False,
     ) -> None:
         if size not in SIZES:
             raise UsageError(f"size is {size!r}, expected {SIZES[0]} to {SIZES[-1]} pixels")
@@ -108,7 +118,8 @@ class Previewer(BuiltIn):
                 f"the preview is written as PNG, though its name ends in {suffix}; "
                 "use extract for GeoTIFF or npy"
             )
-        self._scene: _Scene | None = None
+        self._scene: Scene | None = None
+        self._interim = None if every is None else PeriodicFile(self._target, every, self._so_far)
 
     def start(self, context: RunContext) -> None:
         self._target.check_is_not(context.source)
@@ -116,32 +127,55 @@ class Previewer(BuiltIn):
 
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
-            self._scene = _Scene(state_of(event), self._size)
+            self._scene = Scene(state_of(event), self._size)
         elif self._scene:
-            self._scene.take(event)
+            with self._interim.changing() if self._interim else contextlib.nullcontext():
+                self._scene.take(event)
 
     def finish(self, error: BaseException | None, /) -> None:
+        if self._interim:
+            self._interim.stop()
+        try:
+            self._write_last(error)
+        finally:
+            if self._interim:
+                self._interim.remove()
+
+    def _so_far(self) -> bytes | None:
+        scene = self._scene
+        return (
+            self._picture(scene, scene.draw()[0], ARRIVING) if scene and scene.has_pixels else None
+        )
+
+    def _picture(self, scene: "Scene", drawn: Image.Image, note: str | None) -> bytes:
+        as_jpeg = self._target.suffix in _JPEG_SUFFIXES
+        return marked_picture(drawn, scene.marking, note, banners=self._banners, as_jpeg=as_jpeg)
+
+    def _write_last(self, error: BaseException | None) -> None:
         preview, self._scene = self._scene, None
         is_interrupt = isinstance(error, KeyboardInterrupt) and not self._renames_partial
         if preview is None or (error and not (is_interrupt or is_fault_of_input(error))):
             return
         faults, target = list(preview.faults()), self._target
-        if (error or faults) and (self._renames_partial or target.exists()):
+        is_ours = bool(self._interim and self._interim.is_written)
+        is_aside = bool(error or faults) and (
+            self._renames_partial or (not is_ours and target.exists())
+        )
+        if is_aside:
             # A stream has no name that could tell a part from a whole, so it gets nothing.
             target = _partial_beside(target) or as_sink(io.BytesIO())
             target.check_is_not(self.context.source)
+        elif is_ours:
+            target = copy.copy(target)
+            target.force = True
         scene, warnings = preview.draw()
-        picture = _marked_picture(
-            scene,
-            preview.headers,
-            is_whole=preview.is_whole,
-            banners=self._banners,
-            as_jpeg=target.suffix in _JPEG_SUFFIXES,
-        )
+        picture = self._picture(preview, scene, None if preview.is_whole else _INCOMPLETE)
         with self.context.open(target) as sink:
             sink.write(picture)
             sink.flush()
-        if target is not self._target and not self._renames_partial:
+        if not is_aside:
+            self._interim = None  # The name now holds the last picture, which stays.
+        if is_aside and not self._renames_partial:
             diagnostics.warn(f"{self._target.name} is kept, and what arrived is in {target.name}")
         elif not (error or faults) and (stale := _partial_beside(target)):
             with contextlib.suppress(LinkError):  # A store may allow writing and no more.
@@ -170,6 +204,7 @@ def preview(
     *,
     size: int = USUAL_SIZE,
     banners: bool = True,
+    every: float | None = None,
     force: bool = False,
     limits: Limits | None = None,
 ) -> None:
@@ -185,6 +220,8 @@ def preview(
         size: The scene is reduced until no side has more pixels than this.
         banners: Whether to show the marking above and below the scene. It is always in the
             picture's text.
+        every: Replace the picture after this many seconds, again and again, while the file
+            arrives. The target must then be a local path.
         force: Whether to replace a file that exists.
         limits: Bounds on the memory and disk that a file may ask for.
 
@@ -200,7 +237,8 @@ def preview(
         >>> picture.getvalue()[1:4]
         b'PNG'
     """
-    run(source, _SameNamePreviewer(target, size=size, banners=banners, force=force), limits=limits)
+    previewer = _SameNamePreviewer(target, size=size, banners=banners, every=every, force=force)
+    run(source, previewer, limits=limits)
 
 
 def _partial_beside(target: ByteSink) -> ByteSink | None:
@@ -244,7 +282,7 @@ class _Layer:
         return result, box, reduction.display.stretch
 
 
-class _Scene:
+class Scene:
     """The images and overlays of one file, from its events. `draw` shows whatever has arrived."""
 
     def __init__(self, file: FileState, size: int) -> None:
@@ -292,8 +330,19 @@ class _Scene:
         """The file's header, and then the subheader of each segment that has begun."""
         return [self._file.header, *(segment.header for segment in self._file.begun)]
 
-    def draw(self) -> tuple[Image.Image, list[str]]:
-        """Return the scene, and warnings of what it leaves out apart from the `faults`."""
+    @property
+    def marking(self) -> str:
+        return highest_marking(self.headers)
+
+    @property
+    def has_pixels(self) -> bool:
+        return bool(self._shown())
+
+    def draw(self, backdrop: Rgb | None = None) -> tuple[Image.Image, list[str]]:
+        """Return the scene, and warnings of what it leaves out apart from the `faults`.
+
+        A `backdrop` takes the place of the file's background colour.
+        """
         header, *subheaders = self.headers
         layers = self._shown()
         shown = {layer.index for layer in layers}
@@ -305,7 +354,7 @@ class _Scene:
         overlays = dict(self._drawable(subheaders))
         figures = list(_image_figures(layers, subheaders, self._size))
         figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
-        scene = compose(subheaders, figures, background(header), self._size)
+        scene = compose(subheaders, figures, backdrop or background(header), self._size)
         segments = self._file.begun
         for at, overlay in overlays.items():
             losses = overlay.losses
@@ -388,21 +437,25 @@ def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: 
     canvas.place(Image.fromarray(to_rgba(values, opacity, stretch)), box)
 
 
-def _marked_picture(
-    scene: Image.Image, headers: Sequence[Header], *, is_whole: bool, banners: bool, as_jpeg: bool
+def banner_colour(marking: str) -> str:
+    level = marking.partition("//")[0]
+    colours = (_BANNER_COLOURS[c] for c, name in CLASSIFICATION_NAMES.items() if name == level)
+    return next(colours, _UNKNOWN_COLOUR)
+
+
+def marked_picture(
+    scene: Image.Image, marking: str, note: str | None, *, banners: bool, as_jpeg: bool
 ) -> bytes:
-    """Return the encoded picture. `headers` are those of the file and of all its segments."""
-    marking = highest_marking(headers)
-    footer = marking if is_whole else f"{marking} ({_INCOMPLETE})"
+    """Return the encoded picture. A `note` says why it does not show the whole file."""
+    footer = f"{marking} ({note})" if note else marking
     if banners:
-        colour = _BANNER_COLOURS.get(classification(max(headers, key=rank)) or "", _UNKNOWN_COLOUR)
-        scene = _between_banners(scene, marking, footer, colour)
+        scene = _between_banners(scene, marking, footer, banner_colour(marking))
     file = io.BytesIO()
     if as_jpeg:
         # Colour at full resolution keeps thin lines and letters sharp.
         scene.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling=0, comment=footer)
     else:
-        texts = {BANNER_NAME: marking} | ({} if is_whole else {"Warning": _INCOMPLETE})
+        texts = {BANNER_NAME: marking} | ({"Warning": note} if note else {})
         pixels = np.asarray(scene).transpose(2, 0, 1)
         rgb = PixelFormat.usual(3, pixels.dtype)
         write_png(file, (scene.height, scene.width), rgb, [pixels], texts, has_alpha=False)
