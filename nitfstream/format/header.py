@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike
 
+    from nitfstream.format.acquisition import Acquisition
     from nitfstream.format.fields.declared import MaybeNone
     from nitfstream.format.geo.affine import Affine
     from nitfstream.format.geo.georeference import Georeference
@@ -178,6 +179,19 @@ class Header(Record, HeaderFields):
     def transform(self) -> "Affine | None":
         """From an image's (column, row) to its `crs`, in the order of rasterio's `Affine`."""
         return georeference_of(self).transform
+
+    @property
+    def acquisition(self) -> "Acquisition | MaybeNone":
+        """How an image was taken, from whichever of its fields and TREs say so.
+
+        It has `platform`, `instrument`, `start`, `end`, `gsd` in metres, `cloud_cover`,
+        `sun_azimuth`, `sun_elevation`, `incidence_angle` and `niirs`. Each is None if unknown.
+        """
+        if self.kind != SegmentKind.IMAGE:
+            return None
+        from nitfstream.format.acquisition import read_acquisition
+
+        return read_acquisition(geo_fields(self), self.idatim, self.isorce)
 
     @property
     def sensor_model(self) -> str | None:

@@ -1,15 +1,21 @@
-"""Facts about the pixels of a SICD or SIDD radar product, read from its XML."""
+"""The XML of a SICD or SIDD radar product: which image it is of, and facts about its pixels."""
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 from nitfstream.errors import FormatError
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, sensor_models
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
 
+if TYPE_CHECKING:
+    from nitfstream.format.geo.georeference import Georeference
+    from nitfstream.format.geo.ground import SensorModels
+
 _AMPLITUDES = 256
+_PRODUCT_SEGMENT = re.compile(r"(SICD|SIDD([0-9]{3}))[0-9]{3}")
 _FIRST_OF_SIDD_PRODUCT = re.compile(r"SIDD([0-9]{3})001")
 
 
@@ -43,6 +49,50 @@ def stated_rows(segments: Sequence[Segment], first: Header) -> int | None:
     except (FormatError, IndexError, ValueError):
         return None
     return rows if cols == first.ncols else None  # XML with another width is of another image.
+
+
+def image_models(
+    segments: Sequence[Segment], image: int, joined: "Georeference | None" = None
+) -> "SensorModels":
+    """Return the sensor models of an image in a file, with that of its radar XML first.
+
+    `joined` is the position of the whole image, if the segments below this one count as part of it.
+    """
+    from nitfstream.format.geo.ground import SensorModels
+    from nitfstream.format.geo.radar import RadarProduct
+
+    header = segments[image].header
+    models, radar, missing = sensor_models(header), None, None
+    if product := _PRODUCT_SEGMENT.fullmatch(header.iid1 or ""):
+        name = product[1][:4]
+        heights = {
+            each.index: each.header.nrows or 0
+            for each in segments
+            if each.kind == SegmentKind.IMAGE
+            and each.header.icat != "LEG"
+            and (each.header.iid1 or "").startswith(product[1])
+        }
+        xml = product_xml(segments, header)
+        if xml and image in heights:
+            top = sum(rows for index, rows in heights.items() if index < image)
+            radar = RadarProduct(name.lower(), xml, top, sum(heights.values()))
+        elif not xml:
+            missing = f"the {name} model is in XML that the file lacks"
+    else:
+        missing = models.missing
+    return SensorModels(models.geo, joined, missing, radar)
+
+
+def product_xml(segments: Sequence[Segment], image: Header, name: str | None = None) -> str | None:
+    """Return the XML of the product that an image segment is part of, if it is radar.
+
+    The `name` "SICD" asks for the XML of the SICD that a SIDD was made from.
+    """
+    if not (product := _PRODUCT_SEGMENT.fullmatch(image.iid1 or "")):
+        return None
+    texts = [each.text or "" for each in segments if _has_root(each, name or product[1][:4])]
+    number = 1 if name else int(product[2] or 1)  # Product n of a SIDD has the nth XML.
+    return texts[number - 1].strip("\0 \r\n") if 1 <= number <= len(texts) else None
 
 
 def is_radar_xml(segment: Segment) -> bool:

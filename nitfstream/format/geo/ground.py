@@ -21,6 +21,7 @@ from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.affine import Affine
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import GeoFields
+from nitfstream.format.geo.radar import RadarProduct, SicdModel, SiddModel
 from nitfstream.format.geo.rational import RSM_TAGS, RpcModel, RsmModel
 from nitfstream.format.geo.sensor_model import (
     MapModel,
@@ -66,6 +67,7 @@ class SensorModels:
     """The position of the whole image, if it has more segments than the one that `geo` is of."""
     missing: str | None = None
     """A sentence about a better model that the image may have, but that is not at hand."""
+    radar: RadarProduct | None = None
     to_image: Affine = affine.IDENTITY
     """From the caller's pixels to the image's."""
     _built: dict[str, tuple[SensorModel, Affine]] = field(default_factory=dict, compare=False)
@@ -80,7 +82,8 @@ class SensorModels:
     def names(self) -> tuple[str, ...]:
         """The models that the image has, with the best first."""
         tags = {tre.tag for tre in self.geo.tres}
-        has = {
+        has: dict[str, object] = {self.radar.name: True} if self.radar else {}
+        has |= {
             "rsm": not tags.isdisjoint(RSM_TAGS),
             # An RPC whose SUCCESS is 0 says itself that it is no model.
             "rpc": any(
@@ -195,11 +198,25 @@ class SensorModels:
                 f"the {name.upper()} describes a larger image, and ICHIPB does not say how this "
                 "chip lies in it"
             )
+        if self.radar and name == self.radar.name:
+            return self._build_radar(self.radar, outwards)
         if name == "rsm":
             return RsmModel(self.geo.tres), outwards
         if (coefficients := rpc.rpc(self.geo.tres)) is None:
             raise FormatError("the RPC has fields that are blank or are no numbers")
         return RpcModel(coefficients), outwards
+
+    def _build_radar(self, product: RadarProduct, outwards: Affine) -> tuple[SensorModel, Affine]:
+        model = (SicdModel if product.name == "sicd" else SiddModel)(product)
+        chip = self.geo.fields("ICHIPB")
+        shape = chip.get("fi_row", product.rows), chip.get("fi_col", self.geo.cols)
+        if shape != model.shape:
+            raise FormatError(
+                f"the {product.name.upper()}'s XML is of an image of {model.shape[0]} x "
+                f"{model.shape[1]} pixels, not {shape[0]} x {shape[1]}"
+            )
+        downwards = affine.compose((1, 0, 0, 0, 1, product.top), outwards)
+        return model, affine.compose(model.to_own, downwards)
 
 
 def _evaluate(

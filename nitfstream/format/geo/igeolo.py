@@ -42,8 +42,8 @@ _POLAR = 85
 _FLAT = 1e-6
 
 
-_FILE_TAGS = ("GEOPSB", "PRJPSB", "RPFHDR")
-"""The TREs of a file header that bear on where its images lie."""
+_FILE_TAGS = ("GEOPSB", "PRJPSB", "RPFHDR", "CSDIDA", "CSEXRB")
+"""The TREs of a file header that bear on where its images lie, or on how they were taken."""
 
 POSITION_TAGS = ("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB")
 """The TREs of an image that count its own pixels, or name the system of a TRE that does."""
