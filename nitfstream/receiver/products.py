@@ -6,12 +6,12 @@ lags holds up neither the sender nor the file, and none of them can stop another
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from nitfstream import diagnostics
 from nitfstream.errors import NitfError
-from nitfstream.export.extract import Extractor
+from nitfstream.export.extract import Extractor, ImageFormat
 from nitfstream.export.preview import Previewer
 from nitfstream.pipeline.consumer import BuiltIn, RunContext
 from nitfstream.pipeline.run import Dispatcher
@@ -21,15 +21,40 @@ from nitfstream.transport.link import describe
 from nitfstream.validation.validator import FAULTS, Validator
 
 
+@dataclass
+class Made:
+    """The products of one file. A product that was not asked for has no key."""
+
+    files: dict[str, list[Path]] = field(default_factory=dict)
+    findings: list[dict[str, object]] | None = None
+    warnings: list[str] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for paths in self.files.values() for path in paths]
+
+    def keys(self, place_of: Callable[[Path], str]) -> dict[str, object]:
+        """Return the keys for the file's receipt."""
+        keys: dict[str, object] = {}
+        for key, paths in self.files.items():
+            places = map(place_of, paths)
+            keys[key] = next(places, None) if key == "preview" else list(places)
+        if self.findings is not None:
+            keys["findings"] = self.findings
+        return keys | {"warnings": self.warnings, "failures": self.failures}
+
+
 @dataclass(frozen=True)
 class Products:
     extract: bool
     preview: bool
     validate: bool
+    format: ImageFormat = "tif"
 
-    def make(self, context: RunContext, name: Path) -> dict[str, object]:
-        """Run the consumers on the file that is stored as `name`. Returns keys for its receipt."""
-        extractor, validator = Extractor(name.with_suffix("")), Validator()
+    def make(self, context: RunContext, name: Path) -> Made:
+        """Run the consumers on the file that is stored as `name`."""
+        extractor, validator = Extractor(name.with_suffix(""), format=self.format), Validator()
         picture = name.with_suffix(".png")
         makers: dict[str, Callable[[], BuiltIn]] = {
             "extract": lambda: extractor,
@@ -54,15 +79,14 @@ class Products:
             is_finding = key == "validate" and isinstance(stop, FAULTS)
             if failure := dispatcher.errors.get(consumer) or (None if is_finding else stop):
                 failures[key] = _reason(failure)
-        made: dict[str, object] = {}
+        made = Made(warnings=warnings, failures=failures)
         if self.extract:
-            made["extracted"] = list(map(str, extractor.paths))
+            made.files["extracted"] = extractor.paths
         if self.preview:
-            found = (str(path) for path in (picture, partial_name(picture)) if path.exists())
-            made["preview"] = next(found, None)
+            made.files["preview"] = list(filter(Path.exists, (picture, partial_name(picture))))
         if self.validate:
-            made["findings"] = list(map(dataclasses.asdict, validator.findings))
-        return made | {"warnings": warnings, "failures": failures}
+            made.findings = list(map(dataclasses.asdict, validator.findings))
+        return made
 
 
 def _reason(error: BaseException) -> str:

@@ -6,6 +6,9 @@ we have not yet accepted, and their senders may have sent everything: a stop ser
 """
 
 import contextlib
+import random
+import re
+import select
 import socket
 import ssl
 import struct
@@ -13,12 +16,13 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 from nitfstream.errors import LinkError, NitfError
 from nitfstream.limits import MIB
-from nitfstream.receiver.inbox import IncomingStream, Store
+from nitfstream.receiver.inbox import IncomingStream
+from nitfstream.receiver.store import Store
 from nitfstream.transport.descriptors import allow_descriptors
 from nitfstream.transport.link import describe
 
@@ -31,18 +35,32 @@ _TICK = 0.1
 _GRACE = 0.5
 # Descriptors for the process itself: its standard files, the listener, modules being imported.
 _OWN_DESCRIPTORS = 32
+_ATTRIBUTES = {
+    "commonName": "CN",
+    "organizationName": "O",
+    "organizationalUnitName": "OU",
+    "localityName": "L",
+    "stateOrProvinceName": "ST",
+    "countryName": "C",
+    "domainComponent": "DC",
+}
 
 
 class TcpServer:
     def __init__(
-        self, store: Store, *, max_connections: int, idle: float, tls: ssl.SSLContext | None
+        self, store: Store, *, max_connections: int, idle: float, tls: ssl.SSLContext | None, shares: bool = False
     ) -> None:
+        """With `shares`, half of the descriptors are left for another server of the process."""
         self._store = store
-        each = store.descriptors_per_connection
-        allowed = allow_descriptors(_OWN_DESCRIPTORS + max_connections * each + socket.SOMAXCONN)
+        # The socket, the file and a spool; as many to finalize it; and the products' own.
+        each = 16 if store.settings.products else 6
+        wanted, servers = _OWN_DESCRIPTORS + max_connections * each + socket.SOMAXCONN, 1 + shares
+        allowed = allow_descriptors(wanted * servers) // servers
         self.max_connections = max(1, min(max_connections, (allowed - _OWN_DESCRIPTORS) // each))
         """Fewer than were asked for, if the process may not open enough files."""
         self._spare_descriptors = max(0, allowed - _OWN_DESCRIPTORS - self.max_connections * each)
+        self.descriptors = self.max_connections * each
+        """How many descriptors its connections may need."""
         self._room = threading.Semaphore(self.max_connections)
         self._idle = idle
         self._tls = tls
@@ -52,38 +70,32 @@ class TcpServer:
         """Serve the senders that have connected, and take no more. Safe in a signal handler."""
         self._is_stopping = True
 
-    def interrupt(self) -> None:
-        """As `stop`, but if that has been called already, cut the transfers."""
-        self._is_stopping, self._is_cutting = True, self._is_stopping
+    def cut(self) -> None:
+        """As `stop`, but end the transfers now."""
+        self._is_stopping = self._is_cutting = True
 
-    def serve(self, listener: socket.socket) -> None:
+    def serve(self, listeners: Sequence[socket.socket]) -> None:
         """Until stopped. Senders beyond the limit wait in the listener's queue."""
         waiting: deque[_Sender] = deque()
-        with listener:
-            listener.settimeout(_TICK)
+        with contextlib.ExitStack() as stack:
+            for listener in listeners:
+                stack.enter_context(listener).setblocking(False)
             while not self._is_stopping:
                 if self._room.acquire(timeout=_TICK):
-                    self._start(_accept(listener))
+                    self._start(_accept(listeners, _TICK))
             # The queue has to be empty before the port closes. New senders cannot put that off.
-            listener.setblocking(False)
-            for _ in range(socket.SOMAXCONN):
-                if self._is_cutting or not (sender := _accept(listener)):
+            for _ in range(socket.SOMAXCONN * len(listeners)):
+                if self._is_cutting or not (sender := _accept(listeners, 0)):
                     break
                 waiting.append(sender)
                 if len(waiting) > self._spare_descriptors:
-                    self._wait_for_room()
+                    self._room.acquire()
                     self._start(waiting.popleft())
         for sender in waiting:
-            self._wait_for_room()
+            self._room.acquire()
             self._start(sender)
         for _ in range(self.max_connections):
-            self._wait_for_room()
-
-    def _wait_for_room(self) -> None:
-        # On Windows, no signal is handled during a wait that has no timeout.
-        while not self._room.acquire(timeout=_TICK):
-            if self._is_cutting:
-                self._store.abandon_products.cancel()
+            self._room.acquire()
 
     def _start(self, sender: _Sender | None) -> None:
         """Give the place that has been acquired to the sender, or give it back."""
@@ -107,12 +119,13 @@ class TcpServer:
                     )
                     stack.enter_context(secure)
                     self._patiently(secure.do_handshake, intake)
+                    intake.client = subject_of(secure.getpeercert())
                 if self._take_all(connection, intake):
                     _close_by_reset(connection, False)
             except NitfError as error:
-                intake.give_up(str(error))
+                intake.give_up(error)
             except (OSError, MemoryError) as error:
-                intake.give_up(describe(error))
+                intake.give_up(LinkError(describe(error)))
 
     def _take_all(self, connection: socket.socket, intake: IncomingStream) -> bool:
         """False if we gave up on a sender before its first file, which may be on its way."""
@@ -153,19 +166,34 @@ def name_of(address: tuple[str, int]) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def _accept(listener: socket.socket) -> _Sender | None:
-    while True:
+def subject_of(certificate: Mapping[str, Any] | None) -> str | None:
+    """Return the subject of a certificate from `getpeercert`, as RFC 4514 writes it."""
+    if not certificate:
+        return None
+    names = (
+        "+".join(
+            _ATTRIBUTES.get(key, key) + "=" + re.sub(r'["+,;<>\\]', r"\\\g<0>", value)
+            for key, value in name
+        )
+        for name in reversed(certificate.get("subject", ()))
+    )
+    # A certificate may have an empty subject, and name its holder only by alternative names.
+    others = (f"{kind}:{value}" for kind, value in certificate.get("subjectAltName", ()))
+    return ",".join(names) or ",".join(others) or None
+
+
+def _accept(listeners: Sequence[socket.socket], timeout: float) -> _Sender | None:
+    while ready := select.select(listeners, [], [], timeout)[0]:
         try:
-            connection, address = listener.accept()
-        except ConnectionAbortedError:  # That sender has gone already.
+            connection, address = random.choice(ready).accept()
+        except (ConnectionAbortedError, BlockingIOError):  # That sender has gone already.
             continue
-        except (TimeoutError, BlockingIOError):
-            return None
         except OSError:  # Descriptors or memory have run out.
             time.sleep(_TICK)
             return None
         _close_by_reset(connection, True)
         return connection, name_of(address)
+    return None
 
 
 def _close_by_reset(connection: socket.socket, reset: bool) -> None:
