@@ -166,10 +166,10 @@ def _size(ctx: click.Context, param: click.Parameter, text: str | None) -> int:
 @click.option("--extract", is_flag=True, help="Extract each file into a folder of the same name.")
 @click.option(
     "--format",
-    type=click.Choice(["tif", "cog", "png", "npy", "raw"]),
+    type=click.Choice(["tif", "cog", "npy", "png"], case_sensitive=False),
     default="tif",
     show_default=True,
-    help="The format of extracted images.",
+    help="The format of extracted images. cog is a cloud-optimized GeoTIFF.",
 )
 @click.option("--preview", is_flag=True, help="Draw each file as a PNG of the same name.")
 @click.option("--validate", is_flag=True, help="Put each file's findings in its receipt.")

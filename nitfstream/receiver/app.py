@@ -1,5 +1,7 @@
 """`Receiver`: the store and its HTTP routes, as an ASGI application."""
 
+import asyncio
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -31,9 +33,9 @@ if TYPE_CHECKING:
 class Receiver:
     """An ASGI application that takes resumable uploads, and stores each file whole and once.
 
-    It serves tus 1.0 and PUT under `/files/`, and `/healthz`, as `nitfstream receive` does. It opens
-    its folder when the server starts, or at the first request. One process at a time can use a
-    folder, so run the server with one worker.
+    It serves tus 1.0 and PUT under `/files/`, and `/healthz`, as `nitfstream receive` does. It
+    opens its folder when the server starts, or at the first request. One process at a time can
+    use a folder, so run the server with one worker.
 
     Args:
         output: The folder to store files in, or the URL of an object store.
@@ -52,7 +54,7 @@ class Receiver:
         preview: Whether to draw each file as a PNG of the same name.
         validate: Whether to put each file's findings in its receipt.
         exec: A command to run for each receipt, which gets the JSON on its standard input.
-        on_receipt: A function to call on a thread with each receipt, as a dict. Like `exec`, it is
+        on_receipt: A function, plain or async, to call with each receipt. Like `exec`, it is
             tried again if it fails, also after a restart, so it may see a receipt twice.
         limits: Bounds on the memory and disk that a file may ask for.
 
@@ -108,12 +110,12 @@ class Receiver:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Serve one request, or the server's start and end."""
         if scope["type"] == "http":
-            _, routes = self._running or await anyio.to_thread.run_sync(self._start)
+            _, routes = self._running or await anyio.to_thread.run_sync(self._start, _asyncio_loop())
             await routes(scope, receive, send)
         elif scope["type"] == "lifespan":
             await receive()
             try:
-                await anyio.to_thread.run_sync(self._start)
+                await anyio.to_thread.run_sync(self._start, _asyncio_loop())
             except (NitfError, OSError) as error:
                 await send({"type": "lifespan.startup.failed", "message": str(error)})
                 return
@@ -137,11 +139,11 @@ class Receiver:
                 self._running[0].close()
                 self._running = None
 
-    def _start(self) -> tuple[Store, Routes]:
+    def _start(self, loop: asyncio.AbstractEventLoop | None) -> tuple[Store, Routes]:
         with self._lock:
             if not self._running:
                 store = Store(self._settings)
-                store.start()
+                store.start(loop)
                 routes = Routes(
                     store,
                     tokens=self._tokens,
@@ -151,3 +153,9 @@ class Receiver:
                 )
                 self._running = store, routes
             return self._running
+
+
+def _asyncio_loop() -> asyncio.AbstractEventLoop | None:
+    with contextlib.suppress(RuntimeError):  # The server may run on Trio.
+        return asyncio.get_running_loop()
+    return None

@@ -67,7 +67,9 @@ class Delivery:
         id, outcome = upload.record.id, upload.record.outcome
         assert outcome
         # The pool works in order, so a job that waits for earlier ones cannot block them.
-        earlier = [job for each in (after, outcome.original) if (job := self._queued.get(each or ""))]
+        earlier = [
+            job for each in (after, outcome.original) if (job := self._queued.get(each or ""))
+        ]
         has_work = outcome.status in ("complete", "partial") and bool(
             self._settings.products or self._settings.bucket
         )
@@ -174,7 +176,9 @@ class Delivery:
         if (outcome := upload.record.outcome) and (remainder := upload.remainder):
             place = receipt["remainder"] = self._settings.place_of(remainder)
             count = counted(outcome.sent - (outcome.file_end or 0), "byte")
-            receipt.setdefault("warnings", []).append(f"{place} keeps {count} that followed the file")
+            receipt.setdefault("warnings", []).append(
+                f"{place} keeps {count} that followed the file"
+            )
         return receipt
 
     def _record(self, upload: Upload, receipt: ReceiptJson) -> None:

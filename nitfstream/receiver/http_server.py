@@ -85,7 +85,7 @@ class HttpServer:
         self._is_stopping = self._is_cutting = True
 
     def serve(self) -> None:
-        """Serve until stopped. Call it off the main thread, where uvicorn would take the signals."""
+        """Serve until stopped. On the main thread, uvicorn would take over the signals."""
         asyncio.run(self._serve())
 
     async def _serve(self) -> None:
@@ -142,7 +142,9 @@ class _Listener(socket.socket):
             with accepted, contextlib.suppress(OSError):
                 accepted.setblocking(False)
                 if self._is_plain:
-                    accepted.send(_reply("503 Service Unavailable", "there are too many connections"))
+                    accepted.send(
+                        _reply("503 Service Unavailable", "there are too many connections")
+                    )
                     accepted.recv(1 << 16)  # Unread bytes would make the close a reset.
             raise BlockingIOError
         connection = _Connection(fileno=accepted.detach())

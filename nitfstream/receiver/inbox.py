@@ -52,7 +52,7 @@ class IncomingStream:
                 self._upload.flush()
 
     def give_up(self, error: NitfError) -> None:
-        """Keep what has arrived of the current file, exactly as it was sent, unless it is refused."""
+        """Keep what has arrived of the current file as it was sent, unless the gate refuses it."""
         if not isinstance(error, MarkingError):
             try:
                 self._keep(drain_after_error(self._parser, LinkError(str(error))))

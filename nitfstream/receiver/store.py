@@ -42,6 +42,7 @@ from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from nitfstream.errors import MarkingError, NitfError, UsageError
 from nitfstream.receiver.delivery import Delivery
@@ -51,6 +52,9 @@ from nitfstream.receiver.settings import FileTooLarge, Settings
 from nitfstream.receiver.upload import Upload
 from nitfstream.transport.descriptors import is_abandoned
 from nitfstream.transport.link import describe
+
+if TYPE_CHECKING:
+    from asyncio import AbstractEventLoop
 
 _RECEIPTS_KEPT = 30 * 24 * 3600
 _PRUNE_EVERY = 3600
@@ -126,10 +130,13 @@ class Store:
         self._background = ThreadPoolExecutor(1, "nitfstream-recovery")
         self._janitor = threading.Thread(target=self._look_after, daemon=True)
 
-    def start(self) -> None:
-        """Take up what an earlier process left, and begin to end abandoned uploads."""
+    def start(self, loop: "AbstractEventLoop | None" = None) -> None:
+        """Take up what an earlier process left, and begin to end abandoned uploads.
+
+        An async `on_receipt` runs on `loop`.
+        """
         if self.delivery.hooks:
-            self.delivery.hooks.start()
+            self.delivery.hooks.start(loop)
         if self.records.is_owned:
             self._recover()
         self._check_disk()
@@ -442,6 +449,7 @@ def _is_duplicate(upload: Upload) -> bool:
 def _view(upload: Upload) -> UploadView:
     record = upload.record
     outcome, receipt = record.outcome, record.receipt
+    state: str
     if outcome:
         state = outcome.status if receipt else "processing"
     else:

@@ -48,7 +48,13 @@ _ATTRIBUTES = {
 
 class TcpServer:
     def __init__(
-        self, store: Store, *, max_connections: int, idle: float, tls: ssl.SSLContext | None, shares: bool = False
+        self,
+        store: Store,
+        *,
+        max_connections: int,
+        idle: float,
+        tls: ssl.SSLContext | None,
+        shares: bool = False,
     ) -> None:
         """With `shares`, half of the descriptors are left for another server of the process."""
         self._store = store

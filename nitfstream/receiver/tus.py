@@ -77,7 +77,9 @@ class _Reply(Exception):
         self, status: int, error: str | ReceiptJson, headers: Mapping[str, str] | None = None
     ) -> None:
         self.reason = error if isinstance(error, str) else str(error["error"])
-        self.response = _json({"error": error} if isinstance(error, str) else error, status, headers)
+        self.response = _json(
+            {"error": error} if isinstance(error, str) else error, status, headers
+        )
 
 
 class _Body:
@@ -196,7 +198,9 @@ class Routes:
         client, name = self._client(request), match[1]
         allowed = ("OPTIONS", "HEAD", "PATCH", "DELETE", "PUT", "GET") if name else _METHODS[:2]
         if method not in allowed:
-            raise _Reply(405, "this address does not take that method", {"Allow": ", ".join(allowed)})
+            raise _Reply(
+                405, "this address does not take that method", {"Allow": ", ".join(allowed)}
+            )
         if method not in ("GET", "PUT") and request.headers.get("tus-resumable") != _VERSION:
             raise _Reply(412, f"Tus-Resumable must be {_VERSION}", {"Tus-Version": _VERSION})
         if method in ("POST", "PUT"):
@@ -228,7 +232,10 @@ class Routes:
 
     async def _post(self, request: Request, body: _Body, record: Record) -> Response:
         headers = request.headers
-        record.length, defers = _number(headers, "Upload-Length"), headers.get("upload-defer-length")
+        record.length, defers = (
+            _number(headers, "Upload-Length"),
+            headers.get("upload-defer-length"),
+        )
         if defers != ("1" if record.length is None else None):
             raise _Reply(400, "give either Upload-Length or Upload-Defer-Length: 1")
         record.metadata = headers.get("upload-metadata") or None
@@ -315,13 +322,23 @@ class Routes:
 
     def _get(self, upload: Upload) -> Response:
         _raise_if_gone(upload)
-        so_far = {**receipt_so_far(upload, self._store.settings), "status": "receiving", "path": None}
+        so_far = {
+            **receipt_so_far(upload, self._store.settings),
+            "status": "receiving",
+            "path": None,
+        }
         return _json(upload.record.receipt or so_far, 200)
 
-    async def _receive(self, upload: Upload, body: _Body, checksum: tuple[str, bytes] | None) -> None:
+    async def _receive(
+        self, upload: Upload, body: _Body, checksum: tuple[str, bytes] | None
+    ) -> None:
         """Add a body to an upload. However the request ends, what was kept is then on the disk."""
         try:
-            await (self._copy_checked(upload, body, *checksum) if checksum else self._copy(upload, body))
+            await (
+                self._copy_checked(upload, body, *checksum)
+                if checksum
+                else self._copy(upload, body)
+            )
         finally:
             with anyio.CancelScope(shield=True):
                 await self._run(self._store.checkpoint, upload)
@@ -470,7 +487,9 @@ class _HeldBody:
 def health(store: Store) -> Response:
     """Return the reply to GET /healthz. It touches no disk."""
     problem = store.problem()
-    return _json({"status": "unavailable" if problem else "ok", "error": problem}, 503 if problem else 200)
+    return _json(
+        {"status": "unavailable" if problem else "ok", "error": problem}, 503 if problem else 200
+    )
 
 
 def _json(value: ReceiptJson, status: int, headers: Mapping[str, str] | None = None) -> Response:
@@ -546,5 +565,7 @@ def _checksum(headers: Headers) -> tuple[str, bytes] | None:
         return None
     algorithm, _, value = text.partition(" ")
     if algorithm not in _ALGORITHMS:
-        raise _Reply(400, f"the algorithm of Upload-Checksum must be one of {', '.join(_ALGORITHMS)}")
+        raise _Reply(
+            400, f"the algorithm of Upload-Checksum must be one of {', '.join(_ALGORITHMS)}"
+        )
     return algorithm, _base64(value, "Upload-Checksum")

@@ -2,8 +2,9 @@ import os
 
 import pytest
 
-import nitfstream
-from nitfstream.receiver.inbox import IncomingStream, Store
+from nitfstream.receiver.inbox import IncomingStream
+from nitfstream.receiver.settings import Settings
+from nitfstream.receiver.store import Store
 from tests.support import restream
 from tests.support.links import scene
 
@@ -18,7 +19,10 @@ def test_a_file_and_its_name_are_on_the_disk_before_its_receipt(tmp_path, monkey
 
     synced, was_synced = set(), []
     monkeypatch.setattr(os, "fsync", lambda fd: synced.add(os.fstat(fd).st_ino))
-    stream = IncomingStream(Store(tmp_path, len(sent), nitfstream.Limits(), report), "a peer")
+    store = Store(Settings(tmp_path, report=report))
+    synced.clear()
+    stream = IncomingStream(store, "a peer")
     stream.take(sent)
     stream.close()
+    store.close()
     assert was_synced == [True]
