@@ -110,7 +110,9 @@ class Receiver:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Serve one request, or the server's start and end."""
         if scope["type"] == "http":
-            _, routes = self._running or await anyio.to_thread.run_sync(self._start, _asyncio_loop())
+            _, routes = self._running or await anyio.to_thread.run_sync(
+                self._start, _asyncio_loop()
+            )
             await routes(scope, receive, send)
         elif scope["type"] == "lifespan":
             await receive()

@@ -330,7 +330,9 @@ def test_products_begin_while_the_file_arrives_and_keep_a_part(start):
 def test_a_failed_product_costs_neither_the_file_nor_the_other_products(start):
     server = start(*PRODUCTS)
     with server.connect(FILE[:420]) as connection:  # The file header, and little more.
-        folder = wait_until(lambda: [each for each in server.folder.glob("[!.]*") if each.is_dir()])[0]
+        folder = wait_until(
+            lambda: [each for each in server.folder.glob("[!.]*") if each.is_dir()]
+        )[0]
         (folder / "image-0.tif").write_bytes(b"in the way")
         connection.sendall(FILE[420:])
         connection.shutdown(socket.SHUT_WR)
