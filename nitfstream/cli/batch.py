@@ -9,23 +9,31 @@ import contextlib
 import functools
 import json
 import multiprocessing
+import os
 import signal
 import sys
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from nitfstream import diagnostics
 from nitfstream.cli.console import EXPECTED, Progress, describe, ignore_hangup, print_lines, say
+from nitfstream.cli.options import folder_named
 from nitfstream.cli.outputs import output_names
+from nitfstream.format.header import FAMILIES, SIGNATURE_SIZE
 from nitfstream.pipeline import workers
 from nitfstream.transport.link import Link
+from nitfstream.transport.sources import GZIP_MAGIC
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_SNIFFED = 4096  # Enough for gzip's header and the first bytes that it holds.
 
 # A fork starts with everything imported, but is safe only on Linux.
 _CONTEXT = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -68,12 +76,57 @@ Job: TypeAlias = Callable[[Input, Outcome], None]
 """The work on one input. A job may run in another process, so it must be picklable."""
 
 
+def with_folders_listed(sources: Sequence[Link]) -> list[Link]:
+    """Return the sources, with the NITF files in and below each folder in the folder's place."""
+    listed = []
+    for source in sources:
+        if (folder := folder_named(source)) is None:
+            listed.append(source)
+            continue
+        paths = _nitf_files(folder)
+        if not paths:
+            diagnostics.warn(f"{folder} holds no NITF file")
+        listed += [replace(source, url=Path(path)) for path in paths]
+    if not listed:
+        raise SystemExit(1)
+    return listed
+
+
+def _nitf_files(folder: str) -> list[str]:
+    """Return the paths of a folder's NITF files, and of what cannot be read, which may be one."""
+    paths: list[str] = []
+    errors: list[OSError] = []
+    for parent, _, names in os.walk(folder, onerror=errors.append):
+        paths += filter(_may_be_nitf, (os.path.join(parent, name) for name in names))
+    return sorted([*paths, *(error.filename for error in errors)])
+
+
+def _may_be_nitf(path: str) -> bool:
+    if not os.path.isfile(path):  # Opening a FIFO would wait for its writer.
+        return False
+    try:
+        with open(path, "rb") as file:
+            start = file.read(_SNIFFED)
+    except OSError:
+        return True
+    if start.startswith(GZIP_MAGIC):
+        with contextlib.suppress(zlib.error):
+            start = zlib.decompressobj(wbits=31).decompress(start, SIGNATURE_SIZE)
+    return start.startswith(FAMILIES) and start[4:5].isdigit()
+
+
 def run_each(
-    job: Job, sources: Sequence[Link], *, as_json: bool = False, head_start: float = 0
+    job: Job,
+    sources: Sequence[Link],
+    *,
+    as_json: bool = False,
+    titled: bool = True,
+    head_start: float = 0,
 ) -> None:
     """Run `job` on each source, and exit with 1 if any fails.
 
-    No process is started in the first `head_start` seconds.
+    If `titled`, a line with its name comes before each source's report. No process is started in
+    the first `head_start` seconds.
     """
     inputs = list(map(Input, sources, output_names(sources)))
     failures, has_printed = 0, False
@@ -84,6 +137,8 @@ def run_each(
             if as_json:
                 members = {"source": str(each.source), **outcome.members, "error": outcome.error}
                 lines = [json.dumps(members, allow_nan=False)]
+            elif not titled:
+                lines = outcome.lines
             elif outcome.lines:
                 lines = [*[""] * has_printed, f"==> {each.source} <==", *outcome.lines]
                 has_printed = True

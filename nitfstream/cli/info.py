@@ -8,7 +8,7 @@ import click
 
 from nitfstream import diagnostics
 from nitfstream.cli.console import print_lines
-from nitfstream.cli.options import sources_options
+from nitfstream.cli.options import folder_named, sources_options
 from nitfstream.errors import NitfError
 from nitfstream.format.info import Description, describe, summary
 from nitfstream.format.mask import Mask
@@ -30,18 +30,30 @@ _SECONDS_WORTH_PROCESSES = 0.2
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Every field and TRE, as one JSON object.")
+@click.option("--stac", is_flag=True, help="A STAC Item for each image, one to a line.")
 @click.option("-v", "--verbose", is_flag=True, help="Show the fields of each TRE too.")
 @sources_options
-def command(sources: list[Any], limits: Limits, as_json: bool, verbose: bool) -> None:
+def command(sources: list[Any], limits: Limits, as_json: bool, stac: bool, verbose: bool) -> None:
     """Show a file's security marking, headers, TREs and footprint.
 
-    With several files, --json gives a line for each.
+    A SRC may be a folder. With that or several files, --json gives a line for each file.
     """
-    if len(sources) > 1:
-        from nitfstream.cli.batch import run_each
+    if stac and (as_json or verbose):
+        raise click.UsageError(f"--stac cannot be used with --{'json' if as_json else 'verbose'}")
+    if len(sources) > 1 or folder_named(sources[0]):
+        from nitfstream.cli.batch import run_each, with_folders_listed
 
-        job = functools.partial(_one_of_several, limits, as_json, verbose)
-        run_each(job, sources, as_json=as_json, head_start=_SECONDS_WORTH_PROCESSES)
+        report_one = functools.partial(_one_of_several, limits, as_json, verbose)
+        run_each(
+            functools.partial(_items_of_one, limits) if stac else report_one,
+            with_folders_listed(sources),
+            as_json=as_json,
+            titled=not stac,
+            head_start=_SECONDS_WORTH_PROCESSES,
+        )
+        return
+    if stac:
+        print_lines(_item_lines(sources[0], limits))
         return
     report = _Report(verbose)
     try:
@@ -63,6 +75,18 @@ def _one_of_several(
             outcome.members = report.members()
         else:
             outcome.lines = report.lines()
+
+
+def _items_of_one(limits: Limits, given: "Input", outcome: "Outcome") -> None:
+    outcome.lines = _item_lines(given.source, limits)
+
+
+def _item_lines(source: Source, limits: Limits) -> list[str]:
+    import json
+
+    from nitfstream.export.stac import stac_items
+
+    return [json.dumps(item, allow_nan=False) for item in stac_items(source, limits=limits)]
 
 
 class _Report:

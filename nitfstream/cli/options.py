@@ -7,6 +7,7 @@ wrong whatever the input holds is a usage error, and exits with 2.
 import contextlib
 import dataclasses
 import functools
+import os
 import re
 import sys
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
@@ -21,6 +22,7 @@ from nitfstream.format import compression
 from nitfstream.limits import MIB, Limits
 from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.link import HTTP, Link
+from nitfstream.transport.sources import Source, as_source
 
 Command = Callable[..., None]
 
@@ -73,6 +75,12 @@ def sources_options(command: Command) -> Command:
         command(sources=links, **arguments)
 
     return with_sources
+
+
+def folder_named(source: Source) -> str | None:
+    """Return the path of the local folder that a source names, or None for any other source."""
+    path = as_source(source).local_path
+    return path if path and os.path.isdir(path) else None
 
 
 def _reading_options(command: Command) -> Command:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream.cli.console import print_lines
-from nitfstream.cli.options import sources_options
+from nitfstream.cli.options import folder_named, sources_options
 from nitfstream.errors import counted
 from nitfstream.format.rules.findings import Finding
 from nitfstream.limits import Limits
@@ -24,12 +24,13 @@ if TYPE_CHECKING:
 def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
     """List every departure from the standard. Exit 1 on any error.
 
-    With several files, --json gives a line for each.
+    A SRC may be a folder. With that or several files, --json gives a line for each file.
     """
-    if len(sources) > 1:
-        from nitfstream.cli.batch import run_each
+    if len(sources) > 1 or folder_named(sources[0]):
+        from nitfstream.cli.batch import run_each, with_folders_listed
 
-        run_each(functools.partial(_one_of_several, limits), sources, as_json=as_json)
+        job = functools.partial(_one_of_several, limits)
+        run_each(job, with_folders_listed(sources), as_json=as_json)
         return
     findings = validate(sources[0], limits=limits)
     if as_json:
