@@ -50,6 +50,8 @@ if TYPE_CHECKING:
     from nitfstream.pipeline.async_writer import AsyncWriter as AsyncWriter
     from nitfstream.pipeline.block_index import BlockIndex as BlockIndex
     from nitfstream.pipeline.consumer import Consumer as Consumer
+    from nitfstream.pipeline.dataset import Dataset as Dataset
+    from nitfstream.pipeline.dataset import open as open
     from nitfstream.pipeline.events import parse as parse
     from nitfstream.pipeline.metadata import aread_metadata as aread_metadata
     from nitfstream.pipeline.metadata import read_metadata as read_metadata
@@ -118,6 +120,7 @@ else:
         "pipeline.async_writer": ["AsyncImageWriter", "AsyncWriter"],
         "pipeline.consumer": ["Consumer"],
         "pipeline.block_index": ["BlockIndex"],
+        "pipeline.dataset": ["Dataset", "open"],
         "pipeline.events": ["parse"],
         "pipeline.metadata": ["aread_metadata", "read_metadata"],
         "pipeline.read": ["aread", "index_blocks", "read"],
@@ -136,7 +139,7 @@ else:
         "validation.validator": ["Validator", "avalidate", "validate"],
     }
     _HOMES = {name: module for module, names in _NAMES.items() for name in names}
-    __all__ = sorted(_HOMES)
+    __all__ = sorted(_HOMES.keys() - {"open"})  # `import *` must not hide the builtin.
 
     def __getattr__(name):
         if name not in _HOMES:
@@ -146,7 +149,7 @@ else:
         return value
 
     def __dir__():
-        return [*__all__, *(name for name in globals() if name.startswith("__"))]
+        return [*_HOMES, *(name for name in globals() if name.startswith("__"))]
 
 
 del TYPE_CHECKING

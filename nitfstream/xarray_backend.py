@@ -1,9 +1,11 @@
 """The "nitfstream" engine for xarray: a lazy image whose readers fetch only their own blocks.
 
-The lazy image holds the source's name and a block index, but no open file, so it can be sent to
-another machine. Each chunk opens the source again, and is refused if the file has changed.
+The lazy image holds the source's name and a block index, so it can be sent to another machine.
+xarray's file manager opens it there once, and bounds how many images are open. A chunk is refused
+if the file has changed.
 """
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable
@@ -11,23 +13,21 @@ from typing import Any
 
 import numpy as np
 import xarray
-from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.backends import BackendArray, BackendEntrypoint, CachingFileManager
 from xarray.core import indexing
 
-from nitfstream.codecs.layout import BlockLayout, Pixels
-from nitfstream.codecs.pixel_format import PixelFormat
-from nitfstream.errors import UsageError
+from nitfstream.codecs.layout import Pixels
 from nitfstream.format.geo.georeference import Georeference
-from nitfstream.format.header import georeference_of
 from nitfstream.format.security import highest_marking
 from nitfstream.format.window import Window
-from nitfstream.limits import Limits
+from nitfstream.limits import MIB, Limits
 from nitfstream.parser.state import Selection
-from nitfstream.pipeline.block_index import ImageIndex
-from nitfstream.pipeline.dataset import Dataset
-from nitfstream.transport.sources import ByteSource, as_source
+from nitfstream.pipeline.cached_image import CachedImage
+from nitfstream.transport.sources import as_source
 
 _SUFFIXES = (".ntf", ".nitf", ".nsf", ".nsif")
+# Chunks follow the blocks, so few are read twice, and a program may have many images open.
+_CACHE_BYTES = 16 * MIB
 
 
 class NitfBackend(BackendEntrypoint):
@@ -43,43 +43,41 @@ class NitfBackend(BackendEntrypoint):
         *,
         drop_variables: str | Iterable[str] | None = None,
         image: int = 0,
+        join: bool = False,
         limits: Limits | None = None,
     ) -> xarray.Dataset:
-        source = as_source(filename_or_obj)
-        if source.is_borrowed:
-            raise UsageError("workers cannot share an open file; give its path or URL")
-        if source.local_path:  # A worker may have another working directory.
-            source = as_source(os.path.abspath(source.local_path))
-        with Dataset(source, limits) as file:
-            index, metadata = file.index(image), file.metadata
-        array = _LazyImage(source, index, limits)
+        source, selection = as_source(filename_or_obj), Selection.of(image, join=join)
+        opened = CachedImage(source, selection, cache=_CACHE_BYTES, threads=None, limits=limits)
+        with contextlib.closing(opened):
+            edges, no_data = opened.edges(), opened.no_data
+        array = _LazyImage(opened)
         bands, rows, cols = array.shape
-        coords, attrs = _coordinates(georeference_of(index.header, rows), rows, cols)
-        if (no_data := PixelFormat.of(index.header, index.file.mask).no_data) is not None:
+        coords, attrs = _coordinates(opened.georeference, rows, cols)
+        if no_data is not None:
             attrs["_FillValue"] = array.dtype.type(no_data)
-        attrs["marking"] = highest_marking([metadata.header, index.header])
+        attrs["marking"] = highest_marking([opened.state.header, *opened.subheaders])
+        chunks = {name: tuple(np.diff(at).tolist()) for name, at in zip("yx", edges, strict=True)}
         variable = xarray.Variable(
             ("band", "y", "x"),
             indexing.LazilyIndexedArray(array),
             attrs,
-            {"preferred_chunks": {"band": bands, **array.chunks}},
+            {"preferred_chunks": {"band": bands, **chunks}},
         )
         dataset = xarray.Dataset({"pixels": variable}, {"band": np.arange(bands), **coords})
-        return dataset.drop_vars(drop_variables or (), errors="ignore")
+        dataset = dataset.drop_vars(drop_variables or (), errors="ignore")
+        dataset.set_close(array.manager.close)
+        return dataset
+
+
+def _reopen(image: CachedImage, mode: str) -> CachedImage:
+    return image.reopened()
 
 
 class _LazyImage(BackendArray):
-    def __init__(self, source: ByteSource, index: ImageIndex, limits: Limits | None) -> None:
-        self._source, self._index, self._limits = source, index, limits
-        rows, cols = index.blocks.edges()
-        layout = BlockLayout.of(index.header, may_be_growing=False)
-        self.shape = (layout.bands, index.header.nrows or rows[-1], layout.cols)
-        self.dtype = layout.dtype
-        self.chunks = {
-            name: tuple(np.diff(np.union1d(edges, [0, size])).tolist())
-            for name, edges, size in zip("yx", (rows, cols), self.shape[1:], strict=True)
-        }
-        """The heights and the widths of the blocks, or of the strips or tiles of a large block."""
+    def __init__(self, image: CachedImage) -> None:
+        self.shape, self.dtype = image.shape, image.dtype
+        # Making a copy refuses a caller's open file now, and not in a worker.
+        self.manager = CachingFileManager(_reopen, image.reopened(), mode="r")
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.BASIC
@@ -89,9 +87,7 @@ class _LazyImage(BackendArray):
         rows, cols = (_span(part, size) for part, size in zip(key[1:], self.shape[1:], strict=True))
         if rows and cols:
             window = Window(rows[0], cols[0], rows[-1] + 1 - rows[0], cols[-1] + 1 - cols[0])
-            with Dataset(self._source, self._limits) as file:
-                file.use_index(self._index)
-                pixels = file.read(Selection.of(self._index.image, window))
+            pixels = self.manager.acquire().read(window, None, 1)
         else:
             pixels = np.empty((self.shape[0], len(rows) * rows.step, len(cols) * cols.step))
         steps = (slice(None, None, part.step) if isinstance(part, slice) else 0 for part in key[1:])

@@ -71,7 +71,7 @@ def test_docstring_examples_run(text, tmp_path, monkeypatch):
     assert not result.failed, "".join(report)
 
 
-@pytest.mark.parametrize("name", nitfstream.__all__)
+@pytest.mark.parametrize("name", [*nitfstream.__all__, "open"])
 def test_every_public_name_has_an_example_and_explains_its_arguments(name):
     text, thing = write_reference.docstring(name), getattr(nitfstream, name)
     assert "Examples:\n    >>> " in text
@@ -84,7 +84,9 @@ def test_every_public_name_has_an_example_and_explains_its_arguments(name):
 
 
 def test_the_reference_is_up_to_date_and_has_every_public_name():
-    assert sorted(" ".join(write_reference.GROUPS.values()).split()) == nitfstream.__all__
+    assert sorted(" ".join(write_reference.GROUPS.values()).split()) == sorted(
+        [*nitfstream.__all__, "open"]
+    )
     for path, text in write_reference.generated().items():
         assert path.read_text("utf-8") == text, "run `python -m tools.write_reference`"
 

@@ -25,6 +25,11 @@ def test_importing_the_package_loads_nothing_else_yet_lists_every_name():
     assert loaded.split() == ["nitfstream"]
 
 
+def test_importing_everything_leaves_the_builtin_open():
+    assert "open" not in nitfstream.__all__
+    assert "open" in dir(nitfstream)
+
+
 def test_a_misspelt_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="raed"):
         _ = nitfstream.raed

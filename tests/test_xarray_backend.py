@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import nitfstream as ns
 from tests.support import image_file
-from tests.support.extraction import blocked, noise, of_unknown_height
+from tests.support.extraction import blocked, noise, of_unknown_height, stacked
 from tests.support.places import model
 
 ARRAY = noise(3, 50, 70, dtype="u2")
@@ -105,3 +105,12 @@ def test_model_control_points_and_no_data(tmp_path):
     assert (json.loads(array.rpc), array.crs) == (model(), "EPSG:4326")
     assert json.loads(array.gcps)[2] == {"col": 69.5, "row": 49.5, "x": 21.5, "y": 9}
     assert (array.attrs["_FillValue"], array.dtype) == (7, "u2")
+
+
+def test_join_and_reading_after_a_close(tmp_path):
+    (tmp_path / "a.ntf").write_bytes(stacked(ARRAY, 20, block=32))
+    assert opened(tmp_path / "a.ntf").shape == (3, 20, 70)
+    with opened(tmp_path / "a.ntf", join=True, chunks={}) as array:
+        assert array.chunks == ((3,), (20, 20, 10), (32, 32, 6))
+        assert np.array_equal(array, ARRAY)
+    assert np.array_equal(array[:, 15:45], ARRAY[:, 15:45])

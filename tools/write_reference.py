@@ -25,7 +25,9 @@ ROOT = Path(__file__).resolve().parents[1]
 NOTICE = "<!-- Made by tools/write_reference.py. Change the source, and run it again. -->"
 
 GROUPS = {
-    "Arrays and tiles": "read aread tiles atiles Tile Window to_display index_blocks BlockIndex",
+    "Arrays and tiles": (
+        "read aread open Dataset tiles atiles Tile Window to_display index_blocks BlockIndex"
+    ),
     "Headers and metadata": "read_metadata aread_metadata Metadata Segment SegmentKind Header",
     "Writing": "write Writer ImageWriter AsyncWriter AsyncImageWriter output_of",
     "Whole jobs": "extract preview convert finalize pack validate avalidate Finding",

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Generator, Sequence
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from nitfstream.format.mask import Mask
@@ -27,6 +28,9 @@ Skip: TypeAlias = Callable[[Data], int]
 """Returns how many of the first bytes a search may skip."""
 Gather: TypeAlias = Callable[[list[range]], list[Data]]
 """Fetches the bytes at these positions together, and gives fewer where the input ends."""
+
+decoder_threads: ContextVar[int | None] = ContextVar("decoder_threads", default=None)
+"""The threads that the decoding of one block may use. If None, the codec chooses."""
 
 
 class CorruptData(Exception):

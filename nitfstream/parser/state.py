@@ -140,9 +140,9 @@ class Selection:
         return cls(
             image=None if image is None else _checked_image(image),
             join=join,
-            window=None if window is None else _checked_window(window),
-            bands=None if bands is None else _checked_bands(bands),
-            reduce=_checked_reduction(reduce),
+            window=None if window is None else checked_window(window),
+            bands=None if bands is None else checked_bands(bands),
+            reduce=checked_reduction(reduce),
         )
 
     def includes(self, image: int) -> bool:
@@ -210,17 +210,18 @@ def _checked_image(image: int) -> int:
     return number
 
 
-def _checked_window(window: Sequence[int]) -> Window:
+def checked_window(window: Sequence[int], *, may_start_outside: bool = False) -> Window:
     try:
         checked = Window(*map(operator.index, window))
     except TypeError:
         raise UsageError(f"the window is {window!r}, expected (row, col, height, width)") from None
-    if min(checked.row, checked.col) < 0 or min(checked.height, checked.width) < 1:
+    row, col, height, width = checked
+    if height < 1 or width < 1 or ((row < 0 or col < 0) and not may_start_outside):
         raise UsageError(f"{checked} is empty or starts outside the image")
     return checked
 
 
-def _checked_bands(bands: Sequence[int]) -> tuple[int, ...]:
+def checked_bands(bands: Sequence[int]) -> tuple[int, ...]:
     try:
         checked = tuple(map(operator.index, bands))
     except TypeError:
@@ -230,7 +231,7 @@ def _checked_bands(bands: Sequence[int]) -> tuple[int, ...]:
     return checked
 
 
-def _checked_reduction(reduce: int) -> int:
+def checked_reduction(reduce: int) -> int:
     factor = _whole_number(reduce, "reduce")
     if factor < 1 or factor & (factor - 1):
         raise UsageError(f"reduce is {factor}, expected a power of two such as 2, 4 or 8")

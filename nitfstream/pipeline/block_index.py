@@ -12,6 +12,7 @@ Invariants:
 
 import zlib
 from array import array
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -20,9 +21,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.base import Decoder
-from nitfstream.errors import UsageError
+from nitfstream.errors import LimitError, UsageError
+from nitfstream.format.compression import compression
 from nitfstream.format.header import Header
-from nitfstream.format.metadata import Metadata, Segment
+from nitfstream.format.metadata import Segment
 from nitfstream.format.sicd import is_radar_xml
 from nitfstream.format.window import Window
 from nitfstream.limits import Limits
@@ -33,12 +35,14 @@ from nitfstream.parser.events import (
     Event,
     Extent,
     Payload,
+    SegmentData,
     data_of,
     in_file,
     payload_of,
     state_of,
 )
 from nitfstream.parser.state import FileState, ParseOptions, Selection
+from nitfstream.pipeline.arrays import WARNED
 from nitfstream.pipeline.events import until_file_end
 from nitfstream.pipeline.random_access import seeking_parser, with_prefetched_trailer
 from nitfstream.raster.assembler import check_image_exists
@@ -46,12 +50,14 @@ from nitfstream.raster.sar import may_need_table
 from nitfstream.transport.link import Version
 from nitfstream.transport.readers import Data, RangeReader
 
-_PAGE = 4096  # The most bytes under one checksum.
+_PAGE = 4096  # The most bytes under one checksum, unless that would make too many.
+_MOST_PAGES = 1 << 17
 _BEYOND = 1 << 31  # More than any row or column, since NROWS and NCOLS have eight digits.
 _RECORD = np.dtype(
     [(name, "i8") for name in ("row", "col", "height", "width", "offset", "start", "stop", "form")]
 )
 """One block: its window, its event's offset, its coded bytes, and the number of its `_Form`."""
+_FIELD_COUNT = _RECORD.itemsize // 8
 
 
 @dataclass(frozen=True)
@@ -91,31 +97,56 @@ class ImageIndex(BlockIndex):
     def __repr__(self) -> str:
         return repr(BlockIndex(self.image, self.header))
 
+    def anomalies_met(self, selection: Selection) -> Iterator[Anomaly]:
+        """Yield new copies of the image's anomalies, and those of the file that a parse would meet.
+
+        The parse of a window ends with its pixels, unless it awaits a trailer.
+        """
+        file = self.file
+        is_awaiting = file.trailer is not None and file.final_header is None
+        for anomaly in self.anomalies:
+            is_later = anomaly.image is None and anomaly.offset > file.data_starts[self.image]
+            if not (is_later and selection.window) or is_awaiting:
+                yield replace(anomaly)
+
     def events(self, selection: Selection, limits: Limits) -> Iterator[Event]:
         """Yield the image's anomalies, and then the selected blocks in the file's order."""
         file = self.file._replace(limits=limits)
-        for anomaly in self.anomalies:
-            yield in_file(replace(anomaly), file)
+        for anomaly in self.anomalies_met(selection):
+            yield in_file(anomaly, file)
         for block in self.blocks.select(selection):
             yield in_file(block, file)
 
 
-def build_index(ranges: RangeReader, image: int, limits: Limits) -> tuple[ImageIndex, Metadata]:
-    """Parse a file once, and return the index of one image with the metadata of the whole."""
+def build_index(
+    ranges: RangeReader, image: int, limits: Limits, most_held: int | None = None
+) -> ImageIndex:
+    """Parse a file once, and return the index of one image.
+
+    The decoder of a JPEG 2000 tile holds all but the tile's last part. If such parts come to more
+    than `most_held` bytes, this raises `LimitError`.
+    """
     recorder = _RecordingRanges(ranges)
     options = ParseOptions(limits=limits, selection=Selection.of(image))
     parser = seeking_parser(
         recorder, with_prefetched_trailer(options, recorder), keep_fetched=False
     )
-    blocks, anomalies, mask = _BlockTable(image), [], None
+    blocks, anomalies, mask, held = _BlockTable(image), [], None, 0
     for event in until_file_end(parser.events()):
         file = state_of(event)
         check_image_exists(file, image)
         if isinstance(event, Block) and event.image == image:
             blocks.add(event)
             mask = file.mask
-        elif isinstance(event, Anomaly) and event.image == image:
-            anomalies.append(replace(event))
+        elif isinstance(event, Anomaly):
+            if event.image == image or (event.image is None and event.code in WARNED):
+                anomalies.append(replace(event))
+        elif isinstance(event, SegmentData) and most_held is not None:
+            own = file.current is not None and file.current is file.image(image)
+            if own and compression(file.begun[image].header.ic).has_levels:
+                held += len(payload_of(event))
+            if held > most_held:
+                raise LimitError(f"the index would hold more than {most_held:,} bytes of tiles")
     blocks.sort()
 
     header = file.segments[image].header
@@ -135,7 +166,7 @@ def build_index(ranges: RangeReader, image: int, limits: Limits) -> tuple[ImageI
         mask=mask and mask._replace(blocks=(), padded=()),
         replacement=b"",
     )
-    return ImageIndex(image, header, fingerprint, blocks, tuple(anomalies), slim), file.metadata
+    return ImageIndex(image, header, fingerprint, blocks, tuple(anomalies), slim)
 
 
 def _shared_extents(file: FileState, image: Segment, blocks: "_BlockTable") -> tuple[Extent, ...]:
@@ -211,11 +242,18 @@ class _BlockTable:
         self._form_numbers.clear()
         records = self.records
         corners = records["row"] * _BEYOND + records["col"]
-        self._order = np.argsort(corners, kind="stable")
-        self._corners = corners[self._order]
-        self._tops = np.unique(records["row"])
+        order = np.argsort(corners, kind="stable").astype("i8", copy=False)
+        # A crop makes a few lookups, and for so few `bisect` is ten times as fast as numpy.
+        self._order = array("q", order.tobytes())
+        self._corners = array("q", corners[order].tobytes())
+        self._tops = array("q", np.unique(records["row"]).tobytes())
         self._tallest = int(records["height"].max(initial=0))
         self._widest = int(records["width"].max(initial=0))
+
+    @property
+    def largest_area(self) -> int:
+        """A bound on the pixels that one block has in each band."""
+        return self._tallest * self._widest
 
     def first_stored(self) -> Extent | None:
         """Return the coded bytes of the first block that has any in the source."""
@@ -234,8 +272,9 @@ class _BlockTable:
 
         If there is none, yield the first block, so that its taker can refuse the selection.
         """
-        records, is_empty = self.records, True
-        for number in self._near(selection.window) if selection.window else range(len(records)):
+        records, is_empty, window = self.records, True, selection.window
+        numbers = sorted(n for n, *_ in self.overlapping(window)) if window else range(len(records))
+        for number in numbers:
             block = self._block(number, records)
             if selection.touches(block.image, block.window, block.bands):
                 is_empty = False
@@ -243,17 +282,26 @@ class _BlockTable:
         if is_empty and len(records):
             yield self._block(0, records)
 
-    def _near(self, window: Window) -> list[int]:
-        """Return in order the numbers of the blocks whose corners are in reach of a window."""
-        top, left = window.row - self._tallest + 1, window.col - self._widest + 1
-        bounds = top, window.row + window.height, left, window.col + window.width
-        top, bottom, left, right = (min(max(bound, 0), _BEYOND) for bound in bounds)
-        first, last = self._tops.searchsorted((top, bottom))
-        rows = self._tops[first:last, None] * _BEYOND
-        spans = self._corners.searchsorted(rows + np.array((left, right))).tolist()
-        return sorted(
-            number for start, stop in spans for number in self._order[start:stop].tolist()
-        )
+    def overlapping(
+        self, window: tuple[int, int, int, int]
+    ) -> list[tuple[int, int, int, tuple[int, ...]]]:
+        """Return the number, first row, first column and bands of each block in a window."""
+        top, left, height, width = window
+        fields, corners, tops = self._fields, self._corners, self._tops
+        first_col, stop_col = max(left - self._widest + 1, 0), min(left + width, _BEYOND)
+        found = []
+        for row in tops[
+            bisect_left(tops, top - self._tallest + 1) : bisect_left(tops, top + height)
+        ]:
+            first = bisect_left(corners, row * _BEYOND + first_col)
+            for number in self._order[
+                first : bisect_left(corners, row * _BEYOND + stop_col, first)
+            ]:
+                at = number * _FIELD_COUNT
+                _, col, rows, cols, _, _, _, form = fields[at : at + _FIELD_COUNT]
+                if row + rows > top and col + cols > left:
+                    found.append((number, row, col, self._forms[form].bands))
+        return found
 
     def _block(self, number: int, records: NDArray[np.void]) -> Block:
         row, col, height, width, offset, start, stop, form = records.item(number)
@@ -299,13 +347,22 @@ class _Fingerprint:
         return checked
 
 
-class _WrappedRanges(RangeReader):
+def _page_size(file_size: int) -> int:
+    return max(_PAGE, file_size // _MOST_PAGES)
+
+
+class WrappedRanges(RangeReader):
+    """A reader that gets its bytes from another."""
+
     def __init__(self, ranges: RangeReader) -> None:
         self._ranges = ranges
         self.size, self.gap, self.is_remote = ranges.size, ranges.gap, ranges.is_remote
 
+    def version(self) -> Version | None:
+        return self._ranges.version()
 
-class _RecordingRanges(_WrappedRanges):
+
+class _RecordingRanges(WrappedRanges):
     """Takes a checksum of each page that is read."""
 
     def __init__(self, ranges: RangeReader) -> None:
@@ -314,8 +371,9 @@ class _RecordingRanges(_WrappedRanges):
 
     def fetch(self, start: int, stop: int) -> Data:
         data = self._ranges.read(start, stop)
-        for at in range(0, len(data), _PAGE):
-            page = memoryview(data)[at : at + _PAGE]
+        size = _page_size(self.size)
+        for at in range(0, len(data), size):
+            page = memoryview(data)[at : at + size]
             self._pages.extend((start + at, start + at + len(page), zlib.crc32(page)))
         return data
 
@@ -324,7 +382,7 @@ class _RecordingRanges(_WrappedRanges):
         return np.unique(np.frombuffer(self._pages, "i8").reshape(-1, 3), axis=0).T.tobytes()
 
 
-class _CheckedRanges(_WrappedRanges):
+class _CheckedRanges(WrappedRanges):
     """Widens each read to the recorded pages that it overlaps, and compares their checksums."""
 
     def __init__(self, ranges: RangeReader, pages: bytes) -> None:
@@ -346,5 +404,5 @@ class _CheckedRanges(_WrappedRanges):
             self.fetch(extent.start, min(extent.stop, max(page[1] for page in pages)))
 
     def _overlapping(self, start: int, stop: int) -> list[list[int]]:
-        first, last = self._pages[0].searchsorted((start - _PAGE, stop))
+        first, last = self._pages[0].searchsorted((start - _page_size(self.size), stop))
         return [page for page in self._pages[:, first:last].T.tolist() if page[1] > start]

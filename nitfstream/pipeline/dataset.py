@@ -1,63 +1,44 @@
-"""`Dataset`, a file that stays open, and the making of one array from a file's events.
+"""`open` and `Dataset`: an image that stays open, for many reads. `CachedImage` does the work."""
 
-Invariants:
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
 
-- A dataset opens its source once, so its metadata and all its reads are of one version.
-- Each image is indexed at most once, when it is first asked for.
-- A read keeps all its state to itself, so threads can share a dataset.
-"""
+import numpy as np
 
-import contextlib
-import functools
-import threading
-from collections.abc import Iterable, Iterator
-from typing import Self
-
-from nitfstream import diagnostics
 from nitfstream.codecs.layout import Pixels
-from nitfstream.errors import FormatError, LinkError, TruncatedError, UsageError
-from nitfstream.format.compression import compression
+from nitfstream.errors import UsageError
+from nitfstream.format.header import Header
 from nitfstream.format.metadata import Metadata
-from nitfstream.limits import Limits
-from nitfstream.parser import events as codes
-from nitfstream.parser.events import Anomaly, Event, SegmentEnd, data_of, payload_of
-from nitfstream.parser.lengths import TrailerMismatch
-from nitfstream.parser.state import Selection
-from nitfstream.pipeline import workers
-from nitfstream.pipeline.block_index import ImageIndex, build_index
-from nitfstream.pipeline.consumer import RunContext, pixels_of
-from nitfstream.pipeline.events import Opened, decode_ahead, open_events
-from nitfstream.pipeline.metadata import metadata_of
-from nitfstream.pipeline.random_access import fetch_all
-from nitfstream.pipeline.workers import CancelToken
-from nitfstream.raster.assembler import ImageAssembler
-from nitfstream.raster.mosaic import Mosaic
-from nitfstream.raster.sar import as_complex, may_need_table
-from nitfstream.spool import Spools
-from nitfstream.transport.readers import RangeReader
-from nitfstream.transport.sources import ByteSource, OpenRanges
+from nitfstream.limits import MIB, Limits
+from nitfstream.parser.state import Selection, checked_bands, checked_reduction, checked_window
+from nitfstream.pipeline.cached_image import CachedImage
+from nitfstream.raster.located import Located
+from nitfstream.transport.sources import Source, as_source
 
-# Faults in fields and TREs have no bearing on an array, so only these anomalies give a warning.
-_WARNED = (
-    codes.REMAPPED,
-    codes.LONG_LENGTH,
-    codes.SHORT_HEADER,
-    codes.MARKING_CHANGED,
-    codes.NO_TRAILER,
-)
+if TYPE_CHECKING:  # Reading pixels needs no geography.
+    from nitfstream.format.geo.affine import Affine
+    from nitfstream.format.geo.ground import SensorModels
 
 
-class Dataset:
-    """An open source that can seek, with its metadata and an index of each image that is read."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset(Located):
+    """An image that `open` has opened. Use it in a `with` block, or call `close`.
 
-    def __init__(self, source: ByteSource, limits: Limits | None = None) -> None:
-        self._source, self._limits = source, limits or Limits()
-        self._lock = threading.Lock()
-        self._metadata: Metadata | None = None
-        self._indexes: dict[int, tuple[ImageIndex, RangeReader]] = {}
-        """By image, its index and the reader of its blocks."""
-        self._stack = contextlib.ExitStack()
-        self._ranges = self._connect()
+    Threads may share it, and it works after a fork. It can be pickled: the copy has the index,
+    starts with an empty cache, and opens the same path or URL when it is first read.
+
+    Examples:
+        >>> import nitfstream, numpy
+        >>> nitfstream.write("scene.ntf", numpy.zeros((60, 100), "uint8"))
+        >>> with nitfstream.open("scene.ntf") as scene:
+        ...     scene.shape, scene.dtype.name, scene.crs
+        ((1, 60, 100), 'uint8', None)
+    """
+
+    _image: CachedImage
 
     def __enter__(self) -> Self:
         return self
@@ -65,115 +46,139 @@ class Dataset:
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
+    def __reduce__(self) -> tuple[type["Dataset"], tuple[CachedImage]]:
+        return Dataset, (self._image.reopened(),)
+
+    def __repr__(self) -> str:
+        return f"<Dataset {self._image.name!r}, image {self._image.number}, {self.shape}>"
+
     def close(self) -> None:
-        self._stack.close()
+        """Close the file or the connection, and free the cache. The attributes stay."""
+        self._image.close()
 
     @property
     def metadata(self) -> Metadata:
-        """The file's headers and text. They cost nothing more once an image has been indexed."""
-        with self._lock:
-            if self._metadata is None:
-                self._metadata = metadata_of(self.context())
-            return self._metadata
+        """The headers, TREs and text of the whole file."""
+        return self._image.state.metadata
 
-    def index(self, image: int) -> ImageIndex:
-        """Return the index of an image, which the first call builds."""
-        with self._lock:
-            if image not in self._indexes:
-                index, self._metadata = build_index(self._ranges, image, self._limits)
-                self._indexes[image] = index, self._ranges
-            return self._indexes[image][0]
+    @property
+    def header(self) -> Header:
+        """The image's subheader. Of a joined image, it is that of the first segment."""
+        return self._image.header
 
-    def use_index(self, index: ImageIndex) -> None:
-        """Take an index that another dataset built. A `UsageError` says it is of another file."""
-        with self._lock:
-            self._indexes[index.image] = index, index.fingerprint.verify(self._ranges)
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The (bands, rows, columns) of the whole image."""
+        return self._image.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the pixels."""
+        return self._image.dtype
+
+    @property
+    def no_data(self) -> complex | None:
+        """The stored value that marks pixels with no data, or None."""
+        return self._image.no_data
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system of `transform`, such as "EPSG:4326"."""
+        georeference = self._image.georeference
+        return georeference.crs_name if georeference.transform else None
+
+    @property
+    def transform(self) -> "Affine | None":
+        """From the whole image's (column, row) to its `crs`, or None if no transform fits."""
+        return self._image.georeference.transform
 
     def read(
-        self, selection: Selection, *, iq: bool = False, cancel: CancelToken | None = None
+        self,
+        window: Sequence[int] | None = None,
+        *,
+        bands: Sequence[int] | None = None,
+        reduce: int = 1,
+        fill: complex | None = None,
     ) -> Pixels:
-        """Return the selected pixels of one image segment, fetching only their blocks."""
-        assert not selection.join
-        context, index = self.context(cancel), self.index(selection.image or 0)
-        _, ranges = self._indexes[index.image]
-        events = index.events(selection, self._limits)
-        if selection.reduce > 1:
-            # A resolution level lies in other bytes than the blocks that the index lists.
-            if compression(index.header.ic).has_levels:
-                return parse_array(context, selection, iq)
-            wants = functools.partial(pixels_of, selection)
-            events = decode_ahead(iter([events]), lambda: True, wants, context.cancel, ranges)
-        return _assemble(Opened(events, ranges), context, selection, iq)
+        """Return stored values as a new array of (bands, rows, columns), just as `read` does.
 
-    def context(self, cancel: CancelToken | None = None) -> RunContext:
-        """Return the context for a parse of the open source, which leaves it open."""
-        return RunContext(OpenRanges(self._ranges, self._source.name), self._limits, cancel)
+        Args:
+            window: The (row, col, height, width) to read, in full-size pixels.
+            bands: The bands to read, numbered from 0, in the order wanted.
+            reduce: A power of two by which to divide the height and the width, rounding up.
+            fill: The value of pixels outside the image. With it, the window may reach past any
+                edge, and its row and column may be negative.
 
-    def _connect(self) -> RangeReader:
-        ranges = self._stack.enter_context(self._source.ranges(at_any_cost=True))
-        if ranges is None:
-            self.close()
-            raise UsageError(
-                "a block index needs a source that can seek, which a pipe or gzip cannot"
-            )
-        return ranges
+        Raises:
+            UsageError: The image has no such band or window, or the file is closed or has changed.
+            FormatError: The chosen pixels are damaged.
+            LinkError: The link has failed, or the server has another version of the file by now.
+
+        Examples:
+            >>> import nitfstream
+            >>> nitfstream.write("scene.ntf", [[1.0, 2.0], [3.0, 4.0]])
+            >>> with nitfstream.open("scene.ntf") as scene:
+            ...     scene.read(window=(1, -1, 1, 3), fill=0).tolist()
+            [[[0.0, 3.0, 4.0]]]
+        """
+        chosen = None if bands is None else checked_bands(bands)
+        factor = checked_reduction(reduce)
+        if window is None:
+            return self._image.read(None, chosen, factor)
+        if fill is None:
+            return self._image.read(checked_window(window), chosen, factor)
+        area = checked_window(window, may_start_outside=True)
+        return self._image.read_filled(area, chosen, factor, fill)
+
+    def _sensor_models(self) -> "SensorModels":
+        return self._models
+
+    @cached_property
+    def _models(self) -> "SensorModels":
+        from nitfstream.format.sicd import image_models
+
+        image = self._image
+        is_stated = image.header.nrows == image.shape[1]
+        return image_models(
+            image.state.begun, image.number, None if is_stated else image.georeference
+        )
 
 
-def parse_array(context: RunContext, selection: Selection, iq: bool) -> Pixels:
-    """Return the selected pixels of any source, parsing only as far as they reach."""
-    wants = functools.partial(pixels_of, selection) if selection.reduce > 1 else None
-    with open_events(context, selection, wants, merge_blocks=not selection.is_partial) as opened:
-        return _assemble(opened, context, selection, iq)
+def open(
+    source: Source,
+    image: int = 0,
+    *,
+    join: bool = True,
+    cache: int = 256 * MIB,
+    threads: int | None = None,
+    limits: Limits | None = None,
+) -> Dataset:
+    """Open an image for many reads. Only the headers are fetched until pixels are asked for.
 
+    Args:
+        source: A source that can seek: a path, URL, `Link`, bytes or binary file.
+        image: The image's number, from 0.
+        join: Whether the segments that continue the image downwards count as part of it.
+        cache: The most bytes of decoded blocks to keep.
+        threads: The most threads that one read decodes with. The default is one for each core.
+        limits: Bounds on the memory and disk that a file may ask for.
 
-def warn_of_anomalies(assembler: ImageAssembler, events: Iterable[Event]) -> Iterator[Event]:
-    """Pass events through, and warn of anomalies that affect the selected image.
+    Raises:
+        UsageError: The source cannot seek, or the file has no such image.
+        FormatError: The input is not NITF, or rows of the joined image are missing.
 
-    An error after the image's last pixel becomes a warning. The caller gives each event to
-    `assembler`, which tells when that is.
+    Examples:
+        >>> import nitfstream, numpy
+        >>> nitfstream.write("scene.ntf", numpy.ones((600, 800), "uint8"), compression="C3")
+        >>> with nitfstream.open("scene.ntf") as scene:
+        ...     [scene.read(window=(row, 0, 256, 256)).shape for row in (0, 300)]
+        [(1, 256, 256), (1, 256, 256)]
     """
-    try:
-        for event in events:
-            if isinstance(event, Anomaly):
-                if event.code == codes.CUT_HEADER:
-                    continue
-                is_relevant = event.image is None or assembler.selection.includes(event.image)
-                if is_relevant and event.code in _WARNED:
-                    diagnostics.warn(event.message)
-            yield event
-    except (FormatError, TruncatedError, LinkError) as error:
-        is_fatal = isinstance(error, TrailerMismatch) or not assembler.is_whole
-        if is_fatal or assembler.may_be_provisional:
-            raise
-        diagnostics.warn(f"the pixels are whole, but the file has a fault after them: {error}")
-
-
-def _assemble(opened: Opened, context: RunContext, selection: Selection, iq: bool) -> Pixels:
-    """Paint the selected blocks into one array. Those of a reduced image come decoded."""
-    with Spools(context.limits) as spools:
-        assembler = ImageAssembler(selection, selection.image or 0, spools)
-        mosaic = Mosaic(assembler, context.limits)
-        events = warn_of_anomalies(assembler, opened.events)
-        if opened.ranges and selection.window:
-            events = _until_covered(assembler, events, iq)
-        if selection.reduce > 1:
-            mosaic.collect(events)
-        else:
-            fetch = functools.partial(fetch_all, ranges=opened.ranges)
-            batches = workers.batches(mosaic.place(events), lambda block: data_of(block).cost)
-            with workers.Workers(context.cancel) as pool:
-                for _ in pool.map(lambda batch: mosaic.paint(batch, fetch), batches):
-                    pass
-    array = assembler.as_declared(mosaic.result())
-    return as_complex(array, assembler.header, assembler.bands, assembler.file) if iq else array
-
-
-def _until_covered(assembler: ImageAssembler, events: Iterable[Event], iq: bool) -> Iterator[Event]:
-    """Pass events through until no later one can change the window's pixels."""
-    for event in events:
-        # Damage at a block's very end shows in an event that has no bytes, right after it.
-        is_further = len(payload_of(event)) or isinstance(event, SegmentEnd)
-        is_done = is_further and assembler.is_covered and assembler.file.is_settled
-        if is_done and not (iq and may_need_table(assembler.header)):
-            return
-        yield event
+    if not isinstance(cache, Integral) or cache < 0:
+        raise UsageError(f"cache is {cache!r}, expected a whole number of bytes, or 0 for none")
+    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
+        raise UsageError(f"threads is {threads!r}, expected a whole number from 1, or None")
+    selection = Selection.of(image, join=join)
+    return Dataset(
+        CachedImage(as_source(source), selection, cache=int(cache), threads=threads, limits=limits)
+    )

@@ -1,20 +1,24 @@
 """`read`, `aread` and `index_blocks`: one call that opens a source, uses it and closes it.
 
 Without an index, a read parses the file as far as it must, from a stream or by ranges. With one,
-it parses nothing, and goes through a `Dataset`.
+it parses nothing, and fetches only the blocks that the index lists.
 """
 
+import contextlib
 import functools
 from collections.abc import Sequence
 
 from nitfstream import diagnostics
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import UsageError
+from nitfstream.format.compression import compression
 from nitfstream.limits import Limits
 from nitfstream.parser.state import NO_PIXELS, Selection
+from nitfstream.pipeline.arrays import assemble, parse_array
 from nitfstream.pipeline.block_index import BlockIndex, ImageIndex, IndexMismatch
-from nitfstream.pipeline.consumer import RunContext
-from nitfstream.pipeline.dataset import Dataset, parse_array
+from nitfstream.pipeline.consumer import RunContext, pixels_of
+from nitfstream.pipeline.events import Opened, decode_ahead
+from nitfstream.pipeline.open_file import OpenFile
 from nitfstream.transport.sources import Source, as_source
 
 
@@ -121,8 +125,8 @@ def index_blocks(source: Source, image: int = 0, *, limits: Limits | None = None
         >>> nitfstream.read(data, window=(40, 40, 1, 2), index=index).tolist()
         [[[1, 1]]]
     """
-    with Dataset(as_source(source), limits) as dataset:
-        return dataset.index(image)
+    with contextlib.closing(OpenFile(as_source(source), limits)) as file:
+        return file.index(image)[0]
 
 
 def _check_arguments(
@@ -150,10 +154,18 @@ def _check_arguments(
 def _read(selection: Selection, iq: bool, index: ImageIndex | None, context: RunContext) -> Pixels:
     if index is None:
         return parse_array(context, selection, iq)
-    with Dataset(context.source, context.limits) as dataset:
+    with contextlib.closing(OpenFile(context.source, context.limits)) as file:
+        context = file.context(context.cancel)
         try:
-            dataset.use_index(index)
-            return dataset.read(selection, iq=iq, cancel=context.cancel)
+            ranges = index.fingerprint.verify(file.ranges)
+            # A resolution level lies in other bytes than the blocks that the index lists.
+            if selection.reduce == 1 or not compression(index.header.ic).has_levels:
+                events = index.events(selection, context.limits)
+                if selection.reduce > 1:
+                    wants = functools.partial(pixels_of, selection)
+                    rounds = iter([events])
+                    events = decode_ahead(rounds, lambda: True, wants, context.cancel, ranges)
+                return assemble(Opened(events, ranges), context, selection, iq).pixels
         except IndexMismatch as mismatch:
             diagnostics.warn(f"{mismatch}, so the image is read without it")
-            return parse_array(dataset.context(context.cancel), selection, iq)
+        return parse_array(context, selection, iq)

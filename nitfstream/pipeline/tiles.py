@@ -11,8 +11,8 @@ from numbers import Integral
 from nitfstream.errors import UsageError
 from nitfstream.limits import Limits
 from nitfstream.parser.state import Selection
+from nitfstream.pipeline.arrays import warn_of_anomalies
 from nitfstream.pipeline.consumer import RunContext, pixels_of
-from nitfstream.pipeline.dataset import warn_of_anomalies
 from nitfstream.pipeline.events import open_events
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.tiles import Tile, Tiles

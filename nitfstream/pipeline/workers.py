@@ -1,10 +1,13 @@
 """Worker threads. The codecs and numpy release the GIL, so threads use every core."""
 
+import contextlib
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self, TypeVar
 
+from nitfstream.codecs.base import decoder_threads
 from nitfstream.limits import MIB
 
 if TYPE_CHECKING:
@@ -42,6 +45,23 @@ _AHEAD_BYTES = 24 * MIB
 # Handing a thread one small block costs more than decoding it, so work goes out in batches.
 _BATCH_COST = 4 * MIB
 _BATCH_ITEMS = 256
+
+_budget: ContextVar[int | None] = ContextVar("budget", default=None)
+
+
+@contextlib.contextmanager
+def using(threads: int | None) -> Iterator[None]:
+    """Share out this many threads among the pools and the codecs that the calling thread uses.
+
+    A block that is decoded alone gets them all, and each block in a pool gets one. None stands for
+    one thread for each core.
+    """
+    budget, alone = _budget.set(threads or COUNT), decoder_threads.set(threads or COUNT)
+    try:
+        yield
+    finally:
+        decoder_threads.reset(alone)
+        _budget.reset(budget)
 
 
 def batches(items: Iterable[T], cost: Callable[[T], int]) -> Iterator[list[T]]:
@@ -88,7 +108,10 @@ class Workers:
     def __init__(self, cancel: CancelToken | None = None) -> None:
         from concurrent.futures import ThreadPoolExecutor  # Reading headers needs no threads.
 
-        self._pool = ThreadPoolExecutor(COUNT, thread_name_prefix="nitfstream")
+        self._threads = _budget.get()
+        self._pool = ThreadPoolExecutor(
+            self._threads or COUNT, "nitfstream", decoder_threads.set, (self._threads and 1,)
+        )
         self._cancel = cancel or CancelToken()
         self.submit = self._pool.submit
 
@@ -107,6 +130,9 @@ class Workers:
         latest: list[T] = []
         for item in items:
             self._cancel.check()
+            if self._threads == 1:
+                yield work(item)
+                continue
             if latest:
                 running.append(self.submit(work, latest.pop()))
             latest.append(item)

@@ -208,6 +208,10 @@ class RangeReader:
         """Return what the bytes are a version of, if the source can say."""
         return None
 
+    def has_changed(self) -> bool:
+        """Return whether the source is known, without a request, to have other bytes by now."""
+        return False
+
 
 class MemoryRanges(RangeReader):
     def __init__(self, data: memoryview) -> None:
@@ -236,6 +240,9 @@ class FileRanges(RangeReader):
             self._guard.check()
         return b"".join(parts)
 
+    def has_changed(self) -> bool:
+        return self._guard is not None and self._guard.has_changed()
+
     def _read_some(self, start: int, count: int) -> bytes:
         with self._lock:
             self._file.seek(self._origin + start)
@@ -247,10 +254,21 @@ class PathRanges(FileRanges):
 
     def __init__(self, file: IO[bytes], path: str) -> None:
         super().__init__(file, path)
-        self._path, self._modified = path, os.fstat(file.fileno()).st_mtime_ns
+        self._path, self._status = path, os.fstat(file.fileno())
 
     def version(self) -> Version:
-        return Version(os.path.realpath(self._path), str(self._modified))
+        return Version(os.path.realpath(self._path), str(self._status.st_mtime_ns))
+
+    def has_changed(self) -> bool:
+        """A file that has lost its name is still the same, unless another has taken the name."""
+        try:
+            now, then = os.stat(self._path), self._status
+        except OSError:
+            return super().has_changed()
+        if now.st_ino != then.st_ino:
+            return True
+        is_as_opened = (now.st_size, now.st_mtime_ns) == (then.st_size, then.st_mtime_ns)
+        return not is_as_opened and super().has_changed()
 
     def _read_some(self, start: int, count: int) -> bytes:
         if hasattr(os, "pread"):
@@ -302,12 +320,17 @@ class _ChangeGuard:
 
     def check(self) -> None:
         """Raise if the file has changed. Call this after a read, to vouch for that read."""
+        if self.has_changed():
+            raise LinkError(f"{self._name}: the file changed while it was read")
+
+    def has_changed(self) -> bool:
         status = os.fstat(self._fd)
         if (status.st_size, status.st_mtime_ns) == (self._size, self._modified):
-            return
+            return False
         if status.st_size <= self._size or self._read_start(len(self._start)) != self._start:
-            raise LinkError(f"{self._name}: the file changed while it was read")
+            return True
         self._size, self._modified = status.st_size, status.st_mtime_ns
+        return False
 
     def _read_start(self, count: int) -> bytes:
         return os.pread(self._fd, count, 0) if hasattr(os, "pread") else b""

@@ -106,6 +106,10 @@ class ByteSource:
         """Return whether the source reads the object at a store's URL."""
         return False
 
+    def absolute(self) -> "ByteSource":
+        """Return the same source in a form that does not depend on the working directory."""
+        return self
+
     def may_seek(self) -> bool:
         """Return whether `ranges` is worth a try. This does not wait for a network."""
         return False
@@ -200,6 +204,10 @@ class LocalFile(ByteSource):
         else:
             async with super().astream() as reader:
                 yield reader
+
+    def absolute(self) -> ByteSource:
+        # `abspath` would drop "link/..", and so might name another file.
+        return self if os.path.isabs(self.name) else LocalFile(os.path.join(os.getcwd(), self.name))
 
     def may_seek(self) -> bool:
         return stat.S_ISREG(os.stat(self.name).st_mode)

@@ -1,5 +1,6 @@
 """Small images, and the folders that they are extracted to."""
 
+import io
 import warnings
 
 import numpy as np
@@ -52,3 +53,16 @@ def of_unknown_height(array):
     form = {"bands": bands, "block": (64, 16)}
     file = image_file(blocked(array, 64, 16), rows, cols, **form)
     return restream(file, first_subheader=image_subheader(None, cols, **form))
+
+
+def stacked(pixels, rows, **options):
+    """A file whose image is split into segments of `rows`."""
+    parts = np.split(pixels, range(rows, pixels.shape[1], rows), axis=1)
+    with ns.Writer(file := io.BytesIO(), images=len(parts)) as writer:
+        for at, part in enumerate(parts):
+            place = {"idlvl": at + 1, "ialvl": at, "iloc": (rows if at else 0, 0)}
+            bands, height, cols = part.shape
+            form = {"rows": height, "cols": cols, "bands": bands, "dtype": part.dtype}
+            with writer.image(**form, **place, **options) as image:
+                image.write_rows(part)
+    return file.getvalue()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nitfstream.codecs.base import Cursor, Data
+from nitfstream.codecs.base import Cursor, Data, decoder_threads
 from nitfstream.codecs.jpeg2000.codestream import (
     CAP,
     COD,
@@ -74,7 +74,9 @@ def decode(tile: LoneTile, threads: int) -> Pixels:
         # OpenJPEG has the last word, as it reads more and says why it cannot.
         if _suits_openjph(tile, coding) and (fast := _by_openjph(tile, coding)) is not None:
             return fast
-        pixels = imagecodecs.jpeg2k_decode(bytes(tile), planar=True, numthreads=threads)
+        pixels = imagecodecs.jpeg2k_decode(
+            bytes(tile), planar=True, numthreads=decoder_threads.get() or threads
+        )
         return pixels.reshape(tile.shape)
     except MemoryError as error:
         raise LimitError("there is not enough memory to decode a JPEG 2000 tile") from error
