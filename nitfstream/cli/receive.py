@@ -64,6 +64,22 @@ def _address(text: str) -> _Address:
     return _Address(scheme, (match[1] or "").strip("[]") or _LOOPBACK, int(match[2]))
 
 
+def _monitor_address(
+    ctx: click.Context, param: click.Parameter, text: str | None
+) -> _Address | None:
+    if text is None:
+        return None
+    address = _address(text)
+    with contextlib.suppress(ValueError):
+        is_local = address.host == "localhost" or ipaddress.ip_address(address.host).is_loopback
+        if is_local and address.scheme != "https":
+            return address
+    raise click.BadParameter(
+        f"the monitor asks for no password, so it takes only a loopback address such as "
+        f"{_LOOPBACK}:9090, without TLS; reach it from elsewhere through a tunnel"
+    )
+
+
 def _size(ctx: click.Context, param: click.Parameter, text: str | None) -> int:
     if text is None or (text == "0" and param.name == "min_free"):
         return 0
@@ -173,6 +189,12 @@ def _size(ctx: click.Context, param: click.Parameter, text: str | None) -> int:
 )
 @click.option("--preview", is_flag=True, help="Draw each file as a PNG of the same name.")
 @click.option("--validate", is_flag=True, help="Put each file's findings in its receipt.")
+@click.option(
+    "--monitor",
+    metavar="HOST:PORT",
+    callback=_monitor_address,
+    help="Serve /healthz, /metrics and a page of what is arriving, on this loopback address.",
+)
 @limit_option
 def command(
     addresses: list[_Address],
@@ -195,6 +217,7 @@ def command(
     format: "ImageFormat",
     preview: bool,
     validate: bool,
+    monitor: _Address | None,
     limits: Limits,
 ) -> None:
     """Take files from many senders, and print a JSON line for each.
@@ -239,6 +262,7 @@ def command(
                     "give --token-file, or --ca with https, or else --no-auth"
                 )
         lines = [f"listening on {_url(scheme, listener)}" for scheme, listener in listeners]
+        first_sink = _sink_url(*listeners[0], has_tls=bool(tls))
         store = stack.enter_context(contextlib.closing(Store(settings, may_share=not has_http)))
         served, reserved = max_connections, 0
         if raw := [listener for scheme, listener in listeners if not scheme]:
@@ -248,7 +272,7 @@ def command(
             )
             service.add(tcp, lambda: tcp.serve(raw))
             served, reserved = tcp.max_connections, tcp.descriptors
-        if has_http:
+        if has_http or monitor:
             from nitfstream.receiver.http_server import HttpServer
             from nitfstream.receiver.tus import Routes
 
@@ -263,8 +287,14 @@ def command(
             for scheme, listener in listeners:
                 if scheme:
                     http.add(listener, tls=tls if scheme == "https" else None)
+            if monitor:
+                from nitfstream.receiver.monitor import Monitor
+
+                watching = stack.enter_context(listen(*monitor[1:]))
+                lines.append(f"monitoring on {_url('http', watching)}")
+                http.add(watching, Monitor(store, first_sink))
             service.add(http, http.serve)
-            served = min(served, routes.max_connections)
+            served = min(served, routes.max_connections) if has_http else served
         if served < max_connections:
             lines.append(
                 f"serving {served} senders at once, not {max_connections}, "
@@ -299,6 +329,13 @@ def _is_loopback(listener: socket.socket) -> bool:
 
 def _url(scheme: str, listener: socket.socket) -> str:
     return (f"{scheme}://" if scheme else "") + name_of(listener.getsockname())
+
+
+def _sink_url(scheme: str, listener: socket.socket, *, has_tls: bool) -> str:
+    """Return the URL that a sender on this machine would write to."""
+    if scheme:
+        return f"{_url(scheme, listener)}/files/"
+    return _url("tls" if has_tls else "tcp", listener)
 
 
 class _Service(logging.Handler):

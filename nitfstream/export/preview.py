@@ -70,7 +70,7 @@ _BANNER_HEIGHT = 22
 _FONT_SIZE = 14
 _BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
 _UNKNOWN_COLOUR = "#555555"
-_INCOMPLETE = "incomplete or damaged"
+INCOMPLETE = "incomplete or damaged"
 ARRIVING = "still arriving"
 _JPEG_QUALITY = 90
 USUAL_SIZE = 1600
@@ -169,7 +169,7 @@ class Previewer(BuiltIn):
             target = copy.copy(target)
             target.force = True
         scene, warnings = preview.draw()
-        picture = self._picture(preview, scene, None if preview.is_whole else _INCOMPLETE)
+        picture = self._picture(preview, scene, None if preview.is_whole else INCOMPLETE)
         with self.context.open(target) as sink:
             sink.write(picture)
             sink.flush()

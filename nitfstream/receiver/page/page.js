@@ -7,8 +7,8 @@ const TIMEOUT_MS = 10_000;
 // For each state of an upload: its label, its tone, and what stands in for a missing picture.
 const STATES = {
   receiving: ["Receiving", "busy", "Waiting for the first rows"],
-  interrupted: ["Waiting for sender", "warn", "Waiting for the first rows"],
-  finishing: ["Finishing", "busy", "No picture"],
+  waiting: ["Waiting for sender", "warn", "Waiting for the first rows"],
+  processing: ["Finishing", "busy", "No picture"],
   complete: ["Complete", "good", "No picture"],
   duplicate: ["Duplicate", "good", "No picture"],
   partial: ["Partial", "warn", "No picture"],
@@ -43,6 +43,7 @@ const visibility = new IntersectionObserver((changes) => {
 
 class Card {
   isInView = false;
+  #picture = null;
   #drawn = null;
   #isDrawing = false;
 
@@ -58,36 +59,40 @@ class Card {
 
   show(upload) {
     const [label, tone, caption] = STATES[upload.state];
-    const isArriving = upload.ended === null;
-    const total = isArriving && upload.length ? ` of ${size(upload.length)}` : "";
+    const total = upload.is_open && upload.length ? ` of ${size(upload.length)}` : "";
     this.upload = upload;
     this.element.dataset.tone = tone;
-    this.element.style.setProperty("--banner", upload.colour);
-    for (const banner of this.element.querySelectorAll(".banner")) {
-      setText(banner, upload.marking ?? "NO MARKING READ");
-    }
     setText(this.#part(".name"), upload.name || upload.id);
     setText(this.#part(".state"), label);
-    setText(this.#part(".client"), upload.client ?? upload.peer ?? "Unknown sender");
-    setText(this.#part("time"), new Date(1000 * (upload.ended ?? upload.began)).toLocaleTimeString());
+    setText(this.#part(".client"), upload.client ?? "Unknown sender");
+    setText(this.#part("time"), new Date(1000 * upload.time).toLocaleTimeString());
     setText(this.#part(".bytes"), size(upload.bytes) + total);
-    setText(this.#part(".rate"), upload.rate ? `${size(upload.rate)}/s` : "");
+    setText(this.#part(".rate"), upload.rate >= 1 ? `${size(upload.rate)}/s` : "");
     setText(this.#part(".error"), upload.error ?? "");
     if (upload.state === "rejected") this.#setPicture(null);
+    this.#showBanners();
     setText(this.#part("figcaption"), this.#part("img").hidden ? caption : "");
 
     const progress = this.#part("progress");
-    progress.hidden = !isArriving;
+    progress.hidden = !upload.is_open;
     if (upload.length) progress.value = upload.bytes / upload.length;
-    this.#showNotes(upload.notes, upload.note_count);
+    this.#showFindings(upload.findings, upload.finding_count);
   }
 
-  #showNotes(notes, count) {
+  #showBanners() {
+    const { marking, colour } = this.#picture ?? this.upload;
+    this.element.style.setProperty("--banner", colour);
+    for (const banner of this.element.querySelectorAll(".banner")) {
+      setText(banner, marking ?? "NO MARKING READ");
+    }
+  }
+
+  #showFindings(findings, count) {
     const list = this.#part("ul");
     this.#part("details").hidden = !count;
     setText(this.#part("summary"), counted(count, "finding"));
-    for (const note of notes.slice(list.children.length)) {
-      list.appendChild(document.createElement("li")).textContent = note;
+    for (const finding of findings.slice(list.children.length)) {
+      list.appendChild(document.createElement("li")).textContent = finding;
     }
   }
 
@@ -99,8 +104,12 @@ class Card {
     this.#isDrawing = true;
     try {
       const reply = await get(`pictures/${encodeURIComponent(id)}`);
-      const picture = await reply.blob();
-      if (reply.status === 200 && this.upload.state !== "rejected") this.#setPicture(picture);
+      const blob = await reply.blob();
+      if (reply.status === 200 && this.upload.state !== "rejected") {
+        const marking = reply.headers.get("Nitfstream-Marking");
+        this.#setPicture({ blob, marking, colour: reply.headers.get("Nitfstream-Colour") });
+        this.#showBanners();
+      }
       if (reply.ok && !reply.headers.has("Nitfstream-Behind")) this.#drawn = wanted;
     } catch {
       // The next poll reports a receiver that is gone, and tries again.
@@ -109,12 +118,13 @@ class Card {
     }
   }
 
-  #setPicture(blob) {
+  #setPicture(picture) {
     const image = this.#part("img");
     URL.revokeObjectURL(image.src);
-    image.hidden = !blob;
-    if (blob) {
-      image.src = URL.createObjectURL(blob);
+    this.#picture = picture;
+    image.hidden = !picture;
+    if (picture) {
+      image.src = URL.createObjectURL(picture.blob);
       this.#part("figcaption").hidden = true;
     } else {
       image.removeAttribute("src");
@@ -157,7 +167,7 @@ function show(status) {
   }
   showSection(byId("arrived"), status.arrived, 0);
   showSection(byId("arriving"), status.arriving, status.arriving_count);
-  showHealth(status.trouble ? `Not ready: ${status.trouble}` : "Ready", status.trouble ? "warn" : "good");
+  showHealth(status.problem ? `Not ready: ${status.problem}` : "Ready", status.problem ? "warn" : "good");
   byId("empty").hidden = listed.size > 0;
   setText(byId("hint"), `nitfstream sample -o ${status.address}`);
   setText(byId("arriving-count"), status.arriving_count.toLocaleString("en"));
