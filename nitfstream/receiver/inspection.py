@@ -8,14 +8,15 @@ from nitfstream.format.header import segment_table
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.parser.buffer import ReceiveBuffer
+from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced
 from nitfstream.pipeline.events import push
 from nitfstream.receiver.settings import FileTooLarge, Settings
 from nitfstream.validation.gate import Gate
 
-# Each parser may hold this many bytes between two chunks, and all together the budget besides.
-_ALLOWANCE = 8 << 10
 _BUDGET = 32 * MIB
+# The memory of a parser that holds no input: its headers and its suspended generators.
+_PARSER_SIZE = 32 << 10
 
 
 class Inspection:
@@ -87,18 +88,19 @@ class ParsingInspection(Inspection):
         super().__init__(settings)
         self._budget, self._share = budget, 0
         self._buffer = ReceiveBuffer()
-        self._parser = settings.parser(_no_spool if budget else None, self._buffer)
+        spool = _no_spool if budget else None
+        self._parser: ParserCore | None = settings.parser(spool, self._buffer)
         self.is_deferred = False
         self.fault: NitfError | None = None
         """Why the parser stopped. The bytes that follow can still be kept."""
 
     @property
     def has_stopped(self) -> bool:
-        return self.is_deferred or self.fault is not None
+        return self._parser is None
 
     def feed(self, chunk: bytes) -> None:
         """Take the next bytes, or b"" for the end. Raises a `NitfError` to refuse the upload."""
-        if self.has_stopped:
+        if self._parser is None:
             return
         try:
             push(self._parser, chunk)
@@ -112,10 +114,13 @@ class ParsingInspection(Inspection):
                 raise
             self.fault = error.with_traceback(None)
         else:
-            self._charge(len(chunk))
+            if chunk:
+                self._charge(len(chunk))
 
     def close(self) -> None:
-        self._parser.abandon()
+        if self._parser:
+            self._parser.abandon()
+            self._parser = None
         if self._budget:
             self._budget.change(self._share, 0)
             self._share = 0
@@ -131,10 +136,10 @@ class ParsingInspection(Inspection):
             return
         held = self._buffer.fed - self._buffer.position
         # A few bytes that the parser holds keep the whole of their chunk alive.
-        share = max(0, held + chunk_size - _ALLOWANCE) if held else 0
+        share = _PARSER_SIZE + (held + chunk_size if held else 0)
         fits = self._budget.change(self._share, share)
         self._share = share
-        if share and not fits and self.has_header:
+        if not fits and self.has_header:
             self._defer()
 
     def _defer(self) -> None:
