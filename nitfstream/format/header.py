@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
+from nitfstream import diagnostics
 from nitfstream.errors import FormatError, UnsupportedError, UsageError
 from nitfstream.format import rpf
 from nitfstream.format.fields import nitf20, nitf21
@@ -17,7 +18,7 @@ from nitfstream.format.fields.declared import HeaderFields
 from nitfstream.format.fields.decode import Frame, Record, field_map, label, read_whole
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Table, rule_of
-from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_corners, footprint
+from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_corners
 from nitfstream.format.geo.rpc import Rpc, rpc
 from nitfstream.format.security import marking
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind, SegmentTable
@@ -156,8 +157,12 @@ class Header(Record, HeaderFields):
 
     @property
     def footprint(self) -> dict[str, Any] | None:
-        """The corners as a GeoJSON geometry."""
-        return footprint(corners) if (corners := self.corners) else None
+        """An image's outline as a valid GeoJSON geometry, from the most exact source."""
+        if self.kind != SegmentKind.IMAGE or not (self.igeolo or self.tres):
+            return None
+        from nitfstream.format.geo.statements import best_footprint
+
+        return best_footprint(_own_geo_fields(self))
 
     @property
     def rpc(self) -> Rpc | None:
@@ -394,6 +399,30 @@ def sensor_models(image: Header) -> "SensorModels":
             missing = "a sensor model may be in the image's overflow DES, which has not arrived"
         models = vars(image)[_MODELS] = SensorModels(geo_fields(image), missing=missing)
     return models
+
+
+def position_contradictions(image: Header) -> list[tuple[str, str]]:
+    """Return each statement of an image's position that contradicts another, with a sentence."""
+    from nitfstream.format.geo.statements import contradictions
+
+    return [*contradictions(_own_geo_fields(image))]
+
+
+def warn_of_position(image: Header, number: int) -> None:
+    """Warn if an image's position contradicts itself, or if its grid cannot be read."""
+    if image.tres:
+        from nitfstream.format.geo.statements import position_warnings
+
+        for sentence in position_warnings(_own_geo_fields(image)):
+            diagnostics.warn(f"image {number}: {sentence}")
+
+
+def _own_geo_fields(image: Header) -> GeoFields:
+    """Return `geo_fields`, less the sensor model that a later segment may repeat from the first."""
+    geo = geo_fields(image)._replace(cols=image.ncols or 1)
+    if image.igeolo and any(image.iloc or ()) and not geo.find("ICHIPB"):
+        return geo.without(*(tre.tag for tre in geo.tres if tre.tag.startswith(("RPC", "RSM"))))
+    return geo
 
 
 def geo_fields(image: Header, rows: int | None = None) -> GeoFields:

@@ -11,7 +11,7 @@ import contextlib
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -238,17 +238,26 @@ def aux_xml_texts(path: Path | None) -> Iterator[str]:
 
 def sidecar_texts(path: Path | None, *endings: str) -> Iterator[str]:
     """Yield the text of each file whose name is the image's stem with one of these endings."""
-    if path is None:
-        return
-    for ending in dict.fromkeys(form for e in endings for form in (e, e.lower(), e.upper())):
-        other = path.with_name(path.stem + ending)
+    if path is not None:
+        yield from (text for _, text in sibling_texts(path, (path.stem + end for end in endings)))
+
+
+def sibling_texts(path: Path, names: Iterable[str], most: int = MIB) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of each such file in the image's folder, in any letter case."""
+    try:
+        present = sorted(os.listdir(path.parent))
+    except OSError:  # A folder may let its files be opened, but not be listed.
+        present = []
+    spellings = {name.lower(): name for name in present}
+    for name in dict.fromkeys(names):
+        other = path.with_name(name if name in present else spellings.get(name.lower(), name))
         try:
             if not other.is_file():
                 continue
             with other.open("rb") as file:
-                data = file.read(MIB)
+                data = file.read(min(most, other.stat().st_size))
         except OSError as error:
             raise ValueError(f"as {other.name} cannot be read: {error.strerror}") from None
         is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-        yield "\n".join(text.splitlines())
+        yield other.name, "\n".join(text.splitlines())

@@ -18,11 +18,11 @@ from nitfstream.format.geo.crs import WGS84, Crs, Projection
 from nitfstream.format.geo.geokeys import PIXEL_IS_POINT, RASTER_TYPE, GeoKeyTag, Keys, crs_of
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.importing.base import aux_xml_texts, sidecar_texts
+from nitfstream.importing.rpc_files import NUMBER, rpc_beside
 
 Tags: TypeAlias = Callable[[int], Any]
 """A function that returns the value of a TIFF's tag, or None."""
 
-_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 # In WKT, the identifier of the whole system comes last, just inside the outermost bracket.
 _EPSG = re.compile(r'(?:AUTHORITY|ID)\["EPSG", ?"?([0-9]{1,9})"?\]\s*\]\s*$')
 _ESRI_UTM = re.compile(r'\s*PROJCS\["WGS_1984_UTM_Zone_([0-9]{1,2})([NS])"')
@@ -35,10 +35,6 @@ _MERCATOR_NAMES = (
     *("central_meridian", "scale_factor", "latitude_of_origin"),
     *("false_easting", "false_northing"),
 )
-_RPB_NAMES = {
-    **{f"{axis}_off": f"{axis}offset" for axis in rpc.AXES},
-    **{name: name.replace("_", "").removesuffix("f") for name in rpc.POLYNOMIALS},
-}
 
 
 def georeference_of(tags: Tags | None, path: str | None) -> tuple[Georeference, tuple[str, ...]]:
@@ -56,7 +52,7 @@ def georeference_of(tags: Tags | None, path: str | None) -> tuple[Georeference, 
     try:
         georeference = replace(georeference, rpc=_rpc(tag, image))
     except (ValueError, UsageError) as error:
-        warnings.append(f"dropped the RPC, which is not whole: {error}")
+        warnings.append(f"dropped the RPC, which cannot be used: {error}")
     return georeference, tuple(warnings)
 
 
@@ -127,7 +123,7 @@ def _sidecar_transform(path: Path | None) -> Affine | None:
 
 def _six(text: str, source: str) -> list[float]:
     words = text.split()[:6]
-    if len(words) < 6 or not all(re.fullmatch(_NUMBER, word[:400]) for word in words):
+    if len(words) < 6 or not all(re.fullmatch(NUMBER, word[:400]) for word in words):
         raise ValueError(f"as {source} beside the image does not start with six numbers")
     return _numbers(words)
 
@@ -147,7 +143,7 @@ def _sidecar_crs(path: Path | None) -> Crs | None:
 
 def _transverse_mercator(wkt: str) -> Crs | None:
     """Return the CRS of WKT with parameters but no code, as GDAL gives a NITF file's UTM zone."""
-    given = dict(re.findall(rf'PARAMETER\["(\w+)", ?({_NUMBER})\]', wkt[:4000].lower(), re.I))
+    given = dict(re.findall(rf'PARAMETER\["(\w+)", ?({NUMBER})\]', wkt[:4000].lower(), re.I))
     if not given.keys() >= set(_MERCATOR_NAMES):
         return None
     *parameters, east, north = _numbers([given[name] for name in _MERCATOR_NAMES])
@@ -164,15 +160,4 @@ def _in_aux_xml(path: Path | None, element: str) -> str | None:
 def _rpc(tag: Tags, path: Path | None) -> rpc.Rpc | None:
     if values := _numbers(tag(GeoKeyTag.RPC)):
         return rpc.from_numbers(values)
-    for text in sidecar_texts(path, ".rpb", "_rpc.txt"):
-        # One form has "lineNumCoef = (1, 2, ...);" and the other "LINE_NUM_COEFF_1: 1" and so on.
-        given: dict[str, list[float]] = {}
-        for name, value in re.findall(r"(?m)^[ \t]*(\w+)[ \t]*[=:]\s?(\([^()]*\)|.*)", text):
-            key = name.lower().rstrip("0123456789").replace("_", "")
-            given.setdefault(key, []).extend(map(float, re.findall(_NUMBER, value)))
-        model: dict[str, Any] = {}
-        for name in (*rpc.ERRORS, *rpc.NORMALISERS, *rpc.POLYNOMIALS):
-            found = given.get(name.replace("_", "")) or given.get(_RPB_NAMES.get(name, ""))
-            model[name] = found[0] if found and name not in rpc.POLYNOMIALS else found
-        return rpc.checked(model)
-    return None
+    return rpc_beside(path) if path else None

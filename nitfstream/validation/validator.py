@@ -22,7 +22,12 @@ from nitfstream.format.rules.findings import (
     HeaderPart,
     Severity,
 )
-from nitfstream.format.rules.image import check_bands, check_image, plain_compression
+from nitfstream.format.rules.image import (
+    check_bands,
+    check_image,
+    check_position,
+    plain_compression,
+)
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
 from nitfstream.parser.events import (
@@ -257,6 +262,7 @@ class _FileCheck:
             if part.header.kind == SegmentKind.IMAGE:
                 yield from check_image(part)
                 yield from check_bands(part)
+                yield from check_position(part)
                 yield from clevel.check_form(part)
                 yield from check_size(file, part)
         yield from check_file_security(file, segments)

@@ -312,6 +312,15 @@ def is_crossed(corners: Sequence[tuple[float, float]]) -> bool:
     return sum(turn > least for turn in turns) == sum(turn < -least for turn in turns) == 2
 
 
+def has_area(corners: Sequence[tuple[float, float]]) -> bool:
+    """Return whether some three of the corners make a triangle, or all four surround a pole."""
+    ring = outline(corners)
+    points = [(lon - ring[0][0], lat - ring[0][1]) for lon, lat in ring[1:4]]
+    least = _FLAT * max(math.hypot(*point) for point in points) ** 2
+    turns = (x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in pairwise([*points, points[0]]))
+    return ring[-1] != ring[0] or any(abs(turn) > least for turn in turns)
+
+
 def _is_north_up(ring: Ring) -> bool:
     """Return whether the ring is a north-up rectangle, which runs east however wide it is."""
     (west, north), (east, south) = ring[0], ring[2]

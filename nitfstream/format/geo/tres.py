@@ -4,7 +4,7 @@
   outer corner of the first. GEOPSB names the datum and PRJPSB the projection. Both belong in the
   file header, where they hold for all its images.
 - The coverage section of an RPF frame gives the outer corners of its pixels.
-- BLOCKA gives the corners of IGEOLO to a millionth of a degree.
+- BLOCKA gives the corners of IGEOLO to a millionth of a degree, and CSCRNA gives them with heights.
 - ICHIPB ties a chip's pixels to those of the full image, which its sensor TREs still describe. A
   chip of a chip has one ICHIPB, which refers to the original.
 """
@@ -29,6 +29,8 @@ from nitfstream.format.tre import Tre
 
 BLOCKA_TAG = "BLOCKA"
 BLOCKA_MAX_ROWS = 99_999
+CSCRNA_TAG = "CSCRNA"
+CSCRNA_CORNERS = ("ulcnr", "urcnr", "lrcnr", "llcnr")
 
 _BLOCKA_CORNERS = ("frfc_loc", "frlc_loc", "lrlc_loc", "lrfc_loc")
 _DECIMAL = re.compile(r"([-+][0-9]{2}\.[0-9]{6})([-+][0-9]{3}\.[0-9]{6})")
@@ -77,7 +79,7 @@ def read_corners(geo: GeoFields) -> Georeference:
         return Georeference()
     centres = affine.corner_pixels(rows, cols)
     grid = decode_grid(geo.icords, geo.igeolo)
-    if corners := _read_blocka(geo):
+    if corners := read_blocka(geo):
         if grid:  # An image that is a parallelogram on its grid is none in degrees.
             points = (systems.convert((lon, lat), systems.WGS84, grid.epsg) for lat, lon in corners)
             on_grid = Georeference.fitted(grid.epsg, list(zip(centres, points, strict=True)))
@@ -110,11 +112,21 @@ def is_blocka_current(geo: GeoFields) -> bool:
     return geo.rows is not None and geo.fields(BLOCKA_TAG).get("l_lines") == geo.rows
 
 
-def _read_blocka(geo: GeoFields) -> list[Corner] | None:
+def read_blocka(geo: GeoFields) -> list[Corner] | None:
     fields = geo.fields(BLOCKA_TAG)
     corners = [corner for name in _BLOCKA_CORNERS if (corner := _location(fields.get(name) or ""))]
-    on_earth = all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in corners)
-    return corners if len(corners) == 4 and on_earth and is_blocka_current(geo) else None
+    return corners if _are_four_on_earth(corners) and is_blocka_current(geo) else None
+
+
+def read_cscrna(geo: GeoFields) -> list[Corner] | None:
+    fields = geo.fields(CSCRNA_TAG)
+    given = ((fields.get(f"{name}_lat"), fields.get(f"{name}_long")) for name in CSCRNA_CORNERS)
+    corners = [(lat, lon) for lat, lon in given if lat is not None and lon is not None]
+    return corners if _are_four_on_earth(corners) and any(map(any, corners)) else None
+
+
+def _are_four_on_earth(corners: Sequence[Corner]) -> bool:
+    return len(corners) == 4 and all(abs(lat) <= 90 and abs(lon) <= 360 for lat, lon in corners)
 
 
 def blocka_tre(corners: Sequence[Corner] | None, rows: int, old: Tre | None) -> Tre:

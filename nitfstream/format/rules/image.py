@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from nitfstream.format.compression import Family, compression
 from nitfstream.format.geo.igeolo import corners_fault
+from nitfstream.format.header import position_contradictions
 from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
 from nitfstream.format.window import ceil_div
 
@@ -119,6 +120,12 @@ def check_image(image: HeaderPart) -> Findings:
         yield from _check_compression(image)
         yield from _check_bits(image)
         yield from _check_mode(image)
+
+
+def check_position(image: HeaderPart) -> Findings:
+    """Check that an image's corners, grid and sensor models all put it in the same place."""
+    for name, sentence in position_contradictions(image.header):
+        yield image.warning(name, sentence)
 
 
 def check_bands(image: HeaderPart) -> Findings:
