@@ -7,13 +7,15 @@ that none is left behind without a word.
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
+from typing import TYPE_CHECKING, Any
 
 from nitfstream.errors import UsageError
 from nitfstream.format.geo import rpc
 from nitfstream.format.tre import Tre
 from nitfstream.importing.base import sibling_texts
+
+if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
 
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
@@ -100,20 +102,22 @@ def _numbers(key: str, text: str) -> list[float]:
     return list(map(float, words))
 
 
-def _parsed(text: str) -> ElementTree.Element:
+def _parsed(text: str) -> "Element":
+    from xml.etree import ElementTree
+
     try:
         return ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
         raise ValueError(f"the XML is broken: {error}") from None
 
 
-def _leaves(*parents: ElementTree.Element | None) -> Iterator[tuple[str, str]]:
+def _leaves(*parents: "Element | None") -> Iterator[tuple[str, str]]:
     for parent in parents:
         for element in () if parent is None else parent.iter():
             yield element.tag.rpartition("}")[2], element.text or ""
 
 
-def _from_xml(root: ElementTree.Element, image: Path) -> rpc.Rpc:
+def _from_xml(root: "Element", image: Path) -> rpc.Rpc:
     """Read the RPB element of Maxar's XML, or the ground-to-image model of Airbus's DIMAP."""
     if (rfm := root.find(".//{*}Global_RFM")) is None:
         return _from_pairs(_leaves(root if root.tag == "RPB" else root.find(".//{*}RPB")))
