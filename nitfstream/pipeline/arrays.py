@@ -72,7 +72,7 @@ def assemble(opened: Opened, context: RunContext, selection: Selection, iq: bool
         mosaic = Mosaic(assembler, context.limits)
         events = warn_of_anomalies(assembler, opened.events)
         if opened.ranges and selection.window:
-            events = _until_covered(assembler, events, iq)
+            events = until_covered(assembler, events, iq)
         if selection.reduce > 1:
             mosaic.collect(events)
         else:
@@ -87,7 +87,7 @@ def assemble(opened: Opened, context: RunContext, selection: Selection, iq: bool
     return Assembled(array, is_converted=array is not decoded)
 
 
-def _until_covered(assembler: ImageAssembler, events: Iterable[Event], iq: bool) -> Iterator[Event]:
+def until_covered(assembler: ImageAssembler, events: Iterable[Event], iq: bool) -> Iterator[Event]:
     """Pass events through until no later one can change the window's pixels."""
     for event in events:
         # Damage at a block's very end shows in an event that has no bytes, right after it.

@@ -5,19 +5,23 @@ The arguments are checked by the call itself. The source is opened when the firs
 
 import contextlib
 import functools
+from collections import deque
 from collections.abc import AsyncIterator, Generator, Sequence
 from numbers import Integral
 
-from nitfstream.errors import UsageError
+from nitfstream.errors import FormatError, TruncatedError, UsageError
 from nitfstream.limits import Limits
-from nitfstream.parser.state import Selection
-from nitfstream.pipeline.arrays import warn_of_anomalies
+from nitfstream.parser.events import state_of
+from nitfstream.parser.state import FileState, Selection
+from nitfstream.pipeline.arrays import until_covered, warn_of_anomalies
 from nitfstream.pipeline.consumer import RunContext, pixels_of
 from nitfstream.pipeline.events import open_events
+from nitfstream.pipeline.metadata import header_events
 from nitfstream.raster.assembler import ImageAssembler
 from nitfstream.raster.tiles import Tile, Tiles
 from nitfstream.spool import Spools
-from nitfstream.transport.sources import Source, as_source
+from nitfstream.transport.readers import RangeReader
+from nitfstream.transport.sources import OpenRanges, Source, as_source
 
 
 def tiles(
@@ -26,9 +30,11 @@ def tiles(
     overlap: int = 0,
     *,
     image: int = 0,
+    window: Sequence[int] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,
     join: bool = False,
+    iq: bool = False,
     limits: Limits | None = None,
 ) -> Generator[Tile, None, None]:
     """Yield an image as square tiles, each as soon as its last pixel has arrived.
@@ -41,13 +47,16 @@ def tiles(
         size: The side of a tile, in pixels.
         overlap: How many pixels a tile shares with each neighbour.
         image: The image's number, from 0.
+        window: The (row, col, height, width) to cut into tiles, in full-size pixels.
         bands: The bands to read, numbered from 0, in the order wanted.
         reduce: A power of two by which the image is reduced before it is cut into tiles.
         join: Whether to go on with the segments that continue the image downwards.
+        iq: Whether to make pairs of radar bands, I and Q or M and P, into complex values.
         limits: Bounds on the memory and disk that a file may ask for.
 
     Raises:
-        UsageError: The overlap is not less than the size, or the file has no such image or band.
+        UsageError: The overlap is not less than the size, or the file has no such image, band or
+            window.
         NitfError: The input is cut or damaged. The tiles before the fault have been yielded.
 
     Examples:
@@ -57,8 +66,8 @@ def tiles(
         [(0, 0, 60, 64), (0, 48, 60, 52)]
     """
     _check_size(size, overlap)
-    selection = Selection.of(image, None, bands, reduce, join=join)
-    return _tiles(selection, size, overlap, RunContext(as_source(source), limits))
+    selection = Selection.of(image, window, bands, reduce, join=join)
+    return _tiles(selection, size, overlap, iq, RunContext(as_source(source), limits))
 
 
 def atiles(
@@ -67,9 +76,11 @@ def atiles(
     overlap: int = 0,
     *,
     image: int = 0,
+    window: Sequence[int] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,
     join: bool = False,
+    iq: bool = False,
     limits: Limits | None = None,
 ) -> contextlib.AbstractAsyncContextManager[AsyncIterator[Tile]]:
     """`tiles` for asyncio and Trio, as a context manager that gives an async iterator.
@@ -88,8 +99,8 @@ def atiles(
     from nitfstream.pipeline.async_bridge import items_of
 
     _check_size(size, overlap)
-    selection = Selection.of(image, None, bands, reduce, join=join)
-    generate = functools.partial(_tiles, selection, size, overlap)
+    selection = Selection.of(image, window, bands, reduce, join=join)
+    generate = functools.partial(_tiles, selection, size, overlap, iq)
     return items_of(as_source(source), limits, generate, seek=selection)
 
 
@@ -104,12 +115,28 @@ def _check_size(size: object, overlap: object) -> None:
 
 
 def _tiles(
-    selection: Selection, size: int, overlap: int, context: RunContext
+    selection: Selection, size: int, overlap: int, iq: bool, context: RunContext
 ) -> Generator[Tile, None, None]:
     wants = functools.partial(pixels_of, selection)
     with Spools(context.limits) as spools, open_events(context, selection, wants) as opened:
         assembler = ImageAssembler(selection, selection.image or 0, spools)
-        cutter = Tiles(assembler, size, overlap)
-        for event in warn_of_anomalies(assembler, opened.events):
+        look_ahead = functools.cache(functools.partial(_final_state, context, opened.ranges))
+        cutter = Tiles(assembler, size, overlap, iq=iq, look_ahead=look_ahead)
+        events = warn_of_anomalies(assembler, opened.events)
+        if opened.ranges and selection.window:
+            events = until_covered(assembler, events, iq)
+        for event in events:
             yield from cutter.take(event)
         assembler.check_covered()
+        yield from cutter.finish()
+
+
+def _final_state(context: RunContext, ranges: RangeReader | None) -> FileState | None:
+    """Return the headers and text of the whole file, if the source can seek and has them all."""
+    if ranges is None:
+        return None
+    ahead = RunContext(OpenRanges(ranges, context.source.name), context.limits, context.cancel)
+    # The pass that makes the tiles reports a fault when it comes to it.
+    with contextlib.suppress(FormatError, TruncatedError), header_events(ahead) as events:
+        return state_of(deque(events, maxlen=1)[0])
+    return None

@@ -5,29 +5,46 @@ row counts the values that it has, and goes out once it has them all and those b
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
-from nitfstream.codecs.layout import Pixels
+import numpy as np
+from numpy.typing import NDArray
+
+from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.format.geo.georeference import Georeference
-from nitfstream.format.header import Header
-from nitfstream.format.window import Window, ceil_div, intersection
+from nitfstream.format.geo.ground import SensorModels
+from nitfstream.format.geo.igeolo import GeoFields
+from nitfstream.format.header import Header, sensor_models
+from nitfstream.format.sicd import image_models
+from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import Limits, check_limit
 from nitfstream.parser.events import Event
-from nitfstream.parser.state import SpoolFactory
+from nitfstream.parser.state import FileState, SpoolFactory
 from nitfstream.raster.assembler import ImageAssembler
-from nitfstream.raster.reorder import Region, ReorderBuffer, assembled
+from nitfstream.raster.located import Located
+from nitfstream.raster.reorder import HeldRows, Hole, Region, ReorderBuffer, assembled, holes_in
+from nitfstream.raster.sar import as_complex, may_need_table
+
+if TYPE_CHECKING:
+    from nitfstream.format.fields.declared import MaybeNone
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
-    """A square of an image, from `tiles` or `atiles`.
+class Tile(Located):
+    """A square of an image, from `tiles` or `atiles`. It can be pickled.
+
+    Its `to_ground` and `to_pixel` are those of a `Header`, but count the tile's own pixels.
 
     Attributes:
         window: Where the tile lies in the image. With `reduce`, it counts in reduced pixels.
         pixels: An array of (bands, rows, columns), which is the caller's to keep or change.
         transform: The (a, b, c, d, e, f) that maps the tile's own columns and rows to the image's
-            `header.crs`, or None if the image has no such map position yet.
+            `header.crs`. It is None if the image has no position yet, or no transform fits it.
+        header: The image's subheader. Of a joined image, it is that of the first segment.
+        mask: An array of (rows, columns) that is True where the tile has data. It is False where
+            every band has the no-data value, or is left out of the file.
 
     Examples:
         >>> import nitfstream, numpy
@@ -40,16 +57,47 @@ class Tile:
     window: Window
     pixels: Pixels = field(repr=False)
     transform: tuple[float, float, float, float, float, float] | None
+    header: "Header | MaybeNone" = field(default=None, repr=False)
+    mask: "NDArray[np.bool_] | MaybeNone" = field(default=None, repr=False)
+    _models: SensorModels = field(default=SensorModels(GeoFields(None, 0)), repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A model that has been built may hold parsed XML, which cannot be pickled.
+        return vars(self) | {"_models": replace(self._models, _built={})}
+
+    def _sensor_models(self) -> SensorModels:
+        return self._models
+
+
+class _Position(NamedTuple):
+    """The subheader and the position of the selection, as known at one moment."""
+
+    header: Header
+    georeference: Georeference
+    models: SensorModels
 
 
 class Tiles:
-    """Turns the events of a file into the tiles of one image, each with its map position."""
+    """Turns the events of a file into the tiles of one image, each with its position."""
 
-    def __init__(self, assembler: ImageAssembler, size: int, overlap: int) -> None:
+    def __init__(
+        self,
+        assembler: ImageAssembler,
+        size: int,
+        overlap: int,
+        *,
+        iq: bool,
+        look_ahead: Callable[[], FileState | None],
+    ) -> None:
+        """`look_ahead` returns the file as it will stand at its end, if the source can tell."""
         self._assembler, self._size, self._overlap = assembler, size, overlap
+        self._iq, self._look_ahead = iq, look_ahead
         self._tiler: _Tiler | None = None
-        self._described: Header | None = None
-        self._georeference = Georeference()
+        self._described: tuple[Header, int] | None = None
+        self._position: _Position | None = None
+        self._held: HeldRows | None = None
+        """Tiles whose table of amplitudes is still to come. The last band of each is its mask."""
+        self._held_windows: list[Window] = []
 
     def take(self, event: Event) -> Iterator[Tile]:
         assembler = self._assembler
@@ -63,10 +111,76 @@ class Tiles:
                 assembler.file.limits,
             )
             self._tiler.add(region)
-        for window, pixels in self._tiler.ready(assembler.height) if self._tiler else ():
-            if self._described != assembler.header:
-                self._described, self._georeference = assembler.header, assembler.georeference
-            yield Tile(window, pixels, self._georeference.window(window).transform)
+        for window, pixels, holes in self._tiler.ready(assembler.height) if self._tiler else ():
+            mask = _mask(window, pixels, holes, assembler.pixel_format.no_data)
+            if self._held or self._awaits_table():
+                self._held = self._held or HeldRows(assembler.spool())
+                self._held.add(np.concatenate([pixels, mask[None]]))
+                self._held_windows.append(window)
+            else:
+                yield self._tile(window, pixels, mask)
+
+    def finish(self) -> Iterator[Tile]:
+        """Yield the tiles that had to wait for the end of the file."""
+        for window, planes in zip(self._held_windows, self._held or (), strict=True):
+            yield self._tile(window, planes[:-1], planes[-1].astype(bool))
+
+    def _awaits_table(self) -> bool:
+        file = self._assembler.file
+        may_come = self._iq and may_need_table(self._assembler.header) and file.header.numdes
+        return bool(may_come) and self._look_ahead() is None
+
+    def _tile(self, window: Window, pixels: Pixels, mask: NDArray[np.bool_]) -> Tile:
+        assembler = self._assembler
+        known = assembler.header, len(assembler.join.tops)
+        if self._position is None or self._described != known:
+            self._described, self._position = known, self._locate()
+        header, georeference, models = self._position
+        if self._iq:
+            whole = self._look_ahead() if may_need_table(header) else None
+            pixels = as_complex(pixels, header, assembler.bands, whole or assembler.file)
+        row, col = (start // assembler.reduce for start in assembler.window[:2])
+        return Tile(
+            window._replace(row=row + window.row, col=col + window.col),
+            pixels,
+            georeference.window(window).transform,
+            header,
+            mask,
+            models.window(window.row, window.col),
+        )
+
+    def _locate(self) -> _Position:
+        assembler = self._assembler
+        file, models = assembler.file, sensor_models(assembler.header)
+        if models.missing:
+            file = self._look_ahead() or file
+        header, whole = file.begun[assembler.image].header, assembler.join.georeference(file)
+        joined = whole if len(assembler.join.tops) > 1 or not header.nrows else None
+        if file.has_ended:
+            models = image_models(file.segments, assembler.image, joined)
+        else:
+            models = replace(models, joined=joined, _built={})
+        if not (models.default or models.missing) and assembler.may_be_provisional:
+            missing = "its position may be in the file's trailer, which has not arrived"
+            models = replace(models, missing=missing)
+        area = assembler.cut.window or Window(0, 0, 0, 0)
+        georeference = whole.window(area).reduced(assembler.reduce)
+        return _Position(header, georeference, models.window(area.row, area.col, assembler.reduce))
+
+
+def _mask(
+    window: Window, pixels: Pixels, holes: list[Hole], no_data: complex | None
+) -> NDArray[np.bool_]:
+    """Return where any band of a tile has data."""
+    if no_data is None and not holes:
+        return np.ones(pixels.shape[1:], bool)
+    if no_data is None:
+        has_data = np.ones(pixels.shape, bool)
+    else:
+        has_data = ~np.isnan(pixels) if np.isnan(no_data) else pixels != no_data
+    for part, bands in holes:
+        has_data[band_selector(bands), *slices(part, window)] = False
+    return np.asarray(has_data.any(axis=0))
 
 
 class _Tiler:
@@ -85,7 +199,7 @@ class _Tiler:
     def add(self, region: Region) -> None:
         self._waiting.put(region, is_due=region.window.row < self._top + self._size)
 
-    def ready(self, height: int | None) -> Iterator[tuple[Window, Pixels]]:
+    def ready(self, height: int | None) -> Iterator[tuple[Window, Pixels, list[Hole]]]:
         """Yield the tiles that are complete. `height` is the image's, if it is known by now."""
         while height is None or self._down < self._count(height):
             for region in self._waiting.take(self._top + self._size):
@@ -97,7 +211,8 @@ class _Tiler:
             parts = self._parts.pop(self._next)
             check_limit(self._limits, "decoded_bytes", samples * parts[0].pixels.itemsize, "a tile")
             self._advance()
-            yield window, assembled(parts, window, self._bands)
+            holes = holes_in(window, (hole for part in parts for hole in part.all_holes))
+            yield window, assembled(parts, window, self._bands), holes
 
     @property
     def _top(self) -> int:

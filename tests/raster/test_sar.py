@@ -33,6 +33,11 @@ def test_magnitudes_are_looked_up_in_the_table(desid):
     assert ns.read(file, iq=True, index=ns.index_blocks(file))[0, 0, :2] == expected
     with pytest.raises(ns.TruncatedError), pytest.warns(ns.NitfWarning):
         ns.read(file[:-5], iq=True)
+    for source in (file, chunks(file)):
+        first, _ = ns.tiles(source, 2, iq=True)
+        assert (first.pixels[0, 0], first.mask.tolist()) == (expected, [[True, True]])
+    with pytest.raises(ns.TruncatedError), pytest.warns(ns.NitfWarning):
+        next(ns.tiles(file[:-5], iq=True))
 
 
 ARRAY = noise(1, 12, 5)
