@@ -1,0 +1,512 @@
+"""One upload across any number of connections, with no I/O of its own (tus 1.0).
+
+    OPTIONS --> POST --> PATCH ... PATCH --> GET the receipt
+       |          ^        |  ^
+      PUT         |       cut |
+                  +- lost - HEAD
+
+`TusClient.steps` yields what is to be done, and the driver sends back the result. Three rules
+make the upload arrive whole and once:
+
+- The URL is saved before a byte goes to it, and only the server says where to go on.
+- The request that can finish an upload carries the whole file's digest. So until the digest is
+  known, the last byte is held back.
+- A link that flips bits can turn any request into a bad one. So a refusal counts only once it has
+  been repeated, and a rejected file only if the receiver read the bytes that we sent.
+"""
+
+import base64
+import contextlib
+import json
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from urllib.parse import quote
+
+import httpx
+
+from nitfstream.errors import LinkError, counted
+from nitfstream.limits import MIB
+from nitfstream.transport.http.client import is_same_origin, number_in, retry_after, seconds_until
+from nitfstream.transport.link import Link, backoff, failure
+from nitfstream.transport.receipt import Receipt, UploadGivenUp, UploadRefused, receipt_from
+
+T = TypeVar("T")
+
+_VERSION = "1.0.0"
+_RECEIPTS = "nitfstream-receipt"
+_GONE = (404, 410, 460)
+_BUSY = (408, 409, 423, 429)
+_REDIRECTS = (301, 302, 307, 308)
+# These refuse the sender or its address. The next file would fare no better.
+_NO_ACCESS = (401, 403, 404, 405, 407)
+_MOST_REDIRECTS = 5
+_MOST_REPEATS = 3
+_LONGEST_BACKOFF = 5.0
+_LONGEST_REASON = 300
+
+# So much is hashed ahead of sending it, which saves the round trip of a last byte.
+_LAST_REQUEST_BYTES = 16 * MIB
+# Not every server takes a chunked body, so others get requests of a stated size.
+_SIZED_REQUEST_BYTES = 64 * MIB
+# Only the end of a PATCH confirms bytes, and it idles the link for one round trip: here 2%.
+_ROUND_TRIPS_IN_REQUEST = 50
+_REQUEST_SECONDS = (1.0, 60.0)
+# While the producer pauses, empty requests keep the upload from expiring.
+_HEARTBEAT_SECONDS = (0.25, 20.0)
+
+
+class ContentState(Protocol):
+    """How much of the file there is. While a producer writes, another thread changes this."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether `size` is final. Read this first."""
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the end came because the producer failed or died."""
+
+
+class Body(NamedTuple):
+    """Bytes of the file for a request. `stop` is None to follow the producer.
+
+    With `seconds` the body is chunked, and ends early after that time or when the producer pauses.
+    """
+
+    start: int
+    stop: int | None
+    seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class HttpRequest:
+    """Make a request. The result is an `httpx.Response`, or `Outage` is thrown in."""
+
+    method: str
+    url: httpx.URL
+    headers: dict[str, str] = field(default_factory=dict)
+    body: Body | None = None
+
+
+class Sleep(NamedTuple):
+    """Wait, but no longer than the file has at most `size` bytes and has not ended."""
+
+    seconds: float
+    size: float | None = None
+
+
+class Hash(NamedTuple):
+    """Hash the first `size` bytes of the file. The result is their SHA-256."""
+
+    size: int
+
+
+class SaveUrl(NamedTuple):
+    """Store the upload's URL durably. None says that the next run is to start anew."""
+
+    url: httpx.URL | None
+
+
+class Notice(NamedTuple):
+    """Tell the user."""
+
+    text: str
+    is_warning: bool = True
+
+
+Step: TypeAlias = HttpRequest | Sleep | Hash | SaveUrl | Notice
+Steps: TypeAlias = Generator[Step, Any, T]
+
+
+class Outage(Exception):
+    """A request failed in a way that may pass."""
+
+    def __init__(self, reason: str, *, wait: float = 0.0, has_connected: bool = True) -> None:
+        super().__init__(reason)
+        self.wait, self.has_connected = wait, has_connected
+
+
+class _StartAgain(Exception):
+    """The upload is lost or spoilt, and the file has to be sent from its start."""
+
+
+class TusClient:
+    """The state of one upload.
+
+    `url` is where an earlier run left it. `stale_url` is that of an earlier version of the file.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        content: ContentState,
+        clock: Callable[[], float],
+        *,
+        name: str,
+        url: httpx.URL | None = None,
+        stale_url: httpx.URL | None = None,
+    ) -> None:
+        self.offset = 0
+        """How many bytes the server has confirmed."""
+        self.reconnections = 0
+        self.is_impatient = False
+        """Whether to give up as soon as the link is down, since an error waits to be raised."""
+        self._link, self._content, self._clock, self._name = link, content, clock, name
+        self._url, self._stale_url = url, stale_url
+        self._endpoint = httpx.URL(str(link.url)).copy_with(userinfo=b"")
+        self._extensions: set[str] | None = None
+        self._is_tus = False
+        self._length: int | None = None
+        """The length that the server has been told."""
+        self._round_trip = _REQUEST_SECONDS[1]
+        self._heartbeat = _HEARTBEAT_SECONDS[1]
+        self._complaints: list[httpx.Response] = []
+        """The refusals of a PATCH since the last progress."""
+        self._stuck_since: float | None = None
+        self._failures = self._puts = 0
+        self._is_cut = self._is_said_down = False
+        self._may_have_progressed = False
+
+    def steps(self) -> Steps[Receipt]:
+        """Deliver the file, or raise `LinkError`."""
+        restarts = 0
+        while True:
+            try:
+                return (yield from self._attempt())
+            except Outage as outage:
+                yield from self._wait_out(outage)
+            except _StartAgain as reason:
+                self._url, self.offset, self._complaints = None, 0, []
+                if (restarts := restarts + 1) > self._link.retries:
+                    tries = counted(restarts, "attempt")
+                    raise self._error(UploadGivenUp, f"{reason}; gave up after {tries}") from None
+                yield Notice(f"{self._link}: {reason}; sending it again from the start")
+
+    def _attempt(self) -> Steps[Receipt]:
+        if self._extensions is None:
+            yield from self._discover()
+        if not self._is_tus:
+            return (yield from self._put())
+        if self._stale_url:
+            yield from self._terminate(self._stale_url)
+            self._stale_url = None
+        yield from self._resume() if self._url else self._create()
+        while self.offset != self._length:
+            yield from self._patch()
+        return (yield from self._receipt())
+
+    def _discover(self) -> Steps[None]:
+        for _ in range(_MOST_REDIRECTS):
+            reply = yield from self._ask(HttpRequest("OPTIONS", self._endpoint))
+            if reply.status_code not in _REDIRECTS:
+                break
+            url = self._location(reply)
+            if not is_same_origin(self._endpoint, url):
+                raise self._error(LinkError, f"the server redirects to {Link(str(url))}")
+            self._endpoint = url
+        self._is_tus = reply.is_success and _VERSION in _listed(reply, "tus-version")
+        self._extensions = _listed(reply, "tus-extension") if self._is_tus else set()
+
+    def _offers(self, extension: str) -> bool:
+        return extension in (self._extensions or ())
+
+    def _terminate(self, url: httpx.URL) -> Steps[None]:
+        """Remove an unfinished upload. A finished one is a delivered file, and stays."""
+        if self._offers("termination"):
+            reply = yield from self._ask(_tus("HEAD", url))
+            if reply.is_success and _count(reply, "offset") != _count(reply, "length"):
+                yield from self._ask(_tus("DELETE", url))
+
+    def _create(self) -> Steps[None]:
+        content, may_defer = self._content, self._offers("creation-defer-length")
+        while not content.has_ended and not (may_defer and content.size):
+            yield Sleep(_HEARTBEAT_SECONDS[1], 0 if may_defer else float("inf"))
+        is_known = content.has_ended and not content.is_partial
+        if not (is_known or may_defer):
+            raise self._cannot_mark_partial()
+        self._length = content.size if is_known else None
+        headers = {"upload-length": str(content.size)} if is_known else {"upload-defer-length": "1"}
+        headers["upload-metadata"] = f"filename {_base64(self._name.encode(errors='replace'))}"
+        reply = yield from self._ask(_tus("POST", self._endpoint, headers))
+        if not reply.is_success:
+            raise self._refusal(reply)
+        self._url = self._location(reply)
+        yield SaveUrl(self._url)
+
+    def _resume(self) -> Steps[None]:
+        assert self._url
+        reply = yield from self._ask(_tus("HEAD", self._url))
+        self._may_have_progressed = False
+        # Other servers may also answer 403 for an upload that they do not know (tus, "HEAD").
+        if reply.status_code in _GONE or (reply.status_code == 403 and not self._offers(_RECEIPTS)):
+            raise _StartAgain("the receiver no longer has the upload")
+        if not reply.is_success:
+            if self._offers(_RECEIPTS):
+                reply = yield from self._ask(_tus("GET", self._url))
+                if (receipt := receipt_from(_json(reply))) and receipt.status == "rejected":
+                    yield from self._check(receipt)
+            raise self._refusal(self._complaints[-1] if self._complaints else reply)
+        self._length = _count(reply, "length")
+        if self._length not in (None, self._content.size) and not self._content.is_partial:
+            raise _StartAgain("the receiver expects another length")
+        yield from self._confirm(reply)
+
+    def _patch(self) -> Steps[None]:
+        assert self._url
+        content = self._content
+        if not content.has_ended and content.size == self.offset:
+            yield Sleep(self._heartbeat, self.offset)
+        has_ended, size = content.has_ended, max(content.size, self.offset)
+        headers = {
+            "upload-offset": str(self.offset),
+            "content-type": "application/offset+octet-stream",
+        }
+        stop: int | None = size
+        if not has_ended:
+            stop = None if size > self.offset else size
+        elif content.is_partial and not self._offers(_RECEIPTS):
+            if size == self.offset:
+                raise self._cannot_mark_partial()
+        elif size - self.offset > _LAST_REQUEST_BYTES:
+            stop = size - 1
+        else:
+            headers |= yield from self._last_headers(size)
+        before, self._may_have_progressed = self.offset, True
+        reply = yield from self._request(_tus("PATCH", self._url, headers, self._body(stop)))
+        if reply.status_code == 460:
+            raise _StartAgain("the file was damaged on the way")
+        if reply.is_success:
+            self._length = size if "upload-length" in headers else self._length
+            yield from self._confirm(reply)
+            if self.offset == before and self.offset != self._length and stop != before:
+                raise Outage("the server stored none of the bytes")
+            return
+        self._complaints.append(reply)
+        yield from self._resume()
+        if len(self._complaints) >= _MOST_REPEATS:
+            raise self._refusal(reply)
+
+    def _last_headers(self, size: int) -> Steps[dict[str, str]]:
+        """Return the headers of a PATCH that can bring the upload to its length."""
+        if self._length not in (None, size):
+            raise _StartAgain("the receiver expects another length")
+        headers = {"upload-length": str(size)} if self._length is None else {}
+        if self._content.is_partial:
+            headers["nitfstream-partial"] = "?1"
+        if size == self._content.size:
+            digest = yield Hash(size)
+            if self._offers(_RECEIPTS):  # By RFC 9530, others could take it for the body's digest.
+                headers["repr-digest"] = f"sha-256=:{_base64(digest)}:"
+        return headers
+
+    def _body(self, stop: int | None) -> Body:
+        if stop is not None and (stop - self.offset <= 1 or not self._offers(_RECEIPTS)):
+            return Body(self.offset, min(stop, self.offset + _SIZED_REQUEST_BYTES))
+        seconds = _clamped(self._round_trip * _ROUND_TRIPS_IN_REQUEST, _REQUEST_SECONDS)
+        return Body(self.offset, stop, seconds)
+
+    def _confirm(self, reply: httpx.Response) -> Steps[None]:
+        """Take the server's offset from a reply."""
+        if (offset := _count(reply, "offset")) is None:
+            raise Outage("the server's reply has no Upload-Offset")
+        # After a power cut, the receiver may have more of a dead stream than the spool has.
+        if offset > self._content.size and not self._content.is_partial:
+            raise _StartAgain("the receiver has more bytes than were sent")
+        is_idle = offset == self._content.size and not self._content.has_ended
+        has_progressed, self.offset = offset > self.offset, offset
+        if has_progressed:
+            self._complaints = []
+        if has_progressed or is_idle:
+            yield from self._note_progress()
+
+    def _receipt(self) -> Steps[Receipt]:
+        assert self._url
+        if not self._offers(_RECEIPTS):  # There, a GET would be a download.
+            return (yield from self._own_receipt())
+        began, polls = self._clock(), 0
+        while True:
+            reply = yield from self._ask(_tus("GET", self._url))
+            if reply.status_code in _GONE:
+                raise _StartAgain("the receiver no longer has the upload")
+            if not (receipt := receipt_from(_json(reply))):
+                if reply.is_success:
+                    raise Outage("the receipt cannot be read")
+                raise self._refusal(reply)
+            if receipt.status != "receiving":
+                yield from self._check(receipt)
+                return receipt
+            if self._clock() - began > _LONGEST_BACKOFF:
+                raise Outage("the receiver has every byte, but no receipt yet")
+            yield Sleep(min(0.02 * 2**polls, 1.0))
+            polls += 1
+
+    def _own_receipt(self) -> Steps[Receipt]:
+        digest = yield Hash(self._content.size)
+        return Receipt(status="complete", bytes=self._content.size, sha256=digest.hex())
+
+    def _check(self, receipt: Receipt) -> Steps[None]:
+        """Raise unless a receipt says that the receiver has stored our bytes."""
+        content, is_rejected = self._content, receipt.status == "rejected"
+        size = receipt.bytes if is_rejected else self.offset
+        if receipt.sha256 and size <= content.size and receipt.sha256 != (yield Hash(size)).hex():
+            raise _StartAgain("the file was damaged on the way")
+        if receipt.status in ("complete", "duplicate"):
+            return
+        if receipt.status == "partial" and content.is_partial:
+            return
+        yield SaveUrl(None)  # The receiver's rules may have changed by the next run.
+        verdict = "refused the file" if is_rejected else f"kept the file as {receipt.status}"
+        error = UploadRefused(f"{self._link}: the receiver {verdict}: {receipt.error}")
+        error.receipt = receipt
+        raise error
+
+    def _put(self) -> Steps[Receipt]:
+        # A PUT has no way to pause, or to say that it is partial, so it waits for the file's end.
+        while not self._content.has_ended:
+            yield Sleep(_HEARTBEAT_SECONDS[1], float("inf"))
+        if self._content.is_partial:
+            raise self._cannot_mark_partial()
+        url = self._endpoint
+        path, mark, query = url.raw_path.partition(b"?")
+        if path.endswith(b"/"):
+            name = quote(self._name, safe="", errors="replace").encode()
+            url = url.copy_with(raw_path=path + name + mark + query)
+        try:
+            reply = yield from self._request(HttpRequest("PUT", url, {}, Body(0, self._content.size)))
+        except Outage as outage:
+            self._puts += outage.has_connected
+            if self._puts > self._link.retries:
+                raise self._error(UploadGivenUp, f"{outage}, and a PUT cannot resume") from None
+            raise
+        if not reply.is_success:
+            raise self._refusal(reply)
+        self.offset = self._content.size
+        return (yield from self._own_receipt())
+
+    def _ask(self, request: HttpRequest) -> Steps[httpx.Response]:
+        """Make a request that has no body, and repeat it until a refusal is the same twice."""
+        status = None
+        for _ in range(_MOST_REPEATS):
+            began = self._clock()
+            reply = yield from self._request(request)
+            self._round_trip = min(self._round_trip, self._clock() - began)
+            if not reply.is_client_error or reply.status_code == status:
+                return reply
+            status = reply.status_code
+        raise Outage(_answer(reply))
+
+    def _request(self, request: HttpRequest) -> Steps[httpx.Response]:
+        reply: httpx.Response = yield request
+        self.reconnections += self._is_cut
+        self._is_cut = False
+        # 501 is how some servers say that they have no such method.
+        if reply.status_code in _BUSY or (reply.is_server_error and reply.status_code != 501):
+            raise Outage(_answer(reply), wait=retry_after(reply))
+        if (left := seconds_until(reply, "upload-expires")) is not None:
+            self._heartbeat = _clamped((left - 1) / 3, _HEARTBEAT_SECONDS)
+        return reply
+
+    def _wait_out(self, outage: Outage) -> Steps[None]:
+        """Pause before the next attempt, or raise if there is to be none."""
+        now, patience = self._clock(), self._link.retry_for
+        self._stuck_since = now if self._stuck_since is None else self._stuck_since
+        left = self._stuck_since + patience - now
+        self._failures += 1
+        self._is_cut = True
+        # A cut PATCH may have brought bytes, and only the next HEAD tells.
+        is_undecided = self._may_have_progressed and patience > 0
+        self._may_have_progressed = False
+        is_down = self._failures > 1 or self._extensions is None
+        # Giving up gains nothing while the producer still writes.
+        if self._content.has_ended and not is_undecided:
+            if self.is_impatient and is_down:
+                raise self._error(UploadGivenUp, str(outage)) from None
+            if left <= 0:
+                reason = f"{outage}; gave up after {patience:g} s without progress"
+                raise self._error(UploadGivenUp, reason) from None
+        if is_down and not self._is_said_down:
+            self._is_said_down = True
+            yield Notice(f"{self._link}: {outage}; trying again for up to {patience:g} s")
+        pause = max(min(backoff(self._failures - 1), _LONGEST_BACKOFF), outage.wait)
+        if self._content.has_ended:
+            yield Sleep(max(0, min(pause, left)))
+        else:
+            yield Sleep(pause, float("inf"))
+
+    def _note_progress(self) -> Steps[None]:
+        self._stuck_since, self._failures = None, 0
+        if self._is_said_down:
+            self._is_said_down = False
+            yield Notice(f"{self._link}: the link is back", is_warning=False)
+
+    def _location(self, reply: httpx.Response) -> httpx.URL:
+        """Return the URL that a reply names, without a user or a password."""
+        url = None
+        with contextlib.suppress(KeyError, httpx.InvalidURL, ValueError):
+            url = self._endpoint.join(reply.headers["location"]).copy_with(userinfo=b"")
+        if not url or url.scheme not in ("http", "https") or not 0 <= (url.port or 0) <= 65535:
+            raise self._error(LinkError, "the server's reply has no usable Location")
+        if self._endpoint.scheme == "https" and url.scheme != "https":
+            reason = "the server named a URL without TLS; behind a proxy, it needs --base-url"
+            raise self._error(LinkError, reason)
+        return url
+
+    def _refusal(self, reply: httpx.Response) -> LinkError:
+        is_of_file = reply.is_client_error and reply.status_code not in _NO_ACCESS
+        return self._error(UploadRefused if is_of_file else LinkError, _answer(reply))
+
+    def _cannot_mark_partial(self) -> LinkError:
+        return self._error(
+            UploadRefused,
+            "the stream is cut, and this server would take it for a whole file; "
+            "finalize --salvage can make one of it",
+        )
+
+    def _error(self, kind: type[LinkError], reason: str) -> LinkError:
+        total = self._content.size if self._content.has_ended else None
+        error = failure(self._link, reason, self.offset, total)
+        return kind(error.message, offset=error.offset)
+
+
+def _tus(
+    method: str, url: httpx.URL, headers: dict[str, str] | None = None, body: Body | None = None
+) -> HttpRequest:
+    return HttpRequest(method, url, {"tus-resumable": _VERSION, **(headers or {})}, body)
+
+
+def _listed(reply: httpx.Response, header: str) -> set[str]:
+    return set(reply.headers.get_list(header, split_commas=True))
+
+
+def _count(reply: httpx.Response, name: str) -> int | None:
+    return number_in(reply.headers.get(f"upload-{name}"))
+
+
+def _json(reply: httpx.Response) -> object:
+    try:
+        return json.loads(reply.content)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _answer(reply: httpx.Response) -> str:
+    """Return a reply's status, with the server's reason if it gave one."""
+    members, code = _json(reply), reply.status_code
+    reason = members.get("error") if isinstance(members, dict) else None
+    if reply.headers.get("content-type", "text/plain").startswith("text/plain"):
+        reason = reason or reply.text
+    status = f"the server answered {code} {httpx.codes.get_reason_phrase(code)}".rstrip()
+    words = " ".join(str(reason or "").split())[:_LONGEST_REASON]
+    return f"{status}: {words}" if words else status
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _clamped(value: float, bounds: tuple[float, float]) -> float:
+    return min(max(value, bounds[0]), bounds[1])
