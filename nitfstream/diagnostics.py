@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from nitfstream.errors import NitfWarning
 
@@ -23,6 +23,12 @@ class Listener(Protocol):
 
     def tell(self, text: str) -> None:
         """Show news that is neither a warning nor an error, such as a file's being written."""
+
+
+@runtime_checkable
+class UploadListener(Protocol):
+    def advance_upload(self, confirmed: int, sent: int, total: int | None, cuts: int) -> None:
+        """Show an upload's bytes, and how many times it has reconnected."""
 
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
@@ -52,6 +58,11 @@ def collecting() -> Iterator[list[str]]:
 def advance(done: int, total: int | None) -> None:
     if listener := _listener.get():
         listener.advance(done, total)
+
+
+def upload_listener() -> UploadListener | None:
+    listener = _listener.get()
+    return listener if isinstance(listener, UploadListener) else None
 
 
 def done() -> None:

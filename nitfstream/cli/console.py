@@ -10,12 +10,13 @@ import signal
 import sys
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
 from typing import TextIO
 
 from nitfstream import diagnostics
-from nitfstream.errors import NitfError, NitfWarning
+from nitfstream.errors import NitfError, NitfWarning, counted
 from nitfstream.transport.descriptors import is_terminal
 
 EXPECTED = NitfError, OSError, MemoryError
@@ -25,6 +26,7 @@ _BAR_WIDTH = 30
 _USUAL_COLUMNS = 80
 _SECONDS_BETWEEN_DRAWS = 0.1
 _SECONDS_BEFORE_FIRST_DRAW = 0.5
+_DRAWS_IN_RATE = 50
 _OPENJPH_ERROR = "ojph error"
 _CLEAR_LINE = "\r\x1b[K"
 
@@ -167,6 +169,9 @@ class Progress:
         self._is_drawn = False
         self._began = time.monotonic()
         self._next_draw = self._began + _SECONDS_BEFORE_FIRST_DRAW
+        self._sent: deque[tuple[float, int]] = deque(maxlen=_DRAWS_IN_RATE)
+        """When an upload was drawn lately, and how far it had got."""
+        self._is_uploading = False
 
     def __enter__(self) -> "Progress":
         return self
@@ -179,18 +184,30 @@ class Progress:
 
     def advance(self, done: int, total: int | None) -> None:
         """Show progress through one input, in bytes."""
-        if not self._shown or (now := time.monotonic()) < self._next_draw:
+        if not self._is_uploading and (elapsed := self._elapsed_if_due()):
+            bar, amount = _bar(done, total, elapsed)
+            self._show(bar, f"{amount}, {_size(done / elapsed)}/s")
+
+    def advance_upload(self, confirmed: int, sent: int, total: int | None, cuts: int) -> None:
+        """Show an upload in place of its input. Bytes that await their confirmation are dashes."""
+        self._is_uploading = True
+        if not (elapsed := self._elapsed_if_due()):
             return
+        then, before = next(iter(self._sent), (0, sent))
+        self._sent.append((elapsed, sent))
+        bar, amount = _bar(confirmed, total, elapsed)
+        bar = bar.ljust(len(_bar(sent, total, elapsed)[0]), "-")
+        rate = _size(max(0, sent - before) / (elapsed - then))
+        self._show(bar, f"{amount} confirmed, {rate}/s, {counted(cuts, 'reconnection')}")
+
+    def _elapsed_if_due(self) -> float | None:
+        if not self._shown or (now := time.monotonic()) < self._next_draw:
+            return None
         self._next_draw = now + _SECONDS_BETWEEN_DRAWS
-        elapsed = now - self._began
-        if total:
-            share = min(1, done / total)
-            bar, amount = "#" * round(share * _BAR_WIDTH), f"{share:4.0%} of {_size(total)}"
-        else:
-            bar, amount = " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", _size(done)
-        self._show(bar, f"{amount}, {_size(done / elapsed)}/s")
+        return now - self._began
 
     def done(self) -> None:
+        self._sent = deque(maxlen=_DRAWS_IN_RATE)
         self._draw("")
 
     def count(self, done: int, total: int) -> None:
@@ -202,6 +219,8 @@ class Progress:
         line = f"[{bar:{_BAR_WIDTH}}] {figures}"
         # A line that wraps cannot be drawn over.
         room = _columns() - 1
+        if len(line) > room and self._is_uploading:
+            line = f"[{bar[::2]:{_BAR_WIDTH // 2}}] {figures}"
         self._draw(line if len(line) <= room else figures[:room])
 
     def _draw(self, line: str) -> None:
@@ -209,6 +228,14 @@ class Progress:
             with contextlib.suppress(OSError):  # The terminal may have hung up.
                 print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
         self._is_drawn = bool(line)
+
+
+def _bar(done: int, total: int | None, elapsed: float) -> tuple[str, str]:
+    """Return the marks of a bar, and the amount in words."""
+    if not total:
+        return " " * (int(elapsed * 10) % (_BAR_WIDTH - 2)) + "###", _size(done)
+    share = min(1, done / total)
+    return "#" * round(share * _BAR_WIDTH), f"{share:4.0%} of {_size(total)}"
 
 
 def _columns() -> int:

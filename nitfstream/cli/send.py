@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import click
 
@@ -13,7 +12,6 @@ from nitfstream.cli.options import link_to, source_of, upload_options
 from nitfstream.errors import LinkError, UsageError, counted
 from nitfstream.pipeline.send import Sender, unfinished
 from nitfstream.pipeline.watch import files_in, watch
-from nitfstream.transport.link import Link
 from nitfstream.transport.receipt import Receipt, UploadRefused, members_of
 from nitfstream.transport.sources import as_source
 from nitfstream.transport.tus.content import FileChanged

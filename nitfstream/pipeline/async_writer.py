@@ -16,6 +16,7 @@ from nitfstream.format.tre import Tre
 from nitfstream.limits import MIB
 from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.writer import WriteSession
+from nitfstream.transport.receipt import Receipt
 from nitfstream.transport.sinks import ByteWriter, Sink
 from nitfstream.transport.sources import Source, as_source
 from nitfstream.writer import options
@@ -86,6 +87,11 @@ class AsyncWriter:
             await self._stack.__aexit__(kind, error, traceback)
         finally:
             self._session.is_closed = True
+
+    @property
+    def receipt(self) -> Receipt | None:
+        """The receiver's receipt once the block has ended, or None if the sink is not HTTP."""
+        return self._session.target.receipt
 
     def update(self, **values: Unpack[options.LateFileValues]) -> None:
         """Change fields of the file header, or give the TREs that `late` kept room for.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from nitfstream import diagnostics
-from nitfstream.errors import LinkError, UsageError
+from nitfstream.errors import LinkError, UnsupportedError, UsageError
 from nitfstream.transport.link import HTTP, Link, as_link
 from nitfstream.transport.receipt import Receipt, UploadRefused, members_of
 from nitfstream.transport.sinks import HttpSink
@@ -130,17 +130,13 @@ class Sender:
         finally:
             entry.unlock()
 
-    def is_taken(self, path: str) -> bool:
-        """Return whether another sender is at a file, or it has been confirmed as it is now."""
-        entry = SpoolEntry.for_file(self.link, _absolute(path))
-        if not entry.try_lock():
-            return True
-        try:
-            record = entry.read()
-            is_sent = record and record.receipt and record.stamp == stamp_of(os.stat(path))
-            return bool(is_sent) and not self._remove
-        finally:
-            entry.unlock()
+    def is_confirmed(self, path: str) -> bool:
+        """Return whether the spool has the receipt of a file as it is now, and nothing is left."""
+        with contextlib.suppress(OSError, UnsupportedError):  # Sending it will name the fault.
+            record = SpoolEntry.for_file(self.link, _absolute(path)).read()
+            if record and record.receipt and not self._remove:
+                return record.stamp == stamp_of(os.stat(path))
+        return False
 
     def forget(self) -> None:
         """Remove the receipts of the files sent so far, so that they can be sent again."""
@@ -203,6 +199,7 @@ def unfinished(link: Link) -> Iterator[tuple[str, str] | Exception]:
             record = entry.read()
             if record is None:
                 continue
+            found: tuple[str, str] | Exception | None
             path = record.path or str(entry.stream)
             if not os.path.exists(path) or not (record.path or os.path.getsize(path)):
                 if record.path and not record.receipt:

@@ -13,6 +13,7 @@ from typing import IO, Any
 from nitfstream.spool import is_spooled
 
 _POLL_SECONDS = 0.005
+_SHARE_WRITE, _SHARE_ALL, _SHARING_VIOLATION = 2, 7, 32  # From the Windows API.
 _FLOCK = "hhqqi"  # Linux's struct flock: type, whence, start, length and process.
 
 
@@ -93,6 +94,10 @@ def wait_for(fd: int | None, *, writing: bool = False) -> None:
 
 def open_without_holding(path: str) -> io.FileIO:
     """Open a file to read, in a way that lets another process rename or remove it meanwhile."""
+    return _open_on_windows(path, _SHARE_ALL) if sys.platform == "win32" else io.FileIO(path)
+
+
+def _open_on_windows(path: str, share: int) -> io.FileIO:
     if sys.platform == "win32":
         import ctypes
         import msvcrt
@@ -100,12 +105,12 @@ def open_without_holding(path: str) -> io.FileIO:
 
         create = ctypes.WinDLL("kernel32", use_last_error=True).CreateFileW
         create.restype = wintypes.HANDLE
-        generic_read, share_all, open_existing = wintypes.DWORD(0x80000000), 7, 3
-        handle = create(path, generic_read, share_all, None, open_existing, 0, None)
+        generic_read, open_existing = wintypes.DWORD(0x80000000), 3
+        handle = create(path, generic_read, share, None, open_existing, 0, None)
         if handle == wintypes.HANDLE(-1).value:
             raise ctypes.WinError(ctypes.get_last_error())
         return io.FileIO(msvcrt.open_osfhandle(handle, os.O_RDONLY))
-    return io.FileIO(path)
+    raise NotImplementedError
 
 
 def mark_in_use(fd: int) -> None:
@@ -126,6 +131,39 @@ def is_abandoned(path: str) -> bool:
             holder = fcntl.fcntl(file, fcntl.F_OFD_GETLK, _far_lock())
             return bool(struct.unpack(_FLOCK, holder)[0] == fcntl.F_UNLCK)
     return False
+
+
+def is_being_written(path: str) -> bool:
+    """Return whether a program is known to have a file open for writing.
+
+    Windows can tell, and so can Linux of the user's own files on a local disk.
+    """
+    if sys.platform == "win32":
+        try:
+            _open_on_windows(path, share=_SHARE_ALL & ~_SHARE_WRITE).close()
+        except OSError as error:
+            return error.winerror == _SHARING_VIOLATION
+    if sys.platform == "linux":
+        import fcntl
+        import signal
+
+        with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+            # A writer that comes during the lease would else end this process with SIGIO.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            try:
+                fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            except BlockingIOError:
+                return not _is_on_network(path)
+    return False
+
+
+def _is_on_network(path: str) -> bool:
+    """Return whether Linux has a path on NFS or SMB, which refuse a lease without any writer."""
+    device = os.stat(path).st_dev
+    number = f"{os.major(device)}:{os.minor(device)}"
+    with open("/proc/self/mountinfo", errors="replace") as mounts:
+        kinds = (line.partition(" - ")[2] for line in mounts if line.split()[2] == number)
+        return any(kind.startswith(("nfs", "cifs", "smb")) for kind in kinds)
 
 
 def _far_lock() -> bytes:

@@ -55,7 +55,7 @@ class Link:
     timeout: float | None = 60.0
     """Seconds with no byte moving, after which the link has stalled. None waits for ever."""
     retries: int = 5
-    """How many times to reconnect without receiving anything before giving up."""
+    """How many times to reconnect without receiving anything, or to start an upload again."""
     follow: bool = False
     """Read a path while it is being written, up to the end of its NITF file."""
     ca: str | os.PathLike[str] | None = None
@@ -64,6 +64,12 @@ class Link:
     """A PEM file with a client certificate and its key."""
     storage_options: Mapping[str, Any] | None = None
     """Arguments for the fsspec file system."""
+    spool: str | os.PathLike[str] | None = None
+    """The folder where an upload keeps what it needs to go on. By default, the user's own."""
+    retry_for: float = 3600.0
+    """Seconds that an upload may go without progress before it is given up."""
+    name: str | None = None
+    """The name under which the receiver is told of an upload. By default, that of the file."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.url, str | os.PathLike):
@@ -72,6 +78,10 @@ class Link:
             raise UsageError(f"timeout is {self.timeout}, expected over 0 and at most a million")
         if self.retries < 0:
             raise UsageError(f"retries is {self.retries}, expected at least 0")
+        if not self.retry_for >= 0:
+            raise UsageError(f"retry_for is {self.retry_for}, expected at least 0")
+        if self.spool is not None and not os.fspath(self.spool):
+            raise UsageError("spool is empty, expected the name of a folder")
         if self.follow and self.scheme:
             raise UsageError(f"only a path can be followed, not {self}")
         for name in ("headers", "storage_options"):
@@ -115,6 +125,10 @@ class Version(NamedTuple):
 
 class IdleTimeout(LinkError):
     """The connection went idle with no length announced. Between two files, this is the end."""
+
+
+class UploadGivenUp(LinkError):
+    """The link stayed down. The spool has what is needed to go on later."""
 
 
 def as_link(given: object) -> Link | None:

@@ -1,4 +1,4 @@
-"""`Receipt`, and the errors of an upload that ends without a good one."""
+"""`Receipt`, and the error for a file that is refused."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -72,7 +72,3 @@ class UploadRefused(LinkError):
     """The server will not take this file. It may well take the next."""
 
     receipt: Receipt | None = None
-
-
-class UploadGivenUp(LinkError):
-    """The link stayed down. The spool has what is needed to go on later."""

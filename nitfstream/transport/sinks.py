@@ -29,6 +29,8 @@ from nitfstream.transport.sources import ByteSource, FilePath
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
+    from nitfstream.transport.receipt import Receipt
+
 PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".j2k", ".npy")
 
 _ADDRESS = re.compile(r"[A-Za-z0-9.-]{2,}:[0-9]{2,5}")
@@ -100,6 +102,8 @@ class ByteSink:
     """Whether the output may replace a file or an object that has its name."""
     keep_partial = False
     """Whether a failure leaves what was written for a path as NAME.partial."""
+    receipt: "Receipt | None" = None
+    """The receiver's receipt, once an upload has been confirmed."""
 
     @property
     def suffix(self) -> str:
@@ -177,13 +181,10 @@ def as_sink(given: Sink, *, force: bool = False, keep_partial: bool = False) -> 
     elif link := as_link(given):
         if link.follow:
             raise UsageError(f"cannot write to {link}: only a source can be followed")
-        if link.scheme in HTTP:
-            raise UsageError(
-                f"cannot write to {link}: for an HTTP upload, pipe -o - into a client such as "
-                "curl -T -, or in Python use output_of"
-            )
         if (path := path_of(link)) is not None:
             sink = FileSink(path)
+        elif link.scheme in HTTP:
+            sink = HttpSink(link)
         else:
             sink = TcpSink(link) if link.scheme in TCP else StoreSink(link)
     elif isinstance(given, io.TextIOBase):
@@ -346,6 +347,40 @@ class TcpSink(ByteSink):
 
     def can_stall(self) -> bool:
         return True
+
+
+class HttpSink(ByteSink):
+    """An upload. Writes go to the spool, and completing the output waits for the receipt."""
+
+    def __init__(self, link: Link) -> None:
+        self._link, self.name = link, str(link)
+
+    def named(self, name: str) -> "HttpSink":
+        """Return a sink whose upload is called `name`, unless the link has a name of its own."""
+        return HttpSink(replace(self._link, name=self._link.name or name or None))
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[ByteWriter]:
+        from nitfstream.transport.tus.upload import StreamUpload
+
+        upload = StreamUpload(self._link)
+        with upload.delivering():
+            yield ByteWriter(upload)
+        self.receipt = upload.receipt
+
+    @contextlib.asynccontextmanager
+    async def aopen(self) -> AsyncIterator[ByteWriter]:
+        import anyio.to_thread
+
+        from nitfstream.transport.tus.upload import StreamUpload
+
+        upload = await anyio.to_thread.run_sync(StreamUpload, self._link)
+        async with upload.adelivering():
+            yield ByteWriter(upload)
+        self.receipt = upload.receipt
+
+    def can_stall(self) -> bool:
+        return True  # The wait for the receipt can.
 
 
 class FileObjectSink(ByteSink):

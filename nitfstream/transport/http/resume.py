@@ -11,15 +11,12 @@ import hashlib
 import re
 import socket
 import ssl
-import time
-from collections.abc import Iterator
-from email.utils import mktime_tz, parsedate_tz
 from typing import NamedTuple, Self
 
 import httpx
 
 from nitfstream.errors import LinkError
-from nitfstream.transport.http.client import is_same_origin
+from nitfstream.transport.http.client import causes, is_same_origin, number_in, retry_after, status_of, time_in
 from nitfstream.transport.link import (
     HEAD_SIZE,
     Link,
@@ -35,7 +32,6 @@ _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)
 _BUSY = (408, 429, 500, 502, 503, 504)
 # The statuses with which stores answer a signed URL that has expired.
 _EXPIRED = (400, 401, 403, 410)
-_LONGEST_RETRY_AFTER = 30
 _CHANGED = "the object changed on the server"
 
 # The request that finds out about ranges also brings the start of the object.
@@ -46,11 +42,8 @@ class Busy(Exception):
     """The server asks us to come back later."""
 
     def __init__(self, response: httpx.Response) -> None:
-        super().__init__(_status(response))
-        wait: float | None = _number(response.headers.get("retry-after"))
-        if wait is None and (then := _time(response, "retry-after")):
-            wait = then - (_time(response, "date") or time.time())
-        self.wait = min(wait or 0, _LONGEST_RETRY_AFTER)
+        super().__init__(status_of(response))
+        self.wait = retry_after(response)
 
 
 class Expired(Exception):
@@ -207,7 +200,7 @@ class Transfer:
         if response.status_code in (412, 416) and self.validator:
             raise self.error(_CHANGED)
         if response.status_code not in (200, 203, 206):
-            raise self.error(_status(response))
+            raise self.error(status_of(response))
         if not _is_plain(response):
             raise self.error("the server applied a Content-Encoding, though asked not to")
 
@@ -215,9 +208,9 @@ class Transfer:
         """Return where a reply starts in the object, and the object's size."""
         if response.status_code != 206:
             chunked = "transfer-encoding" in response.headers
-            return 0, None if chunked else _number(response.headers.get("content-length"))
+            return 0, None if chunked else number_in(response.headers.get("content-length"))
         if match := _CONTENT_RANGE.fullmatch(response.headers.get("content-range", "")):
-            return int(match[1]), _number(match[3])
+            return int(match[1]), number_in(match[3])
         raise self.error("the server sent a range with no usable Content-Range")
 
     def take(self, chunk: bytes) -> bytes:
@@ -273,11 +266,11 @@ class Transfer:
             raise self.error("the URL is not valid") from None
         # Once bytes have come, a name that does not resolve or a broken record is a passing fault.
         lasting = ssl.SSLCertVerificationError if self.position else (ssl.SSLError, socket.gaierror)
-        for cause in _causes(error):
+        for cause in causes(error):
             if isinstance(cause, lasting):
                 raise self.error(describe(cause)) from None
         if isinstance(error, httpx.ConnectError):
-            root = next((cause for cause in _causes(error) if getattr(cause, "errno", 0)), error)
+            root = next((cause for cause in causes(error) if getattr(cause, "errno", 0)), error)
             return self._retry(f"cannot connect: {describe(root)}")
         if isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError | OSError):
             return self._retry("the connection was lost")
@@ -319,29 +312,5 @@ def _is_plain(response: httpx.Response) -> bool:
 
 def _age(response: httpx.Response) -> int | None:
     """Return the seconds from the object's last change to the reply, by the server's clock."""
-    modified, now = _time(response, "last-modified"), _time(response, "date")
+    modified, now = time_in(response, "last-modified"), time_in(response, "date")
     return None if modified is None or now is None else now - modified
-
-
-def _time(response: httpx.Response, header: str) -> int | None:
-    text = response.headers.get(header, "")
-    try:
-        parts = parsedate_tz(text) if text.isascii() else None
-        return mktime_tz(parts) if parts else None
-    except (OverflowError, ValueError):
-        return None
-
-
-def _status(response: httpx.Response) -> str:
-    code = response.status_code
-    return f"the server answered {code} {httpx.codes.get_reason_phrase(code)}".rstrip()
-
-
-def _number(text: str | None) -> int | None:
-    return int(text) if text and re.fullmatch(r"[0-9]{1,19}", text) else None
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error:
-        yield error
-        error = error.__cause__ or error.__context__

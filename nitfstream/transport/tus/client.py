@@ -27,9 +27,9 @@ import httpx
 
 from nitfstream.errors import LinkError, counted
 from nitfstream.limits import MIB
-from nitfstream.transport.http.client import is_same_origin, number_in, retry_after, seconds_until
-from nitfstream.transport.link import Link, backoff, failure
-from nitfstream.transport.receipt import Receipt, UploadGivenUp, UploadRefused, receipt_from
+from nitfstream.transport.http.client import is_same_origin, number_in, retry_after, seconds_until, status_of
+from nitfstream.transport.link import Link, UploadGivenUp, backoff, failure
+from nitfstream.transport.receipt import Receipt, UploadRefused, receipt_from
 
 T = TypeVar("T")
 
@@ -495,11 +495,10 @@ def _json(reply: httpx.Response) -> object:
 
 def _answer(reply: httpx.Response) -> str:
     """Return a reply's status, with the server's reason if it gave one."""
-    members, code = _json(reply), reply.status_code
+    members, status = _json(reply), status_of(reply)
     reason = members.get("error") if isinstance(members, dict) else None
     if reply.headers.get("content-type", "text/plain").startswith("text/plain"):
         reason = reason or reply.text
-    status = f"the server answered {code} {httpx.codes.get_reason_phrase(code)}".rstrip()
     words = " ".join(str(reason or "").split())[:_LONGEST_REASON]
     return f"{status}: {words}" if words else status
 

@@ -74,13 +74,14 @@ class UploadDriver:
         self._socket: socket.socket | None = None
         self._tls_faults = self._silent_closes = 0
         self._has_had_reply = False
+        self._listener = diagnostics.upload_listener()
         run = contextvars.copy_context().run
         threading.Thread(target=run, args=[self._run], name="nitfstream upload", daemon=True).start()
 
-    def join(self) -> None:
+    def join(self, checkpoint: Callable[[], None] = lambda: None) -> None:
         # On Windows, Ctrl-C does not end a wait that has no timeout.
         while not (self._has_finished.wait(_POLL_SECONDS) or self._is_stopped):
-            pass
+            checkpoint()
 
     async def ajoin(self) -> None:
         import anyio.to_thread
@@ -153,7 +154,8 @@ class UploadDriver:
     def _show(self, sent: int) -> None:
         client, content = self._client, self._content
         total = content.size if content.has_ended else None
-        diagnostics.advance_upload(client.offset, sent, total, client.reconnections)
+        if self._listener:
+            self._listener.advance_upload(client.offset, sent, total, client.reconnections)
 
     def _sleep(self, seconds: float, size: float | None) -> None:
         content = self._content
