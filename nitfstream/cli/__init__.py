@@ -26,6 +26,7 @@ from nitfstream.cli.console import (
 from nitfstream.cli.options import arrange_help
 from nitfstream.errors import suggestion
 from nitfstream.limits import MIB
+from nitfstream.transport.link import UploadGivenUp
 
 _COMMANDS = (
     "info",
@@ -37,12 +38,14 @@ _COMMANDS = (
     "pack",
     "convert",
     "finalize",
+    "send",
     "receive",
     "sample",
 )
 # httpx imports these if they are installed, which takes 0.1 s, and no command uses them.
 _UNUSED_MODULES = "trio", "httpx._main"
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # From glibc's malloc.h.
+_TRY_AGAIN_LATER = 75  # EX_TEMPFAIL, from sysexits.h.
 # Other commands either move no pixels, or hold rows of blocks and have no memory to spare.
 _KEEP_FREED_MEMORY = "extract", "preview"
 
@@ -65,8 +68,6 @@ class _Commands(click.Group):
         if name not in _COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
             if os.path.isfile(name):
                 hint = "; to describe that file, put info before its name"
-            elif name == "send":
-                hint = "; to send a file, use finalize FILE -o tcp://HOST:PORT"
             else:
                 hint = suggestion(name, _COMMANDS) or f"; the commands are {', '.join(_COMMANDS)}"
             ctx.fail(f"No such command {name!r}{hint}")
@@ -89,7 +90,7 @@ class _Commands(click.Group):
             say(f"error: {describe(error)}")
             for note in getattr(error, "__notes__", ()):
                 say(note)
-            ctx.exit(1)
+            ctx.exit(_TRY_AGAIN_LATER if isinstance(error, UploadGivenUp) else 1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

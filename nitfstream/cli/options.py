@@ -16,6 +16,7 @@ from typing import IO, Any
 
 import click
 
+from nitfstream import diagnostics
 from nitfstream.codecs.coding import Coding, checked_coding
 from nitfstream.errors import UsageError, suggestion
 from nitfstream.format import compression
@@ -28,10 +29,10 @@ Command = Callable[..., None]
 
 _LIMIT_NAMES = [field.name for field in dataclasses.fields(Limits)]
 
-_SETTINGS = ("follow", "headers", "timeout", "retries", "ca", "cert", "limits")
+_SETTINGS = ("follow", "headers", "spool", "retry_for", "timeout", "retries", "ca", "cert", "limits")
 _EPILOGS = {
     "SRC": "SRC is a path, - for standard input, or a URL such as https://HOST/PATH.",
-    "DEST": "DEST is a path, - for standard output, or tcp://HOST:PORT.",
+    "DEST": "DEST is a path, - for standard output, https://HOST/files/ or tcp://HOST:PORT.",
 }
 
 join_option = click.option(
@@ -54,8 +55,8 @@ def source_options(command: Command) -> Command:
     @click.argument("source", metavar="SRC")
     @_reading_options
     @functools.wraps(command)
-    def with_source(source: str, follow: bool, headers: dict[str, str], **arguments: Any) -> None:
-        command(source=source_of(source, follow=follow, headers=headers), **arguments)
+    def with_source(source: str, follow: bool, **arguments: Any) -> None:
+        command(source=source_of(source, follow=follow), **arguments)
 
     return with_source
 
@@ -67,11 +68,11 @@ def sources_options(command: Command) -> Command:
     @_reading_options
     @functools.wraps(command)
     def with_sources(
-        sources: tuple[str, ...], follow: bool, headers: dict[str, str], **arguments: Any
+        sources: tuple[str, ...], follow: bool, **arguments: Any
     ) -> None:
         if len(sources) > 1 and "-" in sources:
             raise click.UsageError("- cannot be one of several inputs")
-        links = [source_of(each, follow=follow, headers=headers) for each in sources]
+        links = [source_of(each, follow=follow) for each in sources]
         command(sources=links, **arguments)
 
     return with_sources
@@ -84,16 +85,54 @@ def folder_named(source: Source) -> str | None:
 
 
 def _reading_options(command: Command) -> Command:
-    headers = click.option(
+    follow = click.option("--follow", is_flag=True, help="Read a file that is still being written.")
+    return limit_option(follow(_header_option(link_options(command))))
+
+
+def _header_option(command: Command) -> Command:
+    def keep(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> None:
+        _keep(ctx, param, _parse_headers(values))
+
+    if _has_option(command, "headers"):
+        return command
+    return click.option(
         "--header",
         "headers",
         metavar="'NAME: VALUE'",
         multiple=True,
-        callback=_parse_headers,
+        expose_value=False,
+        callback=keep,
         help="Send an HTTP header. @FILE takes one from each line of a file.",
+    )(command)
+
+
+def upload_options(command: Command) -> Command:
+    """Add the settings of a `Link` that is written to, which may be an upload."""
+    option = functools.partial(click.option, expose_value=False, callback=_keep)
+    spool = option(
+        "--spool",
+        metavar="DIR",
+        type=click.Path(file_okay=False),
+        help="Where an upload keeps what it needs to go on. By default, your state folder.",
     )
-    follow = click.option("--follow", is_flag=True, help="Read a file that is still being written.")
-    return limit_option(follow(headers(link_options(command))))
+    retry_for = option(
+        "--retry-for",
+        type=click.FloatRange(0),
+        default=Link.retry_for,
+        show_default=True,
+        metavar="SECONDS",
+        help="Give up an upload that makes no progress for this long.",
+    )
+    return spool(retry_for(_header_option(link_options(command))))
+
+
+def _has_option(command: Command, name: str) -> bool:
+    return any(param.name == name for param in getattr(command, "__click_params__", ()))
+
+
+def _keep(ctx: click.Context, param: click.Parameter, value: object) -> None:
+    """Store the value of an option for `link_to`."""
+    ctx.meta.setdefault(__name__, {})[param.name] = value
 
 
 def source_of(text: str, **settings: Any) -> Link | IO[bytes]:
@@ -195,13 +234,9 @@ def _widened(stream: IO[bytes]) -> IO[bytes]:
 
 def link_options(command: Command) -> Command:
     """Add the settings of `Link`, for SRC and DEST alike. A command with both gets them once."""
-    if any(param.name == "retries" for param in getattr(command, "__click_params__", ())):
+    if _has_option(command, "retries"):
         return command
-
-    def keep(ctx: click.Context, param: click.Parameter, value: object) -> None:
-        ctx.meta.setdefault(__name__, {})[param.name] = value
-
-    option = functools.partial(click.option, expose_value=False, callback=keep, show_default=True)
+    option = functools.partial(click.option, expose_value=False, callback=_keep, show_default=True)
     pem: dict[str, Any] = {"metavar": "PEM", "type": click.Path(exists=True, dir_okay=False)}
     for decorate in (
         option("--cert", **pem, help="A client certificate with its key, for TLS."),
@@ -225,7 +260,7 @@ def link_options(command: Command) -> Command:
     return command
 
 
-def link_to(text: str, **settings: Any) -> Link:
+def link_to(text: str, *, is_destination: bool = False, **settings: Any) -> Link:
     """Return the link to a path or a URL, with the values of `link_options`."""
     settings |= click.get_current_context().meta[__name__]
     settings["timeout"] = settings["timeout"] or None
@@ -233,14 +268,28 @@ def link_to(text: str, **settings: Any) -> Link:
         link = Link(text, **settings)
     except UsageError as error:
         raise click.UsageError(str(error)) from None
-    if link.headers and link.scheme not in HTTP:
-        raise click.UsageError("--header needs an http:// or https:// source")
+    if is_destination and link.spool and link.scheme not in HTTP:
+        raise click.UsageError("--spool needs an http:// or https:// destination")
+    if link.headers and not _gets_headers(link, is_destination):
+        return dataclasses.replace(link, headers=None)
     return link
 
 
-def _parse_headers(
-    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
-) -> dict[str, str]:
+def _gets_headers(link: Link, is_destination: bool) -> bool:
+    """Return whether --header is for this link. A token must not go to two servers."""
+    given = click.get_current_context().params
+    upload = Link(given.get("output") or given.get("to") or "")
+    if upload.scheme in HTTP:
+        is_same = str(link).lower().split("/")[:3] == str(upload).lower().split("/")[:3]
+        if link.scheme in HTTP and not is_same:
+            diagnostics.info(f"--header goes to {upload}, and not to {link}")
+        return is_same
+    if link.scheme not in HTTP and not (is_destination and {"source", "sources"} & given.keys()):
+        raise click.UsageError("--header needs an http:// or https:// source or destination")
+    return link.scheme in HTTP
+
+
+def _parse_headers(values: tuple[str, ...]) -> dict[str, str]:
     """Return the headers by name. No message quotes a header, which may be a secret."""
     headers = {}
     for given in values:

@@ -14,8 +14,8 @@ from urllib.parse import unquote
 
 import click
 
-from nitfstream.cli.options import Command, link_options, link_to, standard_output
-from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, as_sink
+from nitfstream.cli.options import Command, link_to, standard_output, upload_options
+from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, HttpSink, as_sink
 from nitfstream.transport.sources import Source, as_source
 
 # Other endings stay, because in a map frame or a reduced copy they are what tells files apart.
@@ -24,6 +24,7 @@ _UNSAFE = re.compile(r"[^\w .,+=@()-]")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|\Z)", re.IGNORECASE)
 # A file system allows 255, which must also hold a number and the ending of a temporary file.
 _MOST_BYTES = 200
+_NO_NAME = "input"
 
 force_option = click.option("--force", is_flag=True, help="Replace output that exists.")
 
@@ -34,7 +35,7 @@ def destination_options(*, required: bool = True) -> Callable[[Command], Command
     def decorate(command: Command) -> Command:
         @click.option("-o", "--output", metavar="DEST", required=required, help="Where to write.")
         @force_option
-        @link_options
+        @upload_options
         @functools.wraps(command)
         def with_target(output: str | None, force: bool, **arguments: Any) -> None:
             target = None
@@ -54,12 +55,17 @@ def output_sink(output: str, force: bool, source: Source | None, suffix: str) ->
     """
     if not output:
         raise click.UsageError("DEST is empty")
-    sink = as_sink(standard_output() if output == "-" else link_to(output), force=force)
+    link = link_to(output, is_destination=True)
+    sink = as_sink(standard_output() if output == "-" else link, force=force)
     if sink.name.endswith(("/", os.sep)):
         name = str(click.get_current_context().info_name) if source is None else _own_name(source)
         stem, ending = os.path.splitext(name)
         if ending.lower() in PICTURE_SUFFIXES:
             name = stem
+        if isinstance(sink, HttpSink):
+            # Two passes from a pipe must not have one name, as a PUT would replace the first.
+            is_named = source is not None and name != _NO_NAME
+            return sink.named(name + suffix) if is_named else sink
         if inside := sink.with_name(name + suffix):  # A socket has no folder.
             sink.make_folder()
             sink = inside
@@ -69,7 +75,7 @@ def output_sink(output: str, force: bool, source: Source | None, suffix: str) ->
 
 def output_folder(output: str, force: bool) -> ByteSink:
     """Return the folder that -o names, which need not exist yet."""
-    folder = as_sink(link_to(output or os.curdir), force=force)
+    folder = as_sink(link_to(output or os.curdir, is_destination=True), force=force)
     if not folder.with_name("file") or (folder.local_path and folder.local_path.is_file()):
         raise click.UsageError(f"-o must name a folder, and {folder.name} is not one")
     return folder
@@ -102,5 +108,5 @@ def _own_name(given: Source) -> str:
         last = os.path.basename(os.path.normpath(source.local_path)) if source.local_path else ""
     stem = unicodedata.normalize("NFC", _NITF_ENDING.sub("", last))
     name = _UNSAFE.sub("_", stem).encode()[:_MOST_BYTES].decode(errors="ignore")
-    name = name.lstrip(". -").rstrip(". ") or "input"
+    name = name.lstrip(". -").rstrip(". ") or _NO_NAME
     return f"_{name}" if _WINDOWS_DEVICE.match(name) else name
