@@ -29,7 +29,17 @@ Command = Callable[..., None]
 
 _LIMIT_NAMES = [field.name for field in dataclasses.fields(Limits)]
 
-_SETTINGS = ("follow", "headers", "spool", "retry_for", "timeout", "retries", "ca", "cert", "limits")
+_SETTINGS = (
+    "follow",
+    "headers",
+    "spool",
+    "retry_for",
+    "timeout",
+    "retries",
+    "ca",
+    "cert",
+    "limits",
+)
 _EPILOGS = {
     "SRC": "SRC is a path, - for standard input, or a URL such as https://HOST/PATH.",
     "DEST": "DEST is a path, - for standard output, https://HOST/files/ or tcp://HOST:PORT.",
@@ -67,9 +77,7 @@ def sources_options(command: Command) -> Command:
     @click.argument("sources", metavar="SRC...", nargs=-1, required=True)
     @_reading_options
     @functools.wraps(command)
-    def with_sources(
-        sources: tuple[str, ...], follow: bool, **arguments: Any
-    ) -> None:
+    def with_sources(sources: tuple[str, ...], follow: bool, **arguments: Any) -> None:
         if len(sources) > 1 and "-" in sources:
             raise click.UsageError("- cannot be one of several inputs")
         links = [source_of(each, follow=follow) for each in sources]

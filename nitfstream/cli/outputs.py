@@ -15,7 +15,7 @@ from urllib.parse import unquote
 import click
 
 from nitfstream.cli.options import Command, link_to, standard_output, upload_options
-from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, HttpSink, as_sink
+from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, as_sink
 from nitfstream.transport.sources import Source, as_source
 
 # Other endings stay, because in a map frame or a reduced copy they are what tells files apart.
@@ -62,13 +62,11 @@ def output_sink(output: str, force: bool, source: Source | None, suffix: str) ->
         stem, ending = os.path.splitext(name)
         if ending.lower() in PICTURE_SUFFIXES:
             name = stem
-        if isinstance(sink, HttpSink):
-            # Two passes from a pipe must not have one name, as a PUT would replace the first.
-            is_named = source is not None and name != _NO_NAME
-            return sink.named(name + suffix) if is_named else sink
         if inside := sink.with_name(name + suffix):  # A socket has no folder.
             sink.make_folder()
             sink = inside
+        elif source is not None and name != _NO_NAME:  # A PUT would replace an earlier "input".
+            sink = sink.named(name + suffix)
     sink.check_free()
     return sink
 

@@ -10,7 +10,7 @@ from nitfstream import diagnostics
 from nitfstream.cli.console import EXPECTED, describe, print_lines, say
 from nitfstream.cli.options import link_to, source_of, upload_options
 from nitfstream.errors import LinkError, UsageError, counted
-from nitfstream.pipeline.send import Sender, unfinished
+from nitfstream.pipeline.send import Uploader, unfinished
 from nitfstream.pipeline.watch import files_in, watch
 from nitfstream.transport.receipt import Receipt, UploadRefused, members_of
 from nitfstream.transport.sources import as_source
@@ -31,7 +31,7 @@ def command(paths: tuple[str, ...], to: str, watches: bool, remove_sent: bool) -
     confirmed, 1 if one is refused, and 75 if the link was given up and the command can go on later.
     """
     try:
-        sender = Sender(link_to(to, is_destination=True), remove=remove_sent)
+        sender = Uploader(link_to(to, is_destination=True), remove=remove_sent)
     except UsageError as error:
         raise click.UsageError(str(error)) from None
     if watches and not (paths and all(map(os.path.isdir, paths))):
@@ -56,7 +56,7 @@ def command(paths: tuple[str, ...], to: str, watches: bool, remove_sent: bool) -
 class _Batch:
     """Sends file after file. A fault of one file is counted, and one of the link ends the batch."""
 
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: Uploader) -> None:
         self._sender = sender
         self.failures = 0
 

@@ -1,4 +1,4 @@
-"""`send` and `asend`: bytes as they are to an HTTP receiver, and `Sender` for many files."""
+"""`send` and `asend`: bytes as they are to an HTTP receiver, and `Uploader` for many files."""
 
 import contextlib
 import os
@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from nitfstream import diagnostics
-from nitfstream.errors import LinkError, UnsupportedError, UsageError
-from nitfstream.transport.link import HTTP, Link, as_link
+from nitfstream.errors import LinkError, UnsupportedError
+from nitfstream.transport.link import Link, upload_link
 from nitfstream.transport.receipt import Receipt, UploadRefused, members_of
 from nitfstream.transport.sinks import HttpSink
-from nitfstream.transport.sources import ByteSource, LocalFile, Source, as_source
+from nitfstream.transport.sources import ByteSource, Source, as_source
 from nitfstream.transport.tus.content import FileChanged, stamp_of
 from nitfstream.transport.tus.spool import SpoolEntry, entries_of
-from nitfstream.transport.tus.upload import Upload, upload_file, upload_spooled, where_kept
+from nitfstream.transport.tus.upload import OutgoingUpload, upload_file, upload_spooled, where_kept
 
 if TYPE_CHECKING:
     from nitfstream.pipeline.workers import CancelToken
@@ -40,7 +40,7 @@ def send(source: Source, link: str | Link) -> Receipt:
         ...     link = nitfstream.Link("https://ground.example/files/", retry_for=600)
         ...     return nitfstream.send(path, link).sha256
     """
-    sender = Sender(link)
+    sender = Uploader(link)
     receipt = sender.send(as_source(source))
     sender.forget()
     return receipt
@@ -63,7 +63,7 @@ async def asend(source: Source, link: str | Link) -> Receipt:
     from nitfstream.pipeline.workers import CancelToken
 
     opened, cancel = as_source(source), CancelToken()
-    sender = Sender(link, cancel=cancel)
+    sender = Uploader(link, cancel=cancel)
     if path := _stored_path(opened):
         receipt = await on_thread(lambda: sender.send_path(path), cancel)
         await anyio.to_thread.run_sync(sender.forget)
@@ -76,7 +76,7 @@ async def asend(source: Source, link: str | Link) -> Receipt:
     return sink.receipt
 
 
-class Sender:
+class Uploader:
     """Sends files to one address, each of them once.
 
     The spool keeps each file's receipt until `forget`, so that a batch which is run again after a
@@ -86,13 +86,7 @@ class Sender:
     def __init__(
         self, link: str | Link, *, remove: bool = False, cancel: "CancelToken | None" = None
     ) -> None:
-        found = as_link(link)
-        if not found or found.scheme not in HTTP:
-            raise UsageError(
-                f"cannot send to {found or type(link).__name__}: only http:// and https:// confirm "
-                "a delivery; for any other place, use finalize"
-            )
-        self.link, self._remove = found, remove
+        self.link, self._remove = upload_link(link), remove
         self._checkpoint: Callable[[], None] = cancel.check if cancel else lambda: None
         self._confirmed: list[SpoolEntry] = []
 
@@ -150,7 +144,7 @@ class Sender:
 
     def _send_file(self, entry: SpoolEntry, path: str) -> Receipt:
         changes = 0
-        while isinstance(upload := upload_file(self.link, entry, path), Upload):
+        while isinstance(upload := upload_file(self.link, entry, path), OutgoingUpload):
             try:
                 receipt = self._finish(upload)
                 upload.record.receipt = members_of(receipt)
@@ -181,7 +175,7 @@ class Sender:
                 return
         entry.clear()
 
-    def _finish(self, upload: Upload) -> Receipt:
+    def _finish(self, upload: OutgoingUpload) -> Receipt:
         with upload:
             upload.driver.join(self._checkpoint)
             return upload.result()
@@ -216,7 +210,8 @@ def unfinished(link: Link) -> Iterator[tuple[str, str] | Exception]:
 
 def _stored_path(source: ByteSource) -> str | None:
     """Return the path of a source that is a regular file, and so needs no copy in the spool."""
-    return source.local_path if isinstance(source, LocalFile) and source.may_seek() else None
+    is_stored = source.local_path and not source.is_borrowed and source.may_seek()
+    return source.local_path if is_stored else None
 
 
 def _absolute(path: str) -> str:

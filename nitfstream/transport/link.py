@@ -138,6 +138,16 @@ def as_link(given: object) -> Link | None:
     return given if isinstance(given, Link) else None
 
 
+def upload_link(given: object) -> Link:
+    """Return the `Link` for a receiver's address, or raise if that cannot confirm a delivery."""
+    if (link := as_link(given)) and link.scheme in HTTP:
+        return link
+    raise UsageError(
+        f"cannot send to {link or type(given).__name__}: only http:// and https:// confirm a "
+        "delivery; for any other place, use finalize"
+    )
+
+
 def path_of(link: Link) -> str | None:
     """Return the local path that a link names, plainly or as a file URL (RFC 8089), or None."""
     if not link.scheme:

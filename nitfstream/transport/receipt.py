@@ -65,7 +65,7 @@ def receipt_from(members: object) -> Receipt | None:
 
 def members_of(receipt: Receipt) -> dict[str, object]:
     """Return a receipt as the members of a JSON object."""
-    return {key: getattr(receipt, key) for key in _KEYS} | vars(receipt)["_others"]
+    return {**{key: getattr(receipt, key) for key in _KEYS}, **vars(receipt)["_others"]}
 
 
 class UploadRefused(LinkError):

@@ -145,6 +145,10 @@ class ByteSink:
         """Return the sink called `name` in the same folder, or None if this one has no folder."""
         return None
 
+    def named(self, name: str) -> "ByteSink":
+        """Return a sink that tells its receiver a name for the output, if it has a way to."""
+        return self
+
     def child(self, name: str) -> "ByteSink":
         """Return the sink called `name` in the folder that this one names."""
         raise UsageError(f"{self.name} cannot hold files; expected a folder or the URL of a store")
@@ -356,7 +360,6 @@ class HttpSink(ByteSink):
         self._link, self.name = link, str(link)
 
     def named(self, name: str) -> "HttpSink":
-        """Return a sink whose upload is called `name`, unless the link has a name of its own."""
         return HttpSink(replace(self._link, name=self._link.name or name or None))
 
     @contextlib.contextmanager

@@ -16,7 +16,14 @@ from typing import NamedTuple, Self
 import httpx
 
 from nitfstream.errors import LinkError
-from nitfstream.transport.http.client import causes, is_same_origin, number_in, retry_after, status_of, time_in
+from nitfstream.transport.http.client import (
+    causes,
+    is_same_origin,
+    number_in,
+    retry_after,
+    status_of,
+    time_in,
+)
 from nitfstream.transport.link import (
     HEAD_SIZE,
     Link,

@@ -27,7 +27,13 @@ import httpx
 
 from nitfstream.errors import LinkError, counted
 from nitfstream.limits import MIB
-from nitfstream.transport.http.client import is_same_origin, number_in, retry_after, seconds_until, status_of
+from nitfstream.transport.http.client import (
+    is_same_origin,
+    number_in,
+    retry_after,
+    seconds_until,
+    status_of,
+)
 from nitfstream.transport.link import Link, UploadGivenUp, backoff, failure
 from nitfstream.transport.receipt import Receipt, UploadRefused, receipt_from
 
@@ -376,7 +382,9 @@ class TusClient:
             name = quote(self._name, safe="", errors="replace").encode()
             url = url.copy_with(raw_path=path + name + mark + query)
         try:
-            reply = yield from self._request(HttpRequest("PUT", url, {}, Body(0, self._content.size)))
+            reply = yield from self._request(
+                HttpRequest("PUT", url, {}, Body(0, self._content.size))
+            )
         except Outage as outage:
             self._puts += outage.has_connected
             if self._puts > self._link.retries:

@@ -18,7 +18,11 @@ class FileChanged(LinkError):
 def stamp_of(status: os.stat_result) -> list[int]:
     """Return what tells one version of a file from the next: its size and its two times."""
     # Only the second time shows an edit that kept the first. Windows has no such time.
-    return [status.st_size, status.st_mtime_ns, 0 if sys.platform == "win32" else status.st_ctime_ns]
+    return [
+        status.st_size,
+        status.st_mtime_ns,
+        0 if sys.platform == "win32" else status.st_ctime_ns,
+    ]
 
 
 class Content:

@@ -76,7 +76,9 @@ class UploadDriver:
         self._has_had_reply = False
         self._listener = diagnostics.upload_listener()
         run = contextvars.copy_context().run
-        threading.Thread(target=run, args=[self._run], name="nitfstream upload", daemon=True).start()
+        threading.Thread(
+            target=run, args=[self._run], name="nitfstream upload", daemon=True
+        ).start()
 
     def join(self, checkpoint: Callable[[], None] = lambda: None) -> None:
         # On Windows, Ctrl-C does not end a wait that has no timeout.

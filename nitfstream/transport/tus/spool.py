@@ -1,7 +1,7 @@
 """The sender's spool: what an upload needs to go on after a crash. docs/sending.md has the format.
 
     SPOOL/ID/lock          held by the one sender that works on the upload
-             upload.json   the `UploadRecord`, replaced in one step
+             upload.json   the `SpoolRecord`, replaced in one step
              stream        every byte of a stream; a file is read where it lies
 
 The lock dies with its process. So a stream that can be locked, and whose record has no `size`, has
@@ -33,7 +33,7 @@ _POLL_SECONDS = 0.05
 
 
 @dataclass
-class UploadRecord:
+class SpoolRecord:
     """The members of upload.json, apart from its version."""
 
     to: str
@@ -128,21 +128,21 @@ class SpoolEntry:
                     (self.folder / _LOCK).unlink()
                 self.folder.rmdir()
 
-    def read(self) -> UploadRecord | None:
+    def read(self) -> SpoolRecord | None:
         """Return the record, or None if there is none."""
         path = self.folder / _RECORD
         try:
             members = json.loads(path.read_bytes())
             if (version := members.pop("version")) != _VERSION:
                 raise UnsupportedError(f"{path} is of version {version}, and needs a later release")
-            known = {field.name for field in dataclasses.fields(UploadRecord)}
-            return UploadRecord(**{key: members[key] for key in known & members.keys()})
+            known = {field.name for field in dataclasses.fields(SpoolRecord)}
+            return SpoolRecord(**{key: members[key] for key in known & members.keys()})
         except FileNotFoundError:
             return None
         except (ValueError, TypeError, KeyError, AttributeError):
             raise UnsupportedError(f"{path} is damaged, so its upload cannot go on") from None
 
-    def write(self, record: UploadRecord) -> None:
+    def write(self, record: SpoolRecord) -> None:
         is_new = not (self.folder / _RECORD).exists()
         with AtomicFile(self.folder / _RECORD, force=True, buffered=True) as output:
             os.chmod(output.temporary, 0o600)

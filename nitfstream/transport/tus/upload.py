@@ -18,30 +18,29 @@ from nitfstream.transport.receipt import Receipt, receipt_from
 from nitfstream.transport.tus.client import TusClient
 from nitfstream.transport.tus.content import Content
 from nitfstream.transport.tus.driver import UploadDriver, warn_in_background
-from nitfstream.transport.tus.spool import SpoolEntry, UploadRecord
+from nitfstream.transport.tus.spool import SpoolEntry, SpoolRecord
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 
-class Upload:
+class OutgoingUpload:
     """A running upload. Its caller holds the entry's lock until the `with` block has ended."""
 
     def __init__(
         self,
         link: Link,
         entry: SpoolEntry,
-        record: UploadRecord,
+        record: SpoolRecord,
         content: Content,
-        stale: UploadRecord | None = None,
+        stale: SpoolRecord | None = None,
     ) -> None:
         self._link, self._entry, self.record, self.content = link, entry, record, content
         self._saving = threading.Lock()
         self._is_closed = False
         try:
             self._query = _checked_url(link).query
-            urls = {"url": self._url_in(record), "stale_url": stale and self._url_in(stale)}
-            self.client = TusClient(link, content, time.monotonic, name=record.name, **urls)
+            self.client = TusClient(link, content, time.monotonic, name=record.name, url=self._url_in(record), stale_url=self._url_in(stale))
             self.driver = UploadDriver(link, self.client, content, self._save_url, self._on_failure)
         except BaseException:
             content.close()
@@ -74,15 +73,16 @@ class Upload:
             diagnostics.warn(f"{self._link}: the file is stored, but {receipt.error}")
         return receipt
 
-    def _url_in(self, record: UploadRecord) -> httpx.URL | None:
-        if record.url is None:
+    def _url_in(self, record: SpoolRecord | None) -> httpx.URL | None:
+        if record is None or record.url is None:
             return None
         url = httpx.URL(record.url)
         return url.copy_with(query=self._query or None) if record.has_query else url
 
     def _save_url(self, url: httpx.URL | None) -> None:
         self.record.has_query = bool(url and self._query and self._query in url.query)
-        self.record.url = url and str(url.copy_with(query=None) if self.record.has_query else url)
+        url = url.copy_with(query=None) if url and self.record.has_query else url
+        self.record.url = str(url) if url else None
         self.save()
 
     def _on_failure(self, error: Exception) -> None:
@@ -91,13 +91,13 @@ class Upload:
             warn_in_background(f"{error}; the rest of the stream goes only to {self._entry.stream}")
 
 
-def upload_file(link: Link, entry: SpoolEntry, path: str) -> Upload | Receipt:
+def upload_file(link: Link, entry: SpoolEntry, path: str) -> OutgoingUpload | Receipt:
     """Start or resume a file's upload. If the spool has the file's receipt, return that."""
     earlier, content = entry.read(), Content(path)
     with contextlib.ExitStack() as unless_started:
         unless_started.callback(content.close)
         name = link.name or (earlier.name if earlier else os.path.basename(path))
-        record = UploadRecord(str(link), name, path=path, stamp=content.stamp)
+        record = SpoolRecord(str(link), name, path=path, stamp=content.stamp)
         if earlier and (receipt := receipt_from(earlier.receipt)):
             # A file that was only touched, linked or given another mode is still the same file.
             if earlier.stamp == content.stamp or (
@@ -116,16 +116,16 @@ def upload_file(link: Link, entry: SpoolEntry, path: str) -> Upload | Receipt:
         if earlier and earlier.url:
             diagnostics.info(f"{path} has changed, so it is sent again from the start")
         unless_started.pop_all()
-    return Upload(link, entry, record, content, stale=earlier)
+    return OutgoingUpload(link, entry, record, content, stale=earlier)
 
 
-def upload_spooled(link: Link, entry: SpoolEntry, record: UploadRecord) -> Upload:
+def upload_spooled(link: Link, entry: SpoolEntry, record: SpoolRecord) -> OutgoingUpload:
     """Resume a stream whose producer has gone. If it was for another address, it starts anew."""
     if record.to != str(link):
-        record = UploadRecord(str(link), record.name, size=record.size)
+        record = SpoolRecord(str(link), record.name, size=record.size)
         entry.write(record)
     is_partial = record.size != entry.stream.stat().st_size
-    return Upload(link, entry, record, Content(str(entry.stream), is_partial=is_partial))
+    return OutgoingUpload(link, entry, record, Content(str(entry.stream), is_partial=is_partial))
 
 
 def where_kept(link: Link, entry: SpoolEntry) -> str:
@@ -145,11 +145,11 @@ class StreamUpload(io.RawIOBase):
             self._entry.lock()
             stack.callback(self._entry.unlock)
             stack.callback(self._clear_unless_needed)
-            record = UploadRecord(str(link), link.name or f"{self._entry.folder.name}.ntf")
+            record = SpoolRecord(str(link), link.name or f"{self._entry.folder.name}.ntf")
             self._entry.write(record)
             self._file = stack.enter_context(io.FileIO(self._entry.create_stream(), "w"))
             content = Content(str(self._entry.stream), has_ended=False)
-            self._upload = stack.enter_context(Upload(link, self._entry, record, content))
+            self._upload = stack.enter_context(OutgoingUpload(link, self._entry, record, content))
             self._stack = stack.pop_all()
 
     def writable(self) -> bool:
