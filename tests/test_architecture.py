@@ -127,9 +127,10 @@ def test_only_as_source_and_as_sink_ask_what_they_were_given():
     assert askers == {
         "transport.sources.as_source",
         "transport.sinks.as_sink",
-        # These three choose no way to read or write.
+        # These choose no way to read or write.
         "transport.descriptors.path_of_open",  # Asks whether an open file's name is a path.
-        "cli.options.link_to",  # Refuses --header where no HTTP request would carry it.
+        "cli.options.link_to",  # Refuses --spool where no upload would use it.
+        "cli.options._gets_headers",  # Keeps --header for the HTTP requests that it is meant for.
         "xarray_backend.guess_can_open",  # Answers xarray about an object that may be no source.
     }
 
