@@ -60,6 +60,8 @@ if TYPE_CHECKING:
     from nitfstream.pipeline.read import read as read
     from nitfstream.pipeline.run import arun as arun
     from nitfstream.pipeline.run import run as run
+    from nitfstream.pipeline.send import asend as asend
+    from nitfstream.pipeline.send import send as send
     from nitfstream.pipeline.tiles import atiles as atiles
     from nitfstream.pipeline.tiles import tiles as tiles
     from nitfstream.pipeline.writer import ImageWriter as ImageWriter
@@ -73,6 +75,7 @@ if TYPE_CHECKING:
     from nitfstream.rewrite.finalize import finalize as finalize
     from nitfstream.transport.async_io import output_of as output_of
     from nitfstream.transport.link import Link as Link
+    from nitfstream.transport.receipt import Receipt as Receipt
     from nitfstream.transport.sinks import Sink as Sink
     from nitfstream.transport.sources import Source as Source
     from nitfstream.validation.gate import Gate as Gate
@@ -125,6 +128,7 @@ else:
         "pipeline.metadata": ["aread_metadata", "read_metadata"],
         "pipeline.read": ["aread", "index_blocks", "read"],
         "pipeline.run": ["arun", "run"],
+        "pipeline.send": ["asend", "send"],
         "pipeline.tiles": ["atiles", "tiles"],
         "pipeline.writer": ["ImageWriter", "Writer", "write"],
         "raster.display": ["to_display"],
@@ -133,6 +137,7 @@ else:
         "rewrite.finalize": ["Finalizer", "finalize"],
         "transport.async_io": ["output_of"],
         "transport.link": ["Link"],
+        "transport.receipt": ["Receipt"],
         "transport.sinks": ["Sink"],
         "transport.sources": ["Source"],
         "validation.gate": ["Gate"],
