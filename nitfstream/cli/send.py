@@ -12,6 +12,7 @@ from nitfstream.cli.options import link_to, source_of, upload_options
 from nitfstream.errors import LinkError, UsageError, counted
 from nitfstream.pipeline.send import Uploader, unfinished
 from nitfstream.pipeline.watch import files_in, watch
+from nitfstream.transport.link import Link
 from nitfstream.transport.receipt import Receipt, UploadRefused, members_of
 from nitfstream.transport.sources import as_source
 from nitfstream.transport.tus.content import FileChanged
@@ -36,7 +37,7 @@ def command(paths: tuple[str, ...], to: str, watches: bool, remove_sent: bool) -
         raise click.UsageError(str(error)) from None
     if watches and not (paths and all(map(os.path.isdir, paths))):
         raise click.UsageError("--watch needs a folder, and nothing but folders")
-    batch = _Batch(sender)
+    batch = _SendRun(sender)
     if watches:
         for _ in unfinished(sender.link):  # This drops the receipts of files that have gone.
             pass
@@ -53,7 +54,7 @@ def command(paths: tuple[str, ...], to: str, watches: bool, remove_sent: bool) -
     sender.forget()
 
 
-class _Batch:
+class _SendRun:
     """Sends file after file. A fault of one file is counted, and one of the link ends the batch."""
 
     def __init__(self, sender: Uploader) -> None:
@@ -77,7 +78,9 @@ class _Batch:
                 return  # Another sender has sent and removed it.
             if isinstance(error, UploadRefused) and error.receipt:
                 _print(error.receipt)
-            self._fail(error, f"{path}: " if isinstance(error, UploadRefused) else "")
+            self._fail(
+                error, f"{Link(path)}: " if isinstance(error, UploadRefused) and path != "-" else ""
+            )
 
     def spooled(self) -> Iterator[str]:
         """Yield the paths that the spool holds for the sender's address, and name the others."""

@@ -77,7 +77,7 @@ class ContentState(Protocol):
         """Whether the end came because the producer failed or died."""
 
 
-class Body(NamedTuple):
+class RequestBody(NamedTuple):
     """Bytes of the file for a request. `stop` is None to follow the producer.
 
     With `seconds` the body is chunked, and ends early after that time or when the producer pauses.
@@ -95,7 +95,7 @@ class HttpRequest:
     method: str
     url: httpx.URL
     headers: dict[str, str] = field(default_factory=dict)
-    body: Body | None = None
+    body: RequestBody | None = None
 
 
 class Sleep(NamedTuple):
@@ -238,6 +238,12 @@ class TusClient:
         headers = {"upload-length": str(content.size)} if is_known else {"upload-defer-length": "1"}
         headers["upload-metadata"] = f"filename {_base64(self._name.encode(errors='replace'))}"
         reply = yield from self._ask(_tus("POST", self._endpoint, headers))
+        name = self._endpoint.path.rpartition("/")[2]
+        if reply.status_code == 405 and name and self._offers(_RECEIPTS):
+            # /files/NAME takes only a PUT, which could not resume.
+            folder = self._endpoint.join(".").copy_with(query=self._endpoint.query or None)
+            self._endpoint, self._name = folder, self._link.name or name
+            return (yield from self._create())
         if not reply.is_success:
             raise self._refusal(reply)
         self._url = self._location(reply)
@@ -309,11 +315,11 @@ class TusClient:
                 headers["repr-digest"] = f"sha-256=:{_base64(digest)}:"
         return headers
 
-    def _body(self, stop: int | None) -> Body:
+    def _body(self, stop: int | None) -> RequestBody:
         if stop is not None and (stop - self.offset <= 1 or not self._offers(_RECEIPTS)):
-            return Body(self.offset, min(stop, self.offset + _SIZED_REQUEST_BYTES))
+            return RequestBody(self.offset, min(stop, self.offset + _SIZED_REQUEST_BYTES))
         seconds = _clamped(self._round_trip * _ROUND_TRIPS_IN_REQUEST, _REQUEST_SECONDS)
-        return Body(self.offset, stop, seconds)
+        return RequestBody(self.offset, stop, seconds)
 
     def _confirm(self, reply: httpx.Response) -> Steps[None]:
         """Take the server's offset from a reply."""
@@ -383,7 +389,7 @@ class TusClient:
             url = url.copy_with(raw_path=path + name + mark + query)
         try:
             reply = yield from self._request(
-                HttpRequest("PUT", url, {}, Body(0, self._content.size))
+                HttpRequest("PUT", url, {}, RequestBody(0, self._content.size))
             )
         except Outage as outage:
             self._puts += outage.has_connected
@@ -481,7 +487,10 @@ class TusClient:
 
 
 def _tus(
-    method: str, url: httpx.URL, headers: dict[str, str] | None = None, body: Body | None = None
+    method: str,
+    url: httpx.URL,
+    headers: dict[str, str] | None = None,
+    body: RequestBody | None = None,
 ) -> HttpRequest:
     return HttpRequest(method, url, {"tus-resumable": _VERSION, **(headers or {})}, body)
 

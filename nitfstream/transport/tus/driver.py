@@ -23,11 +23,11 @@ from nitfstream.transport.http.client import causes, checking_proxies, settings
 from nitfstream.transport.link import Link, describe, failure, stalled
 from nitfstream.transport.receipt import Receipt
 from nitfstream.transport.tus.client import (
-    Body,
     Hash,
     HttpRequest,
     Notice,
     Outage,
+    RequestBody,
     SaveUrl,
     Sleep,
     Step,
@@ -197,7 +197,7 @@ class UploadDriver:
         reply.headers.pop("content-encoding", None)
         return httpx.Response(reply.status_code, headers=reply.headers, content=start)
 
-    def _pieces(self, body: Body) -> Iterator[bytes]:
+    def _pieces(self, body: RequestBody) -> Iterator[bytes]:
         content, position = self._content, body.start
         deadline = time.monotonic() + (body.seconds or float("inf"))
         while position != body.stop:

@@ -40,7 +40,14 @@ class OutgoingUpload:
         self._is_closed = False
         try:
             self._query = _checked_url(link).query
-            self.client = TusClient(link, content, time.monotonic, name=record.name, url=self._url_in(record), stale_url=self._url_in(stale))
+            self.client = TusClient(
+                link,
+                content,
+                time.monotonic,
+                name=record.name,
+                url=self._url_in(record),
+                stale_url=self._url_in(stale),
+            )
             self.driver = UploadDriver(link, self.client, content, self._save_url, self._on_failure)
         except BaseException:
             content.close()
@@ -141,11 +148,12 @@ class StreamUpload(io.RawIOBase):
         self._link, self._entry = link, SpoolEntry.for_stream(link)
         self.receipt: Receipt | None = None
         _checked_url(link)
+        name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{self._entry.folder.name[:8]}.ntf"
         with contextlib.ExitStack() as stack:
             self._entry.lock()
             stack.callback(self._entry.unlock)
             stack.callback(self._clear_unless_needed)
-            record = SpoolRecord(str(link), link.name or f"{self._entry.folder.name}.ntf")
+            record = SpoolRecord(str(link), link.name or name)
             self._entry.write(record)
             self._file = stack.enter_context(io.FileIO(self._entry.create_stream(), "w"))
             content = Content(str(self._entry.stream), has_ended=False)
