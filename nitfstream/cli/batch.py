@@ -28,7 +28,7 @@ from nitfstream.cli.outputs import output_names
 from nitfstream.format.header import FAMILIES, SIGNATURE_SIZE
 from nitfstream.pipeline import workers
 from nitfstream.transport.link import Link
-from nitfstream.transport.sources import GZIP_MAGIC
+from nitfstream.transport.sources import GZIP_MAGIC, as_source
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -43,6 +43,9 @@ class Input(NamedTuple):
     source: Link
     name: str
     """The name for the input's output."""
+
+    def __str__(self) -> str:
+        return as_source(self.source).name
 
 
 @dataclass
@@ -121,43 +124,49 @@ def run_each(
     *,
     as_json: bool = False,
     titled: bool = True,
+    quiet: bool = False,
     head_start: float = 0,
 ) -> None:
     """Run `job` on each source, and exit with 1 if any fails.
 
     If `titled`, a line with its name comes before each source's report. No process is started in
-    the first `head_start` seconds.
+    the first `head_start` seconds. If `quiet`, the only messages are warnings and errors.
     """
     inputs = list(map(Input, sources, output_names(sources)))
     failures, has_printed = 0, False
-    with contextlib.closing(_outcomes(job, inputs, head_start)) as outcomes, Progress() as progress:
+    work = functools.partial(_attempt, job, quiet)
+    with (
+        contextlib.closing(_outcomes(work, inputs, head_start)) as outcomes,
+        Progress() as progress,
+    ):
         for done, (each, outcome) in enumerate(zip(inputs, outcomes, strict=True), 1):
             failures += outcome.has_failed
             lines = []
             if as_json:
-                members = {"source": str(each.source), **outcome.members, "error": outcome.error}
+                members = {"source": str(each), **outcome.members, "error": outcome.error}
                 lines = [json.dumps(members, allow_nan=False)]
             elif not titled:
                 lines = outcome.lines
             elif outcome.lines:
-                lines = [*[""] * has_printed, f"==> {each.source} <==", *outcome.lines]
+                lines = [*[""] * has_printed, f"==> {each} <==", *outcome.lines]
                 has_printed = True
             progress.done()
             if not print_lines(lines):
                 # A closed pipe ends a command with 0, which must not hide a failure.
                 raise SystemExit(1 if failures else 0)
             for message in outcome.messages:
-                say(f"{each.source}: {message}")
-            progress.count(done, len(inputs))
+                say(f"{each}: {message}")
+            if not quiet:
+                progress.count(done, len(inputs))
     if failures:
         say(f"error: {failures:,} of {len(inputs):,} inputs failed")
         raise SystemExit(1)
 
 
 def _outcomes(
-    job: Job, inputs: Sequence[Input], head_start: float
+    work: Callable[[Input], Outcome], inputs: Sequence[Input], head_start: float
 ) -> Generator[Outcome, None, None]:
-    work, left = functools.partial(_attempt, job), deque(inputs)
+    left = deque(inputs)
     deadline = time.monotonic() + head_start
     while left and (min(len(left), workers.COUNT) == 1 or time.monotonic() < deadline):
         yield work(left.popleft())
@@ -165,14 +174,14 @@ def _outcomes(
         yield from map_in_processes(work, left, workers.COUNT, _lost)
 
 
-def _attempt(job: Job, given: Input) -> Outcome:
+def _attempt(job: Job, quiet: bool, given: Input) -> Outcome:
     outcome = Outcome()
-    with diagnostics.listening(outcome), diagnostics.collecting() as warnings:
+    with diagnostics.listening(None if quiet else outcome), diagnostics.collecting() as warnings:
         try:
             job(given, outcome)
         except EXPECTED as error:
             # The message will start with the input's name in any case.
-            outcome.fail(describe(error).removeprefix(f"{given.source}: "))
+            outcome.fail(describe(error).removeprefix(f"{given}: "))
             outcome.messages += getattr(error, "__notes__", ())
     outcome.messages[:0] = (f"warning: {text}" for text in warnings)
     return outcome

@@ -30,17 +30,23 @@ _SECONDS_WORTH_PROCESSES = 0.2
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Every field and TRE, as one JSON object.")
+@click.option(
+    "--json-lines", is_flag=True, help="One line of JSON for each file, however many there are."
+)
 @click.option("--stac", is_flag=True, help="A STAC Item for each image, one to a line.")
 @click.option("-v", "--verbose", is_flag=True, help="Show the fields of each TRE too.")
 @sources_options
-def command(sources: list[Any], limits: Limits, as_json: bool, stac: bool, verbose: bool) -> None:
+def command(
+    sources: list[Any], limits: Limits, as_json: bool, json_lines: bool, stac: bool, verbose: bool
+) -> None:
     """Show a file's security marking, headers, TREs and footprint.
 
     A SRC may be a folder. With that or several files, --json gives a line for each file.
     """
+    as_json = as_json or json_lines
     if stac and (as_json or verbose):
         raise click.UsageError(f"--stac cannot be used with --{'json' if as_json else 'verbose'}")
-    if len(sources) > 1 or folder_named(sources[0]):
+    if json_lines or len(sources) > 1 or folder_named(sources[0]):
         from nitfstream.cli.batch import run_each, with_folders_listed
 
         report_one = functools.partial(_one_of_several, limits, as_json, verbose)

@@ -1,16 +1,19 @@
 """`nitfstream preview`"""
 
+import contextlib
 import functools
 import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from nitfstream import diagnostics
 from nitfstream.cli.options import sources_options
 from nitfstream.cli.outputs import force_option, output_folder, output_sink
 from nitfstream.export.preview import SIZES, USUAL_SIZE, preview
 from nitfstream.limits import Limits
 from nitfstream.transport.sinks import ByteSink
+from nitfstream.transport.sources import Source
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
@@ -45,6 +48,8 @@ if TYPE_CHECKING:
     metavar="SECONDS",
     help="Replace the picture this often while the file arrives.",
 )
+@click.option("--skip-existing", is_flag=True, help="Skip an input whose picture exists.")
+@click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
 @force_option
 def command(
     sources: list[Any],
@@ -53,6 +58,8 @@ def command(
     no_banners: bool,
     every: float | None,
     force: bool,
+    skip_existing: bool,
+    quiet: bool,
     limits: Limits,
 ) -> None:
     """Draw what the file looks like, under its security marking.
@@ -65,11 +72,15 @@ def command(
         "every": every,
         "limits": limits,
     }
+    if force and skip_existing:
+        raise click.UsageError("--force cannot be used with --skip-existing")
     if len(sources) == 1:
-        target = output_sink(output, force, sources[0], ".png")
+        target = output_sink(output, force or skip_existing, sources[0], ".png")
+        target.force = force
         if target.local_path and target.local_path.is_dir():
             raise click.UsageError(f"{target.name} is a folder; to write into it, end -o with a /")
-        preview(sources[0], target, **options)
+        with diagnostics.listening(None) if quiet else contextlib.nullcontext():
+            _preview(sources[0], target, skip_existing, options)
         return
     is_picture = output.lower().endswith((".png", ".jpg", ".jpeg")) and not os.path.isdir(output)
     if output in ("", "-") or is_picture:
@@ -78,12 +89,24 @@ def command(
     folder.make_folder()
     from nitfstream.cli.batch import run_each
 
-    run_each(functools.partial(_one_of_several, folder, options), sources)
+    job = functools.partial(_one_of_several, folder, skip_existing, options)
+    run_each(job, sources, quiet=quiet)
 
 
 def _one_of_several(
-    folder: ByteSink, options: dict[str, Any], given: "Input", outcome: "Outcome"
+    folder: ByteSink, skip_existing: bool, options: dict[str, Any], given: "Input", _: "Outcome"
 ) -> None:
     target = folder.child(f"{given.name}.png")
-    preview(given.source, target, **options)
-    outcome.tell(f"wrote {target.name}")
+    if _preview(given.source, target, skip_existing, options):
+        diagnostics.info(f"wrote {target.name}")
+
+
+def _preview(
+    source: Source, target: ByteSink, skip_existing: bool, options: dict[str, Any]
+) -> bool:
+    """Draw one input's picture, and return False if it was skipped."""
+    if skip_existing and target.exists():
+        diagnostics.info(f"skipped, as {target.name} exists")
+        return False
+    preview(source, target, **options)
+    return True

@@ -20,40 +20,48 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="The findings as a JSON array.")
+@click.option(
+    "--json-lines", is_flag=True, help="One line of JSON for each file, however many there are."
+)
+@click.option("-q", "--quiet", is_flag=True, help="Report only the files that have findings.")
 @sources_options
-def command(sources: list[Any], limits: Limits, as_json: bool) -> None:
+def command(
+    sources: list[Any], limits: Limits, as_json: bool, json_lines: bool, quiet: bool
+) -> None:
     """List every departure from the standard. Exit 1 on any error.
 
     A SRC may be a folder. With that or several files, --json gives a line for each file.
     """
-    if len(sources) > 1 or folder_named(sources[0]):
+    if json_lines or len(sources) > 1 or folder_named(sources[0]):
         from nitfstream.cli.batch import run_each, with_folders_listed
 
-        job = functools.partial(_one_of_several, limits)
-        run_each(job, with_folders_listed(sources), as_json=as_json)
+        job = functools.partial(_one_of_several, limits, quiet)
+        run_each(job, with_folders_listed(sources), as_json=as_json or json_lines, quiet=quiet)
         return
     findings = validate(sources[0], limits=limits)
     if as_json:
         lines = json.dumps(list(map(dataclasses.asdict, findings)), indent=2).splitlines()
     else:
-        lines = _lines(findings)
+        lines = _lines(findings, quiet)
     print_lines(lines)
     if _errors(findings):
         raise SystemExit(1)
 
 
-def _one_of_several(limits: Limits, given: "Input", outcome: "Outcome") -> None:
+def _one_of_several(limits: Limits, quiet: bool, given: "Input", outcome: "Outcome") -> None:
     outcome.members = {"findings": []}
     findings = validate(given.source, limits=limits)
     outcome.members = {"findings": list(map(dataclasses.asdict, findings))}
-    outcome.lines, outcome.has_failed = _lines(findings), bool(_errors(findings))
+    outcome.lines, outcome.has_failed = _lines(findings, quiet), bool(_errors(findings))
 
 
 def _errors(findings: list[Finding]) -> int:
     return sum(finding.severity == "error" for finding in findings)
 
 
-def _lines(findings: list[Finding]) -> list[str]:
+def _lines(findings: list[Finding], quiet: bool) -> list[str]:
+    if quiet and not findings:
+        return []
     errors = _errors(findings)
     counts = _count(errors, "error"), _count(len(findings) - errors, "warning")
     return [*map(str, findings), ", ".join(counts)]

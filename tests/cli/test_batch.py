@@ -114,3 +114,41 @@ def doubled_unless_three(number):
 def test_a_process_that_dies_costs_one_item():
     results = map_in_processes(doubled_unless_three, range(6), 2, lambda code: code)
     assert list(results) == [0, 2, 4, -signal.SIGKILL, 8, 10]
+
+
+@pytest.mark.parametrize("command", ["info", "validate"])
+def test_json_lines_has_one_shape_for_any_number_of_inputs(command):
+    several = json_lines(call(command, "--json", "a.ntf", "more/a.ntf"))
+    assert json_lines(call(command, "--json-lines", "a.ntf", "more/a.ntf")) == several
+    assert json_lines(call(command, "--json-lines", "a.ntf")) == several[:1]
+
+
+@pytest.mark.parametrize("command", ["extract", "preview"])
+def test_quiet_leaves_only_what_went_wrong(command):
+    assert call(command, "a.ntf", "more/a.ntf", "-o", "sound", "--quiet").stderr == ""
+    assert call(command, "a.ntf", "-o", "one/", "--quiet").stderr == ""
+    said = call(command, "a.ntf", "junk.ntf", "-o", "mixed", "-q", status=1).stderr
+    assert "junk.ntf: error" in said and "wrote" not in said
+
+
+def test_quiet_validation_reports_only_files_with_findings():
+    report = call("validate", "a.ntf", "cut.ntf", "--quiet", status=1).stdout
+    assert "cut.ntf" in report and "a.ntf" not in report
+
+
+@pytest.mark.parametrize(("command", "made"), [("extract", "/image-0.tif"), ("preview", ".png")])
+def test_skip_existing_does_only_what_is_left(tmp_path, command, made):
+    call(command, "a.ntf", "missing.ntf", "-o", "out", status=1)
+    (tmp_path / f"out/a{made}").write_bytes(b"kept")
+    call(command, "a.ntf", "more/a.ntf", "-o", "out", "--skip-existing")
+    assert (tmp_path / f"out/a{made}").read_bytes() == b"kept"
+    assert (tmp_path / f"out/a-2{made}").exists()
+
+
+@pytest.mark.parametrize("leftover", ["text-0.partial.txt", "text-0.txt.0123abcd.part"])
+def test_skip_existing_redoes_an_extraction_that_was_cut_short(tmp_path, leftover):
+    (tmp_path / "out").mkdir()
+    for name in ("image-0.tif", leftover):
+        (tmp_path / "out" / name).write_bytes(b"old")
+    call("extract", "a.ntf", "-o", "out", "--skip-existing")
+    assert tifffile.imread("out/image-0.tif").shape == (40, 40)
