@@ -74,7 +74,7 @@ def check_limit(limits: Limits, name: str, size: int, what: str) -> None:
 
 
 def most_filler(received: int) -> int:
-    """Return the most bytes of zero fill for damaged blocks, given the compressed bytes received.
+    """Return the most bytes of JPEG pixels, or of fill for damage, given the bytes received.
 
     This stops a tiny corrupt file from producing a huge image.
     """

@@ -274,10 +274,6 @@ def _fit_three_bands(conversion: PixelConversion) -> None:
         and pixel_format.depth == 8
     ):
         conversion.pixel_format = as_colour
-    else:
-        conversion.warnings.append(
-            "GDAL misreads a JPEG of three bands that are not 8-bit R, G and B"
-        )
 
 
 def _fit_pad(conversion: PixelConversion, ic: str, *, blends: bool, had_pad: bool) -> None:

@@ -204,8 +204,15 @@ class PixelFormat:
     @property
     def kind(self) -> ValueKind:
         """The kind of the values as a whole: intensities only if every band has those."""
-        others = (band.kind for band in self.bands if band.kind is not ValueKind.INTENSITY)
-        return next(others, ValueKind.INTENSITY if self.can_blend else ValueKind.CODE)
+        return self.exact_kind or (ValueKind.INTENSITY if self.can_blend else ValueKind.CODE)
+
+    @property
+    def exact_kind(self) -> ValueKind | None:
+        """The kind of the values that lossy coding would spoil, if there are any.
+
+        The indices of a picture's palette do not count, as their colours can take their place.
+        """
+        return next((b.kind for b in self.bands if b.kind is not ValueKind.INTENSITY), None)
 
     @property
     def can_average(self) -> bool:

@@ -51,7 +51,10 @@ def encoder(spec: ImageSpec) -> Encoder:
     # GDAL fails on an absent block of several bands in IMODE B.
     masked_bands = compression(spec.ic).is_masked and spec.bands > 1
     interleave = spans_image or masked_bands or (spec.irep or spec.usual_irep()) == "RGB"
-    return _RawEncoder(spec.layout(nbpp=nbpp, imode=spec.imode or "BP"[interleave]))
+    # GDAL reads values smaller than a byte only from a single block.
+    is_single = nbpp < 8 and spec.bands == 1 and spec.ic == "NC" and not spec.block_chosen
+    block = (spec.rows, spec.cols) if is_single and spec.rows else None
+    return _RawEncoder(spec.layout(nbpp=nbpp, imode=spec.imode or "BP"[interleave], block=block))
 
 
 def packed_size(count: int, bits: int) -> int:

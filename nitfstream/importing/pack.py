@@ -285,8 +285,6 @@ def _encode(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _
     coding = {"compression": "NC" if raster.pixel_format.pad is None else "NM", **coding}
     conversion = fit(raster.pixel_format, coding)
     keywords = image_keywords(conversion.pixel_format, coding["compression"]) | coding
-    if conversion.pixel_format.pad:
-        keywords["absent"] = ()  # GDAL may show a block that is left out as zeros.
     total, done = raster.rows and raster.rows * raster.row_bytes, 0
     with (
         fields.writer(sink, raster) as writer,
@@ -305,9 +303,5 @@ def _gdal_warnings(conversion: PixelConversion) -> list[str]:
         warnings.append(
             f"the no-data value {pixel_format.pad} is kept, "
             "but GDAL ignores one of more than 8 bits"
-        )
-    if pixel_format.dtype.kind in "ui" and pixel_format.depth > 32:
-        warnings.append(
-            f"the values are kept as {pixel_format.dtype}, which GDAL cannot read from NITF"
         )
     return warnings

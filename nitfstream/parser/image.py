@@ -17,13 +17,13 @@ import numpy as np
 
 from nitfstream import codecs
 from nitfstream.codecs.base import AnomalyStep, CodedBlock, Gap, Masked, Split, Waiting
-from nitfstream.codecs.blocks import read_mask
+from nitfstream.codecs.blocks import Fill, read_mask
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, locate
 from nitfstream.format.header import Header
 from nitfstream.format.window import Window
-from nitfstream.limits import check_limit
+from nitfstream.limits import check_limit, most_filler
 from nitfstream.parser.buffer import DataField, Events
 from nitfstream.parser.events import (
     Anomaly,
@@ -55,6 +55,7 @@ class ImageParser:
         self._waiting: list[Event | tuple[int, Payload, CodedBlock]] = []
         self._waiting_bytes = 0
         self._rows_delivered = 0
+        self._jpeg_bytes = 0
 
     def run(self) -> Generator[int | Event, None, bool]:
         """Yield the image's events, and return whether its structure was followed to its end."""
@@ -126,6 +127,12 @@ class ImageParser:
             * len(block.bands)
             * self._layout.dtype.itemsize
         )
+        method = self._layout.compression
+        if (method.is_dct or method.has_jpeg_blocks) and not block.repeat:
+            # Blocks that are absent or given up are not decoded, and have a bound of their own.
+            self._jpeg_bytes += 0 if isinstance(block.decoder, Fill) else size
+            if self._jpeg_bytes > most_filler(self._field.offset + block.size):
+                raise FormatError("the JPEG is said to be far larger than its bytes can hold")
         size //= block.scale**2
         limits = self._field.limits
         if size > limits.decoded_bytes or block.size > limits.block_bytes:

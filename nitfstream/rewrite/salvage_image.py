@@ -27,6 +27,7 @@ from nitfstream.codecs.blocks import pad_code
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.pixel_conversion import PixelConversion
 from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.codecs.raw import packed_size
 from nitfstream.errors import UnsupportedError
 from nitfstream.format.chip import Cut, chipped
 from nitfstream.format.fields.common import AREAS
@@ -39,6 +40,7 @@ from nitfstream.raster.tile_file import TileFile, Tiling
 from nitfstream.rewrite.transcode import Report
 from nitfstream.writer.headers import area_fields, place_tres
 from nitfstream.writer.image_plan import FURTHEST_OFFSET, LONGEST_MASKED, MOST_BLOCKS, block_field
+from nitfstream.writer.peers import gdal_problem
 
 Numbers: TypeAlias = NDArray[np.int64]
 
@@ -115,6 +117,10 @@ def rebuild(
         return []
     header = blocks.header
     report(f"kept {kept} of {BlockLayout.of(header).block_count} {kind}, and masked the rest")
+    pad = PixelFormat.of(header, blocks.mask).pad
+    problem = gdal_problem(BlockLayout.of(header), pad, has_absent=True)
+    if problem and problem != gdal_problem(layout) and not layout.rpf_locations:
+        report(problem)
     if header.shape != image.header.shape:
         report(
             f"cut down to {header.nrows:,} x {header.ncols:,} pixels, as too few of its "
@@ -192,15 +198,37 @@ def _as_stored(
     is_padded = np.array(mask.padded, np.uint32)[numbers] != NOT_RECORDED if mask.padded else None
     preamble = range(image.origin + (mask.size if old.masked else 0), int(starts[0]))
     blocks = _MaskedBlocks(header, mask, numbers, starts, stops, is_padded, image.source, preamble)
+    if old.compression.is_raw and old.bands > 1 and old.imode in ("B", "R"):
+        # GDAL takes the mask of such an image to have a record for every band, as in IMODE S.
+        if (apart := _with_bands_apart(blocks, old)) is None:
+            return None
+        blocks, header = apart, apart.header
     runs = _row_runs(blocks)
     # The first block of JPEG may hold the tables of all, so the others cannot start a segment.
     if runs is None or (len(runs) > 1 and old.compression.has_jpeg_blocks):
         return None
-    if scan.justifies(old.block_count):
+    if scan.justifies(BlockLayout.of(header).block_count):
         return blocks
     header = _top_left(header, scan.bottom, scan.right, report)
     return blocks._replace(
         header=header, numbers=_numbers(BlockLayout.of(header), *blocks.positions())
+    )
+
+
+def _with_bands_apart(blocks: _MaskedBlocks, old: BlockLayout) -> _MaskedBlocks | None:
+    """Return raw blocks as those of IMODE S, or None unless each band has bytes of its own."""
+    size = packed_size(old.block_height * old.block_width, old.nbpp)
+    is_full = (blocks.stops - blocks.starts == size * old.bands).all()
+    if old.imode != "B" or old.block_count == 1 or not is_full:
+        return None
+    bands = np.arange(old.bands)
+    starts = np.add.outer(blocks.starts, bands * size).ravel()
+    return blocks._replace(
+        header=blocks.header._replace(imode="S"),
+        numbers=np.add.outer(blocks.numbers, bands * old.block_count).ravel(),
+        starts=starts,
+        stops=starts + size,
+        is_padded=None if blocks.is_padded is None else blocks.is_padded.repeat(old.bands),
     )
 
 

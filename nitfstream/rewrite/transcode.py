@@ -202,6 +202,8 @@ def _describe(
     suits = all(
         side % 32 == 0 and (side.bit_count() == 1 or not new.is_high_throughput) for side in block
     )
+    # The encoders keep values smaller than a byte in one block, where that needs no mask.
+    suits &= conversion.pixel_format.depth >= 8 or new.is_masked or new.has_levels
     if layout.cols > layout.block_width and suits:
         description.setdefault("block", block)
     for warning in conversion.warnings:

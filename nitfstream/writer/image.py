@@ -13,6 +13,7 @@ Invariants:
 - Pixels that fit their type but go against the standard are written as given, with a warning.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,6 +31,7 @@ from nitfstream.writer.deferred_image import LateImage
 from nitfstream.writer.headers import Output
 from nitfstream.writer.image_plan import MOST_BLOCKS, SegmentPlan, as_array
 from nitfstream.writer.image_segment import EncodedBlock, ImageSegmentWriter
+from nitfstream.writer.peers import gdal_problem
 
 _ROWS, _BLOCKS, _STORED_BLOCKS = "rows", "blocks", "blocks of one band"
 _SOURCE_KINDS = {"f": "buif", "c": "buifc"}
@@ -43,6 +45,8 @@ class OpenImage:
         self._writers = [ImageSegmentWriter(assembler, part) for part in parts]
         self._layout = self._writers[0].layout
         self._range_check = None if assembler.manifest.is_copied else _PixelRangeCheck(parts[0])
+        self._pad = parts[0].masking.pad if parts[0].masking else None
+        self._warn_once = functools.cache(diagnostics.warn)
         self._unit: str | None = None
         # Progress through the first of `_writers`.
         self._rows = 0
@@ -63,6 +67,8 @@ class OpenImage:
             raise UsageError(
                 f"the pixels are {array.dtype}, but the image is {dtype}", field="PVTYPE"
             )
+        if type(array) is not np.ndarray:
+            return self._with_mask_as_pad(array, by_abpp)
         if dtype.kind in "bui":
             self._check_range(
                 array, layout.abpp if by_abpp and layout.pjust == "R" else layout.nbpp
@@ -74,6 +80,21 @@ class OpenImage:
                 return array.astype(dtype, copy=False)[(None,) * (3 - array.ndim)]
         except FloatingPointError:
             raise UsageError(f"a value is too large for {dtype}", field="PVTYPE") from None
+
+    def _with_mask_as_pad(self, array: Pixels, by_abpp: bool) -> Pixels:
+        """Check a masked array, and return it with the pad value wherever it is masked."""
+        hidden = np.ma.getmaskarray(array)[(None,) * (3 - array.ndim)]
+        if self._pad is None or not hidden.any():
+            pixels = self.checked(np.asarray(array), by_abpp=by_abpp)
+            if hidden.any():
+                self._warn_once(
+                    "the array's mask is lost, and the values under it are stored as data; "
+                    "to keep it, give pad and a masked compression such as NM"
+                )
+            return pixels
+        pixels = self.checked(np.ma.filled(array, 0), by_abpp=by_abpp).copy()
+        pixels[hidden] = self._pad
+        return pixels
 
     def write_rows(self, strip: Pixels) -> Output:
         """Write the next rows, which must have been through `checked`."""
@@ -107,6 +128,10 @@ class OpenImage:
             if not masking or (masking.is_known and slot.number not in masking.absent):
                 why = "is not among those declared absent" if masking else "is not masked"
                 raise UsageError(f"this block cannot be left out, as it {why}", field="IC")
+            problem = gdal_problem(self._layout, self._pad, has_absent=True)
+            # Planning has warned of the rest, and of the blocks that were declared absent.
+            if problem and not (masking.absent or gdal_problem(self._layout, self._pad)):
+                self._warn_once(problem)
         else:
             height = self._check_block(array, slot, 1 if one_band else self._spec.bands)
             significant = array[:, :height, : self._layout.cols - slot.window.col]

@@ -8,7 +8,7 @@ import inspect
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from nitfstream import codecs, diagnostics
 from nitfstream.codecs.encoder import Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout
+from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
 from nitfstream.format.compression import compression as compression_of
 from nitfstream.format.geo.crs import CrsLike
@@ -33,6 +34,7 @@ from nitfstream.writer.headers import refuse_computed
 from nitfstream.writer.manifest import Manifest, Planned
 from nitfstream.writer.mask import MaskBuilder
 from nitfstream.writer.options import CodecOptions
+from nitfstream.writer.peers import gdal_problem
 
 MOST_BLOCKS = 9999
 _LARGEST_SIDE = 8192
@@ -55,9 +57,17 @@ class SegmentPlan:
     masking: MaskBuilder | None
 
 
+def _is_masked_array(values: object) -> TypeGuard[NDArray[Any]]:
+    # Testing for the class would import `numpy.ma`, which takes 10 ms.
+    return isinstance(values, np.ndarray) and hasattr(values, "filled")
+
+
 def as_array(values: ArrayLike) -> NDArray[Any]:
+    """Return the values as an array. A masked array keeps its mask."""
     try:
-        return np.asarray(values)
+        if isinstance(values, list | tuple) and any(map(_is_masked_array, values)):
+            return np.ma.stack(values)
+        return values if _is_masked_array(values) else np.asarray(values)
     except ValueError as error:
         raise UsageError(f"the writer expected an array: {error}") from None
 
@@ -158,7 +168,16 @@ def plan_image(
         top += part_spec.rows or 0
     manifest.add([part.planned for part in parts], georeferencer.tres)
     georeferencer.finish()
+    _warn_of_coding(parts[0], is_lossy=method.is_lossy(options), has_absent=bool(positions))
     return parts
+
+
+def _warn_of_coding(part: SegmentPlan, *, is_lossy: bool, has_absent: bool) -> None:
+    layout, pad = part.encoder.layout, part.masking.pad if part.masking else None
+    if is_lossy and (kind := PixelFormat.of(part.planned.header).exact_kind):
+        diagnostics.warn(f"the values are {kind}, and lossy {layout.ic} changes what they mean")
+    if problem := gdal_problem(layout, pad, has_absent=has_absent):
+        diagnostics.warn(problem)
 
 
 def _block_shape(
@@ -263,7 +282,7 @@ class _Georeferencer:
         self._georeference = georeference
         self._icords = fields.get("icords")
         self._rows = rows
-        self._file_tres = manifest.header.tres
+        self._file_tres: tuple[Tre, ...] = manifest.header.tres
         self._losses: list[str] = []
 
     def apply(self, header: Header, top: int, rows: int | None) -> Header:

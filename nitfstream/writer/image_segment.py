@@ -100,9 +100,10 @@ class ImageSegmentWriter:
 
     def _is_left_out(self, position: BlockPosition, pixels: Pixels) -> bool:
         masking = self.masking
-        if masking is None or masking.stores_all:
+        if masking is None:
             return False
-        all_pad = masking.pad is not None and bool(masking.pad_pixels(pixels).all())
+        may_go = masking.pad is not None and not masking.stores_pad
+        all_pad = may_go and bool(masking.pad_pixels(pixels).all())
         return all_pad or position.slot.number in masking.absent
 
     def _encode(self, job: Job) -> EncodedBlock:

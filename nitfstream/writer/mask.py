@@ -12,6 +12,7 @@ from nitfstream.codecs.encoder import Encoder
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import UsageError
 from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.writer.peers import fills_with_pad
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class MaskBuilder:
     """The numbers of the blocks that the caller declared absent."""
     is_known: bool
     """Whether the table can go out before the blocks."""
-    stores_all: bool = False
+    stores_pad: bool = False
     """Whether even a block of nothing but pad pixels is stored."""
 
     @classmethod
@@ -51,7 +52,8 @@ class MaskBuilder:
         if pad is not None:
             pad = _within_range(pad, layout)
         is_known = absent is not None and pad is None and bool(encoder.block_size and layout.rows)
-        builder = cls(encoder, pad, frozenset(numbers), is_known, absent is not None and not absent)
+        stores_pad = (absent is not None and not absent) or not fills_with_pad(layout, pad)
+        builder = cls(encoder, pad, frozenset(numbers), is_known, stores_pad)
         if pad is not None:
             builder._check_pad()
         return builder

@@ -11,6 +11,7 @@ from nitfstream.errors import FormatError, UsageError
 
 # For each COMRAT, K: one row in K is coded without the row above it (2500C table A-3).
 _K = {"1D": 1, "2DS": 2, "2DH": 4}
+_WIDEST_BLOCK = 8192
 
 
 def encoder(spec: ImageSpec, *, comrat: str = "2DH") -> Encoder:
@@ -26,8 +27,11 @@ def encoder(spec: ImageSpec, *, comrat: str = "2DH") -> Encoder:
             field="PVTYPE",
         )
     # Table A-10 allows a bi-level image one block only.
-    whole = (spec.rows, spec.cols) if spec.rows and not spec.block_chosen else None
-    return _BilevelEncoder(spec.layout(nbpp=1, imode="B", comrat=comrat, block=whole))
+    height, width = (spec.rows, spec.cols) if spec.rows and not spec.block_chosen else spec.block
+    # GDAL needs rows of whole bytes. A block too wide for NPPBH must be as wide as the image.
+    if not spec.block_chosen and width < _WIDEST_BLOCK:
+        width += -width % 8
+    return _BilevelEncoder(spec.layout(nbpp=1, imode="B", comrat=comrat, block=(height, width)))
 
 
 class _BilevelEncoder(Encoder):
