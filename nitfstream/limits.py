@@ -24,6 +24,9 @@ DRAWING_PER_BYTE = 2000
 CLAIM_FREE_BYTES = 64 * MIB
 CLAIM_FACTOR = 64
 
+# An image with absent blocks may be this wide, however few bytes it has.
+CLAIM_FREE_COLUMNS = 1 << 20
+
 # JPEG never decodes one byte to this many bytes of pixels.
 _FILLER_PER_BYTE = 1024
 

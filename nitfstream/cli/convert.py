@@ -6,6 +6,7 @@ import click
 
 from nitfstream.cli.options import (
     compression_options,
+    join_option,
     selection_options,
     set_option,
     source_options,
@@ -21,6 +22,7 @@ from nitfstream.transport.sources import Source
 @destination_options()
 @compression_options
 @selection_options
+@join_option
 @set_option("Set a field, as in ftitle=Harbour or image:0.iid2=Pier. image.iid2 means every image.")
 @click.option(
     "--drop", metavar="KIND[:N]", multiple=True, help="Leave out segments, as in text:0 or graphic."

@@ -21,12 +21,12 @@ from nitfstream import diagnostics
 from nitfstream.codecs.layout import BlockLayout, Pixels, band_selector
 from nitfstream.codecs.pixel_conversion import PixelConversion
 from nitfstream.codecs.pixel_format import PixelFormat
-from nitfstream.errors import FormatError, NitfError, UsageError, counted
+from nitfstream.errors import FormatError, LimitError, NitfError, UsageError, counted
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.metadata import Segment
 from nitfstream.format.window import Window, ceil_div, intersection, slices
-from nitfstream.limits import check_limit, most_filler
+from nitfstream.limits import CLAIM_FREE_COLUMNS, check_limit, most_filler
 from nitfstream.parser.events import (
     Anomaly,
     Block,
@@ -83,6 +83,7 @@ class ImageAssembler:
         self._details: object = None
         self._unstored: dict[int, int] = {}
         self._filler_bytes = 0
+        self._compared = {image}
         self._file: FileState | None = None
         self._rows: RowAssembler | None = None
         self._downsampler: Downsampler | None = None
@@ -295,11 +296,22 @@ class ImageAssembler:
             pixels = min(layout.block_height, layout.rows or 0) * layout.block_width
             samples = (len(mask.blocks) - len(starts) - free) * pixels * layout.block_bands
             selected = self.window.height * self._row_samples if self.selection.window else samples
+            self._check_width(block, layout, samples)
             self._unstored[block.image] = min(samples, selected) * layout.dtype.itemsize
         size = self._unstored[block.image]
         check_limit(
             self.file.limits, "read_bytes", size, "filling in the absent and repeated blocks"
         )
+
+    def _check_width(self, block: Block, layout: BlockLayout, unstored: int) -> None:
+        """Refuse rows that few bytes make very wide, as whole rows are held in memory."""
+        came = block.offset + len(payload_of(block)) - self.segment.offset
+        is_wide = unstored and self.window.width > CLAIM_FREE_COLUMNS
+        if is_wide and self._row_samples * layout.dtype.itemsize > most_filler(came):
+            raise LimitError(
+                f"image {block.image} is said to be {layout.cols:,} pixels wide, of which too few "
+                "are stored to bear that out; read a window of it"
+            )
 
     def _check_filler(self, block: Block) -> None:
         if data_of(block).is_filler:
@@ -417,6 +429,18 @@ class ImageAssembler:
             if cols and intersection(window, whole) != window:
                 raise UsageError(f"{window} reaches outside the image of {rows or '?'} x {cols}")
 
+    def _compare_pad(self, image: int) -> None:
+        """Warn if a joined segment has another pad value, which only its mask table tells."""
+        self._compared.add(image)
+        later = self.file.image(image)
+        assert later is not None
+        first, own = self.pixel_format.pad, PixelFormat.of(later.header, self.file.mask).pad
+        if str(first) != str(own):  # As text, NaN equals itself.
+            diagnostics.warn(
+                f"the no-data value of image {image} is {'not set' if own is None else own}, "
+                f"but that of the joined image is {'not set' if first is None else first}"
+            )
+
     def _admit(self, block: Block) -> bool:
         if data_of(block).error:
             return True
@@ -429,6 +453,8 @@ class ImageAssembler:
                 diagnostics.warn(
                     f"image {self.image} is coded as Y, Cb and Cr, though IREP denies it"
                 )
+        if block.image not in self._compared:
+            self._compare_pad(block.image)
         self.join.note_block(block.image, block.window.row + block.window.height)
         part, bands = self.in_selection(block.window, block.image), self.picks(block.bands)[0]
         if not (part and bands):

@@ -3,12 +3,16 @@
 A later segment belongs to the image if it has the same form and lies in the same columns of the
 common coordinate system, further down. How it is attached does not matter, with one exception: a
 file may hold several products, each at the origin, and what hangs from another product is not ours.
+The first segment describes the whole image, so one whose values mean something else is left out.
 """
 
+import contextlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from nitfstream import diagnostics
-from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.codecs.pixel_format import PixelFormat
+from nitfstream.errors import FormatError, NitfError, UnsupportedError
 from nitfstream.format.ccs import DisplayLevels, Position, levels, positions_by_levels
 from nitfstream.format.header import Header, georeference_of
 from nitfstream.format.metadata import Segment
@@ -119,6 +123,10 @@ class SegmentJoin:
         self._spans += [self._span(file, image) for image in list(self.tops)[len(self._spans) :]]
         if [span for span in self._spans if top < span.stop and span.start < bottom]:
             diagnostics.warn(f"image {index} is not joined to image {self.image}, as they overlap")
+        elif top > 0 and (difference := _difference(_header(file, self.image), header)):
+            diagnostics.warn(
+                f"image {index} is not joined to image {self.image}, as their {difference} differ"
+            )
         elif top > 0:
             self.tops[index] = top
 
@@ -136,6 +144,33 @@ class SegmentJoin:
             row, col = (0, 0) if owner is None else self._positions[owner]
             self._positions.append((row + own.location[0], col + own.location[1]))
         self._owners.setdefault(own.display, len(self._levels) - 1)
+
+
+def warn_if_split(file: FileState, image: int) -> None:
+    """Warn if further segments continue an image of which only the first was taken."""
+    whole = SegmentJoin(image, join=True)
+    with diagnostics.collecting(), contextlib.suppress(UnsupportedError):
+        whole.update(file)
+    if len(whole.tops) > 1:
+        diagnostics.warn(
+            f"took only the first of the {len(whole.tops)} segments of image {image}; "
+            "`join` or --join takes them all"
+        )
+
+
+def _difference(first: Header, later: Header) -> str | None:
+    """Name what gives the same stored value another meaning in two segments, if anything does."""
+    try:
+        formats = PixelFormat.of(first), PixelFormat.of(later)
+    except NitfError:  # The segment's blocks will raise it.
+        return None
+    aspects: dict[str, Callable[[PixelFormat], object]] = {
+        "lookup tables": lambda each: [band.tables for band in each.bands],
+        "colours": lambda each: (each.rgb, each.ycbcr),
+        "bands": lambda each: [(band.wavelength or band.label, band.kind) for band in each.bands],
+        "significant bits": lambda each: each.shift,
+    }
+    return next((name for name, of in aspects.items() if of(formats[0]) != of(formats[1])), None)
 
 
 def _header(file: FileState, image: int) -> Header:

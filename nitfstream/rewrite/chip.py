@@ -11,7 +11,7 @@ from typing import IO, Any
 from nitfstream import diagnostics
 from nitfstream.codecs.jpeg.crop import BlockMover
 from nitfstream.codecs.layout import BlockLayout
-from nitfstream.errors import FormatError
+from nitfstream.errors import FormatError, UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.chip import Cut, chipped, for_bands
 from nitfstream.format.compression import Family, compression
@@ -27,6 +27,7 @@ from nitfstream.format.header import (
     with_only_overflow,
 )
 from nitfstream.format.mask import NOT_RECORDED
+from nitfstream.format.security import security_changes
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres
 from nitfstream.format.window import Window, ceil_div
@@ -60,7 +61,7 @@ def segments_left_out(
     if chosen is not None:
         check_image_exists(file, chosen)
     images = [e for e in entries if e.kind == SegmentKind.IMAGE and chosen not in (None, e.number)]
-    if images and not is_image_given:
+    if images and not (is_image_given or selection.join):
         diagnostics.warn(
             f"took only image 0 of {len(images) + 1}; `image` or --image chooses another"
         )
@@ -69,6 +70,20 @@ def segments_left_out(
     for kind in dict.fromkeys(entry.kind for entry in overlays):
         diagnostics.warn(f"dropped the {kind} segments, which are drawn for the whole image")
     return [Segments(entry.kind, entry.number) for entry in (*images, *overlays)]
+
+
+def check_joinable(first: Header, later: Header, report: Report) -> None:
+    """Refuse to lose the marking of a joined segment, and report the TREs that go with it."""
+    if security_changes(first, later):
+        raise UsageError(
+            "its security fields differ from those of the image that it continues, "
+            "and one segment has only one set; mark them alike first"
+        )
+    own = {tre.tag for tre in later.tres if tre not in first.tres and tre.tag not in POSITION_TAGS}
+    if later.udofl or later.ixsofl:
+        own.add("overflow TREs")
+    if own:
+        report(f"dropped its own {', '.join(sorted(own))}, as it is joined to the image above")
 
 
 def coding_for(
@@ -97,9 +112,14 @@ class Chips:
         self._selection, self._dropped_tags = selection, dropped_tags
         self._moves = bool(selection.window or selection.reduce > 1)
         self._crs_tres: tuple[Tre, ...] = ()
+        self._joined: ImageAssembler | None = None
+
+    def join(self, pixels: ImageAssembler) -> None:
+        """Take the image's height and position from all the segments that `pixels` joins."""
+        self._joined = pixels
 
     def must_wait(self, file: FileState, image: Header) -> bool:
-        """Return whether a trailer or an overflow DES may still change the position."""
+        """Return whether a trailer, an overflow DES or a joined segment may change the position."""
         late = None if file.is_settled else file.trailer
         is_reached = late and (
             not late.data or streaming_header.reach(late) > len(bytes(file.first))
@@ -110,7 +130,7 @@ class Chips:
             if not file.is_trailer(e)
         ]
         may_overflow = image.udofl or image.ixsofl or any(map(may_be_overflow, entries))
-        return self._moves and bool(is_reached or may_overflow)
+        return self._selection.join or (self._moves and bool(is_reached or may_overflow))
 
     def choose_file_crs(self, first: Header) -> None:
         """Take the file header's CRS from the first image, since the header has room for one."""
@@ -141,6 +161,12 @@ class Chips:
         known = [tre for tre in overflow_tres(source) if tre.tag not in self._dropped_tags]
         source = with_only_overflow(source, known)
         cut = cut_of(self._selection, source)._replace(window=window, bands=None)
+        if pixels := self._joined:
+            # An edit of the position holds for the whole image.
+            is_edited = geo_fields(pixels.header) != geo_fields(pixels.segment.header)
+            cut = cut._replace(
+                rows=pixels.cut.rows, joined=None if is_edited else pixels.cut.joined
+            )
         chip = chipped(source, cut, system=self._crs_tres)
         for loss in chip.losses:
             report(loss)
@@ -172,7 +198,7 @@ class Chips:
 
     def overflow(self, source: Header, report: Report, data: bytes, area: ExtensionArea) -> bytes:
         """Return an overflow DES's data, less the TREs that `positioned` puts in the subheader."""
-        data = kept_tres(data, area, POSITION_TAGS if self._moves else ())
+        data = kept_tres(data, area, POSITION_TAGS if self._moves or self._joined else ())
         return self._for_bands(data, area, source, report)
 
     def _for_bands(self, data: bytes, area: ExtensionArea, source: Header, report: Report) -> bytes:
@@ -200,6 +226,7 @@ def can_crop_losslessly(image: Header, selection: Selection, coding: Mapping[str
     same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
     return (
         compression(image.ic).has_jpeg_blocks
+        and not selection.join
         and all(value in same.get(name, ()) for name, value in coding.items())
         and cut_of(selection, image).takes_whole_blocks(image, block)
     )

@@ -20,6 +20,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from nitfstream import diagnostics
+from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import NitfError, UnsupportedError, UsageError, locate
 from nitfstream.format import streaming_header
 from nitfstream.format.clevel import LEVELS, UNLIMITED
@@ -32,7 +33,14 @@ from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentS
 from nitfstream.parser.lengths import may_overstate
 from nitfstream.parser.state import FileState, Selection, SpoolFactory
 from nitfstream.raster.assembler import ImageAssembler
-from nitfstream.rewrite.chip import Chips, LosslessCrop, can_crop_losslessly, coding_for, cut_of
+from nitfstream.rewrite.chip import (
+    Chips,
+    LosslessCrop,
+    can_crop_losslessly,
+    check_joinable,
+    coding_for,
+    cut_of,
+)
 from nitfstream.rewrite.edits import Editor, Edits, check_edit, check_result
 from nitfstream.rewrite.references import (
     RPF_TAGS,
@@ -84,10 +92,13 @@ class Conversion:
         self._editor = Editor(edits, self._header)
         self._segments = SegmentMap(self._header, self._editor.keeps)
         self._chips = Chips(selection, self._editor.dropped_tags)
-        self._has_cut = any(kind == SegmentKind.IMAGE for kind, _ in self._segments.lost)
+        lost = [number for kind, number in self._segments.lost if kind == SegmentKind.IMAGE]
+        self._has_cut = any(not selection.includes(n) or not selection.join for n in lost)
         self._expected_trailer = file.trailer
         self._is_open = self._moves_frame = False
         self._segment: Copy | Transcode | LosslessCrop | OverflowCollector | None = None
+        self._joined: ImageAssembler | None = None
+        """The pixels of an image that further segments may still continue."""
         self._first_part = 0
         self._window = selection.window
         """The chip's window, which its first block may move. Only one image has a window."""
@@ -98,10 +109,13 @@ class Conversion:
         try:
             if isinstance(event, SegmentStart):
                 assert file.current is not None
-                self._segment = self._plan(file.current)
+                # A joined image goes on through segments that have no plan of their own.
+                self._segment = self._plan(file.current) or self._segment
             if self._segment:
                 yield from self._segment.take(event)
-            if isinstance(event, SegmentEnd):
+            if self._joined:
+                self._follow_join(self._joined, event)
+            elif isinstance(event, SegmentEnd):
                 self._end(event)
         except NitfError as error:
             segment = file.begun[-1]
@@ -133,7 +147,8 @@ class Conversion:
 
     def _open(self, first: Segment | None) -> None:
         image = first.header if first and first.kind == SegmentKind.IMAGE else None
-        transcodes = image is not None and is_transcoded(image, self._coding, self._selection)
+        coding = coding_of(image, self._file, self._coding, self._selection) if image else {}
+        transcodes = image is not None and is_transcoded(image, coding, self._selection)
         if first and transcodes:
             self._chips.choose_file_crs(self._editor.edited(first.header, first.index))
         self._moves_frame = bool(first and first.index == 0 and image and not transcodes) and any(
@@ -184,13 +199,21 @@ class Conversion:
             return self._plan_overflow(segment, owner)
         self._check(segment.header, segment.index)
         is_image = segment.kind == SegmentKind.IMAGE
-        if is_image and is_transcoded(segment.header, self._coding, self._selection):
-            return self._plan_pixels(segment, report)
-        if is_image and self._coding and not _can_transcode(segment.header, self._coding):
+        coding = coding_of(segment.header, file, self._coding, self._selection) if is_image else {}
+        if is_image and self._coding and not coding:
+            report(
+                "its compression is kept, as lossy coding would change what its values mean; "
+                "`image` or --image recodes it all the same"
+            )
+        if is_image and is_transcoded(segment.header, coding, self._selection):
+            return self._plan_pixels(segment, coding, report)
+        if coding and not _can_transcode(segment.header, coding):
             report(f"copied as it is, since {segment.header.ic} cannot be recoded")
         return self._copy(segment, self._copied(segment.header, segment.index, report))
 
-    def _plan_pixels(self, image: Segment, report: Report) -> Transcode | LosslessCrop:
+    def _plan_pixels(
+        self, image: Segment, asked: Mapping[str, Any], report: Report
+    ) -> Transcode | LosslessCrop:
         selection, chips, manifest = self._selection, self._chips, self._assembler.manifest
         self._first_part = len(manifest.planned(SegmentKind.IMAGE))
         edit = functools.partial(self._edited, index=image.index)
@@ -204,11 +227,15 @@ class Conversion:
             warn = report if manifest.is_declared else lambda _: None
             return chips.positioned(header, source, self._window, warn)
 
-        coding = self._coding
-        if cut_of(selection, image.header).changes(image.header):
-            self._has_cut, coding = True, coding_for(image.header, selection, coding, report)
+        coding, is_cut = asked, cut_of(selection, image.header).changes(image.header)
+        if is_cut or selection.join:
+            coding = coding_for(image.header, selection, asked, report)
+        if selection.join:
+            self._joined = pixels
+            chips.join(pixels)
+        self._has_cut |= is_cut
         transcode = Transcode(self._assembler, pixels, coding, subheader, report)
-        if can_crop_losslessly(image.header, selection, self._coding):
+        if can_crop_losslessly(image.header, selection, asked):
             return LosslessCrop(self._assembler, pixels, subheader, transcode)
         return transcode
 
@@ -234,26 +261,41 @@ class Conversion:
     def _length(self) -> int | None:
         return segment_table(self._header).entries[len(self._file.segments)].data
 
+    def _follow_join(self, pixels: ImageAssembler, event: Event) -> None:
+        if isinstance(event, SegmentStart) and event.index != pixels.image:
+            later = self._file.begun[-1]
+            if later.index in pixels.join.tops:
+                edited = self._editor.edited(later.header, later.index)
+                check_joinable(pixels.header, edited, _reporter(later))
+            else:
+                self._has_cut = True
+                _reporter(later)(f"dropped, as it does not continue image {pixels.image}")
+        assert isinstance(self._segment, Transcode)
+        if self._segment.is_closed:
+            self._end_pixels(pixels.segment, self._segment)
+            self._joined = self._segment = None
+
+    def _end_pixels(self, image: Segment, made: Transcode | LosslessCrop) -> None:
+        part = self._assembler.manifest.planned(SegmentKind.IMAGE)[self._first_part]
+        edited = self._editor.edited(image.header, image.index)
+        for name in self._editor.settings(image.kind, image.index):
+            if part.header.stored(name) != edited.stored(name):
+                raise UsageError(
+                    f"recoding the image gives {name.upper()} another value; set it afterwards",
+                    field=name.upper(),
+                )
+        self._segments.kept[image.kind, image.index] = KeptSegment(
+            image,
+            part,
+            stale_tres(transcoded=True),
+            is_transcoded=True,
+            is_decoded=isinstance(made, Transcode) or made.is_decoded,
+            cut_overflow=functools.partial(self._chips.overflow, edited, _reporter(image)),
+        )
+
     def _end(self, end: SegmentEnd) -> None:
         if isinstance(self._segment, Transcode | LosslessCrop):
-            part = self._assembler.manifest.planned(SegmentKind.IMAGE)[self._first_part]
-            edited = self._editor.edited(end.segment.header, end.index)
-            for name in self._editor.settings(end.kind, end.index):
-                if part.header.stored(name) != edited.stored(name):
-                    raise UsageError(
-                        f"recoding the image gives {name.upper()} another value; set it afterwards",
-                        field=name.upper(),
-                    )
-            self._segments.kept[end.kind, end.index] = KeptSegment(
-                end.segment,
-                part,
-                stale_tres(transcoded=True),
-                is_transcoded=True,
-                is_decoded=isinstance(self._segment, Transcode) or self._segment.is_decoded,
-                cut_overflow=functools.partial(
-                    self._chips.overflow, edited, _reporter(end.segment)
-                ),
-            )
+            self._end_pixels(end.segment, self._segment)
         elif owner := end.overflow:
             kept = self._segments.kept.get((owner.kind, owner.index))
             if kept and kept.is_decoded:
@@ -365,9 +407,27 @@ def _reporter(segment: Segment) -> Report:
     return lambda text: diagnostics.warn(f"{segment.kind} {segment.index}: {text}")
 
 
+def coding_of(
+    image: Header, file: FileState, coding: Mapping[str, Any], selection: Selection
+) -> Mapping[str, Any]:
+    """Return the caller's options for an image, or none if they would ruin it.
+
+    A lossy compression for a whole file is meant for its pictures, and not for a grid of codes or
+    measurements beside them. An image that is alone, or is chosen, gets what was asked for.
+    """
+    is_lossy = compression(coding.get("compression", image.ic)).is_lossy(coding)
+    if not (coding and is_lossy) or selection.image is not None or len(file.header.li) == 1:
+        return coding
+    is_aside = image.irep == "NODISPLY" != file.begun[0].header.irep
+    try:
+        return {} if is_aside or PixelFormat.of(image).exact_kind else coding
+    except NitfError:  # The image's blocks will raise it.
+        return coding
+
+
 def is_transcoded(image: Header, coding: Mapping[str, Any], selection: Selection) -> bool:
     """Return whether an image's data has to be made anew. If not, it is copied."""
-    if cut_of(selection, image).changes(image):
+    if selection.join or cut_of(selection, image).changes(image):
         return True
     is_as_asked = not coding or (coding == {"compression": image.ic} and image.nrows)
     return not is_as_asked and _can_transcode(image, coding)

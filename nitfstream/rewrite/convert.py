@@ -28,7 +28,7 @@ from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, unwin
 from nitfstream.pipeline.run import run
 from nitfstream.pipeline.writer import drain, writer_resources
 from nitfstream.rewrite.chip import can_crop_losslessly, segments_left_out
-from nitfstream.rewrite.conversion import Conversion, is_transcoded
+from nitfstream.rewrite.conversion import Conversion, coding_of, is_transcoded
 from nitfstream.rewrite.edits import Edits
 from nitfstream.rewrite.finalize import Finalizer
 from nitfstream.rewrite.remainder import Remainder
@@ -59,6 +59,7 @@ class Converter(BuiltIn):
         window: Sequence[int] | None = None,
         bands: Sequence[int] | None = None,
         reduce: int = 1,
+        join: bool = False,
         set: Mapping[str, object] | None = None,
         drop: Iterable[str] = (),
         drop_tres: Iterable[str] = (),
@@ -73,12 +74,12 @@ class Converter(BuiltIn):
         self._stack = ExitStack()
         self._edits = Edits.of(set, drop, drop_tres, add_tres)
         self._is_image_given = image is not None
-        if image is None and not (window is None and bands is None):
+        if image is None and (join or not (window is None and bands is None)):
             image = 0
-        chosen = self._chosen = Selection.of(image, window, bands, reduce)
+        chosen = self._chosen = Selection.of(image, window, bands, reduce, join=join)
         is_changed = self._coding or self._edits or chosen != EVERYTHING
         self._unchanged = None if is_changed else Finalizer(self._target)
-        selection = chosen if self._coding or chosen.is_partial else NO_PIXELS
+        selection = chosen if self._coding or chosen.is_partial or join else NO_PIXELS
         self.needs = Needs(selection, every_byte=chosen == EVERYTHING, remainder=True)
 
     def start(self, context: RunContext) -> None:
@@ -129,13 +130,14 @@ class Converter(BuiltIn):
             return Want.BYTES
         image, chosen = state_of(event).image(number), self._chosen
         is_dropped = any(each.includes(SegmentKind.IMAGE, number) for each in self._edits.dropped)
-        if image is None or is_dropped or not chosen.includes(number):
+        if image is None or (is_dropped and not chosen.join) or not chosen.includes(number):
             return Want.NOTHING
-        if not is_transcoded(image.header, self._coding, chosen):
+        coding = coding_of(image.header, state_of(event), self._coding, chosen)
+        if not is_transcoded(image.header, coding, chosen):
             return Want.BYTES
         if isinstance(event, Block) and not chosen.touches(number, event.window, event.bands):
             return Want.NOTHING
-        if can_crop_losslessly(image.header, chosen, self._coding):
+        if can_crop_losslessly(image.header, chosen, coding):
             return Want.BYTES
         return Want.PIXELS if isinstance(event, Block) else Want.NOTHING
 
@@ -148,6 +150,7 @@ def convert(
     window: Sequence[int] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,
+    join: bool = False,
     set: Mapping[str, object] | None = None,
     drop: Iterable[str] = (),
     drop_tres: Iterable[str] = (),
@@ -168,10 +171,11 @@ def convert(
         compression: The name or code of the new compression, such as "jpeg" or "C3".
         block: The side of the new blocks, or their (height, width). 0 makes a single block.
         quality: From 1 (smallest) to 5 (best).
-        image: The only image to keep, from 0. `window` and `bands` take image 0 without it.
+        image: The only image to keep, from 0. Without it, `window`, `bands` and `join` take 0.
         window: The (row, col, height, width) of a chip, which keeps its position and its marking.
         bands: The bands to keep, from 0, in the order given.
         reduce: A power of two by which to divide the height and the width.
+        join: Whether to make one segment of the image and those that continue it downwards.
         set: New values for fields, such as `{"ftitle": "New", "image:0.iid2": "Harbour"}`. A kind
             without a number, as in "image.iid2", means every segment of that kind.
         drop: The segments to leave out, such as `["text:0", "graphic"]`.
@@ -199,6 +203,7 @@ def convert(
         window=window,
         bands=bands,
         reduce=reduce,
+        join=join,
         set=set,
         drop=drop,
         drop_tres=drop_tres,

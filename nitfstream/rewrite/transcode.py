@@ -46,6 +46,8 @@ _STALE_IF_TRANSCODED = _STALE_IF_MOVED | dict.fromkeys(
 )
 _STALE_IF_TRANSCODED |= {"NBLOCA": "it gives the offsets of the old blocks"}
 
+_MASK_DROPPED = "dropped the mask: absent blocks are now stored, and are no longer transparent"
+
 # The copy has a height of its own, from the rows that came.
 _HEIGHT = ("nrows", "nbpc")
 # These say nothing of how the pixels are stored, nor of who may see them.
@@ -101,6 +103,8 @@ class Transcode:
         self._image: OpenImage | None = None
         self._rows: RowAssembler | None = None
         self._held: HeldRows | None = None
+        self.is_closed = False
+        """Whether the output image is complete. A joined one lasts for several segments."""
 
     def take(self, event: Event) -> Output:
         pixels = self._pixels
@@ -110,7 +114,9 @@ class Transcode:
                     pixels.cols, len(pixels.bands), pixels.spool, pixels.file.limits
                 )
                 # A block of the whole height cannot begin until that height is known.
-                if pixels.height is None and _is_whole_height(self._coding.get("block")):
+                # Nor can a joined image, as not every compression can be written without one.
+                waits = pixels.selection.join or _is_whole_height(self._coding.get("block"))
+                if pixels.height is None and waits:
                     self._held = HeldRows(pixels.spool())
                 else:
                     yield from self._open(pixels.header)
@@ -120,14 +126,21 @@ class Transcode:
                 else:
                     yield from self._write(run)
         check_undamaged(pixels, event)
-        if isinstance(event, SegmentEnd):
+        is_joined = pixels.selection.join
+        if pixels.join.has_ended(pixels.file) if is_joined else isinstance(event, SegmentEnd):
             pixels.check_covered()
             if self._held:
-                yield from self._open(with_height(pixels.header, self._held.count))
+                header = pixels.header
+                yield from self._open(
+                    header if is_joined else with_height(header, self._held.count)
+                )
                 for run in self._held:
                     yield from self._write(run)
             assert self._image is not None
             yield from self._image.close()
+            self.is_closed = True
+            if is_joined and pixels.coverage.absent and pixels.pixel_format.pad is None:
+                self._report(_MASK_DROPPED)
 
     def _write(self, run: Pixels) -> Output:
         assert self._image is not None
@@ -179,7 +192,7 @@ def _describe(
     coding = {"compression": layout.ic, **coding}
     ic = coding["compression"]
     old, new = layout.compression, compression(ic)
-    absent = _absent_blocks(pixels)
+    absent = [] if pixels.selection.join else _absent_blocks(pixels)
     if absent and old.is_masked and old.family is Family.VQ:
         # The absent blocks of M4 hold the index past the palette.
         pixel_format = replace(pixel_format, pad=pixel_format.no_data)
@@ -236,7 +249,7 @@ def _absence_keywords(
     if new.is_masked and is_same and is_aligned and pixels.selection.reduce == 1:
         positions = [(each.row // block[0], each.col // block[1]) for each in absent]
         return {"block": block, "absent": positions}
-    report("dropped the mask: absent blocks are now stored, and are no longer transparent")
+    report(_MASK_DROPPED)
     return {}
 
 

@@ -80,7 +80,8 @@ def test_a_setting_for_another_segment_is_refused():
 
 @pytest.mark.parametrize("compression", ["NC", "C3", "C5", "C8"])
 def test_an_11_bit_tiff_keeps_its_11(compression):
-    file = packed(geotiff(RGB[:1].astype("u2") * 8, nbits=11), compression=compression)
+    warns = "GDAL cannot read C5" if compression == "C5" else None
+    file = packed(geotiff(RGB[:1].astype("u2") * 8, nbits=11), compression=compression, warns=warns)
     assert header_of(file).abpp == 11
 
 

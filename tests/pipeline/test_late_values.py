@@ -12,7 +12,9 @@ from nitfstream import Tre, UsageError, Writer
 from tests.support import Pipe, chunks, codes, events_of, events_until_error, restream
 from tests.support.places import model, placed, seen_through
 
-pytestmark = pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::nitfstream.NitfWarning", "ignore:GDAL:nitfstream.NitfWarning"
+)
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (1, 40, 32), "u1")
 CORNERS = [(48.26012, 11.48034), (48.26012, 11.52034), (48.24012, 11.52034), (48.24012, 11.48034)]

@@ -33,7 +33,9 @@ from tests.support.places import (
     tre,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::nitfstream.NitfWarning", "ignore:GDAL:nitfstream.NitfWarning"
+)
 
 PIXELS = noise(1, 100, 200)
 WINDOW = (10, 30, 50, 60)

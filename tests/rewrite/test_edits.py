@@ -23,7 +23,9 @@ from tests.support import (
 )
 from tests.support.commands import call
 
-pytestmark = pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::nitfstream.NitfWarning", "ignore:GDAL:nitfstream.NitfWarning"
+)
 
 PIXELS = bytes(range(16))
 ONE, TWO = b"AAAAAA00003one", b"BBBBBB00003two"

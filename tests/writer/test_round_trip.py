@@ -230,9 +230,9 @@ def test_blocks_go_out_as_their_rows_come_in():
         assert list(pipe.data[before:]) == [0, 1, 4, 5, 2, 3, 6, 7]
 
 
-@pytest.mark.parametrize("pad", [7, -7, float("nan")])
-def test_blocks_of_pad_are_left_out(pad):
-    array = np.ones((1, 4, 4), "float32" if pad != pad else "int16")
+@pytest.mark.parametrize(("pad", "dtype"), [(7, "uint8"), (0, "int16"), (0, "float32")])
+def test_blocks_of_pad_are_left_out_where_gdal_restores_them(pad, dtype):
+    array = np.ones((1, 4, 4), dtype)
     array[0, :2, :3] = pad
     sink = Pipe()
     ns.write(sink, array, compression="NM", block=2, pad=pad)

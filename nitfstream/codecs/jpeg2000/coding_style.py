@@ -25,6 +25,10 @@ from nitfstream.limits import Limits, check_limit
 # Roughly what OpenJPEG 2.5 allocates for each; a precinct has three subbands with two tag trees.
 _PRECINCT_BYTES = 600
 _CODE_BLOCK_BYTES = 400
+# OpenJPEG sets up every code-block before it reads a packet. A blank tile of 23,000 pixels square
+# has this many, and a larger one needs bytes in proportion.
+_FREE_CODE_BLOCKS = 1 << 17
+_CODE_BLOCKS_PER_BYTE = 128
 _PACKET_BYTES = 2
 
 # A packet takes a byte at least, but a codestream may leave out its last ones.
@@ -155,6 +159,10 @@ def check_cost(
     if layers * precincts > stored_size + _MOST_PACKETS_LEFT_OUT:
         raise FormatError(
             f"a JPEG 2000 tile of {stored_size:,} bytes claims {layers * precincts:,} packets"
+        )
+    if code_blocks > _FREE_CODE_BLOCKS + _CODE_BLOCKS_PER_BYTE * stored_size:
+        raise FormatError(
+            f"a JPEG 2000 tile of {stored_size:,} bytes claims {code_blocks:,} code-blocks"
         )
     resolutions = max(len(style.precincts) for style in styles)
     packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
