@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from nitfstream.export.extract import extract as extract
     from nitfstream.export.preview import Previewer as Previewer
     from nitfstream.export.preview import preview as preview
+    from nitfstream.export.stac import stac_items as stac_items
     from nitfstream.format.extensions import register_des as register_des
     from nitfstream.format.extensions import register_tre as register_tre
     from nitfstream.format.fields.table import Field as Field
@@ -97,6 +98,7 @@ else:
         ],
         "export.extract": ["Extractor", "extract"],
         "export.preview": ["Previewer", "preview"],
+        "export.stac": ["stac_items"],
         "format.extensions": ["register_des", "register_tre"],
         "format.fields.table": ["Field", "Repeat", "When"],
         "format.header": ["Header"],

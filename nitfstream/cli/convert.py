@@ -7,6 +7,7 @@ import click
 from nitfstream.cli.options import (
     compression_options,
     join_option,
+    place_options,
     selection_options,
     set_option,
     source_options,
@@ -22,6 +23,7 @@ from nitfstream.transport.sources import Source
 @destination_options()
 @compression_options
 @selection_options
+@place_options
 @join_option
 @set_option("Set a field, as in ftitle=Harbour or image:0.iid2=Pier. image.iid2 means every image.")
 @click.option(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream import diagnostics
-from nitfstream.cli.options import join_option, selection_options, sources_options
+from nitfstream.cli.options import join_option, place_options, selection_options, sources_options
 from nitfstream.cli.outputs import force_option, output_folder
 from nitfstream.export.extract import FORMATS, extract
 from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink
@@ -38,6 +38,7 @@ _UNFINISHED = r"\.partial(?=\.)|\.[0-9a-f]{8}\.part\Z"
     help="The format of the images. cog is a cloud-optimized GeoTIFF.",
 )
 @selection_options
+@place_options
 @join_option
 @click.option(
     "--skip-existing",

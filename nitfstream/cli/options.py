@@ -375,6 +375,42 @@ def selection_options(command: Command) -> Command:
     return command
 
 
+def place_options(command: Command) -> Command:
+    """Add `around` and `bbox`, which choose a window by its place on the ground."""
+
+    @click.option(
+        "--around",
+        metavar="LON,LAT,PIXELS",
+        callback=_decimals,
+        help="Only a square of PIXELS on each side, with this place at its centre.",
+    )
+    @click.option(
+        "--bbox",
+        metavar="WEST,SOUTH,EAST,NORTH",
+        callback=_decimals,
+        help="Only the rectangle of pixels that holds this box, given in degrees.",
+    )
+    @functools.wraps(command)
+    def with_place(**arguments: Any) -> None:
+        if arguments["around"] or arguments["bbox"]:
+            from nitfstream.pipeline.place import checked_place
+
+            try:
+                checked_place(arguments["around"], arguments["bbox"], arguments["window"])
+            except UsageError as error:
+                raise click.UsageError(str(error)) from None
+        command(**arguments)
+
+    return with_place
+
+
+def _decimals(ctx: click.Context, param: click.Parameter, text: str | None) -> object:
+    try:
+        return None if text is None else tuple(map(float, text.split(",")))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not of the form {param.metavar}") from None
+
+
 def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> object:
     if text is None:
         return None

@@ -91,6 +91,8 @@ def extract(
     format: ImageFormat = "tif",
     image: int | None = None,
     window: Sequence[int] | None = None,
+    around: Sequence[float] | None = None,
+    bbox: Sequence[float] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,
     join: bool = False,
@@ -110,6 +112,10 @@ def extract(
             GeoTIFF, "npy" or "png".
         image: Write only this image, numbered from 0. A `window` or `bands` implies image 0.
         window: The (row, col, height, width) to write, in full-size pixels.
+        around: In place of `window`, (longitude, latitude, pixels): a square with that many
+            full-size pixels on each side, and that place at its centre.
+        bbox: In place of `window`, (west, south, east, north) in degrees: the smallest rectangle
+            of pixels that holds what the image shows of that box.
         bands: The bands to write, numbered from 0, in the order wanted.
         reduce: A power of two by which to divide the height and the width, rounding up.
         join: Whether segments that continue an image downwards go into the same file.
@@ -126,17 +132,27 @@ def extract(
         >>> [path.as_posix() for path in nitfstream.extract(file.getvalue(), "out")]
         ['out/image-0.tif']
     """
-    extractor = Extractor(
-        folder,
-        format=format,
-        image=image,
-        window=window,
-        bands=bands,
-        reduce=reduce,
-        join=join,
-        force=force,
-    )
-    run(source, extractor, limits=limits)
+    with contextlib.ExitStack() as stack:
+        if is_by_place := around is not None or bbox is not None:
+            from nitfstream.pipeline.place import checked_place, window_at
+
+            place = checked_place(around, bbox, window)
+            source, window = stack.enter_context(window_at(source, place, image, join, limits))
+        extractor = Extractor(
+            folder,
+            format=format,
+            image=image,
+            window=window,
+            bands=bands,
+            reduce=reduce,
+            join=join,
+            force=force,
+        )
+        if is_by_place:  # In a later file, the same window would be another place.
+            extractor.needs = extractor.needs._replace(every_file=False, remainder=True)
+        run(source, extractor, limits=limits)
+    if is_by_place and (remainder := extractor.context.remainder):
+        diagnostics.warn(f"cut the place from only the first file, and left out {remainder}")
     return extractor.paths
 
 

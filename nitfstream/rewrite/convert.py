@@ -148,6 +148,8 @@ def convert(
     *,
     image: int | None = None,
     window: Sequence[int] | None = None,
+    around: Sequence[float] | None = None,
+    bbox: Sequence[float] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,
     join: bool = False,
@@ -173,6 +175,10 @@ def convert(
         quality: From 1 (smallest) to 5 (best).
         image: The only image to keep, from 0. Without it, `window`, `bands` and `join` take 0.
         window: The (row, col, height, width) of a chip, which keeps its position and its marking.
+        around: In place of `window`, (longitude, latitude, pixels): a square with that many
+            full-size pixels on each side, and that place at its centre.
+        bbox: In place of `window`, (west, south, east, north) in degrees: the smallest rectangle
+            of pixels that holds what the image shows of that box.
         bands: The bands to keep, from 0, in the order given.
         reduce: A power of two by which to divide the height and the width.
         join: Whether to make one segment of the image and those that continue it downwards.
@@ -197,18 +203,24 @@ def convert(
         >>> nitfstream.read_metadata("small.ntf").images[0].header.ic
         'C8'
     """
-    converter = Converter(
-        sink,
-        image=image,
-        window=window,
-        bands=bands,
-        reduce=reduce,
-        join=join,
-        set=set,
-        drop=drop,
-        drop_tres=drop_tres,
-        add_tres=add_tres,
-        force=force,
-        **coding,
-    )
-    run(source, converter, limits=limits)
+    with ExitStack() as stack:
+        if around is not None or bbox is not None:
+            from nitfstream.pipeline.place import checked_place, window_at
+
+            place = checked_place(around, bbox, window)
+            source, window = stack.enter_context(window_at(source, place, image, join, limits))
+        converter = Converter(
+            sink,
+            image=image,
+            window=window,
+            bands=bands,
+            reduce=reduce,
+            join=join,
+            set=set,
+            drop=drop,
+            drop_tres=drop_tres,
+            add_tres=add_tres,
+            force=force,
+            **coding,
+        )
+        run(source, converter, limits=limits)

@@ -102,7 +102,7 @@ class SensorModels:
         self, rows: "ArrayLike", cols: "ArrayLike", height: Height = None, model: str | None = None
     ) -> Pair:
         """Return the longitudes and latitudes of pixel positions."""
-        name = self._choose(model)
+        name = self.choose(model)
         sensor, outwards = self._model(name)
 
         def locate(col: Values, row: Values, height: Values) -> Pair:
@@ -122,7 +122,7 @@ class SensorModels:
         self, lon: "ArrayLike", lat: "ArrayLike", height: Height = None, model: str | None = None
     ) -> Pair:
         """Return the rows and columns that show these places."""
-        name = self._choose(model)
+        name = self.choose(model)
         sensor, outwards = self._model(name)
         inwards = affine.inverse(outwards)
         assert inwards
@@ -147,7 +147,8 @@ class SensorModels:
             corners = self._position
         return corners if corners.crs else None
 
-    def _choose(self, name: str | None) -> str:
+    def choose(self, name: str | None) -> str:
+        """Return the name of the model to use, and warn if a better one is passed over."""
         if name is not None and name not in MODEL_NAMES:
             raise UsageError(f"model is {name!a}, expected one of {', '.join(MODEL_NAMES)}")
         if name in self.names:
