@@ -1,29 +1,35 @@
-"""Sends many files over a bad link to a receiver that is stopped and started, and counts them.
+"""Sends files and live passes over a bad link, while both ends are killed and started again.
 
 python tools/soak.py --files 2000 --seed 0
 
-It exits 1 if a sender was told of a success and its file is not stored byte for byte as `finalize`
-gives it, or if anything else has the name of a whole file. The seed fixes the files and the faults;
-which sender meets which fault also depends on timing.
+Half are finished files, which two `nitfstream send --remove-sent` take from one folder. Half are
+passes, which a `Writer` or an `AsyncWriter` sends as it makes them. All share one spool, and a
+third `send` finishes what the killed ones leave there. A pass is flown again only if its producer
+was killed before the end, as the rest of it then never existed.
+
+It exits 1 unless every one is stored once, byte for byte as `finalize` gives it. The seed fixes the
+files and the faults; which sender meets which fault also depends on timing.
 """
 
 import argparse
 import collections
+import contextlib
 import hashlib
 import io
-import itertools
 import json
 import multiprocessing
 import random
-import signal
+import socket
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import NamedTuple
 
 import anyio
 import numpy as np
@@ -31,16 +37,16 @@ from linksim import HOST, LinkSimulator
 
 import nitfstream
 
-_SENDERS = 8
-_RECEIVER_PLACES = 4  # Fewer than the senders, so that some are waiting at each stop.
-_SENDER_TIMEOUT, _RECEIVER_TIMEOUT = 1.5, 1.0
-_CUT_SHARE = 0.15
-_FILES_BETWEEN_STOPS = (30, 130)
-_STOPS = {
-    "graceful": [signal.SIGTERM],
-    "cutting": [signal.SIGTERM, signal.SIGINT],
-    "killed": [signal.SIGKILL],
-}
+_COMMAND = [sys.executable, "-m", "nitfstream"]
+_PRODUCERS, _FILE_SENDERS = 4, 2
+_SENDER_TIMEOUT, _RECEIVER_TIMEOUT, _RETRY_FOR = 2.0, 1.5, 120
+_CUT_SHARE = 0.2
+_BIT_ERRORS = 1e-7  # About one file in twenty.
+_KILLED_SHARE = 0.05
+_FILES_BETWEEN_KILLS = (60, 200)
+_SENDER_SECONDS = (2.0, 10.0)
+_STRIP_ROWS = 64
+_PROCESSES = multiprocessing.get_context("forkserver")
 
 
 class Scene:
@@ -48,34 +54,40 @@ class Scene:
 
     def __init__(self, seed: int, number: int) -> None:
         noise = np.random.default_rng([seed, number])
-        self.is_streamed = bool(number % 2)
         self.driver = ("blocking", "asyncio", "trio")[number % 3]
-        self.pixels = noise.integers(0, 256, noise.integers(16, 500, 2), np.uint8)
+        pixels = noise.integers(0, 256, noise.integers(16, 450, 2), np.uint8)
+        self.strips = np.split(pixels, range(_STRIP_ROWS, len(pixels), _STRIP_ROWS))
         self.fields = {"images": 1, "ftitle": f"Soak {number}", "fdt": "20240101000000"}
         self.image = {
-            "rows": None if self.is_streamed else len(self.pixels),
-            "cols": self.pixels.shape[1],
+            "rows": len(pixels) if number % 4 == 0 else None,
+            "cols": pixels.shape[1],
             "dtype": "uint8",
-            "block": (64, 64),
+            "block": (_STRIP_ROWS, 64),
             "idatim": self.fields["fdt"],
         }
 
-    def write(self, sink: object) -> None:
+    def write(self, sink: object, pause: float = 0) -> None:
         with nitfstream.Writer(sink, **self.fields) as writer, writer.image(**self.image) as image:
-            image.write_rows(self.pixels)
+            for strip in self.strips:
+                image.write_rows(strip)
+                time.sleep(pause)
 
-    async def awrite(self, sink: object) -> None:
+    async def awrite(self, sink: object, pause: float) -> None:
         async with (
             nitfstream.AsyncWriter(sink, **self.fields) as writer,
             writer.image(**self.image) as image,
         ):
-            await image.write_rows(self.pixels)
+            for strip in self.strips:
+                await image.write_rows(strip)
+                await anyio.sleep(pause)
 
-    def finalized(self) -> bytes:
-        sent, final = _Pipe(), io.BytesIO()
-        self.write(sent)
-        nitfstream.finalize(sent.getvalue(), final)
-        return final.getvalue()
+    def streamed(self) -> bytes:
+        self.write(sent := _Pipe())
+        return sent.getvalue()
+
+    def digest(self) -> bytes:
+        nitfstream.finalize(self.streamed(), final := io.BytesIO())
+        return hashlib.sha256(final.getvalue()).digest()
 
 
 class _Pipe(io.BytesIO):
@@ -83,120 +95,187 @@ class _Pipe(io.BytesIO):
         return False
 
 
-class Sent(NamedTuple):
-    number: int
-    form: str
-    outcome: str
-    digest: bytes
-
-
-def send(seed: int, number: int, port: int) -> Sent:
-    scene = Scene(seed, number)
-    link = nitfstream.Link(f"tcp://{HOST}:{port}", timeout=_SENDER_TIMEOUT)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def produce(seed: int, url: str, spool: Path, orders: Connection) -> None:
+    """Fly each pass that is ordered, and answer whether it was confirmed."""
+    warnings.simplefilter("ignore", nitfstream.NitfWarning)
+    orders.send("ready")
+    while True:
+        scene = Scene(seed, number := orders.recv())
+        options = {"timeout": _SENDER_TIMEOUT, "retry_for": _RETRY_FOR}
+        link = nitfstream.Link(url, spool=spool, name=str(number), **options)
         try:
             if scene.driver == "blocking":
-                scene.write(link)
+                scene.write(link, 0.01)
             else:
-                anyio.run(scene.awrite, link, backend=scene.driver)
-        except nitfstream.LinkError:
-            outcome = "failed"
+                anyio.run(scene.awrite, link, 0.01, backend=scene.driver)
+        except nitfstream.LinkError as error:
+            orders.send(str(error))
         else:
-            warned = any(each.category is nitfstream.NitfWarning for each in caught)
-            outcome = "warned" if warned else "confirmed"
-    form = "streamed" if scene.is_streamed else "plain"
-    return Sent(number, form, outcome, hashlib.sha256(scene.finalized()).digest())
+            orders.send(None)
 
 
-class Receiver:
-    def __init__(self, folder: Path) -> None:
-        self.inbox, self._receipts = folder / "inbox", folder / "receipts.jsonl"
-        self.port = 0
-        self.start()
+class Soak:
+    def __init__(self, folder: Path, seed: int) -> None:
+        self.seed, self.noise = seed, random.Random(seed)
+        self.inbox, self.outbox, self.spool = (folder / n for n in ("inbox", "outbox", "spool"))
+        self.receipts, self.messages = folder / "receipts.jsonl", folder / "messages"
+        self.counts: collections.Counter[str] = collections.Counter()
+        self.errors: list[str] = []
+        self.in_doubt: list[int] = []
+        """The passes whose producer was killed before the spool was seen to have them whole."""
+        self.is_over = threading.Event()
+        with socket.create_server((HOST, 0)) as free:
+            self.port = free.getsockname()[1]
+        options = {"upload": True, "rate": 4e6, "bit_errors": _BIT_ERRORS, "seed": seed}
+        self.link = LinkSimulator(self.port, cuts=self._cuts(), **options)
+        self.base = f"http://{HOST}:{self.link.port}"
 
-    def start(self) -> None:
-        command = [sys.executable, "-m", "nitfstream", "receive", "-o", self.inbox]
-        command += ["--listen", str(self.port), "--timeout", str(_RECEIVER_TIMEOUT)]
-        command += ["--max-connections", str(_RECEIVER_PLACES)]
-        with self._receipts.open("a") as receipts:
-            self._process = subprocess.Popen(command, stdout=receipts, stderr=subprocess.PIPE)
-        self.port = int(self._process.stderr.readline().rpartition(b":")[2])
+    def _cuts(self) -> Iterator[int | None]:
+        noise = random.Random(f"{self.seed}/cuts")
+        while True:
+            if noise.random() >= _CUT_SHARE:
+                yield None
+                continue
+            way = noise.choices(("close", "reset", "stall"), (2, 2, 1))[0]
+            self.link.reset, self.link.stall = way == "reset", way == "stall"
+            yield round(2 ** noise.uniform(4, 17))
 
-    def stop(self, way: str) -> None:
-        for number in _STOPS[way]:
-            self._process.send_signal(number)
-        _, messages = self._process.communicate(timeout=60)
-        if way != "killed" and (self._process.returncode or messages):
-            raise SystemExit(f"the receiver exited {self._process.returncode}: {messages.decode()}")
+    def receive(self) -> None:
+        """Run a receiver, and kill it every so many files."""
+        # With --base-url, a flipped bit in a Host header cannot send an upload to another port.
+        command = [*_COMMAND, "receive", "-o", self.inbox, "--base-url", self.base]
+        command += ["--listen", f"http://{HOST}:{self.port}", "--timeout", str(_RECEIVER_TIMEOUT)]
+        while not self.is_over.is_set():
+            goal = len(self.stored()) + self.noise.randint(*_FILES_BETWEEN_KILLS)
+            with self._running(command, self.receipts) as process:
+                while len(self.stored()) < goal and not self.is_over.wait(0.25):
+                    if process.poll() is not None:
+                        self.errors.append(f"the receiver exited {process.returncode}")
+                        break
+            self.counts["receivers killed"] += not self.is_over.is_set()
 
-    def receipts(self) -> list[dict]:
-        return [json.loads(line) for line in self._receipts.read_text().splitlines()]
+    def send(self, *arguments: object, is_killed: bool = True) -> bool:
+        """Run `send`, perhaps only for a while, and return whether it came to its end."""
+        command = [*_COMMAND, "send", *arguments, "--to", f"{self.base}/files/"]
+        command += ["--spool", self.spool, "--timeout", _SENDER_TIMEOUT, "--retry-for", _RETRY_FOR]
+        with self._running(command, self.messages) as process:
+            try:
+                status = process.wait(self.noise.uniform(*_SENDER_SECONDS) if is_killed else None)
+            except subprocess.TimeoutExpired:
+                self.counts["send commands killed"] += 1
+                return False
+        if status:
+            self.errors.append(f"send exited {status}")
+        return True
 
+    def send_files(self) -> None:
+        while not self.send(self.outbox, "--remove-sent"):
+            pass
 
-def cuts(noise: random.Random) -> Iterator[int | None]:
-    while True:
-        yield round(2 ** noise.uniform(4, 17)) if noise.random() < _CUT_SHARE else None
+    def fly(self, passes: collections.deque[int]) -> None:
+        """Keep one producer at work, and kill it during some of its passes."""
+        while passes:
+            ours, theirs = _PROCESSES.Pipe()
+            arguments = self.seed, f"{self.base}/files/", self.spool, theirs
+            process = _PROCESSES.Process(target=produce, args=arguments, daemon=True)
+            process.start()
+            theirs.close()
+            ours.recv()
+            try:
+                while True:
+                    ours.send(number := passes.popleft())
+                    is_doomed = self.noise.random() < _KILLED_SHARE
+                    if not ours.poll(self.noise.uniform(0, 0.3) if is_doomed else None):
+                        break
+                    if error := ours.recv():
+                        self.errors.append(error)
+            except IndexError:
+                return
+            finally:
+                process.kill()
+                process.join()
+                ours.close()
+            self.counts["producers killed"] += 1
+            if self._is_whole_in_spool(number):
+                self.counts["passes left whole in the spool"] += 1
+            else:
+                self.in_doubt.append(number)
 
+    def _is_whole_in_spool(self, number: int) -> bool:
+        with contextlib.suppress(FileNotFoundError):
+            for path in self.spool.glob("*/upload.json"):
+                record = json.loads(path.read_text())
+                if record["name"] == str(number):
+                    return record["size"] is not None
+        return False
 
-def soak(receiver: Receiver, count: int, seed: int) -> tuple[list[Sent], collections.Counter]:
-    """What became of each sender, and how many faults of each kind there were."""
-    noise, faults, results = random.Random(seed), collections.Counter(), []
-    ways, next_stop = itertools.cycle(_STOPS), _FILES_BETWEEN_STOPS[0]
+    def stored(self) -> list[Path]:
+        return list(self.inbox.glob("*.ntf"))
 
-    def link(name: str, **fault: bool) -> LinkSimulator:
-        where = cuts(random.Random(f"{seed}/{name}"))
-        return LinkSimulator(receiver.port, upload=True, rate=4e6, cuts=where, **fault)
+    def digests(self) -> collections.Counter[bytes]:
+        return collections.Counter(hashlib.sha256(p.read_bytes()).digest() for p in self.stored())
 
-    with (
-        link("closes") as closing,
-        link("resets", reset=True) as resetting,
-        link("stalls", stall=True) as stalling,
-        ProcessPoolExecutor(_SENDERS, multiprocessing.get_context("spawn")) as pool,
-    ):
-        links = {"closes": closing, "resets": resetting, "stalls": stalling}
-        ports = [each.port for each in links.values()]
-        # Files are handed out a few at a time, or most would be spent while the receiver is down.
-        unsent = (pool.submit(send, seed, n, noise.choice(ports)) for n in range(count))
-        sending = set()
-        try:
-            while sending := sending | set(itertools.islice(unsent, _SENDERS - len(sending))):
-                if len(results) >= next_stop:
-                    receiver.stop(way := next(ways))
-                    receiver.start()
-                    faults[f"{way} stops"] += 1
-                    next_stop += noise.randint(*_FILES_BETWEEN_STOPS)
-                ended, sending = wait(sending, return_when=FIRST_COMPLETED)
-                results += [sender.result() for sender in ended]
-        finally:
-            pool.shutdown(cancel_futures=True)
-            receiver.stop("graceful")
-        faults.update({name: each.cuts_made for name, each in links.items()})
-    return results, faults
+    @contextlib.contextmanager
+    def _running(self, command: list, output: Path) -> Iterator[subprocess.Popen]:
+        with (
+            output.open("a") as out,
+            self.messages.open("a") as messages,
+            subprocess.Popen(list(map(str, command)), stdout=out, stderr=messages) as process,
+        ):
+            try:
+                yield process
+            finally:
+                process.kill()
 
+    def run(self, count: int) -> None:
+        self.outbox.mkdir()
+        for number in range(0, count, 2):
+            (self.outbox / f"{number}.ntf").write_bytes(Scene(self.seed, number).streamed())
+        passes = collections.deque(range(1, count, 2))
+        with self.link, ThreadPoolExecutor(1 + _PRODUCERS + _FILE_SENDERS) as pool:
+            receiving = pool.submit(self.receive)
+            try:
+                jobs = [pool.submit(self.send_files) for _ in range(_FILE_SENDERS)]
+                while jobs or passes:
+                    jobs += [pool.submit(self.fly, passes) for _ in range(_PRODUCERS)]
+                    while jobs:
+                        try:
+                            jobs[0].result(_SENDER_SECONDS[1])
+                            jobs.pop(0)
+                        except TimeoutError:
+                            self.send("--remove-sent")
+                    self.send("--remove-sent", is_killed=False)
+                    stored, doubts, self.in_doubt = self.digests(), self.in_doubt, []
+                    passes += [n for n in doubts if Scene(self.seed, n).digest() not in stored]
+                    self.counts["passes flown again"] += len(passes)
+            finally:
+                passes.clear()
+                self.is_over.set()
+            receiving.result()
 
-def judge(receiver: Receiver, results: list[Sent]) -> bool:
-    """Print the counts. True if every promise was kept."""
-    whole = [hashlib.sha256(path.read_bytes()).digest() for path in receiver.inbox.glob("*.ntf")]
-    stored, receipts = set(whole), receiver.receipts()
-    counts = collections.Counter((r.outcome, r.form, r.digest in stored) for r in results)
-    print(f"{'sender':10} {'form':9} {'stored':>7} {'not stored':>11}")
-    for row in itertools.product(("confirmed", "warned", "failed"), ("plain", "streamed")):
-        print(f"{row[0]:10} {row[1]:9} {counts[*row, True]:7} {counts[*row, False]:11}")
-    print("receipts:", dict(collections.Counter(each["status"] for each in receipts)))
-    breaches = {
-        "confirmed files that are not stored": [
-            r.number for r in results if r.outcome == "confirmed" and r.digest not in stored
-        ],
-        "stored files that nobody sent": stored - {r.digest for r in results},
-        "files stored twice": [key for key, n in collections.Counter(whole).items() if n > 1],
-        "receipts with a wrong size": [
-            r for r in receipts if r["path"] and Path(r["path"]).stat().st_size != r["bytes"]
-        ],
-    }
-    for name, found in breaches.items():
-        print(f"{name}: {len(found)}")
-    return not any(breaches.values()) and any(r.outcome == "confirmed" for r in results)
+    def judge(self, count: int) -> bool:
+        """Print the counts, and return whether every promise was kept."""
+        stored = self.digests()
+        wanted = {Scene(self.seed, number).digest() for number in range(count)}
+        lines = self.receipts.read_text().splitlines()
+        receipts = {each["id"]: each["status"] for each in map(json.loads, lines)}
+        faults = {"cuts and stalls": self.link.cuts_made, "bits flipped": self.link.bits_flipped}
+        print("faults:", faults | self.counts)
+        print("receipts:", dict(collections.Counter(receipts.values())))
+        print(f"stored byte for byte: {len(wanted & stored.keys())} of {count}")
+        breaches = {
+            "not stored": wanted - stored.keys(),
+            "stored twice": [digest for digest, copies in stored.items() if copies > 1],
+            "stored, but never sent": stored.keys() - wanted,
+            "left in the spool or the outbox": [*self.spool.iterdir(), *self.outbox.iterdir()],
+            "errors": self.errors,
+        }
+        for name, found in breaches.items():
+            print(f"{name}: {len(found)}")
+        messages = self.messages.read_text().splitlines()
+        for line in [*self.errors, *(each for each in messages if ": error: " in each)]:
+            print(line)
+        return not any(breaches.values())
 
 
 def main() -> None:
@@ -204,11 +283,13 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    _PROCESSES.set_forkserver_preload(
+        ["__main__", "nitfstream.pipeline.async_writer", "nitfstream.transport.tus.upload", "trio"]
+    )
     with tempfile.TemporaryDirectory() as folder:
-        receiver = Receiver(Path(folder))
-        results, faults = soak(receiver, options.files, options.seed)
-        print("faults:", dict(faults))
-        sys.exit(not judge(receiver, results))
+        soak = Soak(Path(folder), options.seed)
+        soak.run(options.files)
+        sys.exit(not soak.judge(options.files))
 
 
 if __name__ == "__main__":

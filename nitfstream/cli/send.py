@@ -44,7 +44,7 @@ def command(paths: tuple[str, ...], to: str, watches: bool, remove_sent: bool) -
         batch.send_found(path for path in watch(paths) if not sender.is_confirmed(path))
     for path in paths:
         if os.path.isdir(path):
-            batch.send_found(_listed(path))
+            batch.send_found(_free_first(sender, _listed(path)))
         else:
             batch.send(path)
     if not paths:
@@ -110,6 +110,17 @@ def _listed(folder: str) -> list[str]:
     if skipped := len(os.listdir(folder)) - len(paths):
         say(f"{folder}: left out {counted(skipped, 'name')}: hidden, unfinished or of a folder")
     return paths
+
+
+def _free_first(sender: Uploader, paths: list[str]) -> Iterator[str]:
+    """Yield the paths, and last of all those that another sender is at, so that both work."""
+    busy = []
+    for path in paths:
+        if sender.is_busy(path):
+            busy.append(path)
+        else:
+            yield path
+    yield from busy
 
 
 def _print(receipt: Receipt) -> None:

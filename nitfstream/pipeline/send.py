@@ -107,10 +107,13 @@ class Uploader:
     def send_path(self, path: str) -> Receipt:
         """Send a regular file. If another sender is at it, wait for that one first."""
         entry = SpoolEntry.holding(path) or SpoolEntry.for_file(self.link, _absolute(path))
+        seen = None
         if not entry.try_lock():
             diagnostics.info(f"waiting for another sender that has {path}")
-            entry.lock(self._checkpoint)
+            seen = entry.lock(self._checkpoint)
         try:
+            if seen and seen.path and os.path.exists(path) and not entry.read():
+                entry.write(seen)  # Its URL leads to the other sender's receipt, and to no copy.
             record = entry.read() if entry.stream.exists() else None
             if record is None:
                 return self._send_file(entry, _absolute(path))
@@ -123,6 +126,13 @@ class Uploader:
             return receipt
         finally:
             entry.unlock()
+
+    def is_busy(self, path: str) -> bool:
+        """Return whether another sender is at a file."""
+        entry = SpoolEntry.for_file(self.link, _absolute(path))
+        is_free = entry.try_lock()
+        entry.unlock()
+        return not is_free
 
     def is_confirmed(self, path: str) -> bool:
         """Return whether the spool has the receipt of a file as it is now, and nothing is left."""

@@ -48,6 +48,7 @@ _REDIRECTS = (301, 302, 307, 308)
 _NO_ACCESS = (401, 403, 404, 405, 407)
 _MOST_REDIRECTS = 5
 _MOST_REPEATS = 3
+_POLLS_BETWEEN_HEADS = 10
 _LONGEST_BACKOFF = 5.0
 _LONGEST_REASON = 300
 
@@ -175,7 +176,9 @@ class TusClient:
         self._stuck_since: float | None = None
         self._failures = self._puts = 0
         self._is_cut = self._is_said_down = False
-        self._may_have_progressed = False
+        self._was_patching = False
+        self._overdue: LinkError | None = None
+        """The error to raise unless the next HEAD shows progress."""
 
     def steps(self) -> Steps[Receipt]:
         """Deliver the file, or raise `LinkError`."""
@@ -186,7 +189,7 @@ class TusClient:
             except Outage as outage:
                 yield from self._wait_out(outage)
             except _StartAgain as reason:
-                self._url, self.offset, self._complaints = None, 0, []
+                self._url, self._overdue, self.offset, self._complaints = None, None, 0, []
                 if (restarts := restarts + 1) > self._link.retries:
                     tries = counted(restarts, "attempt")
                     raise self._error(UploadGivenUp, f"{reason}; gave up after {tries}") from None
@@ -201,9 +204,11 @@ class TusClient:
             yield from self._terminate(self._stale_url)
             self._stale_url = None
         yield from self._resume() if self._url else self._create()
-        while self.offset != self._length:
-            yield from self._patch()
-        return (yield from self._receipt())
+        while True:
+            if self.offset != self._length:
+                yield from self._patch()
+            elif receipt := (yield from self._receipt()):
+                return receipt
 
     def _discover(self) -> Steps[None]:
         for _ in range(_MOST_REDIRECTS):
@@ -252,7 +257,7 @@ class TusClient:
     def _resume(self) -> Steps[None]:
         assert self._url
         reply = yield from self._ask(_tus("HEAD", self._url))
-        self._may_have_progressed = False
+        self._was_patching = False
         # Other servers may also answer 403 for an upload that they do not know (tus, "HEAD").
         if reply.status_code in _GONE or (reply.status_code == 403 and not self._offers(_RECEIPTS)):
             raise _StartAgain("the receiver no longer has the upload")
@@ -266,6 +271,8 @@ class TusClient:
         if self._length not in (None, self._content.size) and not self._content.is_partial:
             raise _StartAgain("the receiver expects another length")
         yield from self._confirm(reply)
+        if self._overdue and self.offset != self._length:
+            raise self._overdue
 
     def _patch(self) -> Steps[None]:
         assert self._url
@@ -287,8 +294,9 @@ class TusClient:
             stop = size - 1
         else:
             headers |= yield from self._last_headers(size)
-        before, self._may_have_progressed = self.offset, True
+        before, self._was_patching = self.offset, True
         reply = yield from self._request(_tus("PATCH", self._url, headers, self._body(stop)))
+        self._was_patching = False
         if reply.status_code == 460:
             raise _StartAgain("the file was damaged on the way")
         if reply.is_success:
@@ -335,11 +343,12 @@ class TusClient:
         if has_progressed or is_idle:
             yield from self._note_progress()
 
-    def _receipt(self) -> Steps[Receipt]:
+    def _receipt(self) -> Steps[Receipt | None]:
+        """Wait for the receipt. None means that the receiver still lacks something."""
         assert self._url
         if not self._offers(_RECEIPTS):  # There, a GET would be a download.
             return (yield from self._own_receipt())
-        began, polls = self._clock(), 0
+        polls = 0
         while True:
             reply = yield from self._ask(_tus("GET", self._url))
             if reply.status_code in _GONE:
@@ -351,10 +360,13 @@ class TusClient:
             if receipt.status != "receiving":
                 yield from self._check(receipt)
                 return receipt
-            if self._clock() - began > _LONGEST_BACKOFF:
-                raise Outage("the receiver has every byte, but no receipt yet")
-            yield Sleep(min(0.02 * 2**polls, 1.0))
-            polls += 1
+            yield Sleep(min(0.02 * 2 ** min(polls, 6), 1.0))
+            if (polls := polls + 1) % _POLLS_BETWEEN_HEADS == 0:
+                if self._seconds_left() <= 0:
+                    raise self._error(UploadGivenUp, "the receiver has given no receipt yet")
+                yield from self._resume()  # A flipped bit may have given it another length.
+                if self.offset != self._length:
+                    return None
 
     def _own_receipt(self) -> Steps[Receipt]:
         digest = yield Hash(self._content.size)
@@ -426,22 +438,18 @@ class TusClient:
 
     def _wait_out(self, outage: Outage) -> Steps[None]:
         """Pause before the next attempt, or raise if there is to be none."""
-        now, patience = self._clock(), self._link.retry_for
-        self._stuck_since = now if self._stuck_since is None else self._stuck_since
-        left = self._stuck_since + patience - now
+        left, patience = self._seconds_left(), self._link.retry_for
         self._failures += 1
         self._is_cut = True
-        # A cut PATCH may have brought bytes, and only the next HEAD tells.
-        is_undecided = self._may_have_progressed and patience > 0
-        self._may_have_progressed = False
         is_down = self._failures > 1 or self._extensions is None
         # Giving up gains nothing while the producer still writes.
-        if self._content.has_ended and not is_undecided:
-            if self.is_impatient and is_down:
-                raise self._error(UploadGivenUp, str(outage)) from None
-            if left <= 0:
-                reason = f"{outage}; gave up after {patience:g} s without progress"
-                raise self._error(UploadGivenUp, reason) from None
+        if self._content.has_ended and (left <= 0 or (self.is_impatient and is_down)):
+            after = f"; gave up after {patience:g} s without progress" if left <= 0 else ""
+            self._overdue = self._error(UploadGivenUp, f"{outage}{after}")
+            # A cut PATCH may have brought bytes, and only the next HEAD tells.
+            if not (self._was_patching and patience):
+                raise self._overdue from None
+        self._was_patching = False
         if is_down and not self._is_said_down:
             self._is_said_down = True
             yield Notice(f"{self._link}: {outage}; trying again for up to {patience:g} s")
@@ -451,8 +459,14 @@ class TusClient:
         else:
             yield Sleep(pause, float("inf"))
 
+    def _seconds_left(self) -> float:
+        """Return what remains of `retry_for`, which runs from the first call after any progress."""
+        now = self._clock()
+        self._stuck_since = now if self._stuck_since is None else self._stuck_since
+        return self._stuck_since + self._link.retry_for - now
+
     def _note_progress(self) -> Steps[None]:
-        self._stuck_since, self._failures = None, 0
+        self._stuck_since, self._overdue, self._failures = None, None, 0
         if self._is_said_down:
             self._is_said_down = False
             yield Notice(f"{self._link}: the link is back", is_warning=False)

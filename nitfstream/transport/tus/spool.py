@@ -24,12 +24,13 @@ from typing import Self
 
 from nitfstream.errors import UnsupportedError
 from nitfstream.transport.atomic import AtomicFile, sync_folder
+from nitfstream.transport.descriptors import open_without_holding
 from nitfstream.transport.link import Link
 
 _VERSION = 1
 _ID = re.compile(r"[0-9a-f]{32}")
 _LOCK, _RECORD, _STREAM = "lock", "upload.json", "stream"
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.02
 
 
 @dataclass
@@ -106,10 +107,15 @@ class SpoolEntry:
                     unless_locked.pop_all()
         return self._lock is not None
 
-    def lock(self, checkpoint: Callable[[], None] = lambda: None) -> None:
+    def lock(self, checkpoint: Callable[[], None] = lambda: None) -> SpoolRecord | None:
+        """Wait for the lock, and return the last record that its holder was seen to have."""
+        seen = None
         while not self.try_lock():
             checkpoint()
+            with contextlib.suppress(PermissionError):  # On Windows, while it is being replaced.
+                seen = self.read() or seen
             time.sleep(_POLL_SECONDS)
+        return seen
 
     def unlock(self) -> None:
         """Release the lock, if it is held. A folder without a record goes with it."""
@@ -132,7 +138,8 @@ class SpoolEntry:
         """Return the record, or None if there is none."""
         path = self.folder / _RECORD
         try:
-            members = json.loads(path.read_bytes())
+            with open_without_holding(str(path)) as file:
+                members = json.load(file)
             if (version := members.pop("version")) != _VERSION:
                 raise UnsupportedError(f"{path} is of version {version}, and needs a later release")
             known = {field.name for field in dataclasses.fields(SpoolRecord)}
