@@ -20,6 +20,7 @@ from nitfstream.format.tre import Tre
 from nitfstream.limits import MIB
 from nitfstream.pipeline import workers
 from nitfstream.spool import Spools
+from nitfstream.transport.receipt import Receipt
 from nitfstream.transport.sinks import ByteWriter, Sink, as_sink
 from nitfstream.transport.sources import Source, as_source
 from nitfstream.writer import options
@@ -240,6 +241,11 @@ class Writer:
         traceback: TracebackType | None,
     ) -> None:
         self._stack.__exit__(kind, error, traceback)
+
+    @property
+    def receipt(self) -> Receipt | None:
+        """The receiver's receipt once the block has ended, or None if the sink is not HTTP."""
+        return self._session.target.receipt
 
     def update(self, **values: Unpack[options.LateFileValues]) -> None:
         """Change fields of the file header, or give the TREs that `late` kept room for.
