@@ -45,6 +45,7 @@ nav:
   - Home: index.md
   - getting-started.md
   - Tasks:
+      - receiving.md
       - ingest.md
       - producing.md
       - tiles.md

@@ -1,4 +1,4 @@
-"""Peak memory of two whole jobs on 1 GB: the manual's upload endpoint, and retitling a file."""
+"""Peak memory of two whole jobs on 1 GB: the manual's `Receiver`, and retitling a file."""
 
 import hashlib
 import re
@@ -18,12 +18,12 @@ from tools.benchmark_streaming import COMMAND, MEASURE
 from tools.benchmark_timing import row, table
 
 ROWS, COLS = 10_240, 50_000
-ENDPOINT = Path(__file__).parents[1] / "docs" / "ingest.md"
+RECIPE = Path(__file__).parents[1] / "docs" / "receiving.md"
 
 
 def jobs(corpus, folder):
     table("whole jobs on 1 GB", "Job", "Peak memory, MiB", "Seconds")
-    for name, job in {"upload endpoint": upload, "convert --set": retitle}.items():
+    for name, job in {"Receiver": upload, "convert --set": retitle}.items():
         (work := folder.resolve() / "job").mkdir(parents=True)
         try:
             seconds = job(work)
@@ -44,7 +44,7 @@ def write_noise(sink, rows, **options):
 
 def upload(work):
     """A streamed file of unknown height, as the body of one request to a server on loopback."""
-    example = re.search(r"```python\n([^`]*Starlette[^`]*)```", ENDPOINT.read_text())
+    example = re.search(r"```python\n([^`]*Receiver[^`]*)```", RECIPE.read_text())
     (work / "app.py").write_text(example[1])
     with (work / "sent.ntf").open("ab") as file:  # A file that is appended to cannot be patched.
         write_noise(file, None)
@@ -54,7 +54,9 @@ def upload(work):
         try:
             began, url = time.perf_counter(), f"http://127.0.0.1:{listener.getsockname()[1]}/"
             with (work / "sent.ntf").open("rb") as file:
-                answer = httpx.post(url, content=file, timeout=600, trust_env=False)
+                answer = httpx.put(
+                    f"{url}files/sent.ntf", content=file, timeout=600, trust_env=False
+                )
             seconds = time.perf_counter() - began
             assert answer.raise_for_status().json()["findings"] == []
             peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.pid}/status").read_text())

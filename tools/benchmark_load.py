@@ -220,7 +220,9 @@ async def measure(
     await timed("metadata of 1 MiB", send_huge_metadata(port))
     await timed("too many connections", exceed_connections(port))
     await holding
-    print("with all open: {Threads} threads, {descriptors:,} descriptors".format(**usage(pid)))
+    held = usage(pid)
+    counts = f"{held['Threads']} threads, {held['descriptors']:,} descriptors"
+    print(f"with all open: {held['VmRSS'] / 1024:.0f} MiB, {counts}")
     times += report_health("with all open", probing)
 
     started = time.perf_counter()

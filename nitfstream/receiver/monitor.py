@@ -166,6 +166,9 @@ def _is_loopback(host: str) -> bool:
 
 def _card(view: UploadView, rate: float) -> dict[str, object]:
     findings = view.findings or []
+    # The moment between two requests of one sender is no outage.
+    is_between = view.state == "waiting" and time.time() - view.updated < _RATE_SECONDS
+    state = "receiving" if is_between else view.state
     return {
         "id": view.id,
         "name": view.name,
@@ -174,8 +177,8 @@ def _card(view: UploadView, rate: float) -> dict[str, object]:
         "colour": banner_colour(view.marking or ""),
         "bytes": view.bytes,
         "length": view.length,
-        "rate": 0 if view.state in ("waiting", "processing") else rate,
-        "state": view.state,
+        "rate": 0 if state in ("waiting", "processing") else rate,
+        "state": state,
         "is_open": view.state in _OPEN,
         "time": view.created if view.state in _OPEN else view.updated,
         "error": view.error,

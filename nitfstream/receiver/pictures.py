@@ -46,42 +46,42 @@ class Pictures:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._painters: dict[str, _Painter] = {}
+        self._drawings: dict[str, _Drawing] = {}
         self._sweep: threading.Timer | None = None
 
     def draw(self, id: str, path: Path, read: ReadAt, *, is_growing: bool) -> Picture:
         """Bring an upload's picture up to date. It starts anew if the bytes have a new `path`."""
-        painter = self._painters.get(id)
-        if painter is None or painter.path != path:
-            painter = self._painters[id] = _Painter(path, self._settings, painter)
-        painter.asked_at = time.monotonic()
+        drawing = self._drawings.get(id)
+        if drawing is None or drawing.path != path:
+            drawing = self._drawings[id] = _Drawing(path, self._settings, drawing)
+        drawing.asked_at = time.monotonic()
         if self._sweep is None:
             self._drop_unwatched()
         with diagnostics.collecting():  # The receipt is where a file's faults are told.
-            return painter.advance(read, is_growing=is_growing)
+            return drawing.advance(read, is_growing=is_growing)
 
     def keep_only(self, ids: Iterable[str]) -> None:
-        for id in self._painters.copy().keys() - ids:
-            self._painters.pop(id, None)
+        for id in self._drawings.copy().keys() - ids:
+            self._drawings.pop(id, None)
 
     def _drop_unwatched(self) -> None:
         """Free the pictures that nobody has asked for lately, and look again while any is left."""
         oldest = time.monotonic() - _UNWATCHED_SECONDS
-        for id, painter in self._painters.copy().items():
-            if painter.asked_at < oldest:
-                self._painters.pop(id, None)
+        for id, drawing in self._drawings.copy().items():
+            if drawing.asked_at < oldest:
+                self._drawings.pop(id, None)
         self._sweep = None
-        if self._painters:
+        if self._drawings:
             sweep = self._sweep = threading.Timer(_UNWATCHED_SECONDS, self._drop_unwatched)
             sweep.daemon = True
             sweep.start()
 
 
-class _Painter:
+class _Drawing:
     """The picture of the first file in one upload, and the parser that has got that far."""
 
-    def __init__(self, path: Path, settings: Settings, earlier: "_Painter | None") -> None:
-        """The picture of an `earlier` painter is shown until this one has caught up."""
+    def __init__(self, path: Path, settings: Settings, earlier: "_Drawing | None") -> None:
+        """The picture of an `earlier` drawing is shown until this one has caught up."""
         self.path, self.asked_at = path, time.monotonic()
         self.picture: Picture = earlier.picture if earlier else Picture()
         self._is_catching_up = self.picture.jpeg is not None

@@ -1,16 +1,21 @@
-"""The manual's upload endpoint, under a real ASGI server."""
+"""`arun` on the body of a request, under a real ASGI server."""
 
 import re
 import socket
 import threading
+from pathlib import Path
 
 import httpx
 import numpy as np
 import pytest
 import tifffile
 import uvicorn
+from starlette.applications import Starlette
+from starlette.responses import JSONResponse
+from starlette.routing import Route
 
-from tests.support import ROOT, SECURITY, chunks, image_file, restream
+import nitfstream as ns
+from tests.support import SECURITY, chunks, image_file, restream
 from tests.support.extraction import blocked, names, noise
 from tests.support.links import wait_until
 
@@ -18,15 +23,27 @@ ARRAY = noise(1, 256, 256)
 PLAIN = image_file(blocked(ARRAY, 64, 64), 256, 256, block=(64, 64))
 
 
+async def upload(request):
+    (folder := Path("upload")).mkdir()
+    consumers = (
+        ns.Gate(["UNCLASSIFIED"]),
+        check := ns.Validator(),
+        ns.Finalizer(folder / "scene.ntf"),
+        ns.Extractor(folder),
+        ns.Previewer(folder / "thumb.png", size=256),
+    )
+    try:
+        await ns.arun(request.stream(), *consumers)
+    except ns.NitfError as error:
+        return JSONResponse(str(error), 403 if isinstance(error, ns.MarkingError) else 422)
+    return JSONResponse(list(map(str, check.findings)))
+
+
 @pytest.fixture
 def post(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = {}
-    exec(
-        re.search(r"```python\n([^`]*Starlette[^`]*)```", (ROOT / "docs/ingest.md").read_text())[1],
-        example,
-    )
-    server = uvicorn.Server(uvicorn.Config(example["app"], log_level="critical", ws="none"))
+    app = Starlette(routes=[Route("/", upload, methods=["POST"])])
+    server = uvicorn.Server(uvicorn.Config(app, log_level="critical", ws="none"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         thread = threading.Thread(target=server.run, args=([listener],))
@@ -42,9 +59,8 @@ def post(tmp_path, monkeypatch):
 
 
 def test_an_upload_is_stored_checked_extracted_and_drawn(post, tmp_path):
-    answer = post(restream(PLAIN)).json()
-    folder = tmp_path / "uploads" / answer["id"]
-    assert answer["findings"] == []
+    assert post(restream(PLAIN)).json() == []
+    folder = tmp_path / "upload"
     assert names(folder) == ["image-0.tif", "scene.ntf", "thumb.png"]
     assert (folder / "scene.ntf").read_bytes() == PLAIN
     assert np.array_equal(tifffile.imread(folder / "image-0.tif"), ARRAY[0])
@@ -55,7 +71,7 @@ def test_a_marked_file_is_refused_wherever_its_marking_is(post, tmp_path, place)
     file = restream(PLAIN)
     at = [found.start() for found in re.finditer(re.escape(SECURITY), file)][(0, 1, 3)[place]]
     assert post(file[:at] + b"SUS" + file[at + 3 :]).status_code == 403
-    assert all("partial" in name for name in names(tmp_path))
+    assert names(tmp_path / "upload") == []
 
 
 def test_a_cut_upload_is_refused(post, tmp_path):

@@ -30,6 +30,14 @@ def program(name):
     return require(shutil.which(name) or shutil.which(name, path="/usr/sbin"), name)
 
 
+def node(package):
+    """Returns the command for Node, which finds its packages through NODE_PATH."""
+    command = [program("node")]
+    found = subprocess.run([*command, "-e", f"require.resolve({package!r})"], capture_output=True)
+    require(found.returncode == 0, f"the npm package {package}")
+    return command
+
+
 def free_port():
     with socket.create_server((HOST, 0)) as listener:
         return listener.getsockname()[1]
@@ -43,7 +51,8 @@ def running(command, ready, **options):
         with subprocess.Popen(list(map(str, command)), **options) as process:
             try:
                 wait_until(lambda: re.search(ready, path.read_text()) or process.poll() is not None)
-                assert (match := re.search(ready, path.read_text())), path.read_text()
+                match = re.search(ready, path.read_text())
+                assert match, path.read_text()
                 yield process, match
             finally:
                 process.terminate()
@@ -63,6 +72,10 @@ class Service:
     def receipts(self, count):
         wait_until(lambda: self._log.read_text().count("\n") >= count)
         return list(map(json.loads, self._log.read_text().splitlines()))
+
+    def picture(self, upload):
+        self.client.get(f"{self.monitor}/status")
+        return self.client.get(f"{self.monitor}/pictures/{upload.rpartition('/')[2]}")
 
     def create(self, name, length=None):
         size = {"Upload-Length": str(length)} if length else {"Upload-Defer-Length": "1"}
