@@ -22,6 +22,7 @@ from nitfstream.errors import UnsupportedError
 from nitfstream.format.acquisition import number
 from nitfstream.format.geo.igeolo import footprint
 from nitfstream.format.geo.radar import any_namespace
+from nitfstream.format.geo.statements import best_footprint
 from nitfstream.format.header import Header, geo_fields
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import highest_marking
@@ -64,6 +65,7 @@ _LATEST = datetime(2099, 12, 31, 23, 59, 59, tzinfo=UTC)
 
 _ENDING = re.compile(r"(\.(ntf|nitf|nsf|nsif))?(\.gz)?\Z", re.IGNORECASE)
 _MOST_NAME = 100
+_TWO_CORNERS = 30  # In characters of IGEOLO.
 
 
 def stac_items(
@@ -141,7 +143,7 @@ def _item(file: FileState, join: SegmentJoin, href: str | None, marking: str) ->
     if "proj:shape" in properties or position.transform:
         has_code = position.transform and isinstance(position.crs, int)
         properties["proj:code"] = position.crs_name if has_code else None
-    geometry = _geometry(parts)
+    geometry = _geometry(parts, rows)
     asset = {"href": href, "type": "application/vnd.nitf", "roles": ["data"]}
     return {
         "type": "Feature",
@@ -171,11 +173,18 @@ def _id(file: Header, parts: Sequence[Header], image: int, href: str | None) -> 
     return f"{stem or 'image'}-{image}-{digest.hexdigest()[:12]}"
 
 
-def _geometry(parts: Sequence[Header]) -> Json | None:
-    first, last = parts[0].corners, parts[-1].corners
-    if len(parts) > 1 and first and last:
-        return footprint([*first[:2], *last[2:]])
-    return parts[0].footprint
+def _geometry(parts: Sequence[Header], rows: int | None) -> Json | None:
+    """Return the footprint of an image, whose lower corners are those of its last segment."""
+    first, last = parts[0], parts[-1]
+    if first is last:
+        return first.footprint
+    igeolo = None
+    if first.igeolo and last.igeolo and first.icords == last.icords:
+        igeolo = first.igeolo[:_TWO_CORNERS] + last.igeolo[_TWO_CORNERS:]
+    whole = best_footprint(geo_fields(first)._replace(rows=rows, igeolo=igeolo))
+    if not whole and first.corners and last.corners:  # They are in different forms.
+        return footprint([*first.corners[:2], *last.corners[2:]])
+    return whole or first.footprint
 
 
 def _bbox(geometry: Json) -> list[float]:

@@ -73,6 +73,9 @@ class SensorModels:
     _built: dict[str, tuple[SensorModel, Affine]] = field(default_factory=dict, compare=False)
     """By name, a model and the transform to its pixels. All windows of an image share this."""
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_built": {}}  # A radar model's parsed XML cannot be pickled.
+
     def window(self, row: int, col: int, reduce: int = 1) -> Self:
         """Return the models of a window, reduced on each side, whose corner is at (row, col)."""
         outwards = affine.compose(self.to_image, (reduce, 0, col, 0, reduce, row))
@@ -209,9 +212,10 @@ class SensorModels:
 
     def _build_radar(self, product: RadarProduct, outwards: Affine) -> tuple[SensorModel, Affine]:
         model = (SicdModel if product.name == "sicd" else SiddModel)(product)
-        chip = self.geo.fields("ICHIPB")
-        shape = chip.get("fi_row", product.rows), chip.get("fi_col", self.geo.cols)
-        if shape != model.shape:
+        chip, shape = self.geo.fields("ICHIPB"), (product.rows, self.geo.cols)
+        if shape == model.shape:  # The XML has been brought up to date, if this is a chip.
+            outwards = affine.IDENTITY
+        elif (chip.get("fi_row"), chip.get("fi_col")) != model.shape:
             raise FormatError(
                 f"the {product.name.upper()}'s XML is of an image of {model.shape[0]} x "
                 f"{model.shape[1]} pixels, not {shape[0]} x {shape[1]}"
