@@ -51,6 +51,7 @@ nav:
       - tiles.md
       - editing.md
       - markings.md
+      - catalogue.md
   - Topics:
       - reading.md
       - writing.md
