@@ -28,7 +28,9 @@ GROUPS = {
     "Arrays and tiles": (
         "read aread open Dataset tiles atiles Tile Window to_display index_blocks BlockIndex"
     ),
-    "Headers and metadata": ("read_metadata aread_metadata Metadata Segment SegmentKind Header stac_items"),
+    "Headers and metadata": (
+        "read_metadata aread_metadata Metadata Segment SegmentKind Header stac_items"
+    ),
     "Writing": "write Writer ImageWriter AsyncWriter AsyncImageWriter output_of",
     "Whole jobs": "extract preview convert finalize pack validate avalidate Finding",
     "One pass with several consumers": (

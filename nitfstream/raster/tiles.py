@@ -61,10 +61,6 @@ class Tile(Located):
     mask: "NDArray[np.bool_] | MaybeNone" = field(default=None, repr=False)
     _models: SensorModels = field(default=SensorModels(GeoFields(None, 0)), repr=False)
 
-    def __getstate__(self) -> dict[str, object]:
-        # A model that has been built may hold parsed XML, which cannot be pickled.
-        return vars(self) | {"_models": replace(self._models, _built={})}
-
     def _sensor_models(self) -> SensorModels:
         return self._models
 
