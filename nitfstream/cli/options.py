@@ -165,7 +165,7 @@ def limit_option(command: Command) -> Command:
 
 
 def compression_options(command: Command) -> Command:
-    """Add --compression, --block and --quality. Those given reach the command as `coding`."""
+    """Add the options that choose a compression. Those given reach the command as `coding`."""
 
     @click.option(
         "--compression",
@@ -185,12 +185,24 @@ def compression_options(command: Command) -> Command:
         metavar="N",
         help="From 1 (smallest) to 5 (best). JPEG defaults to 3, and JPEG 2000 to lossless.",
     )
+    @click.option(
+        "--rate",
+        type=float,
+        metavar="BITS",
+        help="For JPEG 2000, the bits a sample to aim at. NPJE is visually lossless at 3.9.",
+    )
+    @profile_option("Write JPEG 2000 with this profile's parameters; lossless without --rate.")
     @functools.wraps(command)
     def with_coding(**arguments: Any) -> None:
         given = {name: arguments.pop(name) for name in Coding.__optional_keys__}
         command(coding=checked_coding(given), **arguments)
 
     return with_coding
+
+
+def profile_option(text: str) -> Callable[[Command], Command]:
+    names = click.Choice(compression.PROFILES, case_sensitive=False)
+    return click.option("--profile", type=names, help=text)
 
 
 def _compression_code(ctx: click.Context, param: click.Parameter, name: str | None) -> str | None:

@@ -14,6 +14,7 @@ from nitfstream.codecs.base import Data
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
+from nitfstream.format.tre import Tre
 from nitfstream.format.window import ceil_div
 
 _PVTYPES = {"b": "B", "u": "INT", "i": "SI", "f": "R", "c": "C"}
@@ -117,9 +118,6 @@ class Encoder:
     training_blocks = 0
     """How many of a stream's first blocks `train` should see."""
 
-    needs_height = False
-    """True if `preamble` depends on the height, so that an image of unknown height is spooled."""
-
     fills_edges = True
     """True if blocks at the right and bottom are filled out to their full size."""
 
@@ -132,6 +130,10 @@ class Encoder:
     def fields(self) -> dict[str, Any]:
         """Return further subheader fields. Training may change their values, not their size."""
         return {}
+
+    def tres(self) -> list[Tre]:
+        """Return the TREs that describe the compressed data."""
+        return []
 
     def preamble(self, rows: int | None) -> bytes:
         """Return the bytes between the mask table and the first block. Training keeps the size."""

@@ -184,7 +184,21 @@ def fit(
     if codec is Family.JPEG and len(conversion.pixel_format.bands) == 3:
         _fit_three_bands(conversion)
     _fit_pad(conversion, ic, blends=blends, had_pad=pixel_format.pad is not None)
+    if codec is Family.JPEG2000 and (not is_same_codec or "profile" in coding):
+        _fit_significant_bits(conversion)
     return conversion
+
+
+def coded_depth(dtype: np.dtype[Any], bits: int | None, pad: complex | None) -> int:
+    """Return the NBPP for JPEG 2000 of right-justified values with `bits` that are significant.
+
+    Its profile wants NBPP to equal ABPP. That is done for 9 to 15 bits in two bytes, which read
+    back as the same type, unless the pad value needs the others.
+    """
+    if dtype.itemsize != 2 or bits is None or not 8 < bits < 16:
+        return 1 if dtype.kind == "b" else 8 * dtype.itemsize
+    low = -(1 << bits - 1) if dtype.kind == "i" else 0
+    return bits if pad is None or pad in range(low, low + (1 << bits)) else 16
 
 
 def image_keywords(pixel_format: PixelFormat, ic: str) -> dict[str, Any]:
@@ -244,6 +258,12 @@ def _fit_depth(conversion: PixelConversion, codec: Family, *, keeps_depth: bool)
                 f"the left-justified values were moved to the top of {depth} bits"
             )
         conversion.deepen(depth)
+
+
+def _fit_significant_bits(conversion: PixelConversion) -> None:
+    old = conversion.pixel_format
+    if old.depth == 16 and not old.shift:
+        conversion.pixel_format = replace(old, depth=coded_depth(old.dtype, old.bits, old.pad))
 
 
 def _fit_rgb(conversion: PixelConversion, ic: str) -> None:

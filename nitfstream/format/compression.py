@@ -18,6 +18,10 @@ _FAX_MODES = {
 }
 _JPEG2000_KINDS = {"N": "lossless", "V": "visually lossless", "": "lossy"}
 
+PROFILES = ("npje",)
+NPJE_BLOCK = (1024, 1024)
+NPJE_DEPTHS = range(8, 17)
+
 
 class Family(Enum):
     """The compressions that one codec handles, with or without a mask."""
@@ -94,11 +98,6 @@ class Compression(NamedTuple):
         """True if the data field is a series of blocks, and not one codestream."""
         return self.has_jpeg_blocks or self.family in (Family.RAW, Family.BILEVEL, Family.VQ)
 
-    @property
-    def splits_without_height(self) -> bool:
-        """True if blocks can be read before NROWS is known, which a mask table's size needs."""
-        return self.has_separate_blocks and not self.is_masked
-
     def is_lossy(self, options: Mapping[str, object]) -> bool:
         """Tell whether encoding with the writer's `options` may change pixel values."""
         is_always_lossy = self.is_dct or self.family is Family.VQ
@@ -122,16 +121,14 @@ class Compression(NamedTuple):
                 return "nothing is lost"
             case Family.VQ if re.fullmatch(r"[0-9]*\.[0-9]+", comrat):
                 return f"{_bits(float(comrat))} a pixel"
-            case Family.JPEG2000 if found := re.fullmatch(r"([NV]?)([0-9]*\.?[0-9]+)", comrat):
-                kind, digits = found.groups()
-                # The point is implied: Nxyz and Vxyz are xy.z, and wxyz is wx.yz.
-                bits = float(digits) / (1 if "." in digits else 10 if kind else 100)
+            case Family.JPEG2000 if stated := jpeg2000_rate(comrat):
+                kind, bits = stated
                 nominal = f", nominally {_bits(bits)} a value" if bits else ""
                 return _JPEG2000_KINDS[kind] + nominal
         return None
 
 
-_JPEG2000_LOSSY_OPTIONS = ("quality",)
+_JPEG2000_LOSSY_OPTIONS = ("quality", "rate")
 # fmt: off
 _ROWS = (
     Compression("NC", "NM", Family.RAW, "none", ("none", "raw", "uncompressed")),
@@ -177,6 +174,32 @@ def code_for(name: object) -> str:
         return codes[_key(name)]
     hint = suggestion(str(name), (row.names[0] for row in _WRITTEN_ROWS))
     raise UsageError(f"the compression is {name!r}, expected one of {CHOICES}{hint}", field="IC")
+
+
+def checked_profile(name: object) -> str | None:
+    """Return the name of a profile in lower case, or None for None."""
+    if name is None:
+        return None
+    if isinstance(name, str) and name.lower() in PROFILES:
+        return name.lower()
+    raise UsageError(f"the profile is {name!r}, expected {' or '.join(PROFILES)}")
+
+
+def jpeg2000_rate(comrat: str) -> tuple[str, float] | None:
+    """Return the letter of a JPEG 2000 COMRAT, or "" for none, and its bits a sample."""
+    if not (found := re.fullmatch(r"([NV]?)([0-9]*\.?[0-9]+)", comrat)):
+        return None
+    kind, digits = found.groups()
+    # The point is implied: Nxyz and Vxyz are xy.z, and wxyz is wx.yz.
+    return kind, float(digits) / (1 if "." in digits else 10 if kind else 100)
+
+
+def jpeg2000_comrat(like: str, bits: float) -> str:
+    """Return the COMRAT for so many bits a sample, with the letter of `like` if it has one."""
+    hundredths = int(round(bits * 100, 6))
+    if like[:1] in ("N", "V"):
+        return f"{like[0]}{min(hundredths // 10, 999):03}"
+    return f"{min(hundredths, 9999):04}"
 
 
 def _key(name: str) -> str:

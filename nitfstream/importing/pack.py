@@ -89,6 +89,8 @@ def pack(
             or "C3" for a JPEG file that NITF can hold as it is.
         block: The height and width of a block, or one number for both. 0 is the whole image.
         quality: From 1 (smallest) to 5 (best), for JPEG and JPEG 2000.
+        rate: For JPEG 2000, the bits a sample to aim at, in place of `quality`.
+        profile: "npje" for JPEG 2000 with the parameters of NPJE. Without `rate` it is lossless.
         set: Fields of the file header or of the image, such as `{"ftitle": "Harbour"}`.
         cols: For raw rows, the pixels in a row.
         dtype: For raw rows, the type of a value. Values are little-endian.
@@ -229,6 +231,8 @@ class _Fields:
         keywords = {"rows": raster.rows, "cols": raster.cols, **keywords}
         if "irep" in self.image:  # The writer names the bands to suit it.
             keywords.pop("irepband", None)
+        if "abpp" in self.image and compression(keywords["compression"]).has_levels:
+            keywords.pop("nbpp", None)  # The encoder makes it follow ABPP.
         if "abpp" in keywords and isinstance(depth := self.image.get("nbpp"), int):
             keywords["abpp"] = min(keywords["abpp"], depth)
         return keywords | self.image

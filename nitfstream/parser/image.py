@@ -21,6 +21,7 @@ from nitfstream.codecs.blocks import Fill, read_mask
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, locate
+from nitfstream.format.compression import Family
 from nitfstream.format.header import Header
 from nitfstream.format.window import Window
 from nitfstream.limits import check_limit, most_filler
@@ -55,6 +56,7 @@ class ImageParser:
         self._waiting: list[Event | tuple[int, Payload, CodedBlock]] = []
         self._waiting_bytes = 0
         self._rows_delivered = 0
+        self._bottom = 0  # Of the latest block.
         self._jpeg_bytes = 0
 
     def run(self) -> Generator[int | Event, None, bool]:
@@ -68,7 +70,7 @@ class ImageParser:
                 raise UnsupportedError(f"compression {self._layout.ic} is not decoded", field="IC")
             field = self._field
             yield from remapping(self._header.tres, field.buffer.position, field.entry.number)
-            if self._layout.rows is None and not self._can_grow():
+            if self._layout.rows is None and not (yield from self._can_grow()):
                 yield from self._learn_height()
             yield from self._follow(split)
         except NitfError as error:
@@ -94,7 +96,8 @@ class ImageParser:
                     payload = buffer.take(step.size)
                 else:
                     payload = (yield from field.take(step.size)) if step.size else b""
-                if self._layout.rows is None:
+                self._bottom = step.window.row + step.window.height
+                if self._may_have_fill:
                     self._hold((offset, payload, step), step.size)
                 elif event := self._event(offset, payload, step):
                     yield event
@@ -103,7 +106,7 @@ class ImageParser:
             elif isinstance(step, Gap):
                 yield from self._in_turn(field.pass_through(step.size))
             elif isinstance(step, AnomalyStep):
-                if self._layout.rows is None:
+                if self._may_have_fill:
                     self._hold(self._anomaly(step), 0)
                 else:
                     yield self._trimmed(self._anomaly(step))
@@ -111,6 +114,13 @@ class ImageParser:
                 self._lengths.update_file(mask=step.mask)
             elif (yield from self._end_row()):
                 return
+        if self._layout.rows is None:
+            yield from self._confirm_height()
+
+    @property
+    def _may_have_fill(self) -> bool:
+        """Whether a block may reach below the image unnoticed. JPEG 2000 tiles have no fill."""
+        return self._layout.rows is None and self._layout.compression.has_separate_blocks
 
     def _may_use_levels(self) -> Waiting[bool]:
         """Return False if a codec's own reduction would blend no-data, or what has no mean."""
@@ -212,16 +222,32 @@ class ImageParser:
                 field="NROWS",
             )
 
+    def _confirm_height(self) -> Events:
+        """Check the trailer against the height of an image whose data showed where it ends."""
+        yield from self._learn_height()
+        if self._layout.rows != self._bottom:
+            raise TrailerMismatch(
+                f"{self._bottom} rows were delivered, "
+                f"but the trailer gives the height as {self._layout.rows}",
+                field="NROWS",
+            )
+
     def _current_layout(self) -> BlockLayout:
         header = self._lengths.replaced_subheader(self._header, self._header_offset)
         check_same_pixels(self._header, header)
         declared = self._lengths.first.li[self._field.entry.number]
         return BlockLayout.of(header, may_be_growing=declared is None)
 
-    def _can_grow(self) -> bool:
+    def _can_grow(self) -> Waiting[bool]:
+        """Tell whether blocks can be read before NROWS is known, which a mask's size needs."""
         layout = self._layout
-        in_rows = layout.block_bands == layout.bands and self._header.nppbv
-        return bool(in_rows) and layout.compression.splits_without_height
+        if layout.block_bands != layout.bands or not self._header.nppbv:
+            return False
+        if layout.compression.family is Family.JPEG2000:
+            from nitfstream.codecs.jpeg2000.split import can_grow
+
+            return (yield from can_grow(self._field, layout))
+        return layout.compression.has_separate_blocks and not layout.masked
 
     def _fail_image(self, error: NitfError) -> Events:
         """Yield one block for the whole image, which raises `error` when asked for pixels."""

@@ -154,6 +154,9 @@ class Conversion:
         self._moves_frame = bool(first and first.index == 0 and image and not transcodes) and any(
             tre.tag in RPF_TAGS for header in (self._header, image) if header for tre in header.tres
         )
+        # A copy of a streamed file whose lengths are known is plain, and so has to be complete.
+        is_streamed = self._file.trailer and self._file.final_header
+        completes = is_streamed and image and compression(image.ic).has_levels and not transcodes
         self._assembler = _assembler_for(
             self._file,
             self._copied(self._header, 0, diagnostics.warn),
@@ -163,7 +166,9 @@ class Conversion:
             # Only these have TREs of their compression, which may be all that a DES holds.
             drops_tres=bool(self._editor.dropped_tags)
             or bool(transcodes and image and compression(image.ic).has_own_tres),
-            must_wait=self._moves_frame or bool(image and self._chips.must_wait(self._file, image)),
+            must_wait=self._moves_frame
+            or bool(completes and not self._resources.seekable)
+            or bool(image and self._chips.must_wait(self._file, image)),
         )
         stale = stale_tres(transcoded=False)
         self._overflows = Overflows(

@@ -173,6 +173,8 @@ def convert(
         compression: The name or code of the new compression, such as "jpeg" or "C3".
         block: The side of the new blocks, or their (height, width). 0 makes a single block.
         quality: From 1 (smallest) to 5 (best).
+        rate: For JPEG 2000, the bits a sample to aim at, in place of `quality`.
+        profile: "npje" for JPEG 2000 with the parameters of NPJE. Without `rate` it is lossless.
         image: The only image to keep, from 0. Without it, `window`, `bands` and `join` take 0.
         window: The (row, col, height, width) of a chip, which keeps its position and its marking.
         around: In place of `window`, (longitude, latitude, pixels): a square with that many

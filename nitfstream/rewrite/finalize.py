@@ -14,6 +14,7 @@ from typing import IO
 
 from nitfstream import diagnostics
 from nitfstream.errors import UsageError
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.header import Header, segment_table, with_entries
 from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentEntry
@@ -221,6 +222,7 @@ class PlainFile:
             0, header + file.replacement[len(bytes(file.first)) : dropped - file.origin]
         )
         self._sink.flush()
+        _complete_jpeg2000(self._file, file, shift=len(header) - len(bytes(file.first)))
 
 
 class _InPlaceFinalizer(BuiltIn):
@@ -248,9 +250,30 @@ class _InPlaceFinalizer(BuiltIn):
                     file.write(data)
                     file.flush()
                     sync_to_disk(file.fileno())
+            if _complete_jpeg2000(file, state, shift=0):
+                sync_to_disk(file.fileno())
 
     def wants(self, event: Event) -> Want:
         return Want.NOTHING
+
+
+def _complete_jpeg2000(stored: IO[bytes], file: FileState, *, shift: int) -> bool:
+    """Give each provisional codestream its height, TLM and COMRAT. Return whether there was one.
+
+    `stored` has the segments `shift` bytes further on than the file had them as it was sent.
+    """
+    shift, is_changed = shift - file.origin, False
+    for image, start in zip(file.metadata.images, file.data_starts, strict=False):
+        if compression(image.header.ic).family is Family.JPEG2000:
+            from nitfstream.codecs.jpeg2000.provisional import complete_stored
+
+            if subheader := complete_stored(image.header, stored, start + shift):
+                stored.seek(image.offset + shift)
+                stored.write(bytes(subheader))
+                is_changed = True
+    stored.flush()
+    stored.seek(0, os.SEEK_END)
+    return is_changed
 
 
 def _true_header(file: FileState, end: int, *, without_trailer: bool) -> Header:

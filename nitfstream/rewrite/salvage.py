@@ -13,8 +13,10 @@ from typing import IO, Self
 import numpy as np
 
 from nitfstream import diagnostics
+from nitfstream.codecs.jpeg2000.provisional import complete_stored
 from nitfstream.errors import LinkError, NitfError, TruncatedError
 from nitfstream.format.ccs import PREFIXES, levels
+from nitfstream.format.compression import compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header, segment_table
 from nitfstream.format.placeholders import awaited, without_placeholders
@@ -28,6 +30,7 @@ from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, unwind
 from nitfstream.pipeline.writer import drain, writer_resources
 from nitfstream.rewrite.remainder import Remainder
 from nitfstream.rewrite.salvage_image import CutImage, ReceivedBlock, SalvagedSegment, rebuild
+from nitfstream.rewrite.transcode import without_stale_tres
 from nitfstream.spool import open_spool
 from nitfstream.transport.sinks import ByteSink
 from nitfstream.writer.assembler import FileAssembler
@@ -112,6 +115,8 @@ class Salvager(BuiltIn):
             report("its height is unknown, so it may end in rows of fill")
             received.file.seek(image.offset)
             received.file.write(bytes(header))
+        if compression(header.ic).has_levels:  # Its tiles are stored uncompressed.
+            header = without_stale_tres(header, report, transcoded=True)
         cut = CutImage(header, received.file, file.data_starts[-1], received.blocks)
         # A spool that starts in memory would fill the holes of a sparse file.
         scratch = self._stack.enter_context(open_spool(memory=0, limits=file.limits))
@@ -150,6 +155,8 @@ class _Received:
             header = segment.header
             if segment.kind == SegmentKind.IMAGE and header.nrows is None:
                 header = self._measured.get(segment.index, header)
+            if segment.kind == SegmentKind.IMAGE and compression(header.ic).has_levels:
+                header = complete_stored(header, self.file, start) or header
             if not state.is_trailer(segment):
                 spans = np.array([[start, start + segment.length]])
                 kept.append(SalvagedSegment(header, b"", self.file, spans))

@@ -13,7 +13,7 @@ from typing import Any
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
 from nitfstream.codecs.pixel_format import YCBCR
-from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.errors import FormatError, UnsupportedError, UsageError
 from nitfstream.format.compression import Family, compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
@@ -48,8 +48,8 @@ _STALE_IF_TRANSCODED |= {"NBLOCA": "it gives the offsets of the old blocks"}
 
 _MASK_DROPPED = "dropped the mask: absent blocks are now stored, and are no longer transparent"
 
-# The copy has a height of its own, from the rows that came.
-_HEIGHT = ("nrows", "nbpc")
+# The copy has a height and a rate of its own, from the rows that came.
+_MEASURED = ("nrows", "nbpc", "comrat")
 # These say nothing of how the pixels are stored, nor of who may see them.
 _DESCRIPTIVE = (
     "iid1",
@@ -206,14 +206,16 @@ def _describe(
         bits = conversion.pixel_format.depth
         warning = f"clipped the values that JPEG 2000 decodes beyond the {bits} bits of {ic}"
         conversion.clip(functools.cache(lambda: report(warning)))
+    elif is_shallower and new.family is Family.JPEG2000:
+        conversion.clip(functools.partial(_refuse_excess, pixel_format.bits, pixel_format.depth))
     description: dict[str, Any] = {"rows": layout.rows, "cols": layout.cols}
     description |= image_keywords(conversion.pixel_format, ic) | coding
     if "irep" not in description and layout.irep == "YCbCr601" and new.is_dct:
         description["irepband"] = list(YCBCR)  # In place of the old names, in whatever order.
     block = (layout.block_height, layout.block_width)
-    # High-throughput JPEG 2000 takes only powers of two.
-    suits = all(
-        side % 32 == 0 and (side.bit_count() == 1 or not new.is_high_throughput) for side in block
+    needs_powers_of_two = new.is_high_throughput or "rate" in coding
+    suits = "profile" not in coding and all(
+        side % 32 == 0 and (side.bit_count() == 1 or not needs_powers_of_two) for side in block
     )
     # The encoders keep values smaller than a byte in one block, where that needs no mask.
     suits &= conversion.pixel_format.depth >= 8 or new.is_masked or new.has_levels
@@ -226,6 +228,14 @@ def _describe(
     if absent and conversion.pixel_format.pad is None:
         description |= _absence_keywords(pixels, absent, description, report)
     return description, conversion
+
+
+def _refuse_excess(bits: int, depth: int) -> None:
+    raise UsageError(
+        f"ABPP is {bits}, which is what JPEG 2000 would store, but the image has larger values; "
+        f"set image.abpp={depth} to keep them",
+        field="ABPP",
+    )
 
 
 def _absent_blocks(pixels: ImageAssembler) -> list[Window]:
@@ -269,7 +279,7 @@ def with_late_values(copy: Header, sent: Header, true: Header) -> Header:
     before = sent.fields()
     changes: dict[str, object] = {}
     for name, value in true.fields().items():
-        if value == before.get(name) or name in _HEIGHT:
+        if value == before.get(name) or name in _MEASURED:
             continue
         if name in areas:
             changes[name] = _with_late_tres(name, copy, sent, true)

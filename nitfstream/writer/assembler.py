@@ -14,22 +14,27 @@ Invariants:
   for FL, or lacks its last byte.
 - A trailer replaces the file header and at most the first subheader, which follows it directly.
   To reach further it would have to repeat the first segment's data (2500C 5.8.3.2).
+- A provisional JPEG 2000 main header is completed at its segment's end, except on a pipe.
 - Overflow DESs come before the caller's, and the trailer comes last.
 """
 
 from itertools import chain, pairwise
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from nitfstream import diagnostics
 from nitfstream.codecs.base import Data
 from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import streaming_header
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.header import Header, segment_table
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.writer.deferred import LateValues
 from nitfstream.writer.headers import Output, Patch, WriterResources, longest
 from nitfstream.writer.manifest import Manifest, Planned
+
+if TYPE_CHECKING:
+    from nitfstream.codecs.jpeg2000.provisional import Completer
 
 _AFTER_OVERFLOWS = (SegmentKind.DES, SegmentKind.RES)
 
@@ -60,6 +65,7 @@ class FileAssembler:
         self._offsets: dict[Planned, int] = {}
         self._length = 0
         self._max_length = 0
+        self._completer: Completer | None = None
 
     @property
     def can_amend_header(self) -> bool:
@@ -102,7 +108,7 @@ class FileAssembler:
                 yield from self._send_overflows()
             self._offsets[part] = self._sent
             yield from self._send(bytes(part.header))
-        self._length = 0
+        self._length, self._completer = 0, _completer_for(part.header)
         self._max_length = part.length or longest(
             self.manifest.version, LENGTH_FIELDS[part.kind].data
         )
@@ -111,6 +117,8 @@ class FileAssembler:
         self._length += len(chunk)
         if self._length > self._max_length:
             self._check_length(part)
+        if self._completer:
+            self._completer.feed(chunk)
         return chain(self._apply_late_values(), self._put(part, chunk))
 
     def end(self, part: Planned, final_header: Header | None = None) -> Output:
@@ -118,6 +126,9 @@ class FileAssembler:
         self._check_length(part)
         part.length = self._length
         self._written.add(part)
+        if self._completer and (done := self._completer.completion):
+            yield from self._patch_data(part, done.offset, done.main_header)
+            final_header = done.subheader(final_header or part.header)
         if final_header:
             part.header = final_header
             yield from self._patch_subheader(part)
@@ -202,6 +213,16 @@ class FileAssembler:
         if part in self._offsets and self.resources.seekable:
             yield Patch(self._offsets[part], bytes(part.header))
 
+    def _patch_data(self, part: Planned, offset: int, data: bytes) -> Output:
+        """Write over some of the data of the segment that has just ended, except on a pipe."""
+        if part in self._spooled:
+            spool = self._spools[part.kind]
+            spool.seek(self._spooled[part] + offset)
+            spool.write(data)
+            spool.seek(self._spooled[part] + self._length)
+        elif self.resources.seekable:
+            yield Patch(self._sent - self._length + offset, data)
+
     def _close_overflows(self) -> None:
         for late in self._late:
             late.close_overflow()
@@ -275,3 +296,14 @@ class FileAssembler:
         if data and self._last_offset is not None and self._sent > self._last_offset:
             data, self._last_byte = data[:-1], bytes(data[-1:])
         return iter((data,) if data else ())
+
+
+def _completer_for(subheader: Header) -> "Completer | None":
+    if (
+        subheader.kind != SegmentKind.IMAGE
+        or compression(subheader.ic).family is not Family.JPEG2000
+    ):
+        return None
+    from nitfstream.codecs.jpeg2000.provisional import Completer
+
+    return Completer(subheader)

@@ -158,7 +158,9 @@ class WriterCore:
                 "on a pipe only the first image may be of unknown height", field="NROWS"
             )
         early = dict(description)
-        early["compression"] = code_for(early.get("compression", "NC"))
+        early["compression"] = code_for(
+            early.get("compression", "C8" if early.get("profile") else "NC")
+        )
         early["tres"] = checked_tres(early.get("tres", ()))
         check_remapping(early)
         reservation = reserve_late_values(early, self.manifest, is_amendable=is_amendable)

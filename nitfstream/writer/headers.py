@@ -29,7 +29,7 @@ from nitfstream.format.rules.findings import Finding, HeaderPart
 from nitfstream.format.rules.image import check_bands, check_image
 from nitfstream.format.security import security_field
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
-from nitfstream.format.tre import Tre
+from nitfstream.format.tre import Tre, split_tres
 from nitfstream.limits import MIB
 from nitfstream.writer import options
 from nitfstream.writer.declared import ImageFields
@@ -215,6 +215,20 @@ def place_tres(
                 overflows.append((area, b"".join(encoded[fitting:])))
             header = header._replace(**area_fields(area, b"".join(encoded[:fitting]), des))
     return header, overflows
+
+
+def with_more_tres(header: Header, tres: Iterable[Tre]) -> Header:
+    """Add TREs to a header's usual area, or to the other one if that is full."""
+    if not (added := b"".join(map(bytes, tres))):
+        return header
+    for area in reversed(AREAS[header.kind]):
+        stored = header.stored(area.data) or b""
+        room = room_for_tres(header.version, header.kind, len(bytes(header)) - len(stored))
+        if len(stored) + len(added) <= room:
+            break
+    sound = split_tres(stored, area.data)[1]
+    data = stored[:sound] + added + stored[sound:]
+    return header._replace(**area_fields(area, data, getattr(header, area.overflow) or 0))
 
 
 def overflow_header(area: ExtensionArea, item: int, owner: Header) -> Header:

@@ -123,6 +123,8 @@ class OpenImage:
         unit = _STORED_BLOCKS if one_band else _BLOCKS
         writer, slot = self._next_slot(unit)
         height = slot.window.height
+        if array is None and writer.masking and not writer.masking.lists_blocks:
+            array = self._blank(slot)
         if array is None:
             masking = writer.masking
             if not masking or (masking.is_known and slot.number not in masking.absent):
@@ -139,6 +141,15 @@ class OpenImage:
         jobs = [(BlockPosition(slot), array)] if one_band else writer.jobs_at(slot.number, array)
         last = self._advance(unit, slot, height)
         return self._then_close(writer.encode(jobs, last=last), last)
+
+    def _blank(self, slot: Slot) -> Pixels:
+        """Return the pixels that are stored for a block which the mask cannot leave out."""
+        if self._pad is None:
+            self._warn_once(
+                f"a block that is left out of {self._layout.ic} of unknown height is stored as "
+                "zeros; to keep it transparent, give pad, absent or rows"
+            )
+        return np.full((self._spec.bands, *slot.window[2:]), self._pad or 0, self._spec.dtype)
 
     def write_encoded(self, data: bytes) -> Output:
         unit = _STORED_BLOCKS if self._layout.block_bands < self._layout.bands else _BLOCKS

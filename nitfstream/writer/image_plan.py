@@ -44,6 +44,7 @@ LONGEST_MASKED = 4 * GIB - MIB  # Offsets in a mask table have 32 bits.
 FURTHEST_OFFSET = 99_999  # ILOC has five digits for each direction.
 _ROW_OF_BLOCKS_BYTES = 16 * MIB  # The writer holds one row of blocks while rows come in.
 _SPEC_FIELDS = ("pvtype", "nbpp", "abpp", "pjust", "imode", "irep")
+_JPEG2000_OPTIONS = ("rate", "profile")
 _BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
 
 
@@ -100,7 +101,11 @@ def plan_image(
     accepted = list(inspect.signature(factory).parameters)[1:]
     options = {name: fields.pop(name) for name in accepted if name in fields}
     for name in CodecOptions.__annotations__.keys() & fields:
-        hint = "; choose jpeg or jpeg2000 as the compression" if name == "quality" else ""
+        if name in _JPEG2000_OPTIONS and fields.pop(name) is None:
+            continue
+        choices = "jpeg2000" if name in _JPEG2000_OPTIONS else "jpeg or jpeg2000"
+        has_hint = name in ("quality", *_JPEG2000_OPTIONS)
+        hint = f"; choose {choices} as the compression" if has_hint else ""
         raise UsageError(f"IC is {compression}, which has no {name} to set{hint}", field="IC")
     spec = _image_spec(compression, rows, cols, bands, dtype, block, fields)
     if isinstance(fields.get("icom"), str):
@@ -127,6 +132,10 @@ def plan_image(
     if georeference.crs is not None:
         fields = {name: fields[name] for name in fields.keys() - {"icords", "igeolo"}}
     positions = None if absent is None else _checked_positions(absent)
+    if options.get("profile"):
+        if positions:
+            raise UsageError("NPJE stores every block, so none can be absent", field="BMRnBNDm")
+        positions = []
     if (pad is not None or positions) and not compression_of(compression).is_masked:
         raise UsageError(
             f"pad and absent need a mask, as in NM, but the compression is {compression}",
@@ -161,6 +170,10 @@ def plan_image(
             values |= {"idlvl": above.idlvl + 1, "ialvl": above.idlvl, "iloc": (above.nrows, 0)}
         header = base._replace(**values) if base else manifest.new_header(SegmentKind.IMAGE, values)
         header = georeferencer.apply(header, top, part_spec.rows)
+        if top or base:
+            header = headers.with_more_tres(header, encoder.tres())
+        else:
+            georeferencer.tres = _with_own_tres(georeferencer.tres, encoder.tres())
         masking = MaskBuilder.plan(encoder, pad, positions, top, rows) if layout.masked else None
         parts.append(
             SegmentPlan(Planned(header, _length(encoder, masking)), part_spec, encoder, masking)
@@ -178,6 +191,15 @@ def _warn_of_coding(part: SegmentPlan, *, is_lossy: bool, has_absent: bool) -> N
         diagnostics.warn(f"the values are {kind}, and lossy {layout.ic} changes what they mean")
     if problem := gdal_problem(layout, pad, has_absent=has_absent):
         diagnostics.warn(problem)
+
+
+def _with_own_tres(given: Sequence[Tre], own: Sequence[Tre]) -> list[Tre]:
+    """Add the encoder's TREs to the caller's, in place of any that have the same tag."""
+    tags = {tre.tag for tre in own}
+    for tre in given:
+        if tre.tag in tags and tre not in own:
+            diagnostics.warn(f"replaced TRE {tre.tag} with one that describes this image's data")
+    return [*(tre for tre in given if tre.tag not in tags), *own]
 
 
 def _block_shape(

@@ -12,6 +12,7 @@ import numpy as np
 from nitfstream.codecs.base import Data
 from nitfstream.codecs.encoder import BlockPosition
 from nitfstream.codecs.layout import Pixels
+from nitfstream.format.compression import Family
 from nitfstream.format.window import ceil_div
 from nitfstream.limits import MIB
 from nitfstream.writer.assembler import FileAssembler
@@ -100,7 +101,7 @@ class ImageSegmentWriter:
 
     def _is_left_out(self, position: BlockPosition, pixels: Pixels) -> bool:
         masking = self.masking
-        if masking is None:
+        if masking is None or not masking.lists_blocks:
             return False
         may_go = masking.pad is not None and not masking.stores_pad
         all_pad = may_go and bool(masking.pad_pixels(pixels).all())
@@ -126,11 +127,12 @@ class ImageField:
     def __init__(self, assembler: FileAssembler, part: SegmentPlan) -> None:
         self._assembler = assembler
         self._planned = part.planned
-        self._encoder = encoder = part.encoder
+        self._encoder = part.encoder
         self._masking = part.masking
-        # A mask table or a preamble may depend on all the blocks, which then wait in a spool.
-        late_mask = part.masking is not None and not part.masking.is_known
-        self._is_late = late_mask or (encoder.needs_height and encoder.layout.rows is None)
+        # A mask table may depend on all the blocks, which then wait in a spool.
+        self._is_late = bool(
+            part.masking and part.masking.lists_blocks and not part.masking.is_known
+        )
         self._body: IO[bytes] | None = None
         self._origin: int | None = None
         self._size = 0
@@ -211,6 +213,8 @@ class ImageField:
             return
         start = self._start(rows, self._offsets)
         planned.header = planned.header._replace(**self._encoder.fields(), **height)
+        if layout.compression.family is Family.JPEG2000:
+            start = self._completed(start, self._body)
         planned.length = len(start) + self._size
         self._assembler.manifest.check_length(planned.kind, planned.length)
         yield from self._assembler.begin(planned)
@@ -218,6 +222,21 @@ class ImageField:
         for chunk in replay(self._body):
             yield from self._assembler.data(planned, chunk)
         yield from self._assembler.end(planned)
+
+    def _completed(self, start: bytes, body: IO[bytes]) -> bytes:
+        """Complete a main header before it goes out, as on a pipe it could not be afterwards."""
+        from nitfstream.codecs.jpeg2000.provisional import completion_of
+
+        def read(span: range) -> bytes:
+            if span.start < len(start):
+                return start[span.start : span.stop]
+            body.seek(span.start - len(start))
+            return body.read(len(span))
+
+        done = completion_of(self._planned.header, read)
+        assert done is not None
+        self._planned.header = done.subheader(self._planned.header)
+        return start[: done.offset] + done.main_header
 
     def _start(self, rows: int, offsets: list[int | None]) -> bytes:
         """Return the bytes before the first block: the mask table and the codec's preamble."""

@@ -58,11 +58,22 @@ class MaskBuilder:
             builder._check_pad()
         return builder
 
+    @property
+    def lists_blocks(self) -> bool:
+        """Whether the table has a record for each block, so that blocks can be left out.
+
+        JPEG 2000 of unknown height has none, or it could not go out until its last row.
+        """
+        layout = self.encoder.layout
+        return bool(layout.rows or self.absent or layout.compression.has_separate_blocks)
+
     def pad_pixels(self, pixels: Pixels) -> Pixels:
         is_pad: Pixels = np.isnan(pixels) if self.pad != self.pad else pixels == self.pad
         return is_pad
 
     def known_table(self) -> bytes:
+        if not self.lists_blocks:
+            return self.table([], (), 0)
         layout, size = self.encoder.layout, self.encoder.block_size or 0
         stored = iter(range(0, size * layout.block_count, size))
         offsets = [None if n in self.absent else next(stored) for n in range(layout.block_count)]

@@ -40,6 +40,10 @@ class LateImageValues(TypedDict, total=False):
 class CodecOptions(TypedDict, total=False):
     quality: int | ArrayLike | None
     """For C3 and C8, a level from 1 to 5. C3 also takes quantisation tables."""
+    rate: float | None
+    """For C8, the bits a sample to aim at, in place of `quality`."""
+    profile: str | None
+    """For C8, "npje" to write the parameters of NPJE. It is lossless unless `rate` is given."""
     subsampling: str
     """For C3: "1x1", "2x1", "1x2" or "2x2"."""
     minima: bool

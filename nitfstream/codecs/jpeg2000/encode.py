@@ -1,4 +1,4 @@
-"""Writing JPEG 2000: one tiled codestream, put together from codestreams of one tile each.
+"""Writing JPEG 2000: the choice of encoder, and those that are lossless or aim at a `quality`.
 
 Part 1 tiles are coded by OpenJPEG. A reader that zooms out trusts the main header, so no tile may
 have fewer levels than that states. imagecodecs gives a narrow tile fewer, so those at the edges go
@@ -13,41 +13,33 @@ the whole image, and is chosen from its first blocks.
 import io
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nitfstream.codecs.base import Data
-from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
-from nitfstream.codecs.jpeg2000.codestream import (
-    EOC,
-    MOST_TILES,
-    OPENING,
-    PPM,
-    PPT,
-    SOC,
-    SOD,
-    SOT_SIZE,
-    Axis,
-    CodestreamSegment,
-    ImageGrid,
-    SizComponent,
-    TilePart,
-    coding_segments,
-    join,
-    read_header,
-)
+from nitfstream.codecs.encoder import Encoder, ImageSpec
+from nitfstream.codecs.jpeg2000.codestream import CodestreamSegment
 from nitfstream.codecs.jpeg2000.coding_style import most_levels
-from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
-from nitfstream.errors import FormatError, UsageError
-from nitfstream.format.compression import compression
+from nitfstream.codecs.jpeg2000.npje import VISUALLY_LOSSLESS, NpjeEncoder, RateEncoder
+from nitfstream.codecs.jpeg2000.tile_encoder import (
+    LEVELS,
+    PILLOW_DEPTH,
+    CodedTile,
+    TileEncoder,
+    check_tile_count,
+    is_movable,
+    levels_within_blocks,
+)
+from nitfstream.codecs.layout import BlockLayout, Pixels
+from nitfstream.codecs.pixel_conversion import coded_depth
+from nitfstream.errors import UsageError
+from nitfstream.format.compression import NPJE_BLOCK, checked_profile, compression, jpeg2000_comrat
 from nitfstream.format.window import Window
-
-_LEVELS = 5
 
 _THINNEST_LOSSY = 8  # OpenJPEG falls far short of its target on thinner tiles.
 _SAMPLE_SIDE = 256  # The smallest tile to which imagecodecs gives all the levels.
-_PILLOW_DEPTH = 16
 
 # OpenJPEG's two guard bits overflow on saturated colour and on 1-bit data. Coding the samples as
 # if they were deeper adds room, and the coded values are the same whatever depth SIZ then gives.
@@ -59,128 +51,64 @@ _DEEPEST_HT = 16  # imagecodecs codes deeper samples as 32 bits, which OpenJPEG 
 # Rounding to a step errs by the step over the root of 12. Values near 0 get twice the step.
 _STEP_PER_ERROR = 3
 
+# The inverse colour transform makes the error in red, green and blue this much larger.
+_COLOUR_GAIN = 1.7
+
+_LOWEST_RATE = 0.01  # The least that COMRAT can state.
 _MOST_BANDS = 4095  # What imagecodecs takes.
 
 
-def encoder(spec: ImageSpec, *, quality: int | None = None) -> Encoder:
-    """Return an encoder that is lossless unless `quality` is given, from 1 (smallest) to 5."""
-    if quality is not None and quality not in tuple(_QUALITIES):
-        raise UsageError(f"quality is {quality!r}, expected 1 to 5, or None for lossless")
+def encoder(
+    spec: ImageSpec,
+    *,
+    quality: int | None = None,
+    rate: float | None = None,
+    profile: str | None = None,
+    pad: complex | None = None,
+) -> Encoder:
+    """Return an encoder that is lossless unless `quality` or `rate` is given."""
+    profile = checked_profile(profile)
+    _check_options(spec.ic, quality, rate, profile)
     if spec.dtype.kind not in "bui":
         raise UsageError(
             f"the pixels are {spec.dtype}, but JPEG 2000 holds integers", field="PVTYPE"
         )
-    is_lossy = compression(spec.ic).is_lossy({"quality": quality})
+    is_lossy = compression(spec.ic).is_lossy({"quality": quality, "rate": rate})
     if is_lossy and (spec.palette_size or spec.dtype.kind == "b"):
-        raise UsageError("a paletted or bi-level image must be lossless: leave out quality")
+        option = "quality" if quality else "rate"
+        raise UsageError(f"a paletted or bi-level image must be lossless: leave out {option}")
     if spec.bands > _MOST_BANDS:
         raise UsageError(
             f"the image has {spec.bands} bands, expected at most {_MOST_BANDS}", field="XBANDS"
         )
-    nbpp = spec.nbpp or (1 if spec.dtype.kind == "b" else 8 * spec.dtype.itemsize)
-    layout = spec.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality))
-    _check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
+    if profile and not spec.block_chosen:
+        spec = replace(spec, block=NPJE_BLOCK)
+    nbpp = spec.nbpp or coded_depth(spec.dtype, spec.abpp if spec.pjust == "R" else None, pad)
+    layout = spec.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality, rate, profile))
+    check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
+    if profile or rate:
+        return (NpjeEncoder if profile else RateEncoder)(layout, rate and float(rate))
     decibels = _QUALITIES[quality].decibels if quality else None
     if layout.compression.is_high_throughput:
         return _HighThroughputEncoder(layout, decibels)
     return _Part1Encoder(layout, decibels)
 
 
-class _CodedTile(NamedTuple):
-    frame: ImageGrid
-    coding: tuple[CodestreamSegment, ...]
-    packets: Data
-
-    @classmethod
-    def lift(cls, codestream: Data) -> Self:
-        """Take apart a codestream of one tile-part."""
-        if codestream[: len(OPENING)] != OPENING or codestream[-2:] != EOC:
-            raise FormatError("it is not a bare codestream from SOC to EOC")
-        main, start = read_header(codestream, len(SOC))
-        own, end = read_header(codestream, start + SOT_SIZE)
-        part = TilePart.parse(codestream[start : start + SOT_SIZE])
-        if part.size not in (0, len(codestream) - len(EOC) - start):
-            raise FormatError("it has several tile-parts")
-        if coding_segments(own) or any(segment.marker in (PPM, PPT) for segment in main + own):
-            raise FormatError("it has packed packet headers, or a coding style in its tile-part")
-        packets = memoryview(codestream)[end + 2 : -2]
-        return cls(ImageGrid.parse(main[0].body), coding_segments(main), packets)
-
-
-class _TileEncoder(Encoder):
-    """Writes the codestream around the tiles, which a subclass codes with its library."""
-
-    fills_edges = False
-    needs_height = True
-
-    def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
-        self.layout = layout
-        self.decibels = decibels
-        """The peak signal-to-noise ratio to aim at, or None for lossless."""
-        self.components = (SizComponent(layout.nbpp, layout.pvtype == "SI"),) * layout.bands
-
-    def code(self, pixels: Pixels, window: Window) -> _CodedTile:
-        raise NotImplementedError
-
-    def model(self, rows: int) -> _CodedTile:
-        """Return a tile with the coding that the main header of an image of this height states."""
-        raise NotImplementedError
-
-    def own_coding(self, tile: _CodedTile) -> tuple[CodestreamSegment, ...]:
-        """Return the segments that a tile's header needs, because the main header may differ."""
-        raise NotImplementedError
-
-    def preamble(self, rows: int | None) -> bytes:
-        assert rows is not None
-        layout, model = self.layout, self.model(rows)
-        x, y = Axis(0, layout.cols, 0, layout.block_width), Axis(0, rows, 0, layout.block_height)
-        frame = ImageGrid(x, y, self.components, model.frame.capabilities)
-        return SOC + join(frame, *model.coding)
-
-    def encode(self, pixels: Pixels, position: BlockPosition) -> Data:
-        window = self._inside_image(position.slot)
-        pixels = pixels[:, : window.height, : window.width]
-        tile = self.code(pixels, window)
-        assert (tile.frame.y.size, tile.frame.x.size) == pixels.shape[1:], "the axes were mixed up"
-        return self._tile_part(tile, position.slot)
-
-    def passthrough(self, data: bytes, slot: Slot) -> Data:
-        """Turn a codestream of this block alone, without fill, into a tile-part."""
-        window = self._inside_image(slot)
-        try:
-            tile = _CodedTile.lift(data)
-            halving = 1 << most_levels(len(tile.frame.components), tile.coding)
-        except FormatError as error:
-            raise UsageError(f"the JPEG 2000 block cannot be used: {error}") from error
-        x, y, components, _ = tile.frame
-        if (y.size, x.size, components, tile.frame.tiles) != (*window[2:], self.components, 1):
-            raise UsageError(
-                f"the JPEG 2000 block must be one tile of {self.layout.bands} x {window.height} x "
-                f"{window.width} samples, {self.layout.nbpp}-bit {self.layout.pvtype}"
-            )
-        moves = _is_movable(self.layout) and not (window.row % halving or window.col % halving)
-        if (y.start, x.start) != window[:2] and not (moves and x.start == y.start == 0):
-            raise UsageError(
-                f"the JPEG 2000 block is not valid at row {window.row}, column {window.col}: "
-                "code it with that offset"
-            )
-        return self._tile_part(tile, slot)
-
-    def postamble(self) -> bytes:
-        return EOC
-
-    def _inside_image(self, slot: Slot) -> Window:
-        row, col, height, width = slot.window
-        rows = self.layout.rows or row + height
-        return Window(row, col, min(height, rows - row), min(width, self.layout.cols - col))
-
-    def _tile_part(self, tile: _CodedTile, slot: Slot) -> bytes:
-        _check_tile_count(slot.number + 1)
-        own = join(*self.own_coding(tile))
-        size = SOT_SIZE + len(own) + len(SOD) + len(tile.packets)
-        if size >> 32:
-            raise UsageError("a JPEG 2000 block holds at most 4 GiB", field="NPPBV")
-        return b"".join([bytes(TilePart(slot.number, size)), own, SOD, tile.packets])
+def _check_options(ic: str, quality: int | None, rate: float | None, profile: str | None) -> None:
+    if quality is not None and quality not in tuple(_QUALITIES):
+        raise UsageError(f"quality is {quality!r}, expected 1 to 5, or None for lossless")
+    is_number = isinstance(rate, Real) and not isinstance(rate, bool)
+    if rate is not None and not (is_number and _LOWEST_RATE <= rate <= PILLOW_DEPTH):
+        raise UsageError(
+            f"rate is {rate!r}, expected {_LOWEST_RATE} to {PILLOW_DEPTH} bits a sample, "
+            "or None for lossless"
+        )
+    if quality and (rate or profile):
+        clash = "give only one of them" if rate else "NPJE is made smaller with rate"
+        raise UsageError(f"quality does not go with {'rate' if rate else 'profile'}: {clash}")
+    if compression(ic).is_high_throughput and (rate or profile):
+        name = "profile" if profile else "rate"
+        raise UsageError(f"IC is {ic}, which has no {name} to set; choose jpeg2000", field="IC")
 
 
 def _decibels_of_full_scale(decibels: int, blocks: Iterable[Pixels], depth: int) -> int:
@@ -192,78 +120,57 @@ def _decibels_of_full_scale(decibels: int, blocks: Iterable[Pixels], depth: int)
     return decibels + max(0, round(20 * math.log10((1 << depth) / peak)))
 
 
-def _tiled_sides(layout: BlockLayout) -> list[int]:
-    """Return a block's height and width, each only if there are several blocks that way."""
-    sides = ((layout.blocks_down, layout.block_height), (layout.blocks_across, layout.block_width))
-    return [size for count, size in sides if count != 1]
-
-
-def _is_movable(layout: BlockLayout) -> bool:
-    """Tell whether a tile coded at the origin is valid at its true position.
-
-    Wavelet phase, precincts and code-blocks all follow grids of powers of two from the origin, so
-    they cut every tile alike only if its sides are powers of two as well.
-    """
-    return all(size.bit_count() == 1 for size in _tiled_sides(layout))
-
-
-def _check_tile_count(count: int) -> None:
-    if count > MOST_TILES:
-        raise UsageError(
-            f"JPEG 2000 holds at most {MOST_TILES:,} blocks: choose larger ones",
-            field="NBPR",
-        )
-
-
-class _Part1Encoder(_TileEncoder):
+class _Part1Encoder(TileEncoder):
     cost = 64
 
     def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
-        super().__init__(layout, decibels)
-        self._movable = _is_movable(layout)
-        self._is_deep = layout.nbpp > _PILLOW_DEPTH
-        if layout.nbpp > (_DEEPEST_PART1 if self._movable else _PILLOW_DEPTH):
+        super().__init__(layout)
+        self._decibels = decibels
+        self._movable = is_movable(layout)
+        self._is_deep = layout.nbpp > PILLOW_DEPTH
+        if layout.nbpp > (_DEEPEST_PART1 if self._movable else PILLOW_DEPTH):
             raise UsageError(
-                f"NBPP is {layout.nbpp}, but JPEG 2000 is written with up to {_PILLOW_DEPTH} "
+                f"NBPP is {layout.nbpp}, but JPEG 2000 is written with up to {PILLOW_DEPTH} "
                 f"bits, or {_DEEPEST_PART1} in blocks whose sides are powers of two",
                 field="NBPP",
             )
         self._keeps_levels = self._movable and not self._is_deep
         self._full_side = min(layout.block_height, layout.block_width, _SAMPLE_SIDE)
-        self._levels = min(_LEVELS, self._full_side.bit_length() - 1)
+        self._levels = min(LEVELS, self._full_side.bit_length() - 1)
         self._usual = self._blank(Window(0, 0, self._full_side, self._full_side))
         self._levels = most_levels(layout.bands, self._usual.coding)
 
-    def model(self, rows: int) -> _CodedTile:
+    def model(self, rows: int | None) -> CodedTile:
         if self._keeps_levels:
             return self._usual
         layout = self.layout
         height, width = layout.block_height, layout.block_width
+        rows = rows or height + 1  # No last row of tiles has fewer levels than this one.
         top, left = (rows - 1) // height * height, (layout.cols - 1) // width * width
         height, width = min(rows - top, self._full_side), min(layout.cols - left, self._full_side)
         return self._blank(Window(top, left, height, width))
 
-    def own_coding(self, tile: _CodedTile) -> tuple[CodestreamSegment, ...]:
+    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
         return () if self._keeps_levels and tile.coding == self._usual.coding else tile.coding
 
-    def code(self, pixels: Pixels, window: Window) -> _CodedTile:
+    def code(self, pixels: Pixels, window: Window) -> CodedTile:
         depth, signed, _, _ = self.components[0]
         centred = pixels.astype(np.int32, order="C")
         side = min(pixels.shape[1:])
         decibels = None
-        if self.decibels and side >= _THINNEST_LOSSY:
-            decibels = _decibels_of_full_scale(self.decibels, [centred], depth)
+        if self._decibels and side >= _THINNEST_LOSSY:
+            decibels = _decibels_of_full_scale(self._decibels, [centred], depth)
         if not signed:
             centred -= 1 << depth - 1
         if self._movable and (side >= self._full_side or self._is_deep):
             return _code_at_origin(centred, depth, decibels, colour=self.layout.irep == "RGB")
         return _code_in_place(centred, depth, decibels, window, self._levels)
 
-    def _blank(self, window: Window) -> _CodedTile:
+    def _blank(self, window: Window) -> CodedTile:
         return self.code(np.zeros((self.layout.bands, *window[2:]), self.layout.dtype), window)
 
 
-def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: bool) -> _CodedTile:
+def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: bool) -> CodedTile:
     import imagecodecs
 
     if decibels is None:
@@ -276,24 +183,24 @@ def _code_at_origin(centred: Pixels, depth: int, decibels: int | None, colour: b
         codecformat="j2k",
         planar=False,
         bitspersample=depth,
-        resolutions=_LEVELS + 1,
+        resolutions=LEVELS + 1,
         reversible=decibels is None,
         mct=colour,
         numthreads=1,
     )
-    return _CodedTile.lift(bytes(codestream))
+    return CodedTile.lift(bytes(codestream))
 
 
 def _code_in_place(
     centred: Pixels, depth: int, decibels: int | None, window: Window, levels: int
-) -> _CodedTile:
+) -> CodedTile:
     """Code a tile at its offset with Pillow, one 16-bit band at a time and holding the GIL."""
     from PIL import Image
 
     options: dict[str, Any] = {}
     if decibels is not None:
         # Quantization steps are fractions of the depth, so they scale back when SIZ gives less.
-        centred <<= _PILLOW_DEPTH - depth
+        centred <<= PILLOW_DEPTH - depth
         options = {"irreversible": True, "quality_mode": "dB", "quality_layers": [decibels]}
     # OpenJPEG writes out of bounds if a resolution has no samples.
     while (
@@ -304,7 +211,7 @@ def _code_in_place(
     # OpenJPEG bounds the levels by the size of a whole tile, however little of it the image fills.
     size = [max(side, 1 << levels) for side in centred.shape[:0:-1]]
     bands = []
-    for band in (centred + (1 << _PILLOW_DEPTH - 1)).astype("<u2"):
+    for band in (centred + (1 << PILLOW_DEPTH - 1)).astype("<u2"):
         stream = io.BytesIO()
         Image.fromarray(band).save(
             stream,
@@ -317,23 +224,24 @@ def _code_in_place(
             progression="CPRL",
             **options,
         )
-        bands.append(_CodedTile.lift(stream.getvalue()))
+        bands.append(CodedTile.lift(stream.getvalue()))
     # In CPRL order, a tile's packets are those of its components end to end.
     return bands[0]._replace(packets=b"".join(band.packets for band in bands))
 
 
-class _HighThroughputEncoder(_TileEncoder):
+class _HighThroughputEncoder(TileEncoder):
     cost = 16
 
     def __init__(self, layout: BlockLayout, decibels: int | None) -> None:
-        super().__init__(layout, decibels)
+        super().__init__(layout)
+        self._decibels = decibels
         if layout.nbpp > _DEEPEST_HT:
             raise UsageError(
                 f"NBPP is {layout.nbpp}, but {layout.ic} is written with up to {_DEEPEST_HT} bits",
                 field="NBPP",
             )
-        levels = min([_LEVELS, *(side.bit_length() - 1 for side in _tiled_sides(layout))])
-        if not (_is_movable(layout) and levels):
+        levels = levels_within_blocks(layout)
+        if not (is_movable(layout) and levels):
             raise UsageError(
                 f"the blocks are {layout.block_height} x {layout.block_width}, but {layout.ic} "
                 "is written in blocks whose sides are powers of two, such as 1024",
@@ -348,17 +256,19 @@ class _HighThroughputEncoder(_TileEncoder):
 
     def train(self, blocks: Sequence[Pixels]) -> None:
         self._step = None
-        if self.decibels:
-            decibels = _decibels_of_full_scale(self.decibels, blocks, self.layout.nbpp)
+        if self._decibels:
+            decibels = _decibels_of_full_scale(self._decibels, blocks, self.layout.nbpp)
             self._step = _STEP_PER_ERROR * 10 ** (-decibels / 20)
+            if self.layout.irep == "RGB":
+                self._step /= _COLOUR_GAIN
         side = max(2, 1 << self._levels)
         blank = np.zeros((self.layout.bands, side, side), self.layout.dtype)
         self._model = self.code(blank, Window(0, 0, side, side))
 
-    def model(self, rows: int) -> _CodedTile:
+    def model(self, rows: int | None) -> CodedTile:
         return self._model
 
-    def own_coding(self, tile: _CodedTile) -> tuple[CodestreamSegment, ...]:
+    def own_coding(self, tile: CodedTile) -> tuple[CodestreamSegment, ...]:
         if tile.coding != self._model.coding:
             raise UsageError(
                 f"the block is not coded as this {self.layout.ic} image is: by OpenJPH's defaults, "
@@ -366,7 +276,7 @@ class _HighThroughputEncoder(_TileEncoder):
             )
         return ()
 
-    def code(self, pixels: Pixels, window: Window) -> _CodedTile:
+    def code(self, pixels: Pixels, window: Window) -> CodedTile:
         import imagecodecs
 
         is_colour = self.layout.irep == "RGB"
@@ -385,7 +295,7 @@ class _HighThroughputEncoder(_TileEncoder):
             reversible=self._step is None,
             **depth,
         )
-        return _CodedTile.lift(bytes(codestream))
+        return CodedTile.lift(bytes(codestream))
 
     def _in_whole_bytes(self, pixels: Pixels) -> Pixels:
         """Return whole-byte samples whose coding means `pixels` once SIZ gives the true depth."""
@@ -407,7 +317,7 @@ def _choose_resolutions(layout: BlockLayout, most: int) -> tuple[int | None, int
     counts levels before 2026.11.11 and resolutions since. From 2026.6.26 a thin tile gets fewer
     than were asked for, unless the argument is None. The number is at most `most`.
     """
-    full_side = 1 << _LEVELS
+    full_side = 1 << LEVELS
     # An image of unknown height may end with a tile of one row.
     last_height = ((layout.rows or 1) - 1) % layout.block_height + 1
     last_width = (layout.cols - 1) % layout.block_width + 1
@@ -429,7 +339,7 @@ def _levels_given(side: int, resolutions: int | None) -> int:
     import imagecodecs
 
     codestream = imagecodecs.htj2k_encode(np.zeros((side, side), np.uint8), resolutions=resolutions)
-    return most_levels(1, _CodedTile.lift(bytes(codestream)).coding)
+    return most_levels(1, CodedTile.lift(bytes(codestream)).coding)
 
 
 class _Quality(NamedTuple):
@@ -447,6 +357,8 @@ _QUALITIES = {
 }
 
 
-def _comrat(nbpp: int, quality: int | None) -> str:
-    """Return a nominal COMRAT, as it precedes the pixels: the bits a sample of a typical scene."""
+def _comrat(nbpp: int, quality: int | None, rate: float | None, profile: str | None) -> str:
+    """Return the COMRAT that precedes the pixels: the target, or the rate of a typical scene."""
+    if rate:
+        return jpeg2000_comrat("V" if profile and rate >= VISUALLY_LOSSLESS else "", rate)
     return f"N{10 * nbpp // 2:03}" if quality is None else _QUALITIES[quality].comrat

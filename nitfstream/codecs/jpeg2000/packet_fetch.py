@@ -164,8 +164,8 @@ class PacketFetcher:
                 limits, "block_bytes", sum(map(len, found.spans.values())), "a JPEG 2000 tile"
             )
             if found.packet_filter.next is None:
-                break
-        return found
+                return found
+        return None  # The missing packets may be in a part that the tile does not own up to.
 
     def _fetched(self, batch: list[_Found]) -> Iterator[tuple[int, FilteredTile]]:
         runs = [_joined(found.spans.values()) for found in batch]

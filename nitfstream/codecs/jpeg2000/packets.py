@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeAlias
 from nitfstream.codecs.base import Data
 from nitfstream.codecs.jpeg2000.codestream import (
     EPH,
+    LONGEST_SEGMENT,
     PLT,
     POC,
     Axis,
@@ -148,6 +149,18 @@ def listed_lengths(segments: Sequence[CodestreamSegment]) -> list[int]:
         elif length >> _MOST_LENGTH_BITS:
             return []
     return lengths
+
+
+def plt_segments(lengths: Iterable[int]) -> tuple[CodestreamSegment, ...]:
+    """Return the segments that list these packet lengths. No length is split between two."""
+    bodies = [bytearray([0])]
+    for length in lengths:
+        shifts = range((length.bit_length() - 1) // 7 * 7, 0, -7)
+        coded = bytes([*(0x80 | length >> shift & 0x7F for shift in shifts), length & 0x7F])
+        if len(bodies[-1]) + len(coded) > LONGEST_SEGMENT:
+            bodies.append(bytearray([len(bodies)]))
+        bodies[-1] += coded
+    return tuple(CodestreamSegment(PLT, bytes(body)) for body in bodies)
 
 
 def has_readable_headers(coding: TileCoding) -> bool:

@@ -1,9 +1,10 @@
 """The walk over a codestream's tile-parts, which finds each tile and the end without seeking."""
 
+import itertools
 import re
 from collections import Counter, deque
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from nitfstream.codecs.base import (
@@ -17,6 +18,7 @@ from nitfstream.codecs.base import (
     Waiting,
 )
 from nitfstream.codecs.blocks import Fill, pad_value, read_mask, walk_blocks
+from nitfstream.codecs.jpeg2000 import provisional
 from nitfstream.codecs.jpeg2000.codestream import (
     EOC,
     SOP_SIZE,
@@ -31,6 +33,7 @@ from nitfstream.codecs.jpeg2000.codestream import (
     opens_codestream,
     packed_headers,
     peek_main_header,
+    read_header,
     tile_corners,
 )
 from nitfstream.codecs.jpeg2000.decode import (
@@ -45,30 +48,105 @@ from nitfstream.codecs.jpeg2000.decode import (
 from nitfstream.codecs.jpeg2000.packet_fetch import PacketFetcher
 from nitfstream.codecs.layout import BlockLayout, Slot
 from nitfstream.errors import FormatError
-from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask
 from nitfstream.format.window import Window, intersection
 from nitfstream.limits import check_limit
 
 # Each tile is given its place up front, so their number must be in proportion to the data.
 _FEW_TILES = 1024
 
+_THROUGH_ISOT = 6
 _SOP_OR_EOC = re.compile(rb"\xff[\x91\xd9]")
 
 
 def split(cursor: Cursor, layout: BlockLayout) -> Steps:
-    assert layout.rows is not None
+    if layout.rows is None:
+        yield from _split_growing(cursor, layout)
+        return
     image = Window(0, 0, layout.rows, layout.cols)
     if layout.masked:
         yield from _split_masked(cursor, layout, image)
     else:
-        main = yield from peek_main_header(cursor)
+        main = _with_true_height((yield from peek_main_header(cursor)), layout.rows)
         yield from _Codestream(cursor, layout, main, image, layout.all_bands).split()
+
+
+def can_grow(cursor: Cursor, layout: BlockLayout) -> Waiting[bool]:
+    """Tell whether the codestream can be split before NROWS is known. See `provisional`."""
+    start = 0
+    if layout.masked:
+        yield from cursor.need(HEAD_SIZE)
+        head = bytes(cursor.peek(0, HEAD_SIZE))
+        if (start := Mask.measure(head, 0)) != Mask.measure(head, 1):
+            return False
+    if not (yield from opens_codestream(cursor, start)):
+        return False
+    frame, segments, _ = yield from peek_main_header(cursor, start)
+    return provisional.awaits_height(frame, segments)
+
+
+def _with_true_height(main: MainHeader, rows: int) -> MainHeader:
+    if provisional.awaits_height(main.frame, main.segments) and rows <= main.frame.y.stop:
+        return main._replace(frame=provisional.with_height(main.frame, rows))
+    return main
+
+
+def _split_growing(cursor: Cursor, layout: BlockLayout) -> Steps:
+    """Split a codestream with a placeholder height. Each tile comes at once, at its true size."""
+    start = 0
+    if layout.masked:
+        mask = yield from read_mask(cursor, replace(layout, rows=1, blocks_down=1))
+        start = mask.size
+        yield Masked(mask)
+    main = yield from peek_main_header(cursor, start)
+    frame, coding, bands = main.frame, coding_segments(main.segments), layout.all_bands
+    check_frame(frame, layout, Window(0, 0, frame.y.stop, layout.cols), len(bands))
+    # The last row of tiles is not known to be the last, so no sample may reach beyond its tile.
+    detail = choose_detail(cursor, layout, main, whole_field=False)
+    yield Gap(main.end)
+    for number in itertools.count():
+        down, across = divmod(number, frame.x.tiles)
+        yield from cursor.need(len(EOC))
+        if number and not across and bytes(cursor.peek(0, len(EOC))) == EOC:
+            yield Gap(len(EOC))
+            return
+        yield from cursor.need(SOT_SIZE)
+        part = TilePart.parse(cursor.peek(0, SOT_SIZE))
+        if not part.size or part != TilePart(number, part.size) or number >= frame.tiles:
+            expected = "EOC" if number >= frame.tiles else f"tile {number} whole"
+            raise FormatError(
+                f"a JPEG 2000 image of unknown height continues with part {part.number} of tile "
+                f"{part.tile}, expected {expected}"
+            )
+        if not across:
+            end = yield from await_header(cursor, SOT_SIZE)
+            own, _ = read_header(cursor.peek(0, end + 2), SOT_SIZE)
+            top, height = down * frame.y.tile_size, provisional.tile_height(frame, own)
+            if height < frame.y.tile_size:
+                frame = provisional.with_height(frame, top + height)
+            area = Window(top, 0, height, layout.cols)
+            row = place_tiles(frame._replace(y=frame.y.tile(down)), area, None, detail)
+        if across not in row:
+            yield Gap(part.size)
+            continue
+        window, target = row[across]
+        decoder = TileDecoder(
+            frame=frame.tile(number),
+            coding=coding,
+            earlier_parts=(),
+            packed_headers=b"",
+            target=target,
+            threads=1,
+            limits=cursor.limits,
+        )
+        yield CodedBlock(part.size, window, bands, decoder, scale=1 << detail.halvings)
 
 
 def _split_masked(cursor: Cursor, layout: BlockLayout, image: Window) -> Steps:
     """Split M8 in either form in use: one codestream less the absent tiles, or one a block."""
     mask = yield from read_mask(cursor, layout)
     main = yield from _first_header(cursor, mask)
+    main = main and _with_true_height(main, image.height)
     if main and covers(main.frame, layout, image, layout.bands):
         codestream = _Codestream(cursor, layout, main, image, layout.all_bands)
         yield Masked(mask)
@@ -120,6 +198,8 @@ class _OpenTile:
     target: Target
     parts: list[StoredPart] = field(default_factory=list)
     total: int = 0
+    is_interleaved: bool = False
+    """Whether another tile's parts have come between this one's."""
 
 
 class _Codestream:
@@ -161,6 +241,7 @@ class _Codestream:
         self._delivered: set[int] = set()
         self._absent: deque[tuple[int, CodedBlock]] = deque()
         self._held_bytes = 0
+        self._latest_tile: int | None = None
 
     def leave_out(self, blocks: Collection[int], fill: Any) -> None:
         """Deliver these blocks as absent, whatever the codestream has for them."""
@@ -240,7 +321,7 @@ class _Codestream:
                 f"part {part.number} belongs to JPEG 2000 tile {part.tile}, which "
                 + ("is already complete" if part.tile in self._delivered else "does not exist")
             )
-        tile = self._open.get(part.tile)
+        tile, previous, self._latest_tile = self._open.get(part.tile), self._latest_tile, part.tile
         if tile is None:
             yield Gap(size)
             return
@@ -253,13 +334,33 @@ class _Codestream:
             cursor.limits, "block_bytes", self._held_bytes + size, "unfinished JPEG 2000 tiles"
         )
         tile.total = part.total or tile.total
-        if part.number + 1 == (tile.total or self._listed_totals[part.tile]):
+        tile.is_interleaved |= bool(part.number) and previous != part.tile
+        if (yield from self._is_last(tile, part, size)):
             yield self._deliver(part.tile, size, packed_headers)
         else:
             yield from cursor.need(size)
             tile.parts.append(StoredPart(bytes(cursor.peek(0, size)), packed_headers))
             self._held_bytes += size
             yield Gap(size)
+
+    def _is_last(self, tile: _OpenTile, part: TilePart, size: int) -> Waiting[bool]:
+        """Tell whether a tile ends with this part. Some writers state one part too few in TNsot.
+
+        On a pipe, looking for another would hold the tile back, so the walk raises when it meets
+        one. A walk for a window stops early, and has to look.
+        """
+        cursor, count = self._cursor, part.number + 1
+        if listed := self._listed_totals[part.tile]:
+            return count >= max(listed, tile.total)
+        if not tile.total or count < tile.total:
+            return False
+        if not (cursor.wanted or (cursor.gather and count > 1)):
+            return True
+        if tile.is_interleaved and cursor.wanted:
+            return False
+        opening = bytes(part)[:_THROUGH_ISOT]
+        is_followed = yield from cursor.has(size + len(opening))
+        return not (is_followed and bytes(cursor.peek(size, size + len(opening))) == opening)
 
     def _distance_to_eoc(self) -> Waiting[int]:
         """Return the distance to EOC, for a tile-part that states no length.
@@ -305,9 +406,10 @@ class _Codestream:
             yield self._absent.popleft()[1]
 
     def _finish(self) -> Steps:
-        """Deliver the tiles that never gave their number of parts, and raise if any is missing."""
-        for index in [index for index, tile in self._open.items() if tile.parts and not tile.total]:
-            yield self._deliver(index)
+        """Deliver the tiles that might have had a further part, and raise if any is missing."""
+        for index, tile in list(self._open.items()):
+            if len(tile.parts) >= max(1, tile.total):
+                yield self._deliver(index)
         yield from self._absent_before(self._tile_count)
         if self._open:
             index, tile = next(iter(self._open.items()))
