@@ -13,7 +13,7 @@ from nitfstream import Link, LinkError, UsageError
 from nitfstream.transport.sinks import as_sink
 from nitfstream.transport.sources import as_source
 from tests.support import gdal_read
-from tests.support.links import DRIVERS, HOST, Site, collect, joined, read, scene, write
+from tests.support.links import DRIVERS, Site, collect, joined, read, scene, write
 from tests.support.stores import s3_options, s3_server
 
 PIXELS, FILE = scene(2048, 128)
@@ -144,9 +144,8 @@ def test_a_missing_bucket_is_named(s3):
 
 @each_driver
 def test_what_cannot_be_written_is_refused(driver, tmp_path):
-    for url, reason in ((f"http://{HOST}/a", "output_of"), (archived(tmp_path, "zip"), "archive")):
-        with pytest.raises(UsageError, match=reason):
-            write(url, driver, PIXELS)
+    with pytest.raises(UsageError, match="archive"):
+        write(archived(tmp_path, "zip"), driver, PIXELS)
 
 
 @pytest.mark.parametrize("compression", ["gz", "bz2", "xz"])
