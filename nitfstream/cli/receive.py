@@ -28,7 +28,7 @@ from nitfstream.receiver.settings import (
     products_for,
 )
 from nitfstream.receiver.store import Store
-from nitfstream.receiver.tcp_server import TcpServer, listen, name_of
+from nitfstream.receiver.tcp_server import TcpServer, is_loopback, listen, name_of
 from nitfstream.transport.tls import server_context
 
 if TYPE_CHECKING:
@@ -189,6 +189,7 @@ def _size(ctx: click.Context, param: click.Parameter, text: str | None) -> int:
 )
 @click.option("--preview", is_flag=True, help="Draw each file as a PNG of the same name.")
 @click.option("--validate", is_flag=True, help="Put each file's findings in its receipt.")
+@click.option("--stac", is_flag=True, help="Write a STAC Item for each image, beside its extracts.")
 @click.option(
     "--monitor",
     metavar="HOST:PORT",
@@ -217,6 +218,7 @@ def command(
     format: "ImageFormat",
     preview: bool,
     validate: bool,
+    stac: bool,
     monitor: _Address | None,
     limits: Limits,
 ) -> None:
@@ -226,9 +228,8 @@ def command(
     upload to /files/ over HTTP can be resumed, even after a restart. SIGTERM, SIGHUP or Ctrl-C
     lets the transfers end that cannot be resumed; a further SIGTERM or Ctrl-C cuts them.
     """
-    schemes = {address.scheme for address in addresses}
-    has_http = schemes != {""}
-    _check_security(schemes, cert, ca, token_file, no_auth)
+    has_http = any(address.scheme for address in addresses)
+    _check_security(addresses, cert, ca, token_file, no_auth)
     tls = server_context(cert, ca) if cert else None
     tokens = None
     if token_file:
@@ -246,7 +247,7 @@ def command(
             accept=accept or None,
             dedupe=dedupe,
             limits=limits,
-            products=products_for(extract, preview, validate, format),
+            products=products_for(extract, preview, validate, stac, format),
             command=hook,
             report=service.print_receipt,
         )
@@ -254,13 +255,6 @@ def command(
         raise click.UsageError(str(error)) from None
     with contextlib.ExitStack() as stack:
         listeners = [(each.scheme, stack.enter_context(listen(*each[1:]))) for each in addresses]
-        for scheme, listener in listeners:
-            is_guarded = tokens or no_auth or (ca and scheme == "https")
-            if scheme and not (is_guarded or _is_loopback(listener)):
-                raise click.UsageError(
-                    f"anyone who can reach {_url(scheme, listener)} could send files; "
-                    "give --token-file, or --ca with https, or else --no-auth"
-                )
         lines = [f"listening on {_url(scheme, listener)}" for scheme, listener in listeners]
         first_sink = _sink_url(*listeners[0], has_tls=bool(tls))
         store = stack.enter_context(contextlib.closing(Store(settings, may_share=not has_http)))
@@ -300,7 +294,11 @@ def command(
                 f"serving {served} senders at once, not {max_connections}, "
                 "because of the limit on open files"
             )
-        if tokens and not ca and not all(map(_is_loopback, raw)):
+        if (
+            tokens
+            and not ca
+            and not all(each.scheme or is_loopback(*each[1:]) for each in addresses)
+        ):
             lines.append("warning: raw TCP has no tokens, so anyone can send to that address")
         service.run(store, lines)
     if service.has_lost_receipts:
@@ -308,9 +306,14 @@ def command(
 
 
 def _check_security(
-    schemes: set[str], cert: str | None, ca: str | None, token_file: str | None, no_auth: bool
+    addresses: list[_Address],
+    cert: str | None,
+    ca: str | None,
+    token_file: str | None,
+    no_auth: bool,
 ) -> None:
     """Refuse options that would seem to protect the receiver, and would not."""
+    schemes = {address.scheme for address in addresses}
     if ca and not cert:
         raise click.UsageError("--ca needs --cert")
     if "https" in schemes and not cert:
@@ -321,10 +324,13 @@ def _check_security(
         raise click.UsageError("--token-file needs an http:// or https:// address")
     if token_file and no_auth:
         raise click.UsageError("give --token-file or --no-auth, not both")
-
-
-def _is_loopback(listener: socket.socket) -> bool:
-    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+    for scheme, host, port in addresses:
+        is_guarded = token_file or no_auth or (ca and scheme == "https")
+        if scheme and not (is_guarded or is_loopback(host, port)):
+            raise click.UsageError(
+                f"anyone who can reach {scheme}://{name_of((host, port))} could send files; "
+                "give --token-file, or --ca with https, or else --no-auth"
+            )
 
 
 def _url(scheme: str, listener: socket.socket) -> str:

@@ -53,6 +53,7 @@ class Receiver:
         format: The format of extracted images.
         preview: Whether to draw each file as a PNG of the same name.
         validate: Whether to put each file's findings in its receipt.
+        stac: Whether to write a STAC Item for each image, in the folder of the file's name.
         exec: A command to run for each receipt, which gets the JSON on its standard input.
         on_receipt: A function, plain or async, to call with each receipt. Like `exec`, it is
             tried again if it fails, also after a restart, so it may see a receipt twice.
@@ -81,6 +82,7 @@ class Receiver:
         format: "ImageFormat" = "tif",
         preview: bool = False,
         validate: bool = False,
+        stac: bool = False,
         exec: str | None = None,
         on_receipt: Callable[[ReceiptJson], object] | None = None,
         limits: Limits | None = None,
@@ -97,7 +99,7 @@ class Receiver:
             accept=accept,
             dedupe=dedupe,
             limits=limits or Limits(),
-            products=products_for(extract, preview, validate, format),
+            products=products_for(extract, preview, validate, stac, format),
             command=exec,
             on_receipt=on_receipt,
         )

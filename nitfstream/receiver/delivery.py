@@ -79,6 +79,9 @@ class Delivery:
         else:
             self._deliver(upload, [])
 
+    def is_queued(self, id: str) -> bool:
+        return id in self._queued
+
     def wait_for(self, id: str) -> None:
         if job := self._queued.get(id):
             wait([job])
@@ -133,6 +136,9 @@ class Delivery:
         if not made and outcome.has_header:
             _remove_products(upload)  # A crash may have left some.
             made = self._make(upload)
+        if made and products.stac:
+            whole = upload.path() if outcome.status == "complete" else None
+            products.catalogue(whole, made, self._settings.href_of, self._settings.limits)
         return made
 
     def _publish(self, upload: Upload, made: "Made | None") -> bool:

@@ -7,9 +7,11 @@ descriptor that the open uploads need.
 import asyncio
 import contextlib
 import functools
+import gc
 import json
 import socket
 import ssl
+import sys
 from typing import Any
 
 import uvicorn
@@ -86,6 +88,9 @@ class HttpServer:
 
     def serve(self) -> None:
         """Serve until stopped. On the main thread, uvicorn would take over the signals."""
+        # The loop gives up the GIL at each socket call, and by default waits 5 ms to get it back.
+        sys.setswitchinterval(0.001)
+        gc.freeze()  # A full collection stops the loop, so it need not look at the modules too.
         asyncio.run(self._serve())
 
     async def _serve(self) -> None:

@@ -1,6 +1,7 @@
 """The files of one TCP connection: where each begins and ends. Their receipts come in order."""
 
 import contextlib
+import logging
 from collections.abc import Iterable
 
 from nitfstream.errors import FormatError, LinkError, MarkingError, NitfError
@@ -9,6 +10,9 @@ from nitfstream.pipeline.events import drain_after_error, is_padding, push
 from nitfstream.receiver.records import Record
 from nitfstream.receiver.store import Store
 from nitfstream.receiver.upload import Upload
+from nitfstream.transport.link import describe
+
+_log = logging.getLogger(__name__)
 
 
 class IncomingStream:
@@ -61,10 +65,15 @@ class IncomingStream:
             except (NitfError, OSError):
                 pass
         upload, self._upload = self._upload or self._store.add(self._record()), None
-        if isinstance(error, MarkingError):
-            self._store.reject(upload, str(error), "marking", self._previous)
-        else:
-            self._store.keep_as_partial(upload, str(error), after=self._previous)
+        try:
+            if isinstance(error, MarkingError):
+                self._store.reject(upload, str(error), "marking", self._previous)
+            else:
+                self._store.keep_as_partial(upload, str(error), after=self._previous)
+        except OSError as failure:  # The store tries again at the upload's expiry, or next start.
+            _log.error("%s could not be kept as partial: %s", upload.part, describe(failure))
+            with upload.lock:
+                upload.leave()
         self._previous = upload.record.id
 
     def close(self) -> None:

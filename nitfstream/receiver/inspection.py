@@ -5,11 +5,19 @@ from typing import IO
 
 from nitfstream.errors import MarkingError, NitfError, TruncatedError
 from nitfstream.format.header import segment_table
+from nitfstream.format.security import highest_marking
 from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.parser.buffer import ReceiveBuffer
 from nitfstream.parser.core import ParserCore
-from nitfstream.parser.events import Event, FileEnd, FileStart, HeaderReplaced
+from nitfstream.parser.events import (
+    Event,
+    FileEnd,
+    FileStart,
+    HeaderReplaced,
+    SegmentStart,
+    state_of,
+)
 from nitfstream.pipeline.events import push
 from nitfstream.receiver.settings import FileTooLarge, Settings
 from nitfstream.validation.gate import Gate
@@ -27,14 +35,17 @@ class Inspection:
         self._gate = None if settings.accept is None else Gate(accept=settings.accept)
         self._origin = 0
         self.marking: str | None = None
+        """One banner for all of the file's headers so far."""
         self.has_header = False
         self.is_plain = True
         self.file_end: int | None = None
+        self.fault: NitfError | None = None
+        """Why the events stopped early. The bytes that follow can still be kept."""
 
     def take(self, event: Event) -> None:
         is_first = self.file_end is None
-        if is_first and isinstance(event, FileStart | FileEnd):
-            self.marking = event.header.marking
+        if is_first and isinstance(event, FileStart | SegmentStart | HeaderReplaced | FileEnd):
+            self._note_marking(event)
         if self._gate:
             self._gate.take(event)
         if not is_first:
@@ -52,6 +63,13 @@ class Inspection:
             ):
                 raise TruncatedError("the input ends with no trailer to give the image's height")
             self.file_end = event.offset - self._origin
+
+    def _note_marking(self, event: FileStart | SegmentStart | HeaderReplaced | FileEnd) -> None:
+        if isinstance(event, SegmentStart) and event.header.marking == self.marking:
+            return
+        file = state_of(event)
+        headers = [file.header, event.header, *(each.header for each in file.segments)]
+        self.marking = highest_marking(headers)
 
 
 class MemoryBudget:
@@ -91,8 +109,6 @@ class ParsingInspection(Inspection):
         spool = _no_spool if budget else None
         self._parser: ParserCore | None = settings.parser(spool, self._buffer)
         self.is_deferred = False
-        self.fault: NitfError | None = None
-        """Why the parser stopped. The bytes that follow can still be kept."""
 
     @property
     def has_stopped(self) -> bool:

@@ -77,21 +77,25 @@ class Settings:
         """Return the path or URL that a receipt gives for a file in the local folder."""
         return self.object_for(path).name if self.bucket else str(path)
 
+    def href_of(self, path: Path) -> str:
+        """As `place_of`, but a path is absolute, so that a catalogue can be moved."""
+        return self.place_of(path) if self.bucket else os.path.abspath(path)
+
     def object_for(self, path: Path) -> ByteSink:
         assert self.bucket
         return self.bucket.child(path.relative_to(self.folder).as_posix())
 
 
 def products_for(
-    extract: bool, preview: bool, validate: bool, format: "ImageFormat"
+    extract: bool, preview: bool, validate: bool, stac: bool, format: "ImageFormat"
 ) -> "Products | None":
     if format != "tif" and not extract:
         raise UsageError("a format applies only to extracted images; add extract=True or --extract")
-    if not (extract or preview or validate):
+    if not (extract or preview or validate or stac):
         return None
     from nitfstream.receiver.products import Products  # It brings numpy and the codecs.
 
-    return Products(extract, preview, validate, format)
+    return Products(extract, preview, validate, stac, format)
 
 
 def checked_base_url(url: str | None) -> str | None:

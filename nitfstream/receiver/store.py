@@ -7,7 +7,7 @@ after anything that the sender says:
     ID.ntf                  a whole file, finalized if it was streamed
     ID.ntf.partial          a cut, abandoned or malformed file, as it was sent
     ID.ntf.remainder        the bytes that followed the file in an HTTP upload
-    ID/, ID.png             products: extracted files and STAC Items, and the preview
+    ID/, ID.png             products: extracted files and STAC Items (stac-0.json), and the preview
     .nitfstream/
         version             the number of this format. A store of another version is refused
         lock                locked by the receiver that uses the store
@@ -218,7 +218,7 @@ class Store:
             try:
                 self.settings.check_size(upload.received + len(chunk))
             except FileTooLarge as error:
-                self.keep_as_partial(upload, str(error), "size")
+                self.abandon(upload, str(error), "size")
                 return
             try:
                 upload.append(chunk)
@@ -234,15 +234,16 @@ class Store:
             if not upload.is_full or self._rejects_digest(upload):
                 return
             try:
-                inspection = upload.inspect_end()
+                upload.inspect_end()
             except NitfError as error:
                 self._refuse(upload, error)
+            if upload.record.outcome:
                 return
             if upload.record.is_partial:
                 reason = "the sender's producer stopped before the end of the file"
                 self._end(upload, upload.outcome("partial", reason))
-            elif inspection.file_end is None:
-                self.keep_as_partial(upload, str(inspection.fault), "format")
+            elif upload.inspection.file_end is None:
+                self.keep_as_partial(upload, str(upload.inspection.fault), "format")
             else:
                 try:
                     self.complete(upload)
@@ -266,14 +267,15 @@ class Store:
     def keep_as_partial(
         self, upload: Upload, reason: str, cause: Cause = "abandoned", after: str | None = None
     ) -> None:
+        """End an upload, and keep its bytes as they were sent. Without any, it is rejected."""
         with upload.lock:
             for step in (upload.flush, upload.sync):
                 with contextlib.suppress(OSError):  # What did reach the disk is still kept.
                     step()
-            if upload.size and upload.part.exists():
+            if upload.size:
                 self._end(upload, upload.outcome("partial", reason, cause), after)
             else:
-                self._end(upload, Outcome("rejected", 0, error=reason, cause=cause), after)
+                self.reject(upload, reason, cause, after)
 
     def reject(self, upload: Upload, reason: str, cause: Cause, after: str | None = None) -> None:
         """End an upload, and remove its bytes and its products."""
@@ -283,7 +285,7 @@ class Store:
                 outcome.size, outcome.sha256 = 0, None
             self._end(upload, outcome, after)
 
-    def abandon(self, upload: Upload, reason: str) -> None:
+    def abandon(self, upload: Upload, reason: str, cause: Cause = "abandoned") -> None:
         """End an upload whose sender will not come back, and keep what may be kept."""
         with upload.lock:
             if upload.is_full:
@@ -291,14 +293,13 @@ class Store:
             if upload.record.outcome:
                 return
             try:
-                if upload.received:
+                with contextlib.suppress(OSError):
                     upload.inspect_end()  # The gate may not have seen every header yet.
-            except MarkingError as error:
-                self.reject(upload, str(error), "marking")
-                return
-            except (NitfError, OSError):
-                pass
-            self.keep_as_partial(upload, reason)
+            except NitfError as error:
+                if self.settings.accept is not None:
+                    self._refuse(upload, error)
+                    return
+            self.keep_as_partial(upload, reason, cause)
 
     def terminate(self, upload: Upload) -> None:
         """Forget an upload at its sender's wish. A file that has been stored stays."""
@@ -311,6 +312,8 @@ class Store:
             (self.records.save if is_open else self.records.update_closed)(upload.record)
 
     def _refuse(self, upload: Upload, error: NitfError) -> None:
+        if upload.record.is_partial and self.settings.accept is None:
+            return  # The bytes of a producer that died are kept, whatever they look like.
         if not (upload.is_full and self._rejects_digest(upload)):
             cause: Cause = "size" if isinstance(error, FileTooLarge) else "format"
             self.reject(upload, str(error), "marking" if isinstance(error, MarkingError) else cause)
@@ -364,9 +367,15 @@ class Store:
     def _recover(self) -> None:
         for record in self.records.open_records():
             self.add(record).find_size()
+        recorded = self._uploads.copy()
         for name in os.listdir(self.settings.folder):
-            if match := _TEMPORARY.fullmatch(name):
-                self._recover_temporary(self.settings.folder / name, match[1], match[2])
+            match, path = _TEMPORARY.fullmatch(name), self.settings.folder / name
+            if not match or (sys.platform == "linux" and not is_abandoned(str(path))):
+                continue
+            if match[2] == ".ntf" and match[1] not in recorded:
+                self._adopt(path, match[1])
+            elif match[2] != ".ntf" or path != recorded[match[1]].part:
+                path.unlink()  # It is a product or a finalized copy, and will be made again.
         # A duplicate's receipt has to wait for that of its original.
         for upload in sorted(self._uploads.values(), key=_is_duplicate):
             if upload.record.outcome:
@@ -374,19 +383,12 @@ class Store:
             elif upload.record.protocol != "tus" or upload.is_full:
                 self._background.submit(self._end_unattended, upload, _CRASHED)
 
-    def _recover_temporary(self, path: Path, id: str, ending: str) -> None:
-        if sys.platform == "linux" and not is_abandoned(str(path)):
-            return
-        upload = self._uploads.get(id)
-        if ending != ".ntf":
-            path.unlink()
-        elif upload is None or (upload.record.peer is None and path != upload.part):
-            # Without a record, one of two parts is a copy being finalized, but either may be it.
-            upload = self.add(Record() if upload else Record(id=id))
-            path.rename(upload.part)
-            upload.find_size()
-        elif path != upload.part:
-            path.unlink()
+    def _adopt(self, part: Path, id: str) -> None:
+        """Make an upload of a part that has no record, as earlier releases left them."""
+        # Of two parts with one id, one is a copy that was being finalized. It may be either.
+        upload = self.add(Record() if id in self._uploads else Record(id=id))
+        part.rename(upload.part)
+        upload.find_size()
 
     def _resume(self, upload: Upload) -> None:
         with upload.lock:

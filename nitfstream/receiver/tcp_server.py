@@ -6,6 +6,7 @@ we have not yet accepted, and their senders may have sent everything: a stop ser
 """
 
 import contextlib
+import ipaddress
 import random
 import re
 import select
@@ -16,7 +17,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from nitfstream.errors import LinkError, NitfError
@@ -160,9 +161,21 @@ class TcpServer:
 
 
 def listen(host: str, port: int) -> socket.socket:
+    with _resolved(host, port) as (family, address):
+        return socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
+
+
+def is_loopback(host: str, port: int) -> bool:
+    """Return whether only this machine could reach the socket that `listen` would open."""
+    with _resolved(host, port) as (_, address):
+        return ipaddress.ip_address(address[0]).is_loopback
+
+
+@contextlib.contextmanager
+def _resolved(host: str, port: int) -> Iterator[tuple[socket.AddressFamily, tuple[Any, ...]]]:
     try:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        return socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
+        yield family, address
     except (OSError, UnicodeError) as error:
         raise LinkError(f"cannot listen on {name_of((host, port))}: {describe(error)}") from None
 

@@ -7,7 +7,6 @@ before it is written. Every method may block, and its caller holds `lock`, excep
 import contextlib
 import hashlib
 import io
-import os
 import threading
 import time
 from collections.abc import Generator, Iterator
@@ -35,16 +34,21 @@ class Upload:
         self.lock = threading.Condition()
         self.size = 0
         """The bytes that have been written. They are on the disk after `sync`."""
+        self.synced = 0
         self.updated = time.time()
         self.is_attended = False
         """Whether a request or a connection is sending to it."""
         self.inspection = Inspection(settings)
         self._settings, self._budget = settings, budget
         self._unwritten = bytearray()
-        self.synced = 0
         self._hash, self._hashed = hashlib.sha256(), 0
         self._file: io.FileIO | None = None
         self._write_error: OSError | None = None
+
+    def leave(self) -> None:
+        """Mark that nobody sends to the upload any more."""
+        self.updated, self.is_attended = time.time(), False
+        self.lock.notify_all()
 
     def path(self, ending: str = ".ntf") -> Path:
         return self._settings.folder / f"{self.record.id}{ending}"
@@ -84,8 +88,18 @@ class Upload:
 
     def find_size(self) -> None:
         """Take up the bytes that an earlier process wrote."""
+        self.size = 0
         with contextlib.suppress(FileNotFoundError):
             self.size = self.part.stat().st_size
+
+    def _check_part(self) -> None:
+        """Raise if the part is not as it was written, and go on from what it now holds."""
+        written = self.size
+        self.find_size()
+        if self.size != written:
+            self.synced, self._hash, self._hashed = 0, hashlib.sha256(), 0
+            self.forget_inspection()
+            raise OSError("another program has changed or removed the upload's file")
 
     def take(self, event: Event) -> None:
         if self._write_error:  # Bytes written now would follow a gap.
@@ -104,15 +118,13 @@ class Upload:
         if inspection.has_header or self._settings.accept is None:
             self.flush()
 
-    def inspect_end(self) -> ParsingInspection:
-        """Return the inspection of all the bytes. Raises a `NitfError` to refuse the upload."""
+    def inspect_end(self) -> None:
+        """Complete the inspection of all the bytes. Raises a `NitfError` to refuse the upload."""
         self.flush()
         inspection = self._parsing()
         inspection.feed(b"")
         if inspection.is_deferred:
-            inspection = self._inspect_again(None)
-            inspection.feed(b"")
-        return inspection
+            self._inspect_again(None).feed(b"")
 
     def flush(self) -> None:
         """Write the bytes that have been taken. After an error, `size` is still true."""
@@ -137,6 +149,7 @@ class Upload:
 
     def sync(self) -> None:
         self.flush()
+        self._check_part()
         if self.synced < self.size:
             with self._opened() as file:
                 sync_to_disk(file.fileno())
@@ -211,7 +224,7 @@ class Upload:
         with file:
             while True:
                 with self.lock:
-                    self.lock.wait_for(lambda: self.record.outcome or self.size > file.tell())
+                    self.lock.wait_for(lambda: not self._is_growing or self.size > file.tell())
                     outcome, stop = self.record.outcome, self.size
                 if outcome and outcome.status == "rejected":
                     break
@@ -220,8 +233,12 @@ class Upload:
                 if not (chunk := file.read(min(MIB, stop - file.tell()))):
                     break
                 yield chunk
-        if outcome and outcome.error:
-            raise LinkError(outcome.error)
+        if not outcome or outcome.error:
+            raise LinkError((outcome and outcome.error) or "the file could not be stored")
+
+    @property
+    def _is_growing(self) -> bool:
+        return self.is_attended and not self.record.outcome
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[io.FileIO]:
@@ -231,11 +248,7 @@ class Upload:
             if self.record.protocol == "tcp" and not self._file:
                 self._file = file
                 mark_in_use(file.fileno())
-            if (found := os.fstat(file.fileno()).st_size) != self.size:
-                self.size, self.synced = found, 0
-                self._hash, self._hashed = hashlib.sha256(), 0
-                self.forget_inspection()
-                raise OSError("another program has changed or removed the upload's file")
+            self._check_part()
             yield file
         finally:
             if not self._file:
