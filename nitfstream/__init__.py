@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from nitfstream.pipeline.writer import write as write
     from nitfstream.raster.display import to_display as to_display
     from nitfstream.raster.tiles import Tile as Tile
+    from nitfstream.receiver.app import Receiver as Receiver
     from nitfstream.rewrite.convert import Converter as Converter
     from nitfstream.rewrite.convert import convert as convert
     from nitfstream.rewrite.finalize import Finalizer as Finalizer
@@ -135,6 +136,7 @@ else:
         "pipeline.writer": ["ImageWriter", "Writer", "write"],
         "raster.display": ["to_display"],
         "raster.tiles": ["Tile"],
+        "receiver.app": ["Receiver"],
         "rewrite.convert": ["Converter", "convert"],
         "rewrite.finalize": ["Finalizer", "finalize"],
         "transport.async_io": ["output_of"],

@@ -32,6 +32,7 @@ GROUPS = {
         "read_metadata aread_metadata Metadata Segment SegmentKind Header stac_items"
     ),
     "Writing": "write Writer ImageWriter AsyncWriter AsyncImageWriter output_of",
+    "Receiving": "Receiver",
     "Whole jobs": "extract preview convert finalize pack validate avalidate Finding",
     "One pass with several consumers": (
         "run arun Consumer Gate Validator Finalizer Extractor Previewer Converter"

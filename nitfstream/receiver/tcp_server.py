@@ -129,10 +129,11 @@ class TcpServer:
                     intake.client = subject_of(secure.getpeercert())
                 if self._take_all(connection, intake):
                     _close_by_reset(connection, False)
-            except NitfError as error:
-                intake.give_up(error)
-            except (OSError, MemoryError) as error:
-                intake.give_up(LinkError(describe(error)))
+            except (NitfError, OSError, MemoryError) as error:
+                connection.close()  # The sender need not wait for the disk to hear of the failure.
+                intake.give_up(
+                    error if isinstance(error, NitfError) else LinkError(describe(error))
+                )
 
     def _take_all(self, connection: socket.socket, intake: IncomingStream) -> bool:
         """False if we gave up on a sender before its first file, which may be on its way."""

@@ -18,9 +18,8 @@ from starlette.applications import Starlette
 from starlette.routing import Mount
 
 import nitfstream
-from nitfstream import Link, UnsupportedError, UsageError
+from nitfstream import Link, Receiver, UnsupportedError, UsageError
 from nitfstream.receiver import inspection
-from nitfstream.receiver.app import Receiver
 from tests.support import image_file, restream
 from tests.support.links import scene, wait_until
 from tests.support.receivers import OFFSET_STREAM, Tus, b64, digest
