@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream.cli.console import print_lines
-from nitfstream.cli.options import folder_named, sources_options
+from nitfstream.cli.options import folder_named, profile_option, sources_options
 from nitfstream.errors import counted
 from nitfstream.format.rules.findings import Finding
 from nitfstream.limits import Limits
@@ -24,9 +24,15 @@ if TYPE_CHECKING:
     "--json-lines", is_flag=True, help="One line of JSON for each file, however many there are."
 )
 @click.option("-q", "--quiet", is_flag=True, help="Report only the files that have findings.")
+@profile_option("Check too that every image has the parameters of this profile.")
 @sources_options
 def command(
-    sources: list[Any], limits: Limits, as_json: bool, json_lines: bool, quiet: bool
+    sources: list[Any],
+    limits: Limits,
+    as_json: bool,
+    json_lines: bool,
+    quiet: bool,
+    profile: str | None,
 ) -> None:
     """List every departure from the standard. Exit 1 on any error.
 
@@ -35,10 +41,10 @@ def command(
     if json_lines or len(sources) > 1 or folder_named(sources[0]):
         from nitfstream.cli.batch import run_each, with_folders_listed
 
-        job = functools.partial(_one_of_several, limits, quiet)
+        job = functools.partial(_one_of_several, limits, profile, quiet)
         run_each(job, with_folders_listed(sources), as_json=as_json or json_lines, quiet=quiet)
         return
-    findings = validate(sources[0], limits=limits)
+    findings = validate(sources[0], profile=profile, limits=limits)
     if as_json:
         lines = json.dumps(list(map(dataclasses.asdict, findings)), indent=2).splitlines()
     else:
@@ -48,9 +54,11 @@ def command(
         raise SystemExit(1)
 
 
-def _one_of_several(limits: Limits, quiet: bool, given: "Input", outcome: "Outcome") -> None:
+def _one_of_several(
+    limits: Limits, profile: str | None, quiet: bool, given: "Input", outcome: "Outcome"
+) -> None:
     outcome.members = {"findings": []}
-    findings = validate(given.source, limits=limits)
+    findings = validate(given.source, profile=profile, limits=limits)
     outcome.members = {"findings": list(map(dataclasses.asdict, findings))}
     outcome.lines, outcome.has_failed = _lines(findings, quiet), bool(_errors(findings))
 

@@ -21,6 +21,8 @@ _JPEG2000_KINDS = {"N": "lossless", "V": "visually lossless", "": "lossy"}
 PROFILES = ("npje",)
 NPJE_BLOCK = (1024, 1024)
 NPJE_DEPTHS = range(8, 17)
+NPJE_ORIGINS = (0, 1)
+"""ORIG in J2KLRA, for NPJE as it was first made and after it was cut down."""
 
 
 class Family(Enum):

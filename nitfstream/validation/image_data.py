@@ -20,6 +20,7 @@ from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
 from nitfstream.format.rules.image import plain_compression
 from nitfstream.validation.cursor import Checking, ImageData
 from nitfstream.validation.jpeg import check_jpeg
+from nitfstream.validation.jpeg2000 import Codestream, survey
 
 MASK_CLAUSE = "2500C table A-3(A)"
 
@@ -31,11 +32,18 @@ _LISTED_KERNEL = 4
 _WHOLE_KERNEL_IDS = {(4, 4): 5, (2, 2): 6}
 
 
-def check_data(data: ImageData) -> Checking:
-    """Apply the rules that an image's compression calls for to its data field."""
+def check_data(data: ImageData, codestreams: dict[int, Codestream]) -> Checking:
+    """Apply the rules that an image's compression calls for to its data field.
+
+    A JPEG 2000 codestream is entered in `codestreams`, for the rules that need the whole file.
+    """
     layout = BlockLayout.of(data.image.header)
-    if layout.masked and layout.rows is None:  # The table's size depends on the height.
-        return
+    if layout.masked and layout.rows is None:
+        yield from data.need(HEAD_SIZE)
+        head = bytes(data.peek(0, HEAD_SIZE))
+        if Mask.measure(head, 1) > Mask.measure(head, 0):  # Its size depends on the height.
+            return
+        layout = replace(layout, rows=1, blocks_down=1)
     if compression(data.image.header.ic).family is Family.VQ:
         yield from _check_vq(data, layout)
     elif layout.masked:
@@ -44,6 +52,8 @@ def check_data(data: ImageData) -> Checking:
         data.buffer.take(mask.size)
     if plain_compression(data.image) in ("C3", "C5", "I1"):
         yield from check_jpeg(data, layout)
+    elif layout.compression.family is Family.JPEG2000:
+        yield from survey(data, codestreams)
 
 
 def check_size(file: HeaderPart, image: HeaderPart) -> Findings:

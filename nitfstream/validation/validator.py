@@ -6,10 +6,11 @@ unless a rule finds the same fault with its exact field.
 """
 
 import contextlib
+import functools
 from dataclasses import replace
 
 from nitfstream.errors import FormatError, LimitError, NitfError, TruncatedError, UnsupportedError
-from nitfstream.format.compression import compression
+from nitfstream.format.compression import checked_profile, compression
 from nitfstream.format.header import segment_table
 from nitfstream.format.metadata import Segment, holds_metafile
 from nitfstream.format.rules import graphic
@@ -59,6 +60,7 @@ from nitfstream.validation.headers import (
     check_trailer,
 )
 from nitfstream.validation.image_data import MASK_CLAUSE, check_data, check_size
+from nitfstream.validation.jpeg2000 import Codestream, check_codestream, check_npje
 
 FAULTS = (FormatError, TruncatedError, LimitError, UnsupportedError)
 """The errors that end a run and are the file's fault, so that each is a finding."""
@@ -95,13 +97,16 @@ _ANOMALIES: dict[str, tuple[Severity, str | None, str]] = {
 }
 
 
-def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
+def validate(
+    source: Source, *, profile: str | None = None, limits: Limits | None = None
+) -> list[Finding]:
     """Return every departure from the standard in every file of a source, in order of offset.
 
     Input that is cut short, or cannot be read past a fault, gives a finding and raises nothing.
 
     Args:
         source: A path, URL, `Link`, bytes, binary file or iterable of bytes.
+        profile: "npje" to check too that every image has the parameters of NPJE.
         limits: Bounds on the memory and disk that a file may ask for.
 
     Raises:
@@ -115,13 +120,15 @@ def validate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
         >>> [finding.severity for finding in nitfstream.validate(file.getvalue()[:-1])]
         ['error']
     """
-    validator = Validator()
+    validator = Validator(profile=profile)
     with contextlib.suppress(*FAULTS):
         run(source, validator, limits=limits)
     return validator.findings
 
 
-async def avalidate(source: Source, *, limits: Limits | None = None) -> list[Finding]:
+async def avalidate(
+    source: Source, *, profile: str | None = None, limits: Limits | None = None
+) -> list[Finding]:
     """Do as `validate` does, under asyncio or Trio. The source may also be an async stream.
 
     Examples:
@@ -130,7 +137,7 @@ async def avalidate(source: Source, *, limits: Limits | None = None) -> list[Fin
         >>> asyncio.run(nitfstream.avalidate(file.getvalue()))
         []
     """
-    validator = Validator()
+    validator = Validator(profile=profile)
     with contextlib.suppress(*FAULTS):
         await arun(source, validator, limits=limits)
     return validator.findings
@@ -140,6 +147,9 @@ class Validator(BuiltIn):
     """A consumer for `run` and `arun` that checks every file against the standard.
 
     It never stops a run. If the input is cut or broken, that is its last finding.
+
+    Args:
+        profile: "npje" to check too that every image has the parameters of NPJE.
 
     Attributes:
         findings: Every `Finding`, in order of offset. The list is complete when the run has ended.
@@ -156,14 +166,15 @@ class Validator(BuiltIn):
 
     needs = Needs(every_file=True, reports_anomalies=True)
 
-    def __init__(self) -> None:
+    def __init__(self, *, profile: str | None = None) -> None:
         self.findings = []
+        self._profile = checked_profile(profile)
         self._file: _FileCheck | None = None
 
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
             self._conclude()
-            self._file = _FileCheck(state_of(event))
+            self._file = _FileCheck(state_of(event), self._profile)
         elif self._file:
             self._file.take(event)
 
@@ -183,7 +194,9 @@ class Validator(BuiltIn):
 class _FileCheck:
     """Collects the findings of one file in the stream."""
 
-    def __init__(self, file: FileState) -> None:
+    def __init__(self, file: FileState, profile: str | None) -> None:
+        self._profile = profile
+        self._codestreams: dict[int, Codestream] = {}
         self._state = file
         self._size: int | None = None
         self._data: ImageData | None = None
@@ -229,7 +242,8 @@ class _FileCheck:
     def _take_image_data(self, event: Block | SegmentData) -> None:
         if self._data is None:
             options = ParseOptions(limits=self._state.limits)
-            self._data = ImageData(self._latest, event.offset, options, check_data)
+            rules = functools.partial(check_data, codestreams=self._codestreams)
+            self._data = ImageData(self._latest, event.offset, options, rules)
         if self._data.is_wanted and len(payload_of(event)):
             self._findings.add(self._data.feed(event.raw))
         if isinstance(event, Block) and _is_decoded(event):
@@ -265,6 +279,10 @@ class _FileCheck:
                 yield from check_position(part)
                 yield from clevel.check_form(part)
                 yield from check_size(file, part)
+                if codestream := self._codestreams.get(part.index):
+                    yield from check_codestream(part, codestream)
+                if self._profile:
+                    yield from check_npje(part, codestream)
         yield from check_file_security(file, segments)
         yield from check_lengths(file, self._size)
         yield from clevel.check_level(file, segments, self._size)

@@ -6,8 +6,9 @@ are coded at the origin, by OpenJPEG itself where `openjpeg` finds it, and other
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -73,6 +74,16 @@ def j2klra(bands: int, rates: Sequence[float]) -> Tre:
     return Tre.from_fields(
         "J2KLRA", orig=0, nlevels_o=LEVELS, nbands_o=bands, layer_id=layers, bitrate=list(rates)
     )
+
+
+def j2klra_faults(fields: Mapping[str, Any], coding: TileCoding) -> Iterator[str]:
+    """Yield a message for each count in a J2KLRA that the codestream contradicts."""
+    # An odd ORIG says that the codestream was cut down, and adds the counts of what is left.
+    suffix = "i" if (fields.get("orig") or 0) % 2 else "o"
+    levels = max(style.levels for style in coding.styles)
+    for name, count in ("levels", levels), ("bands", len(coding.styles)), ("layers", coding.layers):
+        if (stated := fields.get(key := f"n{name}_{suffix}")) not in (None, count):
+            yield f"{key.upper()} is {stated} in J2KLRA, but the codestream has {count}"
 
 
 class RateEncoder(TileEncoder):
