@@ -61,6 +61,25 @@ def damaged_jpeg_blocks():
     return cut_short(image_file(frame.getvalue() * 3, 4 * 8192, 60_000, block=(8192, 0), ic="C3"))
 
 
+def tall_jpeg(**options):
+    """The frame claims 60,000 pixels a side too, so its headers agree."""
+    file = picture("JPEG", **options)
+    at = file.index(b"\xff\xc2" if "progressive" in options else b"\xff\xc0") + 5
+    file[at : at + 4] = (60_000).to_bytes(2) * 2
+    return image_file(bytes(file), 60_000, 60_000, block=(0, 0), ic="C3")
+
+
+def one_jpeg2000_tile():
+    ns.write(sink := io.BytesIO(), noise(1, 32, 32) % 4, compression="C8")
+    stream = bytearray(sink.getvalue()[sink.getvalue().index(b"\xff\x4f\xff\x51") :])
+    stream[8:16] = stream[24:32] = (60_000).to_bytes(4) * 2
+    return image_file(bytes(stream), 60_000, 60_000, block=(0, 0), ic="C8")
+
+
+def wide_absent_block():
+    return image_file(mask_table([None]), 8, 99_999_998, block=(8, 0), ic="NM")
+
+
 def absent_blocks():
     table = mask_table([None] * 47**2, pad=b"\7", pad_bits=8)
     return image_file(table, 47 * 2800, 47 * 2800, block=(2800, 2800), ic="NM")
@@ -177,6 +196,21 @@ def under_caps(file, tmp_path):
         assert status in (0, 1, 2)
         assert "memory" not in said and "allocate" not in said, command
     return report["results"]
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (functools.partial(tall_jpeg, restart_marker_rows=1), "far larger than its bytes"),
+        (functools.partial(tall_jpeg, progressive=True), "far larger than its bytes"),
+        (one_jpeg2000_tile, "code-blocks"),
+        (wide_absent_block, "99,999,998 pixels wide"),
+    ],
+)
+def test_a_claim_that_the_bytes_cannot_bear_out_is_refused_early(build, cause, tmp_path):
+    with pytest.raises(ns.NitfError, match=cause):
+        ns.extract(build(), tmp_path, reduce=8)
+    assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 64 * MIB
 
 
 def test_more_jpeg2000_tiles_than_the_data_can_hold_are_refused():

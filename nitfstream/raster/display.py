@@ -17,6 +17,9 @@ _PERCENTILES = (0.5, 99.5)
 _MOST_SAMPLES = 1 << 20
 # A logarithmic scale is bent until the median is at least this bright, where white is 1.
 _MEDIAN_GREY = 0.35
+# Unless percentiles are asked for, a scale that leaves the median darker than this is bent too, so
+# that ground shows beside clouds.
+_DARK_GREY = 0.25
 _GAINS = 2 ** np.arange(0, 60, 0.5)
 
 
@@ -44,7 +47,8 @@ def to_display(
         header: The image's subheader, which says what the values mean.
         pad: A stored value to make transparent.
         stretch: The values to show as black and as white. Without it, data deeper than 8 bits is
-            stretched to what `pixels` holds, and radar data is put on a logarithmic scale.
+            stretched to what `pixels` holds, on a logarithmic scale if it is radar data or
+            would be mostly dark.
 
     Raises:
         UsageError: The array does not have the image's bands.
@@ -137,7 +141,7 @@ class Display:
 
 def fit_stretch(
     images: Sequence[tuple[Pixels, Pixels]],
-    percentiles: tuple[float, float] = _PERCENTILES,
+    percentiles: tuple[float, float] | None = None,
     *,
     is_log: bool = False,
 ) -> Stretch:
@@ -151,17 +155,17 @@ def fit_stretch(
     if not sample.size:
         return Stretch(0, 1)
     # `np.percentile` gives the same, but takes 12 ms to import what it needs.
-    ranks = np.multiply(percentiles, (sample.size - 1) / 100)
+    ranks = np.multiply(percentiles or _PERCENTILES, (sample.size - 1) / 100)
     low, high = np.interp(ranks, np.arange(sample.size), sample)
     if low == high:
         low, high = sample.min(), sample.max()
     if low >= high:
         return Stretch(low - 1, high + 1)
-    if not is_log:
-        return Stretch(float(low), float(high))
     # A black margin is left out of the median, as no gain would brighten it.
     brighter = sample[sample > low]
     median = (brighter[len(brighter) // 2] - low) / (high - low)
+    if not is_log and (percentiles or median >= _DARK_GREY):
+        return Stretch(float(low), float(high))
     enough = _GAINS[np.log1p(_GAINS * median) >= _MEDIAN_GREY * np.log1p(_GAINS)]
     return Stretch(float(low), float(high), float(enough.min(initial=_GAINS[-1])))
 

@@ -19,6 +19,8 @@ def gdal_problem(
     is_unread = method.family in (Family.VQ, Family.LOSSLESS_JPEG) or method.is_high_throughput
     if is_unread or (method.family is Family.JPEG2000 and method.is_masked):
         return f"GDAL cannot read {layout.ic} ({method.title}) as nitfstream writes it"
+    if layout.dtype == "int8":
+        return "GDAL takes signed values of 8 bits for unsigned ones; it reads int16 right"
     if method.is_dct and layout.bands > 1 and layout.irep != "YCbCr601":
         return "GDAL misreads or refuses a JPEG of several bands, unless they are YCbCr601 colour"
     if method.family is Family.BILEVEL:
@@ -34,9 +36,8 @@ def fills_with_pad(layout: BlockLayout, pad: complex | None) -> bool:
     """Tell whether GDAL reads a block of nothing but pad pixels right if it is left out."""
     if layout.compression.family is Family.BILEVEL:
         return False
-    # GDAL knows a pad value only in unsigned bytes. It reads no compressed image that has one.
-    is_known = layout.nbpp == 8 and layout.dtype.kind == "u"
-    return not pad or is_known or not layout.compression.is_raw
+    # GDAL knows a pad value only at 8 bits. It reads no compressed image that has one.
+    return not pad or layout.nbpp == 8 or not layout.compression.is_raw
 
 
 def _bilevel_problem(layout: BlockLayout, has_absent: bool) -> str | None:

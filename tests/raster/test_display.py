@@ -117,3 +117,9 @@ def test_bands_without_colours_are_chosen_by_their_wavelengths(mark, unit):
     waves = [f"{wave / unit:g}" for wave in (427, 478, 546, 608, 659, 724, 831, 908)]
     header = header_of({"irepband": [mark] * 8, "isubcat": waves}, bands=8)
     assert shown([[band] for band in range(8)], header) == [[4, 2, 1, 255]]
+
+
+def test_ground_shows_beside_clouds_inside_a_black_collar():
+    values = [*[0] * 300, *range(200, 500), *[2000] * 100]
+    grey = [pixel[0] for pixel in shown([values], header_of(nbpp=16), "u2")]
+    assert (grey[0], grey[-1]) == (0, 255) and 75 < np.median(grey[300:600]) < 110
