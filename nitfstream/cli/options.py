@@ -356,15 +356,20 @@ def _parse_limits(ctx: click.Context, param: click.Parameter, values: tuple[str,
 
 def selection_options(command: Command) -> Command:
     """Add the options that choose pixels: `image`, `window`, `bands` and `reduce`."""
+    reduce = click.option(
+        "--reduce",
+        type=int,
+        default=1,
+        metavar="N",
+        callback=_checked,
+        help="Divide the height and the width by N, a power of two.",
+    )
+    return cut_options(reduce(command))
+
+
+def cut_options(command: Command) -> Command:
+    """Add the options that choose a part of the file: `image`, `window` and `bands`."""
     for option in (
-        click.option(
-            "--reduce",
-            type=int,
-            default=1,
-            metavar="N",
-            callback=_checked,
-            help="Divide the height and the width by N, a power of two.",
-        ),
         click.option(
             "--band",
             "bands",

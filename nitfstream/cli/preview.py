@@ -8,15 +8,26 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream import diagnostics
-from nitfstream.cli.options import sources_options
+from nitfstream.cli.options import cut_options, sources_options
 from nitfstream.cli.outputs import force_option, output_folder, output_sink
-from nitfstream.export.preview import SIZES, USUAL_SIZE, preview
+from nitfstream.errors import UsageError
+from nitfstream.export.preview import SIZES, USUAL_SIZE, checked_stretch, preview
+from nitfstream.export.scene import Contrast
 from nitfstream.limits import Limits
 from nitfstream.transport.sinks import ByteSink
 from nitfstream.transport.sources import Source
 
 if TYPE_CHECKING:
     from nitfstream.cli.batch import Input, Outcome
+
+
+def _stretch(ctx: click.Context, param: click.Parameter, text: str | None) -> Contrast:
+    try:
+        return checked_stretch(text if text in (None, "log") else str(text).split(","))
+    except UsageError:
+        raise click.BadParameter(
+            f"expected log, or two rising percentiles such as 2,98, not {text!r}"
+        ) from None
 
 
 @click.command("preview")
@@ -37,6 +48,13 @@ if TYPE_CHECKING:
     metavar="PIXELS",
     help="Reduce the scene until no side is longer than this.",
 )
+@cut_options
+@click.option(
+    "--stretch",
+    metavar="LOW,HIGH",
+    callback=_stretch,
+    help="The percentiles to show as black and as white, or log for a logarithmic scale.",
+)
 @click.option(
     "--no-banners",
     is_flag=True,
@@ -55,6 +73,10 @@ def command(
     sources: list[Any],
     output: str,
     size: int,
+    image: int | None,
+    window: tuple[int, ...] | None,
+    bands: tuple[int, ...] | None,
+    stretch: Contrast,
     no_banners: bool,
     every: float | None,
     force: bool,
@@ -68,6 +90,10 @@ def command(
     """
     options: dict[str, Any] = {
         "size": size,
+        "image": image,
+        "window": window,
+        "bands": bands,
+        "stretch": stretch,
         "banners": not no_banners,
         "every": every,
         "limits": limits,

@@ -12,34 +12,27 @@ Invariants:
 
 import contextlib
 import copy
-import functools
 import io
 import os
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import SupportsFloat
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from nitfstream import diagnostics
-from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, LinkError, UsageError
 from nitfstream.export.periodic import PeriodicFile
 from nitfstream.export.png import write_png
-from nitfstream.format.ccs import background, positions
-from nitfstream.format.cgm.shapes import Box, Rgb
-from nitfstream.format.header import Header
-from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, highest_marking
-from nitfstream.format.segments import OVERLAID, SegmentKind
-from nitfstream.format.window import ceil_div
-from nitfstream.limits import METAFILE_BYTES, MIB, Limits
-from nitfstream.parser.events import Event, FileStart, SegmentData, SegmentStart, state_of
-from nitfstream.parser.state import FileState, Selection
+from nitfstream.export.scene import Contrast, Scene
+from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES
+from nitfstream.format.segments import OVERLAID
+from nitfstream.limits import Limits
+from nitfstream.parser.events import Event, FileStart, SegmentData, state_of
+from nitfstream.parser.state import Selection
 from nitfstream.pipeline.consumer import (
     BuiltIn,
     Needs,
@@ -49,23 +42,10 @@ from nitfstream.pipeline.consumer import (
     pixels_of,
 )
 from nitfstream.pipeline.run import run
-from nitfstream.raster.assembler import ImageAssembler, bears_on_ended_images
-from nitfstream.raster.display import Display, Stretch, fit_stretch, to_rgba
-from nitfstream.raster.rasterize import Canvas
-from nitfstream.raster.reorder import Region
-from nitfstream.raster.thumbnail import Figure, Reduction, Sample, compose
-from nitfstream.spool import open_spool
 from nitfstream.transport.atomic import partial_name
 from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, Sink, as_sink
 from nitfstream.transport.sources import Source
 
-if TYPE_CHECKING:  # Most files have no graphics.
-    from nitfstream.raster.overlays import Overlay
-
-
-# Past this many bytes of finished images, they are kept at half the resolution.
-_KEPT_BYTES = 256 * MIB
-_LARGEST_LEVEL = 4096
 _BANNER_HEIGHT = 22
 _FONT_SIZE = 14
 _BANNER_COLOURS = {"U": "#007a33", "R": "#502b85", "C": "#0033a0", "S": "#c8102e", "T": "#e06c00"}
@@ -99,18 +79,28 @@ class Previewer(BuiltIn):
         target: Sink,
         *,
         size: int = USUAL_SIZE,
+        image: int | None = None,
+        window: Sequence[int] | None = None,
+        bands: Sequence[int] | None = None,
+        stretch: Contrast = None,
         banners: bool = True,
         every: float | None = None,
         force: bool = False,
     ) -> None:
         if size not in SIZES:
             raise UsageError(f"size is {size!r}, expected {SIZES[0]} to {SIZES[-1]} pixels")
+        selection = Selection.of(
+            0 if image is None and window is not None else image, window, bands
+        )
+        if selection.bands and len(selection.bands) not in (1, 3):
+            raise UsageError(f"bands is {bands!r}, expected one band, or red, green and blue")
+        self._stretch = checked_stretch(stretch)
         self._target = as_sink(target, force=force)
         self._target.check_free()
         # A pipe cannot be read again, so fail now and not after it.
         if (path := self._target.local_path) and not os.path.isdir(path.parent):
             raise FileNotFoundError(f"there is no folder {path.parent}")
-        self.needs = Needs(Selection(fit=size), every_byte=False)
+        self.needs = Needs(replace(selection, fit=size), every_byte=False)
         self._size, self._banners = size, banners
         suffix = self._target.suffix
         if suffix in PICTURE_SUFFIXES and suffix not in (".png", *_JPEG_SUFFIXES):
@@ -127,7 +117,7 @@ class Previewer(BuiltIn):
 
     def take(self, event: Event, /) -> None:
         if isinstance(event, FileStart):
-            self._scene = Scene(state_of(event), self._size)
+            self._scene = Scene(state_of(event), self._size, self.needs.selection, self._stretch)
         elif self._scene:
             with self._interim.changing() if self._interim else contextlib.nullcontext():
                 self._scene.take(event)
@@ -147,7 +137,7 @@ class Previewer(BuiltIn):
             self._picture(scene, scene.draw()[0], ARRIVING) if scene and scene.has_pixels else None
         )
 
-    def _picture(self, scene: "Scene", drawn: Image.Image, note: str | None) -> bytes:
+    def _picture(self, scene: Scene, drawn: Image.Image, note: str | None) -> bytes:
         as_jpeg = self._target.suffix in _JPEG_SUFFIXES
         return marked_picture(drawn, scene.marking, note, banners=self._banners, as_jpeg=as_jpeg)
 
@@ -156,6 +146,8 @@ class Previewer(BuiltIn):
         is_interrupt = isinstance(error, KeyboardInterrupt) and not self._renames_partial
         if preview is None or (error and not (is_interrupt or is_fault_of_input(error))):
             return
+        if isinstance(error, UsageError) and not preview.has_pixels:
+            return  # The file has no such image, window or band.
         faults, target = list(preview.faults()), self._target
         is_ours = bool(self._interim and self._interim.is_written)
         is_aside = bool(error or faults) and (
@@ -188,7 +180,7 @@ class Previewer(BuiltIn):
 
     def wants(self, event: Event) -> Want:
         if isinstance(event, SegmentData) and event.kind in OVERLAID:
-            return Want.BYTES
+            return Want.BYTES if self.needs.selection.image is None else Want.NOTHING
         return pixels_of(self.needs.selection, event)
 
 
@@ -203,6 +195,10 @@ def preview(
     target: Sink,
     *,
     size: int = USUAL_SIZE,
+    image: int | None = None,
+    window: Sequence[int] | None = None,
+    bands: Sequence[int] | None = None,
+    stretch: Contrast = None,
     banners: bool = True,
     every: float | None = None,
     force: bool = False,
@@ -218,6 +214,11 @@ def preview(
         target: The path or binary file that gets the picture. It is a JPEG if its name ends in
             .jpg or .jpeg, and otherwise a PNG.
         size: The scene is reduced until no side has more pixels than this.
+        image: Draw only this image, numbered from 0, with nothing laid over it.
+        window: Draw only this (row, col, height, width) of `image`, or else of the first image.
+        bands: One band to show alone, or three to show as red, green and blue.
+        stretch: The two percentiles to show as black and as white, or "log" for a logarithmic
+            scale. The default depends on the kind of image.
         banners: Whether to show the marking above and below the scene. It is always in the
             picture's text.
         every: Replace the picture after this many seconds, again and again, while the file
@@ -228,7 +229,7 @@ def preview(
     Raises:
         FileExistsError: The target exists, and `force` is not given.
         NitfError: The input is cut or damaged.
-        UsageError: The target is the source's own file.
+        UsageError: The target is the source's own file, or that has no such image, window or band.
 
     Examples:
         >>> import io, nitfstream, numpy
@@ -237,204 +238,37 @@ def preview(
         >>> picture.getvalue()[1:4]
         b'PNG'
     """
-    previewer = _SameNamePreviewer(target, size=size, banners=banners, every=every, force=force)
+    previewer = _SameNamePreviewer(
+        target,
+        size=size,
+        image=image,
+        window=window,
+        bands=bands,
+        stretch=stretch,
+        banners=banners,
+        every=every,
+        force=force,
+    )
     run(source, previewer, limits=limits)
+
+
+def checked_stretch(stretch: str | Iterable[SupportsFloat | str] | None) -> Contrast:
+    if stretch is None:
+        return None
+    if not isinstance(stretch, str):
+        with contextlib.suppress(TypeError, ValueError):
+            low, high = map(float, stretch)
+            if 0 <= low < high <= 100:
+                return low, high
+    elif stretch == "log":
+        return "log"
+    raise UsageError(
+        f'stretch is {stretch!r}, expected "log", or two rising percentiles from 0 to 100'
+    )
 
 
 def _partial_beside(target: ByteSink) -> ByteSink | None:
     return target.with_name(partial_name(Path(target.name)).name)
-
-
-@dataclass
-class _Layer:
-    """One image of the scene."""
-
-    index: int
-    assembler: ImageAssembler
-    reduction: Reduction | None = None
-    sample: Sample | None = None
-    """Stored values, kept for as long as a trailer may change the image's subheader."""
-
-    def result(self, size: int) -> tuple[tuple[Pixels, Pixels], Box, Stretch | None]:
-        """Return display values with their opacity, their box, and the format's own stretch."""
-        assert self.reduction
-        assembler, reduction, rows = self.assembler, self.reduction, self.assembler.rows
-        now, then = (
-            replace(each, pad=None)
-            for each in (assembler.pixel_format, reduction.display.pixel_format)
-        )
-        scale = assembler.reduce
-        if self.sample and now != then:
-            scale *= self.sample.step
-            rows, cols = (ceil_div(side, self.sample.step) for side in (rows, assembler.cols))
-            reduction = Reduction(
-                Display(assembler.pixel_format),
-                assembler.pixel_format.no_data,
-                (rows, cols),
-                size,
-                1,
-            )
-            for region in self.sample.regions:
-                reduction.add(region)
-        result, (bottom, right) = reduction.result(rows), reduction.extent(rows)
-        _, _, height, width = assembler.window
-        box = Box(0, 0, min(right * scale, width), min(bottom * scale, height))
-        return result, box, reduction.display.stretch
-
-
-class Scene:
-    """The images and overlays of one file, from its events. `draw` shows whatever has arrived."""
-
-    def __init__(self, file: FileState, size: int) -> None:
-        self._file = file
-        self._size = size
-        self._layers: list[_Layer] = []
-        # By index among the segments, the data of each graphic, symbol and label.
-        self._overlays: dict[int, bytearray] = {}
-        self._room = file.limits.metadata_bytes
-        self._spool = functools.partial(open_spool, limits=file.limits)
-        self._not_kept: set[int] = set()
-        self._factor = 1
-
-    def take(self, event: Event) -> None:
-        file = self._file = state_of(event)
-        match event:
-            case SegmentStart(kind=SegmentKind.IMAGE):
-                self._make_room()
-                self._layers.append(
-                    _Layer(
-                        event.index,
-                        ImageAssembler(Selection(fit=self._size), event.index, self._spool),
-                    )
-                )
-            case SegmentStart() if event.kind in OVERLAID:
-                self._overlays[len(file.segments)] = bytearray()
-            case SegmentData() if event.kind in OVERLAID:
-                self._keep(len(file.segments), event.raw)
-        for layer in self._layers if bears_on_ended_images(event) else self._layers[-1:]:
-            for region in layer.assembler.regions(event):
-                self._add(layer, region)
-
-    @property
-    def is_whole(self) -> bool:
-        return self._file.has_ended and not any(self.faults())
-
-    def faults(self) -> Iterator[str]:
-        """Yield a message for each image that is cut or damaged."""
-        for layer in self._layers:
-            if not layer.assembler.is_whole:
-                yield f"image {layer.index}: {layer.assembler.describe_missing()}"
-
-    @property
-    def headers(self) -> list[Header]:
-        """The file's header, and then the subheader of each segment that has begun."""
-        return [self._file.header, *(segment.header for segment in self._file.begun)]
-
-    @property
-    def marking(self) -> str:
-        return highest_marking(self.headers)
-
-    @property
-    def has_pixels(self) -> bool:
-        return bool(self._shown())
-
-    def draw(self, backdrop: Rgb | None = None) -> tuple[Image.Image, list[str]]:
-        """Return the scene, and warnings of what it leaves out apart from the `faults`.
-
-        A `backdrop` takes the place of the file's background colour.
-        """
-        header, *subheaders = self.headers
-        layers = self._shown()
-        shown = {layer.index for layer in layers}
-        warnings = [
-            f"image {layer.index} is not drawn: its IREP is NODISPLY"
-            for layer in self._layers
-            if layer.assembler.is_whole and layer.index not in shown
-        ]
-        overlays = dict(self._drawable(subheaders))
-        figures = list(_image_figures(layers, subheaders, self._size))
-        figures += (Figure(at, each.box, each.paint) for at, each in overlays.items() if each.box)
-        scene = compose(subheaders, figures, backdrop or background(header), self._size)
-        segments = self._file.begun
-        for at, overlay in overlays.items():
-            losses = overlay.losses
-            if at in self._not_kept:
-                limit = self._file.limits.metadata_bytes
-                losses = [f"it is not drawn in full, as metadata_bytes = {limit:,}"]
-            warnings += (f"{segments[at].kind} {segments[at].index}: {loss}" for loss in losses)
-        return scene, warnings
-
-    def _keep(self, at: int, data: bytes) -> None:
-        # One byte more than is read of a metafile shows that there is more.
-        data = data[: METAFILE_BYTES + 1 - len(self._overlays[at])]
-        if len(data) > self._room:
-            self._not_kept.add(at)
-            data = data[: self._room]
-        self._overlays[at] += data
-        self._room -= len(data)
-
-    def _drawable(self, subheaders: list[Header]) -> Iterator[tuple[int, "Overlay"]]:
-        """Yield each overlay with its index among the segments, as the trailer leaves it."""
-        late = {segment.offset: start for segment, start in self._file.late_data()}
-        segments = self._file.begun
-        for at, data in self._overlays.items():
-            from nitfstream.raster.overlays import overlay_for
-
-            start = late.get(segments[at].offset, b"")
-            yield at, overlay_for(subheaders[at], start + data[len(start) :])
-
-    def _add(self, layer: _Layer, region: Region) -> None:
-        if not layer.reduction:
-            display = Display(layer.assembler.pixel_format)
-            assembler, size = layer.assembler, self._size
-            factor = ceil_div(max(assembler.window.height, assembler.window.width), size)
-            if factor % assembler.reduce:
-                # Whole cells of this level would be coarser than the picture's pixels. So it keeps
-                # its detail for the final resizing, as far as memory allows.
-                size = min(2 * size, max(size, _LARGEST_LEVEL))
-            shape = (assembler.height or 0, assembler.cols)
-            layer.reduction = Reduction(
-                display, assembler.pixel_format.no_data, shape, size, self._factor
-            )
-            layer.sample = Sample() if assembler.may_be_provisional else None
-        layer.reduction.add(region)
-        if layer.sample:
-            layer.sample.add(region)
-
-    def _make_room(self) -> None:
-        kept = [layer.reduction for layer in self._layers if layer.reduction]
-        if len(kept) > 1 and sum(reduction.nbytes for reduction in kept) > _KEPT_BYTES:
-            self._factor *= 2
-            for reduction in kept:
-                reduction.halve()
-
-    def _shown(self) -> list[_Layer]:
-        """Return the images to draw. Those marked NODISPLY count only if there is no other."""
-        layers = [layer for layer in self._layers if layer.reduction]
-        return [layer for layer in layers if layer.assembler.header.irep != "NODISPLY"] or layers
-
-
-def _image_figures(layers: list[_Layer], subheaders: list[Header], size: int) -> Iterator[Figure]:
-    """Yield a figure for each image. Segments of one form in one column share their stretch."""
-    # Images come first in a file, so an image's number is also its index among the segments.
-    origins = [each or (0, 0) for each in positions(subheaders)]
-    parts, alike = [], defaultdict(list)
-    for layer in layers:
-        header = layer.assembler.header
-        form = origins[layer.index][1], header.ncols, header.pvtype, header.abpp, header.irep
-        result, reached, fixed = layer.result(size)
-        key = form, layer.assembler.pixel_format.is_radar
-        parts.append((result, reached, key, fixed))
-        if not fixed:
-            alike[key].append(result)
-    stretches = {key: fit_stretch(results, is_log=key[1]) for key, results in alike.items()}
-    for layer, (result, reached, key, fixed) in zip(layers, parts, strict=True):
-        box = Box(0, 0, layer.assembler.header.ncols, layer.assembler.window.height)
-        yield Figure(layer.index, box, partial(_paint, *result, fixed or stretches[key], reached))
-
-
-def _paint(values: Pixels, opacity: Pixels, stretch: Stretch, box: Box, canvas: Canvas) -> None:
-    canvas.place(Image.fromarray(to_rgba(values, opacity, stretch)), box)
 
 
 def banner_colour(marking: str) -> str:

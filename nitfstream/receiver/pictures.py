@@ -14,7 +14,8 @@ from typing import NamedTuple, TypeAlias
 
 from nitfstream import diagnostics
 from nitfstream.errors import MarkingError, NitfError
-from nitfstream.export.preview import ARRIVING, INCOMPLETE, Scene, marked_picture
+from nitfstream.export.preview import ARRIVING, INCOMPLETE, marked_picture
+from nitfstream.export.scene import Scene
 from nitfstream.limits import MIB
 from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import FileEnd, FileStart, state_of
