@@ -49,11 +49,11 @@ class NitfBackend(BackendEntrypoint):
         source, selection = as_source(filename_or_obj), Selection.of(image, join=join)
         opened = CachedImage(source, selection, cache=_CACHE_BYTES, threads=None, limits=limits)
         with contextlib.closing(opened):
-            edges, no_data = opened.edges(), opened.no_data
+            edges = opened.edges()
         array = _LazyImage(opened)
         bands, rows, cols = array.shape
         coords, attrs = _coordinates(opened.georeference, rows, cols)
-        if no_data is not None:
+        if (no_data := opened.header.no_data) is not None:
             attrs["_FillValue"] = array.dtype.type(no_data)
         attrs["marking"] = highest_marking([opened.state.header, *opened.subheaders])
         chunks = {name: tuple(np.diff(at).tolist()) for name, at in zip("yx", edges, strict=True)}

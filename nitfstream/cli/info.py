@@ -11,11 +11,9 @@ from nitfstream.cli.console import print_lines
 from nitfstream.cli.options import folder_named, sources_options
 from nitfstream.errors import NitfError
 from nitfstream.format.info import Description, describe, summary
-from nitfstream.format.mask import Mask
-from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
-from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, SegmentData, SegmentEnd, state_of
-from nitfstream.parser.state import FileState, Selection
+from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, state_of
+from nitfstream.parser.state import FileState
 from nitfstream.pipeline.consumer import RunContext
 from nitfstream.pipeline.metadata import header_events
 from nitfstream.transport.sources import Source, as_source
@@ -100,14 +98,11 @@ class _Report:
 
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
-        self._masks: dict[int, Mask | None] = {}
         self._file: FileState | None = None
         self._anomalies: list[Description] = []
 
     def read(self, source: Source, limits: Limits) -> None:
-        with header_events(
-            RunContext(as_source(source), limits), Selection(pixels=False, pad_codes=True)
-        ) as events:
+        with header_events(RunContext(as_source(source), limits)) as events:
             for event in events:
                 self._take(event)
 
@@ -118,16 +113,12 @@ class _Report:
             names = ("offset", "code", "message")
             self._anomalies.append({name: getattr(event, name) for name in names})
         self._file = state_of(event)
-        if isinstance(event, SegmentData | SegmentEnd) and event.kind == SegmentKind.IMAGE:
-            self._masks[event.index] = self._file.mask
         diagnostics.advance(event.offset, self._file.header.fl)
 
     def members(self) -> Description:
         if (known := self._file) is None:
             return {}
-        file = describe(
-            known.header, known.begun, self._masks, last_is_cut=known.current is not None
-        )
+        file = describe(known.header, known.begun, last_is_cut=known.current is not None)
         return file | {"anomalies": self._anomalies}
 
     def lines(self) -> list[str]:

@@ -20,6 +20,7 @@ from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Table, rule_of
 from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_corners
 from nitfstream.format.geo.rpc import Rpc, rpc
+from nitfstream.format.mask import Mask, pad_number, spare_index
 from nitfstream.format.security import marking
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind, SegmentTable
 from nitfstream.format.tre import Tre, Tres, split_tres
@@ -74,6 +75,8 @@ class HeaderContext(NamedTuple):
     overflows: tuple[tuple[Tre, ...], ...] = ()
     """The TREs of each overflow DES. They stay apart, so that the next DES copies none of them."""
     file: FileContext = FileContext()
+    mask: Mask | None = None
+    """The start of an image's mask table, as far as its pad code."""
 
 
 class Header(Record, HeaderFields):
@@ -144,6 +147,23 @@ class Header(Record, HeaderFields):
         import numpy as np
 
         return np.dtype(type_code(self.pvtype, self.nbpp))
+
+    @property
+    def no_data(self) -> complex | None:
+        """The stored value that marks an image's pixels with no data, or None.
+
+        It is the pad pixel, or else the index one past a palette. The pad pixel is stored after
+        the subheader, so the header of a `SegmentStart` does not have it yet.
+        """
+        if self.kind != SegmentKind.IMAGE:
+            return None
+        code, mask = type_code(self.pvtype, self.nbpp), self._context.mask
+        if mask and mask.pad_bits:
+            return pad_number(mask, code, self.nbpp, self.pjust)
+        if code[0] != "u" or len(self.lutd) != 1 or not any(tables := self.lutd[0]):
+            return None
+        shift = max(0, self.nbpp - (self.abpp or self.nbpp)) if self.pjust == "L" else 0
+        return spare_index(len(tables[0]), shift, self.nbpp)
 
     @property
     def corners(self) -> tuple[Corner, ...] | None:
@@ -355,13 +375,13 @@ def overflow_tres(header: Header) -> tuple[Tre, ...]:
 
 def with_overflow(header: Header, tres: Iterable[Tre]) -> Header:
     """Return the header with the TREs of one more overflow DES."""
-    overflows, file = _context_of(header)
-    return _with_context(header, HeaderContext((*overflows, tuple(tres)), file))
+    context = _context_of(header)
+    return _with_context(header, context._replace(overflows=(*context.overflows, tuple(tres))))
 
 
 def with_only_overflow(header: Header, tres: Iterable[Tre]) -> Header:
     """Return the header with these overflow TREs in place of those that it has."""
-    return _with_context(header, HeaderContext((tuple(tres),), _context_of(header).file))
+    return _with_context(header, _context_of(header)._replace(overflows=(tuple(tres),)))
 
 
 def with_file(subheader: Header, file: Header, offset: int | None) -> Header:
@@ -371,8 +391,17 @@ def with_file(subheader: Header, file: Header, offset: int | None) -> Header:
     """
     if subheader.kind != SegmentKind.IMAGE:
         return subheader
-    overflows = _context_of(subheader).overflows
-    return _with_context(subheader, HeaderContext(overflows, FileContext.of(file.tres, offset)))
+    context = _context_of(subheader)._replace(file=FileContext.of(file.tres, offset))
+    return _with_context(subheader, context)
+
+
+def with_mask(image: Header, mask: Mask | None) -> Header:
+    """Return a subheader that knows the pad code in its image's mask table."""
+    return _with_context(image, _context_of(image)._replace(mask=mask)) if mask else image
+
+
+def mask_of(image: Header) -> Mask | None:
+    return _context_of(image).mask
 
 
 def georeference_of(image: Header, rows: int | None = None) -> "Georeference":

@@ -21,7 +21,6 @@ from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.types import Date, Timestamp
 from nitfstream.format.header import Header, georeference_of, type_name
-from nitfstream.format.mask import Mask, no_data
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import CLASSIFICATION_NAMES, highest_marking, marking
 from nitfstream.format.segments import SegmentKind
@@ -48,14 +47,13 @@ _CORNERS = ("first row, left", "first row, right", "last row, right", "last row,
 def describe(
     header: Header,
     segments: Sequence[Segment],
-    masks: Mapping[int, Mask | None],
     *,
     last_is_cut: bool,
 ) -> Description:
-    """Return a file's metadata as plain values. `masks` are those of the images, by number."""
+    """Return a file's metadata as plain values."""
     subheaders = [segment.header for segment in segments]
     described = [
-        {**_segment(segment, masks), "position": plain(position)}
+        {**_segment(segment), "position": plain(position)}
         for segment, position in zip(segments, positions(subheaders), strict=True)
     ]
     if last_is_cut:
@@ -110,7 +108,7 @@ def essentials(header: Header) -> Description:
     return described
 
 
-def _image(header: Header, mask: Mask | None) -> Description:
+def _image(header: Header) -> Description:
     georeference = georeference_of(header)
     described: Description = {
         "corners": header.corners,
@@ -123,11 +121,11 @@ def _image(header: Header, mask: Mask | None) -> Description:
     }
     with contextlib.suppress(NitfError):  # Headers are shown even if the pixels cannot be read.
         described["dtype"] = type_name(header.pvtype, header.nbpp)
-        described["no_data"] = no_data(header, mask)
+        described["no_data"] = header.no_data
     return described
 
 
-def _segment(segment: Segment, masks: Mapping[int, Mask | None]) -> Description:
+def _segment(segment: Segment) -> Description:
     header = segment.header
     described = {
         "kind": str(segment.kind),
@@ -138,7 +136,7 @@ def _segment(segment: Segment, masks: Mapping[int, Mask | None]) -> Description:
         **_header(header),
     }
     if segment.kind == SegmentKind.IMAGE:
-        described |= plain(_image(header, masks.get(segment.index)))
+        described |= plain(_image(header))
     if segment.kind not in (SegmentKind.IMAGE, SegmentKind.RES):
         described["text"] = segment.text
     if segment.kind == SegmentKind.DES:

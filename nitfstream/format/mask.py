@@ -15,7 +15,6 @@ from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.fields.decode import read_whole
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, Table
-from nitfstream.format.header import Header, type_code
 
 NOT_RECORDED = 0xFFFFFFFF
 HEAD_SIZE = 10
@@ -109,14 +108,3 @@ def spare_index(entries: int, shift: int, depth: int) -> int | None:
     """Return the index one past a palette, which RPF makes transparent, if a pixel can hold it."""
     spare = entries << shift
     return spare if spare < 1 << depth else None
-
-
-def no_data(image: Header, mask: Mask | None) -> complex | None:
-    """Return an image's no-data value: its pad pixel, else its palette's spare index, or None."""
-    code = type_code(image.pvtype, image.nbpp)
-    if mask and mask.pad_bits:
-        return pad_number(mask, code, image.nbpp, image.pjust)
-    if code[0] != "u" or len(image.lutd) != 1 or not any(tables := image.lutd[0]):
-        return None
-    shift = max(0, image.nbpp - (image.abpp or image.nbpp)) if image.pjust == "L" else 0
-    return spare_index(len(tables[0]), shift, image.nbpp)

@@ -21,7 +21,7 @@ from nitfstream.format.compression import compression
 from nitfstream.format.extensions import has_des_data_layout
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map, label
-from nitfstream.format.header import Header, segment_table, with_file, with_overflow
+from nitfstream.format.header import Header, segment_table, with_file, with_mask, with_overflow
 from nitfstream.format.metadata import Segment, holds_metafile, holds_text, is_overflow
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.streaming_header import awaits_corners, trailer_entry
@@ -169,6 +169,9 @@ class FileParser:
         field = self._field = DataField(buffer, self._options, entry, lengths.data_length())
         is_trailer = lengths.file.is_trailer(entry)
         if entry.kind == SegmentKind.IMAGE:
+            if start := (yield from _mask_start(field, header)):
+                header = with_mask(header, start)
+                lengths.update_file(current=Segment(entry.kind, entry.number, header, offset, 0))
             yield from self._image(field, header, offset)
         elif is_trailer and field.length is None:
             yield from field.need(streaming_header.LENGTH_WIDTH)
@@ -215,8 +218,6 @@ class FileParser:
         """Split the image, if it is wanted or only its structure can tell where it ends."""
         lengths, declared = self._lengths, field.length
         is_wanted = self._options.selection.includes(field.entry.number)
-        if self._options.selection.pad_codes:
-            lengths.update_file(mask=(yield from _mask_start(field, header)))
         if not is_wanted and declared is None and self._height_may_change(header, offset):
             field.length = declared = yield from lengths.length_by_trailer()
         needs_structure = declared is None or (

@@ -29,10 +29,12 @@ from nitfstream.format.compression import compression
 from nitfstream.format.header import (
     Header,
     malformed_fields,
+    mask_of,
     overflow_tres,
     parse_header,
     segment_table,
     with_file,
+    with_mask,
     with_overflow,
 )
 from nitfstream.format.segments import TAGS, SegmentEntry
@@ -148,7 +150,7 @@ class SegmentLengths:
         if len(bytes(replaced)) != len(raw):
             raise TrailerMismatch("the trailer changes the length of a subheader already read")
         replaced = with_file(replaced, self.verified_trailer.header, offset - self.origin)
-        return with_overflow(replaced, overflow_tres(subheader))
+        return with_mask(with_overflow(replaced, overflow_tres(subheader)), mask_of(subheader))
 
     def subheader_length(self) -> Waiting[int | None]:
         """Return the length of the subheader just read, or None if it ends with its fields."""

@@ -114,8 +114,6 @@ class Selection:
 
     pixels: bool = True
     """If false, images are split into blocks only where nothing else gives their length."""
-    pad_codes: bool = False
-    """Whether the start of each mask table is read even so, for the image's no-data value."""
     image: int | None = None
     """The number of the image, or None for every image."""
     join: bool = False
@@ -155,6 +153,7 @@ class Selection:
         """Return the largest factor by which a codec may reduce an image of this size."""
         if self.fit is None:
             return self.reduce
+        rows, cols = self.window[2:] if self.window else (rows, cols)
         return 1 << max(1, max(rows, cols) // self.fit).bit_length() - 1
 
     def touches(self, image: int, window: Window, bands: tuple[int, ...]) -> bool:

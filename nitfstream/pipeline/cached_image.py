@@ -17,7 +17,6 @@ import numpy as np
 
 from nitfstream import diagnostics
 from nitfstream.codecs.layout import BlockLayout, Pixels
-from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, LimitError, TruncatedError, UnsupportedError, UsageError
 from nitfstream.format.compression import compression
 from nitfstream.format.header import Header
@@ -102,13 +101,6 @@ class CachedImage:
     @property
     def subheaders(self) -> list[Header]:
         return [self.state.begun[number].header for number, _, _ in self._segments]
-
-    @property
-    def no_data(self) -> complex | None:
-        value: complex | None = PixelFormat.of(
-            self.header, self._file.index(self.number)[0].file.mask
-        ).no_data
-        return value
 
     @cached_property
     def georeference(self) -> "Georeference":

@@ -79,7 +79,7 @@ class Dataset(Located):
     @property
     def no_data(self) -> complex | None:
         """The stored value that marks pixels with no data, or None."""
-        return self._image.no_data
+        return self.header.no_data
 
     @property
     def crs(self) -> str | None:

@@ -18,7 +18,7 @@ import pytest
 import nitfstream as ns
 from nitfstream.codecs.base import decoder_threads
 from nitfstream.codecs.raw import RawDecoder
-from tests.support import corpus_names
+from tests.support import chunks, corpus_names, restream
 from tests.support.extraction import noise, of_unknown_height, stacked
 from tests.support.links import Counted, Site, scene
 from tests.support.places import model
@@ -321,3 +321,13 @@ def test_the_position_is_the_whole_images():
         assert dataset.to_ground(2, 3, model="transform") == pytest.approx((10.75, 47.5))
         twin = pickle.loads(pickle.dumps(dataset))
         assert twin.to_pixel(*dataset.to_ground(2, 3)) == pytest.approx((2, 3), abs=1e-4)
+
+
+@pytest.mark.parametrize(("pad", "dtype"), [(None, "u1"), (7, "u1"), (-9999, "i2"), (0.5, "f4")])
+def test_the_header_has_the_no_data_value(pad, dtype):
+    file = written(np.ones((8, 8), dtype), compression="NM", pad=pad)
+    with ns.open(file) as dataset:
+        assert dataset.no_data == pickle.loads(pickle.dumps(dataset.header)).no_data == pad
+    for source in (lambda: file, lambda: chunks(file, 7), lambda: chunks(restream(file), 7)):
+        assert ns.read_metadata(source()).images[0].header.no_data == pad
+        assert next(ns.tiles(source())).header.no_data == pad

@@ -87,8 +87,6 @@ def test_damage_never_makes_the_validator_or_the_description_raise(corpus, name)
             metadata = nitfstream.read_metadata(bytes(file))
         except nitfstream.NitfError:
             continue
-        described = json.loads(
-            json.dumps(describe(*metadata, {}, last_is_cut=False), allow_nan=False)
-        )
+        described = json.loads(json.dumps(describe(*metadata, last_is_cut=False), allow_nan=False))
         assert list(summary(described))
     assert faulted
