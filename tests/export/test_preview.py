@@ -5,7 +5,6 @@ import pytest
 from PIL import Image
 
 import nitfstream as ns
-from nitfstream.export import preview
 from nitfstream.pipeline import events
 from tests.support import (
     SECURITY,
@@ -67,7 +66,7 @@ def test_height_that_comes_last():
 
 
 def test_many_images_are_kept_coarser(monkeypatch):
-    monkeypatch.setattr(preview, "_KEPT_BYTES", 10_000)
+    monkeypatch.setattr("nitfstream.export.scene._KEPT_BYTES", 10_000)
     images = [flat(n, 10, 200, levels=(n + 1, 0), location=(10 * n, 0)) for n in range(9)]
     assert scene(nitf_file(images=images))[::10, 0, 0].tolist() == list(range(9))
 
