@@ -14,7 +14,7 @@ from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.chip import Cut, chipped, for_bands
-from nitfstream.format.compression import Family, compression
+from nitfstream.format.compression import NPJE_BLOCK, NPJE_DEPTHS, NPJE_ORIGINS, Family, compression
 from nitfstream.format.field_paths import Segments
 from nitfstream.format.fields.common import AREAS, ExtensionArea
 from nitfstream.format.geo.igeolo import POSITION_TAGS
@@ -39,7 +39,7 @@ from nitfstream.rewrite.edits import kept_tres, with_area
 from nitfstream.rewrite.references import may_be_overflow
 from nitfstream.rewrite.transcode import Report, Transcode, check_undamaged
 from nitfstream.writer.assembler import FileAssembler
-from nitfstream.writer.headers import Output, replay, room_for_tres
+from nitfstream.writer.headers import Output, replay, with_more_tres
 from nitfstream.writer.manifest import Planned
 
 _OVERLAYS = (SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL)
@@ -103,6 +103,29 @@ def coding_for(
     if is_raw and cut_of(selection, image).takes_whole_blocks(image, block):
         return {"block": block, "imode": layout.imode if layout.bands > 1 else "B"}
     return coding
+
+
+def claims_npje(image: Header) -> bool:
+    """Return whether a subheader describes NPJE. Only the codestream can confirm it."""
+    described = next((tre.fields for tre in image.tres if tre.tag == "J2KLRA"), None)
+    return (
+        compression(image.ic).unmasked == "C8"
+        and (image.nppbv, image.nppbh) == NPJE_BLOCK
+        and image.nbpp in NPJE_DEPTHS
+        and (described or {}).get("orig") in NPJE_ORIGINS
+    )
+
+
+def with_own_profile(image: Header, coding: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Add NPJE to the options for an image that has it, unless they ask for something else."""
+    is_same = all(_is_as_stored(image, *each) for each in coding.items() if each[0] != "rate")
+    return {**coding, "profile": "npje"} if is_same and claims_npje(image) else coding
+
+
+def _is_as_stored(image: Header, option: str, value: object) -> bool:
+    block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
+    same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
+    return value in same.get(option, ())
 
 
 class Chips:
@@ -209,26 +232,25 @@ class Chips:
         return data if list(kept) == tres else b"".join(map(bytes, kept)) + data[size:]
 
     def _with_tres(self, header: Header, tres: Iterable[Tre]) -> Header:
-        """Add TREs to the usual area, or to the other one if that is full."""
-        if not (added := b"".join(bytes(t) for t in tres if t.tag not in self._dropped_tags)):
-            return header
-        for area in reversed(AREAS[header.kind]):
-            stored = header.stored(area.data) or b""
-            room = room_for_tres(header.version, header.kind, len(bytes(header)) - len(stored))
-            if len(stored) + len(added) <= room:
-                break
-        sound = split_tres(stored, area.data)[1]
-        return with_area(header, area, stored[:sound] + added + stored[sound:])
+        return with_more_tres(header, (tre for tre in tres if tre.tag not in self._dropped_tags))
 
 
 def can_crop_losslessly(image: Header, selection: Selection, coding: Mapping[str, Any]) -> bool:
+    """Return whether the chosen pixels are whole blocks of JPEG, or whole tiles of NPJE."""
     block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
-    same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
+    cut = cut_of(selection, image)
+    if selection.join:
+        return False
+    if image.ic == "C8" and claims_npje(image):
+        is_whole = bool(image.nrows and not cut.changes(image))
+        is_same = all(
+            each in (("compression", "C8"), ("profile", "npje")) for each in coding.items()
+        )
+        return is_same and (is_whole or cut.takes_whole_blocks(image, block))
     return (
         compression(image.ic).has_jpeg_blocks
-        and not selection.join
-        and all(value in same.get(name, ()) for name, value in coding.items())
-        and cut_of(selection, image).takes_whole_blocks(image, block)
+        and all(_is_as_stored(image, *each) for each in coding.items())
+        and cut.takes_whole_blocks(image, block)
     )
 
 

@@ -3,6 +3,7 @@
     subheader --edited--> relinked --+-- Copy: the data goes out byte for byte
                                      +-- Transcode: decoded, and encoded again
                                      +-- LosslessCrop: some JPEG blocks, as they are
+                                     +-- TileCopy: some NPJE tiles, as they are
                                      +-- OverflowCollector: an overflow DES, less the dropped TREs
 
 Invariants:
@@ -40,6 +41,7 @@ from nitfstream.rewrite.chip import (
     check_joinable,
     coding_for,
     cut_of,
+    with_own_profile,
 )
 from nitfstream.rewrite.edits import Editor, Edits, check_edit, check_result
 from nitfstream.rewrite.references import (
@@ -53,6 +55,7 @@ from nitfstream.rewrite.references import (
     move_rpf_offsets,
     owner_of,
 )
+from nitfstream.rewrite.tile_copy import TileCopy
 from nitfstream.rewrite.transcode import (
     Copy,
     Report,
@@ -96,7 +99,7 @@ class Conversion:
         self._has_cut = any(not selection.includes(n) or not selection.join for n in lost)
         self._expected_trailer = file.trailer
         self._is_open = self._moves_frame = False
-        self._segment: Copy | Transcode | LosslessCrop | OverflowCollector | None = None
+        self._segment: Copy | Transcode | LosslessCrop | TileCopy | OverflowCollector | None = None
         self._joined: ImageAssembler | None = None
         """The pixels of an image that further segments may still continue."""
         self._first_part = 0
@@ -176,7 +179,9 @@ class Conversion:
         )
         self._is_open = True
 
-    def _plan(self, segment: Segment) -> Copy | Transcode | LosslessCrop | OverflowCollector | None:
+    def _plan(
+        self, segment: Segment
+    ) -> Copy | Transcode | LosslessCrop | TileCopy | OverflowCollector | None:
         file, name = self._file, f"{segment.kind} {segment.index}"
         if file.is_trailer(segment):
             if (
@@ -218,14 +223,15 @@ class Conversion:
 
     def _plan_pixels(
         self, image: Segment, asked: Mapping[str, Any], report: Report
-    ) -> Transcode | LosslessCrop:
+    ) -> Transcode | LosslessCrop | TileCopy:
         selection, chips, manifest = self._selection, self._chips, self._assembler.manifest
         self._first_part = len(manifest.planned(SegmentKind.IMAGE))
         edit = functools.partial(self._edited, index=image.index)
         pixels = _EditedAssembler(selection, image.index, self._spool, edit)
 
         def subheader(source: Header) -> Header:
-            header = without_stale_tres(source, report, transcoded=True)
+            renewed = ("J2KLRA",) if "profile" in coding else ()
+            header = without_stale_tres(source, report, transcoded=True, renewed=renewed)
             header = chips.subheader(header, report)
             self._window = pixels.cut.window
             # The position in a spooled file is worked out again at its close.
@@ -239,9 +245,11 @@ class Conversion:
             self._joined = pixels
             chips.join(pixels)
         self._has_cut |= is_cut
+        coding = with_own_profile(edit(image.header), coding)
         transcode = Transcode(self._assembler, pixels, coding, subheader, report)
         if can_crop_losslessly(image.header, selection, asked):
-            return LosslessCrop(self._assembler, pixels, subheader, transcode)
+            kind = TileCopy if compression(image.header.ic).has_levels else LosslessCrop
+            return kind(self._assembler, pixels, subheader, transcode)
         return transcode
 
     def _plan_overflow(self, des: Segment, owner: Owner) -> Copy | OverflowCollector | None:
@@ -280,7 +288,7 @@ class Conversion:
             self._end_pixels(pixels.segment, self._segment)
             self._joined = self._segment = None
 
-    def _end_pixels(self, image: Segment, made: Transcode | LosslessCrop) -> None:
+    def _end_pixels(self, image: Segment, made: Transcode | LosslessCrop | TileCopy) -> None:
         part = self._assembler.manifest.planned(SegmentKind.IMAGE)[self._first_part]
         edited = self._editor.edited(image.header, image.index)
         for name in self._editor.settings(image.kind, image.index):
@@ -299,7 +307,7 @@ class Conversion:
         )
 
     def _end(self, end: SegmentEnd) -> None:
-        if isinstance(self._segment, Transcode | LosslessCrop):
+        if isinstance(self._segment, Transcode | LosslessCrop | TileCopy):
             self._end_pixels(end.segment, self._segment)
         elif owner := end.overflow:
             kept = self._segments.kept.get((owner.kind, owner.index))

@@ -6,7 +6,7 @@ it, so `with_late_values` carries such changes over to the copy.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -161,14 +161,18 @@ def stale_tres(*, transcoded: bool) -> Mapping[str, str]:
     return _STALE_IF_TRANSCODED if transcoded else _STALE_IF_MOVED
 
 
-def without_stale_tres(header: Header, report: Report, *, transcoded: bool = False) -> Header:
+def without_stale_tres(
+    header: Header, report: Report, *, transcoded: bool = False, renewed: Container[str] = ()
+) -> Header:
+    """Drop the TREs that would be untrue, and report each unless its tag is to be `renewed`."""
     reasons = stale_tres(transcoded=transcoded)
     for area in AREAS[header.kind]:
         data = header.stored(area.data) or b""
         tres, size = split_tres(data, area.data)
         if stale := [tre for tre in tres if tre.tag in reasons]:
             for tre in stale:
-                report(f"dropped TRE {tre.tag}: {reasons[tre.tag]}")
+                if tre.tag not in renewed:
+                    report(f"dropped TRE {tre.tag}: {reasons[tre.tag]}")
             kept = b"".join(bytes(tre) for tre in tres if tre.tag not in reasons) + data[size:]
             header = header._replace(**area_fields(area, kept, getattr(header, area.overflow)))
     return header
@@ -256,7 +260,8 @@ def _absence_keywords(
     chosen = description.get("block", block if takes_any_block or ic == stored.ic else None)
     is_same = block in (chosen, (chosen, chosen)) and stored.block_bands == stored.bands
     is_aligned = not (pixels.window.row % block[0] or pixels.window.col % block[1])
-    if new.is_masked and is_same and is_aligned and pixels.selection.reduce == 1:
+    may_leave_out = new.is_masked and "profile" not in description
+    if may_leave_out and is_same and is_aligned and pixels.selection.reduce == 1:
         positions = [(each.row // block[0], each.col // block[1]) for each in absent]
         return {"block": block, "absent": positions}
     report(_MASK_DROPPED)

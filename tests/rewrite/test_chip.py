@@ -316,7 +316,7 @@ EDGE = np.where(np.arange(128) % 90 > 40, 4095, 0).astype("u2") * np.ones((1, 64
 
 @pytest.mark.parametrize(("coding", "reduce"), [({}, 4), ({"quality": 2}, 1)])
 def test_the_ringing_of_a_wavelet_is_clipped_for_12_bit_jpeg(coding, reduce):
-    file = written(EDGE, abpp=12, compression="C8", **coding)
+    file = written(EDGE, abpp=12, nbpp=16, compression="C8", **coding)
     decoded = nitfstream.read(file, reduce=reduce)
     assert decoded.max() > 4095
     with pytest.warns(NitfWarning, match="clipped the values .* beyond the 12 bits of C3"):
