@@ -1,8 +1,8 @@
 """The fields and TREs of a chip: a window, some bands, a reduced copy, or segments joined.
 
-Whatever readers apply to the pixels at hand is moved: IGEOLO, GEOLOB, MAPLOB and BLOCKA. Sensor
-TREs stay as they are and go on describing the full image, to which ICHIPB ties the chip. IMAG
-follows a reduction, and TREs with an entry for each band follow the choice of bands.
+Whatever readers apply to the pixels at hand is moved: IGEOLO, GEOLOB, MAPLOB, BLOCKA, CSCRNA and
+CSCCGA. Sensor TREs stay as they are and go on describing the full image, to which ICHIPB ties the
+chip. IMAG follows a reduction, and TREs with an entry for each band follow the choice of bands.
 """
 
 from collections.abc import Sequence
@@ -21,8 +21,10 @@ from nitfstream.format.geo.igeolo import GeoFields, icords_forms
 from nitfstream.format.geo.tres import (
     BLOCKA_MAX_ROWS,
     BLOCKA_TAG,
+    CSCRNA_TAG,
     GEOLOB_TAGS,
     blocka_tre,
+    cscrna_tre,
     geolob_transform,
     geolob_tre,
     ichipb_tre,
@@ -40,6 +42,8 @@ from nitfstream.format.window import Window, ceil_div
 _BAND_COUNTS = {"BANDSB": "count", "BANDSA": "bandcount"}
 _NUMBER_THE_BANDS = ("BCHIPA", "PIXQLA", "PIXMTA")
 _IMAG_WIDTH = 4
+# Registration points, location grids and the outline of the data, none of which is moved.
+_OF_THE_WHOLE = ("REGPTB", "GRDPSB", "BNDPLB")
 
 
 class Cut(NamedTuple):
@@ -154,7 +158,7 @@ def _chip_georeference(
         chip = chip.without("ICHIPA").with_tre(tre)
 
     georeference = replace(georeference, rpc=None) if georeference else read_position(parent)
-    losses = []
+    chip, losses = (chip, []) if is_whole else _with_extents(chip, parent, window, reduce)
     for tag in GEOLOB_TAGS:
         if grid := geolob_transform(parent, tag):
             chip = _with_grid(chip, tag, affine.compose(grid, to_parent), rows)
@@ -181,6 +185,50 @@ def _chip_georeference(
         loss = "dropped the corners, which would not lie on the Earth"
         return EncodedGeoreference(chip.without(BLOCKA_TAG), (*losses, loss))
     return stated._replace(losses=(*losses, *stated.losses))
+
+
+def _with_extents(
+    chip: GeoFields, parent: GeoFields, window: Window, reduce: int
+) -> tuple[GeoFields, list[str]]:
+    """Return the chip with the TREs that give its extent moved or dropped, and the losses."""
+    rows, losses = chip.rows or 1, []
+    to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
+    pixels = [affine.apply(to_parent, at) for at in affine.corner_pixels(rows, chip.cols)]
+    for tre in chip.tres:
+        if tre.tag == CSCRNA_TAG:
+            is_own = parent.fields("CSEXRA").get("num_lines") in (None, parent.rows)
+            size = parent.rows or 0, parent.cols
+            moved = cscrna_tre(tre, size, pixels) if is_own and parent.rows else None
+        elif tre.tag == "CSCCGA":
+            moved = _cloud_grid_tre(tre, window, reduce, window[2:] == parent[:2])
+        elif tre.tag in _OF_THE_WHOLE:
+            moved = None
+        else:
+            continue
+        if moved is None:
+            losses.append(f"dropped TRE {tre.tag}: it describes the whole image")
+        chip = chip.with_tre(moved) if moved else chip.without(tre.tag)
+    return chip, losses
+
+
+def _cloud_grid_tre(old: Tre, window: Window, reduce: int, is_whole: bool) -> Tre | None:
+    """Build the CSCCGA of a cloud grid's chip. Its cells are counted in the pixels of the scene.
+
+    A whole grid is reduced along with its scene. A window goes alone, so it counts in the original.
+    """
+    fields = old.fields or {}
+    axes = ("line", "as", window.row, window.height), ("sample", "cs", window.col, window.width)
+    for axis, scan, start, size in axes:
+        origin, cell = fields.get(f"origin_{axis}"), fields.get(f"{scan}_cell_size")
+        if origin is None or cell is None:
+            return None
+        fields[f"ccg_max_{axis}"] = ceil_div(size, reduce)
+        fields[f"origin_{axis}"] = ceil_div(origin, reduce) if is_whole else origin + start * cell
+        fields[f"{scan}_cell_size"] = cell if is_whole else cell * reduce
+    try:
+        return Tre.from_fields(old.tag, **fields)
+    except UsageError:
+        return None
 
 
 def _is_known(georeference: Georeference | None) -> bool:

@@ -1,7 +1,8 @@
 """Settings such as "ftitle=New" and "image:0.iid2=Harbour", as the values of header fields.
 
-A setting's name is FIELD, KIND.FIELD or KIND:NUMBER.FIELD. Its value may be text for any field,
-since that is all a command line has. Other values are left for the field's table to judge.
+A setting's name is FIELD, KIND.FIELD or KIND:NUMBER.FIELD, with TAG.FIELD in place of FIELD for a
+TRE. Its value may be text for any field, since that is all a command line has. Other values are
+left for the field's table to judge.
 """
 
 import re
@@ -10,6 +11,7 @@ from datetime import date, datetime
 from typing import Any, NamedTuple, Self
 
 from nitfstream.errors import UsageError, suggestion
+from nitfstream.format.extensions.registry import TRES
 from nitfstream.format.fields import types
 from nitfstream.format.fields.table import (
     Field,
@@ -21,7 +23,7 @@ from nitfstream.format.fields.table import (
     rule_of,
 )
 from nitfstream.format.header import field_name, tables
-from nitfstream.format.security import security_names
+from nitfstream.format.security import check_security_suffix, security_field, security_names
 from nitfstream.format.segments import SegmentKind
 
 _SEGMENTS = re.compile(r"([a-z]+)(?::([0-9]{1,3}))?")
@@ -60,6 +62,15 @@ class Assignment(NamedTuple):
     value: Any
 
 
+class TreAssignment(NamedTuple):
+    """A value for one field of every TRE with a tag, in the headers of some segments."""
+
+    segments: Segments
+    tag: str
+    name: str
+    value: Any
+
+
 def split_settings(texts: Iterable[str]) -> dict[str, str]:
     """Return the values of NAME=VALUE arguments, by name."""
     settings = {}
@@ -80,6 +91,8 @@ def parse_assignments(
     """
     assignments = []
     for key, value in settings.items():
+        if _names_tre(key):
+            raise UsageError(f"{key!a} is a field of a TRE, which only convert sets")
         prefix, dot, given = key.lower().rpartition(".")
         choices = [Segments.parse(prefix)] if dot else [Segments(), Segments(bare)]
         segments, table, field = _find(field_name(given, version), choices, version)
@@ -87,6 +100,47 @@ def parse_assignments(
             value = _from_text(value, field, table)
         assignments.append(Assignment(segments, field.name, value))
     return assignments
+
+
+def marking_assignments(mark: Mapping[str, object], version: str) -> list[Assignment]:
+    """Resolve security fields without their prefix, such as "clas", for every kind of header."""
+    settings = {}
+    for suffix, value in mark.items():
+        check_security_suffix(suffix.lower())
+        for kind in tables(version):
+            settings[f"{kind}." * bool(kind) + security_field(kind, suffix.lower())] = value
+    return parse_assignments(settings, version)
+
+
+def split_tre_assignments(
+    settings: Mapping[str, object],
+) -> tuple[dict[str, object], list[TreAssignment]]:
+    """Return the settings of headers' fields as they are, and those of TREs' fields resolved."""
+    own = {key: value for key, value in settings.items() if not _names_tre(key)}
+    return own, [_tre_assignment(key, settings[key]) for key in settings if key not in own]
+
+
+def _names_tre(key: str) -> bool:
+    *prefixes, _ = key.upper().split(".")
+    return len(prefixes) > 1 or any(
+        prefix in TRES.shipped or prefix in TRES.registered for prefix in prefixes
+    )
+
+
+def _tre_assignment(key: str, value: object) -> TreAssignment:
+    *owner, tag, name = key.lower().split(".")
+    segments = Segments() if owner in ([], ["file"]) else Segments.parse(".".join(owner))
+    tag = tag.upper()
+    if (layout := TRES.find(tag)) is None:
+        raise UsageError(f"no layout is known for TRE {tag!a}{suggestion(tag, TRES.shipped)}")
+    fields = {
+        field.name: (field, table) for table in layout.tables[::-1] for field in fields_of(table)
+    }
+    if name not in fields:
+        raise UsageError(f"there is no field {name!a} in TRE {tag}{suggestion(name, fields)}")
+    if isinstance(value, str):
+        value = _from_text(value, *fields[name])
+    return TreAssignment(segments, tag, name, value)
 
 
 def assigned(
@@ -148,6 +202,9 @@ def _value(text: str, field: Field) -> object:
         if isinstance(kind, types.Location | types.Colour):
             expected = "ROW,COLUMN" if isinstance(kind, types.Location) else "RED,GREEN,BLUE"
             return tuple(int(part) for part in text.split(","))
+        if isinstance(kind, types.Real):
+            expected = "a number"
+            return float(text)
         if isinstance(kind, types.Integer):
             expected = "a whole number"
             return int(text)

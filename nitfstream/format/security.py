@@ -7,6 +7,7 @@ A banner never allows more than the fields do. Every code is shown as it is stor
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
+from nitfstream.errors import UsageError
 from nitfstream.format.segments import SegmentKind
 
 _SECURITY_PREFIXES = {
@@ -118,6 +119,14 @@ def is_banner(text: str) -> bool:
 def security_names(kind: SegmentKind | None) -> list[str]:
     """Return the names of the security fields of a kind of header, in any version."""
     return [security_field(kind, suffix) for suffix in _SECURITY_SUFFIXES]
+
+
+def check_security_suffix(suffix: str) -> None:
+    """Raise UsageError unless this is the name of a security field, without a header's prefix."""
+    if suffix not in _SECURITY_SUFFIXES:
+        raise UsageError(
+            f"{suffix!a} is no security field; expected one of {', '.join(_SECURITY_SUFFIXES)}"
+        )
 
 
 def security_changes(first: Marked, second: Marked) -> list[str]:

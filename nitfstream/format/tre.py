@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any, Self, SupportsIndex, overload
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, overload
 
 from nitfstream.errors import UsageError
 from nitfstream.format.extensions import registry
@@ -36,6 +36,11 @@ class Tre:
     area: str | None = field(default=None, compare=False)
 
     _length_fault = ""  # Only `split_tres` sets it, before it hands the TRE out.
+
+    if TYPE_CHECKING:  # Without this, mypy holds that `"USE00A" in header.tres` is never true.
+
+        def __eq__(self, other: object) -> bool: ...
+        def __hash__(self) -> int: ...
 
     @classmethod
     def from_fields(cls, tag: str, /, **values: Any) -> Self:

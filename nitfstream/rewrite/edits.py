@@ -4,15 +4,35 @@ An edit that breaks the standard is refused. Faults that the input already had a
 """
 
 import functools
+import re
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from nitfstream import diagnostics
 from nitfstream.errors import UsageError, counted
-from nitfstream.format.field_paths import Segments, assigned, parse_assignments
+from nitfstream.format.extensions.registry import TRES
+from nitfstream.format.field_paths import (
+    Assignment,
+    Segments,
+    TreAssignment,
+    assigned,
+    marking_assignments,
+    parse_assignments,
+    split_tre_assignments,
+)
 from nitfstream.format.fields.common import AREAS, ExtensionArea
-from nitfstream.format.header import NITF20, Header, segment_table, with_only_overflow
+from nitfstream.format.geo.statements import moved_statements, reconciled
+from nitfstream.format.header import (
+    NITF20,
+    Header,
+    geo_fields,
+    overflow_tres,
+    segment_table,
+    warn_of_position,
+    with_file,
+    with_only_overflow,
+)
 from nitfstream.format.rules.file import (
     check_display_levels,
     check_file_security,
@@ -39,6 +59,35 @@ _RESIZING = (
     *("dwng", "devt", "shf", "shl"),
 )
 _FILE = "file"
+_POSITION = "position"
+# The TREs with coordinates of the image, of its target or of its sensor, and the RSM's besides.
+_POSITION_TAGS = """
+    ACCHZB ACCPOB ACCVTB ACFTA ACFTB AIMIDA AIMIDB ASTORA BLOCKA BNDPLB CMETAA CSCRNA CSEPHA CSEXRB
+    GEOLOB GEOPSB GRDPSB ILLUMB IMASDA IMRFCA MAPLOB MENSRA MENSRB MSTGTA MTIRPB PIATGA PIATGB
+    PRJPSB REGPTB RPC00A RPC00B SECTGA SENSRA SENSRB SNSPSB SOURCB STDIDC
+"""
+
+
+def holds_position(tag: str) -> bool:
+    return tag.startswith("RSM") or tag in _POSITION_TAGS.split()
+
+
+@dataclass(frozen=True)
+class DroppedTags:
+    """The tags of the TREs to leave out. It is true if there may be any."""
+
+    named: frozenset[str]
+    only: frozenset[str] | None
+    """The only tags to keep, if the caller lists them. They outrank `position`."""
+    position: bool
+
+    def __contains__(self, tag: object) -> bool:
+        if self.only is not None:
+            return tag in self.named or tag not in self.only
+        return tag in self.named or (self.position and holds_position(str(tag)))
+
+    def __bool__(self) -> bool:
+        return bool(self.named or self.position) or self.only is not None
 
 
 @dataclass(frozen=True)
@@ -47,8 +96,10 @@ class Edits:
 
     settings: Mapping[str, object]
     dropped: tuple[Segments, ...]
-    dropped_tags: frozenset[str]
+    dropped_tags: DroppedTags
     added: Mapping[Segments, list[Tre]]
+    mark: Mapping[str, object]
+    tre_assignments: Sequence[TreAssignment]
 
     @classmethod
     def of(
@@ -57,19 +108,37 @@ class Edits:
         drop: Iterable[str],
         drop_tres: Iterable[str],
         add_tres: Mapping[str, Iterable[Tre]] | None,
+        keep_tres: Iterable[str] | None = None,
+        mark: Mapping[str, object] | None = None,
     ) -> Self:
+        names = [name.lower() for name in _listed(drop)]
+        own, of_tres = split_tre_assignments(settings or {})
+        only = None if keep_tres is None else _tags(keep_tres)
         return cls(
-            dict(settings or {}),
-            tuple(map(Segments.parse, _listed(drop))),
-            frozenset(tag.strip().upper() for tag in _listed(drop_tres)),
+            own,
+            tuple(Segments.parse(name) for name in names if name != _POSITION),
+            DroppedTags(_tags(drop_tres), only, _POSITION in names),
             {
                 Segments() if key == _FILE else Segments.parse(key): headers.checked_tres(tres)
                 for key, tres in (add_tres or {}).items()
             },
+            dict(mark or {}),
+            # A setting for one segment wins over one for its whole kind.
+            sorted(of_tres, key=lambda each: each.segments.number is not None),
         )
 
     def __bool__(self) -> bool:
-        return bool(self.settings or self.dropped or self.dropped_tags or self.added)
+        return any(vars(self).values())
+
+
+class _Edited(NamedTuple):
+    header: Header
+    overflowing: dict[ExtensionArea, bytes]
+    """The added TREs that do not fit into the header, by area."""
+    is_moved: bool
+    """Whether a setting has put an image in another place."""
+    consequences: list[str]
+    """A warning for each other statement of the position that was changed to suit that."""
 
 
 class Editor:
@@ -81,7 +150,16 @@ class Editor:
             return segments._replace(kind=SegmentKind.SYMBOL) if is_symbol else segments
 
         self._file = file
-        self._assignments = parse_assignments(edits.settings, file.version)
+        no_corners = Assignment(Segments(SegmentKind.IMAGE), "icords", None)
+        self._assignments = [
+            *[no_corners] * edits.dropped_tags.position,
+            *marking_assignments(edits.mark, file.version),
+            *parse_assignments(edits.settings, file.version),
+        ]
+        self.tre_assignments = [
+            each._replace(segments=in_version(each.segments)) for each in edits.tre_assignments
+        ]
+        self.marks = bool(edits.mark)
         self._dropped = [in_version(segments) for segments in edits.dropped]
         self._added = {in_version(segments): tres for segments, tres in edits.added.items()}
         self.dropped_tags = edits.dropped_tags
@@ -92,9 +170,10 @@ class Editor:
                     f"{name.upper()} says how the data is stored, so it cannot be set by itself",
                     field=name.upper(),
                 )
-        for segments in self._targets:
+        for segments in self._added:
             self._check_exists(segments)
-        for segments in self._dropped:
+        assignments: list[Assignment | TreAssignment] = [*self._assignments, *self.tre_assignments]
+        for segments in (*(each.segments for each in assignments), *self._dropped):
             if segments.number is not None:
                 self._check_exists(segments)
 
@@ -108,6 +187,7 @@ class Editor:
     def may_resize_later_subheaders(self) -> bool:
         """Whether a subheader after the first may come out with another length."""
         resized = [each.segments for each in self._assignments if each.name.endswith(_RESIZING)]
+        resized += [each.segments for each in self.tre_assignments]
         return any(
             self.dropped_tags or any(s.includes(*entry[:2]) for s in (*resized, *self._added))
             for entry in segment_table(self._file).entries[1:]
@@ -136,21 +216,37 @@ class Editor:
         return assigned(self._assignments, kind, number)
 
     def edited(self, header: Header, number: int = 0) -> Header:
-        return self._apply(header, number)[0]
+        return self._apply(header, number).header
 
     def overflowing(self, header: Header, number: int = 0) -> dict[ExtensionArea, bytes]:
         """Return the added TREs that do not fit into the header, by area."""
-        return self._apply(header, number)[1]
+        return self._apply(header, number).overflowing
+
+    def moves(self, image: Header, number: int) -> bool:
+        """Return whether the edits put an image in another place, or in none."""
+        return self.dropped_tags.position or self._apply(image, number).is_moved
+
+    def consequences(self, image: Header, number: int) -> list[str]:
+        return self._apply(image, number).consequences
 
     @functools.cached_property
-    def _apply(self) -> Callable[[Header, int], tuple[Header, dict[ExtensionArea, bytes]]]:
+    def _apply(self) -> Callable[[Header, int], _Edited]:
         """`_apply_anew` with a cache, since each segment asks for the edited file header again."""
         return functools.lru_cache(maxsize=8)(self._apply_anew)
 
-    def _apply_anew(self, header: Header, number: int) -> tuple[Header, dict[ExtensionArea, bytes]]:
+    def _apply_anew(self, source: Header, number: int) -> _Edited:
+        header = source = without_tres(source, self.dropped_tags)
         if settings := self.settings(header.kind, number):
             header = header._replace(**settings)
-        header = _without_tres(header, self.dropped_tags)
+        of_tres = [
+            each for each in self.tre_assignments if each.segments.includes(header.kind, number)
+        ]
+        if of_tres:
+            header = _with_each_tre(header, functools.partial(_with_fields, of_tres))
+        is_moved, consequences = False, list[str]()
+        if header.kind == SegmentKind.IMAGE and header.ncols and (of_tres or "igeolo" in settings):
+            is_moved = bool(moved_statements(geo_fields(source), geo_fields(header)))
+            header, consequences = _with_one_position(source, header)
         areas, overflowing = AREAS[header.kind], {}
         additions = headers.encoded_tres(self._additions(header.kind, number), areas)
         for area in areas:
@@ -165,16 +261,12 @@ class Editor:
                 # Bytes that are no TRE would hide whatever came after them.
                 sound = split_tres(stored, area.data)[1]
                 header = with_area(header, area, stored[:sound] + added + stored[sound:])
-        return header, overflowing
+        return _Edited(header, overflowing, is_moved, consequences)
 
     def _additions(self, kind: SegmentKind | None, number: int) -> Iterator[Tre]:
         for segments, tres in self._added.items():
             if segments.includes(kind, number):
                 yield from tres
-
-    @property
-    def _targets(self) -> list[Segments]:
-        return [*(each.segments for each in self._assignments), *self._added]
 
     def _check_exists(self, segments: Segments) -> None:
         kind, entries = segments.kind, segment_table(self._file).entries
@@ -186,11 +278,48 @@ class Editor:
             )
 
 
-def _without_tres(header: Header, tags: Container[str]) -> Header:
+def _with_fields(assignments: Sequence[TreAssignment], tre: Tre) -> Tre:
+    values = {each.name: each.value for each in assignments if each.tag == tre.tag}
+    if not (values and (layout := TRES.find(tre.tag))):
+        return tre
+    try:
+        return Tre(tre.tag, layout.replaced(tre.data, values), tre.area)
+    except UsageError as error:
+        raise UsageError(f"in TRE {tre.tag}, {error.message}", field=error.field) from None
+
+
+def _with_one_position(source: Header, edited: Header) -> tuple[Header, list[str]]:
+    """Return an edited image with no statement of its old position, and a warning for each."""
+    pair = source, edited
+    # The subheader goes out before its overflow DES has come, so that must not bear on it.
+    alone = [geo_fields(with_only_overflow(each, ())) for each in pair]
+    own = reconciled(alone[0], alone[1], edited.version)
+    whole = reconciled(geo_fields(source), geo_fields(edited), edited.version)
+    header = without_tres(
+        with_only_overflow(edited, ()), {t.tag for t in alone[1].tres if t not in own.tres}
+    )
+    header = with_only_overflow(header, (tre for tre in overflow_tres(edited) if tre in whole.tres))
+    stale = dict.fromkeys(tre.tag for tre in edited.tres if tre not in header.tres)
+    warnings = [f"dropped TRE {tag}: it gives the old position" for tag in stale]
+    if own.igeolo != edited.igeolo:
+        header = header._replace(icords=own.icords, igeolo=own.igeolo)
+        warnings.append("moved IGEOLO to the new position")
+    return header, warnings
+
+
+def without_tres(header: Header, tags: Container[str]) -> Header:
+    return _with_each_tre(header, lambda tre: None if tre.tag in tags else tre)
+
+
+def _with_each_tre(header: Header, change: Callable[[Tre], Tre | None]) -> Header:
+    """Return a header with its TREs changed or dropped, and those of its overflow DESs too."""
     for area in AREAS[header.kind]:
         stored = header.stored(area.data) or b""
-        if (kept := kept_tres(stored, area, tags)) != stored:
-            header = with_area(header, area, kept)
+        tres, size = split_tres(stored, area.data)
+        if (changed := list(filter(None, map(change, tres)))) != tres:
+            header = with_area(header, area, b"".join(map(bytes, changed)) + stored[size:])
+    if overflowed := overflow_tres(header):
+        header = with_only_overflow(header, filter(None, map(change, overflowed)))
     return header
 
 
@@ -204,9 +333,13 @@ def with_area(header: Header, area: ExtensionArea, data: bytes) -> Header:
     return header._replace(**headers.area_fields(area, data, getattr(header, area.overflow) or 0))
 
 
-def _listed(names: Iterable[str]) -> Iterable[str]:
-    """Return the names. A single one is taken as a list of one, and not as its letters."""
-    return [names] if isinstance(names, str) else names
+def _listed(names: Iterable[str]) -> list[str]:
+    """Return the names in one text or in several, each of which may list some."""
+    return re.findall(r"[^\s,;]+", names if isinstance(names, str) else ",".join(names))
+
+
+def _tags(names: Iterable[str]) -> frozenset[str]:
+    return frozenset(name.upper() for name in _listed(names))
 
 
 def check_edit(file: Header, header: Header, index: int, editor: Editor) -> None:
@@ -229,8 +362,21 @@ def check_result(file: FileState, manifest: Manifest, editor: Editor) -> None:
     present = {
         tre.tag for part in (HeaderPart(file.header, 0), *before) for tre in part.header.tres
     }
-    for tag in sorted(editor.dropped_tags - present):
+    for tag in sorted(editor.dropped_tags.named - present):
         diagnostics.warn(f"the file has no TRE {tag} to drop")
+    parts = [HeaderPart(file.header, 0), *before]
+    for segments, tag, *_ in editor.tre_assignments:
+        named = [part.header for part in parts if segments.includes(part.header.kind, part.index)]
+        if named and not any(tag in header.tres for header in named):
+            owner = f"the {segments} header" if not segments.kind else str(segments)
+            raise UsageError(f"{owner} has no TRE {tag} whose field could be set", field=tag)
+    for part in before:
+        if part.header.kind == SegmentKind.IMAGE and editor.keeps(SegmentKind.IMAGE, part.index):
+            for warning in editor.consequences(part.header, part.index):
+                diagnostics.warn(f"{part.name}: {warning}")
+            start = file.segments[part.index].offset - file.origin
+            edited = with_file(editor.edited(part.header, part.index), manifest.header, start)
+            warn_of_position(edited, part.index)
 
 
 def _findings(headers: Sequence[Header], number: int) -> Findings:

@@ -15,7 +15,7 @@ from nitfstream.errors import UnsupportedError
 from nitfstream.format import rpf
 from nitfstream.format.ccs import PREFIXES, DisplayLevels, levels
 from nitfstream.format.fields.common import AREAS, ExtensionArea
-from nitfstream.format.header import Header, segment_table
+from nitfstream.format.header import Header, overflow_tres, segment_table, with_only_overflow
 from nitfstream.format.metadata import Segment, is_overflow
 from nitfstream.format.security import security_changes
 from nitfstream.format.segments import SegmentEntry, SegmentKind
@@ -194,7 +194,11 @@ class Overflows:
         for tre in split_tres(data, owner.area.data)[0]:
             if tre.tag in stale and tre.tag not in dropped:
                 diagnostics.warn(f"des {des.index}: dropped TRE {tre.tag}: {stale[tre.tag]}")
-        data = kept_tres(data, owner.area, {*stale, *dropped})
+        tres, size = split_tres(data, owner.area.data)
+        source = with_only_overflow(self._headers(owner.key)[0], tres)
+        if (edited := list(overflow_tres(self._editor.edited(source, owner.key[1])))) != tres:
+            data = b"".join(map(bytes, edited)) + data[size:]
+        data = kept_tres(data, owner.area, stale)
         if owner.key != _FILE and (cut := self._segments.kept[owner.key].cut_overflow):
             data = cut(data, owner.area)
         data += self._overflowing(owner)

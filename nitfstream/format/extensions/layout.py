@@ -41,6 +41,16 @@ class ExtensionLayout:
                 errors.append(UsageError(f"a count, width or flag is missing or wrong: {error}"))
         raise errors[0]
 
+    def replaced(self, data: bytes, values: Mapping[str, Any]) -> bytes:
+        """Return the data with some fields changed. The others keep their bytes."""
+        record, misfit = self._read(data)
+        if misfit:
+            raise UsageError(f"its fields cannot be set, since {misfit}")
+        try:
+            return build(field_map(record).table, values, record)
+        except (FormatError, *_BAD_OPERAND) as error:
+            raise UsageError(f"a count, width or flag is missing or wrong: {error}") from None
+
     def with_passes(self, data: bytes, name: str, count: int, kept: Sequence[int]) -> bytes | None:
         """Return the data with only the `kept` passes of the loops that the field `name` counts.
 

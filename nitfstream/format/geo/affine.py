@@ -61,6 +61,22 @@ def fit_affine(ties: Sequence[Tie]) -> Affine:
     return a, b, x - a * col - b * row, d, e, y - d * col - e * row
 
 
+def interpolated(
+    corners: Sequence[Point], size: tuple[int, int], pixels: Sequence[Point]
+) -> list[Point]:
+    """Return the bilinear values at pixels, from those at the corner pixels of (rows, columns)."""
+    found = []
+    for col, row in pixels:
+        down, across = (
+            (at - 0.5) / max(side - 1, 1) for at, side in zip((row, col), size, strict=True)
+        )
+        up, back = 1 - down, 1 - across
+        weights = up * back, up * across, down * across, down * back
+        x, y = (dot(weights, values) for values in zip(*corners, strict=True))
+        found.append((x, y))
+    return found
+
+
 def middle(points: Sequence[Point]) -> Point:
     x, y = (math.fsum(values) / len(points) for values in zip(*points, strict=True))
     return x, y

@@ -45,7 +45,10 @@ _FLAT = 1e-6
 _FILE_TAGS = ("GEOPSB", "PRJPSB", "RPFHDR", "CSDIDA", "CSEXRB")
 """The TREs of a file header that bear on where its images lie, or on how they were taken."""
 
-POSITION_TAGS = ("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB")
+POSITION_TAGS = (
+    *("BLOCKA", "GEOLOB", "MAPLOB", "GEOPSB", "PRJPSB", "ICHIPA", "ICHIPB"),
+    *("CSCRNA", "CSCCGA", "REGPTB", "GRDPSB", "BNDPLB"),
+)
 """The TREs of an image that count its own pixels, or name the system of a TRE that does."""
 
 

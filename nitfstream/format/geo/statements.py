@@ -20,6 +20,7 @@ from nitfstream.format.geo.igeolo import (
     Corner,
     GeoFields,
     decode_corners,
+    encode_corners,
     footprint,
     has_area,
     is_crossed,
@@ -82,9 +83,9 @@ def statements(geo: GeoFields) -> list[Statement]:
     return found
 
 
-def agree(first: Statement, second: Statement, geo: GeoFields, share: float = 0) -> bool:
-    """Return whether two statements may both be true, to within `share` of the image's size."""
-    slack = min(first.diagonal, second.diagonal) * (share + _SLACK_PIXELS / _diagonal_pixels(geo))
+def _agree(first: Statement, second: Statement, geo: GeoFields) -> bool:
+    share = _SLACK_SHARE + _SLACK_PIXELS / _diagonal_pixels(geo)
+    slack = share * min(first.diagonal, second.diagonal)
     return first.distance_to(second) <= first.precision + second.precision + slack
 
 
@@ -93,11 +94,44 @@ def contradictions(geo: GeoFields) -> Iterator[tuple[str, str]]:
     found = statements(geo)
     for count, lesser in enumerate(found):
         for better in found[:count]:
-            if not agree(better, lesser, geo, _SLACK_SHARE):
+            if not _agree(better, lesser, geo):
                 metres = better.distance_to(lesser)
                 gap = f"{metres:,.0f} m" if metres < 10_000 else f"{metres / 1000:,.0f} km"
                 yield lesser.name, f"{lesser.name} and {better.name} place the image {gap} apart"
                 break
+
+
+def reconciled(before: GeoFields, after: GeoFields, version: str) -> GeoFields:
+    """Return `after` with IGEOLO moved, and other statements dropped, to suit what was edited."""
+    if not (edited := moved_statements(before, after)):
+        return after
+    truth, found = edited[0], {each.name: each for each in statements(after)}
+
+    def holds(name: str) -> bool:
+        if (other := found.get(name)) is None:
+            return name not in GEOLOB_TAGS  # A grid that cannot be compared is still the old one.
+        if {name, truth.name} & {RSM, *rpc.TAGS}:
+            return other in edited or _agree(truth, other, after)
+        return (
+            other in edited or truth.distance_to(other) <= (truth.precision + other.precision) / 2
+        )
+
+    # An RPF frame cannot be read without the TRE that has its coverage.
+    tags = {tre.tag for tre in after.tres} - {rpf.TAG}
+    after = after.without(*(tag for tag in tags if not holds(RSM if tag.startswith(RSM) else tag)))
+    if holds(IGEOLO):
+        return after
+    try:
+        fields = encode_corners(truth.corners, version, after.icords)
+    except UsageError:
+        fields = encode_corners(truth.corners, version)
+    return after._replace(icords=fields["icords"], igeolo=fields["igeolo"])
+
+
+def moved_statements(before: GeoFields, after: GeoFields) -> list[Statement]:
+    """Return the statements that an edit has given other corners."""
+    old = {each.name: each.corners for each in statements(before)}
+    return [each for each in statements(after) if each.corners != old.get(each.name)]
 
 
 def position_warnings(geo: GeoFields) -> Iterator[str]:

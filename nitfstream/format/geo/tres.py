@@ -20,10 +20,10 @@ from nitfstream.errors import UsageError
 from nitfstream.format import rpf
 from nitfstream.format.geo import affine
 from nitfstream.format.geo import crs as systems
-from nitfstream.format.geo.affine import Affine
+from nitfstream.format.geo.affine import Affine, Point
 from nitfstream.format.geo.crs import METHODS, WGS84, Crs, Projection
 from nitfstream.format.geo.georeference import Georeference
-from nitfstream.format.geo.igeolo import Corner, GeoFields, decode_corners, decode_grid
+from nitfstream.format.geo.igeolo import Corner, GeoFields, decode_corners, decode_grid, outline
 from nitfstream.format.geo.rpc import Rpc, in_other_pixels, rpc
 from nitfstream.format.tre import Tre
 
@@ -123,6 +123,31 @@ def read_cscrna(geo: GeoFields) -> list[Corner] | None:
     given = ((fields.get(f"{name}_lat"), fields.get(f"{name}_long")) for name in CSCRNA_CORNERS)
     corners = [(lat, lon) for lat, lon in given if lat is not None and lon is not None]
     return corners if _are_four_on_earth(corners) and any(map(any, corners)) else None
+
+
+def cscrna_tre(old: Tre, size: tuple[int, int], pixels: Sequence[Point]) -> Tre | None:
+    """Build the CSCRNA of a chip whose corners are these pixels of an image of (rows, columns)."""
+    fields = old.fields or {}
+    if (corners := read_cscrna(GeoFields(*size, tres=(old,)))) is None:
+        return None
+    heights = [(fields.get(f"{name}_ht") or 0.0, 0.0) for name in CSCRNA_CORNERS]
+    moved = chip_corners(corners, size, pixels), affine.interpolated(heights, size, pixels)
+    for name, (lat, lon), (height, _) in zip(CSCRNA_CORNERS, *moved, strict=True):
+        fields |= {f"{name}_lat": lat, f"{name}_long": lon}
+        if fields.get(f"{name}_ht") is not None:
+            fields[f"{name}_ht"] = height
+    try:
+        return Tre.from_fields(CSCRNA_TAG, **fields)
+    except UsageError:
+        return None
+
+
+def chip_corners(
+    corners: Sequence[Corner], size: tuple[int, int], pixels: Sequence[Point]
+) -> list[Corner]:
+    """Return the places of pixels, between the corners of an image of (rows, columns)."""
+    places = affine.interpolated(outline(corners)[:4], size, pixels)
+    return [(min(max(lat, -90), 90), math.remainder(lon, 360)) for lon, lat in places]
 
 
 def _are_four_on_earth(corners: Sequence[Corner]) -> bool:
