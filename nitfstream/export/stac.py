@@ -23,7 +23,7 @@ from nitfstream.format.acquisition import number
 from nitfstream.format.geo.igeolo import footprint
 from nitfstream.format.geo.radar import any_namespace
 from nitfstream.format.geo.statements import best_footprint
-from nitfstream.format.header import Header, geo_fields
+from nitfstream.format.header import Header, warn_of_position, geo_fields
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import highest_marking
 from nitfstream.format.sicd import product_xml
@@ -125,6 +125,7 @@ def _whole_images(file: FileState) -> Iterator[SegmentJoin]:
 def _item(file: FileState, join: SegmentJoin, href: str | None, marking: str) -> Json:
     parts = [file.segments[index].header for index in sorted(join.tops, key=join.tops.__getitem__)]
     header, position = parts[0], join.georeference(file)
+    warn_of_position(header, join.image)
     radar = _radar_properties(file.segments, header)
     properties = {
         "title": (header.iid2 or file.header.ftitle or "").strip() or None,

@@ -16,7 +16,7 @@ from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.ground import SensorModels
 from nitfstream.format.geo.igeolo import GeoFields
-from nitfstream.format.header import Header, sensor_models
+from nitfstream.format.header import Header, sensor_models, warn_of_position
 from nitfstream.format.sicd import image_models
 from nitfstream.format.window import Window, ceil_div, intersection, slices
 from nitfstream.limits import Limits, check_limit
@@ -151,6 +151,8 @@ class Tiles:
         if models.missing:
             file = self._look_ahead() or file
         header, whole = file.begun[assembler.image].header, assembler.join.georeference(file)
+        if self._position is None or self._position.header != header:
+            warn_of_position(header, assembler.image)
         joined = whole if len(assembler.join.tops) > 1 or not header.nrows else None
         if file.has_ended:
             models = image_models(file.segments, assembler.image, joined)

@@ -26,7 +26,7 @@ from nitfstream.codecs.base import Data
 from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.compression import Family, compression
-from nitfstream.format.header import Header, segment_table
+from nitfstream.format.header import Header, warn_of_position, with_file, segment_table
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.writer.deferred import LateValues
@@ -160,6 +160,10 @@ class FileAssembler:
         self._close_overflows()
         for warning in dict.fromkeys(text for late in self._late for text in late.warnings()):
             diagnostics.warn(warning)
+        for number, image in enumerate(
+            () if manifest.is_copied else manifest.planned(SegmentKind.IMAGE)
+        ):
+            warn_of_position(with_file(image.header, manifest.header, None), number)
         self._is_closing = True
         yield from self._send_header(None)
         header = manifest.current_header()

@@ -1,5 +1,6 @@
 """An image's late values: the room that they need, and the subheaders that they make."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,8 +14,14 @@ from nitfstream.format.geo.encode import (
     position_error,
 )
 from nitfstream.format.geo.georeference import TOLERANCE, Georeference
-from nitfstream.format.geo.igeolo import GeoFields
-from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, BLOCKA_TAG, blocka_tre
+from nitfstream.format.geo.igeolo import (
+    Corner,
+    GeoFields,
+    checked_corners,
+    decode_corners,
+    encode_corners,
+)
+from nitfstream.format.geo.tres import BLOCKA_MAX_ROWS, BLOCKA_TAG, GEOLOB_TAGS, blocka_tre
 from nitfstream.format.placeholders import (
     pending_blocka,
     pending_rpc,
@@ -28,6 +35,7 @@ from nitfstream.writer.manifest import Manifest, Planned
 
 _POSITION = frozenset({"corners", "crs", "transform"})
 _NO_FIELDS = _POSITION | {"rpc", "tres"}
+_BLOCKA_STEP = 1e-6  # In degrees.
 
 
 class Reservation(NamedTuple):
@@ -71,9 +79,18 @@ def reserve_late_values(
         icords = description.pop("icords", None)
         names |= position
     tags = {tre.tag for tre in description["tres"]}
+    has_exact = not tags.isdisjoint((BLOCKA_TAG, *GEOLOB_TAGS))
+    if "corners" in given and description["rows"] is None and not (has_exact or names & _POSITION):
+        corners = description["corners"] = checked_corners(description["corners"])
+        # IGEOLO goes out at once, but BLOCKA has to wait for the height.
+        if not _fits_igeolo(corners, manifest.version, description.get("icords")):
+            early, icords = {"corners": corners}, description.get("icords")
+            names |= {"corners"}
     if "rpc" in names and tags.intersection(rpc.TAGS):
         raise UsageError("rpc is among the TREs already, so it cannot be late as well")
-    has_blocka = "corners" in names and BLOCKA_TAG not in tags and icords in (None, "G", "D")
+    # GDAL does not place an image by a grid in an overflow DES, so BLOCKA repeats that grid.
+    wants_blocka = "corners" in names or names >= {"transform", "tres"}
+    has_blocka = wants_blocka and BLOCKA_TAG not in tags and icords in (None, "G", "D")
     reservation = Reservation(names, early, icords, has_blocka, is_amendable)
     if not is_amendable and (impossible := names - reservation.in_overflow):
         raise UsageError(
@@ -91,6 +108,15 @@ def reserve_late_values(
     return reservation
 
 
+def _fits_igeolo(corners: Sequence[Corner], version: str, icords: str | None) -> bool:
+    """Return whether IGEOLO holds these corners as exactly as BLOCKA would."""
+    try:
+        stored = decode_corners(**encode_corners(corners, version, icords))
+    except UsageError:
+        return False
+    return max(map(math.dist, corners, stored)) < _BLOCKA_STEP
+
+
 class LateImage(LateValues):
     def __init__(
         self, manifest: Manifest, reservation: Reservation, parts: Sequence[Planned]
@@ -106,7 +132,7 @@ class LateImage(LateValues):
         self._values = dict(reservation.early)
         for part in parts:
             part.is_provisional = bool(reservation.names - reservation.in_overflow)
-            if reservation.names & _POSITION:
+            if reservation.names & _POSITION and "corners" not in reservation.early:
                 part.header = with_pending_corners(part.header)
 
     def update(self, values: Mapping[str, Any]) -> None:
@@ -140,7 +166,8 @@ class LateImage(LateValues):
         for part, (fields, _) in zip(self.parts, positions, strict=False):
             if fields.igeolo:
                 part.header = part.header._replace(icords=fields.icords, igeolo=fields.igeolo)
-        tres = list(positions[0].fields.tres) if positions and self._reservation.has_blocka else []
+        own = positions[0].fields.tres if positions and self._reservation.has_blocka else ()
+        tres = [tre for tre in own if tre.tag == BLOCKA_TAG]
         if "rpc" in values and self._reservation.is_amendable:
             tres.append(values["rpc"])
         for tre in tres:
@@ -160,7 +187,8 @@ class LateImage(LateValues):
     def _late_tres(self) -> bytes:
         tres = [self._values["rpc"]] if "rpc" in self._overflowing & self._values.keys() else []
         if "transform" in self.names and (positions := self._positions(self._values)):
-            tres += positions[0].fields.tres
+            placed = [BLOCKA_TAG] * self._reservation.has_blocka
+            tres += positions[0].fields.without(*placed).tres
         return b"".join(map(bytes, tres)) + self._tres
 
     def _positions(
@@ -188,9 +216,12 @@ class LateImage(LateValues):
             georeference, base, self._manifest.version, icords=self._reservation.icords
         )
         fields, rows = full.fields._replace(tres=()), base.rows
-        if is_first and self._reservation.has_blocka and rows and rows <= BLOCKA_MAX_ROWS:
+        # BLOCKA would make GDAL give up UTM for degrees, so a transform gets it only if need be.
+        is_needed = is_first and ("corners" in self.names or full.fields.tres)
+        if is_needed and self._reservation.has_blocka and rows and rows <= BLOCKA_MAX_ROWS:
             exact = blocka_tre(corners_of(georeference, rows, base.cols), rows, None)
-            return EncodedGeoreference(fields.with_tre(exact), full.losses)
+            others = fields if "corners" in self.names else full.fields
+            return EncodedGeoreference(others.with_tre(exact), full.losses)
         has_room = is_first and "transform" in self.names and self._overflow
         if has_room or not full.fields.tres:
             return full

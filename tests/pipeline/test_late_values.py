@@ -20,7 +20,8 @@ PIXELS = np.random.default_rng(0).integers(0, 255, (1, 40, 32), "u1")
 CORNERS = [(48.26012, 11.48034), (48.26012, 11.52034), (48.24012, 11.52034), (48.24012, 11.48034)]
 END = datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC)
 NOTE = Tre("ZZNOTE", b"late")
-VALUES = {"corners": CORNERS, "idatim": END, "rpc": model(), "iid2": "Pass", "tres": [NOTE]}
+RPC = model(line_off=19.0, line_scale=20.0, samp_off=15.0, samp_scale=16.0, lat_scale=0.01, long_scale=0.02)
+VALUES = {"corners": CORNERS, "idatim": END, "rpc": RPC, "iid2": "Pass", "tres": [NOTE]}
 
 
 def scan(sink, values=VALUES, rows=None, **options):
@@ -51,7 +52,7 @@ def check(data):
     assert (metadata.header.ftitle, header.idatim, header.iid2) == ("Done", END, "Pass")
     assert [tre.tag for tre in header.tres] == ["RPC00B", "BLOCKA", "ZZNOTE"]
     assert np.allclose(header.corners, CORNERS, atol=1 / 3600, rtol=0)
-    assert np.allclose(seen_through(header.rpc), seen_through(model()), atol=0.01)
+    assert np.allclose(seen_through(header.rpc), seen_through(RPC), atol=0.01)
     assert np.array_equal(nitfstream.read(data), PIXELS)
 
 
@@ -83,7 +84,7 @@ def test_extract(source, tmp_path):
     with rasterio.open(next(path for path in paths if path.suffix == ".tif")) as image:
         assert np.array_equal(image.read(), PIXELS)
         assert np.allclose(image.xy(39, 31), CORNERS[2][::-1], atol=1e-6, rtol=0)
-        assert np.allclose(seen_through(image.rpcs), seen_through(model()), atol=0.01)
+        assert np.allclose(seen_through(image.rpcs), seen_through(RPC), atol=0.01)
 
 
 def test_preview(source, stream):

@@ -20,7 +20,8 @@ CORNERS = [(48.26012, 11.48034), (48.26012, 11.52034), (48.24012, 11.52034), (48
 END = datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC)
 NOTE, OTHER = Tre("ZZNOTE", b"late"), Tre("ZZMORE", b"early")
 ALL = ["corners", "idatim", "rpc", "iid2", "tres"]
-VALUES = {"corners": CORNERS, "idatim": END, "rpc": model(), "iid2": "Pass", "tres": [NOTE]}
+RPC = model(line_off=19.0, line_scale=20.0, samp_off=15.0, samp_scale=16.0, lat_scale=0.01, long_scale=0.02)
+VALUES = {"corners": CORNERS, "idatim": END, "rpc": RPC, "iid2": "Pass", "tres": [NOTE]}
 UTM = "EPSG:32632", (2, 0, 500_001, 0, -2, 5_300_001)
 FINE = "EPSG:4326", (1e-5, 0, 11.500123, 0, -1e-5, 48.250123)
 
@@ -56,7 +57,7 @@ def test_every_sink_ends_with_the_late_values(kind, counts, options):
     header = final(sink).images[0].header
     assert np.allclose(header.corners, CORNERS, atol=1 / 3600, rtol=0)
     assert (header.idatim, header.iid2, header.tres[-2:]) == (END, "Pass", (OTHER, NOTE))
-    assert np.allclose(seen_through(header.rpc), seen_through(model()), atol=0.01)
+    assert np.allclose(seen_through(header.rpc), seen_through(RPC), atol=0.01)
     assert np.array_equal(nitfstream.read(contents(sink)), PIXELS)
 
 
@@ -85,7 +86,7 @@ def test_a_later_image_and_the_file_header_take_late_tres(kind):
                 image.write_rows(PIXELS)
         with pytest.raises(UsageError, match="tres was declared late"):
             writer.des(b"x", desid="TEST")
-        image.update(tres=[NOTE], rpc=model())
+        image.update(tres=[NOTE], rpc=RPC)
         image.update(tres=[OTHER])
         writer.update(tres=[OTHER])
         writer.des(b"x", desid="TEST")
@@ -155,7 +156,7 @@ def test_a_plain_file_on_a_pipe_takes_only_declared_fields():
         ({"late": ["abpp"]}, "cannot be late"),
         ({"late": "rpc"}, "a list of names"),
         ({"late": ["transform"]}, "crs with transform"),
-        ({"late": ["rpc"], "rpc": model()}, "given already"),
+        ({"late": ["rpc"], "rpc": RPC}, "given already"),
     ],
 )
 def test_the_impossible_is_refused_before_a_byte_goes_out(second, words):
