@@ -23,7 +23,7 @@ from nitfstream.format.acquisition import number
 from nitfstream.format.geo.igeolo import footprint
 from nitfstream.format.geo.radar import any_namespace
 from nitfstream.format.geo.statements import best_footprint
-from nitfstream.format.header import Header, warn_of_position, geo_fields
+from nitfstream.format.header import Header, geo_fields, warn_of_position
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import highest_marking
 from nitfstream.format.sicd import product_xml

@@ -68,9 +68,7 @@ def image_models(
         heights = {
             each.index: each.header.nrows or 0
             for each in segments
-            if each.kind == SegmentKind.IMAGE
-            and each.header.icat != "LEG"
-            and (each.header.iid1 or "").startswith(product[1])
+            if product_of(each.header) == product[1]
         }
         xml = product_xml(segments, header)
         if xml and image in heights:
@@ -93,6 +91,22 @@ def product_xml(segments: Sequence[Segment], image: Header, name: str | None = N
     texts = [each.text or "" for each in segments if _has_root(each, name or product[1][:4])]
     number = 1 if name else int(product[2] or 1)  # Product n of a SIDD has the nth XML.
     return texts[number - 1].strip("\0 \r\n") if 1 <= number <= len(texts) else None
+
+
+def product_of(image: Header) -> str | None:
+    """Return "SICD", or "SIDD" with a number, for a segment of such a product. A legend is none."""
+    if image.kind != SegmentKind.IMAGE or image.icat == "LEG":
+        return None
+    product = _PRODUCT_SEGMENT.fullmatch(image.iid1 or "")
+    return product[1] if product else None
+
+
+def described_product(segments: Sequence[Segment]) -> str | None:
+    """Return the product, as `product_of` names it, whose XML the last of these segments holds."""
+    if _has_root(segments[-1], "SIDD"):
+        return f"SIDD{sum(_has_root(each, 'SIDD') for each in segments):03}"
+    is_first = not any(_has_root(each, "SICD") for each in segments[:-1])
+    return "SICD" if _has_root(segments[-1], "SICD") and is_first else None
 
 
 def is_radar_xml(segment: Segment) -> bool:

@@ -26,7 +26,7 @@ from nitfstream.codecs.base import Data
 from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.compression import Family, compression
-from nitfstream.format.header import Header, warn_of_position, with_file, segment_table
+from nitfstream.format.header import Header, segment_table, warn_of_position, with_file
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.limits import MIB
 from nitfstream.writer.deferred import LateValues

@@ -20,7 +20,9 @@ PIXELS = np.random.default_rng(0).integers(0, 255, (1, 40, 32), "u1")
 CORNERS = [(48.26012, 11.48034), (48.26012, 11.52034), (48.24012, 11.52034), (48.24012, 11.48034)]
 END = datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC)
 NOTE = Tre("ZZNOTE", b"late")
-RPC = model(line_off=19.0, line_scale=20.0, samp_off=15.0, samp_scale=16.0, lat_scale=0.01, long_scale=0.02)
+RPC = model(
+    line_off=19.0, line_scale=20.0, samp_off=15.0, samp_scale=16.0, lat_scale=0.01, long_scale=0.02
+)
 VALUES = {"corners": CORNERS, "idatim": END, "rpc": RPC, "iid2": "Pass", "tres": [NOTE]}
 
 

@@ -20,7 +20,9 @@ CORNERS = [(48.26012, 11.48034), (48.26012, 11.52034), (48.24012, 11.52034), (48
 END = datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC)
 NOTE, OTHER = Tre("ZZNOTE", b"late"), Tre("ZZMORE", b"early")
 ALL = ["corners", "idatim", "rpc", "iid2", "tres"]
-RPC = model(line_off=19.0, line_scale=20.0, samp_off=15.0, samp_scale=16.0, lat_scale=0.01, long_scale=0.02)
+RPC = model(
+    line_off=19.0, line_scale=20.0, samp_off=15.0, samp_scale=16.0, lat_scale=0.01, long_scale=0.02
+)
 VALUES = {"corners": CORNERS, "idatim": END, "rpc": RPC, "iid2": "Pass", "tres": [NOTE]}
 UTM = "EPSG:32632", (2, 0, 500_001, 0, -2, 5_300_001)
 FINE = "EPSG:4326", (1e-5, 0, 11.500123, 0, -1e-5, 48.250123)

@@ -93,7 +93,9 @@ class _Builder(Walk):
 
     def _includes(self, group: When) -> bool:
         if isinstance(group, Tail):
-            return any(field.name in self._values for field in fields_of(group.items))
+            names = [field.name for field in fields_of(group.items)]
+            was_there = isinstance(self._kept(names[0]), bytes)
+            return was_there or any(name in self._values for name in names)
         if isinstance(group, Nonstandard):
             was_there = isinstance(self._kept(next(fields_of(group.items)).name), bytes)
             return was_there and bool(group.condition(self))
