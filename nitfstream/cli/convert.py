@@ -7,6 +7,7 @@ import click
 from nitfstream.cli.options import (
     compression_options,
     join_option,
+    mark_option,
     place_options,
     selection_options,
     set_option,
@@ -26,10 +27,22 @@ from nitfstream.transport.sources import Source
 @place_options
 @join_option
 @set_option("Set a field, as in ftitle=Harbour or image:0.iid2=Pier. image.iid2 means every image.")
+@mark_option
 @click.option(
-    "--drop", metavar="KIND[:N]", multiple=True, help="Leave out segments, as in text:0 or graphic."
+    "--drop",
+    metavar="KIND[:N]",
+    multiple=True,
+    help="Leave out segments, as in text:0 or graphic, or the position.",
 )
 @click.option("--drop-tre", "drop_tres", metavar="TAG", multiple=True, help="Leave out a TRE.")
+@click.option(
+    "--keep-tre",
+    "keep_tres",
+    metavar="TAG",
+    multiple=True,
+    callback=lambda _, __, tags: tags or None,
+    help="Keep this TRE, and leave out every one that is not named.",
+)
 def command(source: Source, target: Sink, coding: dict[str, Any], **options: Any) -> None:
     """Edit, chip, recompress or reblock a file in flight.
 

@@ -212,8 +212,8 @@ def _compression_code(ctx: click.Context, param: click.Parameter, name: str | No
         raise click.BadParameter(error.message) from None
 
 
-def set_option(text: str) -> Callable[[Command], Command]:
-    """Add --set NAME=VALUE, which reaches the command as the dict `set`."""
+def set_option(text: str, flag: str = "--set") -> Callable[[Command], Command]:
+    """Add --set NAME=VALUE, or another `flag` of that form, which reaches the command as a dict."""
 
     def split(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> object:
         from nitfstream.format.field_paths import split_settings
@@ -223,7 +223,10 @@ def set_option(text: str) -> Callable[[Command], Command]:
         except UsageError as error:
             raise click.BadParameter(str(error)) from None
 
-    return click.option("--set", metavar="NAME=VALUE", multiple=True, callback=split, help=text)
+    return click.option(flag, metavar="NAME=VALUE", multiple=True, callback=split, help=text)
+
+
+mark_option = set_option("Set a security field in every header, as in clas=S.", "--mark")
 
 
 def _standard_input() -> IO[bytes]:

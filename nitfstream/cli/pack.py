@@ -8,6 +8,7 @@ import click
 from nitfstream.cli.options import (
     Command,
     compression_options,
+    mark_option,
     set_option,
     source_of,
 )
@@ -36,6 +37,7 @@ def _with_source(command: Command) -> Command:
 @destination_options()
 @compression_options
 @set_option("Set a field of the file or of its image, as in ftitle=Harbour or abpp=11.")
+@mark_option
 @click.option("--cols", type=click.IntRange(min=1), metavar="N", help="Raw input: pixels in a row.")
 @click.option("--dtype", type=click.Choice(_DTYPES), help="Raw input: the type of a value.")
 @click.option(
@@ -45,7 +47,12 @@ def _with_source(command: Command) -> Command:
     "--rows", type=click.IntRange(min=1), metavar="N", help="Raw input: the height, if known."
 )
 def command(
-    source: Source, target: Sink, coding: dict[str, Any], set: dict[str, str], **raw: Any
+    source: Source,
+    target: Sink,
+    coding: dict[str, Any],
+    set: dict[str, str],
+    mark: dict[str, str],
+    **raw: Any,
 ) -> None:
     """Make a NITF file from TIFF, PNG, JPEG or npy, or from raw rows.
 
@@ -57,4 +64,4 @@ def command(
     is_piped = not as_source(source).local_path
     if is_piped and raw["cols"] and coding.get("block") == 0 and not raw["rows"]:
         raise click.UsageError("a single block needs --rows")
-    pack(source, target, set=set, **coding, **raw)
+    pack(source, target, set=set, mark=mark, **coding, **raw)

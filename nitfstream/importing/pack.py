@@ -19,7 +19,7 @@ from nitfstream.codecs.coding import Coding, checked_coding
 from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
 from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageError
 from nitfstream.format.compression import compression
-from nitfstream.format.field_paths import assigned, parse_assignments
+from nitfstream.format.field_paths import assigned, marking_assignments, parse_assignments
 from nitfstream.format.gdal_metadata import from_items
 from nitfstream.format.header import NITF21
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_names
@@ -70,6 +70,7 @@ def pack(
     sink: Sink,
     *,
     set: Mapping[str, object] | None = None,
+    mark: Mapping[str, object] | None = None,
     cols: int | None = None,
     dtype: DTypeLike | None = None,
     bands: int | None = None,
@@ -92,6 +93,7 @@ def pack(
         rate: For JPEG 2000, the bits a sample to aim at, in place of `quality`.
         profile: "npje" for JPEG 2000 with the parameters of NPJE. Without `rate` it is lossless.
         set: Fields of the file header or of the image, such as `{"ftitle": "Harbour"}`.
+        mark: Security fields for both headers, such as `{"clas": "S"}`.
         cols: For raw rows, the pixels in a row.
         dtype: For raw rows, the type of a value. Values are little-endian.
         bands: For raw rows, the values in a pixel. The default is 1.
@@ -121,7 +123,7 @@ def pack(
         if given.get("block") == 0 and not opened.rows:
             raise UsageError("a single block needs --rows")
         raster = with_pad(opened, may_pad=compression(given.get("compression", "NM")).is_masked)
-        fields = _Fields.of(raster, set or {})
+        fields = _Fields.of(raster, set or {}, mark or {})
         for warning in raster.warnings:
             diagnostics.warn(warning)
         if not (raster.jpeg and _pass_through(raster, sink, given, fields)):
@@ -201,16 +203,20 @@ class _Fields:
     inherits_marking: bool = False
 
     @classmethod
-    def of(cls, raster: InputImage, settings: Mapping[str, object]) -> Self:
+    def of(
+        cls, raster: InputImage, settings: Mapping[str, object], mark: Mapping[str, object]
+    ) -> Self:
         """Return the fields of the input's metadata, with the caller's `settings` over them."""
         file, image, losses = from_items(
             raster.metadata, raster.georeference, raster.rows, raster.cols
         )
         kind = SegmentKind.IMAGE
-        assignments = parse_assignments(settings, file.get("version", NITF21), bare=kind)
+        version = file.get("version", NITF21)
+        assignments = parse_assignments(settings, version, bare=kind)
         for segments, _, _ in assignments:
             if segments.kind and not segments.includes(kind, 0):
                 raise UsageError(f"pack writes one image, so there is no {segments}")
+        assignments = [*marking_assignments(mark, version), *assignments]
         for loss in losses:
             diagnostics.warn(loss)
         marks = {*security_names(None), *security_names(kind)}
@@ -243,7 +249,7 @@ def _warn_of_banner(banner: str) -> None:
     if banner and banner.partition(" (")[0] != CLASSIFICATION_NAMES["U"]:
         diagnostics.warn(
             f"the input is marked {banner!a}, but the new file is UNCLASSIFIED; "
-            "give its security fields with `set` or --set"
+            "give its security fields with `mark` or --mark"
         )
 
 

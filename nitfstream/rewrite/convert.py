@@ -61,8 +61,10 @@ class Converter(BuiltIn):
         reduce: int = 1,
         join: bool = False,
         set: Mapping[str, object] | None = None,
+        mark: Mapping[str, object] | None = None,
         drop: Iterable[str] = (),
         drop_tres: Iterable[str] = (),
+        keep_tres: Iterable[str] | None = None,
         add_tres: Mapping[str, Iterable[Tre]] | None = None,
         force: bool = False,
         **coding: Unpack[Coding],
@@ -72,7 +74,7 @@ class Converter(BuiltIn):
         warn_of_misleading_name(self._target)
         self._coding = checked_coding(coding)
         self._stack = ExitStack()
-        self._edits = Edits.of(set, drop, drop_tres, add_tres)
+        self._edits = Edits.of(set, drop, drop_tres, add_tres, keep_tres, mark)
         self._is_image_given = image is not None
         if image is None and (join or not (window is None and bands is None)):
             image = 0
@@ -154,8 +156,10 @@ def convert(
     reduce: int = 1,
     join: bool = False,
     set: Mapping[str, object] | None = None,
+    mark: Mapping[str, object] | None = None,
     drop: Iterable[str] = (),
     drop_tres: Iterable[str] = (),
+    keep_tres: Iterable[str] | None = None,
     add_tres: Mapping[str, Iterable[Tre]] | None = None,
     force: bool = False,
     limits: Limits | None = None,
@@ -185,9 +189,13 @@ def convert(
         reduce: A power of two by which to divide the height and the width.
         join: Whether to make one segment of the image and those that continue it downwards.
         set: New values for fields, such as `{"ftitle": "New", "image:0.iid2": "Harbour"}`. A kind
-            without a number, as in "image.iid2", means every segment of that kind.
-        drop: The segments to leave out, such as `["text:0", "graphic"]`.
+            without a number, as in "image.iid2", means every segment of that kind. A TRE's field is
+            named as in "image.use00a.sun_el".
+        mark: Security fields for the file header and every segment, such as `{"clas": "S"}`.
+        drop: The segments to leave out, such as `["text:0", "graphic"]`. "position" leaves out the
+            corners and the TREs that have coordinates, and a warning names what may still have any.
         drop_tres: The tags of the TREs to leave out of every header.
+        keep_tres: The tags of the only TREs to keep.
         add_tres: The TREs to add, under "file" or the name of a segment such as "image:0".
         force: Whether to replace a file that exists.
         limits: Bounds on the memory and disk that a file may ask for.
@@ -219,8 +227,10 @@ def convert(
             reduce=reduce,
             join=join,
             set=set,
+            mark=mark,
             drop=drop,
             drop_tres=drop_tres,
+            keep_tres=keep_tres,
             add_tres=add_tres,
             force=force,
             **coding,
