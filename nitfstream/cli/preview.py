@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nitfstream import diagnostics
-from nitfstream.cli.options import cut_options, sources_options
+from nitfstream.cli.options import cut_options, sources_options, upload_options
 from nitfstream.cli.outputs import force_option, output_folder, output_sink
 from nitfstream.errors import UsageError
 from nitfstream.export.preview import SIZES, USUAL_SIZE, checked_stretch, preview
@@ -69,6 +69,7 @@ def _stretch(ctx: click.Context, param: click.Parameter, text: str | None) -> Co
 @click.option("--skip-existing", is_flag=True, help="Skip an input whose picture exists.")
 @click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
 @force_option
+@upload_options
 def command(
     sources: list[Any],
     output: str,

@@ -1,6 +1,8 @@
+import contextlib
 import io
 import queue
 import socket
+import ssl
 import struct
 import sys
 
@@ -179,6 +181,36 @@ def test_a_close_before_the_last_byte_confirms_nothing(driver):
     pixels = np.zeros((1, 512, 1024), np.uint8)
     with tcp_server(serve) as port, pytest.warns(nitfstream.NitfWarning, match="never confirmed"):
         write(Link(f"tcp://{HOST}:{port}", timeout=0.3), driver, pixels)
+
+
+@each_driver
+def test_the_offset_of_a_failed_write_counts_only_what_arrived(driver):
+    with socket.create_server((HOST, 0)) as server:
+        link = Link(f"tcp://{HOST}:{server.getsockname()[1]}", timeout=0.2)
+        with pytest.raises(LinkError, match="stalled") as caught:
+            write(link, driver, np.zeros((1, 4096, 8192), np.uint8))
+        with server.accept()[0] as peer:
+            room = peer.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    assert (caught.value.offset or 0) <= room
+
+
+@each_driver
+def test_a_refused_client_certificate_always_fails_the_writer(driver, tmp_path):
+    pems = Certificates(tmp_path)
+    context = pems.context()
+    context.load_verify_locations(pems.ca)
+    context.verify_mode = ssl.CERT_REQUIRED
+
+    def serve(connection, closing):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        with contextlib.suppress(ssl.SSLError):
+            context.wrap_socket(connection, server_side=True).close()
+
+    with tcp_server(serve) as port:
+        for side in range(8, 400, 32):  # The refusal races with the last byte.
+            with pytest.raises(LinkError):
+                pixels = np.zeros((1, side, side), np.uint8)
+                write(Link(f"tls://{HOST}:{port}", ca=pems.ca), driver, pixels)
 
 
 def after_failure(data, error):

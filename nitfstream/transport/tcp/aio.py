@@ -20,6 +20,7 @@ from nitfstream.transport.tcp.sync import (
     SETTLING_PAUSE,
     address,
     broken,
+    bytes_arrived,
     is_all_acknowledged,
     linger_timeout,
     retry_pause,
@@ -38,7 +39,9 @@ class Connection(AsyncChunkReader):
     def __init__(self, link: Link, stream: anyio.abc.ByteStream) -> None:
         self._link = link
         self._stream = stream
-        self._done = 0
+        self._socket = stream.extra(anyio.abc.SocketAttribute.raw_socket)
+        self._done = self._written = 0
+        """Bytes that were read or have reached the other side, and bytes that were written."""
 
     async def read(self) -> bytes:
         with self._translating(), anyio.fail_after(self._link.timeout):
@@ -52,22 +55,28 @@ class Connection(AsyncChunkReader):
             piece = bytes(view[start : start + PIECE])
             with self._translating(), anyio.fail_after(self._link.timeout):
                 await self._stream.send(piece)
-            self._done += len(piece)
+            self._written += len(piece)
+            self._count_arrived()
 
     async def finish(self) -> None:
-        connection, taken = self._stream.extra(anyio.abc.SocketAttribute.raw_socket), None
+        taken = None
         with self._translating(), anyio.move_on_after(linger_timeout(self._link)):
             if isinstance(self._stream, TLSStream):
+                plain = self._stream.transport_stream
+                assert isinstance(plain, anyio.abc.ByteStream)
                 with contextlib.suppress(anyio.EndOfStream):
                     await self._stream.unwrap()
-            else:
-                await self._stream.send_eof()
-                while await self._receive():
-                    pass
-            while (taken := is_all_acknowledged(connection)) is None:
+                self._stream = plain  # As in the blocking driver, TCP decides.
+            await self._stream.send_eof()
+            while await self._receive():
+                pass
+            while (taken := is_all_acknowledged(self._socket)) is None:
                 await anyio.sleep(SETTLING_PAUSE)
         if not taken:
             warn_unconfirmed(self._link)
+
+    def _count_arrived(self) -> None:
+        self._done = max(self._done, bytes_arrived(self._socket, self._written))
 
     async def _receive(self) -> bytes:
         try:
@@ -80,6 +89,7 @@ class Connection(AsyncChunkReader):
         try:
             yield
         except BROKEN as error:
+            self._count_arrived()
             raise broken(self._link, error, self._done) from None
 
 

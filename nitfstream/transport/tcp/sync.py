@@ -67,7 +67,20 @@ def is_all_acknowledged(connection: socket.socket) -> bool | None:
     if connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
         return False
     # The mark that ends our side counts as one byte.
-    return True if _unacknowledged(connection) <= 1 else None
+    with contextlib.suppress(OSError):
+        if _unacknowledged(connection) > 1:
+            return None
+    return True
+
+
+def bytes_arrived(connection: socket.socket, written: int) -> int:
+    """Return how many of the bytes written have surely reached the other side."""
+    try:
+        if sys.platform in ("linux", "darwin"):
+            return max(0, written - _unacknowledged(connection))
+        return max(0, written - connection.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) - PIECE)
+    except (OSError, ValueError):  # An event loop closes a broken socket at once.
+        return 0
 
 
 def warn_unconfirmed(link: Link) -> None:
@@ -78,15 +91,14 @@ def warn_unconfirmed(link: Link) -> None:
 
 def _unacknowledged(connection: socket.socket) -> int:
     """Return how many sent bytes are unacknowledged, or 0 where the system does not tell."""
-    with contextlib.suppress(OSError):
-        if sys.platform == "linux":
-            import fcntl
-            import termios
+    if sys.platform == "linux":
+        import fcntl
+        import termios
 
-            answer = fcntl.ioctl(connection.fileno(), termios.TIOCOUTQ, bytes(4))
-            return int(struct.unpack("i", answer)[0])
-        if sys.platform == "darwin":
-            return connection.getsockopt(socket.SOL_SOCKET, _SO_NWRITE)
+        answer = fcntl.ioctl(connection.fileno(), termios.TIOCOUTQ, bytes(4))
+        return int(struct.unpack("i", answer)[0])
+    if sys.platform == "darwin":
+        return connection.getsockopt(socket.SOL_SOCKET, _SO_NWRITE)
     return 0
 
 
@@ -141,7 +153,7 @@ class _Sender(io.RawIOBase):
         try:
             count = self._connection.send(memoryview(data)[:PIECE])
         except OSError as error:
-            raise broken(self._link, error, self.done) from None
+            raise broken(self._link, error, bytes_arrived(self._connection, self.done)) from None
         self.done += count
         return count
 
@@ -156,7 +168,7 @@ def open_sender(link: Link) -> Iterator[io.RawIOBase]:
         except TimeoutError:
             is_confirmed = False
         except OSError as error:
-            raise broken(link, error, sender.done) from None
+            raise broken(link, error, bytes_arrived(connection, sender.done)) from None
         if not is_confirmed:
             warn_unconfirmed(link)
 
@@ -168,11 +180,11 @@ def _shutdown_and_wait(connection: socket.socket, timeout: float) -> bool:
     if isinstance(connection, ssl.SSLSocket):
         with contextlib.suppress(ssl.SSLEOFError):
             connection.unwrap()
-    else:
-        connection.shutdown(socket.SHUT_WR)
-        while connection.recv(MIB):
-            if time.monotonic() > deadline:
-                return False
+    # OpenSSL's shutdown takes an alert for an answer, and a reset for an end. So TCP decides.
+    connection.shutdown(socket.SHUT_WR)
+    while connection.recv(MIB):
+        if time.monotonic() > deadline:
+            return False
     while (taken := is_all_acknowledged(connection)) is None and time.monotonic() < deadline:
         time.sleep(SETTLING_PAUSE)
     return bool(taken)

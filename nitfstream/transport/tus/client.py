@@ -46,10 +46,12 @@ _BUSY = (408, 409, 423, 429)
 _REDIRECTS = (301, 302, 307, 308)
 # These refuse the sender or its address. The next file would fare no better.
 _NO_ACCESS = (401, 403, 404, 405, 407)
+# With these statuses, a receipt counts and hashes the bytes that the receiver had read.
+_UNSTORED = ("rejected", "partial")
 _MOST_REDIRECTS = 5
 _MOST_REPEATS = 3
 _POLLS_BETWEEN_HEADS = 10
-_LONGEST_BACKOFF = 5.0
+_LONGEST_BACKOFF, _LONGEST_PAUSE_AFTER_CUT = 5.0, 0.5
 _LONGEST_REASON = 300
 
 # So much is hashed ahead of sending it, which saves the round trip of a last byte.
@@ -264,8 +266,10 @@ class TusClient:
         if not reply.is_success:
             if self._offers(_RECEIPTS):
                 reply = yield from self._ask(_tus("GET", self._url))
-                if (receipt := receipt_from(_json(reply))) and receipt.status == "rejected":
+                if (receipt := receipt_from(_json(reply))) and receipt.status in _UNSTORED:
                     yield from self._check(receipt)
+                    self.offset = self._length = receipt.bytes  # A cut stream, kept whole.
+                    return
             raise self._refusal(self._complaints[-1] if self._complaints else reply)
         self._length = _count(reply, "length")
         if self._length not in (None, self._content.size) and not self._content.is_partial:
@@ -375,12 +379,12 @@ class TusClient:
     def _check(self, receipt: Receipt) -> Steps[None]:
         """Raise unless a receipt says that the receiver has stored our bytes."""
         content, is_rejected = self._content, receipt.status == "rejected"
-        size = receipt.bytes if is_rejected else self.offset
+        size = receipt.bytes if receipt.status in _UNSTORED else self.offset
         if receipt.sha256 and size <= content.size and receipt.sha256 != (yield Hash(size)).hex():
             raise _StartAgain("the file was damaged on the way")
         if receipt.status in ("complete", "duplicate"):
             return
-        if receipt.status == "partial" and content.is_partial:
+        if receipt.status == "partial" and content.is_partial and size >= content.size:
             return
         yield SaveUrl(None)  # The receiver's rules may have changed by the next run.
         verdict = "refused the file" if is_rejected else f"kept the file as {receipt.status}"
@@ -449,11 +453,13 @@ class TusClient:
             # A cut PATCH may have brought bytes, and only the next HEAD tells.
             if not (self._was_patching and patience):
                 raise self._overdue from None
+        # A link that lets a PATCH start is up, however often it cuts.
+        longest = _LONGEST_PAUSE_AFTER_CUT if self._was_patching else _LONGEST_BACKOFF
         self._was_patching = False
         if is_down and not self._is_said_down:
             self._is_said_down = True
             yield Notice(f"{self._link}: {outage}; trying again for up to {patience:g} s")
-        pause = max(min(backoff(self._failures - 1), _LONGEST_BACKOFF), outage.wait)
+        pause = max(min(backoff(self._failures - 1), longest), outage.wait)
         if self._content.has_ended:
             yield Sleep(max(0, min(pause, left)))
         else:
