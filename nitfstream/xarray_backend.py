@@ -21,8 +21,9 @@ from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.security import highest_marking
 from nitfstream.format.window import Window
 from nitfstream.limits import MIB, Limits
-from nitfstream.parser.state import Selection
+from nitfstream.parser.state import FIRST_IMAGE, Selection
 from nitfstream.pipeline.cached_image import CachedImage
+from nitfstream.raster.multisegment import warn_if_split
 from nitfstream.transport.sources import as_source
 
 _SUFFIXES = (".ntf", ".nitf", ".nsf", ".nsif")
@@ -42,7 +43,7 @@ class NitfBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
-        image: int = 0,
+        image: int = FIRST_IMAGE,
         join: bool = False,
         limits: Limits | None = None,
     ) -> xarray.Dataset:
@@ -50,6 +51,8 @@ class NitfBackend(BackendEntrypoint):
         opened = CachedImage(source, selection, cache=_CACHE_BYTES, threads=None, limits=limits)
         with contextlib.closing(opened):
             edges = opened.edges()
+        if selection.expects_whole:
+            warn_if_split(opened.state)
         array = _LazyImage(opened)
         bands, rows, cols = array.shape
         coords, attrs = _coordinates(opened.georeference, rows, cols)

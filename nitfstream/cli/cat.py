@@ -11,7 +11,7 @@ from nitfstream.cli.options import join_option, selection_options, source_option
 from nitfstream.errors import counted
 from nitfstream.export.raw import send_rows
 from nitfstream.limits import Limits
-from nitfstream.parser.state import Selection
+from nitfstream.parser.state import FIRST_IMAGE, Selection
 from nitfstream.transport.descriptors import is_terminal
 from nitfstream.transport.sources import Source
 
@@ -27,7 +27,8 @@ def command(source: Source, limits: Limits, image: int | None, **chosen: Any) ->
     On a terminal, a message first gives their width, bands and type.
     """
     sink = io.BytesIO() if is_terminal(sys.stdout) else standard_output()
-    send_rows(source, sink, Selection.of(image or 0, **chosen), limits, _announce)
+    selection = Selection.of(FIRST_IMAGE if image is None else image, **chosen)
+    send_rows(source, sink, selection, limits, _announce)
 
 
 def _announce(cols: int, bands: int, dtype: str) -> None:

@@ -47,7 +47,7 @@ from nitfstream.parser.events import (
     SegmentStart,
     state_of,
 )
-from nitfstream.parser.state import FileState, Selection
+from nitfstream.parser.state import FIRST_IMAGE, FileState, Selection
 from nitfstream.pipeline.consumer import (
     BuiltIn,
     Needs,
@@ -58,6 +58,7 @@ from nitfstream.pipeline.consumer import (
 )
 from nitfstream.pipeline.run import run
 from nitfstream.raster.assembler import bears_on_ended_images, check_image_exists
+from nitfstream.raster.multisegment import warn_if_split
 from nitfstream.transport.link import Link
 from nitfstream.transport.sinks import ByteSink, as_sink
 from nitfstream.transport.sources import Source
@@ -189,7 +190,7 @@ class Extractor(BuiltIn):
         if format not in FORMATS:
             raise UsageError(f"format is {format!r}, expected one of {', '.join(FORMATS)}")
         if image is None and not (window is None and bands is None):
-            image = 0
+            image = FIRST_IMAGE
         self._selection = Selection.of(image, window, bands, reduce, join=join)
         self.needs = Needs(self._selection, every_byte=False, every_file=True)
         self._root, self._format = as_sink(folder, force=force), FORMATS[format]
@@ -356,6 +357,8 @@ class _Folder:
                 diagnostics.warn(output.file.name + warning)
             if missing:
                 faults.append(_fault(output, missing))
+        if self._selection.expects_whole:
+            warn_if_split(self.file)
         self.is_concluded = True
         if not is_stopped:
             for file in self.files():

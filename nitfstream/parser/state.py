@@ -10,7 +10,7 @@ Invariants:
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, NamedTuple, Self, TypeAlias
 
 from nitfstream.errors import UsageError
@@ -108,6 +108,14 @@ class ParserState:
         """Whether a file with 9s and no trailer is still being written, and will be patched."""
 
 
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+FIRST_IMAGE: int = _Default(0)
+"""The image that is taken if the caller names none."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     """The pixels that are wanted. The parser may skip the others, or deliver them too."""
@@ -118,6 +126,8 @@ class Selection:
     """The number of the image, or None for every image."""
     join: bool = False
     """Whether the segments that continue an image downwards count as part of it."""
+    expects_whole: bool = field(default=False, compare=False)
+    """Whether the caller named no segment or window, and so takes one segment for the image."""
     window: Window | None = None
     bands: tuple[int, ...] | None = None
     reduce: int = 1
@@ -138,6 +148,7 @@ class Selection:
         return cls(
             image=None if image is None else _checked_image(image),
             join=join,
+            expects_whole=image is FIRST_IMAGE and window is None and not join,
             window=None if window is None else checked_window(window),
             bands=None if bands is None else checked_bands(bands),
             reduce=checked_reduction(reduce),

@@ -13,7 +13,7 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import UsageError
 from nitfstream.format.compression import compression
 from nitfstream.limits import Limits
-from nitfstream.parser.state import NO_PIXELS, Selection
+from nitfstream.parser.state import FIRST_IMAGE, NO_PIXELS, Selection
 from nitfstream.pipeline.arrays import assemble, parse_array
 from nitfstream.pipeline.block_index import BlockIndex, ImageIndex, IndexMismatch
 from nitfstream.pipeline.consumer import RunContext, pixels_of
@@ -22,16 +22,9 @@ from nitfstream.pipeline.open_file import OpenFile
 from nitfstream.transport.sources import Source, as_source
 
 
-class _Unstated(int):
-    """A default that can be told from the same number given by the caller."""
-
-
-_UNSTATED = _Unstated(0)
-
-
 def read(
     source: Source,
-    image: int = _UNSTATED,
+    image: int = FIRST_IMAGE,
     window: Sequence[int] | None = None,
     *,
     bands: Sequence[int] | None = None,
@@ -74,7 +67,7 @@ def read(
 
 async def aread(
     source: Source,
-    image: int = _UNSTATED,
+    image: int = FIRST_IMAGE,
     window: Sequence[int] | None = None,
     *,
     bands: Sequence[int] | None = None,
@@ -144,7 +137,7 @@ def _check_arguments(
         raise UsageError(f"index is a {type(index).__name__}, expected the result of index_blocks")
     if join:
         raise UsageError("an index covers one segment, so it cannot be used with join")
-    selection = Selection.of(index.image if image is _UNSTATED else image, window, bands, reduce)
+    selection = Selection.of(index.image if image is FIRST_IMAGE else image, window, bands, reduce)
     if selection.image == index.image:
         return selection, index
     diagnostics.warn(f"the index is of image {index.image}, so image {image} is read without it")

@@ -12,7 +12,7 @@ from numbers import Integral
 from nitfstream.errors import FormatError, TruncatedError, UsageError
 from nitfstream.limits import Limits
 from nitfstream.parser.events import state_of
-from nitfstream.parser.state import FileState, Selection
+from nitfstream.parser.state import FIRST_IMAGE, FileState, Selection
 from nitfstream.pipeline.arrays import until_covered, warn_of_anomalies
 from nitfstream.pipeline.consumer import RunContext, pixels_of
 from nitfstream.pipeline.events import open_events
@@ -29,7 +29,7 @@ def tiles(
     size: int = 512,
     overlap: int = 0,
     *,
-    image: int = 0,
+    image: int = FIRST_IMAGE,
     window: Sequence[int] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,
@@ -75,7 +75,7 @@ def atiles(
     size: int = 512,
     overlap: int = 0,
     *,
-    image: int = 0,
+    image: int = FIRST_IMAGE,
     window: Sequence[int] | None = None,
     bands: Sequence[int] | None = None,
     reduce: int = 1,

@@ -39,7 +39,7 @@ from nitfstream.parser.events import (
 )
 from nitfstream.parser.state import FileState, Selection, SpoolFactory
 from nitfstream.raster.coverage import Coverage, ValidityMask, common_rows, describe_rows
-from nitfstream.raster.multisegment import SegmentJoin
+from nitfstream.raster.multisegment import SegmentJoin, warn_if_split
 from nitfstream.raster.reorder import Region, RowAssembler
 from nitfstream.raster.resample import Downsampler
 
@@ -386,8 +386,10 @@ class ImageAssembler:
             raise FormatError(f"{damage.message}; `parse` delivers the rest", offset=damage.offset)
 
     def check_covered(self) -> None:
-        """Raise unless every selected pixel has arrived. For use when no more can."""
+        """Raise unless every selected pixel has arrived. Call this once, when no more can."""
         self.join.check(self.file)
+        if self.selection.expects_whole:
+            warn_if_split(self.file)
         if not self.is_covered:
             raise FormatError("the blocks do not cover the image", segment=f"image {self.image}")
 

@@ -146,14 +146,14 @@ class SegmentJoin:
         self._owners.setdefault(own.display, len(self._levels) - 1)
 
 
-def warn_if_split(file: FileState, image: int) -> None:
-    """Warn if further segments continue an image of which only the first was taken."""
-    whole = SegmentJoin(image, join=True)
-    with diagnostics.collecting(), contextlib.suppress(UnsupportedError):
+def warn_if_split(file: FileState) -> None:
+    """Warn if further segments continue image 0, for a caller that has taken it alone."""
+    whole = SegmentJoin(0, join=True)
+    with diagnostics.collecting(), contextlib.suppress(NitfError):
         whole.update(file)
     if len(whole.tops) > 1:
         diagnostics.warn(
-            f"took only the first of the {len(whole.tops)} segments of image {image}; "
+            f"took only the first of the {len(whole.tops)} segments of image 0; "
             "`join` or --join takes them all"
         )
 

@@ -5,8 +5,11 @@ import io
 import numpy as np
 import pytest
 import rasterio
+import xarray
 
 import nitfstream as ns
+from nitfstream.xarray_backend import NitfBackend
+from tests.support import run
 from tests.support.extraction import noise
 
 pytestmark = pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
@@ -52,6 +55,30 @@ def test_convert_joins_pixels_and_position(window, compression, as_stream):
         assert gdal.bounds == pytest.approx(bounds, abs=1e-3)
     assert [segment.kind for segment in ns.read_metadata(file).segments] == ["image", "text"]
     assert not [found for found in ns.validate(file) if found.severity == "error"]
+
+
+@pytest.mark.parametrize(
+    "take",
+    [
+        lambda path, **options: ns.read(path, **options),
+        lambda path, **options: list(ns.tiles(path, **options)),
+        lambda path, **options: ns.extract(
+            path, path.parent / str(len(options)), bands=[0], force=True, **options
+        ),
+        lambda path, **options: xarray.open_dataset(path, engine=NitfBackend, **options).close(),
+    ],
+    ids=["read", "tiles", "extract", "xarray"],
+)
+def test_taking_only_the_first_segment_says_so_unless_it_was_asked_for(take, tmp_path):
+    (path := tmp_path / "split.ntf").write_bytes(split())
+    with pytest.warns(ns.NitfWarning, match="only the first of the 3 segments"):
+        take(path)
+    take(path, image=0)
+    take(path, join=True)
+
+
+def test_cat_says_so_too():
+    assert b"only the first of the 3 segments" in run("cat", "-", stdin=split()).stderr
 
 
 def test_an_image_that_does_not_continue_is_dropped_with_a_warning():
