@@ -4,7 +4,7 @@
     python tools/benchmark.py CORPUS [SECTION ...]
 
 CORPUS is the folder of sample files that the tests use. The sections are commands, read, write,
-headers, streaming, growth and memory. With none named, all run.
+headers, streaming, growth, memory, jobs, crops and cache. With none named, all run.
 """
 
 import argparse
@@ -27,6 +27,7 @@ import nitfstream as ns
 from nitfstream.parser.events import data_of
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from tools import benchmark_crops as crops
 from tools import benchmark_streaming as streaming
 from tools.benchmark_commands import commands
 from tools.benchmark_inputs import READS, WRITES, gdal_write, input_file, pixels
@@ -188,6 +189,8 @@ def main():
         "growth": streaming.growth,
         "memory": streaming.memory,
         "jobs": jobs,
+        "crops": crops.speed,
+        "cache": crops.memory,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpus", type=Path)

@@ -9,6 +9,7 @@ Invariants:
 """
 
 import contextlib
+import mmap
 import os
 import threading
 import weakref
@@ -17,18 +18,22 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from nitfstream.codecs.base import Data
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import FormatError, NitfError
 from nitfstream.parser.events import Block, Event, data_of, unfetched
 from nitfstream.pipeline import workers
-from nitfstream.pipeline.events import Batch, all_pixels, batches
+from nitfstream.pipeline.consumer import Want
+from nitfstream.pipeline.events import Batch, batches
 from nitfstream.transport.readers import RangeReader
 
 BlockKey: TypeAlias = tuple[int, int, int, tuple[int, ...]]
 """A block's image, first row, first column and bands."""
 
 _ENTRY_BYTES = 512  # About what Python needs for a key and an array's description.
+_LEAST_MAPPED = 512 * 1024
 
 _caches: "weakref.WeakSet[BlockCache]" = weakref.WeakSet()
 
@@ -74,10 +79,9 @@ class BlockCache:
 
     def supply(self, events: Iterable[Event], ranges: RangeReader) -> Iterator[Event]:
         """Pass on an index's events, with each block ready to give its pixels without a fetch."""
+        work = _without_idle(batches(events, self._take_cached))
         with workers.Workers() as pool:
-            for ready in pool.map(
-                lambda it: self._prepare(it, ranges), batches(events, all_pixels)
-            ):
+            for ready in pool.map(lambda it: self._prepare(it, ranges), work):
                 yield from ready
 
     def after_fork(self) -> None:
@@ -89,6 +93,13 @@ class BlockCache:
         if cached := self._blocks.get(key):
             self._blocks.move_to_end(key)
         return cached
+
+    def _take_cached(self, event: Event) -> Want:
+        """Give a block its pixels if they are cached, and return the work that is left."""
+        if isinstance(event, Block) and (cached := self.get(_key(event))):
+            _use(event, cached)
+            return Want.NOTHING
+        return Want.PIXELS
 
     def _prepare(self, batch: Batch, ranges: RangeReader) -> list[Event]:
         blocks = batch.undecoded
@@ -140,6 +151,21 @@ class BlockCache:
             self._bytes -= _size(self._blocks.popitem(last=False)[1])
 
 
+def _without_idle(work: Iterable[Batch]) -> Iterator[Batch]:
+    """Append a last batch that needs no work to the one before, so that a lone miss stays alone.
+
+    `Workers` starts no pool for a lone batch, and lets its codec use every thread.
+    """
+    last: list[Batch] = []
+    for batch in work:
+        last.append(batch)
+        if len(last) > 2:
+            yield last.pop(0)
+    if len(last) == 2 and not last[1].weight:
+        last[0].events += last.pop().events
+    yield from last
+
+
 def _key(block: Block) -> BlockKey:
     return block.image, block.window.row, block.window.col, block.bands
 
@@ -151,10 +177,26 @@ def _size(cached: CachedBlock) -> int:
 def _decoded(block: Block) -> CachedBlock:
     data = data_of(block)
     pixels = data.pixels()
-    if pixels.base is not None and getattr(pixels.base, "nbytes", None) != pixels.nbytes:
+    if pixels.nbytes >= _LEAST_MAPPED:
+        pixels = _mapped_copy(pixels)
+    elif pixels.base is not None and getattr(pixels.base, "nbytes", None) != pixels.nbytes:
         pixels = pixels.copy()  # A view would keep its neighbours or its fill alive.
     pixels.flags.writeable = False
     return CachedBlock(pixels, data.damage, not (data.damage or block.damaged))
+
+
+def _mapped_copy(pixels: Pixels) -> Pixels:
+    """Copy pixels to pages that go back to the system as soon as they are freed.
+
+    malloc keeps what each thread has freed, which took the process far past the cache's bound.
+    """
+    try:
+        pages = mmap.mmap(-1, pixels.nbytes, access=mmap.ACCESS_COPY)
+    except OSError:  # A process may have only so many mappings.
+        return pixels.copy()
+    copy = np.ndarray(pixels.shape, pixels.dtype, pages)
+    copy[...] = pixels
+    return copy
 
 
 def _use(block: Block, cached: CachedBlock) -> CachedBlock:

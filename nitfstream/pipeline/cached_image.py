@@ -43,6 +43,7 @@ if TYPE_CHECKING:  # Reading pixels needs no geography.
 _CODED_BYTES = 32 * MIB
 # JPEG 2000 can decode a part of a tile, which for a larger one than this beats caching it whole.
 _LARGEST_TILE = 16 * MIB
+_MOST_QUIET = 4096  # A program may ask for a new choice of bands in every read.
 
 
 class CachedImage:
@@ -213,6 +214,8 @@ class CachedImage:
                 for text in texts:
                     diagnostics.warn(text)
         if not (texts or result.is_converted or selection.reduce > 1):
+            if len(self._quiet) > _MOST_QUIET:
+                self._quiet.clear()
             for number in touched:
                 if not any(each.spoilt for each in self._file.index(number)[0].anomalies):
                     self._quiet.add((number, selection.bands))

@@ -7,6 +7,7 @@ side by side from the codestream's corner. So windows start on multiples of the 
 tiles do not, and a tile too narrow to have a sample has no window.
 """
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -74,9 +75,9 @@ def decode(tile: LoneTile, threads: int) -> Pixels:
         # OpenJPEG has the last word, as it reads more and says why it cannot.
         if _suits_openjph(tile, coding) and (fast := _by_openjph(tile, coding)) is not None:
             return fast
-        pixels = imagecodecs.jpeg2k_decode(
-            bytes(tile), planar=True, numthreads=decoder_threads.get() or threads
-        )
+        if allowed := decoder_threads.get():
+            threads = max(1, min(allowed, math.prod(tile.shape) // _SAMPLES_PER_THREAD))
+        pixels = imagecodecs.jpeg2k_decode(bytes(tile), planar=True, numthreads=threads)
         return pixels.reshape(tile.shape)
     except MemoryError as error:
         raise LimitError("there is not enough memory to decode a JPEG 2000 tile") from error
