@@ -11,6 +11,7 @@ import pickle
 import re
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from nitfstream.cli import console
 from nitfstream.pipeline import watch
 from tests.support import COMMAND, ROOT, gdal_read
 from tests.support.commands import call
+from tests.support.examples import examples
 from tests.support.links import (
     BACKENDS,
     DRIVERS,
@@ -128,27 +130,39 @@ def test_a_flipped_bit_makes_the_file_go_again(ground, link, file):
     assert bad.bits_flipped == 1
 
 
-def test_a_pass_survives_a_pause_and_a_restart_of_the_receiver(tmp_path, spool):
-    receiver = Ground(tmp_path, "--timeout", 1)
-
+def test_the_manuals_pass_survives_a_restart_of_the_receiver(tmp_path, monkeypatch):
     def arrived():
-        return max((p.stat().st_size for p in receiver.inbox.rglob("*") if p.is_file()), default=0)
+        with contextlib.suppress(FileNotFoundError):
+            return any(path.stat().st_size > 200_000 for path in receiver.inbox.rglob("*"))
 
-    with contextlib.ExitStack() as running_receiver:
-        link = Link(running_receiver.enter_context(receiver).url, spool=spool, name="pass")
-        with nitfstream.Writer(link, images=1) as writer:
-            with writer.image(rows=None, cols=512, dtype="uint8", block=(64, 512)) as image:
-                image.write_rows(PIXELS[:, :192])
-                wait_until(lambda: arrived() >= 128 * 512)
-                running_receiver.close()
-                image.write_rows(PIXELS[:, 192:320])  # It does not wait for the link.
-                running_receiver.enter_context(receiver)
-                image.write_rows(PIXELS[:, 320:])
-            assert writer.receipt is None
-        assert writer.receipt.status == "complete"
-        assert len(receiver.receipts("pass")) <= 1
+    def between_lines(line):
+        if line == 100:
+            wait_until(arrived)
+            alive.close()
+        elif line == 200:  # The producer has got this far without a receiver.
+            alive.enter_context(receiver)
+
+    monkeypatch.chdir(tmp_path)
+    code = next(code for kind, code, _ in examples(ROOT / "docs/sending.md") if kind == "python")
+    with contextlib.ExitStack() as alive:
+        receiver = alive.enter_context(Ground(tmp_path))
+        code, count = re.subn(r"time\.sleep\(.*\)", "between_lines(line)", code)
+        code = re.sub(r"http://\S+/files/", receiver.url, code)
+        exec(code, variables := {"between_lines": between_lines})
     (stored,) = receiver.inbox.glob("*.ntf")
-    assert np.array_equal(gdal_read(stored.read_bytes()), PIXELS)
+    assert (count, Path(variables["writer"].receipt.path)) == (1, stored)
+    assert (gdal_read(stored.read_bytes())[0] == np.arange(300)[:, None].repeat(2048, 1)).all()
+
+
+def test_a_producer_may_pause_for_longer_than_the_receiver_waits(tmp_path, spool):
+    def sensor():
+        yield FILE[:5000]
+        time.sleep(3.5)
+        yield FILE[5000:]
+
+    with Ground(tmp_path, "--timeout", 1, "--expire", 3) as receiver:
+        receipt = nitfstream.send(sensor(), Link(receiver.url, spool=spool))
+    assert Path(receipt.path).read_bytes() == FILE
 
 
 def give_up(link, ground, file, stack):
