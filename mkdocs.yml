@@ -48,6 +48,7 @@ nav:
       - receiving.md
       - ingest.md
       - producing.md
+      - sending.md
       - tiles.md
       - editing.md
       - markings.md

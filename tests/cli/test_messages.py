@@ -152,7 +152,7 @@ def test_a_name_of_another_format_gets_a_warning(tmp_path):
         ("inof a.ntf", 2, "did you mean info?"),
         ("a.ntf", 2, "put info before its name"),
         ("zzz", 2, "the commands are info, events"),
-        ("send a.ntf", 2, "finalize FILE -o tcp://HOST:PORT"),
+        ("send a.ntf --to tcp://localhost:9000", 2, "only http:// and https:// confirm"),
         ("finalize a.ntf -o localhost:9000", 0, "to send it there, write tcp://localhost:9000"),
         ("receive -o in --listen tcp://127.0.0.1:0", 2, "without a scheme"),
         ("cat a.ntf --band 7 --band 0", 1, "there is no band 7"),
