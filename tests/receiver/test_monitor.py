@@ -2,16 +2,17 @@
 
 import io
 
+import httpx
 import numpy as np
 import pytest
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
 import nitfstream as ns
-from tests.support import image_file
+from tests.support import COMMAND, ROOT, image_file
 from tests.support.commands import call
 from tests.support.links import wait_until
-from tests.support.programs import browser, service
+from tests.support.programs import browser, running, service
 from tests.support.streams import streamed
 
 RED, GREEN, BACKDROP = (200, 30, 30), (30, 200, 30), (0x10, 0x15, 0x1C)
@@ -28,8 +29,8 @@ def written(**fields):
 @pytest.fixture
 def receiver(tmp_path):
     accept = "--accept", "UNCLASSIFIED", "--accept", "UNCLASSIFIED//FO"
-    with service("-o", tmp_path, "--validate", *accept) as running:
-        yield running
+    with service("-o", tmp_path, "--validate", *accept) as started:
+        yield started
 
 
 def is_close(found, expected):
@@ -86,6 +87,20 @@ def test_a_picture_has_its_image_s_marking_and_goes_with_a_refusal(receiver):
     rest = file[len(file) * 2 // 5 :] + written(fsclas="S", fsclsy="US")
     assert receiver.patch(upload, rest).status_code == 403
     assert receiver.picture(upload).content == b""
+
+
+def test_a_receiver_of_raw_tcp_has_a_monitor_too(tmp_path):
+    command = [*COMMAND, "receive", "-o", tmp_path, "--monitor", "localhost:0"]
+    with running(command, r"monitoring on (\S+)\n", cwd=ROOT) as (_, monitor):
+
+        def get(path):
+            return httpx.get(monitor[1] + path, trust_env=False, timeout=60)
+
+        ns.write(get("/status").json()["address"], ARRAY)
+        (card,) = wait_until(lambda: get("/status").json()["arrived"])
+        picture = np.asarray(Image.open(io.BytesIO(get(f"/pictures/{card['id']}").content)))
+    assert (card["state"], card["marking"]) == ("complete", "UNCLASSIFIED")
+    assert is_close(picture[[20, 230], 96], [RED, GREEN])
 
 
 # The colours of the first picture in a section, near its top and near its bottom.

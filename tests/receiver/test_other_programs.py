@@ -59,9 +59,9 @@ def tokens(tmp_path_factory):
 @pytest.fixture(scope="module")
 def receiver(tmp_path_factory, tokens):
     inbox = tmp_path_factory.mktemp("inbox")
-    with service("-o", inbox, "--token-file", tokens, "--accept", "UNCLASSIFIED") as running:
-        running.client.headers.update(BEARER)
-        yield running
+    with service("-o", inbox, "--token-file", tokens, "--accept", "UNCLASSIFIED") as started:
+        started.client.headers.update(BEARER)
+        yield started
 
 
 @pytest.fixture

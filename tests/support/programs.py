@@ -16,6 +16,7 @@ import pytest
 
 from tests.support import COMMAND, ROOT
 from tests.support.links import HOST, wait_until
+from tests.support.receivers import OFFSET_STREAM, b64
 
 TUS = {"Tus-Resumable": "1.0.0"}
 
@@ -79,12 +80,12 @@ class Service:
 
     def create(self, name, length=None):
         size = {"Upload-Length": str(length)} if length else {"Upload-Defer-Length": "1"}
-        metadata = {"Upload-Metadata": f"filename {base64.b64encode(name.encode()).decode()}"}
+        metadata = {"Upload-Metadata": f"filename {b64(name.encode())}"}
         return self.client.post(self.url, headers=TUS | size | metadata).headers["Location"]
 
     def patch(self, upload, data, *, is_last=False):
         offset = self.client.head(upload, headers=TUS).headers["Upload-Offset"]
-        headers = {"Upload-Offset": offset, "Content-Type": "application/offset+octet-stream"}
+        headers = {"Upload-Offset": offset, **OFFSET_STREAM}
         if is_last:
             headers["Upload-Length"] = str(int(offset) + len(data))
         return self.client.patch(upload, content=data, headers=TUS | headers)
