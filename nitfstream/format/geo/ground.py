@@ -23,15 +23,8 @@ from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.radar import RadarProduct, SicdModel, SiddModel
 from nitfstream.format.geo.rational import RSM_TAGS, RpcModel, RsmModel
-from nitfstream.format.geo.sensor_model import (
-    MapModel,
-    Pair,
-    SensorModel,
-    Values,
-    library_for,
-    or_nan,
-    wrapped,
-)
+from nitfstream.format.geo.sensor_model import MapModel, SensorModel, or_nan
+from nitfstream.format.geo.coordinates import clamped, Values, library_for, Pair, wrapped
 from nitfstream.format.geo.tres import read_corners, read_geolob, read_position, to_full_image
 
 if TYPE_CHECKING:

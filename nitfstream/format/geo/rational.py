@@ -8,21 +8,15 @@ import functools
 import itertools
 import math
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.geo import rpc, utm
 from nitfstream.format.geo.affine import Point
-from nitfstream.format.geo.sensor_model import (
-    Pair,
-    SensorModel,
-    Values,
-    library_for,
-    only_where,
-    solve,
-    wrapped,
-)
+from nitfstream.format.geo.sensor_model import solve, SensorModel
+from nitfstream.format.geo.coordinates import clamped, Pair, Values, only_where, wrapped, library_for
 from nitfstream.format.tre import Tre
 
 Vector: TypeAlias = tuple[Values, Values, Values]
@@ -36,6 +30,8 @@ _SECTION_TERMS = ("0", "x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
 
 # How far from the scene's centre a model is trusted, in halves of the scene's extent.
 _REACH = 5
+# OpenBLAS gives a product of more multiplications to threads, which on a busy machine spin for long.
+_LARGEST_PRODUCT = 1 << 17
 _SQUARED_ECCENTRICITY = utm.ECCENTRICITY**2
 
 
@@ -52,6 +48,8 @@ class _Polynomials:
         lesser = (itertools.product(*(range(power + 1) for power in powers)) for powers in most)
         terms = sorted({(0, 0, 0)}.union(*lesser))
         self._weights = [[each.get(powers, 0.0) for powers in terms] for each in polynomials]
+        self._terms = terms
+        self._levelled: tuple[float, _Polynomials] | None = None
         self._factors = []
         """For each term after the constant: an earlier term, and the variable to multiply it by."""
         for powers in terms[1:]:
@@ -65,13 +63,31 @@ class _Polynomials:
             for earlier, axis in self._factors:
                 terms.append(terms[earlier] * point[axis])
             return [sum(map(float.__mul__, terms, weights)) for weights in self._weights]
+        if isinstance(point[2], float) and any(z for _, _, z in self._terms):
+            return self._at_level(point[2])(point)
         import numpy as np
 
         table = np.empty((len(self._factors) + 1, np.broadcast(*point).size))
         table[0] = 1
         for term, (earlier, axis) in zip(table[1:], self._factors, strict=True):
             np.multiply(table[earlier], point[axis], out=term)
-        return list(np.array(self._weights) @ table)
+        weights = np.array(self._weights)
+        sums = np.empty((len(weights), table.shape[1]))
+        step = max(_LARGEST_PRODUCT // weights.size, 1)
+        for start in range(0, table.shape[1], step):
+            part = slice(start, start + step)
+            np.matmul(weights, table[:, part], out=sums[:, part])
+        return list(sums)
+
+    def _at_level(self, z: float) -> "_Polynomials":
+        """Return the polynomials with their third variable fixed, which halves a cubic's terms."""
+        if (last := self._levelled) is None or last[0] != z:
+            flat: list[_Polynomial] = [defaultdict(float) for _ in self._weights]
+            for polynomial, weights in zip(flat, self._weights, strict=True):
+                for (i, j, k), weight in zip(self._terms, weights, strict=True):
+                    polynomial[i, j, 0] += weight * math.prod([z] * k)
+            last = self._levelled = z, _Polynomials(flat)
+        return last[1]
 
 
 class _Ratios(NamedTuple):
@@ -232,7 +248,7 @@ class _SectionChooser:
         """Return the row number and the column number of each point's section, from 1."""
         sides = zip(self._rough(point), self._firsts, self._sizes, self._counts, strict=True)
         row, col = (
-            _clamped((pixel - first) // size + 1, count) for pixel, first, size, count in sides
+            clamped((pixel - first) // size + 1, 1, count) for pixel, first, size, count in sides
         )
         return row, col
 
@@ -282,7 +298,3 @@ def _required(tre: Tre, *names: str) -> list[Any]:
         if fields.get(name) is None:
             raise FormatError(f"the RSM's {tre.tag} has no value for {name.upper()}")
     return [fields[name] for name in names]
-
-
-def _clamped(number: Values, most: int) -> Values:
-    return min(most, max(1, number)) if isinstance(number, float) else number.clip(1, most)

@@ -18,16 +18,14 @@ from typing import Any, TypeAlias
 from nitfstream.format.geo import affine
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.affine import Point
+from nitfstream.format.geo.coordinates import Pair, Values, is_any, library_for, only_where, wrapped
 from nitfstream.format.geo.crs import WGS84, Crs
 from nitfstream.format.geo.georeference import Georeference
 
-Values: TypeAlias = Any
-"""A float or a flat array of floats. No type says that without naming numpy."""
-
-Pair: TypeAlias = tuple[Values, Values]
-
 _MOST_STEPS = 20
-_CONVERGED = 1e-6  # In pixels, like the next two.
+_STEPS_ON_OLD_SLOPES = 4
+# In pixels, like the next two. A step from this near the root gains three more digits, or better.
+_LAST_STEP = 1e-3
 # Nearer than this to the root, the slopes have all but stopped changing.
 _SLOPES_SETTLED = 0.5
 # The sections of an RSM need not meet exactly, so a pixel on a seam may have no exact root.
@@ -89,18 +87,18 @@ def solve(
     """
     x, y = start
     across, down = (_SLOPE_STEP * side for side in size)
-    for step in range(_MOST_STEPS + 1):
+    for step in range(_MOST_STEPS):
         col, row = function(x, y)
         col_miss, row_miss = goal[0] - col, goal[1] - row
         miss = abs(col_miss) + abs(row_miss)
-        if step == _MOST_STEPS or not is_any(miss > _CONVERGED):
-            break
-        if step == 0 or step > 4 or is_any(miss > _SLOPES_SETTLED):
+        if step == 0 or step > _STEPS_ON_OLD_SLOPES or is_any(miss > _SLOPES_SETTLED):
             beside, below = function(x + across, y), function(x, y + down)
             a, b, c, d = beside[0] - col, below[0] - col, beside[1] - row, below[1] - row
             area = a * d - b * c
         x = x + (d * col_miss - b * row_miss) / area * across
         y = y + (a * row_miss - c * col_miss) / area * down
+        if not is_any(miss > _LAST_STEP):
+            break
     return only_where(miss <= _WORST_MISS, (x, y))
 
 
@@ -113,37 +111,9 @@ def or_nan(function: Callable[[float, float, float], Pair], *point: float) -> Po
     return (float(first), float(second)) if math.isfinite(first + second) else (math.nan, math.nan)
 
 
-def library_for(*values: Values) -> ModuleType:
-    """Return `math` for numbers, and numpy, whose functions have the same names, for arrays."""
-    if all(isinstance(value, int | float) for value in values):
-        return math
-    import numpy
-
-    return numpy
-
-
-def wrapped(degrees: Values) -> Values:
-    """Return the same angles between -180 and 180 degrees."""
-    if isinstance(degrees, int | float):
-        return math.remainder(degrees, 360)
-    return degrees - 360 * (degrees / 360).round()
-
-
-def is_any(condition: Values) -> bool:
-    return bool(condition if isinstance(condition, bool) else condition.any())
-
-
-def only_where(condition: Values, pair: Pair) -> Pair:
-    """Return the pair with NaN wherever the condition does not hold."""
-    if isinstance(condition, bool):
-        return pair if condition else (math.nan, math.nan)
-    import numpy as np
-
-    return np.where(condition, pair[0], np.nan), np.where(condition, pair[1], np.nan)
-
-
 def _converted(point: Pair, source: Crs, target: Crs) -> Pair:
-    if source == target or library_for(*point) is math:
+    zone, _ = systems.zone_of(source) or systems.zone_of(target) or (0, False)
+    if source == target or zone or library_for(*point) is math:  # UTM takes arrays as they are.
         return systems.convert(point, source, target)
     import numpy as np
 

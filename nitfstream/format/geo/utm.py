@@ -1,8 +1,13 @@
-"""UTM, UPS and MGRS on WGS 84, to and from latitude and longitude."""
+"""UTM, UPS and MGRS on WGS 84, to and from latitude and longitude.
+
+The conversions of a UTM zone take arrays as well as floats.
+"""
 
 import cmath
 import math
 from typing import NamedTuple
+
+from nitfstream.format.geo.coordinates import Values, clamped, library_for, wrapped
 
 RADIUS = 6_378_137.0
 _FLATTENING = 1 / 298.257223563
@@ -64,14 +69,15 @@ class GridPoint(NamedTuple):
 
     def geographic(self) -> tuple[float, float]:
         conformal, lon = self._from_ups() if self.zone == POLAR_ZONE else self._from_utm()
-        return math.degrees(to_geodetic(conformal)), math.remainder(lon, 360)
+        return library_for(lon).degrees(to_geodetic(conformal)), wrapped(lon)
 
     def _from_utm(self) -> tuple[float, float]:
         northing = self.in_hemisphere(south=False).northing
-        grid = complex(northing, self.easting - FALSE_EASTING) / _METRES_PER_RADIAN
-        sphere = grid - sum(term * cmath.sin(2 * n * grid) for n, term in enumerate(_SERIES, 1))
-        lon = math.degrees(math.atan2(math.sinh(sphere.imag), math.cos(sphere.real)))
-        conformal = math.asin(math.sin(sphere.real) / math.cosh(sphere.imag))
+        numbers = library_for(northing)
+        grid = (northing + 1j * (self.easting - FALSE_EASTING)) / _METRES_PER_RADIAN
+        sphere = grid - _sum_of_sines(_SERIES, grid)
+        lon = numbers.degrees(numbers.atan2(numbers.sinh(sphere.imag), numbers.cos(sphere.real)))
+        conformal = numbers.asin(numbers.sin(sphere.real) / numbers.cosh(sphere.imag))
         return conformal, central_meridian(self.zone) + lon
 
     def _from_ups(self) -> tuple[float, float]:
@@ -99,18 +105,24 @@ def mgrs_zone_at(lat: float, lon: float) -> int:
 
 def project(lat: float, lon: float, zone: int, *, south: bool) -> GridPoint:
     """Project a point onto the grid of one zone, within which it need not lie."""
-    conformal = to_conformal(math.radians(lat))
+    numbers = library_for(lat)
+    conformal = to_conformal(numbers.radians(lat))
     if zone == POLAR_ZONE:
         sign, turn = -1 if south else 1, math.radians(lon)
         distance = _POLAR_DIAMETER * math.tan(math.pi / 4 - sign * conformal / 2)
         east, north = distance * math.sin(turn), -sign * distance * math.cos(turn)
         return GridPoint(zone, south, UPS_POLE + east, UPS_POLE + north)
-    turn, slope = math.radians(lon - central_meridian(zone)), math.tan(conformal)
-    across = math.asinh(math.sin(turn) / math.hypot(slope, math.cos(turn)))
-    sphere = complex(math.atan2(slope, math.cos(turn)), min(max(across, -3), 3))
-    grid = sphere + sum(t * cmath.sin(2 * n * sphere) for n, t in enumerate(_FORWARD_SERIES, 1))
+    turn, slope = numbers.radians(lon - central_meridian(zone)), numbers.tan(conformal)
+    across = numbers.asinh(numbers.sin(turn) / numbers.hypot(slope, numbers.cos(turn)))
+    sphere = numbers.atan2(slope, numbers.cos(turn)) + 1j * clamped(across, -3, 3)
+    grid = sphere + _sum_of_sines(_FORWARD_SERIES, sphere)
     grid *= _METRES_PER_RADIAN
     return GridPoint(zone, False, FALSE_EASTING + grid.imag, grid.real).in_hemisphere(south=south)
+
+
+def _sum_of_sines(terms: tuple[float, ...], angle: Values) -> Values:
+    sine = cmath.sin if isinstance(angle, complex) else library_for(angle).sin
+    return sum(term * sine(2 * n * angle) for n, term in enumerate(terms, 1))
 
 
 def meridian_arc(angle: float) -> float:
@@ -178,15 +190,17 @@ def _zone_columns(zone: int) -> str:
     return _LETTERS[(zone - 1) % 3 * 8 :][:8]
 
 
-def to_conformal(lat: float) -> float:
-    excess = ECCENTRICITY * math.atanh(ECCENTRICITY * math.sin(lat))
-    return math.atan(math.sinh(math.asinh(math.tan(lat)) - excess))
+def to_conformal(lat: Values) -> Values:
+    numbers = library_for(lat)
+    excess = ECCENTRICITY * numbers.atanh(ECCENTRICITY * numbers.sin(lat))
+    return numbers.atan(numbers.sinh(numbers.asinh(numbers.tan(lat)) - excess))
 
 
-def to_geodetic(conformal: float) -> float:
-    isometric = math.asinh(math.tan(conformal))
+def to_geodetic(conformal: Values) -> Values:
+    numbers = library_for(conformal)
+    isometric = numbers.asinh(numbers.tan(conformal))
     lat = conformal
     for _ in range(6):  # Each pass gains two digits.
-        excess = ECCENTRICITY * math.atanh(ECCENTRICITY * math.sin(lat))
-        lat = math.atan(math.sinh(isometric + excess))
+        excess = ECCENTRICITY * numbers.atanh(ECCENTRICITY * numbers.sin(lat))
+        lat = numbers.atan(numbers.sinh(isometric + excess))
     return lat
