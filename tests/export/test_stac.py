@@ -141,7 +141,9 @@ def test_a_split_image_has_one_item_with_the_footprint_of_the_whole(check):
     with nitfstream.Writer(file := io.BytesIO(), images=3) as writer:
         for top, north in (0, 12), (8, 11), (0, 50):
             corners = [(north, 20), (north, 21), (north - 1, 21), (north - 1, 20)]
-            with writer.image(rows=8, cols=8, dtype="uint8", corners=corners, iloc=(top, 0)) as image:
+            with writer.image(
+                rows=8, cols=8, dtype="uint8", corners=corners, iloc=(top, 0)
+            ) as image:
                 image.write_rows(np.zeros((8, 8), "u1"))
     items = list(map(check, nitfstream.stac_items(file.getvalue())))
     assert [item["bbox"] for item in items] == [[20, 10, 21, 12], [20, 49, 21, 50]]

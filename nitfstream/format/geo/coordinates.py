@@ -9,6 +9,7 @@ Values: TypeAlias = Any
 
 Pair: TypeAlias = tuple[Values, Values]
 
+
 def library_for(*values: Values) -> ModuleType:
     """Return `math` for numbers, and numpy, whose functions have the same names, for arrays."""
     if all(isinstance(value, int | float) for value in values):

@@ -19,12 +19,12 @@ from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageErr
 from nitfstream.format.geo import affine, rpc
 from nitfstream.format.geo import crs as systems
 from nitfstream.format.geo.affine import Affine
+from nitfstream.format.geo.coordinates import Pair, Values, library_for, wrapped
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.radar import RadarProduct, SicdModel, SiddModel
 from nitfstream.format.geo.rational import RSM_TAGS, RpcModel, RsmModel
 from nitfstream.format.geo.sensor_model import MapModel, SensorModel, or_nan
-from nitfstream.format.geo.coordinates import clamped, Values, library_for, Pair, wrapped
 from nitfstream.format.geo.tres import read_corners, read_geolob, read_position, to_full_image
 
 if TYPE_CHECKING:

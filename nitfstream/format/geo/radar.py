@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.geo import affine
 from nitfstream.format.geo.affine import Affine
+from nitfstream.format.geo.coordinates import Pair, Values, library_for
 from nitfstream.format.geo.sensor_model import SensorModel
-from nitfstream.format.geo.coordinates import clamped, Values, Pair, library_for
 
 _WORST_MISS = 0.01  # In metres.
 # SIDD's product surface curves away from the ellipsoid slowly, so few passes find its height.

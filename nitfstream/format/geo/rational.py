@@ -15,8 +15,15 @@ from typing import Any, NamedTuple, TypeAlias
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.geo import rpc, utm
 from nitfstream.format.geo.affine import Point
-from nitfstream.format.geo.sensor_model import solve, SensorModel
-from nitfstream.format.geo.coordinates import clamped, Pair, Values, only_where, wrapped, library_for
+from nitfstream.format.geo.coordinates import (
+    Pair,
+    Values,
+    clamped,
+    library_for,
+    only_where,
+    wrapped,
+)
+from nitfstream.format.geo.sensor_model import SensorModel, solve
 from nitfstream.format.tre import Tre
 
 Vector: TypeAlias = tuple[Values, Values, Values]

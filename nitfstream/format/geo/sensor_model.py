@@ -12,8 +12,6 @@ Invariants:
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any, TypeAlias
 
 from nitfstream.format.geo import affine
 from nitfstream.format.geo import crs as systems

@@ -46,7 +46,9 @@ def radar(name):
 def rsmpca(row_terms, col_terms, *, section=(1, 1), lon=11.5):
     """Terms are those of 1, x, y, xy, z, xz, yz and xyz. The scene is 0.02 radians wide."""
     fields = {"rsn": section[0], "csn": section[1]}
-    scalings = zip("rcxyz", (50, 100, math.radians(lon), 0.5, 200), (50, 100, 0.01, 0.01, 500), strict=True)
+    scalings = zip(
+        "rcxyz", (50, 100, math.radians(lon), 0.5, 200), (50, 100, 0.01, 0.01, 500), strict=True
+    )
     for axis, offset, scale in scalings:
         fields |= {f"{axis}nrmo": offset, f"{axis}nrmsf": scale}
     for name, terms in {"rn": row_terms, "cn": col_terms, "rd": [1], "cd": [1]}.items():
@@ -226,7 +228,11 @@ def test_a_missing_position_or_model_is_an_error():
     with pytest.raises(nitfstream.UsageError, match="expected one of"):
         bare.to_ground(1, 1, model="best")
     with pytest.raises(nitfstream.NitfError, match="overflow DES"):
-        next(e for e in nitfstream.parse(image_file(b"\0", 1, 1, overflow=1)) if isinstance(e, nitfstream.SegmentStart)).header.to_ground(0, 0)
+        next(
+            e
+            for e in nitfstream.parse(image_file(b"\0", 1, 1, overflow=1))
+            if isinstance(e, nitfstream.SegmentStart)
+        ).header.to_ground(0, 0)
 
 
 def test_a_lower_segment_of_a_sicd_counts_its_own_rows():
@@ -273,7 +279,11 @@ def test_the_detector_of_the_manual_lands_in_the_right_place(kind):
     pixels[400, 555] = 255
     centre = 555.5, 400.5
     if kind == "utm":
-        file = written(pixels, crs="EPSG:32633", transform=(grid := Affine(2, 0, 500_001, 0, -2, 4_600_001))[:6])
+        file = written(
+            pixels,
+            crs="EPSG:32633",
+            transform=(grid := Affine(2, 0, 500_001, 0, -2, 4_600_001))[:6],
+        )
         expected = np.ravel(reproject("EPSG:32633", "EPSG:4326", *np.array([grid @ centre]).T))
     elif kind == "rotated":  # These corners are no parallelogram, so there is no transform.
         corners = np.array([(47.3, 10.5), (47.2, 10.7), (47.0, 10.62), (47.1, 10.4)])
