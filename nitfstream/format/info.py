@@ -20,7 +20,8 @@ from nitfstream.format.compression import compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.types import Date, Timestamp
-from nitfstream.format.header import Header, georeference_of, type_name
+from nitfstream.format.geo.statements import model_names
+from nitfstream.format.header import Header, geo_fields, georeference_of, type_name
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import CLASSIFICATION_NAMES, highest_marking, marking
 from nitfstream.format.segments import SegmentKind
@@ -40,6 +41,13 @@ _METRES_A_DEGREE = 111_200
 
 _PIXEL_TYPES = {"INT": "unsigned", "SI": "signed", "R": "float", "C": "complex", "B": "bi-level"}
 _MODES = {"B": "by block", "P": "by pixel", "R": "by row", "S": "in sequence"}
+_SENSOR_MODELS = {
+    "sicd": "SICD (the geometry of complex radar)",
+    "sidd": "SIDD (the projection of a radar product)",
+    "rsm": "RSM (replacement sensor model)",
+    "rpc": "RPC (rational polynomial coefficients)",
+    "corners": "the corners, which fit no transform",
+}
 _BLOCK_SIDES = (("nppbv", "nrows"), ("nppbh", "ncols"))
 _CORNERS = ("first row, left", "first row, right", "last row, right", "last row, left")
 
@@ -53,7 +61,7 @@ def describe(
     """Return a file's metadata as plain values."""
     subheaders = [segment.header for segment in segments]
     described = [
-        {**_segment(segment), "position": plain(position)}
+        {**_segment(segment, segments), "position": plain(position)}
         for segment, position in zip(segments, positions(subheaders), strict=True)
     ]
     if last_is_cut:
@@ -113,6 +121,7 @@ def _image(header: Header) -> Description:
     described: Description = {
         "corners": header.corners,
         "footprint": header.footprint,
+        "sensor_model": next(iter(model_names(geo_fields(header), georeference)), None),
         "rpc": header.rpc,
         "crs": georeference.crs_name if georeference.transform else None,
         "transform": georeference.transform,
@@ -125,7 +134,7 @@ def _image(header: Header) -> Description:
     return described
 
 
-def _segment(segment: Segment) -> Description:
+def _segment(segment: Segment, segments: Sequence[Segment]) -> Description:
     header = segment.header
     described = {
         "kind": str(segment.kind),
@@ -137,6 +146,10 @@ def _segment(segment: Segment) -> Description:
     }
     if segment.kind == SegmentKind.IMAGE:
         described |= plain(_image(header))
+        if (header.iid1 or "").startswith(("SICD", "SIDD")):
+            from nitfstream.format.sicd import image_models
+
+            described["sensor_model"] = image_models(segments, segment.index).default
     if segment.kind not in (SegmentKind.IMAGE, SegmentKind.RES):
         described["text"] = segment.text
     if segment.kind == SegmentKind.DES:
@@ -241,10 +254,14 @@ def _image_rows(image: Description) -> _Rows:
     if crs := image["crs"]:
         yield "CRS", _describe_crs(crs)
         yield "Pixel size", _pixel_size(image["transform"], crs)
-    yield "Sensor model", image["rpc"] and "RPC (rational polynomial coefficients)"
+    yield "Sensor model", _SENSOR_MODELS.get(image["sensor_model"])
     if corners := image["corners"]:
         pairs = zip(corners, _CORNERS, strict=True)
         yield "Footprint", [f"{_lat_lon(*corner)}  {name}" for corner, name in pairs]
+    elif geometry := image["footprint"]:
+        parts = geometry["coordinates"]
+        rings = parts if geometry["type"] == "Polygon" else [part[0] for part in parts]
+        yield "Footprint", [_lat_lon(lat, lon) for ring in rings for lon, lat in ring[:-1]]
     else:
         yield "Footprint", header.get("igeolo")
     yield "Comments", list(filter(None, header["icom"]))

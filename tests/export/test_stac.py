@@ -109,9 +109,11 @@ def test_a_scan_may_run_backwards_over_midnight():
 
 def test_the_platform_may_be_named_in_the_file_header():
     dataset = Tre.from_fields("CSDIDA", platform_code="WV", vehicle_id=2)
-    with nitfstream.Writer(file := io.BytesIO(), images=1, tres=[dataset]) as writer:
-        with writer.image(rows=1, cols=1, dtype="uint8") as image:
-            image.write_rows(np.zeros((1, 1), "u1"))
+    with (
+        nitfstream.Writer(file := io.BytesIO(), images=1, tres=[dataset]) as writer,
+        writer.image(rows=1, cols=1, dtype="uint8") as image,
+    ):
+        image.write_rows(np.zeros((1, 1), "u1"))
     assert header_of(file.getvalue()).acquisition.platform == "WV02"
 
 
@@ -131,7 +133,7 @@ def test_a_date_that_is_known_in_part_is_a_range(stored, start, end, check):
 
 
 def test_an_item_across_180_degrees_is_split_and_marked(check):
-    file = written(corners=[(11, 179), (11, -178), (10, -178), (10, 179)], isclas="S")
+    file = written(corners=[(11, 179), (11, -178), (10, -178), (10, 179)], fsclas="S", fsclsy="US")
     item = check(*nitfstream.stac_items(file))
     assert (item["geometry"]["type"], item["bbox"]) == ("MultiPolygon", [179, 10, -178, 11])
     assert (item["properties"]["nitf:marking"], item["assets"]) == ("SECRET", {})

@@ -1,10 +1,11 @@
-"""`around` and `bbox`. Each pixel holds its own row and column, so a cut shows where it was made."""
+"""`around` and `bbox`. Each pixel holds its own row and column, so a cut shows its origin."""
 
 import gzip
 import io
 
 import numpy as np
 import pytest
+import rasterio
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
@@ -52,9 +53,11 @@ def test_a_place_across_180_degrees_gives_its_window(place, window):
 
 @pytest.mark.parametrize("given", [bytes, lambda x: iter(chunks(x, 7)), gzip.compress])
 def test_every_source_gives_the_same_cut(given, tmp_path):
-    options = {"around": (179.5, 10.5, 20), "bands": [1, 0], "format": "npy"}
+    options = {"around": (179.5, 10.5, 20), "bands": [1, 0]}
     (path,) = nitfstream.extract(given(written(**ACROSS)), tmp_path, **options)
-    assert (np.load(path) == PIXELS[::-1, 40:60, 40:60]).all()
+    with rasterio.open(path) as chip:
+        assert (chip.read() == PIXELS[::-1, 40:60, 40:60]).all()
+        assert chip.xy(10, 10, offset="ul") == pytest.approx((179.5, 10.5))
 
 
 def test_a_pipe_is_held_only_as_far_as_the_subheader():

@@ -200,8 +200,8 @@ def _project(point: Point, crs: Crs) -> Point:
     lon, lat = point
     if zone := zone_of(crs):
         return utm.project(lat, lon, zone[0], south=zone[1])[2:]
-    turn = math.radians(lon)
     if crs == WEB_MERCATOR:
+        turn = math.radians(lon)
         return utm.RADIUS * turn, utm.RADIUS * math.asinh(math.tan(math.radians(lat)))
     if isinstance(crs, int):
         return point
@@ -223,7 +223,7 @@ def _latitude_at(distance: float, crs: Projection) -> float:
     """Return the latitude in radians at a distance from the pole, as if that were the north one."""
     if crs.code == "PG":
         angle = 2 * math.atan(distance / utm.polar_diameter(crs.parameters[1]))
-        return utm.to_geodetic(math.pi / 2 - angle)
+        return float(utm.to_geodetic(math.pi / 2 - angle))
     angle = 0.0
     for _ in range(8):  # Each pass gains two digits.
         angle += (distance - _from_pole(angle, crs)) / utm.RADIUS

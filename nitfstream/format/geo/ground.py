@@ -23,8 +23,9 @@ from nitfstream.format.geo.coordinates import Pair, Values, library_for, wrapped
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.radar import RadarProduct, SicdModel, SiddModel
-from nitfstream.format.geo.rational import RSM_TAGS, RpcModel, RsmModel
+from nitfstream.format.geo.rational import RpcModel, RsmModel
 from nitfstream.format.geo.sensor_model import MapModel, SensorModel, or_nan
+from nitfstream.format.geo.statements import model_names
 from nitfstream.format.geo.tres import read_corners, read_geolob, read_position, to_full_image
 
 if TYPE_CHECKING:
@@ -77,18 +78,8 @@ class SensorModels:
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """The models that the image has, with the best first."""
-        tags = {tre.tag for tre in self.geo.tres}
-        has: dict[str, object] = {self.radar.name: True} if self.radar else {}
-        has |= {
-            "rsm": not tags.isdisjoint(RSM_TAGS),
-            # An RPC whose SUCCESS is 0 says itself that it is no model.
-            "rpc": any(
-                tre.tag in rpc.TAGS and not tre.data.startswith(b"0") for tre in self.geo.tres
-            ),
-            "transform": self._position.transform,
-            "corners": self._corners,
-        }
-        return tuple(name for name in MODEL_NAMES if has.get(name))
+        stated = model_names(self.geo, self._position)
+        return (self.radar.name, *stated) if self.radar else tuple(stated)
 
     @property
     def default(self) -> str | None:
@@ -137,11 +128,10 @@ class SensorModels:
         return read_position(self.geo) if self.joined is None else self.joined
 
     @functools.cached_property
-    def _corners(self) -> Georeference | None:
-        corners = read_corners(self.geo)
-        if self._position.points or (corners and self.joined is not None):
-            corners = self._position
-        return corners if corners.crs else None
+    def _corners(self) -> Georeference:
+        if self.joined is not None or self._position.points:
+            return self._position
+        return read_corners(self.geo)
 
     def choose(self, name: str | None) -> str:
         """Return the name of the model to use, and warn if a better one is passed over."""
@@ -186,7 +176,8 @@ class SensorModels:
     def _build(self, name: str) -> tuple[SensorModel, Affine]:
         if name in ("transform", "corners"):
             position = self._position if name == "transform" else self._corners
-            assert position and position.crs
+            if position.crs is None:
+                raise UsageError("the segments of the image do not all have corners")
             if not systems.is_known(position.crs):
                 raise UnsupportedError(f"points in {position.crs_name} cannot be converted")
             return MapModel(position, self.geo.cols), affine.IDENTITY

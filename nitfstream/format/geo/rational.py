@@ -31,13 +31,12 @@ Vector: TypeAlias = tuple[Values, Values, Values]
 _Polynomial: TypeAlias = dict[tuple[int, ...], float]
 """Coefficients, by the powers of the three variables that each multiplies."""
 
-RSM_TAGS = ("RSMIDA", "RSMPCA", "RSMPIA", "RSMGGA", "RSMGIA")
 _NOT_EVALUATED = {"RSMGGA": "a grid", "RSMAPA": "adjustments", "RSMAPB": "adjustments"}
 _SECTION_TERMS = ("0", "x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
 
 # How far from the scene's centre a model is trusted, in halves of the scene's extent.
 _REACH = 5
-# OpenBLAS gives a product of more multiplications to threads, which on a busy machine spin for long.
+# OpenBLAS gives a larger product to threads, which wait long for each other on a busy machine.
 _LARGEST_PRODUCT = 1 << 17
 _SQUARED_ECCENTRICITY = utm.ECCENTRICITY**2
 
@@ -167,7 +166,7 @@ class RsmModel(_RationalModel):
         by_tag = {tre.tag: tre for tre in reversed(tres)}
         for tag in by_tag.keys() & _NOT_EVALUATED.keys():
             raise UnsupportedError(
-                f"the RSM has {_NOT_EVALUATED[tag]} ({tag}), which we cannot use"
+                f"the RSM has {_NOT_EVALUATED[tag]} ({tag}), which nitfstream cannot use"
             )
         for tag in ("RSMIDA", "RSMPCA"):
             if tag not in by_tag:

@@ -17,6 +17,7 @@ from rasterio.warp import transform as reproject
 import nitfstream
 from nitfstream import NitfWarning, Tre
 from tests.support import CORPUS, ROOT, image_file
+from tests.support.commands import call
 from tests.support.places import CHIP_CORNERS, header_of, ichipb, model, placed, tre
 
 pytestmark = pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
@@ -262,6 +263,16 @@ def test_radar_names_its_extra_or_the_fault_in_its_xml(monkeypatch):
         pytest.raises(nitfstream.UnsupportedError, match=re.escape("nitfstream[sar]")),
     ):
         scene.to_ground(1, 1)
+
+
+def test_info_names_the_model_and_gives_its_footprint():
+    file = written(tres=[rsmida(), rsmpca(SOUTHWARDS, EASTWARDS)])
+    (image,) = json.loads(call("info", "-", "--json", stdin=file).stdout)["segments"]
+    assert image["sensor_model"] == "rsm"
+    shown = call("info", "-", stdin=file).stdout
+    assert "Sensor model  RSM" in shown
+    assert f"{math.degrees(0.5 + 0.0099):.5f} N  {11.5 - math.degrees(0.00995):.5f} E" in shown
+    assert "Sensor model  SIDD" in call("info", radar("sarkit_sidd_MONO8I.ntf")).stdout
 
 
 def test_numbers_load_no_numpy(tmp_path):
