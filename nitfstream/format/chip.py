@@ -56,6 +56,8 @@ class Cut(NamedTuple):
     reduce: int = 1
     joined: Georeference | None = None
     """The georeference of the whole image, if the image spans several segments."""
+    shift: float = 0
+    """How many pixels down and to the right of the window's corner the reduced copy starts."""
 
     def moves_pixels(self, image: Header) -> bool:
         whole = Window(0, 0, self.rows or 0, image.ncols)
@@ -102,6 +104,7 @@ def chipped(
             cut.window or Window(0, 0, cut.rows or 1, image.ncols),
             cut.reduce,
             image.version,
+            shift=cut.shift,
             georeference=cut.joined,
             may_add_file_tres=may_add_file_tres,
         )
@@ -142,6 +145,7 @@ def _chip_georeference(
     reduce: int,
     version: str,
     *,
+    shift: float = 0,
     georeference: Georeference | None = None,
     may_add_file_tres: bool = False,
 ) -> EncodedGeoreference:
@@ -150,7 +154,7 @@ def _chip_georeference(
     `georeference`, if given, stands in for the parent's own.
     """
     rows, cols = ceil_div(window.height, reduce), ceil_div(window.width, reduce)
-    to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
+    to_parent: Affine = (reduce, 0, window.col + shift, 0, reduce, window.row + shift)
     chip = parent._replace(rows=rows, cols=cols, icords=None, igeolo=None, rpf_offset=None)
     chip = chip.without(rpf.TAG)
     is_whole = to_parent == affine.IDENTITY and (rows, cols) == (parent.rows, parent.cols)
@@ -158,7 +162,9 @@ def _chip_georeference(
         chip = chip.without("ICHIPA").with_tre(tre)
 
     georeference = replace(georeference, rpc=None) if georeference else read_position(parent)
-    chip, losses = (chip, []) if is_whole else _with_extents(chip, parent, window, reduce)
+    chip, losses = (
+        (chip, []) if is_whole else _with_extents(chip, parent, window, reduce, to_parent)
+    )
     for tag in GEOLOB_TAGS:
         if grid := geolob_transform(parent, tag):
             chip = _with_grid(chip, tag, affine.compose(grid, to_parent), rows)
@@ -166,7 +172,7 @@ def _chip_georeference(
                 losses.append(f"dropped {tag}, which cannot spell the grid of the reduced pixels")
     if not _is_known(georeference):
         georeference = read_corners(parent)
-    georeference = georeference.window(window).reduced(reduce)
+    georeference = georeference.window(window).reduced(reduce, shift)
     if georeference.crs is None:
         if parent.igeolo and parent.rows is None:
             losses.append("dropped the corners, which mean nothing until the height is known")
@@ -188,11 +194,10 @@ def _chip_georeference(
 
 
 def _with_extents(
-    chip: GeoFields, parent: GeoFields, window: Window, reduce: int
+    chip: GeoFields, parent: GeoFields, window: Window, reduce: int, to_parent: Affine
 ) -> tuple[GeoFields, list[str]]:
     """Return the chip with the TREs that give its extent moved or dropped, and the losses."""
     rows, losses = chip.rows or 1, []
-    to_parent: Affine = (reduce, 0, window.col, 0, reduce, window.row)
     pixels = [affine.apply(to_parent, at) for at in affine.corner_pixels(rows, chip.cols)]
     for tre in chip.tres:
         if tre.tag == CSCRNA_TAG:

@@ -22,6 +22,7 @@ from nitfstream.codecs.layout import BlockLayout, Pixels, band_selector
 from nitfstream.codecs.pixel_conversion import PixelConversion
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, LimitError, NitfError, UsageError, counted
+from nitfstream.format.compression import compression
 from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.metadata import Segment
@@ -158,7 +159,11 @@ class ImageAssembler:
     @property
     def georeference(self) -> "Georeference":
         """The result's position, by what the headers have said so far."""
-        return self.join.georeference(self.file).window(self._footprint).reduced(self.reduce)
+        return (
+            self.join.georeference(self.file)
+            .window(self._footprint)
+            .reduced(self.reduce, self._shift)
+        )
 
     @property
     def cut(self) -> "Cut":
@@ -168,7 +173,7 @@ class ImageAssembler:
         file, selection = self.file, self.selection
         joined = self.join.georeference(file) if len(self.join.tops) > 1 else None
         rows, window = self.join.height(file), selection.window and self._footprint
-        return Cut(rows, window, selection.bands, selection.reduce, joined)
+        return Cut(rows, window, selection.bands, selection.reduce, joined, self._shift)
 
     def info(self, top_left: tuple[int, int] | None = None) -> "ImageInfo":
         """Describe the result as it is known now, or only the rows and columns of `top_left`."""
@@ -398,6 +403,14 @@ class ImageAssembler:
         """The area that the result shows. A level's samples lie on the whole image's grid."""
         window, scale = self.window, self._scale or 1
         return window._replace(row=window.row // scale * scale, col=window.col // scale * scale)
+
+    @property
+    def _shift(self) -> float:
+        """How many pixels beyond the corner of `_footprint` the result starts, each way.
+
+        A wavelet centres a sample on the first of the pixels that it stands for, not among them.
+        """
+        return (1 - (self._scale or 1)) / 2 if compression(self.header.ic).has_levels else 0
 
     @property
     def _row_samples(self) -> int:

@@ -67,9 +67,12 @@ class Georeference:
         """Return the georeference of a part of the image."""
         return self._resampled(1, window.col, window.row)
 
-    def reduced(self, factor: int) -> Self:
-        """Return the georeference of a copy that is `factor` times smaller on each side."""
-        return self._resampled(factor, 0, 0)
+    def reduced(self, factor: int, shift: float = 0) -> Self:
+        """Return the georeference of a copy that is `factor` times smaller on each side.
+
+        The copy's corner lies `shift` full-size pixels down and to the right of the image's.
+        """
+        return self._resampled(factor, shift, shift)
 
     def joined(self, last: "Georeference", top: int, rows: int, cols: int) -> "Georeference":
         """Return the georeference of an image of `rows` that runs from this segment to `last`.
@@ -97,7 +100,7 @@ class Georeference:
         x, y = (a + b * across + c * down + d * both for a, b, c, d in self._bilinear)
         return x, y
 
-    def _resampled(self, step: int, left: int, top: int) -> Self:
+    def _resampled(self, step: int, left: float, top: float) -> Self:
         if (step, left, top) == (1, 0, 0):
             return self
         outwards: Affine = (step, 0, left, 0, step, top)

@@ -159,6 +159,19 @@ def test_a_tile_arrives_with_its_last_part():
     assert_reads(join(main, parts))
 
 
+@pytest.mark.parametrize("order", ["by tile", "by resolution", "listed"])
+def test_a_tile_with_one_more_part_than_it_states_is_never_blurred(order):
+    main, parts = in_resolution_order(total=2)
+    if order == "by tile":
+        parts.sort(key=lambda part: part[4:6])
+    file = wrap(join(main + tlm(parts) if order == "listed" else main, parts))
+    found = nitfstream.read(file, window=(0, 0, 40, 20))
+    np.testing.assert_array_equal(found, SCENE[:, :40, :20])
+    if order != "listed":
+        with pytest.raises(FormatError, match="already complete"):
+            nitfstream.read(iter([file]), window=(0, 0, 40, 20))
+
+
 def test_tiles_that_never_count_their_parts_arrive_at_the_end():
     main, parts = in_resolution_order(total=0)
     assert arrivals(main, parts) == [0] * 27 + [9]

@@ -195,12 +195,20 @@ def test_quality_follows_the_values_and_not_their_container(photograph, block):
     assert psnr(gdal_read(written(pixels, block=block, quality=3)), pixels, 2047) > 38
 
 
+@pytest.mark.parametrize(("quality", "decibels"), [(1, 30), (5, 50)])
+def test_high_throughput_colour_reaches_its_quality(quality, decibels):
+    pixels = noise((3, 64, 64))
+    found = by_openjpeg(written(pixels, "CD", quality=quality), pixels.shape)
+    assert psnr(found, pixels, 255) > decibels - 2
+
+
 @pytest.mark.parametrize("quality", [None, 1, 2, 3, 4, 5])
-def test_comrat_is_near_the_rate_of_a_photograph(photograph, quality):
+def test_comrat_is_the_rate_of_a_photograph(photograph, quality):
     file = written(photograph, quality=quality)
     comrat = subheader(file).comrat
     nominal = int(comrat) / 100 if quality else int(comrat.removeprefix("N")) / 10
-    assert 0.4 < 8 * len(file) / photograph.size / nominal < 2.5
+    length = nitfstream.read_metadata(file).images[0].length
+    assert 0 <= 8 * length / photograph.size - nominal < (0.01 if quality else 0.1)
 
 
 @pytest.mark.parametrize("blank", [np.s_[:64, :64], np.s_[128:], np.s_[:]])

@@ -9,6 +9,7 @@ import threading
 import imagecodecs
 import numpy as np
 import pytest
+import rasterio
 from PIL import Image
 
 import nitfstream
@@ -293,3 +294,19 @@ def test_every_call_gives_the_same_level(tmp_path):
     for tile in nitfstream.tiles(file, size=12, overlap=2, reduce=4):
         row, col, height, width = tile.window
         np.testing.assert_array_equal(tile.pixels, level[:, row : row + height, col : col + width])
+
+
+@pytest.mark.parametrize("ic", ["NC", "C8"])
+@pytest.mark.parametrize(("reduce", "window"), [(8, None), (8, (37, 21, 200, 220))])
+def test_a_spot_stays_in_its_place_at_a_lower_resolution(ic, reduce, window, tmp_path):
+    rows, cols = np.mgrid[:256, :256]
+    spot = 2000 * np.exp(-((rows - 140) ** 2 + (cols - 110) ** 2) / 800)
+    grid = {"crs": "EPSG:32633", "transform": (1, 0, 500000, 0, -1, 4600000)}
+    nitfstream.write(source := tmp_path / "in.ntf", spot.astype("uint16"), compression=ic, **grid)
+    nitfstream.extract(source, tmp_path / "out", reduce=reduce, window=window)
+    for path in [tmp_path / "out" / "image-0.tif"]:
+        with rasterio.open(path) as small:
+            values = small.read(1).astype(float)
+            row, col = ((values * along).sum() / values.sum() for along in np.indices(values.shape))
+            found = small.transform * (col + 0.5, row + 0.5)
+        assert found == pytest.approx((500110.5, 4599859.5), abs=0.3)
