@@ -33,6 +33,7 @@ GROUPS = {
     ),
     "Writing": "write Writer ImageWriter AsyncWriter AsyncImageWriter output_of",
     "Receiving": "Receiver",
+    "Sending": "send asend Receipt",
     "Whole jobs": "extract preview convert finalize pack validate avalidate Finding",
     "One pass with several consumers": (
         "run arun Consumer Gate Validator Finalizer Extractor Previewer Converter"
