@@ -198,6 +198,7 @@ def unfinished(link: Link) -> Iterator[tuple[str, str] | Exception]:
     """
     for entry in entries_of(link):
         if not entry.try_lock():
+            diagnostics.info(f"left {entry.folder} to the sender that is at it")
             continue
         try:
             record = entry.read()
