@@ -103,3 +103,27 @@ def test_receive_stores_a_whole_file_and_keeps_a_cut_one(scene):
         assert preview.format == "PNG"
     assert cut["status"] == "partial"
     assert Path(cut["path"]).read_bytes() == scene[:50_000]
+
+
+def test_uploads_lock_and_empty_their_spool(scene):
+    from nitfstream.transport.descriptors import is_being_written
+    from nitfstream.transport.tus.spool import SpoolEntry
+
+    first, second = (SpoolEntry(Path("spool", "0" * 32)) for _ in range(2))
+    assert first.try_lock() and not second.try_lock()
+    first.unlock()
+    with open("scene.ntf", "ab"):
+        assert is_being_written("scene.ntf")
+    assert not is_being_written("scene.ntf")
+
+    receive = [*COMMAND, "receive", "--listen", "http://127.0.0.1:0", "-o", "inbox"]
+    with subprocess.Popen(receive, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as receiver:
+        try:
+            url = receiver.stderr.readline().decode().split()[-1]
+            options = f"--to {url}/files/ --spool spool --retry-for 20 --remove-sent"
+            lines = run(f"send - scene.ntf {options}", stdin=scene).splitlines()
+        finally:
+            receiver.kill()
+    assert [Path(json.loads(line)["path"]).read_bytes() for line in lines] == [scene, scene]
+    assert not Path("scene.ntf").exists()
+    assert not any(Path("spool").iterdir())
