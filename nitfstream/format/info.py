@@ -20,7 +20,7 @@ from nitfstream.format.compression import compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.types import Date, Timestamp
-from nitfstream.format.geo.statements import model_names
+from nitfstream.format.geo.tres import model_names
 from nitfstream.format.header import Header, geo_fields, georeference_of, type_name
 from nitfstream.format.metadata import Segment
 from nitfstream.format.security import CLASSIFICATION_NAMES, highest_marking, marking

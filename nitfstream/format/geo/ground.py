@@ -25,8 +25,13 @@ from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.radar import RadarProduct, SicdModel, SiddModel
 from nitfstream.format.geo.rational import RpcModel, RsmModel
 from nitfstream.format.geo.sensor_model import MapModel, SensorModel, or_nan
-from nitfstream.format.geo.statements import model_names
-from nitfstream.format.geo.tres import read_corners, read_geolob, read_position, to_full_image
+from nitfstream.format.geo.tres import (
+    model_names,
+    read_corners,
+    read_geolob,
+    read_position,
+    to_full_image,
+)
 
 if TYPE_CHECKING:
     import numpy as np

@@ -32,7 +32,6 @@ from nitfstream.format.geo.tres import (
     GEOLOB_TAGS,
     geolob_transform,
     read_blocka,
-    read_corners,
     read_cscrna,
     read_geolob,
     read_rpf_coverage,
@@ -42,7 +41,6 @@ from nitfstream.format.geo.tres import (
 IGEOLO = "IGEOLO"
 RSM = "RSM"
 """The name of the statement that all TREs whose tags start with these letters make together."""
-_RSM_MODEL_TAGS = ("RSMIDA", "RSMPCA", "RSMPIA", "RSMGGA", "RSMGIA")
 
 # In metres, a whole step of the last digit in both directions, since some producers truncate.
 _PRECISIONS = {"G": 44.0, "C": 44.0, "D": 158.0, BLOCKA_TAG: 0.2, CSCRNA_TAG: 1.6}
@@ -83,21 +81,6 @@ def statements(geo: GeoFields) -> list[Statement]:
         if any(map(any, corners)):
             found.append(Statement(IGEOLO, corners, precision * 10 ** math.ceil(blanks)))
     return found
-
-
-def model_names(geo: GeoFields, position: Georeference) -> list[str]:
-    """Return the sensor models that these fields state, with the best first.
-
-    A model counts whether or not it can be evaluated. `position` is the image's map position.
-    """
-    has = {
-        "rsm": any(tre.tag in _RSM_MODEL_TAGS for tre in geo.tres),
-        # An RPC whose SUCCESS is 0 says itself that it is no model.
-        "rpc": any(tre.tag in rpc.TAGS and not tre.data.startswith(b"0") for tre in geo.tres),
-        "transform": position.transform,
-        "corners": position.points or read_corners(geo),
-    }
-    return [name for name, is_stated in has.items() if is_stated]
 
 
 def _agree(first: Statement, second: Statement, geo: GeoFields) -> bool:

@@ -24,6 +24,7 @@ from nitfstream.format.geo.affine import Affine, Point
 from nitfstream.format.geo.crs import METHODS, WGS84, Crs, Projection
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import Corner, GeoFields, decode_corners, decode_grid, outline
+from nitfstream.format.geo.rpc import TAGS as RPC_TAGS
 from nitfstream.format.geo.rpc import Rpc, in_other_pixels, rpc
 from nitfstream.format.tre import Tre
 
@@ -39,6 +40,7 @@ _BLOCKA_DEFAULTS = {"block_instance": 1, "n_gray": 0, "reserved_2": "010.0"}
 
 ICHIP_TAGS = ("ICHIPB", "ICHIPA")  # The older one has the same fields.
 
+_RSM_MODEL_TAGS = ("RSMIDA", "RSMPCA", "RSMPIA", "RSMGGA", "RSMGIA")
 _ICHIPB_CORNERS = ("11", "12", "22", "21")
 
 
@@ -70,6 +72,21 @@ def read_georeference(geo: GeoFields) -> Georeference:
 def read_position(geo: GeoFields) -> Georeference:
     """Return the georeference from the most exact source, without its RPC."""
     return read_geolob(geo) or read_rpf_coverage(geo) or read_corners(geo)
+
+
+def model_names(geo: GeoFields, position: Georeference) -> list[str]:
+    """Return the sensor models that these fields state, with the best first.
+
+    A model counts whether or not it can be evaluated. `position` is the image's map position.
+    """
+    has = {
+        "rsm": any(tre.tag in _RSM_MODEL_TAGS for tre in geo.tres),
+        # An RPC whose SUCCESS is 0 says itself that it is no model.
+        "rpc": any(tre.tag in RPC_TAGS and not tre.data.startswith(b"0") for tre in geo.tres),
+        "transform": position.transform,
+        "corners": position.points or read_corners(geo),
+    }
+    return [name for name, is_stated in has.items() if is_stated]
 
 
 def read_corners(geo: GeoFields) -> Georeference:
