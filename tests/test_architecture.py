@@ -131,6 +131,13 @@ def test_only_as_source_and_as_sink_ask_what_they_were_given():
         "transport.descriptors.path_of_open",  # Asks whether an open file's name is a path.
         "cli.options.link_to",  # Refuses --spool where no upload would use it.
         "cli.options._gets_headers",  # Keeps --header for the HTTP requests that it is meant for.
+        "receiver.settings.destination",  # Refuses an output that is no folder of any kind.
+        "receiver.tus._own_url",  # Writes the receiver's own address.
+        # These look at an address to listen on, which is neither a source nor a sink.
+        "cli.receive._check_security",
+        "cli.receive._monitor_address",
+        "cli.receive._url",
+        "cli.receive.command",
         "xarray_backend.guess_can_open",  # Answers xarray about an object that may be no source.
     }
 

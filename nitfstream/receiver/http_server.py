@@ -76,7 +76,7 @@ class HttpServer:
         config.load()
         config.ssl = tls
         if app is None:
-            listener = _Listener(listener, self._room, is_plain=tls is None)
+            listener = _BoundedListener(listener, self._room, is_plain=tls is None)
         self._servers.append((uvicorn.Server(config), listener))
 
     def stop(self) -> None:
@@ -114,7 +114,7 @@ class _Room:
         self.size, self.taken = size, 0
 
 
-class _Connection(socket.socket):
+class _CountedSocket(socket.socket):
     """An accepted socket that gives its place back when it is closed."""
 
     room: _Room | None = None
@@ -126,7 +126,7 @@ class _Connection(socket.socket):
         super().close()
 
 
-class _Listener(socket.socket):
+class _BoundedListener(socket.socket):
     """A listening socket that accepts no more connections than there is room for.
 
     asyncio accepts until descriptors run out, and the open uploads could then not be written.
@@ -152,7 +152,7 @@ class _Listener(socket.socket):
                     )
                     accepted.recv(1 << 16)  # Unread bytes would make the close a reset.
             raise BlockingIOError
-        connection = _Connection(fileno=accepted.detach())
+        connection = _CountedSocket(fileno=accepted.detach())
         connection.room = self._room
         self._room.taken += 1
         return connection, address

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from nitfstream.errors import FormatError, LinkError, MarkingError, NitfError
 from nitfstream.parser.events import Anomaly, Event, FileEnd, FileStart
 from nitfstream.pipeline.events import drain_after_error, is_padding, push
-from nitfstream.receiver.records import Record
+from nitfstream.receiver.records import UploadRecord
 from nitfstream.receiver.store import Store
 from nitfstream.receiver.upload import Upload
 from nitfstream.transport.link import describe
@@ -86,8 +86,8 @@ class IncomingStream:
         if self._previous:
             self._store.delivery.wait_for(self._previous)
 
-    def _record(self) -> Record:
-        return Record(peer=self._peer, client=self.client)
+    def _record(self) -> UploadRecord:
+        return UploadRecord(peer=self._peer, client=self.client)
 
     def _keep(self, events: Iterable[Event]) -> None:
         for event in events:

@@ -32,7 +32,7 @@ class HttpError(Exception):
         )
 
 
-class RequestBody:
+class IncomingBody:
     """A request's body, which can be ended while it waits for its sender."""
 
     def __init__(self, request: Request, receive: Receive, timeout: float) -> None:

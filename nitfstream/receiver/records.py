@@ -32,7 +32,7 @@ def _new_id() -> str:
 
 
 @dataclass(slots=True)
-class Outcome:
+class UploadOutcome:
     """How an upload ended. It is recorded first, and its files are then named to match."""
 
     status: Status
@@ -55,7 +55,7 @@ class Outcome:
 
 
 @dataclass(slots=True)
-class Record:
+class UploadRecord:
     """What is known of an upload besides its bytes."""
 
     id: str = field(default_factory=_new_id)
@@ -71,7 +71,7 @@ class Record:
     """The SHA-256 that the sender gave for the whole file, in hex."""
     is_partial: bool = False
     """Whether the sender said that its producer died."""
-    outcome: Outcome | None = None
+    outcome: UploadOutcome | None = None
     receipt: ReceiptJson | None = None
 
 
@@ -96,11 +96,11 @@ class Records:
         if self._lock:
             self._lock.close()
 
-    def save(self, record: Record, *, sync: bool = True) -> None:
+    def save(self, record: UploadRecord, *, sync: bool = True) -> None:
         if self.is_owned:
             self._write(self._path("open", record.id), dataclasses.asdict(record), sync)
 
-    def retire(self, record: Record) -> None:
+    def retire(self, record: UploadRecord) -> None:
         """Mark that a receipt has been announced. It is kept if a sender can ask for it."""
         if self.is_owned:
             path = self._path("open", record.id)
@@ -109,7 +109,7 @@ class Records:
             else:
                 os.replace(path, self._path("closed", record.id))
 
-    def open_records(self) -> Iterator[Record]:
+    def open_records(self) -> Iterator[UploadRecord]:
         for path in sorted((self.folder / "open").glob("*.json")):
             try:
                 yield _read(path)
@@ -117,13 +117,13 @@ class Records:
                 _log.warning("the record %s is damaged, so its upload cannot go on", path)
                 path.replace(path.with_suffix(".damaged"))
 
-    def closed_record(self, id: str) -> Record | None:
+    def closed_record(self, id: str) -> UploadRecord | None:
         try:
             return _read(self._path("closed", id)) if ID.fullmatch(id) else None
         except (FileNotFoundError, ValueError, TypeError, KeyError):
             return None
 
-    def update_closed(self, record: Record) -> None:
+    def update_closed(self, record: UploadRecord) -> None:
         self._write(self._path("closed", record.id), dataclasses.asdict(record), sync=True)
 
     def prune(self, before: float) -> None:
@@ -189,10 +189,10 @@ class Records:
             sync_folder(path.parent)
 
 
-def _read(path: Path) -> Record:
+def _read(path: Path) -> UploadRecord:
     fields = json.loads(path.read_bytes())
-    outcome = fields["outcome"] and Outcome(**fields["outcome"])
-    return Record(**{**fields, "outcome": outcome})
+    outcome = fields["outcome"] and UploadOutcome(**fields["outcome"])
+    return UploadRecord(**{**fields, "outcome": outcome})
 
 
 def _try_lock(path: Path) -> IO[bytes] | None:

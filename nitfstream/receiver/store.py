@@ -17,7 +17,7 @@ after anything that the sender says:
         hooks/              the receipts that a hook has yet to take
         scratch/            temporary files, which each start removes
 
-A record is a JSON object with the fields of `records.Record`, and is replaced in one step. It gains
+A record is a JSON object with the fields of `UploadRecord`, and is replaced in one step. It gains
 an `outcome` when the upload ends, before any file is renamed, and a `receipt` once the products are
 made and any object store has the files. It holds no token. With an object store, this folder is the
 spool, and an upload's files leave it once they are in the store.
@@ -47,7 +47,7 @@ from typing import TYPE_CHECKING
 from nitfstream.errors import MarkingError, NitfError, UsageError
 from nitfstream.receiver.delivery import Delivery
 from nitfstream.receiver.inspection import MemoryBudget
-from nitfstream.receiver.records import ID, Cause, Outcome, Record, Records
+from nitfstream.receiver.records import ID, Cause, Records, UploadOutcome, UploadRecord
 from nitfstream.receiver.settings import FileTooLarge, Settings
 from nitfstream.receiver.upload import Upload
 from nitfstream.transport.descriptors import is_abandoned
@@ -180,12 +180,12 @@ class Store:
         record = self.records.closed_record(id)
         return Upload(record, self.settings, self._budget) if record else None
 
-    def add(self, record: Record) -> Upload:
+    def add(self, record: UploadRecord) -> Upload:
         """Return a new upload that has no record on the disk."""
         upload = self._uploads[record.id] = Upload(record, self.settings, self._budget)
         return upload
 
-    def create(self, record: Record) -> Upload:
+    def create(self, record: UploadRecord) -> Upload:
         """Begin an upload. Raises `OSError` if the disk has no room for a new one."""
         self.settings.check_size(record.length or 0)
         self._check_room(record.length or 0)
@@ -325,7 +325,7 @@ class Store:
         self.reject(upload, "the bytes do not have the SHA-256 that the sender gave", "digest")
         return True
 
-    def _end(self, upload: Upload, outcome: Outcome, after: str | None = None) -> None:
+    def _end(self, upload: Upload, outcome: UploadOutcome, after: str | None = None) -> None:
         record = upload.record
         record.outcome = outcome
         try:
@@ -386,7 +386,7 @@ class Store:
     def _adopt(self, part: Path, id: str) -> None:
         """Make an upload of a part that has no record, as earlier releases left them."""
         # Of two parts with one id, one is a copy that was being finalized. It may be either.
-        upload = self.add(Record() if id in self._uploads else Record(id=id))
+        upload = self.add(UploadRecord() if id in self._uploads else UploadRecord(id=id))
         part.rename(upload.part)
         upload.find_size()
 

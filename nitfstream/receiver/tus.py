@@ -35,7 +35,7 @@ from nitfstream.receiver.messages import (
     ALGORITHMS,
     OFFSET_STREAM,
     HttpError,
-    RequestBody,
+    IncomingBody,
     checksum_in,
     digest_in,
     filename_in,
@@ -44,7 +44,7 @@ from nitfstream.receiver.messages import (
     number_in,
     says_partial,
 )
-from nitfstream.receiver.records import Cause, Record
+from nitfstream.receiver.records import Cause, UploadRecord
 from nitfstream.receiver.settings import FileTooLarge, ReceiptJson
 from nitfstream.receiver.store import Store
 from nitfstream.receiver.tcp_server import name_of
@@ -77,7 +77,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass
 class _Turn:
-    latest: RequestBody
+    latest: IncomingBody
     lock: anyio.Lock = field(default_factory=anyio.Lock)
     requests: int = 0
 
@@ -99,7 +99,7 @@ class Routes:
         self._timeout = timeout or math.inf
         self.max_connections = max_connections
         self._turns: dict[str, _Turn] = {}
-        self._bodies: set[RequestBody] = set()
+        self._bodies: set[IncomingBody] = set()
         # A sync may take long, so it must not use up the threads that take other uploads' bytes.
         self._writers, self._syncers = anyio.CapacityLimiter(4), anyio.CapacityLimiter(8)
 
@@ -114,7 +114,7 @@ class Routes:
         method = request.headers.get("x-http-method-override", request.method).upper()
         self._store.counters.add(f"requests {method if method in _METHODS else 'other'}")
         try:
-            body = RequestBody(request, receive, self._timeout)
+            body = IncomingBody(request, receive, self._timeout)
             response = await self._route(method, request, body)
         except HttpError as reply:
             response = reply.response
@@ -138,7 +138,7 @@ class Routes:
             await unread.discard()
             await send({"type": "http.response.body"})
 
-    async def _route(self, method: str, request: Request, body: RequestBody) -> Response:
+    async def _route(self, method: str, request: Request, body: IncomingBody) -> Response:
         path = request.scope["path"].removeprefix(request.scope.get("root_path", ""))
         if path == "/healthz" and method in ("GET", "HEAD"):
             return health(self._store)
@@ -182,7 +182,7 @@ class Routes:
         }
         return Response(None, 204, headers)
 
-    async def _post(self, request: Request, body: RequestBody, record: Record) -> Response:
+    async def _post(self, request: Request, body: IncomingBody, record: UploadRecord) -> Response:
         headers = request.headers
         record.length, defers = (
             number_in(headers, "Upload-Length"),
@@ -208,7 +208,7 @@ class Routes:
             raise
         return Response(None, 201, location | self._progress(upload))
 
-    async def _put(self, request: Request, body: RequestBody, record: Record) -> Response:
+    async def _put(self, request: Request, body: IncomingBody, record: UploadRecord) -> Response:
         record.protocol, record.length, body.is_resumable = "put", body.size, False
         upload = await self._run(self._store.create, record)
         try:
@@ -228,7 +228,7 @@ class Routes:
         # Without a receipt the file is in the spool, and the next start will deliver it.
         return json_response(self._receipt(upload), 201 if upload.record.receipt else 202)
 
-    async def _patch(self, request: Request, body: RequestBody, upload: Upload) -> Response:
+    async def _patch(self, request: Request, body: IncomingBody, upload: Upload) -> Response:
         headers = request.headers
         self._raise_refusal(upload)
         if not is_offset_stream(headers):
@@ -274,7 +274,7 @@ class Routes:
         return upload.record.receipt or so_far | {"status": "receiving", "path": None}
 
     async def _receive(
-        self, upload: Upload, body: RequestBody, checksum: tuple[str, bytes] | None
+        self, upload: Upload, body: IncomingBody, checksum: tuple[str, bytes] | None
     ) -> None:
         """Add a body to an upload. However the request ends, what was kept is then on the disk."""
         try:
@@ -288,7 +288,7 @@ class Routes:
                 await self._run(self._store.checkpoint, upload)
         self._raise_refusal(upload, just_ended=True)
 
-    async def _copy(self, upload: Upload, body: RequestBody) -> None:
+    async def _copy(self, upload: Upload, body: IncomingBody) -> None:
         while chunk := await body.read():
             _check_fits(_offset_of(upload) + len(chunk), upload.record.length)
             await anyio.to_thread.run_sync(self._store.append, upload, chunk, limiter=self._writers)
@@ -297,7 +297,7 @@ class Routes:
                 return
 
     async def _copy_checked(
-        self, upload: Upload, body: RequestBody, algorithm: str, sum: bytes
+        self, upload: Upload, body: IncomingBody, algorithm: str, sum: bytes
     ) -> None:
         """Hold a body aside until it has matched its Upload-Checksum."""
         held = _HeldBody(self._store, upload, algorithm)
@@ -317,8 +317,8 @@ class Routes:
             with anyio.CancelScope(shield=True):
                 await self._run(held.close)
 
-    def _record(self, request: Request, client: str | None, name: str | None) -> Record:
-        return Record(
+    def _record(self, request: Request, client: str | None, name: str | None) -> UploadRecord:
+        return UploadRecord(
             peer=name_of(request.client) if request.client else None,
             client=client,
             name=name,
@@ -337,7 +337,7 @@ class Routes:
         raise HttpError(401, message, {"WWW-Authenticate": "Bearer"})
 
     @contextlib.contextmanager
-    def _admitted(self, body: RequestBody) -> Iterator[None]:
+    def _admitted(self, body: IncomingBody) -> Iterator[None]:
         if self._store.is_stopping:
             raise HttpError(503, "the receiver is stopping", _RETRY_AFTER)
         if len(self._bodies) >= self.max_connections:
@@ -350,7 +350,7 @@ class Routes:
             self._bodies.remove(body)
 
     @contextlib.asynccontextmanager
-    async def _turn(self, upload: Upload, body: RequestBody) -> AsyncIterator[None]:
+    async def _turn(self, upload: Upload, body: IncomingBody) -> AsyncIterator[None]:
         id = upload.record.id
         if turn := self._turns.get(id):
             turn.latest.end(HttpError(409, "a newer request has taken over the upload"))

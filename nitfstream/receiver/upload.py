@@ -18,7 +18,7 @@ from nitfstream.parser.events import Event, FileEnd, bytes_of
 from nitfstream.pipeline.consumer import RunContext
 from nitfstream.pipeline.events import drive
 from nitfstream.receiver.inspection import Inspection, MemoryBudget, ParsingInspection
-from nitfstream.receiver.records import Cause, Outcome, Record, Status
+from nitfstream.receiver.records import Cause, Status, UploadOutcome, UploadRecord
 from nitfstream.receiver.settings import Settings
 from nitfstream.rewrite.finalize import PlainFile
 from nitfstream.transport.atomic import AtomicFile, rename_exclusively, sync_folder, sync_to_disk
@@ -29,7 +29,7 @@ from nitfstream.transport.sources import as_source
 class Upload:
     """A TCP connection gives it events, with `take`. An HTTP request gives it bytes: `append`."""
 
-    def __init__(self, record: Record, settings: Settings, budget: MemoryBudget) -> None:
+    def __init__(self, record: UploadRecord, settings: Settings, budget: MemoryBudget) -> None:
         self.record = record
         self.lock = threading.Condition()
         self.size = 0
@@ -62,11 +62,11 @@ class Upload:
     def stored(self) -> Path | None:
         """The file that the outcome names, in the local folder."""
         match self.record.outcome:
-            case Outcome(status="complete"):
+            case UploadOutcome(status="complete"):
                 return self.path()
-            case Outcome(status="partial"):
+            case UploadOutcome(status="partial"):
                 return self.path(".ntf.partial")
-            case Outcome(status="duplicate", original=original):
+            case UploadOutcome(status="duplicate", original=original):
                 return self._settings.folder / f"{original}.ntf"
         return None
 
@@ -168,9 +168,9 @@ class Upload:
 
     def outcome(
         self, status: Status, error: str | None = None, cause: Cause | None = None
-    ) -> Outcome:
+    ) -> UploadOutcome:
         seen = self.inspection
-        return Outcome(
+        return UploadOutcome(
             status=status,
             size=self.received,
             sha256=self.sha256(),
@@ -271,7 +271,7 @@ class Upload:
             raise
         return inspection
 
-    def _write_finalized(self, outcome: Outcome) -> None:
+    def _write_finalized(self, outcome: UploadOutcome) -> None:
         """Write the file with true lengths, and what followed it. The part stays for products."""
         assert outcome.file_end is not None
         if (remainder := self.remainder) and not remainder.exists():
