@@ -22,6 +22,7 @@ import anyio.lowlevel
 import anyio.to_thread
 from anyio.streams.memory import MemoryObjectSendStream
 
+from nitfstream.errors import MarkingError
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.state import Selection
 from nitfstream.pipeline.consumer import RunContext
@@ -56,15 +57,17 @@ class TaskContext(RunContext):
             return
         opened = sink.aopen()
 
-        async def abandon() -> None:
+        async def abandon(error: BaseException) -> None:
+            # A refusal tells the sink to keep nothing. Any other error is a cancellation to it.
+            reason = error if isinstance(error, MarkingError) else Cancelled()
             with anyio.CancelScope(shield=True):
-                await opened.__aexit__(Cancelled, Cancelled(), None)
+                await opened.__aexit__(type(reason), reason, None)
 
         send = self._result_of(opened.__aenter__())
         try:
             yield send if isinstance(send, ByteWriter) else ByteWriter(_LoopFile(send, self))
-        except BaseException:
-            self.wait_for(abandon())
+        except BaseException as error:
+            self.wait_for(abandon(error))
             raise
         self.wait_for(opened.__aexit__(None, None, None))
 

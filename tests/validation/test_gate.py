@@ -8,6 +8,8 @@ import pytest
 
 import nitfstream as ns
 from tests.support import Pipe
+from tests.support.links import wait_until
+from tests.support.receivers import receiving
 from tests.support.streams import ARRAY, streamed
 
 LEVEL = 119  # FSCLAS follows 119 bytes of the file header (2500C table A-1).
@@ -41,6 +43,7 @@ def gate():
     return ns.Gate(accept=["UNCLASSIFIED"])
 
 
+@pytest.mark.filterwarnings("ignore:.*the trailer changes")
 @pytest.mark.parametrize("place", SECRET_IN)
 def test_every_header_is_checked_from_a_path_and_from_a_parser(place, tmp_path):
     (path := tmp_path / "a.ntf").write_bytes(SECRET_IN[place])
@@ -105,6 +108,25 @@ def test_a_refusal_leaves_no_output(file, is_async, tmp_path):
     with pytest.raises(ns.MarkingError) as caught:
         asyncio.run(ns.arun(file, *consumers)) if is_async else ns.run(file, *consumers)
     assert (list(tmp_path.iterdir()), extractor.paths) == ([], [])
+    assert not hasattr(caught.value, "__notes__")
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_refusal_cancels_an_upload_and_empties_its_spool(is_async, tmp_path):
+    inbox, spool = tmp_path / "inbox", tmp_path / "spool"
+
+    def source():
+        yield PLAIN
+        wait_until(lambda: list(inbox.glob("*.part")))
+        yield SECRET_IN["file header"]
+
+    with receiving(inbox) as server:
+        consumers = gate(), ns.Finalizer(ns.Link(f"{server.url}/files/", spool=spool))
+        with pytest.raises(ns.MarkingError) as caught:
+            asyncio.run(ns.arun(source(), *consumers)) if is_async else ns.run(source(), *consumers)
+        assert [receipt["status"] for receipt in server.stop()] == ["rejected"]
+    assert [path.name for path in inbox.iterdir()] == [".nitfstream"]
+    assert not any(path.stat().st_size > 1000 for path in spool.rglob("*") if path.is_file())
     assert not hasattr(caught.value, "__notes__")
 
 

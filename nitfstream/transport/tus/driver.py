@@ -259,6 +259,15 @@ def warn_in_background(text: str) -> None:
         diagnostics.warn(text)
 
 
+def terminate(link: Link, url: httpx.URL) -> bool:
+    """Ask a server once to remove an upload, and return whether it did."""
+    with _http_client(replace(link, timeout=_SHORTEST_TIMEOUT)) as http:
+        try:
+            return http.delete(url, headers={"tus-resumable": "1.0.0"}).is_success
+        except (httpx.HTTPError, ssl.SSLError):
+            return False
+
+
 def _http_client(link: Link) -> httpx.Client:
     arguments = settings(link)
     arguments["headers"].update({name: text.strip() for name, text in (link.headers or {}).items()})

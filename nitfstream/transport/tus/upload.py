@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Self
 import httpx
 
 from nitfstream import diagnostics
-from nitfstream.errors import UsageError
+from nitfstream.errors import MarkingError, UsageError
 from nitfstream.transport.atomic import sync_to_disk
 from nitfstream.transport.link import Link
 from nitfstream.transport.receipt import Receipt, receipt_from
 from nitfstream.transport.tus.client import TusClient
 from nitfstream.transport.tus.content import Content
-from nitfstream.transport.tus.driver import UploadDriver, warn_in_background
+from nitfstream.transport.tus.driver import UploadDriver, terminate, warn_in_background
 from nitfstream.transport.tus.spool import SpoolEntry, SpoolRecord
 
 if TYPE_CHECKING:
@@ -66,6 +66,12 @@ class OutgoingUpload:
         with self._saving:
             if not self._is_closed:
                 self._entry.write(self.record)
+
+    def withdraw(self) -> bool:
+        """Stop sending, and return False if the server has the upload and did not remove it."""
+        self.driver.stop()
+        url = self._url_in(self.record)
+        return terminate(self._link, url) if url else True
 
     def result(self) -> Receipt:
         """Return the receipt of an upload that has ended, or raise its error."""
@@ -176,6 +182,9 @@ class StreamUpload(io.RawIOBase):
             try:
                 yield
                 self._end()
+            except MarkingError as refusal:
+                self._withdraw(refusal)
+                raise
             except Exception as error:
                 if self._end_as_partial():
                     self._upload.driver.join()
@@ -192,6 +201,9 @@ class StreamUpload(io.RawIOBase):
             try:
                 yield
                 await anyio.to_thread.run_sync(self._end)
+            except MarkingError as refusal:
+                await anyio.to_thread.run_sync(self._withdraw, refusal)
+                raise
             except Exception as error:
                 if self._end_as_partial():
                     await self._upload.driver.ajoin()
@@ -215,6 +227,12 @@ class StreamUpload(io.RawIOBase):
             self._upload.client.is_impatient = True
             self._upload.content.end(is_partial=True)
         return has_bytes
+
+    def _withdraw(self, refusal: MarkingError) -> None:
+        """Empty the spool, so that no later `send` delivers what a gate has refused."""
+        if not self._upload.withdraw():
+            refusal.add_note(f"{self._link} may keep what was sent before the refusal")
+        self._file.truncate(0)
 
     def _note_partial(self, error: Exception) -> None:
         with contextlib.suppress(Exception):  # The producer's error is the one to raise.
