@@ -113,7 +113,10 @@ def made_by(write, *arguments, **options):
     count = len(ns.read_metadata(file).images)
     parts = [ns.read(file, image=number) for number in range(count)]
     if "GDAL" not in said:  # The last image is always new. Salvage copies those before it.
-        assert np.array_equal(gdal_read(file, count - 1), parts[-1])
+        theirs = gdal_read(file, count - 1)
+        if theirs.dtype.kind == "c" != parts[-1].dtype.kind:  # Newer GDAL pairs I and Q.
+            theirs = np.concatenate([theirs.real, theirs.imag])
+        assert np.array_equal(theirs, parts[-1])
     return np.concatenate(parts, axis=1), file, said
 
 
