@@ -18,6 +18,7 @@ from nitfstream.format.compression import NPJE_BLOCK, NPJE_DEPTHS, NPJE_ORIGINS,
 from nitfstream.format.field_paths import Segments
 from nitfstream.format.fields.common import AREAS, ExtensionArea
 from nitfstream.format.geo.igeolo import POSITION_TAGS
+from nitfstream.format.geo.statements import moved_statements, statements
 from nitfstream.format.geo.tres import ICHIP_TAGS, to_full_image
 from nitfstream.format.header import (
     Header,
@@ -29,6 +30,7 @@ from nitfstream.format.header import (
 from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.security import security_changes
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.sicd import product_of
 from nitfstream.format.tre import Tre, split_tres
 from nitfstream.format.window import Window, ceil_div
 from nitfstream.limits import check_limit
@@ -186,7 +188,8 @@ class Chips:
         cut = cut_of(self._selection, source)._replace(window=window, bands=None)
         if pixels := self._joined:
             # An edit of the position holds for the whole image.
-            is_edited = geo_fields(pixels.header) != geo_fields(pixels.segment.header)
+            before, after = geo_fields(pixels.segment.header), geo_fields(pixels.header)
+            is_edited = moved_statements(before, after) or not statements(after)
             cut = cut._replace(
                 rows=pixels.cut.rows, joined=None if is_edited else pixels.cut.joined
             )
@@ -199,7 +202,12 @@ class Chips:
         for area in AREAS[header.kind]:
             stored = header.stored(area.data) or b""
             header = with_area(header, area, kept_tres(stored, area, POSITION_TAGS))
-        return self._with_tres(header, (tre for tre in chip.tres if tre.tag in POSITION_TAGS))
+        tres = [tre for tre in chip.tres if tre.tag in POSITION_TAGS]
+        # A radar product's XML says where the chip lies, so ICHIPB would shift it a second time.
+        is_in_xml = product_of(source) and (cut.reduce == 1 or product_of(source) != "SICD")
+        if is_in_xml and not any(tre.tag.startswith(_SENSOR_MODELS) for tre in source.tres):
+            tres = [tre for tre in tres if tre.tag not in ICHIP_TAGS or tre.tag in source.tres]
+        return self._with_tres(header, tres)
 
     def check_sensor_model(self, source: Header, report: Report) -> None:
         """Warn if ICHIPB is dropped, as readers then apply the full image's model to the chip."""

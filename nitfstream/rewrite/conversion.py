@@ -4,7 +4,7 @@
                                      +-- Transcode: decoded, and encoded again
                                      +-- LosslessCrop: some JPEG blocks, as they are
                                      +-- TileCopy: some NPJE tiles, as they are
-                                     +-- OverflowCollector: an overflow DES, less the dropped TREs
+                                     +-- OverflowCollector: an overflow DES, or a chip's radar XML
 
 Invariants:
 
@@ -27,9 +27,8 @@ from nitfstream.format import streaming_header
 from nitfstream.format.clevel import LEVELS, UNLIMITED
 from nitfstream.format.compression import compression
 from nitfstream.format.header import NITF20, Header, segment_table
-from nitfstream.format.metadata import Segment
+from nitfstream.format.metadata import Segment, holds_text
 from nitfstream.format.segments import SegmentEntry, SegmentKind
-from nitfstream.format.sicd import is_radar_xml
 from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentStart, state_of
 from nitfstream.parser.lengths import may_overstate
 from nitfstream.parser.state import FileState, Selection, SpoolFactory
@@ -44,6 +43,8 @@ from nitfstream.rewrite.chip import (
     with_own_profile,
 )
 from nitfstream.rewrite.edits import Editor, Edits, check_edit, check_result
+from nitfstream.rewrite.leftovers import leftover_warnings
+from nitfstream.rewrite.radar import RadarXml, as_only_segment, may_have_other_xml, radar_coding
 from nitfstream.rewrite.references import (
     RPF_TAGS,
     KeptSegment,
@@ -54,6 +55,7 @@ from nitfstream.rewrite.references import (
     may_be_overflow,
     move_rpf_offsets,
     owner_of,
+    send_whole,
 )
 from nitfstream.rewrite.tile_copy import TileCopy
 from nitfstream.rewrite.transcode import (
@@ -97,6 +99,9 @@ class Conversion:
         self._chips = Chips(selection, self._editor.dropped_tags)
         lost = [number for kind, number in self._segments.lost if kind == SegmentKind.IMAGE]
         self._has_cut = any(not selection.includes(n) or not selection.join for n in lost)
+        images = set(range(len(self._header.li))).difference(lost)
+        self._only_image = images.pop() if lost and len(images) == 1 else None
+        """The number of the one image that is left of several."""
         self._expected_trailer = file.trailer
         self._is_open = self._moves_frame = False
         self._segment: Copy | Transcode | LosslessCrop | TileCopy | OverflowCollector | None = None
@@ -146,6 +151,9 @@ class Conversion:
             yield from move_rpf_offsets(self._file, assembler, segments)
         if self._edits:
             check_result(self._file, manifest, self._editor)
+            headers, copies = (self._file.header, manifest.header), segments.kept.values()
+            for warning in leftover_warnings(self._editor, headers, self._file.segments, copies):
+                diagnostics.warn(warning)
         yield from assembler.close()
 
     def _open(self, first: Segment | None) -> None:
@@ -170,6 +178,7 @@ class Conversion:
             drops_tres=bool(self._editor.dropped_tags)
             or bool(transcodes and image and compression(image.ic).has_own_tres),
             must_wait=self._moves_frame
+            or bool(image and self._only_image is not None and may_have_other_xml(image))
             or bool(completes and not self._resources.seekable)
             or bool(image and self._chips.must_wait(self._file, image)),
         )
@@ -219,7 +228,10 @@ class Conversion:
             return self._plan_pixels(segment, coding, report)
         if coding and not _can_transcode(segment.header, coding):
             report(f"copied as it is, since {segment.header.ic} cannot be recoded")
-        return self._copy(segment, self._copied(segment.header, segment.index, report))
+        header = self._copied(segment.header, segment.index, report)
+        if self._has_cut and segment.kind == SegmentKind.DES and holds_text(header):
+            return OverflowCollector(functools.partial(self._write_xml, header))
+        return self._copy(segment, header)
 
     def _plan_pixels(
         self, image: Segment, asked: Mapping[str, Any], report: Report
@@ -240,7 +252,7 @@ class Conversion:
 
         coding, is_cut = asked, cut_of(selection, image.header).changes(image.header)
         if is_cut or selection.join:
-            coding = coding_for(image.header, selection, asked, report)
+            coding = coding_for(image.header, selection, radar_coding(image.header, asked), report)
         if selection.join:
             self._joined = pixels
             chips.join(pixels)
@@ -261,6 +273,24 @@ class Conversion:
         if (self._length() or 0) > self._file.limits.metadata_bytes and not self._edits:
             return self._copy(des, header)
         return OverflowCollector(functools.partial(self._overflows.write, des, header, owner))
+
+    def _write_xml(self, header: Header, data: bytes) -> Output:
+        """Write the DES that has just ended, with any radar XML in it made to fit the chip."""
+        segments, kept = self._file.segments, self._segments.kept
+        radar = RadarXml(self._selection, lambda image: (SegmentKind.IMAGE, image) in kept)
+        des = segments[-1]
+        may_drop = self._only_image is not None and not self._assembler.manifest.is_declared
+        if may_drop and radar.is_orphan(segments):
+            _reporter(des)("dropped, as its XML is of an image that was not chosen")
+            self._segments.lose(des)
+            return
+        try:
+            header, data = radar.matched(segments, header, self._window) or (header, data)
+        except ValueError as error:
+            _reporter(des)(f"its SICD or SIDD XML no longer fits the pixels that remain: {error}")
+        part = Planned(header, len(data), data)
+        kept[des.kind, des.index] = KeptSegment(des, part, {})
+        yield from send_whole(self._assembler, part)
 
     def _copy(self, segment: Segment, header: Header) -> Copy:
         length, is_image = self._length(), segment.kind == SegmentKind.IMAGE
@@ -313,8 +343,6 @@ class Conversion:
             kept = self._segments.kept.get((owner.kind, owner.index))
             if kept and kept.is_decoded:
                 check_transcodable(owner.header)
-        elif self._segment and self._has_cut and is_radar_xml(end.segment):
-            _reporter(end.segment)("its SICD or SIDD XML no longer fits the pixels that remain")
         self._segment = None
 
     def _apply_trailer(self, replaced: HeaderReplaced) -> Output:
@@ -335,7 +363,10 @@ class Conversion:
             yield from self._assembler.revise(kept.part, header)
 
     def _edited(self, header: Header, index: int) -> Header:
-        return self._segments.relinked(self._editor.edited(header, index), header, index)
+        edited = self._editor.edited(header, index)
+        if self._only_image == index and "iid1" not in self._editor.settings(header.kind, index):
+            edited = as_only_segment(edited)
+        return self._segments.relinked(edited, header, index)
 
     def _copied(self, header: Header, index: int, report: Callable[[str], None]) -> Header:
         edited = self._edited(header, index)

@@ -185,9 +185,11 @@ class Editor:
 
     @property
     def may_resize_later_subheaders(self) -> bool:
-        """Whether a subheader after the first may come out with another length."""
+        """Whether a later subheader than the first, or an overflow DES, may get another length."""
         resized = [each.segments for each in self._assignments if each.name.endswith(_RESIZING)]
         resized += [each.segments for each in self.tre_assignments]
+        if self.tre_assignments or any(each.name == "igeolo" for each in self._assignments):
+            resized.append(Segments(SegmentKind.DES))  # An overflow DES may lose or change a TRE.
         return any(
             self.dropped_tags or any(s.includes(*entry[:2]) for s in (*resized, *self._added))
             for entry in segment_table(self._file).entries[1:]
@@ -247,6 +249,9 @@ class Editor:
         if header.kind == SegmentKind.IMAGE and header.ncols and (of_tres or "igeolo" in settings):
             is_moved = bool(moved_statements(geo_fields(source), geo_fields(header)))
             header, consequences = _with_one_position(source, header)
+        if is_moved or self.dropped_tags.position:
+            # Without its offset, an RPF frame's old coverage is not read, and so is not restated.
+            header = with_file(header, self._file, None)
         areas, overflowing = AREAS[header.kind], {}
         additions = headers.encoded_tres(self._additions(header.kind, number), areas)
         for area in areas:

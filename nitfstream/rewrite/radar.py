@@ -21,10 +21,17 @@ _NO_CHECKSUM = 99_999
 
 
 def as_only_segment(image: Header) -> Header:
-    """Return a product's subheader with the name of a segment that is alone in its file."""
+    """Return a product's subheader as that of a segment which is alone in its file."""
     if product := product_of(image):
-        return image._replace(iid1="SICD000" if product == "SICD" else "SIDD001001")
+        return image._replace(
+            iid1="SICD000" if product == "SICD" else "SIDD001001", ialvl=0, iloc=(0, 0)
+        )
     return image
+
+
+def may_have_other_xml(image: Header) -> bool:
+    """Return whether the file may hold further products, as a SIDD can, each with its own DES."""
+    return product_of(image) not in (None, "SICD")
 
 
 def radar_coding(image: Header, coding: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -44,8 +51,7 @@ class RadarXml:
     def is_orphan(self, segments: Sequence[Segment]) -> bool:
         """Return whether the last segment is the XML of a SIDD product that was not chosen."""
         own = self._images(segments)
-        is_chosen = any(self._is_kept(image.index) for image in own)
-        return self._selection.image is not None and bool(own) and not is_chosen
+        return bool(own) and not any(self._is_kept(image.index) for image in own)
 
     def matched(
         self, segments: Sequence[Segment], header: Header, window: Window | None
@@ -64,7 +70,7 @@ class RadarXml:
             return None  # The XML of the SICD that a SIDD was made from stays true.
         heights, cols = [image.header.nrows or 0 for image in own], own[0].header.ncols
         kept = [at for at, image in enumerate(own) if self._is_kept(image.index)]
-        if not kept or (len(kept) < len(own) and selection.image is None):
+        if len(kept) not in (1, len(own)):
             raise ValueError("some of its segments were dropped")
         if selection.bands not in (None, tuple(range(len(own[0].header.irepband)))):
             raise ValueError("it cannot describe a choice of bands")

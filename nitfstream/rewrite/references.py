@@ -148,9 +148,7 @@ class OverflowCollector:
     def take(self, event: Event) -> Output:
         if isinstance(event, SegmentData):
             self._data += event.raw
-            check_limit(
-                state_of(event).limits, "metadata_bytes", len(self._data), "an overflow DES"
-            )
+            check_limit(state_of(event).limits, "metadata_bytes", len(self._data), "a DES")
         elif isinstance(event, SegmentEnd):
             yield from self._write(bytes(self._data))
 
@@ -208,7 +206,7 @@ class Overflows:
             return
         part = Planned(subheader, len(data or _FILLER), data or _FILLER)
         self._segments.kept[des.kind, des.index] = KeptSegment(des, part, stale)
-        yield from self._send(part)
+        yield from send_whole(self._assembler, part)
 
     def add_new(self) -> Output:
         """Write a DES for each area that has none yet, and no room for its added TREs."""
@@ -217,7 +215,7 @@ class Overflows:
                 header = overflow_header(
                     owner.area, self._item(owner.key), self._headers(owner.key)[1]
                 )
-                yield from self._send(Planned(header, len(data), data))
+                yield from send_whole(self._assembler, Planned(header, len(data), data))
                 number = len(self._assembler.manifest.planned(SegmentKind.DES))
                 self._segments.new_overflows[owner] = number
 
@@ -241,11 +239,13 @@ class Overflows:
             return 0
         return self._assembler.manifest.planned(key[0]).index(self._segments.kept[key].part) + 1
 
-    def _send(self, part: Planned) -> Output:
-        self._assembler.manifest.add([part])
-        yield from self._assembler.begin(part)
-        yield from self._assembler.data(part, part.data)
-        yield from self._assembler.end(part)
+
+def send_whole(assembler: FileAssembler, part: Planned) -> Output:
+    """Write a segment whose data is all at hand."""
+    assembler.manifest.add([part])
+    yield from assembler.begin(part)
+    yield from assembler.data(part, part.data)
+    yield from assembler.end(part)
 
 
 def move_rpf_offsets(file: FileState, assembler: FileAssembler, segments: SegmentMap) -> Output:

@@ -48,6 +48,8 @@ class ExtensionLayout:
             raise UsageError(f"its fields cannot be set, since {misfit}")
         try:
             return build(field_map(record).table, values, record)
+        except UsageError:
+            raise
         except (FormatError, *_BAD_OPERAND) as error:
             raise UsageError(f"a count, width or flag is missing or wrong: {error}") from None
 
