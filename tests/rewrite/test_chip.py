@@ -154,15 +154,17 @@ def test_tres_that_come_after_the_pixels_count():
 @pytest.mark.parametrize("options", [{"window": WINDOW}, {"reduce": 2}])
 def test_a_height_and_corners_that_come_last_count(options):
     late = {"rows": None, "cols": 200, "dtype": "uint8", "late": ["corners", "rpc"]}
+    rpc = model(line_off=50, line_scale=50, samp_off=100, samp_scale=100)
+    rpc |= {"lat_off": 9.5, "lat_scale": 0.5, "long_off": 20.5, "long_scale": 0.5}
     with nitfstream.Writer(sent := Pipe(), images=1) as writer, writer.image(**late) as image:
         image.write_rows(PIXELS)
-        image.update(corners=[(10, 20), (10, 21), (9, 21), (9, 20)], rpc=model())
+        image.update(corners=[(10, 20), (10, 21), (9, 21), (9, 20)], rpc=rpc)
     made = chip(chunks(sent.getvalue()), Pipe, **options)
     assert np.array_equal(gdal_read(made), nitfstream.read(sent.getvalue(), **options))
     whole = header_of(sent.getvalue()).transform
     place = moved(whole, options.get("window", (0, 0)), options.get("reduce", 1))
     assert_lies_at(made, ("EPSG:4326", place))
-    assert header_of(made).rpc == model()
+    assert header_of(made).rpc == rpc
 
 
 def test_other_pictures_go_and_texts_stay():

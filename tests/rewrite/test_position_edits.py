@@ -8,8 +8,8 @@ import pytest
 
 import nitfstream
 from nitfstream import Tre, UsageError
-from nitfstream.cli import main
 from tests.support import Pipe
+from tests.support.commands import call
 from tests.support.places import model
 
 pytestmark = pytest.mark.filterwarnings("error::nitfstream.NitfWarning")
@@ -133,10 +133,7 @@ def test_the_commands(tmp_path):
     (tmp_path / "b.ntf").write_bytes(scene())
 
     def run(command, name, *options):
-        words = [command, tmp_path / name, "-o", tmp_path / "out.ntf", "--force", *options]
-        with pytest.raises(SystemExit) as stop:
-            main(list(map(str, words)))
-        assert not stop.value.code
+        call(command, tmp_path / name, "-o", tmp_path / "out.ntf", "--force", *options)
         return nitfstream.read_metadata(tmp_path / "out.ntf").images[0].header
 
     assert run("pack", "a.npy", "--mark", "clas=R", "--mark", "clsy=US").marking == "RESTRICTED"

@@ -33,7 +33,10 @@ def test_a_contradiction_is_a_finding_and_a_warning_wherever_the_position_is_use
     assert nitfstream.validate(written(corners=CORNERS, rpc=RPC)) == []
     with pytest.warns(nitfstream.NitfWarning, match="place the image 2,[0-9]{3} m apart"):
         file = written(corners=SHIFTED, rpc=RPC)
-    assert {(each.severity, each.field) for each in nitfstream.validate(file)} == {("warning", "IGEOLO"), ("warning", "RPC00B")}
+    assert {(each.severity, each.field) for each in nitfstream.validate(file)} == {
+        ("warning", "IGEOLO"),
+        ("warning", "RPC00B"),
+    }
 
     def opened():
         with nitfstream.open(file) as scene:
