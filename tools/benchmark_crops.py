@@ -25,7 +25,8 @@ CASES = [
 CROPPER = """
 import sys, numpy, nitfstream
 with nitfstream.open(sys.argv[1], cache=int(sys.argv[2])) as scene:
-    for row, col in numpy.random.default_rng(0).integers(0, scene.shape[1] - 256, (int(sys.argv[3]), 2)):
+    random, count = numpy.random.default_rng(0), int(sys.argv[3])
+    for row, col in random.integers(0, scene.shape[1] - 256, (count, 2)):
         scene.read(window=(row, col, 256, 256))
 print(*[line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")])
 """

@@ -9,12 +9,14 @@ Invariants:
 """
 
 import contextlib
+import math
 import mmap
 import os
+import sys
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -27,6 +29,8 @@ from nitfstream.parser.events import Block, Event, data_of, unfetched
 from nitfstream.pipeline import workers
 from nitfstream.pipeline.consumer import Want
 from nitfstream.pipeline.events import Batch, batches
+from nitfstream.pipeline.random_access import fetch_all
+from nitfstream.raster.mosaic import runs_of
 from nitfstream.transport.readers import RangeReader
 
 BlockKey: TypeAlias = tuple[int, int, int, tuple[int, ...]]
@@ -57,16 +61,18 @@ class _Decoding:
 
 
 class BlockCache:
-    def __init__(self, bound: int) -> None:
+    def __init__(self, bound: int, may_evict: bool = True) -> None:
         self.bound = bound
+        self.may_evict = may_evict
+        """False if all the image fits. malloc is then the faster, and leaves no holes."""
         self._lock = threading.Lock()
         self._blocks: OrderedDict[BlockKey, CachedBlock] = OrderedDict()
         self._decoding: dict[BlockKey, _Decoding] = {}
         self._bytes = 0
         _caches.add(self)
 
-    def __reduce__(self) -> tuple[type["BlockCache"], tuple[int]]:
-        return BlockCache, (self.bound,)
+    def __reduce__(self) -> tuple[type["BlockCache"], tuple[int, bool]]:
+        return BlockCache, (self.bound, self.may_evict)
 
     def clear(self) -> None:
         with self._lock:
@@ -125,11 +131,10 @@ class BlockCache:
                     else:
                         own.append((block, _Decoding(threading.Event())))
                         self._decoding[key] = own[-1][1]
-            claimed = [block for block, _ in own]
-            Batch([], [block for block in claimed if unfetched(block)], claimed).prepare(ranges)
-            for block, decoding in own:
-                with contextlib.suppress(NitfError):  # It comes again when the block is painted.
-                    decoding.result = _use(block, _decoded(block))
+            decodings = {id(block): decoding for block, decoding in own}
+            allocate = _allocate if self.may_evict else np.empty
+            for block, cached in _decode([block for block, _ in own], ranges, allocate):
+                decodings[id(block)].result = _use(block, cached)
         finally:
             with self._lock:
                 for block, decoding in own:
@@ -174,29 +179,40 @@ def _size(cached: CachedBlock) -> int:
     return cached.pixels.nbytes + _ENTRY_BYTES
 
 
-def _decoded(block: Block) -> CachedBlock:
-    data = data_of(block)
-    pixels = data.pixels()
-    if pixels.nbytes >= _LEAST_MAPPED:
-        pixels = _mapped_copy(pixels)
-    elif pixels.base is not None and getattr(pixels.base, "nbytes", None) != pixels.nbytes:
-        pixels = pixels.copy()  # A view would keep its neighbours or its fill alive.
-    pixels.flags.writeable = False
-    return CachedBlock(pixels, data.damage, not (data.damage or block.damaged))
+def _decode(
+    blocks: list[Block], ranges: RangeReader, allocate: Callable[..., Pixels]
+) -> Iterator[tuple[Block, CachedBlock]]:
+    """Yield the blocks that can be decoded. The others get their bytes, to fail when painted."""
+    runs = list(runs_of(blocks))
+    for run, coded in zip(runs, fetch_all([run.coded for run in runs], ranges), strict=True):
+        try:
+            stack = run.decode(coded)
+        except NitfError:
+            Batch([], [block for block in run.blocks if unfetched(block)], []).prepare(ranges)
+            continue
+        for block, decoded in zip(run.blocks, stack, strict=True):
+            data = data_of(block)
+            pixels = allocate(decoded.shape, data.dtype)
+            pixels[...] = decoded
+            pixels.flags.writeable = False
+            yield block, CachedBlock(pixels, data.damage, not (data.damage or block.damaged))
 
 
-def _mapped_copy(pixels: Pixels) -> Pixels:
-    """Copy pixels to pages that go back to the system as soon as they are freed.
+def _allocate(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> Pixels:
+    """Return an empty array. A large one has pages that go back to the system when it is freed.
 
-    malloc keeps what each thread has freed, which took the process far past the cache's bound.
+    malloc keeps what each thread has freed, which would take the process far past the bound.
     """
-    try:
-        pages = mmap.mmap(-1, pixels.nbytes, access=mmap.ACCESS_COPY)
-    except OSError:  # A process may have only so many mappings.
-        return pixels.copy()
-    copy = np.ndarray(pixels.shape, pixels.dtype, pages)
-    copy[...] = pixels
-    return copy
+    if (size := math.prod(shape) * dtype.itemsize) >= _LEAST_MAPPED:
+        with contextlib.suppress(OSError):  # A process may have only so many mappings.
+            return np.ndarray(shape, dtype, _private_pages(size))
+    return np.empty(shape, dtype)
+
+
+def _private_pages(size: int) -> mmap.mmap:
+    if sys.platform == "linux":  # Getting every page at once costs less than a fault for each.
+        return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
+    return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
 
 
 def _use(block: Block, cached: CachedBlock) -> CachedBlock:

@@ -9,6 +9,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Generator
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -18,7 +19,7 @@ import numpy as np
 from nitfstream import diagnostics
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import FormatError, LimitError, TruncatedError, UnsupportedError, UsageError
-from nitfstream.format.compression import compression
+from nitfstream.format.compression import Family, compression
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.window import Window, ceil_div, intersection
@@ -43,6 +44,7 @@ if TYPE_CHECKING:  # Reading pixels needs no geography.
 _CODED_BYTES = 32 * MIB
 # JPEG 2000 can decode a part of a tile, which for a larger one than this beats caching it whole.
 _LARGEST_TILE = 16 * MIB
+_SMALL_WINDOW = 512 * 512
 _MOST_QUIET = 4096  # A program may ask for a new choice of bands in every read.
 
 
@@ -73,6 +75,8 @@ class CachedImage:
         except BaseException:
             self.close()
             raise
+        self._cache.may_evict = math.prod(self.shape) * self.dtype.itemsize > cache
+        self._is_raw = layout.compression.family is Family.RAW
         tops = sorted(self._join.tops.items(), key=lambda item: item[1])
         bottoms = [*(top for _, top in tops[1:]), rows]
         self._segments = [(*each, bottom) for each, bottom in zip(tops, bottoms, strict=True)]
@@ -129,7 +133,10 @@ class CachedImage:
         selection = Selection(
             image=self.number, join=self.is_joined, window=window, bands=bands, reduce=reduce
         )
-        with workers.using(self._threads):
+        # Threads take longer to start than a few uncompressed local blocks take to copy.
+        is_small = window is not None and window.height * window.width <= _SMALL_WINDOW
+        is_light = is_small and self._is_raw and not self._file.source.is_remote
+        with workers.using(1 if is_light else self._threads):
             return self._assembled(selection)
 
     def read_filled(

@@ -53,7 +53,7 @@ def outcome(read, **options):
 
 def assert_agrees(source, dataset, requests, join=True):
     for options in requests:
-        expected = outcome(functools.partial(ns.read, source, join=join), **options)
+        expected = outcome(functools.partial(ns.read, source, 0, join=join), **options)
         for _ in range(2):  # The second read comes from the cache.
             assert outcome(dataset.read, **options) == expected, options
 
