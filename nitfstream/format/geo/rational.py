@@ -9,7 +9,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from nitfstream.errors import FormatError, UnsupportedError
@@ -23,7 +23,7 @@ from nitfstream.format.geo.coordinates import (
     only_where,
     wrapped,
 )
-from nitfstream.format.geo.sensor_model import SensorModel, solve
+from nitfstream.format.geo.sensor_model import SensorModel, or_nan, solve
 from nitfstream.format.tre import Tre
 
 Vector: TypeAlias = tuple[Values, Values, Values]
@@ -154,6 +154,21 @@ class RpcModel(_RationalModel):
         # An RPC counts from the centre of the first pixel.
         row, col = (_Scaling(offset + 0.5, scale) for offset, scale in (row, col))
         self._ratios = _Ratios((lon, lat, height), row, col, _Polynomials(cubics))
+        self._cover(itertools.product(*((at - by, at + by) for at, by in (col, row))))
+
+    def _cover(self, pixels: Iterable[Sequence[float]]) -> None:
+        """Widen the scene to some pixels, as not every producer's ground scales reach them."""
+
+        def root(col: float, row: float, height: float) -> Pair:
+            project = functools.partial(self._project, height=height)
+            return solve(project, (col, row), self._centre, self._size)
+
+        places = [or_nan(root, *pixel, self.height or 0.0) for pixel in pixels]
+        if all(abs(lat) <= 90 for _, lat in places):
+            ranges = zip(zip(*places, strict=True), self._centre, self._size, strict=True)
+            lon, lat = (_spanning([*found, at - by, at + by]) for found, at, by in ranges)
+            if lon.scale > 2 * self._size[0] or lat.scale > 2 * self._size[1]:
+                self._centre, self._size = (lon.offset, lat.offset), (lon.scale, lat.scale)
 
     def _project(self, lon: Values, lat: Values, height: Values) -> Pair:
         return self._ratios((lon, lat, height))
@@ -190,8 +205,7 @@ class RsmModel(_RationalModel):
         ]
         lons, lats, heights = zip(*places, strict=True)
         lons = tuple(lons[0] + wrapped(lon - lons[0]) for lon in lons)
-        ranges = ((min(values), max(values)) for values in (lons, lats, heights))
-        return [_Scaling((low + high) / 2, (high - low) / 2) for low, high in ranges]
+        return [_spanning(values) for values in (lons, lats, heights)]
 
     def _project(self, lon: Values, lat: Values, height: Values) -> Pair:
         point = self._system.from_geodetic(lon, lat, height)
@@ -277,6 +291,10 @@ def from_earth_centred(x: float, y: float, z: float) -> Vector:
         lift = _SQUARED_ECCENTRICITY * normal * math.sin(lat)
     height = math.hypot(from_axis, z + lift) - normal
     return math.degrees(math.atan2(y, x)), math.degrees(lat), height
+
+
+def _spanning(values: Sequence[float]) -> _Scaling:
+    return _Scaling((min(values) + max(values)) / 2, (max(values) - min(values)) / 2)
 
 
 def _section(rsmpca: Tre) -> tuple[tuple[int, int], _Ratios]:

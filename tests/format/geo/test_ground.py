@@ -38,7 +38,7 @@ def by_gdal(rpc, lon, lat, height):
         return sensor.rowcol(lon, lat, zs=np.broadcast_to(height, len(lon)), op=lambda x: x)
 
 
-def radar(name):
+def case_file(name):
     if not (path := CORPUS.parent / "cases" / "files" / name).exists():
         pytest.skip(f"there is no {path}")
     return path
@@ -112,6 +112,15 @@ def test_an_rpc_agrees_with_gdal(height, middle):
     expected = by_gdal(header.rpc, lon, lat, 100 if height is None else height)
     assert np.allclose(expected, [rows, cols], rtol=0, atol=1e-5)
     assert np.allclose(header.to_pixel(lon, lat, height), expected, rtol=0, atol=1e-6)
+
+
+def test_an_rpc00a_whose_ground_scales_miss_its_scene_agrees_with_its_corners():
+    header = header_of(case_file("vxl__ff_grey16bit_uncompressed.nitf"))
+    # The corners are those of a larger image. A second of arc is 31 pixels.
+    lat, lon = np.transpose(header.corners)
+    rows, cols = header.to_pixel(lon, lat)
+    assert np.allclose([*rows[:2], *cols[::3], rows[2] - rows[3], cols[1] - cols[2]], 0, atol=31)
+    assert np.allclose(header.to_ground(rows, cols), [lon, lat], rtol=0, atol=1e-9)
 
 
 def test_a_turned_and_reduced_chip_goes_through_ichipb():
@@ -237,7 +246,7 @@ def test_a_missing_position_or_model_is_an_error():
 
 
 def test_a_lower_segment_of_a_sicd_counts_its_own_rows():
-    path = radar("sarkit_sicd_RE32F_IM32F_seg.ntf")
+    path = case_file("sarkit_sicd_RE32F_IM32F_seg.ntf")
     with nitfstream.open(path) as whole, nitfstream.open(path, 2, join=False) as last:
         assert last.to_ground(1, 2) == pytest.approx(whole.to_ground(61, 2), abs=1e-12)
         assert pickle.loads(pickle.dumps(last)).sensor_model == "sicd"
@@ -246,20 +255,20 @@ def test_a_lower_segment_of_a_sicd_counts_its_own_rows():
 
 
 def test_sicd_1_2_0_lies_where_the_same_scene_does_in_1_1_0():
-    old, new = (radar(f"six-librar__cropped_sicd_{end}.nitf") for end in ("extra_des", "120"))
+    old, new = (case_file(f"six-librar__cropped_sicd_{end}.nitf") for end in ("extra_des", "120"))
     with nitfstream.open(old) as first, nitfstream.open(new) as second:
         assert second.to_ground(1, 2) == pytest.approx(first.to_ground(1, 2), abs=1e-9)
 
 
 def test_radar_names_its_extra_or_the_fault_in_its_xml(monkeypatch):
     with (
-        nitfstream.open(radar("six-librar__sidd_1.0.0.nitf")) as scene,
+        nitfstream.open(case_file("six-librar__sidd_1.0.0.nitf")) as scene,
         pytest.raises(nitfstream.FormatError, match="SIDD's XML"),
     ):
         scene.to_ground(1, 1)
     monkeypatch.setitem(sys.modules, "sarkit", None)
     with (
-        nitfstream.open(radar("sarkit_sidd_MONO8I.ntf")) as scene,
+        nitfstream.open(case_file("sarkit_sidd_MONO8I.ntf")) as scene,
         pytest.raises(nitfstream.UnsupportedError, match=re.escape("nitfstream[sar]")),
     ):
         scene.to_ground(1, 1)
@@ -272,7 +281,7 @@ def test_info_names_the_model_and_gives_its_footprint():
     shown = call("info", "-", stdin=file).stdout
     assert "Sensor model  RSM" in shown
     assert f"{math.degrees(0.5 + 0.0099):.5f} N  {11.5 - math.degrees(0.00995):.5f} E" in shown
-    assert "Sensor model  SIDD" in call("info", radar("sarkit_sidd_MONO8I.ntf")).stdout
+    assert "Sensor model  SIDD" in call("info", case_file("sarkit_sidd_MONO8I.ntf")).stdout
 
 
 def test_numbers_load_no_numpy(tmp_path):
