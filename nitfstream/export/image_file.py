@@ -20,6 +20,7 @@ from nitfstream.export.png import fit_png, write_png
 from nitfstream.export.tiff import band_items, georeference_tags, header_items, metadata_tags
 from nitfstream.format import gdal_metadata
 from nitfstream.format.chip import for_bands
+from nitfstream.format.header import position_doubts
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_changes
 from nitfstream.format.window import ceil_div
 from nitfstream.limits import Limits, check_limit
@@ -228,6 +229,7 @@ class TiffFile(ImageFile):
         yield from self._marking_warnings()
         if palette_of(info.pixel_format) is None and any(b.tables for b in info.pixel_format.bands):
             yield "dropped the LUTs, as a TIFF has one only for a single band of up to 16 bits"
+        yield from position_doubts(info.header)
         if info.header.rpc and not info.georeference.rpc:
             yield "dropped the RPC, which ICHIPB does not tie to the pixels of this chip"
         yield from for_bands(info.header.tres, info.cut.bands, len(info.header.irepband))[1]

@@ -437,13 +437,18 @@ def position_contradictions(image: Header) -> list[tuple[str, str]]:
     return [*contradictions(_own_geo_fields(image))]
 
 
-def warn_of_position(image: Header, number: int) -> None:
-    """Warn if an image's position contradicts itself, or if its grid cannot be read."""
-    if image.tres:
-        from nitfstream.format.geo.statements import position_warnings
+def position_doubts(image: Header) -> list[str]:
+    """Return a sentence for each contradiction in an image's position, and each unread grid."""
+    if not image.tres:
+        return []
+    from nitfstream.format.geo.statements import position_warnings
 
-        for sentence in position_warnings(_own_geo_fields(image)):
-            diagnostics.warn(f"image {number}: {sentence}")
+    return [*position_warnings(_own_geo_fields(image))]
+
+
+def warn_of_position(image: Header, number: int) -> None:
+    for sentence in position_doubts(image):
+        diagnostics.warn(f"image {number}: {sentence}")
 
 
 def _own_geo_fields(image: Header) -> GeoFields:

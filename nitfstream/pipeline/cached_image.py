@@ -20,7 +20,7 @@ from nitfstream import diagnostics
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import FormatError, LimitError, TruncatedError, UnsupportedError, UsageError
 from nitfstream.format.compression import Family, compression
-from nitfstream.format.header import Header
+from nitfstream.format.header import Header, warn_of_position
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.window import Window, ceil_div, intersection
 from nitfstream.limits import MIB, Limits, check_limit
@@ -109,6 +109,7 @@ class CachedImage:
 
     @cached_property
     def georeference(self) -> "Georeference":
+        warn_of_position(self.state.begun[self.number].header, self.number)
         return self._join.georeference(self.state)
 
     def edges(self) -> tuple[list[int], list[int]]:
