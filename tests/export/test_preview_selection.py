@@ -65,7 +65,8 @@ def test_percentiles_become_black_and_white(pixels):
 
 def test_a_logarithmic_scale_brightens_a_dark_image():
     file = written((RAMP / 10_000) ** 8)
-    assert np.median(picture(file)) < 5 < 80 < np.median(picture(file, stretch="log"))
+    linear, logarithmic = (np.median(picture(file, stretch=it)) for it in ((0.5, 99.5), "log"))
+    assert linear < 5 < 80 < logarithmic
 
 
 @pytest.mark.parametrize(
