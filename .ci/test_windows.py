@@ -116,7 +116,9 @@ def test_uploads_lock_and_empty_their_spool(scene):
         assert is_being_written("scene.ntf")
     assert not is_being_written("scene.ntf")
 
-    receive = [*COMMAND, "receive", "--listen", "http://127.0.0.1:0", "-o", "inbox"]
+    # The server's libraries ask `platform` for the system, whose WMI query aborts Wine 8.
+    main = "import sys; sys.modules['_wmi'] = None; from nitfstream.cli import main; main()"
+    receive = [sys.executable, "-c", main, "receive", "--listen=http://127.0.0.1:0", "-o", "inbox"]
     with subprocess.Popen(receive, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as receiver:
         try:
             url = receiver.stderr.readline().decode().split()[-1]
