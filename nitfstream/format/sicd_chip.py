@@ -31,10 +31,12 @@ class RadarCut(NamedTuple):
     rows: int
     cols: int
     reduce: int
+    shift: float = 0
+    """As `Cut.shift`."""
 
     @property
     def to_parent(self) -> Affine:
-        return self.reduce, 0, self.col, 0, self.reduce, self.row
+        return self.reduce, 0, self.col + self.shift, 0, self.reduce, self.row + self.shift
 
 
 def chipped_xml(xml: str, cut: RadarCut) -> tuple[bytes, list[Corner] | None]:
@@ -103,7 +105,7 @@ def _centres(cut: RadarCut) -> list[Point]:
 
 def _in_chip(pixel: Point, cut: RadarCut) -> Point:
     """Return a SIDD's pixel, which counts from the centre of the first, as one of the chip."""
-    col, row = pixel[0] + 0.5 - cut.col, pixel[1] + 0.5 - cut.row
+    col, row = pixel[0] + 0.5 - cut.col - cut.shift, pixel[1] + 0.5 - cut.row - cut.shift
     return col / cut.reduce - 0.5, row / cut.reduce - 0.5
 
 

@@ -180,12 +180,12 @@ class Chips:
         return header
 
     def positioned(
-        self, header: Header, source: Header, window: Window | None, report: Report
+        self, header: Header, source: Header, window: Window | None, shift: float, report: Report
     ) -> Header:
         """Return `header` with the position of the chip that shows `window` of `source`."""
         known = [tre for tre in overflow_tres(source) if tre.tag not in self._dropped_tags]
         source = with_only_overflow(source, known)
-        cut = cut_of(self._selection, source)._replace(window=window, bands=None)
+        cut = cut_of(self._selection, source)._replace(window=window, bands=None, shift=shift)
         if pixels := self._joined:
             # An edit of the position holds for the whole image.
             before, after = geo_fields(pixels.segment.header), geo_fields(pixels.header)

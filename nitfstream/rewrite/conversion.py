@@ -110,6 +110,8 @@ class Conversion:
         self._first_part = 0
         self._window = selection.window
         """The chip's window, which its first block may move. Only one image has a window."""
+        self._shifts: dict[int, float] = {}
+        """The `Cut.shift` of each image that is made anew, which its first block decides."""
         self._check(self._header)
 
     def take(self, event: Event) -> Output:
@@ -145,7 +147,8 @@ class Conversion:
                 self._chips.check_sensor_model(image.header, _reporter(image))
                 if kept.is_transcoded and not manifest.is_declared:
                     source = self._editor.edited(image.header, image.index)
-                    final = self._chips.positioned(final, source, self._window, _reporter(image))
+                    shift, report = self._shifts[image.index], _reporter(image)
+                    final = self._chips.positioned(final, source, self._window, shift, report)
             yield from assembler.revise(kept.part, final)
         if self._moves_frame:
             yield from move_rpf_offsets(self._file, assembler, segments)
@@ -245,10 +248,10 @@ class Conversion:
             renewed = ("J2KLRA",) if "profile" in coding else ()
             header = without_stale_tres(source, report, transcoded=True, renewed=renewed)
             header = chips.subheader(header, report)
-            self._window = pixels.cut.window
+            self._window, self._shifts[image.index] = pixels.cut.window, pixels.cut.shift
             # The position in a spooled file is worked out again at its close.
             warn = report if manifest.is_declared else lambda _: None
-            return chips.positioned(header, source, self._window, warn)
+            return chips.positioned(header, source, self._window, pixels.cut.shift, warn)
 
         coding, is_cut = asked, cut_of(selection, image.header).changes(image.header)
         if is_cut or selection.join:
@@ -285,7 +288,10 @@ class Conversion:
             self._segments.lose(des)
             return
         try:
-            header, data = radar.matched(segments, header, self._window) or (header, data)
+            header, data = radar.matched(segments, header, self._window, self._shifts) or (
+                header,
+                data,
+            )
         except ValueError as error:
             _reporter(des)(f"its SICD or SIDD XML no longer fits the pixels that remain: {error}")
         part = Planned(header, len(data), data)

@@ -54,7 +54,11 @@ class RadarXml:
         return bool(own) and not any(self._is_kept(image.index) for image in own)
 
     def matched(
-        self, segments: Sequence[Segment], header: Header, window: Window | None
+        self,
+        segments: Sequence[Segment],
+        header: Header,
+        window: Window | None,
+        shifts: Mapping[int, float],
     ) -> tuple[Header, bytes] | None:
         """Return a new subheader and data for the last segment, or None if it needs none.
 
@@ -80,7 +84,8 @@ class RadarXml:
         rows = sum(heights[kept[0] : None if selection.join else kept[-1] + 1])
         row, col, height, width = window or (0, 0, rows, cols)
         size = ceil_div(height, reduce), ceil_div(width, reduce)
-        cut = RadarCut((sum(heights), cols), top + row, col, *size, reduce)
+        shift = shifts.get(own[kept[0]].index, 0)
+        cut = RadarCut((sum(heights), cols), top + row, col, *size, reduce, shift)
         if size == cut.whole:
             return None
         data, corners = chipped_xml((segments[-1].text or "").strip("\0 \r\n"), cut)

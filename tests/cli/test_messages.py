@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -43,10 +44,6 @@ def rows_of_info(file, *options):
         ({"lut": np.zeros((216, 3), "u1")}, "No-data 216"),
         ({"compression": "C3", "quality": 4}, "Compression JPEG (C3), rate 00.4 (quality 4 of 5)"),
         (
-            {"compression": "C8"},
-            "Compression JPEG 2000 (C8), rate N040 (lossless, nominally 4 bits a value)",
-        ),
-        (
             {"crs": "EPSG:32733", "transform": (10, 0, 500_000, 0, -20, 7_000_000)},
             "CRS EPSG:32733 (UTM zone 33S on WGS 84)",
         ),
@@ -62,6 +59,12 @@ def rows_of_info(file, *options):
 )
 def test_info_explains(keywords, row):
     assert row in rows_of_info(written(**keywords))
+
+
+def test_info_explains_the_rate_of_jpeg_2000():
+    file = re.sub(rb"C8N\d{3}", b"C8N040", written(compression="C8"))
+    row = "Compression JPEG 2000 (C8), rate N040 (lossless, nominally 4 bits a value)"
+    assert row in rows_of_info(file)
 
 
 def test_each_image_has_its_own_no_data(tmp_path):

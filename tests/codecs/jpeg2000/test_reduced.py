@@ -304,9 +304,13 @@ def test_a_spot_stays_in_its_place_at_a_lower_resolution(ic, reduce, window, tmp
     grid = {"crs": "EPSG:32633", "transform": (1, 0, 500000, 0, -1, 4600000)}
     nitfstream.write(source := tmp_path / "in.ntf", spot.astype("uint16"), compression=ic, **grid)
     nitfstream.extract(source, tmp_path / "out", reduce=reduce, window=window)
-    for path in [tmp_path / "out" / "image-0.tif"]:
+    nitfstream.convert(source, chip := tmp_path / "chip.ntf", reduce=reduce, window=window)
+    tie = nitfstream.read_metadata(chip).images[0].header.tres["ICHIPB"].fields
+    for path in (tmp_path / "out" / "image-0.tif", chip):
         with rasterio.open(path) as small:
             values = small.read(1).astype(float)
             row, col = ((values * along).sum() / values.sum() for along in np.indices(values.shape))
             found = small.transform * (col + 0.5, row + 0.5)
         assert found == pytest.approx((500110.5, 4599859.5), abs=0.3)
+        tied = [tie[f"fi_{n}_11"] + at * reduce for n, at in (("row", row), ("col", col))]
+        assert tied == pytest.approx([140.5, 110.5], abs=0.3)
