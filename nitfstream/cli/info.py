@@ -13,7 +13,7 @@ from nitfstream.errors import NitfError
 from nitfstream.format.info import Description, describe, summary
 from nitfstream.limits import Limits
 from nitfstream.parser.events import CUT_HEADER, Anomaly, Event, state_of
-from nitfstream.parser.state import FileState
+from nitfstream.parser.state import FileState, Selection
 from nitfstream.pipeline.consumer import RunContext
 from nitfstream.pipeline.metadata import header_events
 from nitfstream.transport.sources import Source, as_source
@@ -102,7 +102,8 @@ class _Report:
         self._anomalies: list[Description] = []
 
     def read(self, source: Source, limits: Limits) -> None:
-        with header_events(RunContext(as_source(source), limits)) as events:
+        selection = Selection(pixels=False, wavelets=True)
+        with header_events(RunContext(as_source(source), limits), selection) as events:
             for event in events:
                 self._take(event)
 
@@ -122,8 +123,10 @@ class _Report:
         return file | {"anomalies": self._anomalies}
 
     def lines(self) -> list[str]:
-        file = self.members()
-        return [*summary(file, verbose=self._verbose), *self._anomaly_lines()] if file else []
+        if self._file is None:
+            return []
+        lines = summary(self.members(), verbose=self._verbose, irreversible=self._file.irreversible)
+        return [*lines, *self._anomaly_lines()]
 
     def show(self, as_json: bool, error: str | None) -> None:
         if not as_json:

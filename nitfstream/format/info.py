@@ -9,7 +9,7 @@ import math
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -74,14 +74,20 @@ def describe(
     }
 
 
-def summary(file: Description, *, verbose: bool = False) -> Iterator[str]:
-    """Yield the lines that sum up a described file. `verbose` adds TREs' and DESs' fields."""
+def summary(
+    file: Description, *, verbose: bool = False, irreversible: Container[int] = ()
+) -> Iterator[str]:
+    """Yield the lines that sum up a described file. `verbose` adds TREs' and DESs' fields.
+
+    The images in `irreversible` are called lossy, whatever their COMRAT says.
+    """
     yield file["marking"]
     tre_rows = _tre_fields if verbose else _tre_tags
     version = f"{file['version'][:4]} {file['version'][4:]}"
     yield from _section(version, file["header"]["fl"], chain(_file_rows(file), tre_rows(file)))
     for segment in file["segments"]:
         kind = segment["kind"]
+        segment = segment | {"is_irreversible": segment["index"] in irreversible}
         title = kind.upper() if kind in ("des", "res") else kind.capitalize()
         yield from _section(
             f"{title} {segment['index']}",
@@ -245,6 +251,7 @@ def _image_rows(image: Description) -> _Rows:
     ic, rate = header["ic"] or "", header.get("comrat")
     method = compression(ic)
     if rate and (meaning := method.describe_rate(rate)):
+        meaning = "lossy, despite the N" if image["is_irreversible"] else meaning
         rate = f"{rate} ({meaning})"
     masked = method.is_masked and "masked"
     yield "Compression", _join(f"{method.title} ({ic})", masked, rate and f"rate {rate}")

@@ -62,6 +62,10 @@ from nitfstream.parser.lengths import (
 from nitfstream.parser.replacement import ProvisionalBytes, replace_start
 from nitfstream.parser.state import FileState, ParseOptions, ParserState
 
+# The JPEG 2000 codec would load numpy, so the one byte that `info` needs is found without it.
+_SOC, _COD, _WAVELET_AT = b"\xff\x4f", b"\xff\x52", 13
+_USUAL_MAIN_HEADER = 2048
+
 
 class FileParser:
     """Parses one file out of the buffer. `run` yields its events."""
@@ -172,6 +176,8 @@ class FileParser:
             if start := (yield from _mask_start(field, header)):
                 header = with_mask(header, start)
                 lengths.update_file(current=Segment(entry.kind, entry.number, header, offset, 0))
+            if self._options.selection.wavelets and (yield from _is_irreversible(field, header)):
+                lengths.update_file(irreversible=lengths.file.irreversible | {entry.number})
             yield from self._image(field, header, offset)
         elif is_trailer and field.length is None:
             yield from field.need(streaming_header.LENGTH_WIDTH)
@@ -395,6 +401,27 @@ def _check_lengths(header: Header, origin: int) -> None:
             raise FormatError(
                 f"{name} is {raw!r}, expected digits", field=name, offset=origin + start
             )
+
+
+def _is_irreversible(field: DataField, image: Header) -> Waiting[bool]:
+    """Tell whether JPEG 2000 that COMRAT calls lossless has the 9-7 wavelet in its main header."""
+    if not (compression(image.ic).has_levels and (image.comrat or "").startswith("N")):
+        return False
+    start = 0
+    try:
+        if compression(image.ic).is_masked and (yield from field.has(mask.HEAD_SIZE)):
+            count = (image.nbpr or 0) * (image.nbpc or 0)
+            start = mask.Mask.measure(bytes(field.peek(0, mask.HEAD_SIZE)), count)
+    except FormatError:
+        return False
+    if start + _USUAL_MAIN_HEADER > field.limits.block_bytes:
+        return False
+    yield from field.has(start + _USUAL_MAIN_HEADER)
+    data = bytes(field.peek(start, max(start, min(field.arrived, start + _USUAL_MAIN_HEADER))))
+    _, _, data = data.partition(_SOC)
+    while data[:1] == b"\xff" and data[:2] != _COD:
+        data = data[2 + int.from_bytes(data[2:4]) :]
+    return data[:2] == _COD and data[_WAVELET_AT : _WAVELET_AT + 1] == b"\0"
 
 
 def _mask_start(field: DataField, image: Header) -> Waiting[mask.Mask | None]:

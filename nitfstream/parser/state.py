@@ -53,6 +53,8 @@ class FileState(NamedTuple):
     replacement: bytes = b""
     """The bytes that the trailer lays over the file's start, once it is verified."""
     has_ended: bool = False
+    irreversible: frozenset[int] = frozenset()
+    """The JPEG 2000 images that use the lossy wavelet, if the selection has `wavelets`."""
 
     @property
     def metadata(self) -> Metadata:
@@ -122,6 +124,8 @@ class Selection:
 
     pixels: bool = True
     """If false, images are split into blocks only where nothing else gives their length."""
+    wavelets: bool = False
+    """Whether the start of JPEG 2000 is read even so, for `FileState.irreversible`."""
     image: int | None = None
     """The number of the image, or None for every image."""
     join: bool = False

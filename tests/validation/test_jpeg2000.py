@@ -89,3 +89,8 @@ def test_the_command_takes_the_profile(file):
     assert json.loads(run("validate", "--json", "--profile", "npje", "-", stdin=file).stdout) == []
     result = run("validate", "--profile", "npje", "-", stdin=written(profile=None))
     assert (result.returncode, b"expected C8" in result.stdout) == (1, True)
+
+
+def test_info_says_lossless_only_of_the_reversible_wavelet(file):
+    assert b"(lossless" in run("info", "-", stdin=file).stdout
+    assert b"(lossy" in run("info", "-", stdin=changed(file, COD, 13, "B", 0)).stdout
