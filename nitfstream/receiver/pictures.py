@@ -35,7 +35,7 @@ _TURN_SECONDS = 0.25
 _UNWATCHED_SECONDS = 30.0
 
 
-class Picture(NamedTuple):
+class Snapshot(NamedTuple):
     jpeg: bytes | None = None
     marking: str = ""
     is_behind: bool = False
@@ -47,44 +47,44 @@ class Pictures:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._drawings: dict[str, _Drawing] = {}
+        self._previews: dict[str, _LivePreview] = {}
         self._sweep: threading.Timer | None = None
 
-    def draw(self, id: str, path: Path, read: ReadAt, *, is_growing: bool) -> Picture:
+    def draw(self, id: str, path: Path, read: ReadAt, *, is_growing: bool) -> Snapshot:
         """Bring an upload's picture up to date. It starts anew if the bytes have a new `path`."""
-        drawing = self._drawings.get(id)
-        if drawing is None or drawing.path != path:
-            drawing = self._drawings[id] = _Drawing(path, self._settings, drawing)
-        drawing.asked_at = time.monotonic()
+        preview = self._previews.get(id)
+        if preview is None or preview.path != path:
+            preview = self._previews[id] = _LivePreview(path, self._settings, preview)
+        preview.asked_at = time.monotonic()
         if self._sweep is None:
             self._drop_unwatched()
         with diagnostics.collecting():  # The receipt is where a file's faults are told.
-            return drawing.advance(read, is_growing=is_growing)
+            return preview.advance(read, is_growing=is_growing)
 
     def keep_only(self, ids: Iterable[str]) -> None:
-        for id in self._drawings.copy().keys() - ids:
-            self._drawings.pop(id, None)
+        for id in self._previews.copy().keys() - ids:
+            self._previews.pop(id, None)
 
     def _drop_unwatched(self) -> None:
         """Free the pictures that nobody has asked for lately, and look again while any is left."""
         oldest = time.monotonic() - _UNWATCHED_SECONDS
-        for id, drawing in self._drawings.copy().items():
-            if drawing.asked_at < oldest:
-                self._drawings.pop(id, None)
+        for id, preview in self._previews.copy().items():
+            if preview.asked_at < oldest:
+                self._previews.pop(id, None)
         self._sweep = None
-        if self._drawings:
+        if self._previews:
             sweep = self._sweep = threading.Timer(_UNWATCHED_SECONDS, self._drop_unwatched)
             sweep.daemon = True
             sweep.start()
 
 
-class _Drawing:
+class _LivePreview:
     """The picture of the first file in one upload, and the parser that has got that far."""
 
-    def __init__(self, path: Path, settings: Settings, earlier: "_Drawing | None") -> None:
-        """The picture of an `earlier` drawing is shown until this one has caught up."""
+    def __init__(self, path: Path, settings: Settings, earlier: "_LivePreview | None") -> None:
+        """The picture of an `earlier` preview is shown until this one has caught up."""
         self.path, self.asked_at = path, time.monotonic()
-        self.picture: Picture = earlier.picture if earlier else Picture()
+        self.picture: Snapshot = earlier.picture if earlier else Snapshot()
         self._is_catching_up = self.picture.jpeg is not None
         options = ParseOptions(limits=settings.limits, selection=Selection(fit=_SIZE))
         self._parser: ParserCore | None = ParserCore(options)
@@ -93,7 +93,7 @@ class _Drawing:
         self._scene: Scene | None = None
         self._offset = self._drawn = 0
 
-    def advance(self, read: ReadAt, *, is_growing: bool) -> Picture:
+    def advance(self, read: ReadAt, *, is_growing: bool) -> Snapshot:
         deadline, is_behind = time.monotonic() + _TURN_SECONDS, True
         while self._parser and is_behind and time.monotonic() < deadline:
             chunk = read(self._offset, _CHUNK)
@@ -103,7 +103,7 @@ class _Drawing:
                 if chunk or not is_growing:
                     self._feed(self._parser, chunk)
             except MarkingError:
-                self._parser, self._scene, self.picture = None, None, Picture()
+                self._parser, self._scene, self.picture = None, None, Snapshot()
             except NitfError:
                 self._parser = None
         is_behind = is_behind and self._parser is not None
@@ -136,4 +136,4 @@ class _Drawing:
                 drawn, _ = scene.draw(None if scene.is_whole else _BACKDROP)
                 note = None if scene.is_whole else ARRIVING if self._parser else INCOMPLETE
                 jpeg = marked_picture(drawn, scene.marking, note, banners=False, as_jpeg=True)
-                self.picture = Picture(jpeg, scene.marking)
+                self.picture = Snapshot(jpeg, scene.marking)

@@ -36,9 +36,9 @@ class Tokens:
             name, _, token = map(str.strip, line.partition(":"))
             fault = _fault(name, token)
             if not fault and clients.setdefault(token, name) != name:
-                fault = "gives another client's token; each client needs its own"
+                fault = "this is another client's token; each client needs its own"
             if fault:
-                raise UsageError(f"line {number} of {path} {fault}")
+                raise UsageError(f"line {number} of {path}: {fault}")
         if not clients:
             raise UsageError(f"{path} has no token; each line is NAME:TOKEN")
         return cls(clients)
@@ -65,13 +65,13 @@ def _text_of(path: Path) -> str:
 
 
 def _fault(name: str, token: str) -> str | None:
-    """Return what is wrong with a line, as the end of a sentence."""
+    """Return what is wrong with a line, without quoting it."""
     if not (name and token and name.isprintable()):
-        return "is not NAME:TOKEN"
+        return "the line is not NAME:TOKEN"
     if name[0] in _QUOTES or token[0] in _QUOTES:
-        return "has quotation marks; write NAME:TOKEN without them"
+        return "the line has quotation marks; write NAME:TOKEN without them"
     if not re.fullmatch(r"[!-~]+", token):
-        return "has a token with a space, or with a character that is not ASCII"
+        return "the token has a space, or a character that is not ASCII"
     return None
 
 

@@ -38,7 +38,7 @@ def test_any_other_header_names_nobody(header, tmp_path):
         (b"\ns3cret\n", "line 2 .* is not NAME:TOKEN"),
         (b"s3cret:", "line 1 .* is not NAME:TOKEN"),
         (b":s3cret", "line 1 .* is not NAME:TOKEN"),
-        (b"a:s3cret # old", "with a space"),
+        (b"a:s3cret # old", "has a space"),
         (b'a:"s3cret"', "quotation marks"),
         (b"a:s3cret\nb:s3cret", "line 2 .* another client's token"),
         (b"\xc5sa:s3cret", "not UTF-8"),
