@@ -160,14 +160,14 @@ def check_cost(
         raise FormatError(
             f"a JPEG 2000 tile of {stored_size:,} bytes claims {layers * precincts:,} packets"
         )
-    if code_blocks > _FREE_CODE_BLOCKS + _CODE_BLOCKS_PER_BYTE * stored_size:
-        raise FormatError(
-            f"a JPEG 2000 tile of {stored_size:,} bytes claims {code_blocks:,} code-blocks"
-        )
     resolutions = max(len(style.precincts) for style in styles)
     packet_table = (layers + 1) * resolutions * len(styles) * most_precincts * _PACKET_BYTES
     size = precincts * _PRECINCT_BYTES + code_blocks * _CODE_BLOCK_BYTES + packet_table
     check_limit(limits, "decoded_bytes", size, f"a JPEG 2000 tile of {code_blocks:,} code-blocks")
+    if code_blocks > _FREE_CODE_BLOCKS + _CODE_BLOCKS_PER_BYTE * stored_size:
+        raise FormatError(
+            f"a JPEG 2000 tile of {stored_size:,} bytes claims {code_blocks:,} code-blocks"
+        )
 
 
 def step_size(quantization: bytes) -> int:
