@@ -131,6 +131,7 @@ def test_an_rpc_from_an_overflow_des(tmp_path):
         assert ours.rpcs.to_dict() == model()
 
 
+@pytest.mark.filterwarnings("ignore:.*place the image .* apart")  # The two are unrelated.
 def test_a_window_of_a_chip_has_its_own_position_and_model(tmp_path):
     file = written(**FINE, tres=[Tre("RPC00B", RPC00B[11:]), Tre("ICHIPB", CUT[11:])])
     moved = FINE["crs"], FINE["transform"] @ Affine.translation(30, 10) @ Affine.scale(2)

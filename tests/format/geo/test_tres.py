@@ -172,7 +172,9 @@ def test_a_projected_grid_lies_where_gdal_puts_it_also_in_a_chip_and_a_geotiff(
     nitfstream.convert(file, chip := io.BytesIO(), window=(4, 10, 8, 8))
     assert lon_lat_in_gdal(chip.getvalue(), 0.5, 0.5) == expected
     corner = header_of(chip.getvalue()).corners[0][::-1]
-    assert corner == pytest.approx(expected.expected, abs=1e-3)
+    # Versions of PROJ differ on whether the equirectangular projection is on a sphere.
+    on_sphere = 15 + np.degrees(-149155 / 6378137), np.degrees(-400605 / 6378137)
+    assert corner == pytest.approx(on_sphere if code == "CP" else expected.expected, abs=1e-3)
 
     nitfstream.extract(file, tmp_path)
     (tiff,) = tmp_path.glob("*.tif")
