@@ -144,6 +144,8 @@ def test_npje_that_outgrows_the_room_for_tlm_stays_readable_and_says_so(monkeypa
         file = send(io.BytesIO(), pixels, block=None, profile="npje")
     assert TLM not in codestream_of(file)[:100]
     np.testing.assert_array_equal(gdal_read(file), pixels)
+    nitfstream.convert(file, mended := io.BytesIO(), profile="npje")
+    assert_complete(mended.getvalue(), pixels)
 
 
 def test_tlm_goes_on_in_further_segments():
