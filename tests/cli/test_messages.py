@@ -160,7 +160,7 @@ def test_a_name_of_another_format_gets_a_warning(tmp_path):
         ("receive -o in --listen tcp://127.0.0.1:0", 2, "without a scheme"),
         ("cat a.ntf --band 7 --band 0", 1, "there is no band 7"),
         ("convert a.ntf -o b.ntf --set ftitle=\u2013", 1, "is not in Latin-1"),
-        ("info .", 1, "the name of a file is needed"),
+        ("cat .", 1, "the name of a file is needed"),
         ("info a.npy", 1, "pack makes NITF from it"),
         ("info a.ntf --limit heldbytes=1", 2, "did you mean held_bytes?"),
         ("cat a.ntf --image 1", 1, "the file has 1 image, numbered from 0"),

@@ -68,7 +68,7 @@ def split(cursor: Cursor, layout: BlockLayout) -> Steps:
         yield from _split_masked(cursor, layout, image)
     else:
         main = _with_true_height((yield from peek_main_header(cursor)), layout.rows)
-        yield from _Codestream(cursor, layout, main, image, layout.all_bands).split()
+        yield from _CodestreamSplitter(cursor, layout, main, image, layout.all_bands).split()
 
 
 def can_grow(cursor: Cursor, layout: BlockLayout) -> Waiting[bool]:
@@ -148,7 +148,7 @@ def _split_masked(cursor: Cursor, layout: BlockLayout, image: Window) -> Steps:
     main = yield from _first_header(cursor, mask)
     main = main and _with_true_height(main, image.height)
     if main and covers(main.frame, layout, image, layout.bands):
-        codestream = _Codestream(cursor, layout, main, image, layout.all_bands)
+        codestream = _CodestreamSplitter(cursor, layout, main, image, layout.all_bands)
         yield Masked(mask)
         absent = [number for number, offset in enumerate(mask.blocks) if offset == NOT_RECORDED]
         if absent:
@@ -175,7 +175,9 @@ def _split_separate_blocks(cursor: Cursor, layout: BlockLayout, image: Window, m
         if mask.blocks:
             area = Window(area.row, area.col, *needed.get(mask.blocks[slot.number], area[2:]))
         main = yield from peek_main_header(cursor)
-        yield from _Codestream(cursor, layout, main, area, slot.bands, whole_field=False).split()
+        yield from _CodestreamSplitter(
+            cursor, layout, main, area, slot.bands, whole_field=False
+        ).split()
 
     yield from walk_blocks(cursor, layout, split_block)
 
@@ -202,7 +204,7 @@ class _OpenTile:
     """Whether another tile's parts have come between this one's."""
 
 
-class _Codestream:
+class _CodestreamSplitter:
     """Splits the codestream that holds `bands` of `area`."""
 
     def __init__(
