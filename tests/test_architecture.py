@@ -23,7 +23,7 @@ LAYERS = [
     ["format"],
     ["spool"],
     ["limits", "diagnostics"],
-    ["errors"],
+    ["errors", "frozen"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 MODULES = sorted((ROOT / "nitfstream").rglob("*.py"))
@@ -75,7 +75,7 @@ def test_no_modules_import_one_another_in_a_circle():
 def test_transport_knows_no_nitf():
     for path in (path for path in MODULES if part_of(path) == "transport"):
         parts = {name.split(".")[1] for name in imports(path) if name.startswith("nitfstream.")}
-        assert parts <= {"transport", "errors", "limits", "diagnostics", "spool"}, path
+        assert parts <= {"transport", "errors", "limits", "diagnostics", "spool", "frozen"}, path
 
 
 def functions(path):
