@@ -21,7 +21,7 @@ def frozen(cls: type[Any] | None = None, /, *, kw_only: bool = False) -> Any:
     """Do what `dataclass(frozen=True)` does, in two thirds of the time."""
 
     def define(cls: type[Any]) -> type[Any]:
-        dataclass(cls, frozen=True, kw_only=kw_only, eq=False, repr=False)  # type: ignore[call-overload]
+        dataclass(cls, frozen=True, kw_only=kw_only, eq=False, repr=False)
         for method in _methods(cls):
             if vars(cls).get(method.__name__) is None:
                 setattr(cls, method.__name__, method)

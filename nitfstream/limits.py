@@ -1,8 +1,7 @@
 """The limits on the memory and disk that a file may ask for, each with its default and reason."""
 
-from dataclasses import dataclass
-
 from nitfstream.errors import LimitError
+from nitfstream.frozen import frozen
 
 MIB = 1 << 20
 GIB = 1 << 30
@@ -31,7 +30,7 @@ CLAIM_FREE_COLUMNS = 1 << 20
 _FILLER_PER_BYTE = 1024
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Limits:
     """Upper bounds, in bytes, on the memory and disk that a file may ask for.
 

@@ -16,7 +16,6 @@ import itertools
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +36,7 @@ from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.mask import HEAD_SIZE, NOT_RECORDED, Mask, pad_number
 from nitfstream.format.window import Window, ceil_div, intersection
+from nitfstream.frozen import frozen
 
 SplitBlock: TypeAlias = Callable[[Slot], Steps]
 """Yields the steps of the stored block that starts at the cursor."""
@@ -45,7 +45,7 @@ SplitBlock: TypeAlias = Callable[[Slot], Steps]
 _MOST_BLANK_STRIPS = 8192
 
 
-@dataclass(frozen=True)
+@frozen
 class Fill:
     """The decoder of an absent block, or of one too damaged to decode."""
 

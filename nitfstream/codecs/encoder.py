@@ -5,7 +5,6 @@ compression. It raises `UsageError`, naming the field, for an image that it cann
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,11 +15,12 @@ from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import ceil_div
+from nitfstream.frozen import frozen
 
 _PVTYPES = {"b": "B", "u": "INT", "i": "SI", "f": "R", "c": "C"}
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class ImageSpec:
     """The image that the caller will supply. None leaves a choice to the codec."""
 

@@ -1,6 +1,5 @@
 """An image's geometry and pixel type: the part of its subheader that codecs need."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -12,6 +11,7 @@ from nitfstream.format import rpf
 from nitfstream.format.compression import Compression, Family, compression
 from nitfstream.format.header import Header, type_code
 from nitfstream.format.window import Window, intersection
+from nitfstream.frozen import frozen
 
 Pixels: TypeAlias = NDArray[Any]
 """An array of shape (bands, rows, columns)."""
@@ -34,7 +34,7 @@ class Slot(NamedTuple):
     bands: tuple[int, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class BlockLayout:
     rows: int | None
     """None while a streamed image's height is not known."""

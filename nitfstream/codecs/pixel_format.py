@@ -10,7 +10,7 @@ same type from other formats, and `keywords` turns it back into what the writer 
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, Self
@@ -21,6 +21,7 @@ from nitfstream.codecs.blocks import pad_value
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.format.header import Header
 from nitfstream.format.mask import Mask, spare_index
+from nitfstream.frozen import frozen
 
 NOT_PICTURES = ("NODISPLY", "NVECTOR", "POLAR", "VPH")
 _WAVELENGTH = re.compile(r" *([0-9]*\.?[0-9]+|[0-9]+\.)")
@@ -74,7 +75,7 @@ GDAL_COLOURS: dict[str, str] = dict(
 _COLOUR_NAMED = {colour.upper(): colour for colour in ColourModel}
 
 
-@dataclass(frozen=True)
+@frozen
 class Band:
     colour: str | None = None
     """A `ColourModel`, or a producer's own code."""
@@ -123,7 +124,7 @@ class Band:
         return 8 if self.lut is None else max(8, int(self.lut.max()).bit_length())
 
 
-@dataclass(frozen=True)
+@frozen
 class PixelFormat:
     bands: tuple[Band, ...]
     dtype: np.dtype[Any]

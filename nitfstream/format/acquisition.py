@@ -7,11 +7,11 @@ a value in range, so a code for "unknown", such as 999 for cloud, falls through 
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from nitfstream.format.geo.igeolo import GeoFields
 from nitfstream.format.geo.tres import to_full_image
+from nitfstream.frozen import frozen
 
 _INCH = 0.0254
 _SPACING_UNITS = {"f": 12 * _INCH, "m": 1.0}
@@ -19,7 +19,7 @@ _DAY = 86_400
 _NO_NAMES = ("", "unknown", "unk", "n/a", "none")
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Acquisition:
     """How an image was taken, from whichever fields and TREs say so. What is unknown is None.
 

@@ -5,7 +5,7 @@ Text segments (2500C 5.7), labels, XML DESs and graphics each have their own cha
 
 import codecs
 import re
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 from nitfstream.errors import UsageError
@@ -13,6 +13,7 @@ from nitfstream.format.ccs import Position, positions
 from nitfstream.format.extensions import des_fields
 from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.frozen import frozen
 
 # The last two are what SICD and SIDD radar products used before version 1.0.
 _XML_DESIDS = ("XML_DATA_CONTENT", "SICD_XML", "SIDD_XML")
@@ -26,7 +27,7 @@ STRAY_CHARACTER = {"STA": _BCS, "MTF": _BCS, "UT1": _ECS, "U8S": _UTF8}
 _XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})")
 
 
-@dataclass(frozen=True)
+@frozen
 class Segment:
     """One part of a file, such as an image or a text, with its subheader.
 

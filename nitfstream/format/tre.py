@@ -1,11 +1,12 @@
 """Tagged record extensions: a six-character tag, a five-digit length, and data (2500C 5.8.1)."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, Self, SupportsIndex, overload
 
 from nitfstream.errors import UsageError
 from nitfstream.format.extensions import registry
+from nitfstream.frozen import frozen
 
 _FRAME = re.compile(rb"([\x21-\x7e][\x20-\x7e]{5})([0-9]{5})")
 # A length may have spaces only after a tag of the usual form, so free text is not taken for a TRE.
@@ -13,7 +14,7 @@ _PADDED_FRAME = re.compile(rb"([A-Z][0-9A-Z_]{4}[0-9A-Z_ ])([ 0-9]{5})")
 _MOST_DATA = 99_985
 
 
-@dataclass(frozen=True)
+@frozen
 class Tre:
     """A tagged record extension: a named record of extra metadata in a header.
 

@@ -13,7 +13,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from pathlib import Path
 from typing import IO, Any, Self, TypeAlias
 from warnings import catch_warnings, filterwarnings
@@ -24,6 +24,7 @@ from nitfstream.codecs.layout import Pixels
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import FormatError, LimitError, NitfError, NitfWarning, TruncatedError
 from nitfstream.format.geo.georeference import Georeference
+from nitfstream.frozen import frozen
 from nitfstream.limits import MIB
 
 _STRIP_BYTES = 4 * MIB
@@ -40,7 +41,7 @@ InputMetadata: TypeAlias = Mapping[str, Mapping[str, str]]
 """Named texts, by the domain in which GDAL lists them. The usual domain is ""."""
 
 
-@dataclass(frozen=True)
+@frozen
 class InputImage:
     rows: int | None
     """None while the height of raw rows is not known."""

@@ -8,7 +8,6 @@ import contextlib
 import io
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from itertools import chain
 from typing import IO, Any, Self, Unpack
 
@@ -24,6 +23,7 @@ from nitfstream.format.gdal_metadata import from_items
 from nitfstream.format.header import NITF21
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_names
 from nitfstream.format.segments import SegmentKind
+from nitfstream.frozen import frozen
 from nitfstream.importing import gdal_metadata, tiff
 from nitfstream.importing.base import (
     InputImage,
@@ -194,7 +194,7 @@ def _check_known(start: bytes) -> None:
     raise FormatError(f"the input {found}, {expected}; raw rows need --cols and --dtype")
 
 
-@dataclass(frozen=True)
+@frozen
 class _Fields:
     """The keywords for the file and its image that do not depend on the compression."""
 

@@ -19,6 +19,7 @@ from nitfstream.format.metadata import Segment
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window, ceil_div
+from nitfstream.frozen import frozen
 from nitfstream.parser.state import FileState
 
 if TYPE_CHECKING:  # Reading headers loads no numpy.
@@ -52,8 +53,10 @@ NOT_KEPT = "metadata-limit"
 REMAPPED = "remapped-values"
 
 
-@dataclass(frozen=True)
+@frozen
 class _Event:
+    """What all events have."""
+
     offset: int
     _payload: Payload = field(repr=False)
     _state: FileState | None = field(default=None, init=False, repr=False, compare=False)
@@ -75,7 +78,7 @@ class _Event:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class FileStart(_Event):
     """The file header has arrived.
 
@@ -94,7 +97,7 @@ class FileStart(_Event):
     header: Header
 
 
-@dataclass(frozen=True)
+@frozen
 class SegmentStart(_Event):
     """The subheader of a segment has arrived, and its data comes next.
 
@@ -117,7 +120,7 @@ class SegmentStart(_Event):
     header: Header
 
 
-@dataclass(frozen=True)
+@frozen
 class FailedDecoder:
     """The decoder of an image whose pixels cannot be had."""
 
@@ -127,7 +130,7 @@ class FailedDecoder:
         raise self.error.with_traceback(None)
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, repr=False)
 class BlockData:
     """A block's coded bytes, their decoder, and the pixels once they are decoded."""
 
@@ -218,7 +221,7 @@ class BlockData:
             )
 
 
-@dataclass(frozen=True)
+@frozen
 class Block(_Event):
     """A block of pixels has arrived, or a strip of a large one.
 
@@ -264,7 +267,7 @@ class Block(_Event):
         return pixels
 
 
-@dataclass(frozen=True)
+@frozen
 class SegmentData(_Event):
     """Bytes of a segment that are not pixels, such as text, a graphic or an image's mask.
 
@@ -286,7 +289,7 @@ class SegmentData(_Event):
     index: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Overflow:
     """A header that has gained TREs from an overflow DES. `kind` is None for the file header."""
 
@@ -295,7 +298,7 @@ class Overflow:
     header: Header
 
 
-@dataclass(frozen=True)
+@frozen
 class SegmentEnd(_Event):
     """All of a segment's data has arrived.
 
@@ -324,7 +327,7 @@ class SegmentEnd(_Event):
     overflow: Overflow | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class HeaderReplaced(_Event):
     """The trailer of a streamed file has arrived, with the values that were unknown at its start.
 
@@ -347,7 +350,7 @@ class HeaderReplaced(_Event):
     segments: tuple[Segment, ...]
 
 
-@dataclass(frozen=True)
+@frozen
 class Anomaly(_Event):
     """The file departs from the standard, and the parser can go on.
 
@@ -372,7 +375,7 @@ class Anomaly(_Event):
     """The windows of the image that hold no true values. They may have been delivered already."""
 
 
-@dataclass(frozen=True)
+@frozen
 class FileEnd(_Event):
     """The last byte of a file has arrived, though its source may stay open.
 

@@ -27,6 +27,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.metadata import Segment
 from nitfstream.format.sicd import is_radar_xml
 from nitfstream.format.window import Window
+from nitfstream.frozen import frozen
 from nitfstream.limits import Limits
 from nitfstream.parser.events import (
     Anomaly,
@@ -60,7 +61,7 @@ _RECORD = np.dtype(
 _FIELD_COUNT = _RECORD.itemsize // 8
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockIndex:
     """Where one image's blocks lie, so that `read` can go straight to them. It can be pickled.
 
@@ -313,7 +314,7 @@ class _BlockTable:
         return Block(offset, payload, image, window, bands, is_absent, damaged, details, data)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Fingerprint:
     """The facts by which the indexed file is told from any other."""
 

@@ -1,13 +1,13 @@
 """Pixels at fixed places in a file, so that blocks can be stored in any order in flat memory."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import IO, Any, Literal
 
 import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.format.window import Window, ceil_div, intersection, slices
+from nitfstream.frozen import frozen
 from nitfstream.limits import MIB
 from nitfstream.raster.coverage import Coverage
 
@@ -16,7 +16,7 @@ WIDEST_TILE = 1024
 _RUN_BYTES = 8 * MIB
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Tiling:
     """The order of tiles in a file: by row, then plane, then column, so the height may be open."""
 

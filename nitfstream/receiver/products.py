@@ -15,6 +15,7 @@ from nitfstream.errors import NitfError, UsageError
 from nitfstream.export.extract import FORMATS, Extractor, ImageFormat
 from nitfstream.export.preview import Previewer
 from nitfstream.export.stac import stac_items
+from nitfstream.frozen import frozen
 from nitfstream.limits import Limits
 from nitfstream.pipeline.consumer import BuiltIn, RunContext
 from nitfstream.pipeline.run import Dispatcher
@@ -55,7 +56,7 @@ class Made:
         return keys | {"warnings": self.warnings, "failures": self.failures}
 
 
-@dataclass(frozen=True)
+@frozen
 class Products:
     extract: bool
     preview: bool

@@ -4,11 +4,12 @@ import dataclasses
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from nitfstream.errors import LimitError, UsageError
+from nitfstream.frozen import frozen
 from nitfstream.limits import GIB, MIB, Limits
 from nitfstream.parser.buffer import ReceiveBuffer
 from nitfstream.parser.core import ParserCore
@@ -34,7 +35,7 @@ class FileTooLarge(LimitError):
     """The file is, or says that it will be, larger than `max_size`."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Settings:
     folder: Path
     """The local folder: the output itself, or the spool of an object store."""

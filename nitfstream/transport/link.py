@@ -4,10 +4,11 @@ import os
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 from nitfstream.errors import LinkError, UsageError
+from nitfstream.frozen import frozen
 
 HTTP = ("http", "https")
 TCP = ("tcp", "tls")
@@ -30,7 +31,7 @@ _HEADER_VALUE = re.compile(r"[\t -~]*")
 _LONGEST_TIMEOUT = 1e6  # A little more overflows the milliseconds that `poll` takes.
 
 
-@dataclass(frozen=True, repr=False)
+@frozen
 class Link:
     """A URL or a path with its settings, to be used as a source or a sink.
 

@@ -5,7 +5,6 @@ that are each valid, but together break the standard, are refused by the validat
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
 from itertools import chain
@@ -30,6 +29,7 @@ from nitfstream.format.rules.image import check_bands, check_image
 from nitfstream.format.security import security_field
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.frozen import frozen
 from nitfstream.limits import MIB
 from nitfstream.writer import options
 from nitfstream.writer.declared import ImageFields
@@ -65,7 +65,7 @@ Output: TypeAlias = Iterator[Data | Patch]
 """Lazy output. Its producer has checked its arguments, and does the work as it is drained."""
 
 
-@dataclass(frozen=True)
+@frozen
 class WriterResources:
     """The spools and threads that a driver gives the writer core, and whether its sink seeks."""
 

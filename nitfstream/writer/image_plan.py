@@ -7,7 +7,7 @@ segment its georeferencing. The manifest changes last, so a refused image leaves
 import inspect
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -28,6 +28,7 @@ from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.format.window import Window, ceil_div
+from nitfstream.frozen import frozen
 from nitfstream.limits import GIB, MIB
 from nitfstream.writer import headers
 from nitfstream.writer.headers import refuse_computed
@@ -48,7 +49,7 @@ _JPEG2000_OPTIONS = ("rate", "profile")
 _BAND_NAMES = {"RGB": ["R", "G", "B"], "YCbCr601": ["Y", "Cb", "Cr"], "RGB/LUT": ["LU"]}
 
 
-@dataclass(frozen=True)
+@frozen
 class SegmentPlan:
     """One image segment. An image too large for one is a chain of them, top to bottom."""
 

@@ -1,7 +1,6 @@
 """Which blocks of a masked image are left out, and the mask table that says so."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +11,11 @@ from nitfstream.codecs.encoder import Encoder
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import UsageError
 from nitfstream.format.mask import NOT_RECORDED, Mask
+from nitfstream.frozen import frozen
 from nitfstream.writer.peers import fills_with_pad
 
 
-@dataclass(frozen=True)
+@frozen
 class MaskBuilder:
     encoder: Encoder
     pad: Any

@@ -15,7 +15,6 @@ import itertools
 import re
 from array import array
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -25,6 +24,7 @@ from nitfstream.codecs.base import Data
 from nitfstream.codecs.bilevel import libtiff
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import FormatError
+from nitfstream.frozen import frozen
 
 EOL_ZEROS = 11
 """An EOL is at least this many 0 bits and a 1. No run of other codes has as many."""
@@ -161,7 +161,7 @@ class _DamageError(Exception):
     """The row being decoded is damaged. The message gives the cause."""
 
 
-@dataclass(frozen=True)
+@frozen
 class BilevelDecoder:
     """Decodes data whose first 1 bit ends the EOL before its first row."""
 

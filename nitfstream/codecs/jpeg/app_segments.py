@@ -6,7 +6,7 @@ once a block's position in the data field is known.
 
 import struct
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from typing import Self
 
 from nitfstream.codecs.jpeg.markers import (
@@ -21,6 +21,7 @@ from nitfstream.codecs.jpeg.markers import (
     take_apart,
 )
 from nitfstream.errors import UsageError
+from nitfstream.frozen import frozen
 
 MONOCHROME, RGB, YCBCR, MULTISPECTRAL = range(4)
 BASELINE, EXTENDED, LOSSLESS = 1, 4, 14
@@ -37,7 +38,7 @@ _MINIMA = struct.Struct(">IIH")
 _LARGEST_OFFSET = 0xFFFF_FFFF
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class NitfSegment:
     """APP6 "NITF" (table XV), which follows the first SOI of an image."""
 
@@ -70,7 +71,7 @@ class NitfSegment:
         return segment(APP6, _NITF_ID + _NITF.pack(version, imode.encode("latin-1"), *rest))
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockMinima:
     """APP6 "NITF0001.A" (table XVII): the block's index from 1, and each scan's least value."""
 
@@ -94,7 +95,7 @@ class BlockMinima:
         return segment(APP6, _MINIMA_ID + head + values_and_flags)
 
 
-@dataclass(frozen=True)
+@frozen
 class Directory:
     """APP7 (table XVI): where restart intervals ("R") or scans ("S") start in the data field."""
 
@@ -117,7 +118,7 @@ class Directory:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class JpegDetails:
     """The application segments of one block."""
 

@@ -15,7 +15,7 @@ the scans that they set up.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -55,6 +55,7 @@ from nitfstream.codecs.jpeg.markers import (
 from nitfstream.codecs.jpeg.scan import merged
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import FormatError
+from nitfstream.frozen import frozen
 
 # libjpeg's colour spaces. Given the same one in and out, it converts nothing.
 _AS_STORED = {1: 1, 3: 2, 4: 4}
@@ -151,7 +152,7 @@ def _decode_leniently(
     return pixels[np.newaxis] if pixels.ndim == 2 else pixels.transpose(2, 0, 1)
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockDecoder:
     """Decodes a block of one scan whose markers are sound. Blocks with equal headers share one."""
 
@@ -227,7 +228,7 @@ class _CorruptRows(NamedTuple):
     cause: str
 
 
-@dataclass(frozen=True)
+@frozen
 class IntervalDecoder:
     """Decodes a run of restart intervals: a strip, a block of several scans, or a damaged block."""
 

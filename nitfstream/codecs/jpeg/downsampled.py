@@ -4,7 +4,7 @@ The standard's filter is in N-0106-97, which was not available. The filter here 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from nitfstream.codecs.jpeg.split import Splitter
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError
 from nitfstream.format.window import Window
+from nitfstream.frozen import frozen
 from nitfstream.limits import check_limit
 
 # A bicubic filter reads this many stored rows to each side.
@@ -29,7 +30,7 @@ def split(cursor: Cursor, layout: BlockLayout) -> Steps:
     yield from _ReducedSplitter(cursor, layout).split()
 
 
-@dataclass(frozen=True)
+@frozen
 class _Enlarger:
     reduced: Decoder
     height: int

@@ -5,12 +5,12 @@ The default tables are those of 188-198A for 8-bit, general-purpose imagery.
 
 import math
 import struct
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 from nitfstream.codecs.jpeg.markers import FRAMES, SOF0, SOF1, SOF2, SOF3, segment
 from nitfstream.errors import FormatError, UnsupportedError
+from nitfstream.frozen import frozen
 
 _FRAME = struct.Struct(">BHHB")
 
@@ -93,7 +93,7 @@ class FrameComponent(NamedTuple):
     quantization: int
 
 
-@dataclass(frozen=True)
+@frozen
 class FrameHeader:
     code: int
     precision: int
@@ -148,7 +148,7 @@ class FrameHeader:
         return segment(self.code, payload)
 
 
-@dataclass(frozen=True)
+@frozen
 class ScanHeader:
     frame: FrameHeader
     bands: tuple[int, ...]

@@ -1,7 +1,6 @@
 """The kinds of frame that 188-198A allows (tables V and VII), and which one an image takes."""
 
 import struct
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -20,6 +19,7 @@ from nitfstream.codecs.jpeg.markers import DRI, SOF0, SOF1, SOF3, SOS, segment
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import UsageError
 from nitfstream.format.window import ceil_div
+from nitfstream.frozen import frozen
 
 SAMPLINGS = ((1, 1), (2, 1), (1, 2), (2, 2))
 """How many luminance samples, across and down, may share one of chrominance."""
@@ -31,7 +31,7 @@ _MOST_COMPONENTS = 255
 _MOST_BLOCKS = 9999
 
 
-@dataclass(frozen=True)
+@frozen
 class FrameType:
     layout: BlockLayout
     lossless: bool

@@ -10,7 +10,6 @@ tiles do not, and a tile too narrow to have a sample has no window.
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +49,7 @@ from nitfstream.codecs.jpeg2000.packets import Packet, has_readable_headers, lis
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.errors import FormatError, LimitError, UnsupportedError
 from nitfstream.format.window import Window, ceil_div, intersection
+from nitfstream.frozen import frozen
 from nitfstream.limits import Limits, check_limit
 
 _READ_BY_OPENJPH = {CAP, CPF, COD, QCD, QCC}
@@ -156,7 +156,7 @@ class Target(NamedTuple):
     """The samples of one component. The whole tile is decoded, even if some of it is blank."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class TileDecoder:
     """Decodes a tile, given its last part, or no bytes if `earlier_parts` are all of them."""
 

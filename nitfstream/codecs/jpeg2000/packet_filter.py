@@ -5,7 +5,6 @@ on a grid that is halved as often. An empty packet stands in for any other that 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import product
 from math import lcm
 from typing import NamedTuple, Self
@@ -41,6 +40,7 @@ from nitfstream.codecs.jpeg2000.packets import (
 )
 from nitfstream.errors import FormatError
 from nitfstream.format.window import Window, ceil_div
+from nitfstream.frozen import frozen
 
 # Enough for about 40 dB in a photograph. Upper layers add little to the low resolutions.
 _DRAFT_BITS_PER_SAMPLE = 4
@@ -196,7 +196,7 @@ def filter_by_lengths(
     return filtered
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class FilteredTile:
     """The packets that a `PacketFilter` chose, with the headers needed to decode them."""
 

@@ -10,7 +10,7 @@ Every format that we read gives one, and every format that we write takes one. I
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -21,12 +21,13 @@ from nitfstream.format.geo.crs import WGS84, Crs
 from nitfstream.format.geo.igeolo import outline, unwrapped
 from nitfstream.format.geo.rpc import Rpc, in_other_pixels
 from nitfstream.format.window import Window
+from nitfstream.frozen import frozen
 
 TOLERANCE = 0.25
 """The share of a pixel within which two positions count as the same."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Georeference:
     """A CRS with a transform or control points, and an RPC. An empty one is false."""
 

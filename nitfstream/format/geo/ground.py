@@ -11,7 +11,7 @@ these. Invariants:
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 from nitfstream import diagnostics
@@ -32,6 +32,7 @@ from nitfstream.format.geo.tres import (
     read_position,
     to_full_image,
 )
+from nitfstream.frozen import frozen
 
 if TYPE_CHECKING:
     import numpy as np
@@ -57,7 +58,7 @@ _TERRAIN_DOUBLINGS = 12
 _TERRAIN_PRECISION = 0.001  # In metres.
 
 
-@dataclass(frozen=True)
+@frozen
 class SensorModels:
     """The sensor models of an image, or of a window of it. Each is built when it is first used."""
 

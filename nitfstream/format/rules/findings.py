@@ -6,13 +6,14 @@ an error.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 from nitfstream.format.fields.decode import field_map, label
 from nitfstream.format.header import NITF20, Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.frozen import frozen
 
 Severity: TypeAlias = Literal["error", "warning"]
 
@@ -29,7 +30,7 @@ _TABLES = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Finding:
     """One departure from the standard, as `validate` reports it.
 
@@ -64,7 +65,7 @@ class Finding:
 Findings: TypeAlias = Iterator[Finding]
 
 
-@dataclass(frozen=True)
+@frozen
 class HeaderPart:
     """A header with its place in the input, from which a rule makes findings.
 

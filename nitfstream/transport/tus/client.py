@@ -19,13 +19,14 @@ import base64
 import contextlib
 import json
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 from urllib.parse import quote
 
 import httpx
 
 from nitfstream.errors import LinkError, counted
+from nitfstream.frozen import frozen
 from nitfstream.limits import MIB
 from nitfstream.transport.http.client import (
     is_same_origin,
@@ -91,7 +92,7 @@ class RequestBody(NamedTuple):
     seconds: float | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class HttpRequest:
     """Make a request. The result is an `httpx.Response`, or `Outage` is thrown in."""
 
