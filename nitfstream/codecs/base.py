@@ -68,16 +68,23 @@ class StackingDecoder(Decoder, Protocol):
         """Decode blocks stored end to end, into an array of (blocks, bands, rows, columns)."""
 
 
-class BlockRowDecoder(NamedTuple):
-    """Decodes blocks that lie side by side, given the decoder of one and their stored sizes."""
+class BlockGridDecoder(NamedTuple):
+    """Decodes a rectangle of blocks as one, given the decoder and the stored size of each."""
 
     each: StackingDecoder
-    sizes: tuple[int, ...]
+    size: int
+    down: int
+    across: int
 
     def __call__(self, data: Data) -> Pixels:
-        import numpy as np
+        grid = self.grid(data)
+        down, across, bands, height, width = grid.shape
+        return grid.transpose(2, 0, 3, 1, 4).reshape(bands, down * height, across * width)
 
-        return np.concatenate(self.each.stack(data, self.sizes), axis=2)
+    def grid(self, data: Data) -> Pixels:
+        """Return an array of (blocks down, blocks across, bands, rows, columns)."""
+        stack = self.each.stack(data, [self.size] * (self.down * self.across))
+        return stack.reshape(self.down, self.across, *stack.shape[1:])
 
 
 class CodedBlock(NamedTuple):
@@ -149,7 +156,9 @@ class Cursor(Protocol):
     gather: Gather | None
     """Set if the source can seek."""
     merge_blocks: bool
-    """If True, a `CodedBlock` may span several blocks, with a `BlockRowDecoder`."""
+    """If True, a `CodedBlock` may span several blocks, with a `BlockGridDecoder`."""
+    row_step: int
+    """If not 0, a block that spans the image may come in strips, due at each multiple of this."""
 
     @property
     def offset(self) -> int:

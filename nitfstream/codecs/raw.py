@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.base import (
-    BlockRowDecoder,
+    BlockGridDecoder,
     CodedBlock,
     Cursor,
     Data,
@@ -27,7 +27,7 @@ from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.compression import compression
 from nitfstream.format.mask import NOT_RECORDED, Mask
-from nitfstream.format.window import Window, intersection
+from nitfstream.format.window import Window, ceil_div, intersection
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16
@@ -155,6 +155,9 @@ class _RawSplitter:
         self._planar = layout.imode not in ("P", "R")
         self._strip_bands = 1 if self._planar else layout.block_bands
         self._strip_decoder = cache(self._new_strip_decoder)
+        # A listed block may be repeated, and the limits on that count the bytes of whole blocks.
+        can_follow = layout.blocks_across == 1 and layout.rows and not (mask and mask.blocks)
+        self._row_step = cursor.row_step if can_follow else 0
         self._step = 0
         if not fits_only_unaligned:
             strip_rows = _WINDOW_STRIP_ROWS if cursor.wanted else cursor.strip_rows
@@ -166,7 +169,7 @@ class _RawSplitter:
             room = min(_MERGED_BYTES, cursor.limits.block_bytes, cursor.limits.decoded_bytes)
             decoded_size = math.prod(self._whole.shape) * layout.dtype.itemsize
             most = min(room // decoded_size, self._whole.stack_size)
-            if min(most, layout.cols // layout.block_width) > 1:
+            if min(most, layout.blocks_across) > 1:
                 return self._split_merged(most)
         if self._mask and self._mask.blocks:
             self._check_bands_are_listed(self._mask.blocks)
@@ -186,17 +189,25 @@ class _RawSplitter:
             )
 
     def _split_merged(self, most: int) -> Steps:
-        """Deliver small blocks several at a time, as an event costs more than a block's copy."""
-        layout = self._layout
-        unfilled = layout.cols // layout.block_width
-        for first in range(0, layout.block_count, layout.blocks_across):
-            for across in range(0, unfilled, most):
-                slot, count = layout.slot(first + across), min(most, unfilled - across)
-                window = slot.window._replace(width=count * layout.block_width)
-                decoder = BlockRowDecoder(self._whole, (self._size,) * count)
-                yield CodedBlock(count * self._size, window, slot.bands, decoder)
-            for number in range(first + unfilled, first + layout.blocks_across):
-                yield from self._split_block(layout.slot(number))
+        """Deliver small blocks several at a time, as an event costs more than a block's copy.
+
+        Only blocks that have arrived are merged, so none waits for another or is lost in a cut.
+        """
+        cursor, layout, size = self._cursor, self._layout, self._size
+        assert layout.blocks_down is not None
+        number, row_blocks = 0, layout.blocks_across
+        while number < layout.block_count:
+            yield from cursor.need(size)
+            ready = min(most, cursor.arrived // size)
+            row, col = divmod(number, row_blocks)
+            across = min(ready, row_blocks - col)
+            rows_left = layout.blocks_down - row % layout.blocks_down
+            down = min(ready // row_blocks, rows_left) if across == row_blocks else 1
+            _, (top, left, height, width), bands = layout.slot(number)
+            window = Window(top, left, down * height, across * width)
+            decoder = BlockGridDecoder(self._whole, size, down, across)
+            yield CodedBlock(down * across * size, window, bands, decoder)
+            number += down * across
 
     def _split_listed(self, slot: Slot) -> Steps:
         """Split a block that the mask lists. An edge block may have no room for its fill."""
@@ -220,39 +231,54 @@ class _RawSplitter:
             yield from self._split_stored(slot, self._whole)
 
     def _split_stored(self, slot: Slot, decoder: RawDecoder) -> Steps:
-        size = decoder.size
-        if (
-            self._step
-            and self._step * slot.window.width * self._strip_bands * decoder.nbpp % 8 == 0
+        cursor, size, window = self._cursor, decoder.size, slot.window
+        planes: list[tuple[int, ...]] = (
+            [(band,) for band in slot.bands] if self._planar else [slot.bands]
+        )
+        if self._step and self._step * self._row_bits(window) % 8 == 0:
+            for bands in planes:
+                for top in range(0, window.height, self._step):
+                    height = min(self._step, window.height - top)
+                    strip = window._replace(row=window.row + top, height=height)
+                    if self._row_step:
+                        yield from self._rows_as_they_arrive(strip, [bands])
+                    else:
+                        yield self._strip(strip, bands)
+        elif (
+            self._layout.blocks_across == 1
+            and cursor.arrived < size
+            and size == len(planes) * self._strip_decoder(window.height, window.width).size
+            and (self._row_step or not (yield from cursor.has(size)))
         ):
-            for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
-                yield from self._strips(slot.window, bands, self._step)
-        elif self._layout.blocks_across == 1 and not (yield from self._cursor.has(size)):
-            end = self._cursor.offset + size
-            yield from self._rows_that_arrived(slot, size)
-            yield from self._cursor.need(end - self._cursor.offset)
+            yield from self._rows_as_they_arrive(window, planes)
         else:
-            yield CodedBlock(size, slot.window, slot.bands, decoder)
+            yield CodedBlock(size, window, slot.bands, decoder)
 
-    def _strips(self, block: Window, bands: tuple[int, ...], step: int) -> Steps:
-        for top in range(0, block.height, step):
-            height = min(step, block.height - top)
-            decoder = self._strip_decoder(height, block.width)
-            window = Window(block.row + top, block.col, height, block.width)
-            yield CodedBlock(decoder.size, window, bands, decoder)
+    def _rows_as_they_arrive(self, window: Window, planes: list[tuple[int, ...]]) -> Steps:
+        """Deliver the rows that have come at each `row_step`, and all whole rows before a cut."""
+        cursor, row_bits, step = self._cursor, self._row_bits(window), self._row_step
+        end = cursor.offset + len(planes) * packed_size(window.height, row_bits)
+        aligned = 8 // math.gcd(8, row_bits)
+        for bands in planes:
+            top, left = window.row, window.height
+            while left:
+                due = min(left, ceil_div(step - top % step, aligned) * aligned) if step else left
+                has_due = yield from cursor.has(packed_size(due, row_bits))
+                rows = min(left, cursor.arrived * 8 // row_bits)
+                if has_due and rows < left:
+                    rows -= rows % aligned
+                if rows:
+                    yield self._strip(window._replace(row=top, height=rows), bands)
+                if not has_due:
+                    yield from cursor.need(end - cursor.offset)
+                top, left = top + rows, left - rows
 
-    def _rows_that_arrived(self, slot: Slot, size: int) -> Steps:
-        """Deliver the whole rows of a truncated block that spans the image."""
-        plane = self._strip_decoder(slot.window.height, slot.window.width)
-        if self._planar and size != len(slot.bands) * plane.size:
-            return
-        for bands in [(band,) for band in slot.bands] if self._planar else [slot.bands]:
-            row_bits = slot.window.width * len(bands) * self._layout.nbpp
-            rows = min(slot.window.height, self._cursor.arrived * 8 // row_bits)
-            if rows:
-                yield from self._strips(slot.window._replace(height=rows), bands, rows)
-            if rows < slot.window.height:
-                return
+    def _strip(self, window: Window, bands: tuple[int, ...]) -> CodedBlock:
+        decoder = self._strip_decoder(window.height, window.width)
+        return CodedBlock(decoder.size, window, bands, decoder)
+
+    def _row_bits(self, window: Window) -> int:
+        return window.width * self._strip_bands * self._layout.nbpp
 
     def _new_strip_decoder(self, height: int, width: int) -> RawDecoder:
         return replace(self._whole, shape=(self._strip_bands, height, width), aligned_bands=False)

@@ -192,7 +192,7 @@ class Extractor(BuiltIn):
         if image is None and not (window is None and bands is None):
             image = FIRST_IMAGE
         self._selection = Selection.of(image, window, bands, reduce, join=join)
-        self.needs = Needs(self._selection, every_byte=False, every_file=True)
+        self.needs = Needs(self._selection, every_byte=False, every_file=True, any_blocks=True)
         self._root, self._format = as_sink(folder, force=force), FORMATS[format]
         self._root.child(".")  # A sink that is no folder is refused before any input is read.
         self._files = 0

@@ -55,6 +55,8 @@ ARRIVING = "still arriving"
 _JPEG_QUALITY = 90
 USUAL_SIZE = 1600
 SIZES = range(16, 8193)
+# A live preview is at most this many rows behind an uncompressed block that is still arriving.
+_LIVE_ROWS = 16
 _JPEG_SUFFIXES = ".jpg", ".jpeg"
 
 
@@ -100,7 +102,12 @@ class Previewer(BuiltIn):
         # A pipe cannot be read again, so fail now and not after it.
         if (path := self._target.local_path) and not os.path.isdir(path.parent):
             raise FileNotFoundError(f"there is no folder {path.parent}")
-        self.needs = Needs(replace(selection, fit=size), every_byte=False)
+        self.needs = Needs(
+            replace(selection, fit=size),
+            every_byte=False,
+            any_blocks=True,
+            row_step=0 if every is None else _LIVE_ROWS,
+        )
         self._size, self._banners = size, banners
         suffix = self._target.suffix
         if suffix in PICTURE_SUFFIXES and suffix not in (".png", *_JPEG_SUFFIXES):

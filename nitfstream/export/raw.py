@@ -31,7 +31,8 @@ class _RowSender(BuiltIn):
 
     def __init__(self, sink: Sink, selection: Selection, announce: Announce) -> None:
         self._announce = announce
-        self._target, self.needs = as_sink(sink, force=True), Needs(selection, every_byte=False)
+        self._target = as_sink(sink, force=True)
+        self.needs = Needs(selection, every_byte=False, any_blocks=True, row_step=1)
         self._rows: RowAssembler | None = None
         self._warned: set[str] = set()
 

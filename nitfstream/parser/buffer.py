@@ -198,6 +198,7 @@ class DataField:
         self.draft = options.selection.fit is not None
         self.gather: Gather | None = self._gather if buffer.can_seek else None
         self.merge_blocks = options.merge_blocks
+        self.row_step = options.row_step
         self.selection = options.selection
         self.entry = entry
         self.buffer = buffer

@@ -205,7 +205,9 @@ class ParseOptions:
     strict: bool = False
     spool: SpoolFactory = open_spool
     merge_blocks: bool = False
-    """Whether one event may stand for several blocks side by side, as only pixels are wanted."""
+    """Whether one event may stand for a rectangle of several blocks, as only pixels are wanted."""
+    row_step: int = 0
+    """If not 0, raw rows that span the image do not wait for their block past a multiple of it."""
     prefetch_trailer: TrailerPrefetch | None = None
     """Given by a driver whose source can seek. Events then have the bytes as replaced."""
 

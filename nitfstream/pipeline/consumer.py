@@ -65,6 +65,10 @@ class Needs(NamedTuple):
     """Whether any error of this consumer only goes to `Dispatcher.errors`, and the run goes on."""
     is_gate: bool = False
     """Whether it takes each event before all others, with the headers as they were first sent."""
+    any_blocks: bool = False
+    """Whether a `Block` may be several of the file's uncompressed blocks, or some rows of one."""
+    row_step: int = 0
+    """If not 0, it shows rows as they arrive, and would not wait for more than this many."""
 
 
 class RunContext:

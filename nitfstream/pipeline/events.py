@@ -298,6 +298,7 @@ def open_events(
     every_byte: bool = False,
     as_sent: bool = False,
     merge_blocks: bool = False,
+    row_step: int = 0,
     further: Sequence[Selection] = (),
 ) -> Iterator[Opened]:
     """Open a source as a stream or by ranges, whichever costs less, and give its events.
@@ -307,7 +308,9 @@ def open_events(
     `as_sent`. A caller that needs `every_byte` gains nothing else by seeking, so it gets a stream.
     """
     source = context.source
-    options = ParseOptions(limits=context.limits, selection=selection, merge_blocks=merge_blocks)
+    options = ParseOptions(
+        limits=context.limits, selection=selection, merge_blocks=merge_blocks, row_step=row_step
+    )
     with contextlib.ExitStack() as stack:
         ranges, others = None, []
         may_gain = not every_byte and (selection.is_partial or source.has_cheap_ranges)

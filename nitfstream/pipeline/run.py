@@ -9,6 +9,8 @@ Invariants:
   consumers that reduce differently from the rest have a parser of their own, fed the same bytes.
 - A block is decoded once at most for each parser. The workers decode those that a built-in consumer
   wants, and any other is decoded when its `pixels` are first asked for.
+- Uncompressed blocks are merged or cut only if every consumer takes `any_blocks`, so a caller's own
+  consumer gets the events that `parse` gives.
 - Every consumer is finished exactly once, in order, however the run ends.
 - A built-in consumer gives its output a final name only when it is finished with None. An error
   that it finds in the file, such as damage in an image, is deferred and does not fail the others.
@@ -124,6 +126,8 @@ class Dispatcher:
         warns = not self._all or not all(each.needs.reports_anomalies for each in self._all)
         every_file = any(each.needs.every_file for each in self._all)
         looks_on = any(each.needs.remainder for each in self._all)
+        needs = [each.needs for each in self._all]
+        any_blocks = all(each.any_blocks for each in needs)
         with open_events(
             context,
             self._main.selection,
@@ -134,6 +138,9 @@ class Dispatcher:
             as_sent=any(
                 isinstance(each, _UserConsumer) or each.needs.is_gate for each in self._all
             ),
+            # Merged blocks would bring along bytes that lie outside a window.
+            merge_blocks=any_blocks and not any(each.selection.window for each in needs),
+            row_step=math.gcd(*(each.row_step for each in needs)) if any_blocks else 0,
             further=[group.selection for group in self._further],
         ) as opened:
             try:

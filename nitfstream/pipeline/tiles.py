@@ -5,6 +5,7 @@ The arguments are checked by the call itself. The source is opened when the firs
 
 import contextlib
 import functools
+import math
 from collections import deque
 from collections.abc import AsyncIterator, Generator, Sequence
 from numbers import Integral
@@ -118,7 +119,13 @@ def _tiles(
     selection: Selection, size: int, overlap: int, iq: bool, context: RunContext
 ) -> Generator[Tile, None, None]:
     wants = functools.partial(pixels_of, selection)
-    with Spools(context.limits) as spools, open_events(context, selection, wants) as opened:
+    row_step = _row_step(selection, size, overlap)
+    with (
+        Spools(context.limits) as spools,
+        open_events(
+            context, selection, wants, merge_blocks=not selection.window, row_step=row_step
+        ) as opened,
+    ):
         assembler = ImageAssembler(selection, selection.image or 0, spools)
         look_ahead = functools.cache(functools.partial(_final_state, context, opened.ranges))
         cutter = Tiles(assembler, size, overlap, iq=iq, look_ahead=look_ahead)
@@ -129,6 +136,14 @@ def _tiles(
             yield from cutter.take(event)
         assembler.check_covered()
         yield from cutter.finish()
+
+
+def _row_step(selection: Selection, size: int, overlap: int) -> int:
+    """Return a number that divides each row of a segment at which a row of tiles may end."""
+    if selection.join:
+        return 1
+    row, _, height, _ = selection.window or (0, 0, 0, 0)
+    return math.gcd(math.gcd(size, overlap) * selection.reduce, row, height)
 
 
 def _final_state(context: RunContext, ranges: RangeReader | None) -> FileState | None:

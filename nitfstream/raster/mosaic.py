@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from nitfstream.codecs.base import BlockRowDecoder, Data, StackingDecoder
+from nitfstream.codecs.base import BlockGridDecoder, Data, StackingDecoder
 from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.errors import LimitError, NitfError
 from nitfstream.format.window import Window, intersection, slices
@@ -40,14 +40,11 @@ class BlockRun(NamedTuple):
     def decode(self, data: Data) -> Pixels:
         """Return an array of (blocks, bands, rows, columns)."""
         first = self.blocks[0]
-        if isinstance(decoder := data_of(first).decoder, BlockRowDecoder):
-            each, sizes = decoder
-            return each.stack(data, sizes)[:, :, : first.window.height]
         if len(self.blocks) == 1:
             return data_of(first).decode(data)[None]
         sizes = tuple(len(data_of(block).coded) for block in self.blocks)
         try:
-            stack = cast(StackingDecoder, decoder).stack(data, sizes)
+            stack = cast(StackingDecoder, data_of(first).decoder).stack(data, sizes)
         except NitfError:
             # One by one, so that the error names the block at fault.
             spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
@@ -57,6 +54,25 @@ class BlockRun(NamedTuple):
             )
         height, width = data_of(first).shape
         return stack[:, :, :height, :width]
+
+    def stacks(self, data: Data) -> Iterator[tuple[Window, Pixels]]:
+        """Yield arrays like that of `decode` with their windows. Merged blocks are not joined."""
+        first = self.blocks[0]
+        row, col, height, width = first.window
+        if not isinstance(decoder := data_of(first).decoder, BlockGridDecoder):
+            yield Window(row, col, height, len(self.blocks) * width), self.decode(data)
+            return
+        grid = decoder.grid(data)
+        block_height, block_width = grid.shape[-2:]
+        whole, rest = divmod(width, block_width)
+        for top in range(0, height, block_height):
+            rows = min(block_height, height - top)
+            stack = grid[top // block_height, :, :, :rows]
+            if whole:
+                yield Window(row + top, col, rows, width - rest), stack[:whole]
+            if rest:
+                edge = stack[whole : whole + 1, :, :, :rest]
+                yield Window(row + top, col + width - rest, rows, rest), edge
 
 
 def runs_of(blocks: Sequence[Block]) -> Iterator[BlockRun]:
@@ -125,27 +141,13 @@ class Mosaic:
                 early = []
 
     def paint(self, blocks: Sequence[Block], fetch: Fetch) -> None:
-        array, assembler = self._array, self._assembler
-        assert array is not None
-        wanted = assembler.selection.window or Window(0, 0, *array.shape[1:])
         runs = list(runs_of(blocks))
         for run, data in zip(runs, fetch([run.coded for run in runs]), strict=True):
-            stack, first = run.decode(data), run.blocks[0]
+            first = run.blocks[0]
+            for window, stack in run.stacks(data):
+                window = self._assembler.in_whole_image(window, first.image)
+                self._paint_stack(window, first.bands, stack)
             self._damaged += [block for block in run.blocks if data_of(block).damage]
-            count, _, height, width = stack.shape
-            window = assembler.in_whole_image(first.window, first.image)._replace(
-                width=count * width
-            )
-            part = intersection(window, wanted)
-            assert part is not None
-            bands, picked = assembler.picks(first.bands)
-            target, planes = array[:, *slices(part, wanted)], band_selector(bands)
-            side_by_side = stack.transpose(1, 2, 0, 3)[picked]
-            if part == window:
-                target.reshape(-1, height, count, width)[planes] = side_by_side
-            else:
-                joined = side_by_side.reshape(len(bands), height, -1)
-                target[planes] = joined[:, *slices(part, window)]
 
     def collect(self, events: Iterable[Event]) -> None:
         """Gather the regions of a reduced image, in place of `place` and `paint`."""
@@ -168,6 +170,22 @@ class Mosaic:
                 self._regions, Window(0, 0, assembler.rows, assembler.cols), len(assembler.bands)
             )
         return self._array
+
+    def _paint_stack(self, window: Window, stored_bands: tuple[int, ...], stack: Pixels) -> None:
+        array, assembler = self._array, self._assembler
+        assert array is not None
+        wanted = assembler.selection.window or Window(0, 0, *array.shape[1:])
+        part = intersection(window, wanted)
+        assert part is not None
+        count, _, height, width = stack.shape
+        bands, picked = assembler.picks(stored_bands)
+        target, planes = array[:, *slices(part, wanted)], band_selector(bands)
+        side_by_side = stack.transpose(1, 2, 0, 3)[picked]
+        if part == window:
+            target.reshape(-1, height, count, width)[planes] = side_by_side
+        else:
+            joined = side_by_side.reshape(len(bands), height, -1)
+            target[planes] = joined[:, *slices(part, window)]
 
     def _allocate(self, shape: tuple[int, int, int], block: Block) -> None:
         size = math.prod(shape) * data_of(block).dtype.itemsize

@@ -127,7 +127,7 @@ class Finalizer(BuiltIn):
         [[[1.0, 2.0]]]
     """
 
-    needs = Needs(NO_PIXELS, remainder=True)
+    needs = Needs(NO_PIXELS, remainder=True, any_blocks=True)
 
     def __init__(self, sink: Sink, *, force: bool = False, keep_partial: bool = False) -> None:
         self._target = as_sink(sink, force=force, keep_partial=keep_partial)

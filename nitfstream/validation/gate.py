@@ -44,7 +44,7 @@ class Gate(BuiltIn):
         'UNCLASSIFIED//FO'
     """
 
-    needs = Needs(NO_PIXELS, every_file=True, is_gate=True)
+    needs = Needs(NO_PIXELS, every_file=True, is_gate=True, any_blocks=True)
 
     def __init__(self, accept: Iterable[str]) -> None:
         markings = [accept] if isinstance(accept, str) else list(accept)

@@ -164,7 +164,7 @@ class Validator(BuiltIn):
 
     findings: list[Finding]
 
-    needs = Needs(every_file=True, reports_anomalies=True)
+    needs = Needs(every_file=True, reports_anomalies=True, any_blocks=True)
 
     def __init__(self, *, profile: str | None = None) -> None:
         self.findings = []

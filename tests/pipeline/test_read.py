@@ -220,7 +220,7 @@ def test_small_raw_blocks_are_merged_within_the_limits(imode, room):
     parser = ParserCore(ParseOptions(limits=nitfstream.Limits(), merge_blocks=True))
     parser.feed(file)
     events = list(parser.events())
-    assert [block.window.width for block in of_type(events, Block)][:2] == [56, 3]
+    assert {block.window for block in of_type(events, Block)} == {(0, 0, 20, 59)}
     np.testing.assert_array_equal(assemble(events), padded[:, :20, :59])
 
 
