@@ -134,7 +134,7 @@ def test_an_rpc_from_an_overflow_des(tmp_path):
 
 def test_a_window_of_a_chip_has_its_own_position_and_model(tmp_path):
     # The model is of another place than the grid, so that neither can pass for the other.
-    warnings.filterwarnings("ignore", ".*RPC00B and MAPLOB place the image")
+    warnings.filterwarnings("ignore", ".* place the image .* apart")
     file = written(**FINE, tres=[Tre("RPC00B", RPC00B[11:]), Tre("ICHIPB", CUT[11:])])
     moved = FINE["crs"], FINE["transform"] @ Affine.translation(30, 10) @ Affine.scale(2)
     expected = (seen_through(model()) - (2510, 1230)) / 2
