@@ -70,7 +70,10 @@ def link_to(port: int, folder: Path) -> nitfstream.Link:
 def write_pass(sink: Path | str | nitfstream.Link, strips: int) -> None:
     strip = np.random.default_rng(0).integers(0, 2048, (_STRIP_ROWS, _COLS), np.uint16)
     shape = {"rows": strips * _STRIP_ROWS, "cols": _COLS, "block": (_STRIP_ROWS, 1024)}
-    with nitfstream.Writer(sink, images=1) as writer, writer.image(dtype="uint16", **shape) as image:
+    with (
+        nitfstream.Writer(sink, images=1) as writer,
+        writer.image(dtype="uint16", **shape) as image,
+    ):
         for _ in range(strips):
             image.write_rows(strip)
 

@@ -19,6 +19,8 @@ from typing import Self
 HOST = "127.0.0.1"
 _PIECE = 16384
 _PIECES_IN_FLIGHT = 256
+# A thread that wakes this late makes up the time, or a busy machine would lower the rate.
+_CATCH_UP_SECONDS = 0.05
 
 
 class LinkSimulator:
@@ -148,6 +150,7 @@ class LinkSimulator:
     ) -> bool:
         """True if the cut was reached."""
         done, next_flip = 0, 8 * self.spare + self._clean_bits(noise)
+        due = time.monotonic()
         with contextlib.closing(self._delayed(sender)) as pieces:
             for whole in pieces:
                 piece = bytearray(whole if cut is None else whole[: cut - done])
@@ -157,7 +160,8 @@ class LinkSimulator:
                     next_flip += 1 + self._clean_bits(noise)
                     flips += 1
                 if self.rate:
-                    self._closing.wait(len(piece) / self.rate)
+                    due = max(due, time.monotonic() - _CATCH_UP_SECONDS) + len(piece) / self.rate
+                    self._closing.wait(max(0.0, due - time.monotonic()))
                 with self._lock:
                     self.bytes_carried += len(piece)
                     self.bits_flipped += flips
