@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from nitfstream.errors import FormatError, LinkError, MarkingError, NitfError
 from nitfstream.parser.events import Anomaly, Event, FileEnd, FileStart
 from nitfstream.pipeline.events import drain_after_error, is_padding, push
+from nitfstream.receiver.inspection import hides_headers
 from nitfstream.receiver.records import UploadRecord
 from nitfstream.receiver.store import Store
 from nitfstream.receiver.upload import Upload
@@ -68,6 +69,8 @@ class IncomingStream:
         try:
             if isinstance(error, MarkingError):
                 self._store.reject(upload, str(error), "marking", self._previous)
+            elif self._store.settings.accept is not None and hides_headers(error):
+                self._store.reject(upload, str(error), "format", self._previous)
             else:
                 self._store.keep_as_partial(upload, str(error), after=self._previous)
         except OSError as failure:  # The store tries again at the upload's expiry, or next start.

@@ -3,7 +3,7 @@
 import threading
 from typing import IO
 
-from nitfstream.errors import MarkingError, NitfError, TruncatedError
+from nitfstream.errors import LinkError, MarkingError, NitfError, TruncatedError
 from nitfstream.format.header import segment_table
 from nitfstream.format.security import highest_marking
 from nitfstream.format.segments import SegmentKind
@@ -70,6 +70,11 @@ class Inspection:
         file = state_of(event)
         headers = [file.header, event.header, *(each.header for each in file.segments)]
         self.marking = highest_marking(headers)
+
+
+def hides_headers(error: NitfError) -> bool:
+    """Return whether an error leaves bytes unread. A gate cannot see them, so they may not land."""
+    return not isinstance(error, TruncatedError | LinkError | FileTooLarge)
 
 
 class MemoryBudget:
@@ -144,8 +149,7 @@ class ParsingInspection(Inspection):
     def _refuses(self, error: NitfError) -> bool:
         if isinstance(error, MarkingError | FileTooLarge):
             return True
-        # A gate cannot see the headers that follow a fault, so their bytes may not land.
-        return not isinstance(error, TruncatedError) and (bool(self._gate) or not self.has_header)
+        return hides_headers(error) and (bool(self._gate) or not self.has_header)
 
     def _charge(self, chunk_size: int) -> None:
         if not self._budget:

@@ -102,6 +102,19 @@ def test_the_gate_removes_a_tcp_upload_and_the_products_begun(tmp_path):
     assert not list(tmp_path.glob("[!.]*"))
 
 
+def test_the_gate_refuses_a_tcp_file_too_broken_to_check(tmp_path):
+    secret = FILE[:119] + b"S" + FILE[120:]  # FSCLAS
+    bad_fl, bad_subheader = secret[:342] + b"x" * 9000, FILE[:500] + b"x" * 9000
+    with receiving(tmp_path, "--listen", "0", "--accept", "UNCLASSIFIED") as server:
+        port = tcp_port(server)
+        for data in (bad_fl, bad_subheader, FILE[:9000]):
+            with socket.create_connection((HOST, port)) as raw:
+                raw.sendall(data)
+            status = server.next_receipt()["status"]
+            assert status == ("partial" if data == FILE[:9000] else "rejected")
+    assert [path.read_bytes() for path in tmp_path.glob("[!.]*")] == [FILE[:9000]]
+
+
 def test_slow_headers_and_an_idle_body_get_an_answer(tmp_path):
     with receiving(tmp_path, "--timeout", 0.5) as server:
         with socket.create_connection((HOST, server.port), 30) as slow:
