@@ -32,7 +32,7 @@ def command(paths: tuple[str, ...], to: str, watches: bool, remove_sent: bool) -
     confirmed, 1 if one is refused, and 75 if the link was given up and the command can go on later.
     """
     try:
-        sender = Uploader(link_to(to, is_destination=True), remove=remove_sent)
+        sender = Uploader(link_to(to, is_destination=True), remove=remove_sent, is_watched=watches)
     except UsageError as error:
         raise click.UsageError(str(error)) from None
     if watches and not (paths and all(map(os.path.isdir, paths))):
@@ -74,6 +74,9 @@ class _SendRun:
         except EXPECTED as error:
             if isinstance(error, LinkError) and not isinstance(error, UploadRefused | FileChanged):
                 raise
+            if self._sender.is_watched and isinstance(error, FileChanged):
+                say(f"{path} has changed, and is sent again once it is complete")
+                return
             if may_vanish and isinstance(error, FileNotFoundError) and not os.path.exists(path):
                 return  # Another sender has sent and removed it.
             if isinstance(error, UploadRefused) and error.receipt:

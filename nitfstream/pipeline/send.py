@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from nitfstream import diagnostics
 from nitfstream.errors import LinkError, UnsupportedError
+from nitfstream.transport.descriptors import is_being_written
 from nitfstream.transport.link import Link, upload_link
 from nitfstream.transport.receipt import Receipt, UploadRefused, members_of
 from nitfstream.transport.sinks import HttpSink
@@ -81,12 +82,20 @@ class Uploader:
 
     The spool keeps each file's receipt until `forget`, so that a batch which is run again after a
     crash skips what was confirmed. With `remove`, the file itself goes instead.
+
+    A file that changes on the way starts over at once. With `is_watched` it raises `FileChanged`,
+    since the watcher knows when the new version is complete.
     """
 
     def __init__(
-        self, link: str | Link, *, remove: bool = False, cancel: "CancelToken | None" = None
+        self,
+        link: str | Link,
+        *,
+        remove: bool = False,
+        is_watched: bool = False,
+        cancel: "CancelToken | None" = None,
     ) -> None:
-        self.link, self._remove = upload_link(link), remove
+        self.link, self._remove, self.is_watched = upload_link(link), remove, is_watched
         self._checkpoint: Callable[[], None] = cancel.check if cancel else lambda: None
         self._confirmed: list[SpoolEntry] = []
 
@@ -161,7 +170,7 @@ class Uploader:
                 entry.write(upload.record)
                 break
             except FileChanged:
-                if (changes := changes + 1) > self.link.retries:
+                if self.is_watched or (changes := changes + 1) > self.link.retries:
                     raise
             except UploadRefused:
                 entry.clear()
@@ -178,11 +187,13 @@ class Uploader:
     def _remove_if_unchanged(self, entry: SpoolEntry, path: str) -> None:
         record = entry.read()
         with contextlib.suppress(FileNotFoundError):
-            if record and record.stamp == stamp_of(os.stat(path)):
-                os.remove(path)
-            else:
+            if is_being_written(path):
+                diagnostics.warn(f"{path} is still open for writing, so it is not removed")
+                return
+            if not record or record.stamp != stamp_of(os.stat(path)):
                 diagnostics.warn(f"{path} has changed since it was sent, so it is not removed")
                 return
+            os.remove(path)
         entry.clear()
 
     def _finish(self, upload: OutgoingUpload) -> Receipt:

@@ -24,6 +24,7 @@ import nitfstream
 from nitfstream import Link, LinkError, NitfWarning
 from nitfstream.cli import console
 from nitfstream.pipeline import watch
+from nitfstream.transport.tus.content import Content
 from tests.support import COMMAND, ROOT, gdal_read
 from tests.support.commands import call
 from tests.support.examples import examples
@@ -341,6 +342,34 @@ def test_a_watcher_that_is_started_again_sends_nothing_twice(ground, link, file)
     file.with_name("z-later.ntf").write_bytes(FILE)
     with running(command, "z-later", cwd=ROOT):
         assert ground.copies(file.name) == [FILE]
+
+
+def test_a_watched_file_that_is_rewritten_waits_to_be_complete_again(ground, link, file, spool):
+    def watched(folders):
+        yield str(file)
+        assert [each["status"] for each in ground.receipts(file.name)] == []
+        file.write_bytes(FILE)
+        yield str(file)
+
+    def read(content, start, stop):
+        patch.setattr(Content, "read", original)
+        os.truncate(file, 9000)
+        return original(content, start, stop)
+
+    original = Content.read
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("nitfstream.cli.send.watch", watched)
+        patch.setattr(Content, "read", read)
+        call("send", file.parent, "--watch", "--remove-sent", "--to", link.url, *options(link))
+    assert (ground.copies(file.name), file.exists(), records_in(spool)) == ([FILE], False, [])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a lease to see the writer")
+def test_a_file_that_is_still_being_written_is_not_removed(spool, file):
+    with put_server() as (url, puts), open(file, "ab") as writing:
+        call("send", file, "--remove-sent", "--to", f"{url}/", "--spool", spool)
+        writing.write(b"more")
+    assert (puts[0][2], file.read_bytes()) == (FILE, FILE + b"more")
 
 
 def test_the_bar_shows_what_is_confirmed(monkeypatch):
