@@ -19,9 +19,9 @@ from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink, as_sink
 from nitfstream.transport.sources import Source, as_source
 
 # Other endings stay, because in a map frame or a reduced copy they are what tells files apart.
-_NITF_ENDING = re.compile(r"(\.(ntf|nitf|nsf|nsif))?(\.gz)?\Z", re.IGNORECASE)
-_UNSAFE = re.compile(r"[^\w .,+=@()-]")
-_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|\Z)", re.IGNORECASE)
+_NITF_ENDING = r"(?i)(\.(ntf|nitf|nsf|nsif))?(\.gz)?\Z"
+_UNSAFE = r"[^\w .,+=@()-]"
+_WINDOWS_DEVICE = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\.|\Z)"
 # A file system allows 255, which must also hold a number and the ending of a temporary file.
 _MOST_BYTES = 200
 _NO_NAME = "input"
@@ -104,7 +104,7 @@ def _own_name(given: Source) -> str:
         last = unquote(source.name.rstrip("/").rpartition("/")[2])
     else:
         last = os.path.basename(os.path.normpath(source.local_path)) if source.local_path else ""
-    stem = unicodedata.normalize("NFC", _NITF_ENDING.sub("", last))
-    name = _UNSAFE.sub("_", stem).encode()[:_MOST_BYTES].decode(errors="ignore")
+    stem = unicodedata.normalize("NFC", re.sub(_NITF_ENDING, "", last))
+    name = re.sub(_UNSAFE, "_", stem).encode()[:_MOST_BYTES].decode(errors="ignore")
     name = name.lstrip(". -").rstrip(". ") or _NO_NAME
-    return f"_{name}" if _WINDOWS_DEVICE.match(name) else name
+    return f"_{name}" if re.match(_WINDOWS_DEVICE, name) else name

@@ -15,8 +15,6 @@ Invariants:
 
 import contextlib
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -65,7 +63,7 @@ class OutputFile:
         """Return the new file, open to read and write. The caller closes it before `publish`."""
         if self._staged:
             self._staged.discard()
-        folder = self._folder.local_path or Path(tempfile.mkdtemp(prefix="nitfstream-"))
+        folder = self._folder.local_path or _staging_folder()
         self._staged = AtomicFile(
             folder / self._final, force=self._folder.force, buffered=True, follow_link=False
         )
@@ -115,7 +113,7 @@ class OutputFile:
         if self._staged:
             self._staged.discard()
             if not self._folder.local_path:
-                shutil.rmtree(self._staged.temporary.parent, ignore_errors=True)
+                _remove_staging_folder(self._staged)
         elif self.published and self._folder.local_path:
             with contextlib.suppress(FileExistsError, FileNotFoundError):
                 self._check_still_ours()
@@ -138,7 +136,7 @@ class OutputFile:
             while data := file.read(MIB):
                 self._context.cancel.check()
                 writer.write(data)
-        shutil.rmtree(staged.temporary.parent, ignore_errors=True)
+        _remove_staging_folder(staged)
 
     def _commit_or_keep(self, staged: AtomicFile, sink: ByteSink) -> None:
         try:
@@ -160,3 +158,15 @@ class OutputFile:
         if not os.path.samestat(self._identity, (path := self.local_path).stat()):
             self.published = None
             raise FileExistsError(f"{path} has been replaced by another writer")
+
+
+def _staging_folder() -> Path:
+    import tempfile  # Only a remote output needs this or `shutil`, which take milliseconds to load.
+
+    return Path(tempfile.mkdtemp(prefix="nitfstream-"))
+
+
+def _remove_staging_folder(staged: AtomicFile) -> None:
+    import shutil
+
+    shutil.rmtree(staged.temporary.parent, ignore_errors=True)

@@ -4,7 +4,6 @@ The directory is written after the tiles. tifffile cannot do that: it wants the 
 tiles in order, and a stream promises neither.
 """
 
-import html
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -55,6 +54,7 @@ Tags: TypeAlias = dict[int, NDArray[Any]]
 """The values of a directory, by tag. Each array's dtype gives its TIFF type."""
 
 _TYPES = {"|S1": 2, "<u2": 3, "<u4": 4, "<f8": 12, "<u8": 16}
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"})
 _SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3, "c": 6}
 _GREY, _RGB, _PALETTE, _MASK = 1, 2, 3, 4
 DEFLATE = 8
@@ -233,7 +233,7 @@ def _element(item: Item) -> str:
 
 
 def _escaped(text: str) -> str:
-    return html.escape(text, quote=False).replace('"', "&quot;")
+    return text.translate(_ENTITIES)
 
 
 def _key_tags(keys: Keys) -> Tags:

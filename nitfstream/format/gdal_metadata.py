@@ -24,7 +24,7 @@ from nitfstream.format import rpf
 from nitfstream.format.chip import Cut, chipped
 from nitfstream.format.extensions import registry
 from nitfstream.format.fields import nitf20
-from nitfstream.format.fields.common import AREAS
+from nitfstream.format.fields.common import AREAS, MAGNIFICATION
 from nitfstream.format.fields.decode import field_map
 from nitfstream.format.fields.encode import build
 from nitfstream.format.fields.table import Field, fields_of
@@ -33,7 +33,6 @@ from nitfstream.format.geo.encode import restore
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import POSITION_TAGS, GeoFields
 from nitfstream.format.header import NITF20, NITF21, VERSIONS, Header, tables
-from nitfstream.format.rules.image import MAGNIFICATION
 from nitfstream.format.security import rank, security_field, security_names
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres, tre_fault
@@ -212,7 +211,7 @@ def _fields(
         fault = (
             _encoding_error(known[name], value) if name in known else f"{version} has no such field"
         )
-        if name == "imag" and not MAGNIFICATION.fullmatch(value):
+        if name == "imag" and not re.fullmatch(MAGNIFICATION, value):
             fault = f"{value!a} is no magnification"
         if fault and not is_security:
             losses.append(f"dropped {name.upper()} of the input's metadata: {fault}")

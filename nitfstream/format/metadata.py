@@ -18,13 +18,13 @@ from nitfstream.frozen import frozen
 # The last two are what SICD and SIDD radar products used before version 1.0.
 _XML_DESIDS = ("XML_DATA_CONTENT", "SICD_XML", "SIDD_XML")
 
-_BCS = re.compile(r"[^\x20-\x7e\n\f\r]")
-_ECS = re.compile(r"[^\x20-\x7e\xa0-\xff\n\f\r]")
+_BCS = r"[^\x20-\x7e\n\f\r]"
+_ECS = r"[^\x20-\x7e\xa0-\xff\n\f\r]"
 # The same class written as a negation takes 5 ms to compile.
-_UTF8 = re.compile(r"[\x00-\x09\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
+_UTF8 = r"[\x00-\x09\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff]"
 STRAY_CHARACTER = {"STA": _BCS, "MTF": _BCS, "UT1": _ECS, "U8S": _UTF8}
 
-_XML_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})")
+_XML_ENCODING = rb"<\?xml[^>]{0,100}encoding\s*=\s*['\"]([-\w]{1,40})"
 
 
 @frozen
@@ -126,11 +126,12 @@ def holds_text(subheader: Header) -> bool:
 
 def narrowest_format(text: str) -> str:
     """Return the TXTFMT with the smallest character set that holds a text."""
-    return next((name for name in ("STA", "UT1") if not STRAY_CHARACTER[name].search(text)), "U8S")
+    fitting = (name for name in ("STA", "UT1") if not re.search(STRAY_CHARACTER[name], text))
+    return next(fitting, "U8S")
 
 
 def encode_text(text: str, txtfmt: str) -> bytes:
-    if stray := STRAY_CHARACTER[txtfmt].search(text):
+    if stray := re.search(STRAY_CHARACTER[txtfmt], text):
         raise UsageError(
             f"the character {stray[0]!a} at position {stray.start()} is not allowed in {txtfmt}",
             field="TXTFMT",
@@ -153,7 +154,7 @@ def _decode_text(subheader: Header, data: bytes) -> str:
 def _decode_xml(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF16_LE)):
         return data.decode("utf-16", "replace")
-    if declared := _XML_ENCODING.match(data):
+    if declared := re.match(_XML_ENCODING, data):
         try:
             return data.decode(declared[1].decode(), "replace")
         except (LookupError, UnicodeError):

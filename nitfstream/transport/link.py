@@ -16,18 +16,19 @@ TCP = ("tcp", "tls")
 HEAD_SIZE = 16 * 1024
 """The first range of a remote file: most headers fit, and it comes in about one round trip."""
 
-FILE_URL = re.compile(r"(?:^|(?<=::))file://(?:localhost(?=/))?((?:(?!::).)*)", re.IGNORECASE)
+# A path needs none of these patterns, so `re` compiles each on its first use.
+FILE_URL = r"(?i)(?:^|(?<=::))file://(?:localhost(?=/))?((?:(?!::).)*)"
 
 # fsspec chains protocols with "::". One letter is a Windows drive.
-_SCHEME = re.compile(r"([a-z][a-z0-9+.-]+)(::[a-z][a-z0-9+.-]+)*://", re.IGNORECASE)
-_QUERY = re.compile(r"[?#].*", re.DOTALL)
+_SCHEME = r"(?i)([a-z][a-z0-9+.-]+)(::[a-z][a-z0-9+.-]+)*://"
+_QUERY = r"(?s)[?#].*"
 _HOST = r"(?:[\w.-]*|\[[^]/@]*\])(?::[0-9]*)?"
-_NO_USER = re.compile(rf"{_HOST}/|[^@]*$")
-_PLAIN_USER = re.compile(r"[^/?#]*@(?=[^/?#@]*/[^?#@]*(?:[?#]|$))")
+_NO_USER = rf"{_HOST}/|[^@]*$"
+_PLAIN_USER = r"[^/?#]*@(?=[^/?#@]*/[^?#@]*(?:[?#]|$))"
 # A password with a / ? # or @ in it ends at the last @ that a host could follow.
-_ANY_USER = re.compile(rf".*@(?={_HOST}(?:[/?#]|$))", re.DOTALL)
-_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
-_HEADER_VALUE = re.compile(r"[\t -~]*")
+_ANY_USER = rf"(?s).*@(?={_HOST}(?:[/?#]|$))"
+_HEADER_NAME = r"(?a)[\w!#$%&'*+.^`|~-]+"
+_HEADER_VALUE = r"[\t -~]*"
 _LONGEST_TIMEOUT = 1e6  # A little more overflows the milliseconds that `poll` takes.
 
 
@@ -90,15 +91,17 @@ class Link:
                 object.__setattr__(self, name, dict(mapping))
         # The HTTP library would quote a bad value in its own error.
         for name, value in (self.headers or {}).items():
-            if not _HEADER_NAME.fullmatch(name):
+            if not re.fullmatch(_HEADER_NAME, name):
                 raise UsageError("a header's name has a character that HTTP does not allow")
-            if not isinstance(value, str) or not _HEADER_VALUE.fullmatch(value):
+            if not isinstance(value, str) or not re.fullmatch(_HEADER_VALUE, value):
                 raise UsageError(f"the value of header {name} is not one line of ASCII text")
 
     @property
     def scheme(self) -> str | None:
         """The URL's scheme in lower case, or None for a path."""
-        match = _SCHEME.match(self.url) if isinstance(self.url, str) else None
+        if not isinstance(self.url, str) or "://" not in self.url:
+            return None
+        match = re.match(_SCHEME, self.url)
         return match[1].lower() if match else None
 
     def __hash__(self) -> int:
@@ -153,7 +156,7 @@ def path_of(link: Link) -> str | None:
     """Return the local path that a link names, plainly or as a file URL (RFC 8089), or None."""
     if not link.scheme:
         return os.fsdecode(link.url)
-    match = FILE_URL.fullmatch(str(link.url))
+    match = re.fullmatch(FILE_URL, str(link.url))
     return path_in_url(match) if match else None
 
 
@@ -206,9 +209,13 @@ def backoff(failures: int) -> float:
 def _without_secrets(url: str) -> str:
     """Return a URL without user, password, query and fragment, even if they are not encoded."""
     scheme, separator, rest = url.partition("://")
-    if not separator or _QUERY.search(scheme):
-        return _QUERY.sub("", url)
-    if not _NO_USER.match(rest):
-        user = _PLAIN_USER.match(rest) or _ANY_USER.match(rest) or re.match(r".*@|", rest, re.S)
+    if not separator or re.search(_QUERY, scheme):
+        return re.sub(_QUERY, "", url)
+    if not re.match(_NO_USER, rest):
+        user = (
+            re.match(_PLAIN_USER, rest)
+            or re.match(_ANY_USER, rest)
+            or re.match(r".*@|", rest, re.S)
+        )
         rest = rest[user.end() :] if user else ""
-    return scheme + separator + _QUERY.sub("", rest)
+    return scheme + separator + re.sub(_QUERY, "", rest)

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 import sys
 import threading
 from collections.abc import Generator, Iterator
@@ -175,7 +176,7 @@ def is_same_object(link: Link, other: Link) -> bool:
 
 def _locate(link: Link, **options: Any) -> tuple[Any, str]:
     """Return the file system of a URL, and the path in it."""
-    url = FILE_URL.sub(lambda match: f"file://{path_in_url(match)}", str(link.url))
+    url = re.sub(FILE_URL, lambda match: f"file://{path_in_url(match)}", str(link.url))
     with _translating(link):
         files, path = _fsspec(link).url_to_fs(url, **{**options, **(link.storage_options or {})})
     return files, path

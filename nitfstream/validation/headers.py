@@ -176,7 +176,7 @@ def check_text(part: HeaderPart, data: bytes, offset: int) -> Findings:
         yield report("error", error.start, "the text is not UTF-8")
         return
     rules: tuple[tuple[Severity, re.Pattern[str], str], ...] = (
-        ("error", STRAY_CHARACTER[txtfmt], f"not allowed in {txtfmt}"),
+        ("error", re.compile(STRAY_CHARACTER[txtfmt]), f"not allowed in {txtfmt}"),
         ("warning", _BEYOND_LATIN, "beyond the Latin-1 subset of UTF-8"),
         ("warning", _LONE_LINE_END, "a line end by itself, where CR LF is expected"),
     )

@@ -9,6 +9,8 @@ from nitfstream.format.fields.table import Field, Item, Lookahead, Nonstandard, 
 from nitfstream.format.segments import LENGTH_FIELDS, TAGS, SegmentKind
 
 CLASSIFICATIONS = ("T", "S", "C", "R", "U")
+MAGNIFICATION = r"[0-9]+\.?[0-9]*|\.[0-9]+|/[0-9]{1,3}"
+"""A pattern for the values of IMAG."""
 
 
 class ExtensionArea(NamedTuple):

@@ -259,8 +259,9 @@ class Record:
                 values[name] = gather(frame, name, self._decode) if entry else ()
                 continue
             field, start, stop = entry
-            try:  # This is `_decode`, without a call for each field.
-                values[name] = rule_of(field).decode(raw[start:stop])
+            kind, stored = field.kind, raw[start:stop]
+            try:  # This is `_decode`, without its three calls for each field.
+                values[name] = kind.decode(stored) if kind.binary or stored.strip(b" ") else None
             except ValueError:
                 values[name] = None
         return values
@@ -299,7 +300,7 @@ def _spans(
     loop = None
     for entry in frame.values():
         if isinstance(entry, tuple):
-            if not only_parsed or rule_of(entry[0]).is_parsed:
+            if not only_parsed or entry[0].kind.is_parsed:
                 yield entry[0], passes, entry[1], entry[2]
         elif entry is not loop:  # The names of one loop are adjacent and share its list.
             loop = entry

@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from nitfstream.errors import UsageError
-from nitfstream.format.fields.types import FieldType, Text, field_type_named
+from nitfstream.format.fields.types import FieldType, field_type_named
 
 
 class Scope(Protocol):
@@ -34,14 +34,12 @@ Size: TypeAlias = int | str | Callable[[Scope], int]
 class FieldRule:
     """The values that a field may hold, and how its bytes become one."""
 
-    __slots__ = ("_type", "allowed", "is_parsed", "is_required")
+    __slots__ = ("_type", "allowed", "is_required")
 
     def __init__(self, type: FieldType, allowed: Container[Any] | None, is_required: bool) -> None:
         self._type = type
         self.allowed = allowed
         self.is_required = is_required
-        self.is_parsed = not (isinstance(type, Text) or type.binary)
-        """True if the bytes can be malformed, which text and binary values cannot."""
 
     def decode(self, raw: bytes) -> Any:
         """Return the value, or None if blank. Raises ValueError if the bytes are malformed."""

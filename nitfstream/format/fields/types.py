@@ -19,7 +19,7 @@ from nitfstream.errors import UsageError
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DATE = re.compile(r"([0-9]{2}|--){4}(([0-9]{2}|--){3})?")
-_LEGACY_DATE = re.compile(r"([0-9]{2})" * 4 + f"Z({'|'.join(_MONTHS)})([0-9]{{2}})")
+_LEGACY_DATE = r"([0-9]{2})" * 4 + f"Z({'|'.join(_MONTHS)})([0-9]{{2}})"
 # NITF 2.0 gives no century. Its two-digit years are taken to run from 1960 to 2059.
 _FIRST_LEGACY_YEAR = 1960
 
@@ -50,6 +50,8 @@ class FieldType:
     """The coding of one type of field. `decode` and `encode` raise ValueError for a bad value."""
 
     binary = False
+    is_parsed = True
+    """Whether the bytes can be malformed, which text and binary values cannot."""
 
     def decode(self, raw: bytes) -> Any:
         raise NotImplementedError
@@ -71,6 +73,8 @@ class FieldType:
 
 
 class Text(FieldType):
+    is_parsed = False
+
     def __init__(self, charset: str, outside: str) -> None:
         self._charset = charset
         self._outside = re.compile(outside)
@@ -97,14 +101,12 @@ class LegacyOriginator(Text):
     """ONAME of NITF 2.0. Late producers keep a background colour in its first bytes, as in 2.1."""
 
     # No flag says so. These are three bytes that no name starts with, and no NUL padding follows.
-    _COLOUR = re.compile(
-        rb"(?:(?=.{0,2}[\x00-\x1f\x7f-\x9f\xff])...|[\xa0-\xff]{3}|~~~)(?!\x00)", re.DOTALL
-    )
+    _COLOUR = rb"(?s)(?:(?=.{0,2}[\x00-\x1f\x7f-\x9f\xff])...|[\xa0-\xff]{3}|~~~)(?!\x00)"
 
     @classmethod
     def colour(cls, raw: bytes) -> bytes:
         """Return the red, green and blue before the name, or no bytes."""
-        return found[0] if (found := cls._COLOUR.match(raw)) else b""
+        return found[0] if (found := re.match(cls._COLOUR, raw)) else b""
 
     def decode(self, raw: bytes) -> Any:
         return super().decode(raw.removeprefix(self.colour(raw))) or None
@@ -295,6 +297,7 @@ class Date(FieldType):
 
 class Bytes(FieldType):
     binary = True
+    is_parsed = False
 
     def decode(self, raw: bytes) -> Any:
         return raw
@@ -352,7 +355,7 @@ def parse_date(text: str) -> Timestamp | None:
 
 
 def parse_legacy_date(text: str) -> Timestamp:
-    match = _LEGACY_DATE.fullmatch(text)
+    match = re.fullmatch(_LEGACY_DATE, text)
     if not match:
         raise ValueError("expected DDhhmmssZMONYY")
     day, hour, minute, second = map(int, match.groups()[:4])
@@ -362,7 +365,7 @@ def parse_legacy_date(text: str) -> Timestamp:
 
 def _parse_date_loosely(text: str) -> Timestamp | None:
     """Parse a date of either version, in any letter case, or with blanks for unknown parts."""
-    if _LEGACY_DATE.fullmatch(text.upper()):
+    if "Z" in text.upper() and re.fullmatch(_LEGACY_DATE, text.upper()):
         return parse_legacy_date(text.upper())
     return parse_date(text.rstrip(" ").ljust(len(text), "-"))
 

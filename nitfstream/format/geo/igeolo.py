@@ -23,14 +23,14 @@ _CORNER_WIDTH = 15
 _MOST_ZONES = 60
 _GREATEST_SPREAD = 5_000_000
 
-_DMS = re.compile(r"([0-9]{2}[0-9 ]{4})([NS])([0-9]{3}[0-9 ]{4})([EW])")
+_DMS = r"([0-9]{2}[0-9 ]{4})([NS])([0-9]{3}[0-9 ]{4})([EW])"
 # GDAL writes a minus sign for a corner that lies south of the equator or far west of its zone.
-_UTM = re.compile(r"([0-9 ][0-9])([-0-9][0-9 ]{5})([-0-9][0-9 ]{6})")
+_UTM = r"([0-9 ][0-9])([-0-9][0-9 ]{5})([-0-9][0-9 ]{6})"
 _FORMS = {
     "G": (_DMS, "ddmmssXdddmmssY"),
     "C": (_DMS, "ddmmssXdddmmssY"),
-    "D": (re.compile(r"([-+][0-9]{2}[. ][0-9 ]{3})([-+][0-9]{3}[. ][0-9 ]{3})"), "+dd.ddd+ddd.ddd"),
-    "U": (re.compile(r"([0-9 ]{2})([A-Z]{3})([0-9 ]{5})([0-9 ]{5})"), "zzBJKeeeeennnnn"),
+    "D": (r"([-+][0-9]{2}[. ][0-9 ]{3})([-+][0-9]{3}[. ][0-9 ]{3})", "+dd.ddd+ddd.ddd"),
+    "U": (r"([0-9 ]{2})([A-Z]{3})([0-9 ]{5})([0-9 ]{5})", "zzBJKeeeeennnnn"),
     **dict.fromkeys("NS", (_UTM, "zzeeeeeennnnnnn")),
 }
 
@@ -233,7 +233,7 @@ def _split(icords: str, igeolo: str) -> Iterator[tuple[str, ...]]:
     pattern, form = _FORMS[icords]
     for start in range(0, 4 * _CORNER_WIDTH, _CORNER_WIDTH):
         corner = igeolo[start : start + _CORNER_WIDTH].ljust(_CORNER_WIDTH)
-        match = pattern.fullmatch(corner.upper())
+        match = re.fullmatch(pattern, corner.upper())
         if not match:
             raise ValueError(f"expected {form} four times")
         yield match.groups()

@@ -34,8 +34,8 @@ CSCRNA_TAG = "CSCRNA"
 CSCRNA_CORNERS = ("ulcnr", "urcnr", "lrcnr", "llcnr")
 
 _BLOCKA_CORNERS = ("frfc_loc", "frlc_loc", "lrlc_loc", "lrfc_loc")
-_DECIMAL = re.compile(r"([-+][0-9]{2}\.[0-9]{6})([-+][0-9]{3}\.[0-9]{6})")
-_DMS = re.compile(r"([NS])([0-9]{6}\.[0-9]{2})([EW])([0-9]{7}\.[0-9]{2})")
+_DECIMAL = r"([-+][0-9]{2}\.[0-9]{6})([-+][0-9]{3}\.[0-9]{6})"
+_DMS = r"([NS])([0-9]{6}\.[0-9]{2})([EW])([0-9]{7}\.[0-9]{2})"
 _BLOCKA_DEFAULTS = {"block_instance": 1, "n_gray": 0, "reserved_2": "010.0"}
 
 ICHIP_TAGS = ("ICHIPB", "ICHIPA")  # The older one has the same fields.
@@ -181,9 +181,9 @@ def blocka_tre(corners: Sequence[Corner] | None, rows: int, old: Tre | None) -> 
 
 
 def _location(text: str) -> Corner | None:
-    if match := _DECIMAL.fullmatch(text):
+    if match := re.fullmatch(_DECIMAL, text):
         return float(match[1]), float(match[2])
-    if match := _DMS.fullmatch(text):
+    if match := re.fullmatch(_DMS, text):
         return _degrees(match[1], match[2]), _degrees(match[3], match[4])
     return None
 

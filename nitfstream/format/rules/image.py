@@ -8,6 +8,7 @@ import re
 from typing import NamedTuple
 
 from nitfstream.format.compression import Family, compression
+from nitfstream.format.fields.common import MAGNIFICATION
 from nitfstream.format.geo.igeolo import corners_fault
 from nitfstream.format.header import position_contradictions
 from nitfstream.format.rules.findings import Findings, HeaderPart, mismatch
@@ -30,8 +31,7 @@ _MODES = {"C1": "B", "C3": "BPS", "C5": "BPS", "C8": "B", "CD": "B", "I1": "B"}
 _CODED_BITS = {"C1": (1,), "C3": (8, 12), "I1": (8, 12)}
 _MOST_JPEG2000_BITS = 38
 _TYPE_BITS = {"B": (1,), "R": (32, 64), "C": (64,)}
-MAGNIFICATION = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+|/[0-9]{1,3}")
-_SIXTY = re.compile(r"60([0-9 ]{2})?[NSEW]")
+_SIXTY = r"60([0-9 ]{2})?[NSEW]"
 
 _DISPLAY = "2500C table A-2"
 _CATEGORY = "2500C table A-2(A)"
@@ -105,7 +105,7 @@ def check_image(image: HeaderPart) -> Findings:
     header = image.header
     if header.abpp and header.nbpp and header.abpp > header.nbpp:
         yield image.error("abpp", mismatch("ABPP", header.abpp, f"at most NBPP, {header.nbpp}"))
-    if header.imag and not MAGNIFICATION.fullmatch(header.imag):
+    if header.imag and not re.fullmatch(MAGNIFICATION, header.imag):
         yield image.error(
             "imag", mismatch("IMAG", header.imag, "a decimal number, or / and a divisor")
         )
@@ -141,7 +141,7 @@ def _check_corners(image: HeaderPart) -> Findings:
         return
     if fault := corners_fault(icords, igeolo):
         yield image.error("igeolo", f"IGEOLO is {igeolo!a}, {fault}")
-    elif icords in "GC" and _SIXTY.search(igeolo):
+    elif icords in "GC" and re.search(_SIXTY, igeolo):
         yield image.warning(
             "igeolo", f"IGEOLO is {igeolo!a}, expected minutes and seconds below 60"
         )
