@@ -121,6 +121,12 @@ def test_send_returns_the_receipt(driver, kind, ground, link, file, spool):
     assert not any(spool.iterdir())
 
 
+def test_a_second_file_in_one_upload_is_reported(link):
+    with pytest.warns(NitfWarning, match=r"one upload is one file.*\.remainder"):
+        receipt = nitfstream.send(FILE + FILE, link)
+    assert Path(receipt.remainder).read_bytes() == FILE
+
+
 def test_a_flipped_bit_makes_the_file_go_again(ground, link, file):
     with through(link, ground.port) as (link, bad):
         clean_bits = iter([8 * 100_000])

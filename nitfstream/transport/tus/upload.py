@@ -84,6 +84,11 @@ class OutgoingUpload:
             )
         elif receipt.error:
             diagnostics.warn(f"{self._link}: the file is stored, but {receipt.error}")
+        elif remainder := getattr(receipt, "remainder", None):
+            diagnostics.warn(
+                f"{self._link}: one upload is one file, so the receiver keeps the bytes that "
+                f"followed it in {self.record.name} apart, as {remainder}"
+            )
         return receipt
 
     def _url_in(self, record: SpoolRecord | None) -> httpx.URL | None:
