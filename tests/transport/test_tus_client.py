@@ -10,7 +10,7 @@ import pytest
 from nitfstream import Link, LinkError
 from nitfstream.transport.link import UploadGivenUp
 from nitfstream.transport.receipt import UploadRefused
-from nitfstream.transport.tus.client import Hash, HttpRequest, Outage, Sleep, TusClient
+from nitfstream.transport.tus.client import Hash, HttpRequest, Notice, Outage, Sleep, TusClient
 
 DATA = b"0123456789"
 SHA = hashlib.sha256(DATA)
@@ -127,6 +127,28 @@ def test_a_rejection_counts_only_if_the_receiver_read_our_bytes(read):
         assert "no NITF" in str(result)
     else:
         assert result.status == "complete"
+
+
+def test_a_refusal_waits_for_the_receipt_of_what_was_kept():
+    kept = {"status": "partial", "bytes": 10, "sha256": SHA.hexdigest(), "error": "it is cut"}
+    refused, busy = reply(422), reply(200, {"status": "receiving"})
+    error, _, _ = play(OPTIONS, CREATED, CUT, refused, refused, busy, busy, reply(200, kept))
+    assert (type(error), error.receipt.error) == (UploadRefused, "it is cut")
+    error, _, _ = play(OPTIONS, CREATED, CUT, refused, refused, then=[busy], retry_for=60)
+    assert isinstance(error, UploadGivenUp)
+
+
+def test_a_wrong_path_is_named_while_the_producer_still_writes():
+    def first_steps(answer):
+        content = SimpleNamespace(size=len(DATA), has_ended=False, is_partial=False)
+        steps = TusClient(Link("https://ground.invalid/x/"), content, lambda: 0, name="a").steps()
+        return [next(steps), *(steps.send(answer) for _ in range(3))]
+
+    with pytest.raises(LinkError, match="uploads go to /files/"):
+        first_steps(reply(404, {"error": "uploads go to /files/"}, tus_resumable="1.0.0"))
+    notice = first_steps(reply(404))[-1]
+    assert isinstance(notice, Notice)
+    assert "nothing is sent until" in notice.text
 
 
 def test_an_upload_never_steps_down_from_tls():

@@ -17,6 +17,7 @@ make the upload arrive whole and once:
 
 import base64
 import contextlib
+import itertools
 import json
 from collections.abc import Callable, Generator
 from dataclasses import field
@@ -64,6 +65,8 @@ _ROUND_TRIPS_IN_REQUEST = 50
 _REQUEST_SECONDS = (1.0, 60.0)
 # While the producer pauses, empty requests keep the upload from expiring.
 _HEARTBEAT_SECONDS = (0.25, 20.0)
+# A producer that takes longer may be live, and its pilot must hear that nothing goes out.
+_SECONDS_BEFORE_PUT_NOTICE = 10.0
 
 
 class ContentState(Protocol):
@@ -222,6 +225,8 @@ class TusClient:
             if not is_same_origin(self._endpoint, url):
                 raise self._error(LinkError, f"the server redirects to {Link(str(url))}")
             self._endpoint = url
+        if reply.status_code == 404 and "tus-resumable" in reply.headers:
+            raise self._refusal(reply)  # It is a tus server, so the path is mistyped.
         self._is_tus = reply.is_success and _VERSION in _listed(reply, "tus-version")
         self._extensions = _listed(reply, "tus-extension") if self._is_tus else set()
 
@@ -266,8 +271,12 @@ class TusClient:
             raise _StartAgain("the receiver no longer has the upload")
         if not reply.is_success:
             if self._offers(_RECEIPTS):
-                reply = yield from self._ask(_tus("GET", self._url))
-                if (receipt := receipt_from(_json(reply))) and receipt.status in _UNSTORED:
+                for polls in itertools.count():  # What was kept may still be getting its products.
+                    reply = yield from self._ask(_tus("GET", self._url))
+                    if not (receipt := receipt_from(_json(reply))) or receipt.status != "receiving":
+                        break
+                    yield from self._await_receipt(polls)
+                if receipt and receipt.status in _UNSTORED:
                     yield from self._check(receipt)
                     self.offset = self._length = receipt.bytes  # A cut stream, kept whole.
                     return
@@ -365,13 +374,17 @@ class TusClient:
             if receipt.status != "receiving":
                 yield from self._check(receipt)
                 return receipt
-            yield Sleep(min(0.02 * 2 ** min(polls, 6), 1.0))
+            yield from self._await_receipt(polls)
             if (polls := polls + 1) % _POLLS_BETWEEN_HEADS == 0:
-                if self._seconds_left() <= 0:
-                    raise self._error(UploadGivenUp, "the receiver has given no receipt yet")
                 yield from self._resume()  # A flipped bit may have given it another length.
                 if self.offset != self._length:
                     return None
+
+    def _await_receipt(self, polls: int) -> Steps[None]:
+        """Pause before asking for the receipt again, or raise if the time for that is up."""
+        yield Sleep(min(0.02 * 2 ** min(polls, 6), 1.0))
+        if polls + 1 >= _POLLS_BETWEEN_HEADS and self._seconds_left() <= 0:
+            raise self._error(UploadGivenUp, "the receiver has given no receipt yet")
 
     def _own_receipt(self) -> Steps[Receipt]:
         digest = yield Hash(self._content.size)
@@ -395,6 +408,10 @@ class TusClient:
 
     def _put(self) -> Steps[Receipt]:
         # A PUT has no way to pause, or to say that it is partial, so it waits for the file's end.
+        yield Sleep(_SECONDS_BEFORE_PUT_NOTICE, float("inf"))
+        if not self._content.has_ended:
+            reason = "the server offers no resumable upload at this address"
+            yield Notice(f"{self._link}: {reason}, so nothing is sent until the file is complete")
         while not self._content.has_ended:
             yield Sleep(_HEARTBEAT_SECONDS[1], float("inf"))
         if self._content.is_partial:
