@@ -295,8 +295,9 @@ def test_blocks_that_are_not_wanted_are_not_fetched():
     assert 0 < source.fetched < 500_000
 
 
+# The wavelet centres a sample on every eighth pixel, here first on the centre (24.5, 8.5).
 @pytest.mark.parametrize("waits", [False, True])
-@pytest.mark.parametrize(("ic", "corner"), [("NC", (31, 15)), ("C8", (24, 8))])
+@pytest.mark.parametrize(("ic", "corner"), [("NC", (31, 15)), ("C8", (24.5 - 4, 8.5 - 4))])
 def test_a_reduced_chip_says_where_its_pixels_truly_lie(tmp_path, ic, corner, waits):
     filler = [Tre("FILLER", b" " * 60_000)] * 2 if waits else []
     file = written(compression=ic, crs="EPSG:32633", transform=METRES, tres=filler)
