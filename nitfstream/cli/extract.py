@@ -11,7 +11,7 @@ import click
 from nitfstream import diagnostics
 from nitfstream.cli.options import join_option, place_options, selection_options, sources_options
 from nitfstream.cli.outputs import force_option, output_folder
-from nitfstream.export.extract import FORMATS, extract
+from nitfstream.export.extract import FORMATS, extract, file_class
 from nitfstream.transport.sinks import PICTURE_SUFFIXES, ByteSink
 from nitfstream.transport.sources import Source
 
@@ -84,7 +84,7 @@ def _extract(
     if skip_existing:
         names = _names_in(folder)
         unfinished = {re.sub(_UNFINISHED, "", name) for name in names} - names
-        first_image = f"image-{options['image'] or 0}.{FORMATS[options['format']].suffix}"
+        first_image = f"image-{options['image'] or 0}.{file_class(options['format']).suffix}"
         if first_image in names and not unfinished:
             diagnostics.info(f"skipped, as {folder.name} has its files")
             return

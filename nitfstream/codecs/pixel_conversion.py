@@ -29,7 +29,7 @@ def rgb_levels(ycbcr: Pixels, centre: float) -> Pixels:
     return np.tensordot(_RGB_FROM_YCBCR, ycbcr - origin, 1)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class PixelConversion:
     """A target `PixelFormat`, and the steps that bring pixels of the source format to it."""
 

@@ -16,7 +16,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from nitfstream import diagnostics
 from nitfstream.errors import (
@@ -27,7 +27,6 @@ from nitfstream.errors import (
     UnsupportedError,
     UsageError,
 )
-from nitfstream.export.cog import CogFile
 from nitfstream.export.image_file import ImageFile, NpyFile, PngFile, TiffFile, unmarked_warnings
 from nitfstream.export.output_file import OutputFile
 from nitfstream.export.segment_files import DataOutput, ImageOutput, MetafileOutput, Output
@@ -65,13 +64,7 @@ from nitfstream.transport.sources import Source
 
 ImageFormat: TypeAlias = Literal["tif", "cog", "npy", "png"]
 
-FORMATS: dict[str, type[ImageFile]] = {
-    "tif": TiffFile,
-    "cog": CogFile,
-    "npy": NpyFile,
-    "png": PngFile,
-}
-
+FORMATS: tuple[ImageFormat, ...] = get_args(ImageFormat)
 
 _SUFFIXES = {
     SegmentKind.GRAPHIC: "cgm",
@@ -83,6 +76,20 @@ _OUTPUT_NAME = re.compile(
     rf"((?:{'|'.join(SegmentKind)})-[0-9]+)(?:\.partial)?\.(?:tif|npy|png|cgm|svg|txt|bin)"
 )
 _SUBFOLDER_NAME = re.compile(r"file-([0-9]+)")
+
+
+def file_class(format: ImageFormat) -> type[ImageFile]:
+    match format:
+        case "tif":
+            return TiffFile
+        case "cog":
+            from nitfstream.export.cog import CogFile
+
+            return CogFile
+        case "npy":
+            return NpyFile
+        case "png":
+            return PngFile
 
 
 def extract(
@@ -193,7 +200,7 @@ class Extractor(BuiltIn):
             image = FIRST_IMAGE
         self._selection = Selection.of(image, window, bands, reduce, join=join)
         self.needs = Needs(self._selection, every_byte=False, every_file=True, any_blocks=True)
-        self._root, self._format = as_sink(folder, force=force), FORMATS[format]
+        self._root, self._format = as_sink(folder, force=force), file_class(format)
         self._root.child(".")  # A sink that is no folder is refused before any input is read.
         self._files = 0
         self._folder: _Folder | None = None

@@ -39,7 +39,7 @@ _KEPT_BYTES = 256 * MIB
 _LARGEST_LEVEL = 4096
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Layer:
     """One image of the scene."""
 

@@ -88,7 +88,7 @@ class _CoveragePatch(NamedTuple):
     coverage: _Floats
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Canvas:
     """A picture, on which the point p of a shape lies at `origin` + p `scale`.
 

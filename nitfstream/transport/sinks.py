@@ -5,7 +5,6 @@ What we open, we close. A file object or stream that the caller gave stays open.
 
 import contextlib
 import copy
-import gzip
 import inspect
 import io
 import os
@@ -467,6 +466,8 @@ def _wrapped_file(stream: object) -> FileObjectSink | None:
 
 
 def _can_patch(file: Any) -> bool:
+    import gzip
+
     # gzip says that it can seek, but only does so forwards.
     if not can_seek(file) or isinstance(file, gzip.GzipFile):
         return False

@@ -59,3 +59,18 @@ def test_info_loads_no_format_module_that_only_graphics_or_writing_need(tmp_path
     assert "nitfstream.format.info" in modules
     unneeded = ("cgm", "chip", "geo.encode", "geo.geokeys", "placeholders", "rules")
     assert not modules & {f"nitfstream.format.{name}" for name in unneeded}
+
+
+@pytest.mark.parametrize(("command", "most"), [("info", 75), ("extract", 103)])
+def test_a_command_loads_few_modules_and_none_of_the_sender_or_receiver(tmp_path, command, most):
+    corners = [(2, 1), (2, 2), (1, 2), (1, 1)]
+    nitfstream.write(tmp_path / "a.ntf", np.ones((32, 32), "u1"), corners=corners)
+    output = ["-o", tmp_path / "out"] if command == "extract" else []
+    program = "from nitfstream.__main__ import main; main()"
+    modules = loaded(program, command, tmp_path / "a.ntf", *output)
+    ours = {name.removeprefix("nitfstream.") for name in modules if name.startswith("nitfstream")}
+    # Each costs about 0.4 ms. Import a new one on first use, unless every run needs it.
+    assert len(ours) <= most, sorted(ours)
+    assert not ours & {"receiver", "cli.receive", "cli.send", "pipeline.send", "transport.tus"}
+    assert not ours & {"export.cog", "format.rules", "transport.http", "transport.tcp"}
+    assert not modules & {"asyncio", "html", "socket", "starlette", "tempfile", "uvicorn"}
