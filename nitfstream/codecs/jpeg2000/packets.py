@@ -9,7 +9,7 @@ import struct
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby, product
+from itertools import chain, groupby, product
 from typing import NamedTuple, TypeAlias
 
 from nitfstream.codecs.base import Data
@@ -186,17 +186,18 @@ class HeaderReader:
         """Return where the header at `start` ends, and the size of the packet's body."""
         end = start
 
-        def bits() -> Iterator[int]:
+        def bits_by_byte() -> Iterator[tuple[int, ...]]:
             nonlocal end
             stuffed = False
             for byte in memoryview(data)[start:]:
                 # After FF comes a stuffed bit, even if the header has no more to say.
                 end += (not stuffed) + (byte == 0xFF)
-                yield from _BITS[byte][stuffed:]
+                yield _BITS[byte][stuffed:]
                 stuffed = byte == 0xFF
             raise FormatError("a JPEG 2000 tile ends within the header of a packet")
 
-        bit, size = bits().__next__, 0
+        # Through `chain`, Python code runs once for each byte, not for each bit.
+        bit, size = chain.from_iterable(bits_by_byte()).__next__, 0
         if bit():
             layer, precinct = packet
             if precinct not in self._bands:
@@ -243,21 +244,24 @@ class _TagTree:
     def __init__(self, rows: int, columns: int) -> None:
         self._levels = range((max(rows, columns) - 1).bit_length(), -1, -1)
         self._at_least: dict[tuple[int, int, int], int] = {}
-        self._known: set[tuple[int, int, int]] = set()
+        self._known: dict[tuple[int, int, int], int] = {}
 
     def not_below(self, row: int, column: int, bound: int, bit: _NextBit) -> int:
         """Count the blocks of the row, from this one on, that are not below the bound."""
         at_least, known, least = self._at_least, self._known, 0
         for level in self._levels:
             node = (level, row >> level, column >> level)
-            least = max(least, at_least.get(node, 0))
-            if node not in known:
-                while least < bound and not bit():
-                    least += 1
+            if node in known:
+                least = known[node]
+                continue
+            if node in at_least:
+                least = max(least, at_least[node])
+            while least < bound and not bit():
+                least += 1
+            if least >= bound:
                 at_least[node] = least
-                if least >= bound:
-                    return ((column >> level) + 1 << level) - column
-                known.add(node)
+                return ((column >> level) + 1 << level) - column
+            known[node] = least
         return 0
 
 
@@ -324,8 +328,12 @@ class _PrecinctBand:
 
 def _pass_count(bit: _NextBit) -> int:
     """Read a number of coding passes. A field of all ones leads on to the next (table B.4)."""
-    count = 1
-    for width in (1, 1, 2, 5, 7):
+    if not bit():
+        return 1
+    if not bit():
+        return 2
+    count = 3
+    for width in (2, 5, 7):
         value = _number(width, bit)
         count += value
         if value + 1 < 1 << width:
