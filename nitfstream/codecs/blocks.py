@@ -16,18 +16,20 @@ import itertools
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from nitfstream.codecs.base import (
     AnomalyStep,
+    BlockGridDecoder,
     CodedBlock,
     Cursor,
     Data,
     Gap,
     Masked,
     RowEnd,
+    StackingDecoder,
     Steps,
     Waiting,
     strip_height,
@@ -43,6 +45,14 @@ SplitBlock: TypeAlias = Callable[[Slot], Steps]
 
 # A blank block is backed by no bytes. Past this many its strips grow, until a limit refuses them.
 _MOST_BLANK_STRIPS = 8192
+_MERGED_BYTES = 1 << 21
+
+
+class UniformBlocks(NamedTuple):
+    """Blocks that may be merged: all have one stored size and a decoder that cannot fail."""
+
+    decoder: StackingDecoder
+    size: int
 
 
 @frozen
@@ -84,7 +94,11 @@ def unpadded_anomaly(slot: Slot) -> AnomalyStep:
 
 
 def walk_blocks(
-    cursor: Cursor, layout: BlockLayout, split_block: SplitBlock, mask: Mask | None = None
+    cursor: Cursor,
+    layout: BlockLayout,
+    split_block: SplitBlock,
+    mask: Mask | None = None,
+    uniform: UniformBlocks | None = None,
 ) -> Steps:
     """Split a whole field. A codec that has already read the mask, or mended it, passes it in."""
     layout.check_coverage()
@@ -94,7 +108,7 @@ def walk_blocks(
         if mask.data_offset < mask.size:
             message = f"IMDATOFF is {mask.data_offset}, but the blocks cannot start before"
             yield AnomalyStep("mask-offset", f"{message} {mask.size}")
-    yield from walk_stored_blocks(cursor, layout, split_block, mask)
+    yield from walk_stored_blocks(cursor, layout, split_block, mask, uniform)
 
 
 def walk_stored_blocks(
@@ -102,6 +116,7 @@ def walk_stored_blocks(
     layout: BlockLayout,
     split_block: SplitBlock,
     mask: Mask | None,
+    uniform: UniformBlocks | None = None,
     absent_value: int = 0,
 ) -> Steps:
     """Split the blocks, which start at the cursor. A pad code overrides `absent_value`."""
@@ -116,6 +131,8 @@ def walk_stored_blocks(
             for number in range(first, first + layout.blocks_across):
                 yield from split_block(layout.slot(number))
             yield RowEnd()
+    elif uniform and (most := _most_merged(cursor, layout, uniform)) > 1:
+        yield from _merged_blocks(cursor, layout, uniform, most)
     else:
         for number in range(layout.block_count):
             yield from split_block(layout.slot(number))
@@ -153,6 +170,35 @@ def pad_code(value: Any, layout: BlockLayout) -> bytes:
     if layout.pjust == "L":
         code <<= -layout.nbpp % 8
     return code.to_bytes((layout.nbpp + 7) // 8)
+
+
+def _most_merged(cursor: Cursor, layout: BlockLayout, uniform: UniformBlocks) -> int:
+    if not cursor.merge_blocks or layout.blocks_across == 1:
+        return 1
+    room = min(_MERGED_BYTES, cursor.limits.block_bytes, cursor.limits.decoded_bytes)
+    decoded = layout.block_bands * layout.block_height * layout.block_width * layout.dtype.itemsize
+    return min(room // max(decoded, uniform.size), uniform.decoder.stack_size)
+
+
+def _merged_blocks(cursor: Cursor, layout: BlockLayout, uniform: UniformBlocks, most: int) -> Steps:
+    """Deliver up to `most` blocks as one, as an event costs more than a small block's decoding.
+
+    Only blocks that have arrived are merged, so none waits for another or is lost in a cut.
+    """
+    assert layout.blocks_down is not None
+    number, row_blocks, size = 0, layout.blocks_across, uniform.size
+    while number < layout.block_count:
+        yield from cursor.need(size)
+        ready = min(most, cursor.arrived // size)
+        row, col = divmod(number, row_blocks)
+        across = min(ready, row_blocks - col)
+        rows_left = layout.blocks_down - row % layout.blocks_down
+        down = min(ready // row_blocks, rows_left) if across == row_blocks else 1
+        _, (top, left, height, width), bands = layout.slot(number)
+        window = Window(top, left, down * height, across * width)
+        decoder = BlockGridDecoder(uniform.decoder, size, down, across)
+        yield CodedBlock(down * across * size, window, bands, decoder)
+        number += down * across
 
 
 def _recorded_blocks(

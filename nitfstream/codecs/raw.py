@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.base import (
-    BlockGridDecoder,
     CodedBlock,
     Cursor,
     Data,
@@ -21,7 +20,13 @@ from nitfstream.codecs.base import (
     Steps,
     strip_height,
 )
-from nitfstream.codecs.blocks import BlockEdges, read_mask, unpadded_anomaly, walk_blocks
+from nitfstream.codecs.blocks import (
+    BlockEdges,
+    UniformBlocks,
+    read_mask,
+    unpadded_anomaly,
+    walk_blocks,
+)
 from nitfstream.codecs.encoder import BlockPosition, Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.errors import FormatError, UsageError
@@ -32,7 +37,6 @@ from nitfstream.format.window import Window, ceil_div, intersection
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16
 _STACK_VALUES = 1 << 22
-_MERGED_BYTES = 1 << 21
 
 
 def split(cursor: Cursor, layout: BlockLayout) -> Steps:
@@ -165,16 +169,11 @@ class _RawSplitter:
 
     def split(self) -> Steps:
         cursor, layout = self._cursor, self._layout
-        if cursor.merge_blocks and layout.rows and not (layout.masked or self._step):
-            room = min(_MERGED_BYTES, cursor.limits.block_bytes, cursor.limits.decoded_bytes)
-            decoded_size = math.prod(self._whole.shape) * layout.dtype.itemsize
-            most = min(room // decoded_size, self._whole.stack_size)
-            if min(most, layout.blocks_across) > 1:
-                return self._split_merged(most)
         if self._mask and self._mask.blocks:
             self._check_bands_are_listed(self._mask.blocks)
             return walk_blocks(cursor, layout, self._split_listed, self._mask)
-        return walk_blocks(cursor, layout, self._split_block, self._mask)
+        uniform = None if self._step else UniformBlocks(self._whole, self._size)
+        return walk_blocks(cursor, layout, self._split_block, self._mask, uniform)
 
     def _check_bands_are_listed(self, offsets: Sequence[int]) -> None:
         """Refuse a mask that says IMODE S of blocks that each hold every band.
@@ -187,27 +186,6 @@ class _RawSplitter:
             raise FormatError(
                 "IMODE is S, but the mask lists blocks that each hold every band", field="BMRnBNDm"
             )
-
-    def _split_merged(self, most: int) -> Steps:
-        """Deliver small blocks several at a time, as an event costs more than a block's copy.
-
-        Only blocks that have arrived are merged, so none waits for another or is lost in a cut.
-        """
-        cursor, layout, size = self._cursor, self._layout, self._size
-        assert layout.blocks_down is not None
-        number, row_blocks = 0, layout.blocks_across
-        while number < layout.block_count:
-            yield from cursor.need(size)
-            ready = min(most, cursor.arrived // size)
-            row, col = divmod(number, row_blocks)
-            across = min(ready, row_blocks - col)
-            rows_left = layout.blocks_down - row % layout.blocks_down
-            down = min(ready // row_blocks, rows_left) if across == row_blocks else 1
-            _, (top, left, height, width), bands = layout.slot(number)
-            window = Window(top, left, down * height, across * width)
-            decoder = BlockGridDecoder(self._whole, size, down, across)
-            yield CodedBlock(down * across * size, window, bands, decoder)
-            number += down * across
 
     def _split_listed(self, slot: Slot) -> Steps:
         """Split a block that the mask lists. An edge block may have no room for its fill."""

@@ -143,7 +143,7 @@ class FileParser:
         for image in self._lengths.file.segments:
             if image.kind == SegmentKind.IMAGE and awaits_corners(image.header):
                 self._location = f"image {image.index}"
-                yield from self._anomalies(corner_anomalies(image.header))
+                yield from self._field_anomalies(corner_anomalies(image.header))
         self._location = "file header"
 
     def _prefetch_trailer(self, file: FileState) -> bytes | None:
@@ -282,7 +282,7 @@ class FileParser:
         file = self._state.file
         assert file is not None
         is_final = segment_table(file.first).is_complete and not file.trailer
-        yield from self._anomalies(header_anomalies(header, offset, is_final=is_final))
+        yield from self._field_anomalies(header_anomalies(header, offset, is_final=is_final))
         extra = 0 if length is None else length - len(bytes(header))
         if extra < 0:
             raise FormatError(
@@ -331,7 +331,7 @@ class FileParser:
     ) -> Generator[int | Event, None, Overflow | None]:
         area = (des.desoflw or "").lower()
         tres, size = split_tres(data, area)
-        yield from self._anomalies(tre_anomalies(tres, data[size:], area))
+        yield from self._field_anomalies(tre_anomalies(tres, data[size:], area))
         kinds = [kind for kind, areas in AREAS.items() if area in (a.data for a in areas)]
         file = self._lengths.file
         if None in kinds:
@@ -383,8 +383,10 @@ class FileParser:
             yield self._anomaly(AnomalyStep(CUT_HEADER, "these bytes are part of a header"), size)
             count -= size
 
-    def _anomalies(self, steps: Iterable[AnomalyStep]) -> Events:
-        yield from map(self._anomaly, steps)
+    def _field_anomalies(self, steps: Iterable[AnomalyStep]) -> Events:
+        """Report the faults in fields. `steps` is lazy, so that skipping it saves the checks."""
+        if self._options.check_fields:
+            yield from map(self._anomaly, steps)
 
     def _anomaly(self, step: AnomalyStep, size: int = 0) -> Anomaly:
         offset = self._buffer.position

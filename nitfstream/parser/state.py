@@ -206,6 +206,8 @@ class ParseOptions:
     spool: SpoolFactory = open_spool
     merge_blocks: bool = False
     """Whether one event may stand for a rectangle of several blocks, as only pixels are wanted."""
+    check_fields: bool = True
+    """If false, the faults in fields and TREs give no anomalies, as no one would hear of them."""
     row_step: int = 0
     """If not 0, raw rows that span the image do not wait for their block past a multiple of it."""
     prefetch_trailer: TrailerPrefetch | None = None

@@ -39,7 +39,9 @@ class Assembled(NamedTuple):
 def parse_array(context: RunContext, selection: Selection, iq: bool) -> Pixels:
     """Return the selected pixels of any source, parsing only as far as they reach."""
     wants = functools.partial(pixels_of, selection) if selection.reduce > 1 else None
-    with open_events(context, selection, wants, merge_blocks=not selection.is_partial) as opened:
+    with open_events(
+        context, selection, wants, merge_blocks=not selection.is_partial, check_fields=False
+    ) as opened:
         return assemble(opened, context, selection, iq).pixels
 
 

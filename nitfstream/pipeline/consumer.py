@@ -66,7 +66,7 @@ class Needs(NamedTuple):
     is_gate: bool = False
     """Whether it takes each event before all others, with the headers as they were first sent."""
     any_blocks: bool = False
-    """Whether a `Block` may be several of the file's uncompressed blocks, or some rows of one."""
+    """Whether a `Block` may be several of the file's blocks, or some rows of one."""
     row_step: int = 0
     """If not 0, it shows rows as they arrive, and would not wait for more than this many."""
 

@@ -299,6 +299,7 @@ def open_events(
     as_sent: bool = False,
     merge_blocks: bool = False,
     row_step: int = 0,
+    check_fields: bool = True,
     further: Sequence[Selection] = (),
 ) -> Iterator[Opened]:
     """Open a source as a stream or by ranges, whichever costs less, and give its events.
@@ -309,7 +310,11 @@ def open_events(
     """
     source = context.source
     options = ParseOptions(
-        limits=context.limits, selection=selection, merge_blocks=merge_blocks, row_step=row_step
+        limits=context.limits,
+        selection=selection,
+        merge_blocks=merge_blocks,
+        row_step=row_step,
+        check_fields=check_fields,
     )
     with contextlib.ExitStack() as stack:
         ranges, others = None, []

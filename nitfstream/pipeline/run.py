@@ -9,7 +9,7 @@ Invariants:
   consumers that reduce differently from the rest have a parser of their own, fed the same bytes.
 - A block is decoded once at most for each parser. The workers decode those that a built-in consumer
   wants, and any other is decoded when its `pixels` are first asked for.
-- Uncompressed blocks are merged or cut only if every consumer takes `any_blocks`, so a caller's own
+- Blocks are merged or cut only if every consumer takes `any_blocks`, so a caller's own
   consumer gets the events that `parse` gives.
 - Every consumer is finished exactly once, in order, however the run ends.
 - A built-in consumer gives its output a final name only when it is finished with None. An error

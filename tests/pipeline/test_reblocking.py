@@ -1,4 +1,4 @@
-"""Small raw blocks are merged and large ones cut, which changes when pixels come and no more."""
+"""Small blocks are merged and large ones cut, which changes when pixels come and no more."""
 
 import io
 
@@ -7,9 +7,10 @@ import pytest
 import tifffile
 
 import nitfstream
-from nitfstream import Block, TruncatedError
+from nitfstream import Block, FormatError, TruncatedError
 from nitfstream.codecs import base
 from tests.support import chunks, image_file, of_type
+from tests.support.vq import expand, packed, vq_header
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (2, 40, 64), "uint8")
 
@@ -46,6 +47,29 @@ def test_merged_blocks_give_the_same_file_however_they_arrive(tmp_path, size):
     nitfstream.run(chunks(in_small_blocks(), size), extractor, nitfstream.Validator())
     np.testing.assert_array_equal(tifffile.imread(extractor.paths[0]), PIXELS[:, :, :59])
     assert (extractor.widths == (59,)) == (size == 1 << 20)
+
+
+def vq_file(book, codes):
+    """Six blocks of 8 x 8, for an image of 15 x 22."""
+    stored = codes.reshape(2, 2, 3, 2).transpose(0, 2, 1, 3)
+    data = vq_header(book, 2, 2, 4) + packed(stored, 4)
+    return image_file(data, 15, 22, block=(8, 8), ic="C4", comrat="1.00")
+
+
+def test_vq_blocks_are_merged_if_every_code_has_a_kernel(tmp_path):
+    book, codes = PIXELS[0, :4].reshape(16, 4, 4), PIXELS[1:, :4, :6] % 16
+    nitfstream.run(vq_file(book, codes), extractor := Watcher(tmp_path))
+    expected = expand(book, codes)[:, :15, :22]
+    np.testing.assert_array_equal(tifffile.imread(extractor.paths[0]), expected[0])
+    np.testing.assert_array_equal(nitfstream.read(vq_file(book, codes)), expected)
+    assert extractor.widths == (22,)
+
+
+def test_a_bad_vq_code_costs_only_its_block(tmp_path):
+    codes = np.zeros((1, 4, 6), int)
+    codes[0, 3, 0] = 15
+    with pytest.raises(FormatError, match="rows 0-7 of 15 are good"):
+        nitfstream.extract(vq_file(PIXELS[0, :4].reshape(16, 4, 4)[:15], codes), tmp_path)
 
 
 def test_a_callers_consumer_gets_each_block(tmp_path):

@@ -1,6 +1,7 @@
 """Reading VQ: the codebook, then blocks of codes, whose sizes follow from the VQ header."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nitfstream.codecs.base import CodedBlock, Cursor, Data, Gap, Steps, Waiting
-from nitfstream.codecs.blocks import walk_stored_blocks
+from nitfstream.codecs.blocks import UniformBlocks, walk_stored_blocks
 from nitfstream.codecs.layout import BlockLayout, Pixels, Slot
 from nitfstream.codecs.raw import RawDecoder, plane_step, unpack
 from nitfstream.codecs.vq.header import Head, Lookup, Sections, find_sections
@@ -21,6 +22,8 @@ from nitfstream.limits import check_limit
 # The count of entries has 32 bits, so no codebook needs a longer code.
 _MOST_CODE_BITS = 32
 _MOST_VALUE_BITS = 64
+# Looking up more pixels at once is slower, as the temporary arrays leave the processor's cache.
+_STACK_BYTES = 1 << 19
 
 # CADRG and CIB have this many colours. Some frames add a black one, for transparent pixels.
 _RPF_COLOURS = 216
@@ -40,7 +43,8 @@ class VqDecoder:
 
     @property
     def stack_size(self) -> int:
-        return self.codes.stack_size
+        pixels = math.prod(self.codes.shape) * self.kernels[0].nbytes
+        return max(1, min(self.codes.stack_size, _STACK_BYTES // pixels))
 
     def __call__(self, data: Data) -> Pixels:
         return self._look_up(self.codes(data))
@@ -190,8 +194,20 @@ class _VqSplitter:
         yield Gap(sections.codes)
         yield from sections.notes
         yield from walk_stored_blocks(
-            cursor, layout, self._split_block, sections.mask, _transparent_index(layout)
+            cursor,
+            layout,
+            self._split_block,
+            sections.mask,
+            self._uniform(),
+            _transparent_index(layout),
         )
+
+    def _uniform(self) -> UniformBlocks | None:
+        """Allow merging if the codebook has every code, so that no error has a block to name."""
+        if self._step or len(self._kernels) < 1 << self._head.code_bits:
+            return None
+        decoder = self._decoder(self._layout.block_bands, self._layout.block_height)
+        return UniformBlocks(decoder, decoder.codes.size)
 
     def _split_block(self, slot: Slot) -> Steps:
         block = slot.window
