@@ -18,7 +18,6 @@ from nitfstream.format.fields.table import (
     fields_of,
     plan_of,
     resolve,
-    rule_of,
 )
 
 _Span: TypeAlias = tuple[Field, int, int]
@@ -97,7 +96,7 @@ class Walk:
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         raw = bytes(self.data[start:stop])
         try:
-            return rule_of(field).decode(raw)
+            return field.kind.value(raw)
         except ValueError as error:
             name = field.name.upper()
             raise FormatError(f"{name} is {raw!r}, {error}", field=name, offset=start) from None
@@ -260,7 +259,7 @@ class Record:
                 continue
             field, start, stop = entry
             kind, stored = field.kind, raw[start:stop]
-            try:  # This is `_decode`, without its three calls for each field.
+            try:  # This is `_decode`, without its two calls for each field.
                 values[name] = kind.decode(stored) if kind.binary or stored.strip(b" ") else None
             except ValueError:
                 values[name] = None
@@ -272,7 +271,7 @@ class Record:
 
     def _decode(self, field: Field, start: int, stop: int) -> Any:
         try:
-            return rule_of(field).decode(self._raw[start:stop])
+            return field.kind.value(self._raw[start:stop])
         except ValueError:
             return None
 

@@ -43,7 +43,7 @@ class FieldRule:
 
     def decode(self, raw: bytes) -> Any:
         """Return the value, or None if blank. Raises ValueError if the bytes are malformed."""
-        return self._type.decode(raw) if self._type.binary or raw.strip(b" ") else None
+        return self._type.value(raw)
 
     def is_blank(self, raw: bytes) -> bool:
         return not self._type.binary and not raw.strip(b" ")

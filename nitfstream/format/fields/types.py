@@ -56,6 +56,10 @@ class FieldType:
     def decode(self, raw: bytes) -> Any:
         raise NotImplementedError
 
+    def value(self, raw: bytes) -> Any:
+        """Return what `decode` does, or None if the bytes are blank."""
+        return self.decode(raw) if self.binary or raw.strip(b" ") else None
+
     def encode(self, value: Any, width: int) -> bytes:
         raise NotImplementedError
 
@@ -170,7 +174,7 @@ class Length(Integer):
     """A size that may be sent as all 9s, for "not known yet" (5.2.1)."""
 
     def decode(self, raw: bytes) -> int | None:
-        return super().decode(raw) if raw.strip(b"9") else None
+        return Integer.decode(self, raw) if raw.strip(b"9") else None
 
     def encode(self, value: Any, width: int) -> bytes:
         if value is None:
@@ -347,10 +351,10 @@ def parse_date(text: str) -> Timestamp | None:
     digits = text.partition("-")[0]
     if len(digits) < 4:
         return None
-    known = [int(digits[:4]), *[int(digits[at : at + 2]) for at in range(4, len(digits), 2)]]
-    year, month, day, hour, minute, second = (*known, *(1, 1, 1, 0, 0, 0)[len(known) :])
-    moment = Timestamp(year, month, day, hour, minute, second, tzinfo=UTC)
-    moment.precision = _DATE_PARTS[len(known) - 1]
+    full = digits + "00000101000000"[len(digits) :]
+    year, month, day = int(full[:4]), int(full[4:6]), int(full[6:8])
+    moment = Timestamp(year, month, day, int(full[8:10]), int(full[10:12]), int(full[12:]), 0, UTC)
+    moment.precision = _DATE_PARTS[len(digits) // 2 - 2]
     return moment
 
 
