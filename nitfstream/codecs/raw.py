@@ -5,7 +5,7 @@ Integers of any width are packed end to end, most significant bit first (5.4.3.3
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -33,6 +33,7 @@ from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.compression import compression
 from nitfstream.format.mask import NOT_RECORDED, Mask
 from nitfstream.format.window import Window, ceil_div, intersection
+from nitfstream.frozen import frozen
 
 # A window from a seekable source is fetched in strips this thin, so that little else comes along.
 _WINDOW_STRIP_ROWS = 16
@@ -102,7 +103,7 @@ def pack(values: NDArray[Any], bits: int) -> NDArray[np.uint8]:
     return np.packbits(np.unpackbits(whole).reshape(values.size, -1)[:, -bits:])
 
 
-@dataclass(frozen=True)
+@frozen
 class RawDecoder:
     shape: tuple[int, int, int]
     imode: str

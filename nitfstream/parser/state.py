@@ -10,7 +10,7 @@ Invariants:
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import IO, NamedTuple, Self, TypeAlias
 
 from nitfstream.errors import UsageError
@@ -20,6 +20,7 @@ from nitfstream.format.mask import Mask
 from nitfstream.format.metadata import Metadata, Segment
 from nitfstream.format.segments import SegmentEntry, SegmentKind
 from nitfstream.format.window import Window, intersection
+from nitfstream.frozen import frozen
 from nitfstream.limits import Limits
 from nitfstream.spool import open_spool
 
@@ -118,7 +119,7 @@ FIRST_IMAGE: int = _Default(0)
 """The image that is taken if the caller names none."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Selection:
     """The pixels that are wanted. The parser may skip the others, or deliver them too."""
 
@@ -197,7 +198,7 @@ TrailerPrefetch: TypeAlias = Callable[[Header, int], bytes | None]
 """Takes a file's header and offset, and returns its trailer's replacement if that can be had."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class ParseOptions:
     limits: Limits
     selection: Selection = EVERYTHING

@@ -59,7 +59,7 @@ def all_pixels(event: Event) -> Want:
     return Want.PIXELS
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Batch:
     """Neighbouring events, and what has to be done before they are handed on."""
 

@@ -53,7 +53,7 @@ def _check_cell(part: HeaderPart, cell: Cell) -> Findings:
     if fault := field.kind.fault(raw) or (is_date and _partial_date_fault(raw)):
         clause = "2500C 5.1.7d" if is_date else "2500C 5.1.7a"
         yield part.error(cell.label, f"{found}: {fault}", None if part.is_legacy else clause)
-    elif violation := rule_of(field).violation(rule_of(field).decode(raw)):
+    elif violation := rule_of(field).violation(field.kind.value(raw)):
         yield part.error(cell.label, f"{found}, {violation}")
     elif isinstance(field.kind, Text) and raw.startswith(b" ") and not part.is_legacy:
         yield part.warning(cell.label, f"{cell.label} is not left justified", "2500C 5.1.7b")

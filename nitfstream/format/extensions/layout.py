@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from nitfstream.errors import FormatError, UsageError
 from nitfstream.format.fields.decode import Frame, Record, TableReader, field_map, label
 from nitfstream.format.fields.encode import build
-from nitfstream.format.fields.table import Field, Table, When, plan_of, rule_of
+from nitfstream.format.fields.table import Field, Table, When, plan_of
 
 # Errors that a table's functions raise if a field that they compute with is blank or absurd.
 _BAD_OPERAND = (TypeError, ValueError, ArithmeticError, LookupError)
@@ -116,7 +116,7 @@ def _first_malformed_field(record: Record) -> str | None:
     for field, passes, start, stop in field_map(record).parsed_spans():
         raw = bytes(record)[start:stop]
         try:
-            rule_of(field).decode(raw)
+            field.kind.value(raw)
         except ValueError as error:
             if raw.strip(b" -") not in (b"", b"N/A", b"NaN"):  # Accepted ways to say "no value".
                 return f"{label(field, passes)} is {raw!r}, {error}"

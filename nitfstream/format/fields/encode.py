@@ -173,7 +173,7 @@ def _encode(field: Field, value: Any, width: int) -> bytes:
         raise ValueError(f"{fault}; {choices}" if choices else fault)
     if rule.is_required and rule.is_blank(raw):
         raise ValueError("but the field may not be blank")
-    if violation := rule.violation(rule.decode(raw)):
+    if violation := rule.violation(field.kind.value(raw)):
         raise ValueError(violation)
     return raw
 

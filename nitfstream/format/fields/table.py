@@ -32,7 +32,7 @@ Size: TypeAlias = int | str | Callable[[Scope], int]
 
 
 class FieldRule:
-    """The values that a field may hold, and how its bytes become one."""
+    """The values that a field may hold."""
 
     __slots__ = ("_type", "allowed", "is_required")
 
@@ -40,10 +40,6 @@ class FieldRule:
         self._type = type
         self.allowed = allowed
         self.is_required = is_required
-
-    def decode(self, raw: bytes) -> Any:
-        """Return the value, or None if blank. Raises ValueError if the bytes are malformed."""
-        return self._type.value(raw)
 
     def is_blank(self, raw: bytes) -> bool:
         return not self._type.binary and not raw.strip(b" ")
