@@ -3,7 +3,7 @@
 # Each public name appears twice: as an import that only type checkers see, and in `_NAMES`, which
 # loads it on first use so that a program pays only for what it needs. A test compares the two.
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 TYPE_CHECKING = False  # Type checkers take this name as true, and `typing` stays unloaded.
 
