@@ -28,6 +28,8 @@ plugins:
       handlers:
         python:
           options:
+            # The parser does not see the keywords behind `**coding`. tests/test_docs.py checks them.
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
@@ -43,34 +45,46 @@ plugins:
 
 nav:
   - Home: index.md
-  - getting-started.md
   - Tasks:
-      - receiving.md
-      - ingest.md
-      - producing.md
       - sending.md
-      - tiles.md
-      - editing.md
-      - markings.md
-      - catalogue.md
-  - Topics:
+      - receiving.md
+      - producing.md
       - reading.md
+      - tiles.md
+      - position.md
+      - export.md
       - writing.md
+      - editing.md
+      - npje.md
+      - validation.md
+      - catalogue.md
+      - ingest.md
+      - markings.md
+      - tres.md
+  - Topics:
+      - gdal.md
       - command-line.md
       - links.md
-      - metadata.md
-      - position.md
-      - tres.md
-      - export.md
-      - packing.md
-      - validation.md
-      - formats.md
+      - upgrading.md
       - performance.md
   - Reference:
-      - glossary.md
+      - reference/index.md
+      - reference/glossary.md
       - reference/python.md
-      - reference/fields.md
       - reference/commands.md
+      - reference/fields.md
+      - reference/command-output.md
+      - reference/metadata.md
+      - reference/reader.md
+      - reference/writer.md
+      - reference/conversion.md
+      - reference/outputs.md
+      - reference/formats.md
+      - reference/departures.md
+      - reference/tre-layouts.md
+      - reference/rules.md
+      - reference/transports.md
+      - reference/storage.md
   - Development:
       - contributing.md
       - architecture.md

@@ -170,4 +170,5 @@ def test_the_cores_know_nothing_of_sockets_or_loops():
 @pytest.mark.parametrize("name", nitfstream.__all__)
 def test_every_public_name_exists_and_is_documented(name):
     assert getattr(nitfstream, name)
-    assert any(name in page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    pages = [page for page in (ROOT / "docs").rglob("*.md") if page.name != "python.md"]
+    assert any(name in page.read_text("utf-8") for page in pages)

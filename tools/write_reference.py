@@ -1,4 +1,4 @@
-"""Writes the pages under docs/reference from the docstrings, the field tables and the commands.
+"""Writes three pages of docs/reference from the docstrings, the field tables and the commands.
 
 Run `python -m tools.write_reference` after changing any of those.
 """
@@ -67,7 +67,7 @@ PYTHON_OPENING = """\
 Every name here is imported from `nitfstream`, and `nitfstream.__version__` is the version. Each has
 its arguments, errors and an example, which the built manual shows below each table and
 `help(nitfstream.read)` shows at the prompt. The keywords that describe an image are listed under
-[Writing](../writing.md#images), and those of the headers under [Header fields](fields.md)."""
+[The writer](writer.md#images), and those of the headers under [Header fields](fields.md)."""
 
 FIELDS_OPENING = """\
 # Header fields

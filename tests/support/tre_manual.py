@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "tres.md").read_text("utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/reference/tre-layouts.md").read_text("utf-8")
 _ROWS = re.findall(r"^\| (.+?) \| (`.+`) \|$", MANUAL.split("## Shipped layouts")[1], re.M)
 CHECKED_AGAINST = {check: re.findall("`(.+?)`", names) for check, names in _ROWS}
 # The manual picks the layouts, as each release of GDAL knows more of them, some only in part.

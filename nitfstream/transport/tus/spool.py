@@ -1,4 +1,6 @@
-"""The sender's spool: what an upload needs to go on after a crash. docs/sending.md has the format.
+"""The sender's spool: what an upload needs to go on after a crash.
+
+The format is in docs/reference/storage.md.
 
     SPOOL/ID/lock          held by the one sender that works on the upload
              upload.json   the `SpoolRecord`, replaced in one step
