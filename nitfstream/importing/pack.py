@@ -46,6 +46,7 @@ from nitfstream.pipeline.writer import InheritingWriter, Writer
 from nitfstream.spool import open_spool
 from nitfstream.transport.sinks import Sink, as_sink, warn_of_misleading_name
 from nitfstream.transport.sources import ByteSource, Source, as_source
+from nitfstream.writer.image_plan import with_coded_depth
 
 _START_BYTES = 12
 _READERS = (
@@ -238,10 +239,10 @@ class _Fields:
         if "irep" in self.image:  # The writer names the bands to suit it.
             keywords.pop("irepband", None)
         if "abpp" in self.image and compression(keywords["compression"]).has_levels:
-            keywords.pop("nbpp", None)  # The encoder makes it follow ABPP.
+            keywords.pop("nbpp", None)  # It follows the new ABPP.
         if "abpp" in keywords and isinstance(depth := self.image.get("nbpp"), int):
             keywords["abpp"] = min(keywords["abpp"], depth)
-        return keywords | self.image
+        return with_coded_depth(keywords | self.image)
 
 
 def _warn_of_banner(banner: str) -> None:

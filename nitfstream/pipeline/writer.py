@@ -28,7 +28,7 @@ from nitfstream.writer.core import Declaration, WriterCore
 from nitfstream.writer.declared import FileFields
 from nitfstream.writer.headers import Output, Patch, WriterResources
 from nitfstream.writer.image import OpenImage
-from nitfstream.writer.image_plan import as_array
+from nitfstream.writer.image_plan import as_array, with_coded_depth
 
 _Work = TypeVar("_Work")
 _NOT_OPEN = "use the writer inside its `with` block"
@@ -437,6 +437,6 @@ def write(
     session = WriteSession(sink, version, fields, declared=[1])
     with contextlib.ExitStack() as stack:
         opened = session.open(stack)
-        image = session.core.image({"dtype": pixels.dtype} | rest | shape)
+        image = session.core.image(with_coded_depth({"dtype": pixels.dtype} | rest | shape))
         pixels = image.checked(pixels)  # Before the first byte goes out.
         drain(chain(image.open(), image.write_rows(pixels), image.close()), opened)

@@ -60,6 +60,7 @@ from nitfstream.rewrite.references import (
 from nitfstream.rewrite.tile_copy import TileCopy
 from nitfstream.rewrite.transcode import (
     Copy,
+    LookAhead,
     Report,
     Transcode,
     check_transcodable,
@@ -89,10 +90,12 @@ class Conversion:
         coding: Mapping[str, Any],
         selection: Selection,
         edits: Edits,
+        look_ahead: LookAhead,
     ) -> None:
         """`spool` is for input pixels that wait, and that of `resources` for the output."""
         self._file, self._resources, self._spool = file, resources, spool
         self._coding, self._selection, self._edits = coding, selection, edits
+        self._look_ahead = look_ahead
         self._header = file.final_header or file.first
         self._editor = Editor(edits, self._header)
         self._segments = SegmentMap(self._header, self._editor.keeps)
@@ -261,7 +264,7 @@ class Conversion:
             chips.join(pixels)
         self._has_cut |= is_cut
         coding = with_own_profile(edit(image.header), coding)
-        transcode = Transcode(self._assembler, pixels, coding, subheader, report)
+        transcode = Transcode(self._assembler, pixels, coding, subheader, report, self._look_ahead)
         if can_crop_losslessly(image.header, selection, asked):
             kind = TileCopy if compression(image.header.ic).has_levels else LosslessCrop
             return kind(self._assembler, pixels, subheader, transcode)

@@ -3,13 +3,15 @@
 This module has the arguments and the I/O. `conversion` decides what becomes of each segment.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from typing import Unpack
 
+from nitfstream import diagnostics
 from nitfstream.codecs.coding import Coding, checked_coding
-from nitfstream.errors import FormatError
+from nitfstream.codecs.layout import Pixels
+from nitfstream.errors import FormatError, NitfError
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
 from nitfstream.limits import Limits
@@ -26,6 +28,7 @@ from nitfstream.parser.events import (
 from nitfstream.parser.state import EVERYTHING, NO_PIXELS, Selection
 from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, unwind
 from nitfstream.pipeline.run import run
+from nitfstream.pipeline.tiles import tiles
 from nitfstream.pipeline.writer import drain, writer_resources
 from nitfstream.rewrite.chip import can_crop_losslessly, segments_left_out
 from nitfstream.rewrite.conversion import Conversion, coding_of, is_transcoded
@@ -105,7 +108,7 @@ class Converter(BuiltIn):
             )
             spool = self._stack.enter_context(Spools(file.limits))
             self._conversion = Conversion(
-                file, resources, spool, self._coding, self.needs.selection, edits
+                file, resources, spool, self._coding, self.needs.selection, edits, self._look_ahead
             )
         elif isinstance(event, FileEnd):
             self._end = event.offset
@@ -142,6 +145,30 @@ class Converter(BuiltIn):
         if can_crop_losslessly(image.header, chosen, coding):
             return Want.BYTES
         return Want.PIXELS if isinstance(event, Block) else Want.NOTHING
+
+    def _look_ahead(self, image: int, passes: Callable[[Pixels], bool]) -> bool:
+        """Test an image's chosen pixels in a pass of their own, where that costs little."""
+        context, chosen = self.context, self._chosen
+        source = context.source
+        if source.is_borrowed or not (source.has_cheap_ranges and source.may_seek()):
+            return False
+        squares = tiles(
+            source,
+            image=image,
+            window=chosen.window,
+            bands=chosen.bands,
+            reduce=chosen.reduce,
+            join=chosen.join,
+            limits=context.limits,
+        )
+        # The run itself meets the same faults, and reports them.
+        with diagnostics.collecting(), suppress(NitfError), closing(squares):
+            for square in squares:
+                context.cancel.check()
+                if not passes(square.pixels):
+                    return False
+            return True
+        return False
 
 
 def convert(

@@ -13,7 +13,7 @@ from typing import Any
 from nitfstream.codecs.layout import BlockLayout, Pixels
 from nitfstream.codecs.pixel_conversion import PixelConversion, fit, image_keywords
 from nitfstream.codecs.pixel_format import YCBCR
-from nitfstream.errors import FormatError, UnsupportedError, UsageError
+from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.compression import Family, compression
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.header import Header
@@ -39,6 +39,9 @@ from nitfstream.writer.image import OpenImage
 from nitfstream.writer.manifest import Planned
 
 Report = Callable[[str], None]
+
+LookAhead = Callable[[int, Callable[[Pixels], bool]], bool]
+"""Tells whether all of an image's chosen pixels pass a test. False if they cannot be seen yet."""
 
 _STALE_IF_MOVED = dict.fromkeys(("RPFHDR", "RPFIMG"), "its file offsets would be untrue")
 _STALE_IF_TRANSCODED = _STALE_IF_MOVED | dict.fromkeys(
@@ -91,9 +94,11 @@ class Transcode:
         coding: Mapping[str, Any],
         subheader: Callable[[Header], Header],
         report: Report,
+        look_ahead: LookAhead,
     ) -> None:
         """`subheader` turns the input's subheader into the one that the output starts from."""
-        self._subheader = subheader
+        self._subheader, self._look_ahead = subheader, look_ahead
+        self._doubts_abpp = False
         self._assembler, self._pixels, self._coding, self._report = (
             assembler,
             pixels,
@@ -144,16 +149,55 @@ class Transcode:
 
     def _write(self, run: Pixels) -> Output:
         assert self._image is not None
-        return self._image.write_rows(self._image.checked(self._conversion(run), by_abpp=False))
+        run, pixel_format = self._conversion(run), self._conversion.pixel_format
+        if self._doubts_abpp and not pixel_format.holds(run):
+            self._doubts_abpp = False
+            self._report(
+                f"ABPP is {pixel_format.bits}, but the image has larger values, "
+                f"so it is coded in {pixel_format.depth} bits to keep them"
+            )
+        return self._image.write_rows(self._image.checked(run, by_abpp=False))
 
     def _open(self, header: Header) -> Output:
         """Start the output image, at the first block: the input's mask table is unknown before."""
         pixels, report = self._pixels, self._report
-        description, self._conversion = _describe(pixels, self._coding, report)
+        coding = {"compression": pixels.layout.ic, **self._coding}
+        self._conversion = self._fit(coding)
+        description = _describe(pixels, self._conversion, coding, report)
         if self._held:
             description["rows"] = self._held.count
         self._image = WriterCore(self._assembler).image(description, self._subheader(header))
         return self._image.open()
+
+    def _fit(self, coding: Mapping[str, Any]) -> PixelConversion:
+        """Return the conversion that the pixels need for `coding`."""
+        pixels, ic = self._pixels, coding["compression"]
+        check_transcodable(pixels.header)
+        layout, pixel_format = pixels.layout, pixels.pixel_format
+        old = layout.compression
+        if old.is_masked and old.family is Family.VQ and _absent_blocks(pixels):
+            # The absent blocks of M4 hold the index past the palette.
+            pixel_format = replace(pixel_format, pad=pixel_format.no_data)
+        conversion = fit(pixel_format, coding, layout.ic)
+        if pixels.is_level and conversion.pixel_format.shift:
+            conversion.clear_low_bits()
+        new = conversion.pixel_format
+        if not pixel_format.bits <= new.depth < pixel_format.depth:
+            return conversion
+        # A wavelet rings at sharp edges, and so overshoots ABPP.
+        is_lossy = old.family is Family.JPEG2000 and not layout.comrat.startswith("N")
+        may_ring = pixels.is_level or is_lossy
+        if compression(ic).family is Family.JPEG2000 and new.dtype == pixel_format.dtype:
+            # Producers understate ABPP, so it becomes the depth only if no value is beyond it.
+            if not self._look_ahead(pixels.image, lambda tile: new.holds(conversion(tile))):
+                conversion.deepen(pixel_format.depth)
+                self._doubts_abpp = not may_ring
+        elif may_ring:
+            warning = (
+                f"clipped the values that JPEG 2000 decodes beyond the {new.depth} bits of {ic}"
+            )
+            conversion.clip(functools.cache(lambda: self._report(warning)))
+        return conversion
 
 
 def stale_tres(*, transcoded: bool) -> Mapping[str, str]:
@@ -188,32 +232,13 @@ def check_transcodable(header: Header) -> None:
 
 
 def _describe(
-    pixels: ImageAssembler, coding: Mapping[str, Any], report: Report
-) -> tuple[dict[str, Any], PixelConversion]:
-    """Return the keywords of `Writer.image`, and the conversion of the pixels to suit them."""
-    check_transcodable(pixels.header)
-    layout, pixel_format = pixels.layout, pixels.pixel_format
-    coding = {"compression": layout.ic, **coding}
-    ic = coding["compression"]
+    pixels: ImageAssembler, conversion: PixelConversion, coding: Mapping[str, Any], report: Report
+) -> dict[str, Any]:
+    """Return the keywords of `Writer.image` for the converted pixels."""
+    layout, ic, absent = pixels.layout, coding["compression"], _absent_blocks(pixels)
     old, new = layout.compression, compression(ic)
-    absent = [] if pixels.selection.join else _absent_blocks(pixels)
-    if absent and old.is_masked and old.family is Family.VQ:
-        # The absent blocks of M4 hold the index past the palette.
-        pixel_format = replace(pixel_format, pad=pixel_format.no_data)
-    conversion = fit(pixel_format, coding, layout.ic)
-    if pixels.is_level and conversion.pixel_format.shift:
-        conversion.clear_low_bits()
-    is_lossy = old.family is Family.JPEG2000 and not layout.comrat.startswith("N")
-    is_shallower = pixel_format.bits <= conversion.pixel_format.depth < pixel_format.depth
-    if (pixels.is_level or is_lossy) and is_shallower:
-        # A wavelet rings at sharp edges, and the new depth has no room for that.
-        bits = conversion.pixel_format.depth
-        warning = f"clipped the values that JPEG 2000 decodes beyond the {bits} bits of {ic}"
-        conversion.clip(functools.cache(lambda: report(warning)))
-    elif is_shallower and new.family is Family.JPEG2000:
-        conversion.clip(functools.partial(_refuse_excess, pixel_format.bits, pixel_format.depth))
     description: dict[str, Any] = {"rows": layout.rows, "cols": layout.cols}
-    description |= image_keywords(conversion.pixel_format, ic) | coding
+    description |= image_keywords(conversion.pixel_format, ic) | dict(coding)
     if "irep" not in description and layout.irep == "YCbCr601" and new.is_dct:
         description["irepband"] = list(YCBCR)  # In place of the old names, in whatever order.
     block = (layout.block_height, layout.block_width)
@@ -231,19 +256,13 @@ def _describe(
         report(f"{layout.ic} is decoded and compressed again, which may lose detail")
     if absent and conversion.pixel_format.pad is None:
         description |= _absence_keywords(pixels, absent, description, report)
-    return description, conversion
-
-
-def _refuse_excess(bits: int, depth: int) -> None:
-    raise UsageError(
-        f"ABPP is {bits}, which is what JPEG 2000 would store, but the image has larger values; "
-        f"set image.abpp={depth} to keep them",
-        field="ABPP",
-    )
+    return description
 
 
 def _absent_blocks(pixels: ImageAssembler) -> list[Window]:
     """Return the absent blocks that the selection touches, in the selection's coordinates."""
+    if pixels.selection.join:
+        return []
     stored, offsets = BlockLayout.of(pixels.header), pixels.mask.blocks if pixels.mask else ()
     slots = (stored.slot(number) for number, at in enumerate(offsets) if at == NOT_RECORDED)
     return [part for slot in slots if (part := pixels.in_selection(slot.window, pixels.image))]

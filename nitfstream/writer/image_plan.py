@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from nitfstream import codecs, diagnostics
 from nitfstream.codecs.encoder import Encoder, ImageSpec
 from nitfstream.codecs.layout import BlockLayout
+from nitfstream.codecs.pixel_conversion import coded_depth
 from nitfstream.codecs.pixel_format import PixelFormat
 from nitfstream.errors import UsageError
+from nitfstream.format.compression import code_for
 from nitfstream.format.compression import compression as compression_of
 from nitfstream.format.geo.crs import CrsLike
 from nitfstream.format.geo.encode import checked_georeference, encode_georeference
@@ -62,6 +64,22 @@ class SegmentPlan:
 def _is_masked_array(values: object) -> TypeGuard[NDArray[Any]]:
     # Testing for the class would import `numpy.ma`, which takes 10 ms.
     return isinstance(values, np.ndarray) and hasattr(values, "filled")
+
+
+def with_coded_depth(description: Mapping[str, Any]) -> dict[str, Any]:
+    """Make JPEG 2000's NBPP follow ABPP, for an image whose values are all checked against it."""
+    given = {name: value for name, value in description.items() if value is not None}
+    bits, dtype = given.get("abpp"), given.get("dtype")
+    if (
+        "nbpp" not in given
+        and given.get("pjust", "R") == "R"
+        and isinstance(bits, int)
+        and isinstance(dtype, np.dtype)
+        and dtype.itemsize == 2
+        and compression_of(code_for(given.get("compression", "NC"))).has_levels
+    ):
+        return {**description, "nbpp": coded_depth(dtype, bits, given.get("pad"))}
+    return dict(description)
 
 
 def as_array(values: ArrayLike) -> NDArray[Any]:

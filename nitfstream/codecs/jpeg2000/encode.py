@@ -83,7 +83,9 @@ def encoder(
         )
     if profile and not spec.block_chosen:
         spec = replace(spec, block=NPJE_BLOCK)
-    nbpp = spec.nbpp or coded_depth(spec.dtype, spec.abpp if spec.pjust == "R" else None, pad)
+    # Plain JPEG 2000 keeps all of the type's bits, which the blocks of `write_encoded` may use.
+    bits = spec.abpp if spec.pjust == "R" and (profile or rate) else None
+    nbpp = spec.nbpp or coded_depth(spec.dtype, bits, pad)
     layout = spec.layout(nbpp=nbpp, imode="B", comrat=_comrat(nbpp, quality, rate, profile))
     check_tile_count(layout.blocks_across * (layout.blocks_down or 1))
     if profile or rate:

@@ -206,13 +206,16 @@ def test_significant_bits_are_coded_where_nothing_is_lost_by_it(options, nbpp):
     np.testing.assert_array_equal(nitfstream.read(file), pixels, strict=True)
 
 
-def test_convert_names_the_remedy_for_values_beyond_abpp():
-    nitfstream.write(source := io.BytesIO(), np.full((4, 4), 2047, "uint16"), abpp=11)
-    beyond = source.getvalue()[:-2] + b"\x10\x00"
-    with pytest.raises(UsageError, match=r"set image\.abpp=16"):
-        nitfstream.convert(beyond, io.BytesIO(), compression="C8")
-    nitfstream.convert(beyond, sink := io.BytesIO(), compression="C8", set={"image.abpp": 16})
-    assert gdal_read(sink.getvalue()).max() == 4096
+@pytest.mark.parametrize("coding", [{"compression": "C8"}, {"profile": "npje"}])
+@pytest.mark.parametrize("is_pipe", [False, True])
+def test_convert_keeps_values_beyond_abpp(coding, is_pipe):
+    nitfstream.write(source := io.BytesIO(), np.full((600, 4), 2047, "uint16"), abpp=11, block=0)
+    within, beyond = source.getvalue(), source.getvalue()[:-2] + b"\x10\x00"
+    nitfstream.convert(iter([within]) if is_pipe else within, sink := io.BytesIO(), **coding)
+    assert image_of(sink.getvalue()).header.nbpp == (16 if is_pipe else 11)
+    with pytest.warns(NitfWarning, match="ABPP is 11, but the image has larger values"):
+        nitfstream.convert(iter([beyond]) if is_pipe else beyond, sink := io.BytesIO(), **coding)
+    assert gdal_read(sink.getvalue()).ravel()[-2:].tolist() == [2047, 4096]
 
 
 def from_block(block, **description):
@@ -232,9 +235,15 @@ def test_write_encoded_keeps_plt_and_takes_only_the_profiles_coding():
         from_block(imagecodecs.jpeg2k_encode(pixels[0], codecformat="j2k"), profile="npje")
 
 
-def test_write_encoded_still_takes_16_bit_blocks_for_11_significant_bits():
+def test_write_encoded_keeps_values_beyond_abpp():
+    pixels = texture((1, 40, 50), 13)
+    block = imagecodecs.jpeg2k_encode(pixels[0], codecformat="j2k")
+    np.testing.assert_array_equal(gdal_read(from_block(block, compression="C8", abpp=11)), pixels)
+
+
+def test_write_encoded_takes_16_bit_blocks_for_an_image_of_11():
     pixels = texture((1, 40, 50), 11)
     block = imagecodecs.jpeg2k_encode(pixels[0], codecformat="j2k")
     with pytest.warns(NitfWarning, match="16 bits was coded again in the 11"):
-        file = from_block(block, compression="C8", abpp=11)
+        file = from_block(block, compression="C8", nbpp=11)
     np.testing.assert_array_equal(gdal_read(file), pixels)
