@@ -16,7 +16,8 @@ _FAX_MODES = {
     "2DS": "rows coded in groups of 2",
     "2DH": "rows coded in groups of 4",
 }
-_JPEG2000_KINDS = {"N": "lossless", "V": "visually lossless", "": "lossy"}
+# COMRAT is the producer's word: a reversible codestream that was cut to a rate can have an N too.
+_JPEG2000_KINDS = {"N": "declared lossless", "V": "declared visually lossless", "": "lossy"}
 
 PROFILES = ("npje",)
 NPJE_BLOCK = (1024, 1024)

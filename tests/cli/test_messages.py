@@ -63,7 +63,7 @@ def test_info_explains(keywords, row):
 
 def test_info_explains_the_rate_of_jpeg_2000():
     file = re.sub(rb"C8N\d{3}", b"C8N040", written(compression="C8"))
-    row = "Compression JPEG 2000 (C8), rate N040 (lossless, nominally 4 bits a value)"
+    row = "Compression JPEG 2000 (C8), rate N040 (declared lossless, nominally 4 bits a value)"
     assert row in rows_of_info(file)
 
 

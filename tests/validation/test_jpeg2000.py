@@ -91,6 +91,6 @@ def test_the_command_takes_the_profile(file):
     assert (result.returncode, b"expected C8" in result.stdout) == (1, True)
 
 
-def test_info_says_lossless_only_of_the_reversible_wavelet(file):
-    assert b"(lossless" in run("info", "-", stdin=file).stdout
+def test_info_gives_lossless_as_the_producers_word_unless_the_wavelet_belies_it(file):
+    assert b"(declared lossless" in run("info", "-", stdin=file).stdout
     assert b"(lossy" in run("info", "-", stdin=changed(file, COD, 13, "B", 0)).stdout
