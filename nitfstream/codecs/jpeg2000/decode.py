@@ -47,7 +47,7 @@ from nitfstream.codecs.jpeg2000.packet_filter import (
 )
 from nitfstream.codecs.jpeg2000.packets import Packet, has_readable_headers, listed_lengths
 from nitfstream.codecs.layout import BlockLayout, Pixels
-from nitfstream.errors import FormatError, LimitError, UnsupportedError
+from nitfstream.errors import FormatError, LimitError, NitfError, UnsupportedError
 from nitfstream.format.window import Window, ceil_div, intersection
 from nitfstream.frozen import frozen
 from nitfstream.limits import Limits, check_limit
@@ -191,6 +191,21 @@ class TileDecoder:
         self._check_size(0)
         tile = LoneTile(frame, main, [*own, *_as_ppt(packed_headers)], bodies)
         return _fitted(decode(tile, self.threads), frame.y, frame.x, 0, self.target)
+
+    def lacks_packets(self, data: Data) -> bool:
+        """Tell whether the tile, if `data` is its last part, ends before its last packet."""
+        frame, main = self.frame, self.coding
+        parts = [*self.earlier_parts, StoredPart(data, self.packed_headers)]
+        try:
+            own, packed_headers, bodies, lengths = _merge(parts)
+            check_cost(frame, main, own, len(packed_headers) + sum(map(len, bodies)), self.limits)
+            packet_filter = PacketFilter(frame, main, own, Detail())
+            if not (is_understood(main, own) and has_readable_headers(packet_filter.coding)):
+                return True
+            _filter_packets(packet_filter, bodies, lengths, packed_headers)
+        except NitfError:
+            return False  # Decoding names the fault.
+        return packet_filter.next is not None
 
     def _check_size(self, halvings: int) -> None:
         """Check the decoded size. A tile with too few levels is larger than its target."""

@@ -244,6 +244,7 @@ class _CodestreamSplitter:
         self._absent: deque[tuple[int, CodedBlock]] = deque()
         self._held_bytes = 0
         self._latest_tile: int | None = None
+        self._trusts_totals: bool | None = None
 
     def leave_out(self, blocks: Collection[int], fill: Any) -> None:
         """Deliver these blocks as absent, whatever the codestream has for them."""
@@ -337,7 +338,7 @@ class _CodestreamSplitter:
         )
         tile.total = part.total or tile.total
         tile.is_interleaved |= bool(part.number) and previous != part.tile
-        if (yield from self._is_last(tile, part, size)):
+        if (yield from self._is_last(tile, part, size, packed_headers)):
             yield self._deliver(part.tile, size, packed_headers)
         else:
             yield from cursor.need(size)
@@ -345,24 +346,36 @@ class _CodestreamSplitter:
             self._held_bytes += size
             yield Gap(size)
 
-    def _is_last(self, tile: _OpenTile, part: TilePart, size: int) -> Waiting[bool]:
+    def _is_last(
+        self, tile: _OpenTile, part: TilePart, size: int, packed_headers: bytes
+    ) -> Waiting[bool]:
         """Tell whether a tile ends with this part. Some writers state one part too few in TNsot.
 
         On a pipe, looking for another would hold the tile back, so the walk raises when it meets
-        one. A walk for a window stops early, and has to look.
+        one. A walk for a window stops early, and has to look. The further part may come after
+        those of other tiles, so the first tile's packets are counted to try its writer's TNsot.
         """
         cursor, count = self._cursor, part.number + 1
         if listed := self._listed_totals[part.tile]:
             return count >= max(listed, tile.total)
         if not tile.total or count < tile.total:
             return False
+        if not cursor.wanted:
+            self._may_stop_early = False
         if not (cursor.wanted or (cursor.gather and count > 1)):
             return True
         if tile.is_interleaved and cursor.wanted:
             return False
         opening = bytes(part)[:_THROUGH_ISOT]
         is_followed = yield from cursor.has(size + len(opening))
-        return not (is_followed and bytes(cursor.peek(size, size + len(opening))) == opening)
+        if is_followed and bytes(cursor.peek(size, size + len(opening))) == opening:
+            return False
+        if not (cursor.wanted and is_followed):
+            return True
+        if self._trusts_totals is None:
+            decoder = self._decoder(part.tile, tile, packed_headers)
+            self._trusts_totals = not decoder.lacks_packets(cursor.peek(0, size))
+        return self._trusts_totals
 
     def _distance_to_eoc(self) -> Waiting[int]:
         """Return the distance to EOC, for a tile-part that states no length.
@@ -382,7 +395,10 @@ class _CodestreamSplitter:
         tile = self._open.pop(index)
         self._delivered.add(index)
         self._held_bytes -= sum(len(part.data) for part in tile.parts)
-        decoder = TileDecoder(
+        return self._tile(size, tile, self._decoder(index, tile, packed_headers))
+
+    def _decoder(self, index: int, tile: _OpenTile, packed_headers: bytes) -> TileDecoder:
+        return TileDecoder(
             frame=self._main.frame.tile(index),
             coding=self._coding,
             earlier_parts=tuple(tile.parts),
@@ -391,7 +407,6 @@ class _CodestreamSplitter:
             threads=self._threads(tile),
             limits=self._cursor.limits,
         )
-        return self._tile(size, tile, decoder)
 
     def _tile(self, size: int, tile: _OpenTile, decoder: Decoder) -> CodedBlock:
         return CodedBlock(size, tile.window, self._bands, decoder, scale=self._scale)

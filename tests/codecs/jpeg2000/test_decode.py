@@ -172,6 +172,18 @@ def test_a_tile_with_one_more_part_than_it_states_is_never_blurred(order):
             nitfstream.read(iter([file]), window=(0, 0, 40, 20))
 
 
+@pytest.mark.parametrize("plt", ["YES", "NO"])
+def test_interleaved_tiles_that_state_one_part_are_never_blurred(plt):
+    main, parts = cut(by_gdal(tileparts="LAYERS", quality="10,100", plt=plt))
+    parts = [patch(part, 11, "B", 1) for part in sorted(parts, key=lambda part: part[10])]
+    assert len(parts) == 18
+    file = wrap(join(main, parts))
+    found = nitfstream.read(file, window=(0, 0, 40, 20))
+    np.testing.assert_array_equal(found, SCENE[:, :40, :20])
+    with pytest.raises(FormatError, match="already complete"):
+        nitfstream.read(file, reduce=2)
+
+
 def test_tiles_that_never_count_their_parts_arrive_at_the_end():
     main, parts = in_resolution_order(total=0)
     assert arrivals(main, parts) == [0] * 27 + [9]
