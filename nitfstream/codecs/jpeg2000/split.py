@@ -4,7 +4,7 @@ import itertools
 import re
 from collections import Counter, deque
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from nitfstream.codecs.base import (
@@ -95,7 +95,7 @@ def _split_growing(cursor: Cursor, layout: BlockLayout) -> Steps:
     """Split a codestream with a placeholder height. Each tile comes at once, at its true size."""
     start = 0
     if layout.masked:
-        mask = yield from read_mask(cursor, replace(layout, rows=1, blocks_down=1))
+        mask = yield from read_mask(cursor, layout)
         start = mask.size
         yield Masked(mask)
     main = yield from peek_main_header(cursor, start)

@@ -137,6 +137,13 @@ def test_a_block_left_out_of_a_stream_holds_the_pad_value():
     assert nitfstream.read(bytes(pipe.data)).tolist() == [[[1] * 4 + [9] * 4] * 3]
 
 
+@pytest.mark.parametrize("pad", [None, 0])
+def test_a_masked_stream_is_reduced_from_a_pipe(pad):
+    flat = np.full((1, 150, 100), 7, "uint8")
+    stream = send(Pipe(), flat, "M8", pad=pad)
+    np.testing.assert_array_equal(nitfstream.read(iter([stream]), reduce=2), flat[:, ::2, ::2])
+
+
 def test_npje_that_outgrows_the_room_for_tlm_stays_readable_and_says_so(monkeypatch):
     monkeypatch.setattr(provisional, "_TILE_ROWS_RESERVED", 1)
     pixels = texture((1, 1025, 8), 8)
