@@ -284,7 +284,7 @@ class Opened(NamedTuple):
     events: Iterator[Event]
     ranges: RangeReader | None
     """The reader for the bytes of events that have an `Extent` in their place."""
-    others: Sequence[ParserCore] = ()
+    others: list[ParserCore] | None = None
     """A parser for each `further` selection, which has been fed as far as `events` has read."""
 
 

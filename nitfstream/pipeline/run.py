@@ -31,7 +31,9 @@ from dataclasses import replace
 
 from nitfstream import diagnostics
 from nitfstream.errors import FormatError, LinkError, MarkingError, NitfError, UsageError
+from nitfstream.format.compression import compression
 from nitfstream.format.metadata import Metadata
+from nitfstream.format.segments import SegmentKind
 from nitfstream.limits import Limits
 from nitfstream.parser.core import ParserCore
 from nitfstream.parser.events import (
@@ -41,6 +43,7 @@ from nitfstream.parser.events import (
     Event,
     FileEnd,
     FileStart,
+    SegmentStart,
     data_of,
     in_file,
     payload_of,
@@ -153,6 +156,8 @@ class Dispatcher:
                     elif warns and isinstance(event, Anomaly) and event.code != CUT_HEADER:
                         diagnostics.warn(event.message)
                     diagnostics.advance(event.offset, total)
+                    if opened.others and isinstance(event, SegmentStart):
+                        self._join_groups(event, opened.others)
                     self._dispatch(self._main, event)
                     if opened.others:
                         self._catch_up(opened.others, event.offset + len(payload_of(event)))
@@ -163,7 +168,7 @@ class Dispatcher:
                             self._look_at_remainder(opened.events)
                             break
             except NitfError:
-                if not self._stopper:
+                if opened.others and not self._stopper:
                     self._catch_up(opened.others, math.inf)
                 raise
         assert self._first is not None
@@ -214,6 +219,21 @@ class Dispatcher:
         if isinstance(event, FileStart):
             self._context.remainder = "the files that follow it"
         self._context.remainder = self._context.remainder or _OTHER_BYTES
+
+    def _join_groups(self, event: SegmentStart, parsers: list[ParserCore]) -> None:
+        """Drop the further parsers if the file's only image is uncompressed.
+
+        No codec reduces such an image, so they would only hold a second copy of its blocks.
+        """
+        is_lone_image = event.kind == SegmentKind.IMAGE and state_of(event).header.numi == 1
+        if not (is_lone_image and compression(event.header.ic).is_raw):
+            return
+        consumers = [each for group in self._further for each in group.consumers]
+        if self._main.selection == EVERYTHING and not any(c.needs.every_file for c in consumers):
+            self._main.consumers = [*self._main.consumers, *consumers]
+            self._further.clear()
+            while parsers:
+                parsers.pop().abandon()
 
     def _catch_up(self, parsers: Sequence[ParserCore], offset: float) -> None:
         """Dispatch for the further groups. They never get ahead of a gate in the main one."""

@@ -3,7 +3,6 @@ import io
 import os
 import socket
 import threading
-from collections import Counter
 
 import anyio
 import numpy as np
@@ -66,11 +65,11 @@ def decoded(monkeypatch):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_one_pass_feeds_them_all(tmp_path, driver, decoded):
+def test_one_pass_and_one_decode_feed_them_all(tmp_path, driver, decoded):
     check, mine = ns.Validator(), Recorder()
     metadata = run(driver, chunks(STREAMED, 500), check, *everything(tmp_path), mine)
     assert all(event.pixels.any() for event in mine.events if isinstance(event, Block))
-    assert sorted(Counter(decoded).values()) == [2] * 4  # The preview decodes at its own scale.
+    assert len(decoded) == len(set(decoded)) == 4
     assert b"".join(event.raw for event in mine.events) == STREAMED
     assert (metadata.header.fl, check.findings, mine.endings) == (len(STREAMED), [], [None])
     assert (tmp_path / "scene.ntf").read_bytes() == PLAIN
@@ -354,7 +353,7 @@ def test_the_async_twins(backend):
     assert [finding.field for finding in findings] == ["LT001"]
 
 
-@pytest.mark.parametrize("compression", ["C8", "C3"])
+@pytest.mark.parametrize("compression", ["C8", "C3", "NC"])
 @pytest.mark.parametrize("other", [ns.Validator, Recorder, lambda: ns.Finalizer(io.BytesIO())])
 def test_another_consumer_does_not_change_reduced_pixels(tmp_path, compression, other):
     pixels = np.random.default_rng(0).integers(0, 256, (1, 256, 256), "uint8")
@@ -364,6 +363,8 @@ def test_another_consumer_does_not_change_reduced_pixels(tmp_path, compression, 
     previewer = ns.Previewer(beside := io.BytesIO(), size=32)
     ns.run(chunks(file.getvalue(), 999), other(), reducing, previewer)
     assert np.array_equal(np.load(tmp_path / "image-0.npy"), ns.read(file.getvalue(), reduce=4))
+    assert beside.getvalue() == alone.getvalue()
+    ns.run(file.getvalue(), other(), ns.Previewer(beside := io.BytesIO(), size=32))
     assert beside.getvalue() == alone.getvalue()
 
 
