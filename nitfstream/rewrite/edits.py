@@ -6,7 +6,6 @@ An edit that breaks the standard is refused. Faults that the input already had a
 import functools
 import re
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from nitfstream import diagnostics
@@ -43,6 +42,7 @@ from nitfstream.format.rules.findings import Finding, Findings, HeaderPart
 from nitfstream.format.rules.image import check_bands, check_image
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.frozen import frozen
 from nitfstream.parser.state import FileState
 from nitfstream.writer import headers
 from nitfstream.writer.headers import refuse
@@ -72,7 +72,7 @@ def holds_position(tag: str) -> bool:
     return tag.startswith("RSM") or tag in _POSITION_TAGS.split()
 
 
-@dataclass(frozen=True)
+@frozen
 class DroppedTags:
     """The tags of the TREs to leave out. It is true if there may be any."""
 
@@ -90,7 +90,7 @@ class DroppedTags:
         return bool(self.named or self.position) or self.only is not None
 
 
-@dataclass(frozen=True)
+@frozen
 class Edits:
     """The arguments of `convert`, checked as far as they can be without the file."""
 
