@@ -64,6 +64,17 @@ class Receiver:
         >>> app = nitfstream.Receiver("inbox", accept=["UNCLASSIFIED"], on_receipt=print)
     """
 
+    __slots__ = (
+        "__weakref__",
+        "_base_url",
+        "_lock",
+        "_max_connections",
+        "_running",
+        "_settings",
+        "_timeout",
+        "_tokens",
+    )
+
     def __init__(
         self,
         output: str | os.PathLike[str] | Link,

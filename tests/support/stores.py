@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 
+import httpx
 import pytest
 
 from tests.support.links import HOST
@@ -29,6 +30,8 @@ def s3_server():
         server = ThreadedMotoServer(HOST, 0, verbose=False)
         server.start()
         port = server.get_host_and_port()[1]
+        # moto keeps its objects in the process, where an earlier test's server has left some.
+        httpx.post(f"http://{HOST}:{port}/moto-api/reset", trust_env=False).raise_for_status()
 
         files = s3fs.S3FileSystem(**s3_options(port))
         files.mkdirs("scenes", exist_ok=True)
