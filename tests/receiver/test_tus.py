@@ -1,8 +1,10 @@
 """`receive` on an HTTP address: cuts, crashes, signals and load."""
 
 import contextlib
+import json
 import os
 import resource
+import shlex
 import socket
 import ssl
 import sys
@@ -70,6 +72,20 @@ def test_a_receipt_that_cannot_be_printed_is_printed_at_the_next_start(tmp_path)
         assert "No space left on device" in server.process.stderr.read()
     with receiving(tmp_path) as server:
         assert server.stop() == [receipt]
+
+
+def test_exec_gets_a_receipt_that_was_waiting_at_a_kill(tmp_path):
+    def hook(code):
+        return "--exec", shlex.join([sys.executable, "-S", "-c", f"import sys; {code}", str(told)])
+
+    inbox, told = tmp_path / "inbox", tmp_path / "told"
+    with receiving(inbox, *hook("sys.exit(3)")) as server:
+        receipt = server.http.put("/files/$(a); b.ntf", content=FILE).json()
+        assert "ended with status 3" in server.process.stderr.readline()
+        server.kill()
+    with receiving(inbox, *hook("open(sys.argv[1], 'w').write(input())")) as server:
+        wait_until(lambda: not list(inbox.glob(".nitfstream/hooks/exec/*.json")))
+    assert (json.loads(told.read_text()), receipt["name"]) == (receipt, "$(a); b.ntf")
 
 
 def test_a_stop_sends_tus_away_and_lets_a_put_end(tmp_path):
