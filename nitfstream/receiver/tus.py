@@ -9,7 +9,6 @@ link that has died, and that request first puts what it has on the disk.
 
 import contextlib
 import errno
-import hashlib
 import logging
 import math
 import re
@@ -17,7 +16,6 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass, field
 from email.utils import formatdate
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
 from urllib.parse import quote
 
@@ -27,10 +25,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from nitfstream.errors import MarkingError, NitfError
 from nitfstream.limits import MIB
+from nitfstream.receiver.bodies import HeldBody, QueuedBody, check_fits, offset_of
 from nitfstream.receiver.delivery import receipt_so_far
-from nitfstream.receiver.inspection import ParsingInspection
 from nitfstream.receiver.messages import (
     ALGORITHMS,
     OFFSET_STREAM,
@@ -63,6 +60,8 @@ _EXTENSIONS = (
 )
 _METHODS = ("OPTIONS", "POST", "HEAD", "PATCH", "DELETE", "PUT", "GET")
 _RETRY_AFTER = {"Retry-After": "2"}
+# The bytes that may be read ahead of the disk, for one request and for all together.
+_LONGEST_BACKLOG, _ALL_BACKLOGS = 2 * MIB, 8 * MIB
 _REFUSALS: dict[Cause, int] = {
     "marking": 403,
     "size": 413,
@@ -196,7 +195,7 @@ class Routes:
         if body.size and not has_bytes:
             raise HttpError(415, f"the Content-Type of an upload's bytes must be {OFFSET_STREAM}")
         checksum = checksum_in(headers)
-        _check_fits(body.size, record.length)
+        check_fits(body.size, record.length)
         upload = await self._run(self._store.create, record)
         location = {"Location": f"{self._base_url or _own_url(request)}/files/{record.id}"}
         try:
@@ -239,14 +238,14 @@ class Routes:
         digest, checksum = digest_in(headers), checksum_in(headers)
         async with self._turn(upload, body):
             self._raise_refusal(upload)
-            if offset != _offset_of(upload):
+            if offset != offset_of(upload):
                 raise HttpError(409, f"the upload is not at the offset {offset}; ask with HEAD")
             if length is None:
                 length = upload.record.length
             elif upload.record.length not in (None, length) or length < offset:
                 raise HttpError(400, f"the upload's length cannot become {length}")
             self._store.settings.check_size(length or 0)
-            _check_fits(offset + (body.size or 0), length)
+            check_fits(offset + (body.size or 0), length)
             if length != upload.record.length or digest or says_partial(headers):
                 await self._run(self._store.update, upload, length, digest, says_partial(headers))
             await self._receive(upload, body, checksum)
@@ -289,22 +288,18 @@ class Routes:
         self._raise_refusal(upload, just_ended=True)
 
     async def _copy(self, upload: Upload, body: IncomingBody) -> None:
-        while chunk := await body.read():
-            _check_fits(_offset_of(upload) + len(chunk), upload.record.length)
-            await anyio.to_thread.run_sync(self._store.append, upload, chunk, limiter=self._writers)
-            del chunk  # The wait for the next one may be long.
-            if upload.record.outcome:
-                return
+        share = min(_LONGEST_BACKLOG, _ALL_BACKLOGS // len(self._bodies))
+        await QueuedBody(self._store, upload, body, self._writers).copy(share)
 
     async def _copy_checked(
         self, upload: Upload, body: IncomingBody, algorithm: str, sum: bytes
     ) -> None:
         """Hold a body aside until it has matched its Upload-Checksum."""
-        held = _HeldBody(self._store, upload, algorithm)
+        held = HeldBody(self._store, upload, algorithm)
         try:
             while chunk := await body.read():
-                size = _offset_of(upload) + held.size + len(chunk)
-                _check_fits(size, upload.record.length)
+                size = offset_of(upload) + held.size + len(chunk)
+                check_fits(size, upload.record.length)
                 self._store.settings.check_size(size)
                 await anyio.to_thread.run_sync(held.add, chunk, limiter=self._writers)
                 del chunk
@@ -369,7 +364,7 @@ class Routes:
                 upload.updated, upload.is_attended = time.time(), False
 
     def _progress(self, upload: Upload) -> dict[str, str]:
-        headers = {"Upload-Offset": str(_offset_of(upload))}
+        headers = {"Upload-Offset": str(offset_of(upload))}
         if (expire := self._store.settings.expire) and not upload.record.outcome:
             headers["Upload-Expires"] = formatdate(time.time() + expire, usegmt=True)
         return headers
@@ -382,52 +377,6 @@ class Routes:
 
     async def _run(self, step: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         return await anyio.to_thread.run_sync(step, *arguments, limiter=self._syncers)
-
-
-class _HeldBody:
-    """A body that waits in a scratch file for its checksum, since tus discards it on a mismatch."""
-
-    def __init__(self, store: Store, upload: Upload, algorithm: str) -> None:
-        self._store, self._upload = store, upload
-        self._path: Path = store.records.scratch_path()
-        self._unwritten = bytearray()
-        self.hash = hashlib.new(algorithm, usedforsecurity=False)
-        self.size = 0
-        is_gated = store.settings.accept is not None and not upload.received
-        self._first = ParsingInspection(store.settings, None) if is_gated else None
-
-    def add(self, chunk: bytes) -> None:
-        self.hash.update(chunk)
-        self.size += len(chunk)
-        self._unwritten += chunk
-        # A file header that the gate refuses may not reach even the scratch file.
-        if self._first:
-            try:
-                self._first.feed(chunk)
-            except MarkingError:
-                self._store.append(self._upload, bytes(self._unwritten))
-                return
-            except NitfError:
-                pass
-            else:
-                if not self._first.has_header:
-                    return
-            self._first.close()
-            self._first = None
-        with self._path.open("ab") as file:
-            file.write(self._unwritten)
-        self._unwritten = bytearray()
-
-    def release(self) -> None:
-        if self._unwritten:
-            self._store.append(self._upload, bytes(self._unwritten))
-        elif self.size:
-            with self._path.open("rb") as file:
-                while chunk := file.read(MIB):
-                    self._store.append(self._upload, chunk)
-
-    def close(self) -> None:
-        self._path.unlink(missing_ok=True)
 
 
 def health(store: Store) -> Response:
@@ -444,18 +393,9 @@ def _reason(error: BaseException) -> str:
     return describe(error) if isinstance(error, OSError) else "the receiver was stopped"
 
 
-def _offset_of(upload: Upload) -> int:
-    return upload.record.outcome.sent if upload.record.outcome else upload.received
-
-
 def _raise_if_gone(upload: Upload) -> None:
     if (outcome := upload.record.outcome) and outcome.cause in ("digest", "cancelled"):
         raise HttpError(410, outcome.error or "the sender has ended the upload")
-
-
-def _check_fits(size: int | None, length: int | None) -> None:
-    if size is not None and length is not None and size > length:
-        raise HttpError(413, f"the request goes past the upload's length of {length:,} bytes")
 
 
 def _own_url(request: Request) -> str:

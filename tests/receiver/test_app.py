@@ -11,6 +11,8 @@ import threading
 import warnings
 from pathlib import Path
 
+import anyio
+import httpx
 import numpy as np
 import pytest
 import tifffile
@@ -20,6 +22,7 @@ from starlette.routing import Mount
 import nitfstream
 from nitfstream import Link, Receiver, UnsupportedError, UsageError
 from nitfstream.receiver import inspection
+from nitfstream.receiver.store import Store
 from tests.support import image_file, restream
 from tests.support.links import scene, wait_until
 from tests.support.receivers import OFFSET_STREAM, Tus, b64, digest
@@ -294,6 +297,29 @@ def test_a_disk_that_fills_at_the_end_loses_nothing(start, monkeypatch):
     monkeypatch.undo()
     assert tus.offset(url) == len(STREAMED)
     assert Path(tus.receipt(url)["path"]).read_bytes() == FILE
+
+
+def test_no_chunk_is_written_after_one_that_failed(inbox, monkeypatch):
+    def append(store, upload, chunk):
+        if chunk == FILE[2000:3000]:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        original(store, upload, chunk)
+
+    async def chunks():
+        for start in range(0, len(FILE), 1000):
+            yield FILE[start : start + 1000]
+            await anyio.sleep(0.001)
+
+    async def send():
+        transport = httpx.ASGITransport(app)
+        async with httpx.AsyncClient(transport=transport, base_url="http://ground") as client:
+            return await client.put("/files/a", content=chunks())
+
+    original = Store.append
+    monkeypatch.setattr(Store, "append", append)
+    with contextlib.closing(app := Receiver(inbox)):
+        assert anyio.run(send).status_code == 507
+    assert [path.read_bytes() for path in inbox.glob("*.partial")] == [FILE[:2000]]
 
 
 def test_an_upload_whose_part_was_removed_starts_over(start, inbox):
