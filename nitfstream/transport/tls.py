@@ -75,4 +75,5 @@ def _shared_web_context(*environment: str | None) -> ssl.SSLContext:
 
 def _unusable(error: OSError, *paths: object) -> UsageError:
     names = " and ".join(str(path) for path in paths if path) or "the trusted authorities"
-    return UsageError(f"cannot load {names} for TLS: {describe(error)}")
+    hint = "; a certificate's file must also hold its key" if "PEM lib" in str(error) else ""
+    return UsageError(f"cannot load {names} for TLS: {describe(error)}{hint}")
