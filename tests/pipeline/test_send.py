@@ -12,6 +12,7 @@ import re
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -279,6 +280,10 @@ def test_a_refused_token_or_certificate_is_no_outage(link, file, tmp_path):
             with pytest.raises(LinkError, match=r"(?i)certificate|unknown ca") as caught:
                 nitfstream.send(file, replace(link, **wrong))
             assert type(caught.value) is LinkError
+        with warnings.catch_warnings(record=True) as said, pytest.raises(LinkError, match="--ca"):
+            warnings.simplefilter("always")
+            nitfstream.send(file, link)
+        assert not any("CERTIFICATE" in str(each.message) for each in said)
         assert nitfstream.send(file, replace(link, ca=pems.ca, cert=pems.client)).path
 
 

@@ -143,6 +143,10 @@ class Outage(Exception):
         self.wait, self.has_connected = wait, has_connected
 
 
+class TlsFault(Outage):
+    """A handshake failed. One damaged byte can do that, but if it recurs it is an error."""
+
+
 class _StartAgain(Exception):
     """The upload is lost or spoilt, and the file has to be sent from its start."""
 
@@ -474,7 +478,7 @@ class TusClient:
         # A link that lets a PATCH start is up, however often it cuts.
         longest = _LONGEST_PAUSE_AFTER_CUT if self._was_patching else _LONGEST_BACKOFF
         self._was_patching = False
-        if is_down and not self._is_said_down:
+        if is_down and not (self._is_said_down or isinstance(outage, TlsFault)):
             self._is_said_down = True
             yield Notice(f"{self._link}: {outage}; trying again for up to {patience:g} s")
         pause = max(min(backoff(self._failures - 1), longest), outage.wait)

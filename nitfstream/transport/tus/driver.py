@@ -31,6 +31,7 @@ from nitfstream.transport.tus.client import (
     SaveUrl,
     Sleep,
     Step,
+    TlsFault,
     TusClient,
 )
 from nitfstream.transport.tus.content import Content
@@ -231,7 +232,11 @@ class UploadDriver:
         if tls and reason and not any(word in reason for word in _PASSING_TLS_FAULTS):
             self._tls_faults += 1
             is_sure = self._tls_faults >= _MOST_TLS_FAULTS or not self._link.retry_for
-            return failure(self._link, describe(tls)) if is_sure else Outage(describe(tls))
+            if not is_sure:
+                return TlsFault(describe(tls))
+            is_unknown = isinstance(tls, ssl.SSLCertVerificationError) and not self._link.ca
+            hint = "; --ca or Link(ca=) names the authority to trust" if is_unknown else ""
+            return failure(self._link, describe(tls) + hint)
         if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
             root = next((each for each in causes(error) if getattr(each, "errno", 0)), error)
             is_elsewhere = url.netloc != httpx.URL(str(self._link.url)).netloc
