@@ -5,6 +5,7 @@ import pytest
 
 import nitfstream as ns
 from nitfstream.spool import open_spool, output_limits
+from tests.support import chunks
 from tests.support.streams import streamed
 
 
@@ -48,7 +49,8 @@ def test_only_a_changed_limit_bounds_an_output():
 @pytest.mark.parametrize("verb", ["convert", "tiles"])
 def test_bands_that_wait_their_turn_keep_to_held_bytes(verb, monkeypatch, tmp_path):
     monkeypatch.setattr("nitfstream.raster.reorder._EARLY_BYTES", 0)
-    source, limits = [streamed(imode="S", block=32)], ns.Limits(held_bytes=2000)
+    # In one chunk, the blocks of a band would be merged, and none would have to wait.
+    source, limits = chunks(streamed(imode="S", block=32), 500), ns.Limits(held_bytes=2000)
     calls = {
         "convert": lambda: ns.convert(source, tmp_path / "a.ntf", block=16, limits=limits),
         "tiles": lambda: list(ns.tiles(source, size=16, limits=limits)),
