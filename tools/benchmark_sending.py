@@ -133,7 +133,8 @@ def loopback(folder: Path) -> None:
     with receiver(folder) as ground:
         http, tcp = link_to(ground.http_port, folder), f"tcp://{HOST}:{ground.tcp_port}"
         transfers = {
-            ("a file", "tcp"): lambda: copy_over_tcp(scene, ground.tcp_port),
+            ("a file", "sendfile"): lambda: copy_over_tcp(scene, ground.tcp_port),
+            ("a file", "tcp"): lambda: nitfstream.finalize(scene, tcp),
             ("a file", "http"): lambda: nitfstream.send(scene, http),
             ("a pass", "tcp"): lambda: write_pass(tcp, _LOOPBACK_STRIPS),
             ("a pass", "http"): lambda: write_pass(http, _LOOPBACK_STRIPS),
@@ -144,6 +145,9 @@ def loopback(folder: Path) -> None:
     for sent in ("a file", "a pass"):
         raw, resumable = (megabytes / seconds[sent, way] for way in ("tcp", "http"))
         row(sent, f"{raw:.0f}", f"{resumable:.0f}", f"{resumable / raw:.0%}")
+    print(
+        f"\nA bare sendfile to the TCP port: {megabytes / seconds['a file', 'sendfile']:.0f} MB/s"
+    )
 
 
 def memory(folder: Path) -> None:
