@@ -51,8 +51,9 @@ async def aread_metadata(source: Source, *, limits: Limits | None = None) -> Met
 
 
 def metadata_of(context: RunContext) -> Metadata:
-    with header_events(context) as events:
-        return state_of(deque(events, maxlen=1)[0]).metadata
+    # `Metadata` has no room for anomalies, so looking for those of fields would be wasted.
+    with open_events(context, NO_PIXELS, check_fields=False) as opened:
+        return state_of(deque(opened.events, maxlen=1)[0]).metadata
 
 
 @contextlib.contextmanager
