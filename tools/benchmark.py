@@ -62,7 +62,7 @@ def bare_codec(path, compression):
     if whole_frames:
         decode, items = imagecodecs.jpeg_decode, [block.raw for block in blocks]
     else:  # Strips and tiles need their tables put back first.
-        decode, items = data_of(ns.Block).decode, blocks
+        decode, items = (lambda block: data_of(block).decode()), blocks
 
     def work():
         with ThreadPoolExecutor(CORES) as pool:
