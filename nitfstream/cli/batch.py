@@ -207,7 +207,7 @@ def map_in_processes(
                     worker = idle.pop() if idle else _Worker(work, stack)
                     number, item = waiting.popleft()
                     with contextlib.suppress(OSError):  # A dead process is noticed below.
-                        worker.connection.send(item)
+                        worker.connection.send([item])
                     busy[worker.connection] = number, worker
                 for connection in wait([worker.connection for _, worker in busy.values()]):
                     number, worker = busy.pop(connection)
@@ -228,7 +228,13 @@ class _Worker(Generic[T, R]):
             self.process = _CONTEXT.Process(target=_serve, args=(work, theirs))  # type: ignore[attr-defined]
             self.process.start()
         stack.callback(self.process.join)
-        stack.callback(self.process.terminate)
+        stack.callback(self._stop)
+
+    def _stop(self) -> None:
+        self.process.terminate()
+        # Python misses a signal that comes just before a wait, so an idle process is also told.
+        with contextlib.suppress(OSError):
+            self.connection.send([])
 
 
 def _serve(work: Callable[[T], R], connection: Connection) -> None:
@@ -242,4 +248,6 @@ def _serve(work: Callable[[T], R], connection: Connection) -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     while parent.sentinel not in wait([connection, parent.sentinel]):
-        connection.send(work(connection.recv()))
+        if not (items := connection.recv()):
+            return
+        connection.send(work(items[0]))

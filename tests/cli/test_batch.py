@@ -152,3 +152,8 @@ def test_skip_existing_redoes_an_extraction_that_was_cut_short(tmp_path, leftove
         (tmp_path / "out" / name).write_bytes(b"old")
     call("extract", "a.ntf", "-o", "out", "--skip-existing")
     assert tifffile.imread("out/image-0.tif").shape == (40, 40)
+
+
+def test_an_idle_process_that_misses_its_signal_still_ends(monkeypatch):
+    monkeypatch.setattr("multiprocessing.process.BaseProcess.terminate", lambda process: None)
+    assert list(map_in_processes(abs, [-1, -2, -3], 2, lambda code: None)) == [1, 2, 3]
