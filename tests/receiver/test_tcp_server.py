@@ -256,6 +256,7 @@ def test_tls_admits_only_known_clients(start, tmp_path):
         write(Link(url, ca=pems.ca, cert=pems.client))
         assert server.receipt()["status"] == "complete"
     assert not server.send(FILE)
+    assert server.receipt()["status"] == "rejected"
     options = ("-o", url, "--ca", pems.ca, "--cert", pems.client)
     assert run("finalize", "-", *options, stdin=restream(FILE)).returncode == 0
     assert Path(server.stop()[-1]["path"]).read_bytes() == FILE
@@ -285,7 +286,8 @@ def test_a_full_disk_fails_one_transfer(start):
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
     assert not server.send(scene(512)[1])
     assert server.send(FILE)
-    cut, whole = server.stop()
+    # The receipts of two connections may come in either order.
+    whole, cut = sorted(server.stop(), key=lambda receipt: receipt["status"])
     assert (cut["status"], cut["error"], cut["bytes"]) == ("partial", "File too large", 100_000)
     assert cut["path"].endswith(".ntf.partial")
     assert Path(cut["path"]).read_bytes() == scene(512)[1][:100_000]
