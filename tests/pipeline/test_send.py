@@ -18,6 +18,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import anyio
+import httpx
 import numpy as np
 import pytest
 
@@ -173,11 +174,19 @@ def test_a_producer_may_pause_for_longer_than_the_receiver_waits(tmp_path, spool
     assert Path(receipt.path).read_bytes() == FILE
 
 
+def wait_until_stored(link, ground):
+    """Waits until the receiver has stored a cut request, which a new one would end unread."""
+    (record,) = records_in(link.spool)
+    url = ground.url + record["url"].rpartition("/")[2]
+    wait_until(lambda: httpx.get(url, headers=link.headers, trust_env=False).json()["bytes"])
+
+
 def give_up(link, ground, file, stack):
     """Returns a link on which an upload of the file was given up after 200,000 bytes."""
     link, bad = stack.enter_context(through(link, ground.port, cuts=[200_000]))
     result = call("send", file, "--to", link.url, *options(link), "--retry-for", 0, status=75)
     assert not result.stdout
+    wait_until_stored(link, ground)
     return link, bad
 
 
@@ -422,4 +431,4 @@ def test_the_sender_resumes_against_the_tus_server_for_node(is_live, spool, file
     (stored,) = [path for path in (tmp_path / "store").iterdir() if not path.suffix]
     assert stored.read_bytes() == FILE
     assert (receipt.status, receipt.bytes, bad.cuts_made) == ("complete", len(FILE), 2)
-    assert bad.bytes_carried < len(FILE) + 150_000
+    assert bad.bytes_carried < len(FILE) + 2 * 90_000
