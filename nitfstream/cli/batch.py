@@ -25,7 +25,7 @@ from nitfstream import diagnostics
 from nitfstream.cli.console import EXPECTED, Progress, describe, ignore_hangup, print_lines, say
 from nitfstream.cli.options import folder_named
 from nitfstream.cli.outputs import output_names
-from nitfstream.format.header import FAMILIES, SIGNATURE_SIZE
+from nitfstream.format.versions import FAMILIES, SIGNATURE_SIZE
 from nitfstream.pipeline import workers
 from nitfstream.transport.link import Link
 from nitfstream.transport.sources import GZIP_MAGIC, as_source

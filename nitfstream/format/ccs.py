@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nitfstream.format.fields.types import LegacyOriginator
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.versions import NITF20
 
 Position = tuple[int, int]
 

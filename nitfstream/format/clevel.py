@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from nitfstream.format.ccs import extent
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.versions import NITF20
 
 LEVELS = (3, 5, 6, 7)
 UNLIMITED = 9

@@ -22,9 +22,9 @@ from nitfstream.format.fields.table import (
     plan_of,
     rule_of,
 )
-from nitfstream.format.header import field_name, tables
 from nitfstream.format.security import check_security_suffix, security_field, security_names
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.versions import field_name, tables
 
 _SEGMENTS = re.compile(r"([a-z]+)(?::([0-9]{1,3}))?")
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")

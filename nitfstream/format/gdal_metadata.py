@@ -32,10 +32,11 @@ from nitfstream.format.fields.types import parse_legacy_date
 from nitfstream.format.geo.encode import restore
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.igeolo import POSITION_TAGS, GeoFields
-from nitfstream.format.header import NITF20, NITF21, VERSIONS, Header, tables
+from nitfstream.format.header import Header
 from nitfstream.format.security import rank, security_field, security_names
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre, split_tres, tre_fault
+from nitfstream.format.versions import NITF20, NITF21, VERSIONS, tables
 
 Items: TypeAlias = Mapping[str, Mapping[str, str]]
 """Texts by name, by domain. The usual domain is ""."""

@@ -7,66 +7,39 @@ which the other fields have their bytes unchanged.
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nitfstream import diagnostics
-from nitfstream.errors import FormatError, UnsupportedError, UsageError
+from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import rpf
 from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.declared import HeaderFields
 from nitfstream.format.fields.decode import Frame, Record, field_map, label, read_whole
 from nitfstream.format.fields.encode import build
-from nitfstream.format.fields.table import Table, rule_of
+from nitfstream.format.fields.table import rule_of
 from nitfstream.format.geo.igeolo import Corner, FileContext, GeoFields, decode_corners
+from nitfstream.format.geo.located import Located
 from nitfstream.format.geo.rpc import Rpc, rpc
 from nitfstream.format.mask import Mask, pad_number, spare_index
 from nitfstream.format.security import marking
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind, SegmentTable
 from nitfstream.format.tre import Tre, Tres, split_tres
+from nitfstream.format.versions import NITF20, field_name, tables
 
 if TYPE_CHECKING:
     import numpy as np
-    from numpy.typing import ArrayLike
 
     from nitfstream.format.acquisition import Acquisition
     from nitfstream.format.fields.declared import MaybeNone
     from nitfstream.format.geo.affine import Affine
     from nitfstream.format.geo.georeference import Georeference
-    from nitfstream.format.geo.ground import Arrays, Height, OneHeight, SensorModels
+    from nitfstream.format.geo.ground import SensorModels
 
-
-NITF20 = "NITF02.00"
-NITF21 = "NITF02.10"
-VERSIONS = (NITF21, "NSIF01.00", "NSIF01.01", NITF20)
-
-_NEW_TO_OLD = {new: old for old, new in nitf20.RENAMED.items()}
 
 _TYPE_NAMES = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
 
 _MODELS = "_sensor_models"  # The name under which a header keeps them, once they are made.
-
-SIGNATURE_SIZE = 9
-FAMILIES = (b"NITF", b"NSIF")
-
-_OTHER_FORMATS = {
-    b"II*\0": "a TIFF file",
-    b"MM\0*": "a TIFF file",
-    b"II+\0": "a BigTIFF file",
-    b"MM\0+": "a BigTIFF file",
-    b"\xff\xd8\xff": "a JPEG file",
-    b"\xff\x4f\xff\x51": "a JPEG 2000 codestream",
-    b"\0\0\0\x0cjP  ": "a JPEG 2000 file",
-    b"\x89PNG": "a PNG file",
-    b"\x89HDF": "an HDF5 file",
-    b"\x93NUMPY": "an npy file",
-    b"\x1f\x8b": "gzip data, to be decompressed first",
-    b"PK\x03\x04": "a zip archive, to be unpacked first",
-    b"%PDF": "a PDF file",
-    b"<": "HTML or XML",
-}
-# The formats that `pack` reads.
-_PACKED = ("a TIFF file", "a BigTIFF file", "a JPEG file", "a PNG file", "an npy file")
 
 
 class HeaderContext(NamedTuple):
@@ -79,7 +52,7 @@ class HeaderContext(NamedTuple):
     """The start of an image's mask table, as far as its pad code."""
 
 
-class Header(Record, HeaderFields):
+class Header(Record, HeaderFields, Located):
     """The header of a file or of a segment. It is immutable.
 
     Each field is an attribute, under the standard's name in lower case. One that is blank, absent
@@ -218,83 +191,8 @@ class Header(Record, HeaderFields):
 
         return read_acquisition(geo_fields(self), self.idatim, self.isorce)
 
-    @property
-    def sensor_model(self) -> str | None:
-        """The model that `to_ground` uses by default: "rsm", "rpc", "transform" or "corners"."""
-        return sensor_models(self).default
-
-    @overload
-    def to_ground(
-        self, rows: float, cols: float, height: "OneHeight" = None, model: str | None = None
-    ) -> tuple[float, float]: ...
-    @overload
-    def to_ground(
-        self,
-        rows: "ArrayLike",
-        cols: "ArrayLike",
-        height: "Height" = None,
-        model: str | None = None,
-    ) -> "Arrays": ...
-    def to_ground(
-        self,
-        rows: "ArrayLike",
-        cols: "ArrayLike",
-        height: "Height" = None,
-        model: str | None = None,
-    ) -> "tuple[float, float] | Arrays":
-        """Return the longitudes and latitudes of an image's pixels, in degrees on WGS 84.
-
-        Numbers give numbers, and arrays give arrays. A point that the model cannot place is NaN,
-        with a warning.
-
-        Args:
-            rows: Rows from the outer corner of the first pixel, whose centre is (0.5, 0.5).
-            cols: Columns, counted likewise.
-            height: Metres above the ellipsoid: a number, an array, or a function of (longitude,
-                latitude). The default is the model's own middle height.
-            model: The sensor model to use in place of `sensor_model`.
-
-        Raises:
-            UsageError: The image has no position, or not that model.
-            UnsupportedError: The model cannot be evaluated.
-            FormatError: The model lacks some of its numbers.
-
-        Examples:
-            >>> import nitfstream
-            >>> grid = (0.25, 0, 10, 0, -0.25, 48)
-            >>> nitfstream.write("map.ntf", [[1.0] * 4] * 4, crs="EPSG:4326", transform=grid)
-            >>> nitfstream.read_metadata("map.ntf").images[0].header.to_ground(2, 3)
-            (10.75, 47.5)
-        """
-        return sensor_models(self).to_ground(rows, cols, height, model)
-
-    @overload
-    def to_pixel(
-        self, lon: float, lat: float, height: "OneHeight" = None, model: str | None = None
-    ) -> tuple[float, float]: ...
-    @overload
-    def to_pixel(
-        self, lon: "ArrayLike", lat: "ArrayLike", height: "Height" = None, model: str | None = None
-    ) -> "Arrays": ...
-    def to_pixel(
-        self, lon: "ArrayLike", lat: "ArrayLike", height: "Height" = None, model: str | None = None
-    ) -> "tuple[float, float] | Arrays":
-        """Return the rows and columns that show places on the ground. It reverses `to_ground`.
-
-        Args:
-            lon: Longitudes in degrees on WGS 84.
-            lat: Latitudes, likewise.
-            height: Their heights, in any form that `to_ground` takes.
-            model: The sensor model to use in place of `sensor_model`.
-
-        Examples:
-            >>> import nitfstream
-            >>> grid = (0.25, 0, 10, 0, -0.25, 48)
-            >>> nitfstream.write("map.ntf", [[1.0] * 4] * 4, crs="EPSG:4326", transform=grid)
-            >>> nitfstream.read_metadata("map.ntf").images[0].header.to_pixel(10.75, 47.5)
-            (2.0, 3.0)
-        """
-        return sensor_models(self).to_pixel(lon, lat, height, model)
+    def _sensor_models(self) -> "SensorModels":
+        return sensor_models(self)
 
     @cached_property
     def _segment_table(self) -> SegmentTable:
@@ -327,29 +225,6 @@ class Header(Record, HeaderFields):
 
     def __repr__(self) -> str:
         return f"<Header {self.version} {self.kind or 'file'}, {len(self._raw)} bytes>"
-
-
-def identify(start: bytes) -> str:
-    """Return the version that a stream's first nine bytes name, or raise if it is not read."""
-    version = start.decode("latin-1")
-    if version in VERSIONS:
-        return version
-    if start.startswith(FAMILIES):
-        name = "NITF 1.1" if start.startswith(b"NITF01.1") else f"version {version!a}"
-        raise UnsupportedError(
-            f"this is {name}; only NITF 2.0, NITF 2.1 and NSIF 1.0 are read", field="FVER"
-        )
-    known = [name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)]
-    hint = "; pack makes NITF from it" if known and known[0] in _PACKED else ""
-    found = f"it looks like {known[0]}" if known else f"it starts with {start!r}"
-    raise FormatError(
-        f"the input is not a NITF file: {found}, expected NITF or NSIF{hint}", field="FHDR"
-    )
-
-
-def tables(version: str) -> dict[SegmentKind | None, Table]:
-    """Return a version's tables in file order, by kind of segment. None is the file header."""
-    return nitf20.TABLES if version == NITF20 else nitf21.TABLES
 
 
 def parse_header(
@@ -519,11 +394,6 @@ def has_stray_link(des: Header) -> bool:
     """Return whether a DES has DESOFLW and DESITEM, though its name is not an overflow's."""
     names = nitf20.READ_AS_OVERFLOW if des.version == NITF20 else (nitf21.OVERFLOW_DESID,)
     return des.stored("desoflw") is not None and des.desid not in names
-
-
-def field_name(name: str, version: str) -> str:
-    """Return a version's own name for a field that NITF 2.0 and 2.1 name differently."""
-    return (_NEW_TO_OLD if version == NITF20 else nitf20.RENAMED).get(name, name)
 
 
 def type_code(pvtype: str | None, nbpp: int | None) -> str:

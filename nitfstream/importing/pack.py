@@ -20,9 +20,9 @@ from nitfstream.errors import FormatError, NitfError, UnsupportedError, UsageErr
 from nitfstream.format.compression import compression
 from nitfstream.format.field_paths import assigned, marking_assignments, parse_assignments
 from nitfstream.format.gdal_metadata import from_items
-from nitfstream.format.header import NITF21
 from nitfstream.format.security import BANNER_NAME, CLASSIFICATION_NAMES, security_names
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.versions import NITF21
 from nitfstream.frozen import frozen
 from nitfstream.importing import gdal_metadata, tiff
 from nitfstream.importing.base import (

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from nitfstream.errors import FormatError, NitfError, TruncatedError, UsageError, locate
-from nitfstream.format.header import FAMILIES, SIGNATURE_SIZE, VERSIONS, identify
+from nitfstream.format.versions import FAMILIES, SIGNATURE_SIZE, VERSIONS, identify
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.buffer import Events, ReceiveBuffer
 from nitfstream.parser.events import CUT_HEADER, NOT_KEPT, REMAPPED, Anomaly, Event, in_file

@@ -7,10 +7,11 @@ from nitfstream.errors import FormatError, TruncatedError
 from nitfstream.format.fields.common import AREAS
 from nitfstream.format.fields.decode import TableReader, field_map
 from nitfstream.format.geo.igeolo import corners_fault
-from nitfstream.format.header import Header, malformed_fields, tables
+from nitfstream.format.header import Header, malformed_fields
 from nitfstream.format.segments import TAGS, SegmentKind
 from nitfstream.format.streaming_header import awaits_corners
 from nitfstream.format.tre import Tre, split_tres, tre_fault
+from nitfstream.format.versions import tables
 from nitfstream.parser.buffer import ReceiveBuffer
 
 # HL and LISH have six digits, and the other subheader lengths fewer.

@@ -10,9 +10,9 @@ import anyio.from_thread
 import anyio.to_thread
 from numpy.typing import ArrayLike
 
-from nitfstream.format.header import NITF21
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.format.versions import NITF21
 from nitfstream.limits import MIB
 from nitfstream.pipeline.follow import NitfTracker
 from nitfstream.pipeline.writer import WriteSession

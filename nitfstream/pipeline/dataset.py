@@ -10,12 +10,12 @@ import numpy as np
 
 from nitfstream.codecs.layout import Pixels
 from nitfstream.errors import UsageError
+from nitfstream.format.geo.located import Located
 from nitfstream.format.header import Header
 from nitfstream.format.metadata import Metadata
 from nitfstream.limits import MIB, Limits
 from nitfstream.parser.state import Selection, checked_bands, checked_reduction, checked_window
 from nitfstream.pipeline.cached_image import CachedImage
-from nitfstream.raster.located import Located
 from nitfstream.transport.sources import Source, as_source
 
 if TYPE_CHECKING:  # Reading pixels needs no geography.

@@ -14,9 +14,9 @@ from nitfstream import diagnostics
 from nitfstream.codecs.pixel_format import has_bands_last
 from nitfstream.errors import NitfError, UsageError
 from nitfstream.format.fields.table import fields_of
-from nitfstream.format.header import NITF21, tables
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.format.versions import NITF21, tables
 from nitfstream.limits import MIB
 from nitfstream.pipeline import workers
 from nitfstream.spool import Spools

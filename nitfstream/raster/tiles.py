@@ -16,6 +16,7 @@ from nitfstream.codecs.layout import Pixels, band_selector
 from nitfstream.format.geo.georeference import Georeference
 from nitfstream.format.geo.ground import SensorModels
 from nitfstream.format.geo.igeolo import GeoFields
+from nitfstream.format.geo.located import Located
 from nitfstream.format.header import Header, sensor_models, warn_of_position
 from nitfstream.format.sicd import image_models
 from nitfstream.format.window import Window, ceil_div, intersection, slices
@@ -23,7 +24,6 @@ from nitfstream.limits import Limits, check_limit
 from nitfstream.parser.events import Event
 from nitfstream.parser.state import FileState, SpoolFactory
 from nitfstream.raster.assembler import ImageAssembler
-from nitfstream.raster.located import Located
 from nitfstream.raster.reorder import HeldRows, Hole, Region, ReorderBuffer, assembled, holes_in
 from nitfstream.raster.sar import as_complex, may_need_table
 

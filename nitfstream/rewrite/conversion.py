@@ -26,9 +26,10 @@ from nitfstream.errors import NitfError, UnsupportedError, UsageError, locate
 from nitfstream.format import streaming_header
 from nitfstream.format.clevel import LEVELS, UNLIMITED
 from nitfstream.format.compression import compression
-from nitfstream.format.header import NITF20, Header, segment_table
+from nitfstream.format.header import Header, segment_table
 from nitfstream.format.metadata import Segment, holds_text
 from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.versions import NITF20
 from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentStart, state_of
 from nitfstream.parser.lengths import may_overstate
 from nitfstream.parser.state import FileState, Selection, SpoolFactory

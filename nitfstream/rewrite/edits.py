@@ -23,7 +23,6 @@ from nitfstream.format.field_paths import (
 from nitfstream.format.fields.common import AREAS, ExtensionArea
 from nitfstream.format.geo.statements import moved_statements, reconciled
 from nitfstream.format.header import (
-    NITF20,
     Header,
     geo_fields,
     overflow_tres,
@@ -42,6 +41,7 @@ from nitfstream.format.rules.findings import Finding, Findings, HeaderPart
 from nitfstream.format.rules.image import check_bands, check_image
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.versions import NITF20
 from nitfstream.frozen import frozen
 from nitfstream.parser.state import FileState
 from nitfstream.writer import headers

@@ -14,10 +14,11 @@ from typing import Any, Self, TypeAlias
 from nitfstream.errors import UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.compression import code_for
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import Header
 from nitfstream.format.metadata import encode_text, holds_metafile, narrowest_format
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.format.versions import NITF20
 from nitfstream.writer.assembler import FileAssembler
 from nitfstream.writer.deferred import LateFile, late_names
 from nitfstream.writer.deferred_image import LateImage, reserve_late_values

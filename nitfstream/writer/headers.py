@@ -17,7 +17,7 @@ from nitfstream.format.fields import nitf20, nitf21
 from nitfstream.format.fields.common import AREAS, UDHD, UDID, ExtensionArea
 from nitfstream.format.fields.encode import unknown_field
 from nitfstream.format.fields.table import fields_of
-from nitfstream.format.header import NITF20, Header, create_header, field_name, tables
+from nitfstream.format.header import Header, create_header
 from nitfstream.format.rules.file import (
     check_display_levels,
     check_file_security,
@@ -29,6 +29,7 @@ from nitfstream.format.rules.image import check_bands, check_image
 from nitfstream.format.security import security_field
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentKind
 from nitfstream.format.tre import Tre, split_tres
+from nitfstream.format.versions import NITF20, field_name, tables
 from nitfstream.frozen import frozen
 from nitfstream.limits import MIB
 from nitfstream.writer import options

@@ -17,9 +17,10 @@ from nitfstream.errors import UnsupportedError, UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.clevel import required_level
 from nitfstream.format.fields.common import AREAS
-from nitfstream.format.header import NITF20, VERSIONS, Header, tables, with_entries
+from nitfstream.format.header import Header, with_entries
 from nitfstream.format.segments import LENGTH_FIELDS, SegmentEntry, SegmentKind
 from nitfstream.format.tre import Tre
+from nitfstream.format.versions import NITF20, VERSIONS, tables
 from nitfstream.writer import headers
 from nitfstream.writer.headers import check_marking, check_overlays, check_subheader
 

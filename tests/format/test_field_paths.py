@@ -4,7 +4,7 @@ import pytest
 
 import nitfstream as ns
 from nitfstream.format.field_paths import Segments, assigned, parse_assignments, split_settings
-from nitfstream.format.header import NITF20, NITF21
+from nitfstream.format.versions import NITF20, NITF21
 
 IMAGE = ns.SegmentKind.IMAGE
 

@@ -2,9 +2,10 @@
 
 import pytest
 
-from nitfstream.format.header import VERSIONS, create_header, parse_header
+from nitfstream.format.header import create_header, parse_header
 from nitfstream.format.security import highest_marking, marking, security_changes
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.versions import VERSIONS
 from tests.support import SECURITY, des_subheader
 
 TABLE_A4 = "AT CN PX CS CR TX RF FO GS LU DS NS NC NT OR IN PI RD SA SL HA HB SK HC HD SH SE SC SI"

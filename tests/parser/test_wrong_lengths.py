@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import nitfstream
-from nitfstream.format.header import NITF20, create_header, with_entries
+from nitfstream.format.header import create_header, with_entries
 from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.versions import NITF20
 from tests.support import chunks, codes, events_of, image_subheader, nitf_file, text_subheader
 
 TRE = nitfstream.Tre("SECOND", b"data")

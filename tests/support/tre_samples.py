@@ -7,8 +7,9 @@ from nitfstream.format.extensions.registry import DESS, TRES
 from nitfstream.format.fields.decode import Walk
 from nitfstream.format.fields.table import Field, Tail, When, fields_of, resolve
 from nitfstream.format.fields.types import CountOrAll, Float, Integer, Real, Text, Unsigned, Utf8
-from nitfstream.format.header import NITF21, create_header, with_entries
+from nitfstream.format.header import create_header, with_entries
 from nitfstream.format.segments import SegmentEntry, SegmentKind
+from nitfstream.format.versions import NITF21
 
 _SENSRB_INDEXES = ("05a", "05b", "06a", "06b", "06d", "07a", "07b", "07e", "08i", "09d", "10c")
 # Values that lead somewhere, for the fields that steer a table and are not plain counts.

@@ -11,8 +11,9 @@ from functools import cached_property
 from typing import Literal, TypeAlias
 
 from nitfstream.format.fields.decode import field_map, label
-from nitfstream.format.header import NITF20, Header
+from nitfstream.format.header import Header
 from nitfstream.format.segments import SegmentKind
+from nitfstream.format.versions import NITF20
 from nitfstream.frozen import frozen
 
 Severity: TypeAlias = Literal["error", "warning"]
