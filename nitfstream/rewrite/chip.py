@@ -1,17 +1,16 @@
-"""Chips: the headers of an image that is cut, reduced or has fewer bands, and lossless JPEG crops.
+"""Chips: the headers of an image that is cut, reduced or has fewer bands.
 
 A chip's position may rest on what comes after its pixels: TREs in an overflow DES, or a trailer's
 corners and height. Such a file is spooled, and `Chips.positioned` is called again at the end.
 So it depends on the source's header alone, and the TREs of a position end up in the subheader.
 """
 
-from collections.abc import Callable, Container, Iterable, Mapping
-from typing import IO, Any
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
 
 from nitfstream import diagnostics
-from nitfstream.codecs.jpeg.crop import BlockMover
 from nitfstream.codecs.layout import BlockLayout
-from nitfstream.errors import FormatError, UsageError
+from nitfstream.errors import UsageError
 from nitfstream.format import streaming_header
 from nitfstream.format.chip import Cut, chipped, for_bands
 from nitfstream.format.compression import NPJE_BLOCK, NPJE_DEPTHS, NPJE_ORIGINS, Family, compression
@@ -27,28 +26,21 @@ from nitfstream.format.header import (
     segment_table,
     with_only_overflow,
 )
-from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.security import security_changes
 from nitfstream.format.segments import SegmentKind
 from nitfstream.format.sicd import product_of
 from nitfstream.format.tre import Tre, split_tres
 from nitfstream.format.window import Window, ceil_div
-from nitfstream.limits import check_limit
-from nitfstream.parser.events import Anomaly, Block, Event, SegmentData, SegmentEnd, data_of
 from nitfstream.parser.state import FileState, Selection
 from nitfstream.raster.assembler import ImageAssembler, check_image_exists
 from nitfstream.rewrite.edits import kept_tres, with_area
 from nitfstream.rewrite.references import may_be_overflow
-from nitfstream.rewrite.transcode import Report, Transcode, check_undamaged
-from nitfstream.writer.assembler import FileAssembler
-from nitfstream.writer.headers import Output, replay, with_more_tres
-from nitfstream.writer.manifest import Planned
+from nitfstream.rewrite.transcode import Report
+from nitfstream.writer.headers import with_more_tres
 
 _OVERLAYS = (SegmentKind.GRAPHIC, SegmentKind.SYMBOL, SegmentKind.LABEL)
 _LARGEST_BLOCK = 8192
 _SENSOR_MODELS = ("RPC00", "RSM", "SENSR", "CSEXRB")
-# The anomaly of blocks that are not JPEG streams, and so have to be decoded after all.
-_PREFIXED = "jpeg-lengths"
 
 
 def cut_of(selection: Selection, image: Header) -> Cut:
@@ -120,11 +112,11 @@ def claims_npje(image: Header) -> bool:
 
 def with_own_profile(image: Header, coding: Mapping[str, Any]) -> Mapping[str, Any]:
     """Add NPJE to the options for an image that has it, unless they ask for something else."""
-    is_same = all(_is_as_stored(image, *each) for each in coding.items() if each[0] != "rate")
+    is_same = all(is_as_stored(image, *each) for each in coding.items() if each[0] != "rate")
     return {**coding, "profile": "npje"} if is_same and claims_npje(image) else coding
 
 
-def _is_as_stored(image: Header, option: str, value: object) -> bool:
+def is_as_stored(image: Header, option: str, value: object) -> bool:
     block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
     same = {"compression": (image.ic,), "block": (block, *set(block[:1]) & set(block[1:]))}
     return value in same.get(option, ())
@@ -241,129 +233,3 @@ class Chips:
 
     def _with_tres(self, header: Header, tres: Iterable[Tre]) -> Header:
         return with_more_tres(header, (tre for tre in tres if tre.tag not in self._dropped_tags))
-
-
-def can_crop_losslessly(image: Header, selection: Selection, coding: Mapping[str, Any]) -> bool:
-    """Return whether the chosen pixels are whole blocks of JPEG, or whole tiles of NPJE."""
-    block = image.nppbv or image.nrows or 0, image.nppbh or image.ncols or 0
-    cut = cut_of(selection, image)
-    if selection.join:
-        return False
-    if image.ic == "C8" and claims_npje(image):
-        is_whole = bool(image.nrows and not cut.changes(image))
-        is_same = all(
-            each in (("compression", "C8"), ("profile", "npje")) for each in coding.items()
-        )
-        return is_same and (is_whole or cut.takes_whole_blocks(image, block))
-    return (
-        compression(image.ic).has_jpeg_blocks
-        and all(_is_as_stored(image, *each) for each in coding.items())
-        and cut.takes_whole_blocks(image, block)
-    )
-
-
-class LosslessCrop:
-    """Copies the whole JPEG blocks of a chip without decoding them.
-
-    A mask lists every block's offset before the first block, so masked blocks wait in a spool.
-    """
-
-    def __init__(
-        self,
-        assembler: FileAssembler,
-        pixels: ImageAssembler,
-        subheader: Callable[[Header], Header],
-        transcode: Transcode,
-    ) -> None:
-        self._assembler, self._pixels, self._subheader = assembler, pixels, subheader
-        self._transcode = transcode
-        self.is_decoded = False
-        self._mover: BlockMover | None = None
-        self._part: Planned | None = None
-        self._spool: IO[bytes] | None = None
-        self._offsets: dict[int, int] = {}
-        self._padded: set[int] = set()
-        self._numbers = (0, 0)
-        """The arriving block's number in the old image, and in the new."""
-
-    def take(self, event: Event) -> Output:
-        self.is_decoded |= isinstance(event, Anomaly) and event.code == _PREFIXED
-        if self.is_decoded:
-            yield from self._transcode.take(event)
-            return
-        pixels = self._pixels
-        is_selected = pixels.follow(event)
-        check_undamaged(pixels, event)
-        if isinstance(event, Block):
-            if error := data_of(event).error:
-                raise error
-            mover = self._mover = self._mover or self._start()
-            mover.note(event.details)
-            if is_selected and not event.absent:
-                self._numbers = _number(self._old, event), _number(self._new, event, pixels.window)
-                data = data_of(event)
-                assert isinstance(data.coded, bytes | memoryview)
-                yield from self._put(mover.add(data.coded, data.decoder))
-        elif isinstance(event, SegmentData) and self._mover and self._mover.held:
-            yield from self._put(self._mover.add(event.raw))  # Strips below the image's last row.
-        elif isinstance(event, SegmentEnd):
-            pixels.check_covered()
-            yield from self._close()
-
-    def _start(self) -> BlockMover:
-        pixels = self._pixels
-        old, (_, _, rows, cols) = BlockLayout.of(pixels.header), pixels.window
-        self._header = self._subheader(pixels.header)._replace(
-            nrows=rows,
-            ncols=cols,
-            nbpr=ceil_div(cols, old.block_width),
-            nbpc=ceil_div(rows, old.block_height),
-        )
-        self._old, self._new = old, BlockLayout.of(self._header)
-        self._spool = pixels.spool() if old.masked else None
-        return BlockMover(self._new)
-
-    def _put(self, block: bytes | None) -> Output:
-        assert self._mover is not None
-        check_limit(self._pixels.file.limits, "block_bytes", self._mover.held, "a block")
-        if block and self._spool:
-            old, new = self._numbers
-            self._offsets[new] = self._spool.tell()
-            self._spool.write(block)
-            padded = self._pixels.mask.padded if self._pixels.mask else ()
-            if padded and padded[old] != NOT_RECORDED:
-                self._padded.add(new)
-        elif block:
-            yield from self._send(block)
-
-    def _send(self, data: bytes, length: int | None = None) -> Output:
-        if self._part is None:
-            self._part = Planned(self._header, length)
-            self._assembler.manifest.add([self._part])
-            yield from self._assembler.begin(self._part)
-        yield from self._assembler.data(self._part, data)
-
-    def _close(self) -> Output:
-        if self._mover is None or self._mover.held:
-            raise FormatError("a JPEG block does not end with EOI, so it cannot be copied")
-        if self._spool and (mask := self._pixels.mask):
-            numbers = range(self._new.block_count)
-            blocks = [self._offsets.get(n, NOT_RECORDED) for n in numbers]
-            padded = [blocks[n] if n in self._padded else NOT_RECORDED for n in numbers]
-            mask = mask._replace(blocks=blocks, padded=padded if mask.padded else ())
-            table = bytes(mask._replace(data_offset=mask.size))
-            yield from self._send(table, len(table) + self._spool.tell())
-            for chunk in replay(self._spool):
-                yield from self._send(chunk)
-        assert self._part is not None
-        yield from self._assembler.end(self._part)
-
-
-def _number(layout: BlockLayout, block: Block, within: Window | None = None) -> int:
-    """Return a block's number in `layout`, whose image is the part `within` of the input's."""
-    top, left = within[:2] if within else (0, 0)
-    down = (block.window.row - top) // layout.block_height
-    position = down * layout.blocks_across + (block.window.col - left) // layout.block_width
-    if layout.block_bands == layout.bands:
-        return position
-    return position + block.bands[0] * (layout.block_count // layout.bands)

@@ -2,7 +2,7 @@
 
     subheader --edited--> relinked --+-- Copy: the data goes out byte for byte
                                      +-- Transcode: decoded, and encoded again
-                                     +-- LosslessCrop: some JPEG blocks, as they are
+                                     +-- JpegCopy: some JPEG blocks, as they are
                                      +-- TileCopy: some NPJE tiles, as they are
                                      +-- OverflowCollector: an overflow DES, or a chip's radar XML
 
@@ -34,10 +34,9 @@ from nitfstream.parser.events import Event, HeaderReplaced, SegmentEnd, SegmentS
 from nitfstream.parser.lengths import may_overstate
 from nitfstream.parser.state import FileState, Selection, SpoolFactory
 from nitfstream.raster.assembler import ImageAssembler
+from nitfstream.rewrite.block_copy import BlockCopy, JpegCopy, TileCopy, can_crop_losslessly
 from nitfstream.rewrite.chip import (
     Chips,
-    LosslessCrop,
-    can_crop_losslessly,
     check_joinable,
     coding_for,
     cut_of,
@@ -58,7 +57,6 @@ from nitfstream.rewrite.references import (
     owner_of,
     send_whole,
 )
-from nitfstream.rewrite.tile_copy import TileCopy
 from nitfstream.rewrite.transcode import (
     Copy,
     LookAhead,
@@ -108,7 +106,7 @@ class Conversion:
         """The number of the one image that is left of several."""
         self._expected_trailer = file.trailer
         self._is_open = self._moves_frame = False
-        self._segment: Copy | Transcode | LosslessCrop | TileCopy | OverflowCollector | None = None
+        self._segment: Copy | Transcode | BlockCopy | OverflowCollector | None = None
         self._joined: ImageAssembler | None = None
         """The pixels of an image that further segments may still continue."""
         self._first_part = 0
@@ -195,9 +193,7 @@ class Conversion:
         )
         self._is_open = True
 
-    def _plan(
-        self, segment: Segment
-    ) -> Copy | Transcode | LosslessCrop | TileCopy | OverflowCollector | None:
+    def _plan(self, segment: Segment) -> Copy | Transcode | BlockCopy | OverflowCollector | None:
         file, name = self._file, f"{segment.kind} {segment.index}"
         if file.is_trailer(segment):
             if (
@@ -242,7 +238,7 @@ class Conversion:
 
     def _plan_pixels(
         self, image: Segment, asked: Mapping[str, Any], report: Report
-    ) -> Transcode | LosslessCrop | TileCopy:
+    ) -> Transcode | BlockCopy:
         selection, chips, manifest = self._selection, self._chips, self._assembler.manifest
         self._first_part = len(manifest.planned(SegmentKind.IMAGE))
         edit = functools.partial(self._edited, index=image.index)
@@ -267,7 +263,7 @@ class Conversion:
         coding = with_own_profile(edit(image.header), coding)
         transcode = Transcode(self._assembler, pixels, coding, subheader, report, self._look_ahead)
         if can_crop_losslessly(image.header, selection, asked):
-            kind = TileCopy if compression(image.header.ic).has_levels else LosslessCrop
+            kind = TileCopy if compression(image.header.ic).has_levels else JpegCopy
             return kind(self._assembler, pixels, subheader, transcode)
         return transcode
 
@@ -328,7 +324,7 @@ class Conversion:
             self._end_pixels(pixels.segment, self._segment)
             self._joined = self._segment = None
 
-    def _end_pixels(self, image: Segment, made: Transcode | LosslessCrop | TileCopy) -> None:
+    def _end_pixels(self, image: Segment, made: Transcode | BlockCopy) -> None:
         part = self._assembler.manifest.planned(SegmentKind.IMAGE)[self._first_part]
         edited = self._editor.edited(image.header, image.index)
         for name in self._editor.settings(image.kind, image.index):
@@ -347,7 +343,7 @@ class Conversion:
         )
 
     def _end(self, end: SegmentEnd) -> None:
-        if isinstance(self._segment, Transcode | LosslessCrop | TileCopy):
+        if isinstance(self._segment, Transcode | BlockCopy):
             self._end_pixels(end.segment, self._segment)
         elif owner := end.overflow:
             kept = self._segments.kept.get((owner.kind, owner.index))

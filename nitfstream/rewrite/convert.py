@@ -30,7 +30,8 @@ from nitfstream.pipeline.consumer import BuiltIn, Needs, RunContext, Want, unwin
 from nitfstream.pipeline.run import run
 from nitfstream.pipeline.tiles import tiles
 from nitfstream.pipeline.writer import drain, writer_resources
-from nitfstream.rewrite.chip import can_crop_losslessly, segments_left_out
+from nitfstream.rewrite.block_copy import can_crop_losslessly
+from nitfstream.rewrite.chip import segments_left_out
 from nitfstream.rewrite.conversion import Conversion, coding_of, is_transcoded
 from nitfstream.rewrite.edits import Edits
 from nitfstream.rewrite.finalize import Finalizer
