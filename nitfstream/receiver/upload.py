@@ -234,7 +234,8 @@ class Upload:
                     break
                 yield chunk
         if not outcome or outcome.error:
-            raise LinkError((outcome and outcome.error) or "the file could not be stored")
+            reason = (outcome and outcome.error) or "the file could not be stored"
+            raise LinkError(reason, segment="")  # The reason names its own place, if it has one.
 
     @property
     def _is_growing(self) -> bool:

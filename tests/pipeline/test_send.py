@@ -129,6 +129,16 @@ def test_a_second_file_in_one_upload_is_reported(link):
     assert Path(receipt.remainder).read_bytes() == FILE
 
 
+def test_an_empty_file_is_refused_once(ground, link, file):
+    file.write_bytes(b"")
+    with pytest.raises(LinkError, match="the input is empty"):
+        nitfstream.send(file, link)
+    nitfstream.send(FILE, link)
+    wait_until(lambda: ground.copies(link.name))
+    refusals = wait_until(lambda: [r for r in ground.receipts(link.name) if not r["bytes"]])
+    assert [each["status"] for each in refusals] == ["rejected"]
+
+
 def test_a_flipped_bit_makes_the_file_go_again(ground, link, file):
     with through(link, ground.port) as (link, bad):
         clean_bits = iter([8 * 100_000])

@@ -326,7 +326,7 @@ def test_products_begin_while_the_file_arrives_and_keep_a_part(start):
     assert receipt["preview"].endswith(".partial.png")
     assert np.array_equal(tifffile.imread(receipt["extracted"][0])[:128], PIXELS[0, :128])
     assert "partial" in Path(receipt["extracted"][0]).name
-    assert {"extract", "preview"} <= set(receipt["failures"])
+    assert receipt["failures"]["extract"] == receipt["failures"]["preview"] == receipt["error"]
 
 
 def test_a_failed_product_costs_neither_the_file_nor_the_other_products(start):

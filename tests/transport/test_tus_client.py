@@ -10,7 +10,8 @@ import pytest
 from nitfstream import Link, LinkError
 from nitfstream.transport.link import UploadGivenUp
 from nitfstream.transport.receipt import UploadRefused
-from nitfstream.transport.tus.client import Hash, HttpRequest, Notice, Outage, Sleep, TusClient
+from nitfstream.transport.tus.client import TusClient
+from nitfstream.transport.tus.steps import Hash, HttpRequest, Notice, Outage, Sleep
 
 DATA = b"0123456789"
 SHA = hashlib.sha256(DATA)

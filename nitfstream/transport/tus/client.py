@@ -19,15 +19,12 @@ import base64
 import contextlib
 import itertools
 import json
-from collections.abc import Callable, Generator
-from dataclasses import field
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable
 from urllib.parse import quote
 
 import httpx
 
 from nitfstream.errors import LinkError, counted
-from nitfstream.frozen import frozen
 from nitfstream.limits import MIB
 from nitfstream.transport.http.client import (
     is_same_origin,
@@ -38,8 +35,18 @@ from nitfstream.transport.http.client import (
 )
 from nitfstream.transport.link import Link, UploadGivenUp, backoff, failure
 from nitfstream.transport.receipt import Receipt, UploadRefused, receipt_from
-
-T = TypeVar("T")
+from nitfstream.transport.tus.steps import (
+    ContentState,
+    Hash,
+    HttpRequest,
+    Notice,
+    Outage,
+    RequestBody,
+    SaveUrl,
+    Sleep,
+    Steps,
+    TlsFault,
+)
 
 _VERSION = "1.0.0"
 _RECEIPTS = "nitfstream-receipt"
@@ -67,84 +74,6 @@ _REQUEST_SECONDS = (1.0, 60.0)
 _HEARTBEAT_SECONDS = (0.25, 20.0)
 # A producer that takes longer may be live, and its pilot must hear that nothing goes out.
 _SECONDS_BEFORE_PUT_NOTICE = 10.0
-
-
-class ContentState(Protocol):
-    """How much of the file there is. While a producer writes, another thread changes this."""
-
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def has_ended(self) -> bool:
-        """Whether `size` is final. Read this first."""
-
-    @property
-    def is_partial(self) -> bool:
-        """Whether the end came because the producer failed or died."""
-
-
-class RequestBody(NamedTuple):
-    """Bytes of the file for a request. `stop` is None to follow the producer.
-
-    With `seconds` the body is chunked, and ends early after that time or when the producer pauses.
-    """
-
-    start: int
-    stop: int | None
-    seconds: float | None = None
-
-
-@frozen
-class HttpRequest:
-    """Make a request. The result is an `httpx.Response`, or `Outage` is thrown in."""
-
-    method: str
-    url: httpx.URL
-    headers: dict[str, str] = field(default_factory=dict)
-    body: RequestBody | None = None
-
-
-class Sleep(NamedTuple):
-    """Wait, but no longer than the file has at most `size` bytes and has not ended."""
-
-    seconds: float
-    size: float | None = None
-
-
-class Hash(NamedTuple):
-    """Hash the first `size` bytes of the file. The result is their SHA-256."""
-
-    size: int
-
-
-class SaveUrl(NamedTuple):
-    """Store the upload's URL durably. None says that the next run is to start anew."""
-
-    url: httpx.URL | None
-
-
-class Notice(NamedTuple):
-    """Tell the user."""
-
-    text: str
-    is_warning: bool = True
-
-
-Step: TypeAlias = HttpRequest | Sleep | Hash | SaveUrl | Notice
-Steps: TypeAlias = Generator[Step, Any, T]
-
-
-class Outage(Exception):
-    """A request failed in a way that may pass."""
-
-    def __init__(self, reason: str, *, wait: float = 0.0, has_connected: bool = True) -> None:
-        super().__init__(reason)
-        self.wait, self.has_connected = wait, has_connected
-
-
-class TlsFault(Outage):
-    """A handshake failed. One damaged byte can do that, but if it recurs it is an error."""
 
 
 class _StartAgain(Exception):
@@ -277,7 +206,7 @@ class TusClient:
             if self._offers(_RECEIPTS):
                 for polls in itertools.count():  # What was kept may still be getting its products.
                     reply = yield from self._ask(_tus("GET", self._url))
-                    if not (receipt := receipt_from(_json(reply))) or receipt.status != "receiving":
+                    if not (receipt := _receipt_in(reply)) or receipt.status != "receiving":
                         break
                     yield from self._await_receipt(polls)
                 if receipt and receipt.status in _UNSTORED:
@@ -371,7 +300,7 @@ class TusClient:
             reply = yield from self._ask(_tus("GET", self._url))
             if reply.status_code in _GONE:
                 raise _StartAgain("the receiver no longer has the upload")
-            if not (receipt := receipt_from(_json(reply))):
+            if not (receipt := _receipt_in(reply)):
                 if reply.is_success:
                     raise Outage("the receipt cannot be read")
                 raise self._refusal(reply)
@@ -446,7 +375,8 @@ class TusClient:
             began = self._clock()
             reply = yield from self._request(request)
             self._round_trip = min(self._round_trip, self._clock() - began)
-            if not reply.is_client_error or reply.status_code == status:
+            # A refusal with a receipt is on record, and a repeat would make a second.
+            if not reply.is_client_error or reply.status_code == status or _receipt_in(reply):
                 return reply
             status = reply.status_code
         raise Outage(_answer(reply))
@@ -550,6 +480,10 @@ def _json(reply: httpx.Response) -> object:
         return json.loads(reply.content)
     except (ValueError, RecursionError):
         return None
+
+
+def _receipt_in(reply: httpx.Response) -> Receipt | None:
+    return receipt_from(_json(reply))
 
 
 def _answer(reply: httpx.Response) -> str:

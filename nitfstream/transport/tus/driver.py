@@ -22,7 +22,9 @@ from nitfstream.limits import MIB
 from nitfstream.transport.http.client import causes, checking_proxies, settings
 from nitfstream.transport.link import Link, describe, failure, stalled
 from nitfstream.transport.receipt import Receipt
-from nitfstream.transport.tus.client import (
+from nitfstream.transport.tus.client import TusClient
+from nitfstream.transport.tus.content import Content
+from nitfstream.transport.tus.steps import (
     Hash,
     HttpRequest,
     Notice,
@@ -32,9 +34,7 @@ from nitfstream.transport.tus.client import (
     Sleep,
     Step,
     TlsFault,
-    TusClient,
 )
-from nitfstream.transport.tus.content import Content
 
 _PIECE = 256 * 1024
 # A request ends when the producer pauses this long, before a proxy or the receiver tires of it.
