@@ -146,7 +146,14 @@ def _startup_settings() -> Iterator[None]:
     try:
         yield
     finally:
-        gc.freeze()
+        _leave_memory_to_the_system()
+
+
+def _leave_memory_to_the_system() -> None:
+    """Keep the modules' contents alive. Freeing them one by one is a third of a process's exit."""
+    kept: list[object] = [vars(each).copy() for each in list(sys.modules.values()) if each]
+    kept.append(kept)  # Only the collector could free a cycle, and it passes over frozen ones.
+    gc.freeze()
 
 
 def _on_loaded(command: str | None) -> None:

@@ -1,6 +1,7 @@
 """From stored values to the colours that they show (2500C table A-3), as RGBA or a palette."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -151,23 +152,29 @@ def fit_stretch(
         step = 1 + int((opacity.size / _MOST_SAMPLES) ** 0.5)
         samples.append(values[:, ::step, ::step][:, opacity[::step, ::step] > 0].ravel())
     sample = np.concatenate(samples)
-    sample = np.sort(sample[np.isfinite(sample)]).astype(float)
+    sample = sample[np.isfinite(sample)]
+    sample.sort()
     if not sample.size:
         return Stretch(0, 1)
-    # `np.percentile` gives the same, but takes 12 ms to import what it needs.
-    ranks = np.multiply(percentiles or _PERCENTILES, (sample.size - 1) / 100)
-    low, high = np.interp(ranks, np.arange(sample.size), sample)
+    low, high = (_percentile(sample, each) for each in percentiles or _PERCENTILES)
     if low == high:
-        low, high = sample.min(), sample.max()
+        low, high = float(sample[0]), float(sample[-1])
     if low >= high:
         return Stretch(low - 1, high + 1)
     # A black margin is left out of the median, as no gain would brighten it.
-    brighter = sample[sample > low]
-    median = (brighter[len(brighter) // 2] - low) / (high - low)
+    brighter = sample[bisect_right(sample, low, key=float) :]
+    median = (float(brighter[len(brighter) // 2]) - low) / (high - low)
     if not is_log and (percentiles or median >= _DARK_GREY):
-        return Stretch(float(low), float(high))
+        return Stretch(low, high)
     enough = _GAINS[np.log1p(_GAINS * median) >= _MEDIAN_GREY * np.log1p(_GAINS)]
-    return Stretch(float(low), float(high), float(enough.min(initial=_GAINS[-1])))
+    return Stretch(low, high, float(enough.min(initial=_GAINS[-1])))
+
+
+def _percentile(ordered: Pixels, percent: float) -> float:
+    """Do as `np.percentile` does, which takes 12 ms to import what it needs."""
+    rank, share = divmod(percent * (len(ordered) - 1) / 100, 1)
+    below, above = (float(ordered[min(int(at), len(ordered) - 1)]) for at in (rank, rank + 1))
+    return below + share * (above - below)
 
 
 def to_rgba(values: Pixels, opacity: Pixels, stretch: Stretch) -> Pixels:

@@ -6,9 +6,11 @@ the stored values. `compose` paints the segments, the highest display level last
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from nitfstream.codecs.layout import Pixels
@@ -60,12 +62,11 @@ class Reduction:
         if region.absent:
             return
         self._bottom, self._right = max(self._bottom, row + height), max(self._right, col + width)
-        step = max(1, _STEP_PIXELS // width)
+        step, (across, widths) = max(1, _STEP_PIXELS // width), self._spans(col, width)
         for top in range(0, height, step):
             part = region.pixels[:, top : top + step]
+            down, heights = self._spans(row + top, part.shape[1])
             for channel, values, shown in self.display.channels(part, region.bands, self._pad):
-                down, heights = self._spans(row + top, len(values))
-                across, widths = self._spans(col, width)
                 if _is_all_true(shown):
                     counts = _areas(heights, widths)
                 else:
@@ -107,12 +108,28 @@ class Reduction:
             more = ((0, 0), (0, min(self._size, 2 * self._cells(rows)) - held), (0, 0))
             self._sums, self._counts = np.pad(self._sums, more), np.pad(self._counts, more)
 
-    def _spans(self, start: int, length: int) -> tuple[slice, Pixels]:
+    def _spans(self, start: int, length: int) -> tuple[slice, "_Sides"]:
         """Return the cells that a run of pixels touches, and how many of them fall in each."""
-        first, stop = start // self.factor, self._cells(start + length)
-        edges = np.arange(first, stop + 1) * self.factor
-        edges[0], edges[-1] = start, start + length
-        return slice(first, stop), edges[1:] - edges[:-1]
+        cells = slice(start // self.factor, self._cells(start + length))
+        return cells, _sides(start % self.factor, length, self.factor)
+
+
+class _Sides(NamedTuple):
+    """How a run of pixels is divided among cells."""
+
+    starts: NDArray[np.intp]
+    sizes: NDArray[np.float32]
+    common_size: int | None
+    """The size of every cell, if they are alike."""
+
+
+# Blocks repeat the same few runs, and even a small call into numpy must win back the GIL.
+@lru_cache(maxsize=64)
+def _sides(skipped: int, length: int, factor: int) -> _Sides:
+    """Divide a run that begins `skipped` pixels into its first cell."""
+    starts = np.arange(-skipped, length, factor).clip(0)
+    sizes = np.diff(starts, append=length)
+    return _Sides(starts, sizes.astype(np.float32), int(sizes[0]) if np.ptp(sizes) == 0 else None)
 
 
 def _is_all_true(shown: Pixels) -> bool:
@@ -120,25 +137,27 @@ def _is_all_true(shown: Pixels) -> bool:
     return bool(shown.all() if any(shown.strides) else shown[0, 0])
 
 
-def _areas(heights: Pixels, widths: Pixels) -> Pixels:
-    return np.outer(heights.astype(np.float32), widths.astype(np.float32))
+def _areas(heights: _Sides, widths: _Sides) -> Pixels | np.float32:
+    if heights.common_size and widths.common_size:
+        return np.float32(heights.common_size * widths.common_size)
+    return np.outer(heights.sizes, widths.sizes)
 
 
-def _sum_cells(values: Pixels, heights: Pixels, widths: Pixels) -> Pixels:
-    if values.shape == (len(heights), len(widths)):
+def _sum_cells(values: Pixels, heights: _Sides, widths: _Sides) -> Pixels:
+    if heights.common_size == widths.common_size == 1:
         return values
     # Adding whole rows is vectorised, and many times faster than `reduceat` down the columns.
     lines = values
-    if len(heights) < len(values) and heights.min() == heights.max():
+    if heights.common_size is None:
+        bands = np.split(values, heights.starts[1:])
+        lines = np.stack([band.sum(axis=0, dtype=np.float32) for band in bands])
+    elif heights.common_size > 1:
         # Whole numbers add faster, and fastest in the narrowest type that holds their sum.
         dtype: np.dtype[Any] = np.dtype(np.float32)
         if values.dtype.kind == "u" and values.itemsize <= 2:
-            dtype = np.min_scalar_type(int(values.max()) * int(heights[0]))
-        lines = values.reshape(len(heights), -1, values.shape[1]).sum(axis=1, dtype=dtype)
-    elif len(heights) < len(values):
-        bands = np.split(values, np.cumsum(heights)[:-1])
-        lines = np.stack([band.sum(axis=0, dtype=np.float32) for band in bands])
-    return np.add.reduceat(lines, np.cumsum(widths) - widths, axis=1, dtype=np.float32)
+            dtype = np.min_scalar_type(int(values.max()) * heights.common_size)
+        lines = values.reshape(-1, heights.common_size, values.shape[1]).sum(axis=1, dtype=dtype)
+    return np.add.reduceat(lines, widths.starts, axis=1, dtype=np.float32)
 
 
 def _halved(cells: Pixels) -> Pixels:

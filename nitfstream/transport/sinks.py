@@ -466,10 +466,9 @@ def _wrapped_file(stream: object) -> FileObjectSink | None:
 
 
 def _can_patch(file: Any) -> bool:
-    import gzip
-
-    # gzip says that it can seek, but only does so forwards.
-    if not can_seek(file) or isinstance(file, gzip.GzipFile):
+    # gzip says that it can seek, but only does so forwards. Unless it is loaded, no file is its.
+    gzip = sys.modules.get("gzip")
+    if not can_seek(file) or (gzip and isinstance(file, gzip.GzipFile)):
         return False
     if "a" in str(getattr(file, "mode", "")):
         return False

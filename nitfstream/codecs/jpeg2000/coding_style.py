@@ -19,7 +19,6 @@ from nitfstream.codecs.jpeg2000.codestream import (
     ImageGrid,
 )
 from nitfstream.errors import FormatError
-from nitfstream.format.window import ceil_div
 from nitfstream.limits import Limits, check_limit
 
 # Roughly what OpenJPEG 2.5 allocates for each; a precinct has three subbands with two tag trees.
@@ -85,13 +84,12 @@ class CodingStyle(NamedTuple):
     def partitions(self, x: Axis, y: Axis) -> Iterator[tuple[int, int]]:
         """Yield each resolution's number of precincts and, roughly, of code-blocks."""
         for level, sizes in enumerate(reversed(self.precincts)):
-            across, down = x.sampled(1 << level), y.sampled(1 << level)
-            height, width = divmod(sizes, 16)
+            step, (height, width) = 1 << level, divmod(sizes, 16)
             block_width = max(0, min(self.block_width, width - 1))
             block_height = max(0, min(self.block_height, height - 1))
             yield (
-                len(cells(across, width)) * len(cells(down, height)),
-                len(cells(across, block_width)) * len(cells(down, block_height)),
+                len(cells(x, width, step)) * len(cells(y, height, step)),
+                len(cells(x, block_width, step)) * len(cells(y, block_height, step)),
             )
 
 
@@ -134,10 +132,14 @@ def index_size(components: int) -> int:
     return 1 if components <= 256 else 2
 
 
-def cells(axis: Axis, exponent: int) -> range:
-    """Return the cells that a span touches, in a grid of 2 ** `exponent` from the origin."""
-    stop = ceil_div(axis.stop, 1 << exponent)
-    return range(axis.start >> exponent, stop) if axis.size > 0 else range(0)
+def cells(axis: Axis, exponent: int, step: int = 1) -> range:
+    """Return the cells that a span touches, in a grid of 2 ** `exponent` from the origin.
+
+    The grid counts samples, of which there is one at every `step`.
+    """
+    # This runs dozens of times for each tile, so it rounds up by itself, without `ceil_div`.
+    start, stop = -(-axis.start // step), -(-axis.stop // step)
+    return range(start >> exponent, -(-stop >> exponent)) if stop > start else range(0)
 
 
 def check_cost(

@@ -67,8 +67,8 @@ def precincts(frame: ImageGrid, coding: TileCoding) -> list[Precinct]:
         for resolution in range(style.levels + 1):
             scale = 1 << style.levels - resolution
             height, width = style.precinct_size(resolution)
-            downs = cells(frame.y.sampled(component.step_y * scale), height)
-            acrosses = cells(frame.x.sampled(component.step_x * scale), width)
+            downs = cells(frame.y, height, component.step_y * scale)
+            acrosses = cells(frame.x, width, component.step_x * scale)
             found += (Precinct(resolution, number, *cell) for cell in product(downs, acrosses))
     return sorted(found)
 
