@@ -6,8 +6,6 @@ structure ends. It raises `FormatError` or `UnsupportedError` where it cannot go
 passes the rest of the field through.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Generator, Sequence
 from contextvars import ContextVar
@@ -39,7 +37,7 @@ class CorruptData(Exception):
     It never reaches a caller: the block keeps the pixels, and the message becomes a warning.
     """
 
-    def __init__(self, message: str, rows: tuple[range, ...], pixels: Pixels) -> None:
+    def __init__(self, message: str, rows: tuple[range, ...], pixels: "Pixels") -> None:
         super().__init__(message)
         self.rows = rows
         """Counted from the block's top."""
@@ -53,7 +51,7 @@ class Decoder(Protocol):
     pixels. Threads get their work in portions of equal cost.
     """
 
-    def __call__(self, data: Data, /) -> Pixels:
+    def __call__(self, data: Data, /) -> "Pixels":
         """Return the whole block, fill included, in any byte order and strides."""
 
 
@@ -64,7 +62,7 @@ class StackingDecoder(Decoder, Protocol):
     def stack_size(self) -> int:
         """The most blocks that `stack` takes."""
 
-    def stack(self, data: Data, sizes: Sequence[int], /) -> Pixels:
+    def stack(self, data: Data, sizes: Sequence[int], /) -> "Pixels":
         """Decode blocks stored end to end, into an array of (blocks, bands, rows, columns)."""
 
 
@@ -76,12 +74,12 @@ class BlockGridDecoder(NamedTuple):
     down: int
     across: int
 
-    def __call__(self, data: Data) -> Pixels:
+    def __call__(self, data: Data) -> "Pixels":
         grid = self.grid(data)
         down, across, bands, height, width = grid.shape
         return grid.transpose(2, 0, 3, 1, 4).reshape(bands, down * height, across * width)
 
-    def grid(self, data: Data) -> Pixels:
+    def grid(self, data: Data) -> "Pixels":
         """Return an array of (blocks down, blocks across, bands, rows, columns)."""
         stack = self.each.stack(data, [self.size] * (self.down * self.across))
         return stack.reshape(self.down, self.across, *stack.shape[1:])

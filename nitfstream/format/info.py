@@ -7,7 +7,6 @@ person. Those lines may hold any character of the file, so whoever prints them m
 import contextlib
 import math
 import re
-import textwrap
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
@@ -323,7 +322,12 @@ def _shown(value: Any, *, is_inner: bool = False) -> str:
 def _tre_tags(owner: Description) -> _Rows:
     counts = Counter(tre["tag"] for tre in owner["tres"])
     tags = (tag if count == 1 else f"{tag}({count})" for tag, count in counts.items())
-    yield "TREs", textwrap.wrap(", ".join(tags), _VALUE_WIDTH)
+    if len(line := ", ".join(tags)) <= _VALUE_WIDTH:
+        yield "TREs", line
+        return
+    import textwrap  # It compiles five patterns, and most files have few TREs.
+
+    yield "TREs", textwrap.wrap(line, _VALUE_WIDTH)
 
 
 def _excerpt(text: str) -> list[str]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:  # Reading headers loads no numpy.
     from nitfstream.codecs.layout import Pixels
 
 
-@dataclass(frozen=True, slots=True)
+@frozen
 class Extent:
     """Bytes of a seekable source that have not been fetched. Users never see one."""
 

@@ -131,7 +131,8 @@ def is_blocka_current(geo: GeoFields) -> bool:
 
 def read_blocka(geo: GeoFields) -> list[Corner] | None:
     fields = geo.fields(BLOCKA_TAG)
-    corners = [corner for name in _BLOCKA_CORNERS if (corner := _location(fields.get(name) or ""))]
+    texts = filter(None, map(fields.get, _BLOCKA_CORNERS))
+    corners = [corner for text in texts if (corner := _location(text))]
     return corners if _are_four_on_earth(corners) and is_blocka_current(geo) else None
 
 
