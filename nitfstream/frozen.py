@@ -65,18 +65,26 @@ def _initializer(cls: type[Any]) -> Callable[..., None]:
         for each in fields(cls)
         if each.default_factory is not MISSING
     ]
+    # With this many arguments by position, there is nothing to check or to fill in.
+    complete = len(given) if len(positional) == len(given) and not factories else None
     post_init = getattr(cls, "__post_init__", None)
 
-    def __init__(self: object, /, *args: object, **kwargs: object) -> None:
+    def bound(args: tuple[object, ...], kwargs: dict[str, object]) -> dict[str, object]:
         passed = dict(zip(positional, args), **kwargs) if args else kwargs  # noqa: B905
-        is_each_taken = len(passed) == len(args) + len(kwargs)
-        if not (is_each_taken and required <= passed.keys() <= names):
+        if len(passed) < len(args) + len(kwargs) or not required <= passed.keys() <= names:
             try:
-                signature.bind(self, *args, **kwargs)
+                signature.bind(None, *args, **kwargs)
             except TypeError as error:
                 raise TypeError(f"{cls.__name__}(): {error}") from None
-        made = {name: make() for name, make in factories if name not in passed} if factories else {}
-        vars(self).update(defaults | made | passed)
+        values = defaults | passed
+        for name, factory in factories:
+            if name not in passed:
+                values[name] = factory()
+        return values
+
+    def __init__(self: object, /, *args: object, **kwargs: object) -> None:
+        is_complete = len(args) == complete and not kwargs
+        self.__dict__.update(zip(positional, args) if is_complete else bound(args, kwargs))  # noqa: B905
         if post_init:
             self.__post_init__()  # type: ignore[attr-defined]
 

@@ -113,3 +113,14 @@ def test_a_class_keeps_its_own_methods_and_can_ask_for_keywords():
     assert repr(Password(text="a")) == "hidden"
     with pytest.raises(TypeError, match="positional"):
         Password("a")
+
+
+def test_every_field_may_be_given_by_position():
+    @frozen
+    class Size:
+        rows: int
+        cols: int = 1
+
+    assert vars(Size(2, 3)) == {"rows": 2, "cols": 3}
+    with pytest.raises(TypeError, match="multiple values"):
+        Size(2, 3, cols=4)

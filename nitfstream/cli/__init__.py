@@ -48,6 +48,8 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # From glibc's malloc
 _TRY_AGAIN_LATER = 75  # EX_TEMPFAIL, from sysexits.h.
 # Other commands either move no pixels, or hold rows of blocks and have no memory to spare.
 _KEEP_FREED_MEMORY = "extract", "preview"
+# Codecs and httpx are imported on first use, and would set off a dozen fruitless collections.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 class _Commands(click.Group):
@@ -159,8 +161,10 @@ def _leave_memory_to_the_system() -> None:
 def _on_loaded(command: str | None) -> None:
     gc.freeze()
     gc.enable()
-    if command in _KEEP_FREED_MEMORY and sys.platform == "linux":
-        _keep_freed_memory()
+    if command in _KEEP_FREED_MEMORY:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        if sys.platform == "linux":
+            _keep_freed_memory()
 
 
 def _keep_freed_memory() -> None:

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 _TYPE_NAMES = {"u": "uint", "i": "int", "f": "float", "c": "complex"}
 
-_MODELS = "_sensor_models"  # The name under which a header keeps them, once they are made.
+_MODELS = "_models"  # The name under which a header keeps them, once they are made.
 
 
 class HeaderContext(NamedTuple):
@@ -200,7 +200,7 @@ class Header(Record, HeaderFields, Located):
         for kind in filter(None, tables(self.version)):
             names = LENGTH_FIELDS[kind]
             if self._frame[names.data]:
-                pairs = zip(self._value(names.subheader), self._value(names.data), strict=True)
+                pairs = zip(getattr(self, names.subheader), getattr(self, names.data), strict=True)
                 entries += [SegmentEntry(kind, number, *pair) for number, pair in enumerate(pairs)]
         sizes = (size for entry in entries for size in (entry.subheader, entry.data))
         if not (is_complete := None not in (self.fl, self.hl, *sizes)):
@@ -208,9 +208,8 @@ class Header(Record, HeaderFields, Located):
         body_size = sum((entry.subheader or 0) + (entry.data or 0) for entry in entries)
         return SegmentTable(tuple(entries), is_complete, body_size)
 
-    def _value(self, name: str) -> Any:
-        is_own = name.startswith("_") or name in self._frame
-        return super()._value(name if is_own else field_name(name, self.version))
+    def _own_name(self, name: str) -> str:
+        return field_name(name, self.version)
 
     def __eq__(self, other: object) -> bool:
         if self is other:

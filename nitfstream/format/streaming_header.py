@@ -56,9 +56,10 @@ def is_trailer(subheader: Header) -> bool:
 
 def trailer_entry(header: Header) -> SegmentEntry | None:
     """Return the entry of the segment that would be the trailer: the last DES."""
-    return next(
-        (e for e in reversed(segment_table(header).entries) if e.kind == SegmentKind.DES), None
-    )
+    for entry in reversed(segment_table(header).entries):
+        if entry.kind == SegmentKind.DES:
+            return entry
+    return None
 
 
 def is_possible(first: Header) -> bool:

@@ -60,6 +60,8 @@ class Walk:
         self._empty_passes = 0
 
     def __getitem__(self, name: str) -> Any:
+        if type(entry := self.frames[-1].get(name)) is tuple:  # Mostly it is the field just read.
+            return self._decode(*entry)
         inner = None
         for frame in reversed(self.frames):
             if (entry := frame.get(name)) is not None:
@@ -218,17 +220,28 @@ class Record:
     def __init__(self, table: Table, raw: bytes, frame: Frame) -> None:
         vars(self).update(_table=table, _raw=raw, _frame=frame)
 
-    def _value(self, name: str) -> Any:
-        if name.startswith("_") or (name not in self._frame and name not in self._names()):
-            hint = "" if name.startswith("_") else suggestion(name, self._public_names())
+    def _own_name(self, name: str) -> str:
+        """Return the table's name for a field that is known by another."""
+        return name
+
+    def _absent(self, name: str) -> Any:
+        """Return the value under a name that no field of these bytes has."""
+        if (own := self._own_name(name)) != name:
+            return getattr(self, own)
+        if name not in self._names():
+            hint = suggestion(name, self._public_names())
             raise AttributeError(f"{type(self).__name__} has no field {name!r}{hint}")
-        value = vars(self)[name] = gather(self._frame, name, self._decode)
-        return value
+        return None
 
     if not TYPE_CHECKING:  # A type checker that saw these would accept any misspelt name.
 
         def __getattr__(self, name):
-            return self._value(name)
+            if name[:1] == "_":  # A copy or a pickle asks for such names before it has a frame.
+                raise AttributeError(f"{type(self).__name__} has no field {name!r}")
+            frame = self._frame
+            value = gather(frame, name, self._decode) if name in frame else self._absent(name)
+            self.__dict__[name] = value
+            return value
 
         def __setattr__(self, name, value):
             raise AttributeError(f"{type(self).__name__} is immutable")
