@@ -43,7 +43,7 @@ _AHEAD = 2 * COUNT
 _AHEAD_BYTES = 24 * MIB
 
 # Handing a thread one small block costs more than decoding it, so work goes out in batches.
-_BATCH_COST = 4 * MIB
+_BATCH_COST = 2 * MIB
 _BATCH_ITEMS = 256
 
 _budget: ContextVar[int | None] = ContextVar("budget", default=None)

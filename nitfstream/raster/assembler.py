@@ -333,8 +333,8 @@ class ImageAssembler:
         for axis in (0, 1):
             start, length = region.window[axis], region.window[axis + 2]
             first, stop = ceil_div(start, scale), ceil_div(start + length, scale)
-            inside = self.window[axis] + np.arange(first, stop) * scale - whole[axis]
-            if scale != block_scale or len(inside) != pixels.shape[axis + 1]:
+            if scale != block_scale or stop - first != pixels.shape[axis + 1]:
+                inside = self.window[axis] + np.arange(first, stop) * scale - whole[axis]
                 pixels = pixels.take(inside // block_scale, axis + 1)
             corner.append(first)
         window = Window(corner[0], corner[1], *pixels.shape[1:])

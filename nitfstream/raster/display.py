@@ -150,9 +150,9 @@ def fit_stretch(
     samples = []
     for values, opacity in images:
         step = 1 + int((opacity.size / _MOST_SAMPLES) ** 0.5)
-        samples.append(values[:, ::step, ::step][:, opacity[::step, ::step] > 0].ravel())
+        some = values[:, ::step, ::step]
+        samples.append(some[np.isfinite(some) & (opacity[::step, ::step] > 0)])
     sample = np.concatenate(samples)
-    sample = sample[np.isfinite(sample)]
     sample.sort()
     if not sample.size:
         return Stretch(0, 1)
