@@ -165,6 +165,7 @@ def test_uploads_hold_only_their_sockets_and_too_many_are_turned_away(tmp_path):
         assert extra.recv(12) == b"HTTP/1.1 503"
         for upload in uploads:
             upload.sendall(STREAMED[9000:])
+        for upload in uploads:
             assert upload.recv(12) == b"HTTP/1.1 204"
             assert Path(server.next_receipt()["path"]).read_bytes() == FILE
 
