@@ -66,9 +66,11 @@ class InputImage:
         return self.cols * len(self.pixel_format.bands) * self.pixel_format.dtype.itemsize
 
     def strips(self) -> Iterator[Pixels]:
+        """Yield the rows. A caller that lets go of a strip frees its memory for the next one."""
         with as_format_errors():
             for strip in self.source():
                 yield strip.astype(self.pixel_format.dtype, copy=False)
+                del strip
 
     def with_warnings(self, *warnings: str) -> Self:
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))

@@ -306,6 +306,7 @@ def _encode(raster: InputImage, sink: Sink, coding: Mapping[str, Any], fields: _
         for strip in raster.strips():
             image.write_rows(conversion(strip))
             diagnostics.advance(done := done + strip.nbytes, total)
+            del strip
 
 
 def _gdal_warnings(conversion: PixelConversion) -> list[str]:

@@ -288,6 +288,7 @@ def _page_strips(file: IO[bytes], page: Any, readers: int = 1) -> Iterator[Pixel
             else:
                 values[plane, :, left : left + width] = np.array(page.nodata).astype(page.dtype)
         yield by_band(values)
+        del values  # The next row of tiles can then have its memory.
 
 
 def _decode(page: Any, data: bytes, index: int, whole: _Size, inside: _Size) -> Pixels:
