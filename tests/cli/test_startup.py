@@ -69,7 +69,7 @@ def test_a_command_loads_few_modules_and_none_of_the_sender_or_receiver(tmp_path
     program = "from nitfstream.__main__ import main; main()"
     modules = loaded(program, command, tmp_path / "a.ntf", *output)
     ours = {name.removeprefix("nitfstream.") for name in modules if name.startswith("nitfstream")}
-    # Each costs about 0.4 ms. Import a new one on first use, unless every run needs it.
+    # Each costs about 0.3 ms. Import a new one on first use, unless every run needs it.
     assert len(ours) <= most, sorted(ours)
     assert not ours & {"receiver", "cli.receive", "cli.send", "pipeline.send", "transport.tus"}
     assert not ours & {"export.cog", "format.rules", "transport.http", "transport.tcp"}
