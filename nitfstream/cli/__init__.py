@@ -10,6 +10,7 @@ import os
 import sys
 from collections.abc import Iterator
 from importlib import import_module
+from types import ModuleType
 
 import click
 
@@ -153,7 +154,8 @@ def _startup_settings() -> Iterator[None]:
 
 def _leave_memory_to_the_system() -> None:
     """Keep the modules' contents alive. Freeing them one by one is a third of a process's exit."""
-    kept: list[object] = [vars(each).copy() for each in list(sys.modules.values()) if each]
+    modules = [each for each in list(sys.modules.values()) if type(each) is ModuleType]
+    kept: list[object] = [vars(each).copy() for each in modules]
     kept.append(kept)  # Only the collector could free a cycle, and it passes over frozen ones.
     gc.freeze()
 

@@ -22,9 +22,7 @@ from nitfstream.codecs.jpeg2000.tile_encoder import tile_part
 from nitfstream.codecs.layout import BlockLayout
 from nitfstream.errors import FormatError, UnsupportedError
 from nitfstream.format.compression import NPJE_BLOCK, compression
-from nitfstream.format.header import (
-    Header,
-)
+from nitfstream.format.header import Header
 from nitfstream.format.mask import NOT_RECORDED
 from nitfstream.format.window import Window, ceil_div
 from nitfstream.limits import check_limit

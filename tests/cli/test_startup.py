@@ -45,6 +45,11 @@ def test_a_command_loads_only_what_it_uses(tmp_path, arguments, compression, lib
     assert "nitfstream.format.cgm.interpreter" not in modules
 
 
+def test_a_command_ends_well_though_a_library_has_put_any_object_among_the_modules():
+    program = "sys.modules['odd'] = object(); from nitfstream.__main__ import main; main()"
+    assert "odd" in loaded(program, "--help")
+
+
 def test_pack_loads_no_parser(tmp_path):
     np.save(tmp_path / "a.npy", np.ones((32, 32), "u1"))
     words = "pack", tmp_path / "a.npy", "-o", tmp_path / "a.ntf", "--compression", "C3"
