@@ -146,7 +146,7 @@ def read_mask(cursor: Cursor, layout: BlockLayout, start: int = 0, slack: int = 
     missing, first = bytes(max(0, -start)), max(0, start)
     yield from cursor.need(start + HEAD_SIZE)
     head = missing + cursor.peek(first, start + HEAD_SIZE)
-    if layout.rows is None and Mask.measure(head, 0) != Mask.measure(head, 1):
+    if layout.rows is None and Mask.has_records(head):
         raise FormatError("a mask table cannot be read until the height is known", field="NROWS")
     count = layout.blocks_across if layout.rows is None else layout.block_count
     records = start + Mask.measure(head, 0)

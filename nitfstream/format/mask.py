@@ -55,6 +55,11 @@ class Mask(NamedTuple):
         return int(HEAD_SIZE + (fields["tpxcdlnth"] + 7) // 8 + records)
 
     @classmethod
+    def has_records(cls, head: bytes) -> bool:
+        """Return whether the table lists the blocks, so that its size depends on the height."""
+        return cls.measure(head, 1) > cls.measure(head, 0)
+
+    @classmethod
     def parse(cls, data: bytes, count: int) -> Self:
         """Parse the table at the start of `data`, for an image of `count` blocks."""
         data = data[: cls.measure(data[:HEAD_SIZE], count)]

@@ -41,7 +41,7 @@ def check_data(data: ImageData, codestreams: dict[int, Codestream]) -> Checking:
     if layout.masked and layout.rows is None:
         yield from data.need(HEAD_SIZE)
         head = bytes(data.peek(0, HEAD_SIZE))
-        if Mask.measure(head, 1) > Mask.measure(head, 0):  # Its size depends on the height.
+        if Mask.has_records(head):
             return
         layout = replace(layout, rows=1, blocks_down=1)
     if compression(data.image.header.ic).family is Family.VQ:

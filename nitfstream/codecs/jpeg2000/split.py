@@ -77,8 +77,9 @@ def can_grow(cursor: Cursor, layout: BlockLayout) -> Waiting[bool]:
     if layout.masked:
         yield from cursor.need(HEAD_SIZE)
         head = bytes(cursor.peek(0, HEAD_SIZE))
-        if (start := Mask.measure(head, 0)) != Mask.measure(head, 1):
+        if Mask.has_records(head):
             return False
+        start = Mask.measure(head, 0)
     if not (yield from opens_codestream(cursor, start)):
         return False
     frame, segments, _ = yield from peek_main_header(cursor, start)

@@ -36,6 +36,7 @@ from nitfstream.transport.http.client import (
 from nitfstream.transport.link import Link, UploadGivenUp, backoff, failure
 from nitfstream.transport.receipt import Receipt, UploadRefused, receipt_from
 from nitfstream.transport.tus.steps import (
+    TUS_VERSION,
     ContentState,
     Hash,
     HttpRequest,
@@ -48,7 +49,6 @@ from nitfstream.transport.tus.steps import (
     TlsFault,
 )
 
-_VERSION = "1.0.0"
 _RECEIPTS = "nitfstream-receipt"
 _GONE = (404, 410, 460)
 _BUSY = (408, 409, 423, 429)
@@ -160,7 +160,7 @@ class TusClient:
             self._endpoint = url
         if reply.status_code == 404 and "tus-resumable" in reply.headers:
             raise self._refusal(reply)  # It is a tus server, so the path is mistyped.
-        self._is_tus = reply.is_success and _VERSION in _listed(reply, "tus-version")
+        self._is_tus = reply.is_success and TUS_VERSION in _listed(reply, "tus-version")
         self._extensions = _listed(reply, "tus-extension") if self._is_tus else set()
 
     def _offers(self, extension: str) -> bool:
@@ -464,7 +464,7 @@ def _tus(
     headers: dict[str, str] | None = None,
     body: RequestBody | None = None,
 ) -> HttpRequest:
-    return HttpRequest(method, url, {"tus-resumable": _VERSION, **(headers or {})}, body)
+    return HttpRequest(method, url, {"tus-resumable": TUS_VERSION, **(headers or {})}, body)
 
 
 def _listed(reply: httpx.Response, header: str) -> set[str]:

@@ -25,6 +25,7 @@ from nitfstream.transport.receipt import Receipt
 from nitfstream.transport.tus.client import TusClient
 from nitfstream.transport.tus.content import Content
 from nitfstream.transport.tus.steps import (
+    TUS_VERSION,
     Hash,
     HttpRequest,
     Notice,
@@ -268,7 +269,7 @@ def terminate(link: Link, url: httpx.URL) -> bool:
     """Ask a server once to remove an upload, and return whether it did."""
     with _http_client(replace(link, timeout=_SHORTEST_TIMEOUT)) as http:
         try:
-            return http.delete(url, headers={"tus-resumable": "1.0.0"}).is_success
+            return http.delete(url, headers={"tus-resumable": TUS_VERSION}).is_success
         except (httpx.HTTPError, ssl.SSLError):
             return False
 

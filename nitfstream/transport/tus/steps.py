@@ -10,6 +10,8 @@ from nitfstream.frozen import frozen
 
 T = TypeVar("T")
 
+TUS_VERSION = "1.0.0"
+
 
 class ContentState(Protocol):
     """How much of the file there is. While a producer writes, another thread changes this."""
